@@ -1,0 +1,1 @@
+"""Blind searches for continuous gravitational waves."""

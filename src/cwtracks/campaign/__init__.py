@@ -1,0 +1,1 @@
+"""Config, plan, result files and one function per workflow stage."""

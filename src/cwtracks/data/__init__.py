@@ -1,0 +1,1 @@
+"""SFTs, strain, simulation, the normalised spectrogram and the detectors' response."""

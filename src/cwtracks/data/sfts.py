@@ -1,0 +1,34 @@
+"""Short Fourier transforms of one frequency band, in memory."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Window:
+    """A Tukey window that tapers the share `beta` of an SFT: 0 is rectangular and 1 is Hann."""
+
+    beta: float
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        """The window at the fractions `x` of an SFT, with a mean square of one."""
+        edge = np.minimum(x, 1 - x)
+        taper = np.sin(np.pi * np.minimum(edge / self.beta, 0.5)) ** 2 if self.beta else 1.0
+        return np.where(edge >= 0, taper, 0.0) / np.sqrt(1 - 5 * self.beta / 8)
+
+    def __str__(self) -> str:
+        return {0.0: "rectangular", 1.0: "hann"}.get(self.beta, f"tukey {self.beta:g}")
+
+
+@dataclass(frozen=True)
+class SFTs:
+    """Rows are sorted by detector, then by time. In noise E|data|² = tsft Sn / 2, as in LALSuite."""
+
+    data: np.ndarray  # complex64 [SFT, bin]
+    first_bin: int  # column 0 is at first_bin / tsft Hz
+    tsft: float
+    start: np.ndarray  # GPS start of each SFT, float64
+    detector: np.ndarray  # each SFT's index into `detectors`
+    detectors: tuple[str, ...]
+    window: Window

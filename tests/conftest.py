@@ -1,0 +1,20 @@
+import os
+from pathlib import Path
+
+import pytest
+
+# Strict promotion turns a silent float64 or a silent broadcast in a kernel into an error.
+os.environ.setdefault("JAX_NUMPY_RANK_PROMOTION", "raise")
+os.environ.setdefault("JAX_NUMPY_DTYPE_PROMOTION", "strict")
+# Tests run two at a time on two cores.
+for name in ("NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ.setdefault(name, "1")
+
+SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    if not SHARED.is_dir():
+        pytest.skip("the outside data in ../shared/data is absent")
+    return SHARED
