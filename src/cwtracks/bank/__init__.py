@@ -1,0 +1,1 @@
+"""Uniform coordinates, boxes and the templates in them."""

@@ -1,0 +1,109 @@
+"""Boxes of equal volume, and how many of them to cut along each axis."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from cwtracks.bank.region import Region
+from cwtracks.models.base import Templates
+
+SKY_PATCH = (0.4, 0.2)  # the largest extent in alpha and sin(delta) that one set of weights serves
+BOX_BINS = 16  # narrow boxes confine a spectral line to few of them
+RUN_BINS = 128  # the most bins that share one track shape
+SHAPE_ERROR = 0.04  # bins by which the shape at the end of a run may differ from that at its middle
+
+
+@dataclass(frozen=True)
+class BankSettings:
+    oversampling: float = 3.44
+    templates_per_box: float = 1e8
+    min_boxes: int = 10_000
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class Boxes:
+    """A regular grid on the region's unit cube, numbered with the sky slowest and the frequency fastest.
+
+    The frequency axis is cut into `runs`, and each run into the same number of boxes.
+    """
+
+    region: Region
+    settings: BankSettings
+    shape: tuple[int, ...]
+    runs: int
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def templates(self) -> float:
+        return self.settings.oversampling * self.region.volume
+
+    @property
+    def per_patch(self) -> int:
+        """The number of consecutive boxes that share a patch of sky."""
+        return math.prod(self.shape[2:])
+
+    @property
+    def per_run(self) -> int:
+        return self.shape[-1] // self.runs
+
+    def index(self, box: np.ndarray) -> np.ndarray:
+        """Grid positions: [box, axis]."""
+        return np.stack(np.unravel_index(box, self.shape), axis=-1)
+
+    def centre(self, box: int) -> Templates:
+        return self.region.from_unit((self.index(np.array([box])) + 0.5) / self.shape)
+
+    def containing(self, p: Templates) -> np.ndarray:
+        index = np.floor(self.region.to_unit(p) * self.shape).astype(np.int64)
+        return np.asarray(np.ravel_multi_index(tuple(index.T), self.shape, mode="clip"))
+
+    def frequency_edges(self, run: int) -> np.ndarray:
+        """The edges, in Hz, of the boxes along one run."""
+        steps = run * self.per_run + np.arange(self.per_run + 1)
+        return self.region.value(len(self.shape) - 1, steps / self.shape[-1])
+
+    def population_shares(self) -> np.ndarray:
+        """The share of sources in each box, which is unequal because sources are not uniform in ξ."""
+        shares = [self.region.population_shares(axis, parts) for axis, parts in enumerate(self.shape)]
+        return np.asarray(reduce(np.multiply.outer, shares)).ravel()
+
+
+def lay_out(
+    region: Region, settings: BankSettings, shear: float, fewest: float, lengths: Sequence[float]
+) -> Boxes:
+    """Cut a region into boxes of at least `fewest` templates, as near to cubes of `lengths` as can be."""
+    templates = settings.oversampling * region.volume
+    target = max(templates / settings.templates_per_box, min(settings.min_boxes, templates / fewest), 1)
+    least = [1] * (len(lengths) - 1)
+    for k, size in enumerate(SKY_PATCH):
+        low, high = region.axes[k].bounds
+        least[k] = max(1, math.ceil((high - low) / size - 1e-9))
+    run_bins = max(1.0, min(RUN_BINS, 2 * SHAPE_ERROR / max(shear, 1e-12)))
+    # Runs hold equal volumes, so in a wide band the lowest is the widest.
+    widest = region.fraction(len(least), np.array(region.band[0] + 1.05 * run_bins / region.model.run.tsft))
+    runs = math.ceil(max(region.bins / run_bins - 1e-6, 1 / widest))
+    room = target / (runs * math.prod(least))
+    per_run = max(1, min(round(region.bins / runs / BOX_BINS), math.floor(room)))
+    if max(lengths[:-1]) < 1:  # only the frequency can be cut
+        per_run = max(per_run, math.ceil(room))
+    shape = divide(lengths[:-1], target / (runs * per_run), least)
+    return Boxes(region, settings, (*shape, runs * per_run), runs)
+
+
+def divide(lengths: Sequence[float], target: float, least: Sequence[int]) -> tuple[int, ...]:
+    """Parts per axis, of about equal length, whose product just reaches `target`."""
+    parts = list(least)
+    free = sorted((k for k, length in enumerate(lengths) if length >= 1), key=lambda k: lengths[k] / least[k])
+    while free:
+        needed = target / math.prod(n for k, n in enumerate(parts) if k not in free)
+        side = (math.prod(lengths[k] for k in free) / needed) ** (1 / len(free))
+        k = free.pop(0)
+        parts[k] = max(least[k], round(lengths[k] / side) if free else math.ceil(needed - 1e-9))
+    return tuple(parts)

@@ -1,0 +1,85 @@
+"""How far and how fast the tracks of a region move."""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from cwtracks.bank.region import Region
+from cwtracks.errors import InputError
+from cwtracks.models.probes import LIGHT_TIME, spread
+
+MAX_SPEED = 1.027e-4  # v/c at perihelion plus the Earth's rotation
+MAX_ACCELERATION = 1.34e-10  # of v/c, per second: rotation at the equator plus the orbit
+MAX_DRIFT = 1.25  # bins during one SFT
+MAX_ROEMER_ERROR = 0.3  # bins rms, a mismatch of about 0.13
+
+
+@dataclass(frozen=True)
+class Reach:
+    low: int  # the lowest and the highest bin that any track touches
+    high: int
+    drift: float  # the most bins that a track crosses during one SFT
+    roemer_error: float  # bins rms by which the light time to the barycentre moves the fastest track
+    shear: float  # the most that a track's shape changes, in bins, when f0 rises by one bin
+
+
+def measure_reach(region: Region) -> Reach:
+    """Found from the model's own tracks at the corners of the region."""
+    model, run = region.model, region.model.run
+    angles = tuple(axis.angle for axis in region.axes)
+    p = {name: value[:, None] for name, value in region.from_unit(_corners(angles)).items()}
+    t = (np.concatenate([[0, 1], spread(46)]) - 0.5) * run.duration
+    doppler = np.where(np.arange(len(p["f0"])) % 2, MAX_SPEED, -MAX_SPEED)[:, None] + 0 * t
+    offset = model.track(p, t, doppler, np) * run.tsft
+    if not np.isfinite(offset).all():
+        raise InputError("model: some tracks in the region are not finite. Check the model's ranges.")
+    later = model.track(p, t + run.tsft, doppler, np) * run.tsft
+    higher = model.track({**p, "f0": p["f0"] + 1 / run.tsft}, t, doppler, np) * run.tsft
+    # A high quantile and not the maximum, so that a lone jump in frequency does not count as drift.
+    own_drift = float(np.partition(np.abs(later - offset), -2, axis=1)[:, -2].max())
+    # An orbit's peak may fall between the sampled phases.
+    slack = 0.05 + 0.01 * np.abs(offset).max() * any(angles[2:])
+    return Reach(
+        low=math.floor(region.band[0] * run.tsft + offset.min() - slack + 0.5),
+        high=math.floor(region.band[1] * run.tsft + offset.max() + slack + 0.5),
+        drift=own_drift + region.band[1] * MAX_ACCELERATION * run.tsft**2,
+        roemer_error=0.0 if model.roemer_delay else own_drift * LIGHT_TIME / run.tsft / 2,
+        shear=float(np.abs(higher - offset).max()),
+    )
+
+
+def require_trackable(region: Region, reach: Reach) -> None:
+    """Refuse a region whose signals no track through these SFTs could follow."""
+    tsft, top = region.model.run.tsft, region.band[1]
+    if reach.drift > MAX_DRIFT:
+        raise InputError(
+            f"model: at {top:g} Hz a track crosses up to {reach.drift:.1f} bins during one SFT of "
+            f"{tsft:g} s, and must stay within about one. Use a Tsft of at most "
+            f"{math.floor(tsft / math.sqrt(reach.drift))} s, or narrow the model's ranges."
+        )
+    if reach.roemer_error > MAX_ROEMER_ERROR:
+        raise InputError(
+            f"model: at {top:g} Hz the light time to the solar system's barycentre moves tracks by "
+            f"{reach.roemer_error:.2f} bins rms, which would lose signals. Set model.roemer_delay: true."
+        )
+
+
+@cache
+def _corners(angles: tuple[bool, ...]) -> np.ndarray:
+    """Each corner of the axes that are not angles, several times over with different angles.
+
+    Rows come in equal pairs, so that each corner gets both signs of Doppler shift.
+    The sky is left out, because the Doppler shift stands for it.
+    """
+    ends = [k for k, angle in enumerate(angles) if not angle and k >= 2]
+    turning = [k for k, angle in enumerate(angles) if angle and k >= 2]
+    turns = 1 if not turning else 32 if len(turning) == 1 else 256
+    row = np.arange(2 * turns << len(ends))
+    u = np.zeros((len(row), len(angles)))
+    for bit, k in enumerate(ends):
+        u[:, k] = (row // (2 * turns) >> bit) & 1
+    for order, k in enumerate(turning):
+        u[:, k] = (row // 2 * 75**order % turns) / max(1, turns - 1)
+    return u

@@ -1,0 +1,127 @@
+"""The parameter space of one band, in coordinates where templates are uniformly dense."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cwtracks.errors import InputError
+from cwtracks.models.base import TWO_PI, Model, Parameter, Range, Templates
+
+
+@dataclass(frozen=True)
+class Region:
+    """The paper's ξ, with each axis scaled to run from 0 to 1. Axes are in the order of `Model.axes`."""
+
+    model: Model
+    band: Range
+
+    @cached_property
+    def axes(self) -> list[Parameter]:
+        return self.model.axes(self.band)
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [axis.name for axis in self.axes]
+
+    @property
+    def bins(self) -> float:
+        return (self.band[1] - self.band[0]) * self.model.run.tsft
+
+    @cached_property
+    def lengths(self) -> list[float]:
+        """The number of resolution steps along each axis, at the middle of the others."""
+        middle = {axis.name: sum(axis.bounds) / 2 for axis in self.axes}
+        return [
+            axis.density
+            * (axis.bounds[1] - axis.bounds[0])
+            * math.prod(abs(middle[name]) ** power for name, power in axis.exponents.items())
+            for axis in self.axes
+        ]
+
+    @cached_property
+    def exponents(self) -> list[float]:
+        """The power of each parameter in the template density."""
+        resolved = [axis for axis, length in zip(self.axes, self.lengths, strict=True) if length >= 1]
+        exponents = [sum(axis.exponents.get(name, 0) for axis in resolved) for name in self.names]
+        for axis, exponent in zip(self.axes, exponents, strict=True):
+            if exponent and (axis.bounds[0] < 0 or (exponent < 0 and axis.bounds[0] == 0)):
+                raise InputError(
+                    f"model: the template density goes as {axis.name} to the power {exponent:g}, which "
+                    f"fails over {list(axis.bounds)}. Keep that range above 0."
+                )
+        return exponents
+
+    @cached_property
+    def volume(self) -> float:
+        """The paper's 𝒩. An axis shorter than one step counts as one step, not as a fraction of one."""
+        volume = 1.0
+        for axis, length, exponent in zip(self.axes, self.lengths, self.exponents, strict=True):
+            low, high = axis.bounds
+            if length >= 1:
+                volume *= axis.density * (high - low)
+            if high > low:
+                volume *= (_integral(high, exponent) - _integral(low, exponent)) / (high - low)
+            else:
+                volume *= low**exponent
+        return float(volume)
+
+    def value(self, axis: int, u: np.ndarray) -> np.ndarray:
+        return _quantile(self.axes[axis].bounds, self.exponents[axis], u)
+
+    def fraction(self, axis: int, value: np.ndarray) -> np.ndarray:
+        return _fraction(self.axes[axis].bounds, self.exponents[axis], value)
+
+    def from_unit(self, u: np.ndarray) -> Templates:
+        """Parameters at the points `u[template, axis]`."""
+        return {name: self.value(k, u[..., k]) for k, name in enumerate(self.names)}
+
+    def to_unit(self, p: Templates) -> np.ndarray:
+        columns = []
+        for k, axis in enumerate(self.axes):
+            value = p[axis.name]
+            if axis.angle:
+                opposite = sum(axis.bounds) / 2 - math.pi
+                value = opposite + (value - opposite) % TWO_PI
+            columns.append(self.fraction(k, value))
+        return np.stack(columns, axis=-1)
+
+    def population(self, u: np.ndarray) -> Templates:
+        """Sources at the quantiles `u[source, axis]` of the population."""
+        return {
+            axis.name: _quantile(axis.bounds, axis.prior_exponent, u[..., k])
+            for k, axis in enumerate(self.axes)
+        }
+
+    def population_shares(self, axis: int, parts: int) -> np.ndarray:
+        """The share of sources in each of `parts` equal steps along an axis."""
+        if parts == 1:
+            return np.ones(1)
+        edges = self.value(axis, np.linspace(0, 1, parts + 1))
+        return np.diff(_fraction(self.axes[axis].bounds, self.axes[axis].prior_exponent, edges))
+
+    def wraps(self, axis: int) -> bool:
+        low, high = self.axes[axis].bounds
+        return self.axes[axis].angle and high - low > TWO_PI - 1e-2
+
+
+def _integral(x: np.ndarray | float, exponent: float) -> np.ndarray | float:
+    return np.log(x) if exponent == -1 else x ** (exponent + 1) / (exponent + 1)
+
+
+def _fraction(bounds: Range, exponent: float, value: np.ndarray) -> np.ndarray:
+    if bounds[0] == bounds[1]:
+        return np.full(np.shape(value), 0.5)
+    low, high = (_integral(end, exponent) for end in bounds)
+    return np.asarray((_integral(value, exponent) - low) / (high - low))
+
+
+def _quantile(bounds: Range, exponent: float, u: np.ndarray) -> np.ndarray:
+    low, high = bounds
+    if exponent == 0 or low == high:
+        return low + u * (high - low)
+    if exponent == -1:
+        return low * (high / low) ** u
+    power = exponent + 1
+    return (low**power + u * (high**power - low**power)) ** (1 / power)
