@@ -1,0 +1,69 @@
+"""Where the detectors are, how they move and how they respond, from LALSuite."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from cwtracks.data.sfts import SFTs
+
+
+@dataclass(frozen=True)
+class DetectorStates:
+    """At the middle of each SFT, in equatorial axes. Components come first."""
+
+    velocity: np.ndarray  # [3, SFT], in units of c
+    position: np.ndarray  # [3, SFT], in light-seconds from the barycentre
+    acceleration: np.ndarray  # [3, SFT], in units of c per second
+    tensor: np.ndarray  # [6, SFT]: xx, yy, zz, xy, xz, yz
+
+
+@cache
+def _ephemeris() -> Any:
+    import lalpulsar
+
+    return lalpulsar.InitBarycenter("earth00-40-DE405.dat.gz", "sun00-40-DE405.dat.gz")
+
+
+def detector_states(sfts: SFTs) -> DetectorStates:
+    import lal
+    import lalpulsar
+
+    rows = []
+    for index, name in enumerate(sfts.detectors):
+        starts = sfts.start[sfts.detector == index]
+        if not len(starts):
+            continue
+        stamps = lalpulsar.CreateTimestampVector(len(starts))
+        stamps.data = [lal.LIGOTimeGPS(float(start)) for start in starts]
+        stamps.deltaT = sfts.tsft
+        site = lalpulsar.GetSiteInfo(name)
+        from_axis = np.hypot(*site.location[:2]) / lal.C_SI
+        series = lalpulsar.GetDetectorStates(stamps, site, _ephemeris(), sfts.tsft / 2)
+        for state in series.data:
+            d = state.detT
+            tensor = (d.d11, d.d22, d.d33, d.d12, d.d13, d.d23)
+            rows.append((*state.vDetector, *state.rDetector, *tensor, from_axis, state.LMST))
+    velocity, position, tensors, (radius, sidereal) = np.split(np.array(rows).T.copy(), [3, 6, 12])
+    # Two circular motions; only the drift of a signal within one SFT needs it.
+    spin = radius * np.stack([np.cos(sidereal), np.sin(sidereal), 0 * radius]) / lal.DAYSID_SI**2
+    acceleration = -(lal.TWOPI**2) * (spin + position / lal.YRSID_SI**2)
+    return DetectorStates(velocity, position, acceleration, tensors)
+
+
+def polarisations(alpha: np.ndarray, sin_delta: np.ndarray) -> np.ndarray:
+    """[2, 6, source]: contracted with a detector's tensor, these give its antenna patterns a and b."""
+    xi = np.stack([np.sin(alpha), -np.cos(alpha), 0 * alpha])
+    eta = np.stack([-sin_delta * np.cos(alpha), -sin_delta * np.sin(alpha), np.sqrt(1 - sin_delta**2)])
+    i, j = [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]
+    twice = np.array([1, 1, 1, 2, 2, 2])[:, None]
+    return twice * np.stack([xi[i] * xi[j] - eta[i] * eta[j], xi[i] * eta[j] + eta[i] * xi[j]])
+
+
+def antenna_patterns(tensor: np.ndarray, alpha: float, sin_delta: float) -> np.ndarray:
+    """a and b of Jaranowski, Królak and Schutz for one source: [2, SFT]."""
+    # einsum and not BLAS, whose last digits can depend on the number of threads.
+    return np.asarray(
+        np.einsum("pc,cs->ps", polarisations(np.array([alpha]), np.array([sin_delta]))[..., 0], tensor)
+    )

@@ -1,0 +1,55 @@
+"""Normalisation by a running median, and what it does to the power in Gaussian noise."""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from cwtracks.data.gaussian import white_transforms
+from cwtracks.data.sfts import Window
+
+MEDIAN_BINS = 101
+WING = MEDIAN_BINS // 2
+MEDIAN_OF_EXPONENTIALS = sum((-1) ** k / (k + 1) for k in range(MEDIAN_BINS))
+COUNT_THRESHOLD = 3.2
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Of the normalised power in one bin of Gaussian noise."""
+
+    mean: float
+    variance: float
+    count: float  # the chance that it exceeds COUNT_THRESHOLD
+
+
+def running_mean_power(power: np.ndarray) -> np.ndarray:
+    """LALSuite's estimate of the mean power, for the bins that have a whole window around them."""
+    # SciPy's fast median is one-dimensional. Windows that straddle two rows are cut off below.
+    median = median_filter(power.ravel(), MEDIAN_BINS).reshape(power.shape)
+    return np.asarray(median[:, WING:-WING] / MEDIAN_OF_EXPONENTIALS)
+
+
+@cache
+def noise_moments(window: Window) -> Moments:
+    """By seeded simulation: a window correlates neighbouring bins, and then there is no closed form.
+
+    Quantities of known mean take out most of the sampling error, which leaves about 1e-4 in each moment's
+    share of a standard deviation.
+    """
+    rng, rows, n_bins, batches = np.random.default_rng(0), 64, 4096, 32
+    cut, samples = COUNT_THRESHOLD / 2, []
+    for _ in range(batches):
+        power = np.abs(white_transforms(np.arange(rows) * n_bins, n_bins, window, rng)) ** 2
+        # The transform is periodic, so every bin gets a whole window.
+        s = 2 * power / running_mean_power(np.pad(power, ((0, 0), (WING, WING)), "wrap"))
+        terms = (s, s * s, s > COUNT_THRESHOLD, power, power * power, power > math.log(2), power > cut)
+        samples.append(np.stack([term.mean(axis=1, dtype=np.float64) for term in terms], axis=1))
+    table = np.concatenate(samples)
+    controls = table[:, 3:] - [1, 2, 0.5, math.exp(-cut)]
+    design = np.column_stack([np.ones(len(table)), controls])
+    # Rounded, so that the linear algebra library's last digits do not reach the results.
+    mean, square, count = np.linalg.lstsq(design, table[:, :3])[0][0].round(6)
+    return Moments(float(mean), float(square - mean**2), float(count))

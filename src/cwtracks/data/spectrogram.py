@@ -1,0 +1,79 @@
+"""The normalised spectrogram, with all that a search needs to know of each SFT."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cwtracks.data.detectors import DetectorStates, antenna_patterns, detector_states
+from cwtracks.data.median import WING, Moments, noise_moments, running_mean_power
+from cwtracks.data.sfts import SFTs, Window
+from cwtracks.errors import InputError
+
+ROWS_AT_ONCE = 4096
+
+
+@dataclass(frozen=True)
+class Spectrogram:
+    """Rows are those of the SFTs it was made from. It lacks half a median window at each end."""
+
+    power: np.ndarray  # float32 [SFT, bin], about χ² with two degrees of freedom in noise
+    first_bin: int
+    tsft: float
+    time: np.ndarray  # GPS middle of each SFT
+    detector: np.ndarray
+    detectors: tuple[str, ...]
+    window: Window
+    psd: np.ndarray  # one-sided, of each SFT: the running median's mean over the bins
+    states: DetectorStates
+    moments: Moments
+
+    @property
+    def sqrt_sn(self) -> float:
+        """The root of the harmonic mean PSD of all SFTs, to which depths refer."""
+        return float(np.mean(1 / self.psd) ** -0.5)
+
+    @property
+    def noise_weights(self) -> np.ndarray:
+        return self.sqrt_sn**2 / self.psd
+
+    def weights(self, alpha: float, sin_delta: float) -> np.ndarray:
+        """(a² + b²) / Sn for one sky position, summing to one."""
+        weights = self.noise_weights * (antenna_patterns(self.states.tensor, alpha, sin_delta) ** 2).sum(
+            axis=0
+        )
+        return np.asarray(weights / weights.sum())
+
+
+def raw_power(data: np.ndarray) -> np.ndarray:
+    """|x|² in float64, since a squared strain underflows float32."""
+    return np.asarray(data.real.astype(np.float64) ** 2 + data.imag.astype(np.float64) ** 2)
+
+
+def normalise(sfts: SFTs, states: DetectorStates | None = None) -> Spectrogram:
+    n_sfts, n_bins = sfts.data.shape
+    power, psd = np.empty((n_sfts, n_bins - 2 * WING), np.float32), np.empty(n_sfts)
+    for first in range(0, n_sfts, ROWS_AT_ONCE):
+        rows = slice(first, first + ROWS_AT_ONCE)
+        raw = raw_power(sfts.data[rows])
+        floor = running_mean_power(raw)
+        if not floor.all():
+            row, column = np.argwhere(floor == 0)[0]
+            raise InputError(
+                f"data: the {sfts.detectors[sfts.detector[first + row]]} SFT at GPS "
+                f"{sfts.start[first + row]:.0f} is zero around {(sfts.first_bin + WING + column) / sfts.tsft:.3f} "
+                "Hz, so it has no noise level. Use SFTs that hold noise across the band."
+            )
+        power[rows] = 2 * raw[:, WING:-WING] / floor
+        psd[rows] = 2 * floor.mean(axis=1) / sfts.tsft
+    return Spectrogram(
+        power=power,
+        first_bin=sfts.first_bin + WING,
+        tsft=sfts.tsft,
+        time=sfts.start + sfts.tsft / 2,
+        detector=sfts.detector,
+        detectors=sfts.detectors,
+        window=sfts.window,
+        psd=psd,
+        states=states or detector_states(sfts),
+        moments=noise_moments(sfts.window),
+    )

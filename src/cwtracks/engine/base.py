@@ -1,0 +1,121 @@
+"""What the engines have in common."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from cwtracks.bank.boxes import BankSettings, Boxes
+from cwtracks.bank.reach import Reach
+from cwtracks.bank.region import Region
+from cwtracks.engine.shortlist import Shortlist
+from cwtracks.engine.statistic import Statistic
+from cwtracks.models.base import Templates
+
+RESCORED = 6  # templates per box that get the exact statistic
+
+NearSearch = Callable[[Statistic], pd.DataFrame]
+
+
+@dataclass(frozen=True)
+class Rates:
+    """What one device does in a second. The defaults are one core of an AMD EPYC (Zen 3)."""
+
+    direct: float = 1.0e9  # look-ups
+    sliding: float = 1.9e10  # look-ups
+    exact: float = 1.1e8  # look-ups
+    folded: float = 1.7e8  # points of a plane
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How far the sweep of one tile has come: all that is needed to take it up again."""
+
+    position: int
+    shortlist: Shortlist
+
+
+class Engine(ABC):
+    """Finds the loudest template of each box, a tile at a time. A tile is consecutive boxes that share work."""
+
+    name: ClassVar[str]
+    boxes: Boxes
+    tile_size: int
+
+    def __init__(
+        self, region: Region, reach: Reach, settings: BankSettings, count_sigmas: float | None
+    ) -> None:
+        self.region, self.reach, self.count_sigmas = region, reach, count_sigmas
+
+    @staticmethod
+    def objection(region: Region, reach: Reach) -> str | None:
+        """Why this engine cannot search the region, if it cannot."""
+        return None
+
+    @abstractmethod
+    def seconds(self, n_sfts: int, rates: Rates) -> float:
+        """The time that the whole band would take on one device."""
+
+    def workspace_bytes(self) -> float:
+        """The memory needed beyond the spectrogram's."""
+        return 0.0
+
+    @abstractmethod
+    def sweep(
+        self, statistic: Statistic, boxes: range, progress: Progress
+    ) -> Iterator[tuple[float, Progress]]:
+        """Search `boxes`, all of one tile. Yields the share done and the progress, about once a second."""
+
+    @abstractmethod
+    def around(self, signal: Templates, statistic: Statistic, floors: np.ndarray | None = None) -> NearSearch:
+        """A search of the bank's own templates near a signal, giving what the full search would report.
+
+        `floors` is the `floor` column of the full search, where there has been one.
+        """
+
+    def unfiltered(self) -> "Engine":
+        """The same bank without the number-count filter."""
+        other = copy.copy(self)
+        other.count_sigmas = None
+        return other
+
+    def start(self) -> Progress:
+        return Progress(0, Shortlist.empty(self.region.names))
+
+    def tiles(self, boxes: range) -> Iterator[range]:
+        """`boxes`, cut where one tile ends and the next begins."""
+        for first in range(boxes.start - boxes.start % self.tile_size, boxes.stop, self.tile_size):
+            yield range(max(first, boxes.start), min(first + self.tile_size, boxes.stop))
+
+    def search(self, statistic: Statistic, boxes: range) -> pd.DataFrame:
+        """A row for each of `boxes`."""
+        tables = []
+        for tile in self.tiles(boxes):
+            progress = self.start()
+            for _, progress in self.sweep(statistic, tile, progress):  # noqa: B007, B020
+                pass
+            tables.append(self.finish(statistic, tile, progress.shortlist))
+        return pd.concat(tables, ignore_index=True)
+
+    def finish(self, statistic: Statistic, boxes: range, shortlist: Shortlist) -> pd.DataFrame:
+        """A row for each of `boxes`, empty but for its number where no template passes the filter."""
+        index = pd.Index(boxes, name="box")
+        return self.rescore(statistic, shortlist).set_index("box").reindex(index).reset_index()
+
+    def rescore(self, statistic: Statistic, shortlist: Shortlist) -> pd.DataFrame:
+        """The loudest template of each box among those that pass, by the exact statistic."""
+        model = self.region.model
+        columns = model.to_columns(shortlist.p)
+        # From the columns, so that scoring a reported row again gives the same digits.
+        scores = statistic.score(model.from_columns(columns))
+        passing = np.flatnonzero(self.passes(scores.z_count))
+        best = passing[Shortlist(shortlist.box, scores.z, shortlist.p)[passing].best_index(1)]
+        table = {"box": shortlist.box, **columns, "power": scores.power, "number_count": scores.number_count}
+        return pd.DataFrame({name: value[best] for name, value in {**table, "z": scores.z}.items()})
+
+    def passes(self, z_count: np.ndarray) -> np.ndarray:
+        return z_count >= (-np.inf if self.count_sigmas is None else self.count_sigmas)

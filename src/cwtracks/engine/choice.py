@@ -1,0 +1,49 @@
+"""The engines by name, and the choice among them."""
+
+from dataclasses import dataclass
+
+from cwtracks.bank.boxes import BankSettings
+from cwtracks.bank.reach import Reach
+from cwtracks.bank.region import Region
+from cwtracks.engine.base import Engine, Rates
+from cwtracks.engine.folded import Folded
+from cwtracks.engine.lookup import Direct, Sliding
+from cwtracks.errors import InputError
+
+ENGINES: dict[str, type[Engine]] = {engine.name: engine for engine in (Direct, Sliding, Folded)}
+
+
+@dataclass(frozen=True)
+class Choice:
+    engine: Engine
+    reason: str
+
+
+def choose_engine(
+    name: str, region: Region, reach: Reach, settings: BankSettings, count_sigmas: float | None, n_sfts: int
+) -> Choice:
+    """The named engine, or for `auto` the cheapest valid one.
+
+    Costs are compared at fixed rates and not at this device's, because the choice decides the bank.
+    """
+    objections = {key: engine.objection(region, reach) for key, engine in ENGINES.items()}
+    if name != "auto":
+        if objections[name]:
+            raise InputError(
+                f"search.engine: `{name}` cannot search the band at {region.band[0]:g} Hz, because "
+                f"{objections[name]}. Set search.engine: auto."
+            )
+        return Choice(ENGINES[name](region, reach, settings, count_sigmas), "named in the config")
+    valid = [
+        ENGINES[key](region, reach, settings, count_sigmas) for key, why in objections.items() if not why
+    ]
+    costs = {engine.name: engine.seconds(n_sfts, Rates()) for engine in valid}
+    best = min(valid, key=lambda engine: costs[engine.name])
+    others = [
+        f"{key} is not valid, because {why}"
+        if why
+        else f"{key} would take {costs[key] / costs[best.name]:,.1f} times as long"
+        for key, why in objections.items()
+        if key != best.name
+    ]
+    return Choice(best, "the cheapest: " + "; ".join(others))

@@ -1,0 +1,101 @@
+"""A random local search around given templates, on the direct kernel."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cwtracks.bank.draws import uniform
+from cwtracks.bank.region import Region
+from cwtracks.engine.shortlist import Shortlist, rank_in_box
+from cwtracks.engine.statistic import Statistic, Weights
+from cwtracks.models.base import Templates
+from cwtracks.models.probes import Probes
+
+COUNTED = 8  # of each box's new templates in a round, the loudest get a number count
+SHORTFALL = 100.0  # z taken off per σ of number count below the filter, so that those that pass come first
+
+
+@dataclass(frozen=True)
+class Round:
+    seeds: int  # the loudest so far of each box
+    trials: int  # new templates around each
+    radius: float  # bins rms from the seed
+
+
+def track_metric(region: Region, probes: Probes, u: np.ndarray) -> np.ndarray:
+    """Mean square bins between tracks per squared step of the unit coordinates: [template, axis, axis]."""
+    count, axes = u.shape
+    # Towards the middle, to stay inside the region.
+    step = np.where(u > 0.5, -1e-7, 1e-7)
+    p = region.from_unit((u[:, None] + np.eye(axes + 1, axes) * step[:, None]).reshape(-1, axes))
+    tracks = probes.offsets(region.model, p).reshape(count, axes + 1, -1)
+    f0 = p["f0"].reshape(count, axes + 1, 1)
+    change = tracks[:, :-1] - tracks[:, -1:] + (f0[:, :-1] - f0[:, -1:]) * region.model.run.tsft
+    slopes = change / step[:, :, None]
+    return np.asarray(np.einsum("nip,njp->nij", slopes, slopes) / len(probes.t))
+
+
+def scatter(
+    region: Region,
+    probes: Probes,
+    seeds: Templates,
+    low: np.ndarray,
+    high: np.ndarray,
+    radius: float,
+    draws: np.ndarray,
+) -> Templates:
+    """Templates about `radius` bins rms from each seed, between its `low` and `high` in unit coordinates.
+
+    `draws[seed, trial, axis]` are uniform in (0, 1).
+    """
+    u = np.clip(region.to_unit(seeds), low, high)
+    axes = u.shape[1]
+    # Along a direction that hardly changes the track, steps are held to a part of the box.
+    metric = track_metric(region, probes, u) + np.eye(axes) * (2 * radius / (high - low))[:, None] ** 2
+    shape = np.linalg.inv(np.linalg.cholesky(metric))
+    moved = u[:, None] + radius * np.sqrt(12 / axes) * np.einsum("nti,nij->ntj", draws - 0.5, shape)
+    wraps = np.array([region.wraps(k) for k in range(axes)]) & (high - low == 1)
+    inset = 1e-9 * (high - low)
+    moved = np.where(
+        wraps[:, None], moved % 1, np.clip(moved, (low + inset)[:, None], (high - inset)[:, None])
+    )
+    return region.from_unit(moved.reshape(-1, axes))
+
+
+def climb(
+    statistic: Statistic,
+    weights: Weights,
+    region: Region,
+    shape: tuple[int, ...],
+    start: Shortlist,
+    rounds: Sequence[Round],
+    count_sigmas: float | None,
+    address: tuple[int, ...],
+) -> Shortlist:
+    """The best templates found near `start`, each within its own box of the grid `shape`.
+
+    `start.z` comes from a smoother statistic, which tells better than one look-up where a peak is near, so
+    the first seeds are picked by the two together.
+    """
+
+    def judged(trial: Shortlist) -> Shortlist:
+        trial = trial.best(COUNTED)
+        if count_sigmas is None:
+            return trial
+        z_count = statistic.slide(trial.p, weights, count=True)[:, 0]
+        return replace(trial, z=trial.z - SHORTFALL * np.maximum(count_sigmas - z_count, 0))
+
+    def looked_up(box: np.ndarray, p: Templates) -> Shortlist:
+        return Shortlist(box, statistic.slide(p, weights)[:, 0].astype(np.float64), p)
+
+    rescored = looked_up(start.box, start.p)
+    found, pool = judged(rescored), replace(start, z=rescored.z + 2 * start.z)
+    for number, step in enumerate(rounds):
+        seeds = pool.best(step.seeds)
+        low = np.stack(np.unravel_index(seeds.box, shape), axis=-1) / shape
+        origin = (x[:, None, None] for x in (seeds.box, rank_in_box(seeds.box)))
+        draws = uniform(*address, number, *origin, np.arange(step.trials)[:, None], np.arange(len(shape)))
+        p = scatter(region, statistic.probes, seeds.p, low, low + 1 / np.array(shape), step.radius, draws)
+        found = pool = found + judged(looked_up(np.repeat(seeds.box, step.trials), p))
+    return found

@@ -1,0 +1,245 @@
+"""The engine for circular binaries: a coarse grid by folding, then a local search on the direct kernel."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from cwtracks.bank.boxes import RUN_BINS, BankSettings, lay_out
+from cwtracks.bank.draws import band_key
+from cwtracks.bank.lattice import OMEGA, Lattice, Rung, grid_step
+from cwtracks.bank.reach import Reach
+from cwtracks.bank.region import Region
+from cwtracks.engine.base import RESCORED, Engine, NearSearch, Progress, Rates
+from cwtracks.engine.climb import COUNTED, Round, climb
+from cwtracks.engine.fold import Fold, FoldSizes, Segments
+from cwtracks.engine.shortlist import Shortlist
+from cwtracks.engine.statistic import Statistic, Weights
+from cwtracks.models import Binary
+from cwtracks.models.base import Templates, direction, take
+
+KEEP = 32  # grid points per box that the direct kernel rescores
+ROUNDS = (Round(8, 16, 0.3), Round(4, 24, 0.2), Round(2, 32, 0.12))
+FEWEST_TEMPLATES = 1e6  # per box; with fewer, the local search would cost more than the grid
+GATE_SLACK = 0.5  # σ; a grid point's number count may rise by about this much in the local search
+MAX_TABLE_BYTES = 450e6
+MAX_AMPLITUDE = 400  # bins; the phases of a wider orbit would not fit their bits
+NEAR_SKY_POINTS = 6
+NEAR_BOXES = 6
+NEAR_BINS = 1.0  # rms distance from a signal within which a grid point counts as near
+
+
+class Folded(Engine):
+    """A tile is one patch of sky, since its boxes share the weights and the demodulation."""
+
+    name = "folded"
+
+    def __init__(
+        self, region: Region, reach: Reach, settings: BankSettings, count_sigmas: float | None
+    ) -> None:
+        super().__init__(region, reach, settings, count_sigmas)
+        # A plane holds every phase, and a patch should hold several sky points: about three steps a side.
+        lengths = list(region.lengths)
+        lengths[OMEGA + 1], lengths[OMEGA] = 0, lengths[OMEGA] / 16
+        self.boxes = lay_out(region, settings, reach.shear, FEWEST_TEMPLATES, lengths)
+        self.tile_size = self.boxes.per_patch
+        self.lattice = Lattice(self.boxes)
+        run_bins = np.diff(self.boxes.frequency_edges(0)[[0, -1]])[0] * region.model.run.tsft
+        self.sizes = FoldSizes.of(region, run_bins, self.lattice.step)
+        self._sky_points = lru_cache(maxsize=4096)(self.lattice.sky_points)
+        self._weights: dict[int, Weights] = {}
+        self._prepared: tuple[object, Segments] | None = None
+
+    @staticmethod
+    def objection(region: Region, reach: Reach) -> str | None:
+        model = region.model
+        if type(model) is not Binary or region.names != [
+            "alpha",
+            "sin_delta",
+            "asini",
+            "omega",
+            "phase",
+            "f0",
+        ]:
+            return "it serves only the model `binary`, without spin-down or eccentricity"
+        if model.roemer_delay:
+            return "it cannot follow model.roemer_delay"
+        if region.bins < 2:
+            return "the band is under two bins wide"
+        sizes = FoldSizes.of(region, min(region.bins, RUN_BINS), grid_step(BankSettings.oversampling))
+        if sizes.wing > MAX_AMPLITUDE or sizes.table_bytes > MAX_TABLE_BYTES:
+            return (
+                f"tracks swing by {sizes.wing:.0f} bins over {sizes.n_segments} segments, and the table to fold "
+                f"({sizes.table_bytes / 1e6:.0f} MB) would not fit a job"
+            )
+        return None
+
+    @cached_property
+    def _counts(self) -> tuple[float, float, float]:
+        """The band's sky points times its runs, the rungs of all of them, and its grid points."""
+        patches = self.lattice.patches
+        sample = np.unique(np.arange(48) * 0.6180339887 % 1 * patches // 1).astype(np.int64)
+        points = self.lattice.sky_counts(sample).mean() * patches * self.boxes.runs
+        rungs, rows = self.lattice.rows_per_point(self.boxes.runs // 2)
+        return points, points * rungs, points * rows * self.sizes.width
+
+    @property
+    def grid_points(self) -> float:
+        return self._counts[2]
+
+    def seconds(self, n_sfts: int, rates: Rates) -> float:
+        points, rungs, grid = self._counts
+        sizes, kinds = self.sizes, 1 if self.count_sigmas is None else 2
+        folds = self.lattice.patches * self.boxes.runs
+        # In units of one point of a plane.
+        planes = grid * kinds + points * kinds * 1.6 * sizes.length * sizes.n_bins + rungs * 3e5
+        planes += folds * kinds * sizes.n_bins * (0.3 * n_sfts + 2 * sizes.n_segments)
+        trials = [
+            KEEP,
+            *(step.seeds * step.trials for step in ROUNDS),
+            *[COUNTED] * (kinds - 1) * (len(ROUNDS) + 1),
+        ]
+        looked_up = sum(512 * math.ceil(n * self.tile_size / 512) + 100 for n in trials)
+        exact = 32 * (1 + math.ceil(RESCORED * self.tile_size / 32))
+        per_sft = self.lattice.patches * (looked_up / rates.direct + exact / rates.exact)
+        return float(planes / rates.folded + n_sfts * per_sft)
+
+    def workspace_bytes(self) -> float:
+        return 3 * self.sizes.table_bytes
+
+    def sweep(
+        self, statistic: Statistic, boxes: range, progress: Progress
+    ) -> Iterator[tuple[float, Progress]]:
+        patch, shortlist = boxes.start // self.tile_size, progress.shortlist
+        sky, rungs = self._sky_points(patch), self.lattice.rows_per_point
+        n_points, along = len(sky["alpha"]), np.arange(self.boxes.per_run)
+        total, position = n_points * sum(rungs(run)[0] for run in range(self.boxes.runs)), 0
+        for run in range(self.boxes.runs):
+            fold = None
+            for point in range(n_points):
+                table = None
+                for rung in self.lattice.ladder(patch, run, point):
+                    position += 1
+                    if position <= progress.position:
+                        continue
+                    fold = fold or self._fold(statistic, patch, run)
+                    box = fold.row_boxes(patch, rung)
+                    wanted = (box + self.boxes.per_run > boxes.start) & (box < boxes.stop)
+                    if wanted.any():
+                        table = fold.demodulate(take(sky, [point])) if table is None else table
+                        omega, box = rung.omega[wanted], box[wanted]
+                        # Boxes of other jobs get a floor that nothing reaches.
+                        floors = np.pad(shortlist.floors(boxes, KEEP), 1, constant_values=np.inf)
+                        floors = floors[np.clip(box[:, None] + along - boxes.start + 1, 0, len(floors) - 1)]
+                        peaks = fold.peaks(
+                            fold.planes(table, rung, omega), take(sky, [point]), rung, omega, box, floors
+                        )
+                        shortlist = (shortlist + peaks).best(KEEP)
+                    yield position / total, Progress(position, shortlist)
+
+    def finish(self, statistic: Statistic, boxes: range, shortlist: Shortlist) -> pd.DataFrame:
+        table = super().finish(statistic, boxes, self._refine(statistic, shortlist))
+        return table.assign(floor=shortlist.floors(boxes, KEEP))
+
+    def around(self, signal: Templates, statistic: Statistic, floors: np.ndarray | None = None) -> NearSearch:
+        model, along = self.region.model, np.arange(self.boxes.per_run)
+        usual = -ndtri(min(0.5, KEEP * self.boxes.count / self.grid_points))
+        visits = list(self._near_planes(signal, statistic))
+
+        def search(data: Statistic) -> pd.DataFrame:
+            shortlist, folds = self.start().shortlist, {}
+            for patch, run, sky, rungs in visits:
+                if (patch, run) not in folds:
+                    folds[patch, run] = self._fold(data, patch, run)
+                fold = folds[patch, run]
+                table = fold.demodulate(sky)
+                for rung in rungs:
+                    box = fold.row_boxes(patch, rung)
+                    limits = (
+                        np.full((len(box), len(along)), usual)
+                        if floors is None
+                        else floors[box[:, None] + along]
+                    )
+                    shortlist += fold.peaks(
+                        fold.planes(table, rung, rung.omega), sky, rung, rung.omega, box, limits
+                    )
+            near = (statistic.probes.residuals(model, shortlist.p, signal) ** 2).mean(axis=1) < NEAR_BINS**2
+            shortlist = shortlist[near].best(KEEP)
+            tops = shortlist.best(1)
+            shortlist = shortlist[
+                np.isin(shortlist.box, tops.box[np.argsort(-tops.z, kind="stable")[:NEAR_BOXES]])
+            ]
+            return self.rescore(data, self._refine(data, shortlist))
+
+        return search
+
+    def _near_planes(
+        self, signal: Templates, statistic: Statistic
+    ) -> Iterator[tuple[int, int, Templates, list[Rung]]]:
+        """The grid's sky points nearest a signal, each with the amplitudes and periods nearest to it."""
+        lattice, n = self.lattice, direction(signal)[:, 0]
+
+        def distance(sky: Templates) -> np.ndarray:
+            apart = np.moveaxis(direction(sky), 0, -1) - n
+            # The second term stands for the loss from weights made for another part of the sky.
+            return np.asarray(((apart @ lattice.metric.T) ** 2).sum(axis=-1) + 0.05 * (apart**2).sum(axis=-1))
+
+        patches = np.argsort(distance(self._patch_samples).min(axis=1), kind="stable")[: 2 * NEAR_SKY_POINTS]
+        points = [(d, int(k), i) for k in patches for i, d in enumerate(distance(self._sky_points(int(k))))]
+        for _, patch, point in sorted(points)[:NEAR_SKY_POINTS]:
+            sky = take(self._sky_points(patch), [point])
+            moved = statistic.probes.residuals(self.region.model, {**signal, **sky}, signal).mean()
+            f0 = signal["f0"] - (moved + np.array([-1, 1]) * NEAR_BINS) / self.region.model.run.tsft
+            nearest = self.boxes.containing({**take(signal, [0, 0]), "f0": f0})
+            for run in np.unique(nearest % self.boxes.shape[-1] // self.boxes.per_run):
+                amplitude = lattice.bins_per_velocity(run) * signal["asini"][0] * signal["omega"][0]
+                rungs = sorted(
+                    lattice.ladder(patch, run, point), key=lambda rung: abs(rung.amplitude - amplitude)
+                )
+                nearby = [
+                    replace(rung, omega=rung.omega[np.argsort(np.abs(rung.omega - signal["omega"]))[:3]])
+                    for rung in rungs[:3]
+                ]
+                yield patch, int(run), sky, nearby
+
+    @cached_property
+    def _patch_samples(self) -> Templates:
+        return self.lattice.patch_samples(np.arange(self.lattice.patches), 4)
+
+    def _refine(self, statistic: Statistic, shortlist: Shortlist) -> Shortlist:
+        refined = self.start().shortlist
+        address = (self.boxes.settings.seed, band_key(self.region.band))
+        for patch in np.unique(shortlist.box // self.tile_size):
+            weights, start = (
+                self._patch_weights(statistic, patch),
+                shortlist[shortlist.box // self.tile_size == patch],
+            )
+            refined += climb(
+                statistic, weights, self.region, self.boxes.shape, start, ROUNDS, self.count_sigmas, address
+            )
+        return refined.best(RESCORED)
+
+    def _fold(self, statistic: Statistic, patch: int, run: int) -> Fold:
+        gate = None if self.count_sigmas is None else self.count_sigmas - GATE_SLACK
+        weights = self._patch_weights(statistic, patch)
+        return Fold(statistic, self.lattice, self.sizes, self._segments(statistic), weights, run, gate)
+
+    def _segments(self, statistic: Statistic) -> Segments:
+        # Injections change the power alone, so what comes from the timestamps and the noise level is kept.
+        if self._prepared is None or self._prepared[0] is not statistic.spectrogram:
+            self._prepared, self._weights = (statistic.spectrogram, Segments.of(statistic, self.sizes)), {}
+        return self._prepared[1]
+
+    def _patch_weights(self, statistic: Statistic, patch: int) -> Weights:
+        self._segments(statistic)
+        if patch not in self._weights:
+            if len(self._weights) >= 256:
+                self._weights.clear()
+            middle = np.full((1, len(self.boxes.shape)), 0.5)
+            middle[0, :2] = (np.array(divmod(patch, self.boxes.shape[1])) + 0.5) / self.boxes.shape[:2]
+            self._weights[patch] = statistic.weights(self.region.from_unit(middle))
+        return self._weights[patch]
