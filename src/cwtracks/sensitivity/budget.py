@@ -1,0 +1,59 @@
+"""How many candidates to follow up: in one band, and across bands that share a budget."""
+
+import heapq
+from collections.abc import Sequence
+
+import numpy as np
+
+from cwtracks.errors import InputError
+from cwtracks.sensitivity.estimate import Choice
+
+CLOSE_ENOUGH = 0.01
+
+
+def ladder(most: int) -> list[int]:
+    """Values of N_cand up to `most`: all the small ones, then steps of about a tenth."""
+    steps = np.rint(1.1 ** np.arange(np.log(max(most, 1)) / np.log(1.1))).astype(int)
+    return sorted({*range(1, min(most, 20)), *map(int, steps), max(most, 1)})
+
+
+def economical(choices: Sequence[Choice]) -> Choice | None:
+    """The smallest N_cand whose depth is within 1 % of the best."""
+    reached = [choice for choice in choices if np.isfinite(choice.depth)]
+    best = max((choice.depth for choice in reached), default=0.0)
+    close = [choice for choice in reached if choice.depth >= (1 - CLOSE_ENOUGH) * best]
+    return min(close, key=lambda choice: choice.n_cand, default=None)
+
+
+def share_budget(bands: Sequence[Sequence[Choice]], budget: int) -> list[Choice]:
+    """One choice per band, together within `budget` candidates, for the greatest mean depth.
+
+    Each band's choices are in rising N_cand. The next candidates always go where they buy the most depth
+    each, which is optimal up to the last such step.
+    """
+    picked = [0] * len(bands)
+    left = budget - sum(choices[0].n_cand for choices in bands)
+    if left < 0:
+        raise InputError(
+            f"selection.budget: {budget} is less than one candidate for each of {len(bands)} bands. Raise it."
+        )
+    counts = [np.array([choice.n_cand for choice in choices]) for choices in bands]
+    depths = [np.nan_to_num([choice.depth for choice in choices]) for choices in bands]
+    offers: list[tuple[float, int, int]] = []
+
+    def offer(band: int) -> None:
+        cost, gain = (x[band] - x[band][picked[band]] for x in (counts, depths))
+        possible = np.flatnonzero((cost > 0) & (cost <= left) & (gain > 0))
+        if len(possible):
+            worth = gain[possible] / cost[possible]
+            heapq.heappush(offers, (-worth.max(), band, int(possible[worth.argmax()])))
+
+    for band in range(len(bands)):
+        offer(band)
+    while offers:
+        _, band, step = heapq.heappop(offers)
+        cost = counts[band][step] - counts[band][picked[band]]
+        if cost <= left:
+            picked[band], left = step, left - cost
+        offer(band)
+    return [choices[step] for choices, step in zip(bands, picked, strict=True)]

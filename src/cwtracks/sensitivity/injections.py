@@ -1,0 +1,95 @@
+"""Signals added to the campaign's own data, and the depth that their detections give."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit
+
+from cwtracks.bank.draws import band_key
+from cwtracks.data.sfts import SFTs
+from cwtracks.data.spectrogram import Spectrogram
+from cwtracks.engine.base import Engine
+from cwtracks.engine.statistic import Statistic
+from cwtracks.sensitivity.waveform import Injector, Signal, waveform
+
+STREAM = 2  # of random numbers
+BOXES_KEPT = 16  # the loudest boxes near each injection
+
+
+@dataclass(frozen=True)
+class SigmoidFit:
+    """1 / (1 + exp(slope × ln(depth / midpoint))), and the depth at which it reaches the level."""
+
+    depth: float = math.nan
+    error: float = math.nan
+    slope: float = math.nan
+    midpoint: float = math.nan
+
+    def __call__(self, depth: np.ndarray) -> np.ndarray:
+        return np.asarray(expit(-self.slope * np.log(depth / self.midpoint)))
+
+
+def inject(
+    engine: Engine,
+    sfts: SFTs,
+    spectrogram: Spectrogram,
+    depths: Sequence[float],
+    serials: Iterable[int],
+    floors: np.ndarray | None = None,
+) -> pd.DataFrame:
+    """Make injection number `serial` at `depths[serial % len(depths)]`, and search the bank near it.
+
+    Each row has the source, and `box_k` and `z_k` for the loudest boxes near it, so that any selection can
+    judge it later.
+    """
+    region, rows = engine.region, []
+    statistic, injector = Statistic(spectrogram, region.model), Injector(sfts, spectrogram)
+    for serial in serials:
+        signal = Signal.draw(region, engine.boxes.settings.seed, band_key(region.band), STREAM, serial)
+        wave, depth = waveform(region.model, signal, spectrogram), depths[serial % len(depths)]
+        injected = statistic.with_power(
+            wave.first_bins, injector.normalised(wave, spectrogram.sqrt_sn / depth)
+        )
+        found = engine.around(signal.p, statistic, floors)(injected).nlargest(BOXES_KEPT, "z")
+        row = {"serial": serial, "depth": depth, "cosi": signal.cosi, "psi": signal.psi}
+        row |= {name: value[0] for name, value in region.model.to_columns(signal.p).items()}
+        for name, missing in (("box", 0), ("z", np.nan)):
+            values = [*found[name], *[missing] * (BOXES_KEPT - len(found))]
+            row |= {f"{name}_{k}": value for k, value in enumerate(values)}
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def detected(injections: pd.DataFrame, thresholds: np.ndarray) -> np.ndarray:
+    """Whether each injection would have put a template among the selected candidates."""
+    box, z = (injections[[f"{name}_{k}" for k in range(BOXES_KEPT)]].to_numpy() for name in ("box", "z"))
+    return np.asarray((z > thresholds[box]).any(axis=1))
+
+
+def fit_sigmoid(depth: np.ndarray, found: np.ndarray, level: float = 0.95) -> SigmoidFit:
+    """A binomial maximum-likelihood fit. It is empty where the injections do not bracket the level."""
+    depths, which = np.unique(depth, return_inverse=True)
+    total, hits = np.bincount(which), np.bincount(which, found)
+    if len(depths) < 2 or hits.sum() in (0, total.sum()):
+        return SigmoidFit()
+    centre = np.log(depths).mean()
+    design = np.stack([np.ones(len(depths)), centre - np.log(depths)], axis=1)
+    beta = np.array([logit(hits.sum() / total.sum()), 0.0])
+    for _ in range(50):
+        chance = expit(design @ beta)
+        information = design.T @ (design * (total * chance * (1 - chance))[:, None])
+        if np.linalg.cond(information) > 1e12:  # the hits and the misses do not overlap
+            return SigmoidFit()
+        beta += np.linalg.solve(information, design.T @ (hits - total * chance))
+    if beta[1] <= 0:
+        return SigmoidFit()
+    offset = (beta[0] - logit(level)) / beta[1]
+    if abs(offset) > np.ptp(np.log(depths)):
+        return SigmoidFit()
+    gradient = np.array([1, -offset]) / beta[1]
+    reached = math.exp(centre + offset)
+    error = reached * math.sqrt(gradient @ np.linalg.solve(information, gradient))
+    return SigmoidFit(reached, error, beta[1], math.exp(centre + beta[0] / beta[1]))
