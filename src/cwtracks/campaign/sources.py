@@ -1,0 +1,145 @@
+"""One interface to the three sources of data: SFT files, strain and simulation."""
+
+import hashlib
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from cwtracks.campaign.data_config import DataConfig, Schedule, SimulateConfig
+from cwtracks.campaign.simulation import Simulation, scheduled_starts
+from cwtracks.data.catalogue import Catalogue, open_catalogue, require_range
+from cwtracks.data.names import parse_window
+from cwtracks.data.patterns import NoFilesError, find_files, stamp
+from cwtracks.data.segments import typical_overlap
+from cwtracks.data.sft_files import check_crc
+from cwtracks.data.sfts import SFTs, Window
+
+Bins = tuple[tuple[int, int], ...]
+UNLIMITED = 2**31
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What can be known of the data without loading them."""
+
+    tsft: float
+    start: float  # GPS start of the first SFT
+    end: float  # GPS end of the last
+    n_sfts: dict[str, int]  # distinct timestamps of each detector
+    window_beta: float
+    overlap: float  # the typical share of an SFT that the next one covers again
+    bins: Bins | None  # the half-open ranges of bins that can be loaded; None if there is no limit
+    on_disk: bool  # False when all this comes from `expect`
+    fingerprint: str  # changes when the data do
+    parts: tuple[tuple[int, int, str], ...] = ()  # ranges of bins, each with a digest of what decides them
+
+
+def survey(data: DataConfig, cache: Path | None = None) -> Survey:
+    """From headers and metadata alone. What is found of each file is kept in the folder `cache`."""
+    if data.simulate:
+        return _survey_simulation(data.simulate)
+    try:
+        return _survey_sfts(_catalogue(data, cache))
+    except NoFilesError:
+        if data.expect is None:
+            raise
+        return _survey_expected(data.expect, data.window)
+
+
+def require_bins(data: DataConfig, survey: Survey, first_bin: int, n_bins: int) -> None:
+    """Refuse data that lack this range of bins."""
+    require_range(survey.bins or ((0, UNLIMITED),), survey.tsft, first_bin, n_bins)
+
+
+def band_fingerprint(survey: Survey, first_bin: int, n_bins: int) -> str:
+    """Like the survey's fingerprint, but blind to files that hold none of these bins."""
+    return _digest(
+        [digest for low, high, digest in survey.parts if low < first_bin + n_bins and high > first_bin]
+    )
+
+
+def verify(data: DataConfig, cache: Path) -> None:
+    """Check the CRC of every SFT file that has not passed before."""
+    if data.sfts:
+        check_crc(_catalogue(data, cache).files, cache)
+
+
+def load_sfts(
+    data: DataConfig,
+    first_bin: int,
+    n_bins: int,
+    seed: int,
+    strain_sfts: Sequence[Path] = (),
+    cache: Path | None = None,
+) -> SFTs:
+    """One band. With `cache`, the headers that `survey` has read are not read again."""
+    if data.simulate:
+        return Simulation(data.simulate).sfts(first_bin, n_bins, seed)
+    return _catalogue(data, cache).load(first_bin, n_bins)
+
+
+def _catalogue(data: DataConfig, cache: Path | None) -> Catalogue:
+    window = parse_window(data.window) if data.window else None
+    return open_catalogue(find_files(data.sfts or (), "data.sfts"), window, cache)
+
+
+def _digest(*values: object) -> str:
+    def of_array(array: np.ndarray) -> str:
+        return hashlib.sha256(array.tobytes()).hexdigest()
+
+    return hashlib.sha256(json.dumps(values, sort_keys=True, default=of_array).encode()).hexdigest()[:16]
+
+
+def _summary(
+    starts: dict[str, np.ndarray],
+    tsft: float,
+    window: Window,
+    bins: Bins | None,
+    parts: Sequence[tuple[int, int, str]],
+    on_disk: bool = True,
+) -> Survey:
+    return Survey(
+        tsft=float(tsft),
+        start=float(min(times[0] for times in starts.values())),
+        end=float(max(times[-1] for times in starts.values()) + tsft),
+        n_sfts={name: len(times) for name, times in starts.items()},
+        window_beta=window.beta,
+        overlap=typical_overlap(starts, tsft),
+        bins=bins,
+        on_disk=on_disk,
+        fingerprint=_digest(parts),
+        parts=tuple(parts),
+    )
+
+
+def _survey_sfts(catalogue: Catalogue) -> Survey:
+    window = catalogue.known_window()
+    stamps: dict[tuple[int, int], list[str]] = {}
+    for low, high, file in set(catalogue.blocks[["low", "high", "file"]].tolist()):
+        stamps.setdefault((low, high), []).append(stamp(catalogue.files[file]))
+    parts = [(low, high, _digest(sorted(stamps[low, high]), window.beta)) for low, high in sorted(stamps)]
+    return _summary(catalogue.starts(), catalogue.tsft, window, catalogue.bins, parts)
+
+
+def _survey_expected(expect: Schedule, stated_window: str | None) -> Survey:
+    starts, window = scheduled_starts(expect, "data.expect"), parse_window(stated_window or expect.window)
+    parts = [(0, UNLIMITED, _digest("expect", starts, expect.tsft, window.beta))]
+    return _summary(starts, expect.tsft, window, None, parts, on_disk=False)
+
+
+def _survey_simulation(config: SimulateConfig) -> Survey:
+    simulation = Simulation(config)
+    curves = simulation.curves.values()
+    settings = config.model_dump(
+        mode="json", include={"tsft", "window", "drift", "signals", "lines", "bursts"}
+    )
+    parts = [(0, UNLIMITED, _digest(settings, simulation.starts, [(c.frequency, c.value) for c in curves]))]
+    bins = None
+    if config.asd is not None:
+        low, high = max(c.frequency[0] for c in curves), min(c.frequency[-1] for c in curves)
+        bins = ((math.ceil(low * config.tsft), math.floor(high * config.tsft) + 1),)
+    return _summary(simulation.starts, config.tsft, parse_window(config.window), bins, parts)

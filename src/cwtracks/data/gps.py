@@ -1,0 +1,61 @@
+"""GPS times, from numbers and from UTC dates."""
+
+import re
+from datetime import UTC, date, datetime, timedelta
+
+from cwtracks.errors import InputError
+
+EPHEMERIS = (630720013, 1893031213)
+GPS_EPOCH = datetime(1980, 1, 6)
+
+
+def to_gps(value: object) -> float:
+    """A number as it is, or a date, which is UTC unless it names its zone."""
+    if isinstance(value, str):
+        try:
+            return float(value)
+        except ValueError:
+            value = _parse_date(value)
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return float(value)
+    if not isinstance(value, date):
+        raise InputError(
+            f"{value!r} is not a time. Give GPS seconds or a UTC date such as 2019-04-01 15:00:00."
+        )
+    moment = value if isinstance(value, datetime) else datetime(value.year, value.month, value.day)
+    if moment.tzinfo:
+        moment = moment.astimezone(UTC).replace(tzinfo=None)
+    if not GPS_EPOCH <= moment < datetime(2048, 1, 1):
+        raise InputError(f"{moment} is outside the years 1980 to 2047, which LALSuite's GPS times cover.")
+    import lal
+
+    return float(lal.UTCToGPS(moment.timetuple())) + moment.microsecond / 1e6
+
+
+def _parse_date(text: str) -> datetime:
+    text = text.strip()
+    iso = re.sub(r"\s*(UTC|GMT|Z)$", "+00:00" if ":" in text else "", text.upper())
+    iso = re.sub(r"^(\d{4})[-/.](\d\d?)[-/.](\d\d?)", lambda m: f"{m[1]}-{m[2]:0>2}-{m[3]:0>2}", iso)
+    try:
+        return datetime.fromisoformat(iso)
+    except ValueError:
+        unclear = re.match(r"\d\d?[-/.]\d\d?[-/.]\d\d", text)
+        cause = "does not say which is the day and which the month" if unclear else "is not a time"
+        raise InputError(
+            f"{text!r} {cause}. Give GPS seconds or a UTC date such as 2019-04-01 15:00:00."
+        ) from None
+
+
+def to_utc(gps: float) -> datetime:
+    import lal
+
+    whole = int(gps)
+    return GPS_EPOCH + timedelta(seconds=whole - (lal.GPSLeapSeconds(whole)))
+
+
+def check_ephemeris(start: float, end: float, source: str) -> None:
+    if start < EPHEMERIS[0] or end > EPHEMERIS[1]:
+        raise InputError(
+            f"{source}: the data run from GPS {start:.0f} to {end:.0f}, but the ephemeris covers only "
+            f"{EPHEMERIS[0]} to {EPHEMERIS[1]} (2000 to 2039). Check that the times are GPS seconds."
+        )

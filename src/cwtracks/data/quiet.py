@@ -1,0 +1,25 @@
+"""Calling LALSuite without its messages, which would bury ours."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+@contextmanager
+def quiet_lal() -> Iterator[None]:
+    """Discard what C code prints to standard error. Failures still raise RuntimeError."""
+    import lal
+
+    sys.stderr.flush()
+    # Parts of the SFT and frame libraries print whatever the debug level is.
+    saved, null = os.dup(2), os.open(os.devnull, os.O_WRONLY)
+    redirected = lal.swig_redirect_standard_output_error(False)
+    try:
+        os.dup2(null, 2)
+        yield
+    finally:
+        os.dup2(saved, 2)
+        os.close(saved)
+        os.close(null)
+        lal.swig_redirect_standard_output_error(bool(redirected))

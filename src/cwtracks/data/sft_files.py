@@ -1,0 +1,101 @@
+"""Writing SFT files and checking their CRC, both through LALSuite."""
+
+import json
+import tempfile
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from cwtracks.atomic import atomic_path, write_text
+from cwtracks.data.names import lal_window
+from cwtracks.data.patterns import stamp
+from cwtracks.data.quiet import quiet_lal
+from cwtracks.data.sfts import SFTs, Window
+from cwtracks.errors import InputError
+
+
+def write_merged(
+    path: Path,
+    rows: Iterable[tuple[float, np.ndarray]],
+    detector: str,
+    first_bin: int,
+    tsft: float,
+    window: Window,
+) -> int:
+    """Write (start, bins) pairs as they come into one file, which appears whole. Returns their number."""
+    import lal
+    import lalpulsar
+
+    count = 0
+    with (
+        atomic_path(path) as temporary,
+        temporary.open("wb") as merged,
+        tempfile.TemporaryDirectory() as folder,
+    ):
+        # LALSuite cannot append from Python, but a merged file is just its SFTs end to end.
+        single = Path(folder) / "single.sft"
+        for start, bins in rows:
+            epoch = lal.LIGOTimeGPS(float(start))
+            sft = lal.CreateCOMPLEX8FrequencySeries(
+                detector, epoch, first_bin / tsft, 1 / tsft, lal.DimensionlessUnit, len(bins)
+            )
+            sft.data.data = bins.astype(np.complex64)
+            lalpulsar.WriteSFT2NamedFile(sft, str(single), *lal_window(window), "cwtracks")
+            merged.write(single.read_bytes())
+            single.unlink()
+            count += 1
+    return count
+
+
+def write_sfts(sfts: SFTs, folder: str | Path, label: str = "cwtracks") -> list[Path]:
+    """One merged version-3 file per detector, named as LALSuite names them."""
+    paths = []
+    for index in np.unique(sfts.detector):
+        name, rows = sfts.detectors[index], np.flatnonzero(sfts.detector == index)
+        first = int(sfts.start[rows[0]])
+        span = int(np.ceil(sfts.start[rows[-1]] + sfts.tsft)) - first
+        paths.append(
+            Path(folder) / f"{name[0]}-{len(rows)}_{name}_{sfts.tsft:g}SFT_{label}-{first}-{span}.sft"
+        )
+        pairs = ((sfts.start[row], sfts.data[row]) for row in rows)
+        write_merged(paths[-1], pairs, name, sfts.first_bin, sfts.tsft, sfts.window)
+    return paths
+
+
+def check_crc(files: Sequence[Path], cache: Path) -> None:
+    """Check each file that `cache` does not remember as sound."""
+    store = cache / "sft-crc-1.json"
+    try:
+        sound = set(json.loads(store.read_text(encoding="utf-8")))
+    except (OSError, ValueError):
+        sound = set()
+    known = len(sound)
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            for path in files:
+                key = f"{path.absolute().parent}/{stamp(path)}"
+                if key not in sound:
+                    _check_file(path, Path(folder) / "link.sft")
+                    sound.add(key)
+    finally:
+        if len(sound) > known:
+            write_text(store, json.dumps(sorted(sound)))
+
+
+def _check_file(path: Path, link: Path) -> None:
+    import lalpulsar
+
+    # LALSuite takes the name for a pattern, so it gets one with no special characters.
+    link.unlink(missing_ok=True)
+    link.symlink_to(path.absolute())
+    try:
+        with quiet_lal():
+            sound = lalpulsar.CheckCRCSFTCatalog(lalpulsar.SFTdataFind(str(link), None))
+    except RuntimeError:
+        raise InputError(
+            f"{path}: LALSuite cannot check its CRC. The file is damaged, or it merges SFTs that are "
+            "out of order or differ in detector or band. Copy or merge it again."
+        ) from None
+    if not sound:
+        raise InputError(f"{path}: fails its CRC check, so it is damaged. Copy it again, or leave it out.")

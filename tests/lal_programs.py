@@ -1,0 +1,24 @@
+"""LALSuite's programs and its own SFT reader, as references."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import lalpulsar
+import numpy as np
+
+
+def run_lal(program, *arguments, **options):
+    flags = [f"--{name}={value}" for name, value in options.items()]
+    command = [Path(sys.executable).with_name(f"lalpulsar_{program}"), *flags, *arguments]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def lal_load(pattern, first_bin, n_bins, tsft):
+    """The starts and bins of all SFTs, by detector and then by time."""
+    catalogue = lalpulsar.SFTdataFind(str(pattern), None)
+    loaded = lalpulsar.LoadMultiSFTs(catalogue, first_bin / tsft, (first_bin + n_bins) / tsft)
+    sfts = [sft for detector in loaded.data for sft in detector.data]
+    return np.array([float(sft.epoch) for sft in sfts]), np.array([sft.data.data[:n_bins] for sft in sfts])
