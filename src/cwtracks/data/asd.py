@@ -42,4 +42,6 @@ def read_asd(path: str | Path) -> ASD:
         raise InputError(
             f"{path}: values near {np.median(table[:, 1]):.0e} are a PSD. Give their square roots."
         )
+    if table[-1, 0] < 1e-9:
+        raise InputError(f"{path}: the first column holds no frequencies. Write each row as 'frequency asd'.")
     return ASD(table[:, 0], table[:, 1], str(path))

@@ -2,19 +2,25 @@
 
 import re
 from datetime import UTC, date, datetime, timedelta
+from decimal import Decimal
 
 from cwtracks.errors import InputError
 
 EPHEMERIS = (630720013, 1893031213)
 GPS_EPOCH = datetime(1980, 1, 6)
+GPS_EPOCH_MJD = 44244
+TT_MINUS_GPS = Decimal("51.184")
 
 
 def to_gps(value: object) -> float:
     """A number as it is, or a date, which is UTC unless it names its zone."""
     if isinstance(value, str):
         try:
-            return float(value)
-        except ValueError:
+            # LALSuite's files may mark a number as GPS seconds or as a modified Julian date in TT.
+            if value.endswith("MJD"):
+                return float((Decimal(value.removesuffix("MJD")) - GPS_EPOCH_MJD) * 86400 - TT_MINUS_GPS)
+            return float(value.removesuffix("GPS"))
+        except (ValueError, ArithmeticError):
             value = _parse_date(value)
     if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value)

@@ -5,13 +5,12 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from cwtracks.data.text import DECIMAL_COMMA, TYPOGRAPHY, has_decimal_commas, read_text, to_number
+from cwtracks.data.text import COMMENT, DECIMAL_COMMA, TYPOGRAPHY, has_decimal_commas, read_text, to_number
 from cwtracks.errors import InputError
 
-COMMENT = re.compile(r"[%#]|/\*")
 DATE_AND_TIME = re.compile(r"(\d{4}[-/]\d\d?[-/]\d\d?) +(\d\d:\d\d[\d:.]*)(?: ?(UTC|GMT))?", re.IGNORECASE)
 # Wide enough to catch a mistyped number, which must not pass for a title.
-NUMBER_LIKE = re.compile(r"\W*(\d|nan$|inf$)|.?\d[\d.]{3}", re.IGNORECASE)
+NUMBER_LIKE = re.compile(r"#|\W*(\d|nan$|inf$)|.?\d[\d.]{3}", re.IGNORECASE)
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,8 @@ MARKS = {
 }
 TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\u200b": None, "\ufeff": None})
 
+# Spreadsheets write a failed cell as #N/A or #DIV/0!, which must not pass for a comment.
+COMMENT = re.compile(r"%|#(?!N/A|(?:DIV/0|NULL|NUM|REF|VALUE)!|NAME\?)|/\*")
 DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
 ONE_GROUP = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([,.' ’])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?")
@@ -90,9 +92,7 @@ def to_number(cell: str, decimal_commas: bool = False, dates: bool = False) -> f
     try:
         value = float(plain)
     except ValueError:
-        if dates and cell:
-            return to_gps(cell)
-        value = math.nan
+        value = to_gps(cell) if dates and cell else math.nan
     if not math.isfinite(value):
         shown = repr(cell[:60]) if cell else "an empty cell"
         raise InputError(f"{shown} is not a finite number. Correct or remove the row.")
