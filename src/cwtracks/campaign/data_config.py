@@ -3,7 +3,7 @@
 import math
 from typing import Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from cwtracks.campaign.data_types import (
     Detector,
@@ -18,6 +18,7 @@ from cwtracks.campaign.data_types import (
     WindowName,
 )
 from cwtracks.campaign.section import Section
+from cwtracks.data.names import parse_window
 
 __all__ = ["DataConfig", "ExpectConfig", "GPSTime", "SignalConfig", "SimulateConfig", "StrainConfig"]
 
@@ -162,18 +163,33 @@ class SimulateConfig(Schedule):
 
 class StrainConfig(Transforms):
     files: Texts
-    channel: TextEach | None = None
+    channel: TextsEach | None = None
     segments: TextEach | None = None
     flags: Names | None = None
     exclude_injections: Names = ()
     highpass: float = Field(10.0, ge=0)
     gate: float | None = Field(None, ge=5)
+    max_zero_seconds: float = Field(1.0, gt=0, le=600)
     chunk_hours: Positive = 24.0
 
     @model_validator(mode="before")
     @classmethod
     def _files_alone(cls, values: Any) -> Any:
         return {"files": values} if isinstance(values, str | list) else values
+
+    @model_validator(mode="after")
+    def _feasible(self) -> Self:
+        if 0 < self.highpass < 1:
+            raise ValueError("highpass must be at least 1 Hz, or 0 for no filter.")
+        if round(parse_window(self.window).beta * 5000, 6) % 1:
+            raise ValueError(f"SFT files cannot record '{self.window}'. Use a multiple of 0.0002.")
+        return self
+
+
+def _stated_transforms(strain: StrainConfig | None, window: str | None) -> dict[str, Any]:
+    if strain:
+        return strain.model_dump(include=set(Transforms.model_fields))
+    return {"window": window} if window else {}
 
 
 class DataConfig(Section):
@@ -184,6 +200,12 @@ class DataConfig(Section):
     lines: TextsEach | None = None
     expect: ExpectConfig | None = None
 
+    @field_validator("expect", mode="before")
+    @classmethod
+    def _expect_what_is_stated(cls, values: Any, info: ValidationInfo) -> Any:
+        stated = _stated_transforms(info.data.get("strain"), info.data.get("window"))
+        return stated | values if isinstance(values, dict) else values
+
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         _exactly_one(self, "sfts", "simulate", "strain")
@@ -192,4 +214,7 @@ class DataConfig(Section):
             raise ValueError(f"window describes SFT files. Move it to {source}.window.")
         if self.expect and self.simulate:
             raise ValueError("expect stands in for files that have not arrived. With simulate, remove it.")
+        for key, value in _stated_transforms(self.strain, self.window).items():
+            if self.expect and getattr(self.expect, key) != value:
+                raise ValueError(f"expect.{key} contradicts the data's {key}, which is {value}. Remove it.")
         return self

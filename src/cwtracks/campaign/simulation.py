@@ -2,6 +2,7 @@
 
 import logging
 import math
+from functools import cache
 
 import numpy as np
 
@@ -51,7 +52,8 @@ def _starts(schedule: Schedule, detector: str, key: str) -> np.ndarray:
 
 def noise_curves(config: SimulateConfig) -> dict[str, ASD]:
     if config.asd is not None:
-        return {name: read_asd(for_detector(config.asd, name)) for name in config.detectors}
+        read = cache(read_asd)  # detectors often share a file
+        return {name: read(for_detector(config.asd, name)) for name in config.detectors}
     return {name: ASD.flat(for_detector(config.sqrt_sn or 0.0, name)) for name in config.detectors}
 
 

@@ -11,12 +11,29 @@ import numpy as np
 
 from cwtracks.campaign.data_config import DataConfig, Schedule, SimulateConfig
 from cwtracks.campaign.simulation import Simulation, scheduled_starts
+from cwtracks.campaign.strain import Strain, StrainChunk, make_sfts, strain_chunks
 from cwtracks.data.catalogue import Catalogue, open_catalogue, require_range
+from cwtracks.data.lines import Line, read_lines
 from cwtracks.data.names import parse_window
 from cwtracks.data.patterns import NoFilesError, find_files, stamp
 from cwtracks.data.segments import typical_overlap
 from cwtracks.data.sft_files import check_crc
 from cwtracks.data.sfts import SFTs, Window
+from cwtracks.errors import InputError
+
+__all__ = [
+    "Line",
+    "StrainChunk",
+    "Survey",
+    "band_fingerprint",
+    "known_lines",
+    "load_sfts",
+    "make_sfts",
+    "require_bins",
+    "strain_chunks",
+    "survey",
+    "verify",
+]
 
 Bins = tuple[tuple[int, int], ...]
 UNLIMITED = 2**31
@@ -43,11 +60,15 @@ def survey(data: DataConfig, cache: Path | None = None) -> Survey:
     if data.simulate:
         return _survey_simulation(data.simulate)
     try:
-        return _survey_sfts(_catalogue(data, cache))
+        return (
+            _survey_strain(Strain(data.strain, cache))
+            if data.strain
+            else _survey_sfts(_catalogue(data, cache))
+        )
     except NoFilesError:
         if data.expect is None:
             raise
-        return _survey_expected(data.expect, data.window)
+        return _survey_expected(data.expect)
 
 
 def require_bins(data: DataConfig, survey: Survey, first_bin: int, n_bins: int) -> None:
@@ -79,7 +100,20 @@ def load_sfts(
     """One band. With `cache`, the headers that `survey` has read are not read again."""
     if data.simulate:
         return Simulation(data.simulate).sfts(first_bin, n_bins, seed)
+    if data.strain:
+        # A chunk in which nothing survived is an empty file.
+        files = [Path(path) for path in strain_sfts if Path(path).stat().st_size]
+        if not files:
+            raise InputError("data.strain: gave no SFTs, since all of it has NaN or zeros. Check the files.")
+        return open_catalogue(files).load(first_bin, n_bins)
     return _catalogue(data, cache).load(first_bin, n_bins)
+
+
+def known_lines(data: DataConfig, detectors: Sequence[str]) -> list[Line]:
+    """The lines of `data.lines` in these detectors, by frequency."""
+    files = data.lines if isinstance(data.lines, dict) else dict.fromkeys(detectors, data.lines or ())
+    lines = [line for name in detectors for path in files.get(name, ()) for line in read_lines(path, name)]
+    return sorted(lines, key=lambda line: line.low)
 
 
 def _catalogue(data: DataConfig, cache: Path | None) -> Catalogue:
@@ -125,8 +159,18 @@ def _survey_sfts(catalogue: Catalogue) -> Survey:
     return _summary(catalogue.starts(), catalogue.tsft, window, catalogue.bins, parts)
 
 
-def _survey_expected(expect: Schedule, stated_window: str | None) -> Survey:
-    starts, window = scheduled_starts(expect, "data.expect"), parse_window(stated_window or expect.window)
+def _survey_strain(strain: Strain) -> Survey:
+    config, starts = strain.config, strain.starts()
+    settings = config.model_dump(
+        mode="json", exclude={"files", "segments", "flags", "exclude_injections", "chunk_hours"}
+    )
+    segments = {name: strain.segments(name) for name in starts}
+    parts = [(0, UNLIMITED, _digest(settings, segments, sorted(map(stamp, strain.files))))]
+    return _summary(starts, config.tsft, strain.recipe.window, strain.bins, parts)
+
+
+def _survey_expected(expect: Schedule) -> Survey:
+    starts, window = scheduled_starts(expect, "data.expect"), parse_window(expect.window)
     parts = [(0, UNLIMITED, _digest("expect", starts, expect.tsft, window.beta))]
     return _summary(starts, expect.tsft, window, None, parts, on_disk=False)
 

@@ -40,7 +40,7 @@ def write_merged(
             sft = lal.CreateCOMPLEX8FrequencySeries(
                 detector, epoch, first_bin / tsft, 1 / tsft, lal.DimensionlessUnit, len(bins)
             )
-            sft.data.data = bins.astype(np.complex64)
+            sft.data.data[:] = bins
             lalpulsar.WriteSFT2NamedFile(sft, str(single), *lal_window(window), "cwtracks")
             merged.write(single.read_bytes())
             single.unlink()

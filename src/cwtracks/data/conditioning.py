@@ -1,0 +1,113 @@
+"""From strain to SFTs: high-pass filter, gates, window and transform."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cwtracks.data.names import lal_window
+from cwtracks.data.segments import runs, union
+from cwtracks.data.sfts import Window
+from cwtracks.data.strain_files import Piece
+
+FILTER_ORDER = 10
+WHITENING_SECONDS = 2
+# A gate is zero for this long on either side of a glitch, and then takes as long again to open.
+GATE_SECONDS = 0.25
+
+
+@dataclass(frozen=True)
+class Recipe:
+    tsft: int
+    window: Window
+    highpass: float = 0.0
+    gate: float | None = None
+    max_zero_seconds: float = 1.0
+
+    @property
+    def padding(self) -> int:
+        """Seconds read on either side of an SFT, in which the filters' transients die away."""
+        settling = math.ceil(30 / self.highpass) if self.highpass else 0
+        return max(settling, 4 * WHITENING_SECONDS if self.gate else 0, math.ceil(self.max_zero_seconds))
+
+
+@dataclass
+class Transformer:
+    """Makes one detector's SFTs, each from its own stretch of strain, so that memory stays flat."""
+
+    pieces: Sequence[Piece]
+    segments: np.ndarray  # whole GPS seconds that may be read
+    recipe: Recipe
+    gates: list[tuple[float, float]] = field(default_factory=list)  # GPS times that were gated so far
+
+    def __call__(self, start: int) -> np.ndarray | None:
+        """All bins up to the Nyquist frequency, or None if the strain has NaN or a stretch of zeros."""
+        import lal
+        from scipy import fft
+
+        recipe, rate = self.recipe, self.pieces[0].rate
+        low, high = self.segments[np.searchsorted(self.segments[:, 0], start, "right") - 1]
+        begin, end = (
+            int(max(low, start - recipe.padding)),
+            int(min(high, start + recipe.tsft + recipe.padding)),
+        )
+        near = (piece for piece in self.pieces if piece.start < end and piece.end > begin)
+        strain = np.concatenate([piece.read(max(begin, piece.start), min(end, piece.end)) for piece in near])
+
+        first, samples = (start - begin) * rate, recipe.tsft * rate
+        sound = runs(_sound(strain, recipe.max_zero_seconds * rate))
+        around = sound[(sound[:, 0] <= first) & (sound[:, 1] >= first + samples)]
+        if not len(around) or not strain[first : first + samples].any():
+            return None
+        strain, first = strain[around[0, 0] : around[0, 1]], first - around[0, 0]
+
+        if recipe.highpass:
+            strain = highpass(strain, rate, recipe.highpass)
+        if recipe.gate:
+            for left, right in gate(strain, rate, recipe.gate, recipe.highpass) - first:
+                if left < samples and right > 0:
+                    self.gates.append((start + left / rate, start + right / rate))
+        taper = lal.CreateNamedREAL8Window(*lal_window(recipe.window), samples).data.data
+        return np.asarray(
+            fft.rfft(strain[first : first + samples] * taper) / (rate * np.sqrt(np.mean(taper**2)))
+        )
+
+
+def _sound(strain: np.ndarray, max_zeros: float) -> np.ndarray:
+    sound, zeros = np.isfinite(strain), runs(strain == 0)
+    for first, stop in zeros[zeros[:, 1] - zeros[:, 0] > max_zeros]:
+        sound[first:stop] = False
+    return sound
+
+
+def highpass(strain: np.ndarray, rate: int, frequency: float) -> np.ndarray:
+    """lalpulsar_MakeSFTs' filter: Butterworth, forwards and backwards, with half the power at `frequency`."""
+    from scipy import signal
+
+    warped = math.tan(math.pi * frequency / rate) * (math.sqrt(2) - 1) ** (0.5 / FILTER_ORDER)
+    sections = signal.butter(FILTER_ORDER, 2 / math.pi * math.atan(warped), "highpass", output="sos")
+    return np.asarray(
+        signal.sosfiltfilt(sections, strain, padlen=min(len(strain) - 1, int(10 * rate / frequency)))
+    )
+
+
+def gate(strain: np.ndarray, rate: int, threshold: float, fmin: float) -> np.ndarray:
+    """Zero `strain` in place where, whitened, it passes `threshold` σ. Returns the zeroed sample ranges."""
+    from scipy import signal
+
+    length = min(WHITENING_SECONDS * rate, len(strain) // 4 * 2)
+    frequency, psd = signal.welch(strain, rate, nperseg=length, average="median")
+    response = np.divide(1, np.sqrt(psd), out=np.zeros_like(psd), where=(frequency > fmin) & (psd > 0))
+    kernel = np.fft.fftshift(np.fft.irfft(response)) * signal.get_window("hann", length)
+    size = np.abs(signal.oaconvolve(strain, kernel, "valid"))
+    # The median of |x| is 0.6745 σ, and glitches hardly move it.
+    loud = runs(size > threshold * np.median(size) / 0.6745) + length // 2
+    width = int(GATE_SECONDS * rate)
+    gates = union(loud + np.array([-width, width]))
+    for left, right in gates:
+        index = np.arange(max(left - width, 0), min(right + width, len(strain)))
+        strain[index] *= (
+            np.sin(np.pi / 2 * np.maximum(np.maximum(left - index, index - right), 0) / width) ** 2
+        )
+    return gates

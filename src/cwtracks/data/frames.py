@@ -1,0 +1,110 @@
+"""Frame files, through LALFrame."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cwtracks.data.quiet import quiet_lal
+from cwtracks.errors import InputError
+
+# GWOSC's frames carry the masks of its HDF5 files, but not the names of their bits.
+MASKS = {
+    "DQMASK": ("DATA", "CBC_CAT1", "CBC_CAT2", "CBC_CAT3", "BURST_CAT1", "BURST_CAT2", "BURST_CAT3"),
+    "INJMASK": tuple(f"NO_{kind}_HW_INJ" for kind in ("CBC", "BURST", "DETCHAR", "CW", "STOCH")),
+}
+
+
+def split_bits(mask: np.ndarray, names: Sequence[str]) -> dict[str, np.ndarray]:
+    """From a mask with one value a second, whether each flag is on in each second."""
+    bits = np.nan_to_num(mask).astype(np.int64)
+    return {name: (bits >> bit) & 1 == 1 for bit, name in enumerate(names)}
+
+
+def describe(
+    path: Path, wanted: Sequence[str]
+) -> list[tuple[str, float, float, float, dict[str, np.ndarray], str, int]]:
+    """Detector, start, duration, rate, flags, channel and position, for each strain channel of each frame."""
+    import lalframe
+
+    found = []
+    with quiet_lal():
+        names = _channels(path)
+        file = lalframe.FrFileOpenURL(str(path.absolute()))
+        for channel in _choose(names, wanted):
+            detector = channel.partition(":")[0]
+            masks = {
+                n: bits
+                for n in names
+                for end, bits in MASKS.items()
+                if n.startswith(detector) and n.endswith(end)
+            }
+            for frame in range(lalframe.FrFileQueryNFrame(file)):
+                series = _read(file, channel, frame, "Metadata")
+                duration = lalframe.FrFileQueryDt(file, frame)
+                flags: dict[str, np.ndarray] = {}
+                for name, bits in masks.items():
+                    flags |= split_bits(_read(file, name, frame).data.data, bits)
+                found.append(
+                    (detector, float(series.epoch), duration, 1 / series.deltaT, flags, channel, frame)
+                )
+    return found
+
+
+# A frame can only be read whole, and neighbouring SFTs come from the same one or two.
+@lru_cache(maxsize=2)
+def read_channel(version: str, path: str, channel: str, frame: int) -> np.ndarray:
+    """`version` keeps a file that has changed from being served from memory."""
+    import lalframe
+
+    with quiet_lal():
+        return np.asarray(_read(lalframe.FrFileOpenURL(str(Path(path).absolute())), channel, frame).data.data)
+
+
+def _read(file: Any, channel: str, frame: int, suffix: str = "") -> Any:
+    import lal
+    import lalframe
+
+    kinds = {
+        lal.D_TYPE_CODE: "REAL8",
+        lal.S_TYPE_CODE: "REAL4",
+        lal.I4_TYPE_CODE: "INT4",
+        lal.U4_TYPE_CODE: "UINT4",
+    }
+    kind = kinds.get(lalframe.FrFileQueryChanType(file, channel, frame))
+    if kind is None:
+        raise InputError(
+            f"{channel} is not a series of real numbers. Name the strain in data.strain.channel."
+        )
+    return getattr(lalframe, f"FrFileRead{kind}TimeSeries{suffix}")(file, channel, frame)
+
+
+def _channels(path: Path) -> list[str]:
+    import lalframe
+
+    file = lalframe.FrameUFrFileOpen(str(path.absolute()), "r")
+    contents = lalframe.FrameUFrTOCRead(file) if file else None
+    if not contents:
+        raise OSError
+    return [
+        getattr(lalframe, f"FrameUFrTOCQuery{kind}Name")(contents, index)
+        for kind in ("Proc", "Adc", "Sim")
+        for index in range(getattr(lalframe, f"FrameUFrTOCQuery{kind}N")(contents))
+    ]
+
+
+def _choose(names: list[str], wanted: Sequence[str]) -> list[str]:
+    chosen = [name for name in names if (name in wanted if wanted else "STRAIN" in name.upper())]
+    if not chosen or len({name.partition(":")[0] for name in chosen}) < len(chosen):
+        cause = (
+            "several strain channels for one detector"
+            if chosen
+            else f"no {' or '.join(wanted) or 'strain'} channel"
+        )
+        raise InputError(
+            f"has {cause}. Name one for each detector in data.strain.channel, "
+            f"from {', '.join((chosen or names)[:12])}."
+        )
+    return chosen

@@ -1,0 +1,214 @@
+import tracemalloc
+
+import h5py
+import numpy as np
+import pytest
+from gwosc_files import START, simulate_strain, write_frame, write_hdf5, write_run
+from lal_programs import lal_load, run_lal
+from scipy.signal import welch
+
+from cwtracks.campaign.data_config import DataConfig
+from cwtracks.campaign.sources import load_sfts, make_sfts, require_bins, strain_chunks, survey
+from cwtracks.errors import InputError
+
+RATE = 256
+
+
+def strain(files, **settings):
+    return DataConfig(strain={"files": files, "tsft": 16} | settings)
+
+
+def convert(data, folder, fmin=20, fmax=100):
+    """As the workflow does it: each job sees its own files only."""
+    outputs = []
+    for chunk in strain_chunks(data):
+        outputs.append(folder / f"{chunk.name}.sft")
+        make_sfts(data, chunk.name, fmin, fmax, outputs[-1], chunk.files)
+    tsft = data.strain.tsft
+    return load_sfts(data, round(fmin * tsft), round((fmax - fmin) * tsft), 0, outputs)
+
+
+def psd(sfts):
+    return 2 * np.abs(sfts.data.astype(complex)) ** 2 / sfts.tsft
+
+
+def test_sfts_are_valid_and_agree_with_makesfts(tmp_path):
+    samples = simulate_strain("H1", START, 256)
+    samples += 1e-20 * np.sin(2 * np.pi * 3.3 * np.arange(len(samples)) / RATE)
+    frame = write_frame(tmp_path, "H1", START, samples)
+    (tmp_path / "cache").write_text(f"H H1_TEST {START} 256 file://localhost{frame}\n")
+    (tmp_path / "lal").mkdir()
+    options = {
+        "frame-cache": tmp_path / "cache",
+        "channel-name": "H1:TEST_STRAIN",
+        "gps-start-time": START,
+        "gps-end-time": START + 256,
+        "sft-duration": 64,
+        "overlap-fraction": 0.5,
+        "high-pass-freq": 10,
+        "window-type": "tukey",
+        "window-param": 0.5,
+        "start-freq": 10,
+        "band": 90,
+        "sft-write-path": tmp_path / "lal",
+        "observing-run": 0,
+    }
+    run_lal("MakeSFTs", **options)
+    start, expected = lal_load(tmp_path / "lal/*.sft", 640, 90 * 64, 64)
+    sfts = convert(strain(frame, tsft=64), tmp_path / "ours", 10, 100)
+    run_lal("SFTvalidate", *(tmp_path / "ours").iterdir())
+    assert np.array_equal(sfts.start, start)
+    assert np.abs(sfts.data - expected).max() < 1e-2 * np.abs(expected).mean()
+
+
+def test_real_strain_has_welchs_noise_level(shared_data, tmp_path, caplog):
+    sfts = convert(strain(shared_data / "strain/*.hdf5", tsft=4, gate=25), tmp_path, 70, 300)
+    assert sfts.detectors == ("H1", "L1")
+    assert "gated" not in caplog.text
+    for index, path in enumerate(sorted(shared_data.glob("strain/*.hdf5"))):
+        with h5py.File(path) as file:
+            reference = welch(file["strain/Strain"][()], 4096, nperseg=4 * 4096)[1][280:1200]
+        ratio = np.sqrt(psd(sfts)[sfts.detector == index].mean(axis=0) / reference)
+        np.testing.assert_allclose(np.median(ratio.reshape(10, -1), axis=1), 1, atol=0.1)
+
+
+def test_real_frame_file(shared_data, tmp_path):
+    path = shared_data / "strain/HLV-HW100916-968654552-1.gwf"
+    assert survey(strain(path, tsft=1, overlap=0)).n_sfts == {"H1": 1, "L1": 1}
+    sfts = convert(strain(path, tsft=1, overlap=0, channel="V1:h_16384Hz", highpass=40), tmp_path, 100, 300)
+    assert sfts.detectors == ("V1",)
+    assert 1e-23 < np.sqrt(np.median(psd(sfts))) < 1e-21
+    with pytest.raises(InputError, match=r"no H1:OTHER channel.*H1:LDAS-STRAIN"):
+        survey(strain(path, channel="H1:OTHER"))
+
+
+def test_each_good_stretch_gives_sfts_with_the_planted_signal(tmp_path):
+    signal = {"f0": 50.25, "alpha": 1.0, "delta": 0.5, "h0": 1e-22}
+    write_run(tmp_path, 600, gaps=[(100, 131), (400, 590)], file_seconds=128, signal=signal)
+    data = strain(tmp_path / "*.hdf5")
+    sfts = convert(data, tmp_path)
+    assert (sfts.start - START).tolist() == 2 * [*range(0, 85, 8), *range(131, 385, 8)]
+    assert survey(data).n_sfts == {"H1": 43, "L1": 43}
+    assert 20 + psd(sfts).mean(axis=0).argmax() / 16 == 50.25
+    assert psd(sfts)[:, :400].mean() / 1e-46 == pytest.approx(1, abs=0.03)
+
+
+def test_chunks_files_and_formats_make_no_difference(tmp_path):
+    samples = simulate_strain("H1", START, 384)
+    samples[100 * RATE : 111 * RATE] = np.nan
+    whole = convert(strain(write_hdf5(tmp_path, "H1", START, samples)), tmp_path / "whole")
+    for write in (write_hdf5, write_frame):
+        folder = tmp_path / f"é {write.__name__}"
+        files = [write(folder, "H1", START + 128 * i, part) for i, part in enumerate(np.split(samples, 3))]
+        data = strain(files, chunk_hours=0.01)
+        assert len(strain_chunks(data)) > 8
+        assert survey(data, folder / "cache") == survey(data, folder / "cache") == survey(data)
+        split = convert(data, folder)
+        assert np.array_equal(split.start, whole.start)
+        assert np.array_equal(split.data, whole.data)
+
+
+@pytest.mark.parametrize("write", [write_hdf5, write_frame])
+def test_float32_strain_is_the_same_as_float64(tmp_path, write):
+    samples = simulate_strain("L1", START, 64).astype(np.float32)
+    single, double = (
+        convert(
+            strain(write(tmp_path / kind, "L1", START, samples.astype(kind)), gate=10), tmp_path / kind
+        ).data
+        for kind in ("float32", "float64")
+    )
+    assert np.array_equal(single, double)
+
+
+@pytest.mark.parametrize("value", [np.nan, 0.0])
+def test_unflagged_nan_or_zeros_are_left_out_and_counted(tmp_path, caplog, value):
+    samples = simulate_strain("H1", START, 128)
+    samples[49 * RATE : 52 * RATE] = value
+    path = write_hdf5(tmp_path, "H1", START, samples, quality=np.full(128, 127))
+    sfts = convert(strain(path), tmp_path)
+    assert set(range(0, 113, 8)) - set(sfts.start - START) == {40, 48}
+    assert "left out 2 of 15 SFTs" in caplog.text
+
+
+def test_chunk_with_nothing_usable_is_an_empty_file(tmp_path):
+    with pytest.raises(InputError, match="gave no SFTs"):
+        convert(strain(write_hdf5(tmp_path, "H1", START, np.zeros(64 * RATE))), tmp_path)
+    assert [path.stat().st_size for path in tmp_path.glob("*.sft")] == [0]
+
+
+def test_flags_segments_and_injections_choose_the_time(tmp_path):
+    quality, injections = np.full(160, 127), np.full(160, 31 - 8)
+    quality[:16], quality[16:48], injections[144:] = 1, 3, 31 - 8 - 1
+    path = write_hdf5(tmp_path, "H1", START, simulate_strain("H1", START, 160), RATE, quality, injections)
+    (tmp_path / "segments").write_text(f"{START + 20.5} {START + 70.5}")
+
+    def span(**settings):
+        found = survey(strain(path, **settings))
+        return found.start - START, found.end - START
+
+    assert span() == (16, 160)
+    assert span(flags="DATA") == (0, 160)
+    assert span(flags=["cbc_cat2"]) == (48, 160)
+    assert span(exclude_injections=["CBC"]) == (16, 144)
+    assert span(segments={"H1": tmp_path / "segments"}) == (21, 69)
+    for settings, message in [
+        ({"exclude_injections": "CW"}, "longest usable stretch is 0 s"),
+        ({"flags": "CAT9"}, "no flag CAT9; it has DATA"),
+        ({"segments": {"L1": tmp_path / "segments"}}, "no list for H1"),
+        ({"highpass": 200}, "below 128 Hz"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            span(**settings)
+    with pytest.raises(InputError, match=r"cover 10\.0000 to 128\.0000 Hz"):
+        require_bins(strain(path), survey(strain(path)), 2000, 100)
+
+
+def test_expect_takes_its_sfts_from_the_strain_settings(tmp_path):
+    expect = {"start": START, "end": START + 64}
+    data = DataConfig(strain={"files": tmp_path / "*.hdf5", "tsft": 16}, expect=expect)
+    assert survey(data).n_sfts == {"H1": 7, "L1": 7}
+    assert strain_chunks(data) == []
+
+
+def test_gate_removes_a_glitch(tmp_path, caplog):
+    samples = simulate_strain("H1", START, 256)
+    samples[100 * RATE] += 1e-19
+    path = write_hdf5(tmp_path, "H1", START, samples)
+    raw, gated = (
+        psd(convert(strain(path, tsft=64, gate=gate), tmp_path)).mean(axis=1) for gate in (None, 10)
+    )
+    assert raw.max() > 10e-46
+    np.testing.assert_allclose(gated, 1e-46, rtol=0.08)
+    assert "gated 1 glitches" in caplog.text
+
+
+def test_memory_does_not_grow_with_the_run(tmp_path):
+    peaks = []
+    for duration in (256, 256, 4096):
+        data = strain(write_run(tmp_path / str(duration), duration, ["H1"]), tsft=64)
+        (chunk,) = strain_chunks(data)
+        tracemalloc.start()
+        make_sfts(data, chunk.name, 20, 100, tmp_path / "out.sft")
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] < 1.2 * peaks[1]
+
+
+def test_bad_files_are_refused_without_chatter(tmp_path, capfd):
+    samples = simulate_strain("H1", START, 64)
+    good = write_hdf5(tmp_path, "H1", START, samples)
+    for name, source in [("cut.hdf5", good), ("cut.gwf", write_frame(tmp_path, "H1", START, samples))]:
+        (tmp_path / name).write_bytes(source.read_bytes()[:50000])
+    (tmp_path / "notes.txt").write_text("hello")
+    h5py.File(tmp_path / "other.hdf5", "w").close()
+    for files, message in [
+        (tmp_path / "cut.hdf5", "cut.hdf5.*truncated"),
+        (tmp_path / "cut.gwf", "cut.gwf.*truncated"),
+        (tmp_path / "notes.txt", "neither"),
+        (tmp_path / "other.hdf5", "GWOSC's layout"),
+        ([good, write_hdf5(tmp_path, "H1", START + 32, samples)], "both hold H1"),
+        ([good, write_hdf5(tmp_path, "H1", START + 64, samples, 512)], "mixed sample rates"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            survey(strain(files))
+    assert capfd.readouterr() == ("", "")

@@ -1,0 +1,178 @@
+import numpy as np
+import pytest
+
+from cwtracks.campaign.data_config import DataConfig
+from cwtracks.campaign.sources import known_lines
+from cwtracks.data.asd import read_asd
+from cwtracks.data.gps import to_gps, to_utc
+from cwtracks.data.lines import read_lines
+from cwtracks.data.segments import intersection, read_segments, read_timestamps, union
+from cwtracks.data.tables import column_floats, read_table
+from cwtracks.data.text import read_text
+from cwtracks.errors import InputError
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(text, encoding="utf-8"):
+        (tmp_path / "file.txt").write_bytes(text.encode(encoding))
+        return tmp_path / "file.txt"
+
+    return save
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_encodings_and_newlines(saved, encoding, newline):
+    assert read_text(saved(f"a: é{newline}b: 1", encoding)) == "a: é\nb: 1"
+
+
+def test_unreadable_text_is_refused(saved, tmp_path):
+    with pytest.raises(InputError, match=r"line 2.*Save the file as UTF-8"):
+        read_text(saved("a\né", "cp1252"))
+    with pytest.raises(InputError, match="limit"):
+        read_text(saved("a" * 11), max_bytes=10)
+    with pytest.raises(InputError, match="absent: cannot be read"):
+        read_text(tmp_path / "absent")
+
+
+def test_utc_dates_count_leap_seconds():
+    # GW150914, and the start of O3.
+    assert to_gps("2015-09-14T09:50:45.4Z") == 1126259462.4
+    assert to_gps("2019-04-01 17:00:00+02:00") == to_gps("2019/4/1 15:00 utc") == 1238166018
+    assert str(to_utc(1238166018)) == "2019-04-01 15:00:00"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1238166018 1238166118\n1238167018 1238167218\n",
+        "  1238166018\t1238166118.0 100 % first\n\n1238167018 1238167218 200",
+        "Données O3a\nStart,End\n1238166018,1238166118,\n,,\n1238167018, 1238167218,\n",
+        'sep=;\n"1238166018";"1238166118,0"\n1.238.167.018;1238167218\n',
+        "2019-04-01 15:00:00 UTC  2019-04-01T15:01:40Z\n1238167018|1238167218",
+        "# index start end duration\n1 1238167018 1238167218 200\n2 1238166018 1238166118 100",
+    ],
+)
+def test_segments_as_people_save_them(saved, text):
+    assert read_segments(saved(text, "cp1252")).tolist() == [
+        [1238166018, 1238166118],
+        [1238167018, 1238167218],
+    ]
+
+
+def test_segment_algebra_agrees_with_sets_of_seconds():
+    def seconds(segments):
+        return {second for start, end in segments for second in range(int(start), int(end))}
+
+    rng = np.random.default_rng(0)
+    for _ in range(100):
+        a, b = np.sort(rng.integers(0, 30, (2, 3, 2)))
+        assert seconds(union(a)) == seconds(a)
+        assert seconds(intersection(union(a), union(b))) == seconds(a) & seconds(b)
+
+
+def floats(path):
+    return column_floats(read_table(path), "f0")
+
+
+def times(path):
+    return column_floats(read_table(path), "tasc", dates=True)
+
+
+def lines(path):
+    return read_lines(path, "H1")
+
+
+@pytest.mark.parametrize(
+    ("read", "text", "message"),
+    [
+        (read_segments, "1238166018 1238166118 3", "line 1: the last column, 3, is not"),
+        (read_segments, "\n1238166018 100", "line 2: the end, 100, is before"),
+        (read_segments, "l238166018 1238166118\n1238167018 1238167218", "line 1: 'l238166018' is not a time"),
+        (read_segments, "01/02/2019,03/02/2019", "line 1: '01/02/2019' does not say which is the day"),
+        (read_segments, "start end\n", "no rows"),
+        (read_timestamps, "1238166018 1238166118", "not a number of nanoseconds"),
+        (read_timestamps, "1238166018\n1238166018", "line 2: 1238166018 repeats line 1"),
+        (read_asd, "1,125;1e-23", "line 1: '1,125' could be 1.125 or 1125"),
+        (read_asd, "10 1e-23\n11 nan", "line 2: 'nan' is not a finite number"),
+        (read_asd, "1e-23 10", "no frequencies"),
+        (read_asd, "#N/A,1e-23\n10,1e-23", "line 1: '#N/A' is not"),
+        (floats, "f0,alpha\n#DIV/0!,2\n1,2", "line 2, column f0: '#DIV/0!' is not"),
+        (times, "f0,tasc\n100,43556", "43556 looks like a spreadsheet's date"),
+        (read_asd, "10 1e-46", "PSD"),
+        (lines, "60 3 0 1 2 0.1 0.1", "the type, 3"),
+        (lines, "60 1 0 1 2 0.1 0.1\n60 1 2 0.1 0.1", "line 2: is not an LVK row"),
+        (lines, "60 1 0 1 1e9 0.1 0.1", "limit"),
+        (lines, "60 61 62", "begins with 3 numbers"),
+        (floats, "f0,alpha\n1,2\n\nx,3", "line 4, column f0: 'x' is not"),
+        (floats, "f0,alpha\n1,2\n,3", "line 3, column f0: an empty cell"),
+        (floats, "f0,alpha\n100,5,2", "line 2: has 3 cells"),
+        (floats, "f0,F0\n1,2", "two columns"),
+        (floats, "freq,alpha\n1,2", "no column 'f0', only freq, alpha"),
+        (floats, "1,2\n3,4", "no header"),
+    ],
+)
+def test_ambiguity_names_the_line_and_the_value(saved, read, text, message):
+    with pytest.raises(InputError, match=message):
+        read(saved(text))
+
+
+@pytest.mark.parametrize(
+    "text", ["10,125;2,5e-23\n11;1e-23", "10,125\t2,5E-23\n11\t1e-23", "11 1e-23\n10.125 2.5e-23"]
+)
+def test_asd_with_decimal_commas_or_out_of_order(saved, text):
+    assert read_asd(saved(text))(10.125) / 2.5e-23 == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "f0,delta,tasc\n100.125,-0.5,1238166018\n",
+        "My templates;;\n\n F0 ;Delta;TASC;\n;;\n100,125;−0,5;2019-04-01 15:00:00;\n",
+        "# f0 delta tasc\n1.00125e2  -0.5 1238166018 # best\n",
+        '"f0"\t"delta"\t"tasc"\n% note\n"100.125"\t"-.5"\t"1,238,166,018"',
+    ],
+)
+def test_tables_as_people_save_them(saved, text):
+    table = read_table(saved(text))
+    assert list(table) == ["f0", "delta", "tasc"]
+    assert [column_floats(table, name, dates=True).item() for name in table] == [100.125, -0.5, 1238166018]
+
+
+@pytest.mark.parametrize(
+    ("text", "ranges"),
+    [
+        ("60 1 0.5 1 2 0.25 0.5 % 60 Hz mains", [(60.25, 61), (120.25, 121)]),
+        ("Spacing,Type\n60,2,0,1,2,0.25,0.5,60 Hz mains", [(59.75, 60.5), (119.5, 121)]),
+        ("60 60 2 0.25 0.5 /*60 Hz mains*/", [(59.75, 60.5), (119.75, 120.5)]),
+        ("59.5  ,  60.5 , 60 Hz mains", [(59.5, 60.5)]),
+        ("59,61,60 Hz mains", [(59, 61)]),
+        ("59.5 60.5 60 Hz mains", [(59.5, 60.5)]),
+    ],
+)
+def test_line_formats(saved, text, ranges):
+    assert [(line.low, line.high, line.label) for line in lines(saved(text))] == [
+        (*r, "60 Hz mains") for r in ranges
+    ]
+
+
+def test_real_files(shared_data):
+    old, new = (read_timestamps(path) for path in sorted(shared_data.glob("timestamps/*")))
+    np.testing.assert_allclose(old, new, rtol=0, atol=2e-7)
+    for path in shared_data.glob("segments/*"):
+        table = np.loadtxt(path)
+        assert np.diff(read_segments(path)).sum() == np.diff(table[:, :2]).sum()
+    path = shared_data / "asd/O3-L1-asd.txt"
+    assert np.array_equal(read_asd(path).value, np.loadtxt(path)[:, 1])
+
+
+def test_known_lines_for_all_detectors_or_for_each(shared_data):
+    o1, notches, s5 = sorted(shared_data.glob("lines/*"))
+    assert len(known_lines(DataConfig(sfts="a", lines=notches), ["H1", "L1"])) == 2 * len(
+        notches.read_text().splitlines()
+    )
+    found = known_lines(DataConfig(sfts="a", lines={"H1": [o1, s5]}), ["H1", "L1"])
+    mains = {(line.detector, line.label, round(line.high, 6)) for line in found if line.low < 180 < line.high}
+    assert mains == {("H1", "Power mains", 180.18), ("H1", "60_Hz_lines", 181)}
+    assert known_lines(DataConfig(sfts="a"), ["H1"]) == []
