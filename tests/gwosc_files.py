@@ -66,9 +66,7 @@ def write_frame(folder, detector, start, strain, rate=256):
     return path
 
 
-def write_run(
-    folder, duration, detectors=("H1", "L1"), start=START, gaps=(), rate=256, file_seconds=4096, **settings
-):
+def write_run(folder, duration, detectors=("H1", "L1"), start=START, gaps=(), rate=256, file_seconds=4096, **settings):
     """Files for `duration` seconds, with NaN in `gaps`: (begin, end) pairs in seconds from `start`."""
     paths = []
     for detector in detectors:

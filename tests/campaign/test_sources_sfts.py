@@ -21,8 +21,7 @@ from cwtracks.errors import InputError
 
 START = 1238166018
 SFTS = SFTs(
-    data=np.random.default_rng(0).standard_normal((8, 200), np.float32).view(np.complex64)
-    * np.float32(1e-22),
+    data=np.random.default_rng(0).standard_normal((8, 200), np.float32).view(np.complex64) * np.float32(1e-22),
     first_bin=6400,
     tsft=64.0,
     start=START + np.array([0.0, 32, 64, 500, 532, 7, 39, 71]),

@@ -112,9 +112,7 @@ def test_chunks_files_and_formats_make_no_difference(tmp_path):
 def test_float32_strain_is_the_same_as_float64(tmp_path, write):
     samples = simulate_strain("L1", START, 64).astype(np.float32)
     single, double = (
-        convert(
-            strain(write(tmp_path / kind, "L1", START, samples.astype(kind)), gate=10), tmp_path / kind
-        ).data
+        convert(strain(write(tmp_path / kind, "L1", START, samples.astype(kind)), gate=10), tmp_path / kind).data
         for kind in ("float32", "float64")
     )
     assert np.array_equal(single, double)
@@ -174,9 +172,7 @@ def test_gate_removes_a_glitch(tmp_path, caplog):
     samples = simulate_strain("H1", START, 256)
     samples[100 * RATE] += 1e-19
     path = write_hdf5(tmp_path, "H1", START, samples)
-    raw, gated = (
-        psd(convert(strain(path, tsft=64, gate=gate), tmp_path)).mean(axis=1) for gate in (None, 10)
-    )
+    raw, gated = (psd(convert(strain(path, tsft=64, gate=gate), tmp_path)).mean(axis=1) for gate in (None, 10))
     assert raw.max() > 10e-46
     np.testing.assert_allclose(gated, 1e-46, rtol=0.08)
     assert "gated 1 glitches" in caplog.text

@@ -118,9 +118,7 @@ def test_ambiguity_names_the_line_and_the_value(saved, read, text, message):
         read(saved(text))
 
 
-@pytest.mark.parametrize(
-    "text", ["10,125;2,5e-23\n11;1e-23", "10,125\t2,5E-23\n11\t1e-23", "11 1e-23\n10.125 2.5e-23"]
-)
+@pytest.mark.parametrize("text", ["10,125;2,5e-23\n11;1e-23", "10,125\t2,5E-23\n11\t1e-23", "11 1e-23\n10.125 2.5e-23"])
 def test_asd_with_decimal_commas_or_out_of_order(saved, text):
     assert read_asd(saved(text))(10.125) / 2.5e-23 == pytest.approx(1)
 
@@ -152,9 +150,7 @@ def test_tables_as_people_save_them(saved, text):
     ],
 )
 def test_line_formats(saved, text, ranges):
-    assert [(line.low, line.high, line.label) for line in lines(saved(text))] == [
-        (*r, "60 Hz mains") for r in ranges
-    ]
+    assert [(line.low, line.high, line.label) for line in lines(saved(text))] == [(*r, "60 Hz mains") for r in ranges]
 
 
 def test_real_files(shared_data):

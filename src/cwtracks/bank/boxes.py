@@ -75,9 +75,7 @@ class Boxes:
         return np.asarray(reduce(np.multiply.outer, shares)).ravel()
 
 
-def lay_out(
-    region: Region, settings: BankSettings, shear: float, fewest: float, lengths: Sequence[float]
-) -> Boxes:
+def lay_out(region: Region, settings: BankSettings, shear: float, fewest: float, lengths: Sequence[float]) -> Boxes:
     """Cut a region into boxes of at least `fewest` templates, as near to cubes of `lengths` as can be."""
     templates = settings.oversampling * region.volume
     target = max(templates / settings.templates_per_box, min(settings.min_boxes, templates / fewest), 1)
@@ -88,7 +86,7 @@ def lay_out(
     run_bins = max(1.0, min(RUN_BINS, 2 * SHAPE_ERROR / max(shear, 1e-12)))
     # Runs hold equal volumes, so in a wide band the lowest is the widest.
     widest = region.fraction(len(least), np.array(region.band[0] + 1.05 * run_bins / region.model.run.tsft))
-    runs = math.ceil(max(region.bins / run_bins - 1e-6, 1 / widest))
+    runs = math.ceil(max(region.bins / run_bins - 1e-6, 1 / float(widest)))
     room = target / (runs * math.prod(least))
     per_run = max(1, min(round(region.bins / runs / BOX_BINS), math.floor(room)))
     if max(lengths[:-1]) < 1:  # only the frequency can be cut

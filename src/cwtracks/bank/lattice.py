@@ -19,9 +19,7 @@ STEP = 0.55  # bins rms between neighbouring points at the default oversampling
 PLAIN_OVERSAMPLING = 3.44
 DIMENSIONS = 6
 ASINI, OMEGA = 2, 3  # axes of a circular binary's region
-_PHASES = np.array(
-    sorted(n << shift for n in (8, 10, 12) for shift in range(12))
-)  # few, and quick to transform
+_PHASES = np.array(sorted(n << shift for n in (8, 10, 12) for shift in range(12)))  # few, and quick to transform
 
 
 def grid_step(oversampling: float) -> float:

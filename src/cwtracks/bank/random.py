@@ -8,8 +8,8 @@ import numpy as np
 
 from cwtracks.bank.boxes import Boxes, divide
 from cwtracks.bank.draws import band_key, uniform
-from cwtracks.models.base import Templates, direction, take
-from cwtracks.models.probes import ECLIPTIC_POLE, Probes
+from cwtracks.models.base import Templates, take
+from cwtracks.models.probes import Probes, ecliptic_image
 
 SHAPES_PER_CELL = 32
 NEAR_CELLS = 256
@@ -109,10 +109,7 @@ class RandomBank:
     def _cells_near(self, signal: Templates, probes: Probes) -> np.ndarray:
         """Grow the set of closest cells outwards from the signal and from its image in the ecliptic."""
         region, grid = self.boxes.region, self._grid
-        n = direction(signal)[:, 0]
-        x, y, z = n - 2 * (n @ ECLIPTIC_POLE) * ECLIPTIC_POLE
-        image = {**signal, "alpha": np.array([math.atan2(y, x)]), "sin_delta": np.array([z])}
-        seeds = np.concatenate([region.to_unit(signal), region.to_unit(image)])
+        seeds = np.concatenate([region.to_unit(signal), region.to_unit(ecliptic_image(signal))])
         fresh = np.clip(np.floor(seeds * grid), 0, grid - 1).astype(np.int64)
         steps = np.concatenate([np.eye(len(grid), dtype=np.int64), -np.eye(len(grid), dtype=np.int64)])
         wraps = np.array([region.wraps(k) for k in range(len(grid))])

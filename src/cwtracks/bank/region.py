@@ -62,7 +62,7 @@ class Region:
             if length >= 1:
                 volume *= axis.density * (high - low)
             if high > low:
-                volume *= (_integral(high, exponent) - _integral(low, exponent)) / (high - low)
+                volume *= float(_integral(high, exponent) - _integral(low, exponent)) / (high - low)
             else:
                 volume *= low**exponent
         return float(volume)
@@ -89,10 +89,7 @@ class Region:
 
     def population(self, u: np.ndarray) -> Templates:
         """Sources at the quantiles `u[source, axis]` of the population."""
-        return {
-            axis.name: _quantile(axis.bounds, axis.prior_exponent, u[..., k])
-            for k, axis in enumerate(self.axes)
-        }
+        return {axis.name: _quantile(axis.bounds, axis.prior_exponent, u[..., k]) for k, axis in enumerate(self.axes)}
 
     def population_shares(self, axis: int, parts: int) -> np.ndarray:
         """The share of sources in each of `parts` equal steps along an axis."""

@@ -155,9 +155,7 @@ class SimulateConfig(Schedule):
         _exactly_one(self, "sqrt_sn", "asd")
         named = {line.detector for line in self.lines} | {burst.detector for burst in self.bursts}
         for name in named - {None, *self.detectors}:
-            raise ValueError(
-                f"a line or burst is in {name}, which is not among the detectors. Add it to them."
-            )
+            raise ValueError(f"a line or burst is in {name}, which is not among the detectors. Add it to them.")
         return self
 
 

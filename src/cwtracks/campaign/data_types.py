@@ -29,9 +29,7 @@ def _distinct(names: tuple[str, ...]) -> tuple[str, ...]:
 def one_or_each(kind: Any) -> WrapValidator:
     """For `kind | dict[Detector, kind]`: checks only the form given, so that a mistake gives one error."""
     one, each = TypeAdapter(kind), TypeAdapter(dict[Detector, kind])
-    return WrapValidator(
-        lambda value, _: (each if isinstance(value, Mapping) else one).validate_python(value)
-    )
+    return WrapValidator(lambda value, _: (each if isinstance(value, Mapping) else one).validate_python(value))
 
 
 GPSTime = Annotated[float, BeforeValidator(to_gps), Field(allow_inf_nan=False)]

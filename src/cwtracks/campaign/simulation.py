@@ -25,9 +25,7 @@ def scheduled_starts(schedule: Schedule, key: str) -> dict[str, np.ndarray]:
     starts = {name: _starts(schedule, name, key) for name in schedule.detectors}
     for name, times in starts.items():
         if not len(times):
-            raise InputError(
-                f"{key}: no SFT of {schedule.tsft} s fits in {name}'s times. Add time or shorten tsft."
-            )
+            raise InputError(f"{key}: no SFT of {schedule.tsft} s fits in {name}'s times. Add time or shorten tsft.")
         check_ephemeris(times[0], times[-1] + schedule.tsft, key)
     return starts
 
@@ -63,8 +61,7 @@ class Simulation:
         self.starts = scheduled_starts(config, "data.simulate")
         self.curves = noise_curves(config)
         self.floors = {
-            name: drifting_floor(times + config.tsft / 2, name, config.drift)
-            for name, times in self.starts.items()
+            name: drifting_floor(times + config.tsft / 2, name, config.drift) for name, times in self.starts.items()
         }
         self.start = float(min(times[0] for times in self.starts.values()))
         self.end = float(max(times[-1] for times in self.starts.values()) + config.tsft)
@@ -76,9 +73,7 @@ class Simulation:
 
     def source(self, signal: SignalConfig) -> Source:
         """A signal with its amplitude and reference time filled in."""
-        values = {"ref_time": (self.start + self.end) / 2} | signal.model_dump(
-            exclude_none=True, exclude={"depth"}
-        )
+        values = {"ref_time": (self.start + self.end) / 2} | signal.model_dump(exclude_none=True, exclude={"depth"})
         if signal.depth:
             values["h0"] = self.sqrt_sn(signal.f0) / signal.depth
         return Source(**values)
@@ -104,9 +99,7 @@ class Simulation:
         for line in self.config.lines:
             if line.detector in (None, name):
                 amplitude = line.amplitude or float(self.curves[name](line.frequency)) / (line.depth or 1)
-                add_line(
-                    data, grid, line.frequency, amplitude, (line.start or self.start, line.end or self.end)
-                )
+                add_line(data, grid, line.frequency, amplitude, (line.start or self.start, line.end or self.end))
         for signal in self.config.signals:
             add_signal(data, grid, name, self.source(signal))
         return data

@@ -60,11 +60,7 @@ def survey(data: DataConfig, cache: Path | None = None) -> Survey:
     if data.simulate:
         return _survey_simulation(data.simulate)
     try:
-        return (
-            _survey_strain(Strain(data.strain, cache))
-            if data.strain
-            else _survey_sfts(_catalogue(data, cache))
-        )
+        return _survey_strain(Strain(data.strain, cache)) if data.strain else _survey_sfts(_catalogue(data, cache))
     except NoFilesError:
         if data.expect is None:
             raise
@@ -78,9 +74,7 @@ def require_bins(data: DataConfig, survey: Survey, first_bin: int, n_bins: int) 
 
 def band_fingerprint(survey: Survey, first_bin: int, n_bins: int) -> str:
     """Like the survey's fingerprint, but blind to files that hold none of these bins."""
-    return _digest(
-        [digest for low, high, digest in survey.parts if low < first_bin + n_bins and high > first_bin]
-    )
+    return _digest([digest for low, high, digest in survey.parts if low < first_bin + n_bins and high > first_bin])
 
 
 def verify(data: DataConfig, cache: Path) -> None:
@@ -178,9 +172,7 @@ def _survey_expected(expect: Schedule) -> Survey:
 def _survey_simulation(config: SimulateConfig) -> Survey:
     simulation = Simulation(config)
     curves = simulation.curves.values()
-    settings = config.model_dump(
-        mode="json", include={"tsft", "window", "drift", "signals", "lines", "bursts"}
-    )
+    settings = config.model_dump(mode="json", include={"tsft", "window", "drift", "signals", "lines", "bursts"})
     parts = [(0, UNLIMITED, _digest(settings, simulation.starts, [(c.frequency, c.value) for c in curves]))]
     bins = None
     if config.asd is not None:

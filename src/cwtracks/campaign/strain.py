@@ -62,9 +62,7 @@ class Strain:
         if listed is None:
             return good
         if isinstance(listed, dict) and detector not in listed:
-            raise InputError(
-                f"data.strain.segments has no list for {detector}, whose strain is given. Add one."
-            )
+            raise InputError(f"data.strain.segments has no list for {detector}, whose strain is given. Add one.")
         good = intersection(good, read_segments(for_detector(listed, detector)))
         return union(np.column_stack([np.ceil(good[:, 0]), np.floor(good[:, 1])]))
 
@@ -133,13 +131,9 @@ def strain_chunks(data: DataConfig, cache: Path | None = None) -> list[StrainChu
         period = starts // (3600 * data.strain.chunk_hours)
         for part in np.split(starts, np.flatnonzero(np.diff(period)) + 1):
             start, end = int(part[0]), int(part[-1]) + data.strain.tsft
-            paths = {
-                p.path for p in strain.pieces[name] if p.start < end + padding and p.end > start - padding
-            }
+            paths = {p.path for p in strain.pieces[name] if p.start < end + padding and p.end > start - padding}
             chunks.append(
-                StrainChunk(
-                    f"{name}-{start}-{end - start}", name, start, end, tuple(map(Path, sorted(paths)))
-                )
+                StrainChunk(f"{name}-{start}-{end - start}", name, start, end, tuple(map(Path, sorted(paths))))
             )
     return chunks
 
@@ -177,9 +171,7 @@ def make_sfts(
 
     count = write_merged(Path(output), rows(), detector, first, tsft, strain.recipe.window)
     if lost:
-        message = (
-            "%s: left out %d of %d SFTs whose strain has NaN or a stretch of zeros, the first at GPS %.0f."
-        )
+        message = "%s: left out %d of %d SFTs whose strain has NaN or a stretch of zeros, the first at GPS %.0f."
         log.warning(message, chunk_name, len(lost), len(starts), lost[0])
     if transform.gates:
         gates = union(np.array(transform.gates))

@@ -39,9 +39,7 @@ def read_asd(path: str | Path) -> ASD:
             raise row.error(f"{row.cells[0]} Hz already has another value. Remove one of the rows.")
     table = np.array(sorted(values.items()))
     if np.median(table[:, 1]) < 1e-32:
-        raise InputError(
-            f"{path}: values near {np.median(table[:, 1]):.0e} are a PSD. Give their square roots."
-        )
+        raise InputError(f"{path}: values near {np.median(table[:, 1]):.0e} are a PSD. Give their square roots.")
     if table[-1, 0] < 1e-9:
         raise InputError(f"{path}: the first column holds no frequencies. Write each row as 'frequency asd'.")
     return ASD(table[:, 0], table[:, 1], str(path))

@@ -68,9 +68,7 @@ class Catalogue:
         good = usable(data)
         band = f"{first_bin / self.tsft:.4f} to {(first_bin + n_bins) / self.tsft:.4f} Hz"
         if not good.any():
-            raise InputError(
-                f"data: every SFT is NaN or zero from {band}. Search another band, or remake the SFTs."
-            )
+            raise InputError(f"data: every SFT is NaN or zero from {band}. Search another band, or remake the SFTs.")
         if not good.all():
             first = blocks[~good][0]
             log.warning(
@@ -79,9 +77,7 @@ class Catalogue:
             )
             blocks, data = blocks[good], data[good]
         names, detector = np.unique(blocks["detector"], return_inverse=True)
-        return SFTs(
-            data, first_bin, self.tsft, blocks["start"].copy(), detector, tuple(names.tolist()), window
-        )
+        return SFTs(data, first_bin, self.tsft, blocks["start"].copy(), detector, tuple(names.tolist()), window)
 
 
 def usable(data: np.ndarray) -> np.ndarray:
@@ -100,9 +96,7 @@ def require_range(bins: Sequence[Sequence[int]], tsft: float, first_bin: int, n_
         )
 
 
-def open_catalogue(
-    files: Sequence[Path], window: Window | None = None, cache: Path | None = None
-) -> Catalogue:
+def open_catalogue(files: Sequence[Path], window: Window | None = None, cache: Path | None = None) -> Catalogue:
     blocks = read_headers(files, cache)
     blocks = blocks[np.lexsort((blocks["low"], blocks["start"], blocks["detector"]))]
     tsft = float(blocks["tsft"][0])
@@ -137,9 +131,7 @@ def _window(files: Sequence[Path], blocks: np.ndarray, stated: Window | None) ->
             f"{files[other['file']]}. Narrow the pattern to one window."
         )
     if stated and abs(stated.beta - window.beta) > BETA_STEP / 2:
-        raise InputError(
-            f"data.window is '{stated}', but {path} records '{window}'. Correct or remove the key."
-        )
+        raise InputError(f"data.window is '{stated}', but {path} records '{window}'. Correct or remove the key.")
     return window if stated or len(recorded) == len(blocks) else None
 
 

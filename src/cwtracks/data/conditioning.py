@@ -69,9 +69,7 @@ class Transformer:
                 if left < samples and right > 0:
                     self.gates.append((start + left / rate, start + right / rate))
         taper = lal.CreateNamedREAL8Window(*lal_window(recipe.window), samples).data.data
-        return np.asarray(
-            fft.rfft(strain[first : first + samples] * taper) / (rate * np.sqrt(np.mean(taper**2)))
-        )
+        return np.asarray(fft.rfft(strain[first : first + samples] * taper) / (rate * np.sqrt(np.mean(taper**2))))
 
 
 def _sound(strain: np.ndarray, max_zeros: float) -> np.ndarray:
@@ -87,9 +85,7 @@ def highpass(strain: np.ndarray, rate: int, frequency: float) -> np.ndarray:
 
     warped = math.tan(math.pi * frequency / rate) * (math.sqrt(2) - 1) ** (0.5 / FILTER_ORDER)
     sections = signal.butter(FILTER_ORDER, 2 / math.pi * math.atan(warped), "highpass", output="sos")
-    return np.asarray(
-        signal.sosfiltfilt(sections, strain, padlen=min(len(strain) - 1, int(10 * rate / frequency)))
-    )
+    return np.asarray(signal.sosfiltfilt(sections, strain, padlen=min(len(strain) - 1, int(10 * rate / frequency))))
 
 
 def gate(strain: np.ndarray, rate: int, threshold: float, fmin: float) -> np.ndarray:
@@ -107,7 +103,5 @@ def gate(strain: np.ndarray, rate: int, threshold: float, fmin: float) -> np.nda
     gates = union(loud + np.array([-width, width]))
     for left, right in gates:
         index = np.arange(max(left - width, 0), min(right + width, len(strain)))
-        strain[index] *= (
-            np.sin(np.pi / 2 * np.maximum(np.maximum(left - index, index - right), 0) / width) ** 2
-        )
+        strain[index] *= np.sin(np.pi / 2 * np.maximum(np.maximum(left - index, index - right), 0) / width) ** 2
     return gates

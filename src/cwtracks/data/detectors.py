@@ -20,7 +20,7 @@ class DetectorStates:
 
 
 @cache
-def _ephemeris() -> Any:
+def ephemeris() -> Any:
     import lalpulsar
 
     return lalpulsar.InitBarycenter("earth00-40-DE405.dat.gz", "sun00-40-DE405.dat.gz")
@@ -40,7 +40,7 @@ def detector_states(sfts: SFTs) -> DetectorStates:
         stamps.deltaT = sfts.tsft
         site = lalpulsar.GetSiteInfo(name)
         from_axis = np.hypot(*site.location[:2]) / lal.C_SI
-        series = lalpulsar.GetDetectorStates(stamps, site, _ephemeris(), sfts.tsft / 2)
+        series = lalpulsar.GetDetectorStates(stamps, site, ephemeris(), sfts.tsft / 2)
         for state in series.data:
             d = state.detT
             tensor = (d.d11, d.d22, d.d33, d.d12, d.d13, d.d23)
@@ -64,6 +64,4 @@ def polarisations(alpha: np.ndarray, sin_delta: np.ndarray) -> np.ndarray:
 def antenna_patterns(tensor: np.ndarray, alpha: float, sin_delta: float) -> np.ndarray:
     """a and b of Jaranowski, Królak and Schutz for one source: [2, SFT]."""
     # einsum and not BLAS, whose last digits can depend on the number of threads.
-    return np.asarray(
-        np.einsum("pc,cs->ps", polarisations(np.array([alpha]), np.array([sin_delta]))[..., 0], tensor)
-    )
+    return np.asarray(np.einsum("pc,cs->ps", polarisations(np.array([alpha]), np.array([sin_delta]))[..., 0], tensor))

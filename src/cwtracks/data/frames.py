@@ -36,10 +36,7 @@ def describe(
         for channel in _choose(names, wanted):
             detector = channel.partition(":")[0]
             masks = {
-                n: bits
-                for n in names
-                for end, bits in MASKS.items()
-                if n.startswith(detector) and n.endswith(end)
+                n: bits for n in names for end, bits in MASKS.items() if n.startswith(detector) and n.endswith(end)
             }
             for frame in range(lalframe.FrFileQueryNFrame(file)):
                 series = _read(file, channel, frame, "Metadata")
@@ -47,9 +44,7 @@ def describe(
                 flags: dict[str, np.ndarray] = {}
                 for name, bits in masks.items():
                     flags |= split_bits(_read(file, name, frame).data.data, bits)
-                found.append(
-                    (detector, float(series.epoch), duration, 1 / series.deltaT, flags, channel, frame)
-                )
+                found.append((detector, float(series.epoch), duration, 1 / series.deltaT, flags, channel, frame))
     return found
 
 
@@ -75,9 +70,7 @@ def _read(file: Any, channel: str, frame: int, suffix: str = "") -> Any:
     }
     kind = kinds.get(lalframe.FrFileQueryChanType(file, channel, frame))
     if kind is None:
-        raise InputError(
-            f"{channel} is not a series of real numbers. Name the strain in data.strain.channel."
-        )
+        raise InputError(f"{channel} is not a series of real numbers. Name the strain in data.strain.channel.")
     return getattr(lalframe, f"FrFileRead{kind}TimeSeries{suffix}")(file, channel, frame)
 
 
@@ -99,12 +92,9 @@ def _choose(names: list[str], wanted: Sequence[str]) -> list[str]:
     chosen = [name for name in names if (name in wanted if wanted else "STRAIN" in name.upper())]
     if not chosen or len({name.partition(":")[0] for name in chosen}) < len(chosen):
         cause = (
-            "several strain channels for one detector"
-            if chosen
-            else f"no {' or '.join(wanted) or 'strain'} channel"
+            "several strain channels for one detector" if chosen else f"no {' or '.join(wanted) or 'strain'} channel"
         )
         raise InputError(
-            f"has {cause}. Name one for each detector in data.strain.channel, "
-            f"from {', '.join((chosen or names)[:12])}."
+            f"has {cause}. Name one for each detector in data.strain.channel, from {', '.join((chosen or names)[:12])}."
         )
     return chosen

@@ -8,9 +8,7 @@ from scipy import fft
 from cwtracks.data.sfts import SFTs, Window
 
 
-def white_transforms(
-    offsets: np.ndarray, n_bins: int, window: Window, rng: np.random.Generator
-) -> np.ndarray:
+def white_transforms(offsets: np.ndarray, n_bins: int, window: Window, rng: np.random.Generator) -> np.ndarray:
     """Transforms of one white series from the sample `offsets` on, with E|x|² = 1."""
     series = rng.standard_normal(2 * (offsets[-1] + n_bins), np.float32).view(np.complex64)
     taper = (window((np.arange(n_bins) + 0.5) / n_bins) / np.sqrt(2 * n_bins)).astype(np.float32)
@@ -28,6 +26,4 @@ def gaussian_like(sfts: SFTs, psd: np.ndarray, rng: np.random.Generator) -> SFTs
     # The series stands for a band that starts at `first_bin`, whose carrier turns between SFTs.
     carrier = np.exp(2j * np.pi * (sfts.first_bin * offsets % samples) / samples)
     scale = (carrier * np.sqrt(sfts.tsft * psd / 2)).astype(np.complex64)
-    return replace(
-        sfts, data=white_transforms(offsets, samples, sfts.window, rng)[:, :n_bins] * scale[:, None]
-    )
+    return replace(sfts, data=white_transforms(offsets, samples, sfts.window, rng)[:, :n_bins] * scale[:, None])

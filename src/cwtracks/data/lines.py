@@ -30,9 +30,7 @@ def read_lines(path: str | Path, detector: str) -> list[Line]:
     lines: list[Line] = []
     for row in rows:
         if _layout(row) != columns:
-            raise row.error(
-                f"is not {LAYOUTS[columns]}, as line {rows[0].line} is. Keep one format in a file."
-            )
+            raise row.error(f"is not {LAYOUTS[columns]}, as line {rows[0].line} is. Keep one format in a file.")
         label = " ".join([*row.cells[columns:], row.comment]).strip() or f"{Path(path).name}:{row.line}"
         ranges = _ranges(row, [row.number(column) for column in range(columns)], MAX_LINES - len(lines))
         lines += [Line(detector, low, high, label) for low, high in ranges]

@@ -67,9 +67,7 @@ def white_noise(grid: Grid, rng: np.random.Generator) -> np.ndarray:
     return data
 
 
-def add_line(
-    data: np.ndarray, grid: Grid, frequency: float, amplitude: float, on: tuple[float, float]
-) -> None:
+def add_line(data: np.ndarray, grid: Grid, frequency: float, amplitude: float, on: tuple[float, float]) -> None:
     """Add amplitude × cos(2π frequency t) between the GPS times `on`."""
     from scipy import fft
 
@@ -79,9 +77,7 @@ def add_line(
     # Oversampled, so that the far side of the line's leakage does not wrap into the band.
     samples = fft.next_fast_len(4 * (grid.n_bins + LEAKAGE_BINS))
     x = (np.arange(samples) + 0.5) / samples
-    wave = (
-        amplitude / 2 * grid.tsft / samples * _taper(grid.window, samples) * np.exp(2j * np.pi * offset * x)
-    )
+    wave = amplitude / 2 * grid.tsft / samples * _taper(grid.window, samples) * np.exp(2j * np.pi * offset * x)
     shift = np.exp(-1j * np.pi * np.arange(grid.n_bins) / samples)
     phase = np.exp(2j * np.pi * (frequency * (grid.start - grid.start[0]) % 1))
     begin, end = ((time - grid.start) / grid.tsft for time in on)
@@ -91,9 +87,7 @@ def add_line(
         data[row] += phase[row] * shift * fft.fft(wave * ((x >= begin[row]) & (x < end[row])))[: grid.n_bins]
 
 
-def add_burst(
-    data: np.ndarray, grid: Grid, band: tuple[float, float], on: tuple[float, float], factor: float
-) -> None:
+def add_burst(data: np.ndarray, grid: Grid, band: tuple[float, float], on: tuple[float, float], factor: float) -> None:
     """Raise the noise amplitude in `band` by `factor` while `on`: each SFT gets its window's share."""
     x = np.linspace(0, 1, 1025)
     energy = np.r_[0, np.cumsum(_taper(grid.window, 1024) ** 2)] / 1024

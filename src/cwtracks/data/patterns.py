@@ -25,10 +25,7 @@ def find_files(patterns: Iterable[str], key: str) -> list[Path]:
             f"{key}: no file matches {', '.join(map(repr, empty)) or 'an empty pattern'}. Check the path; "
             f"relative ones start from {Path.cwd()}."
         )
-    return [
-        Path(name)
-        for name in sorted({os.path.normpath(name) for names in matches.values() for name in names})
-    ]
+    return [Path(name) for name in sorted({os.path.normpath(name) for names in matches.values() for name in names})]
 
 
 def _parts(pattern: str) -> list[str]:

@@ -59,9 +59,7 @@ def _split(line: str) -> list[str]:
     # The separator is the one after the first cell: a description further on may hold any of them.
     first = re.match(r'(?:"[^"]*"|[^\s;|,]*)\s*([;|,]?)', line)
     separator = first[1] if first else ""
-    if (comma := DECIMAL_COMMA.match(line)) and (
-        after := re.match(r"\s*([;|])|\s+[-+\d]", line[comma.end() :])
-    ):
+    if (comma := DECIMAL_COMMA.match(line)) and (after := re.match(r"\s*([;|])|\s+[-+\d]", line[comma.end() :])):
         separator = after[1] or ""
     if not separator:
         return [cell.strip('"') for cell in line.split()]

@@ -37,9 +37,7 @@ def read_timestamps(path: str | Path) -> np.ndarray:
         row.require_columns((1, 2), "one GPS time, or 'seconds nanoseconds'")
         nanoseconds = row.number(1) if len(row.cells) == 2 else 0.0
         if not (0 <= nanoseconds < 1e9 and nanoseconds.is_integer()):
-            raise row.error(
-                f"{row.cells[1]} is not a number of nanoseconds. Give a segment list as segments."
-            )
+            raise row.error(f"{row.cells[1]} is not a number of nanoseconds. Give a segment list as segments.")
         time = row.number(0, dates=True) + nanoseconds / 1e9
         if time in lines:
             raise row.error(f"{row.cells[0]} repeats line {lines[time]}. Remove one of them.")
@@ -81,9 +79,7 @@ def tile(segments: np.ndarray, tsft: float, overlap: float) -> np.ndarray:
             f"data: these times hold {counts.sum():,} SFTs of {tsft:g} s, over the limit of {MAX_SFTS:,} "
             "per detector. Use a longer tsft or less time."
         )
-    return np.concatenate(
-        [np.empty(0), *(start + step * np.arange(n) for start, n in zip(first, counts, strict=True))]
-    )
+    return np.concatenate([np.empty(0), *(start + step * np.arange(n) for start, n in zip(first, counts, strict=True))])
 
 
 def typical_overlap(starts: dict[str, np.ndarray], tsft: float) -> float:

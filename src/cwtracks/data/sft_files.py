@@ -55,9 +55,7 @@ def write_sfts(sfts: SFTs, folder: str | Path, label: str = "cwtracks") -> list[
         name, rows = sfts.detectors[index], np.flatnonzero(sfts.detector == index)
         first = int(sfts.start[rows[0]])
         span = int(np.ceil(sfts.start[rows[-1]] + sfts.tsft)) - first
-        paths.append(
-            Path(folder) / f"{name[0]}-{len(rows)}_{name}_{sfts.tsft:g}SFT_{label}-{first}-{span}.sft"
-        )
+        paths.append(Path(folder) / f"{name[0]}-{len(rows)}_{name}_{sfts.tsft:g}SFT_{label}-{first}-{span}.sft")
         pairs = ((sfts.start[row], sfts.data[row]) for row in rows)
         write_merged(paths[-1], pairs, name, sfts.first_bin, sfts.tsft, sfts.window)
     return paths

@@ -91,14 +91,7 @@ def _block(raw: bytes, position: int, size: int) -> tuple[tuple[object, ...], in
     version, seconds, nanoseconds, tsft, low, n_bins, _, name, window, comment = struct.unpack(
         (order or "<") + LAYOUT, raw
     )
-    if (
-        order is None
-        or not 0 < tsft < 1e9
-        or low < 0
-        or n_bins <= 0
-        or comment < 0
-        or not 0 <= nanoseconds < 1e9
-    ):
+    if order is None or not 0 < tsft < 1e9 or low < 0 or n_bins <= 0 or comment < 0 or not 0 <= nanoseconds < 1e9:
         raise InputError(f"has a damaged header at byte {position}. Copy it again.")
     offset = position + HEADER_BYTES + comment
     end = offset + BIN_BYTES * n_bins

@@ -38,9 +38,7 @@ class Spectrogram:
 
     def weights(self, alpha: float, sin_delta: float) -> np.ndarray:
         """(a² + b²) / Sn for one sky position, summing to one."""
-        weights = self.noise_weights * (antenna_patterns(self.states.tensor, alpha, sin_delta) ** 2).sum(
-            axis=0
-        )
+        weights = self.noise_weights * (antenna_patterns(self.states.tensor, alpha, sin_delta) ** 2).sum(axis=0)
         return np.asarray(weights / weights.sum())
 
 

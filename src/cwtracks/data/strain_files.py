@@ -44,15 +44,13 @@ class Piece:
         samples = slice((start - self.start) * self.rate, (end - self.start) * self.rate)
         try:
             if self.channel:
-                return frames.read_channel(stamp(Path(self.path)), self.path, self.channel, self.frame)[
-                    samples
-                ].astype(float)
+                return frames.read_channel(stamp(Path(self.path)), self.path, self.channel, self.frame)[samples].astype(
+                    float
+                )
             with h5py.File(self.path) as file:
                 return np.asarray(file["strain/Strain"][samples], float)
         except (OSError, RuntimeError):
-            raise InputError(
-                f"{self.path}: its strain cannot be read, so it is damaged. Copy it again."
-            ) from None
+            raise InputError(f"{self.path}: its strain cannot be read, so it is damaged. Copy it again.") from None
 
 
 def strain_format(path: Path) -> str | None:
@@ -63,9 +61,7 @@ def strain_format(path: Path) -> str | None:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check its permissions.") from None
 
 
-def read_pieces(
-    files: Sequence[Path], channels: Sequence[str] = (), cache: Path | None = None
-) -> list[Piece]:
+def read_pieces(files: Sequence[Path], channels: Sequence[str] = (), cache: Path | None = None) -> list[Piece]:
     """From metadata alone, sorted by detector and time."""
     store = cache / "strain-files-1.json" if cache else None
     known: dict[str, list[dict[str, Any]]] = {}

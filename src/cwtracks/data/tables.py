@@ -29,9 +29,7 @@ def read_table(path: str | Path) -> "pd.DataFrame":
         names = [name.lower() for name in _cells(lines[position][1].lstrip("#%"), separator)]
         rows = {n: _cells(line, separator) for n, line in lines[position + 1 :] if not _is_comment(line)}
     except csv.Error as error:
-        raise InputError(
-            f"{path}: is not a CSV table ({error}). Check that this is the right file."
-        ) from None
+        raise InputError(f"{path}: is not a CSV table ({error}). Check that this is the right file.") from None
     for name in {name for name in names if name and names.count(name) > 1}:
         raise InputError(f"{path}: two columns are named {name!r}. Rename or remove one.")
     for number, cells in rows.items():
@@ -43,9 +41,7 @@ def read_table(path: str | Path) -> "pd.DataFrame":
         rows[number] = (cells + [""] * len(names))[: len(names)]
     columns = [name or f"column_{index + 1}" for index, name in enumerate(names)]
     table = pd.DataFrame(list(rows.values()), index=list(rows), columns=columns, dtype=object)
-    table = table[
-        [column for column, name in zip(columns, names, strict=True) if name or table[column].any()]
-    ]
+    table = table[[column for column, name in zip(columns, names, strict=True) if name or table[column].any()]]
     table.attrs.update(path=str(path), decimal_commas=has_decimal_commas(table.to_numpy().ravel()))
     return table
 
@@ -54,9 +50,7 @@ def column_floats(table: "pd.DataFrame", name: str, dates: bool = False) -> np.n
     """A column of `read_table`'s result as finite numbers. With `dates`, UTC dates become GPS times."""
     path, commas = table.attrs.get("path", "the table"), table.attrs.get("decimal_commas", False)
     if name not in table:
-        raise InputError(
-            f"{path}: has no column {name!r}, only {', '.join(table.columns)}. Add or rename one."
-        )
+        raise InputError(f"{path}: has no column {name!r}, only {', '.join(table.columns)}. Add or rename one.")
     values = np.empty(len(table))
     for index, (line, cell) in enumerate(table[name].items()):
         try:

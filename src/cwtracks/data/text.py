@@ -38,9 +38,7 @@ def read_text(path: str | Path, max_bytes: int = MAX_BYTES, *, any_code_page: bo
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
     if len(raw) > max_bytes:
-        raise InputError(
-            f"{path}: is over the limit of {max_bytes / 2**20:g} MiB. Check the path, or split the file."
-        )
+        raise InputError(f"{path}: is over the limit of {max_bytes / 2**20:g} MiB. Check the path, or split the file.")
     encoding = _encoding(raw)
     try:
         text = raw.decode(encoding, "replace" if any_code_page and encoding == "utf-8" else "strict")
@@ -70,9 +68,7 @@ def _encoding(raw: bytes) -> str:
 
 def has_decimal_commas(cells: Iterable[str]) -> bool:
     """Whether some cell has a comma that can only be a decimal one."""
-    return any(
-        "," in cell and DECIMAL_COMMA.fullmatch(cell) and not ONE_GROUP.fullmatch(cell) for cell in cells
-    )
+    return any("," in cell and DECIMAL_COMMA.fullmatch(cell) and not ONE_GROUP.fullmatch(cell) for cell in cells)
 
 
 def to_number(cell: str, decimal_commas: bool = False, dates: bool = False) -> float:

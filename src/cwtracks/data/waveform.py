@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
 
+from cwtracks.data.detectors import ephemeris
 from cwtracks.data.noise import LEAKAGE_BINS, Grid
 from cwtracks.data.quiet import quiet_lal
 from cwtracks.errors import InputError
@@ -42,13 +42,6 @@ class Source:
         orbit = 2 * math.pi * self.asini / self.period / (1 - self.ecc) if self.asini else 0.0
         speed = MAX_DETECTOR_SPEED + 1.05 * orbit
         return float(spin.min() * (1 - speed)), float(spin.max() * (1 + speed))
-
-
-@cache
-def _ephemeris() -> Any:
-    import lalpulsar
-
-    return lalpulsar.InitBarycenter("earth00-40-DE405.dat.gz", "sun00-40-DE405.dat.gz")
 
 
 def _pulsar(source: Source) -> Any:
@@ -88,9 +81,7 @@ def add_signal(data: np.ndarray, grid: Grid, detector: str, source: Source) -> N
         left, right = max(first, grid.first_bin), min(stop, grid.first_bin + grid.n_bins)
         if left < right:
             made = _make(source, detector, Grid(starts, grid.tsft, grid.window, first, stop - first))
-            data[rows, left - grid.first_bin : right - grid.first_bin] += made[
-                :, left - first : right - first
-            ]
+            data[rows, left - grid.first_bin : right - grid.first_bin] += made[:, left - first : right - first]
 
 
 def _make(source: Source, detector: str, grid: Grid) -> np.ndarray:
@@ -105,9 +96,7 @@ def _make(source: Source, detector: str, grid: Grid) -> np.ndarray:
     duration, heterodyne = float(seconds[-1] - seconds[0] + tsft), grid.first_bin / tsft
     try:
         with quiet_lal():
-            series = lalpulsar.GenerateCWSignalTS(
-                pulsar, site, origin, duration, rate, heterodyne, _ephemeris(), 0
-            )
+            series = lalpulsar.GenerateCWSignalTS(pulsar, site, origin, duration, rate, heterodyne, ephemeris(), 0)
     except RuntimeError as error:
         raise InputError(
             f"data.simulate.signals: LALSuite cannot make the signal at {source.f0:g} Hz ({error}). "

@@ -2,6 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import ClassVar
@@ -18,17 +19,20 @@ from cwtracks.models.base import Templates
 
 RESCORED = 6  # templates per box that get the exact statistic
 
+HOST_SECONDS = 2e-6  # per SFT, to make a signal and normalise around it
+
 NearSearch = Callable[[Statistic], pd.DataFrame]
 
 
 @dataclass(frozen=True)
 class Rates:
-    """What one device does in a second. The defaults are one core of an AMD EPYC (Zen 3)."""
+    """What one device does in a second."""
 
     direct: float = 1.0e9  # look-ups
     sliding: float = 1.9e10  # look-ups
     exact: float = 1.1e8  # look-ups
     folded: float = 1.7e8  # points of a plane
+    device: str = "one core of an AMD EPYC (Zen 3)"
 
 
 @dataclass(frozen=True)
@@ -46,9 +50,7 @@ class Engine(ABC):
     boxes: Boxes
     tile_size: int
 
-    def __init__(
-        self, region: Region, reach: Reach, settings: BankSettings, count_sigmas: float | None
-    ) -> None:
+    def __init__(self, region: Region, reach: Reach, settings: BankSettings, count_sigmas: float | None) -> None:
         self.region, self.reach, self.count_sigmas = region, reach, count_sigmas
 
     @staticmethod
@@ -60,14 +62,16 @@ class Engine(ABC):
     def seconds(self, n_sfts: int, rates: Rates) -> float:
         """The time that the whole band would take on one device."""
 
+    @abstractmethod
+    def near_seconds(self, n_sfts: int, rates: Rates) -> float:
+        """The time to inject one signal and search around it."""
+
     def workspace_bytes(self) -> float:
         """The memory needed beyond the spectrogram's."""
         return 0.0
 
     @abstractmethod
-    def sweep(
-        self, statistic: Statistic, boxes: range, progress: Progress
-    ) -> Iterator[tuple[float, Progress]]:
+    def sweep(self, statistic: Statistic, boxes: range, progress: Progress) -> Iterator[tuple[float, Progress]]:
         """Search `boxes`, all of one tile. Yields the share done and the progress, about once a second."""
 
     @abstractmethod
@@ -95,9 +99,7 @@ class Engine(ABC):
         """A row for each of `boxes`."""
         tables = []
         for tile in self.tiles(boxes):
-            progress = self.start()
-            for _, progress in self.sweep(statistic, tile, progress):  # noqa: B007, B020
-                pass
+            _, progress = deque(self.sweep(statistic, tile, self.start()), maxlen=1).pop()
             tables.append(self.finish(statistic, tile, progress.shortlist))
         return pd.concat(tables, ignore_index=True)
 

@@ -34,9 +34,7 @@ def choose_engine(
                 f"{objections[name]}. Set search.engine: auto."
             )
         return Choice(ENGINES[name](region, reach, settings, count_sigmas), "named in the config")
-    valid = [
-        ENGINES[key](region, reach, settings, count_sigmas) for key, why in objections.items() if not why
-    ]
+    valid = [ENGINES[key](region, reach, settings, count_sigmas) for key, why in objections.items() if not why]
     costs = {engine.name: engine.seconds(n_sfts, Rates()) for engine in valid}
     best = min(valid, key=lambda engine: costs[engine.name])
     others = [

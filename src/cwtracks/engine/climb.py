@@ -57,9 +57,7 @@ def scatter(
     moved = u[:, None] + radius * np.sqrt(12 / axes) * np.einsum("nti,nij->ntj", draws - 0.5, shape)
     wraps = np.array([region.wraps(k) for k in range(axes)]) & (high - low == 1)
     inset = 1e-9 * (high - low)
-    moved = np.where(
-        wraps[:, None], moved % 1, np.clip(moved, (low + inset)[:, None], (high - inset)[:, None])
-    )
+    moved = np.where(wraps[:, None], moved % 1, np.clip(moved, (low + inset)[:, None], (high - inset)[:, None]))
     return region.from_unit(moved.reshape(-1, axes))
 
 

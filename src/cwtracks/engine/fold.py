@@ -47,9 +47,7 @@ class FoldSizes:
         n_bins = math.ceil(run_bins + 2 * (wing + GUARD))
         n_out = next_fast_len(max(n_bins, round(n_bins / step / 1.02)), real=True)
         width = math.ceil(run_bins * n_out / n_bins)
-        return cls(
-            segment, n_segments, next_fast_len(PADDING * n_segments, real=True), wing, n_bins, n_out, width
-        )
+        return cls(segment, n_segments, next_fast_len(PADDING * n_segments, real=True), wing, n_bins, n_out, width)
 
     @property
     def table_bytes(self) -> int:
@@ -147,13 +145,9 @@ class Fold:
     def row_boxes(self, patch: int, rung: Rung) -> np.ndarray:
         """For each period of a rung, the lowest box in frequency of the run that its plane covers."""
         boxes, p = self.lattice.boxes, self._orbit(rung, rung.omega)
-        p.update(
-            {name: np.full(len(rung.omega), self.edges[0]) for name in ("alpha", "sin_delta", "phase", "f0")}
-        )
+        p.update({name: np.full(len(rung.omega), self.edges[0]) for name in ("alpha", "sin_delta", "phase", "f0")})
         within = boxes.containing(p) % boxes.per_patch
-        return np.asarray(
-            patch * boxes.per_patch + within - within % boxes.shape[-1] + self.run * boxes.per_run
-        )
+        return np.asarray(patch * boxes.per_patch + within - within % boxes.shape[-1] + self.run * boxes.per_run)
 
     def peaks(
         self,
@@ -195,7 +189,7 @@ class Fold:
 
 def _smoothed_deviation(statistic: Statistic) -> float:
     wavenumber = np.pi * (np.arange(64) + 0.5) / 64
-    spectrum = (
-        bin_correlations(statistic.spectrogram.window) * np.cos(wavenumber[:, None] * np.arange(-8, 9))
-    ).sum(axis=1)
+    spectrum = (bin_correlations(statistic.spectrogram.window) * np.cos(wavenumber[:, None] * np.arange(-8, 9))).sum(
+        axis=1
+    )
     return math.sqrt(np.mean(spectrum * np.sinc(wavenumber / TWO_PI) ** 2))

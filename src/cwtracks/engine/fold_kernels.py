@@ -59,12 +59,7 @@ def harmonics(spectra: jax.Array, turns: jax.Array, length: int) -> jax.Array:
 
     `turns[detector, segment]` is the shift as a share of the bins. Time counts from the first segment.
     """
-    angle = (
-        2
-        * np.pi
-        * turns[:, :, None, None]
-        * jnp.arange(spectra.shape[-1], dtype=jnp.float32)[None, None, None]
-    )
+    angle = 2 * np.pi * turns[:, :, None, None] * jnp.arange(spectra.shape[-1], dtype=jnp.float32)[None, None, None]
     ramp = lax.complex(fast_numpy.cos(angle), fast_numpy.sin(angle))
     series = sum(spectra[k] * ramp[k] for k in range(len(spectra)))
     return jnp.fft.fft(jnp.moveaxis(series, 1, 0), length, axis=1)

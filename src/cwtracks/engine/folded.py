@@ -14,7 +14,7 @@ from cwtracks.bank.draws import band_key
 from cwtracks.bank.lattice import OMEGA, Lattice, Rung, grid_step
 from cwtracks.bank.reach import Reach
 from cwtracks.bank.region import Region
-from cwtracks.engine.base import RESCORED, Engine, NearSearch, Progress, Rates
+from cwtracks.engine.base import HOST_SECONDS, RESCORED, Engine, NearSearch, Progress, Rates
 from cwtracks.engine.climb import COUNTED, Round, climb
 from cwtracks.engine.fold import Fold, FoldSizes, Segments
 from cwtracks.engine.shortlist import Shortlist
@@ -38,9 +38,7 @@ class Folded(Engine):
 
     name = "folded"
 
-    def __init__(
-        self, region: Region, reach: Reach, settings: BankSettings, count_sigmas: float | None
-    ) -> None:
+    def __init__(self, region: Region, reach: Reach, settings: BankSettings, count_sigmas: float | None) -> None:
         super().__init__(region, reach, settings, count_sigmas)
         # A plane holds every phase, and a patch should hold several sky points: about three steps a side.
         lengths = list(region.lengths)
@@ -108,12 +106,15 @@ class Folded(Engine):
         per_sft = self.lattice.patches * (looked_up / rates.direct + exact / rates.exact)
         return float(planes / rates.folded + n_sfts * per_sft)
 
+    def near_seconds(self, n_sfts: int, rates: Rates) -> float:
+        sizes = self.sizes
+        planes = NEAR_SKY_POINTS * (sizes.n_bins * (3.2 * sizes.length + 0.5 * n_sfts) + 1.5e6)
+        return 0.03 + planes / rates.folded + n_sfts * (HOST_SECONDS + 5000 / rates.direct)
+
     def workspace_bytes(self) -> float:
         return 3 * self.sizes.table_bytes
 
-    def sweep(
-        self, statistic: Statistic, boxes: range, progress: Progress
-    ) -> Iterator[tuple[float, Progress]]:
+    def sweep(self, statistic: Statistic, boxes: range, progress: Progress) -> Iterator[tuple[float, Progress]]:
         patch, shortlist = boxes.start // self.tile_size, progress.shortlist
         sky, rungs = self._sky_points(patch), self.lattice.rows_per_point
         n_points, along = len(sky["alpha"]), np.arange(self.boxes.per_run)
@@ -159,27 +160,17 @@ class Folded(Engine):
                 table = fold.demodulate(sky)
                 for rung in rungs:
                     box = fold.row_boxes(patch, rung)
-                    limits = (
-                        np.full((len(box), len(along)), usual)
-                        if floors is None
-                        else floors[box[:, None] + along]
-                    )
-                    shortlist += fold.peaks(
-                        fold.planes(table, rung, rung.omega), sky, rung, rung.omega, box, limits
-                    )
+                    limits = np.full((len(box), len(along)), usual) if floors is None else floors[box[:, None] + along]
+                    shortlist += fold.peaks(fold.planes(table, rung, rung.omega), sky, rung, rung.omega, box, limits)
             near = (statistic.probes.residuals(model, shortlist.p, signal) ** 2).mean(axis=1) < NEAR_BINS**2
             shortlist = shortlist[near].best(KEEP)
             tops = shortlist.best(1)
-            shortlist = shortlist[
-                np.isin(shortlist.box, tops.box[np.argsort(-tops.z, kind="stable")[:NEAR_BOXES]])
-            ]
+            shortlist = shortlist[np.isin(shortlist.box, tops.box[np.argsort(-tops.z, kind="stable")[:NEAR_BOXES]])]
             return self.rescore(data, self._refine(data, shortlist))
 
         return search
 
-    def _near_planes(
-        self, signal: Templates, statistic: Statistic
-    ) -> Iterator[tuple[int, int, Templates, list[Rung]]]:
+    def _near_planes(self, signal: Templates, statistic: Statistic) -> Iterator[tuple[int, int, Templates, list[Rung]]]:
         """The grid's sky points nearest a signal, each with the amplitudes and periods nearest to it."""
         lattice, n = self.lattice, direction(signal)[:, 0]
 
@@ -197,9 +188,7 @@ class Folded(Engine):
             nearest = self.boxes.containing({**take(signal, [0, 0]), "f0": f0})
             for run in np.unique(nearest % self.boxes.shape[-1] // self.boxes.per_run):
                 amplitude = lattice.bins_per_velocity(run) * signal["asini"][0] * signal["omega"][0]
-                rungs = sorted(
-                    lattice.ladder(patch, run, point), key=lambda rung: abs(rung.amplitude - amplitude)
-                )
+                rungs = sorted(lattice.ladder(patch, run, point), key=lambda rung: abs(rung.amplitude - amplitude))
                 nearby = [
                     replace(rung, omega=rung.omega[np.argsort(np.abs(rung.omega - signal["omega"]))[:3]])
                     for rung in rungs[:3]

@@ -101,7 +101,7 @@ def block_sums(
     """
     n_rows, n_bins = power.shape
     here, w = columns[:n_rows], weights[:n_rows]
-    read = {"mode": "clip", "wrap_negative_indices": False}
+    read: dict[str, Any] = {"mode": "clip", "wrap_negative_indices": False}
     s = power.ravel().at[here + n_bins * jnp.arange(n_rows, dtype=jnp.int32)[:, None]].get(**read)
     terms = [w]
     for k, value in enumerate((s, (s > COUNT_THRESHOLD).astype(s.dtype))):
@@ -109,9 +109,7 @@ def block_sums(
         for lag, (same, next_bin, further) in enumerate(covariance[k][..., None], start=1):
             step = jnp.abs(columns[lag : lag + n_rows] - here)
             spread += (
-                2
-                * weights[lag : lag + n_rows]
-                * jnp.where(step == 0, same, jnp.where(step == 1, next_bin, further))
+                2 * weights[lag : lag + n_rows] * jnp.where(step == 0, same, jnp.where(step == 1, next_bin, further))
             )
         terms += [w * value, w * mean[k].at[here].get(**read), w * spread]
     # Written out in a fixed order, so that no batch size or thread count changes the last digit.

@@ -12,7 +12,7 @@ from cwtracks.bank.boxes import SHAPE_ERROR, BankSettings, lay_out
 from cwtracks.bank.random import RandomBank
 from cwtracks.bank.reach import Reach
 from cwtracks.bank.region import Region
-from cwtracks.engine.base import RESCORED, Engine, NearSearch, Progress, Rates
+from cwtracks.engine.base import HOST_SECONDS, RESCORED, Engine, NearSearch, Progress, Rates
 from cwtracks.engine.shortlist import Shortlist, admit_passing
 from cwtracks.engine.statistic import Statistic, Weights
 from cwtracks.models.base import Templates, take
@@ -29,9 +29,7 @@ class Direct(Engine):
     name = "direct"
     slides: ClassVar[bool] = False
 
-    def __init__(
-        self, region: Region, reach: Reach, settings: BankSettings, count_sigmas: float | None
-    ) -> None:
+    def __init__(self, region: Region, reach: Reach, settings: BankSettings, count_sigmas: float | None) -> None:
         super().__init__(region, reach, settings, count_sigmas)
         self.boxes = lay_out(region, settings, reach.shear, FEWEST_TEMPLATES, region.lengths)
         self.bank = RandomBank(self.boxes, self.slides)
@@ -54,9 +52,10 @@ class Direct(Engine):
         exact = 32 * (1 + math.ceil(RESCORED * self.tile_size / 32)) / rates.exact
         return float(tiles * n_sfts * (batches * small * per_shape + calls * 1500 / rates.sliding + exact))
 
-    def sweep(
-        self, statistic: Statistic, boxes: range, progress: Progress
-    ) -> Iterator[tuple[float, Progress]]:
+    def near_seconds(self, n_sfts: int, rates: Rates) -> float:
+        return 0.02 + n_sfts * (HOST_SECONDS + NEAR_TEMPLATES / rates.exact)
+
+    def sweep(self, statistic: Statistic, boxes: range, progress: Progress) -> Iterator[tuple[float, Progress]]:
         tile = boxes.start // self.tile_size
         total, shortlist = int(self.bank.count(tile)), progress.shortlist
         weights = statistic.weights(self.boxes.centre(tile * self.tile_size))

@@ -62,9 +62,7 @@ class Statistic:
         counts = np.bincount(spectrogram.detector)
         padded = -(-counts // kernels.BLOCK) * kernels.BLOCK
         ends = np.cumsum(counts)
-        source = np.concatenate(
-            [np.arange(n) + start for n, start in zip(padded, ends - counts, strict=True)]
-        )
+        source = np.concatenate([np.arange(n) + start for n, start in zip(padded, ends - counts, strict=True)])
         self._real = source < np.repeat(ends, padded)
         self.source = np.minimum(source, np.repeat(ends - 1, padded))
         """The SFT behind each row."""
@@ -79,13 +77,10 @@ class Statistic:
         orbit = kernels.Orbit(spectrogram.time - model.run.middle, states.velocity.T, states.position.T)
         self._orbit = jax.tree.map(lambda x: jnp.asarray(x[self.source], jnp.float32), orbit)
         spare = np.pad(self.source, (0, lags), "edge")
-        tensor = (states.tensor * np.sqrt(spectrogram.noise_weights)).T[spare] * np.pad(
-            self._real, (0, lags)
-        )[:, None]
+        tensor = (states.tensor * np.sqrt(spectrogram.noise_weights)).T[spare] * np.pad(self._real, (0, lags))[:, None]
         self._tensor = jnp.asarray(tensor, jnp.float32)
         self._spread = [
-            jnp.asarray(x, jnp.float32)
-            for x in (self.noise.variance, self.noise.covariance[..., self.source])
+            jnp.asarray(x, jnp.float32) for x in (self.noise.variance, self.noise.covariance[..., self.source])
         ]
         with jax.enable_x64():
             self._exact_orbit = jax.tree.map(lambda x: jnp.asarray(x[spare]), orbit)
@@ -162,12 +157,8 @@ class Statistic:
         while done < total:
             # The largest batch that is at least three quarters full.
             size = next((n for n in sizes if 4 * (total - done) >= 3 * n), sizes[-1])
-            tracks = self._tracks(
-                take(shaped, np.minimum(done + np.arange(size), total - 1)), np.float32, slides
-            )
-            sums = kernels.slide(
-                self.model, width, tracks, self._orbit, self.power, self.mean, weights.values, count
-            )
+            tracks = self._tracks(take(shaped, np.minimum(done + np.arange(size), total - 1)), np.float32, slides)
+            sums = kernels.slide(self.model, width, tracks, self._orbit, self.power, self.mean, weights.values, count)
             out[done : done + size] = np.asarray(sums)[: total - done]
             done += size
         return out * np.float32(weights.count_scale) if count else out

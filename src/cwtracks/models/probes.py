@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +32,7 @@ class Probes:
         rotation = ROTATION_SPEED * np.stack([np.cos(day), np.sin(day), 0 * day])
         return cls(t, orbit + rotation, -LIGHT_TIME * plane @ np.stack([np.cos(year), np.sin(year)]))
 
-    def offsets(self, model: Model, p: Templates, dtype: type = np.float64) -> np.ndarray:
+    def offsets(self, model: Model, p: Templates, dtype: Any = np.float64) -> np.ndarray:
         """Tracks less `f0`, in bins: [template, probe]."""
         columns = {name: value.astype(dtype)[:, None] for name, value in p.items()}
         t, velocity, position = (x.astype(dtype) for x in (self.t, self.velocity, self.position))
@@ -41,6 +42,13 @@ class Probes:
         """Tracks less the track of the one template in `signal`, in bins: [template, probe]."""
         apart = ((p["f0"] - signal["f0"]) * model.run.tsft).astype(np.float32)[:, None]
         return apart + self.offsets(model, p, np.float32) - self.offsets(model, signal, np.float32)
+
+
+def ecliptic_image(p: Templates) -> Templates:
+    """The same templates mirrored in the ecliptic, which the Earth's orbit cannot tell from them."""
+    n = direction(p)
+    x, y, z = n - 2 * (ECLIPTIC_POLE[:, None] * n).sum(axis=0) * ECLIPTIC_POLE[:, None]
+    return {**p, "alpha": np.arctan2(y, x), "sin_delta": np.clip(z, -1, 1)}
 
 
 def spread(count: int) -> np.ndarray:

@@ -52,9 +52,7 @@ def inspect(
 ) -> str:
     """Summarise the files and draw them to `plot`, between `fmin` and `fmax` Hz if those are given."""
     files = find_files(patterns, "inspect")
-    view = (
-        _strain_view(files, channels, fmin, fmax) if strain_format(files[0]) else _sft_view(files, fmin, fmax)
-    )
+    view = _strain_view(files, channels, fmin, fmax) if strain_format(files[0]) else _sft_view(files, fmin, fmax)
     start = min(segments[0, 0] for segments in view.segments.values())
     end = max(segments[-1, 1] for segments in view.segments.values())
     # No column is shorter than an SFT, or unbroken data would show gaps.
@@ -68,8 +66,7 @@ def inspect(
     unit, seconds = _time_unit(end - start)
     lines = [
         *view.heading,
-        f"span      GPS {start:.0f} to {end:.0f}, {(end - start) / seconds:.4g} {unit} "
-        f"from {to_utc(start)} UTC",
+        f"span      GPS {start:.0f} to {end:.0f}, {(end - start) / seconds:.4g} {unit} from {to_utc(start)} UTC",
         f"noise     median from {_hertz([(view.bins.start, view.bins.stop)], view.tsft)}",
     ]
     for name, picture in pictures.items():
@@ -90,9 +87,7 @@ def _time_unit(span: float) -> tuple[str, int]:
     return ("days", 86400) if span > 3 * 86400 else ("hours", 3600) if span > 7200 else ("seconds", 1)
 
 
-def _choose_bins(
-    bins: Sequence[tuple[int, int]], tsft: float, fmin: float | None, fmax: float | None
-) -> range:
+def _choose_bins(bins: Sequence[tuple[int, int]], tsft: float, fmin: float | None, fmax: float | None) -> range:
     """By default the whole of the lowest range, or of the one that holds the frequency given."""
     hint = (fmin or fmax or 0) * tsft
     low, high = next((each for each in bins if hint <= each[1]), bins[-1])
@@ -158,18 +153,14 @@ def _picture(view: View, name: str, times: np.ndarray, edges: np.ndarray) -> Pic
         psd = 2 * np.abs(data[usable(data)].astype(complex)) ** 2 / view.tsft
         n_read += len(data)
         if len(psd):
-            asd[:, column] = np.sqrt(
-                np.add.reduceat(psd.mean(axis=0), edges[:-1] - edges[0]) / np.diff(edges)
-            )
+            asd[:, column] = np.sqrt(np.add.reduceat(psd.mean(axis=0), edges[:-1] - edges[0]) / np.diff(edges))
             medians += list(np.median(psd, axis=1))
     # The median of an exponential distribution is ln 2 times its mean.
     level = math.sqrt(np.median(medians) / math.log(2)) if medians else math.nan
     return Picture(asd, level, n_read, n_read - len(medians))
 
 
-def _draw(
-    pictures: dict[str, Picture], times: np.ndarray, hertz: np.ndarray, broad: bool, plot: Path
-) -> None:
+def _draw(pictures: dict[str, Picture], times: np.ndarray, hertz: np.ndarray, broad: bool, plot: Path) -> None:
     from matplotlib.colors import LogNorm
     from matplotlib.figure import Figure
     from matplotlib.patches import Patch
@@ -187,8 +178,6 @@ def _draw(
         axis.set(title=name, ylabel="frequency (Hz)", facecolor="0.85", yscale="log" if broad else "linear")
     axes[-1].set_xlabel(f"{unit} from {to_utc(times[0])} UTC")
     figure.colorbar(mesh, ax=list(axes), label="amplitude spectral density (1/√Hz)", extend="both")
-    figure.legend(
-        handles=[Patch(color="0.85", label="no usable data")], loc="outside upper right", frameon=False
-    )
+    figure.legend(handles=[Patch(color="0.85", label="no usable data")], loc="outside upper right", frameon=False)
     with atomic_path(plot) as temporary:
         figure.savefig(temporary, dpi=130)

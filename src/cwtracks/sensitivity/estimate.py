@@ -2,12 +2,16 @@
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
+from cwtracks.bank.boxes import Boxes
+from cwtracks.engine.noise import GaussianNoise
+from cwtracks.engine.statistic import Statistic
 from cwtracks.errors import InputError
 from cwtracks.sensitivity.mismatch import Mismatch
-from cwtracks.sensitivity.population import Population
+from cwtracks.sensitivity.population import Population, isotropic_population, weights_and_deviation
 from cwtracks.sensitivity.selection import Ranking
 
 STEP = 0.0125  # in the logarithm of the depth, of a source's loudness and of a threshold
@@ -29,15 +33,31 @@ class Choice:
 class Estimate:
     """All sums are over fixed tables, so neighbouring choices differ by their thresholds alone.
 
-    `gaussian_z` is the loudest z that Gaussian noise would give, and sets the range of depths.
+    `z` is that of each box's loudest template, or NaN. The loudest of `templates` in Gaussian `noise` sets the
+    range of depths.
     """
 
-    def __init__(self, population: Population, mismatch: Mismatch, z: np.ndarray, gaussian_z: float) -> None:
-        self.population, self.ranking = population, Ranking.of(z)
+    def __init__(
+        self,
+        population: Population,
+        mismatch: Mismatch,
+        z: np.ndarray,
+        noise: GaussianNoise,
+        templates: float,
+    ) -> None:
+        self.population, self.ranking, self.noise = population, Ranking.of(z), noise
+        gaussian_z = noise.loudest(templates)
         usual = math.sqrt(np.quantile(population.loudness, 0.05) / gaussian_z)
         self.depths = usual * np.exp(np.arange(math.log(SHALLOWEST), math.log(DEEPEST), STEP))
         self._chance = _chance_table(population, mismatch, self.depths, 3 * gaussian_z / SHALLOWEST**2)
-        self._own = self._rest = np.empty((0, len(self.depths)))
+        self._own: np.ndarray = np.empty((0, len(self.depths)))
+        self._rest: np.ndarray = self._own
+
+    @classmethod
+    def of(cls, statistic: Statistic, boxes: Boxes, mismatch: Mismatch, z: np.ndarray) -> "Estimate":
+        weights, deviation = weights_and_deviation(statistic, boxes.centre(boxes.count // 2))
+        noise = GaussianNoise.of(weights, deviation**2)
+        return cls(isotropic_population(statistic, boxes), mismatch, z, noise, boxes.templates)
 
     def probability(self, n_reject: int, n_cand: int) -> np.ndarray:
         """The share of the population that is detected at each of `depths`."""
@@ -84,7 +104,7 @@ class Estimate:
         rest[0] = left @ chance[0]
         # Boxes are sorted by z, so those in one cell of the threshold table are consecutive.
         cuts = np.union1d(np.flatnonzero(np.diff(cell)) + 1, [*range(0, ranks, 4096), ranks]).astype(int)
-        for first, stop in zip(cuts[:-1], cuts[1:], strict=True):
+        for first, stop in pairwise(cuts):
             rows, (below, above) = slice(first, stop), chance[cell[first] : cell[first] + 2]
             detected = share[rows, None] * (below[zone[rows]] + part[rows] * (above - below)[zone[rows]])
             own[first + 1 : stop + 1] = own[first] + np.cumsum(detected, axis=0)
@@ -102,17 +122,12 @@ class Estimate:
         return np.where(first_below > 0, depth, np.nan)
 
 
-def _chance_table(
-    population: Population, mismatch: Mismatch, depths: np.ndarray, highest: float
-) -> np.ndarray:
+def _chance_table(population: Population, mismatch: Mismatch, depths: np.ndarray, highest: float) -> np.ndarray:
     """The chance that a source beats a threshold: [threshold, zone, depth]."""
     place = np.log(population.loudness / population.loudness.min()) / STEP
     cell, size = place.astype(np.int64), int(place.max()) + 2
     histogram = np.array(
-        [
-            np.bincount(c, 1 - f, size) + np.bincount(c + 1, f, size)
-            for c, f in zip(cell, place - cell, strict=True)
-        ]
+        [np.bincount(c, 1 - f, size) + np.bincount(c + 1, f, size) for c, f in zip(cell, place - cell, strict=True)]
     )
     histogram /= place.shape[1]
     # One step in depth is two in z, so one table of z against threshold serves every depth.

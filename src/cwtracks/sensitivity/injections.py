@@ -50,9 +50,7 @@ def inject(
     for serial in serials:
         signal = Signal.draw(region, engine.boxes.settings.seed, band_key(region.band), STREAM, serial)
         wave, depth = waveform(region.model, signal, spectrogram), depths[serial % len(depths)]
-        injected = statistic.with_power(
-            wave.first_bins, injector.normalised(wave, spectrogram.sqrt_sn / depth)
-        )
+        injected = statistic.with_power(wave.first_bins, injector.normalised(wave, spectrogram.sqrt_sn / depth))
         found = engine.around(signal.p, statistic, floors)(injected).nlargest(BOXES_KEPT, "z")
         row = {"serial": serial, "depth": depth, "cosi": signal.cosi, "psi": signal.psi}
         row |= {name: value[0] for name, value in region.model.to_columns(signal.p).items()}

@@ -94,9 +94,7 @@ def measure_mismatch(
 
         # No running median acts here, so η is whole.
         scale = NOISE_FREE_Z * h0_squared * efficiency(noisy) / captured_power(data.window)
-        columns = np.clip(
-            wave.first_bins[:, None] + np.arange(STRIP) - data.first_bin, 0, data.power.shape[1] - 1
-        )
+        columns = np.clip(wave.first_bins[:, None] + np.arange(STRIP) - data.first_bin, 0, data.power.shape[1] - 1)
         power = np.abs(wave.strips) ** 2 * (4 * scale / (data.tsft * data.psd))[:, None]
         alone = silent.with_power(wave.first_bins, noisy.noise.mean[0][columns] + power)
         exact = alone.score(signal.p).z[0]
@@ -104,9 +102,7 @@ def measure_mismatch(
         nearest = _loudest(unfiltered.around(signal.p, noisy)(alone))
         row = [1 - np.nan_to_num(nearest) / exact, exact / NOISE_FREE_Z]
         for level in LEVELS:
-            injected = noisy.with_power(
-                wave.first_bins, injector.normalised(wave, np.sqrt(level * h0_squared))
-            )
+            injected = noisy.with_power(wave.first_bins, injector.normalised(wave, np.sqrt(level * h0_squared)))
             row += [injected.score(signal.p).z[0], _loudest(search(injected))]
         rows.append(row)
     table = np.array(rows)

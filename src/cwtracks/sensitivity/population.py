@@ -15,9 +15,7 @@ from cwtracks.sensitivity.waveform import Signal
 
 SKY_ZONES = (4, 12)  # loudness depends mostly on the declination
 POINTS_PER_ZONE = 4
-_COSI, _PSI = (
-    grid.ravel() for grid in np.meshgrid((np.arange(96) + 0.5) / 96, np.pi * (np.arange(6) + 0.5) / 12)
-)
+_COSI, _PSI = (grid.ravel() for grid in np.meshgrid((np.arange(96) + 0.5) / 96, np.pi * (np.arange(6) + 0.5) / 12))
 
 
 @dataclass(frozen=True)
@@ -35,7 +33,7 @@ def efficiency(statistic: Statistic) -> float:
 
 def loudness(statistic: Statistic, signal: Signal) -> float:
     """The mean z of one signal at depth 1, at its own parameters."""
-    weights, deviation = _weights(statistic, signal.p)
+    weights, deviation = weights_and_deviation(statistic, signal.p)
     data = statistic.spectrogram
     rho_squared = efficiency(statistic) * data.tsft * data.noise_weights * np.abs(signal.response(data)) ** 2
     return float((weights * rho_squared).sum() / deviation)
@@ -52,16 +50,14 @@ def isotropic_population(statistic: Statistic, boxes: Boxes) -> Population:
     plus, cross = ((1 + _COSI**2) / 2) ** 2, _COSI**2
     cos, sin = np.cos(2 * _PSI), np.sin(2 * _PSI)
     # F₊²A₊² + F×²A×² as a sum of a², b² and ab.
-    mix = np.stack(
-        [plus * cos**2 + cross * sin**2, plus * sin**2 + cross * cos**2, 2 * (plus - cross) * cos * sin]
-    )
+    mix = np.stack([plus * cos**2 + cross * sin**2, plus * sin**2 + cross * cos**2, 2 * (plus - cross) * cos * sin])
     found, widening = [], []
     for zone in np.ndindex(*zones):
         for point in within.T:
             u = np.full((1, len(boxes.shape)), 0.5)
             u[0, :2] = [np.interp(zone[k] + point[k], np.arange(zones[k] + 1), edges[k]) for k in (0, 1)]
             p = boxes.region.from_unit(u)
-            weights, deviation = _weights(statistic, p)
+            weights, deviation = weights_and_deviation(statistic, p)
             a, b = antenna_patterns(data.states.tensor, p["alpha"][0], p["sin_delta"][0])
             products = np.stack([a * a, b * b, a * b]) * (weights * data.noise_weights)
             found.append((products.sum(axis=1)[:, None] * mix).sum(axis=0) / deviation)
@@ -75,7 +71,8 @@ def isotropic_population(statistic: Statistic, boxes: Boxes) -> Population:
     )
 
 
-def _weights(statistic: Statistic, p: Templates) -> tuple[np.ndarray, float]:
+def weights_and_deviation(statistic: Statistic, p: Templates) -> tuple[np.ndarray, float]:
+    """The weights of one template, and the paper's σ_G."""
     sums = statistic.score(p).sums[:, 0]
     return statistic.spectrogram.weights(p["alpha"][0], p["sin_delta"][0]), math.sqrt(sums[3]) / sums[0]
 

@@ -50,9 +50,7 @@ def waveform(model: Model, signal: Signal, spectrogram: Spectrogram) -> Waveform
     The source's clock lags by the light time to the barycentre, whether or not the search follows that.
     """
     tsft, states, n = spectrogram.tsft, spectrogram.states, direction(signal.p)
-    doppler, turning, delay = (
-        (n * x).sum(axis=0) for x in (states.velocity, states.acceleration, states.position)
-    )
+    doppler, turning, delay = ((n * x).sum(axis=0) for x in (states.velocity, states.acceleration, states.position))
     t = spectrogram.time - model.run.middle + delay
     before, offset, after = (
         model.track(signal.p, t + step, doppler + turning * step, np) for step in (-tsft / 2, 0, tsft / 2)
@@ -91,9 +89,7 @@ class Injector:
         self._scale = np.sqrt(2 / (sfts.tsft * spectrogram.psd))
         # A signal at the very edge of the region has side bins whose median windows run past the data.
         pad = 2 * SIDE
-        self._data = np.pad(
-            sfts.data * self._scale.astype(np.float32)[:, None], ((0, 0), (pad, pad)), "reflect"
-        )
+        self._data = np.pad(sfts.data * self._scale.astype(np.float32)[:, None], ((0, 0), (pad, pad)), "reflect")
         self._power = self._data.real**2 + self._data.imag**2
         self._first_bin = sfts.first_bin - pad
 

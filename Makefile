@@ -1,0 +1,39 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+export PATH := $(abspath $(BIN)):$(PATH)
+
+.PHONY: install demo test lint bench clean
+
+install: $(VENV)/.installed
+
+$(VENV)/.installed: pyproject.toml envs/cpu.txt
+	$(PYTHON) -m venv $(VENV)
+	$(PIP) -r envs/cpu.txt -e .
+	touch $@
+
+$(VENV)/.dev: $(VENV)/.installed envs/dev.txt
+	$(PIP) -r envs/dev.txt
+	touch $@
+
+demo: install
+	$(BIN)/cwtracks plan config/demo.yaml
+	$(BIN)/cwtracks run config/demo.yaml --quiet rules
+
+test: $(VENV)/.dev
+	$(BIN)/pytest -n 2 --dist loadfile
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# The peer's kernel needs only JAX, so its other dependencies stay out.
+bench: install
+	$(PIP) --no-deps fasttracks==0.1.0
+	$(BIN)/python benchmarks/engines.py
+	$(BIN)/python benchmarks/sensitivity_speed.py
+
+clean:
+	rm -rf $(VENV) .snakemake results/demo

@@ -1,0 +1,7 @@
+name: cwtracks
+channels: [conda-forge]
+dependencies:
+  - python=3.11
+  - pip
+  - pip:
+      - -r cpu.txt

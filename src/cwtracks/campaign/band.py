@@ -1,0 +1,146 @@
+"""One band of a campaign: its bank, its jobs, and the settings that decide each of its files."""
+
+import hashlib
+import json
+import math
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
+
+from cwtracks.bank.boxes import BankSettings
+from cwtracks.bank.reach import Reach, measure_reach, require_trackable
+from cwtracks.bank.region import Region
+from cwtracks.campaign.config import Config
+from cwtracks.campaign.layout import band_name
+from cwtracks.campaign.sources import Survey, band_fingerprint
+from cwtracks.data.median import WING
+from cwtracks.engine.base import Engine, Rates
+from cwtracks.engine.choice import Choice, choose_engine
+
+AUTO_DEPTHS = 6
+JOB_SECONDS = 3600.0
+
+
+def digest_of(*values: Any) -> str:
+    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def job_count(seconds: float, job_minutes: float | None = None) -> int:
+    """Jobs of the stated length. With none stated they last an hour, or less to keep a few cores busy."""
+    if job_minutes:
+        return math.ceil(seconds / (60 * job_minutes))
+    return max(
+        math.ceil(seconds / JOB_SECONDS),
+        1 if seconds < 20 else 2 if seconds < 240 else 4 if seconds < 960 else 8,
+    )
+
+
+@dataclass(frozen=True)
+class Band:
+    config: Config
+    survey: Survey
+    region: Region
+    rates: Rates
+    outside: dict[str, str]  # digests of the user's own files: `model` and `lines`
+    earlier: tuple[str, int] | None = None  # the search digest and the boxes per job that an earlier run used
+
+    @property
+    def name(self) -> str:
+        return band_name(self.region.band[0])
+
+    @property
+    def n_sfts(self) -> int:
+        return sum(self.survey.n_sfts.values())
+
+    @cached_property
+    def reach(self) -> Reach:
+        return measure_reach(self.region)
+
+    @property
+    def bins(self) -> tuple[int, int]:
+        """The first bin and the number of bins to read: the tracks' reach and half a median window."""
+        return self.reach.low - WING, self.reach.high - self.reach.low + 1 + 2 * WING
+
+    @cached_property
+    def choice(self) -> Choice:
+        require_trackable(self.region, self.reach)
+        search = self.config.search
+        bank = BankSettings(search.oversampling, search.templates_per_box, search.min_boxes, self.config.seed)
+        return choose_engine(search.engine, self.region, self.reach, bank, search.number_count_sigmas, self.n_sfts)
+
+    @property
+    def engine(self) -> Engine:
+        return self.choice.engine
+
+    @cached_property
+    def search_seconds(self) -> float:
+        return self.engine.seconds(self.n_sfts, self.rates)
+
+    @cached_property
+    def boxes_per_job(self) -> int:
+        if self.earlier and self.earlier[0] == self.digests["search"]:
+            return self.earlier[1]
+        search, boxes, tile = self.config.search, self.engine.boxes.count, self.engine.tile_size
+        if search.boxes_per_job:
+            return min(search.boxes_per_job, boxes)
+        # Whole tiles, because the boxes of a tile cost hardly more together than one does alone.
+        return tile * math.ceil(boxes / tile / job_count(self.search_seconds, search.job_minutes))
+
+    @property
+    def n_search_jobs(self) -> int:
+        return -(-self.engine.boxes.count // self.boxes_per_job)
+
+    @property
+    def search_jobs(self) -> list[range]:
+        return _cut(self.engine.boxes.count, self.boxes_per_job)
+
+    @property
+    def n_injections(self) -> int:
+        injections = self.config.injections
+        return injections.per_depth * (len(injections.depths or ()) or AUTO_DEPTHS)
+
+    @cached_property
+    def inject_jobs(self) -> list[range]:
+        # At fixed rates, so that measuring a device leaves finished injections alone.
+        jobs = job_count(self.n_injections * self.engine.near_seconds(self.n_sfts, Rates()))
+        return _cut(self.n_injections, max(1, -(-self.n_injections // jobs)))
+
+    @cached_property
+    def data_digest(self) -> str:
+        seed = self.config.seed if self.config.data.simulate else None
+        return digest_of(band_fingerprint(self.survey, *self.bins), self.bins, seed)
+
+    @cached_property
+    def digests(self) -> dict[str, str]:
+        """For each stage, a digest of all that decides its result. A stage is redone when its own changes."""
+        config, engine, model = self.config, self.engine, self.region.model
+        bank = (asdict(engine.boxes.settings), engine.name, engine.boxes.shape, engine.count_sigmas)
+        search = digest_of(
+            self.data_digest, self.region.band, config.model, asdict(model.run), self.outside["model"], bank
+        )
+        mismatch = digest_of(search, config.selection.mismatch_trials)
+        select = digest_of(mismatch, config.selection.model_dump(), self.outside["lines"])
+        inject = digest_of(select, config.injections.model_dump())
+        return {
+            "prepare": self.data_digest,
+            "search": search,
+            "mismatch": mismatch,
+            "select": select,
+            "inject": inject,
+        }
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What the band's files record of their making."""
+        return {
+            "band": self.region.band,
+            "engine": self.engine.name,
+            "templates": self.engine.boxes.templates,
+            "boxes": dict(zip(self.region.names, self.engine.boxes.shape, strict=True)),
+            "run": asdict(self.region.model.run),
+            "config": self.config.model_dump(mode="json", by_alias=True, exclude={"bands", "output"}),
+        }
+
+
+def _cut(total: int, size: int) -> list[range]:
+    return [range(first, min(first + size, total)) for first in range(0, total, size)]

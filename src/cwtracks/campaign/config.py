@@ -1,0 +1,143 @@
+"""The config of a campaign. `data_config` has the `data` section and `model_config` the `model` section."""
+
+from itertools import pairwise
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from cwtracks.campaign.data_config import DataConfig
+from cwtracks.campaign.model_config import normalise_model
+from cwtracks.campaign.section import Section
+from cwtracks.campaign.yaml_file import read_yaml
+from cwtracks.errors import InputError
+from cwtracks.models import Range
+
+MAX_BANDS = 20_000
+
+
+def _number(value: Any) -> Any:
+    """YAML reads 1e8 as text, and `yes` as a truth value that would pass for 1."""
+    if isinstance(value, bool):
+        raise ValueError(f"expected a number, not {str(value).lower()}.")
+    try:
+        return float(value) if isinstance(value, str) else value
+    except ValueError:
+        return value
+
+
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _lower(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _auto(value: Any) -> Any:
+    return None if _lower(value) == "auto" else value
+
+
+Count = Annotated[int, BeforeValidator(_number), Field(ge=1, le=10**12)]
+Positive = Annotated[float, BeforeValidator(_number), Field(gt=0)]
+Frequency = Annotated[Positive, Field(le=1e5)]
+Counts = Annotated[tuple[Count, ...], BeforeValidator(_as_list), Field(min_length=1, max_length=100)]
+Depths = Annotated[tuple[Positive, ...], BeforeValidator(_as_list), Field(min_length=1, max_length=100)]
+
+
+class BandsConfig(Section):
+    starts: Annotated[tuple[Frequency, ...], BeforeValidator(_as_list), Field(min_length=1)] | None = None
+    low: Frequency | None = Field(None, alias="from")
+    high: Frequency | None = Field(None, alias="to")
+    width: Annotated[Frequency, Field(ge=1e-6)] = 0.125
+
+    @property
+    def ranges(self) -> list[Range]:
+        starts = self.starts or [(self.low or 0) + k * self.width for k in range(round(self._count))]
+        return [(round(start, 9), round(start + self.width, 9)) for start in sorted(starts)]
+
+    @property
+    def _count(self) -> float:
+        return len(self.starts) if self.starts else ((self.high or 0) - (self.low or 0)) / self.width
+
+    @model_validator(mode="after")
+    def _tile(self) -> Self:
+        if (self.low, self.high).count(None) != (2 if self.starts else 0):
+            raise ValueError("give either `starts`, or both `from` and `to`.")
+        if self._count > MAX_BANDS:
+            raise ValueError(
+                f"{self._count:,.0f} bands are more than the {MAX_BANDS:,} of one campaign. Widen them, or split "
+                "the range over several configs, each with its own output."
+            )
+        if self._count < 0.5 or abs(self._count - round(self._count)) > 1e-6:
+            raise ValueError(
+                f"{self.low:g} to {self.high:g} Hz is not a whole number of bands of {self.width:g} Hz. "
+                "Change `to` or `width`."
+            )
+        for lower, upper in pairwise(self.ranges):
+            if upper[0] < lower[1] - 1e-8:
+                raise ValueError(f"the bands at {lower[0]:g} and {upper[0]:g} Hz overlap. Keep them `width` apart.")
+        return self
+
+
+class SearchConfig(Section):
+    engine: Annotated[Literal["auto", "direct", "sliding", "folded"], BeforeValidator(_lower)] = "auto"
+    oversampling: Annotated[Positive, Field(le=1e6)] = 3.44
+    templates_per_box: Annotated[Positive, Field(ge=1, le=1e12)] = 1e8
+    min_boxes: Count = 10_000
+    boxes_per_job: Annotated[Count | None, BeforeValidator(_auto)] = None
+    number_count_sigmas: Annotated[float, BeforeValidator(_number)] | None = 3.0
+    job_minutes: Annotated[Positive | None, BeforeValidator(_auto)] = None
+    checkpoint_minutes: Positive = 10.0
+
+
+class SelectionConfig(Section):
+    n_cand: Counts = (1, 10, 100, 1000)
+    budget: Count | None = None
+    levels: Annotated[tuple[Annotated[float, Field(ge=0.1, lt=1)], ...], BeforeValidator(_as_list)] = ()
+    mismatch_trials: Annotated[Count, Field(ge=10, le=100_000)] = 100
+
+
+class InjectionsConfig(Section):
+    per_depth: Annotated[int, BeforeValidator(_number), Field(ge=0, le=100_000)] = 500
+    depths: Annotated[Depths | None, BeforeValidator(_auto)] = None
+
+
+class Config(Section):
+    output: str = Field(min_length=1, coerce_numbers_to_str=True)
+    seed: Annotated[int, BeforeValidator(_number), Field(ge=0, lt=2**31)] = 0
+    data: DataConfig
+    bands: BandsConfig
+    model: dict[str, Any]
+    search: SearchConfig = SearchConfig()
+    selection: SelectionConfig = SelectionConfig()
+    injections: InjectionsConfig = InjectionsConfig()
+
+    @field_validator("output")
+    @classmethod
+    def _usable_folder(cls, output: str) -> str:
+        if any(mark in output for mark in "{}\n\0"):
+            raise ValueError("Snakemake cannot take braces or line breaks in a path. Choose another folder.")
+        return str(Path(output).expanduser())
+
+    @model_validator(mode="after")
+    def _budget_suffices(self) -> Self:
+        if self.selection.budget and self.selection.budget < len(self.bands.ranges):
+            raise ValueError(
+                f"selection.budget: {self.selection.budget} is less than one candidate for each of "
+                f"{len(self.bands.ranges)} bands. Raise it."
+            )
+        return self
+
+
+def parse_config(values: Any) -> Config:
+    config = Config.parse(values)
+    return config.model_copy(update={"model": normalise_model(config.model)})
+
+
+def load_config(path: str | Path) -> Config:
+    values = read_yaml(Path(path))
+    try:
+        return parse_config(values)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

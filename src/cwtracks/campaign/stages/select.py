@@ -1,0 +1,110 @@
+"""Estimate a band's depth for every way of selecting, and describe the boxes that any of them would take."""
+
+import logging
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from cwtracks.campaign import prepared, store
+from cwtracks.campaign.band import AUTO_DEPTHS, Band
+from cwtracks.campaign.campaign import Campaign
+from cwtracks.campaign.stages.mismatch import read_mismatch
+from cwtracks.engine.statistic import Statistic
+from cwtracks.models.base import take
+from cwtracks.sensitivity.budget import ladder
+from cwtracks.sensitivity.diagnostics import diagnose
+from cwtracks.sensitivity.estimate import Choice, Estimate
+from cwtracks.sensitivity.portrait import portrait, thumbnail
+
+log = logging.getLogger(__name__)
+CURVE_POINTS = 300
+PORTRAITS = 3
+MOST_CANDIDATES = 100_000  # that a budget gives to one band
+INJECTED_LEVELS = (0.985, 0.88)  # the estimated probabilities between which injections are made
+
+
+def level_name(level: float) -> str:
+    return f"{100 * level:g}"
+
+
+def select(
+    campaign: Campaign, band: Band, spectrogram: Path, boxes_path: Path, mismatch_path: Path, output: Path
+) -> None:
+    data = prepared.read_spectrogram(spectrogram, band.data_digest)
+    statistic, selection = Statistic(data, band.region.model), band.config.selection
+    with store.read(boxes_path, "boxes", band.digests["search"]) as file:
+        boxes, seconds = store.read_table(file["boxes"]), file.attrs["seconds"]
+    mismatch = read_mismatch(mismatch_path, band.digests["mismatch"])
+    estimate = Estimate.of(statistic, band.engine.boxes, mismatch, boxes["z"].to_numpy())
+
+    most = min(max(*selection.n_cand, min(selection.budget or 0, MOST_CANDIDATES)), len(estimate.ranking.z))
+    # Largest first, so that the tables are built once.
+    choices = [estimate.optimise(n) for n in sorted({*selection.n_cand, *ladder(most)}, reverse=True)][::-1]
+    listed = [choice for choice in choices if choice.n_cand in selection.n_cand]
+    for choice in listed:
+        log.info("N_cand %d: N_reject %d, depth %.2f", choice.n_cand, choice.n_reject, choice.depth)
+    table = pd.DataFrame([asdict(choice) for choice in choices])
+    for level in selection.levels:
+        table[f"depth{level_name(level)}"] = [estimate.depth(c.n_reject, c.n_cand, level) for c in choices]
+
+    ranked = boxes.iloc[estimate.ranking.box[: max(c.n_reject + c.n_cand for c in choices)]].reset_index(drop=True)
+    p = band.region.model.from_columns({name: ranked[name].to_numpy() for name in band.region.model.columns})
+    ranked = pd.concat([ranked, diagnose(statistic, p, campaign.lines)], axis=1)
+    pictured = np.union1d(np.arange(len(ranked))[:PORTRAITS], np.flatnonzero(ranked["consistent"])[:1])
+
+    with store.create(output, "selection", band.settings, band.digests["select"]) as file:
+        file.attrs.update(
+            sqrt_sn=data.sqrt_sn,
+            n_sfts=len(data.time),
+            detectors=data.detectors,
+            noise_shape=estimate.noise.shape,
+            search_seconds=seconds,
+            boxes_with_candidate=len(estimate.ranking.z),
+        )
+        store.write_table(file, "choices", table)
+        store.write_table(file, "ranked", ranked)
+        store.write_table(file, "thumbnail", thumbnail(data))
+        store.write_table(file, "loudest", _loudest(band, boxes["z"].to_numpy(), estimate))
+        file["depths"] = estimate.depths
+        file["probability"] = np.array([estimate.probability(c.n_reject, c.n_cand) for c in choices], np.float32)
+        file["injection_depths"] = _injection_depths(estimate, listed)
+        for choice in listed:
+            depths = estimate.depth_by_rejection(choice.n_cand)
+            kept = np.union1d(_thinned(len(depths)), [choice.n_reject])
+            store.write_table(file, f"rejection/{choice.n_cand}", {"n_reject": kept, "depth": depths[kept]})
+        for rank in pictured:
+            store.write_table(file, f"portraits/{rank}", portrait(statistic, take(p, [rank])))
+
+
+def _thinned(count: int) -> np.ndarray:
+    """Indices up to `count`, evenly spaced on a logarithmic axis."""
+    return np.unique(np.geomspace(1, max(count, 1), CURVE_POINTS).round().astype(np.int64) - 1)[:count]
+
+
+def _loudest(band: Band, z: np.ndarray, estimate: Estimate) -> dict[str, np.ndarray]:
+    """z against rank, and the loudest z of each patch of sky with the patches' edges."""
+    boxes, rank = band.engine.boxes, _thinned(len(estimate.ranking.z))
+    alpha, sin_delta = (band.region.value(k, np.linspace(0, 1, boxes.shape[k] + 1)) for k in (0, 1))
+    sky = np.fmax.reduce(z.reshape(*boxes.shape[:2], -1), axis=2).astype(np.float32)
+    return {
+        "rank": rank + 1,
+        "z": estimate.ranking.z[rank],
+        "sky": sky,
+        "alpha": alpha,
+        "delta": np.arcsin(sin_delta),
+    }
+
+
+def _injection_depths(estimate: Estimate, choices: list[Choice]) -> np.ndarray:
+    """Close around the estimates, because further out the probability is no longer a sigmoid."""
+    ends = []
+    for choice in choices:
+        if np.isfinite(choice.depth):
+            ceiling = estimate.probability(choice.n_reject, choice.n_cand)[0]
+            low, high = (estimate.depth(choice.n_reject, choice.n_cand, x * ceiling) for x in INJECTED_LEVELS)
+            ends += [min(low, 0.95 * choice.depth), high]
+    # A band too disturbed for an estimate is probed from the shallowest depth considered up to the usual one.
+    low, high = (min(ends), max(ends)) if ends else estimate.depths[0] * np.array([1, 10])
+    return np.geomspace(low, high, AUTO_DEPTHS)

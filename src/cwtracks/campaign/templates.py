@@ -1,0 +1,126 @@
+"""Users' own tables of templates, and the data that scoring them needs."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cwtracks.bank.reach import MAX_SPEED
+from cwtracks.campaign import prepared, sources, store
+from cwtracks.campaign.band import Band
+from cwtracks.campaign.campaign import MAX_BAND_BYTES, Campaign
+from cwtracks.campaign.stages.prepare import load
+from cwtracks.data.median import WING
+from cwtracks.data.spectrogram import Spectrogram, normalise
+from cwtracks.data.tables import column_floats, read_table
+from cwtracks.engine.statistic import Statistic
+from cwtracks.errors import InputError
+from cwtracks.models import Model, Templates
+from cwtracks.models.base import take
+from cwtracks.models.probes import spread
+
+OPTIONAL = ("f1", "f2", "asini", "ecc")  # columns that a model may lack, and that then must be zero
+ROWS_AT_ONCE = 1024
+
+Track = Callable[[Sequence[Any]], Iterable[Any]]
+
+
+def read_templates(path: Path, model: Model) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A CSV file's cells as text, and its template columns as numbers."""
+    cells = read_table(path)
+    names = [name for name in cells if name in (*model.columns, *OPTIONAL)]
+    numbers = {name: column_floats(cells, name, dates=name == "tasc") for name in names}
+    return cells, pd.DataFrame(numbers, cells.index)
+
+
+def parameters(model: Model, table: pd.DataFrame, source: str) -> Templates:
+    """The model's parameters from the columns of a table of numbers."""
+    missing = [name for name in model.columns if name not in table]
+    if missing:
+        raise InputError(f"{source} lacks the column {missing[0]}. The model needs {', '.join(model.columns)}.")
+    for name in OPTIONAL:
+        if name in table and name not in model.columns and table[name].to_numpy(float).any():
+            raise InputError(
+                f"{source} has values of {name}, which this model lacks. Add model.{name}, or drop the column."
+            )
+    columns = {name: table[name].to_numpy(float) for name in model.columns}
+    rules = {
+        "f0": (lambda x: x > 0, "above 0 Hz"),
+        "alpha": (lambda x: np.abs(x) <= 4 * np.pi, "in radians"),
+        "delta": (lambda x: np.abs(x) <= np.pi / 2 + 1e-4, "in radians, within ±π/2"),
+        "asini": (lambda x: x >= 0, "in light-seconds, from 0 up"),
+        "period": (lambda x: x >= 60, "in seconds"),
+    }
+    for name, values in columns.items():
+        allowed, wording = rules.get(name, (np.isfinite, "as a finite number"))
+        bad = np.flatnonzero(~(np.isfinite(values) & allowed(values)))
+        if len(bad):
+            raise InputError(f"{source}, row {bad[0] + 1}: {name} is {values[bad[0]]:g}. Give it {wording}.")
+    return model.from_columns(columns)
+
+
+def spectrogram_of(campaign: Campaign, band: Band, bins: tuple[int, int] | None = None) -> Spectrogram:
+    """The band's prepared file where it is current, and otherwise made from the data."""
+    bins, path = bins or band.bins, campaign.layout.band_file(band.name, "spectrogram")
+    if bins == band.bins and store.is_current(path, "spectrogram", band.data_digest):
+        return prepared.read_spectrogram(path)
+    data, strain_sfts = campaign.config.data, campaign.strain_sfts(band, campaign.layout)
+    if not campaign.survey.on_disk or (data.strain and not (strain_sfts and all(map(Path.exists, strain_sfts)))):
+        raise InputError(
+            f"data: there are no SFTs at {band.name} Hz yet. Fetch the data, and for strain run that band first."
+        )
+    if bins[0] < 0 or 8 * band.n_sfts * bins[1] > MAX_BAND_BYTES:
+        raise InputError(f"The tracks at {band.name} Hz cover {bins[1]:,} bins, too many to read. Check the units.")
+    sources.require_bins(data, campaign.survey, *bins)
+    with TemporaryDirectory() as scratch:
+        sources.verify(data, campaign.layout.cache if campaign.layout.cache.is_dir() else Path(scratch))
+    return normalise(load(campaign, bins, strain_sfts))
+
+
+def by_band(campaign: Campaign, p: Templates) -> Iterator[tuple[Band, Statistic, np.ndarray]]:
+    """Groups of rows, each with the data that serve it.
+
+    A row of one of the config's bands gets that band's own bins, and so the noise weights of the search. Other
+    rows get a band of the same width, with whatever wings they need.
+    """
+    width, starts = campaign.config.bands.width, np.array([low for low, _ in campaign.config.bands.ranges])
+    below = starts[np.maximum(np.searchsorted(starts, p["f0"], side="right") - 1, 0)]
+    start = np.round(below + np.floor((p["f0"] - below) / width) * width, 9)
+    for low in np.unique(start):
+        band, rows = campaign.band((float(low), round(float(low) + width, 9))), np.flatnonzero(start == low)
+        lowest, highest = _extremes(campaign.model, take(p, rows))
+        within = (lowest >= band.reach.low) & (highest <= band.reach.high)
+        if within.any():
+            yield band, Statistic(spectrogram_of(campaign, band), campaign.model), rows[within]
+        if not within.all():
+            first, last = min(lowest.min() - 1, band.reach.low), max(highest.max() + 1, band.reach.high)
+            wider = spectrogram_of(campaign, band, (int(first) - WING, int(last - first) + 1 + 2 * WING))
+            yield band, Statistic(wider, campaign.model), rows[~within]
+
+
+def score_table(
+    campaign: Campaign, table: pd.DataFrame, source: str = "the table", track: Track = iter
+) -> pd.DataFrame:
+    """The columns `power`, `number_count` and `z` for the rows of `table`."""
+    p, out = parameters(campaign.model, table, source), np.empty((len(table), 3))
+    for _, statistic, rows in by_band(campaign, p):
+        for part in track(np.array_split(rows, len(rows) // ROWS_AT_ONCE + 1)):
+            scores = statistic.score(take(p, part))
+            out[part] = np.stack([scores.power, scores.number_count, scores.z], axis=1)
+    return pd.DataFrame(out, table.index, ["power", "number_count", "z"])
+
+
+def _extremes(model: Model, p: Templates) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and the highest bin that each template could touch, wherever it lay on the sky."""
+    t = (np.concatenate([[0, 1], spread(510)]) - 0.5) * model.run.duration
+    ends = np.empty((2, len(p["f0"])))
+    for first in range(0, ends.shape[1], ROWS_AT_ONCE):
+        rows = slice(first, first + ROWS_AT_ONCE)
+        part = {name: value[rows, None] for name, value in p.items()}
+        low, high = (part["f0"] + model.track(part, t, sign * MAX_SPEED + 0 * t, np) for sign in (-1, 1))
+        ends[:, rows] = low.min(axis=1), high.max(axis=1)
+    lowest, highest = np.floor(ends * model.run.tsft + 0.5)
+    return lowest, highest

@@ -1,0 +1,124 @@
+"""The command line. Commands import what they need as they start, so that --help is instant."""
+
+import json
+import logging
+import shlex
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from cwtracks._version import __version__
+from cwtracks.atomic import write_text
+from cwtracks.errors import InputError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="The campaign's YAML file.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of a table.")]
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def options(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    """Blind searches for continuous gravitational waves."""
+
+
+@app.command()
+def init(directory: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
+    """Write DIR/config.yaml, a commented campaign that runs as it is."""
+    from cwtracks.packaged import workflow_root
+
+    path = directory / "config.yaml"
+    if path.exists():
+        raise InputError(f"{path} exists already. Move it away, or choose another folder.")
+    text = (workflow_root() / "config" / "demo.yaml").read_text(encoding="utf-8")
+    output = json.dumps(str(directory.resolve() / "results"), ensure_ascii=False)
+    write_text(path, text.replace("output: results/demo", f"output: {output}"))
+    name = shlex.quote(str(path))
+    print(f"Wrote {path}. Next:\n  cwtracks plan {name}\n  cwtracks run {name}")
+
+
+@app.command()
+def plan(config: ConfigPath, as_json: AsJson = False) -> None:
+    """Show the sizes and costs of a campaign, without running it."""
+    from cwtracks.campaign.campaign import Campaign
+    from cwtracks.campaign.plan import make_plan
+    from cwtracks.report.terminal import print_plan
+
+    result = make_plan(Campaign.load(config))
+    if as_json:
+        print(json.dumps(result, indent=1))
+    else:
+        print_plan(result)
+
+
+@app.command(context_settings={"allow_extra_args": True, "ignore_unknown_options": True})
+def run(context: typer.Context, config: ConfigPath) -> None:
+    """Run the campaign, or continue it. Further options go to Snakemake: -n, --cores 8, --profile slurm."""
+    from cwtracks.campaign.campaign import Campaign
+    from cwtracks.campaign.launch import launch
+
+    raise typer.Exit(launch(Campaign.load(config), context.args))
+
+
+@app.command()
+def score(config: ConfigPath, templates: Annotated[Path, typer.Argument(metavar="TEMPLATES.csv")]) -> None:
+    """Print a table of templates as CSV, with power, number_count and z added."""
+    from cwtracks.campaign.campaign import Campaign
+    from cwtracks.campaign.templates import read_templates, score_table
+    from cwtracks.report.terminal import print_csv, progress
+
+    campaign = Campaign.load(config)
+    cells, numbers = read_templates(templates, campaign.model)
+    scores = score_table(campaign, numbers, str(templates), progress("Scoring"))
+    print_csv(cells.assign(**numbers).assign(**scores))
+
+
+@app.command()
+def refine(
+    config: ConfigPath,
+    top: Annotated[int | None, typer.Option(min=1, help="Refine only so many of the loudest.")] = None,
+) -> None:
+    """Climb from each selected candidate to its peak, and write parameter ranges for a follow-up."""
+    from cwtracks.campaign.campaign import Campaign
+    from cwtracks.campaign.follow_up import write_follow_up
+    from cwtracks.report.terminal import progress
+
+    for path in write_follow_up(Campaign.load(config), top, progress("Refining")):
+        print(f"Wrote {path}")
+
+
+@app.command()
+def inspect(
+    files: Annotated[list[str], typer.Argument(metavar="PATTERN...", help="SFT or strain files.")],
+    plot: Annotated[Path, typer.Option(help="Where to draw the spectrogram.")] = Path("spectrogram.png"),
+    fmin: Annotated[float | None, typer.Option(help="The lowest frequency to show, in Hz.")] = None,
+    fmax: Annotated[float | None, typer.Option(help="The highest frequency to show, in Hz.")] = None,
+    channel: Annotated[list[str] | None, typer.Option(help="A strain channel of frame files.")] = None,
+) -> None:
+    """Summarise SFTs or strain, and draw a spectrogram with its gaps."""
+    from cwtracks.report.inspect import inspect
+
+    print(inspect(files, plot, fmin, fmax, channel or ()))
+
+
+def main() -> None:
+    logging.basicConfig(format="%(message)s")
+    try:
+        app()
+    except InputError as error:
+        sys.exit(f"Error: {error}")
+    except OSError as error:
+        sys.exit(f"Error: {error}. Check the path, its permissions and the disk's space.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,9 @@
+"""Where the files that ship with the package are."""
+
+from pathlib import Path
+
+
+def workflow_root() -> Path:
+    """The folder with the Snakefile, profiles and configs: inside an installed package, or the top of a clone."""
+    package = Path(__file__).resolve().parent
+    return package / "_workflow" if (package / "_workflow").is_dir() else package.parents[1]

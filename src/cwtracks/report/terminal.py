@@ -1,0 +1,86 @@
+"""What the commands print."""
+
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import pandas as pd
+from rich import box
+from rich.console import Console
+from rich.progress import track
+from rich.table import Table
+
+MOST_BANDS = 24
+
+
+def progress(description: str) -> Callable[[Sequence[Any]], Iterable[Any]]:
+    """A bar on standard error, where that is a terminal."""
+    console = Console(stderr=True)
+    return lambda items: track(items, description, console=console, transient=True, disable=not console.is_terminal)
+
+
+def print_csv(table: pd.DataFrame) -> None:
+    table = table.rename(columns=_as_text)
+    for name in table.select_dtypes(exclude=["number", "bool"]):
+        table[name] = table[name].map(_as_text)
+    table.to_csv(sys.stdout, index=False)
+
+
+def _as_text(cell: Any) -> Any:
+    """An apostrophe keeps a spreadsheet from running a cell as a formula."""
+    if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")):
+        try:
+            float(cell)
+        except ValueError:
+            return "'" + cell
+    return cell
+
+
+def print_plan(plan: dict[str, Any]) -> None:
+    console, bands = Console(markup=False, highlight=False), plan["bands"]
+    detectors = ", ".join(f"{name} {count:,}" for name, count in plan["detectors"].items())
+    console.print(
+        f"{plan['n_sfts']:,} SFTs{'' if plan['data_on_disk'] else ' expected'} ({detectors}) of {plan['tsft']:g} s "
+        f"over {plan['span_days']:.1f} days, window {plan['window']}"
+    )
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, padding=0)
+    for title in (
+        "band\nHz",
+        "engine",
+        "templates",
+        "boxes",
+        "jobs",
+        "device\nhours",
+        "memory\nGB",
+        "disk\nGB",
+        "depth",
+    ):
+        table.add_column(title, justify="right", no_wrap=True)
+    shown = bands if len(bands) <= MOST_BANDS else bands[:: -(-len(bands) // (MOST_BANDS - 1))] + bands[-1:]
+    for band in shown:
+        table.add_row(f"{band['band']:.3f}", band["engine"], *_figures(band), end_section=band is shown[-1])
+    table.add_row("total", "", *_figures(plan), style="bold")
+    console.print(table)
+    if len(shown) < len(bands):
+        console.print(f"{len(shown)} of {len(bands):,} bands are shown; --json has all.")
+    for band in {band["engine"]: band for band in reversed(bands)}.values():
+        console.print(f"Engine {band['engine']} at {band['band']:.3f} Hz: {band['reason']}.")
+    console.print(
+        f"Jobs are search jobs, of {plan['all_jobs']:,} in all. Hours cover every stage, on {plan['device']}; "
+        "`cwtracks bench` measures this device. Memory is the largest job's. Depth is that expected at 95 % in "
+        "Gaussian noise, with one candidate per band."
+    )
+
+
+def _figures(row: dict[str, Any]) -> list[str]:
+    hours, disk = (f"{row[key]:,.0f}" if row[key] >= 100 else f"{row[key]:.3g}" for key in ("device_hours", "disk_gb"))
+    boxes = f"{row['boxes']:,}" if row["boxes"] < 1e7 else f"{row['boxes']:.2e}"
+    return [
+        f"{row['templates']:.2e}",
+        boxes,
+        f"{row['jobs']:,}",
+        hours,
+        f"{row['memory_gb']:.1f}",
+        disk,
+        f"{row['depth']:.1f}",
+    ]
