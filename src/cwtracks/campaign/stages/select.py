@@ -69,7 +69,7 @@ def select(
         store.write_table(file, "loudest", _loudest(band, boxes["z"].to_numpy(), estimate))
         file["depths"] = estimate.depths
         file["probability"] = np.array([estimate.probability(c.n_reject, c.n_cand) for c in choices], np.float32)
-        file["injection_depths"] = _injection_depths(estimate, listed)
+        file["injection_depths"] = injection_depths(estimate, listed)
         for choice in listed:
             depths = estimate.depth_by_rejection(choice.n_cand)
             kept = np.union1d(_thinned(len(depths)), [choice.n_reject])
@@ -97,7 +97,7 @@ def _loudest(band: Band, z: np.ndarray, estimate: Estimate) -> dict[str, np.ndar
     }
 
 
-def _injection_depths(estimate: Estimate, choices: list[Choice]) -> np.ndarray:
+def injection_depths(estimate: Estimate, choices: list[Choice]) -> np.ndarray:
     """Close around the estimates, because further out the probability is no longer a sigmoid."""
     ends = []
     for choice in choices:
