@@ -43,6 +43,8 @@ def run_stage(
         Layout(output.parents[DEPTHS[stage]]),
     )
     device.cache_kernels(layout.cache / "kernels")
+    if stage in ("search", "mismatch", "select", "inject"):
+        device.reuse_memory()
     if gpu:
         device.require_gpu()
     if stage == "strain":

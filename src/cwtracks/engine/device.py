@@ -1,5 +1,7 @@
 """The device that the kernels run on, and the batches that suit it."""
 
+import ctypes
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -8,6 +10,7 @@ import jax
 from cwtracks.errors import InputError
 
 CPU_WORKSPACE = 2**17  # bytes of running sums: a quarter of a core's level-2 cache
+M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -4, -8
 GPU_SHARE = 1 / 256  # of a GPU's memory; the kernels hold several times the running sums
 
 
@@ -39,3 +42,11 @@ def cache_kernels(folder: Path) -> None:
     """Keep compiled kernels for later jobs."""
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
+
+
+def reuse_memory() -> None:
+    """Have glibc keep freed buffers. It would return each to the system, and page faults then halve the speed."""
+    with suppress(OSError, AttributeError):
+        mallopt = ctypes.CDLL("libc.so.6").mallopt
+        for option, value in ((M_TRIM_THRESHOLD, 2**30), (M_MMAP_MAX, 0), (M_ARENA_MAX, 1)):
+            mallopt(option, value)

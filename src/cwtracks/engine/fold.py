@@ -19,7 +19,6 @@ from cwtracks.engine.statistic import Statistic, Weights
 from cwtracks.models.base import TWO_PI, Templates, direction
 
 SEGMENT_DRIFT = 1.0  # the most that a track moves during a segment, in steps of the grid
-PADDING = 4  # of the transform in time; reading its nearest sample then loses under 1 %
 GUARD = 3  # bins between the furthest track and the place where the frequency axis wraps round
 GROUPS = 128  # groups of periods per call
 
@@ -28,7 +27,6 @@ GROUPS = 128  # groups of periods per call
 class FoldSizes:
     segment: float  # seconds
     n_segments: int
-    length: int  # of the transform in time
     wing: float  # bins that a track reaches beyond its f0
     n_bins: int  # of the transform in frequency
     n_out: int  # of the transform back, which sets the step in frequency
@@ -42,12 +40,17 @@ class FoldSizes:
         drift = scale * (speed * omega + MAX_ACCELERATION)
         # A twentieth of the period bounds it where the amplitude is under a bin.
         segment = min(SEGMENT_DRIFT * step / drift, TWO_PI / omega / 20, run.duration)
-        n_segments = math.floor(run.duration / segment) + 2
+        n_segments = next_fast_len(math.floor(run.duration / segment) + 2, real=True)
         wing = scale * (speed + MAX_SPEED)
         n_bins = math.ceil(run_bins + 2 * (wing + GUARD))
         n_out = next_fast_len(max(n_bins, round(n_bins / step / 1.02)), real=True)
         width = math.ceil(run_bins * n_out / n_bins)
-        return cls(segment, n_segments, next_fast_len(PADDING * n_segments, real=True), wing, n_bins, n_out, width)
+        return cls(segment, n_segments, wing, n_bins, n_out, width)
+
+    @property
+    def length(self) -> int:
+        """Of the transform in time."""
+        return fold_kernels.PADDING * self.n_segments
 
     @property
     def table_bytes(self) -> int:
@@ -113,7 +116,7 @@ class Fold:
         """The table from which `planes` folds any period, for the one sky point in `sky`."""
         shift = self.scale * np.einsum("c,cds->ds", direction(sky)[:, 0], self.segments.velocity)
         turns = (shift / self.sizes.n_bins).astype(np.float32)
-        return jnp.asarray(fold_kernels.harmonics(self.spectra, turns, self.sizes.length))
+        return fold_kernels.harmonics(self.spectra, jnp.asarray(turns))
 
     def planes(self, table: jax.Array, rung: Rung, omega: np.ndarray) -> np.ndarray:
         """The packed result of `fold_kernels.best_phases`: [period, frequency]."""

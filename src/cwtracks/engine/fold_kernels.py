@@ -20,6 +20,7 @@ from scipy import fft
 from cwtracks.engine.kernels import excess
 from cwtracks.engine.trig import fast_numpy
 
+PADDING = 4  # of the transform in time; reading its nearest sample then loses under 1 %
 Z_BITS = 8  # a plane's z is kept to 1/256, beside the index of its phase
 Z_LIMIT = 1 << 10  # and saturates here, so that the two fit in 32 bits
 PHASE_BITS = 12
@@ -37,32 +38,53 @@ def segment_spectra(
     n_bins: int,
     kinds: int,
 ) -> jax.Array:
-    """Once per patch of sky: Y as [detector, segment, kind, κ], the kinds being power and number count.
+    """Once per patch of sky: Y as [detector, kind, κ, segment], the kinds being power and number count.
 
     `members[slot, detector, segment]` lists the rows of each segment, and `present` which slots are filled.
     """
     rows, mean = (lax.dynamic_slice_in_dim(x, first_column, n_bins, axis=1) for x in (power, mean))
 
-    def add(total: jax.Array, slot: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
-        index, filled = slot
-        chosen = rows[index.ravel()]
-        both = jnp.stack([excess(chosen, mean, count) for count in range(kinds)], axis=1)
-        return total + (weights[index] * filled).reshape(-1, 1, 1) * both, None
+    def spectrum(count: bool) -> jax.Array:
+        def add(total: jax.Array, slot: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+            index, filled = (x.ravel() for x in slot)
+            chosen, w = (
+                x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False) for x in (rows, weights)
+            )
+            return total + (w * filled)[:, None] * excess(chosen, mean, count), None
 
-    total = lax.scan(add, jnp.zeros((members[0].size, kinds, n_bins), jnp.float32), (members, present))[0]
-    return jnp.fft.rfft(total)[..., : (n_bins + 1) // 2].reshape(*members.shape[1:], kinds, -1)
+        total = lax.scan(add, jnp.zeros((members[0].size, n_bins), jnp.float32), (members, present))[0]
+        return jnp.fft.rfft(total)[:, : (n_bins + 1) // 2].reshape(*members.shape[1:], -1)
+
+    return jnp.stack([spectrum(count) for count in (False, True)[:kinds]], axis=1).swapaxes(2, 3)
 
 
-@partial(jax.jit, static_argnames="length")
-def harmonics(spectra: jax.Array, turns: jax.Array, length: int) -> jax.Array:
+def harmonics(spectra: jax.Array, turns: jax.Array) -> jax.Array:
     """Once per sky point: undo the Doppler shift and transform in time, giving [kind, frequency, κ].
 
     `turns[detector, segment]` is the shift as a share of the bins. Time counts from the first segment.
     """
-    angle = 2 * np.pi * turns[:, :, None, None] * jnp.arange(spectra.shape[-1], dtype=jnp.float32)[None, None, None]
-    ramp = lax.complex(fast_numpy.cos(angle), fast_numpy.sin(angle))
-    series = sum(spectra[k] * ramp[k] for k in range(len(spectra)))
-    return jnp.fft.fft(jnp.moveaxis(series, 1, 0), length, axis=1)
+    # Three programs, because XLA would fuse them and work out each sine eight times.
+    return jnp.asarray(_transform(_shift(spectra, *_ramp(turns, spectra.shape[2]))))
+
+
+@partial(jax.jit, static_argnames="count")
+def _ramp(turns: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
+    angle = 2 * np.pi * turns[:, None] * jnp.arange(count, dtype=jnp.float32)[None, :, None]
+    return fast_numpy.cos(angle), fast_numpy.sin(angle)
+
+
+@jax.jit
+def _shift(spectra: jax.Array, cos: jax.Array, sin: jax.Array) -> jax.Array:
+    return jnp.asarray(sum(spectra[k] * lax.complex(cos[k], sin[k])[None] for k in range(len(spectra))))
+
+
+@jax.jit
+def _transform(series: jax.Array) -> jax.Array:
+    """Padding with zeros is the same as several short transforms, each offset in frequency; those fit the cache."""
+    length = PADDING * series.shape[-1]
+    turns = np.arange(PADDING)[:, None] * np.arange(series.shape[-1]) / length
+    table = jnp.fft.fft(series[:, :, None] * np.exp(-2j * np.pi * turns).astype(np.complex64)[None, None])
+    return table.transpose(0, 3, 2, 1).reshape(len(table), length, -1)
 
 
 def orbit_kernel(amplitude: float, n_phases: int, phase: float, origin: float, n_bins: int) -> np.ndarray:
