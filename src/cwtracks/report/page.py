@@ -1,10 +1,136 @@
-"""The HTML report."""
+"""The HTML report: what goes into it. The words are in `templates/`."""
 
+from collections import Counter
 from pathlib import Path
+from typing import Any
+
+import jinja2
 
 from cwtracks.atomic import write_text
-from cwtracks.campaign.results import Results
+from cwtracks.campaign.results import FALSE_ALARM, Results
+from cwtracks.data.sfts import Window
+from cwtracks.report import band_plots, candidate_plots, overview_plots, provenance, text
+from cwtracks.report.groups import ARTEFACT, NOISE, SIGNAL, Group, group_candidates, objection
+from cwtracks.report.style import picture
+from cwtracks.report.summary import TOLERANCE, Agreement, band_table, detailed_bands
+from cwtracks.sensitivity.diagnostics import LEAST_PERSISTENCE, STRETCHES
+
+MOST_SIGNALS = 100  # rows of the table of candidates
+MOST_OTHERS = 12
+MOST_PORTRAITS = 6
+MOST_MEMBERS = 10  # boxes listed under a portrait
 
 
 def write_report(results: Results, path: Path) -> None:
-    write_text(path, results.sensitivity.to_html() + results.candidates.head(20).to_html())
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("cwtracks.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    for function in (text.number, text.scientific, text.chance, text.counted, text.duration, text.heading):
+        environment.filters[function.__name__] = function
+    environment.filters.update(parameter=text.parameter, objection=objection)
+    values = _campaign(results)
+    if results.bands:
+        groups = group_candidates(results)
+        values |= _candidates(results, groups) | _bands(results, groups)
+    write_text(path, environment.get_template("page.html").render(values))
+
+
+def _campaign(results: Results) -> dict[str, Any]:
+    campaign, finished = results.campaign, results.bands.values()
+    return {
+        "config": campaign.config,
+        "survey": campaign.survey,
+        "window": str(Window(campaign.survey.window_beta)),
+        "ranges": campaign.config.bands.ranges,
+        "n_lines": len(campaign.lines),
+        "n_finished": len(finished),
+        "unfinished": results.unfinished,
+        "templates": sum(result.band.engine.boxes.templates for result in finished),
+        "boxes": sum(result.band.engine.boxes.count for result in finished),
+        "boxes_with_candidate": sum(int(result.attrs["boxes_with_candidate"]) for result in finished),
+        "engines": Counter(result.band.engine.name for result in finished),
+        "settings": provenance.settings(campaign.config),
+        "versions": provenance.versions(),
+        "written_by": sorted({result.attrs["cwtracks_version"] for result in finished}),
+        "costs": provenance.costs(results),
+        "device": campaign.rates.device,
+        "false_alarm": FALSE_ALARM,
+        "tolerance": TOLERANCE,
+        "least_persistence": LEAST_PERSISTENCE,
+        "stretches": STRETCHES,
+    }
+
+
+def _candidates(results: Results, groups: list[Group]) -> dict[str, Any]:
+    table, kinds = results.candidates, Counter(group.kind for group in groups)
+    shown = groups[: min(kinds[SIGNAL], MOST_SIGNALS)] + groups[kinds[SIGNAL] :][:MOST_OTHERS]
+    entries = [
+        {"number": k, "group": group, "row": table.iloc[group.rows[0]].to_dict()} for k, group in enumerate(shown, 1)
+    ]
+    # Noise is pictured only for want of anything else.
+    pictured = [entry for entry, group in zip(entries, shown, strict=True) if group.kind != NOISE] or entries[:1]
+    return {
+        "n_signals": kinds[SIGNAL],
+        "n_artefacts": kinds[ARTEFACT],
+        "n_groups": len(groups),
+        "n_rows": len(table),
+        "n_rejected": sum(result.chosen.n_reject for result in results.bands.values()),
+        "entries": entries,
+        "portraits": [entry | _portrait(results, entry["group"]) for entry in pictured[:MOST_PORTRAITS]],
+        "columns": results.campaign.model.columns,
+        "detectors": [name for name in results.campaign.survey.n_sfts if f"z_{name}" in table],
+    }
+
+
+def _portrait(results: Results, group: Group) -> dict[str, Any]:
+    result, members = results.bands[group.band], results.candidates.iloc[group.rows[:MOST_MEMBERS]].to_dict("records")
+    portrait = result.arrays(f"portraits/{members[0]['rank'] - 1}")
+    if not portrait:
+        return {"members": members, "track": None}
+    thumbnail, detectors = result.arrays("thumbnail"), list(result.attrs["detectors"])
+    near = candidate_plots.lines_in_view(thumbnail, portrait, results.campaign.lines)
+    lines = [line for line in near if line.detector in detectors]
+    return {
+        "members": members,
+        "lines": lines,
+        "track": picture(candidate_plots.track, thumbnail, portrait, lines),
+        "build_up": picture(candidate_plots.build_up, portrait, detectors, thumbnail["time"][0]),
+    }
+
+
+def _bands(results: Results, groups: list[Group]) -> dict[str, Any]:
+    table, details = band_table(results, groups), []
+    for name, reason in detailed_bands(table, groups).items():
+        result, sensitivity = results.bands[name], results.sensitivity
+        plots = (band_plots.sky, band_plots.mismatch, band_plots.probability, band_plots.rejection)
+        details.append(
+            {
+                "name": name,
+                "reason": reason,
+                "chosen": result.chosen,
+                "choices": sensitivity[sensitivity["band"] == table.loc[name, "band"]].to_dict("records"),
+                "ranks": picture(band_plots.ranks, result, table.loc[name, "threshold"]),
+                **{plot.__name__: picture(plot, result) for plot in plots},
+            }
+        )
+    agreement, reached = Agreement.of(table), table.dropna(subset="depth95")
+    overviews = [overview_plots.depth, overview_plots.amplitude]
+    if len(table) > 2:  # fewer are compared well enough by their own plots
+        overviews += [overview_plots.loudest, *([overview_plots.agreement] if agreement else [])]
+    unfinished = [results.campaign.bands[name].region.band[0] for name in results.unfinished]
+    wide = len(table) > overview_plots.CROWDED
+    return {
+        "wide": wide,
+        "bands": table.to_dict("index"),
+        "reached": reached,
+        "disturbed": list(table.index[table["depth95"].isna()]),
+        "empty": list(table.index[table["loudest"].isna()]),
+        "unfitted": list(reached.index[reached["depth95_injected"].isna()]),
+        "agreement": agreement,
+        "details": details,
+        "overview": {plot.__name__: picture(plot, table, unfinished, wide=wide) for plot in overviews},
+    }

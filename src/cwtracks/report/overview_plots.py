@@ -1,0 +1,73 @@
+"""All bands against frequency. Each plot takes the table of `summary.band_table`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from cwtracks.report.style import BLUE, GREY, INK, ORANGE, RED, legend, log_y, say
+from cwtracks.report.summary import TOLERANCE
+
+CROWDED = 60  # bands, above which plots widen, markers shrink and error bars go
+
+
+def loudest(axes: Axes, table: pd.DataFrame, unfinished: Sequence[float]) -> None:
+    signal, level = table[table["signal"]], {"marker": "_", "ms": 2 if len(table) > CROWDED else 14}
+    _points(axes, table, "loudest", color=INK, label="loudest box", zorder=3)
+    _points(axes, table, "expected", color=GREY, label="Gaussian guide", **level)
+    _points(axes, table, "threshold", color=RED, label="1 % false alarm", **level)
+    if len(signal):
+        axes.plot(signal["band"], signal["loudest"], "o", ms=9, mfc="none", color=RED, label="has a signal-like box")
+    if table["loudest"].max() > 5 * table["threshold"].max() and table["loudest"].min() > 0:
+        log_y(axes)
+    _finish(axes, table, unfinished, "$z$", "loudest", "no candidate")
+
+
+def depth(axes: Axes, table: pd.DataFrame, unfinished: Sequence[float]) -> None:
+    _points(axes, table, "depth95", color=BLUE, label="estimate", zorder=4)
+    _points(axes, table, "depth95_without_rejection", color=GREY, marker="v", mfc="none", label="without rejection")
+    _points(axes, table, "depth95_injected", "depth95_injected_error", color=ORANGE, marker="s", label="injections")
+    _finish(axes, table, unfinished, "depth at 95 % (Hz$^{-1/2}$)", "depth95", "too disturbed")
+
+
+def amplitude(axes: Axes, table: pd.DataFrame, unfinished: Sequence[float]) -> None:
+    if table["h0_95"].isna().all():
+        return say(axes, "No band reaches 95 %.")
+    exponent = int(np.floor(np.log10(table["h0_95"].min())))
+    _points(axes, table.assign(h0_95=table["h0_95"] / 10.0**exponent), "h0_95", color=BLUE, label="estimate")
+    if table["h0_95"].max() > 3 * table["h0_95"].min():
+        log_y(axes)
+    _finish(axes, table, unfinished, f"$h_0$ at 95 % ($10^{{{exponent}}}$)", "h0_95", "too disturbed")
+
+
+def agreement(axes: Axes, table: pd.DataFrame, unfinished: Sequence[float]) -> None:
+    axes.axhspan(1 - TOLERANCE, 1 + TOLERANCE, color=BLUE, alpha=0.12, lw=0, label=f"within {100 * TOLERANCE:g} %")
+    axes.axhline(1, color=BLUE, lw=0.8)
+    _points(axes, table, "ratio", "ratio_error", color=ORANGE, marker="s", label="injections")
+    _finish(axes, table, unfinished, "injected / estimated depth", "ratio", "no comparison")
+
+
+def _points(axes: Axes, table: pd.DataFrame, column: str, error: str = "", **style: Any) -> None:
+    if table[column].isna().all():
+        return
+    crowded = len(table) > CROWDED
+    style = {"marker": "o", "ms": 1.8 if crowded else 5, "mew": 0.4 if crowded else 1.2, **style}
+    axes.plot(table["band"], table[column], ls="", rasterized=crowded, **style)
+    if error and not crowded:
+        axes.errorbar(table["band"], table[column], table[error], fmt="none", color=style["color"], lw=1)
+
+
+def _finish(axes: Axes, table: pd.DataFrame, unfinished: Sequence[float], title: str, column: str, lack: str) -> None:
+    """Bands without a value get a mark on the axis, so that none is missing unseen."""
+    lacking = table["band"][table[column].isna()].to_numpy()
+    axes.margins(0.06, 0.12)
+    for starts, colour, label in ((lacking, RED, lack), (np.array(unfinished), GREY, "unfinished")):
+        if len(starts):
+            place = axes.get_xaxis_transform()
+            axes.plot(starts, np.full(len(starts), 0.025), "|", color=colour, ms=7, transform=place, label=label)
+    if len(table) + len(unfinished) == 1:
+        axes.set_xticks(table["band"], list(table.index))
+    axes.set(xlabel="start of the band (Hz)", ylabel=title)
+    legend(axes, 6 if len(table) > CROWDED else 3)

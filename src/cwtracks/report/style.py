@@ -1,0 +1,69 @@
+"""The look of the plots, and their form in the page."""
+
+import base64
+import io
+from collections.abc import Callable
+from typing import Any
+
+import matplotlib.style
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+# Colours that stay apart under the common kinds of colour blindness.
+INK, GREY, BLUE, ORANGE, GREEN, RED = "#1d2733", "#8792a0", "#0b6aa8", "#e08a00", "#00875f", "#cc3d12"
+SERIES = (BLUE, ORANGE, GREEN, "#b0589a", "#56b4e9", "#7a5c2e")
+STYLE: dict[Any, Any] = {
+    "font.size": 9,
+    "text.color": INK,
+    "axes.labelcolor": INK,
+    "axes.edgecolor": GREY,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.use_mathtext": True,
+    "xtick.color": GREY,
+    "ytick.color": GREY,
+    "xtick.labelcolor": INK,
+    "ytick.labelcolor": INK,
+    "legend.frameon": False,
+    "legend.fontsize": 8,
+    "legend.handlelength": 1.5,
+    "legend.columnspacing": 1.2,
+    "lines.linewidth": 1.5,
+    "svg.hashsalt": "cwtracks",  # the same results give the same page
+}
+
+
+def picture(draw: Callable[..., None], *args: Any, wide: bool = False) -> str:
+    """What `draw(axes, *args)` draws, as a data URI. One plot to a picture lets a narrow window stack them."""
+    with matplotlib.style.context(["default", STYLE]):
+        figure, svg = Figure((10.1 if wide else 4.9, 3.1), layout="constrained"), io.BytesIO()
+        draw(figure.add_subplot(), *args)
+        figure.savefig(svg, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+
+
+def legend(axes: Axes, columns: int = 3) -> None:
+    """Above the axes, where it can hide no data."""
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, borderaxespad=0.2, borderpad=0.1)
+
+
+def plain_counts(axes: Axes) -> None:
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}"))
+    axes.tick_params(axis="x", which="minor", labelbottom=False)
+
+
+def log_y(axes: Axes) -> None:
+    axes.set_yscale("log")
+    low, high = axes.dataLim.intervaly
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axes.yaxis.set_minor_formatter(NullFormatter())
+
+
+def say(axes: Axes, text: str) -> None:
+    """In place of a plot that has nothing to show."""
+    axes.set_axis_off()
+    axes.text(0.5, 0.5, text, ha="center", va="center", transform=axes.transAxes)

@@ -1,0 +1,53 @@
+"""Numbers and names as the page prints them. All of it is plain text, which the template escapes."""
+
+import math
+
+MISSING = "–"
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+# A heading and a format for the template columns of the models that ship.
+_COLUMNS = {
+    "f0": ("f₀ (Hz)", ".5f"),
+    "alpha": ("α (rad)", ".3f"),
+    "delta": ("δ (rad)", ".3f"),
+    "asini": ("asini (ls)", ".3f"),
+    "period": ("period (s)", ".0f"),
+    "tasc": ("tasc (GPS)", ".0f"),
+    "f1": ("f₁ (Hz/s)", ".3e"),
+    "f2": ("f₂ (Hz/s²)", ".3e"),
+    "argp": ("argp (rad)", ".3f"),
+}
+
+
+def number(value: float, spec: str = ".1f") -> str:
+    return format(value, spec).replace("-", "−") if math.isfinite(value) else MISSING
+
+
+def scientific(value: float, decimals: int = 2) -> str:
+    if not math.isfinite(value):
+        return MISSING
+    mantissa, exponent = f"{value:.{decimals}e}".split("e")
+    return f"{mantissa}\u202f×\u202f10{str(int(exponent)).translate(_RAISED)}"
+
+
+def chance(value: float) -> str:
+    if value < 1e-99:
+        return "< 10⁻⁹⁹"
+    return scientific(value, 0) if value < 1e-3 else f"{value:.2g}"
+
+
+def counted(count: int, noun: str, plural: str = "") -> str:
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.0f} s" if seconds >= 10 else f"{seconds:.1f} s"
+    return f"{seconds / 60:.1f} min" if seconds < 7200 else f"{seconds / 3600:,.1f} h"
+
+
+def heading(column: str) -> str:
+    return _COLUMNS[column][0] if column in _COLUMNS else column
+
+
+def parameter(value: float, column: str) -> str:
+    return number(value, _COLUMNS[column][1] if column in _COLUMNS else ".6g")
