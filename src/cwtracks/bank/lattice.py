@@ -15,7 +15,7 @@ from cwtracks.bank.region import Region
 from cwtracks.models.base import Templates, direction, take
 from cwtracks.models.probes import Probes
 
-STEP = 0.55  # bins rms between neighbouring points at the default oversampling
+STEP = 0.68  # bins rms between neighbouring points at the default oversampling
 PLAIN_OVERSAMPLING = 3.44
 DIMENSIONS = 6
 ASINI, OMEGA = 2, 3  # axes of a circular binary's region
@@ -23,7 +23,7 @@ _PHASES = np.array(sorted(n << shift for n in (8, 10, 12) for shift in range(12)
 
 
 def grid_step(oversampling: float) -> float:
-    return min(0.9, STEP * (PLAIN_OVERSAMPLING / oversampling) ** (1 / DIMENSIONS))
+    return min(0.95, STEP * (PLAIN_OVERSAMPLING / oversampling) ** (1 / DIMENSIONS))
 
 
 def sky_metric(region: Region) -> np.ndarray:

@@ -28,9 +28,9 @@ NearSearch = Callable[[Statistic], pd.DataFrame]
 class Rates:
     """What one device does in a second."""
 
-    direct: float = 1.0e9  # look-ups
-    sliding: float = 1.9e10  # look-ups
-    exact: float = 1.1e8  # look-ups
+    direct: float = 9.0e8  # look-ups
+    sliding: float = 1.8e10  # look-ups
+    exact: float = 9.0e7  # look-ups
     folded: float = 1.7e8  # points of a plane
     device: str = "one core of an AMD EPYC (Zen 3)"
 

@@ -23,11 +23,12 @@ from cwtracks.models import Binary
 from cwtracks.models.base import Templates, direction, take
 
 KEEP = 32  # grid points per box that the direct kernel rescores
-ROUNDS = (Round(8, 16, 0.3), Round(4, 24, 0.2), Round(2, 32, 0.12))
+ROUNDS = (Round(6, 14, 0.32), Round(3, 20, 0.2))
 FEWEST_TEMPLATES = 1e6  # per box; with fewer, the local search would cost more than the grid
 GATE_SLACK = 0.5  # σ; a grid point's number count may rise by about this much in the local search
 MAX_TABLE_BYTES = 450e6
 MAX_AMPLITUDE = 400  # bins; the phases of a wider orbit would not fit their bits
+TABLE_WORK, RUNG_WORK = 0.8, 4e5  # for a cell of the table and for starting a rung, in points of a plane
 NEAR_SKY_POINTS = 6
 NEAR_BOXES = 6
 NEAR_BINS = 1.0  # rms distance from a signal within which a grid point counts as near
@@ -77,38 +78,41 @@ class Folded(Engine):
         return None
 
     @cached_property
-    def _counts(self) -> tuple[float, float, float]:
-        """The band's sky points times its runs, the rungs of all of them, and its grid points."""
-        patches = self.lattice.patches
-        sample = np.unique(np.arange(48) * 0.6180339887 % 1 * patches // 1).astype(np.int64)
-        points = self.lattice.sky_counts(sample).mean() * patches * self.boxes.runs
-        rungs, rows = self.lattice.rows_per_point(self.boxes.runs // 2)
-        return points, points * rungs, points * rows * self.sizes.width
+    def _sky_count(self) -> float:
+        """The mean number of sky points in a patch, from a sample of patches."""
+        sample = np.unique(np.arange(48) * 0.6180339887 % 1 * self.lattice.patches // 1).astype(np.int64)
+        return float(self.lattice.sky_counts(sample).mean())
+
+    @cached_property
+    def _ladder_size(self) -> tuple[int, int]:
+        return self.lattice.rows_per_point(self.boxes.runs // 2)
 
     @property
     def grid_points(self) -> float:
-        return self._counts[2]
+        return self.lattice.patches * self.boxes.runs * self._sky_count * self._ladder_size[1] * self.sizes.width
+
+    def sweep_work(self, n_sfts: int, patch: int | None = None) -> float:
+        """What sweeping a patch costs, or an average one, in units of one point of a plane."""
+        points = self._sky_count if patch is None else len(self._sky_points(patch)["alpha"])
+        (rungs, rows), sizes, kinds = self._ladder_size, self.sizes, 1 if self.count_sigmas is None else 2
+        per_point = kinds * (rows * sizes.n_out * 2 / 3 + TABLE_WORK * sizes.length * sizes.n_bins) + rungs * RUNG_WORK
+        return self.boxes.runs * (points * per_point + kinds * sizes.n_bins * (0.2 * n_sfts + 2 * sizes.n_segments))
 
     def seconds(self, n_sfts: int, rates: Rates) -> float:
-        points, rungs, grid = self._counts
-        sizes, kinds = self.sizes, 1 if self.count_sigmas is None else 2
-        folds = self.lattice.patches * self.boxes.runs
-        # In units of one point of a plane.
-        planes = grid * kinds + points * kinds * 1.6 * sizes.length * sizes.n_bins + rungs * 3e5
-        planes += folds * kinds * sizes.n_bins * (0.3 * n_sfts + 2 * sizes.n_segments)
+        kinds = 1 if self.count_sigmas is None else 2
         trials = [
             KEEP,
             *(step.seeds * step.trials for step in ROUNDS),
             *[COUNTED] * (kinds - 1) * (len(ROUNDS) + 1),
         ]
-        looked_up = sum(512 * math.ceil(n * self.tile_size / 512) + 100 for n in trials)
-        exact = 32 * (1 + math.ceil(RESCORED * self.tile_size / 32))
-        per_sft = self.lattice.patches * (looked_up / rates.direct + exact / rates.exact)
-        return float(planes / rates.folded + n_sfts * per_sft)
+        looked_up = sum(64 * math.ceil(n * self.tile_size / 64) * 1.15 + 150 for n in trials)
+        exact = 16 * (1 + math.ceil(RESCORED * self.tile_size / 16))
+        refining = 0.01 + 3e-4 * self.tile_size + n_sfts * (looked_up / rates.direct + exact / rates.exact)
+        return self.lattice.patches * (self.sweep_work(n_sfts) / rates.folded + refining)
 
     def near_seconds(self, n_sfts: int, rates: Rates) -> float:
         sizes = self.sizes
-        planes = NEAR_SKY_POINTS * (sizes.n_bins * (3.2 * sizes.length + 0.5 * n_sfts) + 1.5e6)
+        planes = NEAR_SKY_POINTS * (sizes.n_bins * (2 * TABLE_WORK * sizes.length + 0.3 * n_sfts) + 3 * RUNG_WORK)
         return 0.03 + planes / rates.folded + n_sfts * (HOST_SECONDS + 5000 / rates.direct)
 
     def workspace_bytes(self) -> float:

@@ -6,6 +6,7 @@ from functools import partial
 from typing import ClassVar
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtr
 
 from cwtracks.bank.boxes import SHAPE_ERROR, BankSettings, lay_out
@@ -18,7 +19,7 @@ from cwtracks.engine.statistic import Statistic, Weights
 from cwtracks.models.base import Templates, take
 
 FEWEST_TEMPLATES = 1000  # per box; with fewer, most boxes would have none that passes the filter
-NEAR_TEMPLATES = 256
+NEAR_TEMPLATES, NEAR_RESCORED = 512, 32
 BATCHES_PER_STEP = 8
 LANES = 8  # runs are searched in whole vectors
 
@@ -49,11 +50,12 @@ class Direct(Engine):
         per_shape = 1 / rates.direct + (width - 1) * (1 / rates.sliding - 1 / rates.direct / 128)
         # Each call also weights every row once, which costs about as much as 12 shapes of 128 bins.
         calls = batches - 3 * (shapes // (4 * small))
-        exact = 32 * (1 + math.ceil(RESCORED * self.tile_size / 32)) / rates.exact
-        return float(tiles * n_sfts * (batches * small * per_shape + calls * 1500 / rates.sliding + exact))
+        exact = 16 * (1 + math.ceil(RESCORED * self.tile_size / 16)) / rates.exact
+        host = 0.006 + 5e-7 * shapes + 6e-8 * width * min(shapes, 4096)
+        return float(tiles * (host + n_sfts * (batches * small * per_shape + calls * 1500 / rates.sliding + exact)))
 
     def near_seconds(self, n_sfts: int, rates: Rates) -> float:
-        return 0.02 + n_sfts * (HOST_SECONDS + NEAR_TEMPLATES / rates.exact)
+        return 0.02 + n_sfts * (HOST_SECONDS + NEAR_TEMPLATES / rates.direct + (16 + NEAR_RESCORED) / rates.exact)
 
     def sweep(self, statistic: Statistic, boxes: range, progress: Progress) -> Iterator[tuple[float, Progress]]:
         tile = boxes.start // self.tile_size
@@ -67,20 +69,31 @@ class Direct(Engine):
             yield stop / total, Progress(stop, shortlist)
 
     def around(self, signal: Templates, statistic: Statistic, floors: np.ndarray | None = None) -> NearSearch:
-        # So few templates go straight to the exact statistic, which has the last word in the full search too.
         p = self.bank.near(signal, statistic.probes, NEAR_TEMPLATES)
-        return partial(self.rescore, shortlist=Shortlist(self.boxes.containing(p), 0 * p["f0"], p))
+        box = self.boxes.containing(p)
+        weights = statistic.weights(self.boxes.centre(box[0]))
+
+        def search(data: Statistic) -> pd.DataFrame:
+            # As in the full search: the fast kernel ranks the templates, and the exact one has the last word.
+            z = data.slide(p, weights)[:, 0]
+            return self.rescore(data, Shortlist(box, z, p)[np.argsort(-z, kind="stable")[:NEAR_RESCORED]])
+
+        return search
 
     def _step(
         self, statistic: Statistic, weights: Weights, boxes: range, shapes: Templates, shortlist: Shortlist
     ) -> Shortlist:
         tile = boxes.start // self.tile_size
         width = self._width(tile)
+        slide = partial(statistic.slide, weights=weights, width=width, slides=(width - 1) / 2)
+        z = slide(shapes)
+        # Once the lists are full, few shapes are worth a closer look.
+        loud = z.max(axis=1) >= shortlist.floors(boxes, RESCORED).min()
+        shapes, z = take(shapes, loud), z[loud]
         f0 = shapes["f0"][:, None] + np.arange(width) / self.region.model.run.tsft
         box = np.full(f0.shape, tile * self.tile_size)
         if self.slides:
             box += np.searchsorted(self.boxes.frequency_edges(tile % self.boxes.runs)[1:], f0, side="right")
-        slide = partial(statistic.slide, weights=weights, width=width, slides=(width - 1) / 2)
 
         def passes(rows: np.ndarray) -> np.ndarray:
             if self.count_sigmas is None:
@@ -91,7 +104,7 @@ class Direct(Engine):
             return {**take(shapes, row), "f0": f0[row, lane]}
 
         batch = statistic.batches(width)[-1]
-        return admit_passing(shortlist, RESCORED, boxes, box, slide(shapes), templates, passes, batch)
+        return admit_passing(shortlist, RESCORED, boxes, box, z, templates, passes, batch)
 
     def _width(self, tile: int) -> int:
         if not self.slides:
