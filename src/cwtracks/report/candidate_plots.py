@@ -41,7 +41,7 @@ def track(axes: Axes, thumbnail: Arrays, portrait: Arrays, lines: Sequence[Line]
         axes.axhspan(low, high, facecolor=(ORANGE, 0.2), edgecolor=ORANGE, ls="--", lw=0.9, label=label)
     if np.isnan(excess).any():
         axes.fill([], [], facecolor=axes.get_facecolor(), edgecolor=BLUE, lw=0.3, label="no data")
-    axes.set(xlim=days[[0, -1]], ylim=edges[[0, -1]], xlabel=_days(start), ylabel="frequency (Hz)")
+    axes.set(xlim=(days[0], days[-1]), ylim=(edges[0], edges[-1]), xlabel=_days(start), ylabel="frequency (Hz)")
     legend(axes)
 
 

@@ -14,7 +14,8 @@ CROWDED = 60  # bands, above which plots widen, markers shrink and error bars go
 
 
 def loudest(axes: Axes, table: pd.DataFrame, unfinished: Sequence[float]) -> None:
-    signal, level = table[table["signal"]], {"marker": "_", "ms": 2 if len(table) > CROWDED else 14}
+    signal = table[table["signal"]]
+    level: dict[str, Any] = {"marker": "_", "ms": 2 if len(table) > CROWDED else 14}
     _points(axes, table, "loudest", color=INK, label="loudest box", zorder=3)
     _points(axes, table, "expected", color=GREY, label="Gaussian guide", **level)
     _points(axes, table, "threshold", color=RED, label="1 % false alarm", **level)
@@ -53,8 +54,9 @@ def _points(axes: Axes, table: pd.DataFrame, column: str, error: str = "", **sty
     if table[column].isna().all():
         return
     crowded = len(table) > CROWDED
-    style = {"marker": "o", "ms": 1.8 if crowded else 5, "mew": 0.4 if crowded else 1.2, **style}
-    axes.plot(table["band"], table[column], ls="", rasterized=crowded, **style)
+    style = {"marker": "o", "ms": 1.8 if crowded else 5, "mew": 0.6 if crowded else 1.2, **style}
+    axes.plot([], [], ls="", **style | {"ms": 8 if style["marker"] == "_" else 5, "mew": 1.2})  # for the legend
+    axes.plot(table["band"], table[column], ls="", rasterized=crowded, **style | {"label": None})
     if error and not crowded:
         axes.errorbar(table["band"], table[column], table[error], fmt="none", color=style["color"], lw=1)
 

@@ -3,7 +3,7 @@
 import base64
 import io
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import matplotlib.style
 from matplotlib.axes import Axes
@@ -66,4 +66,5 @@ def log_y(axes: Axes) -> None:
 def say(axes: Axes, text: str) -> None:
     """In place of a plot that has nothing to show."""
     axes.set_axis_off()
+    cast(Figure, axes.figure).set_figheight(0.9)
     axes.text(0.5, 0.5, text, ha="center", va="center", transform=axes.transAxes)
