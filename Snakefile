@@ -1,9 +1,12 @@
-"""A blind search for continuous gravitational waves: snakemake --configfile CONFIG --cores N"""
+"""A blind search for continuous gravitational waves: snakemake --configfile CONFIG"""
 
 from cwtracks.campaign.wiring import Wiring
 
-wiring = Wiring(config, in_job=not workflow.is_main_process)
-JOB = wiring.job
+wiring = Wiring(config, workflow)
+
+
+# Used only with `--software-deployment-method apptainer`; envs/Containerfile makes it.
+container: wiring.image
 
 
 wildcard_constraints:
@@ -16,12 +19,20 @@ onstart:
     wiring.start()
 
 
+onsuccess:
+    wiring.succeed()
+
+
+onerror:
+    wiring.fail()
+
+
 rule all:
     input:
-        wiring.layout.candidates,
-        wiring.layout.sensitivity,
-        wiring.layout.report,
-        wiring.layout.stamp(wiring.campaign.digest),
+        local(str(wiring.final.candidates)),
+        local(str(wiring.final.sensitivity)),
+        local(str(wiring.final.report)),
+        local(wiring.stamp),
     default_target: True
     localrule: True
 

@@ -63,10 +63,29 @@ def plan(config: ConfigPath, as_json: AsJson = False) -> None:
 @app.command(context_settings={"allow_extra_args": True, "ignore_unknown_options": True})
 def run(context: typer.Context, config: ConfigPath) -> None:
     """Run the campaign, or continue it. Further options go to Snakemake: -n, --cores 8, --profile slurm."""
-    from cwtracks.campaign.campaign import Campaign
     from cwtracks.campaign.launch import launch
 
-    raise typer.Exit(launch(Campaign.load(config), context.args))
+    raise typer.Exit(launch(config, context.args))
+
+
+@app.command()
+def status(
+    config: ConfigPath,
+    everything: Annotated[bool, typer.Option("--all", help="List every band and every failure.")] = False,
+) -> None:
+    """Show the progress of each band and stage, failures with their logs, and the time left."""
+    from cwtracks.campaign.campaign import Campaign
+    from cwtracks.campaign.status import describe
+
+    print(describe(Campaign.load(config), everything))
+
+
+@app.command()
+def bench() -> None:
+    """Measure this device, check it against the float64 reference, and store its rates for the planner."""
+    from cwtracks.campaign.bench import bench
+
+    print(bench())
 
 
 @app.command()

@@ -1,18 +1,20 @@
+# Without a shared file system only the controller has the user's data, so both rules then run there.
+
+
 rule strain:
     """Turn one detector's strain over one stretch of time into SFTs."""
     output:
         wiring.layout.strain_sfts("{hertz}", "{part}"),
     params:
+        job=wiring.job("strain"),
         digest=wiring.campaign.survey.fingerprint,
     log:
         wiring.log("strain", "hertz", "part"),
     resources:
-        mem_mb=wiring.growing(2000),
-        runtime=wiring.growing(60),
-    conda:
-        "../../envs/cpu.yaml"
+        **wiring.resources("strain"),
+    localrule: wiring.in_storage
     shell:
-        "{JOB} strain {output[0]:q} --band {wildcards.hertz} --part {wildcards.part:q} > {log:q} 2>&1"
+        "{params.job} --band {wildcards.hertz} --part {wildcards.part:q} --log={log:q} -- {output:q}"
 
 
 rule prepare:
@@ -20,16 +22,15 @@ rule prepare:
     input:
         strain_sfts=wiring.strain_sfts,
     output:
-        wiring.file("sfts"),
-        wiring.file("spectrogram"),
+        sfts=wiring.file("sfts"),
+        spectrogram=wiring.file("spectrogram"),
     params:
+        job=wiring.job("prepare"),
         digest=wiring.digest("prepare"),
     log:
         wiring.log("prepare", "band"),
     resources:
-        mem_mb=wiring.mem_mb("prepare"),
-        runtime=wiring.runtime("prepare"),
-    conda:
-        "../../envs/cpu.yaml"
+        **wiring.resources("prepare"),
+    localrule: wiring.in_storage
     shell:
-        "{JOB} prepare {output[0]:q} --band {wildcards.band} --digest {params.digest} > {log:q} 2>&1"
+        "{params.job} --band {wildcards.band} --digest {params.digest} --log={log:q} -- {output.sfts:q}"

@@ -1,38 +1,40 @@
+# These run on the controller and write to its disk, wherever the bands' files are kept.
+
+
 rule tables:
     """List the candidates and the depths of all bands."""
     input:
         bands=wiring.band_results,
     output:
-        wiring.layout.candidates,
-        wiring.layout.sensitivity,
-        wiring.layout.stamp(wiring.campaign.digest),
+        candidates=local(str(wiring.final.candidates)),
+        sensitivity=local(str(wiring.final.sensitivity)),
+        stamp=local(wiring.stamp),
     params:
-        digest=wiring.campaign.digest,
+        job=wiring.job("tables"),
+        digest=wiring.campaign_digest,
     log:
-        wiring.log("tables"),
+        local(str(wiring.final.log("tables"))),
     resources:
-        mem_mb=wiring.growing(1000 + len(wiring.bands)),
-        runtime=wiring.growing(10 + len(wiring.bands) / 50),
-    conda:
-        "../../envs/cpu.yaml"
+        **wiring.resources("tables"),
+    localrule: True
     shell:
-        "{JOB} tables {output[0]:q} > {log:q} 2>&1"
+        "{params.job} --beside={input.bands[0]:q} --log={log:q} -- {output.candidates:q}"
 
 
 rule report:
     """Draw the report."""
     input:
         bands=wiring.band_results,
+        stamp=local(wiring.stamp),
     output:
-        wiring.layout.report,
+        local(str(wiring.final.report)),
     params:
-        digest=wiring.campaign.digest,
+        job=wiring.job("report"),
+        digest=wiring.campaign_digest,
     log:
-        wiring.log("report"),
+        local(str(wiring.final.log("report"))),
     resources:
-        mem_mb=wiring.growing(1000 + len(wiring.bands)),
-        runtime=wiring.growing(10 + len(wiring.bands) / 50),
-    conda:
-        "../../envs/cpu.yaml"
+        **wiring.resources("report"),
+    localrule: True
     shell:
-        "{JOB} report {output[0]:q} > {log:q} 2>&1"
+        "{params.job} --beside={input.bands[0]:q} --log={log:q} -- {output:q}"

@@ -1,3 +1,6 @@
+# The stages after the search have priority, so that bands finish as their searches do.
+
+
 rule search:
     """Find the loudest template of each box in a group."""
     input:
@@ -5,16 +8,14 @@ rule search:
     output:
         wiring.part("search"),
     params:
+        job=wiring.job("search"),
         digest=wiring.digest("search"),
     log:
         wiring.log("search", "band", "part"),
     resources:
-        mem_mb=wiring.mem_mb("search"),
-        runtime=wiring.runtime("search"),
-    conda:
-        "../../envs/cpu.yaml"
+        **wiring.resources("search"),
     shell:
-        "{JOB} search {output[0]:q} --band {wildcards.band} --part {wildcards.part:q} --digest {params.digest} > {log:q} 2>&1"
+        "{params.job} --band {wildcards.band} --part {wildcards.part:q} --digest {params.digest} --log={log:q} -- {output:q}"
 
 
 rule gather:
@@ -24,13 +25,12 @@ rule gather:
     output:
         wiring.file("boxes"),
     params:
+        job=wiring.job("gather"),
         digest=wiring.digest("search"),
     log:
         wiring.log("gather", "band"),
     resources:
-        mem_mb=wiring.mem_mb("gather"),
-        runtime=wiring.runtime("gather"),
-    conda:
-        "../../envs/cpu.yaml"
+        **wiring.resources("gather"),
+    priority: 1
     shell:
-        "{JOB} gather {output[0]:q} --band {wildcards.band} --digest {params.digest} > {log:q} 2>&1"
+        "{params.job} --band {wildcards.band} --digest {params.digest} --log={log:q} -- {output:q}"

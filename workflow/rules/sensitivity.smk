@@ -5,16 +5,15 @@ rule mismatch:
     output:
         wiring.file("mismatch"),
     params:
+        job=wiring.job("mismatch"),
         digest=wiring.digest("mismatch"),
     log:
         wiring.log("mismatch", "band"),
     resources:
-        mem_mb=wiring.mem_mb("mismatch"),
-        runtime=wiring.runtime("mismatch"),
-    conda:
-        "../../envs/cpu.yaml"
+        **wiring.resources("mismatch"),
+    priority: 1
     shell:
-        "{JOB} mismatch {output[0]:q} --band {wildcards.band} --digest {params.digest} > {log:q} 2>&1"
+        "{params.job} --band {wildcards.band} --digest {params.digest} --log={log:q} -- {output:q}"
 
 
 rule select:
@@ -26,16 +25,15 @@ rule select:
     output:
         wiring.file("selection"),
     params:
+        job=wiring.job("select"),
         digest=wiring.digest("select"),
     log:
         wiring.log("select", "band"),
     resources:
-        mem_mb=wiring.mem_mb("select"),
-        runtime=wiring.runtime("select"),
-    conda:
-        "../../envs/cpu.yaml"
+        **wiring.resources("select"),
+    priority: 1
     shell:
-        "{JOB} select {output[0]:q} --band {wildcards.band} --digest {params.digest} > {log:q} 2>&1"
+        "{params.job} --band {wildcards.band} --digest {params.digest} --log={log:q} -- {output:q}"
 
 
 rule inject:
@@ -48,13 +46,12 @@ rule inject:
     output:
         wiring.part("inject"),
     params:
+        job=wiring.job("inject"),
         digest=wiring.digest("inject"),
     log:
         wiring.log("inject", "band", "part"),
     resources:
-        mem_mb=wiring.mem_mb("inject"),
-        runtime=wiring.runtime("inject"),
-    conda:
-        "../../envs/cpu.yaml"
+        **wiring.resources("inject"),
+    priority: 1
     shell:
-        "{JOB} inject {output[0]:q} --band {wildcards.band} --part {wildcards.part:q} --digest {params.digest} > {log:q} 2>&1"
+        "{params.job} --band {wildcards.band} --part {wildcards.part:q} --digest {params.digest} --log={log:q} -- {output:q}"

@@ -1,63 +1,99 @@
-"""Start Snakemake on the packaged workflow."""
+"""Run the packaged workflow in this process, so that its lock and its signals have one owner."""
 
 import json
-import subprocess
+import logging
 import sys
+from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
+
+import jax
+from snakemake.cli import args_to_api, parse_args
+from snakemake.exceptions import print_exception
 
 from cwtracks.atomic import write_text
-from cwtracks.campaign import sources
 from cwtracks.campaign.band import digest_of
 from cwtracks.campaign.campaign import Campaign
+from cwtracks.campaign.ending import success_message
+from cwtracks.campaign.lock import Lock
+from cwtracks.campaign.profiles import Options
+from cwtracks.campaign.upkeep import begin, stale_files
 from cwtracks.errors import InputError
 from cwtracks.packaged import workflow_root
 
-
-def preflight(campaign: Campaign) -> None:
-    """The checks that a dry run can do without."""
-    if not campaign.survey.on_disk:
-        raise InputError("data: no file matches, and `expect` serves only for planning. Fetch the data, then run.")
-    try:
-        campaign.layout.cache.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"output: {campaign.layout.root} cannot be made ({error.strerror}). Choose another.") from None
-    sources.verify(campaign.config.data, campaign.layout.cache)
+SCRATCH = Path(".snakemake", "cwtracks")
+# Snakemake's options that run no job.
+LOOKING = ("dryrun", "lint", "dag", "rulegraph", "filegraph", "d3dag", "summary", "detailed_summary", "list_rules")
+# For the Snakefile: the campaigns that this process has checked and begun, by their frozen file.
+launched: dict[Path, Campaign] = {}
 
 
-def save_frozen(campaign: Campaign) -> Path:
+def leave_gpu_to_jobs() -> None:
+    """JAX claims most of a GPU's memory at its first use."""
+    jax.config.update("jax_platforms", "cpu")
+
+
+def frozen_path(frozen: dict[str, Any]) -> Path:
     """The file that Snakemake and its jobs read. It is named by content, so that no later run changes it."""
-    path = Path(".snakemake", "cwtracks", f"{digest_of(campaign.frozen)}.json")
+    return SCRATCH / f"{digest_of(frozen)}.json"
+
+
+def save_frozen(frozen: dict[str, Any]) -> Path:
+    path = frozen_path(frozen)
     if not path.exists():
-        write_text(path, json.dumps({"frozen": campaign.frozen}))
+        write_text(path, json.dumps({"frozen": frozen}))
     return path
 
 
-def launch(campaign: Campaign, options: Sequence[str]) -> int:
+def launch(config: Path, arguments: Sequence[str]) -> int:
+    leave_gpu_to_jobs()
+    options = Options(arguments)
+    options.require_plugins()
+    sys.argv[1:] = options.arguments  # profiles/default and the Snakefile read it
+    parser, args = parse_args(sys.argv[1:])
+    _refuse_overrides(args)
+    campaign = Campaign.load(config)
+    layout, in_storage = campaign.layout, bool(args.default_storage_provider)
+    if args.unlock:
+        Lock(layout.root).acquire(overrule_other_host=True)
+        print(f"{layout.root} is unlocked.")
+        return 0
     campaign.check()
-    if not {"-n", "--dry-run", "--dryrun", "--lint", "--dag", "--unlock"} & set(options):
-        preflight(campaign)
-    frozen = save_frozen(campaign)
-    command = [
-        sys.executable,
-        "-m",
-        "snakemake",
-        "--configfile",
-        str(frozen),
-        "--snakefile",
-        str(workflow_root() / "Snakefile"),
-    ]
-    return subprocess.call(
-        [
-            *command,
-            "--cores",
-            "all",
-            "--rerun-triggers",
-            "mtime",
-            "params",
-            "input",
-            "--keep-going",
-            "--rerun-incomplete",
-            *options,
-        ]
-    )
+    runs = not any(getattr(args, name) for name in LOOKING)
+    if runs:
+        begin(campaign, in_storage)
+    frozen = save_frozen(campaign.frozen)
+    launched[frozen] = campaign
+    args.configfile, args.snakefile = [frozen], _copy_workflow() if in_storage else workflow_root() / "Snakefile"
+    if not in_storage and (stale := set(map(str, stale_files(campaign)))):
+        args.forcerun = {*(args.forcerun or ()), *stale}
+    logging.getLogger("snakemake").propagate = False
+    try:
+        success = args_to_api(args, parser)
+    except Exception as error:
+        print_exception(error)
+        return 1
+    if success and runs and layout.stamp(campaign.digest).exists() and layout.report.exists():
+        print(success_message(layout))
+    return 0 if success else 1
+
+
+def _refuse_overrides(args: Namespace) -> None:
+    for name in ("config", "configfile", "snakefile", "directory"):
+        if getattr(args, name):
+            raise InputError(
+                f"--{name} does not go with `cwtracks run`, which runs CONFIG as it is, from the working directory. "
+                "Edit the config, or change directory first."
+            )
+
+
+def _copy_workflow() -> Path:
+    """Snakemake ships to workers only what lies under the working directory."""
+    root = workflow_root()
+    paths = [root / "Snakefile", *sorted(root.glob("workflow/rules/*.smk"))]
+    texts = {str(path.relative_to(root)): path.read_text(encoding="utf-8") for path in paths}
+    folder = SCRATCH / digest_of(texts)
+    for name, text in texts.items():
+        write_text(folder / name, text)
+    return folder / "Snakefile"

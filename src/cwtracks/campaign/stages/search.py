@@ -2,6 +2,7 @@
 
 import logging
 import signal
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -13,6 +14,7 @@ import pandas as pd
 from cwtracks.campaign import prepared, store
 from cwtracks.campaign.band import Band
 from cwtracks.campaign.layout import parse_span
+from cwtracks.campaign.logs import STOPPED
 from cwtracks.engine.base import Progress
 from cwtracks.engine.shortlist import Shortlist
 from cwtracks.engine.statistic import Statistic
@@ -39,7 +41,11 @@ class Work:
 def search(band: Band, boxes: range, spectrogram: Path, output: Path, checkpoint: Path) -> None:
     engine, digest = band.engine, band.digests["search"]
     statistic = Statistic(prepared.read_spectrogram(spectrogram, band.data_digest), engine.region.model)
-    work = _resume(checkpoint, digest, boxes) or _adopt(checkpoint.parent, digest, boxes)
+    work = (
+        _gathered(output.parents[1] / "boxes.h5", digest, boxes)
+        or _resume(checkpoint, digest, boxes)
+        or _adopt(checkpoint.parent, digest, boxes)
+    )
     log.info("%s engine, boxes %d to %d, from box %d", engine.name, boxes.start, boxes.stop - 1, work.next_box)
     ticked = saved = logged = time.monotonic()
 
@@ -54,7 +60,7 @@ def search(band: Band, boxes: range, spectrogram: Path, output: Path, checkpoint
             _write(checkpoint, "checkpoint", band, work, done)
             saved = now
         if stops:
-            log.error("Stopped by a signal at box %d; the checkpoint is saved", work.next_box)
+            print(f"{STOPPED} at box {work.next_box}; the checkpoint is saved", file=sys.stderr)
             raise SystemExit(128 + stops[0])
 
     with _deferred_stops() as stops:
@@ -93,6 +99,19 @@ def _write(path: Path, kind: str, band: Band, work: Work, done: float) -> None:
             shortlist = work.progress.shortlist
             store.write_table(file, "shortlist", {"box": shortlist.box, "z": shortlist.z, **shortlist.p})
             file.attrs["position"] = work.progress.position
+
+
+def _gathered(path: Path, digest: str, boxes: range) -> Work | None:
+    """The rows of a finished band, whose jobs Snakemake runs again if an input was deleted, copied or touched."""
+    try:
+        with store.read(path, "boxes", digest) as file:
+            columns = {**file["boxes"], **({"floor": file["floor"]} if "floor" in file else {})}
+            work = Work(boxes.start, seconds=file.attrs["seconds"] * len(boxes) / len(columns["box"]))
+            work.add(pd.DataFrame({name: data[boxes.start : boxes.stop] for name, data in columns.items()}))
+    except InputError:
+        return None
+    log.info("%s has these boxes already", path)
+    return work
 
 
 def _resume(checkpoint: Path, digest: str, boxes: range) -> Work | None:

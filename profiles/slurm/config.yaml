@@ -1,0 +1,15 @@
+# SLURM, with a GPU for each search and injection job. docs/slurm.md says how to name account and partitions.
+executor: slurm
+jobs: 200
+local-cores: 2
+retries: 2
+latency-wait: 60
+# With sacct, a cancelled job can hang the run for good.
+slurm-status-command: squeue
+# A requeue by the site and a retry by Snakemake would run one job twice.
+slurm-no-requeue: true
+set-resources:
+  search:
+    gpu: 1
+  inject:
+    gpu: 1

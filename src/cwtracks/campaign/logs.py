@@ -1,0 +1,36 @@
+"""What a job's log says of its end."""
+
+import os
+from pathlib import Path
+
+ERROR, STOPPED, DONE = "Error: ", "Stopped by a signal", "Job finished"
+TAIL_BYTES = 8192
+
+
+def last_word(log: Path) -> str:
+    """The line with which the job ended. Empty if it runs, never started, or was killed outright."""
+    try:
+        with log.open("rb") as file:
+            file.seek(max(0, file.seek(0, os.SEEK_END) - TAIL_BYTES))
+            lines = file.read().decode(errors="replace").splitlines()
+    except OSError:
+        return ""
+    return next((line for line in reversed(lines) if line.startswith((ERROR, STOPPED, DONE))), "")
+
+
+def record_failure(log: Path) -> str:
+    """The error of a job that is known to have failed, which is added to its log if the job could not write it."""
+    word = last_word(log)
+    if word.startswith(ERROR):
+        return word.removeprefix(ERROR)
+    if word.startswith(STOPPED):
+        error = "The job was cancelled or ran out of time. Run again."
+    else:
+        error = "The job left no message: it was killed, never started, or ran out of memory or disk. Run again."
+    try:
+        log.parent.mkdir(parents=True, exist_ok=True)
+        with log.open("a", encoding="utf-8") as file:
+            file.write(f"\n{ERROR}{error}\n")
+    except OSError as failure:
+        error += f" Its log cannot be written ({failure.strerror})."
+    return error
