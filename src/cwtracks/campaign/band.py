@@ -61,6 +61,11 @@ class Band:
         """The first bin and the number of bins to read: the tracks' reach and half a median window."""
         return self.reach.low - WING, self.reach.high - self.reach.low + 1 + 2 * WING
 
+    @property
+    def overlap_hz(self) -> float:
+        """The greatest difference in f0 at which two tracks can still meet: both wings of the band."""
+        return (self.reach.high - self.reach.low + 2 - self.region.bins) / self.survey.tsft
+
     @cached_property
     def choice(self) -> Choice:
         require_trackable(self.region, self.reach)

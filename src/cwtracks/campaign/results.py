@@ -77,11 +77,12 @@ class BandResult:
         for span in band.inject_jobs:
             path = self.layout.part(band.name, "inject", span_name(span))
             with store.read(path, "injections", band.digests["inject"]) as file:
-                tables.append(store.read_table(file["injections"]))
+                tables.append({name: file["injections"][name][()] for name in ("depth", "box", "z")})
                 self.attrs["injection_seconds"] += file.attrs["seconds"]
         if not tables:
             return {}
-        table, ranked = pd.concat(tables), self.arrays("ranked")
+        table = {name: np.concatenate([part[name] for part in tables]) for name in tables[0]}
+        ranked = self.arrays("ranked")
         ranking = Ranking(ranked["box"], ranked["z"], band.engine.boxes.count)
         depths, which = np.unique(table["depth"], return_inverse=True)
         judged = {}
@@ -97,7 +98,7 @@ class BandResult:
         rank, after_z = np.arange(len(table)), list(table.columns).index("z") + 1
         table.insert(after_z, "status", np.where(rank < self.chosen.n_reject, "rejected", "selected"))
         table.insert(after_z + 1, "rank", rank + 1)
-        trials = self.band.engine.boxes.templates * n_bands
+        trials = self.band.engine.trials * n_bands
         table["false_alarm"] = -np.expm1(-trials * self.noise.tail(table["z"].to_numpy()))
         table["signal_like"] = table.pop("consistent") & (table["false_alarm"] < FALSE_ALARM)
         return table

@@ -66,6 +66,11 @@ class Engine(ABC):
     def near_seconds(self, n_sfts: int, rates: Rates) -> float:
         """The time to inject one signal and search around it."""
 
+    @property
+    def trials(self) -> float:
+        """The number of independent templates whose loudest, in Gaussian noise, is as loud as this engine's."""
+        return self.boxes.templates
+
     def workspace_bytes(self) -> float:
         """The memory needed beyond the spectrogram's."""
         return 0.0

@@ -24,6 +24,7 @@ from cwtracks.models.base import Templates, direction, take
 
 KEEP = 32  # grid points per box that the direct kernel rescores
 ROUNDS = (Round(6, 14, 0.32), Round(3, 20, 0.2))
+CLIMBING_TRIALS = 4  # the local search climbs noise too: by some 0.2 in z, as so many times the templates would
 FEWEST_TEMPLATES = 1e6  # per box; with fewer, the local search would cost more than the grid
 GATE_SLACK = 0.5  # σ; a grid point's number count may rise by about this much in the local search
 MAX_TABLE_BYTES = 450e6
@@ -114,6 +115,10 @@ class Folded(Engine):
         sizes = self.sizes
         planes = NEAR_SKY_POINTS * (sizes.n_bins * (2 * TABLE_WORK * sizes.length + 0.3 * n_sfts) + 3 * RUNG_WORK)
         return 0.03 + planes / rates.folded + n_sfts * (HOST_SECONDS + 5000 / rates.direct)
+
+    @property
+    def trials(self) -> float:
+        return CLIMBING_TRIALS * self.boxes.templates
 
     def workspace_bytes(self) -> float:
         return 3 * self.sizes.table_bytes

@@ -21,7 +21,7 @@ def ranks(axes: Axes, result: BandResult, threshold: float) -> None:
         return say(axes, NO_CANDIDATE)
     axes.plot(rank, z, color=INK, marker=".", ms=3, lw=1, label="boxes")
     # A share (rank - ½) / boxes of the boxes' maxima exceeds the z that one of `trials` templates does.
-    trials = boxes.templates / boxes.count / -np.log1p(-(rank - 0.5) / boxes.count)
+    trials = result.band.engine.trials / boxes.count / -np.log1p(-(rank - 0.5) / boxes.count)
     tail = trials >= 10  # where `loudest` holds
     axes.plot(rank[tail], [result.noise.loudest(n) for n in trials[tail]], "--", color=GREY, label="Gaussian guide")
     axes.axhline(threshold, color=RED, lw=1, ls=":", label="1 % false alarm")

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from cwtracks.campaign.band import Band
 from cwtracks.campaign.layout import band_name
 from cwtracks.campaign.results import FALSE_ALARM, Results
 from cwtracks.sensitivity.diagnostics import LEAST_PERSISTENCE, MOST_LINE_SHARE
@@ -32,7 +31,7 @@ def group_candidates(results: Results) -> list[Group]:
     f0, start = table["f0"].to_numpy(), table["band"].to_numpy()
     loud = table["false_alarm"].to_numpy() < FALSE_ALARM
     kind = np.where(table["signal_like"].to_numpy(bool), 0, np.where(loud, 1, 2))
-    reach = {result.band.region.band[0]: _overlap(result.band) for result in results.bands.values()}
+    reach = {result.band.region.band[0]: result.band.overlap_hz for result in results.bands.values()}
     by_frequency = np.argsort(f0)
     rising, free, groups = f0[by_frequency], np.ones(len(table), bool), []
     for leader in np.argsort(kind, kind="stable"):
@@ -47,12 +46,6 @@ def group_candidates(results: Results) -> list[Group]:
         name = (SIGNAL, ARTEFACT, NOISE)[kind[leader]]
         groups.append(Group(name, band_name(start[leader]), rows, int(loud[rows].sum()), outshone))
     return groups
-
-
-def _overlap(band: Band) -> float:
-    """The greatest difference in f0, in Hz, at which two tracks can still meet: both wings of the band."""
-    low, high = band.region.band
-    return (band.reach.high - band.reach.low + 2) / band.survey.tsft - (high - low)
 
 
 def objection(row: Any) -> str:

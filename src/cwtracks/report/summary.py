@@ -16,7 +16,7 @@ def band_table(results: Results, groups: list[Group]) -> pd.DataFrame:
     """The selection in force in each finished band, indexed by the band's name."""
     table = results.sensitivity[results.sensitivity["chosen"]].set_axis(list(results.bands))
     table["loudest"] = table["band"].map(results.candidates.groupby("band")["z"].max()).astype(float)
-    banks = [(result.noise, result.band.engine.boxes.templates) for result in results.bands.values()]
+    banks = [(result.noise, result.band.engine.trials) for result in results.bands.values()]
     table["expected"] = [noise.loudest(templates) for noise, templates in banks]
     trials = len(results.campaign.bands) / -np.log1p(-FALSE_ALARM)
     table["threshold"] = [noise.loudest(templates * trials) for noise, templates in banks]

@@ -50,6 +50,9 @@ class Estimate:
         usual = math.sqrt(np.quantile(population.loudness, 0.05) / gaussian_z)
         self.depths = usual * np.exp(np.arange(math.log(SHALLOWEST), math.log(DEEPEST), STEP))
         self._chance = _chance_table(population, mismatch, self.depths, 3 * gaussian_z / SHALLOWEST**2)
+        # What the boxes without a candidate detect when any template that passes the filter is selected.
+        empty = np.bincount(population.zone, population.share * np.isnan(z), len(population.loudness))
+        self._in_empty = empty @ self._chance[0]
         self._own: np.ndarray = np.empty((0, len(self.depths)))
         self._rest: np.ndarray = self._own
 
@@ -82,9 +85,10 @@ class Estimate:
     def _probabilities(self, n_reject: np.ndarray, n_cand: int) -> np.ndarray:
         if n_cand < 1 or n_reject.min() < 0:
             raise InputError("n_cand must be at least 1, and n_reject at least 0.")
+        has_room = (n_reject + n_cand > len(self.ranking.z))[:, None]
         n_reject, last = (np.minimum(n, len(self.ranking.z)) for n in (n_reject, n_reject + n_cand))
         self._extend(int(last.max()))
-        return np.asarray(self._own[last] - self._own[n_reject] + self._rest[last])
+        return np.asarray(self._own[last] - self._own[n_reject] + np.where(has_room, self._in_empty, self._rest[last]))
 
     def _extend(self, ranks: int) -> None:
         """Tabulate, for each count of loudest boxes, what they detect and what the other boxes do."""
@@ -100,8 +104,7 @@ class Estimate:
         part = np.minimum(place - cell, 1)[:, None]
         left = np.bincount(population.zone, population.share, chance.shape[1])
         self._own = own = np.zeros((ranks + 1, len(self.depths)))
-        self._rest = rest = np.empty(own.shape, np.float32)
-        rest[0] = left @ chance[0]
+        self._rest = rest = np.zeros(own.shape, np.float32)
         # Boxes are sorted by z, so those in one cell of the threshold table are consecutive.
         cuts = np.union1d(np.flatnonzero(np.diff(cell)) + 1, [*range(0, ranks, 4096), ranks]).astype(int)
         for first, stop in pairwise(cuts):

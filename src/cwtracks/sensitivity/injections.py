@@ -3,9 +3,9 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.special import expit, logit
 
 from cwtracks.bank.draws import band_key
@@ -39,11 +39,11 @@ def inject(
     depths: Sequence[float],
     serials: Iterable[int],
     floors: np.ndarray | None = None,
-) -> pd.DataFrame:
+) -> dict[str, np.ndarray]:
     """Make injection number `serial` at `depths[serial % len(depths)]`, and search the bank near it.
 
-    Each row has the source, and `box_k` and `z_k` for the loudest boxes near it, so that any selection can
-    judge it later.
+    Gives arrays with a row per injection: the source, and as `box` and `z` the loudest boxes near it, so that
+    any selection can judge it later.
     """
     region, rows = engine.region, []
     statistic, injector = Statistic(spectrogram, region.model), Injector(sfts, spectrogram)
@@ -52,19 +52,17 @@ def inject(
         wave, depth = waveform(region.model, signal, spectrogram), depths[serial % len(depths)]
         injected = statistic.with_power(wave.first_bins, injector.normalised(wave, spectrogram.sqrt_sn / depth))
         found = engine.around(signal.p, statistic, floors)(injected).nlargest(BOXES_KEPT, "z")
-        row = {"serial": serial, "depth": depth, "cosi": signal.cosi, "psi": signal.psi}
+        row: dict[str, Any] = {"serial": serial, "depth": depth, "cosi": signal.cosi, "psi": signal.psi}
         row |= {name: value[0] for name, value in region.model.to_columns(signal.p).items()}
         for name, missing in (("box", 0), ("z", np.nan)):
-            values = [*found[name], *[missing] * (BOXES_KEPT - len(found))]
-            row |= {f"{name}_{k}": value for k, value in enumerate(values)}
+            row[name] = [*found[name], *[missing] * (BOXES_KEPT - len(found))]
         rows.append(row)
-    return pd.DataFrame(rows)
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 
-def detected(injections: pd.DataFrame, thresholds: np.ndarray) -> np.ndarray:
+def detected(injections: dict[str, np.ndarray], thresholds: np.ndarray) -> np.ndarray:
     """Whether each injection would have put a template among the selected candidates."""
-    box, z = (injections[[f"{name}_{k}" for k in range(BOXES_KEPT)]].to_numpy() for name in ("box", "z"))
-    return np.asarray((z > thresholds[box]).any(axis=1))
+    return np.asarray((injections["z"] > thresholds[injections["box"]]).any(axis=1))
 
 
 def fit_sigmoid(depth: np.ndarray, found: np.ndarray, level: float = 0.95) -> SigmoidFit:

@@ -16,7 +16,7 @@ from cwtracks.engine.base import Engine
 from cwtracks.engine.noise import captured_power
 from cwtracks.engine.statistic import Statistic
 from cwtracks.sensitivity.population import efficiency, loudness
-from cwtracks.sensitivity.waveform import STRIP, Injector, Signal, waveform
+from cwtracks.sensitivity.waveform import STRIP, Injector, Signal, Waveform, waveform
 
 LEVELS = np.array([3.5, 5.0, 7.0, 10.0])  # mean z of the trial signals in noise
 NOISE_FREE_Z = 200.0
@@ -85,28 +85,33 @@ def measure_mismatch(
     data = normalise(noise, spectrogram.states)
     noisy, injector = Statistic(data, region.model), Injector(noise, data)
     del noise
-    silent, unfiltered = noisy.without_noise(), engine.unfiltered()
     rows = []
     for trial in track(range(trials)):
         signal = Signal.draw(region, *address, trial)
         wave, search = waveform(region.model, signal, data), engine.around(signal.p, noisy)
         h0_squared = data.sqrt_sn**2 / loudness(noisy, signal)  # for a mean z of one
-
-        # No running median acts here, so η is whole.
-        scale = NOISE_FREE_Z * h0_squared * efficiency(noisy) / captured_power(data.window)
-        columns = np.clip(wave.first_bins[:, None] + np.arange(STRIP) - data.first_bin, 0, data.power.shape[1] - 1)
-        power = np.abs(wave.strips) ** 2 * (4 * scale / (data.tsft * data.psd))[:, None]
-        alone = silent.with_power(wave.first_bins, noisy.noise.mean[0][columns] + power)
-        exact = alone.score(signal.p).z[0]
-        # Without noise the number count means nothing.
-        nearest = _loudest(unfiltered.around(signal.p, noisy)(alone))
-        row = [1 - np.nan_to_num(nearest) / exact, exact / NOISE_FREE_Z]
+        row = list(noise_free_mismatch(engine, noisy, signal, wave))
         for level in LEVELS:
             injected = noisy.with_power(wave.first_bins, injector.normalised(wave, np.sqrt(level * h0_squared)))
             row += [injected.score(signal.p).z[0], _loudest(search(injected))]
         rows.append(row)
     table = np.array(rows)
     return Mismatch(table[:, 0], table[:, 1], table[:, 2::2], table[:, 3::2])
+
+
+def noise_free_mismatch(engine: Engine, statistic: Statistic, signal: Signal, wave: Waveform) -> tuple[float, float]:
+    """The mismatch of one signal, and its z at the true parameters over the z that the formula gives."""
+    data = statistic.spectrogram
+    h0_squared = NOISE_FREE_Z * data.sqrt_sn**2 / loudness(statistic, signal)
+    # No running median acts here, so η is whole.
+    h0_squared *= efficiency(statistic) / captured_power(data.window)
+    power = np.abs(wave.strips) ** 2 * (4 * h0_squared / (data.tsft * data.psd))[:, None]
+    columns = np.clip(wave.first_bins[:, None] + np.arange(STRIP) - data.first_bin, 0, data.power.shape[1] - 1)
+    alone = statistic.without_noise().with_power(wave.first_bins, statistic.noise.mean[0][columns] + power)
+    exact = alone.score(signal.p).z[0]
+    # Without noise the number count means nothing.
+    nearest = _loudest(engine.unfiltered().around(signal.p, statistic)(alone))
+    return 1 - np.nan_to_num(nearest) / exact, exact / NOISE_FREE_Z
 
 
 def _loudest(table: pd.DataFrame) -> float:

@@ -22,7 +22,8 @@ class Ranking:
     def thresholds(self, n_reject: int, n_cand: int) -> np.ndarray:
         """The z that a signal must exceed in each box."""
         last = min(n_reject + n_cand, len(self.z))
-        thresholds = np.full(self.n_boxes, self.z[last - 1] if last else -np.inf)
+        # While the list of candidates has room, any template that passes the filter gets in.
+        thresholds = np.full(self.n_boxes, self.z[last - 1] if last == n_reject + n_cand else -np.inf)
         thresholds[self.box[:last]] = self.z[:last]
         thresholds[self.box[:n_reject]] = np.inf
         return thresholds

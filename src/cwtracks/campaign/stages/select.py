@@ -1,6 +1,7 @@
 """Estimate a band's depth for every way of selecting, and describe the boxes that any of them would take."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 
@@ -52,7 +53,8 @@ def select(
     ranked = boxes.iloc[estimate.ranking.box[: max(c.n_reject + c.n_cand for c in choices)]].reset_index(drop=True)
     p = band.region.model.from_columns({name: ranked[name].to_numpy() for name in band.region.model.columns})
     ranked = pd.concat([ranked, diagnose(statistic, p, campaign.lines)], axis=1)
-    pictured = np.union1d(np.arange(len(ranked))[:PORTRAITS], np.flatnonzero(ranked["consistent"])[:1])
+    f0, consistent = ranked["f0"].to_numpy(), np.flatnonzero(ranked["consistent"])
+    pictured = {*_apart(f0, np.arange(len(f0)), band.overlap_hz), *_apart(f0, consistent, band.overlap_hz)}
 
     with store.create(output, "selection", band.settings, band.digests["select"]) as file:
         file.attrs.update(
@@ -76,6 +78,14 @@ def select(
             store.write_table(file, f"rejection/{choice.n_cand}", {"n_reject": kept, "depth": depths[kept]})
         for rank in pictured:
             store.write_table(file, f"portraits/{rank}", portrait(statistic, take(p, [rank])))
+
+
+def _apart(f0: np.ndarray, ranks: np.ndarray, overlap_hz: float) -> Iterator[int]:
+    """The first few of `ranks` whose tracks cannot meet, since one source lights many boxes."""
+    for _ in range(PORTRAITS):
+        if len(ranks):
+            yield int(ranks[0])
+            ranks = ranks[np.abs(f0[ranks] - f0[ranks[0]]) > overlap_hz]
 
 
 def _thinned(count: int) -> np.ndarray:
