@@ -1,5 +1,6 @@
 """HDF5 files that say what made them."""
 
+import io
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -17,19 +18,39 @@ from cwtracks.errors import InputError
 FORMAT_VERSION = 1
 
 
+class _Sink(io.FileIO):
+    """Keeps a failed write for later: h5py drops the error if it comes while a dataset is being freed."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        view, done = memoryview(data).cast("B"), 0
+        try:
+            while done < len(view) and not self.error:
+                done += super().write(view[done:])
+        except OSError as error:
+            self.error = error
+        return len(view)
+
+
 @contextmanager
 def create(path: Path, kind: str, settings: Mapping[str, Any], digest: str) -> Iterator[h5py.File]:
     """A new file, which gets its name only once it is whole. `digest` stands for all that decided it."""
     # Through a Python file, because HDF5's own driver can crash on a full disk instead of raising.
-    with atomic_path(path) as temporary, temporary.open("w+b") as raw, h5py.File(raw, "w") as file:
-        file.attrs.update(
-            format_version=FORMAT_VERSION,
-            cwtracks_version=__version__,
-            kind=kind,
-            settings=json.dumps(settings),
-            digest=digest,
-        )
-        yield file
+    with atomic_path(path) as temporary, _Sink(temporary, "w+") as raw:
+        try:
+            with h5py.File(raw, "w") as file:
+                file.attrs.update(
+                    format_version=FORMAT_VERSION,
+                    cwtracks_version=__version__,
+                    kind=kind,
+                    settings=json.dumps(settings),
+                    digest=digest,
+                )
+                yield file
+        finally:
+            if raw.error:
+                raise raw.error
 
 
 @contextmanager
