@@ -8,9 +8,14 @@ from pathlib import Path
 from cwtracks.campaign.campaign import Campaign
 from cwtracks.campaign.layout import Layout
 from cwtracks.campaign.logs import record_failure
-from cwtracks.errors import InputError
 
 MOST_FAILURES = 10
+
+
+def is_complete(campaign: Campaign) -> bool:
+    """The tables are of these settings, and the report was drawn after them."""
+    stamp, report = campaign.layout.stamp(campaign.digest), campaign.layout.report
+    return stamp.exists() and report.exists() and report.stat().st_mtime >= stamp.stat().st_mtime
 
 
 def success_message(layout: Layout) -> str:
@@ -47,6 +52,6 @@ def salvage(campaign: Campaign, failed: Mapping[Path, list[str]], root: Path) ->
             tables(results, layout)
             write_report(results, layout.report)
             lines.append(f"Report of the {len(results.bands):,} of {len(campaign.bands):,} bands done: {layout.report}")
-        except (InputError, OSError) as error:
-            lines.append(f"The report of the finished bands cannot be written: {error}")
+        except Exception as error:  # whatever it is, it must not hide the failures above
+            lines.append(f"The report of the finished bands cannot be written ({type(error).__name__}: {error}).")
     return "\n".join([*lines, "Finished work is kept, and the same command continues the run."])

@@ -15,7 +15,7 @@ from snakemake.exceptions import print_exception
 from cwtracks.atomic import write_text
 from cwtracks.campaign.band import digest_of
 from cwtracks.campaign.campaign import Campaign
-from cwtracks.campaign.ending import success_message
+from cwtracks.campaign.ending import is_complete, success_message
 from cwtracks.campaign.lock import Lock
 from cwtracks.campaign.profiles import Options
 from cwtracks.campaign.upkeep import begin, stale_files
@@ -74,7 +74,7 @@ def launch(config: Path, arguments: Sequence[str]) -> int:
     except Exception as error:
         print_exception(error)
         return 1
-    if success and runs and layout.stamp(campaign.digest).exists() and layout.report.exists():
+    if success and runs and is_complete(campaign):
         print(success_message(layout))
     return 0 if success else 1
 

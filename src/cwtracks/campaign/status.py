@@ -10,6 +10,7 @@ from cwtracks.campaign import store
 from cwtracks.campaign.band import Band
 from cwtracks.campaign.campaign import Campaign
 from cwtracks.campaign.costs import STAGES, stage_cost
+from cwtracks.campaign.ending import is_complete
 from cwtracks.campaign.layout import Layout, span_name
 from cwtracks.campaign.lock import Lock
 from cwtracks.campaign.logs import ERROR, last_word
@@ -112,7 +113,7 @@ def describe(campaign: Campaign, everything: bool = False) -> str:
         for chunk in campaign.strain_chunks:
             if not layout.strain_sfts(hertz, chunk).exists():
                 others.read(layout.log("strain", hertz, chunk))
-    complete = layout.stamp(campaign.digest).exists() and layout.report.exists()
+    complete = is_complete(campaign)
     for stage in () if complete else ("tables", "report"):
         others.read(layout.log(stage))
     owner, finished = Lock(layout.root).owner(), sum(status.finished for status in bands)

@@ -15,7 +15,7 @@ from cwtracks.campaign import launch
 from cwtracks.campaign.campaign import Campaign
 from cwtracks.campaign.config import parse_config
 from cwtracks.campaign.costs import Cost, stage_cost
-from cwtracks.campaign.ending import salvage, success_message
+from cwtracks.campaign.ending import is_complete, salvage, success_message
 from cwtracks.campaign.layout import Layout, span_name
 from cwtracks.campaign.profiles import Options
 from cwtracks.campaign.resources import gpus_asked, requests
@@ -55,7 +55,7 @@ class Wiring:
                 begin(self.campaign, self.in_storage)
 
     def succeed(self) -> None:
-        if self._frozen not in launch.launched and Path(self.stamp).exists() and self.final.report.exists():
+        if self._frozen not in launch.launched and is_complete(self.campaign):
             print(success_message(self.final))
 
     def fail(self) -> None:
