@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: install demo test lint bench clean
+.PHONY: install demo test lint bench pins clean
 
 install: $(VENV)/.installed
 
@@ -13,8 +13,11 @@ $(VENV)/.installed: pyproject.toml envs/cpu.txt
 	$(PIP) -r envs/cpu.txt -e .
 	touch $@
 
-$(VENV)/.dev: $(VENV)/.installed envs/dev.txt
+# Snakemake imports every plugin on the path whenever it starts, so tests take those they need from a folder apart.
+$(VENV)/.dev: $(VENV)/.installed envs/dev.txt envs/plugins.txt
 	$(PIP) -r envs/dev.txt
+	rm -rf $(VENV)/plugins
+	$(PIP) --no-deps --target $(VENV)/plugins -r envs/plugins.txt
 	touch $@
 
 demo: install
@@ -34,6 +37,9 @@ bench: install
 	$(PIP) --no-deps fasttracks==0.1.0
 	$(BIN)/python benchmarks/engines.py
 	$(BIN)/python benchmarks/sensitivity_speed.py
+
+pins: $(VENV)/.dev
+	PYTHONPATH=$(VENV)/plugins $(BIN)/python envs/freeze.py
 
 clean:
 	rm -rf $(VENV) .snakemake results/demo

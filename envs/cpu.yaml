@@ -1,3 +1,4 @@
+# The dependencies only: activate the environment, then install cwtracks in it with pip.
 name: cwtracks
 channels: [conda-forge]
 dependencies:
