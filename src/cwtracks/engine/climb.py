@@ -7,6 +7,7 @@ import numpy as np
 
 from cwtracks.bank.draws import uniform
 from cwtracks.bank.region import Region
+from cwtracks.engine.noise import credible
 from cwtracks.engine.shortlist import Shortlist, rank_in_box
 from cwtracks.engine.statistic import Statistic, Weights
 from cwtracks.models.base import Templates
@@ -77,23 +78,26 @@ def climb(
     the first seeds are picked by the two together.
     """
 
-    def judged(trial: Shortlist) -> Shortlist:
-        trial = trial.best(COUNTED)
+    def counted(trial: Shortlist) -> np.ndarray:
         if count_sigmas is None:
-            return trial
-        z_count = statistic.slide(trial.p, weights, count=True)[:, 0]
-        return replace(trial, z=trial.z - SHORTFALL * np.maximum(count_sigmas - z_count, 0))
+            return np.full(len(trial), np.inf)
+        return statistic.slide(trial.p, weights, count=True)[:, 0].astype(np.float64)
+
+    def judged(trial: Shortlist, z_count: np.ndarray) -> Shortlist:
+        return replace(trial, z=trial.z - SHORTFALL * np.maximum((count_sigmas or 0) - z_count, 0))
 
     def looked_up(box: np.ndarray, p: Templates) -> Shortlist:
         return Shortlist(box, statistic.slide(p, weights)[:, 0].astype(np.float64), p)
 
-    rescored = looked_up(start.box, start.p)
-    found, pool = judged(rescored), replace(start, z=rescored.z + 2 * start.z)
+    rescored, z_count = looked_up(start.box, start.p), counted(start)
+    found = judged(rescored, z_count)
+    pool = replace(start, z=np.minimum(rescored.z, credible(z_count)) + 2 * start.z)
     for number, step in enumerate(rounds):
         seeds = pool.best(step.seeds)
         low = np.stack(np.unravel_index(seeds.box, shape), axis=-1) / shape
         origin = (x[:, None, None] for x in (seeds.box, rank_in_box(seeds.box)))
         draws = uniform(*address, number, *origin, np.arange(step.trials)[:, None], np.arange(len(shape)))
         p = scatter(region, statistic.probes, seeds.p, low, low + 1 / np.array(shape), step.radius, draws)
-        found = pool = found + judged(looked_up(np.repeat(seeds.box, step.trials), p))
+        loudest = looked_up(np.repeat(seeds.box, step.trials), p).best(COUNTED)
+        found = pool = found + judged(loudest, counted(loudest))
     return found

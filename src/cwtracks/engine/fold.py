@@ -100,7 +100,7 @@ class Fold:
         self.origin = lowest - column
         # Smoothing over a bin lowers the noise, and z is to stay of unit variance.
         self.gain = 1 / _smoothed_deviation(statistic)
-        self.gate = -np.inf if gate is None else gate / weights.count_scale
+        self.gate, self.count_scale = -np.inf if gate is None else gate, weights.count_scale
         self.spectra = fold_kernels.segment_spectra(
             statistic.power,
             statistic.mean,
@@ -139,6 +139,7 @@ class Fold:
                 padded.reshape(GROUPS, group, n_phases),
                 -(-len(part) // group),
                 self.gate,
+                self.count_scale,
                 sizes.n_out,
                 sizes.width,
             )

@@ -18,6 +18,7 @@ from jax import lax
 from scipy import fft
 
 from cwtracks.engine.kernels import excess
+from cwtracks.engine.noise import credible
 from cwtracks.engine.trig import fast_numpy
 
 PADDING = 4  # of the transform in time; reading its nearest sample then loses under 1 %
@@ -108,6 +109,7 @@ def best_phases(
     rows: jax.Array,
     groups: int,
     gate: float,
+    count_scale: float,
     n_out: int,
     width: int,
 ) -> jax.Array:
@@ -122,10 +124,12 @@ def best_phases(
     def work(group: jax.Array, out: jax.Array) -> jax.Array:
         folded = table.at[:, rows[group]].get(mode="promise_in_bounds")
         planes = jnp.fft.irfft2(folded * kernel[None, None], (n_phases, n_out))[..., :width]
-        z = jnp.clip(planes[0], -Z_LIMIT, Z_LIMIT) * 2**Z_BITS
-        packed = (z.astype(jnp.int32) << PHASE_BITS) | phase
+        z, z_count = planes[0], planes[-1] * count_scale
         if len(planes) > 1:
-            packed = jnp.where(planes[1] >= gate, packed, NOTHING)
+            z = jnp.minimum(z, credible(z_count))
+        packed = ((jnp.clip(z, -Z_LIMIT, Z_LIMIT) * 2**Z_BITS).astype(jnp.int32) << PHASE_BITS) | phase
+        if len(planes) > 1:
+            packed = jnp.where(z_count >= gate, packed, NOTHING)
         return out.at[group].set(packed.max(axis=1))
 
     return jnp.asarray(lax.fori_loop(0, groups, work, jnp.full((*rows.shape[:2], width), NOTHING, jnp.int32)))

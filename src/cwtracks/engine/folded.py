@@ -31,6 +31,7 @@ MAX_TABLE_BYTES = 450e6
 MAX_AMPLITUDE = 400  # bins; the phases of a wider orbit would not fit their bits
 TABLE_WORK, RUNG_WORK = 0.8, 4e5  # for a cell of the table and for starting a rung, in points of a plane
 NEAR_SKY_POINTS = 6
+NEAR_SKY_SQUARE = 0.35  # square bins beyond the nearest point, where a signal has lost another 40 %
 NEAR_BOXES = 6
 NEAR_BINS = 1.0  # rms distance from a signal within which a grid point counts as near
 
@@ -100,12 +101,9 @@ class Folded(Engine):
         return self.boxes.runs * (points * per_point + kinds * sizes.n_bins * (0.2 * n_sfts + 2 * sizes.n_segments))
 
     def seconds(self, n_sfts: int, rates: Rates) -> float:
-        kinds = 1 if self.count_sigmas is None else 2
-        trials = [
-            KEEP,
-            *(step.seeds * step.trials for step in ROUNDS),
-            *[COUNTED] * (kinds - 1) * (len(ROUNDS) + 1),
-        ]
+        trials = [KEEP, *(step.seeds * step.trials for step in ROUNDS)]
+        if self.count_sigmas is not None:
+            trials += [KEEP, *[COUNTED] * len(ROUNDS)]
         looked_up = sum(64 * math.ceil(n * self.tile_size / 64) * 1.15 + 150 for n in trials)
         exact = 16 * (1 + math.ceil(RESCORED * self.tile_size / 16))
         refining = 0.01 + 3e-4 * self.tile_size + n_sfts * (looked_up / rates.direct + exact / rates.exact)
@@ -190,7 +188,8 @@ class Folded(Engine):
 
         patches = np.argsort(distance(self._patch_samples).min(axis=1), kind="stable")[: 2 * NEAR_SKY_POINTS]
         points = [(d, int(k), i) for k in patches for i, d in enumerate(distance(self._sky_points(int(k))))]
-        for _, patch, point in sorted(points)[:NEAR_SKY_POINTS]:
+        points = sorted(points)[:NEAR_SKY_POINTS]
+        for _, patch, point in (entry for entry in points if entry[0] < points[0][0] + NEAR_SKY_SQUARE):
             sky = take(self._sky_points(patch), [point])
             moved = statistic.probes.residuals(self.region.model, {**signal, **sky}, signal).mean()
             f0 = signal["f0"] - (moved + np.array([-1, 1]) * NEAR_BINS) / self.region.model.run.tsft

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import eval_laguerre, gammaincc, gammainccinv
@@ -44,6 +45,15 @@ class GaussianNoise:
     def loudest(self, templates: float) -> float:
         """The z that one of so many independent templates is expected to exceed."""
         return float((gammainccinv(self.shape, 1 / max(templates, 10)) - self.shape) / math.sqrt(self.shape))
+
+
+def credible(z_count: Any) -> Any:
+    """The most z that Gaussian noise or a steady signal gives with this number count, but for one case in 100.
+
+    Ranking by no more than this keeps templates that cross an artefact, and barely pass the filter, from
+    crowding a signal off a shortlist.
+    """
+    return 1.25 * z_count + 1.5
 
 
 def coherence(window: Window, delay: np.ndarray, bins: np.ndarray) -> np.ndarray:
