@@ -8,12 +8,11 @@ from html.parser import HTMLParser
 import numpy as np
 import pandas as pd
 import pytest
+from scenes import run_stages
 
 from cwtracks.campaign.campaign import Campaign
 from cwtracks.campaign.config import parse_config
-from cwtracks.campaign.layout import span_name
 from cwtracks.campaign.results import Results
-from cwtracks.campaign.stages import gather, inject, mismatch, prepare, search, select
 from cwtracks.report import page
 from cwtracks.report.groups import ARTEFACT, SIGNAL, group_candidates
 from cwtracks.report.summary import MOST_DETAILED, Agreement, detailed_bands
@@ -46,22 +45,6 @@ def campaign_of(folder, starts, **changes):
     return Campaign.of(parse_config(config | changes))
 
 
-def run(campaign):
-    layout = campaign.layout
-    for name, band in campaign.bands.items():
-        kinds = ("sfts", "spectrogram", "boxes", "mismatch", "selection")
-        sfts, spectrogram, boxes, trials, selection = (layout.band_file(name, kind) for kind in kinds)
-        prepare.prepare(campaign, band, [], sfts, spectrogram)
-        parts = [layout.part(name, "search", span_name(span)) for span in band.search_jobs]
-        for span, part in zip(band.search_jobs, parts, strict=True):
-            search.search(band, span, spectrogram, part, layout.checkpoint(name, span_name(span)))
-        gather.gather(band, parts, boxes)
-        mismatch.mismatch(band, spectrogram, trials)
-        select.select(campaign, band, spectrogram, boxes, trials, selection)
-        for span in band.inject_jobs:
-            inject.inject(band, span, sfts, spectrogram, boxes, selection, layout.part(name, "inject", span_name(span)))
-
-
 class Page(HTMLParser):
     """The report of `results`, as a browser would take it apart."""
 
@@ -84,7 +67,7 @@ class Page(HTMLParser):
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("report")
     (folder / "lines.txt").write_text("".join(f"{f - 0.001:.3f},{f + 0.001:.3f},{MARKUP}\n" for f in LINES))
-    run(campaign_of(folder, [LOUD, QUIET, DISTURBED]))
+    run_stages(campaign_of(folder, [LOUD, QUIET, DISTURBED]))
     return folder
 
 
@@ -167,7 +150,7 @@ def test_a_campaign_without_a_finished_band_says_why(folder):
 def test_a_band_without_any_candidate_is_named(folder):
     search = {"engine": "sliding", "oversampling": 2e4, "min_boxes": 200, "number_count_sigmas": 15}
     campaign = campaign_of(folder, [QUIET], output=str(folder / "empty"), search=search, injections={"per_depth": 0})
-    run(campaign)
+    run_stages(campaign)
     report = Page(Results.collect(campaign), folder / "empty.html")
     assert report.headline == "No signal-like candidate"
     assert "No box has a candidate at 101.000 Hz" in report.text

@@ -1,0 +1,58 @@
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from cwtracks.bank.boxes import BankSettings, lay_out
+from cwtracks.bank.random import RandomBank
+from cwtracks.bank.region import Region
+from cwtracks.models import Binary, Run
+from cwtracks.models.base import take
+from cwtracks.models.probes import Probes
+
+RUN = Run(1024.0, 1238166018.0, 1238166018.0 + 183 * 86400)
+MODEL = Binary(run=RUN, asini=(9, 11), period_days=(9, 9.05), alpha=(2, 2.5), delta=(0, 0.3))
+REGION = Region(MODEL, (110.5, 110.5 + 16 / 1024))
+
+
+def bank_of(sliding, **settings):
+    return RandomBank(lay_out(REGION, BankSettings(min_boxes=40, **settings), 2e-4, 1000, REGION.lengths), sliding)
+
+
+def every_template(bank):
+    parts = []
+    for tile in range(math.prod(bank.tiles)):
+        shapes = bank.shapes(tile, np.arange(bank.count(tile)))
+        parts += [{**shapes, "f0": shapes["f0"] + k / 1024} for k in range(16 if bank.sliding else 1)]
+    return {name: np.concatenate([part[name] for part in parts]) for name in REGION.names}
+
+
+@pytest.mark.parametrize("sliding", [False, True])
+def test_the_bank_is_uniform_at_the_oversampling(sliding):
+    bank = bank_of(sliding, oversampling=1)
+    u = REGION.to_unit(every_template(bank))
+    assert len(u) == pytest.approx(REGION.volume, rel=0.01)
+    assert u.min() >= 0 and u.max() <= 1
+    sample = u[np.random.default_rng(0).choice(len(u), 1000)]
+    assert min(stats.kstest(column, "uniform").pvalue for column in sample.T) > 1e-3
+
+
+def test_templates_depend_on_the_seed_and_their_number_alone():
+    bank, serial = bank_of(False), np.arange(500)
+    whole, part = bank.shapes(3, serial), bank_of(False).shapes(3, serial[137:140])
+    assert all((whole[name][137:140] == part[name]).all() for name in whole)
+    assert (bank.boxes.containing(whole) == 3).all()
+    assert not np.isin(bank_of(False, seed=1).shapes(3, serial)["omega"], whole["omega"]).any()
+
+
+@pytest.mark.parametrize("sliding", [False, True])
+def test_near_finds_what_a_scan_of_the_whole_bank_finds(sliding):
+    bank, probes = bank_of(sliding, oversampling=2), Probes.nominal(RUN)
+    templates = every_template(bank)
+    for u in np.random.default_rng(2).random((3, 1, 6)):
+        signal = REGION.population(u)
+        nearest = take(templates, np.argsort((probes.residuals(MODEL, templates, signal) ** 2).mean(axis=1))[:20])
+        near = bank.near(signal, probes, 20)
+        for name in REGION.names:
+            np.testing.assert_allclose(np.sort(near[name]), np.sort(nearest[name]), rtol=1e-14)

@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+from scenes import DAY, PAPER_MODEL, START, Scene, config_of, simulated, stretches
+
+import cwtracks
+from cwtracks.engine import fold_kernels
+from cwtracks.engine.shortlist import Shortlist
+from cwtracks.models.base import take
+from cwtracks.sensitivity.diagnostics import frequencies
+
+PATCH = {"alpha": [2.15, 2.3], "delta": [-0.45, -0.35]}
+SIGNAL = {"alpha": 2.2, "delta": -0.4, "asini": 11.0, "period": 8.2e5, "tasc": START + 3e5}
+MODEL = {"name": "binary", "asini": [8, 14], "period_days": [9.4, 9.6], **PATCH}
+
+
+def test_a_plane_holds_the_statistic_of_the_templates_it_names(tmp_path):
+    scene = Scene(tmp_path, simulated(tmp_path, stretches(100, 6, 180)), MODEL, search={"engine": "folded"})
+    engine = scene.engine
+    fold, sky = engine._fold(scene.statistic, 0, 0), take(engine.lattice.sky_points(0), [0])
+    table, peaks = fold.demodulate(sky), Shortlist.empty(scene.region.names)
+    for rung in engine.lattice.ladder(0, 0, 0)[1:-1]:
+        packed, box = fold.planes(table, rung, rung.omega), fold.row_boxes(0, rung)
+        assert (packed == fold_kernels.NOTHING).mean() > 0.5, "the number count must gate most of the noise"
+        peaks += fold.peaks(packed, sky, rung, rung.omega, box, np.zeros((len(box), engine.boxes.per_run)))
+    exact = scene.statistic.score(peaks.p).z
+    assert len(peaks) > 100 and (engine.boxes.containing(peaks.p) == peaks.box).mean() > 0.95
+    # The folded sum is the exact one smoothed over a bin, with which it correlates by about 0.87.
+    assert exact.mean() / peaks.z.mean() == pytest.approx(0.87, abs=0.07)
+
+
+@pytest.mark.parametrize(("band", "tsft"), [(20.0, 1024), (1000.0, 700)])
+def test_the_grid_follows_the_band(band, tsft, tmp_path):
+    signal = {"f0": band + 0.03, **SIGNAL, "depth": 12}
+    data = simulated(tmp_path, stretches(60, 8, 40, tsft), tsft=tsft, signals=[signal])
+    model = MODEL if band < 100 else {**MODEL, "asini": [10.7, 11.2], "period_days": [9.48, 9.5], "alpha": 2.2}
+    scene = Scene(tmp_path, data, model, band, 0.0625, search={"engine": "folded", "min_boxes": 8})
+    best = scene.boxes.loc[scene.boxes["z"].idxmax()]
+    assert best["z"] > 0.88 * scene.statistic.score(scene.template(signal)).z[0] > 10
+    assert scene.bins_apart(best, signal) < 0.4
+
+
+def test_an_artefact_cannot_crowd_a_signal_out_of_its_box(tmp_path):
+    signal, starts = {"f0": 110.51, **SIGNAL, "depth": 17}, stretches(100, 6, 180)
+    # A line that is on for an hour, where many of the box's tracks cross it but none close to the signal's.
+    quiet = Scene(tmp_path, simulated(tmp_path, starts), MODEL, width=0.02)
+    beside = float(frequencies(quiet.model, quiet.data, quiet.template(signal))[300] + 9 / 1024)
+    line = {"frequency": beside, "depth": 0.7, "start": float(starts[300]), "end": float(starts[300] + 3500)}
+    data = simulated(tmp_path, starts, signals=[signal], lines=[line])
+    apart = {}
+    for sigmas in (None, 5):
+        search = {"engine": "folded", "min_boxes": 1, "number_count_sigmas": sigmas}
+        scene = Scene(tmp_path, data, MODEL, width=0.02, search=search)
+        assert len(scene.boxes) == 1
+        apart[sigmas] = scene.bins_apart(scene.boxes.iloc[0], signal)
+    assert apart[None] > 1 and apart[5] < 0.5
+
+
+def plan_of(folder, model, engine="auto", width=0.125):
+    data = {"simulate": {"start": START, "end": START + 100 * DAY, "sqrt_sn": 1e-23}}
+    return cwtracks.plan(config_of(folder, data, model, width=width, search={"engine": engine}))["bands"][0]
+
+
+def test_auto_takes_the_cheapest_valid_engine_and_says_why(tmp_path):
+    binary, isolated = plan_of(tmp_path, PAPER_MODEL), plan_of(tmp_path, {"name": "isolated", "f1": [-1e-8, 0]})
+    assert binary["engine"] == "folded" and "sliding would take" in binary["reason"]
+    assert binary["search_hours"] < plan_of(tmp_path, PAPER_MODEL, "sliding")["search_hours"] / 100
+    assert isolated["engine"] == "sliding" and "folded is not valid" in isolated["reason"]
+    assert plan_of(tmp_path, {"name": "isolated"}, width=0.002)["engine"] == "direct"
+
+
+@pytest.mark.parametrize("extra", [{"ecc": [0, 0.05]}, {"f1": [-1e-10, 0]}, {"roemer_delay": True}])
+def test_folded_is_refused_where_it_is_not_valid(extra, tmp_path):
+    with pytest.raises(cwtracks.InputError, match=r"search.engine: `folded` cannot .* because .* auto"):
+        plan_of(tmp_path, {**PAPER_MODEL, **extra}, "folded")

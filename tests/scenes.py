@@ -1,0 +1,115 @@
+"""Small data sets and campaigns for tests, made by lalpulsar_Makefakedata_v5 or by `simulate`."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from lal_programs import run_lal
+
+from cwtracks.campaign.campaign import Campaign
+from cwtracks.campaign.config import parse_config
+from cwtracks.campaign.layout import span_name
+from cwtracks.campaign.stages import gather, inject, mismatch, prepare, search, select
+from cwtracks.data.spectrogram import normalise
+from cwtracks.engine.statistic import Statistic
+from cwtracks.sensitivity.diagnostics import frequencies
+
+START, DAY, SQRT_SN = 1238166018, 86400, 1e-23
+PAPER_MODEL = {"name": "binary", "asini": [5, 15], "period_days": [7, 15]}
+LAL_NAMES = {"f0": "Freq", "alpha": "Alpha", "delta": "Delta", "f1": "f1dot", "f2": "f2dot", "ref_time": "refTime"}
+LAL_NAMES |= {"asini": "orbitasini", "period": "orbitPeriod", "ecc": "orbitEcc", "argp": "orbitArgp"}
+WINDOWS = {"rectangular": {}, "tukey 0.5": {"SFTWindowParam": 0.5}, "hann": {}}
+
+
+def stretches(count, length, days, tsft=1024, overlap=0.5):
+    """The starts of `count` evenly spaced stretches of `length` SFTs each."""
+    firsts = START + np.arange(count) * round(days * DAY / count + 1000)
+    return (firsts[:, None] + np.arange(length) * round(tsft * (1 - overlap))).ravel()
+
+
+def makefakedata(folder, starts, fmin, fmax, noise=None, window="tukey 0.5", tsft=1024, signal=None, seed=1):
+    """SFT files, and the pattern that finds them. `noise` maps detectors to levels; `signal` has template columns."""
+    noise = noise or {"H1": SQRT_SN, "L1": SQRT_SN}
+    folder.mkdir(parents=True, exist_ok=True)
+    np.savetxt(folder / "starts.txt", np.stack([starts, 0 * starts], axis=1), fmt="%d")
+    options = {
+        "IFOs": ",".join(noise),
+        "sqrtSX": ",".join(map(str, noise.values())),
+        "timestampsFiles": ",".join([str(folder / "starts.txt")] * len(noise)),
+        "SFTWindowType": window.split()[0],
+        **WINDOWS[window],
+    }
+    if signal:
+        source = {"ref_time": START, "cosi": 1, "psi": 0, **signal}
+        if "tasc" in source:
+            source["orbitTp"] = source.pop("tasc") + source.get("argp", 0) * source["period"] / (2 * math.pi)
+        fields = "".join(f"{LAL_NAMES.get(name, name)}={float(value)!r};" for name, value in source.items())
+        options["injectionSources"] = f"{{{fields}}}"
+    run_lal("Makefakedata_v5", outSFTdir=folder, Tsft=tsft, fmin=fmin, Band=fmax - fmin, randSeed=seed, **options)
+    return str(folder / "*.sft")
+
+
+def simulated(folder, starts, **settings):
+    """A `data` section with these timestamps."""
+    np.savetxt(folder / "timestamps.txt", starts, fmt="%d")
+    return {"simulate": {"timestamps": str(folder / "timestamps.txt"), "sqrt_sn": SQRT_SN, **settings}}
+
+
+def config_of(folder, data, model=PAPER_MODEL, band=110.5, width=0.125, **sections):
+    return {
+        "output": str(folder / "out"),
+        "seed": 1,
+        "data": {"sfts": data} if isinstance(data, str) else data,
+        "bands": {"starts": [band], "width": width},
+        "model": model,
+        **sections,
+    }
+
+
+class Scene:
+    """The one band of a config, in memory."""
+
+    def __init__(self, *args, **sections):
+        self.config = config_of(*args, **sections)
+        self.campaign = Campaign.of(parse_config(self.config))
+        (self.band,) = self.campaign.bands.values()
+        self.model, self.region = self.campaign.model, self.band.region
+        self.sfts = prepare.load(self.campaign, self.band.bins, ())
+        self.data = normalise(self.sfts)
+        self.statistic = Statistic(self.data, self.model)
+
+    @property
+    def engine(self):
+        return self.band.engine
+
+    @cached_property
+    def boxes(self):
+        return self.engine.search(self.statistic, range(self.engine.boxes.count))
+
+    def random_templates(self, count, seed=0):
+        return self.region.from_unit(np.random.default_rng(seed).random((count, len(self.region.axes))))
+
+    def template(self, row):
+        return self.model.from_columns({name: np.array([float(row[name])]) for name in self.model.columns})
+
+    def bins_apart(self, first, second):
+        """The rms distance between the tracks of two rows."""
+        a, b = (frequencies(self.model, self.data, self.template(row)) for row in (first, second))
+        return np.sqrt(np.mean((a - b) ** 2)) * self.data.tsft
+
+
+def run_stages(campaign):
+    """Every stage of every band, in this process."""
+    layout = campaign.layout
+    for name, band in campaign.bands.items():
+        kinds = ("sfts", "spectrogram", "boxes", "mismatch", "selection")
+        sfts, spectrogram, boxes, trials, selection = (layout.band_file(name, kind) for kind in kinds)
+        prepare.prepare(campaign, band, [], sfts, spectrogram)
+        parts = [layout.part(name, "search", span_name(span)) for span in band.search_jobs]
+        for span, part in zip(band.search_jobs, parts, strict=True):
+            search.search(band, span, spectrogram, part, layout.checkpoint(name, span_name(span)))
+        gather.gather(band, parts, boxes)
+        mismatch.mismatch(band, spectrogram, trials)
+        select.select(campaign, band, spectrogram, boxes, trials, selection)
+        for span in band.inject_jobs:
+            inject.inject(band, span, sfts, spectrogram, boxes, selection, layout.part(name, "inject", span_name(span)))

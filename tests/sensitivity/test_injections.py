@@ -1,0 +1,54 @@
+"""The estimate and the injections on a small campaign. benchmarks/depth.py has the long version."""
+
+import numpy as np
+import pytest
+from scenes import Scene, makefakedata, stretches
+
+from cwtracks.bank.draws import band_key
+from cwtracks.campaign.stages.select import injection_depths
+from cwtracks.sensitivity import injections
+from cwtracks.sensitivity.estimate import Estimate
+from cwtracks.sensitivity.forecast import forecast_depth
+from cwtracks.sensitivity.mismatch import measure_mismatch
+from cwtracks.sensitivity.waveform import Signal
+
+MODEL = {"name": "binary", "asini": [9, 11], "period_days": [9, 9.2], "alpha": [2, 2.39], "delta": [0, 0.19]}
+STARTS = stretches(100, 5, 30)
+
+
+def scene_of(folder, engine="sliding", signal=None):
+    pattern = makefakedata(folder, STARTS, 110.4, 110.71, signal=signal)
+    return Scene(folder, pattern, MODEL, search={"engine": engine, "min_boxes": 200})
+
+
+def test_estimated_and_injected_depths_agree(tmp_path):
+    scene = scene_of(tmp_path)
+    mismatch = measure_mismatch(scene.engine, scene.data, 60)
+    assert 0.06 < mismatch.mismatch.mean() < 0.14
+    assert mismatch.weibull[1] == pytest.approx(mismatch.mismatch.mean(), rel=0.25)
+    estimate = Estimate.of(scene.statistic, scene.engine.boxes, mismatch, scene.boxes["z"].to_numpy())
+    choice = estimate.optimise(3)
+    table = injections.inject(scene.engine, scene.sfts, scene.data, injection_depths(estimate, [choice]), range(1500))
+    found = injections.detected(table, estimate.ranking.thresholds(choice.n_reject, choice.n_cand))
+    fit = injections.fit_sigmoid(table["depth"], found)
+    assert choice.depth == pytest.approx(fit.depth, rel=0.05)
+    forecast = forecast_depth(1000, 1024, scene.data.window, 0.5, scene.engine.boxes.templates)
+    assert forecast == pytest.approx(estimate.depth(0, 1), rel=0.1)
+
+
+@pytest.mark.parametrize("engine", ["sliding", "folded"])
+def test_searching_near_a_lalsuite_signal_gives_the_full_searchs_verdict(engine, tmp_path):
+    quiet = scene_of(tmp_path / "quiet", engine)
+    threshold, verdicts = quiet.boxes["z"].max() + 0.3, []
+    floors = quiet.boxes["floor"].to_numpy() if engine == "folded" else None
+    for serial in range(8):
+        signal = Signal.draw(quiet.region, 1, band_key(quiet.region.band), 7, serial)
+        source = {name: value[0] for name, value in quiet.model.to_columns(signal.p).items()}
+        scene = scene_of(tmp_path / str(serial), engine, {**source, "h0": 1e-23 / 17, "cosi": signal.cosi})
+        near = scene.engine.around(signal.p, scene.statistic, floors)(scene.statistic)["z"].max()
+        full = scene.boxes["z"].max()
+        verdicts.append((near > threshold, full > threshold))
+        if full > threshold:
+            assert near == pytest.approx(full, abs=1e-4 if engine == "sliding" else 0.1 * full)
+    near, full = np.transpose(verdicts)
+    assert (near == full).all() and 0 < full.sum() < len(full)
