@@ -1,0 +1,51 @@
+"""The mismatch of the banks, and what one set of weights per box costs. Takes about 5 minutes on one core."""
+
+import numpy as np
+from common import Study, header, make_config, row, sparse_segments
+
+from cwtracks.sensitivity.mismatch import noise_free_mismatch
+from cwtracks.sensitivity.waveform import Signal, waveform
+
+SIGNALS = 400
+
+
+def study_of(**search):
+    return Study(make_config("bank", {"segments": sparse_segments()}, search=search))
+
+
+def mismatches():
+    header("oversampling", "plain random bank", "sliding bank", "folded")
+    for oversampling in (1, 3.44, 10):
+        cells = []
+        for engine in ("direct", "sliding", "folded"):
+            study = study_of(engine=engine, oversampling=oversampling)
+            count, values = SIGNALS // (8 if engine == "folded" else 1), []
+            for serial in range(count):
+                signal = Signal.draw(study.band.region, serial)
+                wave = waveform(study.campaign.model, signal, study.data)
+                values.append(noise_free_mismatch(study.engine, study.statistic, signal, wave)[0])
+            cells.append(f"{np.mean(values):.3f} ± {np.std(values) / np.sqrt(count):.3f}")
+        row(oversampling, *cells)
+
+
+def weights():
+    """A signal's z with the weights of its box's centre, against that with its own; and the same in noise."""
+    study, losses, noise = study_of(engine="sliding"), [], []
+    data, boxes = study.data, study.engine.boxes
+    for serial in range(SIGNALS):
+        signal = Signal.draw(study.band.region, serial)
+        centre = boxes.centre(boxes.containing(signal.p)[0])
+        rho_squared = data.noise_weights * np.abs(signal.response(data)) ** 2
+        shared, own = (data.weights(p["alpha"][0], p["sin_delta"][0]) for p in (centre, signal.p))
+        losses.append(1 - (shared @ rho_squared / np.linalg.norm(shared)) / (own @ rho_squared / np.linalg.norm(own)))
+        fast = study.statistic.slide(signal.p, study.statistic.weights(centre))[0, 0]
+        noise.append(fast - study.statistic.score(signal.p).z[0])
+    header("one set of weights per box", "value")
+    row("mean loss of a signal's z", f"{np.mean(losses):.2%}")
+    row("95th percentile of that loss", f"{np.quantile(losses, 0.95):.2%}")
+    row("rms change of z in noise", f"{np.std(noise):.2f}")
+
+
+if __name__ == "__main__":
+    weights()
+    mismatches()

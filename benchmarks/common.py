@@ -1,0 +1,137 @@
+"""What the benchmarks share: data sets, a campaign run in this process, and Markdown tables."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from functools import cached_property
+from pathlib import Path
+
+# One core per process, as in the workflow's jobs. This must come before NumPy and JAX are imported.
+os.environ.update(NPROC="1", OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+
+import numpy as np
+
+from cwtracks.campaign.campaign import Campaign
+from cwtracks.campaign.config import parse_config
+from cwtracks.campaign.stages.prepare import load
+from cwtracks.campaign.stages.select import injection_depths
+from cwtracks.data.spectrogram import normalise
+from cwtracks.engine.device import reuse_memory
+from cwtracks.engine.statistic import Statistic
+from cwtracks.sensitivity.estimate import Estimate
+from cwtracks.sensitivity.injections import detected, fit_sigmoid, inject
+from cwtracks.sensitivity.mismatch import measure_mismatch
+
+ROOT = Path(__file__).resolve().parents[1]
+WORK = ROOT / "results" / "benchmarks"
+SEGMENTS = ROOT.parent / "shared" / "data" / "segments"
+START, DAYS = 1238166018, 183
+PAPER_MODEL = {"name": "binary", "asini": [5, 15], "period_days": [7, 15]}
+# A 600th of the paper's band, which every engine but `direct` can finish.
+SMALL_MODEL = {**PAPER_MODEL, "alpha": [2.0, 2.8], "delta": [-0.8, 0.0], "period_days": [9.0, 9.15]}
+
+reuse_memory()
+
+
+def regular_segments(name, hours_on, hours_apart, days=DAYS):
+    """Files of evenly spaced segments, the second detector's shifted against the first's."""
+    WORK.mkdir(parents=True, exist_ok=True)
+    files = {}
+    for k, detector in enumerate(("H1", "L1")):
+        starts = START + np.arange(k * 7200, days * 86400 - hours_on * 3600, hours_apart * 3600)
+        files[detector] = str(WORK / f"{name}-{detector}.txt")
+        np.savetxt(files[detector], np.stack([starts, starts + hours_on * 3600], axis=1), fmt="%d")
+    return files
+
+
+def o3a_segments():
+    if SEGMENTS.is_dir():
+        return {detector: str(SEGMENTS / f"o3a_{detector}_times.dat") for detector in ("H1", "L1")}
+    print("The O3a segments are absent, so regular ones with about as many SFTs stand in.", file=sys.stderr)
+    return regular_segments("o3a-like", 14.3, 20)
+
+
+def sparse_segments(hours_on=1.6):
+    """O3a's span, and so its template density, with a tenth of its SFTs."""
+    return regular_segments(f"sparse-{hours_on}", hours_on, 20)
+
+
+def make_config(name, simulate, model=PAPER_MODEL, band=110.5, **sections):
+    return {
+        "output": str(WORK / name),
+        "seed": 1,
+        "data": {"simulate": {"sqrt_sn": 1e-23, **simulate}},
+        "bands": {"starts": [band]},
+        "model": model,
+        **sections,
+    }
+
+
+class Study:
+    """One band of a config, searched in this process."""
+
+    def __init__(self, config):
+        self.campaign = Campaign.of(parse_config(config))
+        (self.band,) = self.campaign.bands.values()
+        self.engine = self.band.engine
+        self.sfts = load(self.campaign, self.band.bins, ())
+        self.data = normalise(self.sfts)
+        self.statistic = Statistic(self.data, self.campaign.model)
+
+    @cached_property
+    def boxes(self):
+        table, self.search_seconds = timed(self.engine.search, self.statistic, range(self.engine.boxes.count))
+        return table
+
+    @cached_property
+    def mismatch(self):
+        return measure_mismatch(self.engine, self.data, self.campaign.config.selection.mismatch_trials)
+
+    @cached_property
+    def estimate(self):
+        return Estimate.of(self.statistic, self.engine.boxes, self.mismatch, self.boxes["z"].to_numpy())
+
+    def inject(self, count, choices=(), depths=None):
+        self.depths = injection_depths(self.estimate, choices) if depths is None else depths
+        floors = self.boxes["floor"].to_numpy() if "floor" in self.boxes else None
+        self.injections = inject(self.engine, self.sfts, self.data, self.depths, range(count), floors)
+
+    def found(self, n_reject, n_cand):
+        return detected(self.injections, self.estimate.ranking.thresholds(n_reject, n_cand))
+
+    def injected_depth(self, n_reject, n_cand):
+        return fit_sigmoid(self.injections["depth"], self.found(n_reject, n_cand))
+
+
+def timed(function, *args, **keywords):
+    started = time.perf_counter()
+    result = function(*args, **keywords)
+    return result, time.perf_counter() - started
+
+
+def run_workflow(config, cores, *targets):
+    """`cwtracks run` on so many cores. Gives the seconds and the peak bytes of its largest process."""
+    folder = Path(config["output"])
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "config.yaml").write_text(json.dumps(config))
+    allowed = sorted(os.sched_getaffinity(0))[:cores]
+    command = [sys.executable, "-m", "cwtracks.cli", "run", "config.yaml", *targets, "--cores", str(cores)]
+    started = time.perf_counter()
+    with (folder / "run.log").open("w") as log:
+        process = subprocess.Popen(
+            command, cwd=folder, stdout=log, stderr=log, preexec_fn=lambda: os.sched_setaffinity(0, allowed)
+        )
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"The campaign failed: see {folder / 'run.log'}")
+    return time.perf_counter() - started, 1024 * usage.ru_maxrss
+
+
+def header(*titles):
+    print(f"\n| {' | '.join(titles)} |\n|{' --- |' * len(titles)}", flush=True)
+
+
+def row(*cells):
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)

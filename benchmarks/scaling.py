@@ -1,0 +1,69 @@
+"""How the cost of a band grows with the number of SFTs and with frequency. Takes about 8 minutes on one core.
+
+A few tiles are searched, and the time is scaled to the whole band.
+"""
+
+from common import DAYS, PAPER_MODEL, START, Study, header, make_config, o3a_segments, row, sparse_segments, timed
+
+import cwtracks
+from cwtracks.engine.base import Rates
+
+
+def core_hours(study, tiles):
+    """Measured and planned."""
+    engine, size = study.engine, study.engine.tile_size
+    count = engine.boxes.count // size
+    spans = [range(start, start + size) for start in (size * int(count * (k * 0.618 % 1)) for k in range(1, tiles + 1))]
+    if engine.name == "folded":
+        # Patches differ in their number of sky points, which is known.
+        share = sum(engine.sweep_work(study.band.n_sfts, span.start // size) for span in spans)
+        share /= tiles * engine.sweep_work(study.band.n_sfts)
+        sweeping = refining = 0
+        for k, span in enumerate([spans[0], *spans]):  # the first compiles
+            steps, swept = timed(list, engine.sweep(study.statistic, span, engine.start()))
+            refined = timed(engine.finish, study.statistic, span, steps[-1][1].shortlist)[1]
+            sweeping, refining = sweeping + bool(k) * swept / share, refining + bool(k) * refined
+        seconds = (sweeping + refining) / tiles
+    else:
+        steps = engine.sweep(study.statistic, spans[0], engine.start())
+        before = next(steps)[0]
+        (after, _), step = timed(next, steps)
+        seconds = step / (after - before)
+    return seconds * count / 3600, engine.seconds(study.band.n_sfts, Rates()) / 3600
+
+
+def cells(simulate, band, engines, tiles=2):
+    out = []
+    for engine in engines:
+        study = Study(make_config("scaling", simulate, band=band, search={"engine": engine}))
+        measured, planned = core_hours(study, tiles)
+        out.append(f"{measured:,.{3 if measured < 1 else 1 if measured < 100 else 0}f} ({planned / measured:.2f})")
+    return f"{study.band.n_sfts:,}", *out
+
+
+def with_sfts():
+    header("data at 110.5 Hz", "SFTs", "direct", "sliding", "folded")
+    dense = {"start": START, "duration_days": DAYS, "detectors": ["H1", "L1", "V1", "K1"], "overlap": 1 - 144 / 1024}
+    for name, simulate in {
+        "a tenth": {"segments": sparse_segments()},
+        "O3a-sized": {"segments": o3a_segments()},
+        "ten times": dense,
+    }.items():
+        row(name, *cells(simulate, 110.5, ("direct", "sliding", "folded"), 1 if name == "ten times" else 2))
+
+
+def with_frequency():
+    header("band, Hz", "SFTs", "sliding", "folded")
+    for band in (30, 200, 299.875):
+        row(band, *cells({"segments": o3a_segments()}, band, ("sliding", "folded"), 2 if band < 100 else 1))
+    config = make_config("whole", {"segments": o3a_segments()}, PAPER_MODEL, search={"job_minutes": 240})
+    plan = cwtracks.plan({**config, "bands": {"from": 100, "to": 300}})
+    print(
+        f"\nPlanned for 100-300 Hz: {plan['search_hours']:,.0f} core-hours of search, {plan['device_hours']:,.0f} in all."
+    )
+
+
+if __name__ == "__main__":
+    print("Core-hours for a band of 0.125 Hz, and in brackets the plan's figure over that.")
+    with_sfts()
+    with_frequency()

@@ -1,0 +1,77 @@
+"""The paper's band at 110.5 Hz through `cwtracks run`, with one signal of Makefakedata in the O3a-sized set.
+
+Takes about 10 minutes on two cores.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from common import PAPER_MODEL, WORK, Study, header, o3a_segments, row, run_workflow
+from peer import fasttracks_rate
+
+import cwtracks
+from cwtracks.campaign import store
+from cwtracks.sensitivity.diagnostics import frequencies
+
+SIGNAL = {"f0": 110.5571, "alpha": 4.31, "delta": 0.37, "asini": 12.3, "period": 8.71e5, "tasc": 1.2461e9}
+AMPLITUDE = "h0=3.4e-25;cosi=0.35;psi=0.7"
+CORES = 2
+
+
+def make_sfts(folder):
+    folder.mkdir(parents=True)
+    for detector, path in o3a_segments().items():
+        starts = np.concatenate([np.arange(start, end - 1023, 512) for start, end, *_ in np.loadtxt(path)])
+        np.savetxt(folder / f"{detector}.txt", np.stack([starts, 0 * starts], axis=1), fmt="%d")
+    names = ("Freq", "Alpha", "Delta", "orbitasini", "orbitPeriod", "orbitTp")
+    source = ";".join(f"{name}={value}" for name, value in zip(names, SIGNAL.values(), strict=True))
+    options = [
+        *("--IFOs=H1,L1", "--sqrtSX=1e-23,1e-23", "--timestampsFiles=H1.txt,L1.txt", "--Tsft=1024", "--randSeed=1"),
+        *("--fmin=110.25", "--Band=0.625", "--SFTWindowType=tukey", "--SFTWindowParam=0.5", "--outSFTdir=."),
+        f"--injectionSources={{{source};refTime=1246100000;{AMPLITUDE}}}",
+    ]
+    subprocess.run([Path(sys.executable).with_name("lalpulsar_Makefakedata_v5"), *options], cwd=folder, check=True)
+
+
+def main():
+    folder = WORK / "whole-band"
+    shutil.rmtree(folder, ignore_errors=True)
+    make_sfts(folder / "sfts")
+    config = {
+        "output": str(folder / "out"),
+        "seed": 1,
+        "data": {"sfts": str(folder / "sfts" / "*.sft")},
+        "bands": {"starts": [110.5]},
+        "model": PAPER_MODEL,
+        "injections": {"per_depth": 0},
+    }
+    plan = cwtracks.plan(config)
+    seconds, memory = run_workflow(config, CORES)
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+    study = Study(config)
+    peer, _ = fasttracks_rate(study)
+    best, model = pd.read_csv(folder / "out" / "candidates.csv").iloc[0], study.campaign.model
+    found, true = (model.from_columns({name: np.array([p[name]]) for name in SIGNAL}) for p in (best, SIGNAL))
+    apart = frequencies(model, study.data, found) - frequencies(model, study.data, true)
+    with store.read(folder / "out" / "bands" / "110.500" / "boxes.h5", "boxes") as file:
+        searching = file.attrs["seconds"]
+    header(f"{plan['templates']:.3g} templates, {plan['n_sfts']:,} SFTs, {plan['bands'][0]['engine']}", "measured")
+    row(f"whole run on {CORES} cores", f"{seconds / 60:.1f} minutes (planned {60 * plan['device_hours'] / CORES:.1f})")
+    row("of which the search", f"{searching / 60:.1f} core-minutes (planned {60 * plan['search_hours']:.1f})")
+    row(
+        f"per core, against fasttracks at {peer:.0f} templates/s",
+        f"{plan['templates'] / peer / seconds / CORES:,.0f} times",
+    )
+    row("largest job", f"{memory / 1e9:.2f} GB (planned {plan['memory_gb']:.2f})")
+    row("z at the true parameters", f"{study.statistic.score(true).z[0]:.1f}")
+    row("first candidate", f"z = {best['z']:.1f}, {np.sqrt(np.mean(apart**2)) * 1024:.2f} bins rms from the true track")
+    print(f"\n{pd.read_csv(folder / 'out' / 'sensitivity.csv').iloc[:, :5].to_string(index=False)}")
+
+
+if __name__ == "__main__":
+    main()
