@@ -1,0 +1,67 @@
+"""Faults for the jobs of a test's run, given as JSON in CWTRACKS_TEST_FAULTS. The package knows nothing of them.
+
+fail: a stage and a band, whose jobs raise an error.
+hold: a file. The first search job to finish two tiles writes its identity there, and waits for a signal.
+gpus: a file. In place of looking for a GPU, a job notes there the one that SLURM granted, and uses the CPU.
+"""
+
+import json
+import os
+import sys
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+
+def fail(stage, band):
+    from cwtracks.campaign import store
+
+    def refuse(*_):
+        raise RuntimeError("a planted fault")
+
+    if stage in sys.orig_argv and band in sys.orig_argv:
+        store.create = refuse
+
+
+def hold(marker):
+    from cwtracks.campaign.stages import search
+
+    add, deferred, stops = search.Work.add, search._deferred_stops, []
+
+    @contextmanager
+    def watched():
+        with deferred() as noted:
+            stops.append(noted)
+            yield noted
+
+    def held(work, table):
+        add(work, table)
+        if stops and len(work.tables) == 2:
+            with suppress(FileExistsError):
+                with Path(marker).open("x") as file:
+                    file.write(os.environ.get("SLURM_JOB_ID", str(os.getpid())))
+                while not stops[0]:
+                    time.sleep(0.05)
+
+    search.Work.add, search._deferred_stops = held, watched
+
+
+def pretend_gpu(record):
+    from cwtracks.engine import device
+
+    def note():
+        with Path(record).open("a") as file:
+            print(sys.orig_argv[sys.orig_argv.index("--tied") - 1], os.environ["SLURM_STEP_GPUS"], file=file)
+
+    device.require_gpu = note
+
+
+faults = json.loads(os.environ.get("CWTRACKS_TEST_FAULTS", "{}"))
+if faults and "cwtracks.jobs" in sys.orig_argv:
+    os.environ.update(JAX_PLATFORMS="cpu", NPROC="1", PJRT_NPROC="1")
+    if "fail" in faults:
+        fail(*faults["fail"])
+    if "hold" in faults and "search" in sys.orig_argv:
+        hold(faults["hold"])
+    if "gpus" in faults:
+        pretend_gpu(faults["gpus"])

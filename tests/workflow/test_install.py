@@ -1,0 +1,65 @@
+"""The package as users get it, outside the checkout. Its dependencies are this environment's."""
+
+import shutil
+import sys
+
+import pytest
+import yaml
+from tools.campaigns import ROOT, environment, job_counts, run, settings
+
+PACKAGED = ("src", "workflow", "profiles", "config", "envs", "Snakefile", "pyproject.toml", "README.md", "LICENSE")
+PIP = (sys.executable, "-m", "pip", "--isolated", "--disable-pip-version-check")
+OFFLINE = ("--no-deps", "--no-build-isolation", "--no-index", "--no-cache-dir")
+
+
+@pytest.fixture(scope="module")
+def installs(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("install")
+    source = folder / "source"
+    source.mkdir()
+    for name in (*PACKAGED, ".gitignore"):
+        (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, source / name)
+    git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.org", "-c", "commit.gpgsign=false"]
+    for step in (["init"], ["add", "."], ["commit", "-m", "All"]):
+        run([*git, *step], source)
+    run([sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", folder], source)
+    for name, origin in (("wheel", next(folder.glob("*.whl"))), ("git", f"git+{source.as_uri()}")):
+        run([*PIP, "install", *OFFLINE, "--no-compile", "--target", folder / name, origin], folder)
+    shutil.rmtree(source)
+    return folder
+
+
+def contents(install):
+    files = (path for path in (install / "cwtracks").rglob("*") if path.is_file() and path.suffix != ".pyc")
+    return {path.relative_to(install): path.read_bytes() for path in files}
+
+
+def test_a_wheel_and_a_git_url_install_the_same_files(installs):
+    assert contents(installs / "wheel") == contents(installs / "git")
+
+
+def test_what_init_writes_is_a_whole_campaign(installs, tmp_path):
+    program, env = installs / "git" / "bin" / "cwtracks", environment(installs / "git")
+    run([program, "init", "my search"], tmp_path, env)
+    printed = run([program, "run", "my search/config.yaml", "-n", "--profile", "local"], tmp_path, env)
+    assert str(installs / "git" / "cwtracks" / "_workflow" / "profiles" / "local") in printed
+    assert set(job_counts(printed)) == {
+        "prepare",
+        "search",
+        "gather",
+        "mismatch",
+        "select",
+        "inject",
+        "tables",
+        "report",
+    }
+
+
+def test_init_then_run(installs, tmp_path):
+    program, env = installs / "wheel" / "bin" / "cwtracks", environment(installs / "wheel")
+    run([program, "init", "my search"], tmp_path, env)
+    config = tmp_path / "my search" / "config.yaml"
+    config.write_text(yaml.safe_dump(settings(yaml.safe_load(config.read_text())["output"])))
+    printed = run([program, "run", config], tmp_path, env)
+    assert str(installs / "wheel" / "cwtracks" / "_workflow") in printed
+    assert f"Report: {config.parent / 'results' / 'report.html'}\nLoudest candidate" in printed

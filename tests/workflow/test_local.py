@@ -1,0 +1,136 @@
+"""One campaign's life on this machine: killed, failed in one band, completed, and then asked to change."""
+
+import os
+import signal
+import sys
+from contextlib import suppress
+from types import SimpleNamespace
+
+import pandas as pd
+import psutil
+import pytest
+from tools.campaigns import (
+    CWTRACKS,
+    FIRST,
+    SECOND,
+    SNAKEMAKE,
+    assert_same,
+    environment,
+    job_counts,
+    reference_boxes,
+    run,
+    started,
+    wait_until,
+    write_config,
+)
+
+from cwtracks import read_boxes
+from cwtracks.campaign.campaign import Campaign
+from cwtracks.campaign.logs import STOPPED, last_word
+from cwtracks.campaign.status import describe
+
+AWKWARD = """l'été "2" $(touch planted) `touch planted`; x"""
+BOTH = {"bands": {"starts": [100, 101]}}
+
+
+def ended(pid):
+    with suppress(psutil.NoSuchProcess):
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    return True
+
+
+@pytest.fixture(scope="module")
+def life(tmp_path_factory):
+    folder, elsewhere = tmp_path_factory.mktemp("here and there"), tmp_path_factory.mktemp("elsewhere")
+    output = folder / AWKWARD
+    config, seen = write_config(folder, output), SimpleNamespace(folder=folder, elsewhere=elsewhere, output=output)
+    command = [*CWTRACKS, "run", config]
+
+    marker = folder / "held"
+    with started([*command, "--until", "search"], folder, environment(hold=marker)) as process:
+        wait_until(lambda: marker.exists() and marker.read_text(), process)
+        seen.pid, seen.intruder = process.pid, run(command, elsewhere, fails=True)
+        seen.while_running = describe(Campaign.load(config))
+        os.kill(process.pid, signal.SIGKILL)
+        wait_until(lambda: ended(int(marker.read_text())))
+    seen.log = next(output.glob(f"logs/search/{FIRST}/*.log"))
+    seen.orphan = last_word(seen.log)
+
+    marker.unlink()
+    with started([*command, "--until", "search"], folder, environment(hold=marker)) as process:
+        wait_until(marker.exists, process)
+    (output / "bands" / FIRST / ".0123abcd.boxes.h5").touch()
+
+    write_config(folder, output, **BOTH)
+    seen.failed = run([*command, "--cores", "2"], folder, environment(fail=["prepare", SECOND]), fails=True)
+    seen.partial_report, seen.partial = (output / "report.html").read_text(), pd.read_csv(output / "candidates.csv")
+    seen.after_failure = run([*CWTRACKS, "status", config], elsewhere)
+    seen.completed = run([*SNAKEMAKE, "--configfile", config], folder)
+    seen.at_the_end = describe(Campaign.load(config))
+    return seen
+
+
+def test_a_live_lock_holds_from_any_directory(life):
+    assert f"in use by process {life.pid}" in life.intruder
+    assert len(life.intruder.splitlines()) <= 2
+    assert life.while_running.startswith(f"Running as process {life.pid}")
+    assert "Time left" in life.while_running
+
+
+def test_an_orphaned_job_saves_and_stops(life):
+    assert life.orphan.startswith(STOPPED)
+
+
+def test_a_killed_run_continues_to_the_same_table(life):
+    assert "Resuming from" in life.log.read_text()
+    assert_same(read_boxes(life.output / "bands" / FIRST / "boxes.h5"), reference_boxes())
+    assert not list(life.output.rglob(".*"))
+    assert not list(life.folder.rglob("planted"))
+
+
+def test_a_failed_band_is_named_and_the_rest_reported(life):
+    assert f"Error in prepare {SECOND}: RuntimeError: a planted fault" in life.failed
+    assert "1 of 2 bands done" in life.failed
+    assert set(life.partial["band"]) == {100}
+    for text in (life.failed, life.partial_report, life.after_failure):
+        assert "a planted fault" in text
+        assert f"logs/prepare/{SECOND}.log" in text
+
+
+def test_the_next_run_does_only_what_is_missing(life):
+    once = ("prepare", "search", "gather", "mismatch", "select", "tables", "report")
+    assert job_counts(life.completed) == dict.fromkeys(once, 1)
+    assert set(pd.read_csv(life.output / "candidates.csv")["band"]) == {100, 101}
+    assert "a planted fault" not in (life.output / "report.html").read_text()
+    assert f"Report: {life.output / 'report.html'}\nLoudest candidate: f0 = 100.2" in life.completed
+    assert life.at_the_end.startswith("Complete. 2 of 2")
+
+
+END = {"tables": 1, "report": 1}
+SEARCH = {"search": 2, "gather": 2, "mismatch": 2, "select": 2}
+
+
+@pytest.mark.parametrize(
+    ("changes", "where", "redone"),
+    [
+        ({"search": {"boxes_per_job": 1}}, "folder", {}),
+        ({"selection": {"n_cand": [2]}}, "folder", {"select": 2} | END),
+        ({"search": {"oversampling": 1.9e4}}, "elsewhere", SEARCH | END),
+        ({"seed": 4}, "folder", {"prepare": 2} | SEARCH | END),
+    ],
+)
+def test_what_a_change_redoes(life, tmp_path, changes, where, redone):
+    config = write_config(tmp_path, life.output, **BOTH, **changes)
+    printed = run([*CWTRACKS, "run", config, "-n"], getattr(life, where))
+    assert job_counts(printed) == redone
+    assert ("Nothing to be done" in printed) == (not redone)
+
+
+def test_the_lint_is_clean(tmp_path):
+    assert "Congratulations" in run([*SNAKEMAKE, "--configfile", write_config(tmp_path), "--lint"], tmp_path)
+
+
+def test_a_job_that_asked_for_a_gpu_and_has_none_fails_at_once(life):
+    frozen, output = next(life.folder.glob(".snakemake/cwtracks/*.json")), life.folder / "bands/1/search/0-0.h5"
+    command = [sys.executable, "-m", "cwtracks.jobs", frozen, "search", output, "--gpus", "1"]
+    assert "asked for a GPU" in run(command, life.folder, environment() | {"JAX_PLATFORMS": "cpu"}, fails=True)

@@ -1,0 +1,60 @@
+"""The shipped profile on a real one-node SLURM."""
+
+import os
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import pytest
+from tools import campaigns
+from tools.campaigns import CWTRACKS, FIRST, PATIENCE, environment, link_plugins, started, wait_until, write_config
+
+from cwtracks import read_boxes
+
+TOOL = Path(campaigns.__file__).with_name("slurm-local.sh")
+
+
+@pytest.fixture
+def on_slurm():
+    lacking = [name for name in ("slurmctld", "slurmd", "sbatch", "munged", "ip") if not shutil.which(name)]
+    if lacking or os.geteuid():
+        # CI asks for it, so that a broken install cannot pass as a skip.
+        stop = pytest.fail if os.environ.get("CWTRACKS_TEST_SLURM") else pytest.skip
+        stop(f"a test SLURM needs {', '.join(lacking) or 'root'}; .ci/run installs one")
+    # Not under pytest's private folder, which munge refuses.
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder).chmod(0o755)
+        subprocess.run(["bash", TOOL, "start", folder], check=True)
+        try:
+            yield ["bash", TOOL, "run", folder]
+        finally:
+            subprocess.run(["bash", TOOL, "stop", folder], check=True)
+
+
+def test_a_cancelled_job_is_retried_and_gpus_are_granted(on_slurm, tmp_path):
+    config, marker, gpus = (
+        write_config(tmp_path, "the results", injections={"per_depth": 2}),
+        *(tmp_path / name for name in ("held", "gpus")),
+    )
+    plugins = link_plugins(tmp_path / "plugins", "executor_plugin_slurm", "executor_plugin_slurm_jobstep")
+    options = ["--profile", "slurm", "--set-resources", "search:slurm_partition=gpu", "--slurm-no-account"]
+    options += ["--slurm-init-seconds-before-status-checks=1", "--seconds-between-status-checks=1"]
+    command = [*on_slurm, *CWTRACKS, "run", config, *options]
+    with started(command, tmp_path, environment(plugins, hold=marker, gpus=gpus)) as process:
+        wait_until(lambda: marker.exists() and marker.read_text(), process)
+        subprocess.run([*on_slurm, "scancel", marker.read_text()], check=True)
+        assert process.wait(PATIENCE) == 0, process.printed()
+    jobs = subprocess.check_output(
+        [*on_slurm, "squeue", "-h", "--states=all", "-S", "i", "-o", "%k %T %P %l"], text=True
+    )
+
+    output = tmp_path / "the results"
+    campaigns.assert_same(read_boxes(output / "bands" / FIRST / "boxes.h5"), campaigns.reference_boxes())
+    assert "Resuming from" in next(output.glob("logs/search/*/*.log")).read_text()
+    granted = [line.split() for line in gpus.read_text().splitlines()]
+    assert [stage for stage, _ in granted] == ["search", "search", "inject"]
+    assert {device for _, device in granted} <= {"0", "1"}
+    cancelled, retried = (line.split()[1:] for line in jobs.splitlines() if line.startswith("rule_search"))
+    assert (cancelled[:2], retried[:2]) == (["CANCELLED", "gpu"], ["COMPLETED", "gpu"])
+    assert retried[2] > cancelled[2]
