@@ -12,8 +12,8 @@ INJECTIONS = 3000
 N_CAND = (1, 10, 100)
 NARROWER = {**SMALL_MODEL, "period_days": [9.0, 9.03]}
 LINES = [
-    {"frequency": 110.531, "depth": 25, "detector": "H1"},
-    {"frequency": 110.597, "depth": 22, "detector": "L1", "start": START + 3e6, "end": START + 9e6},
+    {"frequency": 110.531, "depth": 16, "detector": "H1"},
+    {"frequency": 110.597, "depth": 13, "detector": "L1", "start": START + 3e6, "end": START + 9e6},
 ]
 
 
@@ -34,7 +34,8 @@ def bursts(count, seed=0):
 
 
 def study_of(simulate, model, **search):
-    return Study(make_config("depth", simulate, model, search={"engine": "sliding", "min_boxes": 300, **search}))
+    search = {"engine": "sliding", "min_boxes": 300, **search}
+    return Study(make_config("depth", simulate, model, search=search))
 
 
 def text(fit):
@@ -60,10 +61,10 @@ def gaussian():
             row(name, study.band.n_sfts, *cells)
 
 
-def engines(names=("Gaussian", "lines")):
+def engines():
     """The same noise and the same injections go to both engines."""
-    header("noise", "engine", "search, s", "mismatch", "N_cand", "estimated", "injected", "against sliding")
-    for name in names:
+    header("noise", "engine", "search, s", "mismatch", "N_cand", "N_reject", "estimated", "injected", "against sliding")
+    for name in ("Gaussian", "lines"):
         depths, sliding, extra = None, {}, {"lines": LINES} if name == "lines" else {}
         for engine in ("sliding", "folded"):
             study = study_of({"segments": sparse_segments(), **extra}, SMALL_MODEL, engine=engine)
@@ -74,7 +75,7 @@ def engines(names=("Gaussian", "lines")):
                 fit = study.injected_depth(choice.n_reject, choice.n_cand)
                 ratio = fit.depth / sliding.setdefault(choice.n_cand, fit.depth)
                 about = engine, f"{study.search_seconds:.0f}", f"{study.mismatch.mismatch.mean():.3f}"
-                row(name, *about, choice.n_cand, f"{choice.depth:.2f}", text(fit), f"{ratio:.3f}")
+                row(name, *about, choice.n_cand, choice.n_reject, f"{choice.depth:.2f}", text(fit), f"{ratio:.3f}")
 
 
 def artefacts():

@@ -58,9 +58,7 @@ def with_frequency():
         row(band, *cells({"segments": o3a_segments()}, band, ("sliding", "folded"), 2 if band < 100 else 1))
     config = make_config("whole", {"segments": o3a_segments()}, PAPER_MODEL, search={"job_minutes": 240})
     plan = cwtracks.plan({**config, "bands": {"from": 100, "to": 300}})
-    print(
-        f"\nPlanned for 100-300 Hz: {plan['search_hours']:,.0f} core-hours of search, {plan['device_hours']:,.0f} in all."
-    )
+    print(f"\nPlanned for 100-300 Hz: {plan['search_hours']:,.0f} core-hours, {plan['device_hours']:,.0f} in all.")
 
 
 if __name__ == "__main__":

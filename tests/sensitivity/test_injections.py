@@ -2,15 +2,15 @@
 
 import numpy as np
 import pytest
-from scenes import Scene, makefakedata, stretches
+from scenes import Scene, makefakedata, simulated, stretches
 
 from cwtracks.bank.draws import band_key
 from cwtracks.campaign.stages.select import injection_depths
 from cwtracks.sensitivity import injections
 from cwtracks.sensitivity.estimate import Estimate
 from cwtracks.sensitivity.forecast import forecast_depth
-from cwtracks.sensitivity.mismatch import measure_mismatch
-from cwtracks.sensitivity.waveform import Signal
+from cwtracks.sensitivity.mismatch import measure_mismatch, noise_free_mismatch
+from cwtracks.sensitivity.waveform import Signal, waveform
 
 MODEL = {"name": "binary", "asini": [9, 11], "period_days": [9, 9.2], "alpha": [2, 2.39], "delta": [0, 0.19]}
 STARTS = stretches(100, 5, 30)
@@ -21,10 +21,26 @@ def scene_of(folder, engine="sliding", signal=None):
     return Scene(folder, pattern, MODEL, search={"engine": engine, "min_boxes": 200})
 
 
+def test_the_sliding_bank_has_the_plain_banks_mismatch(tmp_path):
+    data, means = simulated(tmp_path, stretches(150, 2, 183)), []
+    for engine in ("direct", "sliding"):
+        scene = Scene(tmp_path, data, search={"engine": engine})
+        signals = [Signal.draw(scene.region, serial) for serial in range(250)]
+        waves = (waveform(scene.model, signal, scene.data) for signal in signals)
+        means.append(
+            np.mean(
+                [
+                    noise_free_mismatch(scene.engine, scene.statistic, *pair)[0]
+                    for pair in zip(signals, waves, strict=True)
+                ]
+            )
+        )
+    assert means[0] == pytest.approx(0.08, abs=0.015) and means[1] == pytest.approx(means[0], abs=0.01)
+
+
 def test_estimated_and_injected_depths_agree(tmp_path):
     scene = scene_of(tmp_path)
     mismatch = measure_mismatch(scene.engine, scene.data, 60)
-    assert 0.06 < mismatch.mismatch.mean() < 0.14
     assert mismatch.weibull[1] == pytest.approx(mismatch.mismatch.mean(), rel=0.25)
     estimate = Estimate.of(scene.statistic, scene.engine.boxes, mismatch, scene.boxes["z"].to_numpy())
     choice = estimate.optimise(3)

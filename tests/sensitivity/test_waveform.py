@@ -76,13 +76,21 @@ def test_injection_is_adding_to_the_sfts_and_normalising_again(scene):
 
 
 def test_a_signals_z_has_the_predicted_mean_and_variance(scene):
-    injector, level, z = Injector(scene.sfts, scene.data), 20.0, []
+    injector, level, z, noise_free = Injector(scene.sfts, scene.data), 20.0, [], []
     for serial in range(600):
         signal = Signal.draw(scene.region, serial)
         wave, h0 = waveform(scene.model, signal, scene.data), np.sqrt(level / loudness(scene.statistic, signal))
         strips = injector.normalised(wave, h0 * scene.data.sqrt_sn)
         z.append(scene.statistic.with_power(wave.first_bins, strips).score(signal.p).z[0])
+        # With so few SFTs, how the track falls within its bins differs from signal to signal; that is not noise.
+        weights, power = (
+            scene.data.weights(signal.p["alpha"][0], signal.p["sin_delta"][0]),
+            np.abs(wave.strips[:, SIDE]) ** 2,
+        )
+        mean = captured_power(scene.data.window) * np.abs(512 * signal.response(scene.data)) ** 2
+        noise_free.append(level * (weights @ (power / scene.data.psd)) / (weights @ (mean / scene.data.psd)))
+    variance = np.var(np.subtract(z, noise_free))
     widening = isotropic_population(scene.statistic, scene.engine.boxes).widening
     assert np.mean(z) == pytest.approx(level, rel=0.02)
-    assert np.var(z) == pytest.approx(1 + widening * level, rel=0.2)
-    assert np.var(z) > 1.5 * (1 + widening * level / 4), "the paper's variance is too small"
+    assert variance == pytest.approx(1 + widening * level, rel=0.2)
+    assert variance > 1.5 * (1 + widening * level / 4), "the paper's variance is too small"

@@ -77,7 +77,7 @@ class BandResult:
         for span in band.inject_jobs:
             path = self.layout.part(band.name, "inject", span_name(span))
             with store.read(path, "injections", band.digests["inject"]) as file:
-                tables.append({name: file["injections"][name][()] for name in ("depth", "box", "z")})
+                tables.append({name: file["injections"][name][()] for name in ("depth", "home", "box", "z")})
                 self.attrs["injection_seconds"] += file.attrs["seconds"]
         if not tables:
             return {}

@@ -42,8 +42,8 @@ def inject(
 ) -> dict[str, np.ndarray]:
     """Make injection number `serial` at `depths[serial % len(depths)]`, and search the bank near it.
 
-    Gives arrays with a row per injection: the source, and as `box` and `z` the loudest boxes near it, so that
-    any selection can judge it later.
+    Gives arrays with a row per injection: the source, its `home` box, and as `box` and `z` the loudest boxes near
+    it, so that any selection can judge it later.
     """
     region, rows = engine.region, []
     statistic, injector = Statistic(spectrogram, region.model), Injector(sfts, spectrogram)
@@ -54,6 +54,7 @@ def inject(
         found = engine.around(signal.p, statistic, floors)(injected).nlargest(BOXES_KEPT, "z")
         row: dict[str, Any] = {"serial": serial, "depth": depth, "cosi": signal.cosi, "psi": signal.psi}
         row |= {name: value[0] for name, value in region.model.to_columns(signal.p).items()}
+        row["home"] = engine.boxes.containing(signal.p)[0]
         for name, missing in (("box", 0), ("z", np.nan)):
             row[name] = [*found[name], *[missing] * (BOXES_KEPT - len(found))]
         rows.append(row)
@@ -61,8 +62,12 @@ def inject(
 
 
 def detected(injections: dict[str, np.ndarray], thresholds: np.ndarray) -> np.ndarray:
-    """Whether each injection would have put a template among the selected candidates."""
-    return np.asarray((injections["z"] > thresholds[injections["box"]]).any(axis=1))
+    """Whether each injection would have put a template among the selected candidates.
+
+    A source in a rejected box counts as lost, as it does in the estimate, even if a neighbouring box catches it.
+    """
+    beats = (injections["z"] > thresholds[injections["box"]]).any(axis=1)
+    return np.asarray(beats & (thresholds[injections["home"]] < np.inf))
 
 
 def fit_sigmoid(depth: np.ndarray, found: np.ndarray, level: float = 0.95) -> SigmoidFit:
