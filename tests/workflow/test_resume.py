@@ -25,7 +25,7 @@ FOLDED = {
     "bands": {"width": 0.05},
     "search": {"engine": "folded", "oversampling": 3.44, "min_boxes": 12},
 }
-ENGINES = {"sliding": {"search": {}}, "folded": FOLDED}
+ENGINES = {"sliding": {"search": {"oversampling": 7.5e3, "min_boxes": 24}}, "folded": FOLDED}
 
 
 class Killed(BaseException):
