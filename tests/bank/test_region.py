@@ -39,6 +39,11 @@ def test_a_fixed_or_unresolved_axis_counts_as_one_step(width):
     assert region.volume == pytest.approx(1024)
 
 
+def test_a_meridian_is_sampled_by_its_arc():
+    region = Region(Isolated(run=RUN, alpha=(1, 1), delta=(1.2, 1.57)), (100, 101))
+    assert region.volume == pytest.approx(1024 * 0.37 * 1024e-4 * 100.5)
+
+
 def test_unit_coordinates_are_precise_in_a_narrow_band():
     region, u = Region(PAPER, (500.0, 500.001)), np.random.default_rng(0).random((1000, 6))
     np.testing.assert_allclose(region.to_unit(region.from_unit(u)), u, atol=1e-8)

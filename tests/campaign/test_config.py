@@ -50,6 +50,7 @@ def test_a_config_as_people_save_it_is_the_clean_one(old, new, encoding, tmp_pat
         ("binary", "'json:dumps'", "must subclass cwtracks.Model"),
         (", period_days: [7, 15]", "", "model.period_days is missing"),
         ("[5, 15]", "[15, 5]", "model.asini: .* backwards"),
+        ("[5, 15]", "[5, 15], alpha: [6.0, 0.3]", r"to cross zero, write \[-0.2832, 0.3\]"),
         ("[5, 15]", "[5, 10, 15]", r"model.asini: expected \[low, high\]"),
         ("[5, 15]", "[5, .nan]", "model.asini.1: it should be a finite number"),
         ("[5, 15]", "[5, 15], delta: [-30, 30]", "model.delta: .* radians"),

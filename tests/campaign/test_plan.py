@@ -7,6 +7,8 @@ from command import cwtracks as command
 from scenes import START, config_of, makefakedata, stretches
 
 import cwtracks
+from cwtracks.campaign.campaign import Campaign
+from cwtracks.campaign.config import parse_config
 
 CONFIGS = Path(__file__).parents[2] / "config"
 
@@ -55,3 +57,13 @@ def test_a_spin_down_that_leaves_the_data_is_refused(tmp_path):
     assert cwtracks.plan(config_of(tmp_path, pattern, model, 100))["n_sfts"] == 16
     with pytest.raises(cwtracks.InputError, match=r"99\.87\d+ to 100\.18\d+ Hz.*99\.89\d+ to 100\.2"):
         cwtracks.plan(config_of(tmp_path, pattern, {**model, "f1": [-1e-8, 0]}, 100))
+
+
+def test_one_sky_point_is_still_cut_into_jobs_and_pieces():
+    config = paper(job_minutes=2) | {"bands": {"starts": 300, "width": 1}}
+    config["model"] |= {"alpha": 4.276, "delta": -0.273}
+    (band,) = Campaign.of(parse_config(config)).bands.values()
+    assert band.engine.name == "folded" and band.engine.tile_size == band.engine.boxes.count > 10_000
+    assert 60 < band.search_seconds / band.n_search_jobs < 130
+    pieces = list(band.engine.tiles(range(5, 3000)))
+    assert [box for piece in pieces for box in piece] == list(range(5, 3000)) and max(map(len, pieces)) < 1100

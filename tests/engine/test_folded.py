@@ -65,6 +65,7 @@ def test_auto_takes_the_cheapest_valid_engine_and_says_why(tmp_path):
     assert binary["engine"] == "folded" and "sliding would take" in binary["reason"]
     assert binary["search_hours"] < plan_of(tmp_path, PAPER_MODEL, "sliding")["search_hours"] / 100
     assert isolated["engine"] == "sliding" and "folded is not valid" in isolated["reason"]
+    assert plan_of(tmp_path, {**PAPER_MODEL, "ecc": 0, "f1": 0}) == binary
     assert plan_of(tmp_path, {"name": "isolated"}, width=0.002)["engine"] == "direct"
 
 

@@ -3,9 +3,11 @@
 import lal
 import lalpulsar
 import numpy as np
+import pandas as pd
 import pytest
 from scenes import PAPER_MODEL, START, Scene, makefakedata, stretches
 
+import cwtracks
 from cwtracks.data.detectors import ephemeris
 from cwtracks.models.base import take
 
@@ -67,5 +69,7 @@ def test_the_hardware_injection_in_o1_comes_first(shared_data, tmp_path):
     true = {"f0": 108.8571594, "f1": 0, "alpha": 3.113188712, "delta": -0.583578803}
     scores = scene.statistic.score(scene.template(true))
     assert (scores.power[0], scores.number_count[0]) == pytest.approx((3.95, 0.436), abs=0.01)
+    # Just outside the band, where the files still cover a track but not a whole neighbouring band.
+    assert abs(cwtracks.score(scene.config, pd.DataFrame([{**true, "f0": 108.799}]))["z"][0]) < 4
     best = scene.boxes.loc[scene.boxes["z"].idxmax()]
     assert best["z"] > 40 and scene.bins_apart(best, true) < 0.5

@@ -78,12 +78,14 @@ class RandomBank:
         residuals = probes.residuals(model, p, signal)
         offset, scatter = residuals.mean(axis=1), residuals.var(axis=1)
         if self.sliding:
+            # The two templates of each shape that lie on either side of the signal, or the end of its run.
             both = np.repeat(np.arange(len(tile)), 2)
-            slide = np.floor(-offset[both]) + np.arange(len(both)) % 2
+            last = np.ceil((self.run_edges[tile % self.tiles[-1] + 1] - p["f0"]) * model.run.tsft) - 1
+            slide = np.clip(np.floor(-offset[both]) + np.arange(len(both)) % 2, 0, last[both])
+            distinct = (np.arange(len(both)) % 2 == 0) | (np.diff(slide, prepend=0) != 0)
+            both, slide = both[distinct], slide[distinct]
             p, offset, scatter = take(p, both), offset[both] + slide, scatter[both]
             p["f0"] = p["f0"] + slide / model.run.tsft
-            outside = (slide < 0) | (p["f0"] >= self.run_edges[tile[both] % self.tiles[-1] + 1])
-            p, offset, scatter = take(p, ~outside), offset[~outside], scatter[~outside]
         return take(p, np.argsort(scatter + offset**2, kind="stable")[:count])
 
     @cached_property

@@ -88,8 +88,10 @@ class Band:
         search, boxes, tile = self.config.search, self.engine.boxes.count, self.engine.tile_size
         if search.boxes_per_job:
             return min(search.boxes_per_job, boxes)
-        # Whole tiles, because the boxes of a tile cost hardly more together than one does alone.
-        return tile * math.ceil(boxes / tile / job_count(self.search_seconds, search.job_minutes))
+        # Whole tiles where they fit, because the boxes of a tile share work.
+        share = boxes / job_count(self.search_seconds, search.job_minutes)
+        unit = tile if share >= tile else self.engine.grain
+        return unit * math.ceil(share / unit)
 
     @property
     def n_search_jobs(self) -> int:

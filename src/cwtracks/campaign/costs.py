@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 from cwtracks.campaign.band import Band
 from cwtracks.engine.base import Rates
+from cwtracks.sensitivity.budget import MOST_CANDIDATES
 from cwtracks.sensitivity.mismatch import LEVELS
 
 STAGES = ("prepare", "search", "gather", "mismatch", "select", "inject")
 START_SECONDS = 4.0  # imports, reading the band and compiling
 BASE_BYTES = 600e6  # Python, JAX and its compiler
 BOX_BYTES = 100
+RANK_BYTES = 5000  # in the optimiser's tables, for each box that it could reject or select
 
 
 @dataclass(frozen=True)
@@ -30,8 +32,7 @@ def stage_cost(band: Band, stage: str) -> Cost:
         seconds, memory = 2e-7 * cells + 5e-5 * n_sfts, 40.0 * cells
     elif stage == "search":
         jobs = band.n_search_jobs
-        # A job that holds part of a tile does most of the tile's work.
-        share = max(band.boxes_per_job, engine.tile_size) / boxes
+        share = max(band.boxes_per_job, engine.grain) / boxes
         seconds, memory = band.search_seconds * share, searching + 4 * BOX_BYTES * band.boxes_per_job
     elif stage == "gather":
         seconds, memory = 0.01 * band.n_search_jobs + 1e-6 * boxes, 3.0 * BOX_BYTES * boxes
@@ -39,8 +40,9 @@ def stage_cost(band: Band, stage: str) -> Cost:
         seconds = selection.mismatch_trials * (len(LEVELS) + 1) * engine.near_seconds(n_sfts, Rates())
         memory = searching + 40 * cells
     elif stage == "select":
-        ranked = min(boxes, 0.02 * boxes + max(*selection.n_cand, selection.budget or 0))
-        seconds, memory = (ranked + 4000) * n_sfts / Rates().exact + 2e-5 * boxes, 14.0 * cells + 600 * boxes
+        most = max(*selection.n_cand, min(selection.budget or 0, MOST_CANDIDATES))
+        seconds = (min(boxes, 0.02 * boxes + most) + 4000) * n_sfts / Rates().exact + 2e-5 * boxes
+        memory = 14 * cells + 4 * BOX_BYTES * boxes + RANK_BYTES * min(boxes, 0.06 * boxes + most)
     else:
         jobs = len(band.inject_jobs)
         each = band.n_injections / max(jobs, 1)

@@ -36,6 +36,10 @@ NAMES = {  # in PyFstat, and in lalpulsar_ComputeFstatistic_v2
 def refine(campaign: Campaign, candidates: pd.DataFrame, track: Track = iter) -> pd.DataFrame:
     """A row per peak, loudest first, with `<column>_low` and `<column>_high` for each template column."""
     p, rows = parameters(campaign.model, candidates, "the candidates"), []
+    if not {"band", "box"} <= set(candidates):
+        raise InputError("The candidates lack the columns band and box. Take rows of candidates.csv or read_boxes.")
+    for stray in set(candidates["band"]) - {low for low, _ in campaign.config.bands.ranges}:
+        raise InputError(f"A candidate is of the band at {stray} Hz, which this config lacks. Use its own config.")
     for band in campaign.bands.values():
         mine = np.flatnonzero(candidates["band"].to_numpy() == band.region.band[0])
         if not len(mine):
@@ -47,7 +51,7 @@ def refine(campaign: Campaign, candidates: pd.DataFrame, track: Track = iter) ->
             for peak in find_peaks(statistic, band.region, take(p, [row]), band.reach.roemer_error, *address):
                 rows.append({"band": band.region.band[0], "box": box, **_describe(statistic, peak)})
     if not rows:
-        raise InputError("There is no candidate of this campaign's bands to refine. Check candidates.csv.")
+        raise InputError("There is no candidate to refine. Check candidates.csv.")
     return pd.DataFrame(rows).sort_values("z", ascending=False, kind="stable", ignore_index=True)
 
 
@@ -55,16 +59,15 @@ def export(model: Model, row: dict[str, Any]) -> dict[str, Any]:
     """One row of `refine` as a PyFstat prior and as options of lalpulsar_ComputeFstatistic_v2."""
     ranges = {name: (row[f"{name}_low"], row[f"{name}_high"]) for name in NAMES if f"{name}_low" in row}
     fixed = ("f1", "f2", "ecc", "argp") if "asini" in ranges else ("f1", "f2")
-    reference = getattr(model, "ref_time", None) or model.run.middle
     prior: dict[str, Any] = {}
-    options = {"refTime": reference}
+    options = {"refTime": model.reference_time}
     for name, (low, high) in {**dict.fromkeys(fixed, (0.0, 0.0)), **ranges}.items():
         pyfstat, lalsuite = NAMES[name]
         prior[pyfstat] = {"type": "unif", "lower": low, "upper": high} if high > low else low
         options |= {lalsuite: low, f"{lalsuite}Band": high - low}
     return {
         **{name: row[name] for name in ("band", "box", "z")},
-        "pyfstat": {"tref": reference, "binary": "asini" in ranges, "theta_prior": prior},
+        "pyfstat": {"tref": model.reference_time, "binary": "asini" in ranges, "theta_prior": prior},
         "lalsuite": options,
     }
 

@@ -50,16 +50,17 @@ def launch(config: Path, arguments: Sequence[str]) -> int:
     leave_gpu_to_jobs()
     options = Options(arguments)
     options.require_plugins()
+    campaign = Campaign.load(config)
+    if "--unlock" not in arguments:
+        campaign.check()
     sys.argv[1:] = options.arguments  # profiles/default and the Snakefile read it
     parser, args = parse_args(sys.argv[1:])
     _refuse_overrides(args)
-    campaign = Campaign.load(config)
     layout, in_storage = campaign.layout, bool(args.default_storage_provider)
     if args.unlock:
         Lock(layout.root).acquire(overrule_other_host=True)
         print(f"{layout.root} is unlocked.")
         return 0
-    campaign.check()
     runs = not any(getattr(args, name) for name in LOOKING)
     if runs:
         begin(campaign, in_storage)

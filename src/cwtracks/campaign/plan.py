@@ -24,6 +24,7 @@ def make_plan(campaign: Campaign) -> dict[str, Any]:
         "detectors": survey.n_sfts,
         "tsft": survey.tsft,
         "span_days": (survey.end - survey.start) / 86400,
+        "ref_time": campaign.model.reference_time,
         "window": str(Window(survey.window_beta)),
         "data_on_disk": survey.on_disk,
         "device": campaign.rates.device,

@@ -44,7 +44,7 @@ def parameters(model: Model, table: pd.DataFrame, source: str) -> Templates:
     for name in OPTIONAL:
         if name in table and name not in model.columns and table[name].to_numpy(float).any():
             raise InputError(
-                f"{source} has values of {name}, which this model lacks. Add model.{name}, or drop the column."
+                f"{source} has values of {name}, which this model lacks. Give model.{name} a range, or drop the column."
             )
     columns = {name: table[name].to_numpy(float) for name in model.columns}
     rules = {
@@ -84,7 +84,7 @@ def by_band(campaign: Campaign, p: Templates) -> Iterator[tuple[Band, Statistic,
     """Groups of rows, each with the data that serve it.
 
     A row of one of the config's bands gets that band's own bins, and so the noise weights of the search. Other
-    rows get a band of the same width, with whatever wings they need.
+    rows get the bins that their tracks need.
     """
     width, starts = campaign.config.bands.width, np.array([low for low, _ in campaign.config.bands.ranges])
     below = starts[np.maximum(np.searchsorted(starts, p["f0"], side="right") - 1, 0)]
@@ -92,11 +92,11 @@ def by_band(campaign: Campaign, p: Templates) -> Iterator[tuple[Band, Statistic,
     for low in np.unique(start):
         band, rows = campaign.band((float(low), round(float(low) + width, 9))), np.flatnonzero(start == low)
         lowest, highest = _extremes(campaign.model, take(p, rows))
-        within = (lowest >= band.reach.low) & (highest <= band.reach.high)
+        within = (lowest >= band.reach.low) & (highest <= band.reach.high) & (band.name in campaign.bands)
         if within.any():
             yield band, Statistic(spectrogram_of(campaign, band), campaign.model), rows[within]
         if not within.all():
-            first, last = min(lowest.min() - 1, band.reach.low), max(highest.max() + 1, band.reach.high)
+            first, last = lowest[~within].min() - 1, highest[~within].max() + 1
             wider = spectrogram_of(campaign, band, (int(first) - WING, int(last - first) + 1 + 2 * WING))
             yield band, Statistic(wider, campaign.model), rows[~within]
 

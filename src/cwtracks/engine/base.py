@@ -19,6 +19,7 @@ from cwtracks.models.base import Templates
 
 RESCORED = 6  # templates per box that get the exact statistic
 
+MOST_BOXES = 1024  # that are searched at once
 HOST_SECONDS = 2e-6  # per SFT, to make a signal and normalise around it
 
 NearSearch = Callable[[Statistic], pd.DataFrame]
@@ -95,10 +96,19 @@ class Engine(ABC):
     def start(self) -> Progress:
         return Progress(0, Shortlist.empty(self.region.names))
 
+    @property
+    def grain(self) -> int:
+        """The fewest consecutive boxes that are worth a job: fewer would cost about as much."""
+        return self.tile_size
+
     def tiles(self, boxes: range) -> Iterator[range]:
-        """`boxes`, cut where one tile ends and the next begins."""
-        for first in range(boxes.start - boxes.start % self.tile_size, boxes.stop, self.tile_size):
-            yield range(max(first, boxes.start), min(first + self.tile_size, boxes.stop))
+        """`boxes`, cut where a tile ends, and within a very large tile so that memory stays flat."""
+        first, piece = boxes.start, self.grain * -(-MOST_BOXES // self.grain)
+        while first < boxes.stop:
+            within = first % self.tile_size
+            stop = min(first - within + min(self.tile_size, within - within % piece + piece), boxes.stop)
+            yield range(first, stop)
+            first = stop
 
     def search(self, statistic: Statistic, boxes: range) -> pd.DataFrame:
         """A row for each of `boxes`."""

@@ -14,7 +14,7 @@ from cwtracks.bank.draws import band_key
 from cwtracks.bank.lattice import OMEGA, Lattice, Rung, grid_step
 from cwtracks.bank.reach import Reach
 from cwtracks.bank.region import Region
-from cwtracks.engine.base import HOST_SECONDS, RESCORED, Engine, NearSearch, Progress, Rates
+from cwtracks.engine.base import HOST_SECONDS, MOST_BOXES, RESCORED, Engine, NearSearch, Progress, Rates
 from cwtracks.engine.climb import COUNTED, Round, climb
 from cwtracks.engine.fold import Fold, FoldSizes, Segments
 from cwtracks.engine.shortlist import Shortlist
@@ -115,11 +115,16 @@ class Folded(Engine):
         return 0.03 + planes / rates.folded + n_sfts * (HOST_SECONDS + 5000 / rates.direct)
 
     @property
+    def grain(self) -> int:
+        # Boxes of other periods and amplitudes have planes of their own, and repeat only the demodulation.
+        return self.boxes.shape[-1]
+
+    @property
     def trials(self) -> float:
         return CLIMBING_TRIALS * self.boxes.templates
 
     def workspace_bytes(self) -> float:
-        return 3 * self.sizes.table_bytes
+        return 3 * self.sizes.table_bytes + 1e5 * min(self.tile_size, MOST_BOXES)
 
     def sweep(self, statistic: Statistic, boxes: range, progress: Progress) -> Iterator[tuple[float, Progress]]:
         patch, shortlist = boxes.start // self.tile_size, progress.shortlist

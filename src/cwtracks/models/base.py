@@ -61,6 +61,11 @@ class Model(ABC):
     roemer_delay: bool = False
 
     def __post_init__(self) -> None:
+        if self.alpha[0] > self.alpha[1]:
+            raise InputError(
+                f"model.alpha: {list(self.alpha)} runs backwards. Put the lower end first; to cross zero, write "
+                f"[{self.alpha[0] - TWO_PI:.4f}, {self.alpha[1]:g}]."
+            )
         for name in (f.name for f in fields(self)):
             value = getattr(self, name)
             if isinstance(value, tuple) and len(value) == 2 and not value[0] <= value[1]:
@@ -94,6 +99,11 @@ class Model(ABC):
         return p
 
     @property
+    def reference_time(self) -> float:
+        """The GPS time at which `f0` holds."""
+        return self.run.middle
+
+    @property
     def columns(self) -> list[str]:
         return list(self.to_columns({axis.name: np.ones(1) for axis in self.axes((1.0, 1.0))}))
 
@@ -102,9 +112,12 @@ class Model(ABC):
         sky = self.run.tsft * NOMINAL_SPEED
         alpha = (self.alpha[0], min(self.alpha[1], self.alpha[0] + TWO_PI))
         sin_delta = (math.sin(self.delta[0]), math.sin(self.delta[1]))
+        # Along a single meridian the arc counts, not the area, which vanishes towards a pole.
+        meridian = (alpha[1] - alpha[0]) * sky * band[1] < 1 and sin_delta[1] > sin_delta[0]
+        arc = (self.delta[1] - self.delta[0]) / (sin_delta[1] - sin_delta[0]) if meridian else 1.0
         return [
             Parameter("alpha", alpha, sky, {"f0": 1}, angle=True),
-            Parameter("sin_delta", sin_delta, sky, {"f0": 1}),
+            Parameter("sin_delta", sin_delta, sky * arc, {"f0": 1}),
             *self.parameters(),
             Parameter("f0", band, self.run.tsft),
         ]

@@ -25,6 +25,10 @@ class Binary(SpinningDown):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        for name in ("ecc", "f1", "f2"):
+            # Zero is the same as absent, and only then can the orbit be folded.
+            if getattr(self, name) == (0, 0):
+                object.__setattr__(self, name, None)
         if self.asini[0] < 0:
             raise InputError(f"model.asini: {list(self.asini)} is negative. Give light-seconds from 0 up.")
         if self.period_days[0] <= 0:

@@ -15,6 +15,10 @@ class SpinningDown(Model):
     f2: Range | None = None
     ref_time: float | None = None
 
+    @property
+    def reference_time(self) -> float:
+        return self.run.middle if self.ref_time is None else self.ref_time
+
     def parameters(self) -> list[Parameter]:
         tsft, span = self.run.tsft, self.run.duration
         orders = [("f1", self.f1, tsft * span), ("f2", self.f2, tsft * span**2 / 8)]
@@ -22,6 +26,6 @@ class SpinningDown(Model):
 
     def spin_down(self, p: Mapping[str, Any], t: Any) -> Any:
         """The star's frequency less `f0`, in Hz."""
-        age = t if self.ref_time is None else t + (self.run.middle - self.ref_time)
+        age = t + (self.run.middle - self.reference_time)
         change = p["f1"] * age if self.f1 is not None else 0.0
         return change + 0.5 * p["f2"] * age * age if self.f2 is not None else change

@@ -46,6 +46,8 @@ def _campaign(results: Results) -> dict[str, Any]:
         "survey": campaign.survey,
         "window": str(Window(campaign.survey.window_beta)),
         "ranges": campaign.config.bands.ranges,
+        "ref_time": campaign.model.reference_time if {"f1", "f2"} & set(campaign.model.columns) else None,
+        "short_of_sfts": [name for name, each in results.bands.items() if each.attrs["n_sfts"] < each.band.n_sfts],
         "n_lines": len(campaign.lines),
         "n_finished": len(finished),
         "unfinished": results.unfinished,
@@ -71,6 +73,9 @@ def _candidates(results: Results, groups: list[Group]) -> dict[str, Any]:
     entries = [
         {"number": k, "group": group, "row": table.iloc[group.rows[0]].to_dict()} for k, group in enumerate(shown, 1)
     ]
+    detectors = [name for name in results.campaign.survey.n_sfts if f"z_{name}" in table]
+    for entry, group in zip(entries, shown, strict=True):
+        entry["n_detectors"] = table.iloc[group.rows[0]][[f"z_{name}" for name in detectors]].count()
     # Noise is pictured only for want of anything else.
     pictured = [entry for entry, group in zip(entries, shown, strict=True) if group.kind != NOISE] or entries[:1]
     return {
@@ -82,7 +87,7 @@ def _candidates(results: Results, groups: list[Group]) -> dict[str, Any]:
         "entries": entries,
         "portraits": [entry | _portrait(results, entry["group"]) for entry in pictured[:MOST_PORTRAITS]],
         "columns": results.campaign.model.columns,
-        "detectors": [name for name in results.campaign.survey.n_sfts if f"z_{name}" in table],
+        "detectors": detectors,
     }
 
 

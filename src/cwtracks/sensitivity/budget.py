@@ -9,6 +9,7 @@ from cwtracks.errors import InputError
 from cwtracks.sensitivity.estimate import Choice
 
 CLOSE_ENOUGH = 0.01
+MOST_CANDIDATES = 100_000  # that a budget gives to one band
 
 
 def ladder(most: int) -> list[int]:

@@ -68,7 +68,10 @@ class Mismatch:
         beyond = np.maximum(z, LEVELS[-1])
         mean = kept.mean() * z + gain * LEVELS[-1] / beyond
         variance = coupling * (1 + widening * z) + scatter + kept.var() * (beyond**2 - LEVELS[-1] ** 2)
-        found = np.interp(z, [0, *LEVELS, 2 * LEVELS[-1]], [0, *np.transpose(fits)[3], 1])
+        # With no filter a template is reported however weak the signal, and ever more of its z is noise.
+        shares = np.transpose(fits)[3]
+        found = np.interp(z, [0, *LEVELS, 2 * LEVELS[-1]], [shares[0] == 1, *shares, 1])
+        mean += np.maximum(LEVELS[0] - z, 0) * max(fits[0][0] - fits[1][0], 0) / (LEVELS[1] - LEVELS[0])
         return np.asarray(found[:, None] * ndtr((mean[:, None] - threshold) / np.sqrt(variance)[:, None]))
 
 

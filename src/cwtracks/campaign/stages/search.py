@@ -64,7 +64,7 @@ def search(band: Band, boxes: range, spectrogram: Path, output: Path, checkpoint
             raise SystemExit(128 + stops[0])
 
     with _deferred_stops() as stops:
-        for tile in engine.tiles(range(work.next_box, boxes.stop)) if work.next_box in boxes else ():
+        for tile in engine.tiles(range(work.next_box, boxes.stop)):
             progress = work.progress or engine.start()
             steps = engine.sweep(statistic, tile, progress)
             for share, progress in steps:

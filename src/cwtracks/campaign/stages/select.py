@@ -14,7 +14,7 @@ from cwtracks.campaign.campaign import Campaign
 from cwtracks.campaign.stages.mismatch import read_mismatch
 from cwtracks.engine.statistic import Statistic
 from cwtracks.models.base import take
-from cwtracks.sensitivity.budget import ladder
+from cwtracks.sensitivity.budget import MOST_CANDIDATES, ladder
 from cwtracks.sensitivity.diagnostics import diagnose
 from cwtracks.sensitivity.estimate import Choice, Estimate
 from cwtracks.sensitivity.portrait import portrait, thumbnail
@@ -22,7 +22,6 @@ from cwtracks.sensitivity.portrait import portrait, thumbnail
 log = logging.getLogger(__name__)
 CURVE_POINTS = 300
 PORTRAITS = 3
-MOST_CANDIDATES = 100_000  # that a budget gives to one band
 INJECTED_LEVELS = (0.985, 0.88)  # the estimated probabilities between which injections are made
 
 
