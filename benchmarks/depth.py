@@ -5,7 +5,6 @@ Each part takes 5 to 20 minutes on one core.
 
 import sys
 
-import numpy as np
 from common import SMALL_MODEL, START, Study, header, make_config, row, sparse_segments
 
 INJECTIONS = 3000
@@ -15,22 +14,20 @@ LINES = [
     {"frequency": 110.531, "depth": 16, "detector": "H1"},
     {"frequency": 110.597, "depth": 13, "detector": "L1", "start": START + 3e6, "end": START + 9e6},
 ]
+# For each place: the frequencies of three short bursts in H1, and of a steady line in L1.
+PLACES = {"in the wings": ((110.4865, 110.6385, 110.640), 110.6335), "inside": ((110.52, 110.57, 110.61), 110.545)}
 
 
-def bursts(count, seed=0):
-    """Short and loud, in the sparse segments of H1, at random frequencies of the band."""
-    rng = np.random.default_rng(seed)
-    return [
-        {
-            "frequency": rng.uniform(110.49, 110.635),
-            "width": 0.002,
-            "start": START + 72000 * int(segment) + 1500,
-            "duration": 1500,
-            "factor": rng.uniform(30, 120),
-            "detector": "H1",
-        }
-        for segment in rng.choice(215, count, replace=False)
+def disturbances(place):
+    frequencies, line = PLACES[place]
+    bursts = [
+        {"frequency": f, "width": 0.002, "start": START + 72000 * k + 1500, "duration": 1500, "factor": 12}
+        for f, k in zip(frequencies, (30, 110, 170), strict=True)
     ]
+    return {
+        "bursts": [{**burst, "detector": "H1"} for burst in bursts],
+        "lines": [{"frequency": line, "depth": 13, "detector": "L1"}],
+    }
 
 
 def study_of(simulate, model, **search):
@@ -79,23 +76,20 @@ def engines():
 
 
 def artefacts():
-    header("filter", "N_cand", "injected, none rejected", "N_reject", "injected", "estimated")
-    simulate = {"segments": sparse_segments(), "lines": LINES, "bursts": bursts(6)}
-    for sigmas in (None, 3):
-        study = study_of(simulate, NARROWER, min_boxes=10_000, number_count_sigmas=sigmas)
-        choices = [study.estimate.optimise(n_cand) for n_cand in (*N_CAND, 1000)]
-        low, high = choices[0].depth_without_rejection, choices[-1].depth
-        study.inject(2 * INJECTIONS, depths=np.geomspace(0.9 * low, 1.25 * high, 12))
-        for choice in choices:
-            without, best = (study.injected_depth(n_reject, choice.n_cand) for n_reject in (0, choice.n_reject))
-            row(
-                "on" if sigmas else "off",
-                choice.n_cand,
-                text(without),
-                choice.n_reject,
-                text(best),
-                f"{choice.depth:.2f}",
-            )
+    """Estimated depths, each with the share found of 1,000 injections at one depth."""
+    header("artefacts", "filter", "N_cand", "none rejected", "N_reject", "best rejection")
+    for place in PLACES:
+        depth = None
+        for sigmas in (3, None):
+            simulate = {"segments": sparse_segments(), **disturbances(place)}
+            study = study_of(simulate, NARROWER, min_boxes=10_000, number_count_sigmas=sigmas)
+            choices = [study.estimate.optimise(n_cand) for n_cand in (1, 10, 1000)]
+            depth = depth or round(choices[0].depth, 1)
+            study.inject(1000, depths=[depth])
+            for c in choices:
+                without, best = (f"{study.found(n_reject, c.n_cand).mean():.0%}" for n_reject in (0, c.n_reject))
+                cells = f"{c.depth_without_rejection:.1f} ({without})", c.n_reject, f"{c.depth:.1f} ({best})"
+                row(f"{place}, injected at {depth}", "on" if sigmas else "off", c.n_cand, *cells)
 
 
 if __name__ == "__main__":
