@@ -25,7 +25,7 @@ demo: install
 	$(BIN)/cwtracks run config/demo.yaml --quiet rules
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

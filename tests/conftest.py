@@ -18,3 +18,9 @@ def shared_data():
     if not SHARED.is_dir():
         pytest.skip("the outside data in ../shared/data is absent")
     return SHARED
+
+
+def pytest_collection_modifyitems(items):
+    """The long files first, so that the two workers end together."""
+    order = {"workflow": 0, "models": 1, "sensitivity": 2, "campaign": 3}
+    items.sort(key=lambda item: order.get(item.path.parent.name, len(order)))

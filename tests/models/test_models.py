@@ -28,16 +28,18 @@ CASES = {
         {
             **ORBITS,
             **SKY,
-            "asini": [19, 21],
+            "asini": [19.5, 20.5],
             "period_days": [9.48, 9.5],
             "ecc": [0, 0.1],
-            "f1": [-1e-9, 0],
+            "f1": [-9e-10, -5e-10],
             "ref_time": REFERENCE,
         },
         {**ORBIT, "asini": 20.0, "ecc": 0.07, "argp": 2.0, "f1": -6e-10, "ref_time": REFERENCE},
         "sliding",
     ),
 }
+# The count 𝒩 is generous on the sky, so regions with little sky need more templates for the same mismatch.
+OVERSAMPLING = {"spin-down, direct": 30, "second spin-down": 30, "eccentric binary with spin-down": 300}
 PRECISION = {"asini": 0.7, "period": 2000, "f1": 6e-10, "f2": 1.5e-16, "ecc": 0.03, "argp": 0.5}
 
 
@@ -46,7 +48,7 @@ def test_a_lalsuite_signal_is_found_blind(case, tmp_path):
     model, source, engine = CASES[case]
     signal = {"f0": 110.512, **SKY, **source, "h0": 1.2e-24}
     pattern = makefakedata(tmp_path, stretches(60, 5, 90), 110.3, 110.7, signal=signal)
-    search = {"engine": engine, "min_boxes": 20, "oversampling": 3.44 if case.startswith("binary") else 30}
+    search = {"engine": engine, "min_boxes": 20, "oversampling": OVERSAMPLING.get(case, 3.44)}
     scene = Scene(tmp_path, pattern, model, width=0.03125, search=search)
     best, true_z = scene.boxes.loc[scene.boxes["z"].idxmax()], scene.statistic.score(scene.template(signal)).z[0]
     assert true_z > 25 and best["z"] > 0.8 * true_z

@@ -25,9 +25,9 @@ def glitching_sfts(folder, starts, glitch):
         pattern = makefakedata(
             folder / str(f0), starts, 99.9, 100.3, signal={"f0": f0, "alpha": 2, "delta": 0.3, "h0": 1e-24}
         )
-        start, data = lal_load(pattern, 102350, 300, 1024)
+        start, data = lal_load(pattern, 102320, 300, 1024)
         halves.append(data)
-    sfts = SFTs(halves[0], 102350, 1024, start, np.arange(len(start)) // len(starts), ("H1", "L1"), Window(0.5))
+    sfts = SFTs(halves[0], 102320, 1024, start, np.arange(len(start)) // len(starts), ("H1", "L1"), Window(0.5))
     write_sfts(replace(sfts, data=np.where((start < glitch)[:, None], *halves)), folder)
     return str(folder / "*.sft")
 

@@ -19,6 +19,7 @@ from cwtracks.sensitivity.population import efficiency, loudness
 from cwtracks.sensitivity.waveform import STRIP, Injector, Signal, Waveform, waveform
 
 LEVELS = np.array([3.5, 5.0, 7.0, 10.0])  # mean z of the trial signals in noise
+NEGLIGIBLE = 1e-4  # stands for a share that no trial showed
 NOISE_FREE_Z = 200.0
 STREAM = 1  # of random numbers
 
@@ -69,8 +70,10 @@ class Mismatch:
         mean = kept.mean() * z + gain * LEVELS[-1] / beyond
         variance = coupling * (1 + widening * z) + scatter + kept.var() * (beyond**2 - LEVELS[-1] ** 2)
         # With no filter a template is reported however weak the signal, and ever more of its z is noise.
-        shares = np.transpose(fits)[3]
-        found = np.interp(z, [0, *LEVELS, 2 * LEVELS[-1]], [shares[0] == 1, *shares, 1])
+        lost = 1 - np.transpose(fits)[3]
+        # The share lost is a tail, which falls off exponentially between the levels.
+        log_lost = np.log(np.maximum([lost[0] > 0, *lost, 0], NEGLIGIBLE))
+        found = 1 + NEGLIGIBLE - np.exp(np.interp(z, [0, *LEVELS, 2 * LEVELS[-1]], log_lost))
         mean += np.maximum(LEVELS[0] - z, 0) * max(fits[0][0] - fits[1][0], 0) / (LEVELS[1] - LEVELS[0])
         return np.asarray(found[:, None] * ndtr((mean[:, None] - threshold) / np.sqrt(variance)[:, None]))
 
