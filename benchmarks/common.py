@@ -116,13 +116,13 @@ def run_workflow(config, cores, *targets):
     folder = Path(config["output"])
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "config.yaml").write_text(json.dumps(config))
-    allowed = sorted(os.sched_getaffinity(0))[:cores]
+    allowed = os.sched_getaffinity(0)
     command = [sys.executable, "-m", "cwtracks.cli", "run", "config.yaml", *targets, "--cores", str(cores)]
     started = time.perf_counter()
     with (folder / "run.log").open("w") as log:
-        process = subprocess.Popen(
-            command, cwd=folder, stdout=log, stderr=log, preexec_fn=lambda: os.sched_setaffinity(0, allowed)
-        )
+        os.sched_setaffinity(0, sorted(allowed)[:cores])  # which the child inherits
+        process = subprocess.Popen(command, cwd=folder, stdout=log, stderr=log)
+        os.sched_setaffinity(0, allowed)
         _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit(f"The campaign failed: see {folder / 'run.log'}")

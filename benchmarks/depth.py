@@ -1,4 +1,4 @@
-"""Estimated against injected depths: `python benchmarks/depth.py [gaussian] [engines] [artefacts]`.
+"""Estimated against injected depths: `python benchmarks/depth.py [gaussian] [engines] [cost] [artefacts]`.
 
 Each part takes 5 to 20 minutes on one core.
 """
@@ -75,6 +75,20 @@ def engines():
                 row(name, *about, choice.n_cand, choice.n_reject, f"{choice.depth:.2f}", text(fit), f"{ratio:.3f}")
 
 
+def cost():
+    """On a region small enough for `direct`."""
+    header("engine", "oversampling", "search, s", "mismatch", "estimated depth, N_cand 10")
+    model = {**SMALL_MODEL, "period_days": [9.0, 9.04], "alpha": [2.0, 2.39], "delta": [-0.4, -0.2]}
+    for engine, values in (("direct", (1, 3.44)), ("sliding", (1, 3.44, 30)), ("folded", (3.44, 30))):
+        for oversampling in values:
+            study = study_of(
+                {"segments": sparse_segments()}, model, engine=engine, oversampling=oversampling, min_boxes=16
+            )
+            study.engine.search(study.statistic, range(1))  # compiles
+            depth, mismatch = study.estimate.depth(0, 10), study.mismatch.mismatch.mean()
+            row(engine, oversampling, f"{study.search_seconds:.1f}", f"{mismatch:.3f}", f"{depth:.1f}")
+
+
 def artefacts():
     """Estimated depths, each with the share found of 1,000 injections at one depth."""
     header("artefacts", "filter", "N_cand", "none rejected", "N_reject", "best rejection")
@@ -93,5 +107,6 @@ def artefacts():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("gaussian", "engines", "artefacts"):
-        {"gaussian": gaussian, "engines": engines, "artefacts": artefacts}[part]()
+    parts = {"gaussian": gaussian, "engines": engines, "cost": cost, "artefacts": artefacts}
+    for part in sys.argv[1:] or parts:
+        parts[part]()

@@ -19,7 +19,7 @@ from cwtracks.campaign import store
 from cwtracks.sensitivity.diagnostics import frequencies
 
 SIGNAL = {"f0": 110.5571, "alpha": 4.31, "delta": 0.37, "asini": 12.3, "period": 8.71e5, "tasc": 1.2461e9}
-AMPLITUDE = "h0=3.4e-25;cosi=0.35;psi=0.7"
+AMPLITUDE = "h0=4.0e-25;cosi=0.35;psi=0.7"
 CORES = 2
 
 

@@ -39,7 +39,7 @@ class Direct(Engine):
     def seconds(self, n_sfts: int, rates: Rates) -> float:
         tiles, width = self.boxes.count / self.tile_size, self._width(0)
         shapes = self.boxes.templates / tiles / self.bank.run_bins.mean()
-        small = 64  # the smallest batch on a CPU
+        small, large = 64, 256 if self.slides else 2048  # batches on a CPU
         counted = 0.0
         if self.count_sigmas is not None:
             # Some three templates are counted for each that enters a list, and more where few can pass.
@@ -48,11 +48,11 @@ class Direct(Engine):
             counted = min(shapes, entering * (1 + 20 / passing**2) + small / 2 * (1 + shapes / (32 * small)))
         batches = math.ceil(shapes / small) + math.ceil(counted / small)
         per_shape = 1 / rates.direct + (width - 1) * (1 / rates.sliding - 1 / rates.direct / 128)
-        # Each call also weights every row once, which costs about as much as 12 shapes of 128 bins.
-        calls = batches - 3 * (shapes // (4 * small))
+        # Each call also weights every row once, which costs about as much as 20 shapes of 128 bins.
+        calls = batches - (large // small - 1) * (shapes // large)
         exact = 16 * (1 + math.ceil(RESCORED * self.tile_size / 16)) / rates.exact
         host = 0.006 + 5e-7 * shapes + 6e-8 * width * min(shapes, 4096)
-        return float(tiles * (host + n_sfts * (batches * small * per_shape + calls * 1500 / rates.sliding + exact)))
+        return float(tiles * (host + n_sfts * (batches * small * per_shape + calls * 2500 / rates.sliding + exact)))
 
     def near_seconds(self, n_sfts: int, rates: Rates) -> float:
         return 0.02 + n_sfts * (HOST_SECONDS + NEAR_TEMPLATES / rates.direct + (16 + NEAR_RESCORED) / rates.exact)
