@@ -1,4 +1,4 @@
-"""Templates a second per core beside fasttracks, on the O3a-sized set. Takes about 10 minutes."""
+"""Templates a second per core beside fasttracks, on the O3a-sized set. Takes about 25 minutes."""
 
 import os
 import shutil
@@ -36,20 +36,31 @@ def engines():
     return peer
 
 
+def campaign(peer, name, cores, search=None, **sections):
+    """Two bands through `cwtracks run`, without injections. Gives the seconds."""
+    sections |= {"search": {"engine": "sliding", **(search or {})}, "injections": {"per_depth": 0}}
+    config = make_config("campaign", DATA, CAMPAIGN_MODEL, **sections) | {"bands": {"starts": [110.5, 110.625]}}
+    shutil.rmtree(config["output"], ignore_errors=True)
+    plan = cwtracks.plan(config)
+    seconds, memory = run_workflow(config, cores)
+    ratio, planned = plan["templates"] / seconds / cores / peer, 3600 * plan["device_hours"] / cores
+    figures = f"{seconds:.0f}", f"{ratio:.0f}", f"{memory / 1e9:.2f}", f"{planned / seconds:.2f}"
+    row(name, cores, f"{plan['templates']:.2e}", plan["boxes"], *figures)
+    return seconds
+
+
+def large_boxes(peer):
+    """As in a real campaign, where a box holds millions of templates and the mismatch is a small part."""
+    campaign(peer, "large boxes", 2, {"min_boxes": 100}, selection={"mismatch_trials": 10})
+
+
 def campaigns(peer):
-    header("whole sliding campaign", "templates", "seconds", "against fasttracks, per core", "GB", "planned / measured")
-    seconds = {}
-    for cores in (1, 2):
-        search = {"engine": "sliding"}
-        config = make_config(f"campaign-{cores}", DATA, CAMPAIGN_MODEL, search=search, injections={"per_depth": 0})
-        config["bands"] = {"starts": [110.5, 110.625]}
-        shutil.rmtree(config["output"], ignore_errors=True)
-        plan = cwtracks.plan(config)
-        seconds[cores], memory = run_workflow(config, cores)
-        ratio, planned = plan["templates"] / seconds[cores] / cores / peer, 3600 * plan["device_hours"] / cores
-        cells = f"{seconds[cores]:.0f}", f"{ratio:.0f}", f"{memory / 1e9:.2f}", f"{planned / seconds[cores]:.2f}"
-        row(f"{cores} core(s)", f"{plan['templates']:.2e}", *cells)
-    print(f"\nTwo cores give {seconds[1] / seconds[2]:.2f} times one.")
+    header(
+        "sliding", "cores", "templates", "boxes", "seconds", "against fasttracks per core", "GB", "planned / measured"
+    )
+    large_boxes(peer)
+    one, two = (campaign(peer, "defaults", cores) for cores in (1, 2))
+    print(f"\nTwo cores give {one / two:.2f} times one.")
 
 
 if __name__ == "__main__":

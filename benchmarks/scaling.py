@@ -7,6 +7,7 @@ from common import DAYS, PAPER_MODEL, START, Study, header, make_config, o3a_seg
 
 import cwtracks
 from cwtracks.engine.base import Rates
+from cwtracks.engine.choice import ENGINES
 
 
 def core_hours(study, tiles):
@@ -26,16 +27,17 @@ def core_hours(study, tiles):
         seconds = (sweeping + refining) / tiles
     else:
         steps = engine.sweep(study.statistic, spans[0], engine.start())
-        before = next(steps)[0]
+        before = next(steps)[0]  # compiles, and fills the shortlists
         (after, _), step = timed(next, steps)
         seconds = step / (after - before)
     return seconds * count / 3600, engine.seconds(study.band.n_sfts, Rates()) / 3600
 
 
 def cells(simulate, band, engines, tiles=2):
-    out = []
-    for engine in engines:
-        study = Study(make_config("scaling", simulate, band=band, search={"engine": engine}))
+    study, out = Study(make_config("scaling", simulate, band=band)), []
+    for name in engines:
+        region, settings = study.band.region, study.engine.boxes.settings
+        study.engine = ENGINES[name](region, study.band.reach, settings, study.engine.count_sigmas)
         measured, planned = core_hours(study, tiles)
         out.append(f"{measured:,.{3 if measured < 1 else 1 if measured < 100 else 0}f} ({planned / measured:.2f})")
     return f"{study.band.n_sfts:,}", *out

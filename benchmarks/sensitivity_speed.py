@@ -32,12 +32,12 @@ def optimiser():
 
 def injections():
     header("3,000 injections into 30 days of two detectors", "SFTs", "minutes on two cores")
-    for engine, sky in (("sliding", {"alpha": [2.0, 2.3], "delta": [-0.4, -0.2]}), ("folded", {})):
+    for engine, sky in (("folded", {}), ("sliding", {"alpha": [2.0, 2.3], "delta": [-0.4, -0.2]})):
         search = {"engine": engine, "min_boxes": 1000}
         config = make_config(
             f"inject-{engine}", {"start": START, "duration_days": 30}, search=search, selection={"mismatch_trials": 10}
         )
-        config["model"] = {**config["model"], **sky, **({"period_days": [9, 9.2]} if sky else {})}
+        config["model"] = {**config["model"], **sky, **({"period_days": [9, 9.05]} if sky else {})}
         shutil.rmtree(config["output"], ignore_errors=True)
         run_workflow(config, 2, "--until", "select")
         seconds, _ = run_workflow(config, 2, "--until", "inject")

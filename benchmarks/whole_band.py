@@ -1,6 +1,6 @@
 """The paper's band at 110.5 Hz through `cwtracks run`, with one signal of Makefakedata in the O3a-sized set.
 
-Takes about 10 minutes on two cores.
+Takes about 7 minutes on two cores.
 """
 
 import os
@@ -48,6 +48,7 @@ def main():
         "data": {"sfts": str(folder / "sfts" / "*.sft")},
         "bands": {"starts": [110.5]},
         "model": PAPER_MODEL,
+        "selection": {"mismatch_trials": 20},
         "injections": {"per_depth": 0},
     }
     plan = cwtracks.plan(config)
