@@ -29,7 +29,7 @@ WORK = ROOT / "results" / "benchmarks"
 SEGMENTS = ROOT.parent / "shared" / "data" / "segments"
 START, DAYS = 1238166018, 183
 PAPER_MODEL = {"name": "binary", "asini": [5, 15], "period_days": [7, 15]}
-# A 600th of the paper's band, which every engine but `direct` can finish.
+# A 900th of the paper's band, which every engine but `direct` can finish.
 SMALL_MODEL = {**PAPER_MODEL, "alpha": [2.0, 2.8], "delta": [-0.8, 0.0], "period_days": [9.0, 9.15]}
 
 reuse_memory()
