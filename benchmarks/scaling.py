@@ -56,7 +56,7 @@ def with_sfts():
 
 def with_frequency():
     header("band, Hz", "SFTs", "sliding", "folded")
-    for band in (30, 200, 299.875):
+    for band in (30, 200):
         row(band, *cells({"segments": o3a_segments()}, band, ("sliding", "folded"), 2 if band < 100 else 1))
     config = make_config("whole", {"segments": o3a_segments()}, PAPER_MODEL, search={"job_minutes": 240})
     plan = cwtracks.plan({**config, "bands": {"from": 100, "to": 300}})
