@@ -73,7 +73,7 @@ def run_stage(
         return write_report(Results.collect(campaign, bands_root), layout.report)
 
     band = campaign.bands.get(name or "")
-    if band is None or band.digests["search" if stage == "gather" else stage] != digest:
+    if band is None or band.digests[stage] != digest:
         raise InputError(
             "The config or the model's code has changed since this job was queued. Run the campaign again."
         )

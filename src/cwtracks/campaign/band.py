@@ -1,7 +1,5 @@
 """One band of a campaign: its bank, its jobs, and the settings that decide each of its files."""
 
-import hashlib
-import json
 import math
 from dataclasses import asdict, dataclass
 from functools import cached_property
@@ -11,18 +9,17 @@ from cwtracks.bank.boxes import BankSettings
 from cwtracks.bank.reach import Reach, measure_reach, require_trackable
 from cwtracks.bank.region import Region
 from cwtracks.campaign.config import Config
+from cwtracks.campaign.digests import digest_of, versioned
 from cwtracks.campaign.layout import band_name
 from cwtracks.campaign.sources import Survey, band_fingerprint
 from cwtracks.data.median import WING
 from cwtracks.engine.base import Engine, Rates
 from cwtracks.engine.choice import Choice, choose_engine
 
+__all__ = ["AUTO_DEPTHS", "Band", "digest_of", "job_count"]
+
 AUTO_DEPTHS = 6
 JOB_SECONDS = 3600.0
-
-
-def digest_of(*values: Any) -> str:
-    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def job_count(seconds: float, job_minutes: float | None = None) -> int:
@@ -115,22 +112,26 @@ class Band:
     @cached_property
     def data_digest(self) -> str:
         seed = self.config.seed if self.config.data.simulate else None
-        return digest_of(band_fingerprint(self.survey, *self.bins), self.bins, seed)
+        return versioned("prepare", digest_of(band_fingerprint(self.survey, *self.bins), self.bins, seed))
 
     @cached_property
     def digests(self) -> dict[str, str]:
         """For each stage, a digest of all that decides its result. A stage is redone when its own changes."""
         config, engine, model = self.config, self.engine, self.region.model
         bank = (asdict(engine.boxes.settings), engine.name, engine.boxes.shape, engine.count_sigmas)
-        search = digest_of(
-            self.data_digest, self.region.band, config.model, asdict(model.run), self.outside["model"], bank
-        )
-        mismatch = digest_of(search, config.selection.mismatch_trials)
-        select = digest_of(mismatch, config.selection.model_dump(), self.outside["lines"])
-        inject = digest_of(select, config.injections.model_dump())
+        inputs = [self.data_digest, self.region.band, config.model, asdict(model.run), self.outside["model"], bank]
+        if (revision := getattr(engine, "revision", None)) is not None:
+            inputs.append(revision)
+        search = versioned("search", digest_of(*inputs))
+        mismatch = versioned("mismatch", digest_of(search, config.selection.mismatch_trials))
+        # Select reads both the trials and the gathered boxes.
+        read = versioned("gather", mismatch)
+        select = versioned("select", digest_of(read, config.selection.model_dump(), self.outside["lines"]))
+        inject = versioned("inject", digest_of(select, config.injections.model_dump()))
         return {
             "prepare": self.data_digest,
             "search": search,
+            "gather": versioned("gather", search),
             "mismatch": mismatch,
             "select": select,
             "inject": inject,

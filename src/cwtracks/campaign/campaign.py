@@ -10,8 +10,9 @@ from typing import Any
 
 from cwtracks.bank.region import Region
 from cwtracks.campaign import sources
-from cwtracks.campaign.band import Band, digest_of
+from cwtracks.campaign.band import Band
 from cwtracks.campaign.config import Config, load_config, parse_config
+from cwtracks.campaign.digests import digest_of, versioned
 from cwtracks.campaign.layout import Layout, band_name
 from cwtracks.campaign.model_config import build_model, source_digest
 from cwtracks.campaign.rates import load_rates
@@ -84,7 +85,7 @@ class Campaign:
     @cached_property
     def digest(self) -> str:
         """Of all that decides the tables and the report."""
-        return digest_of([band.digests["inject"] for band in self.bands.values()])
+        return versioned("tables", digest_of([band.digests["inject"] for band in self.bands.values()]))
 
     @property
     def layout(self) -> Layout:

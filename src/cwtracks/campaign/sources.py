@@ -1,7 +1,5 @@
 """One interface to the three sources of data: SFT files, strain and simulation."""
 
-import hashlib
-import json
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from cwtracks.campaign.data_config import DataConfig, Schedule, SimulateConfig
+from cwtracks.campaign.digests import digest_of, versioned
 from cwtracks.campaign.simulation import Simulation, scheduled_starts
 from cwtracks.campaign.strain import Strain, StrainChunk, make_sfts, strain_chunks
 from cwtracks.data.catalogue import Catalogue, open_catalogue, require_range
@@ -74,7 +73,7 @@ def require_bins(data: DataConfig, survey: Survey, first_bin: int, n_bins: int) 
 
 def band_fingerprint(survey: Survey, first_bin: int, n_bins: int) -> str:
     """Like the survey's fingerprint, but blind to files that hold none of these bins."""
-    return _digest([digest for low, high, digest in survey.parts if low < first_bin + n_bins and high > first_bin])
+    return digest_of([digest for low, high, digest in survey.parts if low < first_bin + n_bins and high > first_bin])
 
 
 def verify(data: DataConfig, cache: Path) -> None:
@@ -115,13 +114,6 @@ def _catalogue(data: DataConfig, cache: Path | None) -> Catalogue:
     return open_catalogue(find_files(data.sfts or (), "data.sfts"), window, cache)
 
 
-def _digest(*values: object) -> str:
-    def of_array(array: np.ndarray) -> str:
-        return hashlib.sha256(array.tobytes()).hexdigest()
-
-    return hashlib.sha256(json.dumps(values, sort_keys=True, default=of_array).encode()).hexdigest()[:16]
-
-
 def _summary(
     starts: dict[str, np.ndarray],
     tsft: float,
@@ -139,7 +131,7 @@ def _summary(
         overlap=typical_overlap(starts, tsft),
         bins=bins,
         on_disk=on_disk,
-        fingerprint=_digest(parts),
+        fingerprint=digest_of(parts),
         parts=tuple(parts),
     )
 
@@ -149,7 +141,7 @@ def _survey_sfts(catalogue: Catalogue) -> Survey:
     stamps: dict[tuple[int, int], list[str]] = {}
     for low, high, file in set(catalogue.blocks[["low", "high", "file"]].tolist()):
         stamps.setdefault((low, high), []).append(stamp(catalogue.files[file]))
-    parts = [(low, high, _digest(sorted(stamps[low, high]), window.beta)) for low, high in sorted(stamps)]
+    parts = [(low, high, digest_of(sorted(stamps[low, high]), window.beta)) for low, high in sorted(stamps)]
     return _summary(catalogue.starts(), catalogue.tsft, window, catalogue.bins, parts)
 
 
@@ -159,13 +151,13 @@ def _survey_strain(strain: Strain) -> Survey:
         mode="json", exclude={"files", "segments", "flags", "exclude_injections", "chunk_hours"}
     )
     segments = {name: strain.segments(name) for name in starts}
-    parts = [(0, UNLIMITED, _digest(settings, segments, sorted(map(stamp, strain.files))))]
+    parts = [(0, UNLIMITED, versioned("strain", digest_of(settings, segments, sorted(map(stamp, strain.files)))))]
     return _summary(starts, config.tsft, strain.recipe.window, strain.bins, parts)
 
 
 def _survey_expected(expect: Schedule) -> Survey:
     starts, window = scheduled_starts(expect, "data.expect"), parse_window(expect.window)
-    parts = [(0, UNLIMITED, _digest("expect", starts, expect.tsft, window.beta))]
+    parts = [(0, UNLIMITED, digest_of("expect", starts, expect.tsft, window.beta))]
     return _summary(starts, expect.tsft, window, None, parts, on_disk=False)
 
 
@@ -173,7 +165,7 @@ def _survey_simulation(config: SimulateConfig) -> Survey:
     simulation = Simulation(config)
     curves = simulation.curves.values()
     settings = config.model_dump(mode="json", include={"tsft", "window", "drift", "signals", "lines", "bursts"})
-    parts = [(0, UNLIMITED, _digest(settings, simulation.starts, [(c.frequency, c.value) for c in curves]))]
+    parts = [(0, UNLIMITED, digest_of(settings, simulation.starts, [(c.frequency, c.value) for c in curves]))]
     bins = None
     if config.asd is not None:
         low, high = max(c.frequency[0] for c in curves), min(c.frequency[-1] for c in curves)

@@ -60,8 +60,7 @@ def _temporaries(top: Path) -> Iterator[tuple[str, str]]:
 
 def is_done(band: Band, layout: Layout, stage: str) -> bool:
     kind = BAND_FILES[stage]
-    digest = band.digests["search" if stage == "gather" else stage]
-    return store.is_current(layout.band_file(band.name, kind), kind, digest)
+    return store.is_current(layout.band_file(band.name, kind), kind, band.digests[stage])
 
 
 def stale_files(campaign: Campaign) -> Iterator[Path]:

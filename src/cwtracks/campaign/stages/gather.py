@@ -36,7 +36,7 @@ def gather(band: Band, parts: Sequence[Path], output: Path) -> None:
             f"The band at {band.name} Hz is missing {len(missing):,} of its {count:,} boxes, from box {missing[0]} on. "
             "Delete the file in its `search` folder whose name covers that box, and run again."
         )
-    with store.create(output, "boxes", band.settings, digest) as file:
+    with store.create(output, "boxes", band.settings, band.digests["gather"]) as file:
         file.attrs["seconds"] = seconds
         floor = columns.pop("floor", None)
         store.write_table(file, "boxes", columns)

@@ -42,7 +42,7 @@ def search(band: Band, boxes: range, spectrogram: Path, output: Path, checkpoint
     engine, digest = band.engine, band.digests["search"]
     statistic = Statistic(prepared.read_spectrogram(spectrogram, band.data_digest), engine.region.model)
     work = (
-        _gathered(output.parents[1] / "boxes.h5", digest, boxes)
+        _gathered(output.parents[1] / "boxes.h5", band.digests["gather"], boxes)
         or _resume(checkpoint, digest, boxes)
         or _adopt(checkpoint.parent, digest, boxes)
     )
