@@ -92,7 +92,8 @@ def bench() -> None:
 def score(config: ConfigPath, templates: Annotated[Path, typer.Argument(metavar="TEMPLATES.csv")]) -> None:
     """Print a table of templates as CSV, with power, number_count and z added."""
     from cwtracks.campaign.campaign import Campaign
-    from cwtracks.campaign.templates import read_templates, score_table
+    from cwtracks.campaign.template_tables import read_templates
+    from cwtracks.campaign.templates import score_table
     from cwtracks.report.terminal import print_csv, progress
 
     campaign = Campaign.load(config)

@@ -1,10 +1,13 @@
+from pathlib import Path
+
+import numpy as np
 import pytest
 import yaml
 from command import cwtracks
 
 from cwtracks import InputError
 from cwtracks.campaign.campaign import Campaign
-from cwtracks.campaign.config import load_config
+from cwtracks.campaign.config import load_config, parse_config
 
 CLEAN = """\
 output: out
@@ -63,6 +66,18 @@ def test_a_config_as_people_save_it_is_the_clean_one(old, new, encoding, tmp_pat
         ("starts: [110.5]}", "starts: [110.5, 111]}\nselection: {budget: 1}", "selection.budget: 1 is less"),
         ("output: out", "output: out\noutput: other", "line 2: `output` is given twice"),
         ("output: out", "output: '{a}'", "output: .* braces"),
+        ("output: out", "output: runs/<name>", "output: .* <name>, in angle brackets"),
+        ("starts: [110.5]", "from: 110.625, to: 110.5", "bands: `from`, 110.625 Hz, must lie below `to`"),
+        ("duration_days: 30", "end: 2019-03-01", "data.simulate: end must come after start"),
+        ("1.0e-23", "1e-46", "data.simulate.sqrt_sn: 1e-46 is a PSD. Give its square root, 1e-23"),
+        ("1.0e-23", "{H1: 1e-23, L1: 1e-46}", "sqrt_sn.L1: 1e-46 is a PSD"),
+        ("1.0e-23", "1e-23, asd_column: 2", "asd_column chooses"),
+        ("1.0e-23", "1e-23, signals: {f0: 100}", "data.simulate.signals: expected a list"),
+        ("start: 1238166018, duration_days: 30", "timestamps: [a, b]", "timestamps: a list .* {H1: a, L1: b}"),
+        ("  simulate", "\u00a0\u00a0simulate", "line 3: has a no-break space"),
+        ("name: binary", "name:\u00a0binary", "line 5: has a no-break space"),
+        ("min_boxes: 10000}", "min_boxs: 1} # a\u00a0note", "`min_boxs` is not a key here"),
+        ("min_boxes: 10000", "oversampling: yes", "search.oversampling: expected a number"),
         ("  simulate", "\tsimulate", "line 3: not valid YAML"),
         (CLEAN, "", "is empty"),
         (CLEAN, "- 1", "key: value"),
@@ -74,6 +89,13 @@ def test_a_config_as_people_save_it_is_the_clean_one(old, new, encoding, tmp_pat
 def test_a_mistake_is_refused_by_name(old, new, message, tmp_path):
     with pytest.raises(InputError, match=message):
         Campaign.of(load(tmp_path, CLEAN.replace(old, new))).check()
+
+
+def test_one_value_or_any_collection_stands_for_a_list():
+    values = yaml.safe_load(CLEAN)
+    for starts, files in [(110.5, Path("a")), (np.array([110.5]), (name for name in "a")), ("110.5", {"a"})]:
+        config = parse_config(values | {"bands": {"starts": starts}, "data": {"sfts": files}})
+        assert (config.bands.starts, config.data.sfts) == ((110.5,), ("a",))
 
 
 def test_an_alias_bomb_is_refused(tmp_path):

@@ -107,7 +107,9 @@ def test_every_spelling_of_a_pattern(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     h1, l1 = write_sfts(part(slice(5)), "données O3/H1") + write_sfts(part(slice(5, 8)), "données O3/L[1];")
     Path("list.txt").write_text(f"# SFTs\r\n{h1}\r\n\r\n{l1.absolute().as_uri()}", encoding="utf-16")
+    Path("sfts.cache").write_text(f"H H1_SFT 968654552 1 file://localhost{h1.absolute()}\nL - - - {l1}\n", "utf-8")
     for spelling in [
+        "list:sfts.cache",
         "donn*/*/*.sft",
         "**/*.sft",
         f"{h1}; */L*/*.sft;",

@@ -124,6 +124,14 @@ def test_asd_file_colours_the_noise_and_limits_the_band(tmp_path):
         require_bins(config, survey(config), 102400, 258)
 
 
+def test_a_named_asd_column_is_the_same_data_as_a_file_of_that_curve(tmp_path):
+    (tmp_path / "all").write_text("# frequency strain thermal\n100 1e-23 5e-24\n200 2e-23 4e-24\n")
+    (tmp_path / "H1").write_text("100 1e-23\n200 2e-23\n")
+    (tmp_path / "L1").write_text("100 5e-24\n200 4e-24\n")
+    chosen = simulate(asd=tmp_path / "all", asd_column={"H1": "strain", "L1": 3})
+    assert survey(chosen) == survey(simulate(asd={name: tmp_path / name for name in ("H1", "L1")}))
+
+
 def test_span_that_is_no_multiple_of_tsft_gives_whole_sfts():
     found = survey(simulate(tsft=1800, overlap=0, duration_days=None, end=START + 5 * 1800 - 1))
     assert (found.n_sfts, found.end, found.overlap) == ({"H1": 4, "L1": 4}, START + 4 * 1800, 0)

@@ -1,5 +1,6 @@
 """The config of a campaign. `data_config` has the `data` section and `model_config` the `model` section."""
 
+import re
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -7,27 +8,20 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from cwtracks.campaign.data_config import DataConfig
+from cwtracks.campaign.data_types import Positive, as_list, as_number
 from cwtracks.campaign.model_config import normalise_model
 from cwtracks.campaign.section import Section
-from cwtracks.campaign.yaml_file import read_yaml
-from cwtracks.errors import InputError
+from cwtracks.campaign.yaml_file import load_yaml
 from cwtracks.models import Range
 
 MAX_BANDS = 20_000
 
 
 def _number(value: Any) -> Any:
-    """YAML reads 1e8 as text, and `yes` as a truth value that would pass for 1."""
+    """YAML reads `yes` as a truth value, which would pass for 1."""
     if isinstance(value, bool):
         raise ValueError(f"expected a number, not {str(value).lower()}.")
-    try:
-        return float(value) if isinstance(value, str) else value
-    except ValueError:
-        return value
-
-
-def _as_list(value: Any) -> Any:
-    return value if isinstance(value, list | tuple) else [value]
+    return as_number(value)
 
 
 def _lower(value: Any) -> Any:
@@ -39,14 +33,14 @@ def _auto(value: Any) -> Any:
 
 
 Count = Annotated[int, BeforeValidator(_number), Field(ge=1, le=10**12)]
-Positive = Annotated[float, BeforeValidator(_number), Field(gt=0)]
-Frequency = Annotated[Positive, Field(le=1e5)]
-Counts = Annotated[tuple[Count, ...], BeforeValidator(_as_list), Field(min_length=1, max_length=100)]
-Depths = Annotated[tuple[Positive, ...], BeforeValidator(_as_list), Field(min_length=1, max_length=100)]
+Amount = Annotated[Positive, BeforeValidator(_number)]
+Frequency = Annotated[Amount, Field(le=1e5)]
+Counts = Annotated[tuple[Count, ...], BeforeValidator(as_list), Field(min_length=1, max_length=100)]
+Depths = Annotated[tuple[Amount, ...], BeforeValidator(as_list), Field(min_length=1, max_length=100)]
 
 
 class BandsConfig(Section):
-    starts: Annotated[tuple[Frequency, ...], BeforeValidator(_as_list), Field(min_length=1)] | None = None
+    starts: Annotated[tuple[Frequency, ...], BeforeValidator(as_list), Field(min_length=1)] | None = None
     low: Frequency | None = Field(None, alias="from")
     high: Frequency | None = Field(None, alias="to")
     width: Annotated[Frequency, Field(ge=1e-6)] = 0.125
@@ -64,6 +58,8 @@ class BandsConfig(Section):
     def _tile(self) -> Self:
         if (self.low, self.high).count(None) != (2 if self.starts else 0):
             raise ValueError("give either `starts`, or both `from` and `to`.")
+        if self._count <= 0:
+            raise ValueError(f"`from`, {self.low:g} Hz, must lie below `to`, {self.high:g} Hz. Swap or correct them.")
         if self._count > MAX_BANDS:
             raise ValueError(
                 f"{self._count:,.0f} bands are more than the {MAX_BANDS:,} of one campaign. Widen them, or split "
@@ -82,19 +78,19 @@ class BandsConfig(Section):
 
 class SearchConfig(Section):
     engine: Annotated[Literal["auto", "direct", "sliding", "folded"], BeforeValidator(_lower)] = "auto"
-    oversampling: Annotated[Positive, Field(le=1e6)] = 3.44
-    templates_per_box: Annotated[Positive, Field(ge=1, le=1e12)] = 1e8
+    oversampling: Annotated[Amount, Field(le=1e6)] = 3.44
+    templates_per_box: Annotated[Amount, Field(ge=1, le=1e12)] = 1e8
     min_boxes: Count = 10_000
     boxes_per_job: Annotated[Count | None, BeforeValidator(_auto)] = None
     number_count_sigmas: Annotated[float, BeforeValidator(_number)] | None = 3.0
-    job_minutes: Annotated[Positive | None, BeforeValidator(_auto)] = None
-    checkpoint_minutes: Positive = 10.0
+    job_minutes: Annotated[Amount | None, BeforeValidator(_auto)] = None
+    checkpoint_minutes: Amount = 10.0
 
 
 class SelectionConfig(Section):
     n_cand: Counts = (1, 10, 100, 1000)
     budget: Count | None = None
-    levels: Annotated[tuple[Annotated[float, Field(ge=0.1, lt=1)], ...], BeforeValidator(_as_list)] = ()
+    levels: Annotated[tuple[Annotated[float, Field(ge=0.1, lt=1)], ...], BeforeValidator(as_list)] = ()
     mismatch_trials: Annotated[Count, Field(ge=10, le=100_000)] = 100
 
 
@@ -118,6 +114,10 @@ class Config(Section):
     def _usable_folder(cls, output: str) -> str:
         if any(mark in output for mark in "{}\n\0"):
             raise ValueError("Snakemake cannot take braces or line breaks in a path. Choose another folder.")
+        if variable := re.search(r"<[a-z][a-z0-9_]*>", output):
+            raise ValueError(
+                f"Snakemake would take {variable[0]}, in angle brackets, for a variable. Choose another folder."
+            )
         return str(Path(output).expanduser())
 
     @model_validator(mode="after")
@@ -136,8 +136,4 @@ def parse_config(values: Any) -> Config:
 
 
 def load_config(path: str | Path) -> Config:
-    values = read_yaml(Path(path))
-    try:
-        return parse_config(values)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    return load_yaml(Path(path), parse_config)

@@ -6,12 +6,13 @@ from typing import Any, Self
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from cwtracks.campaign.data_types import (
+    ColumnEach,
     Detector,
     Detectors,
     GPSTime,
+    LevelEach,
     Names,
     Positive,
-    PositiveEach,
     TextEach,
     Texts,
     TextsEach,
@@ -28,6 +29,11 @@ def _exactly_one(section: Section, *keys: str) -> None:
     if len(given) != 1:
         found = f"not {' and '.join(given)} together" if given else "none is given"
         raise ValueError(f"give exactly one of {', '.join(keys)}; {found}.")
+
+
+def _in_order(start: float | None, end: float | None) -> None:
+    if start is not None and end is not None and end <= start:
+        raise ValueError(f"end must come after start, but is GPS {end:.0f} against {start:.0f}. Swap or correct them.")
 
 
 class Transforms(Section):
@@ -57,7 +63,7 @@ class Schedule(Transforms):
     start: GPSTime | None = None
     duration_days: Positive | None = None
     end: GPSTime | None = None
-    sqrt_sn: PositiveEach | None = None
+    sqrt_sn: LevelEach | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -73,6 +79,7 @@ class Schedule(Transforms):
         _exactly_one(self, "segments", "timestamps", "start")
         if self.start is not None:
             _exactly_one(self, "duration_days", "end")
+            _in_order(self.start, self.end)
         elif self.duration_days is not None or self.end is not None:
             raise ValueError("duration_days and end go with start. Remove them, or the files of times.")
         for key, value in self:
@@ -129,8 +136,7 @@ class LineConfig(Section):
     @model_validator(mode="after")
     def _complete(self) -> Self:
         _exactly_one(self, "amplitude", "depth")
-        if self.start is not None and self.end is not None and self.end <= self.start:
-            raise ValueError("end must come after start.")
+        _in_order(self.start, self.end)
         return self
 
 
@@ -145,6 +151,7 @@ class BurstConfig(Section):
 
 class SimulateConfig(Schedule):
     asd: TextEach | None = None
+    asd_column: ColumnEach | None = None
     drift: float = Field(0.0, ge=0, lt=1)
     signals: tuple[SignalConfig, ...] = ()
     lines: tuple[LineConfig, ...] = ()
@@ -153,6 +160,8 @@ class SimulateConfig(Schedule):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         _exactly_one(self, "sqrt_sn", "asd")
+        if self.asd_column is not None and self.asd is None:
+            raise ValueError("asd_column chooses a curve of the file asd. With sqrt_sn, remove it.")
         named = {line.detector for line in self.lines} | {burst.detector for burst in self.bursts}
         for name in named - {None, *self.detectors}:
             raise ValueError(f"a line or burst is in {name}, which is not among the detectors. Add it to them.")

@@ -56,6 +56,8 @@ def _first_problem(error: ValidationError, where: tuple[str, ...]) -> str:
         cause = str(problem["ctx"]["error"])
     elif problem["type"] in ("model_type", "dict_type"):
         cause = f"expected lines of `key: value`, not {str(problem['input'])[:60]!r}."
+    elif problem["type"] in ("tuple_type", "list_type"):
+        cause = f"expected a list, as in [a, b], not {str(problem['input'])[:60]!r}."
     else:
         cause = f"{problem['msg'].replace('Input should', 'it should')}, not {str(problem['input'])[:60]!r}."
     return f"{key}: {cause}" if key else cause

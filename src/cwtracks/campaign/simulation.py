@@ -3,6 +3,7 @@
 import logging
 import math
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -51,7 +52,8 @@ def _starts(schedule: Schedule, detector: str, key: str) -> np.ndarray:
 def noise_curves(config: SimulateConfig) -> dict[str, ASD]:
     if config.asd is not None:
         read = cache(read_asd)  # detectors often share a file
-        return {name: read(for_detector(config.asd, name)) for name in config.detectors}
+        columns: Any = config.asd_column
+        return {name: read(for_detector(config.asd, name), for_detector(columns, name)) for name in config.detectors}
     return {name: ASD.flat(for_detector(config.sqrt_sn or 0.0, name)) for name in config.detectors}
 
 

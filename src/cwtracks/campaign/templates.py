@@ -1,4 +1,4 @@
-"""Users' own tables of templates, and the data that scoring them needs."""
+"""Scores of users' own templates, and the data that they need."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -13,53 +13,18 @@ from cwtracks.campaign import prepared, sources, store
 from cwtracks.campaign.band import Band
 from cwtracks.campaign.campaign import MAX_BAND_BYTES, Campaign
 from cwtracks.campaign.stages.prepare import load
+from cwtracks.campaign.template_tables import parameters
 from cwtracks.data.median import WING
 from cwtracks.data.spectrogram import Spectrogram, normalise
-from cwtracks.data.tables import column_floats, read_table
 from cwtracks.engine.statistic import Statistic
 from cwtracks.errors import InputError
 from cwtracks.models import Model, Templates
 from cwtracks.models.base import take
 from cwtracks.models.probes import spread
 
-OPTIONAL = ("f1", "f2", "asini", "ecc")  # columns that a model may lack, and that then must be zero
 ROWS_AT_ONCE = 1024
 
 Track = Callable[[Sequence[Any]], Iterable[Any]]
-
-
-def read_templates(path: Path, model: Model) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """A CSV file's cells as text, and its template columns as numbers."""
-    cells = read_table(path)
-    names = [name for name in cells if name in (*model.columns, *OPTIONAL)]
-    numbers = {name: column_floats(cells, name, dates=name == "tasc") for name in names}
-    return cells, pd.DataFrame(numbers, cells.index)
-
-
-def parameters(model: Model, table: pd.DataFrame, source: str) -> Templates:
-    """The model's parameters from the columns of a table of numbers."""
-    missing = [name for name in model.columns if name not in table]
-    if missing:
-        raise InputError(f"{source} lacks the column {missing[0]}. The model needs {', '.join(model.columns)}.")
-    for name in OPTIONAL:
-        if name in table and name not in model.columns and table[name].to_numpy(float).any():
-            raise InputError(
-                f"{source} has values of {name}, which this model lacks. Give model.{name} a range, or drop the column."
-            )
-    columns = {name: table[name].to_numpy(float) for name in model.columns}
-    rules = {
-        "f0": (lambda x: x > 0, "above 0 Hz"),
-        "alpha": (lambda x: np.abs(x) <= 4 * np.pi, "in radians"),
-        "delta": (lambda x: np.abs(x) <= np.pi / 2 + 1e-4, "in radians, within ±π/2"),
-        "asini": (lambda x: x >= 0, "in light-seconds, from 0 up"),
-        "period": (lambda x: x >= 60, "in seconds"),
-    }
-    for name, values in columns.items():
-        allowed, wording = rules.get(name, (np.isfinite, "as a finite number"))
-        bad = np.flatnonzero(~(np.isfinite(values) & allowed(values)))
-        if len(bad):
-            raise InputError(f"{source}, row {bad[0] + 1}: {name} is {values[bad[0]]:g}. Give it {wording}.")
-    return model.from_columns(columns)
 
 
 def spectrogram_of(campaign: Campaign, band: Band, bins: tuple[int, int] | None = None) -> Spectrogram:

@@ -1,23 +1,64 @@
 """YAML as users write it, within bounds."""
 
+import re
+import unicodedata
+from collections.abc import Callable
+from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import yaml
 
-from cwtracks.data.text import read_text
+from cwtracks.data.text import TYPOGRAPHY, read_text
 from cwtracks.errors import InputError
 
 MAX_BYTES = 2**20
 MAX_VALUES = 200_000  # once aliases are expanded
+MAX_LOOKALIKES = 20  # lines that are tried as the cause of an error
+LOOKALIKE = re.compile(f"[{''.join(map(chr, TYPOGRAPHY))}].*")
+
+T = TypeVar("T")
 
 
-def read_yaml(path: Path) -> Any:
+def load_yaml(path: Path, build: Callable[[Any], T]) -> T:
+    """What `build` makes of the file's values. Its errors gain the file's name."""
     if path.is_file() and path.stat().st_size > MAX_BYTES:
         raise InputError(f"{path} is larger than 1 MB, which no config is. Name long lists of SFTs with `list:FILE`.")
+    text = read_text(path)
+    try:
+        return _build(text, path, build)
+    except InputError as error:
+        raise _blame_lookalike(text, path, build, error) or error from None
+
+
+def _build(text: str, path: Path, build: Callable[[Any], T]) -> T:
+    values = _parse(text, path)
+    try:
+        return build(values)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _blame_lookalike(text: str, path: Path, build: Callable[[Any], Any], error: InputError) -> InputError | None:
+    """Text pasted from a page may hold characters that only look plain. Name the first that changes the outcome."""
+    for found in islice(LOOKALIKE.finditer(text), MAX_LOOKALIKES):
+        try:
+            _build(text[: found.end()].translate(TYPOGRAPHY) + text[found.end() :], path, build)
+        except InputError as other:
+            if str(other) == str(error):
+                continue
+        line, name = text.count("\n", 0, found.start()) + 1, unicodedata.name(found[0][0]).lower()
+        return InputError(
+            f"{path}, line {line}: has a {name} (U+{ord(found[0][0]):04X}), which YAML takes for a letter. "
+            "Retype the line."
+        )
+    return None
+
+
+def _parse(text: str, path: Path) -> Any:
     loader = None
     try:
-        loader = yaml.SafeLoader(read_text(path))
+        loader = yaml.SafeLoader(text)
         root = loader.get_single_node()
         if root is None:
             raise InputError(f"{path} is empty. `cwtracks init` writes a config to start from.")

@@ -2,12 +2,17 @@
 
 import glob
 import os
+import re
 from collections.abc import Iterable
 from pathlib import Path
-from urllib.parse import unquote, urlsplit
+from urllib.parse import unquote
 
-from cwtracks.data.text import read_text
+from cwtracks.data.text import read_text, report_skipped
 from cwtracks.errors import InputError
+
+# A row of a LAL cache file: observatory, description, GPS start, duration and URL.
+CACHE_ROW = re.compile(r"\S+\s+\S+\s+(?:[\d.]+|-)\s+(?:[\d.]+|-)\s+(.+)")
+FILE_URL = re.compile(r"file:(?://[^/]*)?(.*)")
 
 
 class NoFilesError(InputError):
@@ -35,7 +40,8 @@ def _parts(pattern: str) -> list[str]:
 
 
 def _local(name: str) -> str:
-    path = unquote(urlsplit(name).path) if name.startswith("file:") else name
+    # A URL parser would end the path at a # or ? that its writer did not escape.
+    path = unquote(url[1]) if (url := FILE_URL.fullmatch(name)) else name
     return os.path.expanduser(path)  # noqa: PTH111
 
 
@@ -54,17 +60,34 @@ def _matches(pattern: str) -> list[str]:
 def _listed(listing: Path) -> list[str]:
     if not listing.exists():
         return []
-    names, absent = [], []
+    names, absent, skipped = [], [], {}
     for number, line in enumerate(read_text(listing).split("\n"), 1):
         entry = line.strip().strip('"')
-        if entry and entry[0] not in "#%":
-            names.append(_local(entry))
-            if not Path(names[-1]).is_file():
-                absent.append(f"{listing}, line {number}: there is no file {entry!r}")
+        if not entry:
+            continue
+        if not _is_file(entry):
+            if entry[0] in "#%":
+                if _is_file(_listed_name(entry.lstrip("#% \t"))):
+                    skipped[number] = entry
+                continue
+            entry = _listed_name(entry)
+            if not _is_file(entry):
+                absent.append(f"{listing}, line {number}: there is no file {entry[:300]!r}")
+        names.append(_local(entry))
+    report_skipped(listing, skipped, "a comment")
     if absent:
         error = NoFilesError if len(absent) == len(names) else InputError
         raise error(f"{absent[0]}. Correct the list; relative paths start from {Path.cwd()}.")
     return names
+
+
+def _listed_name(entry: str) -> str:
+    return row[1] if (row := CACHE_ROW.fullmatch(entry)) else entry
+
+
+def _is_file(name: str) -> bool:
+    # Unlike Path.is_file, this takes a comment that is too long to be a name.
+    return os.path.isfile(_local(name))  # noqa: PTH113
 
 
 def stamp(path: Path) -> str:

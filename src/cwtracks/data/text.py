@@ -1,15 +1,18 @@
-"""The one place where text files are decoded, and where their cells become numbers."""
+"""The one place where text files are decoded, and where what is skipped in them is reported."""
 
 import codecs
-import math
+import logging
 import re
-from collections.abc import Iterable
+from collections.abc import Mapping
+from functools import cache
 from pathlib import Path
 
-from cwtracks.data.gps import to_gps
 from cwtracks.errors import InputError
 
+log = logging.getLogger(__name__)
+
 MAX_BYTES = 64 * 2**20
+MAX_SPANS = 30  # of line numbers in one report
 # The UTF-32 marks come first because they begin like those of UTF-16.
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -19,18 +22,12 @@ MARKS = {
 }
 TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\u200b": None, "\ufeff": None})
 
-# Spreadsheets write a failed cell as #N/A or #DIV/0!, which must not pass for a comment.
-COMMENT = re.compile(r"%|#(?!N/A|(?:DIV/0|NULL|NUM|REF|VALUE)!|NAME\?)|/\*")
-DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
-ONE_GROUP = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([,.' ’])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?")
-
 
 def read_text(path: str | Path, max_bytes: int = MAX_BYTES, *, any_code_page: bool = False) -> str:
     """The file's text, with plain newlines.
 
-    Bytes that are no Unicode are refused, since their meaning cannot be known, unless `any_code_page`
-    says that only the file's ASCII matters.
+    Bytes that are no Unicode are refused, since their meaning cannot be known. With `any_code_page` they are
+    kept as surrogates, for files in which little but ASCII matters.
     """
     try:
         with Path(path).expanduser().open("rb") as file:
@@ -41,12 +38,12 @@ def read_text(path: str | Path, max_bytes: int = MAX_BYTES, *, any_code_page: bo
         raise InputError(f"{path}: is over the limit of {max_bytes / 2**20:g} MiB. Check the path, or split the file.")
     encoding = _encoding(raw)
     try:
-        text = raw.decode(encoding, "replace" if any_code_page and encoding == "utf-8" else "strict")
+        text = raw.decode(encoding, "surrogateescape" if any_code_page and encoding == "utf-8" else "strict")
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(
             f"{path}, line {line}: the byte {raw[error.start]:#04x} is not {encoding.upper()} text. "
-            "Save the file as UTF-8."
+            "Save the file as UTF-8, not in a legacy code page such as Windows-1252."
         ) from None
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
@@ -66,30 +63,23 @@ def _encoding(raw: bytes) -> str:
     return "utf-8"
 
 
-def has_decimal_commas(cells: Iterable[str]) -> bool:
-    """Whether some cell has a comma that can only be a decimal one."""
-    return any("," in cell and DECIMAL_COMMA.fullmatch(cell) and not ONE_GROUP.fullmatch(cell) for cell in cells)
+@cache
+def report(message: str) -> None:
+    """Warn once, although a file may be read for each detector and each band."""
+    log.warning("%s", message)
 
 
-def to_number(cell: str, decimal_commas: bool = False, dates: bool = False) -> float:
-    """A finite number. The caller adds the place to the message of the error."""
-    if ONE_GROUP.fullmatch(cell):
-        if ("," in cell) != decimal_commas:
-            whole = re.sub("[.,]", "", cell)
-            raise InputError(
-                f"{cell!r} could be {cell.replace(',', '.')} or {whole}. "
-                "Write all numbers with a decimal point and no thousands separator."
-            )
-        plain = cell.replace(",", ".")
-    elif grouped := GROUPED.fullmatch(cell):
-        plain = cell.replace(grouped[1], "").replace(",", ".")
-    else:
-        plain = cell.replace(",", ".") if DECIMAL_COMMA.fullmatch(cell) else cell
-    try:
-        value = float(plain)
-    except ValueError:
-        value = to_gps(cell) if dates and cell else math.nan
-    if not math.isfinite(value):
-        shown = repr(cell[:60]) if cell else "an empty cell"
-        raise InputError(f"{shown} is not a finite number. Correct or remove the row.")
-    return value
+def report_skipped(path: str | Path, skipped: Mapping[int, str], what: str) -> None:
+    """`skipped` holds the text that was not read, by line number."""
+    if not skipped:
+        return
+    spans: list[list[int]] = []
+    for number in sorted(skipped):
+        if spans and spans[-1][1] == number - 1:
+            spans[-1][1] = number
+        else:
+            spans.append([number, number])
+    places = ", ".join(str(first) if first == last else f"{first}-{last}" for first, last in spans[:MAX_SPANS])
+    places += f" and others, {len(skipped):,} in all" if spans[MAX_SPANS:] else ""
+    lines, more = ("lines", " …") if len(skipped) > 1 else ("line", "")
+    report(f"{path}, {lines} {places}: skipped as {what}: {skipped[min(skipped)].strip()[:60]!r}{more}")
