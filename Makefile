@@ -14,8 +14,8 @@ $(VENV)/.installed: pyproject.toml envs/cpu.txt
 	touch $@
 
 # Snakemake imports every plugin on the path whenever it starts, so tests take those they need from a folder apart.
-$(VENV)/.dev: $(VENV)/.installed envs/dev.txt envs/plugins.txt
-	$(PIP) -r envs/dev.txt
+$(VENV)/.dev: $(VENV)/.installed envs/dev.txt envs/peers.txt envs/plugins.txt
+	$(PIP) -c envs/cpu.txt -r envs/dev.txt -r envs/peers.txt
 	rm -rf $(VENV)/plugins
 	$(PIP) --no-deps --target $(VENV)/plugins -r envs/plugins.txt
 	touch $@
@@ -38,6 +38,7 @@ bench: install
 	$(BIN)/python benchmarks/engines.py
 	$(BIN)/python benchmarks/sensitivity_speed.py
 
+# envs/peers.txt is pinned by hand: it holds the programs that the tests try the export on, and cwtracks needs none.
 pins: $(VENV)/.dev
 	PYTHONPATH=$(VENV)/plugins $(BIN)/python envs/freeze.py
 

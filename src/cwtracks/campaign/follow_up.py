@@ -1,9 +1,7 @@
-"""From candidates to parameter ranges, in the names that PyFstat and LALSuite use."""
+"""From candidates to their peaks, and to the parameter ranges for a follow-up."""
 
 import json
-import math
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,26 +9,13 @@ import pandas as pd
 from cwtracks.atomic import atomic_path, write_text
 from cwtracks.bank.draws import band_key
 from cwtracks.campaign.campaign import Campaign
+from cwtracks.campaign.export import export, periapsis_times
 from cwtracks.campaign.results import Results
 from cwtracks.campaign.templates import Track, parameters, spectrogram_of
 from cwtracks.engine.peak import Peak, find_peaks
 from cwtracks.engine.statistic import Statistic
 from cwtracks.errors import InputError
-from cwtracks.models import Model
-from cwtracks.models.base import TWO_PI, take
-
-NAMES = {  # in PyFstat, and in lalpulsar_ComputeFstatistic_v2
-    "f0": ("F0", "Freq"),
-    "f1": ("F1", "f1dot"),
-    "f2": ("F2", "f2dot"),
-    "alpha": ("Alpha", "Alpha"),
-    "delta": ("Delta", "Delta"),
-    "asini": ("asini", "orbitasini"),
-    "period": ("period", "orbitPeriod"),
-    "tp": ("tp", "orbitTp"),
-    "ecc": ("ecc", "orbitEcc"),
-    "argp": ("argp", "orbitArgp"),
-}
+from cwtracks.models.base import take
 
 
 def refine(campaign: Campaign, candidates: pd.DataFrame, track: Track = iter) -> pd.DataFrame:
@@ -55,23 +40,6 @@ def refine(campaign: Campaign, candidates: pd.DataFrame, track: Track = iter) ->
     return pd.DataFrame(rows).sort_values("z", ascending=False, kind="stable", ignore_index=True)
 
 
-def export(model: Model, row: dict[str, Any]) -> dict[str, Any]:
-    """One row of `refine` as a PyFstat prior and as options of lalpulsar_ComputeFstatistic_v2."""
-    ranges = {name: (row[f"{name}_low"], row[f"{name}_high"]) for name in NAMES if f"{name}_low" in row}
-    fixed = ("f1", "f2", "ecc", "argp") if "asini" in ranges else ("f1", "f2")
-    prior: dict[str, Any] = {}
-    options = {"refTime": model.reference_time}
-    for name, (low, high) in {**dict.fromkeys(fixed, (0.0, 0.0)), **ranges}.items():
-        pyfstat, lalsuite = NAMES[name]
-        prior[pyfstat] = {"type": "unif", "lower": low, "upper": high} if high > low else low
-        options |= {lalsuite: low, f"{lalsuite}Band": high - low}
-    return {
-        **{name: row[name] for name in ("band", "box", "z")},
-        "pyfstat": {"tref": model.reference_time, "binary": "asini" in ranges, "theta_prior": prior},
-        "lalsuite": options,
-    }
-
-
 def write_follow_up(campaign: Campaign, top: int | None, track: Track) -> tuple[Path, Path]:
     """Refine the selected candidates, and the rejected ones that look like a signal."""
     candidates = Results.collect(campaign, partial=True).candidates
@@ -90,9 +58,11 @@ def _describe(statistic: Statistic, peak: Peak) -> dict[str, float]:
     row = {name: value[0] for name, value in model.to_columns(peak.p).items()}
     row |= {"power": scores.power[0], "number_count": scores.number_count[0], "z": scores.z[0]}
     cloud = model.to_columns(peak.cloud)
-    cloud["alpha"] = row["alpha"] + (cloud["alpha"] - row["alpha"] + math.pi) % TWO_PI - math.pi
-    if "tasc" in cloud:
-        cloud["tp"] = cloud["tasc"] + cloud.get("argp", 0.0) * cloud["period"] / TWO_PI
-    for name, values in cloud.items():
-        row |= {f"{name}_low": values.min(), f"{name}_high": values.max()}
+    # The column wraps at 2π, and a range must not.
+    cloud["alpha"] = row["alpha"] + (peak.cloud["alpha"] - peak.p["alpha"])
+    ranges = {name: (values.min(), values.max()) for name, values in cloud.items()}
+    if {"tasc", "period"} <= set(ranges):
+        ranges["tp"] = periapsis_times(ranges["tasc"], ranges.get("argp", (0.0, 0.0)), ranges["period"])
+    for name, (low, high) in ranges.items():
+        row |= {f"{name}_low": low, f"{name}_high": high}
     return {name: float(value) for name, value in row.items()}

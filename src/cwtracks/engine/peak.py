@@ -16,6 +16,8 @@ ROUNDS = tuple(Round(4, 64, radius) for radius in (0.4, 0.3, 0.2, 0.2, 0.1, 0.05
 IMAGE_MARGIN = 2.0  # z by which the image in the ecliptic may fall short and still be a peak to follow
 WALKS, WALKERS = 12, 24
 BEYOND_BAND = 8  # bins
+AT_EDGE = 1e-8  # of an axis; `scatter` stops just short of the ends
+NEARLY_A_CIRCLE = 0.9 * TWO_PI
 STREAM = 3  # of random numbers
 
 
@@ -71,7 +73,6 @@ def _cloud(statistic: Statistic, region: Region, peak: Templates, radius: float,
     region = Region(region.model, (region.band[0] - margin, region.band[1] + margin))
     axes, cloud = len(region.axes), peak
     for walk in range(WALKS):
-        ends = [pick(values) for values in cloud.values() for pick in (np.argmin, np.argmax)]
         draws = uniform(
             *address,
             2 + walk,
@@ -81,11 +82,35 @@ def _cloud(statistic: Statistic, region: Region, peak: Templates, radius: float,
         )
         step = radius * (1, 0.5, 0.25)[walk % 3]
         trial = scatter(
-            region, statistic.probes, take(cloud, ends), np.zeros((1, axes)), np.ones((1, axes)), step, draws
+            region, statistic.probes, _furthest(cloud), np.zeros((1, axes)), np.ones((1, axes)), step, draws
         )
         for axis in region.axes:
             if axis.angle:
-                trial[axis.name] = peak[axis.name] + (trial[axis.name] - peak[axis.name] + np.pi) % TWO_PI - np.pi
+                # By whole turns, so that a fixed angle keeps every digit.
+                trial[axis.name] = trial[axis.name] - TWO_PI * np.round((trial[axis.name] - peak[axis.name]) / TWO_PI)
         close = (statistic.probes.residuals(region.model, trial, peak) ** 2).mean(axis=1) < radius**2
         cloud = {name: np.concatenate([values, trial[name][close]]) for name, values in cloud.items()}
+    return _completed(region, cloud, peak)
+
+
+def _furthest(cloud: Templates) -> Templates:
+    return take(cloud, [pick(values) for values in cloud.values() for pick in (np.argmin, np.argmax)])
+
+
+def _completed(region: Region, cloud: Templates, peak: Templates) -> Templates:
+    """A walk only comes close to a pole, to zero eccentricity or to closing a circle, where a source may well lie."""
+    for k, axis in enumerate(region.axes):
+        values = cloud[axis.name]
+        if not region.wraps(k):
+            u = region.to_unit(cloud)[:, k]
+            edge = np.where(u < 0.5, *axis.bounds)
+            if axis.angle:
+                edge = edge + TWO_PI * np.round((values - edge) / TWO_PI)
+            cloud = cloud | {axis.name: np.where(np.minimum(u, 1 - u) < AT_EDGE, edge, values)}
+        elif np.ptp(values) > NEARLY_A_CIRCLE:
+            # For the furthest on every axis, since the time of a node depends on the period too.
+            ends = _furthest(cloud)
+            for angle in (peak[axis.name] - np.pi, peak[axis.name] + np.pi):
+                added = ends | {axis.name: np.full_like(ends["f0"], angle[0])}
+                cloud = {name: np.concatenate([cloud[name], added[name]]) for name in cloud}
     return cloud

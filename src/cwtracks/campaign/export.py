@@ -1,0 +1,105 @@
+"""Parameter ranges in the names, and within the limits, of PyFstat and lalpulsar_ComputeFstatistic_v2."""
+
+import math
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from cwtracks.models import Model, Range
+from cwtracks.models.base import TWO_PI
+
+NAMES = {  # in PyFstat, and in lalpulsar_ComputeFstatistic_v2
+    "f0": ("F0", "Freq"),
+    "f1": ("F1", "f1dot"),
+    "f2": ("F2", "f2dot"),
+    "alpha": ("Alpha", "Alpha"),
+    "delta": ("Delta", "Delta"),
+    "asini": ("asini", "orbitasini"),
+    "period": ("period", "orbitPeriod"),
+    "tp": ("tp", "orbitTp"),
+    "ecc": ("ecc", "orbitEcc"),
+    "argp": ("argp", "orbitArgp"),
+}
+ORBIT = ("asini", "period", "tp", "tasc", "ecc", "argp")
+ROUNDING = 1e-12  # radians
+SKY_SLIVER = 1e-8  # radians; a year of data at 1 kHz resolves some 1e-7
+MOST_SLICES = 100
+
+
+def export(model: Model, row: dict[str, Any]) -> dict[str, Any]:
+    """One row of `refine` as a PyFstat prior and as options of lalpulsar_ComputeFstatistic_v2."""
+    found = {name: (row[f"{name}_low"], row[f"{name}_high"]) for name in (*NAMES, "tasc") if f"{name}_low" in row}
+    binary = found.get("asini", (0, 0))[1] > 0
+    if not binary:  # LALSuite refuses the period of an orbit without a size
+        found = {name: ends for name, ends in found.items() if name not in ORBIT}
+    ranges = dict.fromkeys(("f1", "f2", "ecc", "argp") if binary else ("f1", "f2"), (0.0, 0.0))
+    ranges |= {name: ends for name, ends in found.items() if name in NAMES}
+    ranges["alpha"], ranges["delta"] = _sky(found["alpha"], found["delta"])
+    if "argp" in found:
+        # ComputeFstatistic_v2 wants the start in [0, 2π). A whole turn of argp leaves the orbit, and so tp, as it is.
+        ranges["argp"] = _first_turn(found["argp"])
+    entry = {
+        **{name: row[name] for name in ("band", "box", "z")},
+        "pyfstat": {"tref": model.reference_time, "binary": binary, "theta_prior": _priors(ranges)},
+        "lalsuite": {"refTime": model.reference_time, **_options(ranges)},
+    }
+    if {"tasc", "argp", "period"} <= set(found):
+        slices = _slices(found["tasc"], found["argp"], found["period"])
+        entry["tasc"] = _prior(found["tasc"])
+        entry["slices"] = [{"theta_prior": _priors(part), "lalsuite": _options(part)} for part in slices]
+    return entry
+
+
+def periapsis_times(tasc: Range, argp: Range, period: Range) -> Range:
+    """The range of tp = tasc + argp × period / 2π."""
+    delays = np.outer(argp, period) / TWO_PI
+    return tasc[0] + float(delays.min()), tasc[1] + float(delays.max())
+
+
+def _slices(tasc: Range, argp: Range, period: Range) -> list[dict[str, Range]]:
+    """Steps of argp that widen tp by no more than tasc is wide. Both programs take only tp, and only boxes."""
+    step = max(TWO_PI * (tasc[1] - tasc[0]) / period[1], TWO_PI / MOST_SLICES)
+    turn = TWO_PI * math.floor(argp[1] / TWO_PI)
+    # None crosses a turn, because PyFstat's `generate_loudest` hands its best argp to ComputeFstatistic_v2.
+    arcs = [(argp[0], turn), (turn, argp[1])] if argp[0] + ROUNDING < turn < argp[1] - ROUNDING else [argp]
+    slices = []
+    for low, high in arcs:
+        for ends in pairwise(np.linspace(low, high, 1 + max(1, math.ceil((high - low) / step))).tolist()):
+            start, end = _first_turn(ends)
+            slices.append({"argp": (start, min(end, TWO_PI)), "tp": periapsis_times(tasc, ends, period)})
+    return slices
+
+
+def _first_turn(angles: Range) -> Range:
+    """The same arc, starting in [0, 2π)."""
+    if angles[1] - angles[0] > TWO_PI - ROUNDING:
+        return 0.0, TWO_PI
+    shift = TWO_PI * math.floor((angles[0] + ROUNDING) / TWO_PI)
+    return max(angles[0] - shift, 0.0), max(angles[1] - shift, 0.0)
+
+
+def _sky(alpha: Range, delta: Range) -> tuple[Range, Range]:
+    alpha = _first_turn(alpha)
+    # LALSuite lays out a point or an area of sky, but no line.
+    if alpha[0] == alpha[1] and delta[0] < delta[1]:
+        alpha = alpha[0], alpha[0] + SKY_SLIVER
+    elif delta[0] == delta[1] and alpha[0] < alpha[1]:
+        delta = (delta[0] - SKY_SLIVER, delta[0]) if delta[0] > 0 else (delta[0], delta[0] + SKY_SLIVER)
+    # Its barycentring, which PyFstat calls directly, takes alpha between -2π and 2π.
+    return (alpha[0] - TWO_PI, alpha[1] - TWO_PI) if alpha[1] > TWO_PI else alpha, delta
+
+
+def _prior(ends: Range) -> dict[str, Any] | float:
+    return {"type": "unif", "lower": ends[0], "upper": ends[1]} if ends[1] > ends[0] else ends[0]
+
+
+def _priors(ranges: dict[str, Range]) -> dict[str, Any]:
+    return {NAMES[name][0]: _prior(ends) for name, ends in ranges.items()}
+
+
+def _options(ranges: dict[str, Range]) -> dict[str, float]:
+    options = {}
+    for name, (low, high) in ranges.items():
+        options |= {NAMES[name][1]: low, f"{NAMES[name][1]}Band": high - low}
+    return options
