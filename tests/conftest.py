@@ -1,7 +1,4 @@
 import os
-from pathlib import Path
-
-import pytest
 
 # Strict promotion turns a silent float64 or a silent broadcast in a kernel into an error.
 os.environ.setdefault("JAX_NUMPY_RANK_PROMOTION", "raise")
@@ -10,14 +7,7 @@ os.environ.setdefault("JAX_NUMPY_DTYPE_PROMOTION", "strict")
 for name in ("NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(name, "1")
 
-SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
-
-
-@pytest.fixture(scope="session")
-def shared_data():
-    if not SHARED.is_dir():
-        pytest.skip("the outside data in ../shared/data is absent")
-    return SHARED
+pytest_plugins = ["real_data"]
 
 
 def pytest_collection_modifyitems(items):
