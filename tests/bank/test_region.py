@@ -23,8 +23,19 @@ def boxes_of(region, **settings):
 
 
 @pytest.mark.parametrize(("band", "count"), [((110.5, 110.625), 8.93e10), ((100, 300), 5.25e15)])
-def test_template_counts_are_the_published_ones(band, count):
-    assert Region(PAPER, band).volume == pytest.approx(count, rel=2e-3)
+def test_template_counts_are_the_papers_integral(band, count):
+    """The paper prints no count. It gives the integral of k f0⁵ asini² Ω³, which is worked out here."""
+    k, omega = RUN.tsft**6 * RUN.duration * 1e-4**2, 2 * math.pi / (86400 * np.array([15, 7]))
+    factors = (
+        np.diff(np.array(band, float) ** 6) / 6,
+        4 * math.pi,
+        (15**3 - 5**3) / 3,
+        np.diff(omega**4) / 4,
+        2 * math.pi,
+    )
+    integral = float(k * math.prod(factors)[0])
+    assert Region(PAPER, band).volume == pytest.approx(integral, rel=1e-9)
+    assert integral == pytest.approx(count, rel=2e-3)
 
 
 def test_isolated_count_has_its_closed_form():

@@ -32,7 +32,7 @@ def test_the_papers_bands_are_planned_without_data(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_the_whole_range_has_the_papers_size():
+def test_the_whole_range_has_the_size_that_the_papers_density_gives():
     plan = cwtracks.plan(CONFIGS / "o3a-100-300.yaml")
     assert len(plan["bands"]) == 1600
     assert plan["volume"] == pytest.approx(5.25e15, rel=2e-3) and plan["boxes"] == pytest.approx(2e8, rel=0.1)

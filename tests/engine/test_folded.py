@@ -3,6 +3,8 @@ import pytest
 from scenes import DAY, PAPER_MODEL, START, Scene, config_of, simulated, stretches
 
 import cwtracks
+from cwtracks.campaign.campaign import Campaign
+from cwtracks.campaign.config import parse_config
 from cwtracks.engine import fold_kernels
 from cwtracks.engine.shortlist import Shortlist
 from cwtracks.models.base import take
@@ -67,6 +69,21 @@ def test_auto_takes_the_cheapest_valid_engine_and_says_why(tmp_path):
     assert isolated["engine"] == "sliding" and "folded is not valid" in isolated["reason"]
     assert plan_of(tmp_path, {**PAPER_MODEL, "ecc": 0, "f1": 0}) == binary
     assert plan_of(tmp_path, {"name": "isolated"}, width=0.002)["engine"] == "direct"
+
+
+def test_the_limits_of_the_grid_hold_at_the_oversampling_asked_for(tmp_path):
+    data = {"simulate": {"start": START, "end": START + 28 * DAY, "sqrt_sn": 1e-23}}
+    model = {"name": "binary", "asini": [115, 120], "period_days": 28, "alpha": 2.2, "delta": -0.4}
+
+    def band(engine, oversampling):
+        config = config_of(tmp_path, data, model, 850, search={"engine": engine, "oversampling": oversampling})
+        return Campaign.of(parse_config(config)).bands["850.000"]
+
+    with pytest.raises(cwtracks.InputError, match=r"oversampling 1000 .* 5,120 orbital phases"):
+        band("folded", 1000).engine.start()
+    assert band("auto", 1000).engine.name == "sliding"
+    finest = band("folded", 300).engine
+    assert max(rung.n_phases for rung in finest.lattice.ladder(0, 0, 0)) == 2**fold_kernels.PHASE_BITS
 
 
 @pytest.mark.parametrize("extra", [{"ecc": [0, 0.05]}, {"f1": [-1e-10, 0]}, {"roemer_delay": True}])

@@ -156,6 +156,24 @@ def test_a_band_without_any_candidate_is_named(folder):
     assert "No box has a candidate at 101.000 Hz" in report.text
 
 
+def test_a_high_mismatch_is_named_with_the_setting_that_mends_it(folder, report):
+    def results_at(oversampling):
+        model = {"name": "isolated", "alpha": 2.0, "delta": 0.3, "f1": [-4e-7, 0], "f2": [0, 2e-12]}
+        search = {"engine": "direct", "oversampling": oversampling, "min_boxes": 1}
+        changes = {"output": str(folder / "thin"), "search": search, "model": model, "injections": {"per_depth": 0}}
+        campaign = campaign_of(folder, [QUIET], **changes)
+        run_stages(campaign)
+        return Results.collect(campaign)
+
+    thin = results_at(0.3)
+    needed, row = thin.bands["101.000"].oversampling_needed, thin.sensitivity.iloc[0]
+    text = Page(thin, folder / "thin.html").text
+    assert "The mismatch is high at 101.000 Hz" in text and f"search.oversampling from 0.3 to {needed:g}" in text
+    assert row["mismatch"] > 0.15 and row["note"] == f"high mismatch: raise search.oversampling to {needed:g}"
+    assert results_at(needed).sensitivity["mismatch"][0] < 0.1
+    assert "The mismatch is high" not in report.text
+
+
 @pytest.mark.parametrize(
     ("ratio", "error", "agrees", "astray"),
     [(1.04, 0.005, True, []), (0.92, 0.05, True, []), (0.92, 0.01, False, ["100.000"])],

@@ -10,6 +10,7 @@ import numpy as np
 from cwtracks.bank.region import Region
 from cwtracks.models.base import Templates
 
+PAPER_OVERSAMPLING = 3.44
 SKY_PATCH = (0.4, 0.2)  # the largest extent in alpha and sin(delta) that one set of weights serves
 BOX_BINS = 16  # narrow boxes confine a spectral line to few of them
 RUN_BINS = 128  # the most bins that share one track shape
@@ -18,7 +19,7 @@ SHAPE_ERROR = 0.04  # bins by which the shape at the end of a run may differ fro
 
 @dataclass(frozen=True)
 class BankSettings:
-    oversampling: float = 3.44
+    oversampling: float = PAPER_OVERSAMPLING
     templates_per_box: float = 1e8
     min_boxes: int = 10_000
     seed: int = 0

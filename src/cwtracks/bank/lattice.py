@@ -9,21 +9,26 @@ from functools import cached_property
 
 import numpy as np
 
-from cwtracks.bank.boxes import Boxes
+from cwtracks.bank.boxes import PAPER_OVERSAMPLING, Boxes
 from cwtracks.bank.draws import band_key, uniform
 from cwtracks.bank.region import Region
 from cwtracks.models.base import Templates, direction, take
 from cwtracks.models.probes import Probes
 
 STEP = 0.68  # bins rms between neighbouring points at the default oversampling
-PLAIN_OVERSAMPLING = 3.44
 DIMENSIONS = 6
 ASINI, OMEGA = 2, 3  # axes of a circular binary's region
 _PHASES = np.array(sorted(n << shift for n in (8, 10, 12) for shift in range(12)))  # few, and quick to transform
 
 
 def grid_step(oversampling: float) -> float:
-    return min(0.95, STEP * (PLAIN_OVERSAMPLING / oversampling) ** (1 / DIMENSIONS))
+    return min(0.95, STEP * (PAPER_OVERSAMPLING / oversampling) ** (1 / DIMENSIONS))
+
+
+def phase_count(amplitude: np.ndarray, step: float) -> np.ndarray:
+    """The number of orbital phases for a track that swings by `amplitude` bins."""
+    needed = 2 * math.pi * amplitude * max(1 / (math.sqrt(2) * step), 0.9)
+    return np.asarray(_PHASES[np.minimum(np.searchsorted(_PHASES, 0.95 * needed), len(_PHASES) - 1)])
 
 
 def sky_metric(region: Region) -> np.ndarray:
@@ -133,9 +138,7 @@ class Lattice:
         highs = np.clip((amplitudes + half + tiny) / (scale * a_low + tiny), o_low, o_high)
         lengths = (highs - lows) * amplitudes * region.model.run.duration / math.sqrt(24)
         counts = np.maximum(1, np.rint(lengths / self.step + 0.2)).astype(np.int64)
-        needed = 2 * math.pi * amplitudes * max(1 / spacing, 0.9)
-        n_phases = _PHASES[np.minimum(np.searchsorted(_PHASES, 0.95 * needed), len(_PHASES) - 1)]
-        return amplitudes, lows, highs, counts, n_phases
+        return amplitudes, lows, highs, counts, phase_count(amplitudes, self.step)
 
 
 def _ladder(low: float, high: float, count: int, dither: float) -> np.ndarray:

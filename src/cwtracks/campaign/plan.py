@@ -2,19 +2,28 @@
 
 from typing import Any
 
+import numpy as np
+
 from cwtracks.campaign.band import Band
 from cwtracks.campaign.campaign import Campaign
 from cwtracks.campaign.costs import STAGES, disk_bytes, stage_cost
+from cwtracks.campaign.data_types import for_detector
+from cwtracks.campaign.simulation import noise_curves
+from cwtracks.data.asd import ASD
 from cwtracks.data.sfts import Window
-from cwtracks.sensitivity.forecast import forecast_depth
+from cwtracks.sensitivity.forecast import HIGH_MISMATCH, forecast, mending_oversampling
 
 SUMMED = ("volume", "templates", "boxes", "jobs", "all_jobs", "search_hours", "device_hours", "disk_gb")
 
 
 def make_plan(campaign: Campaign) -> dict[str, Any]:
-    """`jobs` counts search jobs and `all_jobs` those of every stage; `memory_gb` is that of the largest job."""
+    """`jobs` counts search jobs and `all_jobs` those of every stage; `memory_gb` is that of the largest job.
+
+    `mismatch` and `depth` are means over the bands. `h0` is the lowest of any band, or None if the noise is unknown.
+    """
     campaign.check()
-    bands, survey = [_band_plan(band) for band in campaign.bands.values()], campaign.survey
+    survey, curves = campaign.survey, _stated_noise(campaign)
+    bands = [_band_plan(band) | _band_forecast(band, curves) for band in campaign.bands.values()]
     total = {key: sum(band[key] for band in bands) for key in SUMMED}
     total["all_jobs"] += len(campaign.strain_chunks) * len(campaign.strain_ranges) + 2
     for low, high in campaign.strain_ranges:
@@ -30,7 +39,8 @@ def make_plan(campaign: Campaign) -> dict[str, Any]:
         "device": campaign.rates.device,
         **total,
         "memory_gb": max(band["memory_gb"] for band in bands),
-        "depth": sum(band["depth"] for band in bands) / len(bands),
+        **{key: sum(band[key] for band in bands) / len(bands) for key in ("mismatch", "depth")},
+        "h0": min(band["h0"] for band in bands) if curves else None,
         "bands": bands,
     }
 
@@ -38,7 +48,7 @@ def make_plan(campaign: Campaign) -> dict[str, Any]:
 def _band_plan(band: Band) -> dict[str, Any]:
     costs = {stage: stage_cost(band, stage) for stage in STAGES}
     hours = {stage: cost.jobs * cost.seconds / 3600 for stage, cost in costs.items()}
-    boxes, survey = band.engine.boxes, band.survey
+    boxes = band.engine.boxes
     return {
         "band": band.region.band[0],
         "width": band.config.bands.width,
@@ -46,6 +56,7 @@ def _band_plan(band: Band) -> dict[str, Any]:
         "reason": band.choice.reason,
         "n_sfts": band.n_sfts,
         "volume": band.region.volume,
+        "oversampling": boxes.settings.oversampling,
         "templates": round(boxes.templates),
         "boxes": boxes.count,
         "boxes_per_job": band.boxes_per_job,
@@ -55,5 +66,30 @@ def _band_plan(band: Band) -> dict[str, Any]:
         "device_hours": sum(hours.values()),
         "memory_gb": max(cost.memory_bytes for cost in costs.values() if cost.jobs) / 1e9,
         "disk_gb": disk_bytes(band) / 1e9,
-        "depth": forecast_depth(band.n_sfts, survey.tsft, Window(survey.window_beta), survey.overlap, boxes.templates),
     }
+
+
+def _band_forecast(band: Band, curves: dict[str, ASD]) -> dict[str, Any]:
+    survey, counts = band.survey, list(band.survey.n_sfts.values())
+    levels = np.array([curves[name](np.mean(band.region.band)) if curves else 1.0 for name in survey.n_sfts], float)
+    sqrt_sn = float(np.average(levels**-2, weights=counts) ** -0.5)
+    # With noise weights, an SFT counts as the square of its weight.
+    n_sfts = float((sqrt_sn / levels) ** 4 @ counts)
+    expected = forecast(band.engine, n_sfts, Window(survey.window_beta), survey.overlap)
+    thin = expected.mismatch > HIGH_MISMATCH
+    return {
+        "mismatch": expected.mismatch,
+        "oversampling_needed": mending_oversampling(band.engine, expected.mismatch) if thin else None,
+        "depth": expected.depth,
+        "h0": sqrt_sn / expected.depth if curves else None,
+    }
+
+
+def _stated_noise(campaign: Campaign) -> dict[str, ASD]:
+    """Each detector's noise, where the config says what it is."""
+    data = campaign.config.data
+    if data.simulate:
+        return noise_curves(data.simulate)
+    if data.expect and data.expect.sqrt_sn and set(campaign.survey.n_sfts) <= set(data.expect.detectors):
+        return {name: ASD.flat(for_detector(data.expect.sqrt_sn, name)) for name in campaign.survey.n_sfts}
+    return {}

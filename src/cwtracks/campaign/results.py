@@ -18,6 +18,7 @@ from cwtracks.engine.noise import GaussianNoise
 from cwtracks.errors import InputError
 from cwtracks.sensitivity.budget import economical, share_budget
 from cwtracks.sensitivity.estimate import Choice
+from cwtracks.sensitivity.forecast import HIGH_MISMATCH, USUAL_MISMATCH, mending_oversampling
 from cwtracks.sensitivity.injections import SigmoidFit, detected, fit_sigmoid
 from cwtracks.sensitivity.mismatch import Mismatch
 from cwtracks.sensitivity.selection import Ranking
@@ -70,6 +71,19 @@ class BandResult:
         return read_mismatch(self.layout.band_file(self.band.name, "mismatch"), self.band.digests["mismatch"])
 
     @cached_property
+    def mean_mismatch(self) -> tuple[float, float]:
+        """The mean of the trials, and its standard error."""
+        values = self.mismatch().mismatch
+        return float(values.mean()), float(values.std(ddof=1) / np.sqrt(len(values)))
+
+    @cached_property
+    def oversampling_needed(self) -> float | None:
+        """What would mend the mismatch, if that is high by more than the scatter of the trials explains."""
+        mean, error = self.mean_mismatch
+        high = mean > max(HIGH_MISMATCH, USUAL_MISMATCH + 2 * error)
+        return mending_oversampling(self.band.engine, mean) if high else None
+
+    @cached_property
     def injected(self) -> dict[int, Injected]:
         """By N_cand, for the reported choices. Empty where no injections were asked for."""
         band, tables = self.band, []
@@ -105,6 +119,8 @@ class BandResult:
 
     def sensitivity(self) -> list[dict[str, Any]]:
         sqrt_sn, cheapest, rows = float(self.attrs["sqrt_sn"]), economical(self.choices), []
+        mismatch, needed = self.mean_mismatch[0], self.oversampling_needed
+        thin = f"high mismatch: raise search.oversampling to {needed:g}" if needed else ""
         for choice in self.reported:
             fit = self.injected[choice.n_cand].fit if self.injected else SigmoidFit()
             row = {
@@ -124,7 +140,8 @@ class BandResult:
                 depth = self._choices[f"depth{name}"][self.choices.index(choice)]
                 row |= {f"depth{name}": depth, f"h0_{name}": sqrt_sn / depth}
             unfitted = "the injections do not bracket 95 %" if self.injected and np.isnan(fit.depth) else ""
-            rows.append({**row, "note": TOO_DISTURBED if np.isnan(choice.depth) else unfitted})
+            notes = (TOO_DISTURBED if np.isnan(choice.depth) else unfitted, thin)
+            rows.append({**row, "note": "; ".join(filter(None, notes)), "mismatch": mismatch})
         return rows
 
 

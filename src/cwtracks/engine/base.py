@@ -10,7 +10,8 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from cwtracks.bank.boxes import BankSettings, Boxes
+from cwtracks.bank.boxes import PAPER_OVERSAMPLING, BankSettings, Boxes
+from cwtracks.bank.coverage import Coverage
 from cwtracks.bank.reach import Reach
 from cwtracks.bank.region import Region
 from cwtracks.engine.shortlist import Shortlist
@@ -55,9 +56,14 @@ class Engine(ABC):
         self.region, self.reach, self.count_sigmas = region, reach, count_sigmas
 
     @staticmethod
-    def objection(region: Region, reach: Reach) -> str | None:
+    def objection(region: Region, reach: Reach, oversampling: float) -> str | None:
         """Why this engine cannot search the region, if it cannot."""
         return None
+
+    @staticmethod
+    def sufficient_oversampling(region: Region) -> float:
+        """What gives the region a mismatch like the paper's, and no less than the paper's own oversampling."""
+        return PAPER_OVERSAMPLING
 
     @abstractmethod
     def seconds(self, n_sfts: int, rates: Rates) -> float:
@@ -68,9 +74,13 @@ class Engine(ABC):
         """The time to inject one signal and search around it."""
 
     @property
+    @abstractmethod
     def trials(self) -> float:
-        """The number of independent templates whose loudest, in Gaussian noise, is as loud as this engine's."""
-        return self.boxes.templates
+        """A number of independent templates whose loudest, in Gaussian noise, is at least as loud as this engine's."""
+
+    def equivalent_templates(self, coverage: Coverage) -> float:
+        """The size of the random bank that has this engine's mismatch."""
+        return self.trials
 
     def workspace_bytes(self) -> float:
         """The memory needed beyond the spectrogram's."""

@@ -1,6 +1,6 @@
 """The engines by name, and the choice among them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from cwtracks.bank.boxes import BankSettings
 from cwtracks.bank.reach import Reach
@@ -20,21 +20,31 @@ class Choice:
 
 
 def choose_engine(
-    name: str, region: Region, reach: Reach, settings: BankSettings, count_sigmas: float | None, n_sfts: int
+    name: str,
+    region: Region,
+    reach: Reach,
+    settings: BankSettings,
+    count_sigmas: float | None,
+    n_sfts: int,
+    sufficient: bool = False,
 ) -> Choice:
-    """The named engine, or for `auto` the cheapest valid one.
+    """The named engine, or for `auto` the cheapest valid one. With `sufficient`, each sets its own oversampling.
 
     Costs are compared at fixed rates and not at this device's, because the choice decides the bank.
     """
-    objections = {key: engine.objection(region, reach) for key, engine in ENGINES.items()}
+    banks = {
+        key: replace(settings, oversampling=engine.sufficient_oversampling(region)) if sufficient else settings
+        for key, engine in ENGINES.items()
+    }
+    objections = {key: engine.objection(region, reach, banks[key].oversampling) for key, engine in ENGINES.items()}
     if name != "auto":
         if objections[name]:
             raise InputError(
                 f"search.engine: `{name}` cannot search the band at {region.band[0]:g} Hz, because "
                 f"{objections[name]}. Set search.engine: auto."
             )
-        return Choice(ENGINES[name](region, reach, settings, count_sigmas), "named in the config")
-    valid = [ENGINES[key](region, reach, settings, count_sigmas) for key, why in objections.items() if not why]
+        return Choice(ENGINES[name](region, reach, banks[name], count_sigmas), "named in the config")
+    valid = [ENGINES[key](region, reach, banks[key], count_sigmas) for key, why in objections.items() if not why]
     costs = {engine.name: engine.seconds(n_sfts, Rates()) for engine in valid}
     best = min(valid, key=lambda engine: costs[engine.name])
     others = [

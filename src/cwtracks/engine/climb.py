@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cwtracks.bank.coverage import track_metric
 from cwtracks.bank.draws import uniform
 from cwtracks.bank.region import Region
 from cwtracks.engine.noise import credible
@@ -22,19 +23,6 @@ class Round:
     seeds: int  # the loudest so far of each box
     trials: int  # new templates around each
     radius: float  # bins rms from the seed
-
-
-def track_metric(region: Region, probes: Probes, u: np.ndarray) -> np.ndarray:
-    """Mean square bins between tracks per squared step of the unit coordinates: [template, axis, axis]."""
-    count, axes = u.shape
-    # Towards the middle, to stay inside the region.
-    step = np.where(u > 0.5, -1e-7, 1e-7)
-    p = region.from_unit((u[:, None] + np.eye(axes + 1, axes) * step[:, None]).reshape(-1, axes))
-    tracks = probes.offsets(region.model, p).reshape(count, axes + 1, -1)
-    f0 = p["f0"].reshape(count, axes + 1, 1)
-    change = tracks[:, :-1] - tracks[:, -1:] + (f0[:, :-1] - f0[:, -1:]) * region.model.run.tsft
-    slopes = change / step[:, :, None]
-    return np.asarray(np.einsum("nip,njp->nij", slopes, slopes) / len(probes.t))
 
 
 def scatter(

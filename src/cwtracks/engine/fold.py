@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.fft import next_fast_len
 
-from cwtracks.bank.lattice import ASINI, OMEGA, Lattice, Rung
+from cwtracks.bank.lattice import ASINI, OMEGA, Lattice, Rung, phase_count
 from cwtracks.bank.reach import MAX_ACCELERATION, MAX_SPEED
 from cwtracks.bank.region import Region
 from cwtracks.engine import fold_kernels
@@ -20,6 +20,7 @@ from cwtracks.models.base import TWO_PI, Templates, direction
 
 SEGMENT_DRIFT = 1.0  # the most that a track moves during a segment, in steps of the grid
 GUARD = 3  # bins between the furthest track and the place where the frequency axis wraps round
+PLANE_BYTES = 32  # per point: two kinds, each gathered, multiplied, transformed and packed
 GROUPS = 128  # groups of periods per call
 
 
@@ -28,6 +29,7 @@ class FoldSizes:
     segment: float  # seconds
     n_segments: int
     wing: float  # bins that a track reaches beyond its f0
+    n_phases: int  # of the widest orbit
     n_bins: int  # of the transform in frequency
     n_out: int  # of the transform back, which sets the step in frequency
     width: int  # the part of it that covers a run
@@ -45,7 +47,7 @@ class FoldSizes:
         n_bins = math.ceil(run_bins + 2 * (wing + GUARD))
         n_out = next_fast_len(max(n_bins, round(n_bins / step / 1.02)), real=True)
         width = math.ceil(run_bins * n_out / n_bins)
-        return cls(segment, n_segments, wing, n_bins, n_out, width)
+        return cls(segment, n_segments, wing, int(phase_count(np.array(scale * speed), step)), n_bins, n_out, width)
 
     @property
     def length(self) -> int:
@@ -55,6 +57,11 @@ class FoldSizes:
     @property
     def table_bytes(self) -> int:
         return 8 * self.length * self.n_bins
+
+    @property
+    def workspace_bytes(self) -> int:
+        """The table, of both kinds and with a copy in the making, and the transforms of the largest plane."""
+        return 3 * self.table_bytes + PLANE_BYTES * self.n_phases * self.n_out
 
 
 @dataclass(frozen=True)

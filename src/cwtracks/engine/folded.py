@@ -9,14 +9,16 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from cwtracks.bank.boxes import RUN_BINS, BankSettings, lay_out
+from cwtracks.bank.boxes import PAPER_OVERSAMPLING, RUN_BINS, BankSettings, lay_out
+from cwtracks.bank.coverage import Coverage
 from cwtracks.bank.draws import band_key
-from cwtracks.bank.lattice import OMEGA, Lattice, Rung, grid_step
+from cwtracks.bank.lattice import OMEGA, STEP, Lattice, Rung, grid_step
 from cwtracks.bank.reach import Reach
 from cwtracks.bank.region import Region
 from cwtracks.engine.base import HOST_SECONDS, MOST_BOXES, RESCORED, Engine, NearSearch, Progress, Rates
 from cwtracks.engine.climb import COUNTED, Round, climb
 from cwtracks.engine.fold import Fold, FoldSizes, Segments
+from cwtracks.engine.fold_kernels import PHASE_BITS
 from cwtracks.engine.shortlist import Shortlist
 from cwtracks.engine.statistic import Statistic, Weights
 from cwtracks.models import Binary
@@ -24,11 +26,14 @@ from cwtracks.models.base import Templates, direction, take
 
 KEEP = 32  # grid points per box that the direct kernel rescores
 ROUNDS = (Round(6, 14, 0.32), Round(3, 20, 0.2))
-CLIMBING_TRIALS = 4  # the local search climbs noise too: by some 0.2 in z, as so many times the templates would
+# The local search climbs noise too, so a point of the default grid counts as so many independent templates. It gains
+# less on a finer grid, as the square of the step. benchmarks/false_alarm.py sets the number and checks the square.
+TRIALS_PER_POINT = 80
+GAP_PER_STEP = 0.29  # bins rms that the local search leaves to a signal, from the mismatches of benchmarks/bank.py
 FEWEST_TEMPLATES = 1e6  # per box; with fewer, the local search would cost more than the grid
 GATE_SLACK = 0.5  # σ; a grid point's number count may rise by about this much in the local search
-MAX_TABLE_BYTES = 450e6
-MAX_AMPLITUDE = 400  # bins; the phases of a wider orbit would not fit their bits
+MAX_AMPLITUDE, MAX_TABLE_BYTES = 400, 450e6  # limits of the region, at the paper's oversampling; the first in bins
+MAX_PHASES, MAX_WORKSPACE_BYTES = 1 << PHASE_BITS, 7e9  # limits of the grid, at the oversampling asked for
 TABLE_WORK, RUNG_WORK = 0.8, 4e5  # for a cell of the table and for starting a rung, in points of a plane
 NEAR_SKY_POINTS = 6
 NEAR_SKY_SQUARE = 0.35  # square bins beyond the nearest point, where a signal has lost another 40 %
@@ -56,7 +61,7 @@ class Folded(Engine):
         self._prepared: tuple[object, Segments] | None = None
 
     @staticmethod
-    def objection(region: Region, reach: Reach) -> str | None:
+    def objection(region: Region, reach: Reach, oversampling: float) -> str | None:
         model = region.model
         if type(model) is not Binary or region.names != [
             "alpha",
@@ -71,11 +76,18 @@ class Folded(Engine):
             return "it cannot follow model.roemer_delay"
         if region.bins < 2:
             return "the band is under two bins wide"
-        sizes = FoldSizes.of(region, min(region.bins, RUN_BINS), grid_step(BankSettings.oversampling))
-        if sizes.wing > MAX_AMPLITUDE or sizes.table_bytes > MAX_TABLE_BYTES:
+        run_bins = min(region.bins, RUN_BINS)
+        usual, asked = (FoldSizes.of(region, run_bins, grid_step(o)) for o in (PAPER_OVERSAMPLING, oversampling))
+        if usual.wing > MAX_AMPLITUDE or usual.table_bytes > MAX_TABLE_BYTES:
             return (
-                f"tracks swing by {sizes.wing:.0f} bins over {sizes.n_segments} segments, and the table to fold "
-                f"({sizes.table_bytes / 1e6:.0f} MB) would not fit a job"
+                f"tracks swing by {usual.wing:.0f} bins over {usual.n_segments} segments, and the table to fold "
+                f"({usual.table_bytes / 1e6:.0f} MB) would not fit a job"
+            )
+        if asked.n_phases > MAX_PHASES or asked.workspace_bytes > MAX_WORKSPACE_BYTES:
+            return (
+                f"at search.oversampling {oversampling:g} its grid needs {asked.n_phases:,} orbital phases and "
+                f"{asked.workspace_bytes / 1e9:.1f} GB, and may have {MAX_PHASES:,} and {MAX_WORKSPACE_BYTES / 1e9:g}; "
+                "a lower oversampling would do"
             )
         return None
 
@@ -121,10 +133,13 @@ class Folded(Engine):
 
     @property
     def trials(self) -> float:
-        return CLIMBING_TRIALS * self.boxes.templates
+        return TRIALS_PER_POINT * (self.lattice.step / STEP) ** 2 * self.grid_points
+
+    def equivalent_templates(self, coverage: Coverage) -> float:
+        return coverage.templates_for(GAP_PER_STEP * self.lattice.step)
 
     def workspace_bytes(self) -> float:
-        return 3 * self.sizes.table_bytes + 1e5 * min(self.tile_size, MOST_BOXES)
+        return self.sizes.workspace_bytes + 1e5 * min(self.tile_size, MOST_BOXES)
 
     def sweep(self, statistic: Statistic, boxes: range, progress: Progress) -> Iterator[tuple[float, Progress]]:
         patch, shortlist = boxes.start // self.tile_size, progress.shortlist

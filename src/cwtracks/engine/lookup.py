@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from cwtracks.bank.boxes import SHAPE_ERROR, BankSettings, lay_out
+from cwtracks.bank.boxes import PAPER_OVERSAMPLING, SHAPE_ERROR, BankSettings, lay_out
+from cwtracks.bank.coverage import Coverage
 from cwtracks.bank.random import RandomBank
 from cwtracks.bank.reach import Reach
 from cwtracks.bank.region import Region
@@ -20,6 +21,7 @@ from cwtracks.models.base import Templates, take
 
 FEWEST_TEMPLATES = 1000  # per box; with fewer, most boxes would have none that passes the filter
 NEAR_TEMPLATES, NEAR_RESCORED = 512, 32
+WIDEST_GAP = 0.28  # bins rms from a source to its nearest template, for a mismatch of 0.1
 BATCHES_PER_STEP = 8
 LANES = 8  # runs are searched in whole vectors
 
@@ -35,6 +37,18 @@ class Direct(Engine):
         self.boxes = lay_out(region, settings, reach.shear, FEWEST_TEMPLATES, region.lengths)
         self.bank = RandomBank(self.boxes, self.slides)
         self.tile_size = self.bank.tile_size
+
+    @staticmethod
+    def sufficient_oversampling(region: Region) -> float:
+        needed = Coverage.of(region).templates_for(WIDEST_GAP) / region.volume
+        # In doublings, so that the last digits of an eigenvalue cannot change the bank.
+        return PAPER_OVERSAMPLING * 2.0 ** max(0, math.ceil(math.log2(needed / PAPER_OVERSAMPLING)))
+
+    @property
+    def trials(self) -> float:
+        # Every tile has at least one shape, so a very sparse bank is larger than was asked for.
+        runs = np.arange(self.bank.tiles[-1])
+        return math.prod(self.bank.tiles[:-1]) * float(self.bank.count(runs) @ self.bank.run_bins)
 
     def seconds(self, n_sfts: int, rates: Rates) -> float:
         tiles, width = self.boxes.count / self.tile_size, self._width(0)
@@ -119,7 +133,7 @@ class Sliding(Direct):
     slides = True
 
     @staticmethod
-    def objection(region: Region, reach: Reach) -> str | None:
+    def objection(region: Region, reach: Reach, oversampling: float) -> str | None:
         if region.bins < LANES:
             return f"the band is only {region.bins:.3g} bins wide, and sliding needs {LANES}"
         if reach.shear * LANES > 2 * SHAPE_ERROR:

@@ -14,6 +14,7 @@ from cwtracks.report.groups import ARTEFACT, NOISE, SIGNAL, Group, group_candida
 from cwtracks.report.style import picture
 from cwtracks.report.summary import TOLERANCE, Agreement, band_table, detailed_bands
 from cwtracks.sensitivity.diagnostics import LEAST_PERSISTENCE, STRETCHES
+from cwtracks.sensitivity.forecast import USUAL_MISMATCH
 
 MOST_SIGNALS = 100  # rows of the table of candidates
 MOST_OTHERS = 12
@@ -133,6 +134,8 @@ def _bands(results: Results, groups: list[Group]) -> dict[str, Any]:
         "bands": table.to_dict("index"),
         "reached": reached,
         "disturbed": list(table.index[table["depth95"].isna()]),
+        "thin": {name: each for name, each in results.bands.items() if each.oversampling_needed},
+        "usual_mismatch": USUAL_MISMATCH,
         "empty": list(table.index[table["loudest"].isna()]),
         "unfitted": list(reached.index[reached["depth95_injected"].isna()]),
         "agreement": agreement,

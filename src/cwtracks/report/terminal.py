@@ -10,6 +10,8 @@ from rich.console import Console
 from rich.progress import track
 from rich.table import Table
 
+from cwtracks.sensitivity.forecast import USUAL_MISMATCH
+
 MOST_BANDS = 24
 
 
@@ -44,17 +46,8 @@ def print_plan(plan: dict[str, Any]) -> None:
         f"over {plan['span_days']:.1f} days, window {plan['window']}"
     )
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, padding=0)
-    for title in (
-        "band\nHz",
-        "engine",
-        "templates",
-        "boxes",
-        "jobs",
-        "device\nhours",
-        "memory\nGB",
-        "disk\nGB",
-        "depth",
-    ):
+    costs = ("templates", "boxes", "jobs", "device\nhours", "memory\nGB", "disk\nGB")
+    for title in ("band\nHz", "engine", *costs, "depth", *(["h0"] if plan["h0"] else [])):
         table.add_column(title, justify="right", no_wrap=True)
     shown = bands if len(bands) <= MOST_BANDS else bands[:: -(-len(bands) // (MOST_BANDS - 1))] + bands[-1:]
     for band in shown:
@@ -68,8 +61,16 @@ def print_plan(plan: dict[str, Any]) -> None:
     console.print(
         f"Jobs are search jobs, of {plan['all_jobs']:,} in all. Hours cover every stage, on {plan['device']}; "
         "`cwtracks bench` measures this device. Memory is the largest job's. Depth is that expected at 95 % in "
-        "Gaussian noise, with one candidate per band."
+        f"Gaussian noise, with one candidate per band and a mean mismatch of {plan['mismatch']:.2f}."
+        + (" h0 is the config's √Sn over the depth; the last row has the lowest." if plan["h0"] else "")
     )
+    if thin := [band for band in bands if band["oversampling_needed"]]:
+        worst = max(thin, key=lambda band: band["oversampling_needed"])
+        console.print(
+            f"The bank is thin in {len(thin):,} of {len(bands):,} bands: at {worst['band']:.3f} Hz it loses "
+            f"{worst['mismatch']:.0%} of a signal's z. To lose about {USUAL_MISMATCH:.0%}, raise search.oversampling "
+            f"from {worst['oversampling']:g} to {worst['oversampling_needed']:g}, or set it to auto."
+        )
 
 
 def _figures(row: dict[str, Any]) -> list[str]:
@@ -83,4 +84,5 @@ def _figures(row: dict[str, Any]) -> list[str]:
         f"{row['memory_gb']:.1f}",
         disk,
         f"{row['depth']:.1f}",
+        *([f"{row['h0']:.1e}"] if row["h0"] else []),
     ]

@@ -1,0 +1,83 @@
+"""How close the templates of a random bank come to a source, worked out from the tracks' metric.
+
+The paper's 𝒩 multiplies the steps along each axis, as if the axes were independent and equally coarse. They are
+not, so the same oversampling leaves different gaps in different regions.
+
+The distance d between two tracks is their rms difference in bins. With the metric's eigenvalues λ on the unit cube,
+the mean of exp(-β d² / 2) over the region is about Z = Π (1 + β λ / 2π)^(-1/2), which is exact for axes much longer
+or much shorter than 1 / √β. A saddle point turns Z into the share of the region that lies within d of a source.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaln
+
+from cwtracks.bank.draws import uniform
+from cwtracks.bank.region import Region
+from cwtracks.models.base import TWO_PI, Templates
+from cwtracks.models.probes import Probes, ecliptic_image
+
+SOURCES = 16
+_EDGES = np.geomspace(1e-4, 1e3, 57)
+SHELLS = _EDGES * math.sqrt(_EDGES[0] / _EDGES[1])
+"""d² in the middle of each shell around a source, in square bins."""
+_BETA = np.geomspace(1e6, 1e-4, 60)  # per square bin, falling so that distances rise
+
+
+@dataclass(frozen=True)
+class Coverage:
+    share: np.ndarray  # [source, shell]: of a bank's templates, those in this shell or nearer
+
+    @classmethod
+    def of(cls, region: Region) -> "Coverage":
+        probes, axes = Probes.nominal(region.model.run), len(region.axes)
+        # A Latin hypercube, so that a few sources span every axis of the population.
+        order = np.argsort(uniform(np.arange(SOURCES)[:, None], np.arange(axes)), axis=0)
+        sources = region.population((order + 0.5) / SOURCES)
+        metric = track_metric(region, probes, region.to_unit(sources))
+        eigenvalues = np.maximum(np.linalg.eigvalsh(metric), 0)[:, None] / TWO_PI
+        scaled = 1 + _BETA[:, None] * eigenvalues
+        squares = (eigenvalues / scaled).sum(axis=2)
+        half = _BETA * squares / 2  # of the number of axes that are resolved at this distance
+        log_shares = half * np.log(half) - gammaln(half + 1) - np.log(scaled).sum(axis=2) / 2
+        log_shares += np.log1p(np.exp(-_BETA * _to_image(region, probes, sources)[:, None] / 2))
+        shares = [np.interp(np.log(_EDGES), np.log(x), y) for x, y in zip(squares, log_shares, strict=True)]
+        return cls(np.minimum(np.exp(np.maximum.accumulate(shares, axis=1)), 1))
+
+    def nearest(self, templates: float) -> np.ndarray:
+        """The chance that the nearest of so many templates lies in each shell."""
+        return np.asarray(np.diff(-np.expm1(-templates * self.share), axis=1, prepend=0).mean(axis=0))
+
+    def gap(self, templates: float) -> float:
+        """The rms distance from a source to the nearest of so many templates, in bins."""
+        return math.sqrt(self.nearest(templates) @ SHELLS)
+
+    def templates_for(self, gap: float) -> float:
+        """The size of the bank that leaves this `gap`."""
+        sizes = np.geomspace(1e3 / self.share[:, 0].min(), 10, 24)
+        # Both are close to powers of each other.
+        return math.exp(np.interp(math.log(gap), np.log([self.gap(size) for size in sizes]), np.log(sizes)))
+
+
+def _to_image(region: Region, probes: Probes, sources: Templates) -> np.ndarray:
+    """d² to each source's image in the ecliptic, whose templates serve it too. Infinite where that is not searched."""
+    image = ecliptic_image(sources)
+    searched = (np.abs(region.to_unit(image)[:, :2] - 0.5) <= 0.5).all(axis=1)
+    searched &= all(axis.bounds[0] < axis.bounds[1] for axis in region.axes[:2])
+    squares = ((probes.offsets(region.model, image) - probes.offsets(region.model, sources)) ** 2).mean(axis=1)
+    return np.where(searched, squares, np.inf)
+
+
+def track_metric(region: Region, probes: Probes, u: np.ndarray) -> np.ndarray:
+    """Mean square bins between tracks per squared step of the unit coordinates: [template, axis, axis]."""
+    count, axes = u.shape
+    # Towards the middle, to stay inside the region.
+    step = np.where(u > 0.5, -1e-7, 1e-7)
+    p = region.from_unit((u[:, None] + np.eye(axes + 1, axes) * step[:, None]).reshape(-1, axes))
+    tracks = probes.offsets(region.model, p).reshape(count, axes + 1, -1)
+    f0 = p["f0"].reshape(count, axes + 1, 1)
+    change = tracks[:, :-1] - tracks[:, -1:] + (f0[:, :-1] - f0[:, -1:]) * region.model.run.tsft
+    slopes = change / step[:, :, None]
+    return np.asarray(np.einsum("nip,njp->nij", slopes, slopes) / len(probes.t))
