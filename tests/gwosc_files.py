@@ -49,20 +49,30 @@ def write_hdf5(folder, detector, start, strain, rate=256, quality=None, injectio
     return path
 
 
-def write_frame(folder, detector, start, strain, rate=256):
-    """With the channels `<detector>:TEST_STRAIN` and `<detector>:TEST_DQMASK`."""
+def write_frame(folder, detector, start, strain, rate=256, quality=None, label="TEST"):
+    """With the channels `<detector>:<label>_STRAIN` and `<detector>:<label>_DQMASK`."""
+    quality = quality_mask(strain, rate) if quality is None else quality
     duration, epoch, unit = len(strain) // rate, lal.LIGOTimeGPS(start), lal.DimensionlessUnit
     path = Path(folder) / f"{detector[0]}-{detector}_TEST-{start}-{duration}.gwf"
     path.parent.mkdir(parents=True, exist_ok=True)
     frame = lalframe.FrameNew(epoch, duration, "test", 0, 0, 0)
     kind = "REAL4" if strain.dtype == np.float32 else "REAL8"
-    channels = [("STRAIN", kind, strain), ("DQMASK", "INT4", quality_mask(strain, rate).astype(np.int32))]
+    channels = [("STRAIN", kind, strain), ("DQMASK", "INT4", quality.astype(np.int32))]
     for name, kind, values in channels:
         create = getattr(lal, f"Create{kind}TimeSeries")
-        series = create(f"{detector}:TEST_{name}", epoch, 0, duration / len(values), unit, len(values))
+        series = create(f"{detector}:{label}_{name}", epoch, 0, duration / len(values), unit, len(values))
         series.data.data = values
         getattr(lalframe, f"FrameAdd{kind}TimeSeriesProcData")(frame, series)
     lalframe.FrameWrite(frame, str(path))
+    return path
+
+
+def write_gwpy(path, series, rate=256):
+    """As gwpy 4.1 writes a TimeSeriesDict. Integers are masks, with a value a second."""
+    with h5py.File(path, "w") as file:
+        for name, values in series.items():
+            step = 1.0 if values.dtype.kind == "i" else 1 / rate
+            file.create_dataset(name, data=values).attrs.update(x0=float(START), dx=step, xunit="s", name=name, unit="")
     return path
 
 

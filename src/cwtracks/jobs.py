@@ -62,7 +62,7 @@ def run_stage(
         device.require_gpu()
     if stage == "strain":
         low, high = map(float, str(name).split("-"))
-        make_sfts(campaign.config.data, part, low, high, output, cache=layout.cache)
+        make_sfts(campaign.config.data, part, low, high, output, list(map(Path, campaign.strain_chunks.get(part, ()))))
         return None
     bands_root = beside.parents[2] if beside else layout.root
     if stage == "tables":

@@ -32,7 +32,7 @@ def campaign_of(source, folder):
 
 
 def digests_of(campaign):
-    return campaign.bands["60.000"].digests | {"strain": campaign.survey.fingerprint, "tables": campaign.digest}
+    return campaign.bands["60.000"].digests | {"strain": list(campaign.strain_chunks), "tables": campaign.digest}
 
 
 @pytest.mark.parametrize("source", ["simulate", "strain"])

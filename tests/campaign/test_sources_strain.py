@@ -3,13 +3,14 @@ import tracemalloc
 import h5py
 import numpy as np
 import pytest
-from gwosc_files import START, simulate_strain, write_frame, write_hdf5, write_run
+from gwosc_files import START, simulate_strain, write_frame, write_gwpy, write_hdf5, write_run
 from lal_programs import lal_load, run_lal
 from scipy.signal import welch
 
 from cwtracks.campaign.data_config import DataConfig
-from cwtracks.campaign.sources import load_sfts, make_sfts, require_bins, strain_chunks, survey
+from cwtracks.campaign.sources import load_sfts, make_sfts, require_bins, strain_chunks, survey, verify
 from cwtracks.errors import InputError
+from cwtracks.report.inspect import inspect
 
 RATE = 256
 
@@ -58,7 +59,60 @@ def test_sfts_are_valid_and_agree_with_makesfts(tmp_path):
     sfts = convert(strain(frame, tsft=64), tmp_path / "ours", 10, 100)
     run_lal("SFTvalidate", *(tmp_path / "ours").iterdir())
     assert np.array_equal(sfts.start, start)
-    assert np.abs(sfts.data - expected).max() < 1e-2 * np.abs(expected).mean()
+    # LALSuite leaves the filter's gain in: two passes of a Butterworth filter, with half the power at 10 Hz.
+    ratio = np.tan(np.pi * 10 / RATE) / np.tan(np.pi * np.arange(640, 6400) / 64 / RATE)
+    gain = 1 / (1 + (np.sqrt(2) - 1) * ratio**20)
+    assert np.abs(sfts.data * gain - expected).max() < 1e-2 * np.abs(expected).mean()
+
+
+@pytest.mark.parametrize(("highpass", "hertz"), [(10, 10), (10, 11.5), (20, 20.25), (20, 24), (20, 90), (0, 12)])
+def test_a_sinusoid_keeps_its_amplitude_down_to_the_filter(tmp_path, highpass, hertz):
+    samples = 1e-21 * np.cos(2 * np.pi * hertz * np.arange(96 * RATE) / RATE + 1)
+    data = strain(write_hdf5(tmp_path, "H1", START, samples), highpass=highpass, window="rectangular", overlap=0)
+    # The first and the last SFT hold the filter's transients.
+    bins = convert(data, tmp_path, hertz, hertz + 1).data[1:-1, 0]
+    np.testing.assert_allclose(2 * np.abs(bins) / 16, 1e-21, rtol=1e-4)
+
+
+def test_gwoscs_strain_is_refused_where_it_is_not_valid(tmp_path):
+    def need(path, hertz):
+        data = strain(path, tsft=2, highpass=0)
+        require_bins(data, survey(data), 2 * hertz, 2)
+
+    def flat(write, detector, rate, **options):
+        return write(tmp_path / str(rate), detector, START, np.ones(2 * rate), rate, **options)
+
+    for path, valid, invalid, message in [
+        (flat(write_hdf5, "H1", 4096), 1636, 1640, "not valid above 1638 Hz; its files at 16384 Hz reach 5000 Hz"),
+        (flat(write_frame, "L1", 4096, label="GWOSC-4KHZ_R1"), 1636, 1640, "L1 strain at 4096 Hz is not valid"),
+        (flat(write_hdf5, "V1", 16384), 4998, 5001, "not valid above 5000 Hz"),
+        (flat(write_hdf5, "L1", 4096), 10, 9, "L1 is not calibrated below 10 Hz"),
+        (flat(write_hdf5, "K1", 4096), 30, 29, "K1 is not calibrated below 30 Hz"),
+        (flat(write_frame, "H1", 4096), 2000, 2048, "half the sample rate"),
+    ]:
+        need(path, valid)
+        with pytest.raises(InputError, match=message):
+            need(path, invalid)
+
+
+def test_real_strain_is_flat_up_to_its_limit_and_falls_beyond(shared_data):
+    (path,) = shared_data.glob("strain/H-*.hdf5")
+    top = survey(strain(path, tsft=1, overlap=0)).bins[0][1]
+    with h5py.File(path) as file:
+        hertz, power = welch(file["strain/Strain"][()], 4096, nperseg=4096)
+
+    def level(low, high):  # shot noise rises in proportion to the frequency
+        return np.median(np.sqrt(power[low:high]) / hertz[low:high])
+
+    assert level(top - 30, top) == pytest.approx(level(1520, 1600), rel=0.04)
+    assert level(1690, 1710) < 0.85 * level(1520, 1600)
+
+
+def test_whole_hertz_may_pass_a_limit_that_the_band_keeps(tmp_path):
+    data = strain(write_hdf5(tmp_path, "H1", START, simulate_strain("H1", START, 32)), highpass=20.5)
+    (chunk,) = strain_chunks(data)
+    make_sfts(data, chunk.name, 20, 23, tmp_path / "out.sft")
+    assert survey(DataConfig(sfts=tmp_path / "out.sft")).bins == ((328, 368),)
 
 
 def test_real_strain_has_welchs_noise_level(shared_data, tmp_path, caplog):
@@ -132,6 +186,49 @@ def test_chunk_with_nothing_usable_is_an_empty_file(tmp_path):
     with pytest.raises(InputError, match="gave no SFTs"):
         convert(strain(write_hdf5(tmp_path, "H1", START, np.zeros(64 * RATE))), tmp_path)
     assert [path.stat().st_size for path in tmp_path.glob("*.sft")] == [0]
+
+
+def test_the_workflows_sfts_serve_as_data_though_one_file_is_empty(tmp_path, caplog):
+    samples = simulate_strain("H1", START, 64)
+    files = [write_hdf5(tmp_path, "H1", START, samples), write_hdf5(tmp_path, "H1", START + 172800, 0 * samples)]
+    made, data = convert(strain(files), tmp_path), DataConfig(sfts=tmp_path / "*.sft")
+    verify(data, tmp_path)
+    assert np.array_equal(load_sfts(data, 320, 1280, 0).data, made.data)
+    assert "7 from H1" in inspect([str(tmp_path / "*.sft")], tmp_path / "plot.png")
+    assert "Left out 1 empty files" in caplog.text
+
+
+def test_gwpys_files_give_the_sfts_of_gwoscs(tmp_path):
+    series = {f"{name}:Strain": simulate_strain(name, START, 64) for name in ("H1", "L1")}
+    theirs = [write_hdf5(tmp_path, name[:2], START, samples) for name, samples in series.items()]
+    expected, path = convert(strain(theirs), tmp_path), write_gwpy(tmp_path / "both.h5", series)
+    assert np.array_equal(convert(strain(path), tmp_path).data, expected.data)
+    assert survey(strain(path, channel="L1:Strain")).n_sfts == {"L1": 7}
+    flagged = write_gwpy(tmp_path / "flags.h5", series | {"H1:GWOSC_DQMASK": np.repeat([1, 127], 32)})
+    assert survey(strain(flagged)).n_sfts == {"H1": 3, "L1": 7}
+    samples = series["H1:Strain"]
+    for content, message in [
+        ({"Strain": samples}, "names no detector"),
+        ({"H1:Strain": samples + 0j}, "real numbers"),
+        ({"H1:A_STRAIN": samples, "H1:B_STRAIN": samples}, "several strain channels"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            survey(strain(write_gwpy(tmp_path / "bad.h5", content)))
+
+
+def test_frames_have_the_flags_of_their_run(tmp_path):
+    def span(start, quality, flag):
+        path = write_frame(tmp_path, "H1", start, np.ones(64 * RATE), quality=np.repeat(quality, 16))
+        found = survey(strain(path, flags=["DATA", flag]))
+        return found.start - start, found.end - start
+
+    o4, quality = 1368350720, [127 + 128, 511, 127 + 256, 127]
+    assert span(o4, quality, "STOCH_CAT1") == (0, 32)
+    assert span(o4, quality, "CW_CAT1") == (16, 48)
+    with pytest.raises(InputError, match="longest usable stretch is 0 s"):
+        span(o4, 4 * [127], "CW_CAT1")
+    with pytest.raises(InputError, match="has no flag CW_CAT1"):
+        span(START, 4 * [127], "CW_CAT1")
 
 
 def test_flags_segments_and_injections_choose_the_time(tmp_path):

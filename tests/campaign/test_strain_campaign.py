@@ -8,6 +8,7 @@ from command import cwtracks, save
 from gwosc_files import write_run
 from scenes import config_of
 from scipy.signal import welch
+from tools.campaigns import job_counts
 
 SMALL = {"selection": {"n_cand": 3, "mismatch_trials": 10}, "injections": {"per_depth": 2}}
 
@@ -39,3 +40,18 @@ def test_a_signal_in_hours_of_strain_with_gaps_comes_first(tmp_path):
     config["bands"]["starts"] = [60, 90]
     jobs = cwtracks("run", save(config, tmp_path), "-n", cwd=tmp_path)
     assert "band=90.000" in jobs.stdout + jobs.stderr and "band=60.000" not in jobs.stdout + jobs.stderr
+
+    # Snakemake has no record of the run in another directory.
+    config["bands"]["starts"], config["output"] = [60], str(tmp_path / "out")
+    strain["files"] = str(tmp_path / strain["files"])
+    (elsewhere := tmp_path / "elsewhere").mkdir()
+
+    def redone():
+        jobs = cwtracks("run", save(config, tmp_path), "-n", cwd=elsewhere)
+        return job_counts(jobs.stdout + jobs.stderr)
+
+    assert redone() == {}
+    strain["window"] = "hann"
+    assert (
+        redone().items() >= {"strain": len(list(tmp_path.glob("out/sfts/*/*.sft"))), "prepare": 1, "gather": 1}.items()
+    )

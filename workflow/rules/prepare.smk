@@ -2,12 +2,11 @@
 
 
 rule strain:
-    """Turn one detector's strain over one stretch of time into SFTs."""
+    """Turn one detector's strain over one stretch of time into SFTs. `part` ends in their digest."""
     output:
         wiring.layout.strain_sfts("{hertz}", "{part}"),
     params:
         job=wiring.job("strain"),
-        digest=wiring.campaign.survey.fingerprint,
     log:
         wiring.log("strain", "hertz", "part"),
     resources:

@@ -111,18 +111,20 @@ class Band:
 
     @cached_property
     def data_digest(self) -> str:
-        seed = self.config.seed if self.config.data.simulate else None
-        return versioned("prepare", digest_of(band_fingerprint(self.survey, *self.bins), self.bins, seed))
+        fingerprint = band_fingerprint(self.survey, *self.bins)
+        return self._data_digest(versioned("strain", fingerprint) if self.config.data.strain else fingerprint)
+
+    @property
+    def unproven_digest(self) -> str | None:
+        """That of boxes from version 1 of `strain`, which could take SFTs of other settings and give them this one."""
+        if not self.config.data.strain:
+            return None
+        return versioned("gather", self._search_digest(self._data_digest(band_fingerprint(self.survey, *self.bins))))
 
     @cached_property
     def digests(self) -> dict[str, str]:
         """For each stage, a digest of all that decides its result. A stage is redone when its own changes."""
-        config, engine, model = self.config, self.engine, self.region.model
-        bank = (asdict(engine.boxes.settings), engine.name, engine.boxes.shape, engine.count_sigmas)
-        inputs = [self.data_digest, self.region.band, config.model, asdict(model.run), self.outside["model"], bank]
-        if (revision := getattr(engine, "revision", None)) is not None:
-            inputs.append(revision)
-        search = versioned("search", digest_of(*inputs))
+        config, search = self.config, self._search_digest(self.data_digest)
         mismatch = versioned("mismatch", digest_of(search, config.selection.mismatch_trials))
         # Select reads both the trials and the gathered boxes.
         read = versioned("gather", mismatch)
@@ -148,6 +150,18 @@ class Band:
             "run": asdict(self.region.model.run),
             "config": self.config.model_dump(mode="json", by_alias=True, exclude={"bands", "output"}),
         }
+
+    def _data_digest(self, fingerprint: str) -> str:
+        seed = self.config.seed if self.config.data.simulate else None
+        return versioned("prepare", digest_of(fingerprint, self.bins, seed))
+
+    def _search_digest(self, data_digest: str) -> str:
+        engine, model = self.engine, self.region.model
+        bank = (asdict(engine.boxes.settings), engine.name, engine.boxes.shape, engine.count_sigmas)
+        inputs = [data_digest, self.region.band, self.config.model, asdict(model.run), self.outside["model"], bank]
+        if (revision := getattr(engine, "revision", None)) is not None:
+            inputs.append(revision)
+        return versioned("search", digest_of(*inputs))
 
 
 def _cut(total: int, size: int) -> list[range]:

@@ -15,6 +15,7 @@ from cwtracks.campaign.config import Config, load_config, parse_config
 from cwtracks.campaign.digests import digest_of, versioned
 from cwtracks.campaign.layout import Layout, band_name
 from cwtracks.campaign.model_config import build_model, source_digest
+from cwtracks.campaign.model_imports import import_digests
 from cwtracks.campaign.rates import load_rates
 from cwtracks.campaign.strain import strain_chunks
 from cwtracks.data.lines import Line
@@ -33,7 +34,7 @@ class Campaign:
     survey: sources.Survey
     rates: Rates
     lines: tuple[Line, ...] = ()
-    strain_chunks: tuple[str, ...] = ()
+    strain_chunks: dict[str, list[str]] = field(default_factory=dict)  # the files of each, by its name
     strain_ranges: tuple[tuple[int, int], ...] = ()  # whole hertz; SFTs are made from strain once for each
     earlier: dict[str, tuple[str, int]] = field(default_factory=dict)  # see Band.earlier
 
@@ -46,14 +47,14 @@ class Campaign:
         """Reads the data's headers, and writes nothing before the campaign has an output folder."""
         layout, data = Layout(Path(config.output)), config.data
         cache = layout.cache if layout.cache.is_dir() else None
-        survey = sources.survey(data, cache)
-        chunks = tuple(chunk.name for chunk in strain_chunks(data)) if data.strain and survey.on_disk else ()
-        lines = tuple(sources.known_lines(data, list(survey.n_sfts)))
-        campaign = cls(config, survey, load_rates(), lines, chunks)
         try:
             before = json.loads(layout.campaign.read_text(encoding="utf-8"))
         except (OSError, ValueError):
-            before = {"groupings": {}, "config": {}, "strain_ranges": []}
+            before = {"groupings": {}, "config": {}, "strain_ranges": [], "survey": {}}
+        survey = sources.survey(data, cache, before["survey"].get("contents"))
+        chunks = {chunk.name: list(map(str, chunk.files)) for chunk in strain_chunks(data, cache)}
+        lines = tuple(sources.known_lines(data, list(survey.n_sfts)))
+        campaign = cls(config, survey, load_rates(), lines, chunks)
         return replace(campaign, strain_ranges=campaign._strain_ranges(before), earlier=campaign._groupings(before))
 
     @classmethod
@@ -64,7 +65,7 @@ class Campaign:
             sources.Survey(**frozen["survey"]),
             Rates(**frozen["rates"]),
             tuple(Line(**line) for line in frozen["lines"]),
-            tuple(frozen["strain_chunks"]),
+            dict(frozen["strain_chunks"]),
             tuple(map(tuple, frozen["strain_ranges"])),
             {name: tuple(grouping) for name, grouping in frozen["groupings"].items()},
         )
@@ -125,8 +126,8 @@ class Campaign:
                 )
             if boxes > MAX_BOXES:
                 raise InputError(
-                    f"search: the band at {name} Hz has {boxes:,} boxes, more than the limit of {MAX_BOXES:,}. Raise "
-                    "search.templates_per_box, or split the model's ranges over several configs."
+                    f"search: the band at {name} Hz has {boxes:,} boxes, more than the limit of {MAX_BOXES:,}. "
+                    f"{_fewer_boxes(band)}"
                 )
             jobs += band.n_search_jobs + len(band.inject_jobs) + 4
             if jobs > MAX_JOBS:
@@ -138,7 +139,8 @@ class Campaign:
     @cached_property
     def _outside(self) -> dict[str, str]:
         lines = digest_of([asdict(line) for line in self.lines])
-        return {"model": source_digest(self.config.model["name"]), "lines": lines}
+        model, imported = source_digest(self.config.model["name"]), import_digests(self.config.model["name"])
+        return {"model": digest_of(model, imported) if imported else model, "lines": lines}
 
     def _strain_ranges(self, before: dict[str, Any]) -> tuple[tuple[int, int], ...]:
         """Added bands get a range of their own, so that the SFTs of finished ones stay."""
@@ -162,6 +164,18 @@ class Campaign:
             if self.layout.band_file(name, "boxes").exists()
             or (same and self.layout.part(name, "search", "").parent.exists())
         }
+
+
+def _fewer_boxes(band: Band) -> str:
+    """Two keys set the number of boxes: whichever asks for more."""
+    search = band.config.search
+    by_size = band.engine.boxes.templates / search.templates_per_box
+    remedy = "search.templates_per_box, or split the model's ranges over several configs."
+    # A grid of boxes overshoots what was asked, so a little under the limit can be too many.
+    if search.min_boxes <= max(MAX_BOXES / 2, min(by_size, MAX_BOXES)):
+        return f"Raise {remedy}"
+    lower = f"Lower search.min_boxes from {search.min_boxes:,}"
+    return f"{lower}, and raise {remedy}" if by_size > MAX_BOXES else f"{lower}."
 
 
 def _holding(ranges: Sequence[tuple[int, int]], band: Band) -> tuple[int, int] | None:

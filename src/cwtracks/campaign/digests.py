@@ -8,7 +8,7 @@ import numpy as np
 
 # Raise a stage's version with any correction that changes its results. It is then redone, with all that follows it.
 VERSIONS = {
-    "strain": 1,
+    "strain": 2,
     "prepare": 1,
     "search": 1,  # mismatch follows it, because it measures the search
     "gather": 1,

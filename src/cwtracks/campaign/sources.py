@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from cwtracks.campaign.data_config import DataConfig, Schedule, SimulateConfig
-from cwtracks.campaign.digests import digest_of, versioned
+from cwtracks.campaign.digests import digest_of
 from cwtracks.campaign.simulation import Simulation, scheduled_starts
-from cwtracks.campaign.strain import Strain, StrainChunk, make_sfts, strain_chunks
+from cwtracks.campaign.strain import DATA_CHANGED, Strain, StrainChunk, make_sfts, strain_chunks
 from cwtracks.data.catalogue import Catalogue, open_catalogue, require_range
 from cwtracks.data.lines import Line, read_lines
 from cwtracks.data.names import parse_window
@@ -35,6 +35,7 @@ __all__ = [
 ]
 
 Bins = tuple[tuple[int, int], ...]
+Part = tuple[int, int, str]
 UNLIMITED = 2**31
 
 
@@ -51,29 +52,39 @@ class Survey:
     bins: Bins | None  # the half-open ranges of bins that can be loaded; None if there is no limit
     on_disk: bool  # False when all this comes from `expect`
     fingerprint: str  # changes when the data do
-    parts: tuple[tuple[int, int, str], ...] = ()  # ranges of bins, each with a digest of what decides them
+    parts: tuple[Part, ...] = ()  # ranges of bins, each with a digest of what decides them
+    advice: str = ""  # for a user who needs more than `bins`
+    contents: dict[str, str] = field(default_factory=dict)  # see `_told_apart`
 
 
-def survey(data: DataConfig, cache: Path | None = None) -> Survey:
-    """From headers and metadata alone. What is found of each file is kept in the folder `cache`."""
-    if data.simulate:
-        return _survey_simulation(data.simulate)
+def survey(data: DataConfig, cache: Path | None = None, contents: dict[str, str] | None = None) -> Survey:
+    """From headers and metadata alone. What is found of each file is kept in the folder `cache`.
+
+    `contents` is that of the last survey for the same output.
+    """
+    contents = dict(contents or {})
     try:
-        return _survey_strain(Strain(data.strain, cache)) if data.strain else _survey_sfts(_catalogue(data, cache))
+        if data.simulate:
+            found = _survey_simulation(data.simulate)
+        elif data.strain:
+            found = _survey_strain(Strain(data.strain, cache), contents)
+        else:
+            found = _survey_sfts(_catalogue(data, cache), contents)
     except NoFilesError:
         if data.expect is None:
             raise
-        return _survey_expected(data.expect)
+        found = _survey_expected(data.expect)
+    return replace(found, contents=contents)
 
 
 def require_bins(data: DataConfig, survey: Survey, first_bin: int, n_bins: int) -> None:
     """Refuse data that lack this range of bins."""
-    require_range(survey.bins or ((0, UNLIMITED),), survey.tsft, first_bin, n_bins)
+    require_range(survey.bins or ((0, UNLIMITED),), survey.tsft, first_bin, n_bins, survey.advice)
 
 
 def band_fingerprint(survey: Survey, first_bin: int, n_bins: int) -> str:
     """Like the survey's fingerprint, but blind to files that hold none of these bins."""
-    return digest_of([digest for low, high, digest in survey.parts if low < first_bin + n_bins and high > first_bin])
+    return _band_digest(survey.parts, first_bin, n_bins)
 
 
 def verify(data: DataConfig, cache: Path) -> None:
@@ -89,17 +100,25 @@ def load_sfts(
     seed: int,
     strain_sfts: Sequence[Path] = (),
     cache: Path | None = None,
+    planned: Survey | None = None,
 ) -> SFTs:
-    """One band. With `cache`, the headers that `survey` has read are not read again."""
+    """One band. With `cache`, the headers that `survey` has read are not read again.
+
+    With `planned`, it refuses data that are no longer those of that survey.
+    """
+
+    def require_unchanged(parts: Sequence[Part]) -> None:
+        if planned and _band_digest(parts, first_bin, n_bins) != band_fingerprint(planned, first_bin, n_bins):
+            raise InputError(DATA_CHANGED)
+
     if data.simulate:
+        require_unchanged(_survey_simulation(data.simulate).parts)
         return Simulation(data.simulate).sfts(first_bin, n_bins, seed)
     if data.strain:
-        # A chunk in which nothing survived is an empty file.
-        files = [Path(path) for path in strain_sfts if Path(path).stat().st_size]
-        if not files:
-            raise InputError("data.strain: gave no SFTs, since all of it has NaN or zeros. Check the files.")
-        return open_catalogue(files).load(first_bin, n_bins)
-    return _catalogue(data, cache).load(first_bin, n_bins)
+        return open_catalogue(list(map(Path, strain_sfts))).load(first_bin, n_bins)
+    catalogue = _catalogue(data, cache)
+    require_unchanged(_sft_parts(catalogue, dict(planned.contents) if planned else {}, first_bin, n_bins))
+    return catalogue.load(first_bin, n_bins)
 
 
 def known_lines(data: DataConfig, detectors: Sequence[str]) -> list[Line]:
@@ -107,6 +126,10 @@ def known_lines(data: DataConfig, detectors: Sequence[str]) -> list[Line]:
     files = data.lines if isinstance(data.lines, dict) else dict.fromkeys(detectors, data.lines or ())
     lines = [line for name in detectors for path in files.get(name, ()) for line in read_lines(path, name)]
     return sorted(lines, key=lambda line: line.low)
+
+
+def _band_digest(parts: Sequence[Part], first_bin: int, n_bins: int) -> str:
+    return digest_of([digest for low, high, digest in parts if low < first_bin + n_bins and high > first_bin])
 
 
 def _catalogue(data: DataConfig, cache: Path | None) -> Catalogue:
@@ -119,7 +142,7 @@ def _summary(
     tsft: float,
     window: Window,
     bins: Bins | None,
-    parts: Sequence[tuple[int, int, str]],
+    parts: Sequence[Part],
     on_disk: bool = True,
 ) -> Survey:
     return Survey(
@@ -136,23 +159,44 @@ def _summary(
     )
 
 
-def _survey_sfts(catalogue: Catalogue) -> Survey:
-    window = catalogue.known_window()
+def _told_apart(part: Part, content: str, contents: dict[str, str]) -> Part:
+    """Other files can have the same names, sizes and times, which is all that the part's digest knows of them.
+
+    `contents` remembers what the first such files held. Those keep the plain digest, which their results carry.
+    """
+    first = contents.setdefault(digest_of(part), content)
+    return part if first == content else (*part[:2], digest_of(part, content))
+
+
+def _sft_parts(
+    catalogue: Catalogue, contents: dict[str, str], first_bin: int = 0, n_bins: int = UNLIMITED
+) -> list[Part]:
+    window, blocks = catalogue.known_window(), catalogue.blocks
+    blocks = blocks[(blocks["low"] < first_bin + n_bins) & (blocks["high"] > first_bin)]
     stamps: dict[tuple[int, int], list[str]] = {}
-    for low, high, file in set(catalogue.blocks[["low", "high", "file"]].tolist()):
+    for low, high, file in set(blocks[["low", "high", "file"]].tolist()):
         stamps.setdefault((low, high), []).append(stamp(catalogue.files[file]))
-    parts = [(low, high, digest_of(sorted(stamps[low, high]), window.beta)) for low, high in sorted(stamps)]
+    crcs = np.zeros(len(stamps), np.uint64)
+    np.add.at(crcs, np.unique(blocks["low"] << 32 | blocks["high"], return_inverse=True)[1], blocks["crc"])
+    parts = []
+    for (low, high), crc in zip(sorted(stamps), crcs, strict=True):
+        digest = digest_of(sorted(stamps[low, high]), window.beta)
+        parts.append(_told_apart((low, high, digest), f"{crc:x}", contents))
+    return parts
+
+
+def _survey_sfts(catalogue: Catalogue, contents: dict[str, str]) -> Survey:
+    window, parts = catalogue.known_window(), _sft_parts(catalogue, contents)
     return _summary(catalogue.starts(), catalogue.tsft, window, catalogue.bins, parts)
 
 
-def _survey_strain(strain: Strain) -> Survey:
-    config, starts = strain.config, strain.starts()
-    settings = config.model_dump(
-        mode="json", exclude={"files", "segments", "flags", "exclude_injections", "chunk_hours"}
-    )
+def _survey_strain(strain: Strain, contents: dict[str, str]) -> Survey:
+    starts, (bins, advice) = strain.starts(), strain.valid_bins()
     segments = {name: strain.segments(name) for name in starts}
-    parts = [(0, UNLIMITED, versioned("strain", digest_of(settings, segments, sorted(map(stamp, strain.files)))))]
-    return _summary(starts, config.tsft, strain.recipe.window, strain.bins, parts)
+    digest = digest_of(strain.settings, segments, sorted(map(stamp, strain.files)))
+    samples = digest_of([piece.sample for pieces in strain.pieces.values() for piece in pieces])
+    parts = [_told_apart((0, UNLIMITED, digest), samples, contents)]
+    return replace(_summary(starts, strain.config.tsft, strain.recipe.window, (bins,), parts), advice=advice)
 
 
 def _survey_expected(expect: Schedule) -> Survey:

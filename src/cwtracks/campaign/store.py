@@ -68,7 +68,10 @@ def read(path: str | Path, kind: str, digest: str | None = None) -> Iterator[h5p
             if file.attrs.get("kind") != kind:
                 raise InputError(f"{path} is not a cwtracks file of the kind `{kind}`. Check the path.")
             if digest is not None and file.attrs["digest"] != digest:
-                raise InputError(f"{path} was made with other settings or other data. Delete it and run again.")
+                raise InputError(
+                    f"{path} was made with other settings, other data or before a correction. `cwtracks run` redoes "
+                    "it. With plain `snakemake` or a bucket, delete it and run again."
+                )
             yield file
     except (OSError, KeyError) as error:
         raise InputError(f"{path} is truncated or damaged ({error}). Delete it and run again.") from None

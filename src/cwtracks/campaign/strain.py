@@ -3,30 +3,34 @@
 import logging
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby, pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from cwtracks.campaign.data_config import DataConfig, StrainConfig
 from cwtracks.campaign.data_types import for_detector
+from cwtracks.campaign.digests import digest_of, versioned
 from cwtracks.data.catalogue import require_range
 from cwtracks.data.conditioning import Recipe, Transformer
 from cwtracks.data.names import parse_window
-from cwtracks.data.patterns import NoFilesError, find_files
+from cwtracks.data.patterns import NoFilesError, find_files, stamp
 from cwtracks.data.segments import intersection, read_segments, tile, union
 from cwtracks.data.sft_files import write_merged
 from cwtracks.data.strain_files import Piece, read_pieces
+from cwtracks.data.validity import valid_range
 from cwtracks.errors import InputError
 
 log = logging.getLogger(__name__)
 DEFAULT_FLAGS = ("DATA", "CBC_CAT1")
+DATA_CHANGED = "data: its files have changed since this job was queued. Run the campaign again."
 
 
 @dataclass(frozen=True)
 class StrainChunk:
-    """The work of one job. Its name alone tells which SFTs it makes."""
+    """The work of one job. Its name tells which SFTs it makes, and ends in a digest of all that decides them."""
 
     name: str
     detector: str
@@ -55,6 +59,39 @@ class Strain:
             raise InputError(f"data.strain.highpass must be below {nyquist:g} Hz, half the sample rate.")
         self.bins = ((math.ceil(config.highpass * config.tsft), math.floor(nyquist * config.tsft)),)
 
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Those that decide the SFTs other than through the files and the segments."""
+        return self.config.model_dump(
+            mode="json", exclude={"files", "segments", "flags", "exclude_injections", "chunk_hours"}
+        )
+
+    def valid_bins(self) -> tuple[tuple[int, int], str]:
+        """The part of `bins` that may be searched, and what to tell a user who needs more."""
+        (first, stop), tsft = self.bins[0], self.config.tsft
+        below, above = "Lower data.strain.highpass to search lower.", "The top is half the sample rate."
+        for piece in (piece for pieces in self.pieces.values() for piece in pieces):
+            low, high = valid_range(piece)
+            if low * tsft >= first and low:
+                first, below = math.ceil(low * tsft), f"{piece.detector} is not calibrated below {low:g} Hz."
+            if high * tsft < stop:
+                stop = math.floor(high * tsft)
+                above = f"GWOSC's {piece.detector} strain at {piece.rate} Hz is not valid above {high:.0f} Hz"
+                wider = valid_range(replace(piece, rate=16384))[1]
+                above += f"; its files at 16384 Hz reach {wider:g} Hz." if wider > high else "."
+        return (first, stop), f"{below} {above} Keep the bands within these limits."
+
+    def chunk(self, detector: str, start: int, end: int, segments: np.ndarray) -> StrainChunk:
+        """Of the SFTs between two GPS times, given the detector's `segments`."""
+        low, high = start - self.recipe.padding, end + self.recipe.padding
+        pieces = [piece for piece in self.pieces[detector] if piece.start < high and piece.end > low]
+        files = tuple(map(Path, sorted({piece.path for piece in pieces})))
+        read = intersection(segments, np.array([[low, high]])).astype(int).tolist()
+        digest = versioned(
+            "strain", digest_of(self.settings, read, sorted(map(stamp, files)), [p.sample for p in pieces])
+        )
+        return StrainChunk(f"{detector}-{start}-{end - start}-{digest}", detector, start, end, files)
+
     def segments(self, detector: str) -> np.ndarray:
         """The whole seconds that are on disk, pass the flags, and are in the user's segments."""
         good = union(np.concatenate([self._flagged(piece) for piece in self.pieces[detector]]))
@@ -70,7 +107,7 @@ class Strain:
         """The SFTs of the whole run, before any are lost to unflagged NaN or zeros."""
         read = {piece.channel for pieces in self.pieces.values() for piece in pieces}
         for channel in sorted(set(self.channels) - read):
-            raise InputError(f"data.strain.channel: no frame file has {channel}. Correct or remove it.")
+            raise InputError(f"data.strain.channel: no file has {channel}. Correct or remove it.")
         starts = {}
         for name in self.pieces:
             segments = self.segments(name)
@@ -125,16 +162,12 @@ def strain_chunks(data: DataConfig, cache: Path | None = None) -> list[StrainChu
         if data.expect is None:
             raise
         return []
-    chunks, padding = [], strain.recipe.padding
+    chunks = []
     for name, starts in strain.starts().items():
         # Cut at fixed GPS times, so that adding later files leaves earlier chunks as they are.
-        period = starts // (3600 * data.strain.chunk_hours)
+        period, segments = starts // (3600 * data.strain.chunk_hours), strain.segments(name)
         for part in np.split(starts, np.flatnonzero(np.diff(period)) + 1):
-            start, end = int(part[0]), int(part[-1]) + data.strain.tsft
-            paths = {p.path for p in strain.pieces[name] if p.start < end + padding and p.end > start - padding}
-            chunks.append(
-                StrainChunk(f"{name}-{start}-{end - start}", name, start, end, tuple(map(Path, sorted(paths))))
-            )
+            chunks.append(strain.chunk(name, int(part[0]), int(part[-1]) + data.strain.tsft, segments))
     return chunks
 
 
@@ -147,19 +180,25 @@ def make_sfts(
     files: Sequence[Path] = (),
     cache: Path | None = None,
 ) -> int:
-    """Write one chunk's SFTs, covering [fmin, fmax), to one file, and return their number.
+    """Write one chunk's SFTs, covering what is valid of [fmin, fmax), to one file, and return their number.
 
     Given the chunk's `files`, it looks at no others.
     """
     if data.strain is None:
         raise InputError("data.strain is not set, so there is no strain to make SFTs from.")
-    detector, start, duration = chunk_name.split("-")
+    detector, start, duration, _ = chunk_name.split("-")
     strain, tsft = Strain(data.strain, cache, files), data.strain.tsft
     first, stop = math.floor(round(fmin * tsft, 6)), math.ceil(round(fmax * tsft, 6))
-    require_range(strain.bins, tsft, first, stop - first)
-    transform = strain.transformer(detector)
-    span = np.array([[int(start), int(start) + int(duration)]])
-    starts, lost = tile(intersection(transform.segments, span), tsft, data.strain.overlap), []
+    # The workflow rounds its bands outwards to whole hertz, which may pass a limit that the bands keep.
+    (lowest, highest), advice = strain.valid_bins()
+    if first < highest and stop > lowest:
+        first, stop = max(first, lowest), min(stop, highest)
+    require_range([(lowest, highest)], tsft, first, stop - first, advice)
+    span = int(start), int(start) + int(duration)
+    transform = strain.transformer(detector) if detector in strain.pieces else None
+    if not transform or strain.chunk(detector, *span, transform.segments).name != chunk_name:
+        raise InputError(DATA_CHANGED)
+    starts, lost = tile(intersection(transform.segments, np.array([span])), tsft, data.strain.overlap), []
 
     def rows() -> Iterator[tuple[float, np.ndarray]]:
         for time in starts:

@@ -13,6 +13,7 @@ from cwtracks.campaign.band import Band
 from cwtracks.campaign.campaign import Campaign
 from cwtracks.campaign.layout import Layout, span_name
 from cwtracks.campaign.lock import Lock
+from cwtracks.data.catalogue import CHUNK_FILE
 from cwtracks.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -30,6 +31,7 @@ def begin(campaign: Campaign, in_storage: bool) -> None:
         layout.cache.mkdir(parents=True, exist_ok=True)
         Lock(layout.root).acquire()
         remove_temporaries(layout)
+        remove_stale_sfts(campaign)
         sources.verify(campaign.config.data, layout.cache)
         write_text(layout.campaign, json.dumps(campaign.frozen, indent=1))
         # By these folders a later run knows to keep the grouping of boxes, though the files are in a bucket.
@@ -56,6 +58,18 @@ def remove_temporaries(layout: Layout) -> None:
 
 def _temporaries(top: Path) -> Iterator[tuple[str, str]]:
     return ((folder, name) for folder, _, names in os.walk(top) for name in names if TEMPORARY.fullmatch(name))
+
+
+def remove_stale_sfts(campaign: Campaign) -> None:
+    """No job would read them, but they are large, and a user's pattern would take them for the campaign's SFTs."""
+    folder = campaign.layout.root / "sfts"
+    made = [path for path in folder.glob("[0-9]*-[0-9]*/*.sft") if CHUNK_FILE.fullmatch(path.name)]
+    # A campaign without strain may have these very files as its data.
+    stale = [path for path in made if campaign.strain_chunks and path.stem not in campaign.strain_chunks]
+    for path in stale:
+        path.unlink()
+    if stale:
+        log.warning("Removed %d files from %s that are not of the present strain and settings.", len(stale), folder)
 
 
 def is_done(band: Band, layout: Layout, stage: str) -> bool:

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +19,8 @@ from cwtracks.errors import InputError
 log = logging.getLogger(__name__)
 # Headers hold the window's parameter in steps of 1/5000.
 BETA_STEP = 1 / 5000
+# How the workflow names the SFTs that it makes from strain: detector, start, duration and, if any, digest.
+CHUNK_FILE = re.compile(r"[A-Z]\d-\d+-\d+(-[0-9a-f]{16})?\.sft")
 
 
 @dataclass(frozen=True)
@@ -84,7 +87,7 @@ def usable(data: np.ndarray) -> np.ndarray:
     return np.asarray(np.isfinite(data).all(axis=1) & (data != 0).any(axis=1))
 
 
-def require_range(bins: Sequence[Sequence[int]], tsft: float, first_bin: int, n_bins: int) -> None:
+def require_range(bins: Sequence[Sequence[int]], tsft: float, first_bin: int, n_bins: int, advice: str = "") -> None:
     if not any(low <= first_bin and first_bin + n_bins <= high for low, high in bins):
         nearest = sorted(bins, key=lambda each: max(each[0] - first_bin, first_bin - each[1]))[:4]
         present = ", ".join(f"{low / tsft:.4f} to {high / tsft:.4f} Hz" for low, high in nearest)
@@ -92,11 +95,12 @@ def require_range(bins: Sequence[Sequence[int]], tsft: float, first_bin: int, n_
             f"data: {first_bin / tsft:.4f} to {(first_bin + n_bins) / tsft:.4f} Hz is needed (the band, with "
             f"room for Doppler shifts, spin-down and the running median), but the data cover {present}"
             f"{' and ranges further off' if len(bins) > 4 else ''}. "
-            "Use wider data, or narrow the bands or the model."
+            f"{advice or 'Use wider data, or narrow the bands or the model.'}"
         )
 
 
 def open_catalogue(files: Sequence[Path], window: Window | None = None, cache: Path | None = None) -> Catalogue:
+    files = _without_empty_chunks(files)
     blocks = read_headers(files, cache)
     blocks = blocks[np.lexsort((blocks["low"], blocks["start"], blocks["detector"]))]
     tsft = float(blocks["tsft"][0])
@@ -114,6 +118,16 @@ def open_catalogue(files: Sequence[Path], window: Window | None = None, cache: P
         check_ephemeris(block["start"], block["start"] + tsft, str(files[block["file"]]))
     _refuse_repeats(files, blocks)
     return Catalogue(files, blocks, tsft, _window(files, blocks, window), _common_bins(files, blocks))
+
+
+def _without_empty_chunks(files: Sequence[Path]) -> list[Path]:
+    """A job whose strain is all NaN or zeros leaves an empty file. Any other empty file is a fault."""
+    empty = {path for path in files if CHUNK_FILE.fullmatch(path.name) and not path.stat().st_size}
+    if empty and empty == set(files):
+        raise InputError(f"{files[0]}: its strain gave no SFTs, since all of it has NaN or zeros. Check the strain.")
+    if empty:
+        log.warning("Left out %d empty files, whose strain had only NaN or zeros, such as %s.", len(empty), min(empty))
+    return [path for path in files if path not in empty]
 
 
 def _starts_sft(blocks: np.ndarray) -> np.ndarray:

@@ -69,7 +69,13 @@ class Transformer:
                 if left < samples and right > 0:
                     self.gates.append((start + left / rate, start + right / rate))
         taper = lal.CreateNamedREAL8Window(*lal_window(recipe.window), samples).data.data
-        return np.asarray(fft.rfft(strain[first : first + samples] * taper) / (rate * np.sqrt(np.mean(taper**2))))
+        bins = fft.rfft(strain[first : first + samples] * taper) / (rate * np.sqrt(np.mean(taper**2)))
+        if recipe.highpass:
+            # Bins below the filter are never used, and at eight times its frequency its gain is 1 to the last digit.
+            lowest = math.ceil(recipe.highpass * recipe.tsft)
+            index = np.arange(lowest, min(8 * lowest, len(bins)))
+            bins[index] /= highpass_gain(index / recipe.tsft, rate, recipe.highpass)
+        return np.asarray(bins)
 
 
 def _sound(strain: np.ndarray, max_zeros: float) -> np.ndarray:
@@ -83,9 +89,18 @@ def highpass(strain: np.ndarray, rate: int, frequency: float) -> np.ndarray:
     """lalpulsar_MakeSFTs' filter: Butterworth, forwards and backwards, with half the power at `frequency`."""
     from scipy import signal
 
-    warped = math.tan(math.pi * frequency / rate) * (math.sqrt(2) - 1) ** (0.5 / FILTER_ORDER)
-    sections = signal.butter(FILTER_ORDER, 2 / math.pi * math.atan(warped), "highpass", output="sos")
+    sections = signal.butter(FILTER_ORDER, 2 / math.pi * math.atan(_corner(rate, frequency)), "highpass", output="sos")
     return np.asarray(signal.sosfiltfilt(sections, strain, padlen=min(len(strain) - 1, int(10 * rate / frequency))))
+
+
+def highpass_gain(hertz: np.ndarray, rate: int, frequency: float) -> np.ndarray:
+    """The factor by which `highpass` scales an amplitude."""
+    return np.asarray(1 / (1 + (_corner(rate, frequency) / np.tan(np.pi * hertz / rate)) ** (2 * FILTER_ORDER)))
+
+
+def _corner(rate: int, frequency: float) -> float:
+    """Of one pass, as the tangent by which the bilinear transform warps frequency."""
+    return float(math.tan(math.pi * frequency / rate) * (math.sqrt(2) - 1) ** (0.5 / FILTER_ORDER))
 
 
 def gate(strain: np.ndarray, rate: int, threshold: float, fmin: float) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Frame files, through LALFrame."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,8 @@ MASKS = {
     "DQMASK": ("DATA", "CBC_CAT1", "CBC_CAT2", "CBC_CAT3", "BURST_CAT1", "BURST_CAT2", "BURST_CAT3"),
     "INJMASK": tuple(f"NO_{kind}_HW_INJ" for kind in ("CBC", "BURST", "DETCHAR", "CW", "STOCH")),
 }
+O4_FLAGS = ("STOCH_CAT1", "CW_CAT1")  # the next bits of DQMASK
+AFTER_O3 = 1_300_000_000  # GPS
 
 
 def split_bits(mask: np.ndarray, names: Sequence[str]) -> dict[str, np.ndarray]:
@@ -23,28 +25,41 @@ def split_bits(mask: np.ndarray, names: Sequence[str]) -> dict[str, np.ndarray]:
     return {name: (bits >> bit) & 1 == 1 for bit, name in enumerate(names)}
 
 
-def describe(
-    path: Path, wanted: Sequence[str]
-) -> list[tuple[str, float, float, float, dict[str, np.ndarray], str, int]]:
-    """Detector, start, duration, rate, flags, channel and position, for each strain channel of each frame."""
+def mask_channels(names: Sequence[str], detector: str) -> list[str]:
+    return [name for name in names if name.startswith(detector) and name.endswith(tuple(MASKS))]
+
+
+def gwosc_flags(masks: Mapping[str, np.ndarray], start: float) -> dict[str, np.ndarray]:
+    """The flags in the values of `mask_channels` from GPS `start` on."""
+    flags: dict[str, np.ndarray] = {}
+    for channel, mask in masks.items():
+        names = next(bits for end, bits in MASKS.items() if channel.endswith(end))
+        # Earlier data lack these flags, which is not the same as failing them.
+        if channel.endswith("DQMASK") and (start > AFTER_O3 or (mask >= 2 ** len(names)).any()):
+            names += O4_FLAGS
+        flags |= split_bits(mask, names)
+    return flags
+
+
+def describe(path: Path, wanted: Sequence[str]) -> list[dict[str, Any]]:
+    """Each strain channel of each frame."""
     import lalframe
 
     found = []
     with quiet_lal():
         names = _channels(path)
         file = lalframe.FrFileOpenURL(str(path.absolute()))
-        for channel in _choose(names, wanted):
+        for channel in choose_channels(names, wanted):
             detector = channel.partition(":")[0]
-            masks = {
-                n: bits for n in names for end, bits in MASKS.items() if n.startswith(detector) and n.endswith(end)
-            }
             for frame in range(lalframe.FrFileQueryNFrame(file)):
                 series = _read(file, channel, frame, "Metadata")
-                duration = lalframe.FrFileQueryDt(file, frame)
-                flags: dict[str, np.ndarray] = {}
-                for name, bits in masks.items():
-                    flags |= split_bits(_read(file, name, frame).data.data, bits)
-                found.append((detector, float(series.epoch), duration, 1 / series.deltaT, flags, channel, frame))
+                start, duration = float(series.epoch), lalframe.FrFileQueryDt(file, frame)
+                masks = {name: _read(file, name, frame).data.data for name in mask_channels(names, detector)}
+                times, flags = (
+                    {"start": start, "duration": duration, "rate": 1 / series.deltaT},
+                    gwosc_flags(masks, start),
+                )
+                found.append({"detector": detector, **times, "flags": flags, "channel": channel, "frame": frame})
     return found
 
 
@@ -88,7 +103,7 @@ def _channels(path: Path) -> list[str]:
     ]
 
 
-def _choose(names: list[str], wanted: Sequence[str]) -> list[str]:
+def choose_channels(names: list[str], wanted: Sequence[str]) -> list[str]:
     chosen = [name for name in names if (name in wanted if wanted else "STRAIN" in name.upper())]
     if not chosen or len({name.partition(":")[0] for name in chosen}) < len(chosen):
         cause = (

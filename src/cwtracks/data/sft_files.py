@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from cwtracks.atomic import atomic_path, write_text
+from cwtracks.data.file_keys import file_key
 from cwtracks.data.names import lal_window
-from cwtracks.data.patterns import stamp
 from cwtracks.data.quiet import quiet_lal
 from cwtracks.data.sfts import SFTs, Window
 from cwtracks.errors import InputError
@@ -72,7 +72,7 @@ def check_crc(files: Sequence[Path], cache: Path) -> None:
     try:
         with tempfile.TemporaryDirectory() as folder:
             for path in files:
-                key = f"{path.absolute().parent}/{stamp(path)}"
+                key = file_key(path)
                 if key not in sound:
                     _check_file(path, Path(folder) / "link.sft")
                     sound.add(key)

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from cwtracks.atomic import atomic_path
-from cwtracks.data.patterns import stamp
+from cwtracks.data.file_keys import file_key
 from cwtracks.errors import InputError
 
 LAYOUT = "diidiiQ2sHi"
@@ -32,6 +32,7 @@ BLOCK = np.dtype(
         ("beta", "f8"),
         ("offset", "i8"),
         ("order", "U1"),
+        ("crc", "u8"),
         ("file", "i8"),
     ]
 )
@@ -39,9 +40,9 @@ BLOCK = np.dtype(
 
 def read_headers(files: Sequence[Path], cache: Path | None = None) -> np.ndarray:
     """The blocks of all files, with `file` an index into `files`."""
-    store = cache / "sft-headers-1.npz" if cache else None
+    store = cache / "sft-headers-2.npz" if cache else None
     known = _load(store) if store else {}
-    keys = [f"{path.absolute().parent}/{stamp(path)}" for path in files]
+    keys = [file_key(path) for path in files]
     tables = [known[key] if key in known else _scan(path) for key, path in zip(keys, files, strict=True)]
     counts = [len(table) // BLOCK.itemsize for table in tables]
     blocks = np.frombuffer(bytearray().join(tables), BLOCK)
@@ -88,7 +89,7 @@ def _block(raw: bytes, position: int, size: int) -> tuple[tuple[object, ...], in
         raise InputError(f"{cause}. Narrow the pattern to leave it out; strain files go under data.strain.")
     if len(raw) < HEADER_BYTES:
         raise InputError(f"is truncated: it ends inside a header, at byte {size}. Copy it again.")
-    version, seconds, nanoseconds, tsft, low, n_bins, _, name, window, comment = struct.unpack(
+    version, seconds, nanoseconds, tsft, low, n_bins, crc, name, window, comment = struct.unpack(
         (order or "<") + LAYOUT, raw
     )
     if order is None or not 0 < tsft < 1e9 or low < 0 or n_bins <= 0 or comment < 0 or not 0 <= nanoseconds < 1e9:
@@ -107,6 +108,7 @@ def _block(raw: bytes, position: int, size: int) -> tuple[tuple[object, ...], in
         beta,
         offset,
         order,
+        crc,
         0,
     ), end
 

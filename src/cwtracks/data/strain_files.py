@@ -1,4 +1,4 @@
-"""Files of strain: what they hold, and their samples. GWOSC's HDF5 is read here and frames in `frames`."""
+"""Files of strain: what they hold, and their samples. GWOSC's HDF5 is described here."""
 
 import json
 from collections.abc import Sequence
@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from cwtracks.atomic import write_text
-from cwtracks.data import frames
+from cwtracks.data import frames, gwpy_files
+from cwtracks.data.file_keys import file_key, sample_digest
 from cwtracks.data.gps import check_ephemeris
 from cwtracks.data.names import parse_detector
-from cwtracks.data.patterns import stamp
 from cwtracks.data.segments import runs
 from cwtracks.errors import InputError
 
@@ -29,13 +29,15 @@ class Piece:
     """One detector's strain in one HDF5 file, or in one frame of a frame file."""
 
     path: str
+    sample: str  # the file's `sample_digest`
     detector: str
     start: int
     end: int
     rate: int
     flags: dict[str, list[list[int]]]  # the GPS segments in which each flag is on
-    channel: str = ""  # frames only
+    channel: str = ""  # GWOSC's HDF5 has none
     frame: int = 0
+    dataset: str = ""  # HDF5 only
 
     def read(self, start: int, end: int) -> np.ndarray:
         """The samples between two GPS seconds, as float64."""
@@ -43,12 +45,11 @@ class Piece:
 
         samples = slice((start - self.start) * self.rate, (end - self.start) * self.rate)
         try:
-            if self.channel:
-                return frames.read_channel(stamp(Path(self.path)), self.path, self.channel, self.frame)[samples].astype(
-                    float
-                )
+            if not self.dataset:
+                version = file_key(Path(self.path))
+                return frames.read_channel(version, self.path, self.channel, self.frame)[samples].astype(float)
             with h5py.File(self.path) as file:
-                return np.asarray(file["strain/Strain"][samples], float)
+                return np.asarray(file[self.dataset][samples], float)
         except (OSError, RuntimeError):
             raise InputError(f"{self.path}: its strain cannot be read, so it is damaged. Copy it again.") from None
 
@@ -63,14 +64,14 @@ def strain_format(path: Path) -> str | None:
 
 def read_pieces(files: Sequence[Path], channels: Sequence[str] = (), cache: Path | None = None) -> list[Piece]:
     """From metadata alone, sorted by detector and time."""
-    store = cache / "strain-files-1.json" if cache else None
+    store = cache / "strain-files-2.json" if cache else None
     known: dict[str, list[dict[str, Any]]] = {}
     if store:
         with suppress(OSError, ValueError):
             known = json.loads(store.read_text(encoding="utf-8"))
     found = {}
     for path in files:
-        key = f"{path}|{stamp(path)}|{' '.join(channels)}"
+        key = f"{path}|{file_key(path)}|{' '.join(channels)}"
         found[key] = known[key] if key in known else [asdict(piece) for piece in _describe(path, channels)]
     if store and not known.keys() >= found.keys():
         with suppress(OSError):
@@ -83,23 +84,25 @@ def _describe(path: Path, channels: Sequence[str]) -> list[Piece]:
     kind = strain_format(path)
     if kind is None:
         raise InputError(
-            f"{path}: is neither a GWOSC HDF5 file nor a frame file. Narrow the pattern to leave it out; "
+            f"{path}: is neither an HDF5 file nor a frame file. Narrow the pattern to leave it out; "
             "SFTs go under data.sfts."
         )
     try:
-        if kind == "hdf5":
-            return [_piece(path, *_describe_hdf5(path))]
-        return [_piece(path, *fields) for fields in frames.describe(path, channels)]
+        describe = _describe_hdf5 if kind == "hdf5" else frames.describe
+        sample = sample_digest(path)
+        return [_piece(path, sample, **fields) for fields in describe(path, channels)]
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except (OSError, RuntimeError):
         raise InputError(f"{path}: cannot be opened, so it is truncated or damaged. Copy it again.") from None
 
 
-def _describe_hdf5(path: Path) -> tuple[str, float, float, float, dict[str, np.ndarray]]:
+def _describe_hdf5(path: Path, channels: Sequence[str]) -> list[dict[str, Any]]:
     import h5py
 
     with h5py.File(path) as file:
+        if "meta/Detector" not in file:
+            return gwpy_files.describe(file, channels)
         try:
             strain, detector = file["strain/Strain"], np.ravel(file["meta/Detector"].asstr()[()])[0]
             start, spacing = float(strain.attrs["Xstart"]), float(strain.attrs["Xspacing"])
@@ -112,11 +115,13 @@ def _describe_hdf5(path: Path) -> tuple[str, float, float, float, dict[str, np.n
                 "is not in GWOSC's layout, which has meta/Detector and strain/Strain with Xstart and "
                 "Xspacing. Use GWOSC's files, or frame files."
             ) from None
-        return str(detector), start, len(strain) * spacing, 1 / spacing, flags
+        times = {"start": start, "duration": len(strain) * spacing, "rate": 1 / spacing}
+        return [{"detector": str(detector), **times, "flags": flags, "dataset": strain.name}]
 
 
 def _piece(
     path: Path,
+    sample: str,
     detector: str,
     start: float,
     duration: float,
@@ -124,6 +129,7 @@ def _piece(
     flags: dict[str, np.ndarray],
     channel: str = "",
     frame: int = 0,
+    dataset: str = "",
 ) -> Piece:
     if any(abs(value - round(value)) > 1e-6 for value in (start, duration, rate)):
         raise InputError(
@@ -135,6 +141,7 @@ def _piece(
     segments = {name: (first + runs(on)).tolist() for name, on in flags.items()}
     return Piece(
         str(path),
+        sample,
         parse_detector(detector),
         first,
         first + round(duration),
@@ -142,4 +149,5 @@ def _piece(
         segments,
         channel,
         frame,
+        dataset,
     )

@@ -139,6 +139,8 @@ def _strain_view(files: list[Path], channels: Sequence[str], fmin: float | None,
         f"window    none; drawn from Hann-windowed transforms of {tsft} s",
         f"band      {_hertz(strain.bins, tsft)}",
     ]
+    if (valid := strain.valid_bins()[0]) != strain.bins[0]:
+        heading.append(f"valid     {_hertz([valid], tsft)}")
     segments = {name: transformer.segments for name, transformer in transformers.items()}
     return View(heading, tsft, strain.starts(), segments, bins, 1, read)
 

@@ -14,9 +14,8 @@ log = logging.getLogger(__name__)
 
 
 def load(campaign: Campaign, bins: tuple[int, int], strain_sfts: Sequence[Path]) -> SFTs:
-    cache = campaign.layout.cache
-    config = campaign.config
-    return sources.load_sfts(config.data, *bins, config.seed, strain_sfts, cache if cache.is_dir() else None)
+    config, cache = campaign.config, campaign.layout.cache if campaign.layout.cache.is_dir() else None
+    return sources.load_sfts(config.data, *bins, config.seed, strain_sfts, cache, campaign.survey)
 
 
 def prepare(

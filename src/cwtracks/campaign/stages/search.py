@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from cwtracks.campaign import prepared, store
@@ -22,6 +23,7 @@ from cwtracks.errors import InputError
 
 log = logging.getLogger(__name__)
 LOG_SECONDS = 30
+SAME_Z = 1e-5  # above the rounding of SFTs to single precision
 
 
 @dataclass
@@ -41,8 +43,10 @@ class Work:
 def search(band: Band, boxes: range, spectrogram: Path, output: Path, checkpoint: Path) -> None:
     engine, digest = band.engine, band.digests["search"]
     statistic = Statistic(prepared.read_spectrogram(spectrogram, band.data_digest), engine.region.model)
+    finished = output.parents[1] / "boxes.h5"
     work = (
-        _gathered(output.parents[1] / "boxes.h5", band.digests["gather"], boxes)
+        _gathered(finished, band.digests["gather"], boxes)
+        or _proven(finished, band.unproven_digest, boxes, statistic)
         or _resume(checkpoint, digest, boxes)
         or _adopt(checkpoint.parent, digest, boxes)
     )
@@ -112,6 +116,20 @@ def _gathered(path: Path, digest: str, boxes: range) -> Work | None:
         return None
     log.info("%s has these boxes already", path)
     return work
+
+
+def _proven(path: Path, digest: str | None, boxes: range, statistic: Statistic) -> Work | None:
+    """Rows whose digest does not vouch for their data, if every one of them scores the same on these data."""
+    work = _gathered(path, digest, boxes) if digest else None
+    if work is None:
+        return None
+    rows, model = work.tables[0].dropna(subset="z"), statistic.model
+    if len(rows):
+        z = statistic.score(model.from_columns({name: rows[name].to_numpy() for name in model.columns})).z
+        if np.allclose(z, rows["z"], rtol=SAME_Z, atol=SAME_Z):
+            return work
+    log.warning("The present SFTs do not confirm their scores, so they are searched again")
+    return None
 
 
 def _resume(checkpoint: Path, digest: str, boxes: range) -> Work | None:

@@ -1,0 +1,23 @@
+"""Ways to tell files apart without reading them whole."""
+
+import hashlib
+from pathlib import Path
+
+from cwtracks.data.patterns import stamp
+
+SAMPLES, SAMPLE_BYTES = 16, 1024
+
+
+def file_key(path: Path) -> str:
+    """For caches. Unlike `stamp`, it tells folders apart, and sees a rewrite that kept the modification time."""
+    return f"{path.absolute().parent}/{stamp(path)}|{path.stat().st_ctime_ns}"
+
+
+def sample_digest(path: Path) -> str:
+    """Of a few stretches spread over the file."""
+    digest, size = hashlib.sha256(), path.stat().st_size
+    with path.open("rb", buffering=0) as file:
+        for index in range(SAMPLES):
+            file.seek(index * size // SAMPLES)
+            digest.update(file.read(SAMPLE_BYTES))
+    return digest.hexdigest()[:16]
