@@ -14,6 +14,7 @@ from tools.campaigns import FIRST, assert_same, campaign_in, searched
 import cwtracks
 from cwtracks.atomic import write_text
 from cwtracks.campaign import digests, sources
+from cwtracks.campaign.campaign import Campaign
 from cwtracks.campaign.stages import prepare, tables
 from cwtracks.campaign.upkeep import remove_stale_sfts, stale_files
 from cwtracks.data.sft_files import write_sfts
@@ -184,3 +185,18 @@ def test_tables_that_are_cut_short_keep_no_stamp_of_other_settings(tmp_path):
     with pytest.raises(AttributeError):
         tables.tables(HalfDone, layout)
     assert layout.candidates.exists() and not layout.stamp("other").exists()
+
+
+def test_a_job_takes_its_frozen_simulation_for_unchanged(tmp_path):
+    simulate = {
+        "start": "2019-04-02",
+        "duration_days": 0.1,
+        "window": "Tukey(0.25)",
+        "sqrt_sn": {"l1": 2e-23, "H1": 1e-23},
+        "drift": 0,
+        "signals": [{"f0": 100, "alpha": 2, "delta": 0, "depth": 5, "asini": 1, "period": 1e5, "tasc": "2019-04-02"}],
+        "lines": [{"frequency": 100, "depth": 1, "detector": "h1"}],
+    }
+    campaign = campaign_in(tmp_path, data={"simulate": simulate})
+    thawed, bins = Campaign.thaw(json.loads(json.dumps(campaign.frozen))), campaign.bands[FIRST].bins
+    assert np.array_equal(prepare.load(thawed, bins, ()).data, prepare.load(campaign, bins, ()).data)
