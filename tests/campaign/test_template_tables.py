@@ -138,6 +138,8 @@ def test_what_the_config_fixes_may_be_left_out(read, caplog):
     assert columns_of(model, {"f0": 110.56, "delta": -0.4}) == same(SKY | {"f1": -1e-9})
     assert "has no column f1, so it is -1e-09" in caplog.text
     assert columns_of(ISOLATED, read("f0,alpha,delta\n110.56,1.2,-0.4")[1]) == same(SKY | {"f1": 0})
+    directed = Isolated(run=RUN, alpha=(1.2, 1.2), delta=(-0.4, -0.4))
+    assert columns_of(directed, read("f0\n110.56", directed)[1]) == same(SKY | {"f1": 0})
 
 
 @pytest.mark.parametrize(

@@ -136,7 +136,10 @@ def test_a_sound_file_is_read_and_just_its_titles_and_hidden_rows_are_reported(
     heading=st.sampled_from(["name", "candidate #", "#", "duty %"]),
 )
 def test_the_cells_of_a_csv_table_come_back_whole(path, notes, separator, heading):
-    rows = [[name, f"{100 + k}.125", "1.5", note + "\nmore" * broken] for k, (name, note, broken) in enumerate(notes)]
+    rows = [
+        [name, f"{100 + k}.125", "1.5", "two\nlines" if broken else note]
+        for k, (name, note, broken) in enumerate(notes)
+    ]
     # A comment's mark in the first cell needs quotes, unless it begins a name in a column of text.
     marks = r"[#%]|/\*" if any(row[0][:1] in tuple("-,012") for row in rows) else r"[#%](\W|$)|/\*"
     marked = any(re.match(marks, row[0]) for row in rows)

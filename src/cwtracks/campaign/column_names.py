@@ -27,11 +27,13 @@ TIMES = ("ref_time", "tasc", "tp")
 # Catalogues give these in degrees or hours as often as in radians.
 NO_USUAL_UNIT = ("ra", "rightascension", "dec", "declination")
 # Higher spin-downs, glitches, transients, and the coordinates of pulsar timing and of the bank.
-UNFOLLOWED = re.compile(r"f[3-9](dot)?|deltaf[01]|transient.+|raj|decj|a1|pb|sindelta|omega")
-
-ANGLE = dict.fromkeys(("rad", "radian", "radians"), 1.0) | dict.fromkeys(
-    ("deg", "degree", "degrees", "°"), math.pi / 180
+UNFOLLOWED = re.compile(
+    r"f[3-9](dot)?|deltaf[01]\d?|transient(windowtype|starttime|tstart|tau|taudays|duration)"
+    r"|raj|decj|a1|pb|sindelta|omega"
 )
+
+DEGREES = dict.fromkeys(("deg", "degree", "degrees", "°"), math.pi / 180)
+ANGLE = DEGREES | dict.fromkeys(("rad", "radian", "radians"), 1.0)
 SECONDS = dict.fromkeys(("s", "sec", "seconds"), 1.0)
 UNITS = {
     "f0": {"hz": 1.0},
@@ -42,10 +44,11 @@ UNITS = {
     "argp": ANGLE,
     "asini": SECONDS | dict.fromkeys(("ls", "lts", "lightseconds"), 1.0),
     "period": SECONDS | dict.fromkeys(("d", "day", "days"), 86400.0) | dict.fromkeys(("h", "hours"), 3600.0),
-    "ecc": {"1": 1.0},
+    "ecc": dict.fromkeys(("1", "none", "dimensionless"), 1.0),
 } | dict.fromkeys(TIMES, SECONDS | dict.fromkeys(("gps", "gpss", "gpsseconds", "utc"), 1.0))
 # What counts as a unit at the end of a name, as in period_days. Any other ending, as in f0_low, makes another column.
-ENDINGS = {unit for units in UNITS.values() for unit in units if unit != "1"} | {"mhz", "khz", "nhzs", "mjd", "yr"}
+ENDINGS = {*ANGLE, *UNITS["f0"], *UNITS["f1"], *UNITS["f2"], *UNITS["asini"], *UNITS["period"], *UNITS["tp"]}
+ENDINGS |= {"mhz", "khz", "nhzs", "mjd", "yr"}
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,9 @@ from cwtracks.models.base import TWO_PI
 
 ORBIT = ("period", "tasc", "tp", "argp")  # without effect where asini is zero
 RULES = {
-    "f0": (lambda x: x > 0, "above 0 Hz"),
+    "f0": (lambda x: x > 0, "in Hz, above 0"),
+    "f1": (np.isfinite, "in Hz/s"),
+    "f2": (np.isfinite, "in Hz/s²"),
     "alpha": (lambda x: np.abs(x) <= 4 * np.pi, "in radians"),
     "delta": (lambda x: np.abs(x) <= np.pi / 2 + 1e-4, "in radians, within ±π/2"),
     "asini": (lambda x: x >= 0, "in light-seconds, from 0 up"),
@@ -41,7 +43,7 @@ def read_templates(path: Path, model: Model) -> tuple[pd.DataFrame, pd.DataFrame
     # The row of units is not printed again, so a unit that matters moves into the heading.
     for name, unit in cells.attrs["units"].items():
         meaning = meaning_of(name, own)
-        if meaning and unit and (meaning.needs_unit or replace(meaning, unit=unit).scale != 1) and not meaning.unit:
+        if meaning and unit.strip("[]()-") and replace(meaning, unit=unit).scale != meaning.scale:
             cells = cells.rename(columns={name: f"{name} [{unit.strip('[]()')}]"})
     meanings = {name: meaning for name in cells if (meaning := meaning_of(name, own))}
     quantities = {meaning.quantity for meaning in meanings.values()}
@@ -125,7 +127,7 @@ class _Columns:
 
     def refuse_unfollowed(self, own: list[str]) -> None:
         """What the model lacks must be zero."""
-        harmless = {*own, "ref_time", *(ORBIT if "asini" in self.headings or "tasc" in own else ())}
+        harmless = {*own, "ref_time", *(ORBIT if "asini" in self.headings or {"tasc", "period"} <= {*own} else ())}
         for quantity in [quantity for quantity in self.headings if quantity not in harmless]:
             for _, column in self.headings[quantity]:
                 if not all(map(_is_zero, column.unique())):
@@ -139,7 +141,7 @@ class _Columns:
     def _scale(self, meaning: Meaning, column: pd.Series) -> float:
         if meaning.scale is None:
             cause = f"is in {meaning.unit}, which is not converted" if meaning.unit else "has no unit"
-            wording = RULES.get(meaning.quantity, (None, "in the model's unit"))[1].replace("above 0", "in")
+            wording = RULES.get(meaning.quantity, (None, "in the model's unit"))[1]
             raise InputError(f"{self.source}: the column {column.name} {cause}. Give {meaning.quantity} {wording}.")
         return meaning.scale
 

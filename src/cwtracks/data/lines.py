@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
 
-from cwtracks.data.cells import NUMBER, is_damaged
+from cwtracks.data.cells import GROUPED, NUMBER, is_damaged
 from cwtracks.data.rows import MAX_FREQUENCY, Row, read_rows, with_decimal_mark
 from cwtracks.data.text import report
 
@@ -72,7 +72,8 @@ def _readings(row: Row) -> tuple[int, int]:
     last = row.label(count - 1) if count > 1 else ""
     if count in LAYOUTS:
         if _is_broken(row.cells, count):
-            return 0, count
+            # In "110,53 fan" and "1 110.5 fan" the label would take a part of the frequency.
+            return 0, 0 if count == 1 and row.cells[0].isdigit() else count
         return count, count - 1 if PERCENTAGE.match(last) else 0
     if count - 1 not in LAYOUTS:
         return 0, 0
@@ -83,7 +84,7 @@ def _readings(row: Row) -> tuple[int, int]:
 
 
 def _leading_numbers(cells: list[str]) -> int:
-    return len(list(takewhile(NUMBER.fullmatch, cells)))
+    return len(list(takewhile(lambda cell: NUMBER.fullmatch(cell) or GROUPED.fullmatch(cell), cells)))
 
 
 def _is_broken(cells: list[str], count: int) -> bool:

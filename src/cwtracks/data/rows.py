@@ -10,6 +10,7 @@ from pathlib import Path
 from cwtracks.data.cells import (
     COMMENT,
     DECIMAL_COMMA,
+    GROUPED,
     MISSING,
     SEPARATORS,
     has_decimal_commas,
@@ -26,6 +27,7 @@ DATE = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?")
 DATE_AND_TIME = re.compile(rf"({DATE.pattern}) +(\d\d:\d\d[\d:.]*)(?: ?(UTC|GMT))?", re.IGNORECASE)
 # Wide enough to catch a mistyped number, which must not pass for a title.
 NUMBER_LIKE = re.compile(r"#|\W*(\d|nan$|inf$)|.?\d[\d.]{3}", re.IGNORECASE)
+NUMBERED_TITLE = re.compile(rf"[A-Z][a-z]{{2,}}:? (\d{{1,4}}|\d\.\d|{DATE.pattern})")  # Run 3, Version 1.2
 COMMENTED_ROW = re.compile(r"\W*\d|/\*.*\*/\W*\d")
 NOT_UNICODE = re.compile("[\udc80-\udcff]")
 
@@ -56,7 +58,8 @@ class Row:
     def label(self, numbers: int) -> str:
         """What follows the first cells, as written, but for the quotes or the comment marks around it."""
         separator, rest = self.separator, self.text
-        cell = re.compile(rf'\s*(?:"[^"]*"|[^\s#%/{separator}]*)\s*[{separator}]?')
+        ends = r"\s" if separator == " " else separator
+        cell = re.compile(rf'\s*(?:"[^"]*"|[^#%/{ends}]*)\s*[{separator}]?')
         rest = re.sub(rf'^(\s*("")?\s*[{separator}])+', "", rest)
         own_cell = False
         for _ in range(numbers):
@@ -98,7 +101,7 @@ def read_rows(path: str | Path, labelled: bool = False) -> Sheet:
     filled = [row for row in lines if row.cells]
     sure = next((row for row in filled if NUMBER_LIKE.match(next(filter(None, row.cells)))), None)
     if sure is None:
-        raise InputError(f"{path}: holds no rows of numbers. Check that this is the right file.")
+        raise InputError(f"{path}: holds no rows that begin with a number. Check that this is the right file.")
     start = next(row.line for row in filled if row is sure or _is_bad_row(row, sure, labelled))
     rows = [row for row in filled if row.line >= start]
     report_skipped(path, {row.line: row.text for row in filled if row.line < start}, "a title")
@@ -119,7 +122,7 @@ def with_decimal_mark(rows: list[Row], columns: int | None = None) -> list[Row]:
 def _row(path: str, number: int, line: str, labelled: bool) -> Row:
     legacy = bool(NOT_UNICODE.search(line))
     if legacy:
-        line = line.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+        line = NOT_UNICODE.sub(lambda byte: byte[0].encode(errors="surrogateescape").decode("cp1252", "replace"), line)
     line = (line if line.isascii() else line.translate(TYPOGRAPHY)).strip()
     # A spreadsheet that holds a whole line in one cell puts quotes round it.
     if quoted := re.fullmatch(r'"([#%].*|[^"]*\s[^"]*)"[,;]*', line):
@@ -137,6 +140,8 @@ def _row(path: str, number: int, line: str, labelled: bool) -> Row:
 
 def _separator(line: str) -> str:
     """The one after the first cell: a description further on may hold any of them."""
+    if (grouped := GROUPED.match(line)) and (after := re.match(r"\s*([;|])", line[grouped.end() :])):
+        return after[1]
     if (comma := DECIMAL_COMMA.match(line)) and (after := re.match(r"\s*([;|])|\t|\s+[-+\d]", line[comma.end() :])):
         return after[1] or " "
     first = re.match(r'(?:"[^"]*"|[^\s;|,]*)\s*([;|,]?)', line)
@@ -155,7 +160,7 @@ def _is_bad_row(line: Row, first: Row, labelled: bool) -> bool:
         cells = split(line.text, first.separator) if first.separator != " " else []
     if cells and all(MISSING.fullmatch(cell) for cell in cells) and re.search(r"\w", line.text):
         return True
-    if len(cells) != len(first.cells) and not labelled:
+    if (len(cells) != len(first.cells) and not labelled) or NUMBERED_TITLE.fullmatch(line.text):
         return False
     columns = [index for index, cell in enumerate(first.cells) if NUMBER_LIKE.match(cell)]
     alike = sum(_alike(cells[index], first.cells[index]) for index in columns if index < len(cells))
@@ -163,7 +168,7 @@ def _is_bad_row(line: Row, first: Row, labelled: bool) -> bool:
 
 
 def _alike(cell: str, other: str) -> bool:
-    """Whether two cells could be of one column. The numbers of "Run 3" or "Lines 2019" are no measurements."""
+    """Whether two cells could be of one column."""
     if re.fullmatch(r"\d{1,4}", cell) and not other.isdigit():
         return False
     if DATE.match(cell) or DATE.match(other):

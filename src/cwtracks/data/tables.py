@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 MAX_TITLE_LINES = 1000
 MAX_RECORD_LINES = 100  # that the line breaks in quoted cells may spread a row over
 END_COMMENT = re.compile(r"\s+[#%]")
-UNIT = re.compile(r"\b([kmµμun]?hz|rad(ian)?s?|deg(ree)?s?)\b|°", re.IGNORECASE)
+UNIT = re.compile(r"\b([kmµμun]?hz|rad(ian)?s?|deg(ree)?s?)\b|°|^[\[(]?(s|sec|seconds|days?|gps)[\])]?$", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -105,11 +105,12 @@ def _may_be_row(line: str) -> bool:
 
 
 def _are_units(cells: list[str]) -> bool:
-    return any(UNIT.search(cell) for cell in cells) and not any(re.match(r"[-+.]?\d(?!/|$)", cell) for cell in cells)
+    # A bare 1 or 1/s is a unit too.
+    return any(map(UNIT.search, cells)) and not any(re.match(r"(?!1/|1$)[-+.]?\d", cell) for cell in cells)
 
 
 def _count_numbers(cells: list[str]) -> int:
-    return sum(bool(NUMBER.fullmatch(cell)) for cell in cells)
+    return sum(bool(NUMBER.fullmatch(cell.strip('"'))) for cell in cells)
 
 
 def _fits(cells: list[str], names: list[str]) -> bool:
@@ -158,12 +159,11 @@ def _rows(lines: list[str], header: Header, text_first: bool, path: str | Path) 
 def _record(lines: list[str], header: Header) -> tuple[list[str], int, str]:
     """The cells of the row that begins the lines, how many lines it takes, and the comment after it."""
     names, separator = header.names, header.separator
-    for used, line in enumerate(lines, 1):
-        # Otherwise a quote that was never closed could swallow the rows below it.
-        if used > 1 and _fits(row := split(line, separator), names) and _count_numbers(row[:-1]) >= header.known:
-            break
+    for used in range(1, len(lines) + 1):
         text = "\n".join(lines[:used])
         whole = split_csv(text, separator)
+        if used > 1 and whole and any(_holds_row(cell, header) for cell in whole if "\n" in cell):
+            break
         if whole is not None and _fits(whole, names):
             return whole, used, ""
         for mark in END_COMMENT.finditer(text):
@@ -180,19 +180,28 @@ def _record(lines: list[str], header: Header) -> tuple[list[str], int, str]:
     )
 
 
+def _holds_row(cell: str, header: Header) -> bool:
+    """Whether a quote that was left open has swallowed a row."""
+    parts = (split(line, header.separator) for line in cell.split("\n"))
+    return any(len(cells) >= len(header.names) - 1 and _count_numbers(cells) > 1 for cells in parts)
+
+
 def _headers(index: int, line: str, known: Callable[[str], object]) -> Iterator[Header]:
     """The ways in which a line could name columns. NumPy and LALSuite write it as a comment."""
     line = line.translate(TYPOGRAPHY)
-    bare = re.sub(r"^\s*[#%]+\s*", "", line)
+    bare = re.sub(r"^\s*[#%]+", "", line)
     # The mark alone may also name a column of row numbers.
-    texts = [line] * bool(re.match(r"[#%][,;|\t]", line)) + [bare, END_COMMENT.split(bare)[0]]
+    texts = [line] * bool(re.match(r"[#%][,;|\t]", line)) + [bare, bare.lstrip(), END_COMMENT.split(bare)[0]]
     for separator in SEPARATORS:
         for text in dict.fromkeys(texts):
             names = [name.lower() for name in split(text, separator)]
             if any(END_COMMENT.search(name) and known(END_COMMENT.split(name)[0]) for name in names):
                 continue
+            if separator == " " and any(name.endswith(tuple(",;|")) for name in names):
+                continue
             count = sum(bool(known(name)) for name in names)
-            if count > 1 or (sum(map(bool, names)) > 1 and not _count_numbers(names) and not _are_units(names)):
+            words = sum(map(bool, names)) > 1 and not _count_numbers(names) and not _are_units(names)
+            if words or count > 1 or count == len(names) == 1:
                 yield Header(index, separator, names, count)
 
 
