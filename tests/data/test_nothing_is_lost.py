@@ -126,7 +126,7 @@ def test_a_sound_file_is_read_and_just_its_titles_and_hidden_rows_are_reported(
     path.write_text("\n".join([title, top, *(mark * (k in hidden) + line for k, line in enumerate(lines))]))
     with reported() as skipped:
         assert read(path) == [meaning(row) for k, row in enumerate(rows) if k not in hidden]
-    assert skipped == {k + 3 for k in hidden} | ({1} if title else set()) | (set() if kind == "table" else {2})
+    assert skipped == {k + 3 for k in hidden} | ({1} if title else set())
 
 
 @seeded

@@ -1,6 +1,7 @@
 """From users' tables to the parameters of a model. A column that describes the track is used or refused."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import date
 from pathlib import Path
@@ -18,7 +19,7 @@ from cwtracks.models import MODELS, Model, Templates
 from cwtracks.models.base import TWO_PI
 
 ORBIT = ("period", "tasc", "tp", "argp")  # without effect where asini is zero
-RULES = {
+RULES: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
     "f0": (lambda x: x > 0, "in Hz, above 0"),
     "f1": (np.isfinite, "in Hz/s"),
     "f2": (np.isfinite, "in Hz/s²"),

@@ -1,6 +1,7 @@
 """Text files of numbers in columns that have no names: segments, timestamps, spectra and lines.
 
-Every line is a row, a comment or a title above the rows. Titles are reported, and so are comments that look like rows.
+Every line is a row, a comment, or a title or header above the rows. Titles are reported, and so are comments that
+look like rows.
 """
 
 import re
@@ -28,6 +29,8 @@ DATE_AND_TIME = re.compile(rf"({DATE.pattern}) +(\d\d:\d\d[\d:.]*)(?: ?(UTC|GMT)
 # Wide enough to catch a mistyped number, which must not pass for a title.
 NUMBER_LIKE = re.compile(r"#|\W*(\d|nan$|inf$)|.?\d[\d.]{3}", re.IGNORECASE)
 NUMBERED_TITLE = re.compile(rf"[A-Z][a-z]{{2,}}:? (\d{{1,4}}|\d\.\d|{DATE.pattern})")  # Run 3, Version 1.2
+# Begins with a usual name of the first column, and holds no number that could be data.
+HEADER = re.compile(r"(?!.*\d[\d.]{2})\W*(gps|start|time|epoch|index|freq|f(min|0|\b)|spacing).*", re.IGNORECASE)
 COMMENTED_ROW = re.compile(r"\W*\d|/\*.*\*/\W*\d")
 NOT_UNICODE = re.compile("[\udc80-\udcff]")
 
@@ -104,7 +107,10 @@ def read_rows(path: str | Path, labelled: bool = False) -> Sheet:
         raise InputError(f"{path}: holds no rows that begin with a number. Check that this is the right file.")
     start = next(row.line for row in filled if row is sure or _is_bad_row(row, sure, labelled))
     rows = [row for row in filled if row.line >= start]
-    report_skipped(path, {row.line: row.text for row in filled if row.line < start}, "a title")
+    titles = [row for row in filled if row.line < start]
+    if titles and HEADER.fullmatch(titles[-1].text):
+        titles.pop()
+    report_skipped(path, {row.line: row.text for row in titles}, "a title")
     hidden = {row.line: row.text for row in lines if not row.cells and COMMENTED_ROW.match(row.text)}
     report_skipped(path, hidden, "a comment")
     # Spreadsheets pad every row with the same empty columns. Any other empty cell is a missing value.
