@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import textwrap
 import time
 from contextlib import contextmanager, suppress
 from importlib.util import find_spec
@@ -54,6 +55,17 @@ def write_config(folder, output="out", **changes):
     path = folder / "config.yaml"
     path.write_text(yaml.safe_dump(settings(output, **changes)))
     return path
+
+
+def write_parent(folder, rules=""):
+    """A user's workflow with ours as a module, whose config is a section of its own."""
+    (folder / "Snakefile").write_text(
+        f'module cw:\n    snakefile: "{ROOT / "Snakefile"}"\n    config: config["blind"]\n\n'
+        f"use rule * from cw as cw_*\n\n{textwrap.dedent(rules)}"
+    )
+    path = folder / "parent.yaml"
+    path.write_text(yaml.safe_dump({"blind": yaml.safe_load((folder / "config.yaml").read_text())}))
+    return [sys.executable, "-m", "snakemake", "--configfile", path]
 
 
 def campaign_in(output, **changes):

@@ -1,8 +1,9 @@
 #!/usr/bin/env bash
 # Throw-away single-node SLURM with two fake GPUs. Needs root.
-#   slurm-local.sh start DIR | run DIR COMMAND... | stop DIR
+#   slurm-local.sh start DIR | run DIR COMMAND... | away DIR | back DIR | stop DIR
 # Debian 12: apt-get install --no-install-recommends slurmctld slurmd slurm-client munge iproute2
 # Everything lives in a private network namespace that has only loopback; "run" executes a command inside it.
+# "away" stops the controller alone, and "back" starts it again. A job in the partition `urgent` pre-empts others.
 set -euo pipefail
 [ $# -ge 2 ] || { sed -n 2,3p "$0" >&2; exit 2; }
 action=$1 dir=$(realpath -m "$2"); shift 2
@@ -47,10 +48,13 @@ SchedulerParameters=batch_sched_delay=0,sched_interval=1
 SlurmdParameters=config_overrides
 ReturnToService=2
 KillWait=10
+PreemptType=preempt/partition_prio
+PreemptMode=CANCEL
 GresTypes=gpu
 NodeName=localhost NodeAddr=127.0.0.1 CPUs=8 RealMemory=16000 Gres=gpu:fake:2
 PartitionName=cpu Nodes=localhost Default=YES MaxTime=60 State=UP
 PartitionName=gpu Nodes=localhost MaxTime=60 State=UP
+PartitionName=urgent Nodes=localhost MaxTime=60 PriorityTier=2 State=UP
 CONF
     # Fake GPUs: private copies of the null device.
     for i in 0 1; do [ -e "$dir/gpu$i" ] || mknod "$dir/gpu$i" c 1 3; done
@@ -94,6 +98,11 @@ start)
 run)
     alive netns || { echo "not running in $dir" >&2; exit 1; }
     PATH=$dir/bin:$PATH exec nsenter --net="/proc/$pid/ns/net" "$@" ;;
+away) alive slurmctld; kill "$pid"; await gone slurmctld ;;
+back)
+    alive netns; net=/proc/$pid/ns/net
+    spawn slurmctld nsenter --net="$net" slurmctld -D
+    await inside squeue ;;
 stop) stop ;;
 *) sed -n 2,3p "$0" >&2; exit 2 ;;
 esac

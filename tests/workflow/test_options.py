@@ -2,6 +2,9 @@
 
 import json
 import sys
+import tomllib
+from importlib.metadata import version
+from itertools import chain
 
 import pytest
 from snakemake.cli import parse_args
@@ -9,6 +12,7 @@ from tools.campaigns import CWTRACKS, FIRST, ROOT, campaign_in, environment, lin
 
 from cwtracks.campaign import profiles, sources
 from cwtracks.campaign.costs import Cost
+from cwtracks.campaign.executors import MENDED
 from cwtracks.campaign.profiles import Options
 from cwtracks.campaign.resources import gpus_asked, requests
 from cwtracks.data.sft_files import write_sfts
@@ -126,3 +130,12 @@ def test_a_failed_crc_is_refused_before_any_job(tmp_path):
     assert f"{files[0].name}: fails its CRC" in printed
     assert "Traceback" not in printed
     assert not (tmp_path / "out" / "logs").exists()
+
+
+def test_what_is_used_by_private_names_is_pinned_to_what_is_tested():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    required = {*project["dependencies"], *chain(*project["optional-dependencies"].values())}
+    tested = {line for name in ("cpu", "plugins") for line in (ROOT / "envs" / f"{name}.txt").read_text().split()}
+    pins = {f"{name}=={version(name)}" for name in ("snakemake", "snakemake-interface-executor-plugins")}
+    pins |= {f"snakemake-executor-plugin-{name}=={mended}" for name, (_, mended) in MENDED.items()}
+    assert pins <= required & tested

@@ -1,4 +1,4 @@
-"""The shipped profile on a real one-node SLURM."""
+"""Campaigns on a real one-node SLURM."""
 
 import os
 import shutil
@@ -8,11 +8,12 @@ from pathlib import Path
 
 import pytest
 from tools import campaigns
-from tools.campaigns import CWTRACKS, FIRST, PATIENCE, environment, link_plugins, started, wait_until, write_config
+from tools.campaigns import CWTRACKS, FIRST, PATIENCE, environment, link_plugins, run, started, wait_until, write_config
 
 from cwtracks import read_boxes
 
 TOOL = Path(campaigns.__file__).with_name("slurm-local.sh")
+PLUGINS = ("executor_plugin_slurm", "executor_plugin_slurm_jobstep")
 
 
 @pytest.fixture
@@ -37,7 +38,7 @@ def test_a_cancelled_job_is_retried_and_gpus_are_granted(on_slurm, tmp_path):
         write_config(tmp_path, "the results", injections={"per_depth": 2}),
         *(tmp_path / name for name in ("held", "gpus")),
     )
-    plugins = link_plugins(tmp_path / "plugins", "executor_plugin_slurm", "executor_plugin_slurm_jobstep")
+    plugins = link_plugins(tmp_path / "plugins", *PLUGINS)
     options = ["--profile", "slurm", "--set-resources", "search:slurm_partition=gpu", "--slurm-no-account"]
     options += ["--slurm-init-seconds-before-status-checks=1", "--seconds-between-status-checks=1"]
     command = [*on_slurm, *CWTRACKS, "run", config, *options]
@@ -58,3 +59,37 @@ def test_a_cancelled_job_is_retried_and_gpus_are_granted(on_slurm, tmp_path):
     cancelled, retried = (line.split()[1:] for line in jobs.splitlines() if line.startswith("rule_search"))
     assert (cancelled[:2], retried[:2]) == (["CANCELLED", "gpu"], ["COMPLETED", "gpu"])
     assert retried[2] > cancelled[2]
+
+
+def test_a_pre_emption_and_an_outage_cost_no_retry(on_slurm, tmp_path):
+    """At its barest: plain Snakemake, the workflow as a module, and a user's profile with no retries."""
+    marker, cluster = tmp_path / "held", on_slurm[-1]
+    write_config(tmp_path)
+    (tmp_path / "mine").mkdir()
+    (tmp_path / "mine" / "config.yaml").write_text(
+        "executor: slurm\njobs: 5\nslurm-init-seconds-before-status-checks: 1"
+    )
+    boxes = Path("out", "bands", FIRST, "boxes.h5")
+    command = [*on_slurm, *campaigns.write_parent(tmp_path), "--profile", "mine", "--", boxes]
+    with started(command, tmp_path, environment(link_plugins(tmp_path / "plugins", *PLUGINS), hold=marker)) as process:
+        wait_until(lambda: marker.exists() and marker.read_text(), process)
+        # Jobs follow the plan with which the run began.
+        write_config(tmp_path, seed=4)
+        campaigns.write_parent(tmp_path)
+        run([*on_slurm, "sbatch", "--partition=urgent", "--exclusive", "--wrap=true"], tmp_path)
+        wait_until(lambda: "was pre-empted, and is submitted again" in process.printed(), process)
+        subprocess.run(["bash", TOOL, "away", cluster], check=True)
+        wait_until(lambda: "SLURM does not answer squeue" in process.printed(), process)
+        subprocess.run(["bash", TOOL, "back", cluster], check=True)
+        assert process.wait(PATIENCE) == 0, process.printed()
+    campaigns.assert_same(read_boxes(tmp_path / boxes), campaigns.reference_boxes())
+    assert "Resuming from" in next(tmp_path.glob("out/logs/search/*/*.log")).read_text()
+
+
+def test_a_wrong_partition_ends_the_run_with_slurms_words(on_slurm, tmp_path):
+    options = ["--profile", "slurm-cpu", "--default-resources", "slurm_partition=nowhere"]
+    env = environment(link_plugins(tmp_path / "plugins", *PLUGINS))
+    printed = run([*on_slurm, *CWTRACKS, "run", write_config(tmp_path), *options], tmp_path, env, fails=True)
+    assert "Failed: SLURM refused the job (sbatch: error: invalid partition specified: nowhere" in printed
+    assert "Traceback" not in printed
+    assert "does not answer" not in printed

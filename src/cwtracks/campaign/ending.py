@@ -4,12 +4,18 @@ import csv
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from cwtracks.campaign.campaign import Campaign
 from cwtracks.campaign.layout import Layout
 from cwtracks.campaign.logs import record_failure
 
 MOST_FAILURES = 10
+
+
+class Failure(NamedTuple):
+    bands: list[str]  # that the job holds up
+    cause: str  # if the scheduler gave one
 
 
 def is_complete(campaign: Campaign) -> bool:
@@ -28,10 +34,10 @@ def success_message(layout: Layout) -> str:
     return f"Report: {layout.report}\n{loudest}"
 
 
-def salvage(campaign: Campaign, failed: Mapping[Path, list[str]], root: Path) -> str:
+def salvage(campaign: Campaign, failed: Mapping[Path, Failure], root: Path) -> str:
     """Write the tables and the report of the bands under `root` that are finished, and say what went wrong.
 
-    `failed` has the log of each failed job, with the bands that the job holds up.
+    `failed` is by the log of each failed job.
     """
     # Imported here, because every remote job imports the wiring.
     from cwtracks.campaign.results import Results
@@ -39,11 +45,11 @@ def salvage(campaign: Campaign, failed: Mapping[Path, list[str]], root: Path) ->
     from cwtracks.report.page import write_report
 
     layout = campaign.layout
-    errors = {log: f"{record_failure(log)} Log: {log}" for log in sorted(failed)}
+    errors = {log: f"{record_failure(log, failed[log].cause)} Log: {log}" for log in sorted(failed)}
     lines = [f"Failed: {error}" for error in list(errors.values())[:MOST_FAILURES]]
     if len(errors) > MOST_FAILURES:
         lines.append(f"{len(errors) - MOST_FAILURES:,} more jobs failed; `cwtracks status` lists them.")
-    reasons = {name: errors[log] for log in reversed(errors) for name in failed[log]}
+    reasons = {name: errors[log] for log in reversed(errors) for name in failed[log].bands}
     if reasons:
         try:
             results = Results.collect(campaign, root, partial=True)

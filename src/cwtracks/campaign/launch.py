@@ -14,6 +14,7 @@ from snakemake.exceptions import print_exception
 
 from cwtracks.atomic import write_text
 from cwtracks.campaign.band import digest_of
+from cwtracks.campaign.batches import FINAL_RULES, BandBatch
 from cwtracks.campaign.campaign import Campaign
 from cwtracks.campaign.ending import is_complete, success_message
 from cwtracks.campaign.lock import Lock
@@ -67,7 +68,10 @@ def launch(config: Path, arguments: Sequence[str]) -> int:
     frozen = save_frozen(campaign.frozen)
     launched[frozen] = campaign
     args.configfile, args.snakefile = [frozen], _copy_workflow() if in_storage else workflow_root() / "Snakefile"
-    if not in_storage and (stale := set(map(str, stale_files(campaign)))):
+    stale = [] if in_storage else list(map(str, stale_files(campaign)))
+    if args.batch and args.batch.rulename in FINAL_RULES:  # a forced file is a target, whatever the batch
+        stale = BandBatch(args.batch, campaign.bands).get_batch(stale)
+    if stale:
         args.forcerun = {*(args.forcerun or ()), *stale}
     logging.getLogger("snakemake").propagate = False
     try:

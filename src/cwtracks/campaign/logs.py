@@ -18,12 +18,17 @@ def last_word(log: Path) -> str:
     return next((line for line in reversed(lines) if line.startswith((ERROR, STOPPED, DONE))), "")
 
 
-def record_failure(log: Path) -> str:
-    """The error of a job that is known to have failed, which is added to its log if the job could not write it."""
+def record_failure(log: Path, cause: str = "") -> str:
+    """The error of a job that is known to have failed, which is added to its log if the job could not write it.
+
+    `cause` is the scheduler's, and outranks a log that may be an earlier attempt's.
+    """
     word = last_word(log)
-    if word.startswith(ERROR):
+    if cause:
+        error = cause
+    elif word.startswith(ERROR):
         return word.removeprefix(ERROR)
-    if word.startswith(STOPPED):
+    elif word.startswith(STOPPED):
         error = "The job was cancelled or ran out of time. Run again."
     else:
         error = "The job left no message: it was killed, never started, or ran out of memory or disk. Run again."

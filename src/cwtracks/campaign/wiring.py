@@ -1,5 +1,6 @@
 """What the Snakefile needs of a campaign: paths, commands and resources as functions of the wildcards."""
 
+import json
 import os
 import shlex
 import sys
@@ -11,11 +12,12 @@ from typing import Any
 
 from snakemake.settings.types import DeploymentMethod
 
-from cwtracks.campaign import launch
+from cwtracks.campaign import batches, executors, launch
+from cwtracks.campaign.band import digest_of
 from cwtracks.campaign.campaign import Campaign
 from cwtracks.campaign.config import parse_config
 from cwtracks.campaign.costs import Cost, stage_cost
-from cwtracks.campaign.ending import is_complete, salvage, success_message
+from cwtracks.campaign.ending import Failure, is_complete, salvage, success_message
 from cwtracks.campaign.layout import Layout, span_name
 from cwtracks.campaign.profiles import Options
 from cwtracks.campaign.resources import gpus_asked, requests
@@ -24,6 +26,8 @@ from cwtracks.errors import InputError
 
 STRAIN_COST = Cost(1500, 2e9)
 UNSAFE_REMOTELY = "'\"`$\\?#"  # executors put paths in shell commands, and storage plugins in URLs, unescaped
+# The frozen files of the campaigns locked by a hook. Each `use rule` reads the Snakefile anew.
+_begun: set[Path] = set()
 
 
 class Wiring:
@@ -33,16 +37,23 @@ class Wiring:
         """`config` is a user's, or a frozen campaign."""
         launch.leave_gpu_to_jobs()
         self._workflow, main = workflow, workflow.is_main_process
+        # As a module, or included: the config and the hooks are then those of another workflow.
+        self._embedded = len(workflow.included_stack) > 1
+        self._stages: dict[Callable[[Any, Any], str], str] = {}  # by the parameter that `job` made
+        self._ended = False
         self.in_storage = workflow.storage_settings.default_storage_provider is not None
         self.image = os.environ.get("CWTRACKS_IMAGE", "cwtracks.sif")
         with _plain_errors():
             self._executor = Options(sys.argv[1:]).executor if main else ""
+            variable = f"CWTRACKS_PLAN_{digest_of(str(config.get('output')))}"
+            if self._embedded and not main and variable in os.environ:
+                config = json.loads(Path(os.environ[variable]).read_text(encoding="utf-8"))
             self.campaign, self._frozen = _load(config)
             if main:
                 self._check()
         if main:
-            # Remote jobs are handed these, and so need neither the user's config nor the data to plan.
-            workflow.config_settings.configfiles, workflow.configfiles = [self._frozen.resolve()], [self._frozen]
+            self._hand_to_jobs(variable)
+            self._before_dag(workflow._build_dag)
         self.bands, self.final = self.campaign.bands, self.campaign.layout
         self.layout = Layout(_in_bucket(self.final.root)) if self.in_storage else self.final
         # The rules that need it run in the main process.
@@ -50,20 +61,27 @@ class Wiring:
         self.stamp = str(self.final.stamp(self.campaign_digest))
 
     def start(self) -> None:
-        if self._frozen not in launch.launched:
+        # Another workflow may have other work to do first, such as fetching the data.
+        needed = not self._embedded or any(self._stage(job.rule) for job in self._workflow.dag.needrun_jobs())
+        if needed and self._frozen not in launch.launched and self._frozen not in _begun:
             with _plain_errors():
                 begin(self.campaign, self.in_storage)
+            _begun.add(self._frozen)
 
     def succeed(self) -> None:
-        if self._frozen not in launch.launched and is_complete(self.campaign):
+        if self._is_to_end() and self._frozen not in launch.launched and is_complete(self.campaign):
             print(success_message(self.final))
 
     def fail(self) -> None:
+        if not self._is_to_end():
+            return
         failed = {}
         for job in self._workflow.scheduler.failed:
-            log = self.final.log(job.rule.name, *job.wildcards)
-            self._fetch(self.layout.log(job.rule.name, *job.wildcards), log)
-            failed[log] = self._held_up_by(job)
+            for member in job.jobs if job.is_group() else [job]:
+                if stage := self._stage(member.rule):
+                    log = self.final.log(stage, *member.wildcards)
+                    self._fetch(self.layout.log(stage, *member.wildcards), log)
+                    failed[log] = Failure(self._held_up_by(member), executors.causes.get(job, ""))
         with tempfile.TemporaryDirectory() as copies:
             for path in map(Path, self.band_results() if failed and self.in_storage else ()):
                 self._fetch(path, copies / path.relative_to(self.layout.root))
@@ -94,6 +112,7 @@ class Wiring:
             gpus = gpus_asked(dict(resources.items())) if stage in ("search", "inject") else 0
             return f"{command} --gpus {gpus}" if gpus else command
 
+        self._stages[start] = stage
         return start
 
     def resources(self, stage: str) -> dict[str, Any]:
@@ -117,8 +136,48 @@ class Wiring:
             paths += [self.layout.part(name, "inject", span_name(span)) for span in band.inject_jobs]
         return list(map(str, paths))
 
+    def _stage(self, rule: Any) -> str | None:
+        """None for another workflow's rule. Names do not tell, as a module's user may change them."""
+        command = rule.params.get("job")
+        return self._stages.get(command) if callable(command) else None
+
+    def _hand_to_jobs(self, variable: str) -> None:
+        """With the frozen campaign, remote jobs need neither the user's config nor the data to plan."""
+        workflow = self._workflow
+        if self._embedded:
+            os.environ[variable] = str(self._frozen)
+            workflow.register_envvars(variable)
+            workflow.configfiles.append(self._frozen)  # shipped to workers, but not read as a config
+        else:
+            workflow.config_settings.configfiles, workflow.configfiles = [self._frozen.resolve()], [self._frozen]
+
+    def _before_dag(self, build: Callable[[], None]) -> None:
+        """Some things must wait until Snakemake has read every Snakefile and knows its executor."""
+        workflow = self._workflow
+
+        def prepare_and_build() -> None:
+            if workflow.executor_plugin:
+                executors.mend(workflow.executor_plugin.name)
+            if self._embedded:
+                workflow._onstart = _after(self.start, workflow._onstart)
+                workflow._onsuccess = _after(self.succeed, workflow._onsuccess)
+                workflow._onerror = _after(self.fail, workflow._onerror)
+            final = [rule for rule in workflow.rules if self._stage(rule) in batches.FINAL_RULES]
+            names = [rule.name for rule in final] if self._embedded else batches.FINAL_RULES
+            if workflow.dag.batch and workflow.dag.batch.rulename in names:
+                with _plain_errors():
+                    batches.divide(workflow, final, self.bands)
+            build()
+
+        workflow._build_dag = prepare_and_build
+
+    def _is_to_end(self) -> bool:
+        """True once, and only if the campaign was begun: another workflow may call the hooks itself as well."""
+        ended, self._ended = self._ended, True
+        return not ended and (self._frozen in _begun or self._frozen in launch.launched)
+
     def _check(self) -> None:
-        if DeploymentMethod.CONDA in self._workflow.deployment_settings.deployment_method:
+        if DeploymentMethod.CONDA in self._workflow.deployment_settings.deployment_method and not self._embedded:
             raise InputError(
                 "--software-deployment-method: jobs run in the environment that starts them, or with `apptainer` in "
                 "an image. To use conda, make an environment from envs/cpu.yaml or envs/cuda.yaml and start in that."
@@ -131,7 +190,7 @@ class Wiring:
             )
 
     def _held_up_by(self, job: Any) -> list[str]:
-        if job.rule.name == "strain":
+        if self._stage(job.rule) == "strain":
             made = self.layout.strain_sfts(*job.wildcards)
             return [name for name, band in self.bands.items() if made in self.campaign.strain_sfts(band, self.layout)]
         return [job.wildcards.band] if job.wildcards else []
@@ -156,6 +215,14 @@ def _load(config: dict[str, Any]) -> tuple[Campaign, Path]:
     campaign = Campaign.of(parse_config(config))
     campaign.check()
     return campaign, launch.save_frozen(campaign.frozen)
+
+
+def _after(first: Callable[[], None], hook: Callable[[Any], None]) -> Callable[[Any], None]:
+    def both(log: Any) -> None:
+        first()
+        hook(log)
+
+    return both
 
 
 def _in_bucket(root: Path) -> Path:
