@@ -1,16 +1,46 @@
-"""The mismatch of the banks, and what one set of weights per box costs. Takes about 5 minutes on one core."""
+"""The mismatch of the banks, and what one set of weights per box costs. Takes about 7 minutes on one core."""
 
 import numpy as np
-from common import Study, header, make_config, row, sparse_segments
+from common import PAPER_MODEL, Study, header, make_config, row, sparse_segments
 
+from cwtracks.campaign.plan import make_plan
 from cwtracks.sensitivity.mismatch import noise_free_mismatch
 from cwtracks.sensitivity.waveform import Signal, waveform
 
 SIGNALS = 400
 
 
-def study_of(**search):
-    return Study(make_config("bank", {"segments": sparse_segments()}, search=search))
+POINT, PATCH = {"alpha": 2.2, "delta": -0.4}, {"alpha": [2.05, 2.4], "delta": [-0.5, -0.3]}
+REGIONS = {
+    "the paper's": PAPER_MODEL,
+    "a patch of sky": PAPER_MODEL | PATCH,
+    "one point of sky": PAPER_MODEL | POINT,
+    "eccentric": PAPER_MODEL | {"ecc": [0, 0.1]},
+    "eccentric, one point of sky": PAPER_MODEL | POINT | {"ecc": [0, 0.1]},
+    "isolated, with a spin-down": {"name": "isolated", "f1": [-2e-9, 0]},
+}
+
+
+def study_of(model=PAPER_MODEL, **search):
+    return Study(make_config("bank", {"segments": sparse_segments()}, model, search=search))
+
+
+def mean_mismatch(study, count):
+    values = []
+    for serial in range(count):
+        signal = Signal.draw(study.band.region, serial)
+        wave = waveform(study.campaign.model, signal, study.data)
+        values.append(noise_free_mismatch(study.engine, study.statistic, signal, wave)[0])
+    return f"{np.mean(values):.3f} ± {np.std(values) / np.sqrt(count):.3f}"
+
+
+def regions():
+    header("region", "planned at 3.44", "measured", "`auto` takes", "measured")
+    for name, model in REGIONS.items():
+        plain, auto = (study_of(model, engine="sliding", oversampling=value) for value in (3.44, "auto"))
+        planned = make_plan(plain.campaign)["mismatch"]
+        cells = mean_mismatch(plain, SIGNALS // 4), auto.engine.boxes.settings.oversampling
+        row(name, f"{planned:.3f}", *cells, mean_mismatch(auto, SIGNALS // 4) if cells[1] > 3.44 else "the same")
 
 
 def mismatches():
@@ -19,12 +49,7 @@ def mismatches():
         cells = []
         for engine in ("direct", "sliding", "folded"):
             study = study_of(engine=engine, oversampling=oversampling)
-            count, values = SIGNALS // (8 if engine == "folded" else 1), []
-            for serial in range(count):
-                signal = Signal.draw(study.band.region, serial)
-                wave = waveform(study.campaign.model, signal, study.data)
-                values.append(noise_free_mismatch(study.engine, study.statistic, signal, wave)[0])
-            cells.append(f"{np.mean(values):.3f} ± {np.std(values) / np.sqrt(count):.3f}")
+            cells.append(mean_mismatch(study, SIGNALS // (8 if engine == "folded" else 1)))
         row(oversampling, *cells)
 
 
@@ -49,3 +74,4 @@ def weights():
 if __name__ == "__main__":
     weights()
     mismatches()
+    regions()

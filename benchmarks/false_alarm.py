@@ -29,7 +29,7 @@ CASES = {
     ],
 }
 LEVELS = (0.01, 0.1, 0.5)
-TAIL = 0.25  # the false alarm below which the rate is fitted
+TAIL = 0.05  # the false alarm below which the rate is fitted
 
 
 def loudest(engine, model, band, oversampling, seed):

@@ -37,7 +37,7 @@ model:
 
 search:
   engine: auto                  # direct, sliding or folded
-  oversampling: 3.44
+  oversampling: auto            # the paper's 3.44, or more where the model needs it
   min_boxes: 2500               # 10000 by default
   number_count_sigmas: 3        # null turns the filter off
 

@@ -58,7 +58,7 @@ def estimate(config: ConfigLike, band: float) -> Estimate:
     """The sensitivity of a band that has been searched, for any selection and any level."""
     campaign = _campaign(config)
     chosen, layout = _band(campaign, band), campaign.layout
-    with store.read(layout.band_file(chosen.name, "boxes"), "boxes", chosen.digests["search"]) as file:
+    with store.read(layout.band_file(chosen.name, "boxes"), "boxes", chosen.digests["gather"]) as file:
         z = file["boxes/z"][()]
     trials = read_mismatch(layout.band_file(chosen.name, "mismatch"), chosen.digests["mismatch"])
     return Estimate.of(Statistic(spectrogram_of(campaign, chosen), campaign.model), chosen.engine.boxes, trials, z)

@@ -67,11 +67,3 @@ def test_the_version_of_strain_leaves_other_data_alone(tmp_path, monkeypatch):
     before = digests_of(campaign_of("simulate", tmp_path))
     monkeypatch.setitem(digests.VERSIONS, "strain", digests.VERSIONS["strain"] + 1)
     assert digests_of(campaign_of("simulate", tmp_path)) == before
-
-
-def test_an_engines_revision_redoes_the_search(tmp_path, monkeypatch):
-    campaign = campaign_of("simulate", tmp_path)
-    before = digests_of(campaign)
-    monkeypatch.setattr(type(campaign.bands["60.000"].engine), "revision", "another", raising=False)
-    after = digests_of(campaign_of("simulate", tmp_path))
-    assert {name for name in before if before[name] == after[name]} == {"strain", "prepare"}

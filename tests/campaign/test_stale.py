@@ -72,7 +72,7 @@ def test_score_takes_no_sfts_of_other_settings_or_strain(tmp_path, change):
     if not change:
         write_strain(tmp_path, seed=1)
     second = strain_campaign(tmp_path, **change)
-    with pytest.raises(InputError, match="no SFTs"):
+    with pytest.raises(InputError, match="no current SFTs"):
         score(second)
     new, theirs = convert(second), old[0].with_name("mine.sft")
     theirs.touch()

@@ -38,8 +38,6 @@ CASES = {
         "sliding",
     ),
 }
-# The count 𝒩 is generous on the sky, so regions with little sky need more templates for the same mismatch.
-OVERSAMPLING = {"spin-down, direct": 30, "second spin-down": 30, "eccentric binary with spin-down": 300}
 PRECISION = {"asini": 0.7, "period": 2000, "f1": 6e-10, "f2": 1.5e-16, "ecc": 0.03, "argp": 0.5}
 
 
@@ -48,7 +46,7 @@ def test_a_lalsuite_signal_is_found_blind(case, tmp_path):
     model, source, engine = CASES[case]
     signal = {"f0": 110.512, **SKY, **source, "h0": 1.2e-24}
     pattern = makefakedata(tmp_path, stretches(60, 5, 90), 110.3, 110.7, signal=signal)
-    search = {"engine": engine, "min_boxes": 20, "oversampling": OVERSAMPLING.get(case, 3.44)}
+    search = {"engine": engine, "min_boxes": 20, "oversampling": "auto"}
     scene = Scene(tmp_path, pattern, model, width=0.03125, search=search)
     best, true_z = scene.boxes.loc[scene.boxes["z"].idxmax()], scene.statistic.score(scene.template(signal)).z[0]
     assert true_z > 25 and best["z"] > 0.8 * true_z

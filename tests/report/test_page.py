@@ -165,10 +165,10 @@ def test_a_high_mismatch_is_named_with_the_setting_that_mends_it(folder, report)
         run_stages(campaign)
         return Results.collect(campaign)
 
-    thin = results_at(0.3)
+    thin = results_at(0.03)
     needed, row = thin.bands["101.000"].oversampling_needed, thin.sensitivity.iloc[0]
     text = Page(thin, folder / "thin.html").text
-    assert "The mismatch is high at 101.000 Hz" in text and f"search.oversampling from 0.3 to {needed:g}" in text
+    assert "The mismatch is high at 101.000 Hz" in text and f"search.oversampling from 0.03 to {needed:g}" in text
     assert row["mismatch"] > 0.15 and row["note"] == f"high mismatch: raise search.oversampling to {needed:g}"
     assert results_at(needed).sensitivity["mismatch"][0] < 0.1
     assert "The mismatch is high" not in report.text

@@ -26,7 +26,7 @@ rule gather:
         wiring.file("boxes"),
     params:
         job=wiring.job("gather"),
-        digest=wiring.digest("search"),
+        digest=wiring.digest("gather"),
     log:
         wiring.log("gather", "band"),
     resources:

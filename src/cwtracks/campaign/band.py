@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
-from cwtracks.bank.boxes import BankSettings
+from cwtracks.bank.boxes import PAPER_OVERSAMPLING, BankSettings
 from cwtracks.bank.reach import Reach, measure_reach, require_trackable
 from cwtracks.bank.region import Region
 from cwtracks.campaign.config import Config
@@ -15,8 +15,6 @@ from cwtracks.campaign.sources import Survey, band_fingerprint
 from cwtracks.data.median import WING
 from cwtracks.engine.base import Engine, Rates
 from cwtracks.engine.choice import Choice, choose_engine
-
-__all__ = ["AUTO_DEPTHS", "Band", "digest_of", "job_count"]
 
 AUTO_DEPTHS = 6
 JOB_SECONDS = 3600.0
@@ -38,7 +36,7 @@ class Band:
     survey: Survey
     region: Region
     rates: Rates
-    outside: dict[str, str]  # digests of the user's own files: `model` and `lines`
+    outside: dict[str, str]  # digests of the user's own files: `lines`, `model_file`, and `model` with its imports
     earlier: tuple[str, int] | None = None  # the search digest and the boxes per job that an earlier run used
 
     @property
@@ -67,8 +65,10 @@ class Band:
     def choice(self) -> Choice:
         require_trackable(self.region, self.reach)
         search = self.config.search
-        bank = BankSettings(search.oversampling, search.templates_per_box, search.min_boxes, self.config.seed)
-        return choose_engine(search.engine, self.region, self.reach, bank, search.number_count_sigmas, self.n_sfts)
+        oversampling = PAPER_OVERSAMPLING if search.oversampling == "auto" else search.oversampling
+        bank = BankSettings(oversampling, search.templates_per_box, search.min_boxes, self.config.seed)
+        sigmas, sufficient = search.number_count_sigmas, search.oversampling == "auto"
+        return choose_engine(search.engine, self.region, self.reach, bank, sigmas, self.n_sfts, sufficient)
 
     @property
     def engine(self) -> Engine:
@@ -116,15 +116,18 @@ class Band:
 
     @property
     def unproven_digest(self) -> str | None:
-        """That of boxes from version 1 of `strain`, which could take SFTs of other settings and give them this one."""
-        if not self.config.data.strain:
-            return None
-        return versioned("gather", self._search_digest(self._data_digest(band_fingerprint(self.survey, *self.bins))))
+        """The digest that version 0.1.0 gave these boxes, where it does not vouch for them.
+
+        That version could take SFTs made from strain with other settings, and did not watch a model's imports.
+        """
+        data = self._data_digest(band_fingerprint(self.survey, *self.bins))
+        digest = versioned("gather", self._search_digest(data, self.outside["model_file"]))
+        return None if digest == self.digests["gather"] else digest
 
     @cached_property
     def digests(self) -> dict[str, str]:
         """For each stage, a digest of all that decides its result. A stage is redone when its own changes."""
-        config, search = self.config, self._search_digest(self.data_digest)
+        config, search = self.config, self._search_digest(self.data_digest, self.outside["model"])
         mismatch = versioned("mismatch", digest_of(search, config.selection.mismatch_trials))
         # Select reads both the trials and the gathered boxes.
         read = versioned("gather", mismatch)
@@ -155,12 +158,10 @@ class Band:
         seed = self.config.seed if self.config.data.simulate else None
         return versioned("prepare", digest_of(fingerprint, self.bins, seed))
 
-    def _search_digest(self, data_digest: str) -> str:
+    def _search_digest(self, data_digest: str, model_digest: str) -> str:
         engine, model = self.engine, self.region.model
         bank = (asdict(engine.boxes.settings), engine.name, engine.boxes.shape, engine.count_sigmas)
-        inputs = [data_digest, self.region.band, self.config.model, asdict(model.run), self.outside["model"], bank]
-        if (revision := getattr(engine, "revision", None)) is not None:
-            inputs.append(revision)
+        inputs = data_digest, self.region.band, self.config.model, asdict(model.run), model_digest, bank
         return versioned("search", digest_of(*inputs))
 
 

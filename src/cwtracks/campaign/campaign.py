@@ -140,7 +140,7 @@ class Campaign:
     def _outside(self) -> dict[str, str]:
         lines = digest_of([asdict(line) for line in self.lines])
         model, imported = source_digest(self.config.model["name"]), import_digests(self.config.model["name"])
-        return {"model": digest_of(model, imported) if imported else model, "lines": lines}
+        return {"model": digest_of(model, imported) if imported else model, "model_file": model, "lines": lines}
 
     def _strain_ranges(self, before: dict[str, Any]) -> tuple[tuple[int, int], ...]:
         """Added bands get a range of their own, so that the SFTs of finished ones stay."""

@@ -78,7 +78,7 @@ class BandsConfig(Section):
 
 class SearchConfig(Section):
     engine: Annotated[Literal["auto", "direct", "sliding", "folded"], BeforeValidator(_lower)] = "auto"
-    oversampling: Annotated[Amount, Field(le=1e6)] = 3.44
+    oversampling: Annotated[Annotated[Amount, Field(le=1e6)] | Literal["auto"], BeforeValidator(_lower)] = 3.44
     templates_per_box: Annotated[Amount, Field(ge=1, le=1e12)] = 1e8
     min_boxes: Count = 10_000
     boxes_per_job: Annotated[Count | None, BeforeValidator(_auto)] = None

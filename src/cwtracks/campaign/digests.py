@@ -15,7 +15,7 @@ VERSIONS = {
     "mismatch": 1,
     "select": 1,
     "inject": 1,
-    "tables": 1,  # and the report
+    "tables": 2,  # and the report
 }
 
 

@@ -99,7 +99,7 @@ def _priors(ranges: dict[str, Range]) -> dict[str, Any]:
 
 
 def _options(ranges: dict[str, Range]) -> dict[str, float]:
-    options = {}
+    options: dict[str, float] = {}
     for name, (low, high) in ranges.items():
         options |= {NAMES[name][1]: low, f"{NAMES[name][1]}Band": high - low}
     return options

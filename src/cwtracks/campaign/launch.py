@@ -13,9 +13,9 @@ from snakemake.cli import args_to_api, parse_args
 from snakemake.exceptions import print_exception
 
 from cwtracks.atomic import write_text
-from cwtracks.campaign.band import digest_of
 from cwtracks.campaign.batches import FINAL_RULES, BandBatch
 from cwtracks.campaign.campaign import Campaign
+from cwtracks.campaign.digests import digest_of
 from cwtracks.campaign.ending import is_complete, success_message
 from cwtracks.campaign.lock import Lock
 from cwtracks.campaign.profiles import Options

@@ -71,7 +71,7 @@ def _band_plan(band: Band) -> dict[str, Any]:
 
 def _band_forecast(band: Band, curves: dict[str, ASD]) -> dict[str, Any]:
     survey, counts = band.survey, list(band.survey.n_sfts.values())
-    levels = np.array([curves[name](np.mean(band.region.band)) if curves else 1.0 for name in survey.n_sfts], float)
+    levels = np.array([float(curves[name](sum(band.region.band) / 2)) if curves else 1.0 for name in survey.n_sfts])
     sqrt_sn = float(np.average(levels**-2, weights=counts) ** -0.5)
     # With noise weights, an SFT counts as the square of its weight.
     n_sfts = float((sqrt_sn / levels) ** 4 @ counts)

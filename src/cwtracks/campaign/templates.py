@@ -35,7 +35,8 @@ def spectrogram_of(campaign: Campaign, band: Band, bins: tuple[int, int] | None 
     data, strain_sfts = campaign.config.data, campaign.strain_sfts(band, campaign.layout)
     if not campaign.survey.on_disk or (data.strain and not (strain_sfts and all(map(Path.exists, strain_sfts)))):
         raise InputError(
-            f"data: there are no SFTs at {band.name} Hz yet. Fetch the data, and for strain run that band first."
+            f"data: there are no current SFTs at {band.name} Hz. Fetch the data. With strain, run that band first, "
+            "and again after changing the strain or its settings."
         )
     if bins[0] < 0 or 8 * band.n_sfts * bins[1] > MAX_BAND_BYTES:
         raise InputError(f"The tracks at {band.name} Hz cover {bins[1]:,} bins, too many to read. Check the units.")

@@ -13,10 +13,10 @@ from typing import Any
 from snakemake.settings.types import DeploymentMethod
 
 from cwtracks.campaign import batches, executors, launch
-from cwtracks.campaign.band import digest_of
 from cwtracks.campaign.campaign import Campaign
 from cwtracks.campaign.config import parse_config
 from cwtracks.campaign.costs import Cost, stage_cost
+from cwtracks.campaign.digests import digest_of
 from cwtracks.campaign.ending import Failure, is_complete, salvage, success_message
 from cwtracks.campaign.layout import Layout, span_name
 from cwtracks.campaign.profiles import Options

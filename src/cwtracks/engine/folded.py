@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from cwtracks.bank.boxes import PAPER_OVERSAMPLING, RUN_BINS, BankSettings, lay_out
 from cwtracks.bank.coverage import Coverage
 from cwtracks.bank.draws import band_key
-from cwtracks.bank.lattice import OMEGA, STEP, Lattice, Rung, grid_step
+from cwtracks.bank.lattice import OMEGA, Lattice, Rung, grid_step
 from cwtracks.bank.reach import Reach
 from cwtracks.bank.region import Region
 from cwtracks.engine.base import HOST_SECONDS, MOST_BOXES, RESCORED, Engine, NearSearch, Progress, Rates
@@ -26,9 +26,9 @@ from cwtracks.models.base import Templates, direction, take
 
 KEEP = 32  # grid points per box that the direct kernel rescores
 ROUNDS = (Round(6, 14, 0.32), Round(3, 20, 0.2))
-# The local search climbs noise too, so a point of the default grid counts as so many independent templates. It gains
-# less on a finer grid, as the square of the step. benchmarks/false_alarm.py sets the number and checks the square.
-TRIALS_PER_POINT = 80
+# The local search climbs noise too, so a point of the grid counts as so many independent templates.
+# benchmarks/false_alarm.py sets it, at the false alarm of 1 % that makes a candidate stand out.
+TRIALS_PER_POINT = 250
 GAP_PER_STEP = 0.29  # bins rms that the local search leaves to a signal, from the mismatches of benchmarks/bank.py
 FEWEST_TEMPLATES = 1e6  # per box; with fewer, the local search would cost more than the grid
 GATE_SLACK = 0.5  # σ; a grid point's number count may rise by about this much in the local search
@@ -133,7 +133,7 @@ class Folded(Engine):
 
     @property
     def trials(self) -> float:
-        return TRIALS_PER_POINT * (self.lattice.step / STEP) ** 2 * self.grid_points
+        return TRIALS_PER_POINT * self.grid_points
 
     def equivalent_templates(self, coverage: Coverage) -> float:
         return coverage.templates_for(GAP_PER_STEP * self.lattice.step)

@@ -15,7 +15,7 @@ def inject(
     started = time.monotonic()
     with store.read(selection, "selection", band.digests["select"]) as file:
         depths = band.config.injections.depths or file["injection_depths"][()]
-    with store.read(boxes, "boxes", band.digests["search"]) as file:
+    with store.read(boxes, "boxes", band.digests["gather"]) as file:
         floors = file["floor"][()] if "floor" in file else None
     table = injections.inject(
         band.engine,

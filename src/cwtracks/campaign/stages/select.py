@@ -34,7 +34,7 @@ def select(
 ) -> None:
     data = prepared.read_spectrogram(spectrogram, band.data_digest)
     statistic, selection = Statistic(data, band.region.model), band.config.selection
-    with store.read(boxes_path, "boxes", band.digests["search"]) as file:
+    with store.read(boxes_path, "boxes", band.digests["gather"]) as file:
         boxes, seconds = store.read_table(file["boxes"]), file.attrs["seconds"]
     mismatch = read_mismatch(mismatch_path, band.digests["mismatch"])
     estimate = Estimate.of(statistic, band.engine.boxes, mismatch, boxes["z"].to_numpy())
