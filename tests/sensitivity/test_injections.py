@@ -8,7 +8,7 @@ from cwtracks.bank.draws import band_key
 from cwtracks.campaign.stages.select import injection_depths
 from cwtracks.sensitivity import injections
 from cwtracks.sensitivity.estimate import Estimate
-from cwtracks.sensitivity.forecast import forecast_depth
+from cwtracks.sensitivity.forecast import forecast
 from cwtracks.sensitivity.mismatch import measure_mismatch, noise_free_mismatch
 from cwtracks.sensitivity.waveform import Signal, waveform
 
@@ -48,8 +48,7 @@ def test_estimated_and_injected_depths_agree(tmp_path):
     found = injections.detected(table, estimate.ranking.thresholds(choice.n_reject, choice.n_cand))
     fit = injections.fit_sigmoid(table["depth"], found)
     assert choice.depth == pytest.approx(fit.depth, rel=0.05)
-    forecast = forecast_depth(1000, 1024, scene.data.window, 0.5, scene.engine.boxes.templates)
-    assert forecast == pytest.approx(estimate.depth(0, 1), rel=0.1)
+    assert forecast(scene.engine, 1000, scene.data.window, 0.5).depth == pytest.approx(estimate.depth(0, 1), rel=0.1)
 
 
 @pytest.mark.parametrize("engine", ["sliding", "folded"])
