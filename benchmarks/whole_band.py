@@ -68,7 +68,7 @@ def main():
         f"per core, against fasttracks at {peer:.0f} templates/s",
         f"{plan['templates'] / peer / seconds / CORES:,.0f} times",
     )
-    row("largest job", f"{memory / 1e9:.2f} GB (planned {plan['memory_gb']:.2f})")
+    row("largest job", f"{memory / 1e9:.2f} GB")
     row("z at the true parameters", f"{study.statistic.score(true).z[0]:.1f}")
     row("first candidate", f"z = {best['z']:.1f}, {np.sqrt(np.mean(apart**2)) * 1024:.2f} bins rms from the true track")
     print(f"\n{pd.read_csv(folder / 'out' / 'sensitivity.csv').iloc[:, :5].to_string(index=False)}")

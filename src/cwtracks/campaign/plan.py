@@ -6,7 +6,7 @@ import numpy as np
 
 from cwtracks.campaign.band import Band
 from cwtracks.campaign.campaign import Campaign
-from cwtracks.campaign.costs import STAGES, disk_bytes, stage_cost
+from cwtracks.campaign.costs import STAGES, disk_bytes, stage_cost, strain_cost, summary_cost
 from cwtracks.campaign.data_types import for_detector
 from cwtracks.campaign.simulation import noise_curves
 from cwtracks.data.asd import ASD
@@ -17,7 +17,7 @@ SUMMED = ("volume", "templates", "boxes", "jobs", "all_jobs", "search_hours", "d
 
 
 def make_plan(campaign: Campaign) -> dict[str, Any]:
-    """`jobs` counts search jobs and `all_jobs` those of every stage; `memory_gb` is that of the largest job.
+    """`jobs` counts search jobs and `all_jobs` those of every stage; `memory_gb` is the largest request.
 
     `mismatch` and `depth` are means over the bands. `h0` is the lowest of any band, or None if the noise is unknown.
     """
@@ -28,6 +28,7 @@ def make_plan(campaign: Campaign) -> dict[str, Any]:
     total["all_jobs"] += len(campaign.strain_chunks) * len(campaign.strain_ranges) + 2
     for low, high in campaign.strain_ranges:
         total["disk_gb"] += 8e-9 * bands[0]["n_sfts"] * (high - low) * survey.tsft
+    others = [summary_cost(campaign.bands.values()), *([strain_cost(survey)] if campaign.strain_ranges else [])]
     return {
         "n_sfts": bands[0]["n_sfts"],
         "detectors": survey.n_sfts,
@@ -38,7 +39,7 @@ def make_plan(campaign: Campaign) -> dict[str, Any]:
         "data_on_disk": survey.on_disk,
         "device": campaign.rates.device,
         **total,
-        "memory_gb": max(band["memory_gb"] for band in bands),
+        "memory_gb": max(*(band["memory_gb"] for band in bands), *(cost.memory_bytes / 1e9 for cost in others)),
         **{key: sum(band[key] for band in bands) / len(bands) for key in ("mismatch", "depth")},
         "h0": min(band["h0"] for band in bands) if curves else None,
         "bands": bands,

@@ -15,7 +15,7 @@ from snakemake.settings.types import DeploymentMethod
 from cwtracks.campaign import batches, executors, launch
 from cwtracks.campaign.campaign import Campaign
 from cwtracks.campaign.config import parse_config
-from cwtracks.campaign.costs import Cost, stage_cost
+from cwtracks.campaign.costs import stage_cost, strain_cost, summary_cost
 from cwtracks.campaign.digests import digest_of
 from cwtracks.campaign.ending import Failure, is_complete, salvage, success_message
 from cwtracks.campaign.layout import Layout, span_name
@@ -24,7 +24,6 @@ from cwtracks.campaign.resources import gpus_asked, requests
 from cwtracks.campaign.upkeep import begin
 from cwtracks.errors import InputError
 
-STRAIN_COST = Cost(1500, 2e9)
 UNSAFE_REMOTELY = "'\"`$\\?#"  # executors put paths in shell commands, and storage plugins in URLs, unescaped
 # The frozen files of the campaigns locked by a hook. Each `use rule` reads the Snakefile anew.
 _begun: set[Path] = set()
@@ -117,9 +116,9 @@ class Wiring:
 
     def resources(self, stage: str) -> dict[str, Any]:
         if stage == "strain":
-            return requests(lambda _: STRAIN_COST, self._executor)
+            return requests(lambda _: strain_cost(self.campaign.survey), self._executor)
         if stage in ("tables", "report"):
-            return requests(lambda _: Cost(0.6 * len(self.bands), 1e9 + 1e6 * len(self.bands)), self._executor)
+            return requests(lambda _: summary_cost(self.bands.values()), self._executor)
         return requests(lambda wildcards: stage_cost(self.bands[wildcards.band], stage), self._executor)
 
     def strain_sfts(self, wildcards: Any) -> list[str]:

@@ -60,7 +60,7 @@ def print_plan(plan: dict[str, Any]) -> None:
         console.print(f"Engine {band['engine']} at {band['band']:.3f} Hz: {band['reason']}.")
     console.print(
         f"Jobs are search jobs, of {plan['all_jobs']:,} in all. Hours cover every stage, on {plan['device']}; "
-        "`cwtracks bench` measures this device. Memory is the largest job's. Depth is that expected at 95 % in "
+        "`cwtracks bench` measures this device. Memory is the largest job's request. Depth is that expected at 95 % in "
         f"Gaussian noise, with one candidate per band and a mean mismatch of {plan['mismatch']:.2f}."
         + (" h0 is the config's √Sn over the depth; the last row has the lowest." if plan["h0"] else "")
     )
