@@ -165,3 +165,14 @@ def test_angles_keep_their_arc_within_each_programs_limits(follow_up, low, width
     for arc in (alpha, argp):
         assert np.ptp(arc) == pytest.approx(width, abs=1e-12)
         assert width == TURN or math.remainder(arc[0] - low, TURN) == pytest.approx(0, abs=1e-12)
+
+
+@pytest.mark.parametrize("f0", [100.2594, 100.26, 100.2603])
+def test_the_range_holds_a_loud_signal_whose_track_stays_in_one_bin(f0, tmp_path):
+    sky = {"alpha": 2.05, "delta": 0.35}
+    data = {
+        "simulate": {"start": START, "duration_days": 2, "sqrt_sn": 1e-23, "signals": [{"f0": f0, **sky, "depth": 5}]}
+    }
+    config = config_of(tmp_path, data, {"name": "isolated", **sky}, 100.25, 0.02)
+    peak = cwtracks.refine(config, cwtracks.search(config, 100.25).nlargest(1, "z")).iloc[0]
+    assert peak["z"] > 50 and peak["f0_low"] < f0 < peak["f0_high"] < peak["f0_low"] + 2.5 / 1024

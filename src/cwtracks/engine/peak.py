@@ -60,6 +60,8 @@ def _peak(statistic: Statistic, region: Region, start: Templates, slack: float, 
         found = best + climb(statistic, weights, region, (1,) * len(region.axes), best, rounds, None, (*address, stage))
         best = Shortlist(found.box, statistic.score(found.p).z, found.p).best(1)
     z = float(best.z[0])
+    # A track that never leaves its bin scores the same anywhere in it, however loud the signal.
+    slack += max(0.0, 1 - float(np.ptp(statistic.probes.offsets(region.model, best.p))))
     return Peak(best.p, z, _cloud(statistic, region, best.p, tolerance(z) + slack, address))
 
 
