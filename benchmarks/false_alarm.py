@@ -40,7 +40,7 @@ def loudest(engine, model, band, oversampling, seed):
     boxes = study.engine.boxes
     weights, deviation = weights_and_deviation(study.statistic, boxes.centre(boxes.count // 2))
     z = np.nan_to_num(study.boxes["z"].max())
-    return z, study.engine.trials * GaussianNoise.of(weights, deviation**2).tail(z)
+    return z, study.engine.trials * study.band.far_tail(GaussianNoise.of(weights, deviation**2)).tail(z)
 
 
 def main(engines):

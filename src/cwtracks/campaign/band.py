@@ -13,8 +13,10 @@ from cwtracks.campaign.digests import digest_of, versioned
 from cwtracks.campaign.layout import band_name
 from cwtracks.campaign.sources import Survey, band_fingerprint
 from cwtracks.data.median import WING
+from cwtracks.data.sfts import Window
 from cwtracks.engine.base import Engine, Rates
 from cwtracks.engine.choice import Choice, choose_engine
+from cwtracks.engine.noise import GaussianNoise, extra_skew
 
 AUTO_DEPTHS = 6
 JOB_SECONDS = 3600.0
@@ -97,6 +99,10 @@ class Band:
     @property
     def search_jobs(self) -> list[range]:
         return _cut(self.engine.boxes.count, self.boxes_per_job)
+
+    def far_tail(self, noise: GaussianNoise) -> GaussianNoise:
+        """The distribution for false alarms, from the one that `select` stores."""
+        return noise.skewed(extra_skew(Window(self.survey.window_beta), self.survey.overlap))
 
     @property
     def n_injections(self) -> int:

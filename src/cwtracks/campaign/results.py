@@ -51,7 +51,7 @@ class BandResult:
         self.listed = [choice for choice in self.choices if choice.n_cand in band.config.selection.n_cand]
         self.chosen = self.listed[-1]
         """The selection that `candidates.csv` follows: the largest N_cand, or the band's share of the budget."""
-        self.noise = GaussianNoise(float(self.attrs["noise_shape"]))
+        self.noise = band.far_tail(GaussianNoise(float(self.attrs["noise_shape"])))
 
     @property
     def reported(self) -> list[Choice]:

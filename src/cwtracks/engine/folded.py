@@ -28,7 +28,7 @@ KEEP = 32  # grid points per box that the direct kernel rescores
 ROUNDS = (Round(6, 14, 0.32), Round(3, 20, 0.2))
 # The local search climbs noise too, so a point of the grid counts as so many independent templates.
 # benchmarks/false_alarm.py sets it, at the false alarm of 1 % that makes a candidate stand out.
-TRIALS_PER_POINT = 250
+TRIALS_PER_POINT = 150
 GAP_PER_STEP = 0.29  # bins rms that the local search leaves to a signal, from the mismatches of benchmarks/bank.py
 FEWEST_TEMPLATES = 1e6  # per box; with fewer, the local search would cost more than the grid
 GATE_SLACK = 0.5  # σ; a grid point's number count may rise by about this much in the local search

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,9 @@ class GaussianNoise:
         # Correlated SFTs count as fewer, in the proportion by which they raise the variance.
         return cls(squares**3 / float((weights**3).sum()) ** 2 * 4 * squares / variance)
 
+    def skewed(self, factor: float) -> "GaussianNoise":
+        return GaussianNoise(self.shape / factor**2)
+
     def tail(self, z: np.ndarray) -> np.ndarray:
         """The chance that one template exceeds `z`."""
         return np.asarray(gammaincc(self.shape, np.maximum(self.shape + z * math.sqrt(self.shape), 0)))
@@ -71,6 +75,20 @@ def captured_power(window: Window) -> float:
     """η: the mean share of a steady signal's power that falls in its nearest bin."""
     offsets = (np.arange(64) + 0.5) / 128
     return float(np.mean(np.abs((window(_X) * np.exp(2j * np.pi * offsets[:, None] * _X)).mean(axis=1)) ** 2))
+
+
+@cache
+def extra_skew(window: Window, overlap: float) -> float:
+    """The skewness of z over that which `GaussianNoise.of` infers from its variance. It matters only far out.
+
+    Overlapping SFTs and the scatter of the running median each raise the third cumulant by more than the second.
+    """
+    lags = np.arange(1, math.ceil(1 / (1 - overlap)))
+    shared = coherence(window, lags * (1 - overlap), np.zeros(1, int))[:, 0]
+    # The eigenvalues of the SFTs' covariance, whose n-th powers sum to the n-th cumulant.
+    spectrum = 1 + 2 * np.cos(np.pi * _X[:, None] * lags) @ shared
+    median = _joint_excess(_MEDIAN, _MEDIAN, bin_correlations(window)).sum() / (_MEDIAN / 2) ** 2 / MEDIAN_BINS
+    return float(np.mean(spectrum**3) / np.mean(spectrum**2) ** 2 * (1 + 6 * median) / (1 + 2 * median) ** 2)
 
 
 def overlaps(spectrogram: Spectrogram) -> np.ndarray:
