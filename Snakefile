@@ -1,6 +1,6 @@
 """A blind search for continuous gravitational waves: snakemake --configfile CONFIG"""
 
-from cwtracks.campaign.wiring import Wiring
+from cwtracks.runner.wiring import Wiring
 
 wiring = Wiring(config, workflow)
 
@@ -29,15 +29,33 @@ onerror:
 
 rule all:
     input:
-        local(str(wiring.final.candidates)),
-        local(str(wiring.final.sensitivity)),
-        local(str(wiring.final.report)),
-        local(wiring.stamp),
+        wiring.targets(),
     default_target: True
     localrule: True
 
 
-include: "workflow/rules/prepare.smk"
-include: "workflow/rules/search.smk"
-include: "workflow/rules/sensitivity.smk"
-include: "workflow/rules/report.smk"
+# A rule for each record in src/cwtracks/stages/, which is where its files are named.
+for stage in wiring.stages:
+
+    rule:
+        name:
+            stage.name
+        input:
+            files=wiring.inputs(stage),
+            awaited=wiring.awaited(stage),
+        output:
+            **wiring.outputs(stage),
+        params:
+            job=wiring.command(stage),
+            digest=wiring.digest(stage),
+        log:
+            wiring.log(stage),
+        resources:
+            **wiring.resources(stage),
+        priority: stage.priority
+        localrule: wiring.is_local(stage)
+        shell:
+            "{params.job} --digest {params.digest} --log={log:q} -- {output:q} < <(printf '%s\\0' {input.files:q})"
+
+
+wiring.describe_rules()

@@ -6,13 +6,11 @@ from functools import cached_property
 import numpy as np
 from lal_programs import run_lal
 
-from cwtracks.campaign.campaign import Campaign
-from cwtracks.campaign.config import parse_config
-from cwtracks.campaign.layout import span_name
-from cwtracks.campaign.stages import gather, inject, mismatch, prepare, search, select
+from cwtracks.config.schema import parse_config
 from cwtracks.data.spectrogram import normalise
-from cwtracks.engine.statistic import Statistic
-from cwtracks.sensitivity.diagnostics import frequencies
+from cwtracks.planning.campaign import Campaign
+from cwtracks.stages import pipeline, prepare
+from cwtracks.statistic.signal import frequencies
 
 START, DAY, SQRT_SN = 1238166018, 86400, 1e-23
 PAPER_MODEL = {"name": "binary", "asini": [5, 15], "period_days": [7, 15]}
@@ -76,7 +74,7 @@ class Scene:
         self.model, self.region = self.campaign.model, self.band.region
         self.sfts = prepare.load(self.campaign, self.band.bins, ())
         self.data = normalise(self.sfts)
-        self.statistic = Statistic(self.data, self.model)
+        self.statistic = self.band.statistic(self.data, self.sfts)
 
     @property
     def engine(self):
@@ -84,6 +82,7 @@ class Scene:
 
     @cached_property
     def boxes(self):
+        """With the engine's own columns."""
         return self.engine.search(self.statistic, range(self.engine.boxes.count))
 
     def random_templates(self, count, seed=0):
@@ -98,18 +97,8 @@ class Scene:
         return np.sqrt(np.mean((a - b) ** 2)) * self.data.tsft
 
 
-def run_stages(campaign):
-    """Every stage of every band, in this process."""
-    layout = campaign.layout
-    for name, band in campaign.bands.items():
-        kinds = ("sfts", "spectrogram", "boxes", "mismatch", "selection")
-        sfts, spectrogram, boxes, trials, selection = (layout.band_file(name, kind) for kind in kinds)
-        prepare.prepare(campaign, band, [], sfts, spectrogram)
-        parts = [layout.part(name, "search", span_name(span)) for span in band.search_jobs]
-        for span, part in zip(band.search_jobs, parts, strict=True):
-            search.search(band, span, spectrogram, part, layout.checkpoint(name, span_name(span)))
-        gather.gather(band, parts, boxes)
-        mismatch.mismatch(band, spectrogram, trials)
-        select.select(campaign, band, spectrogram, boxes, trials, selection)
-        for span in band.inject_jobs:
-            inject.inject(band, span, sfts, spectrogram, boxes, selection, layout.part(name, "inject", span_name(span)))
+def run_stages(campaign, *names):
+    """These stages, or all but the final ones, in this process."""
+    for stage in map(pipeline.named, names) if names else (stage for stage in pipeline.STAGES if not stage.is_final):
+        for job in stage.jobs(campaign):
+            job.execute()

@@ -1,7 +1,7 @@
 # Applies to every run. Each setting yields to the command line and to any other profile.
 __use_yte__: true
 __definitions__:
-  - from cwtracks.campaign.profiles import runs_here, unset
+  - from cwtracks.runner.profiles import runs_here, unset
 
 ?if unset("cores", "jobs") and runs_here():
   cores: all

@@ -11,8 +11,8 @@ from cwtracks.errors import InputError
 
 if TYPE_CHECKING:
     from cwtracks.api import estimate, measure_mismatch, plan, refine, score, search
-    from cwtracks.campaign.store import read_boxes
     from cwtracks.models import Binary, Isolated, Model, Parameter, Range
+    from cwtracks.store.hdf5 import read_boxes
 
 __all__ = [
     "Binary",
@@ -35,7 +35,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     # On first use, because a job must set up its environment before NumPy and JAX are imported.
     if name in __all__:
-        home = "campaign.store" if name == "read_boxes" else "models" if name[0].isupper() else "api"
+        home = "store.hdf5" if name == "read_boxes" else "models" if name[0].isupper() else "api"
         return getattr(import_module(f"cwtracks.{home}"), name)
     raise AttributeError(f"module 'cwtracks' has no attribute {name!r}")
 

@@ -49,8 +49,8 @@ def init(directory: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
 @app.command()
 def plan(config: ConfigPath, as_json: AsJson = False) -> None:
     """Show the sizes and costs of a campaign, without running it."""
-    from cwtracks.campaign.campaign import Campaign
-    from cwtracks.campaign.plan import make_plan
+    from cwtracks.commands.plan import make_plan
+    from cwtracks.planning.campaign import Campaign
     from cwtracks.report.terminal import print_plan
 
     result = make_plan(Campaign.load(config))
@@ -63,7 +63,7 @@ def plan(config: ConfigPath, as_json: AsJson = False) -> None:
 @app.command(context_settings={"allow_extra_args": True, "ignore_unknown_options": True})
 def run(context: typer.Context, config: ConfigPath) -> None:
     """Run the campaign, or continue it. Further options go to Snakemake: -n, --cores 8, --profile slurm."""
-    from cwtracks.campaign.launch import launch
+    from cwtracks.runner.launch import launch
 
     raise typer.Exit(launch(config, context.args))
 
@@ -74,8 +74,8 @@ def status(
     everything: Annotated[bool, typer.Option("--all", help="List every band and every failure.")] = False,
 ) -> None:
     """Show the progress of each band and stage, failures with their logs, and the time left."""
-    from cwtracks.campaign.campaign import Campaign
-    from cwtracks.campaign.status import describe
+    from cwtracks.planning.campaign import Campaign
+    from cwtracks.runner.status import describe
 
     print(describe(Campaign.load(config), everything))
 
@@ -83,7 +83,7 @@ def status(
 @app.command()
 def bench() -> None:
     """Measure this device, check it against the float64 reference, and store its rates for the planner."""
-    from cwtracks.campaign.bench import bench
+    from cwtracks.commands.bench import bench
 
     print(bench())
 
@@ -91,9 +91,9 @@ def bench() -> None:
 @app.command()
 def score(config: ConfigPath, templates: Annotated[Path, typer.Argument(metavar="TEMPLATES.csv")]) -> None:
     """Print a table of templates as CSV, with power, number_count and z added."""
-    from cwtracks.campaign.campaign import Campaign
-    from cwtracks.campaign.template_tables import read_templates
-    from cwtracks.campaign.templates import score_table
+    from cwtracks.commands.score import score_table
+    from cwtracks.commands.template_tables import read_templates
+    from cwtracks.planning.campaign import Campaign
     from cwtracks.report.terminal import print_csv, progress
 
     campaign = Campaign.load(config)
@@ -108,8 +108,8 @@ def refine(
     top: Annotated[int | None, typer.Option(min=1, help="Refine only so many of the loudest.")] = None,
 ) -> None:
     """Climb from each selected candidate to its peak, and write parameter ranges for a follow-up."""
-    from cwtracks.campaign.campaign import Campaign
-    from cwtracks.campaign.follow_up import write_follow_up
+    from cwtracks.commands.refine import write_follow_up
+    from cwtracks.planning.campaign import Campaign
     from cwtracks.report.terminal import progress
 
     for path in write_follow_up(Campaign.load(config), top, progress("Refining")):
@@ -125,7 +125,7 @@ def inspect(
     channel: Annotated[list[str] | None, typer.Option(help="A strain channel of frame files.")] = None,
 ) -> None:
     """Summarise SFTs or strain, and draw a spectrogram with its gaps."""
-    from cwtracks.report.inspect import inspect
+    from cwtracks.commands.inspect import inspect
 
     print(inspect(files, plot, fmin, fmax, channel or ()))
 

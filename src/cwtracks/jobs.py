@@ -1,6 +1,6 @@
-"""The command behind every rule: `python -m cwtracks.jobs CAMPAIGN.json STAGE OUTPUT [--band B] [--part P]`.
+"""The command behind every rule: `python -m cwtracks.jobs CAMPAIGN.json STAGE [--for NAME VALUE ...] OUTPUT ...`.
 
-A job finds its other files from where OUTPUT lies, which also holds for a worker's copy of remote storage.
+The rule's inputs come on standard input, each ended by a NUL, because they can outgrow a command line.
 """
 
 import argparse
@@ -15,88 +15,35 @@ import traceback
 from contextlib import suppress
 from pathlib import Path
 
-from cwtracks.campaign.logs import DONE, ERROR
 from cwtracks.errors import InputError
+from cwtracks.store.logs import DONE, ERROR
 
 ONE_THREAD = ("NPROC", "PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
-# The stages, each with the number of folders between the campaign's own and the stage's output.
-DEPTHS = {
-    "strain": 2,
-    "prepare": 2,
-    "search": 3,
-    "gather": 2,
-    "mismatch": 2,
-    "select": 2,
-    "inject": 3,
-    "tables": 0,
-    "report": 0,
-}
 
 
-def run_stage(
-    stage: str,
-    frozen: Path,
-    output: Path,
-    name: str | None,
-    part: str,
-    digest: str | None,
-    gpu: bool,
-    beside: Path | None = None,
-) -> None:
+def _execute(args: argparse.Namespace) -> None:
     # Imported here, after `main` has set up the environment that JAX and NumPy read once.
-    from cwtracks.campaign.campaign import Campaign
-    from cwtracks.campaign.layout import Layout, parse_span, span_name
-    from cwtracks.campaign.results import Results
-    from cwtracks.campaign.stages import gather, inject, mismatch, prepare, search, select, tables
-    from cwtracks.campaign.strain import make_sfts
-    from cwtracks.engine import device
+    from cwtracks.kernels import device
+    from cwtracks.planning.campaign import Campaign
+    from cwtracks.stages import pipeline
+    from cwtracks.stages.base import Files, Job
 
-    campaign, layout = (
-        Campaign.thaw(json.loads(frozen.read_text(encoding="utf-8"))["frozen"]),
-        Layout(output.parents[DEPTHS[stage]]),
-    )
-    device.cache_kernels(layout.cache / "kernels")
-    if stage in ("search", "mismatch", "select", "inject"):
-        device.reuse_memory()
-    if gpu:
+    if args.cache:
+        device.cache_kernels(args.cache / "kernels")
+    if args.gpus:
         device.require_gpu()
-    if stage == "strain":
-        low, high = map(float, str(name).split("-"))
-        make_sfts(campaign.config.data, part, low, high, output, list(map(Path, campaign.strain_chunks.get(part, ()))))
-        return None
-    bands_root = beside.parents[2] if beside else layout.root
-    if stage == "tables":
-        return tables.tables(Results.collect(campaign, bands_root), layout)
-    if stage == "report":
-        from cwtracks.report.page import write_report
-
-        return write_report(Results.collect(campaign, bands_root), layout.report)
-
-    band = campaign.bands.get(name or "")
-    if band is None or band.digests[stage] != digest:
+    campaign = Campaign.thaw(json.loads(args.campaign.read_text(encoding="utf-8"))["frozen"])
+    job = Job(pipeline.named(args.stage), campaign, dict(args.wildcards))
+    if (job.stage.is_per_band and job.wildcards["band"] not in campaign.bands) or job.digest != args.digest:
         raise InputError(
             "The config or the model's code has changed since this job was queued. Run the campaign again."
         )
-    sfts, spectrogram, boxes, trials, selection = (
-        layout.band_file(band.name, kind) for kind in ("sfts", "spectrogram", "boxes", "mismatch", "selection")
-    )
-    if stage == "prepare":
-        prepare.prepare(campaign, band, campaign.strain_sfts(band, layout), sfts, spectrogram)
-    elif stage == "search":
-        search.search(band, parse_span(part), spectrogram, output, layout.checkpoint(band.name, part))
-    elif stage == "gather":
-        gather.gather(band, [layout.part(band.name, "search", span_name(span)) for span in band.search_jobs], boxes)
-    elif stage == "mismatch":
-        mismatch.mismatch(band, spectrogram, trials)
-    elif stage == "select":
-        select.select(campaign, band, spectrogram, boxes, trials, selection)
-    else:
-        inject.inject(band, parse_span(part), sfts, spectrogram, boxes, selection, output)
-    return None
+    inputs = [Path(os.fsdecode(name)) for name in sys.stdin.buffer.read().split(b"\0") if name]
+    job.execute(Files(job, inputs, args.outputs))
 
 
 def _stop_with_parent() -> None:
-    """A job whose run was killed would otherwise go on for hours, beside the next run's copy of it."""
+    """A job whose Snakemake was killed would otherwise go on for hours, beside the next launch's copy of it."""
     parent = os.getppid()
 
     def watch() -> None:
@@ -119,7 +66,7 @@ def _attempt(args: argparse.Namespace) -> str | None:
     try:
         if args.log:
             _redirect(args.log)
-        run_stage(args.stage, args.campaign, args.output, args.band, args.part, args.digest, args.gpus > 0, args.beside)
+        _execute(args)
     except InputError as error:
         return str(error)
     except OSError as error:
@@ -134,13 +81,12 @@ def _attempt(args: argparse.Namespace) -> str | None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("campaign", type=Path)
-    parser.add_argument("stage", choices=DEPTHS)
-    parser.add_argument("output", type=Path)
-    parser.add_argument("--band")
-    parser.add_argument("--part", default="")
+    parser.add_argument("stage")
+    parser.add_argument("outputs", type=Path, nargs="+")
+    parser.add_argument("--for", dest="wildcards", nargs=2, action="append", default=[], metavar=("NAME", "VALUE"))
     parser.add_argument("--digest", help="of the settings for which the job was queued")
     parser.add_argument("--gpus", type=int, default=0, help="fail unless there is a GPU")
-    parser.add_argument("--beside", type=Path, help="a band's file, if the bands are not where OUTPUT is")
+    parser.add_argument("--cache", type=Path, help="a folder in which to keep compiled kernels")
     parser.add_argument("--log", type=Path, help="takes all that is printed; an error also goes to standard error")
     parser.add_argument("--tied", action="store_true", help="stop when the parent process ends")
     args = parser.parse_args()
@@ -157,7 +103,7 @@ def main() -> None:
     with suppress(OSError):  # the disk may be full
         os.write(2, os.fsencode(f"{ERROR}{error}\n" if error else f"{DONE}\n"))
     if error and args.log:
-        job = " ".join(filter(None, (args.stage, args.band, args.part)))
+        job = " ".join((args.stage, *dict(args.wildcards).values()))
         os.write(terminal, os.fsencode(f"Error in {job}: {error}\n"))
     sys.exit(1 if error else 0)
 

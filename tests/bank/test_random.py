@@ -1,4 +1,5 @@
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -7,7 +8,7 @@ from scipy import stats
 from cwtracks.bank.boxes import BankSettings, lay_out
 from cwtracks.bank.random import RandomBank
 from cwtracks.bank.region import Region
-from cwtracks.models import Binary, Run
+from cwtracks.models import Binary, Model, Parameter, Run
 from cwtracks.models.base import take
 from cwtracks.models.probes import Probes
 
@@ -56,3 +57,23 @@ def test_near_finds_what_a_scan_of_the_whole_bank_finds(sliding):
         near = bank.near(signal, probes, 20)
         for name in REGION.names:
             np.testing.assert_allclose(np.sort(near[name]), np.sort(nearest[name]), rtol=1e-14)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Glitching(Model):
+    def parameters(self):
+        return [Parameter("jump", (0.003, 0.005), 1024), Parameter("day", (-60, 60), 0.2)]
+
+    def track(self, p, t, doppler, xp):
+        return xp.where(t > 86400 * p["day"], p["jump"], 0) + p["f0"] * doppler
+
+
+def test_near_finds_the_nearest_along_an_axis_where_tracks_jump():
+    region, probes = Region(Glitching(run=RUN, alpha=(2, 3), delta=(0, 0.3)), REGION.band), Probes.nominal(RUN)
+    bank = RandomBank(lay_out(region, BankSettings(oversampling=30, min_boxes=1), 2e-4, 1000, region.lengths), False)
+    parts = [bank.shapes(tile, np.arange(bank.count(tile))) for tile in range(math.prod(bank.tiles))]
+    templates = {name: np.concatenate([part[name] for part in parts]) for name in region.names}
+    for u in np.random.default_rng(2).random((6, 1, 5)):
+        signal = region.population(u)
+        whole, near = (probes.residuals(region.model, p, signal) for p in (templates, bank.near(signal, probes, 1)))
+        assert (near**2).mean() == pytest.approx((whole**2).mean(axis=1).min(), abs=1e-6)

@@ -5,9 +5,7 @@ import pytest
 from scenes import PAPER_MODEL, Scene, makefakedata, simulated, stretches
 from scipy import stats
 
-from cwtracks.engine.noise import GaussianNoise
 from cwtracks.models.base import take
-from cwtracks.sensitivity.population import weights_and_deviation
 
 MODEL = {**PAPER_MODEL, "alpha": 2.2, "delta": -0.4, "period_days": [9, 9.03]}
 
@@ -18,8 +16,7 @@ def test_noise_is_about_as_loud_as_its_false_alarm_says(engine, oversampling, tm
     for seed in range(30):
         search = {"engine": engine, "oversampling": oversampling, "min_boxes": 1}
         scene = Scene(tmp_path, data, MODEL, search=search, seed=seed)
-        weights, deviation = weights_and_deviation(scene.statistic, scene.engine.boxes.centre(0))
-        noise = scene.band.far_tail(GaussianNoise.of(weights, deviation**2))
+        noise = scene.band.far_tail(scene.statistic.noise(scene.engine.boxes.centre(0)))
         expected.append(scene.engine.trials * noise.tail(scene.boxes["z"].max()))
     false_alarm = -np.expm1(-np.array(expected))
     # A tenth of the bands should fall below 0.1: of 30, at most 7. It may err on the side of caution, but not wildly.
@@ -33,6 +30,5 @@ def test_the_tail_has_the_skewness_of_lalsuites_noise(window, overlap, tmp_path)
     # At the pole the weights are steady, and in hours a track keeps to its bin.
     scene = Scene(tmp_path, pattern, {"name": "isolated", "alpha": 0, "delta": np.pi / 2}, 20, 250)
     p = scene.region.from_unit(np.linspace(0, 1, 250 * 1024)[:, None] * np.ones(4))
-    weights, deviation = weights_and_deviation(scene.statistic, take(p, [0]))
-    shape = scene.band.far_tail(GaussianNoise.of(weights, deviation**2)).shape
+    shape = scene.band.far_tail(scene.statistic.noise(take(p, [0]))).shape
     assert stats.skew(scene.statistic.score(p).z) == pytest.approx(2 / np.sqrt(shape), rel=0.06)

@@ -3,12 +3,12 @@ import pytest
 from scenes import DAY, PAPER_MODEL, START, Scene, config_of, simulated, stretches
 
 import cwtracks
-from cwtracks.campaign.campaign import Campaign
-from cwtracks.campaign.config import parse_config
-from cwtracks.engine import fold_kernels
+from cwtracks.config.schema import parse_config
+from cwtracks.engine.folded import kernels
 from cwtracks.engine.shortlist import Shortlist
 from cwtracks.models.base import take
-from cwtracks.sensitivity.diagnostics import frequencies
+from cwtracks.planning.campaign import Campaign
+from cwtracks.statistic.signal import frequencies
 
 PATCH = {"alpha": [2.15, 2.3], "delta": [-0.45, -0.35]}
 SIGNAL = {"alpha": 2.2, "delta": -0.4, "asini": 11.0, "period": 8.2e5, "tasc": START + 3e5}
@@ -22,8 +22,8 @@ def test_a_plane_holds_the_statistic_of_the_templates_it_names(tmp_path):
     table, peaks = fold.demodulate(sky), Shortlist.empty(scene.region.names)
     for rung in engine.lattice.ladder(0, 0, 0)[1:-1]:
         packed, box = fold.planes(table, rung, rung.omega), fold.row_boxes(0, rung)
-        assert (packed == fold_kernels.NOTHING).mean() > 0.5, "the number count must gate most of the noise"
-        peaks += fold.peaks(packed, sky, rung, rung.omega, box, np.zeros((len(box), engine.boxes.per_run)))
+        assert (packed == kernels.NOTHING).mean() > 0.5, "the number count must gate most of the noise"
+        peaks += fold.peaks(packed, sky, rung, rung.omega, box, np.zeros((len(box), engine.boxes.per_subband)))
     exact = scene.statistic.score(peaks.p).z
     assert len(peaks) > 100 and (engine.boxes.containing(peaks.p) == peaks.box).mean() > 0.95
     # The folded sum is the exact one smoothed over a bin, with which it correlates by about 0.87.
@@ -83,7 +83,7 @@ def test_the_limits_of_the_grid_hold_at_the_oversampling_asked_for(tmp_path):
         band("folded", 1000).engine.start()
     assert band("auto", 1000).engine.name == "sliding"
     finest = band("folded", 300).engine
-    assert max(rung.n_phases for rung in finest.lattice.ladder(0, 0, 0)) == 2**fold_kernels.PHASE_BITS
+    assert max(rung.n_phases for rung in finest.lattice.ladder(0, 0, 0)) == 2**kernels.PHASE_BITS
 
 
 @pytest.mark.parametrize("extra", [{"ecc": [0, 0.05]}, {"f1": [-1e-10, 0]}, {"roemer_delay": True}])

@@ -12,7 +12,7 @@ from command import cwtracks, save
 from lal_programs import lal_load
 from scenes import DAY, START, config_of, makefakedata, stretches
 
-from cwtracks.data.sft_files import write_sfts
+from cwtracks.data.sft.files import write_sfts
 from cwtracks.data.sfts import SFTs, Window
 
 PAGE = (Path(__file__).parents[2] / "docs" / "models.md").read_text(encoding="utf-8")

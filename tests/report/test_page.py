@@ -10,12 +10,12 @@ import pandas as pd
 import pytest
 from scenes import run_stages
 
-from cwtracks.campaign.campaign import Campaign
-from cwtracks.campaign.config import parse_config
-from cwtracks.campaign.results import Results
-from cwtracks.report import page
+from cwtracks.config.schema import parse_config
+from cwtracks.planning.campaign import Campaign
 from cwtracks.report.groups import ARTEFACT, SIGNAL, group_candidates
 from cwtracks.report.summary import MOST_DETAILED, Agreement, detailed_bands
+from cwtracks.stages.report import draw
+from cwtracks.stages.tables import finished_results
 
 LOUD, QUIET, DISTURBED, ABSENT = 100.0, 101.0, 102.0, 103.0
 F0 = 100.26
@@ -50,7 +50,7 @@ class Page(HTMLParser):
 
     def __init__(self, results, path):
         super().__init__()
-        page.write_report(results, path)
+        draw(results, path)
         self.source, self.tags, self._words = path.read_text(encoding="utf-8"), [], []
         self.feed(self.source)
         self.text = " ".join("".join(self._words).split())
@@ -73,7 +73,7 @@ def folder(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def results(folder):
-    return Results.collect(campaign_of(folder, [LOUD, QUIET, DISTURBED, ABSENT]), partial=True)
+    return finished_results(campaign_of(folder, [LOUD, QUIET, DISTURBED, ABSENT]))
 
 
 @pytest.fixture(scope="module")
@@ -132,7 +132,7 @@ def test_unfinished_and_disturbed_bands_are_named_in_the_verdict(results, report
 
 
 def test_noise_gives_the_quiet_verdict_with_its_depth(folder):
-    results = Results.collect(campaign_of(folder, [QUIET], injections={"per_depth": 0}))
+    results = finished_results(campaign_of(folder, [QUIET], injections={"per_depth": 0}))
     report, result = Page(results, folder / "quiet.html"), results.bands["101.000"]
     assert report.headline == "No signal-like candidate"
     assert "Nothing stands out from Gaussian noise" in report.text
@@ -142,7 +142,7 @@ def test_noise_gives_the_quiet_verdict_with_its_depth(folder):
 
 
 def test_a_campaign_without_a_finished_band_says_why(folder):
-    report = Page(Results.collect(campaign_of(folder, [ABSENT]), partial=True), folder / "none.html")
+    report = Page(finished_results(campaign_of(folder, [ABSENT])), folder / "none.html")
     assert report.headline == "No band has finished"
     assert "103.000 Hz: " in report.text and "selection.h5 does not exist" in report.text
 
@@ -151,7 +151,7 @@ def test_a_band_without_any_candidate_is_named(folder):
     search = {"engine": "sliding", "oversampling": 2e4, "min_boxes": 200, "number_count_sigmas": 15}
     campaign = campaign_of(folder, [QUIET], output=str(folder / "empty"), search=search, injections={"per_depth": 0})
     run_stages(campaign)
-    report = Page(Results.collect(campaign), folder / "empty.html")
+    report = Page(finished_results(campaign), folder / "empty.html")
     assert report.headline == "No signal-like candidate"
     assert "No box has a candidate at 101.000 Hz" in report.text
 
@@ -163,7 +163,7 @@ def test_a_high_mismatch_is_named_with_the_setting_that_mends_it(folder, report)
         changes = {"output": str(folder / "thin"), "search": search, "model": model, "injections": {"per_depth": 0}}
         campaign = campaign_of(folder, [QUIET], **changes)
         run_stages(campaign)
-        return Results.collect(campaign)
+        return finished_results(campaign)
 
     thin = results_at(0.03)
     needed, row = thin.bands["101.000"].oversampling_needed, thin.sensitivity.iloc[0]

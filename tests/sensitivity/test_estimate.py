@@ -4,23 +4,23 @@ import numpy as np
 import pytest
 from scipy.special import expit, logit
 
-from cwtracks.engine.noise import GaussianNoise
 from cwtracks.sensitivity.budget import economical, ladder, share_budget
 from cwtracks.sensitivity.estimate import Choice, Estimate
 from cwtracks.sensitivity.injections import fit_sigmoid
 from cwtracks.sensitivity.mismatch import LEVELS, Mismatch
 from cwtracks.sensitivity.population import Population
 from cwtracks.sensitivity.selection import Ranking
+from cwtracks.statistic.tail import GaussianNoise
 
-BOXES, KEPT, WIDENING = 4000, 0.9, 0.05
+BOXES, KEPT, VARIANCE_PER_Z = 4000, 0.9, 0.05
 
 
 def estimate_of(z):
     """For an engine that always reports the true parameters' noise and nine tenths of the signal."""
     rng = np.random.default_rng(0)
-    loudness = np.array([[2000], [2600]]) * (1 + 7 * np.linspace(0, 1, 400) ** 2)
+    mean_z = np.array([[2000], [2600]]) * (1 + 7 * np.linspace(0, 1, 400) ** 2)
     share = rng.uniform(0.3, 1.7, BOXES)
-    population = Population(loudness, WIDENING, np.arange(BOXES) // 2000, share / share.sum())
+    population = Population(mean_z, VARIANCE_PER_Z, np.arange(BOXES) // 2000, share / share.sum())
     noise = rng.normal(size=(50, 1))
     mismatch = Mismatch(np.full(50, 1 - KEPT), np.ones(50), LEVELS + noise, KEPT * LEVELS + noise)
     return Estimate(population, mismatch, z, GaussianNoise(1e4), 1e10)
@@ -46,10 +46,10 @@ def test_the_depth_is_that_of_the_papers_monte_carlo(n_reject, n_cand, level):
     population = estimate.population
     box = rng.choice(BOXES, n, p=population.share)
     mean = (
-        population.loudness[population.zone[box], rng.integers(400, size=n)]
+        population.mean_z_at_unit_depth[population.zone[box], rng.integers(400, size=n)]
         / estimate.depth(n_reject, n_cand, level) ** 2
     )
-    z = rng.normal(KEPT * mean, np.sqrt(1 + WIDENING * mean))
+    z = rng.normal(KEPT * mean, np.sqrt(1 + VARIANCE_PER_Z * mean))
     assert np.mean(z > estimate.ranking.thresholds(n_reject, n_cand)[box]) == pytest.approx(level, abs=0.002)
 
 

@@ -7,10 +7,8 @@ from command import save
 from scenes import PAPER_MODEL, START, Scene, config_of, simulated, stretches
 
 import cwtracks
-from cwtracks.engine.noise import GaussianNoise
 from cwtracks.sensitivity.estimate import Estimate
 from cwtracks.sensitivity.mismatch import measure_mismatch
-from cwtracks.sensitivity.population import weights_and_deviation
 
 POINT = {"alpha": 2.2, "delta": -0.4}
 ECCENTRIC = {**PAPER_MODEL, **POINT, "ecc": [0, 0.1]}
@@ -38,10 +36,14 @@ def test_a_sparser_bank_never_promises_more(model, engine, tmp_path):
 def test_the_plan_foresees_the_measured_mismatch_and_depth(oversampling, tmp_path):
     search = {"engine": "sliding", "oversampling": oversampling}
     scene = Scene(tmp_path, simulated(tmp_path, stretches(150, 8, 180)), PAPER_MODEL, search=search)
-    trials, plan = measure_mismatch(scene.engine, scene.data, 40), cwtracks.plan(scene.config)
+    trials, plan = (
+        measure_mismatch(scene.engine, scene.band.recipe, scene.data, 40),
+        cwtracks.plan(scene.config),
+    )
     # The loudest of one band of noise scatters by a tenth, so take what is usual for it.
-    weights, deviation = weights_and_deviation(scene.statistic, scene.engine.boxes.centre(0))
-    z = np.full(scene.engine.boxes.count, GaussianNoise.of(weights, deviation**2).loudest(scene.engine.trials))
+    z = np.full(
+        scene.engine.boxes.count, scene.statistic.noise(scene.engine.boxes.centre(0)).loudest(scene.engine.trials)
+    )
     estimate = Estimate.of(scene.statistic, scene.engine.boxes, trials, z)
     assert plan["mismatch"] == pytest.approx(trials.mismatch.mean(), rel=0.25)
     assert plan["depth"] == pytest.approx(estimate.depth(0, 1), rel=0.07)

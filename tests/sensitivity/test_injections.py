@@ -5,12 +5,12 @@ import pytest
 from scenes import Scene, makefakedata, simulated, stretches
 
 from cwtracks.bank.draws import band_key
-from cwtracks.campaign.stages.select import injection_depths
 from cwtracks.sensitivity import injections
 from cwtracks.sensitivity.estimate import Estimate
 from cwtracks.sensitivity.forecast import forecast
 from cwtracks.sensitivity.mismatch import measure_mismatch, noise_free_mismatch
-from cwtracks.sensitivity.waveform import Signal, waveform
+from cwtracks.stages.select import injection_depths
+from cwtracks.statistic.signal import Signal, waveform
 
 MODEL = {"name": "binary", "asini": [9, 11], "period_days": [9, 9.2], "alpha": [2, 2.39], "delta": [0, 0.19]}
 STARTS = stretches(100, 5, 30)
@@ -40,27 +40,29 @@ def test_the_sliding_bank_has_the_plain_banks_mismatch(tmp_path):
 
 def test_estimated_and_injected_depths_agree(tmp_path):
     scene = scene_of(tmp_path)
-    mismatch = measure_mismatch(scene.engine, scene.data, 60)
+    mismatch = measure_mismatch(scene.engine, scene.band.recipe, scene.data, 60)
     assert mismatch.weibull[1] == pytest.approx(mismatch.mismatch.mean(), rel=0.25)
     estimate = Estimate.of(scene.statistic, scene.engine.boxes, mismatch, scene.boxes["z"].to_numpy())
     choice = estimate.optimise(3)
-    table = injections.inject(scene.engine, scene.sfts, scene.data, injection_depths(estimate, [choice]), range(1500))
+    table = injections.inject(
+        scene.engine, scene.statistic, scene.sfts, injection_depths(estimate, [choice]), range(1500)
+    )
     found = injections.detected(table, estimate.ranking.thresholds(choice.n_reject, choice.n_cand))
     fit = injections.fit_sigmoid(table["depth"], found)
     assert choice.depth == pytest.approx(fit.depth, rel=0.05)
-    assert forecast(scene.engine, 1000, scene.data.window, 0.5).depth == pytest.approx(estimate.depth(0, 1), rel=0.1)
+    assert forecast(scene.engine, scene.band.outlook(1000)).depth == pytest.approx(estimate.depth(0, 1), rel=0.1)
 
 
 @pytest.mark.parametrize("engine", ["sliding", "folded"])
 def test_searching_near_a_lalsuite_signal_gives_the_full_searchs_verdict(engine, tmp_path):
     quiet = scene_of(tmp_path / "quiet", engine)
     threshold, verdicts = quiet.boxes["z"].max() + 0.3, []
-    floors = quiet.boxes["floor"].to_numpy() if engine == "folded" else None
+    _, state = quiet.engine.split(quiet.boxes)
     for serial in range(8):
         signal = Signal.draw(quiet.region, 1, band_key(quiet.region.band), 7, serial)
         source = {name: value[0] for name, value in quiet.model.to_columns(signal.p).items()}
         scene = scene_of(tmp_path / str(serial), engine, {**source, "h0": 1e-23 / 17, "cosi": signal.cosi})
-        near = scene.engine.around(signal.p, scene.statistic, floors)(scene.statistic)["z"].max()
+        near = scene.engine.around(signal.p, scene.statistic, state)(scene.statistic)["z"].max()
         full = scene.boxes["z"].max()
         verdicts.append((near > threshold, full > threshold))
         if full > threshold:

@@ -19,10 +19,11 @@ import pytest
 import yaml
 
 from cwtracks import read_boxes
-from cwtracks.campaign.campaign import Campaign
-from cwtracks.campaign.config import parse_config
-from cwtracks.campaign.layout import span_name
-from cwtracks.campaign.stages import gather, prepare, search
+from cwtracks.config.schema import parse_config
+from cwtracks.planning.campaign import Campaign
+from cwtracks.stages import gather, prepare, search, tables
+from cwtracks.stages.base import Job
+from cwtracks.store.layout import span_name
 
 ROOT = Path(__file__).resolve().parents[2]
 # Kept off the path, because Snakemake imports every plugin that it finds whenever it starts.
@@ -74,23 +75,27 @@ def campaign_in(output, **changes):
 
 def prepared(output, **changes):
     campaign = campaign_in(output, **changes)
-    for name, band in campaign.bands.items():
-        prepare.prepare(campaign, band, [], *(campaign.layout.band_file(name, k) for k in ("sfts", "spectrogram")))
+    for job in prepare.STAGE.jobs(campaign):
+        job.execute()
     return campaign
 
 
 def search_job(campaign, span, name=FIRST):
-    layout, part = campaign.layout, span_name(span)
-    output = layout.part(name, "search", part)
-    spectrogram = layout.band_file(name, "spectrogram")
-    search.search(campaign.bands[name], span, spectrogram, output, layout.checkpoint(name, part))
-    return output
+    job = Job(search.STAGE, campaign, {"band": name, "part": span_name(span)})
+    job.execute()
+    return job.path("search")
 
 
 def searched(campaign, name=FIRST):
-    band, path = campaign.bands[name], campaign.layout.band_file(name, "boxes")
-    gather.gather(band, [search_job(campaign, span, name) for span in band.search_jobs], path)
-    return read_boxes(path)
+    band = campaign.bands[name]
+    for job in (*search.STAGE.jobs(campaign, band), *gather.STAGE.jobs(campaign, band)):
+        job.execute()
+    return read_boxes(job.path("boxes"))
+
+
+def digest_of(campaign):
+    """Of all that decides the tables."""
+    return tables.STAGE.of(campaign).digest
 
 
 @functools.cache

@@ -3,7 +3,7 @@
 import shlex
 from dataclasses import dataclass
 
-from cwtracks.campaign.executors.slurm_commands import CommandError, Commands
+from cwtracks.runner.executors.slurm_commands import CommandError, Commands
 
 AWAY = "error: Unable to contact slurm controller (connect failure)"
 

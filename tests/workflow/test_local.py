@@ -25,9 +25,9 @@ from tools.campaigns import (
 )
 
 from cwtracks import read_boxes
-from cwtracks.campaign.campaign import Campaign
-from cwtracks.campaign.logs import STOPPED, last_word
-from cwtracks.campaign.status import describe
+from cwtracks.planning.campaign import Campaign
+from cwtracks.runner.status import describe
+from cwtracks.store.logs import STOPPED, last_word
 
 AWKWARD = """l'été "2" $(touch planted) `touch planted`; x"""
 BOTH = {"bands": {"starts": [100, 101]}}

@@ -8,8 +8,8 @@ from dataclasses import asdict, replace
 
 import pytest
 
-from cwtracks.campaign.lock import SILENT_SECONDS, Lock, Owner
 from cwtracks.errors import InputError
+from cwtracks.runner.lock import SILENT_SECONDS, Lock, Owner
 
 
 def left_by(root, owner, silence=0):
@@ -39,7 +39,7 @@ def root(request, tmp_path, monkeypatch):
 
 
 def test_a_live_owner_is_never_overruled_and_a_killed_one_is(root):
-    code = "import sys, pathlib; from cwtracks.campaign.lock import Lock; Lock(pathlib.Path(sys.argv[1])).acquire()"
+    code = "import sys, pathlib; from cwtracks.runner.lock import Lock; Lock(pathlib.Path(sys.argv[1])).acquire()"
     command = [sys.executable, "-c", f"{code}; print(flush=True); input()", root]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as owner:
         owner.stdout.readline()

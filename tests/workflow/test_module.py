@@ -17,9 +17,9 @@ from tools.campaigns import (
     write_parent,
 )
 
-from cwtracks.campaign import sources
-from cwtracks.campaign.lock import Lock
-from cwtracks.data.sft_files import write_sfts
+from cwtracks.data.sft.files import write_sfts
+from cwtracks.runner.lock import Lock
+from cwtracks.sources.load import load_sfts
 
 OWN_RULES = """
     use rule search from cw as other_search with:
@@ -61,7 +61,7 @@ def test_a_module_needs_the_lock_for_its_own_jobs(tmp_path):
 
 def test_a_module_checks_the_crc(tmp_path):
     campaign = campaign_in("unused")
-    files = write_sfts(sources.load_sfts(campaign.config.data, *campaign.bands[FIRST].bins, 1), tmp_path)
+    files = write_sfts(load_sfts(campaign.config.data, *campaign.bands[FIRST].bins, 1), tmp_path)
     files[0].write_bytes(files[0].read_bytes()[:-4] + bytes(4))
     write_config(tmp_path, data={"sfts": "*.sft"})
     assert f"{files[0].name}: fails its CRC" in run([*write_parent(tmp_path), "-c1"], tmp_path, fails=True)

@@ -10,13 +10,14 @@ import pytest
 from snakemake.cli import parse_args
 from tools.campaigns import CWTRACKS, FIRST, ROOT, campaign_in, environment, link_plugins, run, write_config
 
-from cwtracks.campaign import profiles, sources
-from cwtracks.campaign.costs import Cost
-from cwtracks.campaign.executors import MENDED
-from cwtracks.campaign.profiles import Options
-from cwtracks.campaign.resources import gpus_asked, requests
-from cwtracks.data.sft_files import write_sfts
+from cwtracks.data.sft.files import write_sfts
 from cwtracks.errors import InputError
+from cwtracks.planning.costs import Cost
+from cwtracks.runner import profiles
+from cwtracks.runner.executors import MENDED
+from cwtracks.runner.profiles import Options
+from cwtracks.runner.resources import gpus_asked, requests
+from cwtracks.sources.load import load_sfts
 
 CLOUDS = {
     "kubernetes": [],
@@ -28,7 +29,7 @@ READ_SETTINGS = """
 import dataclasses, json, sys
 from snakemake.cli import parse_args
 from snakemake_interface_executor_plugins.registry import ExecutorPluginRegistry
-from cwtracks.campaign.profiles import Options
+from cwtracks.runner.profiles import Options
 found = {}
 for name, extra in json.loads(sys.argv[1]).items():
     options = Options(["--profile", name, *extra])
@@ -124,7 +125,7 @@ def test_every_spelling_of_a_request_for_gpus():
 
 def test_a_failed_crc_is_refused_before_any_job(tmp_path):
     campaign = campaign_in("unused")
-    files = write_sfts(sources.load_sfts(campaign.config.data, *campaign.bands[FIRST].bins, 1), tmp_path)
+    files = write_sfts(load_sfts(campaign.config.data, *campaign.bands[FIRST].bins, 1), tmp_path)
     files[0].write_bytes(files[0].read_bytes()[:-4] + bytes(4))
     printed = run([*CWTRACKS, "run", write_config(tmp_path, data={"sfts": "*.sft"})], tmp_path, fails=True)
     assert f"{files[0].name}: fails its CRC" in printed

@@ -13,11 +13,11 @@ import numpy as np
 import pytest
 from tools.campaigns import FIRST, assert_same, campaign_in, prepared, reference_boxes, search_job, searched
 
-from cwtracks.campaign import store
-from cwtracks.campaign.stages import gather, search
-from cwtracks.campaign.status import describe
-from cwtracks.campaign.upkeep import remove_temporaries, stale_files
 from cwtracks.errors import InputError
+from cwtracks.runner.status import describe
+from cwtracks.runner.upkeep import remove_temporaries, stale_files
+from cwtracks.stages import gather, search
+from cwtracks.store import hdf5
 
 INTERVAL = 2  # steps of a sweep between checkpoints
 FOLDED = {
@@ -143,9 +143,9 @@ def test_a_full_disk_keeps_the_last_checkpoint(undisturbed, tmp_path, monkeypatc
 
 
 def test_a_disk_that_is_full_for_a_moment_leaves_no_file(tmp_path, disk):
-    with pytest.raises(OSError), store.create(tmp_path / "boxes.h5", "boxes", {}, "") as file, disk() as fill:
+    with pytest.raises(OSError), hdf5.create(tmp_path / "boxes.h5", "boxes", {}, "") as file, disk() as fill:
         fill()
-        store.write_table(file, "boxes", {"z": np.ones(10_000)})
+        hdf5.write_table(file, "boxes", {"z": np.ones(10_000)})
     assert not list(tmp_path.iterdir())
 
 
@@ -175,10 +175,11 @@ def test_gather_refuses_missing_doubled_and_truncated_boxes(tmp_path):
     campaign = prepared(tmp_path, search={"boxes_per_job": 40})
     band, output = campaign.bands[FIRST], tmp_path / "boxes.h5"
     first, second = (search_job(campaign, span) for span in band.search_jobs)
+    digest = search.STAGE.of(campaign, band).digest
     short, cut = tmp_path / "short.h5", tmp_path / "cut.h5"
-    with store.read(second, "search") as file, store.create(short, "search", {}, band.digests["search"]) as copy:
+    with hdf5.read(second, "search") as file, hdf5.create(short, "search", {}, digest) as copy:
         copy.attrs["seconds"] = 1.0
-        store.write_table(copy, "boxes", store.read_table(file["boxes"])[:-1])
+        hdf5.write_table(copy, "boxes", hdf5.read_table(file["boxes"])[:-1])
     cut.write_bytes(second.read_bytes()[:-100])
     for parts, message in (
         ([first], "missing .* from box 40"),
@@ -187,7 +188,7 @@ def test_gather_refuses_missing_doubled_and_truncated_boxes(tmp_path):
         ([first, cut], "cut.h5 is truncated"),
     ):
         with pytest.raises(InputError, match=message):
-            gather.gather(band, parts, output)
+            gather.join(band, parts, output, digest)
     assert not output.exists()
 
 

@@ -9,8 +9,8 @@ from tools import campaigns
 from tools.campaigns import CWTRACKS, FIRST, SECOND, environment, link_plugins, run, write_config
 
 from cwtracks import read_boxes
-from cwtracks.campaign.stages import prepare
-from cwtracks.data.sft_files import write_sfts
+from cwtracks.data.sft.files import write_sfts
+from cwtracks.stages import prepare
 
 TOOLS = Path(campaigns.__file__).parent
 
@@ -69,7 +69,7 @@ def test_the_same_results_through_a_bucket(bucket, tmp_path):
     key = str(output.relative_to("/") / "bands" / FIRST / "boxes.h5")
     bucket.download_file("bucket", key, tmp_path / "boxes.h5")
     campaigns.assert_same(read_boxes(tmp_path / "boxes.h5"), expected)
-    assert not list(output.rglob("*.h5"))
+    assert not list(output.glob("bands/**/*.h5"))
     scripts = [path.read_text().splitlines()[2:] for path in workers.glob("*.sh")]
     assert scripts
     for command_line in map("".join, scripts):

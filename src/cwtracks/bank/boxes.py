@@ -13,8 +13,8 @@ from cwtracks.models.base import Templates
 PAPER_OVERSAMPLING = 3.44
 SKY_PATCH = (0.4, 0.2)  # the largest extent in alpha and sin(delta) that one set of weights serves
 BOX_BINS = 16  # narrow boxes confine a spectral line to few of them
-RUN_BINS = 128  # the most bins that share one track shape
-SHAPE_ERROR = 0.04  # bins by which the shape at the end of a run may differ from that at its middle
+SUBBAND_BINS = 128  # the most bins that share one track shape
+SHAPE_ERROR = 0.04  # bins by which the shape at the end of a subband may differ from that at its middle
 
 
 @dataclass(frozen=True)
@@ -29,13 +29,14 @@ class BankSettings:
 class Boxes:
     """A regular grid on the region's unit cube, numbered with the sky slowest and the frequency fastest.
 
-    The frequency axis is cut into `runs`, and each run into the same number of boxes.
+    Their volumes are equal by Eq. (35). The frequency axis is cut into `subbands`, within which tracks share their
+    shape, and each subband into the same number of boxes.
     """
 
     region: Region
     settings: BankSettings
     shape: tuple[int, ...]
-    runs: int
+    subbands: int
 
     @property
     def count(self) -> int:
@@ -51,12 +52,12 @@ class Boxes:
         return math.prod(self.shape[2:])
 
     @property
-    def per_run(self) -> int:
-        return self.shape[-1] // self.runs
+    def per_subband(self) -> int:
+        return self.shape[-1] // self.subbands
 
     def index(self, box: np.ndarray) -> np.ndarray:
         """Grid positions: [box, axis]."""
-        return np.stack(np.unravel_index(box, self.shape), axis=-1)
+        return unravel(box, self.shape)
 
     def centre(self, box: int) -> Templates:
         return self.region.from_unit((self.index(np.array([box])) + 0.5) / self.shape)
@@ -65,15 +66,20 @@ class Boxes:
         index = np.floor(self.region.to_unit(p) * self.shape).astype(np.int64)
         return np.asarray(np.ravel_multi_index(tuple(index.T), self.shape, mode="clip"))
 
-    def frequency_edges(self, run: int) -> np.ndarray:
-        """The edges, in Hz, of the boxes along one run."""
-        steps = run * self.per_run + np.arange(self.per_run + 1)
+    def frequency_edges(self, subband: int) -> np.ndarray:
+        """The edges, in Hz, of the boxes along one subband."""
+        steps = subband * self.per_subband + np.arange(self.per_subband + 1)
         return self.region.value(len(self.shape) - 1, steps / self.shape[-1])
 
     def population_shares(self) -> np.ndarray:
         """The share of sources in each box, which is unequal because sources are not uniform in ξ."""
         shares = [self.region.population_shares(axis, parts) for axis, parts in enumerate(self.shape)]
         return np.asarray(reduce(np.multiply.outer, shares)).ravel()
+
+
+def unravel(flat: np.ndarray, shape: tuple[int, ...] | np.ndarray) -> np.ndarray:
+    """The positions in a grid of its cells numbered `flat`: [cell, axis]."""
+    return np.stack(np.unravel_index(flat, tuple(shape)), axis=-1)
 
 
 def lay_out(region: Region, settings: BankSettings, shear: float, fewest: float, lengths: Sequence[float]) -> Boxes:
@@ -84,16 +90,16 @@ def lay_out(region: Region, settings: BankSettings, shear: float, fewest: float,
     for k, size in enumerate(SKY_PATCH):
         low, high = region.axes[k].bounds
         least[k] = max(1, math.ceil((high - low) / size - 1e-9))
-    run_bins = max(1.0, min(RUN_BINS, 2 * SHAPE_ERROR / max(shear, 1e-12)))
-    # Runs hold equal volumes, so in a wide band the lowest is the widest.
-    widest = region.fraction(len(least), np.array(region.band[0] + 1.05 * run_bins / region.model.run.tsft))
-    runs = math.ceil(max(region.bins / run_bins - 1e-6, 1 / float(widest)))
-    room = target / (runs * math.prod(least))
-    per_run = max(1, min(round(region.bins / runs / BOX_BINS), math.floor(room)))
+    subband_bins = max(1.0, min(SUBBAND_BINS, 2 * SHAPE_ERROR / max(shear, 1e-12)))
+    # Subbands hold equal volumes, so in a wide band the lowest is the widest.
+    widest = region.fraction(len(least), np.array(region.band[0] + 1.05 * subband_bins / region.model.run.tsft))
+    subbands = math.ceil(max(region.bins / subband_bins - 1e-6, 1 / float(widest)))
+    room = target / (subbands * math.prod(least))
+    per_subband = max(1, min(round(region.bins / subbands / BOX_BINS), math.floor(room)))
     if max(lengths[:-1]) < 1:  # only the frequency can be cut
-        per_run = max(per_run, math.ceil(room))
-    shape = divide(lengths[:-1], target / (runs * per_run), least)
-    return Boxes(region, settings, (*shape, runs * per_run), runs)
+        per_subband = max(per_subband, math.ceil(room))
+    shape = divide(lengths[:-1], target / (subbands * per_subband), least)
+    return Boxes(region, settings, (*shape, subbands * per_subband), subbands)
 
 
 def divide(lengths: Sequence[float], target: float, least: Sequence[int]) -> tuple[int, ...]:

@@ -20,6 +20,7 @@ from cwtracks.models.base import TWO_PI, Templates
 from cwtracks.models.probes import Probes, ecliptic_image
 
 SOURCES = 16
+TINY_STEP, JUMP_STEP = 1e-7, 0.3  # of an axis, and of the resolution along it
 _EDGES = np.geomspace(1e-4, 1e3, 57)
 SHELLS = _EDGES * math.sqrt(_EDGES[0] / _EDGES[1])
 """d² in the middle of each shell around a source, in square bins."""
@@ -36,7 +37,12 @@ class Coverage:
         # A Latin hypercube, so that a few sources span every axis of the population.
         order = np.argsort(uniform(np.arange(SOURCES)[:, None], np.arange(axes)), axis=0)
         sources = region.population((order + 0.5) / SOURCES)
-        metric = track_metric(region, probes, region.to_unit(sources))
+        u = region.to_unit(sources)
+        metric = track_metric(region, probes, u)
+        # Where tracks jump, as with the time of a glitch, only a finite step shows a change.
+        lengths = np.array(region.lengths)
+        if (jumps := (lengths >= 1) & ~np.diagonal(metric, axis1=1, axis2=2).any(axis=0)).any():
+            metric = track_metric(region, probes, u, np.where(jumps, JUMP_STEP / np.maximum(lengths, 1), TINY_STEP))
         eigenvalues = np.maximum(np.linalg.eigvalsh(metric), 0)[:, None] / TWO_PI
         scaled = 1 + _BETA[:, None] * eigenvalues
         squares = (eigenvalues / scaled).sum(axis=2)
@@ -70,11 +76,11 @@ def _to_image(region: Region, probes: Probes, sources: Templates) -> np.ndarray:
     return np.where(searched, squares, np.inf)
 
 
-def track_metric(region: Region, probes: Probes, u: np.ndarray) -> np.ndarray:
+def track_metric(region: Region, probes: Probes, u: np.ndarray, size: np.ndarray | float = TINY_STEP) -> np.ndarray:
     """Mean square bins between tracks per squared step of the unit coordinates: [template, axis, axis]."""
     count, axes = u.shape
     # Towards the middle, to stay inside the region.
-    step = np.where(u > 0.5, -1e-7, 1e-7)
+    step = np.where(u > 0.5, -size, size)
     p = region.from_unit((u[:, None] + np.eye(axes + 1, axes) * step[:, None]).reshape(-1, axes))
     tracks = probes.offsets(region.model, p).reshape(count, axes + 1, -1)
     f0 = p["f0"].reshape(count, axes + 1, 1)

@@ -102,16 +102,16 @@ class Lattice:
             centres = np.where(members > 0, sums / np.maximum(members, 1), centres)
         return take(samples, np.unique(squares(centres).round(9).argmin(axis=0)))
 
-    def bins_per_velocity(self, run: int) -> float:
-        """f0 × Tsft in the middle of a run, whose track shapes stand for the whole run's."""
-        edges = self.boxes.frequency_edges(run)
+    def bins_per_velocity(self, subband: int) -> float:
+        """f0 × Tsft in the middle of a subband, whose track shapes stand for the whole subband's."""
+        edges = self.boxes.frequency_edges(subband)
         return float((edges[0] + edges[-1]) / 2 * self.boxes.region.model.run.tsft)
 
-    def ladder(self, patch: int, run: int, point: int) -> list[Rung]:
+    def ladder(self, patch: int, subband: int, point: int) -> list[Rung]:
         """Each sky point and amplitude has its own dither, so that no signal falls between all of them."""
         region = self.boxes.region
-        address = (self.boxes.settings.seed, band_key(region.band), patch, run, point)
-        amplitudes, lows, highs, counts, n_phases = self._rungs(run, float(uniform(*address)[0]))
+        address = (self.boxes.settings.seed, band_key(region.band), patch, subband, point)
+        amplitudes, lows, highs, counts, n_phases = self._rungs(subband, float(uniform(*address)[0]))
         dither = uniform(*address, np.arange(len(amplitudes))[:, None], np.arange(3))
         return [
             Rung(float(amplitude), _ladder(low, high, int(count), u[0]), int(phases), u[1], u[2])
@@ -120,13 +120,13 @@ class Lattice:
             )
         ]
 
-    def rows_per_point(self, run: int) -> tuple[int, int]:
+    def rows_per_point(self, subband: int) -> tuple[int, int]:
         """The rungs of one sky point, and its (amplitude, period, phase) triples."""
-        _, _, _, counts, n_phases = self._rungs(run, 0.5)
+        _, _, _, counts, n_phases = self._rungs(subband, 0.5)
         return len(counts), int((counts * n_phases).sum())
 
-    def _rungs(self, run: int, dither: float) -> tuple[np.ndarray, ...]:
-        region, scale = self.boxes.region, self.bins_per_velocity(run)
+    def _rungs(self, subband: int, dither: float) -> tuple[np.ndarray, ...]:
+        region, scale = self.boxes.region, self.bins_per_velocity(subband)
         (a_low, a_high), (o_low, o_high) = (region.axes[k].bounds for k in (ASINI, OMEGA))
         least, most = scale * a_low * o_low, scale * a_high * o_high
         spacing = math.sqrt(2) * self.step  # a sinusoid's rms is its amplitude over √2

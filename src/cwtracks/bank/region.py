@@ -12,7 +12,7 @@ from cwtracks.models.base import TWO_PI, Model, Parameter, Range, Templates
 
 @dataclass(frozen=True)
 class Region:
-    """The paper's ξ, with each axis scaled to run from 0 to 1. Axes are in the order of `Model.axes`."""
+    """The paper's ξ, Eq. (34), with each axis scaled to run from 0 to 1. Axes are in the order of `Model.axes`."""
 
     model: Model
     band: Range
@@ -42,7 +42,7 @@ class Region:
 
     @cached_property
     def exponents(self) -> list[float]:
-        """The power of each parameter in the template density."""
+        """The power of each parameter in the template density, Eq. (31)."""
         resolved = [axis for axis, length in zip(self.axes, self.lengths, strict=True) if length >= 1]
         exponents = [sum(axis.exponents.get(name, 0) for axis in resolved) for name in self.names]
         for axis, exponent in zip(self.axes, exponents, strict=True):
@@ -55,7 +55,7 @@ class Region:
 
     @cached_property
     def volume(self) -> float:
-        """The paper's 𝒩. An axis shorter than one step counts as one step, not as a fraction of one."""
+        """The paper's 𝒩, Eq. (29). An axis shorter than one step counts as one step, not as a fraction of one."""
         volume = 1.0
         for axis, length, exponent in zip(self.axes, self.lengths, self.exponents, strict=True):
             low, high = axis.bounds

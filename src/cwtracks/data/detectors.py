@@ -30,7 +30,7 @@ def detector_states(sfts: SFTs) -> DetectorStates:
     import lal
     import lalpulsar
 
-    rows = []
+    velocities, positions, tensors, radii, sidereal_times = [], [], [], [], []
     for index, name in enumerate(sfts.detectors):
         starts = sfts.start[sfts.detector == index]
         if not len(starts):
@@ -43,13 +43,17 @@ def detector_states(sfts: SFTs) -> DetectorStates:
         series = lalpulsar.GetDetectorStates(stamps, site, ephemeris(), sfts.tsft / 2)
         for state in series.data:
             d = state.detT
-            tensor = (d.d11, d.d22, d.d33, d.d12, d.d13, d.d23)
-            rows.append((*state.vDetector, *state.rDetector, *tensor, from_axis, state.LMST))
-    velocity, position, tensors, (radius, sidereal) = np.split(np.array(rows).T.copy(), [3, 6, 12])
+            tensors.append((d.d11, d.d22, d.d33, d.d12, d.d13, d.d23))
+            velocities.append(tuple(state.vDetector))
+            positions.append(tuple(state.rDetector))
+            radii.append(from_axis)
+            sidereal_times.append(state.LMST)
+    velocity, position, tensor = (np.array(rows).T.copy() for rows in (velocities, positions, tensors))
+    radius, sidereal = np.array(radii), np.array(sidereal_times)
     # Two circular motions; only the drift of a signal within one SFT needs it.
     spin = radius * np.stack([np.cos(sidereal), np.sin(sidereal), 0 * radius]) / lal.DAYSID_SI**2
     acceleration = -(lal.TWOPI**2) * (spin + position / lal.YRSID_SI**2)
-    return DetectorStates(velocity, position, acceleration, tensors)
+    return DetectorStates(velocity, position, acceleration, tensor)
 
 
 def polarisations(alpha: np.ndarray, sin_delta: np.ndarray) -> np.ndarray:
@@ -62,6 +66,6 @@ def polarisations(alpha: np.ndarray, sin_delta: np.ndarray) -> np.ndarray:
 
 
 def antenna_patterns(tensor: np.ndarray, alpha: float, sin_delta: float) -> np.ndarray:
-    """a and b of Jaranowski, Królak and Schutz for one source: [2, SFT]."""
+    """a and b of Jaranowski, Królak and Schutz, as in Eq. (4), for one source: [2, SFT]."""
     # einsum and not BLAS, whose last digits can depend on the number of threads.
     return np.asarray(np.einsum("pc,cs->ps", polarisations(np.array([alpha]), np.array([sin_delta]))[..., 0], tensor))

@@ -3,10 +3,19 @@
 import re
 from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
+from typing import NamedTuple
 
 from cwtracks.errors import InputError
 
-EPHEMERIS = (630720013, 1893031213)
+
+class Span(NamedTuple):
+    """In GPS seconds."""
+
+    start: float
+    end: float
+
+
+EPHEMERIS = Span(630720013, 1893031213)
 GPS_EPOCH = datetime(1980, 1, 6)
 GPS_EPOCH_MJD = 44244
 TT_MINUS_GPS = Decimal("51.184")
@@ -56,8 +65,8 @@ def to_utc(gps: float) -> datetime:
 
 
 def check_ephemeris(start: float, end: float, source: str) -> None:
-    if start < EPHEMERIS[0] or end > EPHEMERIS[1]:
+    if start < EPHEMERIS.start or end > EPHEMERIS.end:
         raise InputError(
-            f"{source}: the data run from GPS {start:.0f} to {end:.0f}, but the ephemeris covers only "
-            f"{EPHEMERIS[0]} to {EPHEMERIS[1]} (2000 to 2039). Check that the times are GPS seconds."
+            f"{source}: the data reach from GPS {start:.0f} to {end:.0f}, but the ephemeris covers only "
+            f"{EPHEMERIS.start} to {EPHEMERIS.end} (2000 to 2039). Check that the times are GPS seconds."
         )

@@ -10,15 +10,16 @@ from scipy.ndimage import median_filter
 from cwtracks.data.gaussian import white_transforms
 from cwtracks.data.sfts import Window
 
-MEDIAN_BINS = 101
+MEDIAN_BINS = 101  # as in the paper, below Eq. (15)
 WING = MEDIAN_BINS // 2
+# The expected median of that many exponential variables of mean one, which is a little over ln 2.
 MEDIAN_OF_EXPONENTIALS = sum((-1) ** k / (k + 1) for k in range(MEDIAN_BINS))
-COUNT_THRESHOLD = 3.2
+COUNT_THRESHOLD = 3.2  # on the normalised power, Eq. (7)
 
 
 @dataclass(frozen=True)
 class Moments:
-    """Of the normalised power in one bin of Gaussian noise."""
+    """Of the normalised power in one bin of Gaussian noise. With a known PSD, Eq. (11) would give 2 and 4."""
 
     mean: float
     variance: float
@@ -40,16 +41,22 @@ def noise_moments(window: Window) -> Moments:
     share of a standard deviation.
     """
     rng, rows, n_bins, batches = np.random.default_rng(0), 64, 4096, 32
-    cut, samples = COUNT_THRESHOLD / 2, []
+    cut, wanted, known = COUNT_THRESHOLD / 2, [], []
     for _ in range(batches):
-        power = np.abs(white_transforms(np.arange(rows) * n_bins, n_bins, window, rng)) ** 2
+        power = np.abs(white_transforms(np.arange(rows) * n_bins, window.sampled(n_bins), n_bins, rng)) ** 2
         # The transform is periodic, so every bin gets a whole window.
         s = 2 * power / running_mean_power(np.pad(power, ((0, 0), (WING, WING)), "wrap"))
-        terms = (s, s * s, s > COUNT_THRESHOLD, power, power * power, power > math.log(2), power > cut)
-        samples.append(np.stack([term.mean(axis=1, dtype=np.float64) for term in terms], axis=1))
-    table = np.concatenate(samples)
-    controls = table[:, 3:] - [1, 2, 0.5, math.exp(-cut)]
-    design = np.column_stack([np.ones(len(table)), controls])
+        wanted.append(_row_means(s, s * s, s > COUNT_THRESHOLD))
+        # The raw power is exponential with a mean of one.
+        controls = _row_means(power, power * power, power > math.log(2), power > cut)
+        known.append(controls - [1, 2, 0.5, math.exp(-cut)])
+    design = np.column_stack([np.ones(rows * batches), np.concatenate(known)])
+    intercepts, *_ = np.linalg.lstsq(design, np.concatenate(wanted))[0]
     # Rounded, so that the linear algebra library's last digits do not reach the results.
-    mean, square, count = np.linalg.lstsq(design, table[:, :3])[0][0].round(6)
+    mean, square, count = intercepts.round(6)
     return Moments(float(mean), float(square - mean**2), float(count))
+
+
+def _row_means(*terms: np.ndarray) -> np.ndarray:
+    """[row, term]"""
+    return np.stack([term.mean(axis=1, dtype=np.float64) for term in terms], axis=1)

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from urllib.parse import unquote
 
-from cwtracks.data.text import read_text, report_skipped
+from cwtracks.data.text.decode import read_text, report_skipped
 from cwtracks.errors import InputError
 
 # A row of a LAL cache file: observatory, description, GPS start, duration and URL.

@@ -1,148 +1,37 @@
 """Stretches of time, as sorted, disjoint rows of [start, end), and the SFTs that fit in them."""
 
-import json
-from pathlib import Path
-from typing import Any
+from itertools import chain
 
 import numpy as np
+from igwn_segments import segment, segmentlist
 
-from cwtracks.data.gps import EPHEMERIS, check_ephemeris, to_gps
-from cwtracks.data.rows import JSON, Row, read_rows
-from cwtracks.data.text import read_text, report
 from cwtracks.errors import InputError
 
 MAX_SFTS = 5_000_000
-SEGMENT_FORMS = "'start end', 'start end duration' or 'index start end duration'"
-LEAST_SECONDS_PER_SFT = 60  # a higher count is more likely a wrong duration
-LONGEST_SEGMENT = 1e6  # seconds
-
-
-def read_segments(path: str | Path) -> np.ndarray:
-    """From the `SEGMENT_FORMS`, LALSuite's lists or GWOSC's timeline JSON. Segments that touch are joined."""
-    text = read_text(path, any_code_page=True)
-    if JSON.match(text):
-        return union(_timeline(path, text))
-    rows = read_rows(path).rows
-    segments = np.array([_segment(row) for row in rows])
-    _check_other_columns(rows, segments[:, 1] - segments[:, 0])
-    return union(segments)
-
-
-def _is_indexed(row: Row) -> bool:
-    return len(row.cells) == 4 and row.number(0, dates=True) < EPHEMERIS[0]
-
-
-def _segment(row: Row) -> tuple[float, float]:
-    row.require_columns((2, 3, 4), SEGMENT_FORMS)
-    first = int(_is_indexed(row))
-    start, end = row.number(first, dates=True), row.number(first + 1, dates=True)
-    if end < start:
-        raise row.error(f"the end, {row.cells[first + 1]}, is before the start. Write 'start end'.")
-    check_ephemeris(start, end, f"{row.path}, line {row.line}")
-    return start, end
-
-
-def _check_other_columns(rows: list[Row], durations: np.ndarray) -> None:
-    """A last column is the duration in every row, or LALSuite's number of SFTs in every row."""
-    wide = [(row, duration) for row, duration in zip(rows, durations, strict=True) if len(row.cells) > 2]
-    others = [(row, duration) for row, duration in wide if abs(row.number(-1) - duration) > 1]
-    for row, duration in others:
-        count = row.number(-1)
-        counts = len(others) == len(rows) and not _is_indexed(row) and count.is_integer()
-        if not (counts and 0 < count <= duration / LEAST_SECONDS_PER_SFT):
-            raise row.error(
-                f"the last column, {row.cells[-1]}, is not the segment's duration of {duration:g} s, nor does the "
-                "file fit LALSuite's 'start end number_of_SFTs'. Correct it, or keep only 'start end'."
-            )
-    for row, duration in wide:
-        # Old lists round the hours, and some give seconds.
-        if len(row.cells) == 4 and not _is_indexed(row):
-            hours = row.number(2)
-            if abs(hours - duration / 3600) > 1 and abs(hours - duration) > 1:
-                raise row.error(
-                    f"the third column, {row.cells[2]}, is not the {duration / 3600:.4g} hours of LALSuite's "
-                    "'start end hours number_of_SFTs'. Correct it, or keep only 'start end'."
-                )
-    if others:
-        report(f"{rows[0].path}: skipped the last column, as LALSuite's number of SFTs in each segment.")
-
-
-def _timeline(path: str | Path, text: str) -> np.ndarray:
-    def distinct(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        if sum(key == "segments" for key, _ in pairs) > 1:
-            raise ValueError("`segments` is given twice")
-        return dict(pairs)
-
-    try:
-        found = json.loads(text, object_pairs_hook=distinct)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: is not valid JSON ({error}). Fetch the file again.") from None
-    pairs = found.get("segments") if isinstance(found, dict) else found
-    if not isinstance(pairs, list) or not pairs:
-        raise InputError(f"{path}: is JSON with no `segments`. Give GWOSC's timeline, or rows of 'start end'.")
-    segments = np.empty((len(pairs), 2))
-    for index, pair in enumerate(pairs):
-        place = f"{path}, segment {index + 1}"
-        try:
-            start, end = segments[index] = [to_gps(time) for time in pair] if isinstance(pair, list) else []
-        except (ValueError, OverflowError):
-            start = end = np.nan
-        if not start <= end:
-            raise InputError(f"{place}: {str(pair)[:60]} is not [start, end] in GPS seconds. Correct or remove it.")
-        check_ephemeris(start, end, place)
-    return segments
-
-
-def read_timestamps(path: str | Path) -> np.ndarray:
-    """Sorted SFT starts, from `epoch` or `seconds nanoseconds`."""
-    lines: dict[float, int] = {}
-    rows = read_rows(path).rows
-    for row in rows:
-        row.require_columns((1, 2), "one GPS time, or 'seconds nanoseconds'")
-        nanoseconds = row.number(1) if len(row.cells) == 2 else 0.0
-        if not (0 <= nanoseconds < 1e9 and nanoseconds.is_integer()):
-            raise row.error(f"{row.cells[1]} is not a number of nanoseconds. Give a segment list as segments.")
-        time = row.number(0, dates=True) + nanoseconds / 1e9
-        if time in lines:
-            raise row.error(f"{row.cells[0]} repeats line {lines[time]}. Remove one of them.")
-        check_ephemeris(time, time, f"{path}, line {row.line}")
-        lines[time] = row.line
-    if all(map(_could_be_segment, rows)):
-        raise rows[0].error(
-            f"{rows[0].cells[1]} looks like a segment's end or duration, as in every row. Give 'start end' as "
-            "segments, or write each timestamp as one number with a decimal point."
-        )
-    return np.array(sorted(lines))
-
-
-def _could_be_segment(row: Row) -> bool:
-    """Until 2011 a GPS time had nine digits, as nanoseconds have."""
-    if len(row.cells) != 2:
-        return False
-    start, second = row.number(0, dates=True), row.number(1)
-    return 0 < second < LONGEST_SEGMENT or 0 < second - start < LONGEST_SEGMENT
 
 
 def union(segments: np.ndarray) -> np.ndarray:
-    segments = segments[segments[:, 1] > segments[:, 0]]
-    if not len(segments):
-        return segments
-    starts, ends = segments[np.argsort(segments[:, 0])].T
-    ends = np.maximum.accumulate(ends)
-    gap = starts[1:] > ends[:-1]
-    return np.column_stack([starts[np.r_[True, gap]], ends[np.r_[gap, True]]])
+    """Of rows in any order. Rows that touch are joined, and one that does not end after its start is empty."""
+    return _as_rows(_coalesced(segments), segments.dtype)
 
 
 def intersection(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    edges = np.union1d(a, b)
-    pieces = np.column_stack([edges[:-1], edges[1:]])
-    # A time is inside a segment when an odd number of edges come before it.
-    inside = [np.searchsorted(each.ravel(), edges[:-1], "right") % 2 == 1 for each in (a, b)]
-    return union(pieces[inside[0] & inside[1]])
+    return _as_rows(_coalesced(a) & _coalesced(b), np.result_type(a, b))
 
 
-def runs(mask: np.ndarray) -> np.ndarray:
-    """The [first, stop) indices of each run of True."""
+def _coalesced(rows: np.ndarray) -> segmentlist:
+    starts, ends = rows.T.tolist()
+    # `segment` would swap the ends of a row that is backwards.
+    return segmentlist([segment(start, end) for start, end in zip(starts, ends, strict=True) if start < end]).coalesce()
+
+
+def _as_rows(segments: segmentlist, dtype: np.dtype) -> np.ndarray:
+    """The type is kept, because digests take an array's bytes and whole numbers serve as indices."""
+    return np.fromiter(chain.from_iterable(segments), dtype).reshape(-1, 2)
+
+
+def segments_where(mask: np.ndarray) -> np.ndarray:
+    """The [first, stop) indices of each stretch of True."""
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 

@@ -15,7 +15,12 @@ class Window:
         """The window at the fractions `x` of an SFT, with a mean square of one."""
         edge = np.minimum(x, 1 - x)
         taper = np.sin(np.pi * np.minimum(edge / self.beta, 0.5)) ** 2 if self.beta else 1.0
-        return np.where(edge >= 0, taper, 0.0) / np.sqrt(1 - 5 * self.beta / 8)
+        mean_square = 1 - 5 * self.beta / 8  # sin⁴ averages 3/8 over the tapered share
+        return np.where(edge >= 0, taper, 0.0) / np.sqrt(mean_square)
+
+    def sampled(self, samples: int) -> np.ndarray:
+        """The window at the middles of `samples` equal steps."""
+        return self((np.arange(samples) + 0.5) / samples)
 
     def __str__(self) -> str:
         return {0.0: "rectangular", 1.0: "hann"}.get(self.beta, f"tukey {self.beta:g}")
@@ -23,7 +28,7 @@ class Window:
 
 @dataclass(frozen=True)
 class SFTs:
-    """Rows are sorted by detector, then by time. In noise E|data|² = tsft Sn / 2, as in LALSuite."""
+    """Rows are sorted by detector, then by time. In noise E|data|² = tsft Sn / 2, as in LALSuite and Eq. (9)."""
 
     data: np.ndarray  # complex64 [SFT, bin]
     first_bin: int  # column 0 is at first_bin / tsft Hz

@@ -16,7 +16,7 @@ ROWS_AT_ONCE = 4096
 class Spectrogram:
     """Rows are those of the SFTs it was made from. It lacks half a median window at each end."""
 
-    power: np.ndarray  # float32 [SFT, bin], about χ² with two degrees of freedom in noise
+    power: np.ndarray  # float32 [SFT, bin], Eq. (6); about χ² with two degrees of freedom in noise (Eq. (11))
     first_bin: int
     tsft: float
     time: np.ndarray  # GPS middle of each SFT
@@ -29,7 +29,7 @@ class Spectrogram:
 
     @property
     def sqrt_sn(self) -> float:
-        """The root of the harmonic mean PSD of all SFTs, to which depths refer."""
+        """The root of the harmonic mean PSD of all SFTs, to which depths refer (Eq. (37))."""
         return float(np.mean(1 / self.psd) ** -0.5)
 
     @property
@@ -37,7 +37,7 @@ class Spectrogram:
         return self.sqrt_sn**2 / self.psd
 
     def weights(self, alpha: float, sin_delta: float) -> np.ndarray:
-        """(a² + b²) / Sn for one sky position, summing to one."""
+        """(a² + b²) / Sn for one sky position (Eq. (4)), summing to one (Eq. (5))."""
         weights = self.noise_weights * (antenna_patterns(self.states.tensor, alpha, sin_delta) ** 2).sum(axis=0)
         return np.asarray(weights / weights.sum())
 
@@ -48,6 +48,7 @@ def raw_power(data: np.ndarray) -> np.ndarray:
 
 
 def normalise(sfts: SFTs, states: DetectorStates | None = None) -> Spectrogram:
+    """Eq. (6), with Sn from the running median of each SFT."""
     n_sfts, n_bins = sfts.data.shape
     power, psd = np.empty((n_sfts, n_bins - 2 * WING), np.float32), np.empty(n_sfts)
     for first in range(0, n_sfts, ROWS_AT_ONCE):

@@ -1,10 +1,12 @@
 """What the engines have in common."""
 
 import copy
+import math
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import ClassVar
 
 import numpy as np
@@ -15,15 +17,19 @@ from cwtracks.bank.coverage import Coverage
 from cwtracks.bank.reach import Reach
 from cwtracks.bank.region import Region
 from cwtracks.engine.shortlist import Shortlist
-from cwtracks.engine.statistic import Statistic
+from cwtracks.kernels.tracks import EXACT_BATCH
 from cwtracks.models.base import Templates
+from cwtracks.statistic.base import Statistic
 
 RESCORED = 6  # templates per box that get the exact statistic
 
 MOST_BOXES = 1024  # that are searched at once
-HOST_SECONDS = 2e-6  # per SFT, to make a signal and normalise around it
+HOST_SECONDS = 2e-6  # per SFT, to make a signal and normalise around it; from benchmarks/sensitivity_speed.py
 
 NearSearch = Callable[[Statistic], pd.DataFrame]
+State = Mapping[str, np.ndarray]
+"""An engine's `state_columns` for every box of a band."""
+NO_STATE: State = MappingProxyType({})
 
 
 @dataclass(frozen=True)
@@ -45,10 +51,17 @@ class Progress:
     shortlist: Shortlist
 
 
+def exact_templates(boxes: int) -> int:
+    """For costs: the whole batches that give a tile its table and rescore its boxes."""
+    return EXACT_BATCH * (1 + math.ceil(RESCORED * boxes / EXACT_BATCH))
+
+
 class Engine(ABC):
     """Finds the loudest template of each box, a tile at a time. A tile is consecutive boxes that share work."""
 
     name: ClassVar[str]
+    # Columns that `finish` adds for `around`. They are stored with the boxes, and not shown to users.
+    state_columns: ClassVar[tuple[str, ...]] = ()
     boxes: Boxes
     tile_size: int
 
@@ -91,10 +104,10 @@ class Engine(ABC):
         """Search `boxes`, all of one tile. Yields the share done and the progress, about once a second."""
 
     @abstractmethod
-    def around(self, signal: Templates, statistic: Statistic, floors: np.ndarray | None = None) -> NearSearch:
+    def around(self, signal: Templates, statistic: Statistic, state: State = NO_STATE) -> NearSearch:
         """A search of the bank's own templates near a signal, giving what the full search would report.
 
-        `floors` is the `floor` column of the full search, where there has been one.
+        `state` is that of the full search, where there has been one.
         """
 
     def unfiltered(self) -> "Engine":
@@ -127,6 +140,10 @@ class Engine(ABC):
             _, progress = deque(self.sweep(statistic, tile, self.start()), maxlen=1).pop()
             tables.append(self.finish(statistic, tile, progress.shortlist))
         return pd.concat(tables, ignore_index=True)
+
+    def split(self, rows: pd.DataFrame) -> tuple[pd.DataFrame, State]:
+        """The rows of a search as users see them, and this engine's own state."""
+        return rows.drop(columns=list(self.state_columns)), {name: rows[name].to_numpy() for name in self.state_columns}
 
     def finish(self, statistic: Statistic, boxes: range, shortlist: Shortlist) -> pd.DataFrame:
         """A row for each of `boxes`, empty but for its number where no template passes the filter."""

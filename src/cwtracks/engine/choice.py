@@ -6,10 +6,11 @@ from cwtracks.bank.boxes import BankSettings
 from cwtracks.bank.reach import Reach
 from cwtracks.bank.region import Region
 from cwtracks.engine.base import Engine, Rates
-from cwtracks.engine.folded import Folded
+from cwtracks.engine.folded.engine import Folded
 from cwtracks.engine.lookup import Direct, Sliding
 from cwtracks.errors import InputError
 
+# The one place where an engine is entered: the config and `auto` take their choices from here.
 ENGINES: dict[str, type[Engine]] = {engine.name: engine for engine in (Direct, Sliding, Folded)}
 
 

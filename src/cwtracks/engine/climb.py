@@ -5,16 +5,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cwtracks.bank.boxes import unravel
 from cwtracks.bank.coverage import track_metric
 from cwtracks.bank.draws import uniform
 from cwtracks.bank.region import Region
-from cwtracks.engine.noise import credible
 from cwtracks.engine.shortlist import Shortlist, rank_in_box
-from cwtracks.engine.statistic import Statistic, Weights
+from cwtracks.engine.slide import slide
 from cwtracks.models.base import Templates
 from cwtracks.models.probes import Probes
+from cwtracks.statistic.table import Table
 
 COUNTED = 8  # of each box's new templates in a round, the loudest get a number count
+SMOOTH_WEIGHT = 2  # of the z that the seeds came with, against one look-up's
 SHORTFALL = 100.0  # z taken off per σ of number count below the filter, so that those that pass come first
 
 
@@ -51,8 +53,8 @@ def scatter(
 
 
 def climb(
-    statistic: Statistic,
-    weights: Weights,
+    table: Table,
+    probes: Probes,
     region: Region,
     shape: tuple[int, ...],
     start: Shortlist,
@@ -69,23 +71,23 @@ def climb(
     def counted(trial: Shortlist) -> np.ndarray:
         if count_sigmas is None:
             return np.full(len(trial), np.inf)
-        return statistic.slide(trial.p, weights, count=True)[:, 0].astype(np.float64)
+        return slide(table, trial.p, count=True)[:, 0].astype(np.float64)
 
     def judged(trial: Shortlist, z_count: np.ndarray) -> Shortlist:
         return replace(trial, z=trial.z - SHORTFALL * np.maximum((count_sigmas or 0) - z_count, 0))
 
     def looked_up(box: np.ndarray, p: Templates) -> Shortlist:
-        return Shortlist(box, statistic.slide(p, weights)[:, 0].astype(np.float64), p)
+        return Shortlist(box, slide(table, p)[:, 0].astype(np.float64), p)
 
     rescored, z_count = looked_up(start.box, start.p), counted(start)
     found = judged(rescored, z_count)
-    pool = replace(start, z=np.minimum(rescored.z, credible(z_count)) + 2 * start.z)
+    pool = replace(start, z=np.minimum(rescored.z, table.z_cap_from_count(z_count)) + SMOOTH_WEIGHT * start.z)
     for number, step in enumerate(rounds):
         seeds = pool.best(step.seeds)
-        low = np.stack(np.unravel_index(seeds.box, shape), axis=-1) / shape
+        low = unravel(seeds.box, shape) / shape
         origin = (x[:, None, None] for x in (seeds.box, rank_in_box(seeds.box)))
         draws = uniform(*address, number, *origin, np.arange(step.trials)[:, None], np.arange(len(shape)))
-        p = scatter(region, statistic.probes, seeds.p, low, low + 1 / np.array(shape), step.radius, draws)
+        p = scatter(region, probes, seeds.p, low, low + 1 / np.array(shape), step.radius, draws)
         loudest = looked_up(np.repeat(seeds.box, step.trials), p).best(COUNTED)
         found = pool = found + judged(loudest, counted(loudest))
     return found

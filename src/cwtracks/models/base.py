@@ -11,16 +11,55 @@ import numpy as np
 from cwtracks.errors import InputError
 
 Range = tuple[float, float]
+"""The type of a model's field that the config gives as `[low, high]`, or as one number to fix it.
+
+Parameters
+----------
+low, high : float
+    The two ends, in the unit of the field.
+
+Examples
+--------
+>>> from cwtracks import Range
+>>> period_days: Range = (7.0, 15.0)
+>>> shortest, longest = period_days
+>>> longest - shortest
+8.0
+"""
+
 Templates = dict[str, np.ndarray]
 """One array per parameter, by name."""
 
 TWO_PI = 2 * math.pi
-NOMINAL_SPEED = 1e-4  # the v/c that sets the sky resolution
+NOMINAL_SPEED = 1e-4  # the v/c that sets the sky resolution, Eq. (A2)
+ANGLE_SLACK = 5e-3  # radians; admits 6.2832 for a circle and 1.5708 for a pole
 
 
 @dataclass(frozen=True)
 class Run:
-    """The SFT length and the GPS span of the data: all that a bank needs to know of it."""
+    """The observing run: the SFT length and the span of the data, which is all that a bank needs to know of it.
+
+    Parameters
+    ----------
+    tsft : float
+        The length of an SFT, in seconds.
+    start, end : float
+        The start of the first SFT and the end of the last, in GPS seconds.
+
+    Attributes
+    ----------
+    duration : float
+        From `start` to `end`, gaps included, in seconds: the paper's T_obs.
+    middle : float
+        Halfway between them, in GPS seconds.
+
+    Examples
+    --------
+    >>> from cwtracks.models import Run
+    >>> run = Run(tsft=1024, start=1238166018, end=1238166018 + 2 * 86400)
+    >>> run.duration, run.middle
+    (172800, 1238252418.0)
+    """
 
     tsft: float
     start: float
@@ -39,8 +78,35 @@ class Run:
 class Parameter:
     """One axis of the parameter space.
 
-    A unit of it holds `density × Π p[name] ** exponents[name]` templates: the number of bins by which
-    a unit change moves the track. Sources are spread as `value ** prior_exponent`.
+    A unit of it holds `density × Π p[name] ** exponents[name]` templates: the number of bins by which a unit change
+    moves the track, or one over the resolution of Eq. (27). The product over all axes is the density of Eq. (31).
+
+    Parameters
+    ----------
+    name : str
+        Its key in `p`, and its column in the results unless `Model.to_columns` changes that.
+    bounds : Range
+        The range to search, in the unit in which `Model.track` takes it. Equal ends fix the parameter.
+    density : float
+        Templates per unit of the parameter, before the powers in `exponents` multiply it.
+    exponents : mapping of str to float, optional
+        The power of each parameter on which the density depends, by name.
+    prior_exponent : float, default 0
+        Sources are spread as `value ** prior_exponent`. This sets the population to which a depth refers.
+    angle : bool, default False
+        True for an angle in radians, which wraps round.
+
+    Examples
+    --------
+    An orbit moves the track by up to f0 × asini × omega Hz. So with SFTs of 1024 s, as in Eq. (A5):
+
+    >>> from cwtracks import Parameter
+    >>> asini = Parameter("asini", (5.0, 15.0), density=1024, exponents={"f0": 1, "omega": 1})
+
+    At 100 Hz and 1e-5 rad/s, a light-second holds about one template:
+
+    >>> round(asini.density * 100 * 1e-5, 3)
+    1.024
     """
 
     name: str
@@ -53,7 +119,44 @@ class Parameter:
 
 @dataclass(frozen=True, kw_only=True)
 class Model(ABC):
-    """A family of tracks. Every field but `run` is a key of the config's `model` section."""
+    """A family of tracks. Every field but `run` is a key of the config's `model` section.
+
+    To write one, subclass it as a frozen dataclass and define `parameters` and `track`. Then name it in the config as
+    `my_module:MyModel`. The frequency `f0` and the sky position come from this class.
+
+    Parameters
+    ----------
+    run : cwtracks.models.Run
+        The observing run. A campaign takes it from the data.
+    alpha, delta : Range, optional
+        Right ascension and declination, in radians: by default the whole sky. `alpha=(-0.3, 0.3)` crosses zero.
+    roemer_delay : bool, default False
+        Follow the source in barycentric time. Eq. (2) uses the detector's time, which differs by up to 500 s.
+
+    Examples
+    --------
+    A star whose frequency jumps in the middle of the data:
+
+    >>> from dataclasses import dataclass
+    >>> import numpy as np
+    >>> from cwtracks import Model, Parameter, Range
+    >>> from cwtracks.models import Run
+    >>> @dataclass(frozen=True, kw_only=True)
+    ... class Jumping(Model):
+    ...     jump: Range  # Hz
+    ...
+    ...     def parameters(self):
+    ...         return [Parameter("jump", self.jump, density=self.run.tsft)]
+    ...
+    ...     def track(self, p, t, doppler, xp):
+    ...         change = xp.where(t > 0, p["jump"], 0)
+    ...         return change + (p["f0"] + change) * doppler
+    >>> model = Jumping(run=Run(1024, 1238166018, 1238338818), jump=(0.0, 0.005))
+    >>> model.columns
+    ['f0', 'alpha', 'delta', 'jump']
+    >>> model.track({"f0": 100.0, "jump": 0.002}, t=np.array([-3600, 3600]), doppler=0.0, xp=np).tolist()
+    [0.0, 0.002]
+    """
 
     run: Run
     alpha: Range = (0.0, TWO_PI)
@@ -63,37 +166,80 @@ class Model(ABC):
     def __post_init__(self) -> None:
         if self.alpha[0] > self.alpha[1]:
             raise InputError(
-                f"model.alpha: {list(self.alpha)} runs backwards. Put the lower end first; to cross zero, write "
+                f"model.alpha: {list(self.alpha)} is backwards. Put the lower end first; to cross zero, write "
                 f"[{self.alpha[0] - TWO_PI:.4f}, {self.alpha[1]:g}]."
             )
         for name in (f.name for f in fields(self)):
             value = getattr(self, name)
             if isinstance(value, tuple) and len(value) == 2 and not value[0] <= value[1]:
-                raise InputError(f"model.{name}: {list(value)} runs backwards. Put the lower end first.")
-        # The slack admits 6.2832 and 1.5708.
-        if self.alpha[1] - self.alpha[0] > TWO_PI + 5e-3 or max(map(abs, self.alpha)) > 2 * TWO_PI:
+                raise InputError(f"model.{name}: {list(value)} is backwards. Put the lower end first.")
+        if self.alpha[1] - self.alpha[0] > TWO_PI + ANGLE_SLACK or max(map(abs, self.alpha)) > 2 * TWO_PI:
             raise InputError(f"model.alpha: {list(self.alpha)} exceeds a circle. Give radians, not degrees.")
-        if max(map(abs, self.delta)) > math.pi / 2 + 5e-3:
+        if max(map(abs, self.delta)) > math.pi / 2 + ANGLE_SLACK:
             raise InputError(f"model.delta: {list(self.delta)} passes a pole. Give radians within ±π/2.")
 
     @abstractmethod
     def parameters(self) -> list[Parameter]:
-        """The axes beyond `f0` and the sky."""
+        """The axes beyond `f0` and the sky.
+
+        Returns
+        -------
+        list of Parameter
+            Each with its range and its template density (Eq. (27)), in the unit in which `track` takes it.
+        """
 
     @abstractmethod
     def track(self, p: Mapping[str, Any], t: Any, doppler: Any, xp: Any) -> Any:
-        """The frequency at the detector less `p["f0"]`, in Hz.
+        """The frequency at the detector less `p["f0"]`: the paper's f(t; λ), of which Eq. (2) is one.
 
-        `t` is in seconds from `run.middle`, `doppler` is v·n/c, and `xp` is the array library to use.
-        Leaving `f0` out keeps the result precise in float32.
+        Leaving `f0` out keeps the result precise in float32. All arrays broadcast against each other.
+
+        Parameters
+        ----------
+        p : mapping of str to array
+            `f0` in Hz, and each of `parameters` by its name.
+        t : array
+            Seconds from `run.middle`.
+        doppler : array
+            v·n/c: the detector's velocity towards the source, in units of c.
+        xp : module
+            The array library to use, `numpy` or `jax.numpy`.
+
+        Returns
+        -------
+        array
+            In Hz.
         """
 
     def to_columns(self, p: Templates) -> Templates:
-        """Turn parameters into the columns that users see."""
+        """Turn the bank's parameters into the columns that users see. An override extends its parent's result.
+
+        Parameters
+        ----------
+        p : dict of str to numpy.ndarray
+            `f0` in Hz, `alpha` in radians, `sin_delta`, and each of `parameters`, with a value per template.
+
+        Returns
+        -------
+        dict of str to numpy.ndarray
+            `f0` in Hz, `alpha` from 0 to 2π and `delta` in radians, and then the others.
+        """
         rest = {name: value for name, value in p.items() if name not in ("f0", "alpha", "sin_delta")}
         return {"f0": p["f0"], "alpha": p["alpha"] % TWO_PI, "delta": np.arcsin(p["sin_delta"]), **rest}
 
     def from_columns(self, columns: Templates) -> Templates:
+        """The inverse of `to_columns`.
+
+        Parameters
+        ----------
+        columns : dict of str to numpy.ndarray
+            `f0` in Hz, `alpha` and `delta` in radians, and the model's other columns, with a value per template.
+
+        Returns
+        -------
+        dict of str to numpy.ndarray
+            The bank's parameters, with `sin_delta` in place of `delta`.
+        """
         p = dict(columns)
         p["sin_delta"] = np.sin(p.pop("delta"))
         return p
@@ -105,10 +251,12 @@ class Model(ABC):
 
     @property
     def columns(self) -> list[str]:
+        """The names of a template's columns, in order."""
         return list(self.to_columns({axis.name: np.ones(1) for axis in self.axes((1.0, 1.0))}))
 
     def axes(self, band: Range) -> list[Parameter]:
         """Every axis for a band of `f0`: the sky first and the frequency last."""
+        # Eq. (A2) is shared between the two axes of the sky, and Eq. (A1) gives that of f0.
         sky = self.run.tsft * NOMINAL_SPEED
         alpha = (self.alpha[0], min(self.alpha[1], self.alpha[0] + TWO_PI))
         sin_delta = (math.sin(self.delta[0]), math.sin(self.delta[1]))

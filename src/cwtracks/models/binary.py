@@ -14,9 +14,41 @@ MAX_ECCENTRICITY = 0.1
 
 @dataclass(frozen=True, kw_only=True)
 class Binary(SpinningDown):
-    """The bank works in `omega` and `phase`, in which the template density separates.
+    """A star in a circular or nearly circular orbit: the track of Eq. (2) and the template density of Eq. (A9).
 
-    `phase` is `omega` times the time of the ascending node from the middle of the data.
+    The bank works in `omega` and `phase`, the paper's Ω and φ_b, in which the density separates (Eq. (A10)). `phase` is
+    `omega` times the time of the ascending node from the middle of the data, and all of it is searched. Results give
+    `period` in seconds and `tasc` in GPS seconds instead.
+
+    Parameters
+    ----------
+    asini : Range
+        The projected semi-major axis, the paper's a_p, in light-seconds.
+    period_days : Range
+        The orbital period, in days.
+    ecc : Range, optional
+        The eccentricity, up to 0.1. It adds the argument of periapsis `argp`, in radians, of which all is searched.
+    f1, f2 : Range, optional
+        The first two derivatives of the frequency, in Hz/s and Hz/s².
+    ref_time : float, optional
+        When `f0` and `f1` hold, in GPS seconds: by default the middle of the data.
+    run, alpha, delta, roemer_delay
+        As for `Model`. The sky is in radians.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from cwtracks import Binary
+    >>> from cwtracks.models import Run
+    >>> model = Binary(run=Run(1024, 1238166018, 1240758018), asini=(5, 15), period_days=(7, 15))
+    >>> model.columns
+    ['f0', 'alpha', 'delta', 'asini', 'period', 'tasc']
+
+    At the ascending node the star recedes fastest, which lowers the frequency by f0 × asini × omega:
+
+    >>> p = {"f0": 100.0, "asini": 10.0, "omega": 1e-5, "phase": 0.0}
+    >>> print(f"{model.track(p, t=0.0, doppler=0.0, xp=np):.4f} Hz")
+    -0.0100 Hz
     """
 
     asini: Range
@@ -40,8 +72,9 @@ class Binary(SpinningDown):
             )
 
     def parameters(self) -> list[Parameter]:
-        tsft = self.run.tsft
-        omega = (TWO_PI / (self.period_days[1] * DAY), TWO_PI / (self.period_days[0] * DAY))
+        """The densities are one over the resolutions of Eq. (28). With `f0` and the sky they multiply to Eq. (A9)."""
+        tsft, (shortest, longest) = self.run.tsft, self.period_days
+        omega = (TWO_PI / (longest * DAY), TWO_PI / (shortest * DAY))
         amplitude = {"f0": 1, "asini": 1, "omega": 1}
         orbit = [
             Parameter("asini", self.asini, tsft, {"f0": 1, "omega": 1}),
@@ -55,6 +88,7 @@ class Binary(SpinningDown):
         return orbit + super().parameters()
 
     def track(self, p: Mapping[str, Any], t: Any, doppler: Any, xp: Any) -> Any:
+        """Eq. (2) less `f0`, with spin-down and the first order in the eccentricity added."""
         anomaly = p["omega"] * t - p["phase"]
         recession = xp.cos(anomaly)
         if self.ecc is not None:

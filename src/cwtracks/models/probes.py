@@ -11,7 +11,7 @@ from cwtracks.models.base import NOMINAL_SPEED, TWO_PI, Model, Run, Templates, d
 OBLIQUITY = math.radians(23.439)
 ECLIPTIC_POLE = np.array([0.0, -math.sin(OBLIQUITY), math.cos(OBLIQUITY)])
 LIGHT_TIME = 499.0  # seconds from the Sun to the Earth
-YEAR, SIDEREAL_DAY = 31558150.0, 86164.1
+YEAR, SIDEREAL_DAY = 31558150.0, 86164.1  # seconds
 EQUINOX = 637_570_000.0  # GPS time at which the mean Sun passed longitude 0 in the year 2000
 ROTATION_SPEED = 1.2e-6  # v/c of a detector at middling latitude
 

@@ -20,6 +20,7 @@ class SpinningDown(Model):
         return self.run.middle if self.ref_time is None else self.ref_time
 
     def parameters(self) -> list[Parameter]:
+        """Eq. (27), for the most that a term changes in the run: `f1` × span, and `f2` × (span / 2)² / 2."""
         tsft, span = self.run.tsft, self.run.duration
         orders = [("f1", self.f1, tsft * span), ("f2", self.f2, tsft * span**2 / 8)]
         return [Parameter(name, bounds, density) for name, bounds, density in orders if bounds is not None]

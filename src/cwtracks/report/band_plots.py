@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from cwtracks.campaign.results import BandResult
 from cwtracks.report.style import BLUE, GREY, INK, ORANGE, RED, SERIES, legend, log_y, plain_counts, say
 from cwtracks.report.text import number
+from cwtracks.results.band import BandResult
 
 NO_CANDIDATE = "No template passed the number-count filter."
 LEVEL = 0.95

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from cwtracks.data.lines import Line
+from cwtracks.data.text.lines import Line
 from cwtracks.report.style import BLUE, GREY, INK, ORANGE, RED, SERIES, legend
 
 Arrays = dict[str, np.ndarray]

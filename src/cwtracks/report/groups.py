@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from cwtracks.campaign.layout import band_name
-from cwtracks.campaign.results import FALSE_ALARM, Results
-from cwtracks.sensitivity.diagnostics import LEAST_PERSISTENCE, MOST_LINE_SHARE
+from cwtracks.candidates.diagnostics import LEAST_PERSISTENCE, MOST_LINE_SHARE
+from cwtracks.results.band import FALSE_ALARM
+from cwtracks.results.campaign import Results
+from cwtracks.store.layout import band_name
 
 SIGNAL, ARTEFACT, NOISE = "signal-like", "artefact-like", "noise"
 

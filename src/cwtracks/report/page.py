@@ -1,19 +1,22 @@
 """The HTML report: what goes into it. The words are in `templates/`."""
 
 from collections import Counter
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import jinja2
 
 from cwtracks.atomic import write_text
-from cwtracks.campaign.results import FALSE_ALARM, Results
+from cwtracks.candidates.diagnostics import LEAST_PERSISTENCE, STRETCHES
 from cwtracks.data.sfts import Window
+from cwtracks.planning.costs import Cost
 from cwtracks.report import band_plots, candidate_plots, overview_plots, provenance, text
 from cwtracks.report.groups import ARTEFACT, NOISE, SIGNAL, Group, group_candidates, objection
 from cwtracks.report.style import picture
 from cwtracks.report.summary import TOLERANCE, Agreement, band_table, detailed_bands
-from cwtracks.sensitivity.diagnostics import LEAST_PERSISTENCE, STRETCHES
+from cwtracks.results.band import FALSE_ALARM
+from cwtracks.results.campaign import Results
 from cwtracks.sensitivity.forecast import USUAL_MISMATCH
 
 MOST_SIGNALS = 100  # rows of the table of candidates
@@ -22,7 +25,8 @@ MOST_PORTRAITS = 6
 MOST_MEMBERS = 10  # boxes listed under a portrait
 
 
-def write_report(results: Results, path: Path) -> None:
+def write_report(results: Results, planned: Mapping[str, Sequence[Cost]], path: Path) -> None:
+    """`planned` has each stage's cost in each finished band."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("cwtracks.report"),
         autoescape=True,
@@ -33,7 +37,7 @@ def write_report(results: Results, path: Path) -> None:
     for function in (text.number, text.scientific, text.chance, text.counted, text.duration, text.heading):
         environment.filters[function.__name__] = function
     environment.filters.update(parameter=text.parameter, objection=objection)
-    values = _campaign(results)
+    values = _campaign(results) | {"costs": provenance.costs(results, planned)}
     if results.bands:
         groups = group_candidates(results)
         values |= _candidates(results, groups) | _bands(results, groups)
@@ -59,7 +63,6 @@ def _campaign(results: Results) -> dict[str, Any]:
         "settings": provenance.settings(campaign.config),
         "versions": provenance.versions(),
         "written_by": sorted({result.attrs["cwtracks_version"] for result in finished}),
-        "costs": provenance.costs(results),
         "device": campaign.rates.device,
         "false_alarm": FALSE_ALARM,
         "tolerance": TOLERANCE,

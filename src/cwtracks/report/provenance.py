@@ -1,17 +1,16 @@
 """What made the results: settings, versions and cost."""
 
 import platform
-from collections import Counter
+from collections.abc import Mapping, Sequence
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 import yaml
 
 from cwtracks._version import __version__
-from cwtracks.campaign import store
-from cwtracks.campaign.config import Config
-from cwtracks.campaign.costs import STAGES, stage_cost
-from cwtracks.campaign.results import Results
+from cwtracks.config.schema import Config
+from cwtracks.planning.costs import Cost
+from cwtracks.results.campaign import Results
 
 PACKAGES = ("jax", "numpy", "scipy", "pandas", "h5py", "lalsuite", "snakemake", "matplotlib")
 
@@ -33,21 +32,18 @@ def versions() -> dict[str, str]:
     return found
 
 
-def costs(results: Results) -> list[dict[str, Any]]:
+def costs(results: Results, planned: Mapping[str, Sequence[Cost]]) -> list[dict[str, Any]]:
     """A row per stage, summed over the finished bands. `measured` is None for a stage that keeps no time."""
-    jobs: Counter[str] = Counter()
-    planned, measured = dict.fromkeys(STAGES, 0.0), dict.fromkeys(("search", "mismatch", "inject"), 0.0)
-    for name, result in results.bands.items():
-        for stage in STAGES:
-            cost = stage_cost(result.band, stage)
-            jobs[stage] += cost.jobs
-            planned[stage] += cost.jobs * cost.seconds
-        with store.read(result.layout.band_file(name, "mismatch"), "mismatch") as file:
-            measured["mismatch"] += file.attrs["seconds"]
-        measured["search"] += result.attrs["search_seconds"]
-        measured["inject"] += result.attrs["injection_seconds"] if result.injected else 0.0
-    return [
-        {"stage": stage, "jobs": jobs[stage], "planned": planned[stage], "measured": measured.get(stage)}
-        for stage in STAGES
-        if jobs[stage]
-    ]
+    measured: dict[str, float] = {}
+    for result in results.bands.values():
+        measured |= {stage: measured.get(stage, 0.0) + seconds for stage, seconds in result.seconds.items()}
+    rows = (
+        {
+            "stage": stage,
+            "jobs": sum(cost.jobs for cost in each),
+            "planned": sum(cost.jobs * cost.seconds for cost in each),
+            "measured": measured.get(stage),
+        }
+        for stage, each in planned.items()
+    )
+    return [row for row in rows if row["jobs"]]

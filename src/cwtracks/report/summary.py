@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from cwtracks.campaign.results import FALSE_ALARM, Results
 from cwtracks.report.groups import ARTEFACT, SIGNAL, Group
+from cwtracks.results.band import FALSE_ALARM
+from cwtracks.results.campaign import Results
 
 MOST_DETAILED = 8
 TOLERANCE = 0.05  # of the depth, within which estimate and injections agree however small the error

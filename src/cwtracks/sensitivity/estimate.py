@@ -7,14 +7,15 @@ from itertools import pairwise
 import numpy as np
 
 from cwtracks.bank.boxes import Boxes
-from cwtracks.engine.noise import GaussianNoise
-from cwtracks.engine.statistic import Statistic
 from cwtracks.errors import InputError
 from cwtracks.sensitivity.mismatch import Mismatch
-from cwtracks.sensitivity.population import Population, isotropic_population, weights_and_deviation
+from cwtracks.sensitivity.population import Population, isotropic_population
+from cwtracks.sensitivity.recovery import Recovery
 from cwtracks.sensitivity.selection import Ranking
+from cwtracks.statistic.base import Statistic
+from cwtracks.statistic.tail import GaussianNoise
 
-STEP = 0.0125  # in the logarithm of the depth, of a source's loudness and of a threshold
+STEP = 0.0125  # in the logarithm of the depth, of a source's mean z and of a threshold
 SHALLOWEST, DEEPEST = 0.1, 8.0  # of the depth in Gaussian noise; below the first a band is too disturbed
 LOWEST_THRESHOLD = 0.5
 MOST_REJECTED = 0.1  # share of the population
@@ -47,26 +48,26 @@ class Estimate:
     ) -> None:
         self.population, self.ranking, self.noise = population, Ranking.of(z), noise
         gaussian_z = noise.loudest(templates)
-        usual = math.sqrt(np.quantile(population.loudness, 0.05) / gaussian_z)
+        usual = math.sqrt(np.quantile(population.mean_z_at_unit_depth, 0.05) / gaussian_z)
         self.depths = usual * np.exp(np.arange(math.log(SHALLOWEST), math.log(DEEPEST), STEP))
         self._chance = _chance_table(population, mismatch, self.depths, 3 * gaussian_z / SHALLOWEST**2)
         # What the boxes without a candidate detect when any template that passes the filter is selected.
-        empty = np.bincount(population.zone, population.share * np.isnan(z), len(population.loudness))
+        empty = np.bincount(population.zone, population.share * np.isnan(z), len(population.mean_z_at_unit_depth))
         self._in_empty = empty @ self._chance[0]
         self._own: np.ndarray = np.empty((0, len(self.depths)))
         self._rest: np.ndarray = self._own
 
     @classmethod
     def of(cls, statistic: Statistic, boxes: Boxes, mismatch: Mismatch, z: np.ndarray) -> "Estimate":
-        weights, deviation = weights_and_deviation(statistic, boxes.centre(boxes.count // 2))
-        noise = GaussianNoise.of(weights, deviation**2)
+        noise = statistic.noise(boxes.centre(boxes.count // 2))
         return cls(isotropic_population(statistic, boxes), mismatch, z, noise, boxes.templates)
 
     def probability(self, n_reject: int, n_cand: int) -> np.ndarray:
-        """The share of the population that is detected at each of `depths`."""
+        """The share of the population that is detected at each of `depths`: Eq. (39), with the rule of Eq. (47)."""
         return np.asarray(self._probabilities(np.array([n_reject]), n_cand)[0])
 
     def depth(self, n_reject: int, n_cand: int, level: float = 0.95) -> float:
+        """Where that share falls to `level`, Eq. (40). NaN if it never reaches it."""
         return float(self._solve(self._probabilities(np.array([n_reject]), n_cand), level)[0])
 
     def depth_by_rejection(self, n_cand: int, level: float = 0.95) -> np.ndarray:
@@ -78,6 +79,7 @@ class Estimate:
         return np.concatenate([self._solve(self._probabilities(part, n_cand), level) for part in parts])
 
     def optimise(self, n_cand: int, level: float = 0.95) -> Choice:
+        """The N_reject that gives the greatest depth with `n_cand` candidates."""
         depths = self.depth_by_rejection(n_cand, level)
         best = int(np.nan_to_num(depths).argmax())
         return Choice(n_cand, best, float(depths[best]), float(depths[0]))
@@ -127,7 +129,7 @@ class Estimate:
 
 def _chance_table(population: Population, mismatch: Mismatch, depths: np.ndarray, highest: float) -> np.ndarray:
     """The chance that a source beats a threshold: [threshold, zone, depth]."""
-    place = np.log(population.loudness / population.loudness.min()) / STEP
+    place = np.log(population.mean_z_at_unit_depth / population.mean_z_at_unit_depth.min()) / STEP
     cell, size = place.astype(np.int64), int(place.max()) + 2
     histogram = np.array(
         [np.bincount(c, 1 - f, size) + np.bincount(c + 1, f, size) for c, f in zip(cell, place - cell, strict=True)]
@@ -135,9 +137,9 @@ def _chance_table(population: Population, mismatch: Mismatch, depths: np.ndarray
     histogram /= place.shape[1]
     # One step in depth is two in z, so one table of z against threshold serves every depth.
     shifts = 2 * np.arange(len(depths))[::-1]
-    z = population.loudness.min() / depths[-1] ** 2 * np.exp(STEP * np.arange(size + shifts[0]))
+    z = population.mean_z_at_unit_depth.min() / depths[-1] ** 2 * np.exp(STEP * np.arange(size + shifts[0]))
     thresholds = np.exp(np.arange(math.log(LOWEST_THRESHOLD), math.log(highest), STEP))
-    exceeds = mismatch.exceeds(z, thresholds, population.widening)
+    exceeds = Recovery.of(mismatch).exceeds(z, thresholds, population.variance_per_z)
     exceeds[:, -1] = 0  # a box louder than the table detects nothing at these depths
     table = np.empty((len(thresholds), len(histogram), len(depths)), np.float32)
     for k, shift in enumerate(shifts):

@@ -2,21 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 from scipy.special import ndtr
 
 from cwtracks.bank.coverage import SHELLS, Coverage
-from cwtracks.data.median import MEDIAN_BINS
-from cwtracks.data.sfts import Window
 from cwtracks.engine.base import Engine
-from cwtracks.engine.noise import GaussianNoise, bin_correlations, captured_power, coherence
+from cwtracks.statistic.base import Outlook
 
-# Over the sky and a day, for an L-shaped detector: the rms of a² + b², and that over its mean of 2/5.
-RESPONSE, UNEVENNESS = 0.478, 1.195
-RESPONSE_SCATTER = 0.15  # of an edge-on source's z, over the sky and the angle of polarisation
-BIN_VARIANCE = 4.16  # of the power, with a running median
+# tests/sensitivity/test_forecast.py holds what these give against the estimate, and benchmarks/bank.py the mismatch.
+RESPONSE_SCATTER = 0.15  # of an edge-on source's z over the sky and the polarisation, in `isotropic_population`
 USUAL_MISMATCH, HIGH_MISMATCH = 0.1, 0.12  # that of the paper's bank, and that above which a bank is too thin
 COUNT_PER_Z = 0.8  # the number count's σ that come with one σ of power
 FILTER_BLUR = math.sqrt(1 - COUNT_PER_Z**2) / COUNT_PER_Z  # the scatter of z at a given number count
@@ -27,7 +22,9 @@ _COSI = (np.arange(40) + 0.5) / 40
 # (A₊² + A×²) / 2 for equally likely inclinations, each at equally likely responses.
 _ORIENTATION = np.outer((1 + 6 * _COSI**2 + _COSI**4) / 8, 1 + RESPONSE_SCATTER * np.linspace(-1.5, 1.5, 7)).ravel()
 _NOISE, _NOISE_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
-_LOUDNESS = np.geomspace(0.3, 30, 48)  # a source's mean z, over the threshold
+_OVER_THRESHOLD = np.geomspace(0.3, 30, 48)  # a source's mean z
+_GAUSSIAN = np.linspace(-4, 4, 400)
+_SHELL_OFFSETS = np.sqrt(SHELLS)[:, None] * _GAUSSIAN
 
 
 @dataclass(frozen=True)
@@ -36,27 +33,21 @@ class Forecast:
     depth: float  # at 95 %, for steady noise, when only the loudest box of the band is followed up
 
 
-def forecast(engine: Engine, n_sfts: float, window: Window, overlap: float) -> Forecast:
-    """For `n_sfts` of equal noise. Any engine is taken for the random bank that has its mismatch."""
-    coverage, tsft = Coverage.of(engine.region), engine.region.model.run.tsft
-    eta, inflation = _window_terms(window, overlap)
-    deviation = math.sqrt(BIN_VARIANCE * inflation / n_sfts)
+def forecast(engine: Engine, outlook: Outlook) -> Forecast:
+    """Any engine is taken for the random bank that has its mismatch."""
+    coverage = Coverage.of(engine.region)
     bank = engine.equivalent_templates(coverage)
     templates = min(bank, coverage.templates_for(FINEST_GAP))
-    threshold = GaussianNoise(n_sfts / (UNEVENNESS**3 * inflation)).loudest(templates)
     least_z = -np.inf if engine.count_sigmas is None else engine.count_sigmas / COUNT_PER_Z
     # The number-count filter is a second threshold, and in a small bank the higher one. Each is blurred by the other.
-    threshold = FILTER_BLUR * float(np.logaddexp(threshold / FILTER_BLUR, least_z / FILTER_BLUR))
-    z = threshold * _LOUDNESS
-    # A signal beats with the noise, which gives a power of mean 2 + ρ² the variance 4 + 4ρ².
-    spread = np.sqrt(1 + z * deviation * UNEVENNESS**2)
-    chance = _chance_to_beat(threshold, z, spread, templates * coverage.share, window)
-    # The mean z of the sources that face us, which each row's orientations scale down.
+    threshold = FILTER_BLUR * float(np.logaddexp(outlook.noise.loudest(templates) / FILTER_BLUR, least_z / FILTER_BLUR))
+    z = threshold * _OVER_THRESHOLD
+    chance = _chance_to_beat(threshold, z, templates * coverage.share, outlook)
+    # A row for each z of an edge-on source. One that faces us is eight times as loud.
     found = np.interp(np.log(8 * z[:, None] * _ORIENTATION), np.log(z), chance).mean(axis=1)
     needed = 8 * math.exp(np.interp(0.95, found, np.log(z)))
-    at_unit_depth = eta * tsft * RESPONSE / deviation
-    mismatch = 1 - coverage.nearest(bank) @ _kept_and_shared(window)[0]
-    return Forecast(float(mismatch), math.sqrt(at_unit_depth / needed))
+    mismatch = 1 - coverage.nearest(bank) @ _by_shell(outlook, outlook.kept)
+    return Forecast(float(mismatch), math.sqrt(outlook.mean_z_at_unit_depth / needed))
 
 
 def mending_oversampling(engine: Engine, mismatch: float) -> float:
@@ -67,10 +58,8 @@ def mending_oversampling(engine: Engine, mismatch: float) -> float:
     return float(f"{max(scaled, engine.sufficient_oversampling(engine.region)):.2g}")
 
 
-def _chance_to_beat(
-    threshold: float, z: np.ndarray, spread: np.ndarray, within: np.ndarray, window: Window
-) -> np.ndarray:
-    """For each mean `z` and its `spread` on the true track, the chance that a nearby template beats the threshold.
+def _chance_to_beat(threshold: float, z: np.ndarray, within: np.ndarray, outlook: Outlook) -> np.ndarray:
+    """For each mean `z` on the true track, the chance that a nearby template beats the threshold.
 
     `within[source, shell]` counts the templates out to each shell. Each has a part of the signal, a part of the
     noise on the true track, and noise of its own, by which the loudest of many gains on the nearest.
@@ -78,29 +67,14 @@ def _chance_to_beat(
     most = np.maximum(within[:, SHELLS < NEAR_SQUARE][:, -1:], NEAR_TEMPLATES)
     count = np.diff(np.minimum(within, most), axis=1, prepend=0)
     used = count.max(axis=0) > 1e-4
-    kept, shared = (x[used] for x in _kept_and_shared(window))
+    kept, shared = (_by_shell(outlook, x)[used] for x in (outlook.kept, outlook.shared))
+    spread = np.sqrt(1 + outlook.variance_per_z * z)
     mean = kept * z[:, None, None] + shared * np.outer(spread, _NOISE)[..., None]
     beats = ndtr((mean - threshold) / np.sqrt(1 - shared**2))
     return np.asarray(-np.expm1(-beats @ count[:, used].T).mean(axis=2) @ _NOISE_WEIGHTS / _NOISE_WEIGHTS.sum())
 
 
-@cache
-def _kept_and_shared(window: Window) -> tuple[np.ndarray, np.ndarray]:
-    """For a track in each shell: the share of a signal's z that it keeps, and its correlation in noise."""
-    x, offset = (np.arange(128) + 0.5) / 128, np.arange(-450, 451) / 50
-    leaked = np.abs((window(x) * np.exp(2j * np.pi * offset[:, None] * x)).mean(axis=1)) ** 2
-    # The signal lies anywhere in its bin.
-    response = np.convolve(leaked, [0.5, *np.ones(49), 0.5], "same")
-    correlation = np.interp(offset, np.arange(-8, 9), bin_correlations(window))
-    # Over the SFTs, the offset between two tracks is about Gaussian.
-    spread = np.sqrt(SHELLS)[:, None] * np.linspace(-4, 4, 400)
-    weights = np.exp(-(np.linspace(-4, 4, 400) ** 2) / 2)
-    kept, shared = (np.interp(spread, offset, y / y.max()) @ weights / weights.sum() for y in (response, correlation))
-    return kept, shared
-
-
-@cache
-def _window_terms(window: Window, overlap: float) -> tuple[float, float]:
-    delays = np.arange(1 - overlap, 1, 1 - overlap)
-    inflation = 1 + 2 * float((coherence(window, delays, np.zeros(1, int)) ** 2).sum())
-    return captured_power(window) - 1 / MEDIAN_BINS, inflation
+def _by_shell(outlook: Outlook, against_offset: np.ndarray) -> np.ndarray:
+    """The mean for a track in each shell. Over the SFTs, the offset between two tracks is about Gaussian."""
+    weights = np.exp(-(_GAUSSIAN**2) / 2)
+    return np.asarray(np.interp(_SHELL_OFFSETS, outlook.offsets, against_offset) @ weights / weights.sum())

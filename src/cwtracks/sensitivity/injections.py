@@ -10,10 +10,9 @@ from scipy.special import expit, logit
 
 from cwtracks.bank.draws import band_key
 from cwtracks.data.sfts import SFTs
-from cwtracks.data.spectrogram import Spectrogram
-from cwtracks.engine.base import Engine
-from cwtracks.engine.statistic import Statistic
-from cwtracks.sensitivity.waveform import Injector, Signal, waveform
+from cwtracks.engine.base import NO_STATE, Engine, State
+from cwtracks.statistic.base import Statistic
+from cwtracks.statistic.signal import Signal, waveform
 
 STREAM = 2  # of random numbers
 BOXES_KEPT = 16  # the loudest boxes near each injection
@@ -34,11 +33,11 @@ class SigmoidFit:
 
 def inject(
     engine: Engine,
+    statistic: Statistic,
     sfts: SFTs,
-    spectrogram: Spectrogram,
     depths: Sequence[float],
     serials: Iterable[int],
-    floors: np.ndarray | None = None,
+    state: State = NO_STATE,
 ) -> dict[str, np.ndarray]:
     """Make injection number `serial` at `depths[serial % len(depths)]`, and search the bank near it.
 
@@ -46,12 +45,12 @@ def inject(
     it, so that any selection can judge it later.
     """
     region, rows = engine.region, []
-    statistic, injector = Statistic(spectrogram, region.model), Injector(sfts, spectrogram)
+    spectrogram, injector = statistic.spectrogram, statistic.injector(sfts)
     for serial in serials:
         signal = Signal.draw(region, engine.boxes.settings.seed, band_key(region.band), STREAM, serial)
         wave, depth = waveform(region.model, signal, spectrogram), depths[serial % len(depths)]
-        injected = statistic.with_power(wave.first_bins, injector.normalised(wave, spectrogram.sqrt_sn / depth))
-        found = engine.around(signal.p, statistic, floors)(injected).nlargest(BOXES_KEPT, "z")
+        injected = injector(wave, spectrogram.sqrt_sn / depth)  # Eq. (37)
+        found = engine.around(signal.p, statistic, state)(injected).nlargest(BOXES_KEPT, "z")
         row: dict[str, Any] = {"serial": serial, "depth": depth, "cosi": signal.cosi, "psi": signal.psi}
         row |= {name: value[0] for name, value in region.model.to_columns(signal.p).items()}
         row["home"] = engine.boxes.containing(signal.p)[0]

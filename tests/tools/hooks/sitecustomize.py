@@ -14,17 +14,17 @@ from pathlib import Path
 
 
 def fail(stage, band):
-    from cwtracks.campaign import store
+    from cwtracks.store import hdf5
 
     def refuse(*_):
         raise RuntimeError("a planted fault")
 
     if stage in sys.orig_argv and band in sys.orig_argv:
-        store.create = refuse
+        hdf5.create = refuse
 
 
 def hold(marker):
-    from cwtracks.campaign.stages import search
+    from cwtracks.stages import search
 
     add, deferred, stops = search.Work.add, search._deferred_stops, []
 
@@ -47,7 +47,7 @@ def hold(marker):
 
 
 def pretend_gpu(record):
-    from cwtracks.engine import device
+    from cwtracks.kernels import device
 
     def note():
         with Path(record).open("a") as file:

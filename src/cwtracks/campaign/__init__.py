@@ -1,1 +1,0 @@
-"""Config, plan, result files and one function per workflow stage."""

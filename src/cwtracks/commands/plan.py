@@ -1,0 +1,97 @@
+"""Sizes and costs of a campaign, without running it."""
+
+from typing import Any
+
+import numpy as np
+
+from cwtracks.config.values import for_detector
+from cwtracks.data.sfts import Window
+from cwtracks.data.text.asd import ASD
+from cwtracks.planning.band import Band
+from cwtracks.planning.campaign import Campaign
+from cwtracks.sensitivity.forecast import HIGH_MISMATCH, forecast, mending_oversampling
+from cwtracks.sources.simulation import noise_curves
+from cwtracks.stages import pipeline
+
+SUMMED = ("volume", "templates", "boxes", "jobs", "all_jobs", "search_hours", "device_hours", "disk_gb")
+
+
+def make_plan(campaign: Campaign) -> dict[str, Any]:
+    """`jobs` counts search jobs and `all_jobs` those of every stage; `memory_gb` is the largest request.
+
+    `mismatch` and `depth` are means over the bands. `h0` is the lowest of any band, or None if the noise is unknown.
+    """
+    pipeline.check(campaign)
+    survey, curves = campaign.survey, _stated_noise(campaign)
+    bands = [_band_plan(campaign, band) | _band_forecast(band, curves) for band in campaign.bands.values()]
+    total = {key: sum(band[key] for band in bands) for key in SUMMED}
+    others = [stage.of(campaign).cost for stage in pipeline.other_stages()]
+    total["all_jobs"] += sum(cost.jobs for cost in others)
+    total["disk_gb"] += sum(cost.disk_bytes for cost in others) / 1e9
+    return {
+        "n_sfts": bands[0]["n_sfts"],
+        "detectors": survey.n_sfts,
+        "tsft": survey.tsft,
+        "span_days": (survey.end - survey.start) / 86400,
+        "ref_time": campaign.model.reference_time,
+        "window": str(Window(survey.window_beta)),
+        "data_on_disk": survey.on_disk,
+        "device": campaign.rates.device,
+        **total,
+        "memory_gb": max(
+            *(band["memory_gb"] for band in bands), *(cost.memory_bytes / 1e9 for cost in others if cost.jobs)
+        ),
+        **{key: sum(band[key] for band in bands) / len(bands) for key in ("mismatch", "depth")},
+        "h0": min(band["h0"] for band in bands) if curves else None,
+        "bands": bands,
+    }
+
+
+def _band_plan(campaign: Campaign, band: Band) -> dict[str, Any]:
+    costs = {stage.name: stage.of(campaign, band).cost for stage in pipeline.band_stages()}
+    hours = {stage: cost.jobs * cost.seconds / 3600 for stage, cost in costs.items()}
+    boxes = band.engine.boxes
+    return {
+        "band": band.region.band[0],
+        "width": band.config.bands.width,
+        "engine": band.engine.name,
+        "reason": band.choice.reason,
+        "n_sfts": band.n_sfts,
+        "volume": band.region.volume,
+        "oversampling": boxes.settings.oversampling,
+        "templates": round(boxes.templates),
+        "boxes": boxes.count,
+        "boxes_per_job": band.boxes_per_job,
+        "jobs": band.n_search_jobs,
+        "all_jobs": sum(cost.jobs for cost in costs.values()),
+        "search_hours": hours["search"],
+        "device_hours": sum(hours.values()),
+        "memory_gb": max(cost.memory_bytes for cost in costs.values() if cost.jobs) / 1e9,
+        "disk_gb": sum(cost.disk_bytes for cost in costs.values()) / 1e9,
+    }
+
+
+def _band_forecast(band: Band, curves: dict[str, ASD]) -> dict[str, Any]:
+    survey, counts = band.survey, list(band.survey.n_sfts.values())
+    levels = np.array([float(curves[name](sum(band.region.band) / 2)) if curves else 1.0 for name in survey.n_sfts])
+    sqrt_sn = float(np.average(levels**-2, weights=counts) ** -0.5)
+    # With noise weights, an SFT counts as the square of its weight.
+    n_sfts = float((sqrt_sn / levels) ** 4 @ counts)
+    expected = forecast(band.engine, band.outlook(n_sfts))
+    thin = expected.mismatch > HIGH_MISMATCH
+    return {
+        "mismatch": expected.mismatch,
+        "oversampling_needed": mending_oversampling(band.engine, expected.mismatch) if thin else None,
+        "depth": expected.depth,
+        "h0": sqrt_sn / expected.depth if curves else None,
+    }
+
+
+def _stated_noise(campaign: Campaign) -> dict[str, ASD]:
+    """Each detector's noise, where the config says what it is."""
+    data = campaign.config.data
+    if data.simulate:
+        return noise_curves(data.simulate)
+    if data.expect and data.expect.sqrt_sn and set(campaign.survey.n_sfts) <= set(data.expect.detectors):
+        return {name: ASD.flat(for_detector(data.expect.sqrt_sn, name)) for name in campaign.survey.n_sfts}
+    return {}

@@ -1,0 +1,71 @@
+"""From candidates to their peaks, and to the parameter ranges for a follow-up."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from cwtracks.atomic import atomic_path, write_text
+from cwtracks.bank.draws import band_key
+from cwtracks.candidates.peak import Peak, find_peaks
+from cwtracks.commands.export import export, periapsis_times
+from cwtracks.commands.score import Track, statistic_of
+from cwtracks.commands.template_tables import parameters
+from cwtracks.errors import InputError
+from cwtracks.models.base import take
+from cwtracks.planning.campaign import Campaign
+from cwtracks.stages.tables import finished_results
+from cwtracks.statistic.base import Statistic
+
+
+def refine_candidates(campaign: Campaign, candidates: pd.DataFrame, track: Track = iter) -> pd.DataFrame:
+    """A row per peak, loudest first, with `<column>_low` and `<column>_high` for each template column."""
+    p, rows = parameters(campaign.model, candidates, "the candidates"), []
+    if not {"band", "box"} <= set(candidates):
+        raise InputError("The candidates lack the columns band and box. Take rows of candidates.csv or read_boxes.")
+    for stray in set(candidates["band"]) - {low for low, _ in campaign.config.bands.ranges}:
+        raise InputError(f"A candidate is of the band at {stray} Hz, which this config lacks. Use its own config.")
+    for band in campaign.bands.values():
+        mine = np.flatnonzero(candidates["band"].to_numpy() == band.region.band[0])
+        if not len(mine):
+            continue
+        statistic = statistic_of(campaign, band)
+        for row in track(mine.tolist()):
+            box = int(candidates["box"].iloc[row])
+            address = (campaign.config.seed, band_key(band.region.band), box)
+            for peak in find_peaks(statistic, band.region, take(p, [row]), band.reach.roemer_error, *address):
+                rows.append({"band": band.region.band[0], "box": box, **_describe(statistic, peak)})
+    if not rows:
+        raise InputError("There is no candidate to refine. Check candidates.csv.")
+    return pd.DataFrame(rows).sort_values("z", ascending=False, kind="stable", ignore_index=True)
+
+
+def write_follow_up(campaign: Campaign, top: int | None, track: Track) -> tuple[Path, Path]:
+    """Refine the selected candidates, and the rejected ones that look like a signal."""
+    candidates = finished_results(campaign).candidates
+    if candidates.empty:
+        raise InputError(f"{campaign.layout.root} holds no finished band of this config. Run the campaign first.")
+    table = refine_candidates(
+        campaign, candidates[(candidates["status"] == "selected") | candidates["signal_like"]][:top], track
+    )
+    paths = campaign.layout.root / "refined.csv", campaign.layout.root / "follow_up.json"
+    with atomic_path(paths[0]) as temporary:
+        table.to_csv(temporary, index=False)
+    write_text(paths[1], json.dumps([export(campaign.model, row) for row in table.to_dict("records")], indent=1))
+    return paths
+
+
+def _describe(statistic: Statistic, peak: Peak) -> dict[str, float]:
+    model, scores = statistic.model, statistic.score(peak.p)
+    row = {name: value[0] for name, value in model.to_columns(peak.p).items()}
+    row |= {"power": scores.power[0], "number_count": scores.number_count[0], "z": scores.z[0]}
+    cloud = model.to_columns(peak.cloud)
+    # The column wraps at 2π, and a range must not.
+    cloud["alpha"] = row["alpha"] + (peak.cloud["alpha"] - peak.p["alpha"])
+    ranges = {name: (values.min(), values.max()) for name, values in cloud.items()}
+    if {"tasc", "period"} <= set(ranges):
+        ranges["tp"] = periapsis_times(ranges["tasc"], ranges.get("argp", (0.0, 0.0)), ranges["period"])
+    for name, (low, high) in ranges.items():
+        row |= {f"{name}_low": low, f"{name}_high": high}
+    return {name: float(value) for name, value in row.items()}

@@ -1,0 +1,97 @@
+"""Scores of users' own templates, and the data that they need."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cwtracks.bank.reach import MAX_SPEED
+from cwtracks.commands.template_tables import parameters
+from cwtracks.data.median import WING
+from cwtracks.data.spectrogram import normalise
+from cwtracks.errors import InputError
+from cwtracks.models import Model, Templates
+from cwtracks.models.base import take
+from cwtracks.models.probes import spread
+from cwtracks.planning.band import Band
+from cwtracks.planning.campaign import MAX_BAND_BYTES, Campaign
+from cwtracks.sources.load import verify
+from cwtracks.sources.survey import require_bins
+from cwtracks.stages import prepare, strain
+from cwtracks.statistic.base import Statistic
+from cwtracks.store import prepared
+
+ROWS_AT_ONCE = 1024
+
+Track = Callable[[Sequence[Any]], Iterable[Any]]
+
+
+def statistic_of(campaign: Campaign, band: Band, bins: tuple[int, int] | None = None) -> Statistic:
+    """From the band's prepared files where they are current, and otherwise from the data."""
+    bins, job = bins or band.bins, prepare.STAGE.of(campaign, band)
+    kinds = ("spectrogram", "sfts") if band.recipe.kind.reads_sfts else ("spectrogram",)
+    if bins == band.bins and band.name in campaign.bands and all(map(job.is_current, kinds)):
+        stored = prepared.read_sfts(job.path("sfts")) if "sfts" in kinds else None
+        return band.statistic(prepared.read_spectrogram(job.path("spectrogram")), stored)
+    data, strain_sfts = campaign.config.data, [each.path("strain_sfts") for each in strain.STAGE.jobs(campaign, band)]
+    if not campaign.survey.on_disk or (data.strain and not (strain_sfts and all(map(Path.exists, strain_sfts)))):
+        raise InputError(
+            f"data: there are no current SFTs at {band.name} Hz. Fetch the data. With strain, run that band first, "
+            "and again after changing the strain or its settings."
+        )
+    if bins[0] < 0 or 8 * band.n_sfts * bins[1] > MAX_BAND_BYTES:
+        raise InputError(f"The tracks at {band.name} Hz cover {bins[1]:,} bins, too many to read. Check the units.")
+    require_bins(data, campaign.survey, *bins)
+    with TemporaryDirectory() as scratch:
+        verify(data, campaign.layout.existing_cache or Path(scratch))
+    sfts = prepare.load(campaign, bins, strain_sfts)
+    return band.statistic(normalise(sfts), sfts)
+
+
+def by_band(campaign: Campaign, p: Templates) -> Iterator[tuple[Band, Statistic, np.ndarray]]:
+    """Groups of rows, each with the data that serve it.
+
+    A row of one of the config's bands gets that band's own bins, and so the noise weights of the search. Other
+    rows get the bins that their tracks need.
+    """
+    width, starts = campaign.config.bands.width, np.array([low for low, _ in campaign.config.bands.ranges])
+    below = starts[np.maximum(np.searchsorted(starts, p["f0"], side="right") - 1, 0)]
+    start = np.round(below + np.floor((p["f0"] - below) / width) * width, 9)
+    for low in np.unique(start):
+        band, rows = campaign.band((float(low), round(float(low) + width, 9))), np.flatnonzero(start == low)
+        lowest, highest = _extremes(campaign.model, take(p, rows))
+        within = (lowest >= band.reach.low) & (highest <= band.reach.high) & (band.name in campaign.bands)
+        if within.any():
+            yield band, statistic_of(campaign, band), rows[within]
+        if not within.all():
+            first, last = lowest[~within].min() - 1, highest[~within].max() + 1
+            wider = statistic_of(campaign, band, (int(first) - WING, int(last - first) + 1 + 2 * WING))
+            yield band, wider, rows[~within]
+
+
+def score_table(
+    campaign: Campaign, table: pd.DataFrame, source: str = "the table", track: Track = iter
+) -> pd.DataFrame:
+    """The columns `power`, `number_count` and `z` for the rows of `table`."""
+    p, out = parameters(campaign.model, table, source), np.empty((len(table), 3))
+    for _, statistic, rows in by_band(campaign, p):
+        for part in track(np.array_split(rows, len(rows) // ROWS_AT_ONCE + 1)):
+            scores = statistic.score(take(p, part))
+            out[part] = np.stack([scores.power, scores.number_count, scores.z], axis=1)
+    return pd.DataFrame(out, table.index, ["power", "number_count", "z"])
+
+
+def _extremes(model: Model, p: Templates) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and the highest bin that each template could touch, wherever it lay on the sky."""
+    t = (np.concatenate([[0, 1], spread(510)]) - 0.5) * model.run.duration
+    ends = np.empty((2, len(p["f0"])))
+    for first in range(0, ends.shape[1], ROWS_AT_ONCE):
+        rows = slice(first, first + ROWS_AT_ONCE)
+        part = {name: value[rows, None] for name, value in p.items()}
+        low, high = (part["f0"] + model.track(part, t, sign * MAX_SPEED + 0 * t, np) for sign in (-1, 1))
+        ends[:, rows] = low.min(axis=1), high.max(axis=1)
+    lowest, highest = np.floor(ends * model.run.tsft + 0.5)
+    return lowest, highest

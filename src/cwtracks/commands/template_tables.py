@@ -1,0 +1,200 @@
+"""From users' tables to the parameters of a model. A column that describes the track is used or refused."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from datetime import date
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from cwtracks.commands.column_names import ANGLE, TIMES, Meaning, meaning_of
+from cwtracks.data.gps import to_gps
+from cwtracks.data.text.cells import to_number
+from cwtracks.data.text.decode import report
+from cwtracks.data.text.tables import column_floats, is_day_number, read_table
+from cwtracks.errors import InputError
+from cwtracks.models import MODELS, Model, Templates
+from cwtracks.models.base import TWO_PI
+
+ORBIT = ("period", "tasc", "tp", "argp")  # without effect where asini is zero
+RULES: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
+    "f0": (lambda x: x > 0, "in Hz, above 0"),
+    "f1": (np.isfinite, "in Hz/s"),
+    "f2": (np.isfinite, "in Hz/s²"),
+    "alpha": (lambda x: np.abs(x) <= 4 * np.pi, "in radians"),
+    "delta": (lambda x: np.abs(x) <= np.pi / 2 + 1e-4, "in radians, within ±π/2"),
+    "asini": (lambda x: x >= 0, "in light-seconds, from 0 up"),
+    "period": (lambda x: x >= 60, "in seconds"),
+    "ecc": (lambda x: (x >= 0) & (x < 1), "from 0 to below 1"),
+    "argp": (lambda x: np.abs(x) <= 4 * np.pi, "in radians"),
+    "tasc": (lambda x: ~is_day_number(x), "in GPS seconds"),
+    "tp": (lambda x: ~is_day_number(x), "in GPS seconds"),
+    "ref_time": (lambda x: (x > 1e7) & (x < 1e10), "in GPS seconds"),
+}
+# LALSuite and PyFstat give the reference time among the comments above their tables.
+STATED_TIME = re.compile(r"\b(?:ref(?:erence)?[_ ]?time|tref)\b[^\w\n]{1,6}(\d{9,10}(?:\.\d+)?)", re.IGNORECASE)
+
+
+def read_templates(path: Path, model: Model) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A file's cells as text, and the columns that describe the track as numbers, for `parameters`."""
+    own = model.columns
+    cells = read_table(path, lambda name: meaning_of(name, own))
+    # The row of units is not printed again, so a unit that matters moves into the heading.
+    for name, unit in cells.attrs["units"].items():
+        meaning = meaning_of(name, own)
+        if meaning and unit.strip("[]()-") and replace(meaning, unit=unit).scale != meaning.scale:
+            cells = cells.rename(columns={name: f"{name} [{unit.strip('[]()')}]"})
+    meanings = {name: meaning for name in cells if (meaning := meaning_of(name, own))}
+    quantities = {meaning.quantity for meaning in meanings.values()}
+    needed = {*own, "ref_time", *(ORBIT if "tp" in quantities and "tasc" in own else ())}
+    numbers = cells[list(meanings)].copy()
+    for name, meaning in meanings.items():
+        if meaning.quantity in needed:
+            numbers[name] = column_floats(cells, name, dates=meaning.quantity in TIMES)
+    stated = {float(time) for time in STATED_TIME.findall("\n".join(cells.attrs["above"]))}
+    if stated and "ref_time" not in quantities:
+        if max(stated) - min(stated) > 1:
+            raise InputError(f"{path}: states several reference times above its header. Add a column ref_time.")
+        numbers["ref_time"] = max(stated)
+        report(f"{path}: ref_time is {max(stated):.15g}, as stated above the header.")
+    numbers.attrs = {"by_line": True}
+    return cells, numbers
+
+
+def parameters(model: Model, table: pd.DataFrame, source: str) -> Templates:
+    """The model's parameters from the columns of a table."""
+    given, own = _Columns.of(table, model, source), model.columns
+    given.refuse_unfollowed(own)
+    columns = {name: given.values(name) for name in own if name in given.headings}
+    fixed = {name: value for name, value in _fixed_columns(model).items() if name not in columns}
+    columns |= {name: np.full(len(table), value) for name, value in fixed.items()}
+    if "tp" in given.headings and "tp" not in own and {"tasc", "period"} <= {*own} and "period" in columns:
+        columns["tasc"] = _ascending_node(given, columns)
+    for name in own:
+        if name not in columns:
+            needed = ", ".join(name for name in own if name not in _fixed_columns(model))
+            raise InputError(f"{source} lacks the column {name}. The model needs {needed}.")
+    if "ref_time" in given.headings and "ref_time" not in own:
+        columns |= _at_reference_time(given, model, columns, "f1" in fixed)
+    for name, value in fixed.items():
+        report(f"{source} has no column {name}, so it is {value:.10g}, as the config fixes it.")
+    return model.from_columns({name: columns[name] for name in own})
+
+
+@dataclass(frozen=True)
+class _Columns:
+    """The columns of a table that describe the track."""
+
+    table: pd.DataFrame
+    source: str
+    headings: dict[str, list[tuple[Meaning, pd.Series]]]  # by quantity; the first of each is the one to use
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, model: Model, source: str) -> "_Columns":
+        own, index = model.columns, table.index
+        levels = [pd.Series(index.get_level_values(k), name=name) for k, name in enumerate(index.names) if name]
+        headings: dict[str, list[tuple[Meaning, pd.Series]]] = {}
+        for column in [column for _, column in table.items()] + levels:
+            if meaning := meaning_of(column.name, own):
+                headings.setdefault(meaning.quantity, []).append((meaning, column))
+        for found in headings.values():
+            found.sort(key=lambda each: (each[1].name != each[0].quantity, each[0].scale is None))
+        return cls(table, source, headings)
+
+    def place(self, row: int) -> str:
+        by_line = self.table.attrs.get("by_line")
+        return f"{self.source}, line {self.table.index[row]}" if by_line else f"{self.source}, row {row + 1}"
+
+    def require(self, good: np.ndarray, name: object, values: np.ndarray, remedy: str) -> None:
+        for row in np.flatnonzero(~good)[:1]:
+            raise InputError(f"{self.place(row)}: {name} is {values[row]:.12g}{remedy}")
+
+    def values(self, quantity: str) -> np.ndarray:
+        """In the model's unit. Further columns for the same quantity must agree."""
+        (meaning, column), *others = self.headings[quantity]
+        values = self._numbers(column, quantity) * self._scale(meaning, column)
+        allowed, wording = RULES.get(quantity, (np.isfinite, "as a finite number"))
+        self.require(np.isfinite(values) & allowed(values), column.name, values, f". Give it {wording}.")
+        # Loose enough for a copy that was rounded for the eye.
+        slack = 1.0 if quantity in TIMES else np.abs(values) * (1e-6 if quantity == "f0" else 1e-3)
+        for meaning, other in others:
+            scales = {*ANGLE.values()} if meaning.needs_unit and not meaning.unit else {self._scale(meaning, other)}
+            copy = self._numbers(other, quantity)
+            agree = max((np.abs(copy * scale - values) <= slack for scale in scales), key=np.sum)
+            self.require(agree, other.name, copy, f", which contradicts {column.name}. Drop or rename one of them.")
+        return values
+
+    def refuse_unfollowed(self, own: list[str]) -> None:
+        """What the model lacks must be zero."""
+        harmless = {*own, "ref_time", *(ORBIT if "asini" in self.headings or {"tasc", "period"} <= {*own} else ())}
+        for quantity in [quantity for quantity in self.headings if quantity not in harmless]:
+            for _, column in self.headings[quantity]:
+                if not all(map(_is_zero, column.unique())):
+                    remedy = f"Give model.{quantity} a range, or drop" if quantity in ("f1", "f2", "ecc") else "Drop"
+                    remedy = "Use the model binary, or drop" if quantity in ("asini", *ORBIT) else remedy
+                    raise InputError(
+                        f"{self.source} has values of {column.name}, which this model lacks. {remedy} the column; "
+                        f"the model's are {', '.join(own)}."
+                    )
+
+    def _scale(self, meaning: Meaning, column: pd.Series) -> float:
+        if meaning.scale is None:
+            cause = f"is in {meaning.unit}, which is not converted" if meaning.unit else "has no unit"
+            wording = RULES.get(meaning.quantity, (None, "in the model's unit"))[1]
+            raise InputError(f"{self.source}: the column {column.name} {cause}. Give {meaning.quantity} {wording}.")
+        return meaning.scale
+
+    def _numbers(self, column: pd.Series, quantity: str) -> np.ndarray:
+        if column.dtype.kind in "iuf":
+            return np.asarray(column.to_numpy(float, na_value=np.nan))
+        values, dates = np.empty(len(column)), quantity in TIMES
+        for row, cell in enumerate(column):
+            try:
+                is_date = dates and isinstance(cell, date) and cell is not pd.NaT
+                values[row] = to_gps(cell) if is_date else to_number(str(cell).strip(), dates=dates)
+            except InputError as error:
+                raise InputError(f"{self.place(row)}, column {column.name}: {error}") from None
+        return values
+
+
+def _is_zero(cell: object) -> bool:
+    return bool(re.fullmatch(r"[-+−]?(0+[.,]?0*|[.,]0+)(e[-+]?\d+)?|none", str(cell).strip(), re.IGNORECASE))
+
+
+def _fixed_columns(model: Model) -> dict[str, float]:
+    """The columns that have one value throughout the model's ranges."""
+    rng = np.random.default_rng(0)
+    columns = model.to_columns({axis.name: rng.uniform(*axis.bounds, 4) for axis in model.axes((1.0, 2.0))})
+    return {name: float(values[0]) for name, values in columns.items() if np.ptp(values) == 0}
+
+
+def _ascending_node(given: _Columns, columns: Templates) -> np.ndarray:
+    """From the time of periapsis, which LALSuite and PyFstat count from the node by `argp` even in a circle."""
+    period, periapsis = columns["period"], given.values("tp")
+    node = periapsis - (given.values("argp") if "argp" in given.headings else 0.0) * period / TWO_PI
+    if "tasc" not in columns:
+        return node
+    turns = (node - columns["tasc"]) / period
+    remedy = ", which contradicts tasc + argp × period / 2π. Drop or rename one of them."
+    given.require(np.abs(turns - np.rint(turns)) < 1e-4, "tp", periapsis, remedy)
+    return columns["tasc"]
+
+
+def _at_reference_time(given: _Columns, model: Model, columns: Templates, f1_fixed: bool) -> Templates:
+    """`f0` and `f1`, carried from each row's reference time to the model's."""
+    times = given.values("ref_time")
+    step = model.reference_time - times
+    if type(model) not in MODELS.values():
+        remedy = f", but your own model can be scored only at its own, {model.reference_time:.15g}. Quote it there."
+        given.require(np.abs(step) < 1e-3, "ref_time", times, remedy)
+        return {}
+    f1, f2 = (columns.get(name, np.zeros(len(step))) for name in ("f1", "f2"))
+    if "f1" in columns and not f1_fixed:
+        f1 = f1 + f2 * step
+    elif "f1" not in columns and (f2 * step).any():
+        raise InputError(f"{given.source}: f2 at another ref_time needs f1, which this model lacks. Give model.f1.")
+    f0 = columns["f0"] + f1 * step - f2 * step**2 / 2
+    given.require(f0 > 0, "f0 at the model's ref_time", f0, ". Check f1 and ref_time.")
+    return {"f0": f0, "f1": f1}

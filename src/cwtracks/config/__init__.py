@@ -1,0 +1,1 @@
+"""The schema of a campaign's config, and its YAML."""

@@ -1,0 +1,227 @@
+"""The `data:` section of the config."""
+
+import math
+from typing import Any, Self
+
+from pydantic import Field, ValidationInfo, field_validator, model_validator
+
+from cwtracks.config.section import Section
+from cwtracks.config.values import (
+    ColumnEach,
+    Detector,
+    Detectors,
+    GPSTime,
+    LevelEach,
+    Names,
+    Positive,
+    TextEach,
+    Texts,
+    TextsEach,
+    WindowName,
+)
+from cwtracks.data.names import parse_window
+
+__all__ = ["DataConfig", "ExpectConfig", "GPSTime", "SignalConfig", "SimulateConfig", "StrainConfig"]
+
+
+def _exactly_one(section: Section, *keys: str) -> None:
+    given = [key for key in keys if getattr(section, key) is not None]
+    if len(given) != 1:
+        found = f"not {' and '.join(given)} together" if given else "none is given"
+        raise ValueError(f"give exactly one of {', '.join(keys)}; {found}.")
+
+
+def _in_order(start: float | None, end: float | None) -> None:
+    if start is not None and end is not None and end <= start:
+        raise ValueError(f"end must come after start, but is GPS {end:.0f} against {start:.0f}. Swap or correct them.")
+
+
+class Transforms(Section):
+    """How time is cut into SFTs."""
+
+    tsft: int = Field(1024, gt=0, le=10 * 86400)
+    overlap: float = Field(0.5, ge=0, lt=1)
+    window: WindowName = "tukey 0.5"
+
+    @model_validator(mode="after")
+    def _whole_seconds(self) -> Self:
+        step = self.tsft * (1 - self.overlap)
+        if abs(step - round(step)) > 1e-3 or round(step) < 1:
+            raise ValueError(
+                f"tsft {self.tsft} and overlap {self.overlap:g} put SFTs {step:g} s apart. "
+                "Choose them so that this is a whole number of seconds."
+            )
+        return self
+
+
+class Schedule(Transforms):
+    """The SFTs of data that are not on disk."""
+
+    detectors: Detectors = ("H1", "L1")
+    segments: TextEach | None = None
+    timestamps: TextEach | None = None
+    start: GPSTime | None = None
+    duration_days: Positive | None = None
+    end: GPSTime | None = None
+    sqrt_sn: LevelEach | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _detectors_from_files(cls, values: Any) -> Any:
+        if isinstance(values, dict) and "detectors" not in values:
+            files = values.get("segments") or values.get("timestamps")
+            if isinstance(files, dict):
+                return {**values, "detectors": list(files)}
+        return values
+
+    @model_validator(mode="after")
+    def _times(self) -> Self:
+        _exactly_one(self, "segments", "timestamps", "start")
+        if self.start is not None:
+            _exactly_one(self, "duration_days", "end")
+            _in_order(self.start, self.end)
+        elif self.duration_days is not None or self.end is not None:
+            raise ValueError("duration_days and end go with start. Remove them, or the files of times.")
+        for key, value in self:
+            if isinstance(value, dict) and set(value) != set(self.detectors):
+                raise ValueError(
+                    f"{key} is given for {', '.join(value) or 'no detector'}, but the detectors are "
+                    f"{', '.join(self.detectors)}. Give one for each."
+                )
+        return self
+
+
+class ExpectConfig(Schedule):
+    """What the data will be, for planning before they have arrived."""
+
+
+class SignalConfig(Section):
+    f0: Positive
+    alpha: float = Field(ge=-2 * math.pi, le=2 * math.pi + 1e-3)
+    delta: float = Field(ge=-math.pi / 2, le=math.pi / 2)
+    f1: float = 0.0
+    f2: float = 0.0
+    ref_time: GPSTime | None = None
+    asini: float = Field(0.0, ge=0)
+    period: Positive | None = None
+    tasc: GPSTime | None = None
+    ecc: float = Field(0.0, ge=0, lt=1)
+    argp: float = 0.0
+    h0: Positive | None = None
+    depth: Positive | None = None
+    cosi: float = Field(1.0, ge=-1, le=1)
+    psi: float = 0.0
+    phi0: float = 0.0
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        _exactly_one(self, "h0", "depth")
+        if self.asini and (self.period is None or self.tasc is None):
+            raise ValueError("a signal with asini also needs period (in seconds) and tasc.")
+        if "asini" not in self.model_fields_set and (self.period or self.tasc or self.ecc or self.argp):
+            raise ValueError("period, tasc, ecc and argp describe an orbit. Give asini too, or remove them.")
+        if self.period and 2 * math.pi * self.asini / self.period > 0.1:
+            raise ValueError("asini and period give a speed above 0.1 c. The period is in seconds.")
+        return self
+
+
+class LineConfig(Section):
+    frequency: Positive
+    amplitude: Positive | None = None
+    depth: Positive | None = None
+    detector: Detector | None = None
+    start: GPSTime | None = None
+    end: GPSTime | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        _exactly_one(self, "amplitude", "depth")
+        _in_order(self.start, self.end)
+        return self
+
+
+class BurstConfig(Section):
+    frequency: Positive
+    width: Positive
+    start: GPSTime
+    duration: Positive
+    factor: float = Field(gt=1)
+    detector: Detector | None = None
+
+
+class SimulateConfig(Schedule):
+    asd: TextEach | None = None
+    asd_column: ColumnEach | None = None
+    drift: float = Field(0.0, ge=0, lt=1)
+    signals: tuple[SignalConfig, ...] = ()
+    lines: tuple[LineConfig, ...] = ()
+    bursts: tuple[BurstConfig, ...] = ()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        _exactly_one(self, "sqrt_sn", "asd")
+        if self.asd_column is not None and self.asd is None:
+            raise ValueError("asd_column chooses a curve of the file asd. With sqrt_sn, remove it.")
+        named = {line.detector for line in self.lines} | {burst.detector for burst in self.bursts}
+        for name in named - {None, *self.detectors}:
+            raise ValueError(f"a line or burst is in {name}, which is not among the detectors. Add it to them.")
+        return self
+
+
+class StrainConfig(Transforms):
+    files: Texts
+    channel: TextsEach | None = None
+    segments: TextEach | None = None
+    flags: Names | None = None
+    exclude_injections: Names = ()
+    highpass: float = Field(10.0, ge=0)
+    gate: float | None = Field(None, ge=5)
+    max_zero_seconds: float = Field(1.0, gt=0, le=600)
+    chunk_hours: Positive = 24.0
+
+    @model_validator(mode="before")
+    @classmethod
+    def _files_alone(cls, values: Any) -> Any:
+        return {"files": values} if isinstance(values, str | list) else values
+
+    @model_validator(mode="after")
+    def _feasible(self) -> Self:
+        if 0 < self.highpass < 1:
+            raise ValueError("highpass must be at least 1 Hz, or 0 for no filter.")
+        if round(parse_window(self.window).beta * 5000, 6) % 1:
+            raise ValueError(f"SFT files cannot record '{self.window}'. Use a multiple of 0.0002.")
+        return self
+
+
+def _stated_transforms(strain: StrainConfig | None, window: str | None) -> dict[str, Any]:
+    if strain:
+        return strain.model_dump(include=set(Transforms.model_fields))
+    return {"window": window} if window else {}
+
+
+class DataConfig(Section):
+    sfts: Texts | None = None
+    simulate: SimulateConfig | None = None
+    strain: StrainConfig | None = None
+    window: WindowName | None = None
+    lines: TextsEach | None = None
+    expect: ExpectConfig | None = None
+
+    @field_validator("expect", mode="before")
+    @classmethod
+    def _expect_what_is_stated(cls, values: Any, info: ValidationInfo) -> Any:
+        stated = _stated_transforms(info.data.get("strain"), info.data.get("window"))
+        return stated | values if isinstance(values, dict) else values
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        _exactly_one(self, "sfts", "simulate", "strain")
+        if self.window and not self.sfts:
+            source = "strain" if self.strain else "simulate"
+            raise ValueError(f"window describes SFT files. Move it to {source}.window.")
+        if self.expect and self.simulate:
+            raise ValueError("expect stands in for files that have not arrived. With simulate, remove it.")
+        for key, value in _stated_transforms(self.strain, self.window).items():
+            if self.expect and getattr(self.expect, key) != value:
+                raise ValueError(f"expect.{key} contradicts the data's {key}, which is {value}. Remove it.")
+        return self

@@ -1,0 +1,87 @@
+"""The `model` section of the config, whose keys are the fields of the model's class."""
+
+import dataclasses
+import hashlib
+import importlib
+import inspect
+import sys
+from functools import cache
+from pathlib import Path
+from typing import Annotated, Any, get_args, get_type_hints
+
+from pydantic import BeforeValidator, create_model
+
+from cwtracks.config.data import GPSTime
+from cwtracks.config.section import Section, suggest
+from cwtracks.errors import InputError
+from cwtracks.models import MODELS, Model, Range, Run
+
+
+def normalise_model(section: dict[str, Any]) -> dict[str, Any]:
+    """The section checked and with its defaults filled in, as JSON can hold it."""
+    keys = dict(section)
+    name = next((keys.pop(key) for key in section if key.strip().lower() == "name"), None)
+    if not isinstance(name, str):
+        raise InputError(f"model.name is missing. Give {', '.join(MODELS)} or my_module:MyModel.")
+    name = name.strip() if ":" in name else name.strip().lower()
+    return {"name": name, **_schema(model_class(name)).parse(keys, "model").model_dump(mode="json")}
+
+
+def build_model(section: dict[str, Any], run: Run) -> Model:
+    keys = dict(section)
+    cls = model_class(keys.pop("name"))
+    return cls(run=run, **dict(_schema(cls).parse(keys, "model")))
+
+
+def source_digest(name: str) -> str:
+    """Of a user's model, so that editing it redoes the search."""
+    if name in MODELS:
+        return ""
+    return hashlib.sha256(Path(inspect.getfile(model_class(name))).read_bytes()).hexdigest()
+
+
+@cache
+def model_class(name: str) -> type[Model]:
+    if name in MODELS:
+        return MODELS[name]
+    module, _, attribute = name.partition(":")
+    if not attribute:
+        raise InputError(f"model.name: `{name}` is not a model. {suggest(name, [*MODELS, 'my_module:MyModel'])}")
+    sys.path.append(str(Path.cwd()))
+    try:
+        cls = getattr(importlib.import_module(module), attribute)
+    except Exception as error:
+        raise InputError(
+            f"model.name: `{name}` cannot be loaded ({type(error).__name__}: {error}). Put {module}.py in the "
+            "working directory or install it."
+        ) from None
+    if not (isinstance(cls, type) and issubclass(cls, Model)) or inspect.isabstract(cls):
+        raise InputError(f"model.name: `{name}` must subclass cwtracks.Model and define `parameters` and `track`.")
+    if set(inspect.get_annotations(cls)) - {field.name for field in dataclasses.fields(cls)} and (
+        "__dataclass_fields__" not in vars(cls)
+    ):
+        raise InputError(f"model.name: `{name}` has fields. Decorate it with @dataclass(frozen=True, kw_only=True).")
+    return cls
+
+
+def _pair(value: Any) -> Any:
+    if value is None or (isinstance(value, list | tuple) and len(value) == 2):
+        return value
+    if isinstance(value, list | tuple | dict | bool):
+        raise ValueError("expected [low, high], or one number to fix it.")
+    return (value, value)
+
+
+@cache
+def _schema(cls: type[Model]) -> type[Section]:
+    keys: dict[str, Any] = {}
+    hints = get_type_hints(cls)
+    for field in dataclasses.fields(cls):
+        hint = hints[field.name]
+        if Range in (hint, *get_args(hint)):
+            hint = Annotated[hint, BeforeValidator(_pair)]
+        elif field.name == "ref_time":
+            hint = GPSTime | None
+        if field.name != "run":
+            keys[field.name] = (hint, ... if field.default is dataclasses.MISSING else field.default)
+    return create_model(cls.__name__, __base__=Section, **keys)

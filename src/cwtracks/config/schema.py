@@ -1,0 +1,150 @@
+"""The config of a campaign. The sections `data` and `model` have files of their own."""
+
+import re
+from itertools import pairwise
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+
+from cwtracks.bank.boxes import PAPER_OVERSAMPLING
+from cwtracks.config.data import DataConfig
+from cwtracks.config.model import normalise_model
+from cwtracks.config.section import Section
+from cwtracks.config.values import Positive, as_list, as_number
+from cwtracks.config.yaml_file import load_yaml
+from cwtracks.engine.choice import ENGINES
+from cwtracks.models import Range
+
+MAX_BANDS = 20_000
+
+
+def _number(value: Any) -> Any:
+    """YAML reads `yes` as a truth value, which would pass for 1."""
+    if isinstance(value, bool):
+        raise ValueError(f"expected a number, not {str(value).lower()}.")
+    return as_number(value)
+
+
+def _lower(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _engine(name: str) -> str:
+    if name not in ("auto", *ENGINES):
+        *others, last = map(repr, ("auto", *ENGINES))
+        raise ValueError(f"it should be {', '.join(others)} or {last}, not {name!r}.")
+    return name
+
+
+def _auto(value: Any) -> Any:
+    return None if _lower(value) == "auto" else value
+
+
+Count = Annotated[int, BeforeValidator(_number), Field(ge=1, le=10**12)]
+Amount = Annotated[Positive, BeforeValidator(_number)]
+Frequency = Annotated[Amount, Field(le=1e5)]
+Counts = Annotated[tuple[Count, ...], BeforeValidator(as_list), Field(min_length=1, max_length=100)]
+Depths = Annotated[tuple[Amount, ...], BeforeValidator(as_list), Field(min_length=1, max_length=100)]
+
+
+class BandsConfig(Section):
+    starts: Annotated[tuple[Frequency, ...], BeforeValidator(as_list), Field(min_length=1)] | None = None
+    low: Frequency | None = Field(None, alias="from")
+    high: Frequency | None = Field(None, alias="to")
+    width: Annotated[Frequency, Field(ge=1e-6)] = 0.125
+
+    @property
+    def ranges(self) -> list[Range]:
+        starts = self.starts or [(self.low or 0) + k * self.width for k in range(round(self._count))]
+        return [(round(start, 9), round(start + self.width, 9)) for start in sorted(starts)]
+
+    @property
+    def _count(self) -> float:
+        return len(self.starts) if self.starts else ((self.high or 0) - (self.low or 0)) / self.width
+
+    @model_validator(mode="after")
+    def _tile(self) -> Self:
+        if (self.low, self.high).count(None) != (2 if self.starts else 0):
+            raise ValueError("give either `starts`, or both `from` and `to`.")
+        if self._count <= 0:
+            raise ValueError(f"`from`, {self.low:g} Hz, must lie below `to`, {self.high:g} Hz. Swap or correct them.")
+        if self._count > MAX_BANDS:
+            raise ValueError(
+                f"{self._count:,.0f} bands are more than the {MAX_BANDS:,} of one campaign. Widen them, or split "
+                "the range over several configs, each with its own output."
+            )
+        if self._count < 0.5 or abs(self._count - round(self._count)) > 1e-6:
+            raise ValueError(
+                f"{self.low:g} to {self.high:g} Hz is not a whole number of bands of {self.width:g} Hz. "
+                "Change `to` or `width`."
+            )
+        for lower, upper in pairwise(self.ranges):
+            if upper[0] < lower[1] - 1e-8:
+                raise ValueError(f"the bands at {lower[0]:g} and {upper[0]:g} Hz overlap. Keep them `width` apart.")
+        return self
+
+
+class SearchConfig(Section):
+    engine: Annotated[str, BeforeValidator(_lower), AfterValidator(_engine)] = "auto"
+    oversampling: Annotated[Annotated[Amount, Field(le=1e6)] | Literal["auto"], BeforeValidator(_lower)] = (
+        PAPER_OVERSAMPLING
+    )
+    templates_per_box: Annotated[Amount, Field(ge=1, le=1e12)] = 1e8
+    min_boxes: Count = 10_000
+    boxes_per_job: Annotated[Count | None, BeforeValidator(_auto)] = None
+    number_count_sigmas: Annotated[float, BeforeValidator(_number)] | None = 3.0
+    job_minutes: Annotated[Amount | None, BeforeValidator(_auto)] = None
+    checkpoint_minutes: Amount = 10.0
+
+
+class SelectionConfig(Section):
+    n_cand: Counts = (1, 10, 100, 1000)
+    budget: Count | None = None
+    levels: Annotated[tuple[Annotated[float, Field(ge=0.1, lt=1)], ...], BeforeValidator(as_list)] = ()
+    mismatch_trials: Annotated[Count, Field(ge=10, le=100_000)] = 100
+
+
+class InjectionsConfig(Section):
+    per_depth: Annotated[int, BeforeValidator(_number), Field(ge=0, le=100_000)] = 500
+    depths: Annotated[Depths | None, BeforeValidator(_auto)] = None
+
+
+class Config(Section):
+    output: str = Field(min_length=1, coerce_numbers_to_str=True)
+    seed: Annotated[int, BeforeValidator(_number), Field(ge=0, lt=2**31)] = 0
+    data: DataConfig
+    bands: BandsConfig
+    model: dict[str, Any]
+    search: SearchConfig = SearchConfig()
+    selection: SelectionConfig = SelectionConfig()
+    injections: InjectionsConfig = InjectionsConfig()
+
+    @field_validator("output")
+    @classmethod
+    def _usable_folder(cls, output: str) -> str:
+        if any(mark in output for mark in "{}\n\0"):
+            raise ValueError("Snakemake cannot take braces or line breaks in a path. Choose another folder.")
+        if variable := re.search(r"<[a-z][a-z0-9_]*>", output):
+            raise ValueError(
+                f"Snakemake would take {variable[0]}, in angle brackets, for a variable. Choose another folder."
+            )
+        return str(Path(output).expanduser())
+
+    @model_validator(mode="after")
+    def _budget_suffices(self) -> Self:
+        if self.selection.budget and self.selection.budget < len(self.bands.ranges):
+            raise ValueError(
+                f"selection.budget: {self.selection.budget} is less than one candidate for each of "
+                f"{len(self.bands.ranges)} bands. Raise it."
+            )
+        return self
+
+
+def parse_config(values: Any) -> Config:
+    config = Config.parse(values)
+    return config.model_copy(update={"model": normalise_model(config.model)})
+
+
+def load_config(path: str | Path) -> Config:
+    return load_yaml(Path(path), parse_config)

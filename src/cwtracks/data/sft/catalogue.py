@@ -1,0 +1,195 @@
+"""A set of SFT files that has been found to fit together, and the loading of one band from it."""
+
+import logging
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from cwtracks.data.gps import check_ephemeris
+from cwtracks.data.names import parse_detector
+from cwtracks.data.segments import union
+from cwtracks.data.sft.headers import BETA_STEPS, BIN_BYTES, read_headers
+from cwtracks.data.sfts import SFTs, Window
+from cwtracks.errors import InputError
+
+log = logging.getLogger(__name__)
+RANGES_SHOWN = 4  # in a message
+# How the workflow names the SFTs that it makes from strain: detector, start, duration and, if any, digest.
+CHUNK_FILE = re.compile(r"[A-Z]\d-\d+-\d+(-[0-9a-f]{16})?\.sft")
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    files: Sequence[Path]
+    blocks: np.ndarray  # sorted by detector, time and frequency
+    tsft: float
+    window: Window | None  # None if neither the headers nor the user tell
+    bins: tuple[tuple[int, int], ...]  # the half-open ranges that can be loaded
+
+    def starts(self) -> dict[str, np.ndarray]:
+        names = self.blocks["detector"]
+        return {str(name): np.unique(self.blocks["start"][names == name]) for name in np.unique(names)}
+
+    def known_window(self) -> Window:
+        if self.window is None:
+            path = self.files[self.blocks["file"][np.isnan(self.blocks["beta"])][0]]
+            raise InputError(
+                f"{path}: does not record its window, as is usual for version-2 SFTs. State it in "
+                "data.window: 'rectangular', 'hann' or, for instance, 'tukey 0.001'."
+            )
+        return self.window
+
+    def read(self, first_bin: int, n_bins: int) -> tuple[np.ndarray, np.ndarray]:
+        """The first block of each SFT that has these bins, and the bins as they are on disk."""
+        require_range(self.bins, self.tsft, first_bin, n_bins)
+        stop = first_bin + n_bins
+        blocks = self.blocks[(self.blocks["low"] < stop) & (self.blocks["high"] > first_bin)]
+        new = _starts_sft(blocks)
+        data = np.empty((new.sum(), n_bins), np.complex64)
+        low, high = np.maximum(blocks["low"], first_bin), np.minimum(blocks["high"], stop)
+        offsets = blocks["offset"] + BIN_BYTES * (low - blocks["low"])
+        reads = np.column_stack([np.cumsum(new) - 1, low - first_bin, high - first_bin, offsets])
+        by_file = np.argsort(blocks["file"], kind="stable")
+        for group in np.split(by_file, np.flatnonzero(np.diff(blocks["file"][by_file])) + 1):
+            with self.files[blocks["file"][group[0]]].open("rb", buffering=0) as file:
+                for (row, left, right, offset), order in zip(
+                    reads[group].tolist(), blocks["order"][group], strict=True
+                ):
+                    raw = os.pread(file.fileno(), BIN_BYTES * (right - left), offset)
+                    data[row, left:right] = np.frombuffer(raw, order + "c8")
+        return blocks[new], data
+
+    def load(self, first_bin: int, n_bins: int) -> SFTs:
+        """SFTs that are not finite, or all zero, in these bins are left out with a warning."""
+        window = self.known_window()
+        blocks, data = self.read(first_bin, n_bins)
+        good = usable(data)
+        band = f"{first_bin / self.tsft:.4f} to {(first_bin + n_bins) / self.tsft:.4f} Hz"
+        if not good.any():
+            raise InputError(f"data: every SFT is NaN or zero from {band}. Search another band, or remake the SFTs.")
+        if not good.all():
+            first = blocks[~good][0]
+            log.warning(
+                "Left out %d of %d SFTs that hold NaN or only zeros from %s. The first is at GPS %.0f in %s.",
+                *((~good).sum(), len(good), band, first["start"], self.files[first["file"]]),
+            )
+            blocks, data = blocks[good], data[good]
+        names, detector = np.unique(blocks["detector"], return_inverse=True)
+        return SFTs(data, first_bin, self.tsft, blocks["start"].copy(), detector, tuple(names.tolist()), window)
+
+
+def range_keys(blocks: np.ndarray) -> np.ndarray:
+    """A number for each block's range of bins, which sorts as (low, high) does."""
+    return np.asarray(blocks["low"] << 32 | blocks["high"])
+
+
+def usable(data: np.ndarray) -> np.ndarray:
+    return np.asarray(np.isfinite(data).all(axis=1) & (data != 0).any(axis=1))
+
+
+def require_range(bins: Sequence[Sequence[int]], tsft: float, first_bin: int, n_bins: int, advice: str = "") -> None:
+    if not any(low <= first_bin and first_bin + n_bins <= high for low, high in bins):
+        distances = [max(low - first_bin, first_bin - high) for low, high in bins]
+        nearest = [bins[index] for index in np.argsort(distances, kind="stable")[:RANGES_SHOWN]]
+        present = ", ".join(f"{low / tsft:.4f} to {high / tsft:.4f} Hz" for low, high in nearest)
+        raise InputError(
+            f"data: {first_bin / tsft:.4f} to {(first_bin + n_bins) / tsft:.4f} Hz is needed (the band, with "
+            f"room for Doppler shifts, spin-down and the running median), but the data cover {present}"
+            f"{' and ranges further off' if len(bins) > RANGES_SHOWN else ''}. "
+            f"{advice or 'Use wider data, or narrow the bands or the model.'}"
+        )
+
+
+def open_catalogue(files: Sequence[Path], window: Window | None = None, cache: Path | None = None) -> Catalogue:
+    files = _without_empty_chunks(files)
+    blocks = read_headers(files, cache)
+    blocks = blocks[np.lexsort((blocks["low"], blocks["start"], blocks["detector"]))]
+    tsft = float(blocks["tsft"][0])
+    for other in blocks[blocks["tsft"] != tsft][:1]:
+        raise InputError(
+            f"The SFTs have mixed Tsft: {tsft:g} s in {files[blocks['file'][0]]} and {other['tsft']:g} s in "
+            f"{files[other['file']]}. Narrow the pattern to one Tsft."
+        )
+    for block in blocks[np.unique(blocks["detector"], return_index=True)[1]]:
+        try:
+            parse_detector(str(block["detector"]))
+        except InputError as error:
+            raise InputError(f"{files[block['file']]}: {error}") from None
+    for block in blocks[[blocks["start"].argmin(), blocks["start"].argmax()]]:
+        check_ephemeris(block["start"], block["start"] + tsft, str(files[block["file"]]))
+    _refuse_repeats(files, blocks)
+    return Catalogue(files, blocks, tsft, _window(files, blocks, window), _common_bins(files, blocks))
+
+
+def _without_empty_chunks(files: Sequence[Path]) -> list[Path]:
+    """A job whose strain is all NaN or zeros leaves an empty file. Any other empty file is a fault."""
+    empty = {path for path in files if CHUNK_FILE.fullmatch(path.name) and not path.stat().st_size}
+    if empty and empty == set(files):
+        raise InputError(f"{files[0]}: its strain gave no SFTs, since all of it has NaN or zeros. Check the strain.")
+    if empty:
+        log.warning("Left out %d empty files, whose strain had only NaN or zeros, such as %s.", len(empty), min(empty))
+    return [path for path in files if path not in empty]
+
+
+def _starts_sft(blocks: np.ndarray) -> np.ndarray:
+    return np.r_[True, (blocks["detector"][1:] != blocks["detector"][:-1]) | (np.diff(blocks["start"]) != 0)]
+
+
+def _window(files: Sequence[Path], blocks: np.ndarray, stated: Window | None) -> Window | None:
+    recorded = blocks[~np.isnan(blocks["beta"])]
+    if not len(recorded):
+        return stated
+    window, path = Window(float(recorded["beta"][0])), files[recorded["file"][0]]
+    for other in recorded[recorded["beta"] != window.beta][:1]:
+        raise InputError(
+            f"The SFTs have mixed windows: {window} in {path} and {Window(other['beta'])} in "
+            f"{files[other['file']]}. Narrow the pattern to one window."
+        )
+    if stated and abs(stated.beta - window.beta) > 0.5 / BETA_STEPS:
+        raise InputError(f"data.window is '{stated}', but {path} records '{window}'. Correct or remove the key.")
+    return window if stated or len(recorded) == len(blocks) else None
+
+
+def _refuse_repeats(files: Sequence[Path], blocks: np.ndarray) -> None:
+    for index in np.flatnonzero(~_starts_sft(blocks)[1:] & (blocks["low"][1:] < blocks["high"][:-1]))[:1]:
+        a, b = blocks[index], blocks[index + 1]
+        same = (a["low"], a["high"]) == (b["low"], b["high"])
+        cause = "are duplicates" if same else "overlap in frequency"
+        raise InputError(
+            f"{files[a['file']]} and {files[b['file']]} {cause}: both hold "
+            f"{b['low'] / a['tsft']:.4f} to {min(a['high'], b['high']) / a['tsft']:.4f} Hz of the "
+            f"{a['detector']} SFT at GPS {a['start']:.0f}. Narrow the pattern to one of them."
+        )
+
+
+def _common_bins(files: Sequence[Path], blocks: np.ndarray) -> tuple[tuple[int, int], ...]:
+    """In each separate stretch of frequency, the range that all of its SFTs have."""
+    ranges = []
+    # Millions of blocks may share a few ranges.
+    distinct = blocks[np.unique(range_keys(blocks), return_index=True)[1]]
+    stretches = union(np.column_stack([distinct["low"], distinct["high"]]))
+    stretch = np.searchsorted(stretches[:, 0], blocks["low"], "right")
+    order = np.argsort(stretch, kind="stable")
+    for part in np.split(blocks[order], np.flatnonzero(np.diff(stretch[order])) + 1):
+        new = _starts_sft(part)
+        first, last = part[new], part[np.r_[new[1:], True]]
+        low, high = int(first["low"].max()), int(last["high"].min())
+        holes = np.flatnonzero(~new[1:] & (part["low"][1:] > part["high"][:-1]))
+        if len(holes):
+            block, resumes = part[holes[0]], part["low"][holes[0] + 1]
+        elif low >= high:
+            block, resumes = last[last["high"].argmin()], last["high"].max()
+        else:
+            ranges.append((low, high))
+            continue
+        raise InputError(
+            f"A frequency piece is missing: the {block['detector']} SFT at GPS {block['start']:.0f} (in "
+            f"{files[block['file']]}) lacks {block['high'] / block['tsft']:.4f} to "
+            f"{resumes / block['tsft']:.4f} Hz, "
+            "which other SFTs have. Add the missing file, or narrow the pattern."
+        )
+    return tuple(ranges)

@@ -1,0 +1,1 @@
+"""Simulated noise, artefacts and signals."""

@@ -1,0 +1,1 @@
+"""Strain files, and the way from strain to SFTs."""

@@ -1,0 +1,78 @@
+"""Amplitude spectral densities, read from `frequency asd` files."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from cwtracks.data.text.cells import split_unit
+from cwtracks.data.text.rows import MAX_FREQUENCY, Sheet, read_rows
+from cwtracks.errors import InputError
+
+# Simulated SFTs are float32, which holds little beyond these. A detector's PSD lies far below the first.
+LOWEST_ASD, HIGHEST_ASD = 1e-32, 1e30
+LOWEST_TOP = 1e-9  # Hz; a first column that stays below this holds noise levels
+
+
+@dataclass(frozen=True)
+class ASD:
+    frequency: np.ndarray
+    value: np.ndarray
+    source: str
+
+    @classmethod
+    def flat(cls, sqrt_sn: float) -> "ASD":
+        return cls(np.array([0, np.inf]), np.full(2, sqrt_sn), "sqrt_sn")
+
+    def __call__(self, frequency: np.ndarray | float) -> np.ndarray:
+        if np.min(frequency) < self.frequency[0] or np.max(frequency) > self.frequency[-1]:
+            raise InputError(
+                f"{self.source}: covers {self.frequency[0]:g} to {self.frequency[-1]:g} Hz, but "
+                f"{np.min(frequency):g} to {np.max(frequency):g} Hz is needed. Use a file that covers it."
+            )
+        level = np.asarray(np.exp(np.interp(frequency, self.frequency, np.log(self.value))))
+        if level.min() < LOWEST_ASD / 2:
+            raise InputError(
+                f"{self.source}: falls to {level.min():.0e} near {np.mean(frequency):g} Hz, too low for an ASD. "
+                "Give the square roots of a PSD."
+            )
+        return level
+
+
+def read_asd(path: str | Path, column: str | int | None = None) -> ASD:
+    """`column` chooses among several curves, by its name in the header or its number from 1."""
+    sheet = read_rows(path)
+    width, index = len(sheet.rows[0].cells), _column_index(sheet, column)
+    values: dict[float, float] = {}
+    for row in sheet.rows:
+        row.require_columns((width,), f"line {sheet.rows[0].line} is written")
+        frequency, value = row.number(0), row.number(index)
+        if not 0 <= frequency <= MAX_FREQUENCY or not 0 < value <= HIGHEST_ASD:
+            raise row.error(f"{' '.join(row.cells)[:80]!r} is not a frequency and a positive ASD. Remove the row.")
+        if values.setdefault(frequency, value) != value:
+            raise row.error(f"{row.cells[0]} Hz already has another value. Remove one of the rows.")
+    frequencies, levels = np.array(sorted(values.items())).T
+    if np.median(levels) < LOWEST_ASD:
+        raise InputError(f"{path}: values near {np.median(levels):.0e} are a PSD. Give their square roots.")
+    if frequencies[-1] < LOWEST_TOP:
+        raise InputError(f"{path}: the first column holds no frequencies. Write each row as 'frequency asd'.")
+    if (levels >= frequencies).all():
+        raise InputError(f"{path}: holds ranges, as a notch list does. Write each row as 'frequency asd'.")
+    return ASD(frequencies, levels, str(path))
+
+
+def _column_index(sheet: Sheet, column: str | int | None) -> int:
+    first, names = sheet.rows[0], sheet.names()
+    width = len(first.cells)
+    if width == 1 or (column is None and width == 2):
+        first.require_columns((2,), "'frequency asd'")
+        return 1
+    if isinstance(column, int) and 2 <= column <= width:
+        return column - 1
+    wanted = str(column).strip().lower()
+    found = [index for index, name in enumerate(names) if index and wanted in (name, split_unit(name)[0])]
+    if column is not None and len(found) == 1:
+        return found[0]
+    cause = f"has {width} columns" if column is None else f"has no single curve {column!r}"
+    named = f", or to one of {', '.join(names[1:])}" if names else ""
+    raise InputError(f"{first.path}: {cause}. Set data.simulate.asd_column to a number from 2 to {width}{named}.")

@@ -1,0 +1,87 @@
+"""Single cells of text files: how a line splits into them, what they look like, and their numbers."""
+
+import csv
+import math
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+
+from cwtracks.data.gps import to_gps
+from cwtracks.data.text.decode import TYPOGRAPHY
+from cwtracks.errors import InputError
+
+SEPARATORS = "\t;|, "
+LONGEST_NUMBER = 40  # characters
+# Spreadsheets write a failed cell as #N/A or #DIV/0!, which must not pass for a comment.
+COMMENT = re.compile(r"%|#(?!N/A|(?:DIV/0|NULL|NUM|REF|VALUE)!|NAME\?)|/\*")
+NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,]*(e[-+−]?\d+)?", re.IGNORECASE)
+MISSING = re.compile(r"|[-–—?.]+|#?n/?a|[-+]?(nan|inf)|null|none|tbd|#[\w/]+[!?]", re.IGNORECASE)
+DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
+ONE_GROUP = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([,.' ’])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?")
+
+
+def split_csv(text: str, separator: str) -> list[str] | None:
+    """One CSV record as stripped cells, or None if its quotes do not pair up.
+
+    A blank as the separator stands for any number of blanks and tabs.
+    """
+    if separator == " ":
+        text = text.translate(TYPOGRAPHY).replace("\t", " ").strip()
+    # Aligned columns have blanks between a closing quote and the separator, which CSV itself forbids.
+    for attempt in (text, re.sub(rf'" +(?=[{separator}]|$)', '"', text)) if '" ' in text else (text,):
+        with suppress(csv.Error):
+            reader = csv.reader([attempt], delimiter=separator, skipinitialspace=True, strict=True)
+            return [cell.strip() for cell in next(reader, [])]
+    return None
+
+
+def split(text: str, separator: str) -> list[str]:
+    """Like `split_csv`, but quotes that do not pair up stay in their cells, which then are no numbers."""
+    cells = split_csv(text, separator)
+    return [cell.strip() for cell in text.split(None if separator == " " else separator)] if cells is None else cells
+
+
+def split_unit(name: str) -> tuple[str, str]:
+    """A column's name and its unit, from a heading such as `f0 [Hz]`."""
+    match = re.fullmatch(r"(.*?)\s*[\[(](.*)[\])]", name)
+    return (match[1], match[2]) if match else (name, "")
+
+
+def is_damaged(cell: str) -> bool:
+    """Whether the cell marks a missing value, or is a number but for one character."""
+    if MISSING.fullmatch(cell):
+        return True
+    many_digits = len(cell) < LONGEST_NUMBER and sum(map(str.isdigit, cell)) > 1
+    return many_digits and any(NUMBER.fullmatch(cell[:k] + cell[k + 1 :]) for k in range(len(cell)))
+
+
+def has_decimal_commas(cells: Iterable[str]) -> bool:
+    """Whether some cell has a comma that can only be a decimal one."""
+    plain = (cell.translate(TYPOGRAPHY).strip() for cell in cells if "," in cell)
+    return any(DECIMAL_COMMA.fullmatch(cell) and not ONE_GROUP.fullmatch(cell) for cell in plain)
+
+
+def to_number(cell: str, decimal_commas: bool = False, dates: bool = False) -> float:
+    """A finite number. The caller adds the place to the message of the error."""
+    cell = cell if cell.isascii() else cell.translate(TYPOGRAPHY).strip()
+    if ONE_GROUP.fullmatch(cell):
+        if ("," in cell) != decimal_commas:
+            whole = re.sub("[.,]", "", cell)
+            raise InputError(
+                f"{cell!r} could be {cell.replace(',', '.')} or {whole}. "
+                "Write all numbers with a decimal point and no thousands separator."
+            )
+        plain = cell.replace(",", ".")
+    elif grouped := GROUPED.fullmatch(cell):
+        plain = cell.replace(grouped[1], "").replace(",", ".")
+    else:
+        plain = cell.replace(",", ".") if DECIMAL_COMMA.fullmatch(cell) else cell
+    try:
+        value = float(plain)
+    except ValueError:
+        value = to_gps(cell) if dates and cell else math.nan
+    if not math.isfinite(value):
+        shown = repr(cell[:60]) if cell else "an empty cell"
+        raise InputError(f"{shown} is not a finite number. Correct or remove the row.")
+    return value

@@ -1,0 +1,86 @@
+"""The one place where text files are decoded, and where what is skipped in them is reported."""
+
+import codecs
+import logging
+import re
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+
+from cwtracks.errors import InputError
+
+log = logging.getLogger(__name__)
+
+MAX_BYTES = 64 * 2**20
+MAX_SPANS = 30  # of line numbers in one report
+# Text with no mark is UTF-16 if, among its first bytes, more than this share of every other one is zero.
+SNIFFED_BYTES, UTF16_ZEROS = 400, 0.8
+# The UTF-32 marks come first because they begin like those of UTF-16.
+MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\u200b": None, "\ufeff": None})
+
+
+def read_text(path: str | Path, max_bytes: int = MAX_BYTES, *, any_code_page: bool = False) -> str:
+    """The file's text, with plain newlines.
+
+    Bytes that are no Unicode are refused, since their meaning cannot be known. With `any_code_page` they are
+    kept as surrogates, for files in which little but ASCII matters.
+    """
+    try:
+        with Path(path).expanduser().open("rb") as file:
+            raw = file.read(max_bytes + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
+    if len(raw) > max_bytes:
+        raise InputError(f"{path}: is over the limit of {max_bytes / 2**20:g} MiB. Check the path, or split the file.")
+    encoding = _encoding(raw)
+    try:
+        text = raw.decode(encoding, "surrogateescape" if any_code_page and encoding == "utf-8" else "strict")
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"{path}, line {line}: the byte {raw[error.start]:#04x} is not {encoding.upper()} text. "
+            "Save the file as UTF-8, not in a legacy code page such as Windows-1252."
+        ) from None
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    if "\0" in text:
+        raise InputError(f"{path}: is not a text file. Save it as plain text or CSV.")
+    return re.sub(r"\r+\n|\r", "\n", text)
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, encoding in MARKS.items():
+        if raw.startswith(mark):
+            return encoding
+    head = raw[:SNIFFED_BYTES]
+    for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
+        if zeros.count(0) > UTF16_ZEROS * len(zeros):
+            return encoding
+    return "utf-8"
+
+
+@cache
+def report(message: str) -> None:
+    """Warn once, although a file may be read for each detector and each band."""
+    log.warning("%s", message)
+
+
+def report_skipped(path: str | Path, skipped: Mapping[int, str], what: str) -> None:
+    """`skipped` holds the text that was not read, by line number."""
+    if not skipped:
+        return
+    spans: list[list[int]] = []
+    for number in sorted(skipped):
+        if spans and spans[-1][1] == number - 1:
+            spans[-1][1] = number
+        else:
+            spans.append([number, number])
+    places = ", ".join(str(first) if first == last else f"{first}-{last}" for first, last in spans[:MAX_SPANS])
+    places += f" and others, {len(skipped):,} in all" if spans[MAX_SPANS:] else ""
+    lines, more = ("lines", " …") if len(skipped) > 1 else ("line", "")
+    report(f"{path}, {lines} {places}: skipped as {what}: {skipped[min(skipped)].strip()[:60]!r}{more}")

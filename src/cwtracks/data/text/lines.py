@@ -1,0 +1,127 @@
+"""Lists of known instrumental lines, whose formats are told apart by their columns."""
+
+import re
+from dataclasses import dataclass
+from itertools import takewhile
+from pathlib import Path
+
+from cwtracks.data.text.cells import GROUPED, NUMBER, is_damaged
+from cwtracks.data.text.decode import report
+from cwtracks.data.text.rows import MAX_FREQUENCY, Row, read_rows, with_decimal_mark
+
+LAYOUTS = {
+    7: "an LVK row, 'spacing type offset first last left right'",
+    5: "an SFTClean row, 'f0 spacing count left right'",
+    2: "a notch, 'fmin,fmax,description'",
+    1: "an unidentified line, 'frequency,comment'",
+}
+HERTZ = re.compile(r"[\d.,]+ [km]?Hz\b", re.IGNORECASE)
+PERCENTAGE = re.compile(r"\d+%(\s|$)")
+MAX_LINES = 1_000_000
+MIN_FREQUENCY = 1e-15  # Hz: below any comb's spacing, and above a detector's noise level
+
+
+@dataclass(frozen=True)
+class Line:
+    detector: str
+    low: float  # Hz
+    high: float
+    label: str
+
+
+def read_lines(path: str | Path, detector: str) -> list[Line]:
+    """One entry for each harmonic."""
+    rows = read_rows(path, labelled=True).rows
+    columns = _layout(rows)
+    lines: list[Line] = []
+    for row in with_decimal_mark(rows, columns):
+        label = row.label(columns) or f"{Path(path).name}:{row.line}"
+        ranges = _ranges(row, [row.number(column) for column in range(columns)], MAX_LINES - len(lines))
+        lines += [Line(detector, low, high, label) for low, high in ranges]
+    if legacy := [row for row in rows if row.legacy]:
+        report(
+            f"{path}, line {legacy[0].line}: is in a legacy code page, and is read as Windows-1252: "
+            f"{legacy[0].label(columns)[:60]!r}. If that is wrong, save the file as UTF-8."
+        )
+    return lines
+
+
+def _layout(rows: list[Row]) -> int:
+    """The count of numbers in each row. A row that leaves no doubt sets it, and all others must allow it."""
+    readings = [_readings(row) for row in rows]
+    model, columns = next(((row, sure) for row, (sure, _) in zip(rows, readings, strict=True) if sure), (rows[0], 0))
+    for row, (sure, possible) in zip(rows, readings, strict=True):
+        if columns and columns in (sure, possible):
+            continue
+        if columns:
+            raise row.error(
+                f"is not {LAYOUTS[columns]}, as line {model.line} is: {row.text[:80]!r}. Correct it, and keep one "
+                "format in a file."
+            )
+        count = _leading_numbers(row.cells)
+        cause = f"begins with {count} numbers, which is none of the formats"
+        if count in LAYOUTS or not count:
+            cause = f"has {row.cells[count][:30]!r} where a number may belong"
+        raise row.error(f"{row.text[:80]!r} {cause}. Write {', or '.join(LAYOUTS.values())}.")
+    return columns
+
+
+def _readings(row: Row) -> tuple[int, int]:
+    """The layout that the row has beyond doubt, and one that it may have. Zero stands for none."""
+    count = _leading_numbers(row.cells)
+    # The last number may begin the label, as in "60 Hz mains", or else the row has a column too many or too few.
+    last = row.label(count - 1) if count > 1 else ""
+    if count in LAYOUTS:
+        if _is_broken(row.cells, count):
+            # In "110,53 fan" and "1 110.5 fan" the label would take a part of the frequency.
+            return 0, 0 if count == 1 and row.cells[0].isdigit() else count
+        return count, count - 1 if PERCENTAGE.match(last) else 0
+    if count - 1 not in LAYOUTS:
+        return 0, 0
+    in_words = row.separator == " " and len(row.cells) > count
+    if PERCENTAGE.match(last) or (in_words and HERTZ.match(last)):
+        return count - 1, 0
+    return 0, count - 1 if in_words and row.cells[count - 1].isdigit() else 0
+
+
+def _leading_numbers(cells: list[str]) -> int:
+    return len(list(takewhile(lambda cell: NUMBER.fullmatch(cell) or GROUPED.fullmatch(cell), cells)))
+
+
+def _is_broken(cells: list[str], count: int) -> bool:
+    """Whether the row may be one of a wider format, with a bad cell where the label seems to begin."""
+    if len(cells) == count:
+        return False
+    bad, after = is_damaged(cells[count]), _leading_numbers(cells[count + 1 :])
+    if count == 1:
+        return bad or after > 0 or bool(re.match(r"\W*\d[\d.]*(?![\w%.])", cells[1]))
+    return any(count < wider <= count + 1 + after for wider in LAYOUTS) and (bad or after > 1)
+
+
+def _ranges(row: Row, values: list[float], limit: int) -> list[tuple[float, float]]:
+    # GPS times and noise levels would otherwise pass for frequencies.
+    for value in values[:2]:
+        if value > MAX_FREQUENCY or 0 < value < MIN_FREQUENCY:
+            raise row.error(f"{value:.10g} is not a frequency in Hz. Check that this is a list of lines.")
+    if len(values) <= 2:
+        if values[-1] < values[0]:
+            raise row.error(f"fmax, {values[1]:g}, is below fmin. Write 'fmin,fmax,description'.")
+        if values[-1] <= 0:
+            raise row.error(f"{values[-1]:g} is not a frequency above 0 Hz. Correct or remove the row.")
+        return [(values[0], values[-1])]
+    if len(values) == 7:
+        spacing, kind, offset, first, last, left, right = values
+    else:
+        offset, spacing, count, left, right = values
+        kind, first, last = 1, 0, count - 1
+    if kind not in (0, 1, 2):
+        raise row.error(f"the type, {kind:g}, must be 0 (a line), 1 (a comb) or 2 (a comb that widens).")
+    if first % 1 or last % 1 or last < first or min(left, right, spacing) < 0:
+        raise row.error(
+            f"{' '.join(row.cells[: len(values)])!r} needs whole, rising harmonic numbers and no negative "
+            f"width or spacing. Write {LAYOUTS[len(values)]}."
+        )
+    if last - first >= limit:
+        raise row.error(f"takes the list past the limit of {MAX_LINES:,} lines. List fewer harmonics.")
+    harmonics = ((offset + i * spacing, i if kind == 2 else 1) for i in range(int(first), int(last) + 1))
+    return [(centre - scale * left, centre + scale * right) for centre, scale in harmonics]

@@ -1,0 +1,240 @@
+"""Tables with named columns, as spreadsheets and scripts save them.
+
+Below the header every line is read as CSV, or reported as a comment or as the units, or refused.
+"""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cwtracks.data.text.cells import COMMENT, NUMBER, SEPARATORS, has_decimal_commas, split, split_csv, to_number
+from cwtracks.data.text.decode import TYPOGRAPHY, read_text, report_skipped
+from cwtracks.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MAX_TITLE_LINES = 1000
+MAX_RECORD_LINES = 100  # that the line breaks in quoted cells may spread a row over
+FIRST_DAY, LAST_DAY = 30_000, 70_000  # these hold the years 1983 to 2049, as an MJD and as a spreadsheet's date
+END_COMMENT = re.compile(r"\s+[#%]")
+UNIT = re.compile(r"\b([kmµμun]?hz|rad(ian)?s?|deg(ree)?s?)\b|°|^[\[(]?(s|sec|seconds|days?|gps)[\])]?$", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Header:
+    index: int
+    separator: str
+    names: list[str]
+    known: int  # how many of the names the caller knows
+
+
+def read_table(path: str | Path, known: Callable[[str], object] = lambda _: False) -> "pd.DataFrame":
+    """Cells as stripped strings under lower-case names. The index is the line number in the file.
+
+    `known` picks out the names of the columns that the caller reads as numbers, which mark the header. The `attrs`
+    hold the `path`, the lines `above` the header, and the `units` of a row below it.
+    """
+    import pandas as pd
+
+    lines = read_text(path).split("\n")
+    header = _find_header(lines, known, path)
+    names, above = header.names, lines[: header.index]
+    for name in {name for name in names if name and names.count(name) > 1}:
+        raise InputError(f"{path}: two columns are named {name!r}. Rename or remove one.")
+    titles = {number: line for number, line in enumerate(above, 1) if not (_is_empty(line) or _is_comment(line))}
+    report_skipped(path, titles, "a title")
+    rows = dict(_rows(lines, header, not known(names[0]) and _begins_with_text(lines, header), path))
+    columns = [name or f"column_{index + 1}" for index, name in enumerate(names)]
+    first, units = min(rows, default=0), {}
+    if rows and _are_units(rows[first]):
+        units = dict(zip(columns, rows.pop(first), strict=True))
+        report_skipped(path, {first: lines[first - 1]}, "a row of units")
+    if not rows:
+        raise InputError(f"{path}: has no rows below its header, other than comments. Check the file.")
+    table = pd.DataFrame(list(rows.values()), index=list(rows), columns=columns, dtype=object)
+    table = table[[column for column, name in zip(columns, names, strict=True) if name or table[column].any()]]
+    # Free text such as "modes 1,2" has a say only where the numbers show no decimal point.
+    numbers = table[[column for column in table if known(column)]].to_numpy().ravel()
+    evidence = numbers if any("." in cell for cell in numbers) else table.to_numpy().ravel()
+    table.attrs.update(path=str(path), above=above, units=units, decimal_commas=has_decimal_commas(evidence))
+    return table
+
+
+def column_floats(table: "pd.DataFrame", name: str, dates: bool = False) -> np.ndarray:
+    """A column of `read_table`'s result as finite numbers. With `dates`, UTC dates become GPS times."""
+    path, commas = table.attrs.get("path", "the table"), table.attrs.get("decimal_commas", False)
+    if name not in table:
+        raise InputError(f"{path}: has no column {name!r}, only {', '.join(table.columns)}. Add or rename one.")
+    values, comments = np.empty(len(table)), {}
+    for index, (line, cell) in enumerate(table[name].items()):
+        if name == table.columns[-1] and (comment := END_COMMENT.search(cell)):
+            cell, comments[line] = cell[: comment.start()], cell[comment.start() :]
+        try:
+            values[index] = to_number(cell, commas, dates)
+        except InputError as error:
+            raise InputError(f"{path}, line {line}, column {name}: {error}") from None
+        if dates and is_day_number(values[index]):
+            raise InputError(
+                f"{path}, line {line}, column {name}: {cell} looks like a spreadsheet's date or an MJD. "
+                "Give GPS seconds or a UTC date such as 2019-04-01 15:00:00."
+            )
+    report_skipped(path, comments, "a comment after the row")
+    return values
+
+
+def is_day_number(time: np.ndarray) -> np.ndarray:
+    """Whether a time is an MJD or a spreadsheet's date, rather than GPS seconds."""
+    return (time > FIRST_DAY) & (time < LAST_DAY)
+
+
+def _is_empty(line: str) -> bool:
+    return not line.translate(TYPOGRAPHY).strip(SEPARATORS + '"')
+
+
+def _is_comment(line: str) -> bool:
+    return bool(COMMENT.match(line.lstrip()))
+
+
+def _may_be_row(line: str) -> bool:
+    """A first cell such as #2 is a name, whereas a comment's mark has a blank or another mark after it."""
+    return not _is_comment(line) or bool(re.match(r"\s*[#%][^\s#%]", line))
+
+
+def _are_units(cells: list[str]) -> bool:
+    # A bare 1 or 1/s is a unit too.
+    return any(map(UNIT.search, cells)) and not any(re.match(r"(?!1/|1$)[-+.]?\d", cell) for cell in cells)
+
+
+def _count_numbers(cells: list[str]) -> int:
+    return sum(bool(NUMBER.fullmatch(cell.strip('"'))) for cell in cells)
+
+
+def _fits(cells: list[str], names: list[str]) -> bool:
+    """Empty cells and nameless columns at the end are a spreadsheet's padding."""
+    return not any(cells[len(names) :]) and not any(names[len(cells) :])
+
+
+def _opening_cells(line: str, separator: str) -> list[str]:
+    """The cells on a row's first line, whose last quote may close on a later one."""
+    return split_csv(line, separator) or split_csv(line + '"', separator) or split(line, separator)
+
+
+def _begins_with_text(lines: list[str], header: Header) -> bool:
+    """Among numbers, as in the column `band` of candidates.csv, #110.5 is a row that was commented out."""
+    plain = [line for line in lines[header.index + 1 :] if not (_is_empty(line) or _is_comment(line))]
+    return not plain or not all(NUMBER.fullmatch(_opening_cells(line, header.separator)[0]) for line in plain)
+
+
+def _rows(lines: list[str], header: Header, text_first: bool, path: str | Path) -> Iterator[tuple[int, list[str]]]:
+    names, index = header.names, header.index + 1
+    comments: dict[int, str] = {}
+    ends: dict[int, str] = {}
+    while index < len(lines):
+        line, number = lines[index], index + 1
+        index += 1
+        if _is_empty(line):
+            continue
+        loose = _opening_cells(line, header.separator)
+        named = text_first and _may_be_row(line) and _fits(loose, names) and _count_numbers(loose)
+        # A spreadsheet puts quotes round a comment that holds the separator.
+        if (_is_comment(line) and not named) or (not any(loose[1:]) and _is_comment("".join(loose))):
+            comments[number] = line
+            continue
+        try:
+            cells, used, comment = _record(lines[number - 1 : number - 1 + MAX_RECORD_LINES], header)
+        except InputError as error:
+            raise InputError(f"{path}, line {number}: {error}") from None
+        index += used - 1
+        if comment:
+            ends[number] = comment
+        yield number, (cells + [""] * len(names))[: len(names)]
+    report_skipped(path, comments, "a comment")
+    report_skipped(path, ends, "a comment after the row")
+
+
+def _record(lines: list[str], header: Header) -> tuple[list[str], int, str]:
+    """The cells of the row that begins the lines, how many lines it takes, and the comment after it."""
+    names, separator = header.names, header.separator
+    for used in range(1, len(lines) + 1):
+        text = "\n".join(lines[:used])
+        whole = split_csv(text, separator)
+        if used > 1 and whole and any(_holds_row(cell, header) for cell in whole if "\n" in cell):
+            break
+        if whole is not None and _fits(whole, names):
+            return whole, used, ""
+        for mark in END_COMMENT.finditer(text):
+            cells = split_csv(text[: mark.start()], separator)
+            if cells is not None and _fits(cells, names):
+                return cells, used, text[mark.start() :]
+        if whole is not None:
+            raise InputError(
+                f"has {len(whole)} cells, but the header has {len(names)}. Give every column a cell, quote text that "
+                "holds the separator, and write numbers with a decimal point."
+            )
+    raise InputError(
+        f"{lines[0][:80]!r} is not CSV. Close each quote at the end of its cell, and double a quote within it."
+    )
+
+
+def _holds_row(cell: str, header: Header) -> bool:
+    """Whether a quote that was left open has swallowed a row."""
+    parts = (split(line, header.separator) for line in cell.split("\n"))
+    return any(len(cells) >= len(header.names) - 1 and _count_numbers(cells) > 1 for cells in parts)
+
+
+def _headers(index: int, line: str, known: Callable[[str], object]) -> Iterator[Header]:
+    """The ways in which a line could name columns. NumPy and LALSuite write it as a comment."""
+    line = line.translate(TYPOGRAPHY)
+    bare = re.sub(r"^\s*[#%]+", "", line)
+    # The mark alone may also name a column of row numbers.
+    texts = [line] * bool(re.match(r"[#%][,;|\t]", line)) + [bare, bare.lstrip(), END_COMMENT.split(bare)[0]]
+    for separator in SEPARATORS:
+        for text in dict.fromkeys(texts):
+            names = [name.lower() for name in split(text, separator)]
+            if any(END_COMMENT.search(name) and known(END_COMMENT.split(name)[0]) for name in names):
+                continue
+            if separator == " " and any(name.endswith(tuple(",;|")) for name in names):
+                continue
+            count = sum(bool(known(name)) for name in names)
+            words = sum(map(bool, names)) > 1 and not _count_numbers(names) and not _are_units(names)
+            if words or count > 1 or count == len(names) == 1:
+                yield Header(index, separator, names, count)
+
+
+def _find_header(lines: list[str], known: Callable[[str], object], path: str | Path) -> Header:
+    """Of the lines above the first row of numbers, the one that fits it, has most known names and is nearest."""
+    headers: list[Header] = []
+    found = None
+    for index, line in enumerate(lines[:MAX_TITLE_LINES]):
+        if _is_empty(line):
+            continue
+        if _may_be_row(line):
+            cells = {separator: _opening_cells(line, separator) for separator in SEPARATORS}
+            numeric = [each for each in SEPARATORS if _count_numbers(cells[each]) > (each == " ")]
+            above = [header for header in headers if header.separator in numeric and (header.known > 1 or not found)]
+            if above:
+                # A line break in a quoted cell hides the row's width.
+                widths = {each: cells[each] for each in numeric if line.count('"') % 2 == 0}
+                found = max(above, key=lambda header: _merit(header, widths, lines))
+                if found.known > 1:
+                    break
+        headers += _headers(index, line, known)
+    if found is None:
+        raise InputError(
+            f"{path}: has no header with rows of numbers below it. Name the columns in the first row, "
+            "as in 'f0,alpha,delta'."
+        )
+    return found
+
+
+def _merit(header: Header, row: dict[str, list[str]], lines: list[str]) -> tuple[int, ...]:
+    cells = row.get(header.separator, header.names)
+    comment = next((k for k, cell in enumerate(cells) if k and _is_comment(cell)), None)
+    fits = _fits(cells, header.names) or _fits(cells[:comment], header.names)
+    plain = not _is_comment(lines[header.index])
+    return min(header.known, 2), fits, plain, header.known, header.index

@@ -1,0 +1,1 @@
+"""What every JAX kernel stands on: the device, fast trigonometry and tracks."""

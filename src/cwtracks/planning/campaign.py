@@ -1,0 +1,192 @@
+"""A config together with what is known of its data: all that the plan and the jobs are made from."""
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from cwtracks.bank.region import Region
+from cwtracks.config.model import build_model, source_digest
+from cwtracks.config.model_imports import import_digests
+from cwtracks.config.schema import Config, load_config, parse_config
+from cwtracks.data.text.lines import Line
+from cwtracks.digests import digest_of
+from cwtracks.engine.base import Rates
+from cwtracks.errors import InputError
+from cwtracks.models import Model, Run
+from cwtracks.planning.band import Band
+from cwtracks.planning.rates import load_rates
+from cwtracks.sources.load import known_lines
+from cwtracks.sources.strain import StrainChunk, strain_chunks
+from cwtracks.sources.survey import Survey, require_bins, survey
+from cwtracks.sources.unmarked import are_sound, unmarked_name
+from cwtracks.store.layout import Layout, band_name
+
+MAX_BOXES = 5_000_000  # per band
+MAX_BAND_BYTES = 4e9  # of one band's complex SFTs
+
+
+@dataclass(frozen=True)
+class Campaign:
+    config: Config
+    survey: Survey
+    rates: Rates
+    lines: tuple[Line, ...] = ()
+    strain_chunks: dict[str, list[str]] = field(default_factory=dict)  # the files of each, by its name
+    strain_ranges: tuple[tuple[int, int], ...] = ()  # whole hertz; SFTs are made from strain once for each
+    earlier: dict[str, tuple[str, int]] = field(default_factory=dict)  # see Band.earlier
+    unmarked_ranges: tuple[tuple[int, int], ...] = ()  # those of `strain_ranges` that keep the SFTs of version 0.1.0
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Campaign":
+        return cls.of(load_config(path))
+
+    @classmethod
+    def of(cls, config: Config) -> "Campaign":
+        """Reads the data's headers, and writes nothing before the campaign has an output folder."""
+        layout, data = Layout(Path(config.output)), config.data
+        cache = layout.existing_cache
+        try:
+            before = json.loads(layout.campaign.read_text(encoding="utf-8"))
+        except (OSError, ValueError):
+            before = {"groupings": {}, "config": {}, "strain_ranges": [], "survey": {}}
+        found = survey(data, cache, before["survey"].get("contents"))
+        chunks = strain_chunks(data, cache)
+        lines = tuple(known_lines(data, list(found.n_sfts)))
+        campaign = cls(config, found, load_rates(), lines, {c.name: list(map(str, c.files)) for c in chunks})
+        return replace(
+            campaign,
+            strain_ranges=campaign._strain_ranges(before),
+            earlier=campaign._groupings(before),
+            unmarked_ranges=campaign._unmarked_ranges(before, chunks),
+        )
+
+    @classmethod
+    def thaw(cls, frozen: dict[str, Any]) -> "Campaign":
+        """The inverse of `frozen`. It reads none of the user's data, which a worker may not have."""
+        return cls(
+            parse_config(frozen["config"]),
+            Survey(**frozen["survey"]),
+            Rates(**frozen["rates"]),
+            tuple(Line(**line) for line in frozen["lines"]),
+            dict(frozen["strain_chunks"]),
+            tuple(map(tuple, frozen["strain_ranges"])),
+            {name: tuple(grouping) for name, grouping in frozen["groupings"].items()},
+            tuple(map(tuple, frozen["unmarked_ranges"])),
+        )
+
+    @cached_property
+    def frozen(self) -> dict[str, Any]:
+        groupings = {name: (band.identity, band.boxes_per_job) for name, band in self.bands.items()}
+        return {
+            "config": self.config.model_dump(mode="json", by_alias=True, exclude_unset=True),
+            "survey": asdict(self.survey),
+            "rates": asdict(self.rates),
+            "lines": [asdict(line) for line in self.lines],
+            "strain_chunks": self.strain_chunks,
+            "strain_ranges": self.strain_ranges,
+            "groupings": self.earlier | groupings,
+            "unmarked_ranges": self.unmarked_ranges,
+        }
+
+    @cached_property
+    def digests(self) -> dict[tuple[str, str | None], str]:
+        """Where the stages keep theirs once worked out, by stage and band."""
+        return {}
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(Path(self.config.output))
+
+    @cached_property
+    def model(self) -> Model:
+        return build_model(self.config.model, Run(self.survey.tsft, self.survey.start, self.survey.end))
+
+    @cached_property
+    def bands(self) -> dict[str, Band]:
+        """By name, in rising frequency. A band works out its bank only when asked."""
+        return {band_name(edges[0]): self.band(edges) for edges in self.config.bands.ranges}
+
+    def band(self, edges: tuple[float, float]) -> Band:
+        earlier = self.earlier.get(band_name(edges[0]))
+        return Band(self.config, self.survey, Region(self.model, edges), self.rates, self._outside, earlier)
+
+    def strain_range(self, band: Band) -> tuple[int, int] | None:
+        """The one of `strain_ranges` that holds the band."""
+        return _holding(self.strain_ranges, band)
+
+    def check(self, band: Band) -> None:
+        """Refuse a band that no job could do."""
+        if band.bins[0] < 0:
+            raise InputError(f"bands: the band at {band.name} Hz and its wings reach below 0 Hz. Start higher.")
+        boxes = band.engine.boxes.count
+        require_bins(self.config.data, self.survey, *band.bins)
+        if 8 * band.cells > MAX_BAND_BYTES:
+            raise InputError(
+                f"bands.width: the band at {band.name} Hz holds {band.bins[1]:,} bins of {band.n_sfts:,} SFTs, more "
+                f"than the {MAX_BAND_BYTES / 1e9:g} GB of one job. Narrow the bands or the model's ranges."
+            )
+        if boxes > MAX_BOXES:
+            raise InputError(
+                f"search: the band at {band.name} Hz has {boxes:,} boxes, more than the limit of {MAX_BOXES:,}. "
+                f"{_fewer_boxes(band)}"
+            )
+
+    @cached_property
+    def _outside(self) -> dict[str, str]:
+        lines = digest_of([asdict(line) for line in self.lines])
+        model, imported = source_digest(self.config.model["name"]), import_digests(self.config.model["name"])
+        return {"model": digest_of(model, imported) if imported else model, "model_file": model, "lines": lines}
+
+    def _strain_ranges(self, before: dict[str, Any]) -> tuple[tuple[int, int], ...]:
+        """Added bands get a range of their own, so that the SFTs of finished ones stay."""
+        if not self.config.data.strain:
+            return ()
+        ranges = [(low, high) for low, high in before["strain_ranges"]]
+        held = [_holding(ranges, band) for band in self.bands.values()]
+        new = [band.bins for band, found in zip(self.bands.values(), held, strict=True) if not found]
+        kept = [edges for edges in ranges if edges in held]
+        if new:
+            kept.append((math.floor(new[0][0] / self.survey.tsft), math.ceil(sum(new[-1]) / self.survey.tsft)))
+        return tuple(kept)
+
+    def _unmarked_ranges(self, before: dict[str, Any], chunks: Sequence[StrainChunk]) -> tuple[tuple[int, int], ...]:
+        """They are examined once, and then stand until the strain, its settings or its chunks change."""
+        config, names = self.config.data.strain, [unmarked_name(chunk.name) for chunk in chunks]
+        if not config or before["survey"].get("fingerprint") != self.survey.fingerprint:
+            return ()
+        if "unmarked_ranges" in before:
+            same = list(map(unmarked_name, before["strain_chunks"])) == names
+            return tuple((low, high) for low, high in before["unmarked_ranges"] if same)
+        folders = {(low, high): self.layout.strain_sfts / f"{low}-{high}" for low, high in before["strain_ranges"]}
+        return tuple(edges for edges, folder in folders.items() if are_sound(config, chunks, folder, edges[0]))
+
+    def _groupings(self, before: dict[str, Any]) -> dict[str, tuple[str, int]]:
+        """Work already done keeps its jobs: new rates regroup nothing, and new settings no finished band."""
+        groupings, search = before["groupings"], before["config"].get("search", {})
+        same = all(search.get(key) == getattr(self.config.search, key) for key in ("boxes_per_job", "job_minutes"))
+        return {
+            name: (digest, size)
+            for name, (digest, size) in groupings.items()
+            if self.layout.boxes(name).exists() or (same and self.layout.search_folder(name).exists())
+        }
+
+
+def _fewer_boxes(band: Band) -> str:
+    """Two keys set the number of boxes: whichever asks for more."""
+    search = band.config.search
+    by_size = band.engine.boxes.templates / search.templates_per_box
+    remedy = "search.templates_per_box, or split the model's ranges over several configs."
+    # A grid of boxes overshoots what was asked, so a little under the limit can be too many.
+    if search.min_boxes <= max(MAX_BOXES / 2, min(by_size, MAX_BOXES)):
+        return f"Raise {remedy}"
+    lower = f"Lower search.min_boxes from {search.min_boxes:,}"
+    return f"{lower}, and raise {remedy}" if by_size > MAX_BOXES else f"{lower}."
+
+
+def _holding(ranges: Sequence[tuple[int, int]], band: Band) -> tuple[int, int] | None:
+    tsft = band.survey.tsft
+    return next((r for r in ranges if r[0] * tsft <= band.bins[0] and sum(band.bins) <= r[1] * tsft), None)

@@ -1,0 +1,1 @@
+"""What the finished bands say together: the candidates and the depths."""

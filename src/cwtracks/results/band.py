@@ -1,0 +1,131 @@
+"""The results of one band: the selection in force, its candidates and its depths."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cwtracks.planning.band import Band
+from cwtracks.results.injected import Injected, Judged, judge
+from cwtracks.sensitivity.budget import economical
+from cwtracks.sensitivity.estimate import Choice
+from cwtracks.sensitivity.forecast import HIGH_MISMATCH, USUAL_MISMATCH, mending_oversampling
+from cwtracks.sensitivity.injections import SigmoidFit
+from cwtracks.sensitivity.mismatch import Mismatch
+from cwtracks.sensitivity.selection import Ranking
+from cwtracks.statistic.tail import GaussianNoise
+from cwtracks.store import hdf5
+from cwtracks.store.trials import read_mismatch
+
+FALSE_ALARM = 0.01  # for the whole campaign, below which a candidate stands out from Gaussian noise
+TOO_DISTURBED = "too disturbed to reach 95 %"
+
+
+def level_name(level: float) -> str:
+    return f"{100 * level:g}"
+
+
+class BandResult:
+    """A finished band. Only its choices are held in memory, so that thousands of bands fit."""
+
+    def __init__(self, band: Band, selection: Path, trials: Path, injections: Sequence[Path]) -> None:
+        self.band, self.path, self._trials, self._injections = band, selection, trials, injections
+        with hdf5.read(self.path, "selection") as file:
+            self.attrs: dict[str, Any] = dict(file.attrs)
+            self._choices = hdf5.read_arrays(file["choices"])
+        columns = (self._choices[name].tolist() for name in ("n_cand", "n_reject", "depth", "depth_without_rejection"))
+        self.choices = [Choice(*row) for row in zip(*columns, strict=True)]
+        self.listed = [choice for choice in self.choices if choice.n_cand in band.config.selection.n_cand]
+        self.chosen = self.listed[-1]
+        """The selection that `candidates.csv` follows: the largest N_cand, or the band's share of the budget."""
+        self.noise = band.far_tail(GaussianNoise(float(self.attrs["noise_shape"])))
+
+    @property
+    def reported(self) -> list[Choice]:
+        return [choice for choice in self.choices if choice in self.listed or choice is self.chosen]
+
+    def arrays(self, group: str) -> dict[str, np.ndarray]:
+        """A group of selection.h5, or nothing if it is absent."""
+        with hdf5.read(self.path, "selection") as file:
+            return hdf5.read_arrays(file[group]) if group in file else {}
+
+    def probability(self, choice: Choice) -> tuple[np.ndarray, np.ndarray]:
+        """Depths, and the estimated detection probability at each."""
+        with hdf5.read(self.path, "selection") as file:
+            return file["depths"][()], file["probability"][self.choices.index(choice)]
+
+    def mismatch(self) -> Mismatch:
+        return read_mismatch(self._trials)
+
+    @cached_property
+    def mean_mismatch(self) -> tuple[float, float]:
+        """The mean of the trials, and its standard error."""
+        values = self.mismatch().mismatch
+        return float(values.mean()), float(values.std(ddof=1) / np.sqrt(len(values)))
+
+    @cached_property
+    def oversampling_needed(self) -> float | None:
+        """What would mend the mismatch, if that is high by more than the scatter of the trials explains."""
+        mean, error = self.mean_mismatch
+        high = mean > max(HIGH_MISMATCH, USUAL_MISMATCH + 2 * error)
+        return mending_oversampling(self.band.engine, mean) if high else None
+
+    @cached_property
+    def judged(self) -> Judged:
+        """For the reported choices."""
+        if not self._injections:
+            return Judged({}, 0.0)
+        ranked = self.arrays("ranked")
+        return judge(self._injections, Ranking(ranked["box"], ranked["z"], self.band.engine.boxes.count), self.reported)
+
+    @property
+    def injected(self) -> dict[int, Injected]:
+        return self.judged.by_n_cand
+
+    @property
+    def seconds(self) -> dict[str, float]:
+        """The time that each stage took, of those that keep it."""
+        with hdf5.read(self._trials, "mismatch") as file:
+            trials = float(file.attrs["seconds"])
+        return {"search": float(self.attrs["search_seconds"]), "mismatch": trials, "inject": self.judged.seconds}
+
+    def candidates(self, n_bands: int) -> pd.DataFrame:
+        table = pd.DataFrame(self.arrays("ranked")).iloc[: self.chosen.n_reject + self.chosen.n_cand]
+        table.insert(0, "band", self.band.region.band[0])
+        rank, after_z = np.arange(len(table)), list(table.columns).index("z") + 1
+        table.insert(after_z, "status", np.where(rank < self.chosen.n_reject, "rejected", "selected"))
+        table.insert(after_z + 1, "rank", rank + 1)
+        trials = self.band.engine.trials * n_bands
+        table["false_alarm"] = -np.expm1(-trials * self.noise.tail(table["z"].to_numpy()))
+        table["signal_like"] = table.pop("consistent") & (table["false_alarm"] < FALSE_ALARM)
+        return table
+
+    def sensitivity(self) -> list[dict[str, Any]]:
+        sqrt_sn, cheapest, rows = float(self.attrs["sqrt_sn"]), economical(self.choices), []
+        mismatch, needed = self.mean_mismatch[0], self.oversampling_needed
+        thin = f"high mismatch: raise search.oversampling to {needed:g}" if needed else ""
+        for choice in self.reported:
+            fit = self.injected[choice.n_cand].fit if self.injected else SigmoidFit()
+            row = {
+                "band": self.band.region.band[0],
+                "n_cand": choice.n_cand,
+                "n_reject": choice.n_reject,
+                "depth95": choice.depth,
+                "h0_95": sqrt_sn / choice.depth,
+                "depth95_injected": fit.depth,
+                "depth95_injected_error": fit.error,
+                "depth95_without_rejection": choice.depth_without_rejection,
+                "sqrt_sn": sqrt_sn,
+                "n_cand_economical": cheapest.n_cand if cheapest else None,
+                "chosen": choice is self.chosen,
+            }
+            for name in map(level_name, self.band.config.selection.levels):
+                depth = self._choices[f"depth{name}"][self.choices.index(choice)]
+                row |= {f"depth{name}": depth, f"h0_{name}": sqrt_sn / depth}
+            unfitted = "the injections do not bracket 95 %" if self.injected and np.isnan(fit.depth) else ""
+            notes = (TOO_DISTURBED if np.isnan(choice.depth) else unfitted, thin)
+            rows.append({**row, "note": "; ".join(filter(None, notes)), "mismatch": mismatch})
+        return rows

@@ -1,0 +1,1 @@
+"""All that knows Snakemake, and the care of an output folder while it runs."""

@@ -1,0 +1,71 @@
+"""What a launch leaves and says when it ends."""
+
+import csv
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+from cwtracks.planning.campaign import Campaign
+from cwtracks.runner.upkeep import remove_stale_sfts
+from cwtracks.stages import pipeline, report, tables
+from cwtracks.store.logs import record_failure
+
+MOST_FAILURES = 10
+
+
+class Failure(NamedTuple):
+    bands: list[str]  # that the job holds up
+    cause: str  # if the scheduler gave one
+
+
+def is_complete(campaign: Campaign) -> bool:
+    """Each final stage has its files, written after those of the final stages that it reads."""
+    for job in (stage.of(campaign) for stage in pipeline.STAGES if stage.is_final):
+        written = [job.path(kind) for kind in job.stage.outputs]
+        read = [stage.of(campaign).path(kind) for stage, kind, _ in job.stage.inputs if stage.is_final]
+        if not all(map(Path.exists, written)) or any(
+            path.stat().st_mtime > written[-1].stat().st_mtime for path in read
+        ):
+            return False
+    return True
+
+
+def report_path(campaign: Campaign) -> Path:
+    return report.STAGE.of(campaign).path("report")
+
+
+def conclude(campaign: Campaign) -> str:
+    """Clear away what a complete campaign has replaced, and say what it found."""
+    remove_stale_sfts(campaign)
+    with tables.STAGE.of(campaign).path("candidates").open(encoding="utf-8", newline="") as file:
+        row = next(csv.DictReader(file), None)
+    loudest = "No box has a candidate."
+    if row:
+        verdict = f"{row['status']}, {'' if row['signal_like'] == 'True' else 'not '}signal-like"
+        loudest = f"Loudest candidate: f0 = {float(row['f0']):.5f} Hz, z = {float(row['z']):.2f} ({verdict})."
+    return f"Report: {report_path(campaign)}\n{loudest}"
+
+
+def salvage(campaign: Campaign, failed: Mapping[Path, Failure], root: Path) -> str:
+    """Write the tables and the report of the bands under `root` that are finished, and say what went wrong.
+
+    `failed` is by the log of each failed job.
+    """
+    errors = {log: f"{record_failure(log, failed[log].cause)} Log: {log}" for log in sorted(failed)}
+    lines = [f"Failed: {error}" for error in list(errors.values())[:MOST_FAILURES]]
+    if len(errors) > MOST_FAILURES:
+        lines.append(f"{len(errors) - MOST_FAILURES:,} more jobs failed; `cwtracks status` lists them.")
+    reasons = {name: errors[log] for log in reversed(errors) for name in failed[log].bands}
+    if reasons:
+        try:
+            results = tables.finished_results(campaign, root)
+            unfinished = {name: reasons.get(name, "Its jobs have not run yet.") for name in results.unfinished}
+            results = replace(results, unfinished=unfinished)
+            job, path = tables.STAGE.of(campaign), report_path(campaign)
+            tables.write_tables(results, job, job.files())
+            report.draw(results, path)
+            lines.append(f"Report of the {len(results.bands):,} of {len(campaign.bands):,} bands done: {path}")
+        except Exception as error:  # whatever it is, it must not hide the failures above
+            lines.append(f"The report of the finished bands cannot be written ({type(error).__name__}: {error}).")
+    return "\n".join([*lines, "Finished work is kept, and the same command continues the run."])

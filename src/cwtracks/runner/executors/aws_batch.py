@@ -1,0 +1,17 @@
+"""AWS Batch, whose plugin waits for ever for a job that it cannot find or ask about."""
+
+from typing import Any
+
+import snakemake_executor_plugin_aws_batch as plugin
+
+from cwtracks.runner.executors.cloud import JobGoneError, Watchful
+
+
+class Executor(Watchful, plugin.Executor):
+    service = "AWS Batch"
+
+    def _get_job_status(self, job: Any) -> tuple[int | None, str | None]:
+        status, message = super()._get_job_status(job)
+        if status is None and message:
+            raise JobGoneError if message.startswith("No job found") else ConnectionError(message)
+        return status, message

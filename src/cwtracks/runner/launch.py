@@ -1,0 +1,104 @@
+"""Run the packaged workflow in this process, so that its lock and its signals have one owner."""
+
+import json
+import logging
+import sys
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+from snakemake.cli import args_to_api, parse_args
+from snakemake.exceptions import print_exception
+
+from cwtracks.atomic import write_text
+from cwtracks.digests import digest_of
+from cwtracks.errors import InputError
+from cwtracks.packaged import workflow_root
+from cwtracks.planning.campaign import Campaign
+from cwtracks.runner.batches import BandBatch, final_rules
+from cwtracks.runner.ending import conclude, is_complete
+from cwtracks.runner.lock import Lock
+from cwtracks.runner.profiles import Options
+from cwtracks.runner.upkeep import begin, stale_files
+from cwtracks.stages import pipeline
+
+SCRATCH = Path(".snakemake", "cwtracks")
+# Snakemake's options that run no job.
+LOOKING = (
+    *("dryrun", "lint", "dag", "rulegraph", "filegraph", "d3dag", "summary", "detailed_summary", "print_compilation"),
+    *("list_rules", "list_target_rules", "list_changes", "list_input_changes", "list_params_changes", "list_untracked"),
+)
+# For the Snakefile: the campaigns that this process has checked and begun, by their frozen file.
+launched: dict[Path, Campaign] = {}
+
+
+def leave_gpu_to_jobs() -> None:
+    """JAX claims most of a GPU's memory at its first use."""
+    jax.config.update("jax_platforms", "cpu")
+
+
+def frozen_path(frozen: dict[str, Any]) -> Path:
+    """The file that Snakemake and its jobs read. It is named by content, so that no later launch changes it."""
+    return SCRATCH / f"{digest_of(frozen)}.json"
+
+
+def save_frozen(frozen: dict[str, Any]) -> Path:
+    path = frozen_path(frozen)
+    if not path.exists():
+        write_text(path, json.dumps({"frozen": frozen}))
+    return path
+
+
+def launch(config: Path, arguments: Sequence[str]) -> int:
+    leave_gpu_to_jobs()
+    options = Options(arguments)
+    options.require_plugins()
+    campaign = Campaign.load(config)
+    if "--unlock" not in arguments:
+        pipeline.check(campaign)
+    sys.argv[1:] = options.arguments  # profiles/default and the Snakefile read it
+    parser, args = parse_args(sys.argv[1:])
+    _refuse_overrides(args)
+    layout, in_storage = campaign.layout, bool(args.default_storage_provider)
+    if args.unlock:
+        Lock(layout.root).acquire(overrule_other_host=True)
+        print(f"{layout.root} is unlocked.")
+        return 0
+    works = not any(getattr(args, name) for name in LOOKING)
+    if works:
+        begin(campaign, in_storage)
+    frozen = save_frozen(campaign.frozen)
+    launched[frozen] = campaign
+    args.configfile, args.snakefile = [frozen], _copy_workflow() if in_storage else workflow_root() / "Snakefile"
+    stale = [] if in_storage else list(map(str, stale_files(campaign)))
+    if args.batch and args.batch.rulename in final_rules():  # a forced file is a target, whatever the batch
+        stale = BandBatch(args.batch, campaign.bands).get_batch(stale)
+    if stale:
+        args.forcerun = {*(args.forcerun or ()), *stale}
+    logging.getLogger("snakemake").propagate = False
+    try:
+        success = args_to_api(args, parser)
+    except Exception as error:
+        print_exception(error)
+        return 1
+    if success and works and is_complete(campaign):
+        print(conclude(campaign))
+    return 0 if success else 1
+
+
+def _refuse_overrides(args: Namespace) -> None:
+    for name in ("config", "configfile", "snakefile", "directory"):
+        if getattr(args, name):
+            raise InputError(
+                f"--{name} does not go with `cwtracks run`, which runs CONFIG as it is, from the working directory. "
+                "Edit the config, or change directory first."
+            )
+
+
+def _copy_workflow() -> Path:
+    """Snakemake ships to workers only what lies under the working directory."""
+    text = (workflow_root() / "Snakefile").read_text(encoding="utf-8")
+    write_text(path := SCRATCH / digest_of(text) / "Snakefile", text)
+    return path

@@ -1,0 +1,109 @@
+"""Snakemake's profiles: finding the shipped ones, and reading what a command line and its profiles ask for."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from configargparse import ConfigFileParserException
+from snakemake.cli import get_profile_dir
+from snakemake.profiles import ProfileConfigFileParser
+
+from cwtracks.errors import InputError
+from cwtracks.packaged import workflow_root
+
+MERGED = ("set-resources", "default-resources")
+EXTRAS = {
+    "slurm": "slurm",
+    "kubernetes": "kubernetes",
+    "googlebatch": "google-batch",
+    "gcs": "google-batch",
+    "aws-batch": "aws-batch",
+    "s3": "aws-batch",
+}
+
+
+def shipped(name: str) -> Path:
+    return workflow_root() / "profiles" / name / "config.yaml"
+
+
+def find_profile(name: str) -> Path:
+    """A path, else a shipped profile, else one in Snakemake's own folders."""
+    found = get_profile_dir(name) if name else None
+    if not (found and Path(name).exists()) and shipped(name).is_file():
+        return shipped(name)
+    if not found:
+        names = sorted(path.name for path in (workflow_root() / "profiles").iterdir() if path.name != "default")
+        raise InputError(f"--profile: there is no profile `{name}`. Give a path, or one of {', '.join(names)}.")
+    return found[1]
+
+
+class Options:
+    """The few settings that are needed before Snakemake has read its command line."""
+
+    def __init__(self, arguments: Sequence[str]) -> None:
+        parser = argparse.ArgumentParser(prog="cwtracks run", add_help=False, allow_abbrev=False)
+        parser.add_argument("--profile", action="append")
+        for key in MERGED:
+            parser.add_argument(f"--{key}", nargs="*", action="extend")
+        taken, self._rest = parser.parse_known_args(arguments)
+        for flags in (("--executor", "-e"), ("--cores", "-c"), ("--jobs", "-j"), ("--default-storage-provider",)):
+            parser.add_argument(*flags, nargs="?", const="all")
+        given = vars(parser.parse_known_args(arguments)[0])
+        names = taken.profile or [os.environ.get("SNAKEMAKE_PROFILE") or "none"]
+        found = [find_profile(name) for name in names if name != "none"]
+        self.profiles = [path for path in found if path.resolve() != shipped("default")]
+
+        self.values: dict[str, Any] = {}
+        typed = {key.replace("_", "-"): value for key, value in given.items() if value is not None}
+        for layer in (*map(_read, self.profiles), typed):
+            lists = {key: [*self.values.get(key, ()), *_as_words(layer[key])] for key in MERGED if key in layer}
+            self.values |= layer | lists
+
+    @property
+    def executor(self) -> str:
+        return self.values.get("executor", "local")
+
+    @property
+    def arguments(self) -> list[str]:
+        """For Snakemake, which by itself would let a partition on the command line erase a profile's GPUs."""
+        profiles = [f"--profile={path}" for path in (shipped("default"), *self.profiles)]
+        merged = [word for key in MERGED if key in self.values for word in (f"--{key}", *self.values[key])]
+        return [*merged, *profiles, "--workflow-profile=none", *self._rest]
+
+    def require_plugins(self) -> None:
+        missing = {}
+        for kind, name in (("executor", self.executor), ("storage", self.values.get("default-storage-provider"))):
+            package = f"snakemake-{kind}-plugin-{name}"
+            if name not in (None, "local", "dryrun", "touch", "none") and not find_spec(package.replace("-", "_")):
+                missing[package] = f"'cwtracks[{EXTRAS[name]}]'" if name in EXTRAS else package
+        if missing:
+            raise InputError(
+                f"--profile: these settings need {' and '.join(missing)}, which this environment lacks. Install "
+                f"{next(iter(missing.values()))} with pip, from where you installed cwtracks."
+            )
+
+
+def unset(*keys: str) -> bool:
+    """For profiles/default, which Snakemake would otherwise rank above the user's own profile."""
+    return not set(keys) & set(Options(sys.argv[1:]).values)
+
+
+def runs_here() -> bool:
+    return Options(sys.argv[1:]).executor == "local"
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        with path.open(encoding="utf-8") as stream:
+            return ProfileConfigFileParser().parse(stream)
+    except ConfigFileParserException as error:
+        raise InputError(f"{path} is not a profile ({' '.join(str(error).split())}). Correct it.") from None
+
+
+def _as_words(value: Any) -> list[str]:
+    """A setting as words of a command line."""
+    return list(map(str, value)) if isinstance(value, list) else [value]

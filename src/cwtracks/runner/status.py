@@ -1,0 +1,157 @@
+"""How far a campaign has come, judged from its files alone."""
+
+import time
+from collections import Counter
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from cwtracks.errors import InputError
+from cwtracks.planning.band import Band
+from cwtracks.planning.campaign import Campaign
+from cwtracks.planning.costs import START_SECONDS
+from cwtracks.runner.ending import is_complete, report_path
+from cwtracks.runner.lock import Lock
+from cwtracks.runner.upkeep import is_spent
+from cwtracks.stages import pipeline
+from cwtracks.stages.base import Job, Stage
+from cwtracks.store import hdf5
+from cwtracks.store.layout import checkpoint_of
+from cwtracks.store.logs import ERROR, last_word
+
+MOST_BANDS = 20
+MOST_FAILURES = 10
+PACE_SECONDS = 60  # of planned work, before which the pace so far says little
+QUIET_SECONDS = 900  # after which a job whose log has no end no longer counts as running
+
+
+@dataclass
+class Activity:
+    """What the logs of unfinished jobs say."""
+
+    failures: dict[Path, str] = field(default_factory=dict)
+    running: int = 0
+
+    def read(self, job: Job) -> None:
+        log = job.campaign.layout.log(job.stage.name, *job.wildcards.values())
+        with suppress(FileNotFoundError):
+            age, word = time.time() - log.stat().st_mtime, last_word(log)
+            if word.startswith(ERROR):
+                self.failures[log] = word.removeprefix(ERROR)
+            self.running += not word and age < QUIET_SECONDS
+
+
+class BandStatus(Activity):
+    def __init__(self, campaign: Campaign, band: Band) -> None:
+        super().__init__()
+        self.band = band
+        self.costs = {stage: stage.of(campaign, band).cost for stage in pipeline.band_stages()}
+        self.done = {stage: 0.0 for stage, cost in self.costs.items() if cost.jobs}  # the share of each stage
+        self.seconds = dict.fromkeys(self.done, 0.0)  # spent on it, where it is gathered
+        begun = campaign.layout.band(band.name).is_dir()
+        for stage in list(self.done)[: None if begun else 1]:
+            if is_spent(stage, campaign, band):
+                gathered = pipeline.readers(stage)[0].of(campaign, band)
+                self.done[stage], self.seconds[stage] = 1.0, _progress(gathered).seconds
+            else:
+                self._read(stage, stage.jobs(campaign, band))
+
+    @property
+    def finished(self) -> bool:
+        return all(share == 1 for share in self.done.values())
+
+    def _read(self, stage: Stage, jobs: list[Job]) -> None:
+        done = total = 0.0
+        for job in jobs:
+            size, finished = len(job.span) if "part" in job.wildcards else 1, job.is_done
+            progress = _progress(job) if stage.gathered else Progress()
+            done, total = done + (size if finished else progress.done), total + size
+            self.seconds[stage] += progress.seconds
+            if not finished:
+                self.read(job)
+        self.done[stage] = done / total
+
+
+class Progress(NamedTuple):
+    done: float = 0.0  # of the job's span
+    seconds: float = 0.0
+
+
+def _progress(job: Job) -> Progress:
+    """What the job's output says, or else its checkpoint."""
+    kind = next(iter(job.stage.outputs))
+    for path, held in ((job.path(kind), kind), (checkpoint_of(job.path(kind)), "checkpoint")):
+        with suppress(InputError), hdf5.read(path, held, job.digest) as file:
+            return Progress(float(file.attrs.get("boxes_done", 0)), float(file.attrs["seconds"]))
+    return Progress()
+
+
+def seconds_left(bands: list[BandStatus]) -> float:
+    """On one device: the plan's figures, those of a gathered stage scaled by its pace so far."""
+    left = 0.0
+    for stage in bands[0].done:
+        costs = [(status.costs[stage], status.done[stage]) for status in bands]
+        expected = sum(cost.jobs * (cost.seconds - START_SECONDS) * share for cost, share in costs)
+        paced = stage.gathered and expected > PACE_SECONDS
+        pace = sum(status.seconds[stage] for status in bands) / expected if paced else 1.0
+        left += pace * sum(cost.jobs * cost.seconds * (1 - share) for cost, share in costs)
+    return left
+
+
+def describe(campaign: Campaign, everything: bool = False) -> str:
+    layout, others = campaign.layout, Activity()
+    bands = [BandStatus(campaign, band) for band in campaign.bands.values()]
+    complete = is_complete(campaign)
+    for job in (job for stage in pipeline.other_stages() for job in stage.jobs(campaign)):
+        if not (complete if job.stage.is_final else job.is_done):
+            others.read(job)
+    owner, finished = Lock(layout.root).owner(), sum(status.finished for status in bands)
+    state = f"Running as {owner}" if owner else "Complete" if complete else "Not running"
+    lines = [f"{state}. {finished:,} of {len(bands):,} bands are finished in {layout.root}.", ""]
+    lines += _table(bands, everything)
+
+    failures = [item for activity in (others, *bands) for item in activity.failures.items()]
+    shown = failures if everything else failures[:MOST_FAILURES]
+    lines += ["", f"Failed jobs: {len(failures):,}"] if failures else []
+    lines += [f"  {error}\n    {log}" for log, error in shown]
+    lines += [f"  {len(failures) - len(shown):,} more; --all lists them."] if len(shown) < len(failures) else []
+
+    left, running = seconds_left(bands), sum(activity.running for activity in (others, *bands))
+    if complete:
+        lines += ["", f"Report: {report_path(campaign)}"]
+    elif not left:
+        lines += ["", "Only the tables and the report are left."]
+    else:
+        shared = f", or {_duration(left / running)} with {running:,} at a time as now" if owner and running else ""
+        lines += ["", f"Time left: about {_duration(left)} with one job at a time{shared}."]
+    return "\n".join(lines)
+
+
+def _table(bands: list[BandStatus], everything: bool) -> list[str]:
+    def state(status: BandStatus) -> str:
+        begun = "begun" if any(status.seconds.values()) or status.running else "waiting"
+        return "failed" if status.failures else "finished" if status.finished else begun
+
+    def row(name: str, cells: list[str], note: str = "") -> str:
+        return f"{name:>10}{''.join(f'{cell:>10}' for cell in cells)}  {note}".rstrip()
+
+    order, stages = ("failed", "begun", "waiting", "finished"), list(bands[0].done)
+    shown = set(map(id, bands if everything else sorted(bands, key=lambda s: order.index(state(s)))[:MOST_BANDS]))
+    lines = [row("band", [stage.name for stage in stages])]
+    lines += [row(s.band.name, list(map(_share, s.done.values())), state(s)) for s in bands if id(s) in shown]
+    lines.append(row("all", [_share(sum(s.done[stage] for s in bands) / len(bands)) for stage in stages]))
+    if hidden := Counter(state(status) for status in bands if id(status) not in shown):
+        lines.append(f"Not shown: {', '.join(f'{n:,} {name}' for name, n in hidden.items())}; --all lists them.")
+    return lines
+
+
+def _share(share: float) -> str:
+    return "done" if share == 1 else f"{int(1000 * share) / 10:.1f} %" if share else "-"
+
+
+def _duration(seconds: float) -> str:
+    for unit, size in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:,.0f} {unit}"
+    return f"{max(seconds, 2):.0f} seconds"

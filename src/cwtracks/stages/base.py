@@ -1,0 +1,196 @@
+"""The record that describes a stage, and the jobs that follow from it."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from string import Formatter
+from typing import NamedTuple
+
+from cwtracks.digests import digest_of
+from cwtracks.planning.band import Band
+from cwtracks.planning.campaign import Campaign
+from cwtracks.planning.costs import Cost
+from cwtracks.store import hdf5
+from cwtracks.store.layout import parse_span, span_name
+
+Wildcards = dict[str, str]
+FanOut = Callable[[Campaign, Band], list[Wildcards]]
+"""The jobs of a stage that one band needs."""
+
+
+def per_band(campaign: Campaign, band: Band) -> list[Wildcards]:
+    return [{"band": band.name}]
+
+
+def per_span(spans: Callable[[Band], Sequence[range]]) -> FanOut:
+    """A job for each range of a band's boxes, injections or other numbered things."""
+    return lambda campaign, band: [{"band": band.name, "part": span_name(span)} for span in spans(band)]
+
+
+def once(campaign: Campaign, band: Band) -> list[Wildcards]:
+    return [{}]
+
+
+class Product(NamedTuple):
+    """One kind of file that a stage writes."""
+
+    stage: "Stage"
+    kind: str
+    wanted: Callable[["Job"], bool] | None = None  # by which jobs, if not by all
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Stage:
+    """All that the rules, the plan, the status and the job's entry point know of a stage."""
+
+    name: str
+    summary: str
+    version: int = 1  # raise it with any correction that changes the results: they are redone, with all that follows
+    inputs: tuple[Product, ...] = ()
+    outputs: Mapping[str, str]  # paths under the output folder, by kind, in the order in which they are written
+    fan_out: FanOut = per_band
+    digest: Callable[["Job"], str]  # of all that decides a job's result, but for `version`; the same for a whole band
+    cost: Callable[["Job"], Cost]  # likewise
+    function: Callable[["Job", "Files"], None]
+    gpu: bool = False  # it may be given one
+    reads_data: bool = False  # the user's own files, which a worker without a shared file system lacks
+    digest_in_names: bool = False  # `fan_out` puts the digest and the version in the names of its files
+    gathered: bool = False  # its files are of no further use once the stages that read them are done
+    priority: int = 1  # 0 up to the search, so that bands finish as their searches do
+
+    def __getitem__(self, kind: str) -> Product:
+        if kind not in self.outputs:
+            raise KeyError(f"The stage {self.name} writes no {kind}")
+        return Product(self, kind)
+
+    @cached_property
+    def wildcards(self) -> tuple[str, ...]:
+        """What tells its jobs apart. A final stage's path may also hold `{digest}`."""
+        fields = (field for _, field, _, _ in Formatter().parse(next(iter(self.outputs.values()))))
+        return tuple(field for field in fields if field and field != "digest")
+
+    @property
+    def is_per_band(self) -> bool:
+        return "band" in self.wildcards
+
+    @property
+    def is_final(self) -> bool:
+        """It has one job, which needs every band and runs on the controller."""
+        return not self.wildcards
+
+    @cached_property
+    def upstream(self) -> tuple["Stage", ...]:
+        """The stages that it needs, each after those that it needs in turn."""
+        return tuple(dict.fromkeys(stage for each in self.inputs for stage in (*each.stage.upstream, each.stage)))
+
+    def jobs(self, campaign: Campaign, band: Band | None = None) -> list["Job"]:
+        """Those that `band` needs, or all."""
+        if self.is_final:
+            return [Job(self, campaign, {})]
+        found = (each for one in ([band] if band else campaign.bands.values()) for each in self.fan_out(campaign, one))
+        return [Job(self, campaign, each) for each in {tuple(each.values()): each for each in found}.values()]
+
+    def of(self, campaign: Campaign, band: Band | None = None) -> "Job":
+        """Stands for any of a band's jobs, to give their digest and cost."""
+        return Job(self, campaign, {"band": band.name} if band and self.is_per_band else {})
+
+    def versioned(self, digest: str) -> str:
+        """Version 1 leaves no mark, so that files stored before there were versions stay current."""
+        return digest if self.version == 1 else digest_of(digest, self.name, self.version)
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    stage: Stage
+    campaign: Campaign
+    wildcards: Wildcards
+
+    @property
+    def band(self) -> Band:
+        return self.campaign.bands[self.wildcards["band"]]
+
+    @property
+    def span(self) -> range:
+        return parse_span(self.wildcards["part"])
+
+    @property
+    def cost(self) -> Cost:
+        return self.stage.cost(self)
+
+    @property
+    def digest(self) -> str:
+        """It is the rule's parameter, so Snakemake redoes the job when it changes, and is stored in the job's files."""
+        known, key = self.campaign.digests, (self.stage.name, self.wildcards.get("band"))
+        if key not in known:
+            digest = self.stage.digest(self)
+            known[key] = digest if self.stage.digest_in_names else self.stage.versioned(digest)
+        return known[key]
+
+    def digest_of(self, stage: Stage) -> str:
+        """That of another stage, for this job's band."""
+        return stage.of(self.campaign, self.band).digest
+
+    def path(self, kind: str, root: Path | None = None) -> Path:
+        """Of an output, under the campaign's folder or another `root`."""
+        pattern = self.stage.outputs[kind]
+        name = pattern.format(**self.wildcards, digest=self.digest if "{digest}" in pattern else "")
+        return (root or self.campaign.layout.root) / name
+
+    def needs(self) -> Iterator[tuple["Job", str]]:
+        """The job and the kind of each file that it reads, in the order of the rule's `{input}`."""
+        for stage, kind, wanted in self.stage.inputs:
+            if wanted is None or wanted(self):
+                for job in stage.jobs(self.campaign, self.band if self.stage.is_per_band else None):
+                    yield job, kind
+
+    def files(self, root: Path | None = None) -> "Files":
+        """Where its files lie if all are under one folder."""
+        inputs = [job.path(kind, root) for job, kind in self.needs()]
+        return Files(self, inputs, [self.path(kind, root) for kind in self.stage.outputs])
+
+    def is_current(self, kind: str) -> bool:
+        path = self.path(kind)
+        return hdf5.is_current(path, kind, self.digest) if path.suffix == ".h5" else path.exists()
+
+    @property
+    def is_done(self) -> bool:
+        """Its last file is there, and none that is there is stale. The others may have been deleted for room."""
+        *_, last = self.stage.outputs
+        return self.path(last).exists() and not self.stale_files()
+
+    def stale_files(self) -> list[Path]:
+        return [
+            self.path(kind) for kind in self.stage.outputs if self.path(kind).exists() and not self.is_current(kind)
+        ]
+
+    def require_current(self, kind: str, path: Path) -> None:
+        """Refuse a copy of one of its outputs that is missing, damaged or stale."""
+        if path.suffix == ".h5":
+            with hdf5.read(path, kind, self.digest):
+                pass
+
+    def execute(self, files: "Files | None" = None) -> None:
+        files = files or self.files()
+        for (job, kind), path in zip(self.needs(), files.inputs, strict=True):
+            job.require_current(kind, path)
+        self.stage.function(self, files)
+
+
+class Files:
+    """A job's `{input}` and `{output}`. With a bucket they are the worker's copies, wherever those lie."""
+
+    def __init__(self, job: Job, inputs: Sequence[Path], outputs: Sequence[Path]) -> None:
+        self.inputs, self.outputs = inputs, dict(zip(job.stage.outputs, outputs, strict=True))
+        self._found: dict[tuple[str, str | None], list[Path]] = {}
+        for (source, kind), path in zip(job.needs(), inputs, strict=True):
+            for band in {None, source.wildcards.get("band")}:
+                self._found.setdefault((kind, band), []).append(path)
+
+    def all(self, kind: str, band: str | None = None) -> list[Path]:
+        """The inputs of one kind, or those of one band among them."""
+        return self._found.get((kind, band), [])
+
+    def one(self, kind: str, band: str | None = None) -> Path:
+        (path,) = self.all(kind, band)
+        return path

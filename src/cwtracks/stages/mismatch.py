@@ -1,0 +1,53 @@
+"""Measure what the band's engine and bank make of a signal."""
+
+import logging
+import time
+from collections.abc import Iterator
+
+from cwtracks.digests import digest_of
+from cwtracks.engine.base import Rates
+from cwtracks.kernels.device import reuse_memory
+from cwtracks.planning.costs import Cost, injecting_bytes
+from cwtracks.sensitivity.mismatch import LEVELS, measure_mismatch
+from cwtracks.stages import prepare, search
+from cwtracks.stages.base import Files, Job, Stage
+from cwtracks.store import hdf5, prepared
+
+log = logging.getLogger(__name__)
+
+
+def logged(items: range) -> Iterator[int]:
+    """`items`, with a line of progress for every tenth of them."""
+    for done, item in enumerate(items, start=1):
+        yield item
+        if done % max(1, len(items) // 10) == 0:
+            log.info("%d of %d signals done", done, len(items))
+
+
+def mismatch(job: Job, files: Files) -> None:
+    reuse_memory()
+    band, started, data = job.band, time.monotonic(), prepared.read_spectrogram(files.one("spectrogram"))
+    result = measure_mismatch(band.engine, band.recipe, data, band.config.selection.mismatch_trials, logged)
+    log.info("Mean mismatch %.3f", result.mismatch.mean())
+    with hdf5.create(files.outputs["mismatch"], "mismatch", band.settings, job.digest) as file:
+        hdf5.write_table(file, "trials", vars(result))
+        file.attrs["weibull_shape"], file.attrs["weibull_scale"] = result.weibull
+        file.attrs["seconds"] = time.monotonic() - started
+
+
+def _cost(job: Job) -> Cost:
+    band = job.band
+    searches = band.config.selection.mismatch_trials * (len(LEVELS) + 1)
+    return Cost.on_node(searches * band.engine.near_seconds(band.n_sfts, Rates()), injecting_bytes(band))
+
+
+STAGE = Stage(
+    name="mismatch",
+    summary=__doc__,
+    inputs=(prepare.STAGE["spectrogram"],),
+    outputs={"mismatch": "bands/{band}/mismatch.h5"},
+    # It reads none of the search's files, but measures that very search.
+    digest=lambda job: digest_of(job.digest_of(search.STAGE), job.campaign.config.selection.mismatch_trials),
+    cost=_cost,
+    function=mismatch,
+)

@@ -1,0 +1,35 @@
+"""Draw the report."""
+
+from pathlib import Path
+
+from cwtracks.results.campaign import Results
+from cwtracks.results.injected import read_judged
+from cwtracks.stages import mismatch, select, tables
+from cwtracks.stages.base import Files, Job, Stage, once
+
+
+def report(job: Job, files: Files) -> None:
+    results = tables.results_of(job.campaign, files)
+    for name, judged in read_judged(files.one("judged")).items():
+        results.bands[name].judged = judged
+    draw(results, files.outputs["report"])
+
+
+def draw(results: Results, path: Path) -> None:
+    # Imported here, because every Snakemake process imports the stages, and Matplotlib is large.
+    from cwtracks.report.page import write_report
+
+    stages, bands = (stage for stage in STAGE.upstream if stage.is_per_band), [r.band for r in results.bands.values()]
+    write_report(results, {stage.name: [stage.of(results.campaign, b).cost for b in bands] for stage in stages}, path)
+
+
+STAGE: Stage = Stage(
+    name="report",
+    summary=__doc__,
+    inputs=(select.STAGE["selection"], mismatch.STAGE["mismatch"], tables.STAGE["judged"], tables.STAGE["stamp"]),
+    outputs={"report": "report.html"},
+    fan_out=once,
+    digest=lambda job: tables.STAGE.of(job.campaign).digest,
+    cost=tables.STAGE.cost,
+    function=report,
+)

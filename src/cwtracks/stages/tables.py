@@ -1,0 +1,87 @@
+"""List the candidates and the depths of all bands."""
+
+from pathlib import Path
+
+from cwtracks.atomic import atomic_path, write_text
+from cwtracks.digests import digest_of
+from cwtracks.errors import InputError
+from cwtracks.planning.campaign import Campaign
+from cwtracks.planning.costs import BASE_BYTES, MEMORY_MARGIN, Cost, most_candidates
+from cwtracks.results.band import BandResult
+from cwtracks.results.campaign import Results
+from cwtracks.results.injected import write_judged
+from cwtracks.stages import inject, mismatch, select
+from cwtracks.stages.base import Files, Job, Stage, once
+
+BAND_SECONDS = 0.6
+CANDIDATE_BYTES = 1000  # for a row of the campaign's table, with its copies
+
+
+def tables(job: Job, files: Files) -> None:
+    write_tables(results_of(job.campaign, files), job, files)
+
+
+def write_tables(results: Results, job: Job, files: Files) -> None:
+    """Only the tables of a whole campaign get a stamp, whose name shows their settings without Snakemake's records."""
+    stamp = files.outputs["stamp"]
+    # First, so that a job that dies here leaves no stamp of other settings on its tables.
+    for old in stamp.parent.glob("*.stamp"):
+        old.unlink()
+    for kind in ("candidates", "sensitivity"):
+        with atomic_path(files.outputs[kind]) as temporary:
+            getattr(results, kind).to_csv(temporary, index=False)
+    if not results.unfinished:
+        write_judged(files.outputs["judged"], {name: each.judged for name, each in results.bands.items()}, job.digest)
+        write_text(stamp, "")
+
+
+def results_of(campaign: Campaign, files: Files, unfinished: dict[str, str] | None = None) -> Results:
+    bands = {
+        name: BandResult(band, files.one("selection", name), files.one("mismatch", name), files.all("injections", name))
+        for name, band in campaign.bands.items()
+        if name not in (unfinished or {})
+    }
+    return Results.of(campaign, bands, unfinished or {})
+
+
+def finished_results(campaign: Campaign, root: Path | None = None) -> Results:
+    """Of the bands whose files are current. The others are listed as unfinished, each with what it lacks."""
+    job, lacking = STAGE.of(campaign), dict[str, str]()
+    files = job.files(root)
+    for (source, kind), path in zip(job.needs(), files.inputs, strict=True):
+        try:
+            if source.band.name not in lacking:
+                source.require_current(kind, path)
+        except InputError as error:
+            lacking[source.band.name] = str(error)
+    return results_of(campaign, files, {name: lacking[name] for name in campaign.bands if name in lacking})
+
+
+def _digest(job: Job) -> str:
+    return digest_of([inject.STAGE.of(job.campaign, band).digest for band in job.campaign.bands.values()])
+
+
+def _cost(job: Job) -> Cost:
+    """It runs on the controller, under the Snakemake that is there already."""
+    bands = job.campaign.bands.values()
+    # As many boxes again may be rejected, and those have rows too.
+    rows = sum(min(band.engine.boxes.count, 2 * most_candidates(band)) for band in bands)
+    return Cost(BAND_SECONDS * len(bands), MEMORY_MARGIN * (BASE_BYTES + CANDIDATE_BYTES * rows))
+
+
+STAGE = Stage(
+    name="tables",
+    summary=__doc__,
+    version=2,  # it stands for the report too, which has no stamp of its own
+    inputs=(select.STAGE["selection"], mismatch.STAGE["mismatch"], inject.STAGE["injections"]),
+    outputs={
+        "candidates": "candidates.csv",
+        "sensitivity": "sensitivity.csv",
+        "judged": "work/judged.h5",
+        "stamp": "work/{digest}.stamp",
+    },
+    fan_out=once,
+    digest=_digest,
+    cost=_cost,
+    function=tables,
+)

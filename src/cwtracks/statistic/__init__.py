@@ -1,0 +1,1 @@
+"""Detection statistics: the interface in `base`, and the paper's in `power`."""

@@ -1,0 +1,143 @@
+"""The interface of a detection statistic: all that engines, the estimate, injections and diagnostics know of it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from cwtracks.data.sfts import SFTs, Window
+from cwtracks.data.spectrogram import Spectrogram
+from cwtracks.models.base import Model, Templates
+from cwtracks.models.probes import Probes, spread
+from cwtracks.statistic.signal import Signal, Waveform
+from cwtracks.statistic.table import Table
+from cwtracks.statistic.tail import GaussianNoise
+
+PROBES = 48
+
+Settings = Mapping[str, Any]
+Injector = Callable[[Waveform, float], "Statistic"]
+"""From a waveform and its h0 to the statistic of the data with that signal added."""
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Each array has a value per template."""
+
+    power: np.ndarray  # the paper's s, Eq. (3)
+    number_count: np.ndarray  # Eq. (7)
+    z: np.ndarray  # Eq. (36)
+    z_count: np.ndarray  # the number count in standard deviations above its mean in Gaussian noise
+
+
+@dataclass(frozen=True)
+class PartScores:
+    """z from parts of the data alone: [part, template]."""
+
+    in_time: np.ndarray  # stretches of equal noise weight
+    by_detector: np.ndarray  # the detectors that have data, in order
+    due_by_detector: np.ndarray  # what a steady signal with the same total would give each
+
+
+@dataclass(frozen=True)
+class Response:
+    """What signals from one sky position give at their own parameters.
+
+    With F₊²A₊² + F×²A×² written as a sum of a², b² and ab, `z_per_pattern` is the mean z at depth 1 for a unit of each.
+    """
+
+    z_per_pattern: np.ndarray  # [3]; z falls as depth⁻²
+    variance_per_z: float  # z has the variance 1 + this × its mean
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """The statistic in steady Gaussian noise and averaged over the sky, known before there are any data."""
+
+    noise: GaussianNoise
+    extra_skew: float  # the skewness of z, over that of the distribution which `Statistic.noise` gives
+    mean_z_at_unit_depth: float  # of a source that faces us
+    variance_per_z: float
+    offsets: np.ndarray  # in bins, of a track from the signal's
+    kept: np.ndarray  # the share of a signal's z at each offset
+    shared: np.ndarray  # the correlation in noise at each offset
+
+
+class Statistic(ABC):
+    """One band's data, on the device. Where a method takes a `centre` or `one`, that is a single template."""
+
+    name: ClassVar[str]
+    reads_sfts: ClassVar[bool] = False  # the complex data; if so it is given `sfts`, and jobs get their file
+
+    def __init__(self, spectrogram: Spectrogram, model: Model, settings: Settings, sfts: SFTs | None) -> None:
+        self.spectrogram, self.model = spectrogram, model
+
+    @classmethod
+    @abstractmethod
+    def settings_in(cls, search: Settings) -> Settings | None:
+        """Its own keys of the config's `search` section, which enter the digest. None if they do not ask for it."""
+
+    @abstractmethod
+    def table(self, centre: Templates) -> Table:
+        """What the engines read for the patch of sky around `centre`. It only ranks templates."""
+
+    @abstractmethod
+    def score(self, p: Templates) -> Scores:
+        """The exact statistic, from which all reported numbers come."""
+
+    @abstractmethod
+    def score_parts(self, p: Templates, stretches: int) -> PartScores:
+        """The exact statistic in each detector, and in at most so many stretches of time."""
+
+    @abstractmethod
+    def z_by_sft(self, one: Templates) -> np.ndarray:
+        """What each SFT adds to a template's z."""
+
+    @abstractmethod
+    def noise(self, one: Templates) -> GaussianNoise:
+        """The distribution of a template's z in Gaussian noise."""
+
+    @abstractmethod
+    def response(self, one: Templates) -> Response:
+        """The mean and the variance of z for signals with this track."""
+
+    @abstractmethod
+    def mean_z_at_unit_depth(self, signal: Signal) -> float:
+        """The same mean for one signal."""
+
+    @abstractmethod
+    def injector(self, sfts: SFTs) -> Injector:
+        """Adds signals, one at a time, to the `sfts` that this statistic came from."""
+
+    @abstractmethod
+    def without_noise(self, wave: Waveform, h0_squared: float) -> "Statistic":
+        """The statistic of one signal, with the noise replaced by its mean."""
+
+    @classmethod
+    @abstractmethod
+    def outlook(cls, settings: Settings, n_sfts: float, tsft: float, window: Window, overlap: float) -> Outlook:
+        """For the plan, from `n_sfts` of equal noise."""
+
+    @cached_property
+    def probes(self) -> Probes:
+        """SFTs spread evenly in noise weight."""
+        data = self.spectrogram
+        order = np.argsort(data.time, kind="stable")
+        cumulative = np.cumsum(data.noise_weights[order])
+        rows = order[np.searchsorted(cumulative, spread(PROBES) * cumulative[-1])]
+        t = data.time[rows] - self.model.run.middle
+        return Probes(t, data.states.velocity[:, rows], data.states.position[:, rows])
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A statistic with its settings, before it has data."""
+
+    kind: type[Statistic]
+    settings: Settings
+
+    def __call__(self, spectrogram: Spectrogram, model: Model, sfts: SFTs | None = None) -> Statistic:
+        return self.kind(spectrogram, model, self.settings, sfts if self.kind.reads_sfts else None)

@@ -1,0 +1,1 @@
+"""The paper's statistic: normalised SFT power, weighted and summed along a track."""

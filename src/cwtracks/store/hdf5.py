@@ -1,0 +1,136 @@
+"""HDF5 files that say what made them."""
+
+import io
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import pandas as pd
+
+from cwtracks._version import __version__
+from cwtracks.atomic import atomic_path
+from cwtracks.errors import InputError
+
+FORMAT_VERSION = 1
+
+
+class _Sink(io.FileIO):
+    """Keeps a failed write for later: h5py drops the error if it comes while a dataset is being freed."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        view, done = memoryview(data).cast("B"), 0
+        try:
+            while done < len(view) and not self.error:
+                done += super().write(view[done:])
+        except OSError as error:
+            self.error = error
+        return len(view)
+
+
+@contextmanager
+def create(path: Path, kind: str, settings: Mapping[str, Any], digest: str) -> Iterator[h5py.File]:
+    """A new file, which gets its name only once it is whole. `digest` stands for all that decided it."""
+    # Through a Python file, because HDF5's own driver can crash on a full disk instead of raising.
+    with atomic_path(path) as temporary, _Sink(temporary, "w+") as raw:
+        try:
+            with h5py.File(raw, "w") as file:
+                file.attrs.update(
+                    format_version=FORMAT_VERSION,
+                    cwtracks_version=__version__,
+                    kind=kind,
+                    settings=json.dumps(settings),
+                    digest=digest,
+                )
+                yield file
+        finally:
+            if raw.error:
+                raise raw.error
+
+
+@contextmanager
+def read(path: str | Path, kind: str, digest: str | None = None) -> Iterator[h5py.File]:
+    """An existing file, which must be of this kind and, if `digest` is given, from these settings."""
+    if not Path(path).is_file():
+        raise InputError(f"{path} does not exist. Check the path, or run the campaign to make it.")
+    try:
+        # Files never change once named, and many cluster file systems have no locks.
+        with h5py.File(path, "r", locking=False) as file:
+            if file.attrs.get("format_version", 0) > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} was written by cwtracks {file.attrs['cwtracks_version']}. Upgrade to read it."
+                )
+            if file.attrs.get("kind") != kind:
+                raise InputError(f"{path} is not a cwtracks file of the kind `{kind}`. Check the path.")
+            if digest is not None and file.attrs["digest"] != digest:
+                raise InputError(
+                    f"{path} was made with other settings, other data or before a correction. `cwtracks run` redoes "
+                    "it. With plain `snakemake` or a bucket, delete it and run again."
+                )
+            yield file
+    except (OSError, KeyError) as error:
+        raise InputError(f"{path} is truncated or damaged ({error}). Delete it and run again.") from None
+
+
+def is_current(path: Path, kind: str, digest: str) -> bool:
+    try:
+        with read(path, kind, digest):
+            return True
+    except InputError:
+        return False
+
+
+def write_table(parent: h5py.Group, name: str, table: pd.DataFrame | Mapping[str, np.ndarray]) -> None:
+    """A group with one checksummed dataset per column."""
+    group = parent.create_group(name, track_order=True)
+    for column in table:
+        values = np.asarray(table[column])
+        if values.dtype.kind in "OUT":
+            group.create_dataset(column, data=values.astype(object), dtype=h5py.string_dtype())
+        else:
+            group.create_dataset(column, data=values, fletcher32=values.size > 0)
+
+
+def read_arrays(group: h5py.Group) -> dict[str, np.ndarray]:
+    return {name: data.asstr()[()] if data.dtype.kind == "O" else data[()] for name, data in group.items()}
+
+
+def read_table(group: h5py.Group) -> pd.DataFrame:
+    return pd.DataFrame(read_arrays(group), copy=False)
+
+
+def read_boxes(path: str | Path) -> pd.DataFrame:
+    """The loudest template of every box of a band.
+
+    Parameters
+    ----------
+    path : str or pathlib.Path
+        A band's `boxes.h5`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per box: `band`, the band's lower edge in Hz; `box`; the model's columns, in the units of `score`; and
+        `power`, `number_count` and `z`. Where no template passed the number-count filter, all but `band` and `box`
+        are NaN. The settings that made the file are in `attrs["settings"]`.
+
+    Examples
+    --------
+    After `cwtracks run` on the `config` of `plan`'s example:
+
+    >>> boxes = cwtracks.read_boxes("results/tiny/bands/100.000/boxes.h5")
+    >>> list(boxes.columns)
+    ['band', 'box', 'f0', 'alpha', 'delta', 'f1', 'power', 'number_count', 'z']
+    >>> boxes.attrs["settings"]["engine"]
+    'sliding'
+    """
+    with read(path, "boxes") as file:
+        table, settings = read_table(file["boxes"]), json.loads(file.attrs["settings"])
+    table.insert(0, "band", settings["band"][0])
+    table.attrs["settings"] = settings
+    return table

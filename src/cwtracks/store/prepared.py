@@ -1,0 +1,57 @@
+"""The two files of a prepared band: its complex SFTs, and their normalised spectrogram."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from cwtracks.data.detectors import DetectorStates
+from cwtracks.data.median import Moments
+from cwtracks.data.sfts import SFTs, Window
+from cwtracks.data.spectrogram import Spectrogram
+from cwtracks.store import hdf5
+
+
+def write_sfts(path: Path, sfts: SFTs, settings: dict[str, Any], digest: str) -> None:
+    with hdf5.create(path, "sfts", settings, digest) as file:
+        file.update(data=sfts.data, start=sfts.start)
+        _write_shared(file, sfts)
+
+
+def read_sfts(path: Path, digest: str | None = None) -> SFTs:
+    with hdf5.read(path, "sfts", digest) as file:
+        return SFTs(data=file["data"][()], start=file["start"][()], **_read_shared(file))
+
+
+def write_spectrogram(path: Path, data: Spectrogram, settings: dict[str, Any], digest: str) -> None:
+    with hdf5.create(path, "spectrogram", settings, digest) as file:
+        file.update(power=data.power, time=data.time, psd=data.psd)
+        hdf5.write_table(file, "states", vars(data.states))
+        file.create_group("moments").attrs.update(asdict(data.moments))
+        _write_shared(file, data)
+
+
+def read_spectrogram(path: Path, digest: str | None = None) -> Spectrogram:
+    with hdf5.read(path, "spectrogram", digest) as file:
+        return Spectrogram(
+            **{name: file[name][()] for name in ("power", "time", "psd")},
+            states=DetectorStates(**hdf5.read_arrays(file["states"])),
+            moments=Moments(**{name: float(value) for name, value in file["moments"].attrs.items()}),
+            **_read_shared(file),
+        )
+
+
+def _write_shared(file: h5py.File, data: SFTs | Spectrogram) -> None:
+    file["detector"] = data.detector
+    file.attrs.update(first_bin=data.first_bin, tsft=data.tsft, detectors=data.detectors, tukey_beta=data.window.beta)
+
+
+def _read_shared(file: h5py.File) -> dict[str, Any]:
+    return {
+        "detector": file["detector"][()],
+        "detectors": tuple(file.attrs["detectors"]),
+        "first_bin": int(file.attrs["first_bin"]),
+        "tsft": float(file.attrs["tsft"]),
+        "window": Window(float(file.attrs["tukey_beta"])),
+    }

@@ -1,0 +1,11 @@
+"""The trial signals that measure a band's mismatch."""
+
+from pathlib import Path
+
+from cwtracks.sensitivity.mismatch import Mismatch
+from cwtracks.store import hdf5
+
+
+def read_mismatch(path: Path, digest: str | None = None) -> Mismatch:
+    with hdf5.read(path, "mismatch", digest) as file:
+        return Mismatch(**hdf5.read_arrays(file["trials"]))

@@ -1,0 +1,64 @@
+"""Memory requests, against the peaks that benchmarks/memory.py has measured and docs/memory.md lists."""
+
+from dataclasses import replace
+
+import pytest
+from scenes import PAPER_MODEL, START, config_of
+
+import cwtracks
+from cwtracks.config.schema import parse_config
+from cwtracks.planning.campaign import Campaign
+from cwtracks.runner.resources import requests
+from cwtracks.stages import pipeline
+
+
+def o3a_sized(folder, band=110.5, **sections):
+    """43,800 SFTs over 183 days."""
+    starts = (START + round(k * 183 * 86400 / 21_900) for k in range(21_900))
+    (folder / "starts.txt").write_text("\n".join(map(str, starts)))
+    data = {"simulate": {"timestamps": str(folder / "starts.txt"), "sqrt_sn": 1e-23}}
+    return Campaign.of(parse_config(config_of(folder, data, PAPER_MODEL, band, **sections)))
+
+
+def asked_mb(stage, campaign):
+    cost = pipeline.named(stage).of(campaign, next(iter(campaign.bands.values()))).cost
+    return requests(lambda _: cost, "slurm")["mem_mb"](None, 1)
+
+
+@pytest.mark.parametrize(
+    ("frequency", "engine", "peaks_mb"),
+    [
+        (110.5, "folded", {"prepare": 1241, "search": 1279, "gather": 911, "mismatch": 1847, "select": 1218}),
+        (110.5, "sliding", {"search": 1124, "mismatch": 1661, "inject": 1539}),
+        (110.5, "direct", {"search": 1151, "mismatch": 1619, "inject": 1578}),
+        (299.875, "folded", {"prepare": 1299, "search": 1582, "mismatch": 2414, "inject": 2482}),
+    ],
+)
+def test_requests_exceed_the_measured_peaks_by_a_fifth_but_not_twice(tmp_path, frequency, engine, peaks_mb):
+    campaign = o3a_sized(tmp_path, frequency, search={"engine": engine})
+    for stage, peak in peaks_mb.items():
+        assert 1.2 * peak <= asked_mb(stage, campaign) < 2 * peak, stage
+
+
+def test_the_plan_gives_the_largest_request(tmp_path):
+    campaign = o3a_sized(tmp_path)
+    largest = max(asked_mb(stage.name, campaign) for stage in pipeline.band_stages())
+    plan = cwtracks.plan(campaign.config.model_dump(mode="json", by_alias=True, exclude_unset=True))
+    assert 1000 * plan["memory_gb"] == pytest.approx(largest, abs=1)
+
+
+def test_strain_asks_by_sample_rate(tmp_path):
+    campaign = o3a_sized(tmp_path)
+
+    def asked(top_hz, detector="H1"):
+        survey = replace(campaign.survey, tsft=1800, bins=((0, top_hz * 1800),), n_sfts={detector: 1})
+        return asked_mb("strain", replace(campaign, survey=survey))
+
+    assert asked(128) < 1.2 * 1750 <= asked(1638) == asked(2048) < 2 * 1750
+    assert 1.2 * 3799 <= asked(5000) == asked(8192) == asked(1500, "K1") < 2 * 3799
+
+
+def test_the_tables_ask_for_more_with_more_candidates(tmp_path):
+    few, many = (asked_mb("tables", o3a_sized(tmp_path, selection={"n_cand": n})) for n in (10, 1000))
+    assert 1.2 * 477 <= few < many
+    assert asked_mb("tables", o3a_sized(tmp_path, bands={"from": 100, "to": 125})) > 200 + many

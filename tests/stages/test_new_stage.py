@@ -1,0 +1,40 @@
+"""The stage of docs/architecture.md, as that page has it, entered in the list and nowhere else."""
+
+import re
+import sys
+from pathlib import Path
+
+import h5py
+from tools.campaigns import FIRST, environment, job_counts, run, write_config
+
+PAGE = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text(encoding="utf-8")
+ENTRY = """
+import sys
+if {"cwtracks.cli", "cwtracks.jobs"} & set(sys.orig_argv):
+    from cwtracks.stages import pipeline
+    import loudest
+    pipeline.STAGES.append(loudest.STAGE)
+"""
+
+
+def test_a_new_stage_is_planned_run_shown_and_redone(tmp_path):
+    code = re.search("```python\n(.*?)```", PAGE, re.S)[1]
+    (tmp_path / "loudest.py").write_text(code)
+    (tmp_path / "sitecustomize.py").write_text(ENTRY)
+    config = write_config(tmp_path, search={"oversampling": 300, "min_boxes": 4})
+
+    def command(*words):
+        return run([sys.executable, "-m", "cwtracks.cli", *words], tmp_path, environment(tmp_path))
+
+    assert job_counts(command("run", config, "--cores=1"))["loudest"] == 1
+    folder = tmp_path / "out" / "bands" / FIRST
+    with h5py.File(folder / "loudest.h5") as file, h5py.File(folder / "boxes.h5") as boxes:
+        assert file["z"][()] == max(boxes["boxes/z"])
+    assert "of 8 in all" in " ".join(command("plan", config).split())
+
+    (tmp_path / "loudest.py").write_text(code.replace("    function=", "    version=2,\n    function="))
+    status = command("status", config).splitlines()
+    assert dict(zip(status[2].split(), status[3].split(), strict=False))["loudest"] == "-"
+    assert job_counts(command("run", config, "-n")) == {"loudest": 1, "report": 1}
+    (folder / "loudest.h5").unlink()
+    assert job_counts(command("run", config, "-n")) == {"loudest": 1, "report": 1}
