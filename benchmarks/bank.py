@@ -3,9 +3,10 @@
 import numpy as np
 from common import PAPER_MODEL, Study, header, make_config, row, sparse_segments
 
-from cwtracks.campaign.plan import make_plan
+from cwtracks.commands.plan import make_plan
+from cwtracks.engine.slide import slide
 from cwtracks.sensitivity.mismatch import noise_free_mismatch
-from cwtracks.sensitivity.waveform import Signal, waveform
+from cwtracks.statistic.signal import Signal, waveform
 
 SIGNALS = 400
 
@@ -63,7 +64,7 @@ def weights():
         rho_squared = data.noise_weights * np.abs(signal.response(data)) ** 2
         shared, own = (data.weights(p["alpha"][0], p["sin_delta"][0]) for p in (centre, signal.p))
         losses.append(1 - (shared @ rho_squared / np.linalg.norm(shared)) / (own @ rho_squared / np.linalg.norm(own)))
-        fast = study.statistic.slide(signal.p, study.statistic.weights(centre))[0, 0]
+        fast = slide(study.statistic.table(centre), signal.p)[0, 0]
         noise.append(fast - study.statistic.score(signal.p).z[0])
     header("one set of weights per box", "value")
     row("mean loss of a signal's z", f"{np.mean(losses):.2%}")

@@ -11,7 +11,7 @@ from pathlib import Path
 import psutil
 from common import ROOT
 
-from cwtracks.campaign import launch
+from cwtracks.runner import launch
 
 # The executor starts Snakemake, which starts another through srun, which starts the job.
 SRUN = '#!/bin/sh\nwhile [ "${1#-}" != "$1" ]; do shift; done\nexec "$@"\n'
@@ -25,8 +25,8 @@ class Usage:
     cut_short: bool = False
 
 
-def run_on_node(campaign, stage, output, cpu_seconds=None):
-    """The job that makes `output`. It is stopped once it has worked for `cpu_seconds`."""
+def run_on_node(job, cpu_seconds=None):
+    """The job is stopped once it has worked for `cpu_seconds`."""
     tools = Path("tools").resolve()
     if not tools.exists():
         tools.mkdir()
@@ -36,19 +36,23 @@ def run_on_node(campaign, stage, output, cpu_seconds=None):
         for plugin in Path(sys.prefix, "plugins").glob("snakemake_executor_plugin_slurm*"):
             (tools / plugin.name).symlink_to(plugin)
     environment = {"PATH": f"{tools}:{os.environ['PATH']}", "PYTHONPATH": str(tools), "SLURM_JOB_ID": "1"}
-    files = "--snakefile", ROOT / "Snakefile", "--configfile", launch.save_frozen(campaign.frozen)
+    files = "--snakefile", ROOT / "Snakefile", "--configfile", launch.save_frozen(job.campaign.frozen)
+    output, stage = job.path(next(iter(job.stage.outputs))), job.stage.name
     return _watch(["snakemake", output, *files, "--allowed-rules", stage, *AS_A_JOB.split()], environment, cpu_seconds)
 
 
-def run_on_controller(campaign, stage, output):
-    return _watch(["cwtracks.jobs", launch.save_frozen(campaign.frozen), stage, output], {}, None)
+def run_on_controller(job):
+    files, frozen = job.files(), launch.save_frozen(job.campaign.frozen)
+    command = ["cwtracks.jobs", frozen, job.stage.name, f"--digest={job.digest}", "--", *files.outputs.values()]
+    return _watch(command, {}, None, files.inputs)
 
 
-def _watch(command, environment, cpu_seconds):
+def _watch(command, environment, cpu_seconds, inputs=()):
     usage, log = Usage(), Path("job.log")
-    with log.open("w") as file:
+    Path("inputs").write_text("\0".join(map(str, inputs)))
+    with log.open("w") as file, Path("inputs").open() as listed:
         command = [sys.executable, "-m", *map(str, command)]
-        root = psutil.Popen(command, env=os.environ | environment, stdout=file, stderr=file)
+        root = psutil.Popen(command, env=os.environ | environment, stdin=listed, stdout=file, stderr=file)
     while root.poll() is None:
         with suppress(psutil.Error, OSError, IndexError):  # a process may end while it is read
             peaks = {process: _peak_bytes(process) for process in (root, *root.children(recursive=True))}

@@ -13,16 +13,17 @@ os.environ.update(NPROC="1", OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
 import numpy as np
 
-from cwtracks.campaign.campaign import Campaign
-from cwtracks.campaign.config import parse_config
-from cwtracks.campaign.stages.prepare import load
-from cwtracks.campaign.stages.select import injection_depths
+from cwtracks.config.schema import parse_config
 from cwtracks.data.spectrogram import normalise
-from cwtracks.engine.device import reuse_memory
-from cwtracks.engine.statistic import Statistic
+from cwtracks.kernels.device import reuse_memory
+from cwtracks.planning.campaign import Campaign
 from cwtracks.sensitivity.estimate import Estimate
 from cwtracks.sensitivity.injections import detected, fit_sigmoid, inject
 from cwtracks.sensitivity.mismatch import measure_mismatch
+from cwtracks.stages import pipeline
+from cwtracks.stages.prepare import load
+from cwtracks.stages.select import injection_depths
+from cwtracks.store import hdf5
 
 ROOT = Path(__file__).resolve().parents[1]
 WORK = ROOT / "results" / "benchmarks"
@@ -78,7 +79,7 @@ class Study:
         self.engine = self.band.engine
         self.sfts = load(self.campaign, self.band.bins, ())
         self.data = normalise(self.sfts)
-        self.statistic = Statistic(self.data, self.campaign.model)
+        self.statistic = self.band.statistic(self.data, self.sfts)
 
     @cached_property
     def boxes(self):
@@ -87,7 +88,8 @@ class Study:
 
     @cached_property
     def mismatch(self):
-        return measure_mismatch(self.engine, self.data, self.campaign.config.selection.mismatch_trials)
+        trials = self.campaign.config.selection.mismatch_trials
+        return measure_mismatch(self.engine, self.band.recipe, self.data, trials)
 
     @cached_property
     def estimate(self):
@@ -95,14 +97,27 @@ class Study:
 
     def inject(self, count, choices=(), depths=None):
         self.depths = injection_depths(self.estimate, choices) if depths is None else depths
-        floors = self.boxes["floor"].to_numpy() if "floor" in self.boxes else None
-        self.injections = inject(self.engine, self.sfts, self.data, self.depths, range(count), floors)
+        _, state = self.engine.split(self.boxes)
+        self.injections = inject(self.engine, self.statistic, self.sfts, self.depths, range(count), state)
 
     def found(self, n_reject, n_cand):
         return detected(self.injections, self.estimate.ranking.thresholds(n_reject, n_cand))
 
     def injected_depth(self, n_reject, n_cand):
         return fit_sigmoid(self.injections["depth"], self.found(n_reject, n_cand))
+
+
+def invent_boxes(campaign, band):
+    """Random templates in place of the search's, since later stages do not care how they were found."""
+    grid, rng = band.engine.boxes, np.random.default_rng(0)
+    for job in pipeline.named("search").jobs(campaign, band):
+        box, z = np.array(job.span), rng.gumbel(4.5, 0.2, len(job.span))
+        z += rng.exponential(5, len(box)) * (rng.random(len(box)) < 0.02)
+        p = band.region.from_unit((grid.index(box) + rng.random((len(box), len(grid.shape)))) / grid.shape)
+        columns = {"box": box, **campaign.model.to_columns(p), "power": 2 + z / 80, "number_count": 0.2 + z / 500}
+        with hdf5.create(job.path("search"), "search", band.settings, job.digest) as file:
+            hdf5.write_table(file, "boxes", columns | {"z": z} | dict.fromkeys(band.engine.state_columns, z - 1))
+            file.attrs["seconds"] = 0.0
 
 
 def timed(function, *args, **keywords):

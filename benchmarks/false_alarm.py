@@ -8,9 +8,6 @@ import sys
 import numpy as np
 from common import PAPER_MODEL, Study, header, make_config, regular_segments, row
 
-from cwtracks.engine.noise import GaussianNoise
-from cwtracks.sensitivity.population import weights_and_deviation
-
 POINT, PATCH = {"alpha": 2.2, "delta": -0.4}, {"alpha": [2.05, 2.4], "delta": [-0.5, -0.3]}
 NARROW = {**PAPER_MODEL, "period_days": [9, 9.15]}
 # A name, the number of bands, the model, the band and the oversampling.
@@ -38,9 +35,9 @@ def loudest(engine, model, band, oversampling, seed):
     data = {"segments": regular_segments("false-alarm", 0.6, 20)}
     study = Study(make_config("false-alarm", data, model, band, search=search, seed=seed))
     boxes = study.engine.boxes
-    weights, deviation = weights_and_deviation(study.statistic, boxes.centre(boxes.count // 2))
+    noise = study.band.far_tail(study.statistic.noise(boxes.centre(boxes.count // 2)))
     z = np.nan_to_num(study.boxes["z"].max())
-    return z, study.engine.trials * study.band.far_tail(GaussianNoise.of(weights, deviation**2)).tail(z)
+    return z, study.engine.trials * noise.tail(z)
 
 
 def main(engines):

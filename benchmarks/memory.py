@@ -13,14 +13,25 @@ from dataclasses import asdict
 import h5py
 import numpy as np
 from cluster_job import run_on_controller, run_on_node
-from common import PAPER_MODEL, ROOT, SMALL_MODEL, START, WORK, header, make_config, o3a_segments, row, sparse_segments
+from common import (
+    PAPER_MODEL,
+    ROOT,
+    SMALL_MODEL,
+    START,
+    WORK,
+    header,
+    invent_boxes,
+    make_config,
+    o3a_segments,
+    row,
+    sparse_segments,
+)
 
-from cwtracks.campaign import costs, store
-from cwtracks.campaign.campaign import Campaign
-from cwtracks.campaign.config import parse_config
-from cwtracks.campaign.layout import span_name
-from cwtracks.campaign.stages import gather, prepare
-from cwtracks.data.sft_files import write_sfts
+from cwtracks.config.schema import parse_config
+from cwtracks.data.sft.files import write_sfts
+from cwtracks.planning.campaign import Campaign
+from cwtracks.stages import pipeline, prepare
+from cwtracks.store import hdf5
 
 sys.path.append(str(ROOT / "tests"))
 from gwosc_files import simulate_strain, write_frame, write_hdf5
@@ -28,7 +39,7 @@ from gwosc_files import simulate_strain, write_frame, write_hdf5
 FOLDER = WORK / "memory"
 CPU_SECONDS = 16  # of a job whose output no later one needs
 SEARCHING = ("search", "mismatch", "inject")
-EVERY = (*costs.STAGES, "tables", "report")
+EVERY = tuple(stage.name for stage in pipeline.STAGES[1:])
 
 
 def simulated(segments, model=PAPER_MODEL, **search):
@@ -69,74 +80,39 @@ CASES = {
 }
 
 
-def invent_boxes(campaign, band):
-    """Random templates in place of the search's, since later stages do not care how they were found."""
-    grid, rng, parts = band.engine.boxes, np.random.default_rng(0), []
-    for span in band.search_jobs:
-        box, z = np.array(span), rng.gumbel(4.5, 0.2, len(span))
-        z += rng.exponential(5, len(span)) * (rng.random(len(span)) < 0.02)
-        p = band.region.from_unit((grid.index(box) + rng.random((len(span), len(grid.shape)))) / grid.shape)
-        columns = {"box": box, **campaign.model.to_columns(p), "power": 2 + z / 80, "number_count": 0.2 + z / 500}
-        parts.append(campaign.layout.part(band.name, "search", span_name(span)))
-        with store.create(parts[-1], "search", band.settings, band.digests["search"]) as file:
-            store.write_table(file, "boxes", columns | {"z": z})
-            file.attrs["seconds"] = 0.0
-    return parts
-
-
 def copy_to_other_bands(campaign, last):
     """The tables and the report get many bands for the price of one."""
     for band in list(campaign.bands.values())[:-1]:
         for kind, stage in (("selection", "select"), ("mismatch", "mismatch")):
-            path = campaign.layout.band_file(band.name, kind)
-            path.parent.mkdir(exist_ok=True)
-            with h5py.File(shutil.copy(campaign.layout.band_file(last.name, kind), path), "r+") as file:
-                file.attrs["digest"] = band.digests[stage]
+            source, job = (pipeline.named(stage).of(campaign, each) for each in (last, band))
+            job.path(kind).parent.mkdir(exist_ok=True)
+            with h5py.File(shutil.copy(source.path(kind), job.path(kind)), "r+") as file:
+                file.attrs["digest"] = job.digest
 
 
 def measure(config, stages):
     """Yields each stage with its usage, in the highest band."""
     campaign = Campaign.of(parse_config(config))
-    layout, band = campaign.layout, list(campaign.bands.values())[-1]
-    if stages == ("strain",):
-        yield "strain", run_on_node(campaign, "strain", campaign.strain_sfts(band, layout)[0])
-        return
-    outputs = {
-        "prepare": layout.band_file(band.name, "sfts"),
-        "search": layout.part(band.name, "search", span_name(band.search_jobs[0])),
-        "gather": layout.band_file(band.name, "boxes"),
-        "mismatch": layout.band_file(band.name, "mismatch"),
-        "select": layout.band_file(band.name, "selection"),
-        "inject": layout.part(band.name, "inject", span_name(band.inject_jobs[0])),
-        "tables": layout.candidates,
-        "report": layout.report,
-    }
-    for stage, output in outputs.items():
+    band = list(campaign.bands.values())[-1]
+    for stage in pipeline.STAGES[:1] if stages == ("strain",) else pipeline.STAGES[1:]:
+        job, name = stage.jobs(campaign, band)[0], stage.name
         # Compiling takes more memory than loading a compiled kernel.
-        shutil.rmtree(layout.cache / "kernels", ignore_errors=True)
-        parts = invent_boxes(campaign, band) if stage == "gather" else []
-        if stage in stages and stage in ("tables", "report"):
+        shutil.rmtree(campaign.layout.cache / "kernels", ignore_errors=True)
+        if name == "gather":
+            invent_boxes(campaign, band)
+        if name in stages and stage.is_final:
             copy_to_other_bands(campaign, band)
             # The injections were cut short.
             without = Campaign.of(parse_config(config | {"injections": {"per_depth": 0}}))
-            yield stage, run_on_controller(without, stage, output)
-        elif stage in stages:
-            whole = stage not in SEARCHING or (stage == "mismatch" and "select" in stages)
-            yield stage, run_on_node(campaign, stage, output, None if whole else CPU_SECONDS)
-        elif stage == "prepare":
-            prepare.prepare(campaign, band, [], output, layout.band_file(band.name, "spectrogram"))
-        elif stage == "gather":
-            gather.gather(band, parts, output)
-        elif stage == "select":
-            with store.create(output, "selection", band.settings, band.digests["select"]):
+            yield name, run_on_controller(stage.of(without))
+        elif name in stages:
+            whole = name not in SEARCHING or (name == "mismatch" and "select" in stages)
+            yield name, run_on_node(job, None if whole else CPU_SECONDS)
+        elif name in ("prepare", "gather"):
+            job.execute()
+        elif name == "select":
+            with hdf5.create(job.path("selection"), "selection", band.settings, job.digest):
                 pass
-
-
-def requested(campaign, stage):
-    if stage == "strain":
-        return costs.strain_cost(campaign.survey).memory_bytes
-    bands = list(campaign.bands.values())
-    return (costs.stage_cost(bands[-1], stage) if stage in costs.STAGES else costs.summary_cost(bands)).memory_bytes
 
 
 def print_table():
@@ -147,7 +123,7 @@ def print_table():
         found = json.loads((FOLDER / f"{name}.json").read_text())
         campaign = Campaign.thaw(found["campaign"])
         for stage, usage in found["stages"].items():
-            request = requested(campaign, stage)
+            request = pipeline.named(stage).of(campaign, list(campaign.bands.values())[-1]).cost.memory_bytes
             margins.append(request / usage["tree"] - 1)
             megabytes = (f"{amount / 1e6:,.0f}" for amount in (usage["job"], usage["tree"], request))
             row(name, stage + " (part)" * usage["cut_short"], *megabytes, f"{100 * margins[-1]:.0f} %")
@@ -169,7 +145,7 @@ def main():
         os.chdir(FOLDER)
         shutil.rmtree(name)
     if print_table() < 0.2:
-        sys.exit("A request has a margin of under a fifth. Raise it in campaign/costs.py.")
+        sys.exit("A request has a margin of under a fifth. Raise it in the stage's cost.")
 
 
 if __name__ == "__main__":

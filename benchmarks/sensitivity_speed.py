@@ -5,9 +5,9 @@ import shutil
 import numpy as np
 from common import START, Study, header, make_config, o3a_segments, row, run_workflow, timed
 
-from cwtracks.campaign import store
 from cwtracks.sensitivity.budget import ladder
 from cwtracks.sensitivity.estimate import Estimate
+from cwtracks.store import hdf5
 
 
 def optimiser():
@@ -41,7 +41,7 @@ def injections():
         shutil.rmtree(config["output"], ignore_errors=True)
         run_workflow(config, 2, "--until", "select")
         seconds, _ = run_workflow(config, 2, "--until", "inject")
-        with store.read(f"{config['output']}/bands/110.500/selection.h5", "selection") as file:
+        with hdf5.read(f"{config['output']}/bands/110.500/selection.h5", "selection") as file:
             row(engine, f"{file.attrs['n_sfts']:,}", f"{seconds / 60:.1f}")
 
 

@@ -15,8 +15,8 @@ from common import PAPER_MODEL, WORK, Study, header, o3a_segments, row, run_work
 from peer import fasttracks_rate
 
 import cwtracks
-from cwtracks.campaign import store
-from cwtracks.sensitivity.diagnostics import frequencies
+from cwtracks.statistic.signal import frequencies
+from cwtracks.store import hdf5
 
 SIGNAL = {"f0": 110.5571, "alpha": 4.31, "delta": 0.37, "asini": 12.3, "period": 8.71e5, "tasc": 1.2461e9}
 AMPLITUDE = "h0=4.0e-25;cosi=0.35;psi=0.7"
@@ -59,7 +59,7 @@ def main():
     best, model = pd.read_csv(folder / "out" / "candidates.csv").iloc[0], study.campaign.model
     found, true = (model.from_columns({name: np.array([p[name]]) for name in SIGNAL}) for p in (best, SIGNAL))
     apart = frequencies(model, study.data, found) - frequencies(model, study.data, true)
-    with store.read(folder / "out" / "bands" / "110.500" / "boxes.h5", "boxes") as file:
+    with hdf5.read(folder / "out" / "bands" / "110.500" / "boxes.h5", "boxes") as file:
         searching = file.attrs["seconds"]
     header(f"{plan['templates']:.3g} templates, {plan['n_sfts']:,} SFTs, {plan['bands'][0]['engine']}", "measured")
     row(f"whole run on {CORES} cores", f"{seconds / 60:.1f} minutes (planned {60 * plan['device_hours'] / CORES:.1f})")
