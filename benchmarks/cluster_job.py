@@ -55,7 +55,9 @@ def _watch(command, environment, cpu_seconds, inputs=()):
         root = psutil.Popen(command, env=os.environ | environment, stdin=listed, stdout=file, stderr=file)
     while root.poll() is None:
         with suppress(psutil.Error, OSError, IndexError):  # a process may end while it is read
-            peaks = {process: _peak_bytes(process) for process in (root, *root.children(recursive=True))}
+            # The shell that lists a job's inputs lingers as a zombie.
+            alive = [p for p in (root, *root.children(recursive=True)) if p.status() != psutil.STATUS_ZOMBIE]
+            peaks = {process: _peak_bytes(process) for process in alive}
             (job, *_) = [p for p in peaks if "cwtracks.jobs" in p.cmdline()] or [None]
             if job:
                 usage.tree, usage.job = max(usage.tree, sum(peaks.values())), max(usage.job, peaks[job])
