@@ -4,6 +4,7 @@ output: results/demo
 seed: 1
 
 data:
+  clean: true                   # take out lines and bursts
   # For real data, replace `simulate` with patterns that match your files:
   #   sfts: [sfts/H1/*.sft, sfts/L1/*.sft]
   simulate:

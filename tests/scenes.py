@@ -72,7 +72,8 @@ class Scene:
         self.campaign = Campaign.of(parse_config(self.config))
         (self.band,) = self.campaign.bands.values()
         self.model, self.region = self.campaign.model, self.band.region
-        self.sfts = prepare.load(self.campaign, self.band.bins, ())
+        self.raw = prepare.load(self.campaign, self.band.bins, ())
+        self.sfts = prepare.cleaned(self.campaign, self.raw)
         self.data = normalise(self.sfts)
         self.statistic = self.band.statistic(self.data, self.sfts)
 

@@ -101,6 +101,35 @@ def test_line_is_the_transform_of_a_sinusoid_that_switches_off():
     assert np.abs(sfts.data[sfts.detector == 0]).max() < 1e-27
 
 
+def test_wandering_line_is_the_transform_of_a_swinging_sinusoid():
+    line = {"frequency": 10.0371, "amplitude": 1e-20, "wander": 0.05, "wander_days": 2}
+    sfts = load_sfts(simulate(tsft=64, duration_days=0.4, sqrt_sn=1e-30, detectors="H1", lines=[line]), 620, 50, 1)
+    taper, period = get_window(("tukey", 0.5), 64 * 64), 2 * 86400
+    time = sfts.start[::50, None] - START + np.arange(64 * 64) / 64
+    strain = 1e-20 * np.cos(2 * np.pi * 10.0371 * time - 0.05 * period * np.cos(2 * np.pi * time / period))
+    expected = np.fft.rfft(strain * taper)[:, 620:670] / 64 / np.sqrt(np.mean(taper**2))
+    assert np.abs(sfts.data[::50] - expected).max() < 5e-3 * np.abs(expected).max()
+
+
+def test_comb_is_its_teeth_and_keeps_its_hours():
+    when = {"depth": 0.1, "on_days": 0.25, "every_days": 1}
+    comb = simulate(detectors="H1", combs=[{"frequency": 100.05, "spacing": 0.02, "teeth": 3, **when}])
+    lines = simulate(detectors="H1", lines=[{"frequency": f, **when} for f in (100.05, 100.07, 100.09)])
+    first, second = (load_sfts(each, FIRST, 200, 1) for each in (comb, lines))
+    np.testing.assert_allclose(psd(first), psd(second), rtol=1e-3)
+    hour = (first.start + 512 - START) % 86400 / 3600
+    lit = psd(first).max(axis=1) > 1e-43
+    assert lit[hour < 6].all() and not lit[(hour > 6.2) & (hour < 23.8)].any()
+
+
+def test_bumps_have_their_height_width_and_spacing():
+    bump = {"frequency": 102450 / 1024, "width": 20 / 1024, "spacing": 100 / 1024, "factor": 3, "end": START + 86400}
+    plain, loud = (load_sfts(simulate(detectors="H1", bumps=each), FIRST, 200, 1) for each in ([], [bump]))
+    ratio = psd(loud) / psd(plain)
+    np.testing.assert_allclose(ratio[5, np.array([0, 10, 50, 90, 100]) + 102450 - FIRST], [9, 5, 1, 5, 9], rtol=1e-4)
+    assert (ratio[-100:] == 1).all()
+
+
 def test_burst_raises_its_own_patch_only():
     burst = {"frequency": 100.1, "width": 0.02, "start": START + 10240, "duration": 5120, "factor": 3}
     plain, loud = (load_sfts(simulate(detectors="H1", bursts=each), FIRST, 200, 1) for each in ([], [burst]))

@@ -5,9 +5,10 @@ import pytest
 from scenes import PAPER_MODEL, WINDOWS, Scene, makefakedata, stretches
 from scipy import integrate, stats
 
+from cwtracks.data.correlations import coherence
 from cwtracks.data.median import MEDIAN_OF_EXPONENTIALS, noise_moments
 from cwtracks.data.sfts import Window
-from cwtracks.statistic.power.noise import captured_power, coherence
+from cwtracks.statistic.power.noise import captured_power
 from cwtracks.statistic.tail import GaussianNoise
 
 # Short orbits give many different tracks in a few days of data.

@@ -8,7 +8,7 @@ import pandas as pd
 from cwtracks.data.spectrogram import Spectrogram
 from cwtracks.data.text.lines import Line
 from cwtracks.models.base import Templates, take
-from cwtracks.statistic.base import Statistic
+from cwtracks.statistic.base import TINY, Statistic
 from cwtracks.statistic.signal import frequencies
 
 STRETCHES = 8
@@ -25,7 +25,9 @@ def diagnose(statistic: Statistic, p: Templates, lines: Sequence[Line]) -> pd.Da
     """
     data = statistic.spectrogram
     parts = statistic.score_parts(p, STRETCHES)
-    persistence = np.maximum(parts.in_time.sum(axis=0), 0) ** 2 / (len(parts.in_time) * (parts.in_time**2).sum(axis=0))
+    # A stretch of which cleaning has left nothing has z = 0, and does not count.
+    squares = np.maximum(np.count_nonzero(parts.in_time, axis=0) * (parts.in_time**2).sum(axis=0), TINY)
+    persistence = np.maximum(parts.in_time.sum(axis=0), 0) ** 2 / squares
     names = (f"z_{data.detectors[k]}" for k in np.unique(data.detector))
     table = pd.DataFrame(dict(zip(names, parts.by_detector, strict=True)))
     table["persistence"] = persistence
@@ -58,7 +60,10 @@ def _lines_crossed(statistic: Statistic, p: Templates, lines: Sequence[Line]) ->
         one = take(p, [k])
         column = np.rint(frequencies(statistic.model, data, one) * data.tsft).astype(np.int64) - data.first_bin
         place = data.detector.astype(np.int64) * data.power.shape[1] + column
-        visits = np.bincount(place, data.weights(one["alpha"][0], one["sin_delta"][0]), covers.shape[1])
+        weights = data.weights(one["alpha"][0], one["sin_delta"][0]) * statistic.kept(one)
+        visits = np.bincount(
+            place, weights / max(weights.sum(), TINY) if data.removed is not None else weights, covers.shape[1]
+        )
         crossed = sorted(zip((covers * visits).sum(axis=1), lines, strict=True), key=lambda pair: -pair[0])
         names[k] = "; ".join(
             f"{line.detector} {(line.low + line.high) / 2:.4f} Hz {line.label} ({share:.1%})".replace("  ", " ")

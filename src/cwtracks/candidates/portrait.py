@@ -34,11 +34,11 @@ def portrait(statistic: Statistic, p: Templates) -> dict[str, np.ndarray]:
     """
     data = statistic.spectrogram
     frequency = frequencies(statistic.model, data, p)
-    weights = data.weights(p["alpha"][0], p["sin_delta"][0])
+    weights = data.weights(p["alpha"][0], p["sin_delta"][0]) * statistic.kept(p)
     order = np.argsort(data.time, kind="stable")
     gain = statistic.z_by_sft(p)[order]
     build_up = np.cumsum(gain * (data.detector[order] == np.arange(len(data.detectors))[:, None]), axis=1)
-    expected = gain.sum() * np.cumsum(weights[order] ** 2) / (weights**2).sum()
+    expected = gain.sum() * np.cumsum(weights[order] ** 2) / ((weights**2).sum() or 1)
     kept = np.unique(np.linspace(0, len(order) - 1, TRACK_POINTS).astype(np.int64))
     return {
         "time": data.time[order][kept],

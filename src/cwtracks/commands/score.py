@@ -1,6 +1,7 @@
 """Scores of users' own templates, and the data that they need."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -47,7 +48,7 @@ def statistic_of(campaign: Campaign, band: Band, bins: tuple[int, int] | None = 
     require_bins(data, campaign.survey, *bins)
     with TemporaryDirectory() as scratch:
         verify(data, campaign.layout.existing_cache or Path(scratch))
-    sfts = prepare.load(campaign, bins, strain_sfts)
+    sfts = prepare.cleaned(campaign, prepare.load(campaign, bins, strain_sfts))
     return band.statistic(normalise(sfts), sfts)
 
 
@@ -68,8 +69,18 @@ def by_band(campaign: Campaign, p: Templates) -> Iterator[tuple[Band, Statistic,
             yield band, statistic_of(campaign, band), rows[within]
         if not within.all():
             first, last = lowest[~within].min() - 1, highest[~within].max() + 1
-            wider = statistic_of(campaign, band, (int(first) - WING, int(last - first) + 1 + 2 * WING))
-            yield band, wider, rows[~within]
+            bins = int(first) - WING, int(last - first) + 1 + 2 * WING
+            yield band, statistic_of(campaign, band, _with_room_to_clean(campaign, band, bins)), rows[~within]
+
+
+def _with_room_to_clean(campaign: Campaign, band: Band, bins: tuple[int, int]) -> tuple[int, int]:
+    """In few bins one line would leave too little for a running median, so the whole band's are taken if they exist."""
+    first = min(bins[0], band.bins[0])
+    wider = first, max(sum(bins), sum(band.bins)) - first
+    with suppress(InputError):
+        require_bins(campaign.config.data, campaign.survey, *wider)
+        return wider if campaign.config.data.clean else bins
+    return bins
 
 
 def score_table(

@@ -1,6 +1,7 @@
 """The `data:` section of the config."""
 
 import math
+from pathlib import Path
 from typing import Any, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
@@ -132,10 +133,39 @@ class LineConfig(Section):
     detector: Detector | None = None
     start: GPSTime | None = None
     end: GPSTime | None = None
+    wander: Positive | None = None
+    wander_days: Positive | None = None
+    on_days: Positive | None = None
+    every_days: float | None = Field(None, ge=0.01)
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
         _exactly_one(self, "amplitude", "depth")
+        _in_order(self.start, self.end)
+        for first, second in (("wander", "wander_days"), ("on_days", "every_days")):
+            if (getattr(self, first) is None) != (getattr(self, second) is None):
+                raise ValueError(f"{first} and {second} go together. Give both, or neither.")
+        if self.on_days and self.every_days and self.on_days >= self.every_days:
+            raise ValueError("on_days must be less than every_days. For a line that is always on, remove both.")
+        return self
+
+
+class CombConfig(LineConfig):
+    spacing: Positive
+    teeth: int = Field(ge=1, le=100_000)
+
+
+class BumpConfig(Section):
+    frequency: Positive
+    width: Positive
+    factor: float = Field(gt=1)
+    detector: Detector | None = None
+    start: GPSTime | None = None
+    end: GPSTime | None = None
+    spacing: Positive | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
         _in_order(self.start, self.end)
         return self
 
@@ -156,15 +186,19 @@ class SimulateConfig(Schedule):
     signals: tuple[SignalConfig, ...] = ()
     lines: tuple[LineConfig, ...] = ()
     bursts: tuple[BurstConfig, ...] = ()
+    combs: tuple[CombConfig, ...] = ()
+    bumps: tuple[BumpConfig, ...] = ()
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         _exactly_one(self, "sqrt_sn", "asd")
         if self.asd_column is not None and self.asd is None:
             raise ValueError("asd_column chooses a curve of the file asd. With sqrt_sn, remove it.")
-        named = {line.detector for line in self.lines} | {burst.detector for burst in self.bursts}
+        named = {each.detector for kind in (self.lines, self.bursts, self.combs, self.bumps) for each in kind}
         for name in named - {None, *self.detectors}:
-            raise ValueError(f"a line or burst is in {name}, which is not among the detectors. Add it to them.")
+            raise ValueError(
+                f"a line, comb, burst or bump is in {name}, which is not among the detectors. Add it to them."
+            )
         return self
 
 
@@ -205,7 +239,13 @@ class DataConfig(Section):
     strain: StrainConfig | None = None
     window: WindowName | None = None
     lines: TextsEach | None = None
+    clean: bool = False
     expect: ExpectConfig | None = None
+
+    @property
+    def line_files(self) -> list[Path]:
+        lists = self.lines.values() if isinstance(self.lines, dict) else [self.lines or ()]
+        return [Path(name).expanduser().resolve() for names in lists for name in names]
 
     @field_validator("expect", mode="before")
     @classmethod

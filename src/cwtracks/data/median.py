@@ -33,6 +33,16 @@ def running_mean_power(power: np.ndarray) -> np.ndarray:
     return np.asarray(median[:, WING:-WING] / MEDIAN_OF_EXPONENTIALS)
 
 
+def mean_power_around(power: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """The same for every bin, from the nearest that are `kept`. A window stays full, so the noise's moments hold.
+
+    Each row must keep a whole window. Towards its ends the last window serves, as in LALSuite.
+    """
+    counts = kept.sum(axis=1, keepdims=True)
+    middle = np.clip(np.cumsum(kept, axis=1) - kept, WING, counts - WING - 1) + np.cumsum(counts, axis=0) - counts
+    return np.asarray(median_filter(power[kept], MEDIAN_BINS)[middle] / MEDIAN_OF_EXPONENTIALS)
+
+
 @cache
 def noise_moments(window: Window) -> Moments:
     """By seeded simulation: a window correlates neighbouring bins, and then there is no closed form.

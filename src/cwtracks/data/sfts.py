@@ -27,6 +27,12 @@ class Window:
 
 
 @dataclass(frozen=True)
+class Cleaning:
+    removed: np.ndarray  # [SFT, bin]; the SFTs hold zeros there
+    listed: np.ndarray  # [detector, bin]: the lines that were known, or too steady for a signal
+
+
+@dataclass(frozen=True)
 class SFTs:
     """Rows are sorted by detector, then by time. In noise E|data|² = tsft Sn / 2, as in LALSuite and Eq. (9)."""
 
@@ -37,3 +43,4 @@ class SFTs:
     detector: np.ndarray  # each SFT's index into `detectors`
     detectors: tuple[str, ...]
     window: Window
+    cleaning: Cleaning | None = None

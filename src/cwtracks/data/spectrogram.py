@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cwtracks.data.detectors import DetectorStates, antenna_patterns, detector_states
-from cwtracks.data.median import WING, Moments, noise_moments, running_mean_power
+from cwtracks.data.median import WING, Moments, mean_power_around, noise_moments, running_mean_power
 from cwtracks.data.sfts import SFTs, Window
 from cwtracks.errors import InputError
 
@@ -26,6 +26,7 @@ class Spectrogram:
     psd: np.ndarray  # one-sided, of each SFT: the running median's mean over the bins
     states: DetectorStates
     moments: Moments
+    removed: np.ndarray | None = None  # [SFT, bin], by cleaning; `power` holds its mean in noise there
 
     @property
     def sqrt_sn(self) -> float:
@@ -47,23 +48,58 @@ def raw_power(data: np.ndarray) -> np.ndarray:
     return np.asarray(data.real.astype(np.float64) ** 2 + data.imag.astype(np.float64) ** 2)
 
 
-def normalise(sfts: SFTs, states: DetectorStates | None = None) -> Spectrogram:
-    """Eq. (6), with Sn from the running median of each SFT."""
+def normalise_around(sfts: SFTs, removed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Eq. (6) for every bin, and each SFT's PSD, with a running median that passes over the `removed` cells."""
+    power, psd = np.zeros(sfts.data.shape, np.float32), np.empty(len(removed))
+    gone = removed.all(axis=1)
+    if gone.all():
+        raise InputError(
+            f"data.clean: artefacts fill the band at {(sfts.first_bin + WING) / sfts.tsft:.3f} Hz in every SFT. "
+            "Widen the bands, or leave this one out."
+        )
+    for rows in np.array_split(np.flatnonzero(~gone), len(removed) // ROWS_AT_ONCE + 1):
+        raw = raw_power(sfts.data[rows])
+        floor = mean_power_around(raw, ~removed[rows])
+        _require_noise(sfts, rows, floor, 0)
+        power[rows], psd[rows] = 2 * raw / floor, 2 * floor[:, WING:-WING].mean(axis=1) / sfts.tsft
+    for detector in np.unique(sfts.detector[gone]):
+        # What is gone counts as lost at the usual noise level.
+        own = sfts.detector == detector
+        psd[gone & own] = np.median(psd[~gone & own] if (~gone & own).any() else psd[~gone])
+    return power, psd
+
+
+def _require_noise(sfts: SFTs, rows: np.ndarray, floor: np.ndarray, first_column: int) -> None:
+    if not floor.all():
+        row, column = np.argwhere(floor == 0)[0]
+        raise InputError(
+            f"data: the {sfts.detectors[sfts.detector[rows[row]]]} SFT at GPS {sfts.start[rows[row]]:.0f} is zero "
+            f"around {(sfts.first_bin + first_column + column) / sfts.tsft:.3f} Hz, so it has no noise level. Use SFTs "
+            "that hold noise across the band."
+        )
+
+
+def _normalise_whole(sfts: SFTs) -> tuple[np.ndarray, np.ndarray]:
     n_sfts, n_bins = sfts.data.shape
     power, psd = np.empty((n_sfts, n_bins - 2 * WING), np.float32), np.empty(n_sfts)
     for first in range(0, n_sfts, ROWS_AT_ONCE):
-        rows = slice(first, first + ROWS_AT_ONCE)
+        rows = np.arange(first, min(first + ROWS_AT_ONCE, n_sfts))
         raw = raw_power(sfts.data[rows])
         floor = running_mean_power(raw)
-        if not floor.all():
-            row, column = np.argwhere(floor == 0)[0]
-            raise InputError(
-                f"data: the {sfts.detectors[sfts.detector[first + row]]} SFT at GPS "
-                f"{sfts.start[first + row]:.0f} is zero around {(sfts.first_bin + WING + column) / sfts.tsft:.3f} "
-                "Hz, so it has no noise level. Use SFTs that hold noise across the band."
-            )
-        power[rows] = 2 * raw[:, WING:-WING] / floor
-        psd[rows] = 2 * floor.mean(axis=1) / sfts.tsft
+        _require_noise(sfts, rows, floor, WING)
+        power[rows], psd[rows] = 2 * raw[:, WING:-WING] / floor, 2 * floor.mean(axis=1) / sfts.tsft
+    return power, psd
+
+
+def normalise(sfts: SFTs, states: DetectorStates | None = None) -> Spectrogram:
+    """Eq. (6), with Sn from the running median of each SFT."""
+    moments, removed = noise_moments(sfts.window), None
+    if sfts.cleaning:
+        power, psd = normalise_around(sfts, sfts.cleaning.removed)
+        removed = sfts.cleaning.removed[:, WING:-WING]
+        power = np.where(removed, np.float32(moments.mean), power[:, WING:-WING])
+    else:
+        power, psd = _normalise_whole(sfts)
     return Spectrogram(
         power=power,
         first_bin=sfts.first_bin + WING,
@@ -74,5 +110,6 @@ def normalise(sfts: SFTs, states: DetectorStates | None = None) -> Spectrogram:
         window=sfts.window,
         psd=psd,
         states=states or detector_states(sfts),
-        moments=noise_moments(sfts.window),
+        moments=moments,
+        removed=removed,
     )

@@ -8,7 +8,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from cwtracks.bank.region import Region
+from cwtracks.config.data import DataConfig
 from cwtracks.config.model import build_model, source_digest
 from cwtracks.config.model_imports import import_digests
 from cwtracks.config.schema import Config, load_config, parse_config
@@ -23,7 +26,7 @@ from cwtracks.sources.load import known_lines
 from cwtracks.sources.strain import StrainChunk, strain_chunks
 from cwtracks.sources.survey import Survey, require_bins, survey
 from cwtracks.sources.unmarked import are_sound, unmarked_name
-from cwtracks.store.layout import Layout, band_name
+from cwtracks.store.layout import Layout, band_name, found_lines_name
 
 MAX_BOXES = 5_000_000  # per band
 MAX_BAND_BYTES = 4e9  # of one band's complex SFTs
@@ -55,6 +58,7 @@ class Campaign:
             before = {"groupings": {}, "config": {}, "strain_ranges": [], "survey": {}}
         found = survey(data, cache, before["survey"].get("contents"))
         chunks = strain_chunks(data, cache)
+        _refuse_own_lines(data, layout)
         lines = tuple(known_lines(data, list(found.n_sfts)))
         campaign = cls(config, found, load_rates(), lines, {c.name: list(map(str, c.files)) for c in chunks})
         return replace(
@@ -113,6 +117,14 @@ class Campaign:
     def band(self, edges: tuple[float, float]) -> Band:
         earlier = self.earlier.get(band_name(edges[0]))
         return Band(self.config, self.survey, Region(self.model, edges), self.rates, self._outside, earlier)
+
+    def lines_between(self, low: float, high: float) -> list[Line]:
+        lows, highs = self._line_edges
+        return [self.lines[k] for k in np.flatnonzero((lows <= high) & (highs >= low))]
+
+    @cached_property
+    def _line_edges(self) -> np.ndarray:
+        return np.reshape([(line.low, line.high) for line in self.lines], (-1, 2)).T
 
     def strain_range(self, band: Band) -> tuple[int, int] | None:
         """The one of `strain_ranges` that holds the band."""
@@ -173,6 +185,13 @@ class Campaign:
             for name, (digest, size) in groupings.items()
             if self.layout.boxes(name).exists() or (same and self.layout.search_folder(name).exists())
         }
+
+
+def _refuse_own_lines(data: DataConfig, layout: Layout) -> None:
+    """The campaign would rewrite such a list, and so never be up to date."""
+    for path in data.line_files:
+        if data.clean and path.parent == layout.root.resolve() and path.match(found_lines_name("*")):
+            raise InputError(f"data.lines: {path} is written by this campaign. Copy it elsewhere, and name the copy.")
 
 
 def _fewer_boxes(band: Band) -> str:

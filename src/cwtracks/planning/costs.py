@@ -16,6 +16,7 @@ BOX_BYTES = 100
 # For a bin of an SFT and for an SFT. The second is the detector's state, and the weights kept for patches of sky.
 SEARCH_CELL_BYTES, SEARCH_SFT_BYTES = 10, 800 + 1024
 INJECTION_CELL_BYTES, INJECTION_SFT_BYTES = 40, 2500  # beyond those: the complex SFTs, and a signal's strips
+CLEANED_INJECTION_CELL_BYTES = 16  # and the masks, with the cells that they leave closed up
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ def searching_bytes(band: Band) -> float:
 def injecting_bytes(band: Band) -> float:
     """A search near a signal holds several patches at once, so the engine's workspace counts twice."""
     signal = INJECTION_CELL_BYTES * band.cells + INJECTION_SFT_BYTES * band.n_sfts
+    signal += CLEANED_INJECTION_CELL_BYTES * band.cells * band.config.data.clean
     return searching_bytes(band) + band.engine.workspace_bytes() + signal
 
 

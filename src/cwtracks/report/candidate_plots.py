@@ -27,21 +27,28 @@ def lines_in_view(thumbnail: Arrays, portrait: Arrays, lines: Sequence[Line]) ->
     return [line for line in lines if line.high >= low and line.low <= high]
 
 
-def track(axes: Axes, thumbnail: Arrays, portrait: Arrays, lines: Sequence[Line]) -> None:
-    rows, start = view(thumbnail, portrait), thumbnail["time"][0]
-    edges, days = thumbnail["frequency"][rows.start : rows.stop + 1], (thumbnail["time"] - start) / DAY
-    excess = thumbnail["excess"][:, rows]
-    mesh = axes.pcolormesh(days, edges, excess.T, cmap="Greys", vmin=-1, vmax=DARKEST, rasterized=True)
+def draw_excess(axes: Axes, time: np.ndarray, frequency: np.ndarray, excess: np.ndarray) -> np.ndarray:
+    """A spectrogram in σ, from the edges of its cells. Gives those in time as days."""
+    days = (time - time[0]) / DAY
+    mesh = axes.pcolormesh(days, frequency, excess.T, cmap="Greys", vmin=-1, vmax=DARKEST, rasterized=True)
     axes.set_facecolor("#e3eef7")  # gaps in the data
     axes.figure.colorbar(mesh, label="excess power (σ)", extend="both", pad=0.02, aspect=28)
+    if np.isnan(excess).any():
+        axes.fill([], [], facecolor=axes.get_facecolor(), edgecolor=BLUE, lw=0.3, label="no data")
+    axes.set(xlim=days[[0, -1]], ylim=frequency[[0, -1]], xlabel=_days(time[0]), ylabel="frequency (Hz)")
+    return np.asarray(days)
+
+
+def track(axes: Axes, thumbnail: Arrays, portrait: Arrays, lines: Sequence[Line]) -> None:
+    rows, start = view(thumbnail, portrait), thumbnail["time"][0]
+    draw_excess(
+        axes, thumbnail["time"], thumbnail["frequency"][rows.start : rows.stop + 1], thumbnail["excess"][:, rows]
+    )
     axes.plot((portrait["time"] - start) / DAY, portrait["frequency"], color=RED, lw=1.1, label="track")
     for k, (low, high) in enumerate(sorted({(line.low, line.high) for line in lines})):
         # The dashed edge keeps a line of no width visible.
         label = None if k else "known line"
         axes.axhspan(low, high, facecolor=(ORANGE, 0.2), edgecolor=ORANGE, ls="--", lw=0.9, label=label)
-    if np.isnan(excess).any():
-        axes.fill([], [], facecolor=axes.get_facecolor(), edgecolor=BLUE, lw=0.3, label="no data")
-    axes.set(xlim=(days[0], days[-1]), ylim=(edges[0], edges[-1]), xlabel=_days(start), ylabel="frequency (Hz)")
     legend(axes)
 
 

@@ -11,11 +11,11 @@ from cwtracks.atomic import write_text
 from cwtracks.candidates.diagnostics import LEAST_PERSISTENCE, STRETCHES
 from cwtracks.data.sfts import Window
 from cwtracks.planning.costs import Cost
-from cwtracks.report import band_plots, candidate_plots, overview_plots, provenance, text
+from cwtracks.report import band_plots, candidate_plots, cleaning_plots, overview_plots, provenance, text
 from cwtracks.report.groups import ARTEFACT, NOISE, SIGNAL, Group, group_candidates, objection
 from cwtracks.report.style import picture
 from cwtracks.report.summary import TOLERANCE, Agreement, band_table, detailed_bands
-from cwtracks.results.band import FALSE_ALARM
+from cwtracks.results.band import FALSE_ALARM, BandResult
 from cwtracks.results.campaign import Results
 from cwtracks.sensitivity.forecast import USUAL_MISMATCH
 
@@ -122,6 +122,7 @@ def _bands(results: Results, groups: list[Group]) -> dict[str, Any]:
                 "reason": reason,
                 "chosen": result.chosen,
                 "choices": sensitivity[sensitivity["band"] == table.loc[name, "band"]].to_dict("records"),
+                "cleaning": _cleaning(result),
                 "ranks": picture(band_plots.ranks, result, table.loc[name, "threshold"]),
                 **{plot.__name__: picture(plot, result) for plot in plots},
             }
@@ -137,6 +138,7 @@ def _bands(results: Results, groups: list[Group]) -> dict[str, Any]:
         "bands": table.to_dict("index"),
         "reached": reached,
         "disturbed": list(table.index[table["depth95"].isna()]),
+        "shallow": [name for name, each in results.bands.items() if each.remedy],
         "thin": {name: each for name, each in results.bands.items() if each.oversampling_needed},
         "usual_mismatch": USUAL_MISMATCH,
         "empty": list(table.index[table["loudest"].isna()]),
@@ -145,3 +147,12 @@ def _bands(results: Results, groups: list[Group]) -> dict[str, Any]:
         "details": details,
         "overview": {plot.__name__: picture(plot, table, unfinished, wide=wide) for plot in overviews},
     }
+
+
+def _cleaning(result: BandResult) -> list[dict[str, Any]]:
+    entries = []
+    for detector, lost in result.cleaned.items():
+        arrays = result.arrays(f"cleaning/{detector}/picture")
+        plots = {plot.__name__: picture(plot, arrays) for plot in (cleaning_plots.before, cleaning_plots.after)}
+        entries.append({"detector": detector, **lost, **plots})
+    return entries

@@ -22,6 +22,7 @@ def band_table(results: Results, groups: list[Group]) -> pd.DataFrame:
     trials = len(results.campaign.bands) / -np.log1p(-FALSE_ALARM)
     table["threshold"] = [noise.loudest(templates * trials) for noise, templates in banks]
     table["signal"] = table.index.isin([group.band for group in groups if group.kind == SIGNAL])
+    table["removed"] = table.filter(like="removed_").mean(axis=1)
     table["ratio"] = table["depth95_injected"] / table["depth95"]
     table["ratio_error"] = table["depth95_injected_error"] / table["depth95"]
     table["pull"] = (table["ratio"] - 1).abs() / table["ratio_error"]
@@ -61,6 +62,7 @@ def detailed_bands(table: pd.DataFrame, groups: list[Group]) -> dict[str, str]:
         "signal-like candidate": [group.band for group in groups if group.kind == SIGNAL][:3],
         "median depth": by_depth[len(by_depth) // 2 :][:1],
         "loudest artefact": [group.band for group in groups if group.kind == ARTEFACT][:1],
+        "most removed": list(table["removed"][table["removed"] > 0].nlargest(1).index) if "removed" in table else [],
         "too disturbed": list(table.index[table["depth95"].isna()][:1]),
         "injections furthest from the estimate": list(table["pull"].dropna().nlargest(1).index),
         "least depth": by_depth[:1],

@@ -12,7 +12,7 @@ from cwtracks.planning.band import Band
 from cwtracks.results.injected import Injected, Judged, judge
 from cwtracks.sensitivity.budget import economical
 from cwtracks.sensitivity.estimate import Choice
-from cwtracks.sensitivity.forecast import HIGH_MISMATCH, USUAL_MISMATCH, mending_oversampling
+from cwtracks.sensitivity.forecast import HIGH_MISMATCH, USUAL_MISMATCH, forecast, mending_oversampling
 from cwtracks.sensitivity.injections import SigmoidFit
 from cwtracks.sensitivity.mismatch import Mismatch
 from cwtracks.sensitivity.selection import Ranking
@@ -21,6 +21,7 @@ from cwtracks.store import hdf5
 from cwtracks.store.trials import read_mismatch
 
 FALSE_ALARM = 0.01  # for the whole campaign, below which a candidate stands out from Gaussian noise
+DISTURBED_DEPTH = 0.8  # of the plan's
 TOO_DISTURBED = "too disturbed to reach 95 %"
 
 
@@ -35,6 +36,8 @@ class BandResult:
         self.band, self.path, self._trials, self._injections = band, selection, trials, injections
         with hdf5.read(self.path, "selection") as file:
             self.attrs: dict[str, Any] = dict(file.attrs)
+            self.cleaned = {name: dict(group.attrs) for name, group in file.get("cleaning", {}).items()}
+            """For each detector, the `share` that cleaning removed and how many `whole_sfts`."""
             self._choices = hdf5.read_arrays(file["choices"])
         columns = (self._choices[name].tolist() for name in ("n_cand", "n_reject", "depth", "depth_without_rejection"))
         self.choices = [Choice(*row) for row in zip(*columns, strict=True)]
@@ -74,6 +77,19 @@ class BandResult:
         return mending_oversampling(self.band.engine, mean) if high else None
 
     @cached_property
+    def remedy(self) -> str:
+        """What to try if something loud leaves the band well short of its depth in Gaussian noise."""
+        loudest = self.arrays("ranked")["z"].max(initial=0)
+        if loudest < self.noise.loudest(self.band.engine.trials / FALSE_ALARM):
+            return ""
+        left = 1 - np.mean([each["share"] for each in self.cleaned.values()] or [0])
+        expected = forecast(self.band.engine, self.band.outlook(int(self.attrs["n_sfts"]))).depth * left**0.25
+        if self.chosen.depth >= DISTURBED_DEPTH * expected:
+            return ""
+        advice = "list its lines in data.lines" if self.cleaned else "set data.clean: true"
+        return f"disturbed: unless a signal is the cause, {advice}"
+
+    @cached_property
     def judged(self) -> Judged:
         """For the reported choices."""
         if not self._injections:
@@ -107,6 +123,7 @@ class BandResult:
         sqrt_sn, cheapest, rows = float(self.attrs["sqrt_sn"]), economical(self.choices), []
         mismatch, needed = self.mean_mismatch[0], self.oversampling_needed
         thin = f"high mismatch: raise search.oversampling to {needed:g}" if needed else ""
+        removed = {f"removed_{name}": each["share"] for name, each in self.cleaned.items()}
         for choice in self.reported:
             fit = self.injected[choice.n_cand].fit if self.injected else SigmoidFit()
             row = {
@@ -126,6 +143,6 @@ class BandResult:
                 depth = self._choices[f"depth{name}"][self.choices.index(choice)]
                 row |= {f"depth{name}": depth, f"h0_{name}": sqrt_sn / depth}
             unfitted = "the injections do not bracket 95 %" if self.injected and np.isnan(fit.depth) else ""
-            notes = (TOO_DISTURBED if np.isnan(choice.depth) else unfitted, thin)
-            rows.append({**row, "note": "; ".join(filter(None, notes)), "mismatch": mismatch})
+            notes = (TOO_DISTURBED if np.isnan(choice.depth) else unfitted, self.remedy, thin)
+            rows.append({**row, "note": "; ".join(filter(None, notes)), "mismatch": mismatch, **removed})
         return rows

@@ -5,10 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from cwtracks.bank.boxes import Boxes
+from cwtracks.bank.draws import uniform
+from cwtracks.models.base import take
 from cwtracks.statistic.base import Statistic
 
 SKY_ZONES = (4, 12)  # z depends mostly on the declination
 POINTS_PER_ZONE, FEWEST_POINTS = 4, 48
+CLEANED_SOURCES, CLEANED_STEPS = 500, 50
+LEAST_LEFT = 0.03  # of a source's z; the tables need some, and a source with so little is lost all the same
+STREAM = 4  # of random numbers
 _COSI, _PSI = (grid.ravel() for grid in np.meshgrid((np.arange(96) + 0.5) / 96, np.pi * (np.arange(6) + 0.5) / 12))
 
 
@@ -40,8 +45,22 @@ def isotropic_population(statistic: Statistic, boxes: Boxes) -> Population:
             responses.append(statistic.response(boxes.region.from_unit(u)))
     mean_z = [(response.z_per_pattern[:, None] * mix).sum(axis=0) for response in responses]
     return Population(
-        mean_z_at_unit_depth=np.reshape(mean_z, (zones.prod(), -1)),
+        mean_z_at_unit_depth=np.multiply.outer(mean_z, _left_by_cleaning(statistic, boxes)).reshape(zones.prod(), -1),
         variance_per_z=float(np.mean([response.variance_per_z for response in responses])),
         zone=np.repeat((zone_of[0][:, None] * zones[1] + zone_of[1]).ravel(), boxes.per_patch),
         share=boxes.population_shares(),
     )
+
+
+def _left_by_cleaning(statistic: Statistic, boxes: Boxes) -> np.ndarray:
+    """Equally likely factors on a source's z. Its power follows the weights, so z goes as the root of Σ w²."""
+    data, region = statistic.spectrogram, boxes.region
+    if data.removed is None or not data.removed.any():
+        return np.ones(1)
+    u = uniform(STREAM, np.arange(CLEANED_SOURCES)[:, None], np.arange(len(region.axes)))
+    u[:, -1] = (np.arange(CLEANED_SOURCES) + 0.5) / CLEANED_SOURCES  # the frequency matters most
+    sources, left = region.population(u), []
+    for one in (take(sources, [k]) for k in range(CLEANED_SOURCES)):
+        squares = data.weights(one["alpha"][0], one["sin_delta"][0]) ** 2
+        left.append(np.sqrt(squares[statistic.kept(one)].sum() / squares.sum()))
+    return np.asarray(np.maximum(np.sort(left).reshape(CLEANED_STEPS, -1).mean(axis=1), LEAST_LEFT))

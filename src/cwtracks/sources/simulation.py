@@ -7,19 +7,30 @@ from typing import Any
 
 import numpy as np
 
-from cwtracks.config.data import Schedule, SignalConfig, SimulateConfig
+from cwtracks.config.data import CombConfig, LineConfig, Schedule, SignalConfig, SimulateConfig
 from cwtracks.config.values import for_detector
 from cwtracks.data.gps import check_ephemeris
 from cwtracks.data.names import parse_window
 from cwtracks.data.segments import tile
 from cwtracks.data.sfts import SFTs
-from cwtracks.data.simulate.noise import Grid, add_burst, add_line, drifting_floor, unit_noise
+from cwtracks.data.simulate.noise import (
+    LEAKAGE_BINS,
+    Grid,
+    Wander,
+    add_bump,
+    add_burst,
+    add_line,
+    add_wandering_line,
+    drifting_floor,
+    unit_noise,
+)
 from cwtracks.data.simulate.waveform import Source, add_signal
 from cwtracks.data.text.asd import ASD, read_asd
 from cwtracks.data.text.segments import read_segments, read_timestamps
 from cwtracks.errors import InputError
 
 log = logging.getLogger(__name__)
+DAY = 86400
 
 
 def scheduled_starts(schedule: Schedule, key: str) -> dict[str, np.ndarray]:
@@ -99,10 +110,31 @@ class Simulation:
             if burst.detector in (None, name):
                 band = burst.frequency - burst.width / 2, burst.frequency + burst.width / 2
                 add_burst(data, grid, band, (burst.start, burst.start + burst.duration), burst.factor)
-        for line in self.config.lines:
+        for bump in self.config.bumps:
+            if bump.detector in (None, name):
+                apart = grid.frequency - bump.frequency
+                apart = (apart + bump.spacing / 2) % bump.spacing - bump.spacing / 2 if bump.spacing else apart
+                on = bump.start or self.start, bump.end or self.end
+                add_bump(data, grid, 0.5 ** ((2 * apart / bump.width) ** 2), on, bump.factor)
+        for line in (*self.config.lines, *self.config.combs):
             if line.detector in (None, name):
-                amplitude = line.amplitude or float(self.curves[name](line.frequency)) / (line.depth or 1)
-                add_line(data, grid, line.frequency, amplitude, (line.start or self.start, line.end or self.end))
+                self._add_teeth(data, grid, name, line)
         for signal in self.config.signals:
             add_signal(data, grid, name, self.source(signal))
         return data
+
+    def _add_teeth(self, data: np.ndarray, grid: Grid, name: str, line: LineConfig) -> None:
+        start, end = line.start or self.start, line.end or self.end
+        stretches = [(start, end)]
+        if line.on_days and line.every_days:
+            stretches = [(t, min(t + DAY * line.on_days, end)) for t in np.arange(start, end, DAY * line.every_days)]
+        teeth = line.frequency + (line.spacing * np.arange(line.teeth) if isinstance(line, CombConfig) else np.zeros(1))
+        reach = (line.wander or 0) + LEAKAGE_BINS / grid.tsft + 1 / grid.tsft
+        for frequency in teeth[(teeth > grid.frequency[0] - reach) & (teeth < grid.frequency[-1] + reach)].tolist():
+            amplitude = line.amplitude or float(self.curves[name](frequency)) / (line.depth or 1)
+            for on in stretches:
+                if line.wander and line.wander_days:
+                    wander = Wander(line.wander, DAY * line.wander_days, start)
+                    add_wandering_line(data, grid, frequency, amplitude, on, wander)
+                else:
+                    add_line(data, grid, frequency, amplitude, on)

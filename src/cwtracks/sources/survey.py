@@ -159,6 +159,11 @@ def survey_simulation(config: SimulateConfig) -> Survey:
     simulation = Simulation(config)
     curves = simulation.curves.values()
     settings = config.model_dump(mode="json", include={"tsft", "window", "drift", "signals", "lines", "bursts"})
+    # Keys that came later leave no mark unless they are used, so that stored results stay current.
+    settings |= config.model_dump(mode="json", include={"combs", "bumps"}, exclude_defaults=True)
+    for line in settings["lines"]:
+        for key in [key for key in ("wander", "wander_days", "on_days", "every_days") if line[key] is None]:
+            del line[key]
     parts = [Part(0, UNLIMITED, digest_of(settings, simulation.starts, [(c.frequency, c.value) for c in curves]))]
     bins = None
     if config.asd is not None:

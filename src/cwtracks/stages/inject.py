@@ -11,6 +11,7 @@ from cwtracks.stages.base import Files, Job, Stage, per_span
 from cwtracks.stages.mismatch import logged
 from cwtracks.store import hdf5, prepared
 
+CLEANING_SFT_SECONDS = 3e-6  # to look for artefacts again around a signal
 INJECTION_BYTES = 350  # on disk
 
 
@@ -31,7 +32,8 @@ def inject(job: Job, files: Files) -> None:
 
 def _cost(job: Job) -> Cost:
     band, jobs = job.band, len(job.band.inject_jobs)
-    seconds = band.n_injections / max(jobs, 1) * band.engine.near_seconds(band.n_sfts, band.rates)
+    cleaning = CLEANING_SFT_SECONDS * band.n_sfts * band.config.data.clean
+    seconds = band.n_injections / max(jobs, 1) * (band.engine.near_seconds(band.n_sfts, band.rates) + cleaning)
     memory = injecting_bytes(band) + BOX_BYTES * band.engine.boxes.count
     return Cost.on_node(seconds, memory, jobs, INJECTION_BYTES * band.n_injections)
 

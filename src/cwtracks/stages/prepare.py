@@ -1,12 +1,17 @@
-"""Read a band's part of the SFTs, and normalise it."""
+"""Read a band's part of the SFTs, clean it if asked to, and normalise it."""
 
 import logging
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
+from cwtracks.data.cleaning.clean import LISTED_MARGIN, clean
+from cwtracks.data.cleaning.summary import summarise
 from cwtracks.data.median import WING
 from cwtracks.data.sfts import SFTs
 from cwtracks.data.spectrogram import normalise
+from cwtracks.digests import digest_of
 from cwtracks.planning.campaign import Campaign
 from cwtracks.planning.costs import Cost
 from cwtracks.sources.load import load_sfts
@@ -17,6 +22,8 @@ from cwtracks.store import prepared
 
 log = logging.getLogger(__name__)
 CELL_SECONDS, SFT_SECONDS, CELL_BYTES = 2e-7, 5e-5, 40
+CLEANED_CELL_SECONDS, CLEANED_CELL_BYTES = 1.2e-6, 80  # from benchmarks/cleaning.py
+CLEANING_VERSION = 1  # like a stage's, but it redoes only campaigns that clean
 STATE_BYTES = 160  # on disk for each SFT: its times, its noise level and its detector's state
 
 
@@ -25,12 +32,27 @@ def load(campaign: Campaign, bins: tuple[int, int], strain_sfts: Sequence[Path])
     return load_sfts(config.data, *bins, config.seed, strain_sfts, campaign.layout.existing_cache, campaign.survey)
 
 
+def cleaned(campaign: Campaign, sfts: SFTs) -> SFTs:
+    if not campaign.config.data.clean:
+        return sfts
+    sfts = clean(sfts, campaign.lines)
+    for k in np.unique(sfts.detector):
+        if not sfts.data[sfts.detector == k].any():
+            low = sfts.first_bin / sfts.tsft
+            log.warning("Cleaning removed all of %s in the bins from %.3f Hz on.", sfts.detectors[k], low)
+    return sfts
+
+
 def prepare(job: Job, files: Files) -> None:
-    sfts = load(job.campaign, job.band.bins, files.all("strain_sfts"))
+    raw = load(job.campaign, job.band.bins, files.all("strain_sfts"))
+    sfts = cleaned(job.campaign, raw)
     data = normalise(sfts)
     log.info("%d SFTs of %d bins; sqrt(Sn) = %.3g per root Hz", *sfts.data.shape, data.sqrt_sn)
+    summaries = summarise(raw, sfts, data) if sfts.cleaning else {}
+    for detector, summary in summaries.items():
+        log.info("Cleaning removed %.2f %% of %s", 100 * summary.share, detector)
     prepared.write_sfts(files.outputs["sfts"], sfts, job.band.settings, job.digest)
-    prepared.write_spectrogram(files.outputs["spectrogram"], data, job.band.settings, job.digest)
+    prepared.write_spectrogram(files.outputs["spectrogram"], data, summaries, job.band.settings, job.digest)
 
 
 def read_statistic(job: Job, files: Files) -> Statistic:
@@ -43,16 +65,29 @@ def _reads_sfts(job: Job) -> bool:
     return job.band.recipe.kind.reads_sfts
 
 
+def data_digest(job: Job, fingerprint: str) -> str:
+    band, digest = job.band, job.band.data_digest(fingerprint)
+    if not band.config.data.clean:
+        return digest
+    # Only the lines in its own bins, so that a longer list redoes no other band.
+    low, high = (np.array([-1, 1]) * (LISTED_MARGIN + 1) + [band.bins[0], sum(band.bins)]) / band.survey.tsft
+    lines = {(line.detector, line.low, line.high) for line in job.campaign.lines_between(low, high)}
+    return digest_of(digest, "cleaned", CLEANING_VERSION, sorted(lines))
+
+
 def _digest(job: Job) -> str:
     campaign, band = job.campaign, job.band
     marked = campaign.config.data.strain and not strain.is_unmarked(campaign, campaign.strain_range(band))
-    return band.data_digest(strain.STAGE.versioned(band.fingerprint) if marked else band.fingerprint)
+    return data_digest(job, strain.STAGE.versioned(band.fingerprint) if marked else band.fingerprint)
 
 
 def _cost(job: Job) -> Cost:
     band, bins = job.band, job.band.bins[1]
     disk = band.n_sfts * (8 * bins + 4 * (bins - 2 * WING) + STATE_BYTES)
-    return Cost.on_node(CELL_SECONDS * band.cells + SFT_SECONDS * band.n_sfts, CELL_BYTES * band.cells, 1, disk)
+    seconds, memory = (
+        (CLEANED_CELL_SECONDS, CLEANED_CELL_BYTES) if band.config.data.clean else (CELL_SECONDS, CELL_BYTES)
+    )
+    return Cost.on_node(seconds * band.cells + SFT_SECONDS * band.n_sfts, memory * band.cells, 1, disk)
 
 
 STAGE = Stage(

@@ -136,7 +136,7 @@ def _proven(job: Job, statistic: Statistic) -> Work | None:
     Version 0.1.0 could take SFTs made from strain with other settings, and did not watch a model's imports.
     """
     band = job.band
-    data = prepare.STAGE.versioned(band.data_digest(band.fingerprint))
+    data = prepare.STAGE.versioned(prepare.data_digest(job, band.fingerprint))
     unproven = STAGE.versioned(band.bank_digest(data, band.outside["model_file"]))
     work = _gathered(job, unproven) if unproven != job.digest else None
     if work is None:

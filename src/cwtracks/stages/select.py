@@ -33,6 +33,7 @@ INJECTED_LEVELS = (0.985, 0.88)  # the estimated probabilities between which inj
 REJECTED, TRIED = 0.02, 0.06
 POPULATION_TEMPLATES = 4000  # exact scores that the population and the portraits take
 BOX_SECONDS, BOX_COPIES, CELL_BYTES, DISK_BYTES = 2e-5, 4, 14, 1e6
+CLEANED_POPULATION_BYTES = 80e6  # sources differ in what cleaning has left of them too
 RANK_BYTES = 5000  # in the optimiser's tables, for each box that it could reject or select
 
 
@@ -69,6 +70,9 @@ def select(job: Job, files: Files) -> None:
             search_seconds=seconds,
             boxes_with_candidate=len(estimate.ranking.z),
         )
+        with hdf5.read(files.one("spectrogram"), "spectrogram") as source:
+            if "cleaning" in source:  # so that the report needs none of the large files
+                source.copy("cleaning", file)
         hdf5.write_table(file, "choices", table)
         hdf5.write_table(file, "ranked", ranked)
         hdf5.write_table(file, "thumbnail", thumbnail(data))
@@ -134,6 +138,7 @@ def _cost(job: Job) -> Cost:
     band, boxes, most = job.band, job.band.engine.boxes.count, most_candidates(job.band)
     scored = min(boxes, REJECTED * boxes + most) + POPULATION_TEMPLATES
     memory = CELL_BYTES * band.cells + BOX_COPIES * BOX_BYTES * boxes + RANK_BYTES * min(boxes, TRIED * boxes + most)
+    memory += CLEANED_POPULATION_BYTES * band.config.data.clean
     return Cost.on_node(scored * band.n_sfts / Rates().exact + BOX_SECONDS * boxes, memory, 1, DISK_BYTES)
 
 

@@ -9,12 +9,14 @@ from cwtracks.planning.campaign import Campaign
 from cwtracks.planning.costs import BASE_BYTES, MEMORY_MARGIN, Cost, most_candidates
 from cwtracks.results.band import BandResult
 from cwtracks.results.campaign import Results
+from cwtracks.results.found_lines import write_found_lines
 from cwtracks.results.injected import write_judged
 from cwtracks.stages import inject, mismatch, select
 from cwtracks.stages.base import Files, Job, Stage, once
 
 BAND_SECONDS = 0.6
 CANDIDATE_BYTES = 1000  # for a row of the campaign's table, with its copies
+REPORT_BYTES = 200e6  # for the plots, and the programs that the report starts
 
 
 def tables(job: Job, files: Files) -> None:
@@ -30,6 +32,7 @@ def write_tables(results: Results, job: Job, files: Files) -> None:
     for kind in ("candidates", "sensitivity"):
         with atomic_path(files.outputs[kind]) as temporary:
             getattr(results, kind).to_csv(temporary, index=False)
+    write_found_lines(results.bands.values(), files.outputs["candidates"].parent, job.campaign.config.data.line_files)
     if not results.unfinished:
         write_judged(files.outputs["judged"], {name: each.judged for name, each in results.bands.items()}, job.digest)
         write_text(stamp, "")
@@ -66,7 +69,7 @@ def _cost(job: Job) -> Cost:
     bands = job.campaign.bands.values()
     # As many boxes again may be rejected, and those have rows too.
     rows = sum(min(band.engine.boxes.count, 2 * most_candidates(band)) for band in bands)
-    return Cost(BAND_SECONDS * len(bands), MEMORY_MARGIN * (BASE_BYTES + CANDIDATE_BYTES * rows))
+    return Cost(BAND_SECONDS * len(bands), MEMORY_MARGIN * (BASE_BYTES + REPORT_BYTES + CANDIDATE_BYTES * rows))
 
 
 STAGE = Stage(

@@ -12,9 +12,11 @@ from cwtracks.data.sfts import SFTs, Window
 from cwtracks.data.spectrogram import Spectrogram
 from cwtracks.models.base import Model, Templates
 from cwtracks.models.probes import Probes, spread
-from cwtracks.statistic.signal import Signal, Waveform
+from cwtracks.statistic.signal import Signal, Waveform, frequencies
 from cwtracks.statistic.table import Table
 from cwtracks.statistic.tail import GaussianNoise
+
+TINY = 1e-30  # stands for a sum along a track of which cleaning has left nothing
 
 PROBES = 48
 
@@ -86,7 +88,7 @@ class Statistic(ABC):
 
     @abstractmethod
     def score(self, p: Templates) -> Scores:
-        """The exact statistic, from which all reported numbers come."""
+        """The exact statistic, from which all reported numbers come. Cells that cleaning removed have no part in it."""
 
     @abstractmethod
     def score_parts(self, p: Templates, stretches: int) -> PartScores:
@@ -102,7 +104,7 @@ class Statistic(ABC):
 
     @abstractmethod
     def response(self, one: Templates) -> Response:
-        """The mean and the variance of z for signals with this track."""
+        """The mean and the variance of z for signals with this track, were nothing removed."""
 
     @abstractmethod
     def mean_z_at_unit_depth(self, signal: Signal) -> float:
@@ -120,6 +122,14 @@ class Statistic(ABC):
     @abstractmethod
     def outlook(cls, settings: Settings, n_sfts: float, tsft: float, window: Window, overlap: float) -> Outlook:
         """For the plan, from `n_sfts` of equal noise."""
+
+    def kept(self, one: Templates) -> np.ndarray:
+        """For each SFT, whether cleaning has left the cell that the template reads."""
+        data = self.spectrogram
+        if data.removed is None:
+            return np.ones(len(data.time), bool)
+        column = np.rint(frequencies(self.model, data, one) * data.tsft).astype(np.int64) - data.first_bin
+        return np.asarray(~data.removed[np.arange(len(column)), column])
 
     @cached_property
     def probes(self) -> Probes:

@@ -20,6 +20,10 @@ def parse_span(name: str) -> range:
     return range(int(first), int(last) + 1)
 
 
+def found_lines_name(detector: str) -> str:
+    return f"found-lines-{detector}.csv"
+
+
 def checkpoint_of(output: Path) -> Path:
     """It is no declared output, so that it outlives a retry."""
     return output.with_suffix(".checkpoint")

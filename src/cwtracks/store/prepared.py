@@ -5,10 +5,12 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 
+from cwtracks.data.cleaning.summary import Summary
 from cwtracks.data.detectors import DetectorStates
 from cwtracks.data.median import Moments
-from cwtracks.data.sfts import SFTs, Window
+from cwtracks.data.sfts import Cleaning, SFTs, Window
 from cwtracks.data.spectrogram import Spectrogram
 from cwtracks.store import hdf5
 
@@ -16,20 +18,34 @@ from cwtracks.store import hdf5
 def write_sfts(path: Path, sfts: SFTs, settings: dict[str, Any], digest: str) -> None:
     with hdf5.create(path, "sfts", settings, digest) as file:
         file.update(data=sfts.data, start=sfts.start)
+        if sfts.cleaning:
+            _write_mask(file, "removed", sfts.cleaning.removed)
+            _write_mask(file, "listed", sfts.cleaning.listed)
         _write_shared(file, sfts)
 
 
 def read_sfts(path: Path, digest: str | None = None) -> SFTs:
     with hdf5.read(path, "sfts", digest) as file:
-        return SFTs(data=file["data"][()], start=file["start"][()], **_read_shared(file))
+        cleaning = Cleaning(file["removed"][()], file["listed"][()]) if "removed" in file else None
+        return SFTs(data=file["data"][()], start=file["start"][()], cleaning=cleaning, **_read_shared(file))
 
 
-def write_spectrogram(path: Path, data: Spectrogram, settings: dict[str, Any], digest: str) -> None:
+def write_spectrogram(
+    path: Path, data: Spectrogram, summaries: dict[str, Summary], settings: dict[str, Any], digest: str
+) -> None:
     with hdf5.create(path, "spectrogram", settings, digest) as file:
         file.update(power=data.power, time=data.time, psd=data.psd)
         hdf5.write_table(file, "states", vars(data.states))
         file.create_group("moments").attrs.update(asdict(data.moments))
         _write_shared(file, data)
+        if data.removed is not None:
+            _write_mask(file, "removed", data.removed)
+        for detector, summary in summaries.items():
+            group = file.create_group(f"cleaning/{detector}")
+            group.attrs.update(share=summary.share, whole_sfts=summary.whole_sfts)
+            hdf5.write_table(group, "found", summary.found)
+            hdf5.write_table(group, "whole", summary.whole)
+            hdf5.write_table(group, "picture", summary.picture)
 
 
 def read_spectrogram(path: Path, digest: str | None = None) -> Spectrogram:
@@ -38,8 +54,13 @@ def read_spectrogram(path: Path, digest: str | None = None) -> Spectrogram:
             **{name: file[name][()] for name in ("power", "time", "psd")},
             states=DetectorStates(**hdf5.read_arrays(file["states"])),
             moments=Moments(**{name: float(value) for name, value in file["moments"].attrs.items()}),
+            removed=file["removed"][()] if "removed" in file else None,
             **_read_shared(file),
         )
+
+
+def _write_mask(file: h5py.File, name: str, mask: np.ndarray) -> None:
+    file.create_dataset(name, data=mask, compression="gzip", compression_opts=1)
 
 
 def _write_shared(file: h5py.File, data: SFTs | Spectrogram) -> None:

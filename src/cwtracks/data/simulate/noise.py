@@ -14,6 +14,7 @@ from cwtracks.data.sfts import Window
 # How far outside a band a line or signal still leaks into it: below 1e-5 of its power, even with no taper.
 LEAKAGE_BINS = 128
 LINE_OVERSAMPLING = 4  # so that the far side of a line's leakage does not wrap into the band
+ROWS_AT_ONCE = 1024
 BURST_STEPS = 1024  # in which a window's energy is summed over an SFT
 DRIFT_DAYS = (1.0, 3.7, 13.0)  # periods of a drifting floor, with no simple ratio between them
 DRIFT_DETUNING = (0.8, 1.25)  # the range of the factor on each, so that detectors drift apart
@@ -32,6 +33,15 @@ class Grid:
     @property
     def frequency(self) -> np.ndarray:
         return (self.first_bin + np.arange(self.n_bins)) / self.tsft
+
+
+@dataclass(frozen=True)
+class Wander:
+    """A line's frequency swings as a sine, which passes zero at the GPS time `epoch`."""
+
+    hertz: float
+    seconds: float
+    epoch: float
 
 
 def _taper(window: Window, samples: int) -> np.ndarray:
@@ -69,14 +79,49 @@ def add_line(data: np.ndarray, grid: Grid, frequency: float, amplitude: float, o
         data[row] += phase[row] * shift * fft.fft(wave * ((x >= begin[row]) & (x < end[row])))[: grid.n_bins]
 
 
-def add_burst(data: np.ndarray, grid: Grid, band: tuple[float, float], on: tuple[float, float], factor: float) -> None:
-    """Raise the noise amplitude in `band` by `factor` while `on`: each SFT gets its window's share."""
+def add_wandering_line(
+    data: np.ndarray, grid: Grid, frequency: float, amplitude: float, on: tuple[float, float], wander: Wander
+) -> None:
+    """Like `add_line`, with the frequency held during each SFT at its value in the middle."""
+    from scipy import fft
+
+    reach = LEAKAGE_BINS + wander.hertz * grid.tsft
+    if not -reach < frequency * grid.tsft - grid.first_bin < grid.n_bins + reach:
+        return
+    samples = fft.next_fast_len(LINE_OVERSAMPLING * math.ceil(grid.n_bins + 2 * reach))
+    x, middle = (np.arange(samples) + 0.5) / samples, grid.start + grid.tsft / 2
+    angle = 2 * np.pi * (middle - wander.epoch) / wander.seconds
+    hertz = frequency + wander.hertz * np.sin(angle)
+    cycles = frequency * (middle - wander.epoch) - wander.hertz * wander.seconds / (2 * np.pi) * np.cos(angle)
+    phase = (cycles - hertz * grid.tsft / 2) % 1
+    begin, end = ((time - grid.start) / grid.tsft for time in on)
+    taper = amplitude / 2 * grid.tsft / samples * _taper(grid.window, samples)
+    shift, lit = np.exp(-1j * np.pi * np.arange(grid.n_bins) / samples), np.flatnonzero((begin < 1) & (end > 0))
+    for rows in np.array_split(lit, len(lit) // ROWS_AT_ONCE + 1):
+        turns = phase[rows, None] + (hertz[rows, None] * grid.tsft - grid.first_bin) * x
+        wave = taper * np.exp(2j * np.pi * turns) * ((x >= begin[rows, None]) & (x < end[rows, None]))
+        data[rows] += shift * fft.fft(wave)[:, : grid.n_bins]
+
+
+def add_bump(data: np.ndarray, grid: Grid, height: np.ndarray, on: tuple[float, float], factor: float) -> None:
+    """Raise the noise amplitude while `on`, by `factor` in the bins whose `height` is one."""
+    share = _share_on(grid, on)
+    data[share > 0] *= np.sqrt(1 + (factor**2 - 1) * np.outer(share[share > 0], height))
+
+
+def _share_on(grid: Grid, on: tuple[float, float]) -> np.ndarray:
+    """Of each SFT's window."""
     x = np.linspace(0, 1, BURST_STEPS + 1)
     energy = np.r_[0, np.cumsum(_taper(grid.window, BURST_STEPS) ** 2)] / BURST_STEPS
     begin, end = (np.interp((time - grid.start) / grid.tsft, x, energy) for time in on)
-    low, high = band
-    rows, columns = end > begin, (grid.frequency >= low) & (grid.frequency <= high)
-    data[np.ix_(rows, columns)] *= np.sqrt(1 + (factor**2 - 1) * (end - begin)[rows, None])
+    return np.asarray(end - begin)
+
+
+def add_burst(data: np.ndarray, grid: Grid, band: tuple[float, float], on: tuple[float, float], factor: float) -> None:
+    """Raise the noise amplitude in `band` by `factor` while `on`: each SFT gets its window's share."""
+    share, (low, high) = _share_on(grid, on), band
+    rows, columns = share > 0, (grid.frequency >= low) & (grid.frequency <= high)
+    data[np.ix_(rows, columns)] *= np.sqrt(1 + (factor**2 - 1) * share[rows, None])
 
 
 def drifting_floor(times: np.ndarray, detector: str, amplitude: float) -> np.ndarray:

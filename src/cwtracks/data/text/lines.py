@@ -6,7 +6,7 @@ from itertools import takewhile
 from pathlib import Path
 
 from cwtracks.data.text.cells import GROUPED, NUMBER, is_damaged
-from cwtracks.data.text.decode import report
+from cwtracks.data.text.decode import read_text, report
 from cwtracks.data.text.rows import MAX_FREQUENCY, Row, read_rows, with_decimal_mark
 
 LAYOUTS = {
@@ -31,6 +31,10 @@ class Line:
 
 def read_lines(path: str | Path, detector: str) -> list[Line]:
     """One entry for each harmonic."""
+    filled = [line.strip() for line in read_text(path, any_code_page=True).split("\n") if line.strip()]
+    if filled and all(line.startswith("# ") and line[2].isalpha() for line in filled):
+        report(f"{path}: lists no lines, only comments.")
+        return []
     rows = read_rows(path, labelled=True).rows
     columns = _layout(rows)
     lines: list[Line] = []

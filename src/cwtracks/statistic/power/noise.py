@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import eval_laguerre
 
+from cwtracks.data.correlations import bin_correlations, coherence
 from cwtracks.data.median import COUNT_THRESHOLD, MEDIAN_BINS, WING
 from cwtracks.data.sfts import Window
 from cwtracks.data.spectrogram import Spectrogram
@@ -36,17 +37,6 @@ def z_cap_from_count(z_count: Any) -> Any:
     crowding a signal off a shortlist.
     """
     return Z_PER_COUNT * z_count + CAP_MARGIN
-
-
-def coherence(window: Window, delay: np.ndarray, bins: np.ndarray) -> np.ndarray:
-    """|correlation| of the noise amplitudes in SFTs `delay` SFT lengths and `bins` apart: [delay, bins]."""
-    overlap = window(_X) * window(_X - delay[:, None])
-    return np.abs(np.fft.fft(overlap)[:, bins]) / _SAMPLES
-
-
-def bin_correlations(window: Window) -> np.ndarray:
-    """The correlation in power between bins -8 to 8 apart in one SFT."""
-    return coherence(window, np.zeros(1), np.arange(-8, 9))[0] ** 2
 
 
 def captured_power(window: Window) -> float:

@@ -5,11 +5,12 @@ from functools import cache
 
 import numpy as np
 
+from cwtracks.data.correlations import bin_correlations, overlap_inflation
 from cwtracks.data.median import MEDIAN_BINS
 from cwtracks.data.sfts import Window
 from cwtracks.data.spectrogram import Spectrogram
 from cwtracks.statistic.base import Outlook
-from cwtracks.statistic.power.noise import bin_correlations, captured_power, coherence, extra_skew, overlaps
+from cwtracks.statistic.power.noise import captured_power, extra_skew, overlaps
 from cwtracks.statistic.tail import GaussianNoise
 
 # Over the sky and a day, for an L-shaped detector: the rms of a² + b², and that over its mean of 2/5.
@@ -24,7 +25,7 @@ def efficiency(window: Window) -> float:
     return captured_power(window) - 1 / MEDIAN_BINS
 
 
-def overlap_inflation(data: Spectrogram) -> float:
+def signal_inflation(data: Spectrogram) -> float:
     """The signal beats with the same noise in overlapping SFTs, at a phase set by its offset in the bin."""
     inflation = 1.0
     for lag, shared in enumerate(overlaps(data)[:, 0], start=1):
@@ -34,7 +35,7 @@ def overlap_inflation(data: Spectrogram) -> float:
 
 
 def steady_outlook(n_sfts: float, tsft: float, window: Window, overlap: float) -> Outlook:
-    inflation = _noise_inflation(window, overlap)
+    inflation = overlap_inflation(window, overlap)
     deviation = math.sqrt(BIN_VARIANCE * inflation / n_sfts)
     return Outlook(
         GaussianNoise(n_sfts / (UNEVENNESS**3 * inflation)),
@@ -44,13 +45,6 @@ def steady_outlook(n_sfts: float, tsft: float, window: Window, overlap: float) -
         deviation * UNEVENNESS**2,
         *_against_offset(window),
     )
-
-
-@cache
-def _noise_inflation(window: Window, overlap: float) -> float:
-    """Of the variance, by SFTs that share noise."""
-    delays = np.arange(1 - overlap, 1, 1 - overlap)
-    return 1 + 2 * float((coherence(window, delays, np.zeros(1, int)) ** 2).sum())
 
 
 @cache

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cwtracks.data.correlations import bin_correlations
 from cwtracks.data.detectors import antenna_patterns, polarisations
 from cwtracks.data.median import COUNT_THRESHOLD
 from cwtracks.data.sfts import SFTs, Window
@@ -18,11 +19,11 @@ from cwtracks.errors import InputError
 from cwtracks.kernels.device import batch_size
 from cwtracks.kernels.tracks import BLOCK, EXACT_BATCH, Orbit, Tracks
 from cwtracks.models.base import Model, Templates, take
-from cwtracks.statistic.base import Injector, Outlook, PartScores, Response, Scores, Settings, Statistic
+from cwtracks.statistic.base import TINY, Injector, Outlook, PartScores, Response, Scores, Settings, Statistic
 from cwtracks.statistic.power import sums
-from cwtracks.statistic.power.noise import bin_correlations, captured_power, noise_model, z_cap_from_count
-from cwtracks.statistic.power.response import efficiency, overlap_inflation, steady_outlook
-from cwtracks.statistic.power.strips import Strips
+from cwtracks.statistic.power.noise import captured_power, noise_model, z_cap_from_count
+from cwtracks.statistic.power.response import efficiency, signal_inflation, steady_outlook
+from cwtracks.statistic.power.strips import REMOVED, CleanedStrips, Strips
 from cwtracks.statistic.power.sums import Sums
 from cwtracks.statistic.signal import STRIP, Signal, Waveform, frequencies
 from cwtracks.statistic.table import PAD, Rows, Table
@@ -49,7 +50,11 @@ class WeightedPower(Statistic):
         self._first_bin = spectrogram.first_bin - PAD
         self._mean = jnp.asarray(np.pad(self._noise.mean, ((0, 0), (PAD, PAD)), "edge"), jnp.float32)
         table = np.full((len(source), spectrogram.power.shape[1] + 2 * PAD), 2, np.float32)
-        table[self._real, PAD:-PAD] = spectrogram.power
+        self._cleaned = spectrogram.removed is not None
+        power = spectrogram.power
+        table[self._real, PAD:-PAD] = (
+            power if spectrogram.removed is None else np.where(spectrogram.removed, REMOVED, power)
+        )
         self._power = jnp.asarray(table)
 
         states, lags = spectrogram.states, self._noise.covariance.shape[1]
@@ -97,12 +102,12 @@ class WeightedPower(Statistic):
             weights=weights,
             count_scale=count_scale,
             bin_correlations=self._bin_correlations,
-            excess=_excess,
+            excess=_cleaned_excess if self._cleaned else _excess,
             z_cap_from_count=z_cap_from_count,
         )
 
     def score(self, p: Templates) -> Scores:
-        return self._sums(p, _over_all).scores
+        return self._sums(p, _over_all, self._cleaned).scores
 
     def score_parts(self, p: Templates, stretches: int) -> PartScores:
         # Parts are made of whole blocks, each of which is of one detector.
@@ -112,17 +117,19 @@ class WeightedPower(Statistic):
         stretch = np.empty(len(middles), np.int64)
         stretch[order] = (np.cumsum(weight) - weight / 2) / weight.sum() * stretches
         times, detectors = ([label == k for k in np.unique(label)] for label in (stretch, data.detector[middles]))
-        parts = self._sums(p, lambda blocks: np.stack([_over_all(blocks[part]) for part in times + detectors]))
+        parts = self._sums(p, lambda x: np.stack([_over_all(x[part]) for part in times + detectors]), self._cleaned)
         in_time, by_detector = Sums(*(x[: len(times)] for x in parts)), Sums(*(x[len(times) :] for x in parts))
         total = Sums(*(x.sum(axis=0) for x in by_detector))
-        due = total.z * np.sqrt(by_detector.noise_variance / total.noise_variance)
+        due = total.z * np.sqrt(by_detector.noise_variance / np.maximum(total.noise_variance, TINY))
         return PartScores(in_time.z, by_detector.z, due)
 
     def z_by_sft(self, one: Templates) -> np.ndarray:
-        data, total = self.spectrogram, self._totals(one)
+        data, total = self.spectrogram, self._totals(one, self._cleaned)
         column = np.rint(frequencies(self.model, data, one) * data.tsft).astype(np.int64) - data.first_bin
         excess = data.power[np.arange(len(column)), column] - self._noise.mean[0][column]
-        return np.asarray(self._weights(one) * excess * total.weight / np.sqrt(total.noise_variance))
+        weights = self._weights(one) * self.kept(one)
+        scale = self._totals(one).weight  # `weights` sum to one over all SFTs, removed or not
+        return np.asarray(weights * excess * scale / np.sqrt(max(total.noise_variance, TINY)))
 
     def noise(self, one: Templates) -> GaussianNoise:
         return GaussianNoise.of(self._weights(one), self.deviation(one) ** 2)
@@ -145,7 +152,7 @@ class WeightedPower(Statistic):
         return float((self._weights(signal.p) * rho_squared).sum() / self.deviation(signal.p))
 
     def injector(self, sfts: SFTs) -> Injector:
-        strips = Strips(sfts, self.spectrogram)
+        strips = (CleanedStrips if sfts.cleaning else Strips)(sfts, self.spectrogram)
         return lambda wave, h0: self._with_strips(self._power, wave, strips.normalised(wave, h0))
 
     def without_noise(self, wave: Waveform, h0_squared: float) -> "WeightedPower":
@@ -168,7 +175,7 @@ class WeightedPower(Statistic):
 
     @cached_property
     def _overlap_inflation(self) -> float:
-        return overlap_inflation(self.spectrogram)
+        return signal_inflation(self.spectrogram)
 
     def _weights(self, one: Templates) -> np.ndarray:
         return self.spectrogram.weights(one["alpha"][0], one["sin_delta"][0])
@@ -180,10 +187,11 @@ class WeightedPower(Statistic):
         other._power = _paste(power, columns, strips[self._source].astype(np.float32))
         return other
 
-    def _totals(self, one: Templates) -> Sums:
-        return Sums(*(x[0] for x in self._sums(one, _over_all)))
+    def _totals(self, one: Templates, cleaned: bool = False) -> Sums:
+        """By default as if nothing had been removed, which is what a whole patch of sky is scaled by."""
+        return Sums(*(x[0] for x in self._sums(one, _over_all, cleaned)))
 
-    def _sums(self, p: Templates, combine: Callable[[np.ndarray], np.ndarray]) -> Sums:
+    def _sums(self, p: Templates, combine: Callable[[np.ndarray], np.ndarray], cleaned: bool) -> Sums:
         """`combine` maps the sums of each block, as [block, template], to [..., template]."""
         found = [[combine(np.empty((len(self._source) // BLOCK, 0)))] * len(Sums._fields)]
         total, size = len(p["f0"]), batch_size(8 * len(self._source), EXACT_BATCH)
@@ -193,7 +201,7 @@ class WeightedPower(Statistic):
             with jax.enable_x64():
                 tracks = Tracks.of(self.model, part, self._first_bin, np.float64)
                 followed = sums.follow(self.model, tracks, basis, self._exact_orbit, self._tensor)
-            blocks, lowest, highest = sums.block_sums(*followed, self._power, self._mean, *self._spread)
+            blocks, lowest, highest = sums.block_sums(*followed, self._power, self._mean, *self._spread, cleaned)
             outside = (np.asarray(lowest) < PAD) | (np.asarray(highest) >= self._power.shape[1] - PAD)
             if outside.any():
                 raise InputError(
@@ -211,6 +219,10 @@ def _over_all(blocks: np.ndarray) -> np.ndarray:
 def _excess(power: jax.Array, mean: jax.Array, count: Any) -> jax.Array:
     above = (power > COUNT_THRESHOLD).astype(power.dtype)
     return jnp.where(count, above - mean[1][None], power - mean[0][None])
+
+
+def _cleaned_excess(power: jax.Array, mean: jax.Array, count: Any) -> jax.Array:
+    return jnp.where(power < 0, 0, _excess(power, mean, count))
 
 
 @jax.jit

@@ -26,12 +26,17 @@ class Sums(NamedTuple):
 
     @property
     def z(self) -> np.ndarray:
-        return np.asarray((self.power - self.noise_mean) / np.sqrt(self.noise_variance))
+        return _ratio(self.power - self.noise_mean, np.sqrt(self.noise_variance), 0)
 
     @property
     def scores(self) -> Scores:
-        z_count = (self.above - self.above_mean) / np.sqrt(self.above_variance)
-        return Scores(self.power / self.weight, self.above / self.weight, self.z, z_count)
+        z_count = _ratio(self.above - self.above_mean, np.sqrt(self.above_variance), 0)
+        return Scores(_ratio(self.power, self.weight, np.nan), _ratio(self.above, self.weight, np.nan), self.z, z_count)
+
+
+def _ratio(top: np.ndarray, bottom: np.ndarray, empty: float) -> np.ndarray:
+    """Cleaning can leave nothing of a track."""
+    return np.asarray(np.divide(top, bottom, out=np.full(np.shape(top), float(empty)), where=bottom > 0))
 
 
 @partial(jax.jit, static_argnames="model")
@@ -47,7 +52,7 @@ def follow(
     return columns(model, tracks, orbit), jnp.asarray(a * a + b * b)
 
 
-@jax.jit
+@partial(jax.jit, static_argnames="cleaned")
 def block_sums(
     passed: jax.Array,
     weights: jax.Array,
@@ -55,15 +60,20 @@ def block_sums(
     mean: jax.Array,
     variance: jax.Array,
     covariance: jax.Array,
+    cleaned: bool,
 ) -> tuple[Sums, jax.Array, jax.Array]:
     """The sums over each BLOCK of rows, as [block, template], and the lowest and highest column `passed`.
 
-    `covariance` is that of NoiseModel, and `passed` and `weights` have a spare row per lag.
+    `covariance` is that of NoiseModel, and `passed` and `weights` have a spare row per lag. With `cleaned`, cells
+    of negative power have been removed and get no weight.
     """
     n_rows, n_bins = power.shape
-    here, w = passed[:n_rows], weights[:n_rows]
+    here = passed[:n_rows]
     read: dict[str, Any] = {"mode": "clip", "wrap_negative_indices": False}
     s = power.ravel().at[here + n_bins * jnp.arange(n_rows, dtype=jnp.int32)[:, None]].get(**read)
+    if cleaned:
+        weights = jnp.where(jnp.pad(s < 0, ((0, len(weights) - n_rows), (0, 0))), 0, weights)
+    w = weights[:n_rows]
 
     def with_moments(value: jax.Array, kind: int) -> tuple[jax.Array, jax.Array, jax.Array]:
         spread = variance[kind] * w

@@ -1,0 +1,58 @@
+"""Normalised power as the search for artefacts takes it, and its sums over groups of SFTs."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from cwtracks.data.correlations import bin_correlations, overlap_inflation
+from cwtracks.data.median import noise_moments
+from cwtracks.data.sfts import SFTs
+
+
+class Sums(NamedTuple):
+    """Over the cells that are left in each group, with their weights w: [detector, group, column]."""
+
+    excess: np.ndarray  # Σ w (power − 1); over `square` it is the power added, in units of the band's typical noise
+    weight: np.ndarray  # Σ w
+    square: np.ndarray  # Σ w²
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Some or all columns of a band. `sfts` gives only the times, the detectors and the window."""
+
+    sfts: SFTs
+    power: np.ndarray  # Eq. (6): [SFT, column]
+    kept: np.ndarray
+    psd: np.ndarray  # of each SFT
+
+    @cached_property
+    def overlap(self) -> float:
+        hops = np.diff(self.sfts.start)[np.diff(self.sfts.detector) == 0]
+        return max(0.0, 1 - float(np.median(hops)) / self.sfts.tsft) if len(hops) else 0.0
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """Noise weights, each taken from an earlier SFT that shares no noise. An SFT's own would bias the sums."""
+        own, lag = 1 / self.psd / np.mean(1 / self.psd), math.ceil(1 / (1 - self.overlap))
+        parts = np.split(own, np.flatnonzero(np.diff(self.sfts.detector)) + 1)
+        return np.concatenate([np.roll(part, lag) for part in parts]).astype(np.float32)
+
+    def inflation(self, width: int) -> float:
+        """The variance of a sum over SFTs and so many bins, over what independent cells of a known noise would give."""
+        window, moments = self.sfts.window, noise_moments(self.sfts.window)
+        shared = bin_correlations(window) * np.maximum(1 - np.abs(np.arange(-8, 9)) / width, 0)
+        return moments.variance / moments.mean**2 * overlap_inflation(window, self.overlap) * float(shared.sum())
+
+    def sums(self, group: np.ndarray, n_groups: int) -> Sums:
+        """`group` numbers the group of each SFT."""
+        shape = (len(self.sfts.detectors), n_groups, self.power.shape[1])
+        places = (self.sfts.detector.astype(np.int64) * n_groups + group, np.arange(len(group)))
+        weights = csr_array((self.weights, places), shape=(shape[0] * n_groups, len(group)))
+        kept = self.kept.astype(np.float32)
+        excess = (self.power * np.float32(1 / noise_moments(self.sfts.window).mean) - 1) * kept
+        return Sums(*(x.reshape(shape) for x in (weights @ excess, weights @ kept, weights.power(2) @ kept)))

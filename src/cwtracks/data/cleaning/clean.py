@@ -1,0 +1,85 @@
+"""From SFTs to the same SFTs without their artefacts."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from cwtracks.data.cleaning.cells import Cells
+from cwtracks.data.cleaning.finder import MARGIN, WIDTHS, find_artefacts
+from cwtracks.data.cleaning.steady import steady_lines
+from cwtracks.data.median import MEDIAN_BINS, WING
+from cwtracks.data.sfts import Cleaning, SFTs
+from cwtracks.data.spectrogram import Spectrogram, normalise_around
+from cwtracks.data.text.lines import Line
+
+FIRST_SFTS = 32  # the longest patches of the first pass, in SFT lengths
+LATER_PASSES = 2
+BROAD_SHARE, BRIEF_SHARE = 0.1, 0.15  # of the bins and of the time
+HARMLESS_SIGMAS = 1.5  # a signal that adds less to a patch does not get it removed
+LISTED_MARGIN = 2  # bins beside a known line, for its leakage
+
+
+def clean(sfts: SFTs, lines: Sequence[Line] = ()) -> SFTs:
+    """With zeros in the cells that are removed, and a `cleaning` that says which those are."""
+    removed = np.zeros(sfts.data.shape, bool)
+    cells = _cells(sfts, removed)
+    listed = _listed(sfts, lines) | steady_lines(cells)
+    # Loud artefacts raise the running median, which long patches would notice. So they go first.
+    removed = _with_spoiled_sfts(sfts, find_artefacts(cells, listed, longest=FIRST_SFTS * sfts.tsft))
+    shortest, changed = 0 if removed.any() else 2 * FIRST_SFTS * sfts.tsft, removed.any()
+    # A line that has gone no longer passes for a signal, so fainter artefacts can follow it.
+    for _ in range(LATER_PASSES):
+        cells = _cells(sfts, removed) if changed else cells
+        found = find_artefacts(cells, listed, shortest)
+        shortest, changed = 0, (found & ~removed).any()
+        removed = _with_spoiled_sfts(sfts, removed | found)
+        if not changed:
+            break
+    return replace(sfts, data=np.where(removed, 0, sfts.data), cleaning=Cleaning(removed, listed))
+
+
+def removed_with(sfts: SFTs, data: Spectrogram, first_bins: np.ndarray, power: np.ndarray, added: float) -> np.ndarray:
+    """Which cells of a strip along a track are removed once a signal is in them: [SFT, bin of the strip].
+
+    `sfts` are cleaned, and `data` is their spectrogram. `power` is that of the strips with the signal, which adds at
+    most `added` times the noise to a cell.
+    """
+    assert sfts.cleaning is not None
+    n_columns = data.power.shape[1]
+    columns = np.clip(first_bins[:, None] - data.first_bin + np.arange(power.shape[1]), 0, n_columns - 1)
+    low, high = columns.min(), columns.max() + 1
+    kept, injected = ~sfts.cleaning.removed[:, WING + low : WING + high], data.power[:, low:high].copy()
+    np.put_along_axis(injected, columns - low, power, axis=1)
+    cells = Cells(sfts, injected, kept, data.psd)
+    # The search is spared patches too short for the signal to show in.
+    shortest = min((HARMLESS_SIGMAS / added) ** 2 * (1 - cells.overlap) * sfts.tsft, np.ptp(sfts.start))
+    found = find_artefacts(cells, sfts.cleaning.listed[:, WING + low : WING + high], shortest)
+    return np.take_along_axis(found | ~kept, columns - low, axis=1)
+
+
+def _cells(sfts: SFTs, removed: np.ndarray) -> Cells:
+    power, psd = normalise_around(sfts, removed)
+    return Cells(sfts, power, ~removed, psd)
+
+
+def _with_spoiled_sfts(sfts: SFTs, removed: np.ndarray) -> np.ndarray:
+    """An SFT goes whole if it has too few bins left for a running median, or a broad disturbance that soon passes.
+
+    Such a disturbance has skirts that are too faint to find, and its SFTs are few.
+    """
+    spoiled = (~removed).sum(axis=1) < MEDIAN_BINS
+    broad = max(BROAD_SHARE * removed.shape[1], max(WIDTHS) + 2 * MARGIN)
+    for rows in (sfts.detector == k for k in np.unique(sfts.detector)):
+        own = removed[rows]
+        spoiled[rows] |= own[:, own.mean(axis=0) < BRIEF_SHARE].sum(axis=1) > broad
+    return np.asarray(removed | spoiled[:, None])
+
+
+def _listed(sfts: SFTs, lines: Sequence[Line]) -> np.ndarray:
+    listed = np.zeros((len(sfts.detectors), sfts.data.shape[1]), bool)
+    for line in (line for line in lines if line.detector in sfts.detectors):
+        low, high = (round(edge * sfts.tsft) - sfts.first_bin for edge in (line.low, line.high))
+        columns = slice(max(low - LISTED_MARGIN, 0), max(high + LISTED_MARGIN + 1, 0))
+        listed[sfts.detectors.index(line.detector), columns] = True
+    return listed

@@ -1,0 +1,23 @@
+"""One detector's spectrogram, before and after cleaning."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap, PowerNorm
+
+from cwtracks.report.candidate_plots import Arrays, draw_excess
+from cwtracks.report.style import ORANGE, legend
+
+
+def before(axes: Axes, picture: Arrays) -> None:
+    draw_excess(axes, picture["time"], picture["frequency"], picture["before"])
+    legend(axes)
+
+
+def after(axes: Axes, picture: Arrays) -> None:
+    days = draw_excess(axes, picture["time"], picture["frequency"], picture["after"])
+    # The root makes a short artefact visible in a long step of time.
+    shades = LinearSegmentedColormap.from_list("removed", [(ORANGE, 0.0), (ORANGE, 1.0)])
+    removed, norm = np.nan_to_num(picture["removed"].T), PowerNorm(0.4, 0, 1)
+    axes.pcolormesh(days, picture["frequency"], removed, cmap=shades, norm=norm, rasterized=True)
+    axes.fill([], [], facecolor=ORANGE, label="removed")
+    legend(axes)

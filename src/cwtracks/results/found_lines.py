@@ -1,0 +1,34 @@
+"""The artefacts that cleaning found, as lists that `data.lines` reads."""
+
+from collections.abc import Collection, Iterable
+from pathlib import Path
+
+from cwtracks.atomic import write_text
+from cwtracks.data.cleaning.summary import LINE_SHARE
+from cwtracks.results.band import BandResult
+from cwtracks.store.layout import found_lines_name
+
+
+def write_found_lines(bands: Iterable[BandResult], folder: Path, in_use: Collection[Path]) -> None:
+    """A notch list for each detector. Those of earlier settings go, unless the config has them `in_use`."""
+    rows: dict[str, list[str]] = {}
+    for result in bands:
+        for detector in result.cleaned:
+            title = f"# Artefacts that cleaning found in {detector}: fmin,fmax,description"
+            rows.setdefault(found_lines_name(detector), [title]).extend(_rows(result, detector))
+    for name, listed in rows.items():
+        write_text(folder / name, "\n".join(listed) + "\n")
+    for path in folder.glob(found_lines_name("??")):
+        if path.name not in rows and path.resolve() not in in_use:
+            path.unlink()
+
+
+def _rows(result: BandResult, detector: str) -> Iterable[str]:
+    """What is brief or broad is a comment, since a listed line counts at all times."""
+    found, whole = (result.arrays(f"cleaning/{detector}/{kind}") for kind in ("found", "whole"))
+    yield f"# band {result.band.name} Hz"
+    for low, high, share, start, end in zip(*(found[k] for k in ("low", "high", "share", "start", "end")), strict=True):
+        when = f"for {100 * share:.3g} per cent of the time between GPS {start:.0f} and {end:.0f}"
+        yield f"# brief: {low:.6f} to {high:.6f} Hz {when}" if share < LINE_SHARE else f"{low:.6f},{high:.6f},{when}"
+    for start, end in zip(whole["start"], whole["end"], strict=True):
+        yield f"# whole SFTs from GPS {start:.0f} to {end:.0f}"
