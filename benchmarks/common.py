@@ -21,7 +21,7 @@ from cwtracks.sensitivity.estimate import Estimate
 from cwtracks.sensitivity.injections import detected, fit_sigmoid, inject
 from cwtracks.sensitivity.mismatch import measure_mismatch
 from cwtracks.stages import pipeline
-from cwtracks.stages.prepare import load
+from cwtracks.stages.prepare import cleaned, load
 from cwtracks.stages.select import injection_depths
 from cwtracks.store import hdf5
 
@@ -77,7 +77,7 @@ class Study:
         self.campaign = Campaign.of(parse_config(config))
         (self.band,) = self.campaign.bands.values()
         self.engine = self.band.engine
-        self.sfts = load(self.campaign, self.band.bins, ())
+        self.sfts = cleaned(self.campaign, load(self.campaign, self.band.bins, ()))
         self.data = normalise(self.sfts)
         self.statistic = self.band.statistic(self.data, self.sfts)
 

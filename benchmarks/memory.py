@@ -12,6 +12,7 @@ from dataclasses import asdict
 
 import h5py
 import numpy as np
+from cleaning import three_lines
 from cluster_job import run_on_controller, run_on_node
 from common import (
     PAPER_MODEL,
@@ -54,6 +55,11 @@ def from_sft_files():
     return config | {"data": {"sfts": "*.sft"}}
 
 
+def with_lines():
+    config = simulated(o3a_segments())
+    return config | {"data": {"simulate": config["data"]["simulate"] | three_lines(40, 6, 20), "clean": True}}
+
+
 def strain(write, rate, tsft):
     """Three files as long as GWOSC's, and a gated SFT across each of their two joins."""
     for k in range(3):
@@ -69,6 +75,7 @@ CASES = {
     "folded": (from_sft_files, EVERY),
     "sliding": (lambda: simulated(o3a_segments(), engine="sliding"), SEARCHING),
     "direct": (lambda: simulated(o3a_segments(), engine="direct"), SEARCHING),
+    "cleaned": (with_lines, ("prepare", "inject")),
     "300-Hz": (lambda: simulated(o3a_segments()) | {"bands": {"from": 100, "to": 300}}, ("prepare", *SEARCHING)),
     "million": (
         lambda: simulated(sparse_segments(), engine="sliding", min_boxes=1e6, boxes_per_job=5000),
