@@ -9,7 +9,7 @@ from scenes import DAY, SQRT_SN, START, Scene, makefakedata, stretches
 
 from cwtracks.data.cleaning.clean import clean
 from cwtracks.data.spectrogram import normalise
-from cwtracks.statistic.signal import STRIP, Signal, waveform
+from cwtracks.statistic.signal import STRIP, Signal, frequencies, waveform
 
 ORBITS, ISOLATED = {"name": "binary", "asini": [5, 15], "period_days": [7, 15]}, {"name": "isolated"}
 BINARY = {"f0": 110.5571, "alpha": 2.31, "delta": -0.37, "asini": 12.3, "period": 9 * DAY, "tasc": START + 4 * DAY}
@@ -65,7 +65,10 @@ def z_of(scene, sfts, one):
 def test_a_star_at_the_pole_comes_first_among_lines(tmp_path, depth):
     scene = scene_of(tmp_path, ISOLATED, lines=LINES, signals=[{**POLE, "depth": depth}])
     best = scene.boxes.loc[scene.boxes["z"].idxmax()]
-    assert scene.bins_apart(best, POLE) < 0.6
+    # The star lies on the edge between two bins, and any track that keeps to those has the same z.
+    true, found = (frequencies(scene.model, scene.data, scene.template(row)) * 1024 for row in (POLE, best))
+    assert np.mean(np.abs(np.rint(found) - true) < 1) > 0.9
+    assert best["z"] > 0.95 * scene.statistic.score(scene.template(POLE)).z[0] > 7
 
 
 def test_a_signal_beside_a_line_of_both_detectors_is_kept(tmp_path):
