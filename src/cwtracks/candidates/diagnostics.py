@@ -9,7 +9,6 @@ from cwtracks.data.spectrogram import Spectrogram
 from cwtracks.data.text.lines import Line
 from cwtracks.models.base import Templates, take
 from cwtracks.statistic.base import TINY, Statistic
-from cwtracks.statistic.signal import frequencies
 
 STRETCHES = 8
 LEAST_PERSISTENCE = 0.6
@@ -58,8 +57,7 @@ def _lines_crossed(statistic: Statistic, p: Templates, lines: Sequence[Line]) ->
     covers = covers.reshape(len(lines), -1)
     for k in range(count):
         one = take(p, [k])
-        column = np.rint(frequencies(statistic.model, data, one) * data.tsft).astype(np.int64) - data.first_bin
-        place = data.detector.astype(np.int64) * data.power.shape[1] + column
+        place = data.detector.astype(np.int64) * data.power.shape[1] + statistic.columns(one)
         weights = data.weights(one["alpha"][0], one["sin_delta"][0]) * statistic.kept(one)
         visits = np.bincount(
             place, weights / max(weights.sum(), TINY) if data.removed is not None else weights, covers.shape[1]

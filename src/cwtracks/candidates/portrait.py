@@ -7,22 +7,17 @@ from cwtracks.models.base import Templates
 from cwtracks.statistic.base import Statistic
 from cwtracks.statistic.signal import frequencies
 
-COLUMNS = 240  # steps in time
-MOST_ROWS = 512  # steps in frequency
 TRACK_POINTS = 1500
 
 
 def thumbnail(data: Spectrogram) -> dict[str, np.ndarray]:
     """`excess[time, frequency]` in standard deviations, NaN in gaps, with the edges of its cells."""
-    columns = min(COLUMNS, max(1, int(np.ptp(data.time) / data.tsft)))
-    edges = np.linspace(data.time.min() - data.tsft / 2, data.time.max() + data.tsft / 2, columns + 1)
+    edges, frequency, cuts = data.picture_grid()
     column, weights = np.searchsorted(edges, data.time) - 1, data.noise_weights
-    excess = np.full((columns, data.power.shape[1]), np.nan, np.float32)
+    excess = np.full((len(edges) - 1, data.power.shape[1]), np.nan, np.float32)
     for k in np.unique(column):
         w = weights[column == k, None]
         excess[k] = (w * (data.power[column == k] - data.moments.mean)).sum(axis=0) / (2 * np.sqrt((w**2).sum()))
-    cuts = np.arange(0, excess.shape[1], -(-excess.shape[1] // MOST_ROWS))
-    frequency = (data.first_bin - 0.5 + np.append(cuts, excess.shape[1])) / data.tsft
     return {"excess": np.maximum.reduceat(excess, cuts, axis=1), "time": edges, "frequency": frequency}
 
 

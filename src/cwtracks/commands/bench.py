@@ -86,17 +86,12 @@ def _per_second(work: Callable[[], object], seconds: float) -> float:
     return calls / (time.perf_counter() - started)
 
 
-def _columns(statistic: WeightedPower, p: Templates) -> np.ndarray:
-    data = statistic.spectrogram
-    return np.rint(frequencies(statistic.model, data, p) * data.tsft).astype(np.int64) - data.first_bin
-
-
 def _reference(statistic: WeightedPower, p: Templates, slides: int) -> np.ndarray:
     """z with tracks, weights and sums in NumPy, for templates that share a sky position."""
     data, deviation = statistic.spectrogram, statistic.deviation(take(p, [0]))
     weights, excess = data.weights(p["alpha"][0], p["sin_delta"][0]), data.power - noise_model(data).mean[0]
     rows = np.arange(len(weights))
-    totals = [(weights * excess[rows, _columns(statistic, take(p, [k])) + slides]).sum() for k in range(len(p["f0"]))]
+    totals = [(weights * excess[rows, statistic.columns(take(p, [k])) + slides]).sum() for k in range(len(p["f0"]))]
     return np.array(totals) / deviation
 
 

@@ -10,6 +10,7 @@ from cwtracks.data.sfts import SFTs, Window
 from cwtracks.errors import InputError
 
 ROWS_AT_ONCE = 4096
+PICTURE_STEPS, PICTURE_ROWS = 240, 512  # at most, in time and in frequency
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,13 @@ class Spectrogram:
     @property
     def noise_weights(self) -> np.ndarray:
         return self.sqrt_sn**2 / self.psd
+
+    def picture_grid(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For a small picture: the edges of its cells in time and in frequency, and the first bin of each row."""
+        steps, bins = min(PICTURE_STEPS, max(1, int(np.ptp(self.time) / self.tsft))), self.power.shape[1]
+        time = np.linspace(self.time.min() - self.tsft / 2, self.time.max() + self.tsft / 2, steps + 1)
+        cuts = np.arange(0, bins, -(-bins // PICTURE_ROWS))
+        return time, (self.first_bin - 0.5 + np.append(cuts, bins)) / self.tsft, cuts
 
     def weights(self, alpha: float, sin_delta: float) -> np.ndarray:
         """(a² + b²) / Sn for one sky position (Eq. (4)), summing to one (Eq. (5))."""

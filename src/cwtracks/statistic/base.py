@@ -123,13 +123,17 @@ class Statistic(ABC):
     def outlook(cls, settings: Settings, n_sfts: float, tsft: float, window: Window, overlap: float) -> Outlook:
         """For the plan, from `n_sfts` of equal noise."""
 
+    def columns(self, one: Templates) -> np.ndarray:
+        """For each SFT, the spectrogram's column nearest to the track."""
+        data = self.spectrogram
+        return np.asarray(np.rint(frequencies(self.model, data, one) * data.tsft).astype(np.int64) - data.first_bin)
+
     def kept(self, one: Templates) -> np.ndarray:
         """For each SFT, whether cleaning has left the cell that the template reads."""
         data = self.spectrogram
         if data.removed is None:
             return np.ones(len(data.time), bool)
-        column = np.rint(frequencies(self.model, data, one) * data.tsft).astype(np.int64) - data.first_bin
-        return np.asarray(~data.removed[np.arange(len(column)), column])
+        return np.asarray(~data.removed[np.arange(len(data.time)), self.columns(one)])
 
     @cached_property
     def probes(self) -> Probes:

@@ -9,7 +9,6 @@ from cwtracks.data.segments import segments_where
 from cwtracks.data.sfts import SFTs
 from cwtracks.data.spectrogram import Spectrogram, normalise_around
 
-COLUMNS, MOST_ROWS = 240, 512  # steps in time and in frequency
 LINE_SHARE = 0.05  # of the time, from which an artefact is listed as a line
 
 
@@ -55,9 +54,7 @@ def _found(removed: np.ndarray, start: np.ndarray, sfts: SFTs) -> dict[str, np.n
 
 def _picture(data: Spectrogram, rows: np.ndarray, before: np.ndarray) -> dict[str, np.ndarray]:
     assert data.removed is not None
-    steps = min(COLUMNS, max(1, int(np.ptp(data.time) / data.tsft)))
-    time = np.linspace(data.time.min() - data.tsft / 2, data.time.max() + data.tsft / 2, steps + 1)
-    cuts = np.arange(0, before.shape[1], -(-before.shape[1] // MOST_ROWS))
+    time, frequency, cuts = data.picture_grid()
     step, firsts, counts = np.unique(np.searchsorted(time, data.time[rows]) - 1, return_index=True, return_counts=True)
     # Removed cells hold the mean, and so add nothing.
     layers = {
@@ -65,9 +62,9 @@ def _picture(data: Spectrogram, rows: np.ndarray, before: np.ndarray) -> dict[st
         "after": (data.power[rows] - data.moments.mean, 2 * np.sqrt(counts)),
         "removed": (data.removed[rows], counts),
     }
-    picture = {"time": time, "frequency": (data.first_bin - 0.5 + np.append(cuts, before.shape[1])) / data.tsft}
+    picture = {"time": time, "frequency": frequency}
     for name, (values, scale) in layers.items():
-        picture[name] = np.full((steps, len(cuts)), np.nan, np.float32)
+        picture[name] = np.full((len(time) - 1, len(cuts)), np.nan, np.float32)
         sums = np.add.reduceat(values, firsts, dtype=np.float32)
         picture[name][step] = np.maximum.reduceat(sums, cuts, axis=1) / scale[:, None]
     return picture

@@ -25,7 +25,7 @@ from cwtracks.statistic.power.noise import captured_power, noise_model, z_cap_fr
 from cwtracks.statistic.power.response import efficiency, signal_inflation, steady_outlook
 from cwtracks.statistic.power.strips import REMOVED, CleanedStrips, Strips
 from cwtracks.statistic.power.sums import Sums
-from cwtracks.statistic.signal import STRIP, Signal, Waveform, frequencies
+from cwtracks.statistic.signal import STRIP, Signal, Waveform
 from cwtracks.statistic.table import PAD, Rows, Table
 from cwtracks.statistic.tail import GaussianNoise
 
@@ -125,7 +125,7 @@ class WeightedPower(Statistic):
 
     def z_by_sft(self, one: Templates) -> np.ndarray:
         data, total = self.spectrogram, self._totals(one, self._cleaned)
-        column = np.rint(frequencies(self.model, data, one) * data.tsft).astype(np.int64) - data.first_bin
+        column = self.columns(one)
         excess = data.power[np.arange(len(column)), column] - self._noise.mean[0][column]
         weights = self._weights(one) * self.kept(one)
         scale = self._totals(one).weight  # `weights` sum to one over all SFTs, removed or not
