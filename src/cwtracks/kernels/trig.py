@@ -28,6 +28,11 @@ def _cos_turns(turns: jax.Array) -> jax.Array:
     return jnp.asarray(x * total)
 
 
+def phasor(turns: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The cosine and the sine of 2π × `turns`."""
+    return _cos_turns(turns), _cos_turns(turns - 0.25)
+
+
 class _FastNumpy:
     def __getattr__(self, name: str) -> Any:
         return getattr(jnp, name)
