@@ -1,0 +1,1 @@
+"""The follow-up: from a candidate to a verdict."""

@@ -1,0 +1,138 @@
+"""The parameters that the follow-up moves, and how far."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cwtracks.bank.draws import uniform
+from cwtracks.bank.region import Region
+from cwtracks.candidates.follow.coordinates import Limits
+from cwtracks.coherent.timing import SHAPE, Timing
+from cwtracks.models.base import Templates
+from cwtracks.models.binary import MAX_ECCENTRICITY
+from cwtracks.models.probes import spread
+
+LINEAR_SKY, LINEAR_ANGLE = 0.3, 0.5  # radians within which the phase is nearly linear
+FREE_HZ = 1.0  # the frequency must be free to make up for any other parameter
+UNSEEN_BINS = 2.0  # an opened parameter may move the track by so much; more would have hidden it from the search
+EXACT_NUDGE, OWN_NUDGE = 1e-5, 0.02  # of a step of the search. A user's track may jump, so it needs a longer one
+HIGHEST_SHAPE = 2 * MAX_ECCENTRICITY
+SAMPLED_TRACKS, SAMPLED_TIMES, STEADY_SHARE = 16, 64, 0.4
+GROUPS = (("f1",), SHAPE, ("f2",))  # that are opened together
+
+
+@dataclass(frozen=True)
+class Space:
+    region: Region
+
+    @cached_property
+    def timing(self) -> Timing:
+        return Timing(self.region.model)
+
+    @cached_property
+    def ranges(self) -> dict[str, float]:
+        """The length of each range that the search covered. That of `alpha` is not yet an arc."""
+        model = self.region.model
+        ranges = {axis.name: axis.bounds[1] - axis.bounds[0] for axis in self.region.axes}
+        ranges["delta"] = model.delta[1] - model.delta[0]
+        if self.timing.is_exact and "ecc" in ranges:
+            ranges |= dict.fromkeys(SHAPE, 2 * self._bounds["ecc"][1])
+        return {name: ranges.get(name, 0.0) for name in self.timing.names}
+
+    @cached_property
+    def openable(self) -> tuple[tuple[str, ...], ...]:
+        """Parameters that the search held still, and that a real source has."""
+        held = {name for name, length in self.ranges.items() if not length}
+        if not self.timing.is_exact:
+            held &= {"f1"}
+        elif self.ranges.get("asini") == 0 == self._bounds["asini"][1]:
+            held -= set(SHAPE)
+        return tuple(group for group in GROUPS if held.issuperset(group))
+
+    @cached_property
+    def all_opened(self) -> tuple[str, ...]:
+        return tuple(name for group in self.openable for name in group)
+
+    @cached_property
+    def steady_seconds(self) -> float:
+        """For so long, the difference between two neighbouring tracks stays about the same."""
+        region, run = self.region, self.region.model.run
+        u = uniform(0, np.arange(SAMPLED_TRACKS)[:, None], np.arange(len(region.axes)))
+        t, rates = (spread(SAMPLED_TIMES) - 0.5) * run.duration, [0.0]
+        for k in (k for k, length in enumerate(region.lengths[:-1]) if k >= 2 and length):
+            step = np.eye(len(region.axes))[k] * OWN_NUDGE / max(region.lengths[k], 1)
+            near = ({name: x[:, None] for name, x in region.from_unit(v).items()} for v in (u, np.minimum(u + step, 1)))
+            first, second = (np.array([region.model.track(p, at, 0 * t, np) for at in (t, t + run.tsft)]) for p in near)
+            now, later = (second - first).reshape(2, -1)
+            # Medians, so that a lone jump does not count.
+            rates.append(np.median(np.abs(later - now)) / (np.median(np.abs(now)) + 1e-30) / run.tsft)
+        return STEADY_SHARE / (max(rates) + 1e-30)
+
+    @cached_property
+    def column_names(self) -> list[str]:
+        """The model's, and then those of the parameters that may be opened."""
+        extra = ({"kappa": "ecc", "eta": "argp"}.get(name, name) for name in self.all_opened)
+        return list(dict.fromkeys([*self.region.model.columns, *extra]))
+
+    def columns(self, sources: np.ndarray) -> Templates:
+        p = self.timing.templates(sources)
+        own = self.region.model.to_columns({name: p[name] for name in self.region.names})
+        return {name: own[name] if name in own else p[name] for name in self.column_names}
+
+    @staticmethod
+    def in_words(opened: tuple[str, ...]) -> str:
+        return " and ".join("ecc" if name == "kappa" else name for name in opened if name != "eta")
+
+    def moving(self, opened: bool) -> tuple[int, ...]:
+        names = enumerate(self.timing.names)
+        return tuple(k for k, name in names if k < 3 or self.ranges[name] or (opened and name in self.all_opened))
+
+    def lengths(self, source: np.ndarray, opened: tuple[str, ...]) -> np.ndarray:
+        """For each parameter, the range in which a peak could have been found. Those of the sky are arcs."""
+        steps = self.steps(source)
+        lengths = self.ranges | {name: UNSEEN_BINS * steps[name] for name in opened}
+        lengths |= {name: min(lengths[name], MAX_ECCENTRICITY) for name in opened if name in SHAPE}
+        # Not quite nothing at a pole, where east is a direction like any other.
+        lengths["alpha"] *= max(math.cos(source[2]), min(lengths["delta"], 0.1))
+        return np.array(list(lengths.values()))
+
+    def steps(self, source: np.ndarray) -> dict[str, float]:
+        """The change in each parameter that moves the track by a bin."""
+        run, p = self.region.model.run, self.timing.named(np.abs(source))
+        steps = {"f1": 1 / (run.tsft * run.duration), "f2": 8 / (run.tsft * run.duration**2)}
+        for axis in self.region.axes:
+            density = axis.density * math.prod(p.get(name, 1.0) ** power for name, power in axis.exponents.items())
+            steps[axis.name] = 1 / max(density, 1e-30)
+        steps["delta"] = steps["alpha"]
+        if self.timing.is_exact and "phase" in steps:
+            steps |= dict.fromkeys(SHAPE, min(steps["phase"], 1.0))
+        return steps
+
+    def limits(self, source: np.ndarray, moving: tuple[int, ...], opened: tuple[str, ...]) -> Limits:
+        timing, steps = self.timing, self.steps(source)
+        linear = {"alpha": LINEAR_SKY, "delta": LINEAR_SKY}
+        linear |= {axis.name: LINEAR_ANGLE for axis in self.region.axes[2:] if axis.angle}
+        if timing.is_exact:
+            linear["omega"] = 4 * LINEAR_ANGLE / self.region.model.run.duration
+        rows = []
+        for name, length in zip(timing.names, self.lengths(source, opened), strict=True):
+            width = FREE_HZ if name == "f0" else min(length, linear.get(name, math.inf))
+            nudge = min(steps[name], width or math.inf) * (EXACT_NUDGE if timing.is_exact else OWN_NUDGE)
+            rows.append((width, nudge, *self._allowed(name)))
+        return Limits(*np.array(rows)[list(moving)].T)
+
+    def within_bounds(self, source: np.ndarray) -> np.ndarray:
+        return np.asarray(np.clip(source, *np.transpose([self._allowed(name) for name in self.timing.names])))
+
+    def _allowed(self, name: str) -> tuple[float, float]:
+        """A source may lie outside the search's ranges, but a user's track need not be defined there."""
+        if self.timing.is_exact:
+            return (-HIGHEST_SHAPE, HIGHEST_SHAPE) if name in SHAPE else (-math.inf, math.inf)
+        own = [axis for axis in self.region.axes[2:-1] if axis.name == name and not axis.angle and self.ranges[name]]
+        return own[0].bounds if own else (-math.inf, math.inf)
+
+    @cached_property
+    def _bounds(self) -> dict[str, tuple[float, float]]:
+        return {axis.name: axis.bounds for axis in self.region.axes}
