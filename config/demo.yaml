@@ -46,6 +46,8 @@ selection:
   n_cand: [1, 10, 100]          # candidates to follow up per band
   mismatch_trials: 30           # 100 by default
 
+follow_up: true                 # a verdict on every selected and every rejected box
+
 injections:
-  per_depth: 50                 # 500 by default; 0 skips them
+  per_depth: 100                # 500 by default; 0 skips them
   depths: auto

@@ -12,5 +12,5 @@ pytest_plugins = ["real_data"]
 
 def pytest_collection_modifyitems(items):
     """The long files first, so that the two workers end together."""
-    order = {"workflow": 0, "models": 1, "sensitivity": 2, "statistic": 3, "commands": 4, "stages": 5}
+    order = {"workflow": 0, "models": 1, "sensitivity": 2, "statistic": 3, "commands": 4, "stages": 5, "candidates": 1}
     items.sort(key=lambda item: order.get(item.path.parent.name, len(order)))

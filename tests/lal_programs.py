@@ -1,5 +1,6 @@
 """LALSuite's programs and its own SFT reader, as references."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -14,6 +15,17 @@ def run_lal(program, *arguments, **options):
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def lal_two_f(pattern, row, ref_time, folder):
+    """The fully coherent 2F at one template, given by its columns."""
+    names = {"f0": "Freq", "alpha": "Alpha", "delta": "Delta", "f1": "f1dot", "f2": "f2dot"}
+    names |= {"asini": "orbitasini", "period": "orbitPeriod", "ecc": "orbitEcc", "argp": "orbitArgp"}
+    options = {flag: float(row[name]) for name, flag in names.items() if name in row}
+    if "tasc" in row:
+        options["orbitTp"] = float(row["tasc"] + row.get("argp", 0) * row["period"] / (2 * np.pi))
+    run_lal("ComputeFstatistic_v2", DataFiles=pattern, refTime=ref_time, outputLoudest=folder / "loudest", **options)
+    return float(re.search(r"^twoF\s*=\s*([^;]+);", (folder / "loudest").read_text(), re.MULTILINE)[1])
 
 
 def lal_load(pattern, first_bin, n_bins, tsft):

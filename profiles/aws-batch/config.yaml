@@ -9,5 +9,7 @@ aws-batch-task-timeout: 86400
 set-resources:
   search:
     _gpus: 1
+  follow:
+    _gpus: 1
   inject:
     _gpus: 1

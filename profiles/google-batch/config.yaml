@@ -14,5 +14,7 @@ googlebatch-retry-count: 0
 set-resources:
   search:
     nvidia_gpu: 1
+  follow:
+    nvidia_gpu: 1
   inject:
     nvidia_gpu: 1

@@ -9,6 +9,10 @@ set-resources:
     gpu: 1
     gpu_manufacturer: nvidia
     scale: 0
+  follow:
+    gpu: 1
+    gpu_manufacturer: nvidia
+    scale: 0
   inject:
     gpu: 1
     gpu_manufacturer: nvidia

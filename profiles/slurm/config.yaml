@@ -1,4 +1,4 @@
-# SLURM, with a GPU for each search and injection job. docs/slurm.md says how to name account and partitions.
+# SLURM, with a GPU for each search, follow-up and injection job. docs/slurm.md says how to name account and partitions.
 executor: slurm
 jobs: 200
 local-cores: 2
@@ -10,6 +10,8 @@ slurm-status-command: squeue
 slurm-no-requeue: true
 set-resources:
   search:
+    gpu: 1
+  follow:
     gpu: 1
   inject:
     gpu: 1

@@ -10,7 +10,7 @@ from cwtracks._version import __version__
 from cwtracks.errors import InputError
 
 if TYPE_CHECKING:
-    from cwtracks.api import estimate, measure_mismatch, plan, refine, score, search
+    from cwtracks.api import estimate, follow, measure_mismatch, plan, refine, score, search
     from cwtracks.models import Binary, Isolated, Model, Parameter, Range
     from cwtracks.store.hdf5 import read_boxes
 
@@ -23,6 +23,7 @@ __all__ = [
     "Range",
     "__version__",
     "estimate",
+    "follow",
     "measure_mismatch",
     "plan",
     "read_boxes",

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from cwtracks.commands.follow import follow_table, with_own_columns
 from cwtracks.commands.plan import make_plan
 from cwtracks.commands.refine import refine_candidates
 from cwtracks.commands.score import score_table, statistic_of
@@ -220,6 +221,37 @@ def refine(config: ConfigLike, candidates: pd.DataFrame) -> pd.DataFrame:
     100.26 Hz, in a range of 0.0019 Hz
     """
     return refine_candidates(_campaign(config), candidates, progress("Refining"))
+
+
+def follow(config: ConfigLike, templates: pd.DataFrame) -> pd.DataFrame:
+    """The verdict on each template, from a ladder of coherence times with the detectors added in phase.
+
+    Parameters
+    ----------
+    config : str, pathlib.Path or mapping
+        The path of a config, or its keys. Its `follow_up` settings apply, or the defaults if it has none.
+    templates : pandas.DataFrame
+        A row per template, with the columns and units of `score`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each, in order, with the columns of `verdicts.csv`: the template at the best fit; `verdict`, which is
+        `signal`, `noise` or `artefact`; `coherence` in seconds and `z_coherent`, on the last rung; and for a signal
+        `two_f`, `h0`, `cosi`, `psi` and the standard deviations `<column>_error`. Your other columns follow.
+
+    Examples
+    --------
+    With the `config` of `plan`'s example, near the signal and far from it:
+
+    >>> import pandas as pd
+    >>> templates = pd.DataFrame({"f0": [100.2603, 100.4], "alpha": 2.07, "delta": 0.33, "f1": 0.0})
+    >>> verdicts = cwtracks.follow(config, templates)
+    >>> verdicts["verdict"].tolist(), f"{verdicts['f0'][0]:.5f} Hz"
+    (['signal', 'noise'], '100.26000 Hz')
+    """
+    campaign = _campaign(config)
+    return with_own_columns(follow_table(campaign, templates, track=progress("Following")), templates, campaign.model)
 
 
 def _campaign(config: ConfigLike) -> Campaign:

@@ -103,11 +103,29 @@ def score(config: ConfigPath, templates: Annotated[Path, typer.Argument(metavar=
 
 
 @app.command()
+def follow(config: ConfigPath, templates: Annotated[Path, typer.Argument(metavar="TEMPLATES.csv")]) -> None:
+    """Follow up a table of templates, and print each one's verdict and best fit as CSV."""
+    from cwtracks.commands.follow import follow_table, with_own_columns
+    from cwtracks.commands.template_tables import read_templates
+    from cwtracks.kernels.device import cache_kernels, reuse_memory
+    from cwtracks.planning.campaign import Campaign
+    from cwtracks.report.terminal import print_csv, progress
+
+    campaign = Campaign.load(config)
+    cells, numbers = read_templates(templates, campaign.model)
+    reuse_memory()
+    if campaign.layout.existing_cache:
+        cache_kernels(campaign.layout.cache / "kernels")
+    found = follow_table(campaign, numbers, str(templates), progress("Following"))
+    print_csv(with_own_columns(found, cells, campaign.model))
+
+
+@app.command()
 def refine(
     config: ConfigPath,
     top: Annotated[int | None, typer.Option(min=1, help="Refine only so many of the loudest.")] = None,
 ) -> None:
-    """Climb from each selected candidate to its peak, and write parameter ranges for a follow-up."""
+    """Climb from each box of candidates.csv to its peak, and write parameter ranges for PyFstat and LALSuite."""
     from cwtracks.commands.refine import write_follow_up
     from cwtracks.planning.campaign import Campaign
     from cwtracks.report.terminal import progress

@@ -17,7 +17,7 @@ from cwtracks.commands.export import NAMES, export
 from cwtracks.config.schema import parse_config
 from cwtracks.planning.campaign import Campaign
 
-MANUAL = Path(__file__).parents[2] / "docs" / "follow-up.md"
+MANUAL = Path(__file__).parents[2] / "docs" / "refine.md"
 NO_FILES = dict.fromkeys(("plot_walkers", "save_pickle", "export_samples", "save_loudest"), False)
 LOUD = 1000  # 2F, which is about 4 in noise
 TURN, POLE = 2 * math.pi, math.pi / 2

@@ -1,5 +1,6 @@
 """Runs the model of docs/models.md, as that page has it."""
 
+import io
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -47,5 +48,10 @@ def test_the_page_builds_a_model_that_finds_a_glitching_star(tmp_path):
     assert best["z"] > 20 and best["signal_like"]
     assert (best["f0"], best["jump"]) == pytest.approx((100.05, 0.003), abs=7e-4)
     assert best["glitch_day"] == pytest.approx(4, abs=1.5)
+    pd.read_csv(tmp_path / "out" / "candidates.csv").head(1).to_csv(tmp_path / "best.csv", index=False)
+    (followed,) = pd.read_csv(io.StringIO(cwtracks("follow", config, "best.csv", cwd=tmp_path).stdout)).itertuples()
+    assert followed.verdict == "signal" and followed.z_coherent > 5 * best["z"]
+    # The stretches are short and evenly spaced, so peaks 2.3e-5 Hz apart fit almost equally.
+    assert (followed.f0, followed.jump) == pytest.approx((100.05, 0.003), abs=1e-4)
     depths = pd.read_csv(tmp_path / "out" / "sensitivity.csv").iloc[0]
     assert depths["depth95_injected"] == pytest.approx(depths["depth95"], rel=0.25)

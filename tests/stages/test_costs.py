@@ -40,8 +40,14 @@ def test_requests_exceed_the_measured_peaks_by_a_fifth_but_not_twice(tmp_path, f
         assert 1.2 * peak <= asked_mb(stage, campaign) < 2 * peak, stage
 
 
+def test_the_follow_ups_requests_exceed_its_measured_peaks(tmp_path):
+    campaign = o3a_sized(tmp_path, follow_up=True)
+    for stage, peak in {"follow": 2704, "inject": 2583}.items():
+        assert 1.2 * peak <= asked_mb(stage, campaign) < 2 * peak, stage
+
+
 def test_the_plan_gives_the_largest_request(tmp_path):
-    campaign = o3a_sized(tmp_path)
+    campaign = o3a_sized(tmp_path, follow_up=True)
     largest = max(asked_mb(stage.name, campaign) for stage in pipeline.band_stages())
     plan = cwtracks.plan(campaign.config.model_dump(mode="json", by_alias=True, exclude_unset=True))
     assert 1000 * plan["memory_gb"] == pytest.approx(largest, abs=1)

@@ -18,7 +18,7 @@ STORED = {
 }
 
 
-def campaign_of(source, folder):
+def campaign_of(source, folder, **sections):
     if source == "strain":
         path = write_hdf5(folder, "H1", START, np.ones(512 * 256))
         # The digest holds the file's size and time, and the size varies with the version of HDF5.
@@ -27,7 +27,7 @@ def campaign_of(source, folder):
         data = {"strain": {"files": str(path), "tsft": 64}}
     else:
         data = {"simulate": {"start": START, "duration_days": 2, "sqrt_sn": 1e-23}}
-    config = {"output": str(folder / "out"), "data": data, "bands": {"starts": [60], "width": 0.5}}
+    config = {"output": str(folder / "out"), "data": data, "bands": {"starts": [60], "width": 0.5}, **sections}
     return Campaign.of(parse_config(config | {"model": {"name": "isolated"}, "search": {"engine": "sliding"}}))
 
 
@@ -54,20 +54,21 @@ def test_version_1_gives_the_stored_digests(source, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "redone",
     [
-        "strain prepare search gather mismatch select inject tables",
-        "prepare search gather mismatch select inject tables",
-        "search gather mismatch select inject tables",
-        "gather select inject tables",
-        "mismatch select inject tables",
-        "select inject tables",
+        "strain prepare search gather mismatch select share follow inject tables",
+        "prepare search gather mismatch select share follow inject tables",
+        "search gather mismatch select share follow inject tables",
+        "gather select share follow inject tables",
+        "mismatch select share follow inject tables",
+        "select share follow inject tables",
+        "follow inject tables",
         "inject tables",
         "tables",
     ],
 )
 def test_a_new_version_redoes_its_stage_and_what_follows(redone, tmp_path, monkeypatch):
-    before, stage = digests_of(campaign_of("strain", tmp_path)), redone.split()[0]
+    before, stage = digests_of(campaign_of("strain", tmp_path, follow_up=True)), redone.split()[0]
     raise_version(monkeypatch, stage)
-    after = digests_of(campaign_of("strain", tmp_path))
+    after = digests_of(campaign_of("strain", tmp_path, follow_up=True))
     assert {name for name in before if before[name] != after[name]} == set(redone.split())
 
 

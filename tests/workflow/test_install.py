@@ -49,6 +49,7 @@ def test_what_init_writes_is_a_whole_campaign(installs, tmp_path):
         "gather",
         "mismatch",
         "select",
+        "follow",
         "inject",
         "tables",
         "report",

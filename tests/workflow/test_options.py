@@ -80,7 +80,12 @@ def test_profiles_by_name_and_by_path(tmp_path):
 
 def test_a_partition_does_not_erase_the_request_for_gpus():
     options = Options(["--profile", "slurm", "--set-resources", "search:slurm_partition=big"])
-    assert options.values["set-resources"] == ["search:gpu=1", "inject:gpu=1", "search:slurm_partition=big"]
+    assert options.values["set-resources"] == [
+        "search:gpu=1",
+        "follow:gpu=1",
+        "inject:gpu=1",
+        "search:slurm_partition=big",
+    ]
     assert "set-resources" not in Options(["--profile", "slurm-cpu"]).values
 
 
@@ -99,7 +104,7 @@ def test_cloud_profiles_suit_their_plugins(tmp_path):
     found = json.loads(printed.splitlines()[-1])
     for name, key in (("kubernetes", "gpu"), ("google-batch", "nvidia_gpu"), ("aws-batch", "_gpus")):
         asked = found[name]["resources"]
-        assert {rule: gpus_asked({key: asked[rule][key]}) for rule in asked} == {"search": 1, "inject": 1}
+        assert {rule: gpus_asked({key: asked[rule][key]}) for rule in asked} == {"search": 1, "follow": 1, "inject": 1}
     assert "batch-cos" in found["google-batch"]["settings"]["image_family"]
     assert found["aws-batch"]["settings"]["task_timeout"] == 86400
 

@@ -13,7 +13,7 @@ from cwtracks.sensitivity.forecast import HIGH_MISMATCH, forecast, mending_overs
 from cwtracks.sources.simulation import noise_curves
 from cwtracks.stages import pipeline
 
-SUMMED = ("volume", "templates", "boxes", "jobs", "all_jobs", "search_hours", "device_hours", "disk_gb")
+SUMMED = ("volume", "templates", "boxes", "jobs", "all_jobs", "search_hours", "follow_hours", "device_hours", "disk_gb")
 
 
 def make_plan(campaign: Campaign) -> dict[str, Any]:
@@ -65,6 +65,7 @@ def _band_plan(campaign: Campaign, band: Band) -> dict[str, Any]:
         "jobs": band.n_search_jobs,
         "all_jobs": sum(cost.jobs for cost in costs.values()),
         "search_hours": hours["search"],
+        "follow_hours": hours["follow"],
         "device_hours": sum(hours.values()),
         "memory_gb": max(cost.memory_bytes for cost in costs.values() if cost.jobs) / 1e9,
         "disk_gb": sum(cost.disk_bytes for cost in costs.values()) / 1e9,

@@ -42,13 +42,11 @@ def refine_candidates(campaign: Campaign, candidates: pd.DataFrame, track: Track
 
 
 def write_follow_up(campaign: Campaign, top: int | None, track: Track) -> tuple[Path, Path]:
-    """Refine the selected candidates, and the rejected ones that look like a signal."""
+    """Refine the selected and the rejected boxes: the depth holds only once all of them are followed up."""
     candidates = finished_results(campaign).candidates
     if candidates.empty:
         raise InputError(f"{campaign.layout.root} holds no finished band of this config. Run the campaign first.")
-    table = refine_candidates(
-        campaign, candidates[(candidates["status"] == "selected") | candidates["signal_like"]][:top], track
-    )
+    table = refine_candidates(campaign, candidates[:top], track)
     paths = campaign.layout.root / "refined.csv", campaign.layout.root / "follow_up.json"
     with atomic_path(paths[0]) as temporary:
         table.to_csv(temporary, index=False)

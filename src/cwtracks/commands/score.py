@@ -12,7 +12,8 @@ import pandas as pd
 from cwtracks.bank.reach import MAX_SPEED
 from cwtracks.commands.template_tables import parameters
 from cwtracks.data.median import WING
-from cwtracks.data.spectrogram import normalise
+from cwtracks.data.sfts import SFTs
+from cwtracks.data.spectrogram import Spectrogram, normalise
 from cwtracks.errors import InputError
 from cwtracks.models import Model, Templates
 from cwtracks.models.base import take
@@ -31,12 +32,15 @@ Track = Callable[[Sequence[Any]], Iterable[Any]]
 
 
 def statistic_of(campaign: Campaign, band: Band, bins: tuple[int, int] | None = None) -> Statistic:
+    return band.statistic(*data_of(campaign, band, bins or band.bins, band.recipe.kind.reads_sfts))
+
+
+def data_of(campaign: Campaign, band: Band, bins: tuple[int, int], with_sfts: bool) -> tuple[Spectrogram, SFTs | None]:
     """From the band's prepared files where they are current, and otherwise from the data."""
-    bins, job = bins or band.bins, prepare.STAGE.of(campaign, band)
-    kinds = ("spectrogram", "sfts") if band.recipe.kind.reads_sfts else ("spectrogram",)
+    job, kinds = prepare.STAGE.of(campaign, band), ("spectrogram", "sfts") if with_sfts else ("spectrogram",)
     if bins == band.bins and band.name in campaign.bands and all(map(job.is_current, kinds)):
         stored = prepared.read_sfts(job.path("sfts")) if "sfts" in kinds else None
-        return band.statistic(prepared.read_spectrogram(job.path("spectrogram")), stored)
+        return prepared.read_spectrogram(job.path("spectrogram")), stored
     data, strain_sfts = campaign.config.data, [each.path("strain_sfts") for each in strain.STAGE.jobs(campaign, band)]
     if not campaign.survey.on_disk or (data.strain and not (strain_sfts and all(map(Path.exists, strain_sfts)))):
         raise InputError(
@@ -49,11 +53,11 @@ def statistic_of(campaign: Campaign, band: Band, bins: tuple[int, int] | None = 
     with TemporaryDirectory() as scratch:
         verify(data, campaign.layout.existing_cache or Path(scratch))
     sfts = prepare.cleaned(campaign, prepare.load(campaign, bins, strain_sfts))
-    return band.statistic(normalise(sfts), sfts)
+    return normalise(sfts), sfts
 
 
-def by_band(campaign: Campaign, p: Templates) -> Iterator[tuple[Band, Statistic, np.ndarray]]:
-    """Groups of rows, each with the data that serve it.
+def by_band(campaign: Campaign, model: Model, p: Templates) -> Iterator[tuple[Band, tuple[int, int], np.ndarray]]:
+    """Groups of rows, each with the bins that serve it.
 
     A row of one of the config's bands gets that band's own bins, and so the noise weights of the search. Other
     rows get the bins that their tracks need.
@@ -63,14 +67,14 @@ def by_band(campaign: Campaign, p: Templates) -> Iterator[tuple[Band, Statistic,
     start = np.round(below + np.floor((p["f0"] - below) / width) * width, 9)
     for low in np.unique(start):
         band, rows = campaign.band((float(low), round(float(low) + width, 9))), np.flatnonzero(start == low)
-        lowest, highest = _extremes(campaign.model, take(p, rows))
+        lowest, highest = _extremes(model, take(p, rows))
         within = (lowest >= band.reach.low) & (highest <= band.reach.high) & (band.name in campaign.bands)
         if within.any():
-            yield band, statistic_of(campaign, band), rows[within]
+            yield band, band.bins, rows[within]
         if not within.all():
             first, last = lowest[~within].min() - 1, highest[~within].max() + 1
             bins = int(first) - WING, int(last - first) + 1 + 2 * WING
-            yield band, statistic_of(campaign, band, _with_room_to_clean(campaign, band, bins)), rows[~within]
+            yield band, _with_room_to_clean(campaign, band, bins), rows[~within]
 
 
 def _with_room_to_clean(campaign: Campaign, band: Band, bins: tuple[int, int]) -> tuple[int, int]:
@@ -88,7 +92,8 @@ def score_table(
 ) -> pd.DataFrame:
     """The columns `power`, `number_count` and `z` for the rows of `table`."""
     p, out = parameters(campaign.model, table, source), np.empty((len(table), 3))
-    for _, statistic, rows in by_band(campaign, p):
+    for band, bins, rows in by_band(campaign, campaign.model, p):
+        statistic = statistic_of(campaign, band, bins)
         for part in track(np.array_split(rows, len(rows) // ROWS_AT_ONCE + 1)):
             scores = statistic.score(take(p, part))
             out[part] = np.stack([scores.power, scores.number_count, scores.z], axis=1)

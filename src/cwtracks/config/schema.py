@@ -41,6 +41,18 @@ def _auto(value: Any) -> Any:
     return None if _lower(value) == "auto" else value
 
 
+def _switch(value: Any) -> Any:
+    """For a section that `true` turns on with its defaults."""
+    word = str(value).strip().lower()
+    if word in ("true", "yes", "on", "1"):
+        return {}
+    if word in ("false", "no", "off", "0", "none"):
+        return None
+    if not isinstance(value, dict | Section):
+        raise ValueError(f"expected true, false or lines of `key: value`, not {str(value)[:60]!r}.")
+    return value
+
+
 Count = Annotated[int, BeforeValidator(_number), Field(ge=1, le=10**12)]
 Amount = Annotated[Positive, BeforeValidator(_number)]
 Frequency = Annotated[Amount, Field(le=1e5)]
@@ -58,6 +70,10 @@ class BandsConfig(Section):
     def ranges(self) -> list[Range]:
         starts = self.starts or [(self.low or 0) + k * self.width for k in range(round(self._count))]
         return [(round(start, 9), round(start + self.width, 9)) for start in sorted(starts)]
+
+    @property
+    def count(self) -> int:
+        return round(self._count)
 
     @property
     def _count(self) -> float:
@@ -110,6 +126,12 @@ class InjectionsConfig(Section):
     depths: Annotated[Depths | None, BeforeValidator(_auto)] = None
 
 
+class FollowUpConfig(Section):
+    weakest_z: Annotated[Amount, Field(le=100)] = 3.0
+    false_dismissal: Annotated[Amount, Field(lt=0.5)] = 1e-3
+    false_alarm: Annotated[Amount, Field(lt=1)] = 0.01
+
+
 class Config(Section):
     output: str = Field(min_length=1, coerce_numbers_to_str=True)
     seed: Annotated[int, BeforeValidator(_number), Field(ge=0, lt=2**31)] = 0
@@ -119,6 +141,7 @@ class Config(Section):
     search: SearchConfig = SearchConfig()
     selection: SelectionConfig = SelectionConfig()
     injections: InjectionsConfig = InjectionsConfig()
+    follow_up: Annotated[FollowUpConfig | None, BeforeValidator(_switch)] = None
 
     @field_validator("output")
     @classmethod

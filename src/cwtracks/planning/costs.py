@@ -13,6 +13,7 @@ BASE_BYTES = 500e6  # Python, JAX and its compiler
 SNAKEMAKE_BYTES = 730e6  # the two processes above a job on SLURM, each of which imports this package
 MEMORY_MARGIN = 1.2
 BOX_BYTES = 100
+REJECTED_SHARE = 0.02  # of the boxes, in noise
 # For a bin of an SFT and for an SFT. The second is the detector's state, and the weights kept for patches of sky.
 SEARCH_CELL_BYTES, SEARCH_SFT_BYTES = 10, 800 + 1024
 INJECTION_CELL_BYTES, INJECTION_SFT_BYTES = 40, 2500  # beyond those: the complex SFTs, and a signal's strips

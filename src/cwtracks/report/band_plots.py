@@ -93,10 +93,11 @@ def probability(axes: Axes, result: BandResult) -> None:
     depths, estimated = result.probability(chosen)
     axes.plot(depths, estimated, color=BLUE, label="estimate")
     axes.axhline(LEVEL, color=GREY, lw=0.8, ls=":")
-    reached = math.isfinite(chosen.depth)
-    low, high = (0.65 * chosen.depth, 1.45 * chosen.depth) if reached else (depths[0], 15 * depths[0])
+    depth = result.depth(chosen)
+    reached = math.isfinite(depth)
+    low, high = (0.65 * depth, 1.45 * depth) if reached else (depths[0], 15 * depths[0])
     if reached:
-        axes.plot(chosen.depth, LEVEL, "D", color=BLUE, ms=4.5)
+        axes.plot(depth, LEVEL, "D", color=BLUE, ms=4.5)
     injected = result.injected.get(chosen.n_cand)
     if injected:
         low, high = min(low, 0.95 * injected.depth[0]), max(high, 1.05 * injected.depth[-1])

@@ -11,11 +11,11 @@ from cwtracks.atomic import write_text
 from cwtracks.candidates.diagnostics import LEAST_PERSISTENCE, STRETCHES
 from cwtracks.data.sfts import Window
 from cwtracks.planning.costs import Cost
-from cwtracks.report import band_plots, candidate_plots, cleaning_plots, overview_plots, provenance, text
+from cwtracks.report import band_plots, candidate_plots, cleaning_plots, follow_up, overview_plots, provenance, text
 from cwtracks.report.groups import ARTEFACT, NOISE, SIGNAL, Group, group_candidates, objection
 from cwtracks.report.style import picture
 from cwtracks.report.summary import TOLERANCE, Agreement, band_table, detailed_bands
-from cwtracks.results.band import FALSE_ALARM, BandResult
+from cwtracks.results.band import FALSE_ALARM, TOO_DISTURBED, UNCONFIRMED, BandResult
 from cwtracks.results.campaign import Results
 from cwtracks.sensitivity.forecast import USUAL_MISMATCH
 
@@ -36,11 +36,14 @@ def write_report(results: Results, planned: Mapping[str, Sequence[Cost]], path: 
     )
     for function in (text.number, text.scientific, text.chance, text.counted, text.duration, text.heading):
         environment.filters[function.__name__] = function
-    environment.filters.update(parameter=text.parameter, objection=objection)
+    environment.filters.update(
+        parameter=text.parameter, measured=text.measured, uncertainty=text.uncertainty, objection=objection
+    )
     values = _campaign(results) | {"costs": provenance.costs(results, planned)}
     if results.bands:
         groups = group_candidates(results)
         values |= _candidates(results, groups) | _bands(results, groups)
+        values["follow"] = follow_up.summary(results) if results.campaign.config.follow_up else None
     write_text(path, environment.get_template("page.html").render(values))
 
 
@@ -137,7 +140,9 @@ def _bands(results: Results, groups: list[Group]) -> dict[str, Any]:
         "wide": wide,
         "bands": table.to_dict("index"),
         "reached": reached,
-        "disturbed": list(table.index[table["depth95"].isna()]),
+        "limits": reached[reached["upper_limit"]] if "upper_limit" in reached else reached[:0],
+        "disturbed": list(table.index[table["note"].str.contains(TOO_DISTURBED)]),
+        "unconfirmed": list(table.index[table["note"].str.contains(UNCONFIRMED)]),
         "shallow": [name for name, each in results.bands.items() if each.remedy],
         "thin": {name: each for name, each in results.bands.items() if each.oversampling_needed},
         "usual_mismatch": USUAL_MISMATCH,

@@ -22,6 +22,8 @@ def band_table(results: Results, groups: list[Group]) -> pd.DataFrame:
     trials = len(results.campaign.bands) / -np.log1p(-FALSE_ALARM)
     table["threshold"] = [noise.loudest(templates * trials) for noise, templates in banks]
     table["signal"] = table.index.isin([group.band for group in groups if group.kind == SIGNAL])
+    if "upper_limit" in table:
+        table["signal"] = table["band"].isin(results.bands_with_signal)
     table["removed"] = table.filter(like="removed_").mean(axis=1)
     table["ratio"] = table["depth95_injected"] / table["depth95"]
     table["ratio_error"] = table["depth95_injected_error"] / table["depth95"]
@@ -41,6 +43,9 @@ class Agreement:
     @classmethod
     def of(cls, table: pd.DataFrame) -> "Agreement | None":
         both = table.dropna(subset=["ratio", "ratio_error"])
+        # A confirmed signal lights many boxes, which the estimate handles less well, and its band quotes no limit.
+        if "upper_limit" in both and both["upper_limit"].any():
+            both = both[both["upper_limit"]]
         if both.empty:
             return None
         # Unweighted, because a fit's error is correlated with its depth and weights would bias the mean.

@@ -64,6 +64,8 @@ def print_plan(plan: dict[str, Any]) -> None:
         f"Gaussian noise, with one candidate per band and a mean mismatch of {plan['mismatch']:.2f}."
         + (" h0 is the config's √Sn over the depth; the last row has the lowest." if plan["h0"] else "")
     )
+    if plan["follow_hours"]:
+        console.print(f"The follow-up takes {plan['follow_hours']:.3g} of those hours, if the candidates are noise.")
     if thin := [band for band in bands if band["oversampling_needed"]]:
         worst = max(thin, key=lambda band: band["oversampling_needed"])
         console.print(

@@ -15,6 +15,9 @@ _COLUMNS = {
     "f1": ("f₁ (Hz/s)", ".3e"),
     "f2": ("f₂ (Hz/s²)", ".3e"),
     "argp": ("argp (rad)", ".3f"),
+    "h0": ("h₀", ".3e"),
+    "cosi": ("cos ι", ".3f"),
+    "psi": ("ψ (rad)", ".3f"),
 }
 
 
@@ -26,7 +29,21 @@ def scientific(value: float, decimals: int = 2) -> str:
     if not math.isfinite(value):
         return MISSING
     mantissa, exponent = f"{value:.{decimals}e}".split("e")
-    return f"{mantissa}\u202f×\u202f10{str(int(exponent)).translate(_RAISED)}"
+    return f"{mantissa.replace('-', '−')}\u202f×\u202f10{str(int(exponent)).translate(_RAISED)}"
+
+
+def measured(value: float, error: float) -> str:
+    """To the second digit of its error."""
+    if not (value and math.isfinite(value) and error > 0):
+        return number(value, ".6g")
+    last, first = math.floor(math.log10(error)) - 1, math.floor(math.log10(abs(value)))
+    return number(value, f".{max(-last, 0)}f") if first >= -3 else scientific(value, max(first - last, 0))
+
+
+def uncertainty(error: float) -> str:
+    if not error > 0:
+        return MISSING if math.isnan(error) else "fixed"
+    return measured(error, error)
 
 
 def chance(value: float) -> str:

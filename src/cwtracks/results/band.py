@@ -1,6 +1,7 @@
 """The results of one band: the selection in force, its candidates and its depths."""
 
 from collections.abc import Sequence
+from dataclasses import fields
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import pandas as pd
 
 from cwtracks.planning.band import Band
 from cwtracks.results.injected import Injected, Judged, judge
+from cwtracks.results.verdicts import BandPeaks, read_band
 from cwtracks.sensitivity.budget import economical
 from cwtracks.sensitivity.estimate import Choice
 from cwtracks.sensitivity.forecast import HIGH_MISMATCH, USUAL_MISMATCH, forecast, mending_oversampling
@@ -23,24 +25,39 @@ from cwtracks.store.trials import read_mismatch
 FALSE_ALARM = 0.01  # for the whole campaign, below which a candidate stands out from Gaussian noise
 DISTURBED_DEPTH = 0.8  # of the plan's
 TOO_DISTURBED = "too disturbed to reach 95 %"
+UNCONFIRMED = "the follow-up confirms too few injections to reach 95 %"
+UNCHECKED = "no injections measured what the follow-up loses"
 
 
 def level_name(level: float) -> str:
     return f"{100 * level:g}"
 
 
+def read_choices(selection: Path) -> list[Choice]:
+    with hdf5.read(selection, "selection") as file:
+        columns = [file["choices"][field.name][()].tolist() for field in fields(Choice)]
+    return [Choice(*row) for row in zip(*columns, strict=True)]
+
+
+def false_alarms(band: Band, noise: GaussianNoise, z: np.ndarray) -> np.ndarray:
+    """The chance that Gaussian noise gives so loud a box anywhere in the campaign. `noise` is as `select` stores it."""
+    return np.asarray(-np.expm1(-band.engine.trials * band.config.bands.count * band.far_tail(noise).tail(z)))
+
+
 class BandResult:
     """A finished band. Only its choices are held in memory, so that thousands of bands fit."""
 
-    def __init__(self, band: Band, selection: Path, trials: Path, injections: Sequence[Path]) -> None:
+    def __init__(
+        self, band: Band, selection: Path, trials: Path, injections: Sequence[Path], outcomes: Sequence[Path] = ()
+    ) -> None:
         self.band, self.path, self._trials, self._injections = band, selection, trials, injections
+        self._outcomes = outcomes
         with hdf5.read(self.path, "selection") as file:
             self.attrs: dict[str, Any] = dict(file.attrs)
             self.cleaned = {name: dict(group.attrs) for name, group in file.get("cleaning", {}).items()}
             """For each detector, the `share` that cleaning removed and how many `whole_sfts`."""
             self._choices = hdf5.read_arrays(file["choices"])
-        columns = (self._choices[name].tolist() for name in ("n_cand", "n_reject", "depth", "depth_without_rejection"))
-        self.choices = [Choice(*row) for row in zip(*columns, strict=True)]
+        self.choices = read_choices(self.path)
         self.listed = [choice for choice in self.choices if choice.n_cand in band.config.selection.n_cand]
         self.chosen = self.listed[-1]
         """The selection that `candidates.csv` follows: the largest N_cand, or the band's share of the budget."""
@@ -55,10 +72,24 @@ class BandResult:
         with hdf5.read(self.path, "selection") as file:
             return hdf5.read_arrays(file[group]) if group in file else {}
 
-    def probability(self, choice: Choice) -> tuple[np.ndarray, np.ndarray]:
-        """Depths, and the estimated detection probability at each."""
+    def probability(self, choice: Choice, confirmed: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        """Depths, and the estimated detection probability at each.
+
+        The follow-up's losses are fitted to the injections in two parts. Some sources are lost however loud they are,
+        and weak ones are lost in proportion to what the search misses.
+        """
         with hdf5.read(self.path, "selection") as file:
-            return file["depths"][()], file["probability"][self.choices.index(choice)]
+            depths, curve = file["depths"][()], file["probability"][self.choices.index(choice)]
+        if not (confirmed and self._lost(choice)):
+            return depths, curve
+        from scipy.optimize import nnls
+
+        injected, parts = self.injected[choice.n_cand], np.stack([curve, curve * (curve[0] - curve)])
+        design = np.transpose([np.interp(injected.depth, depths, part) for part in parts])
+        return depths, np.maximum(curve - nnls(design, injected.lost / injected.total)[0] @ parts, 0)
+
+    def _lost(self, choice: Choice) -> int:
+        return int(self.injected[choice.n_cand].lost.sum()) if self.injected else 0
 
     def mismatch(self) -> Mismatch:
         return read_mismatch(self._trials)
@@ -80,7 +111,9 @@ class BandResult:
     def remedy(self) -> str:
         """What to try if something loud leaves the band well short of its depth in Gaussian noise."""
         loudest = self.arrays("ranked")["z"].max(initial=0)
-        if loudest < self.noise.loudest(self.band.engine.trials / FALSE_ALARM):
+        if loudest < self.noise.loudest(self.band.engine.trials / FALSE_ALARM) or (
+            self._outcomes and self.peaks.signals
+        ):
             return ""
         left = 1 - np.mean([each["share"] for each in self.cleaned.values()] or [0])
         expected = forecast(self.band.engine, self.band.outlook(int(self.attrs["n_sfts"]))).depth * left**0.25
@@ -106,16 +139,35 @@ class BandResult:
         """The time that each stage took, of those that keep it."""
         with hdf5.read(self._trials, "mismatch") as file:
             trials = float(file.attrs["seconds"])
-        return {"search": float(self.attrs["search_seconds"]), "mismatch": trials, "inject": self.judged.seconds}
+        seconds = {"search": float(self.attrs["search_seconds"]), "mismatch": trials, "inject": self.judged.seconds}
+        return seconds | ({"follow": self.peaks.seconds} if self._outcomes else {})
 
-    def candidates(self, n_bands: int) -> pd.DataFrame:
+    @cached_property
+    def peaks(self) -> BandPeaks:
+        return read_band(self.band, self._outcomes, self.arrays("ranked"))
+
+    def is_followed(self, choice: Choice) -> bool:
+        """Whether all the boxes of this selection have a verdict."""
+        return self.peaks.boxes >= min(choice.n_reject + choice.n_cand, int(self.attrs["boxes_with_candidate"]))
+
+    def depth(self, choice: Choice, level: float = 0.95) -> float:
+        """What `select` estimated, less what the follow-up loses."""
+        stored = self._choices["depth" if level == 0.95 else f"depth{level_name(level)}"][self.choices.index(choice)]
+        if not self._lost(choice):
+            return float(stored)
+        before, after = (self.probability(choice, confirmed) for confirmed in (False, True))
+        reached = [
+            np.interp(-level, -np.minimum.accumulate(curve), depths, np.nan) for depths, curve in (before, after)
+        ]
+        return float(stored * reached[1] / reached[0])
+
+    def candidates(self) -> pd.DataFrame:
         table = pd.DataFrame(self.arrays("ranked")).iloc[: self.chosen.n_reject + self.chosen.n_cand]
         table.insert(0, "band", self.band.region.band[0])
         rank, after_z = np.arange(len(table)), list(table.columns).index("z") + 1
         table.insert(after_z, "status", np.where(rank < self.chosen.n_reject, "rejected", "selected"))
         table.insert(after_z + 1, "rank", rank + 1)
-        trials = self.band.engine.trials * n_bands
-        table["false_alarm"] = -np.expm1(-trials * self.noise.tail(table["z"].to_numpy()))
+        table["false_alarm"] = false_alarms(self.band, GaussianNoise(self.attrs["noise_shape"]), table["z"].to_numpy())
         table["signal_like"] = table.pop("consistent") & (table["false_alarm"] < FALSE_ALARM)
         return table
 
@@ -123,15 +175,16 @@ class BandResult:
         sqrt_sn, cheapest, rows = float(self.attrs["sqrt_sn"]), economical(self.choices), []
         mismatch, needed = self.mean_mismatch[0], self.oversampling_needed
         thin = f"high mismatch: raise search.oversampling to {needed:g}" if needed else ""
+        unchecked = UNCHECKED if self.band.config.follow_up and not self.injected else ""
         removed = {f"removed_{name}": each["share"] for name, each in self.cleaned.items()}
         for choice in self.reported:
             fit = self.injected[choice.n_cand].fit if self.injected else SigmoidFit()
-            row = {
+            row: dict[str, Any] = {
                 "band": self.band.region.band[0],
                 "n_cand": choice.n_cand,
                 "n_reject": choice.n_reject,
-                "depth95": choice.depth,
-                "h0_95": sqrt_sn / choice.depth,
+                "depth95": self.depth(choice),
+                "h0_95": sqrt_sn / self.depth(choice),
                 "depth95_injected": fit.depth,
                 "depth95_injected_error": fit.error,
                 "depth95_without_rejection": choice.depth_without_rejection,
@@ -139,10 +192,15 @@ class BandResult:
                 "n_cand_economical": cheapest.n_cand if cheapest else None,
                 "chosen": choice is self.chosen,
             }
-            for name in map(level_name, self.band.config.selection.levels):
-                depth = self._choices[f"depth{name}"][self.choices.index(choice)]
+            for level in self.band.config.selection.levels:
+                name, depth = level_name(level), self.depth(choice, level)
                 row |= {f"depth{name}": depth, f"h0_{name}": sqrt_sn / depth}
             unfitted = "the injections do not bracket 95 %" if self.injected and np.isnan(fit.depth) else ""
-            notes = (TOO_DISTURBED if np.isnan(choice.depth) else unfitted, self.remedy, thin)
-            rows.append({**row, "note": "; ".join(filter(None, notes)), "mismatch": mismatch, **removed})
+            unreached = TOO_DISTURBED if np.isnan(choice.depth) else UNCONFIRMED
+            notes = (unreached if np.isnan(row["depth95"]) else unfitted, self.remedy, thin, unchecked)
+            row |= {"note": "; ".join(filter(None, notes)), "mismatch": mismatch, **removed}
+            if self.band.config.follow_up:
+                row["lost_in_follow_up"] = self._lost(choice) if self.injected else None
+                row["upper_limit"] = self.is_followed(choice) and bool(np.isfinite(row["depth95"]))
+            rows.append(row)
         return rows

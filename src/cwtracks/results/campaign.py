@@ -3,10 +3,14 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
 
+from cwtracks.candidates.follow.outcome import VERDICTS
+from cwtracks.planning.band import Band
 from cwtracks.planning.campaign import Campaign
 from cwtracks.results.band import BandResult
+from cwtracks.results.verdicts import Peak, distinct_signals, peak_table
 from cwtracks.sensitivity.budget import share_budget
 
 
@@ -29,7 +33,7 @@ class Results:
     @cached_property
     def candidates(self) -> pd.DataFrame:
         """The selected and the rejected boxes of all bands, loudest first."""
-        tables = [result.candidates(len(self.campaign.bands)) for result in self.bands.values()]
+        tables = [result.candidates() for result in self.bands.values()]
         if not tables:
             return pd.DataFrame(columns=["band", "box", "z", "status", "signal_like"])
         return pd.concat(tables).sort_values("z", ascending=False, kind="stable", ignore_index=True)
@@ -39,4 +43,36 @@ class Results:
         rows = [row for result in self.bands.values() for row in result.sensitivity()]
         if not rows:
             return pd.DataFrame(columns=["band", "n_cand", "n_reject", "depth95", "h0_95", "chosen", "note"])
-        return pd.DataFrame(rows).astype({"n_cand_economical": "Int64"})
+        table = pd.DataFrame(rows).astype({"n_cand_economical": "Int64"})
+        if self.campaign.config.follow_up:
+            table["upper_limit"] &= ~table["band"].isin(self.bands_with_signal)
+        return table
+
+    @cached_property
+    def signals(self) -> list[Peak]:
+        """Those that the follow-up confirmed, loudest first."""
+        return distinct_signals(self._any_band, (peak for each in self.bands.values() for peak in each.peaks.signals))
+
+    @cached_property
+    def bands_with_signal(self) -> list[float]:
+        """By their lower edges. A signal at an edge may have its loudest box in the next band."""
+        ranges = self.campaign.config.bands.ranges
+        return [
+            low
+            for peak in self.signals
+            for low, high in ranges
+            if low == peak.band or (low <= peak.outcome.source[0] < high and abs(low - peak.band) < 1.5 * (high - low))
+        ]
+
+    @cached_property
+    def verdicts(self) -> pd.DataFrame:
+        """A row for each distinct peak: signals, then artefacts, then noise, each from the loudest down."""
+        tables = [peak_table(self._any_band, self.signals), *(each.peaks.others for each in self.bands.values())]
+        table = pd.concat([each for each in tables if len(each)] or tables[:1], ignore_index=True)
+        order = np.lexsort([-table["z_coherent"].to_numpy(), table["verdict"].map(VERDICTS.index).to_numpy(int)])
+        return table.iloc[order].reset_index(drop=True)
+
+    @property
+    def _any_band(self) -> Band:
+        """For the model and its columns, which all share."""
+        return next(iter(self.campaign.bands.values()))

@@ -1,11 +1,13 @@
 """What a launch leaves and says when it ends."""
 
 import csv
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
+from cwtracks.candidates.follow.outcome import SIGNAL
 from cwtracks.planning.campaign import Campaign
 from cwtracks.runner.upkeep import remove_stale_sfts
 from cwtracks.stages import pipeline, report, tables
@@ -22,7 +24,7 @@ class Failure(NamedTuple):
 def is_complete(campaign: Campaign) -> bool:
     """Each final stage has its files, written after those of the final stages that it reads."""
     for job in (stage.of(campaign) for stage in pipeline.STAGES if stage.is_final):
-        written = [job.path(kind) for kind in job.stage.outputs]
+        written = [job.path(kind) for kind in job.kinds]
         read = [stage.of(campaign).path(kind) for stage, kind, _ in job.stage.inputs if stage.is_final]
         if not all(map(Path.exists, written)) or any(
             path.stat().st_mtime > written[-1].stat().st_mtime for path in read
@@ -38,13 +40,33 @@ def report_path(campaign: Campaign) -> Path:
 def conclude(campaign: Campaign) -> str:
     """Clear away what a complete campaign has replaced, and say what it found."""
     remove_stale_sfts(campaign)
-    with tables.STAGE.of(campaign).path("candidates").open(encoding="utf-8", newline="") as file:
-        row = next(csv.DictReader(file), None)
-    loudest = "No box has a candidate."
-    if row:
+    return f"Report: {report_path(campaign)}\n{(_verdict if campaign.config.follow_up else _loudest)(campaign)}"
+
+
+def _rows(campaign: Campaign, kind: str) -> Iterator[dict[str, str]]:
+    with tables.STAGE.of(campaign).path(kind).open(encoding="utf-8", newline="") as file:
+        yield from csv.DictReader(file)
+
+
+def _loudest(campaign: Campaign) -> str:
+    for row in _rows(campaign, "candidates"):
         verdict = f"{row['status']}, {'' if row['signal_like'] == 'True' else 'not '}signal-like"
-        loudest = f"Loudest candidate: f0 = {float(row['f0']):.5f} Hz, z = {float(row['z']):.2f} ({verdict})."
-    return f"Report: {report_path(campaign)}\n{loudest}"
+        return f"Loudest candidate: f0 = {float(row['f0']):.5f} Hz, z = {float(row['z']):.2f} ({verdict})."
+    return "No box has a candidate."
+
+
+def _verdict(campaign: Campaign) -> str:
+    if signals := list(takewhile(lambda row: row["verdict"] == SIGNAL, _rows(campaign, "verdicts"))):
+        f0, two_f, h0 = (float(signals[0][name]) for name in ("f0", "two_f", "h0"))
+        lead = f"{len(signals)} confirmed signals. The loudest" if len(signals) > 1 else "One confirmed signal"
+        return f"{lead}: f0 = {f0:.6f} Hz, 2F = {two_f:.1f}, h0 = {h0:.2e}."
+    rows = [row for row in _rows(campaign, "sensitivity") if row["chosen"] == row["upper_limit"] == "True"]
+    if not rows:
+        return "No signal. No band reaches 95 % detection, so there is no upper limit."
+    lowest, *others = sorted(float(row["h0_95"]) for row in rows)
+    limits = f"limits at 95 %: h0 < {lowest:.2e} to {others[-1]:.2e}" if others else f"limit at 95 %: h0 < {lowest:.2e}"
+    unchecked = "" if campaign.config.injections.per_depth else ", unchecked by injections"
+    return f"No signal. Upper {limits}, in {len(rows):,} of {len(campaign.bands):,} bands{unchecked}."
 
 
 def salvage(campaign: Campaign, failed: Mapping[Path, Failure], root: Path) -> str:

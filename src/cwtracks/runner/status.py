@@ -48,7 +48,7 @@ class BandStatus(Activity):
         self.band = band
         self.costs = {stage: stage.of(campaign, band).cost for stage in pipeline.band_stages()}
         self.done = {stage: 0.0 for stage, cost in self.costs.items() if cost.jobs}  # the share of each stage
-        self.seconds = dict.fromkeys(self.done, 0.0)  # spent on it, where it is gathered
+        self.seconds = dict.fromkeys(self.done, 0.0)  # spent on it, where it has checkpoints
         begun = campaign.layout.band(band.name).is_dir()
         for stage in list(self.done)[: None if begun else 1]:
             if is_spent(stage, campaign, band):
@@ -65,7 +65,7 @@ class BandStatus(Activity):
         done = total = 0.0
         for job in jobs:
             size, finished = len(job.span) if "part" in job.wildcards else 1, job.is_done
-            progress = _progress(job) if stage.gathered else Progress()
+            progress = _progress(job) if stage.checkpoints else Progress()
             done, total = done + (size if finished else progress.done), total + size
             self.seconds[stage] += progress.seconds
             if not finished:

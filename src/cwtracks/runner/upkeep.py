@@ -14,7 +14,7 @@ from cwtracks.planning.band import Band
 from cwtracks.planning.campaign import Campaign
 from cwtracks.runner.lock import Lock
 from cwtracks.sources.load import verify
-from cwtracks.stages import pipeline, strain
+from cwtracks.stages import pipeline, share, strain
 from cwtracks.stages.base import Stage
 from cwtracks.store.layout import Layout
 
@@ -86,6 +86,8 @@ def stale_files(campaign: Campaign) -> Iterator[Path]:
             for job in stage.jobs(campaign, band):
                 # Snakemake makes no missing file for a report that is up to date.
                 yield from job.files().outputs.values() if stage in unread and not job.is_done else job.stale_files()
+    for job in share.STAGE.jobs(campaign):
+        yield from job.stale_files()
     for job in (stage.of(campaign) for stage in pipeline.STAGES if stage.is_final):
-        if all(map(Path.exists, (job.path(kind) for kind in job.stage.outputs))):
+        if all(map(Path.exists, (job.path(kind) for kind in job.kinds))):
             yield from job.stale_files()

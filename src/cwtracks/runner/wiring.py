@@ -102,15 +102,15 @@ class Wiring:
     def awaited(self, stage: Stage) -> Callable[[Any], list[str]]:
         """Files that the stage waits for, and does not read."""
         unread = pipeline.unread_stages() if stage is report.STAGE else []
-        return lambda _: [self._path(job, kind) for s in unread for job in s.jobs(self.campaign) for kind in s.outputs]
+        return lambda _: [self._path(job, kind) for s in unread for job in s.jobs(self.campaign) for kind in job.kinds]
 
     def outputs(self, stage: Stage) -> dict[str, str]:
+        job = Job(stage, self.campaign, {name: f"{{{name}}}" for name in stage.wildcards})
         if stage.is_final and not self._workflow.is_main_process:  # its digest would take every band
             return {
-                kind: local(str(self.final.root / path.format(digest="unused"))) for kind, path in stage.outputs.items()
+                kind: local(str(self.final.root / stage.outputs[kind].format(digest="unused"))) for kind in job.kinds
             }
-        job = Job(stage, self.campaign, {name: f"{{{name}}}" for name in stage.wildcards})
-        return {kind: self._path(job, kind) for kind in stage.outputs}
+        return {kind: self._path(job, kind) for kind in job.kinds}
 
     def targets(self) -> list[str]:
         return [path for stage in self.stages if stage.is_final for path in self.outputs(stage).values()]

@@ -1,11 +1,12 @@
 """Signals added to the campaign's own data, and the depth that their detections give."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit, logit
 
 from cwtracks.bank.draws import band_key
@@ -16,6 +17,9 @@ from cwtracks.statistic.signal import Signal, waveform
 
 STREAM = 2  # of random numbers
 BOXES_KEPT = 16  # the loudest boxes near each injection
+
+Confirm = Callable[[int, Signal, float, pd.DataFrame], dict[str, Any]]
+"""From an injection's serial, source and h0, and the loudest boxes near it, to more columns of its row."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,7 @@ def inject(
     depths: Sequence[float],
     serials: Iterable[int],
     state: State = NO_STATE,
+    confirm: Confirm | None = None,
 ) -> dict[str, np.ndarray]:
     """Make injection number `serial` at `depths[serial % len(depths)]`, and search the bank near it.
 
@@ -56,7 +61,7 @@ def inject(
         row["home"] = engine.boxes.containing(signal.p)[0]
         for name, missing in (("box", 0), ("z", np.nan)):
             row[name] = [*found[name], *[missing] * (BOXES_KEPT - len(found))]
-        rows.append(row)
+        rows.append(row | (confirm(serial, signal, spectrogram.sqrt_sn / depth, found) if confirm else {}))
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 
@@ -67,6 +72,11 @@ def detected(injections: dict[str, np.ndarray], thresholds: np.ndarray) -> np.nd
     """
     beats = (injections["z"] > thresholds[injections["box"]]).any(axis=1)
     return np.asarray(beats & (thresholds[injections["home"]] < np.inf))
+
+
+def confirmed(injections: dict[str, np.ndarray], lowest_z: float) -> np.ndarray:
+    """Whether the follow-up confirmed each from a box above `lowest_z`. Without one, all count as confirmed."""
+    return np.asarray(injections.get("confirmed_z", np.full(len(injections["depth"]), np.inf)) > lowest_z)
 
 
 def fit_sigmoid(depth: np.ndarray, found: np.ndarray, level: float = 0.95) -> SigmoidFit:

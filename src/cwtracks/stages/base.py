@@ -1,7 +1,7 @@
 """The record that describes a stage, and the jobs that follow from it."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from string import Formatter
@@ -49,6 +49,7 @@ class Stage:
     version: int = 1  # raise it with any correction that changes the results: they are redone, with all that follows
     inputs: tuple[Product, ...] = ()
     outputs: Mapping[str, str]  # paths under the output folder, by kind, in the order in which they are written
+    optional: Mapping[str, Callable[[Campaign], bool]] = field(default_factory=dict)  # outputs of some campaigns only
     fan_out: FanOut = per_band
     digest: Callable[["Job"], str]  # of all that decides a job's result, but for `version`; the same for a whole band
     cost: Callable[["Job"], Cost]  # likewise
@@ -56,6 +57,7 @@ class Stage:
     gpu: bool = False  # it may be given one
     reads_data: bool = False  # the user's own files, which a worker without a shared file system lacks
     digest_in_names: bool = False  # `fan_out` puts the digest and the version in the names of its files
+    checkpoints: bool = False  # beside its first output; both say how much of the job's span is done
     gathered: bool = False  # its files are of no further use once the stages that read them are done
     priority: int = 1  # 0 up to the search, so that bands finish as their searches do
 
@@ -67,8 +69,8 @@ class Stage:
     @cached_property
     def wildcards(self) -> tuple[str, ...]:
         """What tells its jobs apart. A final stage's path may also hold `{digest}`."""
-        fields = (field for _, field, _, _ in Formatter().parse(next(iter(self.outputs.values()))))
-        return tuple(field for field in fields if field and field != "digest")
+        names = (name for _, name, _, _ in Formatter().parse(next(iter(self.outputs.values()))))
+        return tuple(name for name in names if name and name != "digest")
 
     @property
     def is_per_band(self) -> bool:
@@ -115,6 +117,12 @@ class Job:
         return parse_span(self.wildcards["part"])
 
     @property
+    def kinds(self) -> list[str]:
+        """Of the files that it writes."""
+        optional = self.stage.optional
+        return [kind for kind in self.stage.outputs if kind not in optional or optional[kind](self.campaign)]
+
+    @property
     def cost(self) -> Cost:
         return self.stage.cost(self)
 
@@ -147,7 +155,7 @@ class Job:
     def files(self, root: Path | None = None) -> "Files":
         """Where its files lie if all are under one folder."""
         inputs = [job.path(kind, root) for job, kind in self.needs()]
-        return Files(self, inputs, [self.path(kind, root) for kind in self.stage.outputs])
+        return Files(self, inputs, [self.path(kind, root) for kind in self.kinds])
 
     def is_current(self, kind: str) -> bool:
         path = self.path(kind)
@@ -156,13 +164,11 @@ class Job:
     @property
     def is_done(self) -> bool:
         """Its last file is there, and none that is there is stale. The others may have been deleted for room."""
-        *_, last = self.stage.outputs
+        *_, last = self.kinds
         return self.path(last).exists() and not self.stale_files()
 
     def stale_files(self) -> list[Path]:
-        return [
-            self.path(kind) for kind in self.stage.outputs if self.path(kind).exists() and not self.is_current(kind)
-        ]
+        return [self.path(kind) for kind in self.kinds if self.path(kind).exists() and not self.is_current(kind)]
 
     def require_current(self, kind: str, path: Path) -> None:
         """Refuse a copy of one of its outputs that is missing, damaged or stale."""
@@ -181,7 +187,7 @@ class Files:
     """A job's `{input}` and `{output}`. With a bucket they are the worker's copies, wherever those lie."""
 
     def __init__(self, job: Job, inputs: Sequence[Path], outputs: Sequence[Path]) -> None:
-        self.inputs, self.outputs = inputs, dict(zip(job.stage.outputs, outputs, strict=True))
+        self.inputs, self.outputs = inputs, dict(zip(job.kinds, outputs, strict=True))
         self._found: dict[tuple[str, str | None], list[Path]] = {}
         for (source, kind), path in zip(job.needs(), inputs, strict=True):
             for band in {None, source.wildcards.get("band")}:

@@ -1,18 +1,29 @@
-"""Add signals to the band's own SFTs, and search the bank near each."""
+"""Add signals to the band's own SFTs, search the bank near each, and follow it up if asked to."""
 
 import time
+from typing import Any
 
+import numpy as np
+import pandas as pd
+
+from cwtracks.candidates.follow.follower import Follower
 from cwtracks.digests import digest_of
 from cwtracks.kernels.device import reuse_memory
+from cwtracks.models.base import take
+from cwtracks.planning import following
 from cwtracks.planning.costs import BOX_BYTES, Cost, injecting_bytes
+from cwtracks.results.band import read_choices
 from cwtracks.sensitivity import injections
-from cwtracks.stages import gather, prepare, select
+from cwtracks.sensitivity.selection import Ranking
+from cwtracks.stages import follow, gather, prepare, select
 from cwtracks.stages.base import Files, Job, Stage, per_span
 from cwtracks.stages.mismatch import logged
+from cwtracks.statistic.signal import Signal
 from cwtracks.store import hdf5, prepared
 
 CLEANING_SFT_SECONDS = 3e-6  # to look for artefacts again around a signal
 INJECTION_BYTES = 350  # on disk
+MOST_FOLLOWED = 3  # boxes of one injection
 
 
 def inject(job: Job, files: Files) -> None:
@@ -24,10 +35,32 @@ def inject(job: Job, files: Files) -> None:
         state = {name: file[name][()] for name in band.engine.state_columns}
     sfts = prepared.read_sfts(files.one("sfts"))
     statistic = band.statistic(prepared.read_spectrogram(files.one("spectrogram")), sfts)
-    table = injections.inject(band.engine, statistic, sfts, depths, logged(job.span), state)
+    confirm = _confirmation(following.follower_of(band, statistic, sfts), files) if band.config.follow_up else None
+    table = injections.inject(band.engine, statistic, sfts, depths, logged(job.span), state, confirm)
     with hdf5.create(files.outputs["injections"], "injections", band.settings, job.digest) as file:
         hdf5.write_table(file, "injections", table)
         file.attrs["seconds"] = time.monotonic() - started
+
+
+def _confirmation(follower: Follower, files: Files) -> injections.Confirm:
+    """Follows the boxes that an injection would have put among the candidates of any selection."""
+    model = follower.space.region.model
+    with hdf5.read(files.one("boxes"), "boxes") as file:
+        z = file["boxes/z"][()]
+    lowest = Ranking.of(z).lowest(max(each.n_reject + each.n_cand for each in read_choices(files.one("selection"))))
+
+    def confirm(serial: int, signal: Signal, h0: float, found: pd.DataFrame) -> dict[str, Any]:
+        found = found[found["z"] > np.fmax(z[found["box"].to_numpy(np.int64)], lowest)].head(MOST_FOLLOWED)
+        p = model.from_columns({name: found[name].to_numpy(float) for name in model.columns})
+        which, trail = follower.confirms(signal, h0, [take(p, [k]) for k in range(len(found))], serial)
+        return {"confirmed_z": found["z"].iloc[which] if which >= 0 else np.nan, "trail": trail}
+
+    return confirm
+
+
+def _digest(job: Job) -> str:
+    digest = digest_of(job.digest_of(select.STAGE), job.campaign.config.injections.model_dump())
+    return follow.rules_digest(job, digest) if job.campaign.config.follow_up else digest
 
 
 def _cost(job: Job) -> Cost:
@@ -35,6 +68,10 @@ def _cost(job: Job) -> Cost:
     cleaning = CLEANING_SFT_SECONDS * band.n_sfts * band.config.data.clean
     seconds = band.n_injections / max(jobs, 1) * (band.engine.near_seconds(band.n_sfts, band.rates) + cleaning)
     memory = injecting_bytes(band) + BOX_BYTES * band.engine.boxes.count
+    if band.config.follow_up:
+        each = following.INJECTION_COST * following.candidate_seconds(band)
+        seconds += following.start_seconds(band) + each * band.n_injections / max(jobs, 1)
+        memory += following.own_bytes(band)
     return Cost.on_node(seconds, memory, jobs, INJECTION_BYTES * band.n_injections)
 
 
@@ -44,7 +81,7 @@ STAGE = Stage(
     inputs=(prepare.STAGE["sfts"], prepare.STAGE["spectrogram"], gather.STAGE["boxes"], select.STAGE["selection"]),
     outputs={"injections": "bands/{band}/inject/{part}.h5"},
     fan_out=per_span(lambda band: band.inject_jobs),
-    digest=lambda job: digest_of(job.digest_of(select.STAGE), job.campaign.config.injections.model_dump()),
+    digest=_digest,
     cost=_cost,
     function=inject,
     gpu=True,

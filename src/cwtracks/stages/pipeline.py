@@ -2,7 +2,7 @@
 
 from cwtracks.errors import InputError
 from cwtracks.planning.campaign import Campaign
-from cwtracks.stages import gather, inject, mismatch, prepare, report, search, select, strain, tables
+from cwtracks.stages import follow, gather, inject, mismatch, prepare, report, search, select, share, strain, tables
 from cwtracks.stages.base import Stage
 
 # The one place where a stage is entered. Each comes after those that it reads.
@@ -13,6 +13,8 @@ STAGES = [
     gather.STAGE,
     mismatch.STAGE,
     select.STAGE,
+    share.STAGE,
+    follow.STAGE,
     inject.STAGE,
     tables.STAGE,
     report.STAGE,

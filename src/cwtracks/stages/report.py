@@ -4,7 +4,7 @@ from pathlib import Path
 
 from cwtracks.results.campaign import Results
 from cwtracks.results.injected import read_judged
-from cwtracks.stages import mismatch, select, tables
+from cwtracks.stages import follow, mismatch, select, tables
 from cwtracks.stages.base import Files, Job, Stage, once
 
 
@@ -26,7 +26,13 @@ def draw(results: Results, path: Path) -> None:
 STAGE: Stage = Stage(
     name="report",
     summary=__doc__,
-    inputs=(select.STAGE["selection"], mismatch.STAGE["mismatch"], tables.STAGE["judged"], tables.STAGE["stamp"]),
+    inputs=(
+        select.STAGE["selection"],
+        mismatch.STAGE["mismatch"],
+        follow.STAGE["outcomes"],
+        tables.STAGE["judged"],
+        tables.STAGE["stamp"],
+    ),
     outputs={"report": "report.html"},
     fan_out=once,
     digest=lambda job: tables.STAGE.of(job.campaign).digest,

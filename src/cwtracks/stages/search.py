@@ -1,11 +1,9 @@
 """Find the loudest template of each box in a group, with checkpoints."""
 
 import logging
-import signal
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -19,6 +17,7 @@ from cwtracks.kernels.device import reuse_memory
 from cwtracks.planning.costs import BOX_BYTES, Cost, searching_bytes
 from cwtracks.stages import prepare
 from cwtracks.stages.base import Files, Job, Stage, per_span
+from cwtracks.stages.stops import deferred_stops
 from cwtracks.statistic.base import Statistic
 from cwtracks.store import hdf5
 from cwtracks.store.layout import checkpoint_of, parse_span
@@ -73,7 +72,7 @@ def search(job: Job, files: Files) -> None:
             print(f"{STOPPED} at box {work.next_box}; the checkpoint is saved", file=sys.stderr)
             raise SystemExit(128 + stops[0])
 
-    with _deferred_stops() as stops:
+    with deferred_stops() as stops:
         for tile in engine.tiles(range(work.next_box, boxes.stop)):
             progress = work.progress or engine.start()
             steps = engine.sweep(statistic, tile, progress)
@@ -86,18 +85,6 @@ def search(job: Job, files: Files) -> None:
         _write(checkpoint, "checkpoint", job, work, len(boxes))
         _write(output, "search", job, work, len(boxes))
     log.info("Done in %.0f s", work.seconds)
-
-
-@contextmanager
-def _deferred_stops() -> Iterator[list[int]]:
-    """Note TERM and INT instead of dying of them, so that there is time to save."""
-    stops: list[int] = []
-    before = {n: signal.signal(n, lambda number, _: stops.append(number)) for n in (signal.SIGTERM, signal.SIGINT)}
-    try:
-        yield stops
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
 
 
 def _write(path: Path, kind: str, job: Job, work: Work, done: float) -> None:
@@ -199,6 +186,7 @@ STAGE: Stage = Stage(
     cost=_cost,
     function=search,
     gpu=True,
+    checkpoints=True,
     gathered=True,
     priority=0,
 )

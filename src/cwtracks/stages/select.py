@@ -14,7 +14,7 @@ from cwtracks.engine.base import Rates
 from cwtracks.kernels.device import reuse_memory
 from cwtracks.models.base import take
 from cwtracks.planning.band import AUTO_DEPTHS, Band
-from cwtracks.planning.costs import BOX_BYTES, Cost, most_candidates
+from cwtracks.planning.costs import BOX_BYTES, REJECTED_SHARE, Cost, most_candidates
 from cwtracks.results.band import level_name
 from cwtracks.sensitivity.budget import ladder
 from cwtracks.sensitivity.estimate import Choice, Estimate
@@ -29,8 +29,8 @@ PORTRAITS = 3
 INJECTED_LEVELS = (0.985, 0.88)  # the estimated probabilities between which injections are made
 
 
-# For the cost. In noise about a fiftieth of the boxes are rejected, and the optimiser tries three times as many.
-REJECTED, TRIED = 0.02, 0.06
+# For the cost.
+TRIED = 3 * REJECTED_SHARE  # the share of the boxes that the optimiser tries to reject
 POPULATION_TEMPLATES = 4000  # exact scores that the population and the portraits take
 BOX_SECONDS, BOX_COPIES, CELL_BYTES, DISK_BYTES = 2e-5, 4, 14, 1e6
 CLEANED_POPULATION_BYTES = 80e6  # sources differ in what cleaning has left of them too
@@ -136,7 +136,7 @@ def _digest(job: Job) -> str:
 
 def _cost(job: Job) -> Cost:
     band, boxes, most = job.band, job.band.engine.boxes.count, most_candidates(job.band)
-    scored = min(boxes, REJECTED * boxes + most) + POPULATION_TEMPLATES
+    scored = min(boxes, REJECTED_SHARE * boxes + most) + POPULATION_TEMPLATES
     memory = CELL_BYTES * band.cells + BOX_COPIES * BOX_BYTES * boxes + RANK_BYTES * min(boxes, TRIED * boxes + most)
     memory += CLEANED_POPULATION_BYTES * band.config.data.clean
     return Cost.on_node(scored * band.n_sfts / Rates().exact + BOX_SECONDS * boxes, memory, 1, DISK_BYTES)

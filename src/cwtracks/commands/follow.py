@@ -1,0 +1,79 @@
+"""The follow-up of users' own templates."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cwtracks.bank.region import Region
+from cwtracks.candidates.follow.follower import TYPICAL
+from cwtracks.candidates.follow.outcome import Outcome, table_of
+from cwtracks.candidates.follow.space import HIGHEST_SHAPE, Space
+from cwtracks.commands.column_names import meaning_of
+from cwtracks.commands.score import Track, by_band, data_of
+from cwtracks.commands.template_tables import parameters
+from cwtracks.data.text.decode import report
+from cwtracks.errors import InputError
+from cwtracks.models import MODELS, Binary, Model
+from cwtracks.models.base import Templates, take
+from cwtracks.planning.campaign import Campaign
+from cwtracks.planning.following import follower_of
+from cwtracks.results.band import FALSE_ALARM
+
+ANY_RANGE = (0.0, 0.1)
+TEMPLATES_PER_CELL = 100  # about as many as a search tries, counting its climbs
+
+
+def follow_table(
+    campaign: Campaign, table: pd.DataFrame, source: str = "the table", track: Track = iter
+) -> pd.DataFrame:
+    """A row for each of `table`, with the columns of verdicts.csv."""
+    model, p = _model_and_parameters(campaign.model, table, source)
+    outcomes, (starts, z), first = dict[int, Outcome](), np.zeros((2, len(table))), next(iter(campaign.bands.values()))
+    for band, bins, rows in by_band(campaign, model, p):
+        spectrogram, sfts = data_of(campaign, band, bins, with_sfts=True)
+        assert sfts is not None
+        own = replace(band, region=Region(model, band.region.band))
+        statistic, in_band = own.statistic(spectrogram, sfts), bins == band.bins and model is campaign.model
+        starts[rows], z[rows] = band.region.band[0], statistic.score(take(p, rows)).z
+        follower = follower_of(own, statistic, sfts, None if in_band else take(p, rows[:TYPICAL]))
+        # By the region and not its bank, since the config need not be able to search it.
+        templates = TEMPLATES_PER_CELL * band.region.volume * campaign.config.bands.count
+        loud = z > statistic.noise(take(p, rows[:1])).loudest(templates / FALSE_ALARM)
+        for row in track(rows[np.argsort(-z[rows], kind="stable")].tolist()):
+            outcomes[row] = follower.follow(take(p, [row]), row, bool(loud[row]))
+    found = table_of(
+        Space(Region(model, first.region.band)), campaign.survey.n_sfts, [outcomes[k] for k in range(len(z))]
+    )
+    return found.assign(band=starts, box=pd.NA, z=z, boxes=1).set_axis(table.index)
+
+
+def _model_and_parameters(model: Model, table: pd.DataFrame, source: str) -> tuple[Model, Templates]:
+    """The model gets a range for any spin-down or eccentricity that the table has and the search did not."""
+    if type(model) not in MODELS.values():
+        return model, parameters(model, table, source)
+    given = {meaning.quantity for name in table.columns if (meaning := meaning_of(name, model.columns))}
+    names = ("f1", "f2", *(["ecc"] if isinstance(model, Binary) and "argp" in given else []))
+    ranges: dict[str, Any] = {name: ANY_RANGE for name in names if name in given and name not in model.columns}
+    p, space = parameters(replace(model, **ranges), table, source), Space(Region(model, (1.0, 2.0)))
+    if p.get("ecc", np.zeros(1)).max(initial=0) > HIGHEST_SHAPE:
+        raise InputError(f"{source}: ecc reaches {p['ecc'].max():g}. Leave out the rows above {HIGHEST_SHAPE}.")
+    ranges, steps = {}, space.steps(np.ones(len(space.timing.names)))
+    for name in (name for name in names if name in p):
+        low, high = getattr(model, name) or (0, 0)
+        if low == high and (p[name] != low).any():
+            ranges[name] = ANY_RANGE if name == "ecc" else (p[name].min() - steps[name], p[name].max() + steps[name])
+    model = replace(model, **ranges) if ranges else model
+    return model, {axis.name: p[axis.name] for axis in model.axes((1.0, 2.0))}
+
+
+def with_own_columns(found: pd.DataFrame, table: pd.DataFrame, model: Model) -> pd.DataFrame:
+    """The user's labels follow. What described the track does not, since the track has moved."""
+    ours = {name.lower() for name in found if name != "box"}
+    labels = table.loc[:, [not meaning_of(name, model.columns) for name in table.columns]]
+    replaced = [str(name).lower() in ours for name in labels.columns]
+    if any(replaced):
+        report(f"The results take the place of the table's own {', '.join(map(str, labels.columns[replaced]))}.")
+    labels = labels.loc[:, np.logical_not(replaced)] if replaced else labels
+    return pd.concat([found.drop(columns=labels.columns.intersection(["box"])), labels], axis=1)

@@ -1,0 +1,40 @@
+"""What the report says of the follow-up."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from cwtracks.candidates.follow.outcome import AMPLITUDES, ARTEFACT, NOISE
+from cwtracks.report import ladder_plots
+from cwtracks.report.style import picture
+from cwtracks.results.campaign import Results
+
+MOST_SIGNALS, MOST_ARTEFACTS, MOST_TRAILS = 20, 12, 150
+
+
+def summary(results: Results) -> dict[str, Any]:
+    table, bands, run = results.verdicts, results.bands.values(), results.campaign.model.run
+    artefacts, injected = table[table["verdict"] == ARTEFACT], [each.injected.get(each.chosen.n_cand) for each in bands]
+    trails = {
+        "injections": [trail for each in bands for trail in each.judged.trails],
+        "dismissed as noise": [trail for each in bands for trail in each.peaks.trails[NOISE]],
+        "artefacts": [trail for each in bands for trail in each.peaks.trails[ARTEFACT]],
+        "signals": [peak.outcome.trail for peak in results.signals],
+    }
+    trails = {kind: each[:: len(each) // MOST_TRAILS + 1] for kind, each in trails.items()}
+    drawn = any(np.isfinite(trail).any() for each in trails.values() for trail in each)
+    return {
+        "n_signals": len(results.signals),
+        "signals": table.head(min(len(results.signals), MOST_SIGNALS)).to_dict("records"),
+        "columns": [*table.columns[: table.columns.get_loc("verdict")], *AMPLITUDES],
+        "artefacts": artefacts.head(MOST_ARTEFACTS).to_dict("records"),
+        "reasons": Counter(artefacts["reason"]),
+        "n_artefacts": len(artefacts),
+        "n_noise": int((table["verdict"] == NOISE).sum()),
+        "n_boxes": int(table["boxes"].sum()),
+        "confirmed": int(sum(each.found.sum() for each in injected if each)),
+        "lost": int(sum(each.lost.sum() for each in injected if each)),
+        "span": run.duration,
+        "ladder": picture(ladder_plots.ladder, trails, run.tsft, run.duration, wide=True) if drawn else None,
+    }

@@ -1,0 +1,48 @@
+"""Share the budget of candidates among the bands, so that the follow-up takes no more."""
+
+import numpy as np
+
+from cwtracks.digests import digest_of
+from cwtracks.planning.band import Band
+from cwtracks.planning.campaign import Campaign
+from cwtracks.planning.costs import Cost
+from cwtracks.results.band import read_choices
+from cwtracks.sensitivity.budget import share_budget
+from cwtracks.stages import select
+from cwtracks.stages.base import Files, Job, Stage, Wildcards
+from cwtracks.store import hdf5
+
+BAND_SECONDS, BAND_BYTES = 0.02, 30e3
+
+
+def share(job: Job, files: Files) -> None:
+    campaign = job.campaign
+    choices = [read_choices(files.one("selection", name)) for name in campaign.bands]
+    boxes = [each.n_reject + each.n_cand for each in share_budget(choices, campaign.config.selection.budget or 0)]
+    with hdf5.create(files.outputs["shares"], "shares", {}, job.digest) as file:
+        hdf5.write_table(file, "shares", {"band": np.array(list(campaign.bands)), "boxes": np.array(boxes)})
+
+
+def is_needed(campaign: Campaign) -> bool:
+    return bool(campaign.config.follow_up and campaign.config.selection.budget)
+
+
+def _fan_out(campaign: Campaign, band: Band) -> list[Wildcards]:
+    return [{"part": "all"}] if is_needed(campaign) else []
+
+
+def _cost(job: Job) -> Cost:
+    bands = len(job.campaign.bands)
+    return Cost.on_node(BAND_SECONDS * bands, BAND_BYTES * bands, int(is_needed(job.campaign)))
+
+
+STAGE = Stage(
+    name="share",
+    summary=__doc__,
+    inputs=(select.STAGE["selection"],),
+    outputs={"shares": "work/shares/{part}.h5"},
+    fan_out=_fan_out,
+    digest=lambda job: digest_of([select.STAGE.of(job.campaign, band).digest for band in job.campaign.bands.values()]),
+    cost=_cost,
+    function=share,
+)

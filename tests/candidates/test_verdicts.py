@@ -1,0 +1,220 @@
+"""Verdicts on LALSuite's signals, on noise and on lines. All share one model and one set of timestamps."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from lal_programs import lal_two_f
+from scenes import DAY, SQRT_SN, START, Scene, makefakedata, simulated, stretches
+
+import cwtracks
+from cwtracks.candidates.follow import measure, vetoes
+from cwtracks.candidates.follow.fit import Fit
+from cwtracks.candidates.follow.ladder import LOOK
+from cwtracks.candidates.follow.outcome import table_of
+from cwtracks.data.simulate.noise import Grid
+from cwtracks.data.simulate.waveform import Source, add_signal
+from cwtracks.data.spectrogram import normalise
+from cwtracks.models.base import take
+from cwtracks.planning.following import follower_of
+from cwtracks.statistic.signal import Signal
+
+# Long enough for the kernels of a real run.
+STARTS = stretches(27, 70, 19)
+MODEL = {"name": "binary", "asini": [5, 15], "period_days": [5, 8]}
+STAR = {"f0": 110.53, "alpha": 2.2, "delta": -0.4, "asini": 11.0, "period": 6 * DAY, "tasc": START + 12 * DAY}
+BESIDE = {**STAR, "f0": 110.5303, "alpha": 2.25, "asini": 11.2}
+SEARCH = {"engine": "folded", "min_boxes": 100, "oversampling": 0.3}
+
+
+def scene_of(folder, clean=False, **simulate):
+    data = {**simulated(folder, STARTS, **simulate), "clean": clean}
+    return Scene(folder, data, MODEL, width=0.0625, search=SEARCH)
+
+
+@pytest.fixture(scope="module")
+def scene(tmp_path_factory):
+    return scene_of(tmp_path_factory.mktemp("noise"))
+
+
+def waves(scene, **source):
+    """LALSuite's signal in the scene's bins."""
+    sfts, source = scene.sfts, Source(**{"cosi": 0.3, "psi": 0.4, **source}, ref_time=scene.model.reference_time)
+    data = np.zeros_like(sfts.data).reshape(2, len(STARTS), -1)
+    for part, name in zip(data, sfts.detectors, strict=True):
+        add_signal(part, Grid(STARTS, sfts.tsft, sfts.window, sfts.first_bin, data.shape[2]), name, source)
+    return data.reshape(sfts.data.shape)
+
+
+def follower_with(scene, added=0):
+    sfts = replace(scene.sfts, data=(scene.sfts.data + added).astype(np.complex64))
+    statistic = scene.band.statistic(normalise(sfts, scene.data.states), sfts)
+    return follower_of(scene.band, statistic, sfts), statistic
+
+
+def verdict_on(scene, added, start=BESIDE):
+    follower, _ = follower_with(scene, added)
+    return table_of(follower.space, scene.sfts.detectors, [follower.follow(scene.template(start), 0, False)]).iloc[0]
+
+
+def pulls(row, truth):
+    turns = {"alpha": 2 * np.pi, "tasc": row["period"], "psi": np.pi / 2, "argp": 2 * np.pi}
+    errors = {name: row[name] - value for name, value in truth.items()}
+    errors |= {name: (errors[name] + turn / 2) % turn - turn / 2 for name, turn in turns.items() if name in errors}
+    return {name: error / row[f"{name}_error"] for name, error in errors.items()}
+
+
+def test_weak_signals_are_confirmed_from_the_searchs_candidates_within_their_errors(scene):
+    found = []
+    for serial in range(12):
+        signal = Signal.draw(scene.region, 7, serial)
+        truth = {name: value[0] for name, value in scene.model.to_columns(signal.p).items()}
+        truth |= {"cosi": signal.cosi, "psi": signal.psi}
+        truth["h0"] = scene.data.sqrt_sn * np.sqrt(6.5 / scene.statistic.mean_z_at_unit_depth(signal))
+        follower, statistic = follower_with(scene, waves(scene, **truth))
+        near = scene.engine.around(signal.p, statistic)(statistic)
+        for _, loudest in near[near["z"] >= 5.5].nlargest(1, "z").iterrows():
+            outcome = follower.follow(scene.template(loudest), serial, False)
+            assert (outcome.verdict, outcome.reason, outcome.coherence) == ("signal", "", scene.model.run.duration)
+            found.append(pulls(table_of(follower.space, scene.sfts.detectors, [outcome]).iloc[0], truth))
+    table = pd.DataFrame(found)
+    assert len(table) >= 8 and table.abs().max(axis=None) < 4
+    assert 0.75 < np.sqrt((table**2).mean(axis=None)) < 1.25
+
+
+def test_noise_is_dismissed_early(scene):
+    follower, _ = follower_with(scene)
+    boxes = scene.engine.search(scene.statistic, range(scene.engine.boxes.count // 2)).nlargest(40, "z")
+    outcomes = [follower.follow(scene.template(row), k, False) for k, row in boxes.iterrows()]
+    assert {outcome.verdict for outcome in outcomes} == {"noise"} and len(outcomes) == 40
+    assert min(outcome.false_alarm for outcome in outcomes) > 0.9
+    assert np.median([outcome.coherence for outcome in outcomes]) < scene.model.run.duration / 10
+
+
+def test_the_rungs_thresholds_spare_the_weakest_protected_signal(scene):
+    """At its own parameters, so that only the thresholds are on trial."""
+    follower, rng, margins = follower_with(scene)[0], np.random.default_rng(0), []
+    ladder = follower.ladder
+    for serial in range(60):
+        signal = replace(Signal.draw(scene.region, 8, serial), cosi=0.0)
+        h0 = scene.data.sqrt_sn * np.sqrt(ladder.rules.weakest_z / scene.statistic.mean_z_at_unit_depth(signal))
+        source, added = follower.space.timing.vector(signal.p), ladder.ground.injection(signal, h0)
+        step = ladder.step(source, added, ladder.ground.surveyed, LOOK, (), rng)
+        margins.append(step.z - ladder.threshold(step))
+    # One in a thousand lies 3.1 standard deviations down.
+    assert min(margins) > 0 and 3.1 < np.mean(margins) / np.std(margins) < 6
+
+
+def test_an_injection_is_the_signal_that_lalsuite_makes(scene):
+    signal, h0 = Signal(scene.template(STAR), 0.3, 0.4), SQRT_SN / 5
+    plain, with_wave = follower_with(scene)[0].ladder.ground, follower_with(scene, waves(scene, **STAR, h0=h0))[0]
+    source = plain.space.timing.vector(signal.p)
+    noise = plain.read(source, plain.nothing).data
+    ours = plain.read(source, plain.injection(signal, h0)).data - noise
+    theirs = with_wave.ladder.ground.read(source, plain.nothing).data - noise
+    assert abs(np.vdot(ours, theirs)) / np.vdot(ours, ours).real == pytest.approx(1, abs=0.04)
+
+
+def test_an_injection_counts_only_if_it_is_confirmed(scene):
+    follower, signal, start = follower_with(scene)[0], Signal(scene.template(STAR), 0.3, 0.4), scene.template(BESIDE)
+    far = scene.template({**STAR, "f0": 110.55})
+    which, trail = follower.confirms(signal, SQRT_SN / 12, [far, start], 0)
+    assert which == 1 and np.isnan(trail[-1]) and np.nanmax(trail) > 10
+    assert follower.confirms(signal, SQRT_SN / 200, [start], 0)[0] == -1
+
+
+@pytest.mark.parametrize(("hidden", "reason"), [({"f1": -3e-10}, "needs f1"), ({"ecc": 0.02, "argp": 1}, "needs ecc")])
+def test_a_parameter_that_the_search_lacks_is_opened(scene, hidden, reason):
+    row = verdict_on(scene, waves(scene, **STAR, **hidden, h0=SQRT_SN / 10))
+    assert (row["verdict"], row["reason"], row["coherence"]) == ("signal", reason, scene.model.run.duration)
+    assert max(map(abs, pulls(row, STAR | hidden).values())) < 4
+
+
+def test_a_spin_that_wanders_stops_at_its_best_rung(scene):
+    hours, rng = (scene.data.time - START) / 3600, np.random.default_rng(3)
+    # The frequency strays by 10 µHz from day to day.
+    days = np.interp(np.arange(500), 24 * np.arange(22), rng.normal(0, 1e-5, 22))
+    turns = np.interp(hours, np.arange(500), np.cumsum(days) * 3600)
+    row = verdict_on(scene, waves(scene, **STAR, h0=SQRT_SN / 10) * np.exp(2j * np.pi * turns)[:, None])
+    assert row["verdict"] == "signal" and "its spin may wander" in row["reason"]
+    assert 3600 < row["coherence"] < 4 * DAY and scene.bins_apart(row, STAR) < 0.1
+    assert row["h0"] == pytest.approx(SQRT_SN / 10, rel=0.35)
+
+
+def test_a_very_loud_signal_is_measured_whole_and_found_once(scene):
+    follower, _ = follower_with(scene, waves(scene, **STAR, h0=SQRT_SN))
+    starts = [BESIDE, STAR, {**STAR, "asini": 7.0}, {**STAR, "f0": 110.534}, {**STAR, "f0": 110.56, "asini": 5.0}]
+    outcomes = [follower.follow(scene.template(start), k, False) for k, start in enumerate(starts)]
+    assert [outcome.verdict for outcome in outcomes] == ["signal", "signal", "noise", "noise", "noise"]
+    assert len(follower.signals) == 1 and outcomes[2].owner == 0
+    assert outcomes[0].measured["h0"] == pytest.approx(SQRT_SN, rel=0.02)
+
+
+def test_a_signal_in_one_detector_or_for_a_short_time_is_an_artefact(scene):
+    wave = waves(scene, **STAR, h0=SQRT_SN / 4)
+    for part, reason in (
+        (scene.sfts.detector == 0, vetoes.ONE_DETECTOR),
+        (scene.data.time < START + 4 * DAY, vetoes.SHORT_TIME),
+    ):
+        assert verdict_on(scene, wave * part[:, None])[["verdict", "reason"]].tolist() == ["artefact", reason]
+
+
+@pytest.mark.parametrize("clean", [False, True])
+@pytest.mark.parametrize(
+    "line",
+    [
+        {"depth": 12},
+        {"depth": 12, "detector": "L1"},
+        {"depth": 1},
+        {"depth": 10, "wander": 0.004, "wander_days": 6},  # just like an orbit
+    ],
+    ids=str,
+)
+def test_no_line_is_confirmed(tmp_path, line, clean):
+    scene = scene_of(tmp_path, clean, lines=[{"frequency": 110.53, **line}])
+    follower, rng = follower_of(scene.band, scene.statistic, scene.sfts), np.random.default_rng(0)
+    p = scene.random_templates(600)
+    p["f0"] = 110.53 + rng.uniform(-0.02, 0.02, 600)
+    # At the pole of the ecliptic, with the line's own period and reach.
+    mimic = {
+        "f0": 110.53,
+        "alpha": 4.712,
+        "delta": 1.162,
+        "asini": 0.004 / 110.53 * 6 * DAY / (2 * np.pi),
+        "period": 6 * DAY,
+    }
+    starts = [take(p, [k]) for k in np.argsort(-scene.statistic.score(p).z)[:2]]
+    starts += [scene.template({**mimic, "tasc": START + 1.5 * DAY})]
+    verdicts = [follower.follow(start, k, not clean).verdict for k, start in enumerate(starts)]
+    assert "signal" not in verdicts and (clean or set(verdicts) == {"artefact"})
+
+
+def test_the_amplitudes_errors_hold_for_a_star_that_faces_us(scene):
+    """There the best fit is always too far from circular polarisation."""
+    ground, rng, found = follower_with(scene)[0].ladder.ground, np.random.default_rng(0), []
+    for serial in range(30):
+        signal = replace(Signal.draw(scene.region, 9, serial), cosi=0.9)
+        reading = ground.read(ground.space.timing.vector(signal.p), ground.injection(signal, SQRT_SN / 20))
+        row = measure.amplitudes(Fit(reading, ground.rungs[-1]), ground.unit, rng)
+        found.append(pulls(row | {"period": 1}, {"h0": SQRT_SN / 20, "cosi": 0.9}))
+    assert (pd.DataFrame(found).abs() < 2).mean().min() >= 0.85
+
+
+def test_a_signal_that_crosses_a_line_is_confirmed(tmp_path):
+    scene = scene_of(tmp_path, lines=[{"frequency": 110.535, "depth": 10}, {"frequency": 110.52, "depth": 0.5}])
+    row = verdict_on(scene, waves(scene, **STAR, h0=SQRT_SN / 12))
+    assert row["verdict"] == "signal" and scene.bins_apart(row, STAR) < 0.01
+
+
+def test_a_table_gets_its_rows_in_order_with_lalsuites_two_f(scene, tmp_path):
+    signal = {**STAR, "h0": SQRT_SN / 12, "cosi": 0.3, "ref_time": scene.model.reference_time}
+    pattern = makefakedata(tmp_path, STARTS, 110.3, 110.8, signal=signal)
+    table = pd.DataFrame([{**STAR, "f0": 110.56, "label": "far"}, {**BESIDE, "label": "near"}], index=[7, 3])
+    rows = cwtracks.follow({**scene.config, "data": {"sfts": pattern}}, table)
+    assert rows[["verdict", "label"]].to_dict("index") == {
+        7: {"verdict": "noise", "label": "far"},
+        3: {"verdict": "signal", "label": "near"},
+    }
+    assert np.isnan(rows["two_f"][7])
+    assert rows["two_f"][3] == pytest.approx(lal_two_f(pattern, rows.loc[3], signal["ref_time"], tmp_path), rel=0.02)
