@@ -33,11 +33,12 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-# The peer's kernel needs only JAX, so its other dependencies stay out.
-bench: install
+# fasttracks' kernel needs only JAX, so its other dependencies stay out.
+bench: $(VENV)/.dev
 	$(PIP) --no-deps fasttracks==0.1.0
 	$(BIN)/python benchmarks/engines.py
 	$(BIN)/python benchmarks/sensitivity_speed.py
+	$(BIN)/python benchmarks/follow_speed.py
 
 # envs/peers.txt is pinned by hand: it holds the programs that the tests try the export on, and cwtracks needs none.
 pins: $(VENV)/.dev

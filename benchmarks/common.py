@@ -16,6 +16,7 @@ import numpy as np
 from cwtracks.config.schema import parse_config
 from cwtracks.data.spectrogram import normalise
 from cwtracks.kernels.device import reuse_memory
+from cwtracks.models.base import take
 from cwtracks.planning.campaign import Campaign
 from cwtracks.sensitivity.estimate import Estimate
 from cwtracks.sensitivity.injections import detected, fit_sigmoid, inject
@@ -118,6 +119,12 @@ def invent_boxes(campaign, band):
         with hdf5.create(job.path("search"), "search", band.settings, job.digest) as file:
             hdf5.write_table(file, "boxes", columns | {"z": z} | dict.fromkeys(band.engine.state_columns, z - 1))
             file.attrs["seconds"] = 0.0
+
+
+def templates_of(model, table):
+    """One for each row."""
+    p = model.from_columns({name: table[name].to_numpy(float) for name in model.columns})
+    return [take(p, [k]) for k in range(len(table))]
 
 
 def timed(function, *args, **keywords):

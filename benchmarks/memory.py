@@ -37,10 +37,11 @@ from cwtracks.store import hdf5
 sys.path.append(str(ROOT / "tests"))
 from gwosc_files import simulate_strain, write_frame, write_hdf5
 
+SIGNAL = {"f0": 110.56, "alpha": 2.2, "delta": -0.4, "asini": 11.0, "period": 820000.0, "tasc": 1246200000.0}
 FOLDER = WORK / "memory"
 CPU_SECONDS = 16  # of a job whose output no later one needs
 SEARCHING = ("search", "mismatch", "inject")
-EVERY = tuple(stage.name for stage in pipeline.STAGES[1:])
+EVERY = ("prepare", "search", "gather", "mismatch", "select", "inject", "tables", "report")
 
 
 def simulated(segments, model=PAPER_MODEL, **search):
@@ -60,6 +61,13 @@ def with_lines():
     return config | {"data": {"simulate": config["data"]["simulate"] | three_lines(40, 6, 20), "clean": True}}
 
 
+def with_signal():
+    """Loud enough to be measured twice, which takes the most memory."""
+    config = simulated(o3a_segments())
+    config["data"]["simulate"]["signals"] = [SIGNAL | {"depth": 3}]
+    return config | {"follow_up": True, "selection": {"mismatch_trials": 10, "n_cand": 10}}
+
+
 def strain(write, rate, tsft):
     """Three files as long as GWOSC's, and a gated SFT across each of their two joins."""
     for k in range(3):
@@ -76,6 +84,7 @@ CASES = {
     "sliding": (lambda: simulated(o3a_segments(), engine="sliding"), SEARCHING),
     "direct": (lambda: simulated(o3a_segments(), engine="direct"), SEARCHING),
     "cleaned": (with_lines, ("prepare", "inject")),
+    "followed": (with_signal, ("mismatch", "select", "follow", "inject")),
     "300-Hz": (lambda: simulated(o3a_segments()) | {"bands": {"from": 100, "to": 300}}, ("prepare", *SEARCHING)),
     "million": (
         lambda: simulated(sparse_segments(), engine="sliding", min_boxes=1e6, boxes_per_job=5000),
@@ -102,9 +111,15 @@ def measure(config, stages):
     campaign = Campaign.of(parse_config(config))
     band = list(campaign.bands.values())[-1]
     for stage in pipeline.STAGES[:1] if stages == ("strain",) else pipeline.STAGES[1:]:
+        if not stage.jobs(campaign, band):
+            continue
         job, name = stage.jobs(campaign, band)[0], stage.name
         # Compiling takes more memory than loading a compiled kernel.
         shutil.rmtree(campaign.layout.cache / "kernels", ignore_errors=True)
+        if name == "follow":
+            with h5py.File(pipeline.named("select").of(campaign, band).path("selection"), "r+") as file:
+                for column, value in SIGNAL.items():
+                    file["ranked"][column][0] = value
         if name == "gather":
             invent_boxes(campaign, band)
         if name in stages and stage.is_final:
@@ -114,7 +129,7 @@ def measure(config, stages):
             yield name, run_on_controller(stage.of(without))
         elif name in stages:
             whole = name not in SEARCHING or (name == "mismatch" and "select" in stages)
-            yield name, run_on_node(job, None if whole else CPU_SECONDS)
+            yield name, run_on_node(job, None if whole else CPU_SECONDS * (4 if campaign.config.follow_up else 1))
         elif name in ("prepare", "gather"):
             job.execute()
         elif name == "select":
