@@ -16,6 +16,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from cwtracks.errors import InputError
+from cwtracks.runner.cards import claim_gpu
 from cwtracks.store.logs import DONE, ERROR
 
 ONE_THREAD = ("NPROC", "PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
@@ -66,6 +67,8 @@ def _attempt(args: argparse.Namespace) -> str | None:
     try:
         if args.log:
             _redirect(args.log)
+        if args.own_gpu:
+            claim_gpu()
         _execute(args)
     except InputError as error:
         return str(error)
@@ -86,6 +89,7 @@ def main() -> None:
     parser.add_argument("--for", dest="wildcards", nargs=2, action="append", default=[], metavar=("NAME", "VALUE"))
     parser.add_argument("--digest", help="of the settings for which the job was queued")
     parser.add_argument("--gpus", type=int, default=0, help="fail unless there is a GPU")
+    parser.add_argument("--own-gpu", action="store_true", help="wait for a GPU that no other job here has")
     parser.add_argument("--cache", type=Path, help="a folder in which to keep compiled kernels")
     parser.add_argument("--log", type=Path, help="takes all that is printed; an error also goes to standard error")
     parser.add_argument("--tied", action="store_true", help="stop when the parent process ends")

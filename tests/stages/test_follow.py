@@ -25,6 +25,7 @@ from cwtracks.runner.ending import conclude
 from cwtracks.runner.status import describe
 from cwtracks.stages import follow, inject, pipeline, select, tables
 from cwtracks.statistic.signal import Signal
+from cwtracks.store import hdf5
 from cwtracks.store.layout import checkpoint_of
 
 SIGNAL = {"f0": 100.2497, "alpha": 2.05, "delta": 0.35, "depth": 6}
@@ -146,6 +147,29 @@ def test_a_stopped_job_continues_to_the_same_rows(finished, folder, monkeypatch)
     finish(campaign)
     assert len(calls) == len(set(calls)) > 2
     pd.testing.assert_frame_equal(table(folder, "verdicts"), table(finished, "verdicts"))
+
+
+def test_a_stopped_injection_job_continues_to_the_same_rows(folder, monkeypatch):
+    job, serials, confirms = inject.STAGE.jobs(campaign_in(folder))[-1], [], Follower.confirms
+
+    def rows():
+        with hdf5.read(job.path("injections"), "injections") as file:
+            return hdf5.read_arrays(file["injections"])
+
+    def stopping(*args):
+        serials.append(args[-1])
+        if len(serials) == 5:
+            os.kill(os.getpid(), signal.SIGTERM)
+        return confirms(*args)
+
+    before = rows()
+    shutil.rmtree(job.path("injections").parent)
+    monkeypatch.setattr(Follower, "confirms", stopping)
+    with pytest.raises(SystemExit):
+        job.execute()
+    job.execute()
+    assert serials == list(job.span)
+    np.testing.assert_equal(rows(), before)
 
 
 def test_several_jobs_find_the_signal_once(finished, folder, monkeypatch):

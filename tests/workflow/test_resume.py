@@ -16,7 +16,7 @@ from tools.campaigns import FIRST, assert_same, campaign_in, prepared, reference
 from cwtracks.errors import InputError
 from cwtracks.runner.status import describe
 from cwtracks.runner.upkeep import remove_temporaries, stale_files
-from cwtracks.stages import gather, search
+from cwtracks.stages import checkpoints, gather, search
 from cwtracks.store import hdf5
 
 INTERVAL = 2  # steps of a sweep between checkpoints
@@ -47,7 +47,8 @@ class Steps:
                 yield step
 
         monkeypatch.setattr(type(engine), "sweep", counted)
-        monkeypatch.setattr(search, "time", SimpleNamespace(monotonic=lambda: float(self.count)))
+        for module in (search, checkpoints):
+            monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: float(self.count)))
 
 
 def kill():

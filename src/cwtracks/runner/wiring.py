@@ -147,7 +147,11 @@ class Wiring:
         def start(wildcards: Any, resources: Any) -> str:
             gpus = gpus_asked(dict(resources.items())) if stage.gpu else 0
             which = (word for name in stage.wildcards for word in ("--for", name, wildcards[name]))
-            return shlex.join([*words, *which, *(["--gpus", str(gpus)] if gpus else [])])
+            if gpus and contained:
+                self._show_gpus_in_container()
+            # A scheduler gives each job its own; on this machine nothing else would.
+            asked = ["--gpus", str(gpus), *(["--own-gpu"] if self._executor == "local" else [])] if gpus else []
+            return shlex.join([*words, *which, *asked])
 
         self._stages[start] = stage
         return start
@@ -160,6 +164,12 @@ class Wiring:
         for rule in self._workflow.rules:
             if stage := self._stage(rule):
                 rule.docstring = stage.summary
+
+    def _show_gpus_in_container(self) -> None:
+        """Snakemake has one set of options for all jobs. Where there is no GPU, Apptainer only warns."""
+        settings = self._workflow.deployment_settings
+        if "--nv" not in settings.apptainer_args.split():
+            settings.apptainer_args += " --nv"
 
     def _job(self, stage: Stage, wildcards: Any) -> Job:
         return Job(stage, self.campaign, {name: wildcards[name] for name in stage.wildcards})

@@ -1,7 +1,7 @@
 """Signals added to the campaign's own data, and the depth that their detections give."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +18,8 @@ from cwtracks.statistic.signal import Signal, waveform
 STREAM = 2  # of random numbers
 BOXES_KEPT = 16  # the loudest boxes near each injection
 
-Confirm = Callable[[int, Signal, float, pd.DataFrame], dict[str, Any]]
+Row = dict[str, Any]
+Confirm = Callable[[int, Signal, float, pd.DataFrame], Row]
 """From an injection's serial, source and h0, and the loudest boxes near it, to more columns of its row."""
 
 
@@ -42,27 +43,41 @@ def inject(
     depths: Sequence[float],
     serials: Iterable[int],
     state: State = NO_STATE,
-    confirm: Confirm | None = None,
 ) -> dict[str, np.ndarray]:
+    return as_table(list(injected_rows(engine, statistic, sfts, depths, serials, state)))
+
+
+def as_table(rows: Sequence[Row]) -> dict[str, np.ndarray]:
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+def injected_rows(
+    engine: Engine,
+    statistic: Statistic,
+    sfts: SFTs,
+    depths: Sequence[float],
+    serials: Iterable[int],
+    state: State = NO_STATE,
+    confirm: Confirm | None = None,
+) -> Iterator[Row]:
     """Make injection number `serial` at `depths[serial % len(depths)]`, and search the bank near it.
 
-    Gives arrays with a row per injection: the source, its `home` box, and as `box` and `z` the loudest boxes near
-    it, so that any selection can judge it later.
+    A row has the source, its `home` box, and as `box` and `z` the loudest boxes near it, so that any selection can
+    judge it later.
     """
-    region, rows = engine.region, []
+    region = engine.region
     spectrogram, injector = statistic.spectrogram, statistic.injector(sfts)
     for serial in serials:
         signal = Signal.draw(region, engine.boxes.settings.seed, band_key(region.band), STREAM, serial)
         wave, depth = waveform(region.model, signal, spectrogram), depths[serial % len(depths)]
         injected = injector(wave, spectrogram.sqrt_sn / depth)  # Eq. (37)
         found = engine.around(signal.p, statistic, state)(injected).nlargest(BOXES_KEPT, "z")
-        row: dict[str, Any] = {"serial": serial, "depth": depth, "cosi": signal.cosi, "psi": signal.psi}
+        row: Row = {"serial": serial, "depth": depth, "cosi": signal.cosi, "psi": signal.psi}
         row |= {name: value[0] for name, value in region.model.to_columns(signal.p).items()}
         row["home"] = engine.boxes.containing(signal.p)[0]
         for name, missing in (("box", 0), ("z", np.nan)):
             row[name] = [*found[name], *[missing] * (BOXES_KEPT - len(found))]
-        rows.append(row | (confirm(serial, signal, spectrogram.sqrt_sn / depth, found) if confirm else {}))
-    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+        yield row | (confirm(serial, signal, spectrogram.sqrt_sn / depth, found) if confirm else {})
 
 
 def detected(injections: dict[str, np.ndarray], thresholds: np.ndarray) -> np.ndarray:

@@ -1,7 +1,6 @@
 """Follow up the selected and the rejected boxes, with checkpoints."""
 
 import logging
-import sys
 import time
 from collections import Counter
 from pathlib import Path
@@ -11,7 +10,6 @@ import numpy as np
 from cwtracks.candidates.follow.follower import Follower
 from cwtracks.candidates.follow.outcome import ARTEFACT, NOISE, SIGNAL, Outcome
 from cwtracks.digests import digest_of
-from cwtracks.errors import InputError
 from cwtracks.kernels.device import reuse_memory
 from cwtracks.models.base import take
 from cwtracks.planning import following
@@ -19,11 +17,10 @@ from cwtracks.planning.costs import Cost
 from cwtracks.results.band import FALSE_ALARM, false_alarms, read_choices
 from cwtracks.stages import prepare, select, share
 from cwtracks.stages.base import Files, Job, Stage, per_span
-from cwtracks.stages.stops import deferred_stops
+from cwtracks.stages.checkpoints import checkpointed, resumed
 from cwtracks.statistic.tail import GaussianNoise
 from cwtracks.store import hdf5, prepared
 from cwtracks.store.layout import checkpoint_of
-from cwtracks.store.logs import STOPPED
 from cwtracks.store.outcomes import Followed, read_outcomes, write_outcomes
 
 log = logging.getLogger(__name__)
@@ -54,23 +51,15 @@ def follow(job: Job, files: Files) -> None:
         followed = Followed(ranks[:done], boxes[:done], outcomes, earlier + time.monotonic() - started)
         write_outcomes(path, kind, followed, band.settings, job.digest, boxes_done=done / (len(ranks) + 1))
 
-    saved = logged = started
-    with deferred_stops() as stops:
+    logged = started
+    with checkpointed(lambda: save(checkpoint_of(output), "checkpoint"), band.config.search.checkpoint_minutes) as tick:
         for rank in ranks[len(outcomes) :]:
             outcomes.append(follower.follow(take(p, [rank]), int(ranked["box"].iloc[rank]), bool(loud[rank])))
-            now = time.monotonic()
-            if now - logged >= LOG_SECONDS:
+            if time.monotonic() - logged >= LOG_SECONDS:
                 log.info("%d of %d peaks done", len(outcomes), len(ranks))
-                logged = now
-            if stops or now - saved >= 60 * band.config.search.checkpoint_minutes:
-                save(checkpoint_of(output), "checkpoint")
-                saved = now
-            if stops:
-                print(f"{STOPPED} after {len(outcomes)} peaks; the checkpoint is saved", file=sys.stderr)
-                raise SystemExit(128 + stops[0])
-        # Snakemake deletes the output of a job whose end it did not see, so a copy stays.
-        save(checkpoint_of(output), "checkpoint")
-        save(output, "outcomes")
+                logged = time.monotonic()
+            tick(f"after {len(outcomes)} peaks")
+    save(output, "outcomes")
     counts = Counter(outcome.verdict for outcome in outcomes)
     log.info("Signals: %d. Artefacts: %d. Noise: %d", len(follower.signals), counts[ARTEFACT], counts[NOISE])
 
@@ -84,11 +73,8 @@ def _boxes_to_follow(job: Job, files: Files) -> int:
 
 
 def _resume(checkpoint: Path, digest: str, follower: Follower) -> tuple[list[Outcome], float]:
-    try:
-        followed = read_outcomes(checkpoint, "checkpoint", digest)
-    except InputError:
-        if checkpoint.exists():
-            log.warning("%s is damaged or from other settings, so it is not used", checkpoint)
+    followed = resumed(checkpoint, lambda: read_outcomes(checkpoint, "checkpoint", digest))
+    if followed is None:
         return [], 0.0
     for outcome in followed.outcomes:
         if outcome.verdict == SIGNAL and outcome.owner == len(follower.signals):

@@ -1,7 +1,7 @@
 """Add signals to the band's own SFTs, search the bank near each, and follow it up if asked to."""
 
 import time
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,12 +17,14 @@ from cwtracks.sensitivity import injections
 from cwtracks.sensitivity.selection import Ranking
 from cwtracks.stages import follow, gather, prepare, select
 from cwtracks.stages.base import Files, Job, Stage, per_span
+from cwtracks.stages.checkpoints import checkpointed, resumed
 from cwtracks.stages.mismatch import logged
 from cwtracks.statistic.signal import Signal
 from cwtracks.store import hdf5, prepared
+from cwtracks.store.layout import checkpoint_of
 
 CLEANING_SFT_SECONDS = 3e-6  # to look for artefacts again around a signal
-INJECTION_BYTES = 350  # on disk
+INJECTION_BYTES = 700  # on disk, with the checkpoint
 MOST_FOLLOWED = 3  # boxes of one injection
 
 
@@ -36,10 +38,26 @@ def inject(job: Job, files: Files) -> None:
     sfts = prepared.read_sfts(files.one("sfts"))
     statistic = band.statistic(prepared.read_spectrogram(files.one("spectrogram")), sfts)
     confirm = _confirmation(following.follower_of(band, statistic, sfts), files) if band.config.follow_up else None
-    table = injections.inject(band.engine, statistic, sfts, depths, logged(job.span), state, confirm)
-    with hdf5.create(files.outputs["injections"], "injections", band.settings, job.digest) as file:
-        hdf5.write_table(file, "injections", table)
-        file.attrs["seconds"] = time.monotonic() - started
+    output = files.outputs["injections"]
+    rows, earlier = resumed(checkpoint_of(output), lambda: _resume(checkpoint_of(output), job.digest)) or ([], 0.0)
+
+    def save(path: Path, kind: str) -> None:
+        with hdf5.create(path, kind, band.settings, job.digest) as file:
+            hdf5.write_table(file, "injections", injections.as_table(rows))
+            file.attrs.update(seconds=earlier + time.monotonic() - started, boxes_done=len(rows))
+
+    serials = logged(job.span[len(rows) :])
+    with checkpointed(lambda: save(checkpoint_of(output), "checkpoint"), band.config.search.checkpoint_minutes) as tick:
+        for row in injections.injected_rows(band.engine, statistic, sfts, depths, serials, state, confirm):
+            rows.append(row)
+            tick(f"after {len(rows)} injections")
+    save(output, "injections")
+
+
+def _resume(checkpoint: Path, digest: str) -> tuple[list[injections.Row], float]:
+    with hdf5.read(checkpoint, "checkpoint", digest) as file:
+        table, seconds = hdf5.read_arrays(file["injections"]), float(file.attrs["seconds"])
+    return [dict(zip(table, values, strict=True)) for values in zip(*table.values(), strict=True)], seconds
 
 
 def _confirmation(follower: Follower, files: Files) -> injections.Confirm:
@@ -49,7 +67,7 @@ def _confirmation(follower: Follower, files: Files) -> injections.Confirm:
         z = file["boxes/z"][()]
     lowest = Ranking.of(z).lowest(max(each.n_reject + each.n_cand for each in read_choices(files.one("selection"))))
 
-    def confirm(serial: int, signal: Signal, h0: float, found: pd.DataFrame) -> dict[str, Any]:
+    def confirm(serial: int, signal: Signal, h0: float, found: pd.DataFrame) -> injections.Row:
         found = found[found["z"] > np.fmax(z[found["box"].to_numpy(np.int64)], lowest)].head(MOST_FOLLOWED)
         p = model.from_columns({name: found[name].to_numpy(float) for name in model.columns})
         which, trail = follower.confirms(signal, h0, [take(p, [k]) for k in range(len(found))], serial)
@@ -85,4 +103,5 @@ STAGE = Stage(
     cost=_cost,
     function=inject,
     gpu=True,
+    checkpoints=True,
 )

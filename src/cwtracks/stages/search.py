@@ -1,7 +1,6 @@
 """Find the loudest template of each box in a group, with checkpoints."""
 
 import logging
-import sys
 import time
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -17,11 +16,10 @@ from cwtracks.kernels.device import reuse_memory
 from cwtracks.planning.costs import BOX_BYTES, Cost, searching_bytes
 from cwtracks.stages import prepare
 from cwtracks.stages.base import Files, Job, Stage, per_span
-from cwtracks.stages.stops import deferred_stops
+from cwtracks.stages.checkpoints import checkpointed, resumed
 from cwtracks.statistic.base import Statistic
 from cwtracks.store import hdf5
 from cwtracks.store.layout import checkpoint_of, parse_span
-from cwtracks.store.logs import STOPPED
 
 log = logging.getLogger(__name__)
 LOG_SECONDS = 30
@@ -52,38 +50,33 @@ def search(job: Job, files: Files) -> None:
     work = (
         _gathered(job, digest)
         or _proven(job, statistic)
-        or _resume(checkpoint, digest, boxes)
+        or resumed(checkpoint, lambda: _resume(checkpoint, digest, boxes))
         or _adopt(checkpoint.parent, digest, boxes)
     )
     log.info("%s engine, boxes %d to %d, from box %d", engine.name, boxes.start, boxes.stop - 1, work.next_box)
-    ticked = saved = logged = time.monotonic()
+    ticked = logged = time.monotonic()
+    done: float = work.next_box - boxes.start
 
-    def tick(done: float) -> None:
-        nonlocal ticked, saved, logged
+    def advance(to: float) -> None:
+        nonlocal ticked, logged, done
         now = time.monotonic()
-        work.seconds, ticked = work.seconds + now - ticked, now
+        work.seconds, ticked, done = work.seconds + now - ticked, now, to
         if now - logged >= LOG_SECONDS:
             log.info("%.1f %% done after %.0f s", 100 * done / len(boxes), work.seconds)
             logged = now
-        if stops or now - saved >= 60 * band.config.search.checkpoint_minutes:
-            _write(checkpoint, "checkpoint", job, work, done)
-            saved = now
-        if stops:
-            print(f"{STOPPED} at box {work.next_box}; the checkpoint is saved", file=sys.stderr)
-            raise SystemExit(128 + stops[0])
+        tick(f"at box {work.next_box}")
 
-    with deferred_stops() as stops:
+    minutes = band.config.search.checkpoint_minutes
+    with checkpointed(lambda: _write(checkpoint, "checkpoint", job, work, done), minutes) as tick:
         for tile in engine.tiles(range(work.next_box, boxes.stop)):
             progress = work.progress or engine.start()
             steps = engine.sweep(statistic, tile, progress)
             for share, progress in steps:
                 work.progress = progress
-                tick(tile.start - boxes.start + share * len(tile))
+                advance(tile.start - boxes.start + share * len(tile))
             work.add(engine.finish(statistic, tile, progress.shortlist))
-            tick(tile.stop - boxes.start)
-        # Snakemake deletes the output of a job whose end it did not see, so a copy stays until `gather`.
-        _write(checkpoint, "checkpoint", job, work, len(boxes))
-        _write(output, "search", job, work, len(boxes))
+            advance(tile.stop - boxes.start)
+    _write(output, "search", job, work, len(boxes))
     log.info("Done in %.0f s", work.seconds)
 
 
@@ -137,20 +130,14 @@ def _proven(job: Job, statistic: Statistic) -> Work | None:
     return None
 
 
-def _resume(checkpoint: Path, digest: str, boxes: range) -> Work | None:
-    if not checkpoint.exists():
-        return None
-    try:
-        with hdf5.read(checkpoint, "checkpoint", digest) as file:
-            work = Work(boxes.start, seconds=float(file.attrs["seconds"]))
-            if "boxes" in file:
-                work.add(hdf5.read_table(file["boxes"]))
-            if "shortlist" in file:
-                p = hdf5.read_arrays(file["shortlist"])
-                work.progress = Progress(int(file.attrs["position"]), Shortlist(p.pop("box"), p.pop("z"), p))
-    except InputError:
-        log.warning("%s is damaged or from other settings, so it is not used", checkpoint)
-        return None
+def _resume(checkpoint: Path, digest: str, boxes: range) -> Work:
+    with hdf5.read(checkpoint, "checkpoint", digest) as file:
+        work = Work(boxes.start, seconds=float(file.attrs["seconds"]))
+        if "boxes" in file:
+            work.add(hdf5.read_table(file["boxes"]))
+        if "shortlist" in file:
+            p = hdf5.read_arrays(file["shortlist"])
+            work.progress = Progress(int(file.attrs["position"]), Shortlist(p.pop("box"), p.pop("z"), p))
     log.info("Resuming from %s after %.0f s of work", checkpoint, work.seconds)
     return work
 

@@ -24,9 +24,9 @@ def fail(stage, band):
 
 
 def hold(marker):
-    from cwtracks.stages import search
+    from cwtracks.stages import checkpoints, search
 
-    add, deferred, stops = search.Work.add, search._deferred_stops, []
+    add, deferred, stops = search.Work.add, checkpoints._deferred_stops, []
 
     @contextmanager
     def watched():
@@ -43,7 +43,7 @@ def hold(marker):
                 while not stops[0]:
                     time.sleep(0.05)
 
-    search.Work.add, search._deferred_stops = held, watched
+    search.Work.add, checkpoints._deferred_stops = held, watched
 
 
 def pretend_gpu(record):

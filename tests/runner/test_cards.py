@@ -1,0 +1,64 @@
+"""Local jobs and their GPUs, with stand-ins for nvidia-smi and Apptainer."""
+
+import os
+import subprocess
+import sys
+
+from tools.campaigns import CWTRACKS, environment, run, write_config
+
+CLAIM = """
+import logging, os, sys
+from cwtracks.runner.cards import claim_gpu
+logging.basicConfig(level=logging.INFO, format="%(message)s", stream=sys.stdout)
+claim_gpu()
+print(os.environ.get("CUDA_VISIBLE_DEVICES"), flush=True)
+sys.stdin.read()
+"""
+
+
+def stand_in(folder, name, script):
+    (folder / name).write_text(f"#!/bin/sh\n{script}\n")
+    (folder / name).chmod(0o755)
+    return f"{folder}{os.pathsep}{os.environ['PATH']}"
+
+
+def claimant(folder, **variables):
+    env = {name: value for name, value in os.environ.items() if name != "CUDA_VISIBLE_DEVICES"}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    return subprocess.Popen([sys.executable, "-c", CLAIM], env=env | {"TMPDIR": str(folder), **variables}, **pipes)
+
+
+def test_each_job_gets_a_card_of_its_own_and_the_third_waits(tmp_path):
+    path = stand_in(tmp_path, "nvidia-smi", "echo 0; echo 1")
+    with claimant(tmp_path, PATH=path) as first:
+        assert [first.stdout.readline() for _ in range(2)][1] == "0\n"
+        with claimant(tmp_path, PATH=path) as second:
+            assert [second.stdout.readline() for _ in range(2)][1] == "1\n"
+            with claimant(tmp_path, PATH=path) as third:
+                assert third.stdout.readline().startswith("Waiting")
+                first.stdin.close()
+                assert [third.stdout.readline() for _ in range(2)][1] == "0\n"
+
+
+def test_only_the_cards_that_the_user_shows_are_taken(tmp_path):
+    for visible, expected in (("3,5", "3"), ("", "")):
+        with claimant(tmp_path, CUDA_VISIBLE_DEVICES=visible) as job:
+            assert job.communicate()[0].splitlines()[-1] == expected
+
+
+def test_a_local_job_that_asks_for_a_gpu_claims_one_and_sees_it_in_its_container(tmp_path):
+    script = f"""[ "$1" = --version ] && echo "apptainer version 1.3.0" && exit
+echo "$@" >> {tmp_path}/calls
+while [ "$1" != -c ]; do shift; done
+case "$2" in *--gpus*) exit 1;; esac
+exec bash -c "$2"
+"""
+    stand_in(tmp_path, "apptainer", script)
+    (tmp_path / "cwtracks.sif").touch()
+    env = environment()
+    env["PATH"] = f"{tmp_path}{os.pathsep}{env['PATH']}"
+    options = ["--sdm", "apptainer", "--set-resources", "search:gpu=1", "--cores", "1", "--until", "search"]
+    config = write_config(tmp_path, search={"oversampling": 100})
+    run([*CWTRACKS, "run", config, *options], tmp_path, env, fails=True)
+    prepare, search = (line.split() for line in (tmp_path / "calls").read_text().splitlines())
+    assert "--own-gpu" not in prepare and {"--nv", "--own-gpu"} <= set(search)
