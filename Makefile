@@ -24,8 +24,9 @@ demo: install
 	$(BIN)/cwtracks plan config/demo.yaml
 	$(BIN)/cwtracks run config/demo.yaml --quiet rules
 
+# CWTRACKS_TEST_SLURM=1 adds the tests on a real SLURM. They mostly wait, so they get a third worker.
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest -n $(if $(CWTRACKS_TEST_SLURM),3,2) --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

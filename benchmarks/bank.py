@@ -4,9 +4,10 @@ import numpy as np
 from common import PAPER_MODEL, Study, header, make_config, row, sparse_segments
 
 from cwtracks.commands.plan import make_plan
+from cwtracks.data.detectors import antenna_patterns
 from cwtracks.engine.slide import slide
 from cwtracks.sensitivity.mismatch import noise_free_mismatch
-from cwtracks.statistic.signal import Signal, waveform
+from cwtracks.statistic.signal import Signal, amplitudes_of, batches_of, templates_of
 
 SIGNALS = 400
 
@@ -28,10 +29,12 @@ def study_of(model=PAPER_MODEL, **search):
 
 def mean_mismatch(study, count):
     values = []
-    for serial in range(count):
-        signal = Signal.draw(study.band.region, serial)
-        wave = waveform(study.campaign.model, signal, study.data)
-        values.append(noise_free_mismatch(study.engine, study.statistic, signal, wave)[0])
+    statistic = study.statistic
+    for serials in batches_of(range(count), study.band.n_sfts):
+        signals = Signal.draw_many(study.band.region, [], serials)
+        p, h0_squared = templates_of(signals), study.data.sqrt_sn**2 / statistic.mean_z_at_unit_depth(signals)
+        search = study.engine.around(p, statistic)
+        values.extend(noise_free_mismatch(statistic, search, p, statistic.waveforms(signals), h0_squared)[0])
     return f"{np.mean(values):.3f} ± {np.std(values) / np.sqrt(count):.3f}"
 
 
@@ -61,7 +64,8 @@ def weights():
     for serial in range(SIGNALS):
         signal = Signal.draw(study.band.region, serial)
         centre = boxes.centre(boxes.containing(signal.p)[0])
-        rho_squared = data.noise_weights * np.abs(signal.response(data)) ** 2
+        patterns = antenna_patterns(data.states.tensor, signal.p["alpha"][0], signal.p["sin_delta"][0])
+        rho_squared = data.noise_weights * np.abs(amplitudes_of([signal])[0] @ patterns) ** 2
         shared, own = (data.weights(p["alpha"][0], p["sin_delta"][0]) for p in (centre, signal.p))
         losses.append(1 - (shared @ rho_squared / np.linalg.norm(shared)) / (own @ rho_squared / np.linalg.norm(own)))
         fast = slide(study.statistic.table(centre), signal.p)[0, 0]

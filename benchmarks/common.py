@@ -19,7 +19,7 @@ from cwtracks.kernels.device import reuse_memory
 from cwtracks.models.base import take
 from cwtracks.planning.campaign import Campaign
 from cwtracks.sensitivity.estimate import Estimate
-from cwtracks.sensitivity.injections import detected, fit_sigmoid, inject
+from cwtracks.sensitivity.injections import as_table, detected, fit_sigmoid, inject
 from cwtracks.sensitivity.mismatch import measure_mismatch
 from cwtracks.stages import pipeline
 from cwtracks.stages.prepare import cleaned, load
@@ -99,7 +99,9 @@ class Study:
     def inject(self, count, choices=(), depths=None):
         self.depths = injection_depths(self.estimate, choices) if depths is None else depths
         _, state = self.engine.split(self.boxes)
-        self.injections = inject(self.engine, self.statistic, self.sfts, self.depths, range(count), state)
+        self.injections = as_table(
+            list(inject(self.engine, self.statistic, self.sfts, self.depths, range(count), state))
+        )
 
     def found(self, n_reject, n_cand):
         return detected(self.injections, self.estimate.ranking.thresholds(n_reject, n_cand))

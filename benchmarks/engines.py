@@ -1,4 +1,4 @@
-"""Templates a second per core beside fasttracks, on the O3a-sized set. Takes about 25 minutes."""
+"""Templates a second per core beside fasttracks, on the O3a-sized set. Takes about 15 minutes."""
 
 import os
 import shutil

@@ -67,7 +67,7 @@ def signals(days=None):
         study = Study(make_config("follow", {"segments": segments}) | {"seed": seed})
         model, rng = study.campaign.model, np.random.default_rng(seed)
         drawn = [Signal.draw(study.band.region, seed, k) for k in range(AT_ONCE)]
-        depths = [np.sqrt(study.statistic.mean_z_at_unit_depth(each) / rng.uniform(*MEAN_Z)) for each in drawn]
+        depths = np.sqrt(study.statistic.mean_z_at_unit_depth(drawn) / rng.uniform(*MEAN_Z, len(drawn)))
         added = [(each, study.data.sqrt_sn / depth) for each, depth in zip(drawn, depths, strict=True)]
         sfts = with_signals(study, added)
         statistic = study.band.statistic(normalise(sfts, study.data.states), sfts)

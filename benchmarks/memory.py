@@ -39,7 +39,7 @@ from gwosc_files import simulate_strain, write_frame, write_hdf5
 
 SIGNAL = {"f0": 110.56, "alpha": 2.2, "delta": -0.4, "asini": 11.0, "period": 820000.0, "tasc": 1246200000.0}
 FOLDER = WORK / "memory"
-CPU_SECONDS = 16  # of a job whose output no later one needs
+CPU_SECONDS = 35  # of a job whose output no later one needs
 SEARCHING = ("search", "mismatch", "inject")
 EVERY = ("prepare", "search", "gather", "mismatch", "select", "inject", "tables", "report")
 
@@ -86,6 +86,7 @@ CASES = {
     "cleaned": (with_lines, ("prepare", "inject")),
     "followed": (with_signal, ("mismatch", "select", "follow", "inject")),
     "300-Hz": (lambda: simulated(o3a_segments()) | {"bands": {"from": 100, "to": 300}}, ("prepare", *SEARCHING)),
+    "wide": (lambda: simulated(o3a_segments(), engine="sliding") | {"bands": {"starts": 110, "width": 1}}, SEARCHING),
     "million": (
         lambda: simulated(sparse_segments(), engine="sliding", min_boxes=1e6, boxes_per_job=5000),
         ("gather", "mismatch", "select", "tables", "report"),
@@ -129,7 +130,7 @@ def measure(config, stages):
             yield name, run_on_controller(stage.of(without))
         elif name in stages:
             whole = name not in SEARCHING or (name == "mismatch" and "select" in stages)
-            yield name, run_on_node(job, None if whole else CPU_SECONDS * (4 if campaign.config.follow_up else 1))
+            yield name, run_on_node(job, None if whole else CPU_SECONDS * (2 if campaign.config.follow_up else 1))
         elif name in ("prepare", "gather"):
             job.execute()
         elif name == "select":

@@ -1,6 +1,6 @@
-"""The paper's band at 110.5 Hz through `cwtracks run`, with one signal of Makefakedata in the O3a-sized set.
+"""The paper's band at 110.5 Hz through `cwtracks run`, with every default.
 
-Takes about 7 minutes on two cores.
+The O3a-sized set is Makefakedata's, with one signal. Takes about 15 minutes on two cores.
 """
 
 import os
@@ -48,8 +48,6 @@ def main():
         "data": {"sfts": str(folder / "sfts" / "*.sft")},
         "bands": {"starts": [110.5]},
         "model": PAPER_MODEL,
-        "selection": {"mismatch_trials": 20},
-        "injections": {"per_depth": 0},
     }
     plan = cwtracks.plan(config)
     seconds, memory = run_workflow(config, CORES)
@@ -59,11 +57,15 @@ def main():
     best, model = pd.read_csv(folder / "out" / "candidates.csv").iloc[0], study.campaign.model
     found, true = (model.from_columns({name: np.array([p[name]]) for name in SIGNAL}) for p in (best, SIGNAL))
     apart = frequencies(model, study.data, found) - frequencies(model, study.data, true)
-    with hdf5.read(folder / "out" / "bands" / "110.500" / "boxes.h5", "boxes") as file:
-        searching = file.attrs["seconds"]
+    band, spent = folder / "out" / "bands" / "110.500", {}
+    for kind, pattern in (("boxes", "boxes.h5"), ("mismatch", "mismatch.h5"), ("injections", "inject/*.h5")):
+        for path in band.glob(pattern):
+            with hdf5.read(path, kind) as file:
+                spent[kind] = spent.get(kind, 0) + file.attrs["seconds"] / 60
     header(f"{plan['templates']:.3g} templates, {plan['n_sfts']:,} SFTs, {plan['bands'][0]['engine']}", "measured")
     row(f"whole run on {CORES} cores", f"{seconds / 60:.1f} minutes (planned {60 * plan['device_hours'] / CORES:.1f})")
-    row("of which the search", f"{searching / 60:.1f} core-minutes (planned {60 * plan['search_hours']:.1f})")
+    row("of which the search", f"{spent['boxes']:.1f} core-minutes (planned {60 * plan['search_hours']:.1f})")
+    row("the mismatch trials and the injections", f"{spent['mismatch']:.1f} and {spent['injections']:.1f} core-minutes")
     row(
         f"per core, against fasttracks at {peer:.0f} templates/s",
         f"{plan['templates'] / peer / seconds / CORES:,.0f} times",
@@ -71,7 +73,7 @@ def main():
     row("largest job", f"{memory / 1e9:.2f} GB")
     row("z at the true parameters", f"{study.statistic.score(true).z[0]:.1f}")
     row("first candidate", f"z = {best['z']:.1f}, {np.sqrt(np.mean(apart**2)) * 1024:.2f} bins rms from the true track")
-    print(f"\n{pd.read_csv(folder / 'out' / 'sensitivity.csv').iloc[:, :5].to_string(index=False)}")
+    print(f"\n{pd.read_csv(folder / 'out' / 'sensitivity.csv').iloc[:, :9].to_string(index=False)}")
 
 
 if __name__ == "__main__":

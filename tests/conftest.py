@@ -1,16 +1,28 @@
 import os
+import tempfile
+
+from cwtracks.startup import collect_seldom
+
+collect_seldom()
 
 # Strict promotion turns a silent float64 or a silent broadcast in a kernel into an error.
 os.environ.setdefault("JAX_NUMPY_RANK_PROMOTION", "raise")
 os.environ.setdefault("JAX_NUMPY_DTYPE_PROMOTION", "strict")
-# Tests run two at a time on two cores.
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # kernels are lowered faster without
+# Tests run side by side on two cores.
 for name in ("NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(name, "1")
+
+# Most of the time would go into compiling, so all processes of a run share what any has compiled.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    _kernels = tempfile.TemporaryDirectory(prefix="cwtracks-kernels-")
+    os.environ.update(JAX_COMPILATION_CACHE_DIR=_kernels.name, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0.1")
 
 pytest_plugins = ["real_data"]
 
 
 def pytest_collection_modifyitems(items):
-    """The long files first, so that the two workers end together."""
-    order = {"workflow": 0, "models": 1, "sensitivity": 2, "statistic": 3, "commands": 4, "stages": 5, "candidates": 1}
+    """The long files first, so that the workers end together."""
+    order = {"workflow": 0, "kernels": 1, "models": 1, "candidates": 1, "sensitivity": 2, "results": 2, "stages": 2}
+    order |= {"report": 3, "statistic": 3, "commands": 4, "engine": 4, "store": 4}
     items.sort(key=lambda item: order.get(item.path.parent.name, len(order)))

@@ -7,6 +7,7 @@ import numpy as np
 from lal_programs import run_lal
 
 from cwtracks.config.schema import parse_config
+from cwtracks.data.detectors import antenna_patterns
 from cwtracks.data.spectrogram import normalise
 from cwtracks.planning.campaign import Campaign
 from cwtracks.stages import pipeline, prepare
@@ -86,6 +87,13 @@ class Scene:
         """With the engine's own columns."""
         return self.engine.search(self.statistic, range(self.engine.boxes.count))
 
+    def h0_for(self, signal, z):
+        return self.data.sqrt_sn * math.sqrt(z / self.statistic.mean_z_at_unit_depth([signal])[0])
+
+    def waveform(self, signal):
+        """The first bin of each SFT's strip, and the strips."""
+        return [np.asarray(x)[0] for x in self.statistic.waveforms([signal])[1:]]
+
     def random_templates(self, count, seed=0):
         return self.region.from_unit(np.random.default_rng(seed).random((count, len(self.region.axes))))
 
@@ -96,6 +104,13 @@ class Scene:
         """The rms distance between the tracks of two rows."""
         a, b = (frequencies(self.model, self.data, self.template(row)) for row in (first, second))
         return np.sqrt(np.mean((a - b) ** 2)) * self.data.tsft
+
+
+def response(data, signal):
+    """F₊A₊ - i F×A× in each SFT."""
+    a, b = antenna_patterns(data.states.tensor, signal.p["alpha"][0], signal.p["sin_delta"][0])
+    cos, sin = np.cos(2 * signal.psi), np.sin(2 * signal.psi)
+    return (a * cos + b * sin) * (1 + signal.cosi**2) / 2 - 1j * (b * cos - a * sin) * signal.cosi
 
 
 def run_stages(campaign, *names):

@@ -9,6 +9,8 @@ aws-batch-task-timeout: 86400
 set-resources:
   search:
     _gpus: 1
+  mismatch:
+    _gpus: 1
   follow:
     _gpus: 1
   inject:

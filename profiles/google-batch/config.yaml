@@ -14,6 +14,8 @@ googlebatch-retry-count: 0
 set-resources:
   search:
     nvidia_gpu: 1
+  mismatch:
+    nvidia_gpu: 1
   follow:
     nvidia_gpu: 1
   inject:

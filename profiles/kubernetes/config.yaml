@@ -9,6 +9,10 @@ set-resources:
     gpu: 1
     gpu_manufacturer: nvidia
     scale: 0
+  mismatch:
+    gpu: 1
+    gpu_manufacturer: nvidia
+    scale: 0
   follow:
     gpu: 1
     gpu_manufacturer: nvidia

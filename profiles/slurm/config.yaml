@@ -1,4 +1,5 @@
-# SLURM, with a GPU for each search, follow-up and injection job. docs/slurm.md says how to name account and partitions.
+# SLURM, with a GPU for each job that searches, follows up or injects.
+# docs/slurm.md says how to name account and partitions.
 executor: slurm
 jobs: 200
 local-cores: 2
@@ -10,6 +11,8 @@ slurm-status-command: squeue
 slurm-no-requeue: true
 set-resources:
   search:
+    gpu: 1
+  mismatch:
     gpu: 1
   follow:
     gpu: 1

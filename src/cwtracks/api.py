@@ -122,7 +122,10 @@ def search(config: ConfigLike, band: float, boxes: range | None = None) -> pd.Da
     if not boxes or boxes.step != 1 or boxes[0] not in every or boxes[-1] not in every:
         raise InputError(f"boxes: give a range of consecutive boxes within {every}.")
     statistic = statistic_of(campaign, chosen)
-    tables = [engine.search(statistic, tile) for tile in progress("Searching")(list(engine.tiles(boxes)))]
+    tables = [
+        engine.search(statistic, tile)
+        for tile in progress("Searching")(list(engine.tiles(boxes, len(statistic.rows.time))))
+    ]
     table, _ = engine.split(pd.concat(tables, ignore_index=True))
     table.insert(0, "band", chosen.region.band[0])
     return table

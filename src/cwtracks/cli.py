@@ -12,6 +12,7 @@ import typer
 from cwtracks._version import __version__
 from cwtracks.atomic import write_text
 from cwtracks.errors import InputError
+from cwtracks.startup import collect_seldom
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="The campaign's YAML file.")]
@@ -81,11 +82,15 @@ def status(
 
 
 @app.command()
-def bench() -> None:
+def bench(
+    check: Annotated[
+        bool, typer.Option("--check", help="First compare every kernel with its result on a CPU.")
+    ] = False,
+) -> None:
     """Measure this device, check it against the float64 reference, and store its rates for the planner."""
-    from cwtracks.commands.bench import bench
+    from cwtracks.commands.bench.rates import bench
 
-    print(bench())
+    print(bench(check=check))
 
 
 @app.command()
@@ -149,6 +154,7 @@ def inspect(
 
 
 def main() -> None:
+    collect_seldom()
     logging.basicConfig(format="%(message)s")
     try:
         app()

@@ -17,6 +17,7 @@ from pathlib import Path
 
 from cwtracks.errors import InputError
 from cwtracks.runner.cards import claim_gpu
+from cwtracks.startup import collect_seldom
 from cwtracks.store.logs import DONE, ERROR
 
 ONE_THREAD = ("NPROC", "PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
@@ -94,6 +95,7 @@ def main() -> None:
     parser.add_argument("--log", type=Path, help="takes all that is printed; an error also goes to standard error")
     parser.add_argument("--tied", action="store_true", help="stop when the parent process ends")
     args = parser.parse_args()
+    collect_seldom()
     if args.tied:
         _stop_with_parent()
     # Jobs share a machine core by core, which is faster than threads and keeps the last digits fixed.

@@ -8,9 +8,12 @@ from scipy import stats
 from cwtracks.bank.boxes import BankSettings, lay_out
 from cwtracks.bank.random import RandomBank
 from cwtracks.bank.region import Region
+from cwtracks.engine.lookup import near
+from cwtracks.engine.lookup.bank import Bank
+from cwtracks.kernels.tracks import Orbit
 from cwtracks.models import Binary, Model, Parameter, Run
 from cwtracks.models.base import take
-from cwtracks.models.probes import Probes
+from cwtracks.models.probes import Probes, ecliptic_image
 
 RUN = Run(1024.0, 1238166018.0, 1238166018.0 + 183 * 86400)
 MODEL = Binary(run=RUN, asini=(9, 11), period_days=(9, 9.05), alpha=(2, 2.5), delta=(0, 0.3))
@@ -19,6 +22,17 @@ REGION = Region(MODEL, (110.5, 110.5 + 16 / 1024))
 
 def bank_of(sliding, **settings):
     return RandomBank(lay_out(REGION, BankSettings(min_boxes=40, **settings), 2e-4, 1000, REGION.lengths), sliding)
+
+
+def closest(bank, probes, signal, count):
+    region, cells = bank.boxes.region, math.prod(bank.cells)
+    u = np.stack([region.to_unit(x) for x in (signal, ecliptic_image(signal))], axis=1)
+    reach = near.Room(near.NEAR_CELLS, int(bank.count(0) // cells + 1), count)
+    found = near.nearest(Bank.of(bank), Orbit.at(probes), near.Sought(signal, u), 1, room=reach)[0]
+    drawn = bank.templates(*(np.asarray(found.names[name])[0] for name in near.FIELDS))
+    for name in region.names:  # the device draws them too
+        np.testing.assert_allclose(np.asarray(found.p[name])[0], drawn[name], rtol=1e-13)
+    return drawn
 
 
 def every_template(bank):
@@ -54,9 +68,9 @@ def test_near_finds_what_a_scan_of_the_whole_bank_finds(sliding):
     for u in np.random.default_rng(2).random((3, 1, 6)):
         signal = REGION.population(u)
         nearest = take(templates, np.argsort((probes.residuals(MODEL, templates, signal) ** 2).mean(axis=1))[:20])
-        near = bank.near(signal, probes, 20)
+        found = closest(bank, probes, signal, 20)
         for name in REGION.names:
-            np.testing.assert_allclose(np.sort(near[name]), np.sort(nearest[name]), rtol=1e-14)
+            np.testing.assert_allclose(np.sort(found[name]), np.sort(nearest[name]), rtol=1e-14)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,5 +89,7 @@ def test_near_finds_the_nearest_along_an_axis_where_tracks_jump():
     templates = {name: np.concatenate([part[name] for part in parts]) for name in region.names}
     for u in np.random.default_rng(2).random((6, 1, 5)):
         signal = region.population(u)
-        whole, near = (probes.residuals(region.model, p, signal) for p in (templates, bank.near(signal, probes, 1)))
-        assert (near**2).mean() == pytest.approx((whole**2).mean(axis=1).min(), abs=1e-6)
+        whole, found = (
+            probes.residuals(region.model, p, signal) for p in (templates, closest(bank, probes, signal, 1))
+        )
+        assert (found**2).mean() == pytest.approx((whole**2).mean(axis=1).min(), abs=1e-6)

@@ -69,5 +69,6 @@ def test_z_is_standard_away_from_the_signal(case):
     ground, read, star, *_ = case
     tsft = ground.sfts.tsft
     bins = np.concatenate([np.arange(-45, -15, 0.75), np.arange(15, 45, 0.75)])
-    z = np.array([rough_z(read({**star, "f0": star["f0"] + k / tsft}), ground.rungs[:3]) for k in bins])
+    readings = (read({**star, "f0": star["f0"] + k / tsft}) for k in bins)
+    z = np.array([[rough_z(each, rung) for rung in ground.rungs[:3]] for each in readings])
     assert np.abs(z.mean(axis=0)).max() < 0.45 and np.abs(z.std(axis=0) - 1).max() < 0.25

@@ -16,6 +16,7 @@ from cwtracks.candidates.follow.outcome import table_of
 from cwtracks.data.simulate.noise import Grid
 from cwtracks.data.simulate.waveform import Source, add_signal
 from cwtracks.data.spectrogram import normalise
+from cwtracks.kernels import device, together
 from cwtracks.models.base import take
 from cwtracks.planning.following import follower_of
 from cwtracks.statistic.signal import Signal
@@ -71,7 +72,7 @@ def test_weak_signals_are_confirmed_from_the_searchs_candidates_within_their_err
         signal = Signal.draw(scene.region, 7, serial)
         truth = {name: value[0] for name, value in scene.model.to_columns(signal.p).items()}
         truth |= {"cosi": signal.cosi, "psi": signal.psi}
-        truth["h0"] = scene.data.sqrt_sn * np.sqrt(6.5 / scene.statistic.mean_z_at_unit_depth(signal))
+        truth["h0"] = scene.h0_for(signal, 6.5)
         follower, statistic = follower_with(scene, waves(scene, **truth))
         near = scene.engine.around(signal.p, statistic)(statistic)
         for _, loudest in near[near["z"] >= 5.5].nlargest(1, "z").iterrows():
@@ -98,7 +99,7 @@ def test_the_rungs_thresholds_spare_the_weakest_protected_signal(scene):
     ladder = follower.ladder
     for serial in range(60):
         signal = replace(Signal.draw(scene.region, 8, serial), cosi=0.0)
-        h0 = scene.data.sqrt_sn * np.sqrt(ladder.rules.weakest_z / scene.statistic.mean_z_at_unit_depth(signal))
+        h0 = scene.h0_for(signal, ladder.rules.weakest_z)
         source, added = follower.space.timing.vector(signal.p), ladder.ground.injection(signal, h0)
         step = ladder.step(source, added, ladder.ground.surveyed, LOOK, (), rng)
         margins.append(step.z - ladder.threshold(step))
@@ -142,10 +143,14 @@ def test_a_spin_that_wanders_stops_at_its_best_rung(scene):
     assert row["h0"] == pytest.approx(SQRT_SN / 10, rel=0.35)
 
 
-def test_a_very_loud_signal_is_measured_whole_and_found_once(scene):
+@pytest.mark.parametrize("memory", [None, 2**34], ids=["in turn", "all begun at once, as on a GPU"])
+def test_a_very_loud_signal_is_measured_whole_and_found_once(scene, memory, monkeypatch):
+    monkeypatch.setattr(together, "GPU_ITEMS", 1)  # `cwtracks bench --check` compiles the wider kernels
     follower, _ = follower_with(scene, waves(scene, **STAR, h0=SQRT_SN))
     starts = [BESIDE, STAR, {**STAR, "asini": 7.0}, {**STAR, "f0": 110.534}, {**STAR, "f0": 110.56, "asini": 5.0}]
-    outcomes = [follower.follow(scene.template(start), k, False) for k, start in enumerate(starts)]
+    p = {name: np.concatenate([scene.template(start)[name] for start in starts]) for name in scene.region.names}
+    with device.sized_for(memory):
+        outcomes = list(follower.follow_all(p, range(5), [False] * 5))
     assert [outcome.verdict for outcome in outcomes] == ["signal", "signal", "noise", "noise", "noise"]
     assert len(follower.signals) == 1 and outcomes[2].owner == 0
     assert outcomes[0].measured["h0"] == pytest.approx(SQRT_SN, rel=0.02)

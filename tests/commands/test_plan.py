@@ -65,5 +65,5 @@ def test_one_sky_point_is_still_cut_into_jobs_and_pieces():
     (band,) = Campaign.of(parse_config(config)).bands.values()
     assert band.engine.name == "folded" and band.engine.tile_size == band.engine.boxes.count > 10_000
     assert 60 < band.search_seconds / band.n_search_jobs < 130
-    pieces = list(band.engine.tiles(range(5, 3000)))
+    pieces = list(band.engine.tiles(range(5, 3000), band.n_sfts))
     assert [box for piece in pieces for box in piece] == list(range(5, 3000)) and max(map(len, pieces)) < 1100

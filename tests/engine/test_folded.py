@@ -4,9 +4,7 @@ from scenes import DAY, PAPER_MODEL, START, Scene, config_of, simulated, stretch
 
 import cwtracks
 from cwtracks.config.schema import parse_config
-from cwtracks.engine.folded import kernels
-from cwtracks.engine.shortlist import Shortlist
-from cwtracks.models.base import take
+from cwtracks.engine.folded.planes import PHASE_BITS
 from cwtracks.planning.campaign import Campaign
 from cwtracks.statistic.signal import frequencies
 
@@ -17,17 +15,32 @@ MODEL = {"name": "binary", "asini": [8, 14], "period_days": [9.4, 9.6], **PATCH}
 
 def test_a_plane_holds_the_statistic_of_the_templates_it_names(tmp_path):
     scene = Scene(tmp_path, simulated(tmp_path, stretches(100, 6, 180)), MODEL, search={"engine": "folded"})
-    engine = scene.engine
-    fold, sky = engine._fold(scene.statistic, 0, 0), take(engine.lattice.sky_points(0), [0])
-    table, peaks = fold.demodulate(sky), Shortlist.empty(scene.region.names)
-    for rung in engine.lattice.ladder(0, 0, 0)[1:-1]:
-        packed, box = fold.planes(table, rung, rung.omega), fold.row_boxes(0, rung)
-        assert (packed == kernels.NOTHING).mean() > 0.5, "the number count must gate most of the noise"
-        peaks += fold.peaks(packed, sky, rung, rung.omega, box, np.zeros((len(box), engine.boxes.per_subband)))
+    engine, peaks = scene.engine, scene.engine.start().shortlist
+    for tile in engine.tiles(range(engine.boxes.count), len(scene.data.time)):
+        *_, (_, progress) = engine.sweep(scene.statistic, tile, engine.start())
+        peaks += progress.shortlist.fetched()
     exact = scene.statistic.score(peaks.p).z
     assert len(peaks) > 100 and (engine.boxes.containing(peaks.p) == peaks.box).mean() > 0.95
     # The folded sum is the exact one smoothed over a bin, with which it correlates by about 0.87.
     assert exact.mean() / peaks.z.mean() == pytest.approx(0.87, abs=0.07)
+
+
+def test_the_grid_near_a_signal_has_the_sweeps_values(tmp_path, monkeypatch):
+    """So an injection meets the floors as a signal in the data does."""
+    signal = {"f0": 110.53, **SIGNAL, "depth": 12}
+    data = simulated(tmp_path, stretches(100, 6, 180), signals=[signal])
+    scene, near = Scene(tmp_path, data, MODEL, search={"engine": "folded"}), []
+    engine, climbed = scene.engine, scene.engine._climbed
+    monkeypatch.setattr(engine, "_climbed", lambda *args: near.append(args[4]) or climbed(*args))
+    engine.around(scene.template(signal), scene.statistic)(scene.statistic)
+    near, swept = near[0].entries(scene.region.names), engine.start().shortlist
+    for tile in engine.tiles(range(engine.boxes.count), len(scene.data.time)):
+        swept += list(engine.sweep(scene.statistic, tile, engine.start()))[-1][1].shortlist.fetched()
+    same = np.all([np.isclose(near.p[name][:, None], swept.p[name], rtol=1e-10, atol=0) for name in near.p], axis=0)
+    ours, theirs = np.nonzero(same)
+    assert len(ours) >= 0.8 * len(near) >= 4 and swept.z.argmax() in theirs
+    assert near.z[ours] == pytest.approx(swept.z[theirs], abs=0.3)
+    assert np.mean(near.z[ours] / swept.z[theirs]) == pytest.approx(1, abs=0.01)
 
 
 @pytest.mark.parametrize(("band", "tsft"), [(20.0, 1024), (1000.0, 700)])
@@ -83,7 +96,7 @@ def test_the_limits_of_the_grid_hold_at_the_oversampling_asked_for(tmp_path):
         band("folded", 1000).engine.start()
     assert band("auto", 1000).engine.name == "sliding"
     finest = band("folded", 300).engine
-    assert max(rung.n_phases for rung in finest.lattice.ladder(0, 0, 0)) == 2**kernels.PHASE_BITS
+    assert max(finest.lattice.phase_counts) == 2**PHASE_BITS
 
 
 @pytest.mark.parametrize("extra", [{"ecc": [0, 0.05]}, {"f1": [-1e-10, 0]}, {"roemer_delay": True}])

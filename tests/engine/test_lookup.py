@@ -7,8 +7,7 @@ import pandas as pd
 import pytest
 from scenes import START, Scene, simulated, stretches
 
-from cwtracks.engine.shortlist import Shortlist, admit_passing
-from cwtracks.models.base import take
+from cwtracks.engine.lookup import sweep
 
 MODEL = {"name": "binary", "asini": [9, 11], "period_days": [9, 9.01], "alpha": 2.0, "delta": 0.3}
 BURST = {"frequency": 110.52, "width": 0.003, "start": START + 600, "duration": 1500, "factor": 300}
@@ -31,8 +30,9 @@ def whole_bank(scene):
 
 
 @pytest.mark.parametrize("engine", ["direct", "sliding"])
-@pytest.mark.parametrize("sigmas", [None, 2.5])
-def test_each_box_reports_its_loudest_template_that_passes(engine, sigmas, tmp_path):
+@pytest.mark.parametrize(("sigmas", "counts_first"), [(None, False), (2.5, False), (2.5, True)])
+def test_each_box_reports_its_loudest_template_that_passes(engine, sigmas, counts_first, tmp_path, monkeypatch):
+    monkeypatch.setattr(sweep, "COUNT_FIRST_GAIN", -1 if counts_first else 1)
     scene = scene_of(tmp_path, engine, [BURST], number_count_sigmas=sigmas)
     bank = whole_bank(scene)
     assert len(bank) == pytest.approx(scene.engine.boxes.templates, rel=0.01)
@@ -66,28 +66,11 @@ def test_a_box_where_nothing_passes_keeps_its_row(engine, tmp_path):
 
 def test_memory_does_not_grow_with_the_templates_of_a_box(tmp_path):
     peaks = []
-    for oversampling in (100, 100, 1000):  # the first compiles
+    for oversampling in (100, 1000):
         scene = scene_of(tmp_path, "sliding", oversampling=oversampling, min_boxes=1)
+        scene.engine.search(scene.statistic, range(1))  # compiles
         tracemalloc.start()
         scene.engine.search(scene.statistic, range(1))
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[2] < 1.2 * peaks[1]
-
-
-def test_the_lazy_number_count_keeps_what_counting_everything_would():
-    rng = np.random.default_rng(0)
-    z, passes = rng.normal(size=(500, 16)), rng.random((500, 16)) < 0.05
-    box, counted = np.broadcast_to(np.arange(16) // 4, z.shape), []
-
-    def count(shapes):
-        counted.extend(shapes)
-        return passes[shapes]
-
-    def templates(shape, lane):
-        return {"f0": 16.0 * shape + lane}
-
-    found = admit_passing(Shortlist.empty(["f0"]), 2, range(1, 4), box, z, templates, count, 8)
-    expected = [np.sort(z[passes & (box == k)])[::-1][:2] for k in (1, 2, 3)]
-    assert list(found.z) == list(np.concatenate(expected)) and len(counted) < 300
-    assert take(found.p, 0)["f0"] == np.flatnonzero(z == found.z[0])[0]
+    assert peaks[1] < 1.2 * peaks[0]

@@ -1,86 +1,78 @@
 """What can be shown of a GPU without one."""
 
-import importlib
-import pkgutil
+import gc
+from types import SimpleNamespace
 
 import jax
 import numpy as np
-import pandas as pd
 import pytest
-from scenes import Scene, simulated, stretches
 
-import cwtracks.engine
-import cwtracks.kernels
-import cwtracks.statistic
-from cwtracks.commands.bench import bench
+from cwtracks.commands.bench import check, rates
 from cwtracks.errors import InputError
 from cwtracks.kernels import device, trig
+from cwtracks.kernels.calls import Kernel
 from cwtracks.planning.rates import load_rates
-from cwtracks.statistic.signal import Signal, waveform
-
-MODEL = {"name": "binary", "asini": [9, 11], "period_days": [9, 9.05], "alpha": 2.0, "delta": 0.3}
-JITTED = type(jax.jit(abs))
 
 
-def scenes_of(folder):
-    data = simulated(folder, stretches(20, 4, 60))
-    engines = ("direct", "sliding", "folded")
-    return [Scene(folder, data, MODEL, search={"engine": engine, "min_boxes": 2}) for engine in engines]
+@pytest.fixture(scope="module")
+def benched(tmp_path_factory):
+    path, called, call = tmp_path_factory.mktemp("bench") / "rates.json", {}, Kernel.__call__
+
+    def recording(kernel, *arguments, **fixed):
+        called[kernel] = arguments, fixed
+        return call(kernel, *arguments, **fixed)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("CWTRACKS_RATES", str(path))
+        patch.setattr(Kernel, "__call__", recording)
+        text = rates.bench(seconds=0, check=True)
+    return SimpleNamespace(path=path, text=text, called=called)
 
 
-def test_every_kernel_lowers_for_cuda(tmp_path, monkeypatch):
-    packages = (cwtracks.engine, cwtracks.kernels, cwtracks.statistic)
-    found = (m for package in packages for m in pkgutil.walk_packages(package.__path__, f"{package.__name__}."))
-    modules = [importlib.import_module(m.name) for m in found]
-    kernels = {(m, name): f for m in modules for name, f in vars(m).items() if isinstance(f, JITTED)}
-    lowered = {}
-    for (module, name), kernel in kernels.items():
-
-        def lowering(*args, key=(module, name), kernel=kernel):
-            if key not in lowered:
-                lowered[key] = jax.export.export(kernel, platforms=["cuda"])(*args)
-            return kernel(*args)
-
-        monkeypatch.setattr(module, name, lowering)
-    for scene in scenes_of(tmp_path):
-        assert scene.boxes["z"].notna().any()
-    scene.statistic.injector(scene.sfts)(waveform(scene.model, Signal.draw(scene.region, 0), scene.data), 1e-24)
-    assert lowered.keys() == kernels.keys() and len(kernels) >= 9
-    for exported in lowered.values():
-        assert exported.platforms == ("cuda",)
-        # A matrix product would run in reduced precision there.
-        assert "dot_general" not in exported.mlir_module()
+def test_the_check_calls_every_kernel_and_finds_a_gpus_layout_to_give_the_cpus_results(benched):
+    kernels = {x for x in gc.get_objects() if type(x) is Kernel and x.function.__module__.startswith("cwtracks")}
+    assert kernels == benched.called.keys() and len(kernels) > 20
+    assert benched.text.count("| 100% | ok |") == 14 and "laid out for a GPU of 16 GB" in benched.text
 
 
-def test_batches_follow_the_device_memory_and_change_no_result(tmp_path, monkeypatch):
-    class Gpu:
-        def memory_stats(self):
-            return {"bytes_limit": 2**28}
+def test_every_kernel_lowers_for_cuda(benched):
+    for kernel, (arguments, fixed) in benched.called.items():
+        with device.sized_for(80 * 10**9), jax.enable_x64(), jax.default_matmul_precision("highest"):
+            text = kernel.jitted.trace(*kernel.inputs(arguments, fixed)).lower(lowering_platforms=("cuda",)).as_text()
+        products = [line for line in text.splitlines() if "dot_general" in line]
+        assert all("HIGHEST" in line for line in products), "a matrix product would run in reduced precision"
+        assert "lapack" not in text and "callback" not in text
 
-    small, before = device.batch_size(512), [scene.boxes for scene in scenes_of(tmp_path)]
-    with monkeypatch.context() as patch:
-        patch.setattr(jax, "devices", lambda: [Gpu()])
-        workspace = device.workspace_bytes.__wrapped__()
-    monkeypatch.setattr(device, "workspace_bytes", lambda: workspace)
-    assert device.batch_size(512) == 8 * small
-    for scene, boxes in zip(scenes_of(tmp_path), before, strict=True):
-        pd.testing.assert_frame_equal(scene.boxes, boxes, check_exact=True)
+
+def test_bench_stores_the_devices_rates(benched, monkeypatch):
+    monkeypatch.setenv("CWTRACKS_RATES", str(benched.path))
+    assert "from float64" in benched.text and f"{load_rates().sliding:.2e}" in benched.text
+    assert not load_rates().is_gpu
+    benched.path.write_text("{")
+    with pytest.raises(InputError, match="cwtracks bench"):
+        load_rates()
+
+
+@pytest.mark.parametrize("wrong", [0.1, np.nan])
+def test_a_kernel_that_disagrees_is_named_and_no_rates_are_stored(wrong, tmp_path, monkeypatch):
+    monkeypatch.setenv("CWTRACKS_RATES", str(tmp_path / "rates.json"))
+    rows = [check.compared(name, np.append(np.zeros(9), wrong), np.zeros(10)) for name in ("folded", "injections")]
+    monkeypatch.setattr(rates, "compare", lambda _: rows)
+    with pytest.raises(InputError, match=r"(?s)No rates are stored.*folded .* ok .*injections .* WRONG"):
+        rates.bench(check=True)
+    assert not list(tmp_path.iterdir())
+
+
+def test_sizes_follow_the_memory_that_the_device_reports(monkeypatch):
+    monkeypatch.setattr(jax, "devices", lambda: [SimpleNamespace(memory_stats=lambda: {"bytes_limit": 2**34})])
+    monkeypatch.setattr(device, "_bytes_limit", device._bytes_limit.__wrapped__)
+    assert [device.step_size(2**20, most) for most in (1e9, 100)] == [256, 64]
 
 
 @pytest.mark.skipif(jax.default_backend() == "gpu", reason="this machine has a GPU")
 def test_a_missing_gpu_is_named():
     with pytest.raises(InputError, match=r"asked for a GPU.*cpu"):
         device.require_gpu()
-
-
-def test_bench_checks_the_device_and_stores_its_rates(tmp_path, monkeypatch):
-    monkeypatch.setenv("CWTRACKS_RATES", str(tmp_path / "rates.json"))
-    defaults, text = load_rates(), bench(seconds=0)
-    assert "from float64" in text and load_rates() != defaults
-    assert f"{load_rates().sliding:.2e}" in text
-    (tmp_path / "rates.json").write_text("{")
-    with pytest.raises(InputError, match="cwtracks bench"):
-        load_rates()
 
 
 def test_the_fast_cosine_is_accurate():

@@ -1,8 +1,10 @@
 """Each model against lalpulsar_Makefakedata_v5, by searching blind for one of its signals."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from scenes import DAY, START, Scene, makefakedata, stretches
+from scenes import DAY, START, Scene, makefakedata, simulated, stretches
 
 from cwtracks.models import Binary, Run
 
@@ -61,12 +63,13 @@ def test_a_lalsuite_signal_is_found_blind(case, tmp_path):
 
 def test_the_light_time_matters_for_short_orbits(tmp_path):
     signal = {"f0": 400.3, **SKY, "asini": 1.5, "period": 3e4, "tasc": START + 1e4, "h0": 5e-24}
-    pattern = makefakedata(tmp_path, stretches(90, 4, 360, 120), 399, 402, tsft=120, signal=signal)
-    z = {}
+    # The signal is LALSuite's. Makefakedata would simulate the gaps too, which takes half a minute.
+    data = simulated(tmp_path, stretches(90, 4, 360, 120), tsft=120, signals=[{**signal, "cosi": 1, "psi": 0}])
+    model, z = {"name": "binary", "asini": [1, 2], "period_days": [0.3, 0.4]}, {}
+    scene = Scene(tmp_path, data, model | {"roemer_delay": True}, band=400, width=0.5)
     for delay in (False, True):
-        model = {"name": "binary", "asini": [1, 2], "period_days": [0.3, 0.4], "roemer_delay": delay}
-        scene = Scene(tmp_path, pattern, model, band=400, width=0.5)
-        z[delay] = scene.statistic.score(scene.template(signal)).z[0]
+        statistic = scene.band.recipe(scene.data, replace(scene.model, roemer_delay=delay))
+        z[delay] = statistic.score(scene.template(signal)).z[0]
     assert z[True] > 40 and z[False] < 0.7 * z[True]
 
 

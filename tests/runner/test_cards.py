@@ -1,6 +1,7 @@
 """Local jobs and their GPUs, with stand-ins for nvidia-smi and Apptainer."""
 
 import os
+import re
 import subprocess
 import sys
 
@@ -57,8 +58,10 @@ exec bash -c "$2"
     (tmp_path / "cwtracks.sif").touch()
     env = environment()
     env["PATH"] = f"{tmp_path}{os.pathsep}{env['PATH']}"
-    options = ["--sdm", "apptainer", "--set-resources", "search:gpu=1", "--cores", "1", "--until", "search"]
+    options = ["--sdm", "apptainer", "--set-resources", "search:gres=gpu:1", "--cores", "1", "--until", "search"]
     config = write_config(tmp_path, search={"oversampling": 100})
-    run([*CWTRACKS, "run", config, *options], tmp_path, env, fails=True)
+    printed = run([*CWTRACKS, "run", config, *options], tmp_path, env, fails=True)
+    without, with_gpu = (int(x) for x in re.findall(r"resources:.* mem_mb=(\d+)", printed)[:2])
+    assert with_gpu > without + 2500
     prepare, search = (line.split() for line in (tmp_path / "calls").read_text().splitlines())
     assert "--own-gpu" not in prepare and {"--nv", "--own-gpu"} <= set(search)

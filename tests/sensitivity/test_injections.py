@@ -10,7 +10,7 @@ from cwtracks.sensitivity.estimate import Estimate
 from cwtracks.sensitivity.forecast import forecast
 from cwtracks.sensitivity.mismatch import measure_mismatch, noise_free_mismatch
 from cwtracks.stages.select import injection_depths
-from cwtracks.statistic.signal import Signal, waveform
+from cwtracks.statistic.signal import Signal, batches_of, templates_of
 
 MODEL = {"name": "binary", "asini": [9, 11], "period_days": [9, 9.2], "alpha": [2, 2.39], "delta": [0, 0.19]}
 STARTS = stretches(100, 5, 30)
@@ -25,16 +25,13 @@ def test_the_sliding_bank_has_the_plain_banks_mismatch(tmp_path):
     data, means = simulated(tmp_path, stretches(150, 2, 183)), []
     for engine in ("direct", "sliding"):
         scene = Scene(tmp_path, data, search={"engine": engine})
-        signals = [Signal.draw(scene.region, serial) for serial in range(250)]
-        waves = (waveform(scene.model, signal, scene.data) for signal in signals)
-        means.append(
-            np.mean(
-                [
-                    noise_free_mismatch(scene.engine, scene.statistic, *pair)[0]
-                    for pair in zip(signals, waves, strict=True)
-                ]
-            )
-        )
+        statistic, found = scene.statistic, []
+        for serials in batches_of(range(250), len(scene.data.time)):
+            signals = Signal.draw_many(scene.region, [], serials)
+            p, h0_squared = templates_of(signals), scene.data.sqrt_sn**2 / statistic.mean_z_at_unit_depth(signals)
+            search = scene.engine.around(p, statistic)
+            found.extend(noise_free_mismatch(statistic, search, p, statistic.waveforms(signals), h0_squared)[0])
+        means.append(np.mean(found))
     assert means[0] == pytest.approx(0.08, abs=0.015) and means[1] == pytest.approx(means[0], abs=0.01)
 
 
@@ -44,9 +41,10 @@ def test_estimated_and_injected_depths_agree(tmp_path):
     assert mismatch.weibull[1] == pytest.approx(mismatch.mismatch.mean(), rel=0.25)
     estimate = Estimate.of(scene.statistic, scene.engine.boxes, mismatch, scene.boxes["z"].to_numpy())
     choice = estimate.optimise(3)
-    table = injections.inject(
+    rows = injections.inject(
         scene.engine, scene.statistic, scene.sfts, injection_depths(estimate, [choice]), range(1500)
     )
+    table = injections.as_table(list(rows))
     found = injections.detected(table, estimate.ranking.thresholds(choice.n_reject, choice.n_cand))
     fit = injections.fit_sigmoid(table["depth"], found)
     assert choice.depth == pytest.approx(fit.depth, rel=0.05)

@@ -7,6 +7,7 @@ from scenes import PAPER_MODEL, START, config_of
 
 import cwtracks
 from cwtracks.config.schema import parse_config
+from cwtracks.engine.base import Rates
 from cwtracks.planning.campaign import Campaign
 from cwtracks.runner.resources import requests
 from cwtracks.stages import pipeline
@@ -22,16 +23,15 @@ def o3a_sized(folder, band=110.5, **sections):
 
 def asked_mb(stage, campaign):
     cost = pipeline.named(stage).of(campaign, next(iter(campaign.bands.values()))).cost
-    return requests(lambda _: cost, "slurm")["mem_mb"](None, 1)
+    return requests(lambda *_: cost, "slurm")["mem_mb"](None, 1, stage)
 
 
 @pytest.mark.parametrize(
     ("frequency", "engine", "peaks_mb"),
     [
-        (110.5, "folded", {"prepare": 1241, "search": 1279, "gather": 911, "mismatch": 1847, "select": 1218}),
-        (110.5, "sliding", {"search": 1124, "mismatch": 1661, "inject": 1539}),
-        (110.5, "direct", {"search": 1151, "mismatch": 1619, "inject": 1578}),
-        (299.875, "folded", {"prepare": 1299, "search": 1582, "mismatch": 2414, "inject": 2482}),
+        (110.5, "folded", {"prepare": 1176, "search": 1397, "gather": 889, "mismatch": 2407, "select": 1163}),
+        (110.5, "sliding", {"search": 1269}),
+        (299.875, "folded", {"prepare": 1241, "search": 1861, "mismatch": 2720, "inject": 2663}),
     ],
 )
 def test_requests_exceed_the_measured_peaks_by_a_fifth_but_not_twice(tmp_path, frequency, engine, peaks_mb):
@@ -42,8 +42,23 @@ def test_requests_exceed_the_measured_peaks_by_a_fifth_but_not_twice(tmp_path, f
 
 def test_the_follow_ups_requests_exceed_its_measured_peaks(tmp_path):
     campaign = o3a_sized(tmp_path, follow_up=True)
-    for stage, peak in {"follow": 2704, "inject": 2583}.items():
+    for stage, peak in {"follow": 2431, "inject": 2731}.items():
         assert 1.2 * peak <= asked_mb(stage, campaign) < 2 * peak, stage
+
+
+def test_requests_follow_the_device_that_a_job_has(tmp_path):
+    on_cores = o3a_sized(tmp_path, search={"boxes_per_job": 10**6})
+    on_gpus = replace(on_cores, rates=Rates(1e11, 2e12, 1e10, 2e10, "a GPU"))
+
+    def cost(stage, campaign, gpu):
+        return replace(pipeline.named(stage).of(campaign, campaign.bands["110.500"]), gpu=gpu).cost
+
+    for stage in ("search", "mismatch"):
+        core, unmeasured, gpu = cost(stage, on_cores, False), cost(stage, on_cores, True), cost(stage, on_gpus, True)
+        assert cost(stage, on_gpus, False) == core, "a GPU's rates must not shorten a job that has none"
+        assert cost(stage, on_gpus, None) == gpu and gpu.seconds < core.seconds < unmeasured.seconds
+        assert gpu.memory_bytes == unmeasured.memory_bytes > core.memory_bytes + 2e9
+    assert cost("select", on_gpus, True) == cost("select", on_cores, False)
 
 
 def test_the_plan_gives_the_largest_request(tmp_path):

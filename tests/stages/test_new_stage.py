@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import h5py
+import numpy as np
 from tools.campaigns import FIRST, environment, job_counts, run, write_config
 
 PAGE = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text(encoding="utf-8")
@@ -21,7 +22,7 @@ def test_a_new_stage_is_planned_run_shown_and_redone(tmp_path):
     code = re.search("```python\n(.*?)```", PAGE, re.S)[1]
     (tmp_path / "loudest.py").write_text(code)
     (tmp_path / "sitecustomize.py").write_text(ENTRY)
-    config = write_config(tmp_path, search={"oversampling": 300, "min_boxes": 4})
+    config = write_config(tmp_path)
 
     def command(*words):
         return run([sys.executable, "-m", "cwtracks.cli", *words], tmp_path, environment(tmp_path))
@@ -29,7 +30,7 @@ def test_a_new_stage_is_planned_run_shown_and_redone(tmp_path):
     assert job_counts(command("run", config, "--cores=1"))["loudest"] == 1
     folder = tmp_path / "out" / "bands" / FIRST
     with h5py.File(folder / "loudest.h5") as file, h5py.File(folder / "boxes.h5") as boxes:
-        assert file["z"][()] == max(boxes["boxes/z"])
+        assert file["z"][()] == np.nanmax(boxes["boxes/z"])
     assert "of 8 in all" in " ".join(command("plan", config).split())
 
     (tmp_path / "loudest.py").write_text(code.replace("    function=", "    version=2,\n    function="))

@@ -1,18 +1,18 @@
 """A statistic and an engine that share no code with the paper's, each entered in its list and nowhere else."""
 
+import copy
 from dataclasses import replace
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from scenes import START, config_of, run_stages, simulated, stretches
+from scenes import START, config_of, response, run_stages, simulated, stretches
 
 import cwtracks
 from cwtracks.config.schema import parse_config
 from cwtracks.data.detectors import antenna_patterns
 from cwtracks.data.spectrogram import normalise
 from cwtracks.engine import choice as engines
-from cwtracks.engine.lookup import Direct
+from cwtracks.engine.lookup.engine import Direct
 from cwtracks.kernels.tracks import Orbit
 from cwtracks.models.base import direction
 from cwtracks.planning.campaign import Campaign
@@ -20,18 +20,14 @@ from cwtracks.stages import pipeline
 from cwtracks.stages.tables import finished_results
 from cwtracks.statistic import choice
 from cwtracks.statistic.base import Outlook, PartScores, Response, Scores, Statistic
-from cwtracks.statistic.signal import STRIP
-from cwtracks.statistic.table import PAD, Rows, Table
+from cwtracks.statistic.signal import MOST_SIGNALS, STRIP
+from cwtracks.statistic.table import PAD, Layers, Rows, Table
 from cwtracks.statistic.tail import GaussianNoise
 
 SIGNAL = {"f0": 110.51, "alpha": 2.2, "delta": -0.4, "asini": 11.0, "period": 8.2e5, "tasc": START + 3e5}
 MODEL = {"name": "binary", "asini": [9, 13], "period_days": [9.4, 9.6], "alpha": 2.2, "delta": -0.4}
 N_SFTS, ETA = 320, 0.7637
 DEVIATION = 2.04 * np.sqrt(N_SFTS)
-
-
-def excess(values, mean, count):
-    return values - mean[0][None]
 
 
 def no_cap(z_count):
@@ -46,32 +42,46 @@ class Unweighted(Statistic):
     def __init__(self, spectrogram, model, settings, sfts):
         super().__init__(spectrogram, model, settings, sfts)
         assert len(sfts.data) == N_SFTS and settings["key"] >= 77
-        self.given = settings, sfts
+        self.layers = spectrogram.power[None]
+        data, correlations = spectrogram, np.eye(17)[8]
+        self.rows = Rows(np.arange(N_SFTS), data.time, data.detector, data.states.velocity, 2, correlations)
 
     @classmethod
     def settings_in(cls, search):
         """A key that the paper's digest ignores stands in for one of its own."""
         return {"key": search["checkpoint_minutes"]} if search["checkpoint_minutes"] >= 77 else None
 
-    def table(self, centre):
+    def table(self, centres, room=1, layer=None):
+        """Each layer replaces all columns, and the first is also the ordinary data."""
         data = self.spectrogram
-        orbit = (data.time - self.model.run.middle, data.states.velocity.T, data.states.position.T)
-        orbit = Orbit(*(jnp.asarray(x, jnp.float32) for x in orbit))
-        rows = Rows(orbit, np.arange(N_SFTS), data.time, data.detector, data.states.velocity, 2)
-        values = jnp.asarray(np.pad(data.power, ((0, 0), (PAD, PAD)), constant_values=2), jnp.float32)
-        mean = jnp.full((2, values.shape[1]), data.moments.mean, jnp.float32)
-        weights = jnp.full(N_SFTS, 1 / DEVIATION, jnp.float32)
-        return Table(self.model, rows, data.first_bin - PAD, values, mean, weights, 1.0, np.eye(17)[8], excess, no_cap)
+        orbit = Orbit(data.time - self.model.run.middle, data.states.velocity.T, data.states.position.T)
+        excess = np.pad(self.layers - data.moments.mean, ((0, 0), (0, 0), (PAD, PAD))).astype(np.float32)
+        values = np.stack([np.concatenate([excess[0], *excess], axis=1)] * 2)
+        layers = Layers(np.zeros(excess.shape[:2], np.int32), excess.shape[2])
+        views = np.full((room, N_SFTS), 1 / DEVIATION, np.float32), np.ones(room, np.float32)
+        layer = np.resize(0 if layer is None else layer, room).astype(np.int32)
+        return Table(
+            orbit,
+            float(data.first_bin - PAD),
+            np.int32(excess.shape[2]),
+            values,
+            *views,
+            layer,
+            layers,
+            self.model,
+            no_cap,
+        )
 
-    def _terms(self, p):
+    def _terms(self, p, layer=None):
         data, p = self.spectrogram, {name: value[:, None] for name, value in p.items()}
         t, states = data.time - self.model.run.middle, data.states
         bins = p["f0"] * data.tsft + self.model.observed(p, direction(p), t, states.velocity, states.position, np)
-        power = data.power[np.arange(N_SFTS), np.rint(bins).astype(int) - data.first_bin]
+        layer = 0 if layer is None else layer[:, None]
+        power = self.layers[layer, np.arange(N_SFTS), np.rint(bins).astype(int) - data.first_bin]
         return (power.astype(float) - data.moments.mean) / DEVIATION
 
-    def score(self, p):
-        z = self._terms(p).sum(axis=1)
+    def score(self, p, layer=None):
+        z = self._terms(p, layer).sum(axis=1)
         return Scores(2 + z * DEVIATION / N_SFTS, 0 * z, z, z)
 
     def score_parts(self, p, stretches):
@@ -89,23 +99,28 @@ class Unweighted(Statistic):
         a, b = antenna_patterns(self.spectrogram.states.tensor, one["alpha"][0], one["sin_delta"][0])
         return Response(ETA * 1024 * np.array([a @ a, b @ b, a @ b]) / DEVIATION, 4 / DEVIATION)
 
-    def mean_z_at_unit_depth(self, signal):
-        return ETA * 1024 * (np.abs(signal.response(self.spectrogram)) ** 2).sum() / DEVIATION
+    def mean_z_at_unit_depth(self, signals):
+        return np.array([ETA * 1024 * (np.abs(response(self.spectrogram, x)) ** 2).sum() / DEVIATION for x in signals])
 
     def injector(self, sfts):
-        def add(wave, h0):
-            data = sfts.data + self._placed(wave, sfts.first_bin, sfts.data.shape[1]) * np.float32(h0)
-            return Unweighted(normalise(replace(sfts, data=data), self.spectrogram.states), self.model, *self.given)
+        def add(waves, h0):
+            added = self._placed(waves, sfts.first_bin, sfts.data.shape[1]) * h0.astype(np.float32)[:, None, None]
+            return self._with(
+                [normalise(replace(sfts, data=sfts.data + x), self.spectrogram.states).power for x in added]
+            )
 
         return add
 
-    def without_noise(self, wave, h0_squared):
+    def without_noise(self, waves, h0_squared):
         data = self.spectrogram
-        power = (
-            np.abs(self._placed(wave, data.first_bin - STRIP, data.power.shape[1] + 2 * STRIP)[:, STRIP:-STRIP]) ** 2
-        )
-        power = power.astype(float) * 4 * h0_squared / (1024 * data.sqrt_sn**2)
-        return Unweighted(replace(data, power=data.moments.mean + power), self.model, *self.given)
+        strips = self._placed(waves, data.first_bin - STRIP, data.power.shape[1] + 2 * STRIP)[..., STRIP:-STRIP]
+        scale = 4 * h0_squared / (1024 * data.sqrt_sn**2)
+        return self._with(data.moments.mean + np.abs(strips) ** 2 * scale[:, None, None])
+
+    def _with(self, layers):
+        other = copy.copy(self)
+        other.layers = np.resize(layers, (MOST_SIGNALS, *self.layers.shape[1:]))  # one shape, to compile once
+        return other
 
     @classmethod
     def outlook(cls, settings, n_sfts, tsft, window, overlap):
@@ -113,9 +128,10 @@ class Unweighted(Statistic):
         return Outlook(GaussianNoise(n_sfts), 1.0, mean_z, 4 / DEVIATION, np.array([-1.0, 0.0, 1.0]), near, near)
 
     @staticmethod
-    def _placed(wave, first_bin, n_bins):
-        out = np.zeros((N_SFTS, n_bins), np.complex64)
-        np.put_along_axis(out, wave.first_bins[:, None] - first_bin + np.arange(STRIP), wave.strips, axis=1)
+    def _placed(waves, first_bin, n_bins):
+        first_bins, strips = (np.asarray(x)[: waves.n_signals] for x in waves[1:])
+        out = np.zeros((len(strips), N_SFTS, n_bins), np.complex64)
+        np.put_along_axis(out, first_bins[..., None] - first_bin + np.arange(STRIP), strips, axis=2)
         return out
 
 
@@ -128,9 +144,9 @@ class Stamping(Direct):
     def finish(self, statistic, boxes, shortlist):
         return super().finish(statistic, boxes, shortlist).assign(stamp=7 * np.array(boxes))
 
-    def around(self, signal, statistic, state=None):
+    def around(self, signals, statistic, state=None):
         self.seen.append(state)
-        return super().around(signal, statistic)
+        return super().around(signals, statistic)
 
 
 def campaign_of(folder, engine, **search):

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from lal_programs import lal_load
-from scenes import PAPER_MODEL, START, WINDOWS, Scene, makefakedata, stretches
+from scenes import PAPER_MODEL, START, WINDOWS, Scene, makefakedata, response, stretches
 
 from cwtracks.data.spectrogram import normalise
 from cwtracks.sensitivity.population import isotropic_population
 from cwtracks.statistic.power.noise import captured_power
 from cwtracks.statistic.power.strips import Strips
-from cwtracks.statistic.signal import SIDE, STRIP, Signal, waveform
+from cwtracks.statistic.signal import SIDE, STRIP, Signal, batches_of, templates_of
 
 ORBIT = {"asini": 14.0, "period": 6.5e5, "tasc": START + 3e5}
 SPIN = {"f1": -3e-9, "ref_time": START}
@@ -43,20 +43,20 @@ def test_the_waveform_is_lalsuites(case, window, tmp_path):
     source = {"f0": band + 0.06, "alpha": 4.0, "delta": 0.5, **rest, "h0": 1.0, "cosi": 0.3, "psi": 0.6}
     scene = Scene(tmp_path, makefakedata(tmp_path, starts, band - 0.4, band + 0.5, window=window), model, band)
     signal = Signal(scene.template(source), 0.3, 0.6)
-    wave, rows = waveform(scene.model, signal, scene.data), np.arange(2 * len(starts))[:, None]
-    columns = wave.first_bins[:, None] + np.arange(STRIP) - scene.sfts.first_bin
+    (first_bins, made), rows = scene.waveform(signal), np.arange(2 * len(starts))[:, None]
+    columns = first_bins[:, None] + np.arange(STRIP) - scene.sfts.first_bin
     theirs = lalsuite_signal(tmp_path, scene, starts, window, source)[rows, columns]
 
     weights = scene.data.weights(4.0, np.sin(0.5))
-    recovered = [weights @ np.abs(strips[:, SIDE]) ** 2 for strips in (wave.strips, theirs)]
+    recovered = [weights @ np.abs(strips[:, SIDE]) ** 2 for strips in (made, theirs)]
     assert recovered[0] / recovered[1] == pytest.approx(1, abs=0.02)
     # Up to one phase for each stretch of overlapping SFTs, the complex amplitudes agree too.
-    ours, theirs = (strips.reshape(48, -1) for strips in (wave.strips, theirs))
+    ours, theirs = (strips.reshape(48, -1) for strips in (made, theirs))
     match = np.abs((ours * theirs.conj()).sum(axis=1)).sum() / np.linalg.norm(ours) / np.linalg.norm(theirs)
     assert match > 0.98
     # ρ² = η T h0² (F₊²A₊² + F×²A×²) / Sn, where the drift within an SFT is small.
     if case == "eccentric":
-        formula = captured_power(scene.data.window) * 512**2 * weights @ np.abs(signal.response(scene.data)) ** 2
+        formula = captured_power(scene.data.window) * 512**2 * weights @ np.abs(response(scene.data, signal)) ** 2
         assert recovered[1] / formula == pytest.approx(1, abs=0.03)
 
 
@@ -67,31 +67,29 @@ def scene(tmp_path_factory):
 
 
 def test_injection_is_adding_to_the_sfts_and_normalising_again(scene):
-    wave = waveform(scene.model, Signal.draw(scene.region, 5), scene.data)
-    rows, columns = np.arange(len(wave.strips))[:, None], wave.first_bins[:, None] + np.arange(STRIP)
+    signals = Signal.draw_many(scene.region, [], [4, 5, 6])
+    strips = Strips(scene.sfts, scene.data).normalised(scene.statistic.waveforms(signals), np.array([1e-24, 3e-24, 0]))
+    first_bins, made = scene.waveform(signals[1])
+    rows, columns = np.arange(len(made))[:, None], first_bins[:, None] + np.arange(STRIP)
     data = scene.sfts.data.copy()
-    data[rows, columns - scene.sfts.first_bin] += wave.strips * np.float32(3e-24)
+    data[rows, columns - scene.sfts.first_bin] += made * np.float32(3e-24)
     whole = normalise(replace(scene.sfts, data=data), scene.data.states)
-    strips = Strips(scene.sfts, scene.data).normalised(wave, 3e-24)
-    np.testing.assert_allclose(strips, whole.power[rows, columns - whole.first_bin], rtol=1e-3, atol=1e-4)
+    np.testing.assert_allclose(
+        np.asarray(strips)[1], whole.power[rows, columns - whole.first_bin], rtol=1e-3, atol=1e-4
+    )
 
 
 def test_a_signals_z_has_the_predicted_mean_and_variance(scene):
     injector, level, z, noise_free = scene.statistic.injector(scene.sfts), 20.0, [], []
-    for serial in range(600):
-        signal = Signal.draw(scene.region, serial)
-        wave, h0 = (
-            waveform(scene.model, signal, scene.data),
-            np.sqrt(level / scene.statistic.mean_z_at_unit_depth(signal)),
-        )
-        z.append(injector(wave, h0 * scene.data.sqrt_sn).score(signal.p).z[0])
+    for serials in batches_of(range(600), len(scene.data.time)):
+        signals = Signal.draw_many(scene.region, [], serials)
+        waves, h0 = scene.statistic.waveforms(signals), np.sqrt(level / scene.statistic.mean_z_at_unit_depth(signals))
+        z.extend(injector(waves, h0 * scene.data.sqrt_sn).score(templates_of(signals), np.arange(len(signals))).z)
         # With so few SFTs, how the track falls within its bins differs from signal to signal; that is not noise.
-        weights, power = (
-            scene.data.weights(signal.p["alpha"][0], signal.p["sin_delta"][0]),
-            np.abs(wave.strips[:, SIDE]) ** 2,
-        )
-        mean = captured_power(scene.data.window) * np.abs(512 * signal.response(scene.data)) ** 2
-        noise_free.append(level * (weights @ (power / scene.data.psd)) / (weights @ (mean / scene.data.psd)))
+        for signal, power in zip(signals, np.abs(np.asarray(waves.strips)[..., SIDE]) ** 2, strict=False):
+            weights = scene.data.weights(signal.p["alpha"][0], signal.p["sin_delta"][0])
+            mean = captured_power(scene.data.window) * np.abs(512 * response(scene.data, signal)) ** 2
+            noise_free.append(level * (weights @ (power / scene.data.psd)) / (weights @ (mean / scene.data.psd)))
     variance = np.var(np.subtract(z, noise_free))
     variance_per_z = isotropic_population(scene.statistic, scene.engine.boxes).variance_per_z
     assert np.mean(z) == pytest.approx(level, rel=0.02)

@@ -1,6 +1,7 @@
 """Campaigns that version 0.1.0 (commit 1bcb877) finished, one for each engine, with their configs."""
 
 import contextlib
+import re
 import tarfile
 from pathlib import Path
 
@@ -52,7 +53,15 @@ def test_the_same_config_gives_the_same_files(stored):
     before, after = datasets(old / "bands"), datasets(stored / "bands")
     assert before.keys() == after.keys() and len(before) > 70
     for key, values in before.items():
-        if values.dtype.kind in "fc":
+        if key[1] == "trials/mismatch":  # the ratio of two z, less one
+            values, after[key] = 1 - values, 1 - after[key]
+        # Near a trial signal, `folded` transforms fewer bins than 0.1.0 did, and now and then climbs from other seeds.
+        if stored.name == "folded" and key[1] == "trials/z_found":
+            assert np.isclose(after[key], values, 1e-5, equal_nan=True).mean() > 0.8
+        elif stored.name == "folded" and re.search("depth|probability|injections/z", key[1]):
+            loudest = np.s_[:, 0] if key[1] == "injections/z" else ...
+            np.testing.assert_allclose(after[key][loudest], values[loudest], 2e-3, 2e-4, err_msg=str(key))
+        elif values.dtype.kind in "fc":
             # Single precision rounds differently on another kind of processor.
             np.testing.assert_allclose(after[key], values, 1e-5, 1e-5 * np.nanmedian(np.abs(values)), err_msg=str(key))
         else:

@@ -82,6 +82,7 @@ def test_a_partition_does_not_erase_the_request_for_gpus():
     options = Options(["--profile", "slurm", "--set-resources", "search:slurm_partition=big"])
     assert options.values["set-resources"] == [
         "search:gpu=1",
+        "mismatch:gpu=1",
         "follow:gpu=1",
         "inject:gpu=1",
         "search:slurm_partition=big",
@@ -104,14 +105,16 @@ def test_cloud_profiles_suit_their_plugins(tmp_path):
     found = json.loads(printed.splitlines()[-1])
     for name, key in (("kubernetes", "gpu"), ("google-batch", "nvidia_gpu"), ("aws-batch", "_gpus")):
         asked = found[name]["resources"]
-        assert {rule: gpus_asked({key: asked[rule][key]}) for rule in asked} == {"search": 1, "follow": 1, "inject": 1}
+        assert {rule: gpus_asked({key: asked[rule][key]}) for rule in asked} == dict.fromkeys(
+            ("search", "mismatch", "follow", "inject"), 1
+        )
     assert "batch-cos" in found["google-batch"]["settings"]["image_family"]
     assert found["aws-batch"]["settings"]["task_timeout"] == 86400
 
 
 def test_requests_follow_the_plan_and_grow():
     def asked(executor, key):
-        return [requests(lambda _: Cost(3600, 3e9), executor)[key](None, attempt) for attempt in (1, 2, 4)]
+        return [requests(lambda *_: Cost(3600, 3e9), executor)[key](None, attempt, "") for attempt in (1, 2, 4)]
 
     assert asked("slurm", "mem_mb") == [3000, 4500, 10125]
     assert asked("slurm", "runtime") == [130, 195, 439]

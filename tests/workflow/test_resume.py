@@ -13,7 +13,9 @@ import numpy as np
 import pytest
 from tools.campaigns import FIRST, assert_same, campaign_in, prepared, reference_boxes, search_job, searched
 
+from cwtracks.engine.folded import sweep
 from cwtracks.errors import InputError
+from cwtracks.kernels import device
 from cwtracks.runner.status import describe
 from cwtracks.runner.upkeep import remove_temporaries, stale_files
 from cwtracks.stages import checkpoints, gather, search
@@ -58,6 +60,15 @@ def kill():
 def variant(folder, engine, **search_settings):
     changes = ENGINES[engine]
     return prepared(folder, **changes | {"search": changes["search"] | search_settings})
+
+
+@pytest.fixture(scope="module", autouse=True)
+def short_calls():
+    """One call would otherwise search all of so small a band, and leave no moment to stop it."""
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        monkeypatch.setattr(device, "CPU_CALL_SECONDS", 0.015)
+        monkeypatch.setattr(sweep, "LONGEST_POINT", 1e-9)
+        yield
 
 
 @pytest.fixture(scope="module", params=ENGINES)

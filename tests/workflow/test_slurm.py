@@ -18,11 +18,11 @@ PLUGINS = ("executor_plugin_slurm", "executor_plugin_slurm_jobstep")
 
 @pytest.fixture
 def on_slurm():
+    if not os.environ.get("CWTRACKS_TEST_SLURM"):
+        pytest.skip("CWTRACKS_TEST_SLURM=1 starts a test SLURM, as .ci/run does")
     lacking = [name for name in ("slurmctld", "slurmd", "sbatch", "munged", "ip") if not shutil.which(name)]
     if lacking or os.geteuid():
-        # CI asks for it, so that a broken install cannot pass as a skip.
-        stop = pytest.fail if os.environ.get("CWTRACKS_TEST_SLURM") else pytest.skip
-        stop(f"a test SLURM needs {', '.join(lacking) or 'root'}; .ci/run installs one")
+        pytest.fail(f"a test SLURM needs {', '.join(lacking) or 'root'}; .ci/run installs one")
     # Not under pytest's private folder, which munge refuses.
     with tempfile.TemporaryDirectory() as folder:
         Path(folder).chmod(0o755)
@@ -54,7 +54,7 @@ def test_a_cancelled_job_is_retried_and_gpus_are_granted(on_slurm, tmp_path):
     campaigns.assert_same(read_boxes(output / "bands" / FIRST / "boxes.h5"), campaigns.reference_boxes())
     assert "Resuming from" in next(output.glob("logs/search/*/*.log")).read_text()
     granted = [line.split() for line in gpus.read_text().splitlines()]
-    assert [stage for stage, _ in granted] == ["search", "search", "inject"]
+    assert sorted(stage for stage, _ in granted) == ["inject", "mismatch", "search", "search"]
     assert {device for _, device in granted} <= {"0", "1"}
     cancelled, retried = (line.split()[1:] for line in jobs.splitlines() if line.startswith("rule_search"))
     assert (cancelled[:2], retried[:2]) == (["CANCELLED", "gpu"], ["COMPLETED", "gpu"])

@@ -6,9 +6,13 @@ import pandas as pd
 import pytest
 from command import cwtracks, save
 from gwosc_files import write_run
-from scenes import config_of
+from scenes import config_of, run_stages
 from scipy.signal import welch
 from tools.campaigns import job_counts
+
+from cwtracks.config.schema import parse_config
+from cwtracks.planning.campaign import Campaign
+from cwtracks.stages import pipeline
 
 SMALL = {"selection": {"n_cand": 3, "mismatch_trials": 10}, "injections": {"per_depth": 2}}
 
@@ -16,7 +20,7 @@ SMALL = {"selection": {"n_cand": 3, "mismatch_trials": 10}, "injections": {"per_
 def test_real_strain_gives_welchs_noise_level(shared_data, tmp_path):
     strain = {"files": str(shared_data / "strain" / "*.hdf5"), "tsft": 4, "highpass": 20}
     config = config_of(tmp_path, {"strain": strain}, {"name": "isolated", "alpha": 1, "delta": 0.5}, 200, 40, **SMALL)
-    cwtracks("run", save(config, tmp_path), "--cores", 1, cwd=tmp_path)
+    run_stages(Campaign.of(parse_config(config)), *(stage.name for stage in pipeline.STAGES))
     levels = []
     for path in (shared_data / "strain").glob("*.hdf5"):
         with h5py.File(path) as file:

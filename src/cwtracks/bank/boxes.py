@@ -59,8 +59,8 @@ class Boxes:
         """Grid positions: [box, axis]."""
         return unravel(box, self.shape)
 
-    def centre(self, box: int) -> Templates:
-        return self.region.from_unit((self.index(np.array([box])) + 0.5) / self.shape)
+    def centre(self, box: int | np.ndarray) -> Templates:
+        return self.region.from_unit((self.index(np.atleast_1d(box)) + 0.5) / self.shape)
 
     def containing(self, p: Templates) -> np.ndarray:
         index = np.floor(self.region.to_unit(p) * self.shape).astype(np.int64)

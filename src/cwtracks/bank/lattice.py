@@ -6,6 +6,7 @@ Steps are equal in the rms distance between tracks, measured in bins.
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,15 +39,23 @@ def sky_metric(region: Region) -> np.ndarray:
     return np.asarray((axes * np.sqrt(np.maximum(variances, 0))).T * region.band[1] * run.tsft)
 
 
-@dataclass(frozen=True)
-class Rung:
-    """The planes of one sky point and one orbital amplitude."""
+class Rungs(NamedTuple):
+    """A rung is the planes of one sky point and one orbital amplitude. All fields have one shape."""
 
-    amplitude: float  # f0 × asini × omega, in bins
-    omega: np.ndarray
-    n_phases: int
-    phase_offset: float  # the dither, in steps
-    frequency_offset: float
+    amplitude: np.ndarray  # f0 × asini × omega, in bins
+    low: np.ndarray  # of omega
+    high: np.ndarray
+    planes: np.ndarray  # their number: one for each period
+    n_phases: np.ndarray
+    omega_dither: np.ndarray
+    phase_offset: np.ndarray  # the dither, in steps
+    frequency_offset: np.ndarray
+
+    def at(self, index: Any) -> "Rungs":
+        return Rungs(*(x[index] for x in self))
+
+    def omega(self, plane: np.ndarray) -> np.ndarray:
+        return _step(self.low, self.high, self.planes, self.omega_dither, plane)
 
 
 @dataclass(frozen=True)
@@ -80,6 +89,10 @@ class Lattice:
         extents = np.sqrt(12 * np.maximum(variances, 0))
         return np.ceil(np.maximum(1, extents / self.step).prod(axis=1) - 0.3).astype(np.int64)
 
+    @cached_property
+    def all_sky_counts(self) -> np.ndarray:
+        return self.sky_counts(np.arange(self.patches))
+
     def sky_points(self, patch: int) -> Templates:
         """Points that cover a patch evenly under the metric, by Lloyd's algorithm."""
         count = int(self.sky_counts(np.array([patch]))[0])
@@ -102,36 +115,63 @@ class Lattice:
             centres = np.where(members > 0, sums / np.maximum(members, 1), centres)
         return take(samples, np.unique(squares(centres).round(9).argmin(axis=0)))
 
+    def centres(self, patch: np.ndarray) -> Templates:
+        """The middle of each patch, and of all other axes."""
+        middle = np.full((len(patch), len(self.boxes.shape)), 0.5)
+        middle[:, :2] = (np.stack(np.divmod(patch, self.boxes.shape[1]), axis=1) + 0.5) / self.boxes.shape[:2]
+        return self.boxes.region.from_unit(middle)
+
+    def asini(self, subband: int, amplitude: np.ndarray, omega: np.ndarray) -> np.ndarray:
+        return np.asarray(
+            np.clip(amplitude / (self.bins_per_velocity(subband) * omega), *self.boxes.region.axes[ASINI].bounds)
+        )
+
+    def first_boxes(self, patch: np.ndarray | int, subband: int, asini: np.ndarray, omega: np.ndarray) -> np.ndarray:
+        """For each plane, the lowest in frequency of the boxes that it covers."""
+        boxes, box = self.boxes, patch
+        for axis, values in ((ASINI, asini), (OMEGA, omega)):
+            parts = boxes.shape[axis]
+            box = box * parts + np.clip(np.floor(boxes.region.fraction(axis, values) * parts), 0, parts - 1).astype(
+                np.int64
+            )
+        return np.asarray(box * boxes.shape[-1] + subband * boxes.per_subband)
+
     def bins_per_velocity(self, subband: int) -> float:
         """f0 × Tsft in the middle of a subband, whose track shapes stand for the whole subband's."""
         edges = self.boxes.frequency_edges(subband)
         return float((edges[0] + edges[-1]) / 2 * self.boxes.region.model.run.tsft)
 
-    def ladder(self, patch: int, subband: int, point: int) -> list[Rung]:
-        """Each sky point and amplitude has its own dither, so that no signal falls between all of them."""
-        region = self.boxes.region
-        address = (self.boxes.settings.seed, band_key(region.band), patch, subband, point)
-        amplitudes, lows, highs, counts, n_phases = self._rungs(subband, float(uniform(*address)[0]))
-        dither = uniform(*address, np.arange(len(amplitudes))[:, None], np.arange(3))
-        return [
-            Rung(float(amplitude), _ladder(low, high, int(count), u[0]), int(phases), u[1], u[2])
-            for amplitude, low, high, count, phases, u in zip(
-                amplitudes, lows, highs, counts, n_phases, dither, strict=True
-            )
-        ]
+    def ladders(self, patch: np.ndarray, subband: int, point: np.ndarray) -> Rungs:
+        """[point, rung]. Each sky point and amplitude has its own dither, so that no signal falls between all."""
+        address = (self.boxes.settings.seed, band_key(self.boxes.region.band), patch[:, None], subband, point[:, None])
+        rungs = self._rungs(subband, uniform(*address))
+        dither = uniform(*address, np.arange(rungs[0].shape[1]), np.arange(3)[:, None, None])
+        return Rungs(*rungs, *dither)
 
     def rows_per_point(self, subband: int) -> tuple[int, int]:
         """The rungs of one sky point, and its (amplitude, period, phase) triples."""
         _, _, _, counts, n_phases = self._rungs(subband, 0.5)
         return len(counts), int((counts * n_phases).sum())
 
-    def _rungs(self, subband: int, dither: float) -> tuple[np.ndarray, ...]:
+    @cached_property
+    def extremes(self) -> Rungs:
+        """[ladder, rung], of the last subband: ladders with the lowest, the middle and the highest dither."""
+        rungs = self._rungs(self.boxes.subbands - 1, np.linspace(0, 1, 3)[:, None])
+        return Rungs(*rungs, *np.zeros((3, *rungs[0].shape)))
+
+    @cached_property
+    def phase_counts(self) -> tuple[int, ...]:
+        """All that a rung may have."""
+        ends = [self._rungs(subband, np.array([[0.0], [1.0]]))[-1] for subband in range(self.boxes.subbands)]
+        return tuple(int(n) for n in _PHASES if min(map(np.min, ends)) <= n <= max(map(np.max, ends)))
+
+    def _rungs(self, subband: int, dither: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         region, scale = self.boxes.region, self.bins_per_velocity(subband)
         (a_low, a_high), (o_low, o_high) = (region.axes[k].bounds for k in (ASINI, OMEGA))
         least, most = scale * a_low * o_low, scale * a_high * o_high
         spacing = math.sqrt(2) * self.step  # a sinusoid's rms is its amplitude over √2
         count = max(1, round((most - least) / spacing + 0.2))
-        amplitudes, half = _ladder(least, most, count, dither), (most - least) / count / 2
+        amplitudes, half = _step(least, most, count, dither, np.arange(count)), (most - least) / count / 2
         # Each amplitude takes the periods at which it is the nearest rung to some asini in range.
         tiny = 1e-30
         lows = np.clip((amplitudes - half) / (scale * a_high + tiny), o_low, o_high)
@@ -141,7 +181,7 @@ class Lattice:
         return amplitudes, lows, highs, counts, phase_count(amplitudes, self.step)
 
 
-def _ladder(low: float, high: float, count: int, dither: float) -> np.ndarray:
+def _step(low: Any, high: Any, count: Any, dither: Any, index: np.ndarray) -> np.ndarray:
     # A short ladder is dithered less, since its ends have no neighbours beyond them.
-    offset = 0.5 + (dither - 0.5) * min(1.0, (count - 1) / 8)
-    return np.asarray(low + (np.arange(count) + offset) * (high - low) / count)
+    offset = 0.5 + (dither - 0.5) * np.minimum(1.0, (count - 1) / 8)
+    return np.asarray(low + (index + offset) * (high - low) / count)

@@ -6,8 +6,10 @@ import numpy as np
 
 from cwtracks.bank.draws import uniform
 from cwtracks.bank.region import Region
-from cwtracks.engine.climb import Round, climb, scatter
+from cwtracks.engine.climb import COUNTED, Round, Rounds, Terrain, climb, scatter
+from cwtracks.engine.lists import Lists
 from cwtracks.engine.shortlist import Shortlist
+from cwtracks.kernels.calls import download
 from cwtracks.models.base import TWO_PI, Templates, take
 from cwtracks.models.probes import ecliptic_image
 from cwtracks.statistic.base import Statistic
@@ -56,8 +58,10 @@ def _peak(statistic: Statistic, region: Region, start: Templates, slack: float, 
     best = Shortlist(np.zeros(1, np.int64), np.zeros(1), region.from_unit(np.clip(region.to_unit(start), 0, 1)))
     # Twice, because the table belongs to the starting point and the peak may lie far along the sky.
     for stage, rounds in enumerate((ROUNDS[:3], ROUNDS[3:])):
-        table, one_box = statistic.table(best.p), (1,) * len(region.axes)
-        found = best + climb(table, statistic.probes, region, one_box, best, rounds, None, (*address, stage))
+        terrain, lists = _one_box(statistic, region, *address, stage), Lists.of(best, 0, 1, 1)
+        fixed = statistic.table(best.p), terrain, np.zeros(1, np.int64), np.zeros(1, np.int32)
+        every = Rounds.of(rounds, 1 + COUNTED * len(rounds))
+        found = best + climb(*fixed, lists, -np.inf, every)[0].entries(region.names)
         best = Shortlist(found.box, statistic.score(found.p).z, found.p).best(1)
     z = float(best.z[0])
     # A track that never leaves its bin scores the same anywhere in it, however loud the signal.
@@ -83,9 +87,7 @@ def _cloud(statistic: Statistic, region: Region, peak: Templates, radius: float,
             np.arange(axes),
         )
         step = radius * (1, 0.5, 0.25)[walk % 3]
-        trial = scatter(
-            region, statistic.probes, _furthest(cloud), np.zeros((1, axes)), np.ones((1, axes)), step, draws
-        )
+        trial = download(scatter(_one_box(statistic, region), _furthest(cloud), step, draws))
         for axis in region.axes:
             if axis.angle:
                 # By whole turns, so that a fixed angle keeps every digit.
@@ -93,6 +95,10 @@ def _cloud(statistic: Statistic, region: Region, peak: Templates, radius: float,
         close = (statistic.probes.residuals(region.model, trial, peak) ** 2).mean(axis=1) < radius**2
         cloud = {name: np.concatenate([values, trial[name][close]]) for name, values in cloud.items()}
     return _completed(region, cloud, peak)
+
+
+def _one_box(statistic: Statistic, region: Region, *address: int) -> Terrain:
+    return Terrain.of(region, [1] * len(region.axes), statistic.probes, *address)
 
 
 def _furthest(cloud: Templates) -> Templates:

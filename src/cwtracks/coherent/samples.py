@@ -11,6 +11,7 @@ from jax import lax
 from cwtracks.coherent.blocks import Blocks
 from cwtracks.coherent.sites import Sites
 from cwtracks.coherent.timing import Timing
+from cwtracks.kernels.calls import upload
 from cwtracks.kernels.fence import fence
 from cwtracks.kernels.trig import fast_numpy, phasor
 
@@ -20,16 +21,16 @@ GRAZING_SECONDS = 0.005  # the least argument of the Shapiro delay's logarithm: 
 
 
 class Stream(NamedTuple):
-    """`Blocks` and `Sites` on the device. Make and use it under `jax.enable_x64`."""
+    """`Blocks` and `Sites` on the device."""
 
-    cells: jax.Array
-    taper: jax.Array
-    first_bin: jax.Array
+    cells: Any
+    taper: Any
+    first_bin: Any
     sites: Sites
 
     @classmethod
     def of(cls, blocks: Blocks, sites: Sites) -> "Stream":
-        return cls(*jax.device_put((blocks.cells, blocks.taper, np.float64(blocks.first_bin), sites)))
+        return upload(cls(blocks.cells, blocks.taper, np.float64(blocks.first_bin), sites))
 
 
 class Arrival(NamedTuple):
@@ -69,7 +70,7 @@ def sky_frame(alpha: jax.Array, delta: jax.Array) -> jax.Array:
 
 
 def along(direction: jax.Array, vectors: jax.Array) -> jax.Array:
-    """For [..., component, block]. Written out, because a GPU would do a matrix product in reduced precision."""
+    """For [..., component, block]."""
     direction = direction.astype(vectors.dtype)
     return jnp.asarray(sum(direction[k] * vectors[..., k, :] for k in range(len(direction))))
 
@@ -131,7 +132,6 @@ def antenna_patterns(sites: Sites, source: jax.Array) -> tuple[jax.Array, jax.Ar
     return along(twice * plus, sites.tensor), along(twice * cross, sites.tensor)
 
 
-@jax.jit(static_argnames="timing")
 def samples_of(timing: Timing, stream: Stream, source: jax.Array, added: Added) -> tuple[Samples, jax.Array, Arrival]:
     """With the phase at the detectors, in turns, and the wave at the Earth's centre."""
     wave = arrival(timing, stream.sites, source)

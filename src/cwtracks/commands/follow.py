@@ -41,8 +41,8 @@ def follow_table(
         # By the region and not its bank, since the config need not be able to search it.
         templates = TEMPLATES_PER_CELL * band.region.volume * campaign.config.bands.count
         loud = z > statistic.noise(take(p, rows[:1])).loudest(templates / FALSE_ALARM)
-        for row in track(rows[np.argsort(-z[rows], kind="stable")].tolist()):
-            outcomes[row] = follower.follow(take(p, [row]), row, bool(loud[row]))
+        order = rows[np.argsort(-z[rows], kind="stable")].tolist()
+        outcomes |= zip(track(order), follower.follow_all(take(p, order), order, loud[order].tolist()), strict=True)
     found = table_of(
         Space(Region(model, first.region.band)), campaign.survey.n_sfts, [outcomes[k] for k in range(len(z))]
     )

@@ -61,7 +61,7 @@ def _band_plan(campaign: Campaign, band: Band) -> dict[str, Any]:
         "oversampling": boxes.settings.oversampling,
         "templates": round(boxes.templates),
         "boxes": boxes.count,
-        "boxes_per_job": band.boxes_per_job,
+        "boxes_per_job": band.grouping.boxes_per_job,
         "jobs": band.n_search_jobs,
         "all_jobs": sum(cost.jobs for cost in costs.values()),
         "search_hours": hours["search"],

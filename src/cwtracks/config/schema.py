@@ -17,6 +17,7 @@ from cwtracks.engine.choice import ENGINES
 from cwtracks.models import Range
 
 MAX_BANDS = 20_000
+AUTO_DEPTHS = 6
 
 
 def _number(value: Any) -> Any:
@@ -124,6 +125,11 @@ class SelectionConfig(Section):
 class InjectionsConfig(Section):
     per_depth: Annotated[int, BeforeValidator(_number), Field(ge=0, le=100_000)] = 500
     depths: Annotated[Depths | None, BeforeValidator(_auto)] = None
+
+    @property
+    def count(self) -> int:
+        """In a band."""
+        return self.per_depth * (len(self.depths or ()) or AUTO_DEPTHS)
 
 
 class FollowUpConfig(Section):

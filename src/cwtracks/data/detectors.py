@@ -56,13 +56,13 @@ def detector_states(sfts: SFTs) -> DetectorStates:
     return DetectorStates(velocity, position, acceleration, tensor)
 
 
-def polarisations(alpha: np.ndarray, sin_delta: np.ndarray) -> np.ndarray:
+def polarisations(alpha: Any, sin_delta: Any, xp: Any = np) -> Any:
     """[2, 6, source]: contracted with a detector's tensor, these give its antenna patterns a and b."""
-    xi = np.stack([np.sin(alpha), -np.cos(alpha), 0 * alpha])
-    eta = np.stack([-sin_delta * np.cos(alpha), -sin_delta * np.sin(alpha), np.sqrt(1 - sin_delta**2)])
-    i, j = [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]
-    twice = np.array([1, 1, 1, 2, 2, 2])[:, None]
-    return twice * np.stack([xi[i] * xi[j] - eta[i] * eta[j], xi[i] * eta[j] + eta[i] * xi[j]])
+    xi = xp.stack([xp.sin(alpha), -xp.cos(alpha), 0 * alpha])
+    eta = xp.stack([-sin_delta * xp.cos(alpha), -sin_delta * xp.sin(alpha), xp.sqrt(1 - sin_delta**2)])
+    i, j = np.array([[0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]])
+    twice = np.array([1.0, 1, 1, 2, 2, 2])[None, :, None]
+    return twice * xp.stack([xi[i] * xi[j] - eta[i] * eta[j], xi[i] * eta[j] + eta[i] * xi[j]])
 
 
 def antenna_patterns(tensor: np.ndarray, alpha: float, sin_delta: float) -> np.ndarray:

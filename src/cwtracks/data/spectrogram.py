@@ -99,9 +99,9 @@ def _normalise_whole(sfts: SFTs) -> tuple[np.ndarray, np.ndarray]:
     return power, psd
 
 
-def normalise(sfts: SFTs, states: DetectorStates | None = None) -> Spectrogram:
-    """Eq. (6), with Sn from the running median of each SFT."""
-    moments, removed = noise_moments(sfts.window), None
+def normalise(sfts: SFTs, states: DetectorStates | None = None, moments: Moments | None = None) -> Spectrogram:
+    """Eq. (6), with Sn from the running median of each SFT. The last two save time, if they are known."""
+    moments, removed = moments or noise_moments(sfts.window), None
     if sfts.cleaning:
         power, psd = normalise_around(sfts, sfts.cleaning.removed)
         removed = sfts.cleaning.removed[:, WING:-WING]

@@ -1,13 +1,12 @@
 """What the engines have in common."""
 
-import copy
 import math
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import ClassVar
+from typing import ClassVar, Protocol
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,7 @@ from cwtracks.bank.boxes import PAPER_OVERSAMPLING, BankSettings, Boxes
 from cwtracks.bank.coverage import Coverage
 from cwtracks.bank.reach import Reach
 from cwtracks.bank.region import Region
-from cwtracks.engine.shortlist import Shortlist
+from cwtracks.engine.shortlist import Kept, Shortlist
 from cwtracks.kernels.tracks import EXACT_BATCH
 from cwtracks.models.base import Templates
 from cwtracks.statistic.base import Statistic
@@ -24,12 +23,16 @@ from cwtracks.statistic.base import Statistic
 RESCORED = 6  # templates per box that get the exact statistic
 
 MOST_BOXES = 1024  # that are searched at once
-HOST_SECONDS = 2e-6  # per SFT, to make a signal and normalise around it; from benchmarks/sensitivity_speed.py
+SIGNAL_LOOK_UPS = 800  # per SFT, what it costs to make a signal and normalise around it; from benchmarks/whole_band.py
 
-NearSearch = Callable[[Statistic], pd.DataFrame]
 State = Mapping[str, np.ndarray]
 """An engine's `state_columns` for every box of a band."""
 NO_STATE: State = MappingProxyType({})
+
+
+class NearSearch(Protocol):
+    def __call__(self, data: Statistic, filtered: bool = True) -> pd.DataFrame:
+        """Signal k is sought in layer k of the `data`. The index of each box's row is that k."""
 
 
 @dataclass(frozen=True)
@@ -42,13 +45,22 @@ class Rates:
     folded: float = 1.7e8  # points of a plane
     device: str = "one core of an AMD EPYC (Zen 3)"
 
+    @property
+    def is_gpu(self) -> bool:
+        return not self.device.endswith(" CPU core") and self.device != Rates.device
+
+    @property
+    def speed_up(self) -> float:
+        """Over the default core, for work that has no rate of its own."""
+        return self.direct / Rates.direct
+
 
 @dataclass(frozen=True)
 class Progress:
-    """How far the sweep of one tile has come: all that is needed to take it up again."""
+    """How far a sweep has come: all that is needed to take it up again."""
 
-    position: int
-    shortlist: Shortlist
+    position: int  # within the first tile
+    shortlist: Kept
 
 
 def exact_templates(boxes: int) -> int:
@@ -95,26 +107,24 @@ class Engine(ABC):
         """The size of the random bank that has this engine's mismatch."""
         return self.trials
 
+    def relative_work(self) -> np.ndarray:
+        """Of each of some equal runs of boxes, that together are all of them."""
+        return np.ones(1)
+
     def workspace_bytes(self) -> float:
         """The memory needed beyond the spectrogram's."""
         return 0.0
 
     @abstractmethod
     def sweep(self, statistic: Statistic, boxes: range, progress: Progress) -> Iterator[tuple[float, Progress]]:
-        """Search `boxes`, all of one tile. Yields the share done and the progress, about once a second."""
+        """Search one of `tiles`. Yields the share done and the progress after each call."""
 
     @abstractmethod
-    def around(self, signal: Templates, statistic: Statistic, state: State = NO_STATE) -> NearSearch:
-        """A search of the bank's own templates near a signal, giving what the full search would report.
+    def around(self, signals: Templates, statistic: Statistic, state: State = NO_STATE) -> NearSearch:
+        """A search of the bank's own templates near a batch of signals, giving what the full search would report.
 
         `state` is that of the full search, where there has been one.
         """
-
-    def unfiltered(self) -> "Engine":
-        """The same bank without the number-count filter."""
-        other = copy.copy(self)
-        other.count_sigmas = None
-        return other
 
     def start(self) -> Progress:
         return Progress(0, Shortlist.empty(self.region.names))
@@ -124,9 +134,13 @@ class Engine(ABC):
         """The fewest consecutive boxes that are worth a job: fewer would cost about as much."""
         return self.tile_size
 
-    def tiles(self, boxes: range) -> Iterator[range]:
+    @property
+    def most_boxes(self) -> int:
+        return self.grain * -(-MOST_BOXES // self.grain)
+
+    def tiles(self, boxes: range, n_sfts: int) -> Iterator[range]:
         """`boxes`, cut where a tile ends, and within a very large tile so that memory stays flat."""
-        first, piece = boxes.start, self.grain * -(-MOST_BOXES // self.grain)
+        first, piece = boxes.start, self.most_boxes
         while first < boxes.stop:
             within = first % self.tile_size
             stop = min(first - within + min(self.tile_size, within - within % piece + piece), boxes.stop)
@@ -136,7 +150,7 @@ class Engine(ABC):
     def search(self, statistic: Statistic, boxes: range) -> pd.DataFrame:
         """A row for each of `boxes`."""
         tables = []
-        for tile in self.tiles(boxes):
+        for tile in self.tiles(boxes, len(statistic.rows.time)):
             _, progress = deque(self.sweep(statistic, tile, self.start()), maxlen=1).pop()
             tables.append(self.finish(statistic, tile, progress.shortlist))
         return pd.concat(tables, ignore_index=True)
@@ -145,21 +159,25 @@ class Engine(ABC):
         """The rows of a search as users see them, and this engine's own state."""
         return rows.drop(columns=list(self.state_columns)), {name: rows[name].to_numpy() for name in self.state_columns}
 
-    def finish(self, statistic: Statistic, boxes: range, shortlist: Shortlist) -> pd.DataFrame:
+    def finish(self, statistic: Statistic, boxes: range, shortlist: Kept) -> pd.DataFrame:
         """A row for each of `boxes`, empty but for its number where no template passes the filter."""
         index = pd.Index(boxes, name="box")
-        return self.rescore(statistic, shortlist).set_index("box").reindex(index).reset_index()
+        return self.rescore(statistic, shortlist.fetched()).set_index("box").reindex(index).reset_index()
 
-    def rescore(self, statistic: Statistic, shortlist: Shortlist) -> pd.DataFrame:
-        """The loudest template of each box among those that pass, by the exact statistic."""
-        model = self.region.model
+    def rescore(
+        self, statistic: Statistic, shortlist: Shortlist, layer: np.ndarray | None = None, filtered: bool = True
+    ) -> pd.DataFrame:
+        """The loudest template of each box and `layer` among those that pass, by the exact statistic."""
+        model, index = self.region.model, np.zeros(len(shortlist), np.int64) if layer is None else layer
         columns = model.to_columns(shortlist.p)
         # From the columns, so that scoring a reported row again gives the same digits.
-        scores = statistic.score(model.from_columns(columns))
-        passing = np.flatnonzero(self.passes(scores.z_count))
-        best = passing[Shortlist(shortlist.box, scores.z, shortlist.p)[passing].best_index(1)]
+        scores = statistic.score(model.from_columns(columns), layer)
+        passing = np.flatnonzero(scores.z_count >= self.least_count(filtered))
+        scored = Shortlist(index * self.boxes.count + shortlist.box, scores.z, shortlist.p)
+        best = passing[scored[passing].best_index(1)]
         table = {"box": shortlist.box, **columns, "power": scores.power, "number_count": scores.number_count}
-        return pd.DataFrame({name: value[best] for name, value in {**table, "z": scores.z}.items()})
+        return pd.DataFrame({name: value[best] for name, value in {**table, "z": scores.z}.items()}, index[best])
 
-    def passes(self, z_count: np.ndarray) -> np.ndarray:
-        return z_count >= (-np.inf if self.count_sigmas is None else self.count_sigmas)
+    def least_count(self, filtered: bool = True) -> float:
+        """The number count, in σ, that a template needs."""
+        return float(self.count_sigmas) if filtered and self.count_sigmas is not None else -math.inf

@@ -7,7 +7,7 @@ from cwtracks.bank.reach import Reach
 from cwtracks.bank.region import Region
 from cwtracks.engine.base import Engine, Rates
 from cwtracks.engine.folded.engine import Folded
-from cwtracks.engine.lookup import Direct, Sliding
+from cwtracks.engine.lookup.engine import Direct, Sliding
 from cwtracks.errors import InputError
 
 # The one place where an engine is entered: the config and `auto` take their choices from here.

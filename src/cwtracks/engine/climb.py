@@ -1,93 +1,155 @@
-"""A random local search around given templates, on the direct kernel."""
+"""A random local search around given templates, on the device and for many boxes at once."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from cwtracks.bank.boxes import unravel
-from cwtracks.bank.coverage import track_metric
-from cwtracks.bank.draws import uniform
+from cwtracks.bank.coverage import TINY_STEP
+from cwtracks.bank.draws import state_of
 from cwtracks.bank.region import Region
-from cwtracks.engine.shortlist import Shortlist, rank_in_box
-from cwtracks.engine.slide import slide
-from cwtracks.models.base import Templates
+from cwtracks.engine.lists import Lists
+from cwtracks.engine.slide import CELL, looked_up
+from cwtracks.kernels.calls import quick_to_compile
+from cwtracks.kernels.cube import FIXED, Cube, uniform, unravel
+from cwtracks.kernels.fence import fence
+from cwtracks.kernels.tracks import Orbit, Tracks, offsets
 from cwtracks.models.probes import Probes
-from cwtracks.statistic.table import Table
+from cwtracks.statistic.table import COUNT, POWER, Table
 
 COUNTED = 8  # of each box's new templates in a round, the loudest get a number count
 SMOOTH_WEIGHT = 2  # of the z that the seeds came with, against one look-up's
 SHORTFALL = 100.0  # z taken off per σ of number count below the filter, so that those that pass come first
 
 
-@dataclass(frozen=True)
-class Round:
+class Round(NamedTuple):
     seeds: int  # the loudest so far of each box
     trials: int  # new templates around each
     radius: float  # bins rms from the seed
 
 
-def scatter(
-    region: Region,
-    probes: Probes,
-    seeds: Templates,
-    low: np.ndarray,
-    high: np.ndarray,
-    radius: float,
-    draws: np.ndarray,
-) -> Templates:
-    """Templates about `radius` bins rms from each seed, between its `low` and `high` in unit coordinates.
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Rounds:
+    """Only their sizes are compiled in. Looking up the starts is one more round, so that all share their code."""
 
-    `draws[seed, trial, axis]` are uniform in (0, 1).
-    """
-    u = np.clip(region.to_unit(seeds), low, high)
-    axes = u.shape[1]
-    # Along a direction that hardly changes the track, steps are held to a part of the box.
-    metric = track_metric(region, probes, u) + np.eye(axes) * (2 * radius / (high - low))[:, None] ** 2
-    shape = np.linalg.inv(np.linalg.cholesky(metric))
-    moved = u[:, None] + radius * np.sqrt(12 / axes) * np.einsum("nti,nij->ntj", draws - 0.5, shape)
-    wraps = np.array([region.wraps(k) for k in range(axes)]) & (high - low == 1)
-    inset = 1e-9 * (high - low)
-    moved = np.where(wraps[:, None], moved % 1, np.clip(moved, (low + inset)[:, None], (high - inset)[:, None]))
-    return region.from_unit(moved.reshape(-1, axes))
+    plans: tuple[Any, ...]  # the number of each, from -1, and the fields of Round
+    most_seeds: int = field(metadata=FIXED)
+    most_trials: int = field(metadata=FIXED)
+    keep: int = field(metadata=FIXED)  # templates of each box, in the end
+
+    @classmethod
+    def of(cls, rounds: Sequence[Round], keep: int) -> "Rounds":
+        seeds, trials, radius = map(np.array, zip(rounds[0], *rounds, strict=True))
+        plans = np.arange(-1, len(rounds)), seeds, trials, radius
+        return cls(plans, int(seeds.max()), int((seeds * trials).max()), max(keep, int(seeds.max())))
 
 
+class Terrain(NamedTuple):
+    """Where a climb takes place."""
+
+    cube: Cube
+    shape: Any  # of the grid of boxes
+    probes: Orbit
+    state: Any  # of the random numbers
+
+    @classmethod
+    def of(cls, region: Region, shape: Sequence[int], probes: Probes, *address: int) -> "Terrain":
+        return cls(Cube.of(region), np.array(shape), Orbit.at(probes), state_of(*address)[0])
+
+
+@quick_to_compile
+def scatter(terrain: Terrain, seeds: dict[str, Any], radius: Any, draws: Any) -> dict[str, Any]:
+    """Templates about `radius` bins rms from each seed, in a terrain of one box. `draws` are [seed, trial, axis]."""
+    low, trials = jnp.zeros(draws[:, 0].shape), draws.shape[1]
+    u, shape = (jnp.repeat(x, trials, axis=0) for x in _ellipsoids(terrain, seeds, low, radius))
+    return _moved(terrain, u, shape, jnp.zeros_like(u), draws.reshape(u.shape))
+
+
+@quick_to_compile
 def climb(
-    table: Table,
-    probes: Probes,
-    region: Region,
-    shape: tuple[int, ...],
-    start: Shortlist,
-    rounds: Sequence[Round],
-    count_sigmas: float | None,
-    address: tuple[int, ...],
-) -> Shortlist:
-    """The best templates found near `start`, each within its own box of the grid `shape`.
+    table: Table, terrain: Terrain, box: Any, view: Any, start: Lists, count_sigmas: Any, rounds: Rounds
+) -> tuple[Lists, Any]:
+    """The best templates found near each list of `start`, within its `box`; and the z of the list's last slot.
 
     `start.z` comes from a smoother statistic, which tells better than one look-up where a peak is near, so
-    the first seeds are picked by the two together.
+    the first seeds are picked by the two together. Without the filter, `count_sigmas` is -inf.
     """
+    (lists, starts), n_seeds, keep = start.z.shape, rounds.most_seeds, rounds.keep
+    counted, floors = CELL * -(-max(starts, COUNTED) // CELL), start.z[:, -1]
+    slots = CELL * -(-max(counted, rounds.most_trials) // CELL)
+    start = start.joined(Lists.empty(list(start.p), lists, slots - starts))
+    low = unravel(box, terrain.shape).astype(float) / terrain.shape.astype(float)[None]
 
-    def counted(trial: Shortlist) -> np.ndarray:
-        if count_sigmas is None:
-            return np.full(len(trial), np.inf)
-        return slide(table, trial.p, count=True)[:, 0].astype(np.float64)
+    def advance(state: tuple[Lists, Lists], plan: tuple[jax.Array, ...]) -> tuple[tuple[Lists, Lists], None]:
+        (found, seeds), (number, most_seeds, trials, radius) = state, plan
+        is_first, p = number < 0, _around(terrain, seeds, box, low, number, trials, radius, slots)
+        p = {name: jnp.where(is_first, start.p[name], x) for name, x in p.items()}
+        used = jnp.where(is_first, start.used, jnp.minimum(seeds.used, most_seeds) * trials)
+        trial = Lists(looked_up(table, view, p, used, POWER), p)
+        order = trial.order(counted)
+        loudest, used = trial.at(order), jnp.minimum(used, jnp.where(is_first, counted, COUNTED))
+        z = jnp.where(jnp.arange(counted)[None] < used[:, None], loudest.z, -jnp.inf)
+        filters = count_sigmas > -jnp.inf
+        z_count = jnp.where(filters, looked_up(table, view, loudest.p, jnp.where(filters, used, 0), COUNT), jnp.inf)
+        shortfall = jnp.where(z_count < count_sigmas, count_sigmas - z_count, 0)
+        found = found.joined(loudest._replace(z=z - SHORTFALL * shortfall))
+        hopeful = jnp.minimum(z, table.z_cap_from_count(z_count)) + SMOOTH_WEIGHT * start.at(order).z
+        pool = found._replace(z=jnp.where(is_first, found.z.at[:, keep:].set(hopeful), found.z))
+        return (found.best(keep), pool.best(n_seeds)), None
 
-    def judged(trial: Shortlist, z_count: np.ndarray) -> Shortlist:
-        return replace(trial, z=trial.z - SHORTFALL * np.maximum((count_sigmas or 0) - z_count, 0))
+    nothing = Lists.empty(list(start.p), lists, keep), Lists.empty(list(start.p), lists, n_seeds)
+    return lax.scan(advance, nothing, rounds.plans)[0][0], floors
 
-    def looked_up(box: np.ndarray, p: Templates) -> Shortlist:
-        return Shortlist(box, slide(table, p)[:, 0].astype(np.float64), p)
 
-    rescored, z_count = looked_up(start.box, start.p), counted(start)
-    found = judged(rescored, z_count)
-    pool = replace(start, z=np.minimum(rescored.z, table.z_cap_from_count(z_count)) + SMOOTH_WEIGHT * start.z)
-    for number, step in enumerate(rounds):
-        seeds = pool.best(step.seeds)
-        low = unravel(seeds.box, shape) / shape
-        origin = (x[:, None, None] for x in (seeds.box, rank_in_box(seeds.box)))
-        draws = uniform(*address, number, *origin, np.arange(step.trials)[:, None], np.arange(len(shape)))
-        p = scatter(region, probes, seeds.p, low, low + 1 / np.array(shape), step.radius, draws)
-        loudest = looked_up(np.repeat(seeds.box, step.trials), p).best(COUNTED)
-        found = pool = found + judged(loudest, counted(loudest))
-    return found
+def _around(
+    terrain: Terrain,
+    seeds: Lists,
+    box: jax.Array,
+    low: jax.Array,
+    number: jax.Array,
+    trials: jax.Array,
+    radius: jax.Array,
+    slots: int,
+) -> dict[str, jax.Array]:
+    """[list, slot]: `trials` around the first seed, then as many around the second, and so on."""
+    lists, n_seeds = seeds.z.shape
+    flat = {name: x.ravel() for name, x in seeds.p.items()}
+    ellipsoids = _ellipsoids(terrain, flat, jnp.repeat(low, n_seeds, axis=0), radius)
+    rank, trial = jnp.divmod(jnp.arange(slots), trials)
+    u, shape = (x.reshape(lists, n_seeds, *x.shape[1:])[:, jnp.minimum(rank, n_seeds - 1)] for x in ellipsoids)
+    address = box[:, None, None], rank[None, :, None], trial[None, :, None], jnp.arange(low.shape[1])[None, None]
+    draws = uniform(terrain.state, number, *address)
+    low = jnp.broadcast_to(low[:, None], u.shape)
+    p = _moved(terrain, *(x.reshape(-1, *x.shape[2:]) for x in (u, shape, low, draws)))
+    return {name: x.reshape(lists, slots) for name, x in p.items()}
+
+
+def _ellipsoids(
+    terrain: Terrain, seeds: dict[str, jax.Array], low: jax.Array, radius: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Each seed in unit coordinates, and the matrix that turns draws into steps of about `radius` bins rms."""
+    cube, (count, axes), side = terrain.cube, low.shape, 1 / terrain.shape.astype(float)
+    # An empty slot's zeros may have no place in the cube.
+    u = fence(jnp.clip(jnp.nan_to_num(cube.to_unit(seeds)), low, low + side[None]))
+    step = jnp.where(u > 0.5, -TINY_STEP, TINY_STEP)  # towards the middle, as in `track_metric`
+    p = fence(cube.from_unit(u[None] + np.eye(axes + 1, axes)[:, None] * step[None]))
+    tracks = fence(offsets(cube.model, fence(Tracks.of(cube.model, p, 0, jnp.float64)), terrain.probes))
+    change = tracks[:, :-1] - tracks[:, -1:] + ((p["f0"][:-1] - p["f0"][-1:]) * cube.model.run.tsft)[None]
+    slopes = change / step.T[None]
+    # Along a direction that hardly changes the track, steps are held to a part of the box.
+    metric = jnp.einsum("pin,pjn->nij", slopes, slopes) / len(slopes) + jnp.diag((2 * radius / side) ** 2)[None]
+    identity = jnp.broadcast_to(jnp.eye(axes), (count, axes, axes))
+    inverse = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(metric), identity, lower=True)
+    return u, radius * np.sqrt(12 / axes) * inverse
+
+
+def _moved(terrain: Terrain, u: jax.Array, shape: jax.Array, low: jax.Array, draws: jax.Array) -> dict[str, jax.Array]:
+    side, draws = 1 / terrain.shape.astype(float)[None], fence(draws - 0.5)
+    moved = u + sum(draws[:, k, None] * shape[:, k] for k in range(u.shape[1]))
+    inside = jnp.clip(moved, low + 1e-9 * side, low + side - 1e-9 * side)
+    return fence(terrain.cube.from_unit(fence(jnp.where(terrain.cube.wraps[None] & (side == 1), moved % 1, inside))))

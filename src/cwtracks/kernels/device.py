@@ -1,7 +1,13 @@
-"""The device that the kernels run on, and the batches that suit it."""
+"""The device that the kernels run on, and the sizes of work that suit it.
+
+A *call* is one launch of a kernel. Its loops go in *steps*, each of which works on many items at once: as many as
+fit a core's cache, or a share of a GPU's memory.
+"""
 
 import ctypes
-from contextlib import suppress
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
@@ -10,19 +16,51 @@ import jax
 from cwtracks.errors import InputError
 
 CPU_WORKSPACE = 2**17  # bytes of running sums: a quarter of a core's level-2 cache
+GPU_SHARE = 1 / 64  # of a GPU's memory; the kernels hold several times the running sums
+CPU_CALL_SECONDS, GPU_CALL_SECONDS = 2.0, 12.0  # of one core's work; a job can stop only between calls
 M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -4, -8
-GPU_SHARE = 1 / 256  # of a GPU's memory; the kernels hold several times the running sums
+
+_pretended: list[int | None] = []
+
+
+def gpu_bytes() -> int | None:
+    """None on a CPU."""
+    return _pretended[-1] if _pretended else _bytes_limit()
 
 
 @cache
-def workspace_bytes() -> int:
-    memory = (jax.devices()[0].memory_stats() or {}).get("bytes_limit")
-    return int(memory * GPU_SHARE) if memory else CPU_WORKSPACE
+def _bytes_limit() -> int | None:
+    return (jax.devices()[0].memory_stats() or {}).get("bytes_limit")
 
 
-def batch_size(bytes_each: int, least: int = 1) -> int:
-    """The largest power of two of items that fits the workspace."""
-    return max(least, 1 << max(0, (workspace_bytes() // bytes_each).bit_length() - 1))
+@contextmanager
+def sized_for(memory: int | None) -> Iterator[None]:
+    """Size all work for a GPU with so many bytes, or with None for a CPU, whichever device then does it."""
+    _pretended.append(memory)
+    try:
+        yield
+    finally:
+        _pretended.pop()
+
+
+def step_size(bytes_each: float, most: float, least: int = 1) -> int:
+    """The largest power of two of items that fits the workspace, and is no more than the `most` that have work."""
+    memory = gpu_bytes()
+    fitting = (memory * GPU_SHARE if memory else CPU_WORKSPACE) / bytes_each
+    return max(least, power_of_two(min(fitting, most)))
+
+
+def call_seconds() -> float:
+    return GPU_CALL_SECONDS if gpu_bytes() else CPU_CALL_SECONDS
+
+
+def room_for(count: int, least: int, most: int) -> int:
+    """The length of a call's arrays. Each length is compiled, and only on a GPU does unused room cost a transfer."""
+    return min(most, max(least, power_of_two(2 * count - 1))) if gpu_bytes() else most
+
+
+def power_of_two(at_most: float) -> int:
+    return 1 << max(0, int(at_most).bit_length() - 1)
 
 
 def require_gpu() -> None:
@@ -39,8 +77,8 @@ def require_gpu() -> None:
 
 
 def cache_kernels(folder: Path) -> None:
-    """Keep compiled kernels for later jobs."""
-    jax.config.update("jax_compilation_cache_dir", str(folder))
+    """Keep compiled kernels for later jobs. JAX's own setting goes first, so that campaigns can share a folder."""
+    jax.config.update("jax_compilation_cache_dir", os.environ.get("JAX_COMPILATION_CACHE_DIR") or str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
 
 

@@ -4,27 +4,29 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from cwtracks.kernels.fence import fence
 from cwtracks.kernels.trig import fast_numpy
-from cwtracks.models.base import Model, Templates, direction
+from cwtracks.models.base import Model, direction
+from cwtracks.models.probes import Probes
 
-BLOCK = 16  # rows per pass over the running sums; 8 is five times slower on a CPU
 EXACT_BATCH = 16  # templates that are scored exactly at once, on a CPU
 
 
 class Tracks(NamedTuple):
-    """A batch of templates."""
+    """A batch of templates, of any shape."""
 
     p: dict[str, Any]
-    n: Any  # [3, template]
+    n: tuple[Any, ...]  # x, y and z
     origin: Any  # the column of `f0`, plus a half so that rounding down finds the nearest bin
 
     @classmethod
-    def of(cls, model: Model, p: Templates, first_bin: int, dtype: type, slides: float = 0) -> "Tracks":
-        """In a table that starts at `first_bin`, each track starting `slides` bins below its `f0`."""
-        origin = p["f0"] * model.run.tsft - first_bin - slides + 0.5
-        return cls(*jax.tree.map(lambda x: x.astype(dtype), cls(p, direction(p), origin)))
+    def of(cls, model: Model, p: dict[str, Any], first_bin: Any, dtype: type, xp: Any = jnp) -> "Tracks":
+        """From parameters in double precision, for a table that starts at `first_bin`."""
+        origin = p["f0"] * model.run.tsft - first_bin + 0.5
+        return cls(*jax.tree.map(lambda x: x.astype(dtype), cls(p, tuple(direction(p, xp)), origin)))
 
 
 class Orbit(NamedTuple):
@@ -34,12 +36,33 @@ class Orbit(NamedTuple):
     velocity: Any  # [row, 3]
     position: Any  # [row, 3]
 
+    @classmethod
+    def at(cls, probes: Probes) -> "Orbit":
+        return cls(probes.t, np.ascontiguousarray(probes.velocity.T), np.ascontiguousarray(probes.position.T))
 
-def columns(model: Model, tracks: Tracks, orbit: Orbit) -> jax.Array:
-    """The column that each track passes at each row: [row, template]."""
+
+def offsets(model: Model, tracks: Tracks, orbit: Orbit) -> jax.Array:
+    """Each track less its `f0`, in bins and in the precision of the `tracks`: [row, ...]."""
+    dtype = tracks.origin.dtype
 
     def at(state: Orbit) -> jax.Array:
-        return jnp.asarray(tracks.origin + model.observed(tracks.p, tracks.n, *state, fast_numpy))
+        return jnp.broadcast_to(model.observed(tracks.p, tracks.n, *state, fast_numpy), tracks.origin.shape)
 
+    orbit = jax.tree.map(lambda x: x.astype(dtype), orbit)
+    # Otherwise one NumPy number in a user's model would make the whole track double.
+    with jax.enable_x64(dtype == jnp.float64):
+        return jax.vmap(at)(orbit)
+
+
+def columns(model: Model, tracks: Tracks, orbit: Orbit) -> jax.Array:
+    """The column that each track passes at each row: [row, ...]."""
     # Without the barrier XLA works the track out again for every use.
-    return jnp.asarray(lax.optimization_barrier(jax.vmap(at)(orbit).astype(jnp.int32)))
+    return jnp.asarray(
+        lax.optimization_barrier((tracks.origin[None] + offsets(model, tracks, orbit)).astype(jnp.int32))
+    )
+
+
+def residuals(model: Model, probes: Orbit, p: dict[str, jax.Array], signal: dict[str, jax.Array]) -> jax.Array:
+    """As `Probes.residuals`, for a `signal` of scalars: [probe, template]."""
+    tracks, own = fence([Tracks.of(model, x, signal["f0"] * model.run.tsft + 0.5, jnp.float32) for x in (p, signal)])
+    return tracks.origin[None] + offsets(model, tracks, probes) - offsets(model, own, probes)[:, None]

@@ -272,17 +272,16 @@ class Model(ABC):
 
     def observed(self, p: Mapping[str, Any], n: Any, t: Any, velocity: Any, position: Any, xp: Any) -> Any:
         """`track` in bins, for the direction `n` and a detector's state. Vectors have x, y, z first."""
-        # Written out, because a GPU would do a matrix product in reduced precision.
         doppler = n[0] * velocity[0] + n[1] * velocity[1] + n[2] * velocity[2]
         if self.roemer_delay:
             t = t + (n[0] * position[0] + n[1] * position[1] + n[2] * position[2])
         return self.track(p, t, doppler, xp) * self.run.tsft
 
 
-def direction(p: Mapping[str, np.ndarray]) -> np.ndarray:
+def direction(p: Mapping[str, Any], xp: Any = np) -> Any:
     """Unit vectors towards the sources, in equatorial axes, with x, y, z first."""
-    cos_delta = np.sqrt(1 - p["sin_delta"] ** 2)
-    return np.stack([cos_delta * np.cos(p["alpha"]), cos_delta * np.sin(p["alpha"]), p["sin_delta"]])
+    cos_delta = xp.sqrt(1 - p["sin_delta"] ** 2)
+    return xp.stack([cos_delta * xp.cos(p["alpha"]), cos_delta * xp.sin(p["alpha"]), p["sin_delta"]])
 
 
 def take(p: Templates, index: Any) -> Templates:

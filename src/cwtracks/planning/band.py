@@ -1,9 +1,12 @@
 """One band of a campaign: its bank, its jobs, and the settings that decide each of its files."""
 
-import math
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any
+
+import numpy as np
 
 from cwtracks.bank.boxes import PAPER_OVERSAMPLING, BankSettings
 from cwtracks.bank.reach import Reach, measure_reach, require_trackable
@@ -15,22 +18,15 @@ from cwtracks.data.spectrogram import Spectrogram
 from cwtracks.digests import digest_of
 from cwtracks.engine.base import Engine, Rates
 from cwtracks.engine.choice import Choice, choose_engine
+from cwtracks.planning import first_release
+from cwtracks.planning.grouping import Grouping, cuts_of_equal_work, in_equal_numbers, job_count
 from cwtracks.sources.survey import Survey, band_fingerprint
 from cwtracks.statistic.base import Outlook, Recipe, Statistic
 from cwtracks.statistic.choice import PAPER_STATISTIC, choose_statistic
 from cwtracks.statistic.tail import GaussianNoise
 from cwtracks.store.layout import band_name
 
-AUTO_DEPTHS = 6
-JOB_SECONDS = 3600.0
-HALVING_SECONDS = (20, 240, 960)  # work of so long is cut into 2, 4 and 8 jobs
-
-
-def job_count(seconds: float, job_minutes: float | None = None) -> int:
-    """Jobs of the stated length. With none stated they last an hour, or less to keep a few cores busy."""
-    if job_minutes:
-        return math.ceil(seconds / (60 * job_minutes))
-    return max(math.ceil(seconds / JOB_SECONDS), 2 ** sum(seconds >= least for least in HALVING_SECONDS))
+HOST_SHARE = 0.02  # of a core's work, that the host of a GPU still does; benchmarks/gpu_counts.py measures it
 
 
 @dataclass(frozen=True)
@@ -40,7 +36,7 @@ class Band:
     region: Region
     rates: Rates
     outside: dict[str, str]  # digests of the user's own files: `lines`, `model_file`, and `model` with its imports
-    earlier: tuple[str, int] | None = None  # the `identity` and the boxes per job with which the band was begun
+    earlier: Grouping | None = None  # with which the band was begun
 
     @property
     def name(self) -> str:
@@ -88,29 +84,51 @@ class Band:
     def statistic(self, data: Spectrogram, sfts: SFTs | None = None) -> Statistic:
         return self.recipe(data, self.region.model, sfts)
 
-    @cached_property
-    def search_seconds(self) -> float:
-        return self.engine.seconds(self.n_sfts, self.rates)
+    def seconds(self, at: Callable[[Rates], float], gpu: bool = True) -> float:
+        """For work that takes so long `at` given rates. A GPU that has not been measured counts as one core."""
+        if not self.rates.is_gpu:
+            return at(self.rates)
+        return at(self.rates) + HOST_SHARE * at(Rates()) if gpu else at(Rates())
 
     @cached_property
-    def boxes_per_job(self) -> int:
-        if self.earlier and self.earlier[0] == self.identity:
-            return self.earlier[1]
-        search, boxes, tile = self.config.search, self.engine.boxes.count, self.engine.tile_size
-        if search.boxes_per_job:
-            return min(search.boxes_per_job, boxes)
-        # Whole tiles where they fit, because the boxes of a tile share work.
-        share = boxes / job_count(self.search_seconds, search.job_minutes)
-        unit = tile if share >= tile else self.engine.grain
-        return unit * math.ceil(share / unit)
+    def search_seconds(self) -> float:
+        return self.seconds(partial(self.engine.seconds, self.n_sfts))
+
+    @cached_property
+    def grouping(self) -> Grouping:
+        earlier, search, total = self.earlier, self.config.search, self.n_injections
+        if earlier and earlier.identity == self.identity:
+            if not earlier.injections_per_job:
+                each = first_release.injections_per_job(self.engine, self.n_sfts, total)
+                return earlier._replace(injections=total, injections_per_job=each)
+            grouping = earlier
+        elif search.boxes_per_job:
+            grouping = Grouping(self.identity, min(search.boxes_per_job, self.engine.boxes.count))
+        else:
+            jobs = job_count(self.search_seconds, search.job_minutes, self.rates.is_gpu)
+            grouping = Grouping(self.identity, int(np.diff(cuts_of_equal_work(self.engine, jobs)).max()), jobs)
+        if grouping.injections_per_job and grouping.injections == total:
+            return grouping
+        # Cleaning and following up an injection keep the host busy, whatever the device.
+        gpu = self.rates.is_gpu and not self.config.data.clean and self.config.follow_up is None
+        jobs = job_count(total * self.seconds(partial(self.engine.near_seconds, self.n_sfts), gpu), on_gpu=gpu)
+        each = (earlier.injections_per_job if earlier and not earlier.identity else 0) or max(1, -(-total // jobs))
+        return grouping._replace(injections=total, injections_per_job=each)
 
     @property
     def n_search_jobs(self) -> int:
-        return -(-self.engine.boxes.count // self.boxes_per_job)
+        grouping = self.grouping
+        return len(self._even_cuts) - 1 if grouping.even_jobs else -(-self.engine.boxes.count // grouping.boxes_per_job)
 
     @property
     def search_jobs(self) -> list[range]:
-        return _cut(self.engine.boxes.count, self.boxes_per_job)
+        if self.grouping.even_jobs:
+            return [range(*pair) for pair in pairwise(self._even_cuts.tolist())]
+        return in_equal_numbers(self.engine.boxes.count, self.grouping.boxes_per_job)
+
+    @cached_property
+    def _even_cuts(self) -> np.ndarray:
+        return cuts_of_equal_work(self.engine, self.grouping.even_jobs)
 
     def outlook(self, n_sfts: float) -> Outlook:
         survey = self.survey
@@ -124,14 +142,11 @@ class Band:
 
     @property
     def n_injections(self) -> int:
-        injections = self.config.injections
-        return injections.per_depth * (len(injections.depths or ()) or AUTO_DEPTHS)
+        return self.config.injections.count
 
-    @cached_property
+    @property
     def inject_jobs(self) -> list[range]:
-        # At fixed rates, so that measuring a device leaves finished injections alone.
-        jobs = job_count(self.n_injections * self.engine.near_seconds(self.n_sfts, Rates()))
-        return _cut(self.n_injections, max(1, -(-self.n_injections // jobs)))
+        return in_equal_numbers(self.n_injections, self.grouping.injections_per_job)
 
     @cached_property
     def fingerprint(self) -> str:
@@ -168,7 +183,3 @@ class Band:
             "run": asdict(self.region.model.run),
             "config": self.config.model_dump(mode="json", by_alias=True, exclude={"bands", "output"}),
         }
-
-
-def _cut(total: int, size: int) -> list[range]:
-    return [range(first, min(first + size, total)) for first in range(0, total, size)]

@@ -21,6 +21,7 @@ from cwtracks.engine.base import Rates
 from cwtracks.errors import InputError
 from cwtracks.models import Model, Run
 from cwtracks.planning.band import Band
+from cwtracks.planning.grouping import Grouping, in_equal_numbers
 from cwtracks.planning.rates import load_rates
 from cwtracks.sources.load import known_lines
 from cwtracks.sources.strain import StrainChunk, strain_chunks
@@ -40,7 +41,7 @@ class Campaign:
     lines: tuple[Line, ...] = ()
     strain_chunks: dict[str, list[str]] = field(default_factory=dict)  # the files of each, by its name
     strain_ranges: tuple[tuple[int, int], ...] = ()  # whole hertz; SFTs are made from strain once for each
-    earlier: dict[str, tuple[str, int]] = field(default_factory=dict)  # see Band.earlier
+    earlier: dict[str, Grouping] = field(default_factory=dict)  # see Band.earlier
     unmarked_ranges: tuple[tuple[int, int], ...] = ()  # those of `strain_ranges` that keep the SFTs of version 0.1.0
 
     @classmethod
@@ -78,13 +79,13 @@ class Campaign:
             tuple(Line(**line) for line in frozen["lines"]),
             dict(frozen["strain_chunks"]),
             tuple(map(tuple, frozen["strain_ranges"])),
-            {name: tuple(grouping) for name, grouping in frozen["groupings"].items()},
+            {name: Grouping(*grouping) for name, grouping in frozen["groupings"].items()},
             tuple(map(tuple, frozen["unmarked_ranges"])),
         )
 
     @cached_property
     def frozen(self) -> dict[str, Any]:
-        groupings = {name: (band.identity, band.boxes_per_job) for name, band in self.bands.items()}
+        groupings = {name: band.grouping for name, band in self.bands.items()}
         return {
             "config": self.config.model_dump(mode="json", by_alias=True, exclude_unset=True),
             "survey": asdict(self.survey),
@@ -176,15 +177,22 @@ class Campaign:
         folders = {(low, high): self.layout.strain_sfts / f"{low}-{high}" for low, high in before["strain_ranges"]}
         return tuple(edges for edges, folder in folders.items() if are_sound(config, chunks, folder, edges[0]))
 
-    def _groupings(self, before: dict[str, Any]) -> dict[str, tuple[str, int]]:
+    def _groupings(self, before: dict[str, Any]) -> dict[str, Grouping]:
         """Work already done keeps its jobs: new rates regroup nothing, and new settings no finished band."""
         groupings, search = before["groupings"], before["config"].get("search", {})
         same = all(search.get(key) == getattr(self.config.search, key) for key in ("boxes_per_job", "job_minutes"))
-        return {
-            name: (digest, size)
-            for name, (digest, size) in groupings.items()
+        kept = {
+            name: Grouping(*grouping)
+            for name, grouping in groupings.items()
             if self.layout.boxes(name).exists() or (same and self.layout.search_folder(name).exists())
         }
+        # Where the record is lost, finished injections still show their jobs by their names.
+        for name in {band_name(low) for low, _ in self.config.bands.ranges} - groupings.keys():
+            total, spans = self.config.injections.count, self.layout.injection_spans(name)
+            for size in sorted({len(span) for span in spans}):
+                if spans.issuperset(in_equal_numbers(total, size)):
+                    kept[name] = Grouping("", 0, 0, total, size)
+        return kept
 
 
 def _refuse_own_lines(data: DataConfig, layout: Layout) -> None:

@@ -6,8 +6,9 @@ from cwtracks.candidates.follow.ladder import Rules
 from cwtracks.config.schema import Config, FollowUpConfig
 from cwtracks.data.sfts import SFTs
 from cwtracks.models.base import Templates
-from cwtracks.planning.band import Band, job_count
+from cwtracks.planning.band import Band
 from cwtracks.planning.costs import REJECTED_SHARE, searching_bytes
+from cwtracks.planning.grouping import job_count
 from cwtracks.statistic.base import Statistic
 
 # A sample is half an SFT's length in one detector, whether that has data or not.

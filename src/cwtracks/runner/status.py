@@ -22,6 +22,7 @@ from cwtracks.store.logs import ERROR, last_word
 
 MOST_BANDS = 20
 MOST_FAILURES = 10
+NEARLY_DONE = 0.99
 PACE_SECONDS = 60  # of planned work, before which the pace so far says little
 QUIET_SECONDS = 900  # after which a job whose log has no end no longer counts as running
 
@@ -66,7 +67,8 @@ class BandStatus(Activity):
         for job in jobs:
             size, finished = len(job.span) if "part" in job.wildcards else 1, job.is_done
             progress = _progress(job) if stage.checkpoints else Progress()
-            done, total = done + (size if finished else progress.done), total + size
+            # A full checkpoint is not yet an output.
+            done, total = done + (size if finished else min(progress.done, NEARLY_DONE * size)), total + size
             self.seconds[stage] += progress.seconds
             if not finished:
                 self.read(job)

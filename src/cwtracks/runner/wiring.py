@@ -7,6 +7,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +18,11 @@ from cwtracks.config.schema import parse_config
 from cwtracks.digests import digest_of
 from cwtracks.errors import InputError
 from cwtracks.planning.campaign import Campaign
+from cwtracks.planning.costs import Cost
 from cwtracks.runner import batches, executors, launch
 from cwtracks.runner.ending import Failure, conclude, is_complete, salvage
 from cwtracks.runner.profiles import Options
-from cwtracks.runner.resources import gpus_asked, requests
+from cwtracks.runner.resources import GPU_KEYS, gpus_asked, requests
 from cwtracks.runner.upkeep import begin
 from cwtracks.stages import pipeline, report, tables
 from cwtracks.stages.base import Job, Stage
@@ -157,7 +159,16 @@ class Wiring:
         return start
 
     def resources(self, stage: Stage) -> dict[str, Any]:
-        return requests(lambda wildcards: self._job(stage, wildcards).cost, self._executor)
+        def cost(wildcards: Any, rulename: str) -> Cost:
+            # A user's `gres: "gpu:1"` is an expression to Snakemake, like any value that is not a number.
+            given = {"input": [], "attempt": 1, "threads": 1, "async_run": self._workflow.async_run}
+            asked = self._workflow.get_rule(rulename).resources.items()
+            gpus = {
+                name: x.evaluate(wildcards, rulename=rulename, **given).value for name, x in asked if name in GPU_KEYS
+            }
+            return replace(self._job(stage, wildcards), gpu=gpus_asked(gpus) > 0).cost
+
+        return requests(cost, self._executor)
 
     def describe_rules(self) -> None:
         """For `--list-rules`. A rule's docstring cannot be an expression."""

@@ -1,9 +1,9 @@
 """Signals added to the campaign's own data, and the depth that their detections give."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,15 +12,25 @@ from scipy.special import expit, logit
 from cwtracks.bank.draws import band_key
 from cwtracks.data.sfts import SFTs
 from cwtracks.engine.base import NO_STATE, Engine, State
+from cwtracks.engine.shortlist import rank_in_box
 from cwtracks.statistic.base import Statistic
-from cwtracks.statistic.signal import Signal, waveform
+from cwtracks.statistic.signal import Signal, batches_of, templates_of
 
 STREAM = 2  # of random numbers
 BOXES_KEPT = 16  # the loudest boxes near each injection
 
 Row = dict[str, Any]
-Confirm = Callable[[int, Signal, float, pd.DataFrame], Row]
-"""From an injection's serial, source and h0, and the loudest boxes near it, to more columns of its row."""
+
+
+class Injection(NamedTuple):
+    serial: int
+    signal: Signal
+    h0: float
+    found: pd.DataFrame  # the loudest boxes near it, in order
+
+
+Confirm = Callable[[list[Injection]], Iterator[Row]]
+"""From a batch of injections to more columns of their rows."""
 
 
 @dataclass(frozen=True)
@@ -36,22 +46,15 @@ class SigmoidFit:
         return np.asarray(expit(-self.slope * np.log(depth / self.midpoint)))
 
 
-def inject(
-    engine: Engine,
-    statistic: Statistic,
-    sfts: SFTs,
-    depths: Sequence[float],
-    serials: Iterable[int],
-    state: State = NO_STATE,
-) -> dict[str, np.ndarray]:
-    return as_table(list(injected_rows(engine, statistic, sfts, depths, serials, state)))
-
-
 def as_table(rows: Sequence[Row]) -> dict[str, np.ndarray]:
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 
-def injected_rows(
+def as_rows(table: Mapping[str, Any]) -> list[Row]:
+    return [dict(zip(table, values, strict=True)) for values in zip(*table.values(), strict=True)]
+
+
+def inject(
     engine: Engine,
     statistic: Statistic,
     sfts: SFTs,
@@ -65,19 +68,28 @@ def injected_rows(
     A row has the source, its `home` box, and as `box` and `z` the loudest boxes near it, so that any selection can
     judge it later.
     """
-    region = engine.region
-    spectrogram, injector = statistic.spectrogram, statistic.injector(sfts)
-    for serial in serials:
-        signal = Signal.draw(region, engine.boxes.settings.seed, band_key(region.band), STREAM, serial)
-        wave, depth = waveform(region.model, signal, spectrogram), depths[serial % len(depths)]
-        injected = injector(wave, spectrogram.sqrt_sn / depth)  # Eq. (37)
-        found = engine.around(signal.p, statistic, state)(injected).nlargest(BOXES_KEPT, "z")
-        row: Row = {"serial": serial, "depth": depth, "cosi": signal.cosi, "psi": signal.psi}
-        row |= {name: value[0] for name, value in region.model.to_columns(signal.p).items()}
-        row["home"] = engine.boxes.containing(signal.p)[0]
-        for name, missing in (("box", 0), ("z", np.nan)):
-            row[name] = [*found[name], *[missing] * (BOXES_KEPT - len(found))]
-        yield row | (confirm(serial, signal, spectrogram.sqrt_sn / depth, found) if confirm else {})
+    region, data, injector = engine.region, statistic.spectrogram, statistic.injector(sfts)
+    address, sqrt_sn = (engine.boxes.settings.seed, band_key(region.band), STREAM), data.sqrt_sn
+    for batch in batches_of(serials, len(data.time)):
+        signals, depth = (
+            Signal.draw_many(region, address, batch),
+            np.array(depths, float)[np.array(batch) % len(depths)],
+        )
+        p, h0 = templates_of(signals), sqrt_sn / depth  # Eq. (37)
+        found = engine.around(p, statistic, state)(injector(statistic.waveforms(signals), h0))
+        found = found.iloc[np.lexsort((-found["z"].to_numpy(), found.index))]
+        rank = rank_in_box(found.index.to_numpy())
+        box, z = np.zeros((len(batch), BOXES_KEPT), np.int64), np.full((len(batch), BOXES_KEPT), np.nan)
+        for kept, name in ((box, "box"), (z, "z")):
+            kept[found.index[rank < BOXES_KEPT], rank[rank < BOXES_KEPT]] = found[name].to_numpy()[rank < BOXES_KEPT]
+        table = {"serial": batch, "depth": depth, "cosi": [x.cosi for x in signals], "psi": [x.psi for x in signals]}
+        rows = as_rows({**table, **region.model.to_columns(p), "home": engine.boxes.containing(p), "box": box, "z": z})
+        if confirm:
+            near = (found[found.index == k].head(BOXES_KEPT) for k in range(len(batch)))
+            more = confirm([Injection(*each) for each in zip(batch, signals, h0, near, strict=True)])
+            yield from (row | own for row, own in zip(rows, more, strict=True))
+        else:
+            yield from rows
 
 
 def detected(injections: dict[str, np.ndarray], thresholds: np.ndarray) -> np.ndarray:

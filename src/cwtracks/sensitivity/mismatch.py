@@ -11,9 +11,10 @@ from cwtracks.data.gaussian import gaussian_like
 from cwtracks.data.median import WING
 from cwtracks.data.sfts import SFTs
 from cwtracks.data.spectrogram import Spectrogram, normalise
-from cwtracks.engine.base import Engine
+from cwtracks.engine.base import Engine, NearSearch
+from cwtracks.models.base import Templates
 from cwtracks.statistic.base import Recipe, Statistic
-from cwtracks.statistic.signal import Signal, Waveform, waveform
+from cwtracks.statistic.signal import Signal, Waveforms, batches_of, templates_of
 
 LEVELS = np.array([3.5, 5.0, 7.0, 10.0])  # mean z of the trial signals in noise
 NOISE_FREE_Z = 200.0
@@ -52,36 +53,42 @@ def measure_mismatch(
     region = engine.region
     address = (engine.boxes.settings.seed, band_key(region.band), STREAM)
     noise = gaussian_like(_blank(spectrogram), spectrogram.psd, np.random.default_rng(address))
-    data = normalise(noise, spectrogram.states)
+    data = normalise(noise, spectrogram.states, spectrogram.moments)
     noisy = recipe(data, region.model, noise)
     injector = noisy.injector(noise)
     del noise
     rows = []
-    for trial in track(range(trials)):
-        signal = Signal.draw(region, *address, trial)
-        wave, search = waveform(region.model, signal, data), engine.around(signal.p, noisy)
-        h0_squared = data.sqrt_sn**2 / noisy.mean_z_at_unit_depth(signal)  # for a mean z of one
-        row = list(noise_free_mismatch(engine, noisy, signal, wave))
+    for batch in batches_of(track(range(trials)), len(data.time)):
+        signals, layer = Signal.draw_many(region, address, batch), np.arange(len(batch))
+        p, waves = templates_of(signals), noisy.waveforms(signals)
+        search, h0_squared = engine.around(p, noisy), data.sqrt_sn**2 / noisy.mean_z_at_unit_depth(signals)
+        columns = list(noise_free_mismatch(noisy, search, p, waves, h0_squared))
         for level in LEVELS:
-            injected = injector(wave, np.sqrt(level * h0_squared))
-            row += [injected.score(signal.p).z[0], _loudest(search(injected))]
-        rows.append(row)
-    table = np.array(rows)
+            injected = injector(waves, np.sqrt(level * h0_squared))
+            columns += [injected.score(p, layer).z, _loudest(search(injected), len(batch))]
+            del injected  # before the next is made
+        rows.append(np.transpose(columns))
+    table = np.concatenate(rows)
     return Mismatch(table[:, 0], table[:, 1], table[:, 2::2], table[:, 3::2])
 
 
-def noise_free_mismatch(engine: Engine, statistic: Statistic, signal: Signal, wave: Waveform) -> tuple[float, float]:
-    """The mismatch of one signal, and its z at the true parameters over the z that the formula gives."""
-    h0_squared = NOISE_FREE_Z * statistic.spectrogram.sqrt_sn**2 / statistic.mean_z_at_unit_depth(signal)
-    alone = statistic.without_noise(wave, h0_squared)
-    exact = alone.score(signal.p).z[0]
+def noise_free_mismatch(
+    statistic: Statistic, search: NearSearch, p: Templates, waves: Waveforms, h0_squared: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each signal's mismatch, and its z at the true parameters over the z that the formula gives.
+
+    `h0_squared` is that for a mean z of one.
+    """
+    alone = statistic.without_noise(waves, NOISE_FREE_Z * h0_squared)
+    exact = alone.score(p, np.arange(len(h0_squared))).z
     # Without noise the number count means nothing.
-    nearest = _loudest(engine.unfiltered().around(signal.p, statistic)(alone))
-    return 1 - np.nan_to_num(nearest) / exact, exact / NOISE_FREE_Z
+    return 1 - np.nan_to_num(_loudest(search(alone, filtered=False), len(exact))) / exact, exact / NOISE_FREE_Z
 
 
-def _loudest(table: pd.DataFrame) -> float:
-    return float(table["z"].max())
+def _loudest(table: pd.DataFrame, signals: int) -> np.ndarray:
+    z = np.full(signals, np.nan)
+    np.fmax.at(z, table.index, table["z"].to_numpy())
+    return z
 
 
 def _blank(data: Spectrogram) -> SFTs:

@@ -8,6 +8,7 @@ from string import Formatter
 from typing import NamedTuple
 
 from cwtracks.digests import digest_of
+from cwtracks.engine.base import Rates
 from cwtracks.planning.band import Band
 from cwtracks.planning.campaign import Campaign
 from cwtracks.planning.costs import Cost
@@ -107,6 +108,7 @@ class Job:
     stage: Stage
     campaign: Campaign
     wildcards: Wildcards
+    gpu: bool | None = None  # whether it is given one; by default it is if it may be, and the rates are a GPU's
 
     @property
     def band(self) -> Band:
@@ -124,7 +126,14 @@ class Job:
 
     @property
     def cost(self) -> Cost:
-        return self.stage.cost(self)
+        return self.stage.cost(self).with_gpu() if self.has_gpu else self.stage.cost(self)
+
+    @property
+    def has_gpu(self) -> bool:
+        return self.stage.gpu and (self.campaign.rates.is_gpu if self.gpu is None else self.gpu)
+
+    def seconds(self, at: Callable[[Rates], float]) -> float:
+        return self.band.seconds(at, self.has_gpu)
 
     @property
     def digest(self) -> str:

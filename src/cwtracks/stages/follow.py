@@ -49,12 +49,13 @@ def follow(job: Job, files: Files) -> None:
     def save(path: Path, kind: str) -> None:
         done = len(outcomes)
         followed = Followed(ranks[:done], boxes[:done], outcomes, earlier + time.monotonic() - started)
-        write_outcomes(path, kind, followed, band.settings, job.digest, boxes_done=done / (len(ranks) + 1))
+        write_outcomes(path, kind, followed, band.settings, job.digest, boxes_done=done / max(len(ranks), 1))
 
     logged = started
     with checkpointed(lambda: save(checkpoint_of(output), "checkpoint"), band.config.search.checkpoint_minutes) as tick:
-        for rank in ranks[len(outcomes) :]:
-            outcomes.append(follower.follow(take(p, [rank]), int(ranked["box"].iloc[rank]), bool(loud[rank])))
+        left = ranks[len(outcomes) :]
+        for outcome in follower.follow_all(take(p, left), ranked["box"].to_numpy()[left].tolist(), loud[left].tolist()):
+            outcomes.append(outcome)
             if time.monotonic() - logged >= LOG_SECONDS:
                 log.info("%d of %d peaks done", len(outcomes), len(ranks))
                 logged = time.monotonic()

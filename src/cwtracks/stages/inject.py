@@ -1,17 +1,18 @@
 """Add signals to the band's own SFTs, search the bank near each, and follow it up if asked to."""
 
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from cwtracks.candidates.follow.follower import Follower
 from cwtracks.digests import digest_of
 from cwtracks.kernels.device import reuse_memory
+from cwtracks.kernels.together import together
 from cwtracks.models.base import take
 from cwtracks.planning import following
-from cwtracks.planning.costs import BOX_BYTES, Cost, injecting_bytes
+from cwtracks.planning.costs import BOX_BYTES, COMPILE_SECONDS, Cost, injecting_bytes
 from cwtracks.results.band import read_choices
 from cwtracks.sensitivity import injections
 from cwtracks.sensitivity.selection import Ranking
@@ -19,7 +20,6 @@ from cwtracks.stages import follow, gather, prepare, select
 from cwtracks.stages.base import Files, Job, Stage, per_span
 from cwtracks.stages.checkpoints import checkpointed, resumed
 from cwtracks.stages.mismatch import logged
-from cwtracks.statistic.signal import Signal
 from cwtracks.store import hdf5, prepared
 from cwtracks.store.layout import checkpoint_of
 
@@ -34,10 +34,12 @@ def inject(job: Job, files: Files) -> None:
     with hdf5.read(files.one("selection"), "selection") as file:
         depths = band.config.injections.depths or file["injection_depths"][()]
     with hdf5.read(files.one("boxes"), "boxes") as file:
-        state = {name: file[name][()] for name in band.engine.state_columns}
+        z, state = file["boxes/z"][()], {name: file[name][()] for name in band.engine.state_columns}
     sfts = prepared.read_sfts(files.one("sfts"))
     statistic = band.statistic(prepared.read_spectrogram(files.one("spectrogram")), sfts)
-    confirm = _confirmation(following.follower_of(band, statistic, sfts), files) if band.config.follow_up else None
+    confirm = None
+    if band.config.follow_up:
+        confirm = confirmation(following.follower_of(band, statistic, sfts), z, _lowest_z(z, files.one("selection")))
     output = files.outputs["injections"]
     rows, earlier = resumed(checkpoint_of(output), lambda: _resume(checkpoint_of(output), job.digest)) or ([], 0.0)
 
@@ -48,7 +50,7 @@ def inject(job: Job, files: Files) -> None:
 
     serials = logged(job.span[len(rows) :])
     with checkpointed(lambda: save(checkpoint_of(output), "checkpoint"), band.config.search.checkpoint_minutes) as tick:
-        for row in injections.injected_rows(band.engine, statistic, sfts, depths, serials, state, confirm):
+        for row in injections.inject(band.engine, statistic, sfts, depths, serials, state, confirm):
             rows.append(row)
             tick(f"after {len(rows)} injections")
     save(output, "injections")
@@ -57,23 +59,26 @@ def inject(job: Job, files: Files) -> None:
 def _resume(checkpoint: Path, digest: str) -> tuple[list[injections.Row], float]:
     with hdf5.read(checkpoint, "checkpoint", digest) as file:
         table, seconds = hdf5.read_arrays(file["injections"]), float(file.attrs["seconds"])
-    return [dict(zip(table, values, strict=True)) for values in zip(*table.values(), strict=True)], seconds
+    return injections.as_rows(table), seconds
 
 
-def _confirmation(follower: Follower, files: Files) -> injections.Confirm:
-    """Follows the boxes that an injection would have put among the candidates of any selection."""
+def _lowest_z(z: np.ndarray, selection: Path) -> float:
+    """That gets a box among the candidates of any selection."""
+    return Ranking.of(z).lowest(max(each.n_reject + each.n_cand for each in read_choices(selection)))
+
+
+def confirmation(follower: Follower, z: np.ndarray, lowest: float) -> injections.Confirm:
+    """Follows the boxes that an injection takes above both `lowest` and their own `z`."""
     model = follower.space.region.model
-    with hdf5.read(files.one("boxes"), "boxes") as file:
-        z = file["boxes/z"][()]
-    lowest = Ranking.of(z).lowest(max(each.n_reject + each.n_cand for each in read_choices(files.one("selection"))))
 
-    def confirm(serial: int, signal: Signal, h0: float, found: pd.DataFrame) -> injections.Row:
+    def confirm(injection: injections.Injection) -> injections.Row:
+        serial, signal, h0, found = injection
         found = found[found["z"] > np.fmax(z[found["box"].to_numpy(np.int64)], lowest)].head(MOST_FOLLOWED)
         p = model.from_columns({name: found[name].to_numpy(float) for name in model.columns})
         which, trail = follower.confirms(signal, h0, [take(p, [k]) for k in range(len(found))], serial)
         return {"confirmed_z": found["z"].iloc[which] if which >= 0 else np.nan, "trail": trail}
 
-    return confirm
+    return lambda batch: together(partial(confirm, injection) for injection in batch)
 
 
 def _digest(job: Job) -> str:
@@ -84,7 +89,8 @@ def _digest(job: Job) -> str:
 def _cost(job: Job) -> Cost:
     band, jobs = job.band, len(job.band.inject_jobs)
     cleaning = CLEANING_SFT_SECONDS * band.n_sfts * band.config.data.clean
-    seconds = band.n_injections / max(jobs, 1) * (band.engine.near_seconds(band.n_sfts, band.rates) + cleaning)
+    each = job.seconds(partial(band.engine.near_seconds, band.n_sfts)) + cleaning
+    seconds = COMPILE_SECONDS + band.n_injections / max(jobs, 1) * each
     memory = injecting_bytes(band) + BOX_BYTES * band.engine.boxes.count
     if band.config.follow_up:
         each = following.INJECTION_COST * following.candidate_seconds(band)

@@ -3,17 +3,18 @@
 import logging
 import time
 from collections.abc import Iterator
+from functools import partial
 
 from cwtracks.digests import digest_of
-from cwtracks.engine.base import Rates
 from cwtracks.kernels.device import reuse_memory
-from cwtracks.planning.costs import Cost, injecting_bytes
+from cwtracks.planning.costs import COMPILE_SECONDS, Cost, injecting_bytes
 from cwtracks.sensitivity.mismatch import LEVELS, measure_mismatch
 from cwtracks.stages import prepare, search
 from cwtracks.stages.base import Files, Job, Stage
 from cwtracks.store import hdf5, prepared
 
 log = logging.getLogger(__name__)
+CELL_SECONDS = 2e-7  # on the host, to make the noise and normalise it
 
 
 def logged(items: range) -> Iterator[int]:
@@ -38,7 +39,8 @@ def mismatch(job: Job, files: Files) -> None:
 def _cost(job: Job) -> Cost:
     band = job.band
     searches = band.config.selection.mismatch_trials * (len(LEVELS) + 1)
-    return Cost.on_node(searches * band.engine.near_seconds(band.n_sfts, Rates()), injecting_bytes(band))
+    seconds = searches * job.seconds(partial(band.engine.near_seconds, band.n_sfts)) + CELL_SECONDS * band.cells
+    return Cost.on_node(COMPILE_SECONDS + seconds, injecting_bytes(band))
 
 
 STAGE = Stage(
@@ -50,4 +52,5 @@ STAGE = Stage(
     digest=lambda job: digest_of(job.digest_of(search.STAGE), job.campaign.config.selection.mismatch_trials),
     cost=_cost,
     function=mismatch,
+    gpu=True,
 )

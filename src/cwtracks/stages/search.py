@@ -4,6 +4,7 @@ import logging
 import time
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from cwtracks.engine.base import Progress
 from cwtracks.engine.shortlist import Shortlist
 from cwtracks.errors import InputError
 from cwtracks.kernels.device import reuse_memory
-from cwtracks.planning.costs import BOX_BYTES, Cost, searching_bytes
+from cwtracks.planning.costs import BOX_BYTES, COMPILE_SECONDS, Cost, searching_bytes
 from cwtracks.stages import prepare
 from cwtracks.stages.base import Files, Job, Stage, per_span
 from cwtracks.stages.checkpoints import checkpointed, resumed
@@ -68,7 +69,7 @@ def search(job: Job, files: Files) -> None:
 
     minutes = band.config.search.checkpoint_minutes
     with checkpointed(lambda: _write(checkpoint, "checkpoint", job, work, done), minutes) as tick:
-        for tile in engine.tiles(range(work.next_box, boxes.stop)):
+        for tile in engine.tiles(range(work.next_box, boxes.stop), len(statistic.rows.time)):
             progress = work.progress or engine.start()
             steps = engine.sweep(statistic, tile, progress)
             for share, progress in steps:
@@ -86,7 +87,7 @@ def _write(path: Path, kind: str, job: Job, work: Work, done: float) -> None:
         if work.tables:
             hdf5.write_table(file, "boxes", pd.concat(work.tables))
         if work.progress:
-            shortlist = work.progress.shortlist
+            shortlist = work.progress.shortlist.fetched()
             hdf5.write_table(file, "shortlist", {"box": shortlist.box, "z": shortlist.z, **shortlist.p})
             file.attrs["position"] = work.progress.position
 
@@ -158,9 +159,10 @@ def _adopt(folder: Path, digest: str, boxes: range) -> Work:
 
 def _cost(job: Job) -> Cost:
     band, boxes = job.band, job.band.engine.boxes.count
-    seconds = band.search_seconds * (max(band.boxes_per_job, band.engine.grain) / boxes)
-    memory = searching_bytes(band) + BOX_COPIES * BOX_BYTES * band.boxes_per_job
-    return Cost.on_node(seconds, memory, band.n_search_jobs, BOX_BYTES * boxes)
+    grouping, whole = band.grouping, job.seconds(partial(band.engine.seconds, band.n_sfts))
+    share = 1 / band.n_search_jobs if grouping.even_jobs else max(grouping.boxes_per_job, band.engine.grain) / boxes
+    memory = searching_bytes(band) + BOX_COPIES * BOX_BYTES * grouping.boxes_per_job
+    return Cost.on_node(COMPILE_SECONDS + share * whole, memory, band.n_search_jobs, BOX_BYTES * boxes)
 
 
 STAGE: Stage = Stage(

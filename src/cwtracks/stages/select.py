@@ -9,11 +9,12 @@ import pandas as pd
 
 from cwtracks.candidates.diagnostics import diagnose
 from cwtracks.candidates.portrait import portrait, thumbnail
+from cwtracks.config.schema import AUTO_DEPTHS
 from cwtracks.digests import digest_of
 from cwtracks.engine.base import Rates
 from cwtracks.kernels.device import reuse_memory
 from cwtracks.models.base import take
-from cwtracks.planning.band import AUTO_DEPTHS, Band
+from cwtracks.planning.band import Band
 from cwtracks.planning.costs import BOX_BYTES, REJECTED_SHARE, Cost, most_candidates
 from cwtracks.results.band import level_name
 from cwtracks.sensitivity.budget import ladder

@@ -1,7 +1,7 @@
 """The interface of a detection statistic: all that engines, the estimate, injections and diagnostics know of it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -12,8 +12,8 @@ from cwtracks.data.sfts import SFTs, Window
 from cwtracks.data.spectrogram import Spectrogram
 from cwtracks.models.base import Model, Templates
 from cwtracks.models.probes import Probes, spread
-from cwtracks.statistic.signal import Signal, Waveform, frequencies
-from cwtracks.statistic.table import Table
+from cwtracks.statistic.signal import Generator, Signal, Waveforms, frequencies
+from cwtracks.statistic.table import Rows, Table
 from cwtracks.statistic.tail import GaussianNoise
 
 TINY = 1e-30  # stands for a sum along a track of which cleaning has left nothing
@@ -21,8 +21,8 @@ TINY = 1e-30  # stands for a sum along a track of which cleaning has left nothin
 PROBES = 48
 
 Settings = Mapping[str, Any]
-Injector = Callable[[Waveform, float], "Statistic"]
-"""From a waveform and its h0 to the statistic of the data with that signal added."""
+Injector = Callable[[Waveforms, np.ndarray], "Statistic"]
+"""From waveforms and their h0 to a statistic that has a *layer* for each: the data with that one signal added."""
 
 
 @dataclass(frozen=True)
@@ -69,9 +69,13 @@ class Outlook:
 
 
 class Statistic(ABC):
-    """One band's data, on the device. Where a method takes a `centre` or `one`, that is a single template."""
+    """One band's data, on the device. Where a method takes `one`, that is a single template.
+
+    Where one takes a `layer`, that names an injection for each template. Without injections it is ignored.
+    """
 
     name: ClassVar[str]
+    rows: Rows
     reads_sfts: ClassVar[bool] = False  # the complex data; if so it is given `sfts`, and jobs get their file
 
     def __init__(self, spectrogram: Spectrogram, model: Model, settings: Settings, sfts: SFTs | None) -> None:
@@ -83,11 +87,11 @@ class Statistic(ABC):
         """Its own keys of the config's `search` section, which enter the digest. None if they do not ask for it."""
 
     @abstractmethod
-    def table(self, centre: Templates) -> Table:
-        """What the engines read for the patch of sky around `centre`. It only ranks templates."""
+    def table(self, centres: Templates, room: int = 1, layer: np.ndarray | None = None) -> Table:
+        """What the engines read to rank templates, with `room` views: first one for the patch around each centre."""
 
     @abstractmethod
-    def score(self, p: Templates) -> Scores:
+    def score(self, p: Templates, layer: np.ndarray | None = None) -> Scores:
         """The exact statistic, from which all reported numbers come. Cells that cleaning removed have no part in it."""
 
     @abstractmethod
@@ -107,16 +111,16 @@ class Statistic(ABC):
         """The mean and the variance of z for signals with this track, were nothing removed."""
 
     @abstractmethod
-    def mean_z_at_unit_depth(self, signal: Signal) -> float:
-        """The same mean for one signal."""
+    def mean_z_at_unit_depth(self, signals: Sequence[Signal]) -> np.ndarray:
+        """The same mean for each signal."""
 
     @abstractmethod
     def injector(self, sfts: SFTs) -> Injector:
-        """Adds signals, one at a time, to the `sfts` that this statistic came from."""
+        """Adds signals to the `sfts` that this statistic came from."""
 
     @abstractmethod
-    def without_noise(self, wave: Waveform, h0_squared: float) -> "Statistic":
-        """The statistic of one signal, with the noise replaced by its mean."""
+    def without_noise(self, waves: Waveforms, h0_squared: np.ndarray) -> "Statistic":
+        """A layer for each signal, with the noise replaced by its mean."""
 
     @classmethod
     @abstractmethod
@@ -134,6 +138,10 @@ class Statistic(ABC):
         if data.removed is None:
             return np.ones(len(data.time), bool)
         return np.asarray(~data.removed[np.arange(len(data.time)), self.columns(one)])
+
+    @cached_property
+    def waveforms(self) -> Generator:
+        return Generator(self.model, self.spectrogram)
 
     @cached_property
     def probes(self) -> Probes:

@@ -1,19 +1,32 @@
 """Signals made directly in the SFT domain, from a model's track alone."""
 
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import islice
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from cwtracks.bank.draws import uniform
 from cwtracks.bank.region import Region
-from cwtracks.data.detectors import antenna_patterns
+from cwtracks.data.detectors import DetectorStates, polarisations
 from cwtracks.data.sfts import Window
 from cwtracks.data.spectrogram import Spectrogram
-from cwtracks.models.base import TWO_PI, Model, Templates, direction
+from cwtracks.kernels.calls import padded, quick_to_compile, upload
+from cwtracks.kernels.device import gpu_bytes, power_of_two, step_size
+from cwtracks.kernels.fence import fence
+from cwtracks.kernels.loops import each_of, read
+from cwtracks.kernels.trig import fast_numpy, phasor
+from cwtracks.models.base import TWO_PI, Model, Templates, direction, take
 
 SIDE = 4  # bins kept on each side of the track
 STRIP = 2 * SIDE + 1
+MOST_SIGNALS, CPU_SFTS = 32, 4e5  # in a batch; on a CPU, fewer if their SFTs together would exceed the second
+SIGNAL_SFT_BYTES = 400  # on the device, for a signal of a batch: its waveform, its strips and its views
+GPU_SIGNAL_SHARE = 1 / 8  # of a GPU's memory
 _OFFSETS, _DRIFTS = np.linspace(-0.5, 0.5, 129), np.linspace(-1.5, 1.5, 25)
 
 
@@ -27,20 +40,47 @@ class Signal:
     @classmethod
     def draw(cls, region: Region, *address: int) -> "Signal":
         """An isotropically oriented source from the region's population."""
-        u = uniform(*address, np.arange(len(region.axes) + 3))
-        return cls(region.population(u[None, 3:]), 2 * u[0] - 1, np.pi * u[1], TWO_PI * u[2])
+        return cls.draw_many(region, address[:-1], address[-1:])[0]
 
-    def response(self, spectrogram: Spectrogram) -> np.ndarray:
-        """F₊A₊ - i F×A× in each SFT: the polarisations are in quadrature."""
-        a, b = antenna_patterns(spectrogram.states.tensor, self.p["alpha"][0], self.p["sin_delta"][0])
-        cos, sin = np.cos(2 * self.psi), np.sin(2 * self.psi)
-        return np.asarray((a * cos + b * sin) * (1 + self.cosi**2) / 2 - 1j * (b * cos - a * sin) * self.cosi)
+    @classmethod
+    def draw_many(cls, region: Region, address: Sequence[int], serials: Sequence[int]) -> list["Signal"]:
+        u = uniform(*address, np.array(serials)[:, None], np.arange(len(region.axes) + 3))
+        p = region.population(u[:, 3:])
+        return [cls(take(p, [k]), 2 * x[0] - 1, np.pi * x[1], TWO_PI * x[2]) for k, x in enumerate(u)]
 
 
-@dataclass(frozen=True)
-class Waveform:
-    first_bins: np.ndarray  # of each SFT's strip
-    strips: np.ndarray  # [SFT, STRIP] for h0 = 1, in LALSuite's normalisation
+def templates_of(signals: Sequence[Signal]) -> Templates:
+    return {name: np.concatenate([signal.p[name] for signal in signals]) for name in signals[0].p}
+
+
+def amplitudes_of(signals: Sequence[Signal]) -> np.ndarray:
+    return oriented(*np.array([(signal.cosi, signal.psi) for signal in signals]).T)
+
+
+def oriented(cosi: np.ndarray, psi: np.ndarray) -> np.ndarray:
+    """[..., 2]: with the antenna patterns a and b they give F₊A₊ - i F×A×. The polarisations are in quadrature."""
+    cos, sin, plus = np.cos(2 * psi), np.sin(2 * psi), (1 + cosi**2) / 2
+    return np.stack([cos * plus + 1j * sin * cosi, sin * plus - 1j * cos * cosi], axis=-1)
+
+
+def signals_at_once(n_sfts: int) -> int:
+    memory = gpu_bytes()
+    sfts = memory * GPU_SIGNAL_SHARE / SIGNAL_SFT_BYTES if memory else CPU_SFTS
+    return power_of_two(min(sfts / n_sfts, MOST_SIGNALS))
+
+
+def batches_of(serials: Iterable[int], n_sfts: int) -> Iterator[list[int]]:
+    left = iter(serials)
+    while batch := list(islice(left, signals_at_once(n_sfts))):
+        yield batch
+
+
+class Waveforms(NamedTuple):
+    """On the device, with room for a whole batch."""
+
+    n_signals: Any
+    first_bins: Any  # [signal, SFT], of each strip
+    strips: Any  # [signal, SFT, STRIP] for h0 = 1, in LALSuite's normalisation
 
 
 def frequencies(model: Model, data: Spectrogram, p: Templates) -> np.ndarray:
@@ -49,31 +89,57 @@ def frequencies(model: Model, data: Spectrogram, p: Templates) -> np.ndarray:
     return np.asarray(p["f0"] + model.observed(p, direction(p), t, states.velocity, states.position, np) / data.tsft)
 
 
-def waveform(model: Model, signal: Signal, spectrogram: Spectrogram) -> Waveform:
+class Generator:
     """A chirp in each SFT, whose phase runs on between SFTs so that overlapping ones agree.
 
     The source's clock lags by the light time to the barycentre, whether or not the search follows that.
     """
-    tsft, states, n = spectrogram.tsft, spectrogram.states, direction(signal.p)
-    doppler, turning, delay = ((n * x).sum(axis=0) for x in (states.velocity, states.acceleration, states.position))
-    t = spectrogram.time - model.run.middle + delay
-    before, offset, after = (
-        model.track(signal.p, t + step, doppler + turning * step, np) for step in (-tsft / 2, 0, tsft / 2)
-    )
-    frequency = signal.p["f0"] + offset
-    cycles = np.cumsum(np.diff(spectrogram.time) * (frequency[1:] + frequency[:-1]) / 2 % 1)
-    nearest = np.rint(frequency * tsft).astype(np.int64)
-    # A bin's phase counts from the start of the SFT and the chirp's from its middle.
-    phase = TWO_PI * np.concatenate([[0], cycles]) + np.pi * (nearest % 2) + signal.phi0
-    amplitude = (tsft / 2 * signal.response(spectrogram) * np.exp(1j * phase)).astype(np.complex64)
-    shape = _chirps(spectrogram.window)[
-        _step(_DRIFTS, (after - before) * tsft), _step(_OFFSETS, frequency * tsft - nearest)
-    ]
-    return Waveform(nearest - SIDE, amplitude[:, None] * shape)
+
+    def __init__(self, model: Model, data: Spectrogram) -> None:
+        self._model, self._n_sfts = model, len(data.time)
+        self._fixed = upload((data.time - model.run.middle, vars(data.states), _chirps(data.window)))
+
+    def __call__(self, signals: Sequence[Signal]) -> Waveforms:
+        """Of at most `signals_at_once`."""
+        p, phi0 = templates_of(signals), np.array([signal.phi0 for signal in signals], float)
+        basis = polarisations(p["alpha"], p["sin_delta"])
+        tensors = np.einsum("np,pcn->nc", amplitudes_of(signals) * np.exp(1j * phi0)[:, None], basis)
+        sources = padded((p, tensors), signals_at_once(self._n_sfts))
+        return Waveforms(len(signals), *_waveforms(*self._fixed, sources, len(signals), model=self._model))
 
 
-def _step(grid: np.ndarray, value: np.ndarray) -> np.ndarray:
-    return np.clip(np.rint((value - grid[0]) / (grid[1] - grid[0])), 0, len(grid) - 1).astype(np.int64)
+@quick_to_compile
+def _waveforms(
+    time: Any, detectors: dict[str, Any], chirps: Any, sources: Any, count: Any, *, model: Model
+) -> tuple[jax.Array, jax.Array]:
+    tsft, states = model.run.tsft, DetectorStates(**detectors)
+
+    def waveform(source: tuple[dict[str, jax.Array], jax.Array]) -> tuple[jax.Array, jax.Array]:
+        p, tensor = source
+        n = direction(p, jnp)
+        doppler, turning, delay = (_along(n, x) for x in (states.velocity, states.acceleration, states.position))
+        moments = (-tsft / 2, 0, tsft / 2)
+        tracks = [model.track(p, time + delay + x, doppler + turning * x, fast_numpy) * tsft for x in moments]
+        bins, drift = fence((p["f0"] * tsft + tracks[1], tracks[2] - tracks[0]))
+        cycles = jnp.cumsum(jnp.diff(time) * (bins[1:] + bins[:-1]) / (2 * tsft) % 1)
+        nearest = jnp.rint(bins)
+        # A bin's phase counts from the start of the SFT and the chirp's from its middle.
+        cos, sin = phasor(jnp.pad(cycles, (1, 0)) + nearest / 2)
+        real, imag = (tsft / 2 * _along(x, states.tensor) for x in (tensor.real, tensor.imag))
+        parts = fence([x.astype(jnp.float32) for x in (real * cos - imag * sin, real * sin + imag * cos)])
+        shape = _step(_DRIFTS, drift) * len(_OFFSETS) + _step(_OFFSETS, bins - nearest)
+        strips = jax.lax.complex(*parts)[:, None] * read(chirps.reshape(-1, STRIP), shape)
+        return nearest.astype(jnp.int32) - SIDE, strips
+
+    return each_of(waveform, sources, count, step_size(SIGNAL_SFT_BYTES * len(time), len(sources[1]) / 4))
+
+
+def _along(vector: jax.Array, components: Any) -> jax.Array:
+    return jnp.asarray(sum(vector[k] * components[k] for k in range(len(vector))))
+
+
+def _step(grid: np.ndarray, value: jax.Array) -> jax.Array:
+    return jnp.clip(jnp.rint((value - grid[0]) / (grid[1] - grid[0])), 0, len(grid) - 1).astype(jnp.int32)
 
 
 @cache

@@ -52,7 +52,7 @@ class Layout:
     def band(self, band: str) -> Path:
         return self.root / "bands" / band
 
-    # The plan lies below the stages, and looks at these three of theirs to keep the work that has begun.
+    # The plan lies below the stages, and looks at these four of theirs to keep the work that has begun.
     @property
     def strain_sfts(self) -> Path:
         return self.root / "sfts"
@@ -62,6 +62,9 @@ class Layout:
 
     def search_folder(self, band: str) -> Path:
         return self.band(band) / "search"
+
+    def injection_spans(self, band: str) -> set[range]:
+        return {parse_span(path.stem) for path in self.band(band).glob(f"inject/{'[0-9]' * 8}-{'[0-9]' * 8}.h5")}
 
     def log(self, stage: str, *names: str) -> Path:
         return self.root / "logs" / f"{'/'.join((stage, *names))}.log"

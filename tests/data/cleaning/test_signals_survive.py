@@ -9,7 +9,7 @@ from scenes import DAY, SQRT_SN, START, Scene, makefakedata, stretches
 
 from cwtracks.data.cleaning.clean import clean
 from cwtracks.data.spectrogram import normalise
-from cwtracks.statistic.signal import STRIP, Signal, frequencies, waveform
+from cwtracks.statistic.signal import STRIP, Signal, frequencies
 
 ORBITS, ISOLATED = {"name": "binary", "asini": [5, 15], "period_days": [7, 15]}, {"name": "isolated"}
 BINARY = {"f0": 110.5571, "alpha": 2.31, "delta": -0.37, "asini": 12.3, "period": 9 * DAY, "tasc": START + 4 * DAY}
@@ -41,19 +41,15 @@ def test_a_signal_of_any_loudness_keeps_its_z(tmp_path, name, network):
     for target in (5, 8, 15, 40, 150, 1000, 30_000):
         for cosi in (0, 1):
             signal = Signal(one, cosi, rng.uniform(0, np.pi))
-            sfts = with_signal(scene, signal, h0_for(scene, signal, target))
+            sfts = with_signal(scene, signal, scene.h0_for(signal, target))
             before, after = (z_of(scene, each, one) for each in (sfts, clean(sfts)))
             assert after > 0.95 * before, (target, cosi)
 
 
-def h0_for(scene, signal, z):
-    return scene.data.sqrt_sn * math.sqrt(z / scene.statistic.mean_z_at_unit_depth(signal))
-
-
 def with_signal(scene, signal, h0):
-    wave, data = waveform(scene.model, signal, scene.data), scene.raw.data.copy()
-    columns = wave.first_bins[:, None] - scene.raw.first_bin + np.arange(STRIP)
-    data[np.arange(len(data))[:, None], columns] += wave.strips * h0
+    (first_bins, strips), data = scene.waveform(signal), scene.raw.data.copy()
+    columns = first_bins[:, None] - scene.raw.first_bin + np.arange(STRIP)
+    data[np.arange(len(data))[:, None], columns] += strips * h0
     return replace(scene.raw, data=data)
 
 
@@ -101,8 +97,8 @@ def test_an_injection_scores_as_if_the_whole_band_were_cleaned_with_it(tmp_path)
     injector, apart = scene.statistic.injector(scene.sfts), []
     for serial in range(24):
         signal = Signal.draw(scene.region, 7, serial)
-        h0 = h0_for(scene, signal, (5, 7, 10)[serial % 3])  # around the threshold, where injections decide the depth
-        quick = injector(waveform(scene.model, signal, scene.data), h0).score(signal.p).z[0]
+        h0 = scene.h0_for(signal, (5, 7, 10)[serial % 3])  # around the threshold, where injections decide the depth
+        quick = injector(scene.statistic.waveforms([signal]), np.array([h0])).score(signal.p).z[0]
         apart.append(quick - z_of(scene, clean(with_signal(scene, signal, h0)), signal.p))
     # Beside a line, a signal can tip a patch that was nearly loud, which moves z either way.
     assert abs(np.mean(apart)) < 0.05 and np.std(apart) < 0.15
@@ -111,11 +107,12 @@ def test_an_injection_scores_as_if_the_whole_band_were_cleaned_with_it(tmp_path)
 def test_an_injection_that_looks_like_a_burst_is_removed_like_one(tmp_path):
     scene = scene_of(tmp_path, ORBITS)
     signal = Signal.draw(scene.region, 7, 0)
-    wave = waveform(scene.model, signal, scene.data)
-    burst = replace(wave, strips=wave.strips * (np.arange(len(wave.strips)) // 8 == 20)[:, None])
+    waves = scene.statistic.waveforms([signal])
+    burst = waves._replace(strips=np.asarray(waves.strips) * (np.arange(len(scene.data.time)) // 8 == 20)[:, None])
     plain = scene_of(tmp_path, ORBITS, False)
     loud, gone = (
-        each.statistic.injector(each.sfts)(burst, 30 * SQRT_SN).score(signal.p).z[0] for each in (plain, scene)
+        each.statistic.injector(each.sfts)(burst, np.array([30 * SQRT_SN])).score(signal.p).z[0]
+        for each in (plain, scene)
     )
     assert loud > 50 and gone == pytest.approx(scene.statistic.score(signal.p).z[0], abs=0.4)
 
@@ -124,6 +121,6 @@ def test_an_injection_that_looks_like_a_burst_is_removed_like_one(tmp_path):
 def test_no_line_outshines_a_signal_that_crosses_it(tmp_path, target):
     scene = scene_of(tmp_path, ORBITS, lines=LINES)
     signal = Signal(scene.template({**BINARY, "f0": 110.58}), 0.3, 1.0)
-    sfts = clean(with_signal(scene, signal, h0_for(scene, signal, target)))
+    sfts = clean(with_signal(scene, signal, scene.h0_for(signal, target)))
     statistic = scene.band.statistic(normalise(sfts, scene.data.states), sfts)
     assert statistic.score(scene.random_templates(20_000)).z.max() < statistic.score(signal.p).z[0]

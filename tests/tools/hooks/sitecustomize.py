@@ -24,8 +24,10 @@ def fail(stage, band):
 
 
 def hold(marker):
+    from cwtracks.engine.lookup import sweep
     from cwtracks.stages import checkpoints, search
 
+    sweep.MOST_TILES = 1  # or one call would search them all
     add, deferred, stops = search.Work.add, checkpoints._deferred_stops, []
 
     @contextmanager

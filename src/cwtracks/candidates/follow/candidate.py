@@ -1,15 +1,13 @@
 """From one candidate to the best ascent that the data allow."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from cwtracks.candidates.follow.climber import Ascent, Climber
-from cwtracks.candidates.follow.fit import rough_z
-from cwtracks.candidates.follow.ground import Ground, Reading
+from cwtracks.candidates.follow.ground import Ground
 from cwtracks.candidates.follow.measure import covariance_root, stepped
-from cwtracks.candidates.follow.sky import SkyMap
+from cwtracks.candidates.follow.sky import Glance, SkyMap
 from cwtracks.models.probes import ecliptic_image
 
 PROMISING, PROMISING_SURVEY = 7.8, 9.0  # z on the first rung and in the survey, which 1 % of noise candidates reach
@@ -34,16 +32,13 @@ class Candidate:
     def ground(self) -> Ground:
         return self.climber.ladder.ground
 
-    @cached_property
-    def reading(self) -> Reading:
-        return self._read(self.start)
-
     def pursue(self) -> Ascent:
-        source, z = self._survey(self.reading, (), thorough=False)
+        glance = self._glance(self.start)
+        source, z = self._survey(glance, (), thorough=False)
         ascent = self._from_survey(source, ())
         if self.hasty and self._is_confirmed(ascent):
             return ascent
-        ascent = self._or_from(self.reading, ascent, (), max(AS_GIVEN, ascent.highest.z))
+        ascent = self._or_from(glance, ascent, (), max(AS_GIVEN, ascent.highest.z))
         if ascent.stands_out and self.climber.plain_objection(ascent.best):
             return ascent
         if ascent.stands_out or z >= PROMISING_SURVEY or ascent.steps[0].z >= PROMISING:
@@ -55,7 +50,7 @@ class Candidate:
     def resume(self, ascent: Ascent) -> Ascent:
         """From an ascent in other weights of the same data. Those bias the short rungs, so they are climbed again."""
         again = self.climber.ascend(ascent.best.source, min(self.ground.surveyed, ascent.best.rung), ascent.opened)
-        again = self._or_from(self._read(ascent.best.source), again, ascent.opened, 0)
+        again = self._or_from(self._glance(ascent.best.source), again, ascent.opened, 0)
         return self.climber.polished(self._with_fewest_opened(again)) if again.stands_out else again
 
     def _is_confirmed(self, ascent: Ascent) -> bool:
@@ -77,17 +72,17 @@ class Candidate:
             before = ascent
             for opened in dict.fromkeys([(), space.all_opened]):
                 held = np.isin(space.timing.names, list({*ascent.opened} - {*opened}))
-                reading = self._read(np.where(held, self.start, ascent.highest.source))
-                ascent = self._better(ascent, self._from_survey(self._survey(reading, opened, True)[0], opened))
+                glance = self._glance(np.where(held, self.start, ascent.highest.source))
+                ascent = self._better(ascent, self._from_survey(self._survey(glance, opened, True)[0], opened))
                 if self._is_finished(ascent):
                     return ascent
             if ascent is before or (ascent.stands_out and self.climber.objection(ascent)):
                 break
         return ascent
 
-    def _survey(self, reading: Reading, opened: tuple[str, ...], thorough: bool) -> tuple[np.ndarray, float]:
+    def _survey(self, glance: Glance, opened: tuple[str, ...], thorough: bool) -> tuple[np.ndarray, float]:
         found = []
-        for start in self.sky.starts(reading, thorough):
+        for start in self.sky.starts(glance, thorough):
             found.append(self.ground.survey(start, self.climber.added, opened, self.climber.rng))
             if found[-1][1] > FOUND_Z and not thorough:
                 break
@@ -101,11 +96,11 @@ class Candidate:
             return self._better(ascent, self.climber.ascend(source, int(below.argmax()), opened, self.hasty))
         return ascent
 
-    def _or_from(self, reading: Reading, ascent: Ascent, opened: tuple[str, ...], least_z: float) -> Ascent:
+    def _or_from(self, glance: Glance, ascent: Ascent, opened: tuple[str, ...], least_z: float) -> Ascent:
         """Or the ascent from a template that has `least_z` on some rung as it stands, if that is better."""
-        if rough_z(reading, self.ground.rungs).max() < least_z:
+        if glance.z.max() < least_z:
             return ascent
-        return self._better(ascent, self.climber.ascend(reading.source, self._rung_for(reading), opened, self.hasty))
+        return self._better(ascent, self.climber.ascend(glance.source, self._rung_for(glance), opened, self.hasty))
 
     def _or_mirror_image(self, ascent: Ascent) -> Ascent:
         """Close to the ecliptic the two are peaks of nearly one height, up to full coherence."""
@@ -113,19 +108,19 @@ class Candidate:
         if not (space.ranges["alpha"] and space.ranges["delta"]):
             return ascent
         image[1:3] = space.timing.vector(ecliptic_image(space.timing.templates(image[None])))[1:3]
-        return self._or_from(self._read(image), ascent, ascent.opened, max(AS_GIVEN, ascent.highest.z / 4))
+        return self._or_from(self._glance(image), ascent, ascent.opened, max(AS_GIVEN, ascent.highest.z / 4))
 
     def _with_fewest_opened(self, ascent: Ascent) -> Ascent:
         """All are opened, and then closed again group by group, for as long as that costs nothing."""
         space = self.ground.space
         if ascent.opened != space.all_opened:
-            ascent = self._or_from(self._read(ascent.best.source), ascent, space.all_opened, 0)
+            ascent = self._or_from(self._glance(ascent.best.source), ascent, space.all_opened, 0)
         while ascent.opened:
             ascent = self.climber.polished(ascent)
             root = covariance_root(self.ground, self.climber.fit(ascent.best), ascent.best)
             closings = [self._closed(ascent, root, group) for group in space.openable if group[0] in ascent.opened]
             _, source, opened = min(closings, key=lambda closing: closing[0])
-            fewer = self._or_from(self._read(source), ascent, opened, 0)
+            fewer = self._or_from(self._glance(source), ascent, opened, 0)
             if fewer is ascent:
                 break
             ascent = fewer
@@ -156,11 +151,11 @@ class Candidate:
             return ascent if self._is_whole(ascent) else other
         return other if gain > (BETTER_OPENED ** np.sign(more) if more else BETTER) else ascent
 
-    def _rung_for(self, reading: Reading) -> int:
+    def _rung_for(self, glance: Glance) -> int:
         """On which to start from a template: well below its best, where it is safely on the peak."""
-        z = rough_z(reading, self.ground.rungs)
+        z = glance.z
         enough = min(max(z.max() / 2, AS_GIVEN), z.max())
         return max(min(int(np.argmax(z >= enough)), len(z) - 2), 0)
 
-    def _read(self, source: np.ndarray) -> Reading:
-        return self.ground.read(source, self.climber.added)
+    def _glance(self, source: np.ndarray) -> Glance:
+        return self.sky.glance(self.ground, source, self.climber.added)

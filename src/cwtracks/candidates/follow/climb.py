@@ -91,11 +91,6 @@ def derivatives(
     return fence((jnp.concatenate([slopes[:1] + wave.tau[None], sky, slopes[1:]]), local))
 
 
-@jax.jit(static_argnames="program")
-def derivatives_at(program: Program, stream: Stream, source: jax.Array, limits: Limits) -> tuple[jax.Array, jax.Array]:
-    return derivatives(program, stream, source, arrival(program.timing, stream.sites, source), limits)
-
-
 def _merged(frame: Frame, blocks: int) -> Frame:
     """Within a quarter of a window, templates near the peak hardly differ."""
 
@@ -161,16 +156,16 @@ def _ascend(
     return place + step, z
 
 
-@jax.jit(static_argnames="program")
 def climb(
-    program: Program,
     stream: Stream,
     added: Added,
-    source: jax.Array,
-    limits: Limits,
     window: Window,
     pairs: Pairs,
+    source: jax.Array,
+    limits: Limits,
     effort: Effort,
+    *,
+    program: Program,
 ) -> Summit:
     wave = arrival(program.timing, stream.sites, source)
     common, local = derivatives(program, stream, source, wave, limits)

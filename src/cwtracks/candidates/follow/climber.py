@@ -6,9 +6,9 @@ import numpy as np
 
 from cwtracks.candidates.follow import vetoes
 from cwtracks.candidates.follow.fit import Fit
-from cwtracks.candidates.follow.ground import Work
+from cwtracks.candidates.follow.ground import Injected, Work
 from cwtracks.candidates.follow.ladder import Ladder, Step
-from cwtracks.coherent.samples import Added
+from cwtracks.kernels.together import await_turn
 
 QUICK, STEADY, POLISH = Work(steps=3), Work(steps=8, shortest_step=0.02), Work(steps=12, shortest_step=1e-4)
 WIDE = Work(tries=96, starts=4, steps=6)
@@ -50,8 +50,9 @@ class Climber:
     """Of one candidate."""
 
     ladder: Ladder
-    added: Added
+    added: Injected
     rng: np.random.Generator
+    takes_turns: bool  # an earlier candidate may be the same signal, so a long climb waits for its verdict
     _least_energy: dict[int, float] = field(default_factory=dict)  # that each rung asks of those above it
     _objections: dict[tuple[Step, Step], str] = field(default_factory=dict)
     _fitted: tuple[Step, Fit] | None = None
@@ -77,8 +78,15 @@ class Climber:
                 break
             if step.stands_out and not stood_out and self.plain_objection(step):
                 break
+            if step.stands_out and not stood_out and self.takes_turns:
+                self.await_turn()
             source = step.source
         return Ascent(steps)
+
+    def await_turn(self) -> None:
+        """Hundreds may be waiting, so none keeps its samples meanwhile."""
+        self._fitted = None
+        await_turn()
 
     def step(self, source: np.ndarray, rung: int, work: Work, opened: tuple[str, ...]) -> Step:
         return self.ladder.step(source, self.added, rung, work, opened, self.rng)

@@ -1,12 +1,15 @@
 """The steady signal that fits the samples along a track, and what each sample gives to its z."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from cwtracks.candidates.follow.ground import Reading
 from cwtracks.candidates.follow.rungs import Rung
+from cwtracks.coherent.samples import Samples
 
 
 @dataclass(frozen=True)
@@ -82,24 +85,28 @@ class Fit:
         return sums if self.rung.is_whole else self._sums(sums)[..., self.rung.blocks - 1 : 1 - self.rung.blocks]
 
 
-def in_segments(x: np.ndarray, blocks: int) -> np.ndarray:
+def in_segments(x: Any, blocks: int, xp: Any = np) -> Any:
     """From [..., block] to [..., segment, block in it]."""
-    return np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -x.shape[-1] % blocks)]).reshape(*x.shape[:-1], -1, blocks)
+    return xp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -x.shape[-1] % blocks)]).reshape(*x.shape[:-1], -1, blocks)
 
 
-def rough_z(reading: Reading, rungs: list[Rung], data: np.ndarray | None = None) -> np.ndarray:
-    """On each rung, from segments that do not overlap. That is quick, and up to a fifth below the rung's own z."""
-    samples, data = reading.samples, reading.data if data is None else data
-    a, b, variance = samples.a, samples.b, samples.variance
+def rough_z(reading: Reading, rung: Rung, data: np.ndarray | None = None) -> float:
+    samples = reading.samples if data is None else reading.samples._replace(real=data.real, imag=data.imag)
+    return float(z_in_segments(samples, [rung.blocks], np)[0])
+
+
+def z_in_segments(samples: Samples, lengths: Sequence[int], xp: Any) -> Any:
+    """For segments of so many blocks that do not overlap. That is quick, and up to a fifth below a rung's own z."""
+    real, imag, a, b, _, variance, _ = samples
     size = a * a + b * b
-    own, alone = float((size * (data.real**2 + data.imag**2)).sum()), float(((size * variance) ** 2).sum())
-    rows = (a * data.real, a * data.imag, b * data.real, b * data.imag, *(variance * x for x in (a * a, a * b, b * b)))
-    sums, length, found = np.stack([row.sum(axis=0) for row in rows]), 1, []
-    for rung in rungs:
-        while length < rung.blocks:
-            pairs = in_segments(sums, 2)
+    own, alone = (x.sum().astype(float) for x in (size * (real**2 + imag**2), (size * variance) ** 2))
+    rows = (a * real, a * imag, b * real, b * imag, *(variance * x for x in (a * a, a * b, b * b)))
+    sums, length, found = xp.stack([sum(list(row)) for row in rows]), 1, []
+    for blocks in lengths:
+        while length < blocks:
+            pairs = in_segments(sums, 2, xp)
             sums, length = pairs[..., 0] + pairs[..., 1], 2 * length
-        squares = np.einsum("ij,ij->i", sums, sums).astype(np.float64)
-        total = squares[4] + 2 * squares[5] + squares[6]
-        found.append((squares[:4].sum() - own) / np.sqrt(max(total - alone, 1e-3 * total) + 1e-30))
-    return np.array(found)
+        found.append((sums * sums).sum(axis=1).astype(float))
+    squares = xp.stack(found, axis=1)
+    total = squares[4] + 2 * squares[5] + squares[6]
+    return (squares[:4].sum(axis=0) - own) / xp.sqrt(xp.maximum(total - alone, 1e-3 * total) + 1e-30)

@@ -1,8 +1,9 @@
 """Verdicts on the candidates of one band, loudest first."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import closing
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,17 +14,17 @@ from cwtracks.candidates.follow import measure, vetoes
 from cwtracks.candidates.follow.candidate import Candidate
 from cwtracks.candidates.follow.climber import Ascent, Climber
 from cwtracks.candidates.follow.fit import Fit
-from cwtracks.candidates.follow.ground import Ground
+from cwtracks.candidates.follow.ground import Ground, Injected
 from cwtracks.candidates.follow.ladder import LOOK, Ladder, Rules
 from cwtracks.candidates.follow.outcome import ARTEFACT, NOISE, SIGNAL, Outcome
 from cwtracks.candidates.follow.sky import SkyMap
 from cwtracks.candidates.follow.space import Space
 from cwtracks.candidates.follow.tracks import Tracks
 from cwtracks.candidates.follow.two_f import two_f
-from cwtracks.coherent.samples import Added
 from cwtracks.data.correlations import leakage
 from cwtracks.data.sfts import SFTs
-from cwtracks.models.base import Templates
+from cwtracks.kernels.together import together
+from cwtracks.models.base import Templates, take
 from cwtracks.statistic.base import Statistic
 from cwtracks.statistic.signal import Signal
 
@@ -73,6 +74,18 @@ class Follower:
     def _sky(self) -> SkyMap:
         return SkyMap(self.ladder.ground)
 
+    def follow_all(self, p: Templates, numbers: Sequence[int], loud: Sequence[bool]) -> Iterator[Outcome]:
+        """What `follow` gives each in turn. Many begin at once, and begin again if an earlier one is a signal."""
+        done = 0
+        while done < len(numbers):
+            known, left = len(self.signals), range(done, len(numbers))
+            with closing(together(partial(self.follow, take(p, [k]), numbers[k], loud[k]) for k in left)) as outcomes:
+                for outcome in outcomes:
+                    done += 1
+                    yield outcome
+                    if outcome.verdict == SIGNAL and outcome.owner >= known:
+                        break
+
     def follow(self, p: Templates, number: int, is_loud: bool) -> Outcome:
         """`number` seeds the climb. A candidate `is_loud` if it stood out from Gaussian noise in the search."""
         start = self.space.timing.vector(p)
@@ -87,6 +100,7 @@ class Follower:
         ascent = candidate.pursue()
         reason = candidate.climber.objection(ascent) if ascent.stands_out else ""
         if ascent.stands_out and not reason:
+            candidate.climber.await_turn()
             candidate, ascent = self._unweighed(candidate, ascent, number)
             reason = candidate.climber.objection(ascent)
             if not reason:
@@ -123,8 +137,9 @@ class Follower:
         ground = Ground(self.space, self._sfts, self._statistic.spectrogram, self._hidden, spared)
         return Ladder(ground, self._statistic, self._rules, self._typical)
 
-    def _candidate(self, ladder: Ladder, start: np.ndarray, added: Added | None, *numbers: int) -> Candidate:
-        climber = Climber(ladder, added or ladder.ground.nothing, np.random.default_rng([*self._address, *numbers]))
+    def _candidate(self, ladder: Ladder, start: np.ndarray, added: Injected | None, *numbers: int) -> Candidate:
+        rng = np.random.default_rng([*self._address, *numbers])
+        climber = Climber(ladder, added or ladder.ground.nothing, rng, takes_turns=added is None)
         return Candidate(climber, self._sky, start)
 
     def _unweighed(self, candidate: Candidate, ascent: Ascent, number: int) -> tuple[Candidate, Ascent]:
@@ -192,4 +207,7 @@ class Follower:
             return vetoes.SHORT_TIME
         if not row["consistent"]:
             return vetoes.ONE_DETECTOR
-        return vetoes.DOPPLER_OFF if candidate.ground.line_factor(candidate.reading) > OWN_LINE else FADES
+        ground = candidate.ground
+        return (
+            vetoes.DOPPLER_OFF if ground.line_factor(ground.read(candidate.start, ground.nothing)) > OWN_LINE else FADES
+        )

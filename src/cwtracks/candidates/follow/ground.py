@@ -1,33 +1,48 @@
 """A band's data as the ladder reads them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, wraps
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from cwtracks.candidates.follow.climb import Effort, Program, Summit, climb, derivatives_at
+from cwtracks.candidates.follow.climb import Effort, Program, Summit, climb, derivatives
+from cwtracks.candidates.follow.coordinates import Limits
 from cwtracks.candidates.follow.rungs import Rung, ladder_of
 from cwtracks.candidates.follow.space import Space
 from cwtracks.candidates.follow.survey import TRIES, Plan, survey
 from cwtracks.coherent.blocks import noise_shapes, recut
-from cwtracks.coherent.samples import Added, Samples, Stream, samples_of
+from cwtracks.coherent.samples import Added, Samples, Stream, arrival, samples_of
 from cwtracks.coherent.sites import Sites, direction_of
+from cwtracks.coherent.timing import Timing
 from cwtracks.data.sfts import SFTs
 from cwtracks.data.spectrogram import Spectrogram
-from cwtracks.statistic.signal import Signal
+from cwtracks.kernels.calls import zeros
+from cwtracks.kernels.tally import note_bytes
+from cwtracks.kernels.together import Pooled, items_at_once
+from cwtracks.kernels.trig import phasor
+from cwtracks.statistic.signal import Signal, amplitudes_of, signals_at_once
 
 SHORT_ROOM, MERGED = 64, 2  # as in `Program`, for the short rungs and for all but the shortest
 FEW_BLOCKS = 3000  # up to which one kernel serves all rungs
 MOST_TRIES, SPREAD, SKY_SPREAD = 512, 0.9, 2.2  # distances are rms
 CHUNKS, FEWEST_CHUNKS = (4, 8, 16, 32), 8  # the lengths in blocks that the survey may use
+SAMPLE_BYTES = 1000  # that a kernel needs for each sample of a candidate
 
 
 def phasors(turns: np.ndarray) -> np.ndarray:
     """NumPy's complex exponential is several times slower."""
     return np.asarray(np.cos(2 * np.pi * turns) + 1j * np.sin(2 * np.pi * turns))
+
+
+class Injected(NamedTuple):
+    """One of the signals of a batch, which is on the device."""
+
+    batch: Added
+    place: int
 
 
 class Work(NamedTuple):
@@ -82,25 +97,24 @@ class Ground:
         self.clock, self.level, self.unit = blocks.clock, blocks.level, blocks.unit
         self.sites = Sites.at(blocks.clock.middles, self.detectors, run.middle)
         self.rungs = ladder_of(blocks, run.duration)
-        with jax.enable_x64():
-            self._stream = Stream.of(blocks, self.sites)
+        self._stream, self._room = Stream.of(blocks, self.sites), items_at_once(SAMPLE_BYTES * self.level.size)
+        self._injections = signals_at_once(len(sfts.start)) if self._room > 1 else 1
 
     @cached_property
-    def nothing(self) -> Added:
-        return Added(*jax.device_put(tuple(np.zeros((3, *self.level.shape), np.float32))))
+    def nothing(self) -> Injected:
+        return Injected(Added(*[zeros((self._injections, *self.level.shape), np.float32)] * 3), 0)
 
-    def injection(self, signal: Signal, h0: float) -> Added:
-        reading = self.read(self.space.timing.vector(signal.p), self.nothing)
-        samples, (cos, sin) = reading.samples, (f(2 * signal.psi) for f in (np.cos, np.sin))
-        plus, cross = samples.a * cos + samples.b * sin, samples.b * cos - samples.a * sin
-        wave = plus * (1 + signal.cosi**2) / 2 - 1j * cross * signal.cosi
-        wave = wave * samples.response * (h0 / self.unit) * phasors(reading.turns + float(signal.phi0) / (2 * np.pi))
-        return Added(*jax.device_put(tuple(x.astype(np.float32) for x in (wave.real, wave.imag, samples.column))))
+    def injection(self, signal: Signal, h0: float) -> Injected:
+        amplitudes = amplitudes_of([signal])[0] * (h0 / self.unit) * np.exp(1j * signal.phi0)
+        own = self.space.timing.vector(signal.p), amplitudes.astype(np.complex64)
+        return Injected(*_injection(self._injections, (self._stream,), own, True, timing=self.space.timing))
 
-    def read(self, source: np.ndarray, added: Added) -> Reading:
-        with jax.enable_x64():
-            samples, turns, wave = jax.device_get(samples_of(self.space.timing, self._stream, source, added))
-        return Reading(source, samples, turns, wave.cycles, wave.frequency)
+    def call(self, kernel: Pooled, added: Injected, shared: tuple[Any, ...], own: tuple[Any, ...], **fixed: Any) -> Any:
+        """Of a kernel that was made by `reader`."""
+        return kernel(self._room, (self._stream, added.batch, *shared), (added.place, *own), **fixed)
+
+    def read(self, source: np.ndarray, added: Injected) -> Reading:
+        return Reading(source, *self.call(_reading, added, (), (source,), timing=self.space.timing))
 
     def shows_the_year(self, source: np.ndarray) -> bool:
         """Whether the Earth's orbit bends a source's phase by more than any steady drift in frequency could."""
@@ -116,25 +130,24 @@ class Ground:
     def derivatives(self, source: np.ndarray, opened: tuple[str, ...]) -> np.ndarray:
         """Of the phase in turns: [parameter, detector, block]. They are zero for those that never move."""
         program = self.program(self.rungs[-1], opened)
-        with jax.enable_x64():
-            limits = self.space.limits(source, program.moving, opened)
-            common, local = jax.device_get(derivatives_at(program, self._stream, source, limits))
+        limits = self.space.limits(source, program.moving, opened)
+        common, local = self.call(_derivatives, self.nothing, (), (source, limits), program=program)
         found = np.zeros((len(source), *self.level.shape))
         found[list(program.moving)] = common[:, None]
         found[1:3] += local.swapaxes(0, 1)
         return found
 
     def survey(
-        self, source: np.ndarray, added: Added, opened: tuple[str, ...], rng: np.random.Generator
+        self, source: np.ndarray, added: Injected, opened: tuple[str, ...], rng: np.random.Generator
     ) -> tuple[np.ndarray, float]:
         """The best source within about a bin of this one, and a rough z on the rung `surveyed`."""
         moving = self.space.moving(True)
         limits = self.space.limits(source, moving, opened)
         tries = _scatter(rng, TRIES, 1.0, limits.width > 0)
         tries[0] = 0
-        with jax.enable_x64():
-            plan = Plan(self.space.timing, moving, self._chunk)
-            best, z = jax.device_get(survey(plan, self._stream, added, source, limits, tries))
+        best, z = self.call(
+            _survey, added, (), (source, limits, tries), plan=Plan(self.space.timing, moving, self._chunk)
+        )
         return best, float(z)
 
     @cached_property
@@ -161,7 +174,7 @@ class Ground:
     def climb(
         self,
         source: np.ndarray,
-        added: Added,
+        added: Injected,
         rung: Rung,
         work: Work,
         opened: tuple[str, ...],
@@ -172,17 +185,50 @@ class Ground:
         limits = self.space.limits(source, program.moving, opened)
         free, count = limits.width > 0, work.tries + work.sky_tries
         tries = np.zeros((MOST_TRIES, len(free)), np.float32)
-        tries[1 : work.tries] = _scatter(rng, work.tries - 1, SPREAD, free)
-        tries[work.tries : count] = _scatter(rng, work.sky_tries, SKY_SPREAD, free & (np.arange(len(free)) < 3))
+        if count > 1:
+            tries[1 : work.tries] = _scatter(rng, work.tries - 1, SPREAD, free)
+            tries[work.tries : count] = _scatter(rng, work.sky_tries, SKY_SPREAD, free & (np.arange(len(free)) < 3))
         starts, steps, shortest = np.int32(work.starts), np.int32(work.steps), np.float32(work.shortest_step)
         effort = Effort(tries, np.int32(count), starts, steps, shortest, np.array(work.amplitudes, np.complex64))
-        with jax.enable_x64():
-            summit: Summit = jax.device_get(
-                climb(program, self._stream, added, source, limits, rung.window, rung.pairs, effort)
-            )
+        note_bytes(unused=tries[count:].nbytes)
+        summit: Summit = self.call(_climb, added, (rung.window, rung.pairs), (source, limits, effort), program=program)
         metric = np.zeros((len(source), len(source)))
         metric[np.ix_(program.moving, program.moving)] = summit.metric
         return summit._replace(metric=metric, z=float(summit.z))
+
+
+def reader(function: Callable[..., Any]) -> Pooled:
+    """A kernel that takes the stream, one candidate's injection, what candidates share, and what is the one's own."""
+
+    @wraps(function)
+    def of_one(shared: tuple[Any, ...], own: tuple[Any, ...], **fixed: Any) -> Any:
+        (stream, batch, *others), (place, *rest) = shared, own
+        return function(stream, Added(*(x[place] for x in batch)), *others, *rest, **fixed)
+
+    return Pooled(of_one)
+
+
+@reader
+def _reading(stream: Stream, added: Added, source: jax.Array, *, timing: Timing) -> tuple[Any, ...]:
+    samples, turns, wave = samples_of(timing, stream, source, added)
+    return samples, turns, wave.cycles, wave.frequency
+
+
+@reader
+def _derivatives(stream: Stream, _: Added, source: jax.Array, limits: Limits, *, program: Program) -> tuple[Any, ...]:
+    return derivatives(program, stream, source, arrival(program.timing, stream.sites, source), limits)
+
+
+@Pooled
+def _injection(shared: tuple[Stream], own: tuple[jax.Array, jax.Array], *, timing: Timing) -> Added:
+    (stream,), (source, (first, second)) = shared, own
+    samples, turns, _ = samples_of(timing, stream, source, Added(*jnp.zeros((3, *stream.cells.shape[:2]), jnp.float32)))
+    a, b = ((x * samples.response).astype(jnp.complex64) for x in (samples.a, samples.b))
+    wave = (first * a + second * b) * jax.lax.complex(*phasor(turns))
+    return Added(wave.real, wave.imag, samples.column)
+
+
+_survey, _climb = reader(survey), reader(climb)
 
 
 def _scatter(rng: np.random.Generator, count: int, spread: float, free: np.ndarray) -> np.ndarray:

@@ -2,14 +2,15 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import ndtri
 
 from cwtracks.candidates.follow.climb import Summit
-from cwtracks.candidates.follow.ground import Ground, Work
+from cwtracks.candidates.follow.ground import Ground, Injected, Work
 from cwtracks.candidates.follow.rungs import log_looks, log_tail
-from cwtracks.coherent.samples import Added
+from cwtracks.kernels.together import together
 from cwtracks.models.base import Templates, take
 from cwtracks.statistic.base import Statistic
 
@@ -50,7 +51,13 @@ class Ladder:
         self._gains: dict[int, float] = {}
 
     def step(
-        self, source: np.ndarray, added: Added, rung: int, work: Work, opened: tuple[str, ...], rng: np.random.Generator
+        self,
+        source: np.ndarray,
+        added: Injected,
+        rung: int,
+        work: Work,
+        opened: tuple[str, ...],
+        rng: np.random.Generator,
     ) -> Step:
         """The false alarm is that of searching all of the campaign's space on every rung, with every opening."""
         ground = self.ground
@@ -71,11 +78,20 @@ class Ladder:
 
     def _gain(self, rung: int) -> float:
         """A signal's z on a rung over its z in the search, for the polarisation that gains least."""
-        ground, gains = self.ground, []
-        angle = np.linspace(0, np.pi, 16, endpoint=False)
+        ground, angle = self.ground, np.linspace(0, np.pi, 16, endpoint=False)
         terms = np.stack([np.cos(angle) ** 2, np.sin(2 * angle), np.sin(angle) ** 2])
-        for p in (take(self._typical, [k]) for k in range(len(self._typical["f0"]))):
+
+        def gain(k: int) -> float:
+            p = take(self._typical, [k])
             step = self.step(ground.space.timing.vector(p), ground.nothing, rung, LOOK, (), np.random.default_rng(0))
             here = step.summit.moments.response @ terms * (ground.spectrogram.sqrt_sn / ground.unit) ** 2
-            gains.append((here / (self._statistic.response(p).z_per_pattern[[0, 2, 1]] @ terms)).min())
-        return max(float(np.median(gains)), 0.0)
+            return float((here / (self._in_search[k] @ terms)).min())
+
+        # By themselves, so that no other candidate begins the same work meanwhile.
+        return max(float(np.median(list(together(partial(gain, k) for k in range(len(self._in_search)))))), 0.0)
+
+    @cached_property
+    def _in_search(self) -> list[np.ndarray]:
+        """Each typical track's mean z for a unit of a², ab and b²."""
+        tracks = (take(self._typical, [k]) for k in range(len(self._typical["f0"])))
+        return [self._statistic.response(p).z_per_pattern[[0, 2, 1]] for p in tracks]

@@ -7,6 +7,7 @@ from cwtracks.candidates.follow.ground import Ground
 from cwtracks.candidates.follow.ladder import Step
 from cwtracks.candidates.follow.space import Space
 from cwtracks.coherent.sites import direction_of
+from cwtracks.statistic.signal import oriented
 
 STALLED_MISMATCH = 0.1  # the least that the model misses of a signal that stops gaining
 SMALL = 0.03  # of a standard deviation, within which the columns are linear in the parameters
@@ -73,8 +74,7 @@ def amplitudes(fit: Fit, unit: float, rng: np.random.Generator) -> dict[str, flo
     low, high = np.clip(best["cosi"] + REACH * others["cosi"].std() * np.array([-1, 1]), -1, 1)
     turn = min(REACH * _within_a_quarter(others["psi"] - best["psi"]).std(), np.pi / 4)
     cosi, psi = np.meshgrid(low + (high - low) * steps, best["psi"] + turn * (2 * steps - 1))
-    plus, cos, sin = (1 + cosi**2) / 2, np.cos(2 * psi), np.sin(2 * psi)
-    shape = np.stack([plus * cos + 1j * cosi * sin, plus * sin - 1j * cosi * cos], axis=-1)
+    shape = oriented(cosi, psi)
     norm, overlap = ((shape.conj() @ covariance) * shape).sum(axis=-1).real, np.abs(shape.conj() @ covariance @ v)
     # The phase and h0 are integrated out, each near its best value.
     weight = np.exp(overlap**2 / norm - (overlap**2 / norm).max()) / (overlap + 1e-30)

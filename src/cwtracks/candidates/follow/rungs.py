@@ -59,6 +59,6 @@ def log_tail(z: float, heaviest: float) -> float:
 
 
 def log_looks(metric: np.ndarray, lengths: np.ndarray, log_chance: float) -> float:
-    """Of the independent peaks in a box of parameters. A higher peak is narrower, so more fit (Adler, 1981)."""
+    """Of the independent peaks in a box of parameters. A higher peak is narrower, so more fit."""
     scaled = metric * np.outer(lengths, lengths) * (max(-log_chance, 1) / np.pi)
     return float(np.linalg.slogdet(np.diag(1 + 1e-11 * np.diag(scaled)) + scaled)[1] / 2)

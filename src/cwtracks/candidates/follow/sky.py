@@ -2,17 +2,30 @@
 
 The search fixes a track, which many sky positions can give: the mirror image in the ecliptic, and with weeks of data
 a whole ring. The detectors' difference in phase tells them apart. That repeats every sidereal day, so the products of
-the samples are folded once, and then give z at any position, as in a radiometer (Ain, Dalvi and Mitra, 2015).
+the samples are folded once, and then give z at any position, as in a radiometer.
 """
 
 import math
+from collections.abc import Iterator
+from functools import partial
 from itertools import combinations_with_replacement
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from cwtracks.candidates.follow.ground import Ground, Reading
+from cwtracks.candidates.follow.fit import z_in_segments
+from cwtracks.candidates.follow.ground import Ground, Injected, reader
+from cwtracks.coherent.samples import Added, Samples, Stream, arrival, read, sky_frame
 from cwtracks.coherent.sites import direction_of
+from cwtracks.coherent.timing import Timing
 from cwtracks.data.detectors import polarisations
+from cwtracks.kernels import loops
+from cwtracks.kernels.calls import upload
+from cwtracks.kernels.fence import fence
+from cwtracks.kernels.trig import phasor
 from cwtracks.models.probes import SIDEREAL_DAY
 
 LEAST_PHASES, PHASES_PER_RADIAN = 48, 12  # of the day, and per radian of the detectors' difference in phase
@@ -27,47 +40,68 @@ MOST_POSITIONS = 1500
 PROBES, BLOCKS = 128, 3  # times at which tracks are compared; the window of the map
 
 
+class Glance(NamedTuple):
+    """What one reading along a track tells before any climb."""
+
+    source: np.ndarray
+    z: np.ndarray  # roughly, on each rung
+    position: np.ndarray  # of the likeliest places on the sky, best first: 0 is the source's own
+    evidence: np.ndarray
+    amends: np.ndarray  # [parameter, 3]: their change for a shift of the unit vector
+
+
+class Day(NamedTuple):
+    """On the device, by phase of the sidereal day."""
+
+    blocks: Any  # [visit, phase]; beyond the last block where there is none
+    arm: Any  # [detector, component, phase]
+    tensor: Any
+    positions: Any  # [position, 3]
+    nearest: Any  # the cosine of the angle within which two starts are one
+
+
 class SkyMap:
     def __init__(self, ground: Ground) -> None:
         self._space, sites, model = ground.space, ground.sites, ground.space.region.model
         baseline = np.linalg.norm(sites.arm[:, None, :, 0] - sites.arm[None, :, :, 0], axis=2).max()
         radians = 2 * np.pi * ground.space.region.band[1] * float(baseline)
-        self._spacing = min(WIDEST_SPACING, SPACING / max(radians, 1e-9))
+        spacing = min(WIDEST_SPACING, SPACING / max(radians, 1e-9))
         count = max(LEAST_PHASES, math.ceil(PHASES_PER_RADIAN * radians))
-        _, self._phase = np.unique(np.floor(sites.t / SIDEREAL_DAY % 1 * count), return_inverse=True)
-        visits = np.bincount(self._phase)
-        self._arm, self._tensor = (np.apply_along_axis(self._fold, 2, x) / visits for x in (sites.arm, sites.tensor))
+        _, phase, visits = np.unique(
+            np.floor(sites.t / SIDEREAL_DAY % 1 * count), return_inverse=True, return_counts=True
+        )
+        visit, order = np.arange(visits.max())[:, None], np.append(np.argsort(phase, kind="stable"), len(phase))
+        blocks = order[np.where(visit < visits, np.cumsum(visits) - visits + visit, -1)].astype(np.int32)
+        arm, tensor = (
+            np.apply_along_axis(partial(np.bincount, phase), 2, x) / visits for x in (sites.arm, sites.tensor)
+        )
+        self._positions, nearest = _positions(model.alpha, model.delta, spacing), np.cos(APART * spacing)
+        self._day = upload(Day(blocks, arm.astype(np.float32), tensor.astype(np.float32), self._positions, nearest))
         weight = np.cumsum(ground.level.sum(axis=0))
         probes = np.searchsorted(weight, (np.arange(PROBES) + 0.5) / PROBES * weight[-1])
         self._t, self._velocity = sites.t[probes], sites.velocity[:, probes]
-        self._positions = _positions(model.alpha, model.delta, self._spacing)
+        self._most = min(max(SAMPLES_OF_STARTS // ground.level.size, FEWEST_STARTS), MOST_STARTS)
 
-    def starts(self, reading: Reading, thorough: bool) -> list[np.ndarray]:
-        """The likeliest first. Each has the other parameters that bring its track closest to the one that was read."""
-        source = reading.source
-        own = direction_of(source[1:2], source[2:3])
-        positions = np.concatenate([own, self._positions])
+    def glance(self, ground: Ground, source: np.ndarray, added: Injected) -> Glance:
         form, amends = self._refit(source)
-        shift = positions - own
-        squares = ((shift @ form) * shift).sum(axis=1)
-        near = np.flatnonzero(squares < FURTHEST_BINS**2)
-        near = near[np.argsort(squares[near], kind="stable")[:MOST_POSITIONS]]
-        if len(near) == 1:
-            return [source]
-        evidence = EVIDENCE_PER_Z * self._z(reading, positions[near]) - squares[near] / (2 * USUAL_BINS**2)
-        starts, lowest = list[np.ndarray](), evidence.max() + LEAST_EVIDENCE
-        most = min(max(SAMPLES_OF_STARTS // reading.turns.size, FEWEST_STARTS), MOST_STARTS)
-        most, lowest = (most + EXTRA_STARTS, -np.inf) if thorough else (most, lowest)
-        while len(starts) < most and evidence.max() > lowest:
-            best = near[evidence.argmax()]
-            x, y, z = positions[best]
-            start = source + amends @ shift[best]
-            if best:
-                sky, free = (math.atan2(y, x), math.asin(z)), [self._space.ranges[k] > 0 for k in ("alpha", "delta")]
-                start[1:3] = np.where(free, sky, source[1:3])
-            starts.append(self._space.within_bounds(start))
-            evidence[positions[near] @ positions[best] > math.cos(APART * self._spacing)] = -np.inf
-        return starts
+        fixed = {"timing": self._space.timing, "lengths": tuple(rung.blocks for rung in ground.rungs)}
+        z, position, evidence = ground.call(_glance, added, (self._day,), (source, form), **fixed)
+        return Glance(source, z, position, evidence, amends)
+
+    def starts(self, glance: Glance, thorough: bool) -> Iterator[np.ndarray]:
+        """The likeliest first. Each has the other parameters that bring its track closest to the one that was read."""
+        source, free = glance.source, [self._space.ranges[name] > 0 for name in ("alpha", "delta")]
+        most, lowest = (
+            (self._most + EXTRA_STARTS, -np.inf) if thorough else (self._most, glance.evidence[0] + LEAST_EVIDENCE)
+        )
+        for position in glance.position[glance.evidence > lowest][:most]:
+            if not position:
+                yield self._space.within_bounds(source)
+                continue
+            x, y, z = towards = self._positions[position - 1]
+            start = source + glance.amends @ (towards - direction_of(source[1:2], source[2:3])[0])
+            start[1:3] = np.where(free, (math.atan2(y, x), math.asin(z)), source[1:3])
+            yield self._space.within_bounds(start)
 
     def _refit(self, source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For a shift of the unit vector: the form that gives the bins² left over, and the parameters' change."""
@@ -75,41 +109,71 @@ class SkyMap:
         others = tuple(k for k in space.moving(False) if k not in (1, 2))
         limits, steps = space.limits(source, others, ()), np.eye(len(source))[list(others)]
         nudged = source + np.concatenate([0 * steps[:1], steps * limits.nudge[:, None]])
-        tracks = [vector[0] + space.timing.frequency(space.timing.named(vector), self._t, np) for vector in nudged]
-        slopes = (np.array(tracks[1:]) - tracks[0]) * (tsft * limits.width / limits.nudge)[:, None]
+        tracks = nudged[:, :1] + space.timing.frequency(space.timing.named(nudged.T[..., None]), self._t, np)
+        slopes = (tracks[1:] - tracks[0]) * (tsft * limits.width / limits.nudge)[:, None]
         doppler = tracks[0] * tsft * self._velocity
         shared = slopes @ doppler.T / PROBES
         fit = np.linalg.solve(slopes @ slopes.T / PROBES + USUAL_BINS**2 * np.eye(len(others)), shared)
         return doppler @ doppler.T / PROBES - shared.T @ fit, -(steps.T * limits.width) @ fit
 
-    def _z(self, reading: Reading, positions: np.ndarray) -> np.ndarray:
-        source, data, variance = reading.source, reading.data, reading.samples.variance
-        alpha, shift = np.arctan2(positions[:, 1], positions[:, 0]), positions - direction_of(source[1:2], source[2:3])
-        patterns = np.einsum("pcn,dcs->dpns", polarisations(alpha, positions[:, 2]), self._tensor, optimize=True)
-        patterns = patterns.astype(np.float32)
-        beside, spread = _beside(data, 1), _beside(variance, 2)
-        total, noise = np.zeros((2, len(positions)))
-        for i, j in combinations_with_replacement(range(len(data)), 2):
-            alike, same = (patterns[i] * patterns[j]).sum(axis=0), 0 if i == j else BLOCKS
-            product = data[i] * (beside[j] + same * data[j]).conj()
-            angle = (2 * np.pi * source[0] * shift @ (self._arm[i] - self._arm[j])).astype(np.float32)
-            total += (2 if same else 1) * (alike * np.cos(angle)) @ self._fold(product.real).astype(np.float32)
-            if same:
-                total += 2 * (alike * np.sin(angle)) @ self._fold(product.imag).astype(np.float32)
-            noise += (2 if same else 1) * alike**2 @ self._fold(variance[i] * (spread[j] + same**2 * variance[j]))
-        return np.asarray(total / np.sqrt(noise + 1e-30))
 
-    def _fold(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self._phase, values)
+@reader
+def _glance(
+    stream: Stream,
+    added: Added,
+    day: Day,
+    source: jax.Array,
+    form: jax.Array,
+    *,
+    timing: Timing,
+    lengths: tuple[int, ...],
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    samples = read(timing, stream, source, arrival(timing, stream.sites, source), added)
+    own = sky_frame(source[1], source[2])[:1]
+    positions = jnp.concatenate([own, day.positions])
+    squares = (((positions - own) @ form) * (positions - own)).sum(axis=1).astype(jnp.float32)
+    near = lax.top_k(-squares, min(MOST_POSITIONS, len(squares)))[1]
+    positions, squares = fence((positions[near], squares[near]))
+    evidence = EVIDENCE_PER_Z * _z(day, samples, source, positions, own) - squares / (2 * USUAL_BINS**2)
+
+    def pick(left: jax.Array, _: None) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+        best = left.argmax()
+        return jnp.where(positions @ positions[best] > day.nearest, -jnp.inf, left), (near[best], left[best])
+
+    evidence = jnp.where(squares < FURTHEST_BINS**2, evidence, -jnp.inf)
+    return z_in_segments(samples, lengths, jnp), *lax.scan(pick, evidence, length=MOST_STARTS + EXTRA_STARTS)[1]
 
 
-def _beside(values: np.ndarray, power: int) -> np.ndarray:
+def _z(day: Day, samples: Samples, source: jax.Array, positions: jax.Array, own: jax.Array) -> jax.Array:
+    def folded(values: jax.Array) -> jax.Array:
+        return loops.read(fence(jnp.pad(values, (0, 1))), day.blocks).sum(axis=0)
+
+    basis = fence(
+        polarisations(jnp.arctan2(positions[:, 1], positions[:, 0]), positions[:, 2], jnp).astype(jnp.float32)
+    )
+    patterns, shift = (
+        jnp.einsum("pcn,dcs->dpns", basis, day.tensor),
+        (source[0] * (positions - own)).astype(jnp.float32),
+    )
+    real, imag, variance = samples.real, samples.imag, samples.variance
+    beside = fence((_beside(real, 1), _beside(imag, 1), _beside(variance, 2)))
+    total = noise = jnp.zeros(len(positions), jnp.float32)
+    for i, j in combinations_with_replacement(range(len(real)), 2):
+        alike, same = fence(patterns[i, 0] * patterns[j, 0] + patterns[i, 1] * patterns[j, 1]), 0 if i == j else BLOCKS
+        x, y = beside[0][j] + same * real[j], beside[1][j] + same * imag[j]
+        if same:
+            cos, sin = fence([2 * alike * part for part in phasor(shift @ (day.arm[i] - day.arm[j]))])
+            total += sin @ folded(imag[i] * x - real[i] * y)
+        total += (cos if same else alike) @ folded(real[i] * x + imag[i] * y)
+        noise += (2 if same else 1) * alike**2 @ folded(variance[i] * (beside[2][j] + same**2 * variance[j]))
+    return total / jnp.sqrt(noise + 1e-30)
+
+
+def _beside(values: jax.Array, power: int) -> jax.Array:
     """Each block's neighbours, weighted by that power of the number of windows that they share with it."""
-    total = np.zeros_like(values)
-    for lag in range(1, BLOCKS):
-        total[:, lag:] += (BLOCKS - lag) ** power * values[:, :-lag]
-        total[:, :-lag] += (BLOCKS - lag) ** power * values[:, lag:]
-    return total
+    wide, count = fence(jnp.pad(values, ((0, 0), (BLOCKS, BLOCKS)))), values.shape[1]
+    lags = [lag for lag in range(1 - BLOCKS, BLOCKS) if lag]
+    return jnp.asarray(sum((BLOCKS - abs(lag)) ** power * wide[:, BLOCKS + lag : BLOCKS + lag + count] for lag in lags))
 
 
 def _positions(alpha: tuple[float, float], delta: tuple[float, float], spacing: float) -> np.ndarray:

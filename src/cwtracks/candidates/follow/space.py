@@ -91,7 +91,7 @@ class Space:
 
     def lengths(self, source: np.ndarray, opened: tuple[str, ...]) -> np.ndarray:
         """For each parameter, the range in which a peak could have been found. Those of the sky are arcs."""
-        steps = self.steps(source)
+        steps = self.steps(source) if opened else {}
         lengths = self.ranges | {name: UNSEEN_BINS * steps[name] for name in opened}
         lengths |= {name: min(lengths[name], MAX_ECCENTRICITY) for name in opened if name in SHAPE}
         # Not quite nothing at a pole, where east is a direction like any other.
@@ -111,20 +111,27 @@ class Space:
         return steps
 
     def limits(self, source: np.ndarray, moving: tuple[int, ...], opened: tuple[str, ...]) -> Limits:
-        timing, steps = self.timing, self.steps(source)
-        linear = {"alpha": LINEAR_SKY, "delta": LINEAR_SKY}
-        linear |= {axis.name: LINEAR_ANGLE for axis in self.region.axes[2:] if axis.angle}
-        if timing.is_exact:
-            linear["omega"] = 4 * LINEAR_ANGLE / self.region.model.run.duration
-        rows = []
-        for name, length in zip(timing.names, self.lengths(source, opened), strict=True):
-            width = FREE_HZ if name == "f0" else min(length, linear.get(name, math.inf))
-            nudge = min(steps[name], width or math.inf) * (EXACT_NUDGE if timing.is_exact else OWN_NUDGE)
-            rows.append((width, nudge, *self._allowed(name)))
-        return Limits(*np.array(rows)[list(moving)].T)
+        steps, width = self.steps(source), np.minimum(self.lengths(source, opened), self._linear)
+        width[0] = FREE_HZ
+        nudge = np.minimum([steps[name] for name in self.timing.names], np.where(width, width, math.inf))
+        nudge *= EXACT_NUDGE if self.timing.is_exact else OWN_NUDGE
+        return Limits(*np.array([width, nudge, *self._ends])[:, moving])
 
     def within_bounds(self, source: np.ndarray) -> np.ndarray:
-        return np.asarray(np.clip(source, *np.transpose([self._allowed(name) for name in self.timing.names])))
+        return np.asarray(np.minimum(np.maximum(source, self._ends[0]), self._ends[1]))
+
+    @cached_property
+    def _linear(self) -> np.ndarray:
+        """Of each parameter, the range within which the phase is nearly linear in it."""
+        linear = {"alpha": LINEAR_SKY, "delta": LINEAR_SKY}
+        linear |= {axis.name: LINEAR_ANGLE for axis in self.region.axes[2:] if axis.angle}
+        if self.timing.is_exact:
+            linear["omega"] = 4 * LINEAR_ANGLE / self.region.model.run.duration
+        return np.array([linear.get(name, math.inf) for name in self.timing.names])
+
+    @cached_property
+    def _ends(self) -> np.ndarray:
+        return np.transpose([self._allowed(name) for name in self.timing.names])
 
     def _allowed(self, name: str) -> tuple[float, float]:
         """A source may lie outside the search's ranges, but a user's track need not be defined there."""

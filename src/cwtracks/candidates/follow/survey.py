@@ -41,9 +41,8 @@ class Plan:
         return [max(2, self.chunk // divisor) for divisor in (8, 4, 2)]
 
 
-@jax.jit(static_argnames="plan")
 def survey(
-    plan: Plan, stream: Stream, added: Added, source: jax.Array, limits: Limits, tries: jax.Array
+    stream: Stream, added: Added, source: jax.Array, limits: Limits, tries: jax.Array, *, plan: Plan
 ) -> tuple[jax.Array, jax.Array]:
     timing = plan.timing
     lags, weight = _lag_products(read(timing, stream, source, arrival(timing, stream.sites, source), added, SIDE), plan)

@@ -1,4 +1,4 @@
-"""The fully coherent F-statistic as LALSuite's Demod method has it (Williams and Schutz, 2000).
+"""The fully coherent F-statistic as LALSuite's Demod method has it.
 
 It takes SFTs as independent and unwindowed, so for overlapping ones it exceeds the ladder's squared signal-to-noise
 ratio. It is here because it is the number that users quote and compare.

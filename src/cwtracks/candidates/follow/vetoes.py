@@ -68,13 +68,13 @@ def _falls_short(given: float, due: float, z: float, variance: float, least: flo
 def is_line_at_rest(fit: Fit, plainly: bool = False) -> bool:
     """A louder line may also just lie in a signal's way, so the candidate must vanish when the lines are taken out."""
     reading, carrier = fit.reading, phasors(fit.reading.turns)
-    z, data = rough_z(reading, [fit.rung])[0], reading.data * carrier
+    z, data = rough_z(reading, fit.rung), reading.data * carrier
     line = _loudest_line(fit, data)
     if not (line.z > PLAIN_Z * z if plainly else _outdoes(line, fit, z)):
         return False
     for _ in range(MOST_LINES):
         data = data - line.wave
-        if rough_z(reading, [fit.rung], data / carrier)[0] < LEFT * z:
+        if rough_z(reading, fit.rung, data / carrier) < LEFT * z:
             return True
         line = _loudest_line(fit, data)
         if line.z < line.z_of_noise:
@@ -91,7 +91,7 @@ def line_on_track(fit: Fit, rungs: list[Rung], is_unmistakable: bool) -> str:
     shorter = [min(rungs, key=lambda rung: abs(math.log(rung.seconds / seconds))) for seconds in TESTED_SECONDS]
     reading, reason = fit.reading, ""
     for rung in [fit.rung, *(each for each in shorter if each.seconds < fit.rung.seconds)]:
-        due, z = likeness(fit, rung), rough_z(reading, [rung])[0]
+        due, z = likeness(fit, rung), rough_z(reading, rung)
         line = _loudest_line(Fit(reading, rung), reading.data * reading.rotation)
         allowed = EXCESS * due * z + EXCESS_SIGMAS * math.sqrt(1 + line.variance_per_z * max(due * z, 0))
         if line.z > max(line.z_of_noise, allowed if due > OUTDONE else min(allowed, z)):
@@ -106,7 +106,7 @@ def likeness(fit: Fit, rung: Rung) -> float:
     reading, (first, second) = fit.reading, fit.amplitudes.astype(np.complex64)
     signal = reading.samples.response * (first * reading.samples.a + second * reading.samples.b)
     line = _loudest_line(Fit(reading, rung), signal * reading.rotation)
-    return float(line.z / max(rough_z(reading, [rung], signal)[0], 1e-30))
+    return float(line.z / max(rough_z(reading, rung, signal), 1e-30))
 
 
 def _spans_a_day(rung: Rung) -> bool:

@@ -2,24 +2,25 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.fft import next_fast_len
 from scipy.special import ndtri
 
 from cwtracks.bank.boxes import PAPER_OVERSAMPLING, SUBBAND_BINS, BankSettings, lay_out
 from cwtracks.bank.coverage import Coverage
 from cwtracks.bank.draws import band_key
-from cwtracks.bank.lattice import OMEGA, Lattice, Rung, grid_step
-from cwtracks.bank.reach import Reach
+from cwtracks.bank.lattice import OMEGA, Lattice, grid_step
+from cwtracks.bank.reach import MAX_SPEED, Reach
 from cwtracks.bank.region import Region
 from cwtracks.engine.base import (
-    HOST_SECONDS,
     MOST_BOXES,
     NO_STATE,
     RESCORED,
+    SIGNAL_LOOK_UPS,
     Engine,
     NearSearch,
     Progress,
@@ -27,14 +28,22 @@ from cwtracks.engine.base import (
     State,
     exact_templates,
 )
-from cwtracks.engine.climb import COUNTED, Round, climb
-from cwtracks.engine.folded.fold import Fold, FoldSizes, Segments
-from cwtracks.engine.folded.kernels import PHASE_BITS
-from cwtracks.engine.shortlist import Shortlist
+from cwtracks.engine.climb import COUNTED, Round, Rounds, Terrain, climb
+from cwtracks.engine.folded import near
+from cwtracks.engine.folded.fold import GUARD, FoldSizes, Segments
+from cwtracks.engine.folded.planes import PHASE_BITS
+from cwtracks.engine.folded.sweep import Sweeper
+from cwtracks.engine.folded.visits import NEAR_SKY_POINTS, Visitor
+from cwtracks.engine.lists import BoxLists, Lists, empty_lists
+from cwtracks.engine.shortlist import Kept, Shortlist
+from cwtracks.kernels.calls import download, padded, upload
+from cwtracks.kernels.device import gpu_bytes
+from cwtracks.kernels.tracks import Orbit
 from cwtracks.models import Binary
-from cwtracks.models.base import Templates, direction, take
+from cwtracks.models.base import Templates
 from cwtracks.statistic.base import Statistic
-from cwtracks.statistic.table import Table
+from cwtracks.statistic.signal import signals_at_once
+from cwtracks.statistic.table import Rows, Table
 
 AXES = ["alpha", "sin_delta", "asini", "omega", "phase", "f0"]
 KEEP = 32  # grid points per box that the direct kernel rescores
@@ -47,21 +56,17 @@ FEWEST_TEMPLATES = 1e6  # per box; with fewer, the local search would cost more 
 GATE_SLACK = 0.5  # σ; a grid point's number count may rise by about this much in the local search
 MAX_AMPLITUDE, MAX_TABLE_BYTES = 400, 450e6  # limits of the region, at the paper's oversampling; the first in bins
 MAX_PHASES, MAX_WORKSPACE_BYTES = 1 << PHASE_BITS, 7e9  # limits of the grid, at the oversampling asked for
-NEAR_SKY_POINTS = 6
-NEAR_SKY_SQUARE = 0.35  # square bins beyond the nearest point, where a signal has lost another 40 %
-NEAR_BOXES = 6
-NEAR_BINS = 1.0  # rms distance from a signal within which a grid point counts as near
-NEAR_RUNGS = 3  # amplitudes at each sky point, and periods at each amplitude
-OTHER_WEIGHTS = 0.05  # square bins per square radian, for the loss from weights made for another part of the sky
+NEAR_MARGIN = 2  # bins from a signal to the furthest frequency that is worked out
 PERIOD_STRETCH = 16  # a box is so much longer in period than along the other axes
 
 # The cost model, fitted to benchmarks/engines.py and scaling.py. It picks the engine for `auto`, and so the bank.
 # Work is in points of a plane: for a point of one kind, a harmonic, starting a rung, and a bin of a segment.
 POINT_WORK, HARMONIC_WORK, RUNG_WORK, SEGMENT_WORK = 2 / 3, 0.8, 4e5, 2
-SFT_WORK, NEAR_SFT_WORK = 0.2, 0.3  # for a bin of an SFT, in a sweep and near a signal
+SFT_WORK, NEAR_SFT_WORK, NEAR_HARMONIC_WORK = 0.2, 0.5, 1.3  # the first two for a bin of an SFT
 CLIMB_BATCH, CLIMB_PADDING, CALL_LOOK_UPS = 64, 1.15, 150  # of the local search; the last is per SFT
-NEAR_LOOK_UPS = 5000  # per SFT
-TILE_SECONDS, BOX_SECONDS, NEAR_SECONDS = 0.01, 3e-4, 0.03  # on the host
+NEAR_LOOK_UPS = 1500  # per SFT
+TILE_SECONDS, BOX_SECONDS, NEAR_SECONDS = 0.01, 3e-4, 0.005  # to draw templates and keep the lists, on a core
+BOX_WORK = 1e6  # of climbing in a box, on data like O3a's
 CLIMB_BYTES = 1e5  # for each box; from benchmarks/memory.py
 
 
@@ -82,7 +87,8 @@ class Folded(Engine):
         subband_bins = np.diff(self.boxes.frequency_edges(0)[[0, -1]])[0] * region.model.run.tsft
         self.sizes = FoldSizes.of(region, subband_bins, self.lattice.step)
         self._sky_points = lru_cache(maxsize=4096)(self.lattice.sky_points)
-        self._segments: Segments | None = None
+        self._segments_of = lru_cache(maxsize=1)(self._segments)
+        self._sweeper_for = lru_cache(maxsize=1)(self._sweeper)
 
     @staticmethod
     def objection(region: Region, reach: Reach, oversampling: float) -> str | None:
@@ -137,14 +143,18 @@ class Folded(Engine):
         batches = (math.ceil(n * self.tile_size / CLIMB_BATCH) for n in trials)
         looked_up = sum(CLIMB_BATCH * n * CLIMB_PADDING + CALL_LOOK_UPS for n in batches)
         per_sft = looked_up / rates.direct + exact_templates(self.tile_size) / rates.exact
-        refining = TILE_SECONDS + BOX_SECONDS * self.tile_size + n_sfts * per_sft
+        refining = (TILE_SECONDS + BOX_SECONDS * self.tile_size) / rates.speed_up + n_sfts * per_sft
         return self.lattice.patches * (self.sweep_work(n_sfts) / rates.folded + refining)
 
+    def relative_work(self) -> np.ndarray:
+        """Of each patch. The jobs of a band that has begun follow from it, so it must not change."""
+        point = self.boxes.subbands * self._ladder_size[1] * self.sizes.n_out
+        return np.asarray(point * self.lattice.all_sky_counts + BOX_WORK * self.tile_size)
+
     def near_seconds(self, n_sfts: int, rates: Rates) -> float:
-        sizes = self.sizes
-        harmonics = sizes.n_bins * (2 * HARMONIC_WORK * sizes.length + NEAR_SFT_WORK * n_sfts)
-        planes = NEAR_SKY_POINTS * (harmonics + NEAR_RUNGS * RUNG_WORK)
-        return NEAR_SECONDS + planes / rates.folded + n_sfts * (HOST_SECONDS + NEAR_LOOK_UPS / rates.direct)
+        planes = NEAR_SKY_POINTS * self._near_bins * (NEAR_HARMONIC_WORK * self.sizes.length + NEAR_SFT_WORK * n_sfts)
+        look_ups = (SIGNAL_LOOK_UPS + NEAR_LOOK_UPS) / rates.direct + near.NEAR_BOXES * RESCORED / rates.exact
+        return NEAR_SECONDS / rates.speed_up + planes / rates.folded + n_sfts * look_ups
 
     @property
     def grain(self) -> int:
@@ -162,113 +172,69 @@ class Folded(Engine):
         return self.sizes.workspace_bytes + CLIMB_BYTES * min(self.tile_size, MOST_BOXES)
 
     def sweep(self, statistic: Statistic, boxes: range, progress: Progress) -> Iterator[tuple[float, Progress]]:
-        patch, shortlist = boxes.start // self.tile_size, progress.shortlist
-        sky, rungs = self._sky_points(patch), self.lattice.rows_per_point
-        n_points, along = len(sky["alpha"]), np.arange(self.boxes.per_subband)
-        total, position = n_points * sum(rungs(subband)[0] for subband in range(self.boxes.subbands)), 0
-        for subband in range(self.boxes.subbands):
-            fold = None
-            for point in range(n_points):
-                harmonics = None
-                for rung in self.lattice.ladder(patch, subband, point):
-                    position += 1
-                    if position <= progress.position:
-                        continue
-                    fold = fold or self._fold(statistic, patch, subband)
-                    box = fold.row_boxes(patch, rung)
-                    wanted = (box + self.boxes.per_subband > boxes.start) & (box < boxes.stop)
-                    if wanted.any():
-                        harmonics = fold.demodulate(take(sky, [point])) if harmonics is None else harmonics
-                        omega, box = rung.omega[wanted], box[wanted]
-                        # Boxes of other jobs get a floor that nothing reaches.
-                        floors = np.pad(shortlist.floors(boxes, KEEP), 1, constant_values=np.inf)
-                        floors = floors[np.clip(box[:, None] + along - boxes.start + 1, 0, len(floors) - 1)]
-                        peaks = fold.peaks(
-                            fold.planes(harmonics, rung, omega), take(sky, [point]), rung, omega, box, floors
-                        )
-                        shortlist = (shortlist + peaks).best(KEEP)
-                    yield position / total, Progress(position, shortlist)
+        sky, segments = self._sky_points(boxes.start // self.tile_size), self._segments_of(statistic.rows)
+        total = len(sky["alpha"]) * sum(self.lattice.rows_per_point(k)[0] for k in range(self.boxes.subbands))
+        table, lists = self._table(statistic, boxes), self._lists(progress.shortlist, boxes)
+        for position, kept in self._sweeper_for(gpu_bytes())(table, segments, sky, boxes, progress.position, lists):
+            yield position / total, Progress(position, BoxLists(kept, boxes.start, AXES))
 
-    def finish(self, statistic: Statistic, boxes: range, shortlist: Shortlist) -> pd.DataFrame:
-        table = super().finish(statistic, boxes, self._refine(statistic, shortlist))
-        return table.assign(floor=shortlist.floors(boxes, KEEP))
+    def finish(self, statistic: Statistic, boxes: range, shortlist: Kept) -> pd.DataFrame:
+        lists = self._lists(shortlist, boxes)
+        box, view = padded((np.array(boxes), np.zeros(len(boxes), np.int32)), len(lists.z))
+        found, floors = self._climbed(statistic, self._table(statistic, boxes), box, view, lists, self.least_count())
+        table = super().finish(statistic, boxes, BoxLists(found, boxes.start, AXES))
+        return table.assign(floor=download(floors, len(boxes) / len(box))[: len(boxes)])
 
-    def around(self, signal: Templates, statistic: Statistic, state: State = NO_STATE) -> NearSearch:
-        model, along = self.region.model, np.arange(self.boxes.per_subband)
+    def around(self, signals: Templates, statistic: Statistic, state: State = NO_STATE) -> NearSearch:
         usual = -ndtri(min(0.5, KEEP * self.boxes.count / self.grid_points))
-        visits = list(self._near_planes(signal, statistic))
+        sought, views = self._visitor(signals, statistic.probes, state["floor"].take if state else lambda _: usual)
+        count, room = len(signals["f0"]), signals_at_once(len(statistic.rows.time))
+        sought, centres = upload(padded(sought, room)), self.lattice.centres(views.patch)
+        segments, probes = self._segments_of(statistic.rows), Orbit.at(statistic.probes)
 
-        def search(data: Statistic) -> pd.DataFrame:
-            shortlist, folds = self.start().shortlist, {}
-            for patch, subband, sky, rungs in visits:
-                if (patch, subband) not in folds:
-                    folds[patch, subband] = self._fold(data, patch, subband)
-                fold = folds[patch, subband]
-                harmonics = fold.demodulate(sky)
-                for rung in rungs:
-                    box = fold.row_boxes(patch, rung)
-                    limits = (
-                        np.full((len(box), len(along)), usual) if not state else state["floor"][box[:, None] + along]
-                    )
-                    shortlist += fold.peaks(
-                        fold.planes(harmonics, rung, rung.omega), sky, rung, rung.omega, box, limits
-                    )
-            near = (statistic.probes.residuals(model, shortlist.p, signal) ** 2).mean(axis=1) < NEAR_BINS**2
-            shortlist = shortlist[near].best(KEEP)
-            tops = shortlist.best(1)
-            shortlist = shortlist[np.isin(shortlist.box, tops.box[np.argsort(-tops.z, kind="stable")[:NEAR_BOXES]])]
-            return self.rescore(data, self._refine(data, shortlist))
+        def search(data: Statistic, filtered: bool = True) -> pd.DataFrame:
+            table = data.table(centres, room * self._visitor.most_views, views.signal)
+            sigmas = self.least_count(filtered)
+            kinds, n_bins = 1 if self.count_sigmas is None else 2, min(self._near_bins, int(table.n_columns))
+            window = near.Window(kinds, n_bins, self.lattice.phase_counts[-1], KEEP)
+            box, view, lists = near.shortlists(
+                table, segments, probes, sought, count, sigmas - GATE_SLACK, window=window
+            )
+            found = self._climbed(statistic, table, box, view, lists, sigmas)[0].entries(AXES)
+            shortlist = Shortlist(download(box, count / room)[found.box], found.z, found.p)
+            return self.rescore(data, shortlist, found.box // near.NEAR_BOXES, filtered)
 
         return search
 
-    def _near_planes(self, signal: Templates, statistic: Statistic) -> Iterator[tuple[int, int, Templates, list[Rung]]]:
-        """The grid's sky points nearest a signal, each with the amplitudes and periods nearest to it."""
-        lattice, n = self.lattice, direction(signal)[:, 0]
-
-        def distance(sky: Templates) -> np.ndarray:
-            apart = np.moveaxis(direction(sky), 0, -1) - n
-            return np.asarray(((apart @ lattice.metric.T) ** 2).sum(axis=-1) + OTHER_WEIGHTS * (apart**2).sum(axis=-1))
-
-        patches = np.argsort(distance(self._patch_samples).min(axis=1), kind="stable")[: 2 * NEAR_SKY_POINTS]
-        points = [(d, int(k), i) for k in patches for i, d in enumerate(distance(self._sky_points(int(k))))]
-        points = sorted(points)[:NEAR_SKY_POINTS]
-        for _, patch, point in (entry for entry in points if entry[0] < points[0][0] + NEAR_SKY_SQUARE):
-            sky = take(self._sky_points(patch), [point])
-            moved = statistic.probes.residuals(self.region.model, {**signal, **sky}, signal).mean()
-            f0 = signal["f0"] - (moved + np.array([-1, 1]) * NEAR_BINS) / self.region.model.run.tsft
-            nearest = self.boxes.containing({**take(signal, [0, 0]), "f0": f0})
-            for subband in np.unique(nearest % self.boxes.shape[-1] // self.boxes.per_subband):
-                amplitude = lattice.bins_per_velocity(subband) * signal["asini"][0] * signal["omega"][0]
-                rungs = sorted(lattice.ladder(patch, subband, point), key=lambda rung: abs(rung.amplitude - amplitude))
-                nearby = [
-                    replace(rung, omega=rung.omega[np.argsort(np.abs(rung.omega - signal["omega"]))[:NEAR_RUNGS]])
-                    for rung in rungs[:NEAR_RUNGS]
-                ]
-                yield patch, int(subband), sky, nearby
+    @cached_property
+    def _visitor(self) -> Visitor:
+        return Visitor(self.lattice, self.sizes)
 
     @cached_property
-    def _patch_samples(self) -> Templates:
-        return self.lattice.patch_samples(np.arange(self.lattice.patches), 4)
+    def _near_bins(self) -> int:
+        """Of the window around a signal."""
+        orbit = self.sizes.wing - self.region.band[1] * self.region.model.run.tsft * MAX_SPEED
+        return int(next_fast_len(math.ceil(2 * (orbit + NEAR_MARGIN + GUARD)), real=True))
 
-    def _refine(self, statistic: Statistic, shortlist: Shortlist) -> Shortlist:
-        refined = self.start().shortlist
-        address = (self.boxes.settings.seed, band_key(self.region.band))
-        for patch in np.unique(shortlist.box // self.tile_size):
-            table, start = self._table(statistic, patch), shortlist[shortlist.box // self.tile_size == patch]
-            refined += climb(
-                table, statistic.probes, self.region, self.boxes.shape, start, ROUNDS, self.count_sigmas, address
-            )
-        return refined.best(RESCORED)
+    def _sweeper(self, _memory: int | None) -> Sweeper:
+        return Sweeper(self.lattice, self.sizes, None if self.count_sigmas is None else self.count_sigmas - GATE_SLACK)
 
-    def _fold(self, statistic: Statistic, patch: int, subband: int) -> Fold:
-        gate = None if self.count_sigmas is None else self.count_sigmas - GATE_SLACK
-        table = self._table(statistic, patch)
-        # Patches and injections share their rows.
-        if self._segments is None or self._segments.rows is not table.rows:
-            self._segments = Segments.of(table.rows, self.region.model.run, self.sizes)
-        return Fold(table, self.lattice, self.sizes, self._segments, subband, gate)
+    def _segments(self, rows: Rows) -> Segments:
+        return Segments.of(rows, self.region.model.run, self.sizes)
 
-    def _table(self, statistic: Statistic, patch: int) -> Table:
-        middle = np.full((1, len(self.boxes.shape)), 0.5)
-        middle[0, :2] = (np.array(divmod(patch, self.boxes.shape[1])) + 0.5) / self.boxes.shape[:2]
-        return statistic.table(self.region.from_unit(middle))
+    def _table(self, statistic: Statistic, boxes: range) -> Table:
+        return statistic.table(self.lattice.centres(np.array([boxes.start // self.tile_size])))
+
+    def _lists(self, kept: Kept, boxes: range) -> Lists:
+        """There are as many for any part of a tile, so that all share their compiled kernels."""
+        if isinstance(kept, BoxLists):
+            return kept.lists
+        earlier, room = kept.fetched().within(boxes), min(self.tile_size, self.most_boxes)
+        return Lists.of(earlier, boxes.start, room, KEEP) if len(earlier) else empty_lists(tuple(AXES), room, KEEP)
+
+    def _climbed(
+        self, statistic: Statistic, table: Table, box: np.ndarray, view: np.ndarray, lists: Lists, sigmas: float
+    ) -> tuple[Lists, Any]:
+        address = self.boxes.settings.seed, band_key(self.region.band)
+        terrain = Terrain.of(self.region, self.boxes.shape, statistic.probes, *address)
+        return climb(table, terrain, box, view, lists, sigmas, Rounds.of(ROUNDS, RESCORED))

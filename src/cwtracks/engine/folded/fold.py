@@ -1,27 +1,24 @@
-"""One patch of sky and one subband of frequencies, made ready for folding."""
+"""The sizes of the folded transforms, and the segments into which they add up the rows."""
 
 import math
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.fft import next_fast_len
 
-from cwtracks.bank.lattice import ASINI, OMEGA, Lattice, Rung, phase_count
+from cwtracks.bank.lattice import ASINI, OMEGA, phase_count
 from cwtracks.bank.reach import MAX_ACCELERATION, MAX_SPEED
 from cwtracks.bank.region import Region
 from cwtracks.engine.folded import kernels
-from cwtracks.engine.shortlist import Shortlist
-from cwtracks.kernels.device import batch_size
-from cwtracks.models.base import TWO_PI, Run, Templates, direction
-from cwtracks.statistic.table import Rows, Table
+from cwtracks.kernels.calls import upload
+from cwtracks.models.base import TWO_PI, Run
+from cwtracks.statistic.table import Rows
 
 SEGMENT_DRIFT = 1.0  # the most that a track moves during a segment, in steps of the grid
 SEGMENTS_PER_PERIOD = 20  # at least, which matters where the amplitude is under a bin
 GUARD = 3  # bins between the furthest track and the place where the frequency axis wraps round
 PLANE_BYTES = 32  # per point: two kinds, each gathered, multiplied, transformed and packed
-GROUPS = 128  # groups of periods per call
 
 
 @dataclass(frozen=True)
@@ -63,14 +60,14 @@ class FoldSizes:
         return 3 * self.table_bytes + PLANE_BYTES * self.n_phases * self.n_out
 
 
-@dataclass(frozen=True)
-class Segments:
-    """Which rows of a table fall in each segment of each detector."""
+class Segments(NamedTuple):
+    """On the device: which rows of a table fall in each segment of each detector."""
 
-    rows: Rows
-    members: np.ndarray  # [slot, detector, segment]
-    present: np.ndarray
-    velocity: np.ndarray  # [3, detector, segment]
+    members: Any  # [slot, detector, segment]
+    present: Any
+    velocity: Any  # [3, detector, segment]
+    seconds: Any
+    gain: Any  # smoothing over a bin lowers the noise, and z is to stay of unit variance
 
     @classmethod
     def of(cls, rows: Rows, run: Run, sizes: FoldSizes) -> "Segments":
@@ -82,123 +79,14 @@ class Segments:
         which[slot, rows.detector, segment] = np.arange(len(key))
         present[slot, rows.detector, segment] = 1
         velocity = (rows.velocity[:, which] * present).sum(axis=1) / np.maximum(present.sum(axis=0), 1)
-        return cls(rows, rows.filled[which].astype(np.int32), present, velocity)
-
-
-class Fold:
-    def __init__(
-        self,
-        table: Table,
-        lattice: Lattice,
-        sizes: FoldSizes,
-        segments: Segments,
-        subband: int,
-        gate: float | None,
-    ) -> None:
-        self.lattice, self.sizes, self.segments = lattice, sizes, segments
-        self.region, self.subband = lattice.boxes.region, subband
-        self.scale = lattice.bins_per_velocity(subband)
-        self.edges = lattice.boxes.frequency_edges(subband)
-        lowest = self.edges[0] * self.region.model.run.tsft - table.first_bin
-        spare = table.values.shape[1] - sizes.n_bins
-        column = min(max(round(lowest - sizes.wing - GUARD), 0), spare)
-        self.origin = lowest - column
-        # Smoothing over a bin lowers the noise, and z is to stay of unit variance.
-        self.gain = 1 / _smoothed_deviation(table.bin_correlations)
-        self.gate, self.count_scale = -np.inf if gate is None else gate, table.count_scale
-        self.z_cap_from_count = table.z_cap_from_count
-        self.spectra = kernels.segment_spectra(
-            table.values,
-            table.mean,
-            table.weights,
-            segments.members,
-            segments.present,
-            column,
-            sizes.n_bins,
-            1 if gate is None else 2,
-            table.excess,
+        gain = 1 / _smoothed_deviation(rows.bin_correlations)
+        return upload(
+            cls(rows.filled[which].astype(np.int32), present, velocity, np.float64(sizes.segment), np.float64(gain))
         )
 
-    def demodulate(self, sky: Templates) -> jax.Array:
-        """The harmonics from which `planes` folds any period, for the one sky point in `sky`."""
-        shift = self.scale * np.einsum("c,cds->ds", direction(sky)[:, 0], self.segments.velocity)
-        turns = (shift / self.sizes.n_bins).astype(np.float32)
-        return kernels.harmonics(self.spectra, jnp.asarray(turns))
-
-    def planes(self, harmonics: jax.Array, rung: Rung, omega: np.ndarray) -> np.ndarray:
-        """The packed result of `kernels.best_phases`: [period, frequency]."""
-        sizes, n_phases = self.sizes, rung.n_phases
-        phase = TWO_PI * rung.phase_offset / n_phases
-        origin = self.origin + rung.frequency_offset * sizes.n_bins / sizes.n_out
-        kernel = kernels.orbit_kernel(rung.amplitude, n_phases, phase, origin, sizes.n_bins)
-        kernel *= self.gain * n_phases * sizes.n_out / sizes.n_bins
-        harmonic = kernels.harmonic_numbers(n_phases)
-        rows = np.rint(-omega[:, None] * harmonic * sizes.segment * sizes.length / TWO_PI).astype(np.int64)
-        group = batch_size(16 * n_phases * sizes.n_out)
-        out = []
-        for first in range(0, len(omega), GROUPS * group):
-            part = rows[first : first + GROUPS * group] % sizes.length
-            padded = np.zeros((GROUPS * group, n_phases), np.int32)
-            padded[: len(part)] = part
-            packed = kernels.best_phases(
-                harmonics,
-                kernel,
-                padded.reshape(GROUPS, group, n_phases),
-                -(-len(part) // group),
-                self.gate,
-                self.count_scale,
-                sizes.n_out,
-                sizes.width,
-                self.z_cap_from_count,
-            )
-            out.append(np.asarray(packed).reshape(-1, sizes.width)[: len(part)])
-        return np.concatenate(out)
-
-    def row_boxes(self, patch: int, rung: Rung) -> np.ndarray:
-        """For each period of a rung, the lowest box in frequency of the subband that its plane covers."""
-        boxes, p = self.lattice.boxes, self._orbit(rung, rung.omega)
-        p.update({name: np.full(len(rung.omega), self.edges[0]) for name in ("alpha", "sin_delta", "phase", "f0")})
-        within = boxes.containing(p) % boxes.per_patch
-        return np.asarray(
-            patch * boxes.per_patch + within - within % boxes.shape[-1] + self.subband * boxes.per_subband
-        )
-
-    def peaks(
-        self,
-        packed: np.ndarray,
-        sky: Templates,
-        rung: Rung,
-        omega: np.ndarray,
-        box: np.ndarray,
-        floors: np.ndarray,
-    ) -> Shortlist:
-        """The loudest point of each plane in each box, where it reaches `floors[period, box along the subband]`."""
-        sizes = self.sizes
-        steps = np.arange(sizes.width) + rung.frequency_offset
-        f0 = self.edges[0] + steps * sizes.n_bins / sizes.n_out / self.region.model.run.tsft
-        cuts = np.searchsorted(f0, self.edges)
-        found = Shortlist.empty(self.region.names)
-        for k in np.flatnonzero(np.diff(cuts)):
-            part = packed[:, cuts[k] : cuts[k + 1]]
-            best = part.max(axis=1)
-            z, phase = kernels.unpack(best)
-            row = np.flatnonzero((z >= floors[:, k]) & (best != kernels.NOTHING))
-            if not len(row):
-                continue
-            # The planes count time from the start of the data, and the model from its middle.
-            angle = -TWO_PI * (phase[row] + rung.phase_offset) / rung.n_phases
-            p = {
-                **{name: np.repeat(value, len(row)) for name, value in sky.items()},
-                **self._orbit(rung, omega[row]),
-                "phase": (angle - omega[row] * self.region.model.run.duration / 2) % TWO_PI,
-                "f0": f0[cuts[k] + part[row].argmax(axis=1)],
-            }
-            found += Shortlist(box[row] + k, z[row], p)
-        return found
-
-    def _orbit(self, rung: Rung, omega: np.ndarray) -> Templates:
-        asini = np.clip(rung.amplitude / (self.scale * omega), *self.region.axes[ASINI].bounds)
-        return {"asini": asini, "omega": omega}
+    def doppler(self, n: Any) -> Any:
+        """v · n: [detector, segment]."""
+        return n[0] * self.velocity[0] + n[1] * self.velocity[1] + n[2] * self.velocity[2]
 
 
 def _smoothed_deviation(correlations: np.ndarray) -> float:

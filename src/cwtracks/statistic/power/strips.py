@@ -1,83 +1,136 @@
-"""How an injection enters the normalised power."""
+"""How injections enter the normalised power: each is added to the complex SFTs, and normalised afresh around it."""
 
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from cwtracks.data.cleaning.clean import removed_with
 from cwtracks.data.median import MEDIAN_BINS, MEDIAN_OF_EXPONENTIALS, WING
 from cwtracks.data.sfts import SFTs
 from cwtracks.data.spectrogram import Spectrogram
-from cwtracks.statistic.signal import SIDE, STRIP, Waveform
+from cwtracks.kernels.calls import download, padded, tuned, upload
+from cwtracks.kernels.device import step_size
+from cwtracks.kernels.fence import fence
+from cwtracks.kernels.loops import in_steps, widened
+from cwtracks.statistic.signal import SIDE, STRIP, Waveforms
 
-SPAN = MEDIAN_BINS + 2 * SIDE
+SPAN = MEDIAN_BINS + 2 * SIDE  # the bins that a strip's windows cover
 REMOVED = np.float32(-1)  # stands for the power of a cell that cleaning has removed
+LARGEST = np.iinfo(np.int32).max
+
+
+class Noise(NamedTuple):
+    """On the device, in units of each SFT's noise, in which float32 holds the power."""
+
+    first_bin: Any
+    scale: Any  # [SFT]: from LALSuite's units to those
+    data: Any  # [SFT, bin]
+    power: Any  # after cleaning, with each row's kept cells closed up
+    rank: Any = None  # after cleaning, [SFT, bin + 1]: the cells that are kept before each
 
 
 class Strips:
-    """Adds signals to complex SFTs, and normalises the bins around them afresh."""
+    """For cleaned SFTs the medians pass over removed cells, and a signal must get past the cleaning too."""
 
     def __init__(self, sfts: SFTs, spectrogram: Spectrogram) -> None:
-        # In units of each SFT's noise, in which float32 holds the power.
-        self._scale = np.sqrt(2 / (sfts.tsft * spectrogram.psd))
-        # A signal at the very edge of the region has side bins whose median windows run past the data.
-        pad = 2 * SIDE
-        self._data = np.pad(sfts.data * self._scale.astype(np.float32)[:, None], ((0, 0), (pad, pad)), "reflect")
-        self._power = self._data.real**2 + self._data.imag**2
-        self._first_bin = sfts.first_bin - pad
-
-    def normalised(self, wave: Waveform, h0: float) -> np.ndarray:
-        """The normalised power in the waveform's strips."""
-        rows, columns = np.arange(len(self._data)), wave.first_bins - self._first_bin
-        view = np.lib.stride_tricks.sliding_window_view
-        data = (
-            view(self._data, STRIP, axis=1)[rows, columns]
-            + wave.strips * (h0 * self._scale).astype(np.float32)[:, None]
-        )
-        power = view(self._power, SPAN, axis=1)[rows, columns - WING]
-        power[:, WING : WING + STRIP] = strip = data.real**2 + data.imag**2
-        return _over_medians(strip, power)
-
-
-class CleanedStrips:
-    """The same for cleaned SFTs. The medians pass over removed cells, and the signal must get past the cleaning too."""
-
-    def __init__(self, sfts: SFTs, spectrogram: Spectrogram) -> None:
-        assert sfts.cleaning is not None
         self._sfts, self._spectrogram = sfts, spectrogram
-        self._scale = np.sqrt(2 / (sfts.tsft * spectrogram.psd)).astype(np.float32)[:, None]
-        self._kept = kept = ~sfts.cleaning.removed
-        self._rank, self._counts = (np.cumsum(kept, axis=1) - kept).astype(np.int32), kept.sum(axis=1, keepdims=True)
-        # Each row's power with its kept cells closed up. One with too few for all of a strip's windows repeats them.
-        order = np.argsort(~kept, axis=1, kind="stable")
-        order = np.take_along_axis(order, np.arange(max(kept.shape[1], SPAN)) % np.maximum(self._counts, 1), axis=1)
-        self._closed = np.abs(np.take_along_axis(sfts.data, order, axis=1) * self._scale) ** 2
-        self._closed[self._counts[:, 0] == 0] = 1
+        scale = np.sqrt(2 / (sfts.tsft * spectrogram.psd))
+        data, first_bin, rank = sfts.data * scale.astype(np.float32)[:, None], sfts.first_bin, None
+        if sfts.cleaning is None:
+            # A signal at the very edge of the region has side bins whose median windows run past the data.
+            data, first_bin = np.pad(data, ((0, 0), (2 * SIDE, 2 * SIDE)), "reflect"), first_bin - 2 * SIDE
+        power = data.real**2 + data.imag**2
+        if sfts.cleaning:
+            kept = ~sfts.cleaning.removed
+            rank = widened(np.pad(np.cumsum(kept, axis=1, dtype=np.int32), ((0, 0), (1, 0))))
+            # A row with too few cells for all of a strip's windows repeats them.
+            places = np.arange(max(kept.shape[1], SPAN)) % np.maximum(rank[:, -1:], 1)
+            order = np.take_along_axis(np.argsort(~kept, axis=1, kind="stable"), places, axis=1)
+            power = np.where(rank[:, -1:] > 0, np.take_along_axis(power, order, axis=1), np.float32(1))
+        self._noise = upload(Noise(np.int32(first_bin), scale, widened(data), widened(power), rank))
 
-    def normalised(self, wave: Waveform, h0: float) -> np.ndarray:
-        """As in `Strips`, with REMOVED in the cells that are."""
-        columns = wave.first_bins[:, None] - self._sfts.first_bin + np.arange(STRIP)
-        data, kept, rank = (np.take_along_axis(x, columns, axis=1) for x in (self._sfts.data, self._kept, self._rank))
-        signal = wave.strips * (np.float32(h0) * self._scale)
-        strip = np.abs(data * self._scale + signal) ** 2
-        first = np.clip(rank[:, :1] - WING, 0, np.maximum(self._counts - SPAN, 0))
-        power = np.lib.stride_tricks.sliding_window_view(self._closed, SPAN, axis=1)[np.arange(len(first)), first[:, 0]]
-        row, place = np.nonzero(kept)
-        power[row, np.minimum((rank - first)[row, place], SPAN - 1)] = strip[row, place]
-        # A cell takes the window of its place among those that are kept.
-        floors = np.take_along_axis(_over_medians(np.ones_like(strip), power), rank - rank[:, :1], axis=1)
-        added = float(np.abs(signal).max()) ** 2
-        normalised = strip * floors
-        return np.where(
-            removed_with(self._sfts, self._spectrogram, wave.first_bins, normalised, added), REMOVED, normalised
+    def normalised(self, waves: Waveforms, h0: np.ndarray) -> Any:
+        """The normalised power in each waveform's strips, with REMOVED in the cells that are: [signal, SFT, STRIP]."""
+        power, added = _normalised(self._noise, waves, padded(h0, len(waves.strips)))
+        if self._sfts.cleaning is None:
+            return power
+        fetched = download((waves.first_bins, power, added), waves.n_signals / len(power))
+        signals = zip(*(x[: waves.n_signals] for x in fetched), strict=True)
+        kept = [np.where(removed_with(self._sfts, self._spectrogram, *each), REMOVED, each[1]) for each in signals]
+        return padded(np.array(kept), len(power))
+
+
+@tuned
+def _normalised(noise: Noise, waves: Waveforms, h0: Any) -> tuple[jax.Array, jax.Array]:
+    """And the most that each signal adds to a cell, in units of the noise."""
+    room, n_sfts = waves.first_bins.shape
+
+    def normalise(part: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+        index, first_bins, shapes = part
+        signal, row = jnp.divmod(index, n_sfts)
+        column = first_bins - noise.first_bin
+        added = shapes * (h0[signal] * noise.scale[row]).astype(jnp.complex64)[:, None]
+        data = _runs(noise.data, row, column, STRIP) + added.T
+        strip = fence(data.real**2 + data.imag**2)
+        floors = (
+            _floors(noise, row, column, strip) if noise.rank is None else _cleaned_floors(noise, row, column, strip)
         )
+        return (strip * np.float32(2 * MEDIAN_OF_EXPONENTIALS) / floors).T, (added.real**2 + added.imag**2).max(axis=1)
+
+    items = jnp.arange(room * n_sfts, dtype=jnp.int32), waves.first_bins.ravel(), waves.strips.reshape(-1, STRIP)
+    power, added = in_steps(normalise, items, waves.n_signals * n_sfts, step_size(8 * SPAN, room * n_sfts / 4), work=1)
+    return power.reshape(room, n_sfts, STRIP), added.reshape(room, n_sfts).max(axis=1)
 
 
-def _over_medians(strip: np.ndarray, power: np.ndarray) -> np.ndarray:
-    """Eq. (6) for each row's `strip`, from the SPAN bins of `power` that its windows cover."""
-    # The strip's windows share all but 2·SIDE bins, and only the middle few of those can be a median.
-    shared = np.sort(power[:, 2 * SIDE : MEDIAN_BINS])[:, WING - 2 * SIDE : WING + 1]
-    ends = np.concatenate([power[:, : 2 * SIDE], power[:, MEDIAN_BINS:]], axis=1)
-    contenders = np.empty((len(strip), STRIP, STRIP + 2 * SIDE), np.float32)
-    contenders[..., :STRIP] = shared[:, None]
-    contenders[..., STRIP:] = np.lib.stride_tricks.sliding_window_view(ends, 2 * SIDE, axis=1)
-    contenders.sort()
-    return np.asarray(strip * np.float32(2 * MEDIAN_OF_EXPONENTIALS) / contenders[..., 2 * SIDE])
+def _runs(values: jax.Array, row: jax.Array, column: jax.Array, length: int) -> jax.Array:
+    """[bin, row]"""
+    return fence(jax.vmap(lambda *corner: lax.dynamic_slice(values, corner, (1, length))[0])(row, column)).T
+
+
+def _floors(noise: Noise, row: jax.Array, column: jax.Array, strip: jax.Array) -> jax.Array:
+    return _medians(_runs(noise.power, row, column - WING, SPAN).at[WING : WING + STRIP].set(strip))
+
+
+def _cleaned_floors(noise: Noise, row: jax.Array, column: jax.Array, strip: jax.Array) -> jax.Array:
+    ranks = _runs(noise.rank, row, column, STRIP + 1)
+    rank, kept = ranks[:-1], ranks[1:] > ranks[:-1]
+    first = jnp.clip(rank[0] - WING, 0, jnp.maximum(noise.rank[row, -1] - SPAN, 0))
+    power, bins = _runs(noise.power, row, first, SPAN), jnp.arange(SPAN, dtype=jnp.int32)[:, None]
+    place = fence(jnp.where(kept, jnp.minimum(rank - first[None], SPAN - 1), -1))
+    for k in range(STRIP):
+        power = jnp.where(bins == place[k, None], strip[k, None], power)
+    # A cell takes the window of its place among those that are kept.
+    return jnp.take_along_axis(_medians(power), rank - rank[:1], axis=0)
+
+
+def _medians(power: jax.Array) -> jax.Array:
+    """Of the STRIP windows in `power[SPAN, row]`. It sorts nothing, because XLA's sort is slow on a CPU."""
+    bits = fence(lax.bitcast_convert_type(power, jnp.int32))  # positive floats are in the order of their bits
+    # The windows share all but 2·SIDE bins, and only the middle few of those can be a median.
+    shared, lowest = [bits[k] for k in range(2 * SIDE, MEDIAN_BINS)], WING - 2 * SIDE
+
+    def below(limit: jax.Array) -> jax.Array:
+        return jnp.asarray(sum((x < limit).astype(jnp.int32) for x in shared))
+
+    def with_bit(found: jax.Array, bit: jax.Array) -> tuple[jax.Array, None]:
+        return jnp.where(below(found | bit) <= lowest, found | bit, found), None
+
+    def following(found: jax.Array, rank: jax.Array) -> tuple[jax.Array, jax.Array]:
+        above = jnp.full_like(found, LARGEST)
+        for x in shared:
+            above = jnp.minimum(above, jnp.where(x > found, x, LARGEST))
+        found = jnp.where(below(found + 1) > rank, found, above)
+        return found, found
+
+    first = lax.scan(with_bit, jnp.zeros_like(shared[0]), 1 << jnp.arange(30, -1, -1, dtype=jnp.int32))[0]
+    others = lax.scan(following, first, jnp.arange(lowest + 1, WING + 1, dtype=jnp.int32))[1]
+    middle = list(jnp.concatenate([first[None], others])[:, None])
+    ends = fence(jnp.concatenate([bits[: 2 * SIDE], bits[MEDIAN_BINS:]]))
+    for k in range(2 * SIDE):
+        # One more bin in each window leaves one contender fewer.
+        middle = [jnp.clip(ends[k : k + STRIP], low, high) for low, high in pairwise(middle)]
+    return lax.bitcast_convert_type(fence(middle[0]), jnp.float32)

@@ -1,16 +1,26 @@
 """The kernels of the exact statistic: float64 tracks, and each template's own weights."""
 
-from functools import partial
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from cwtracks.data.median import COUNT_THRESHOLD
-from cwtracks.kernels.tracks import BLOCK, Orbit, Tracks, columns
+from cwtracks.kernels.calls import Kernel, quick_to_compile
+from cwtracks.kernels.cube import FIXED
+from cwtracks.kernels.device import step_size
+from cwtracks.kernels.fence import fence
+from cwtracks.kernels.loops import BLOCK, each_of, in_order, in_steps, over_stripes, read, sliced, stripes_of
+from cwtracks.kernels.tally import note_work
+from cwtracks.kernels.tracks import EXACT_BATCH, Orbit, Tracks, columns
 from cwtracks.models.base import Model
 from cwtracks.statistic.base import Scores
+from cwtracks.statistic.table import PAD, Layers
+
+LOOK_UP_BYTES = 32  # the column, the weight, the power and their products
 
 
 class Sums(NamedTuple):
@@ -39,53 +49,109 @@ def _ratio(top: np.ndarray, bottom: np.ndarray, empty: float) -> np.ndarray:
     return np.asarray(np.divide(top, bottom, out=np.full(np.shape(top), float(empty)), where=bottom > 0))
 
 
-@partial(jax.jit, static_argnames="model")
-def follow(
-    model: Model, tracks: Tracks, polarisations: jax.Array, orbit: Orbit, tensor: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """Each template's column and its own weight in each SFT: [SFT, template].
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Band:
+    """On the device. `orbit` and `tensor` have a spare row for each lag of the `covariance`."""
 
-    `tensor[SFT, 6]` includes the root of the noise weight. This is compiled apart from `block_sums`, since
-    XLA would otherwise work out the tracks again for every sum.
-    """
-    a, b = (sum(tensor[:, c, None] * basis[c][None] for c in range(6)) for basis in polarisations)
-    return columns(model, tracks, orbit), jnp.asarray(a * a + b * b)
+    model: Model = field(metadata=FIXED)
+    orbit: Orbit  # float64
+    tensor: Any  # [row, 6], times the root of the noise weight
+    power: Any  # [row, column]; negative where cleaning has removed it
+    n_columns: Any  # as in Table
+    layers: Layers | None
+    mean: Any  # these three are those of NoiseModel
+    variance: Any
+    covariance: Any
 
 
-@partial(jax.jit, static_argnames="cleaned")
-def block_sums(
-    passed: jax.Array,
-    weights: jax.Array,
-    power: jax.Array,
-    mean: jax.Array,
-    variance: jax.Array,
-    covariance: jax.Array,
-    cleaned: bool,
-) -> tuple[Sums, jax.Array, jax.Array]:
-    """The sums over each BLOCK of rows, as [block, template], and the lowest and highest column `passed`.
+class Batch(NamedTuple):
+    tracks: Tracks
+    polarisations: Any  # [template, 2, 6]
+    layer: Any
 
-    `covariance` is that of NoiseModel, and `passed` and `weights` have a spare row per lag. With `cleaned`, cells
-    of negative power have been removed and get no weight.
-    """
-    n_rows, n_bins = power.shape
-    here = passed[:n_rows]
-    read: dict[str, Any] = {"mode": "clip", "wrap_negative_indices": False}
-    s = power.ravel().at[here + n_bins * jnp.arange(n_rows, dtype=jnp.int32)[:, None]].get(**read)
+
+@Kernel
+def totals(band: Band, batch: Batch, count: Any, *, cleaned: bool) -> tuple[Sums, Any]:
+    """The sums of the first `count` templates, and whether each leaves the table."""
+    return _totals(band, batch, count, cleaned, len(batch.layer) // 2)
+
+
+def _totals(band: Band, batch: Batch, count: jax.Array, cleaned: bool, widest: int) -> tuple[Sums, jax.Array]:
+    n_rows, step = len(band.power), step_size(LOOK_UP_BYTES * len(band.power), widest, EXACT_BATCH)
+
+    def stripe(start: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Every template in turn, while its rows are in the cache."""
+
+        def some(part: Batch) -> tuple[jax.Array, jax.Array]:
+            blocks, outside = _stripe(band, part, start, cleaned)
+            return in_order(fence(jnp.stack(blocks, axis=1)).astype(jnp.float64)).T, outside
+
+        return in_steps(some, batch, count, step)
+
+    steps = -(-count // step)
+    note_work(count, steps * min(step, len(batch.layer)))
+    sums, outside = over_stripes(stripe, n_rows, LOOK_UP_BYTES * stripes_of(n_rows)[1] * step, steps)
+    return Sums(*sums.T), outside
+
+
+@Kernel
+def by_block(band: Band, batch: Batch, *, cleaned: bool) -> tuple[Sums, Any]:
+    """The same over each BLOCK of rows: [block, template]."""
+    stripes, length = stripes_of(len(band.power))
+    starts = length * jnp.arange(stripes, dtype=jnp.int32)
+    sums, outside = lax.map(lambda start: _stripe(band, batch, start, cleaned), starts)
+    return Sums(*(x.reshape(-1, x.shape[2]) for x in sums)), outside.sum(axis=0)
+
+
+@quick_to_compile
+def view_weights(band: Band, batch: Batch, count: Any) -> tuple[jax.Array, jax.Array]:
+    """The `weights` and the `count_scale` of a Table. They are scaled as if cleaning had removed nothing."""
+    total = _totals(band, batch, count, False, len(batch.layer) // 8)[0]
+
+    def weighted(view: tuple[jax.Array, jax.Array]) -> jax.Array:
+        return _weights(tensor, view[0][None])[:, 0] * view[1]
+
+    tensor, scale = band.tensor[: len(band.power)], (total.noise_variance**-0.5).astype(jnp.float32)
+    weights = each_of(
+        weighted, (batch.polarisations, scale), count, step_size(LOOK_UP_BYTES * len(tensor), len(scale)), None
+    )
+    return weights, jnp.sqrt(total.noise_variance / total.above_variance).astype(jnp.float32)
+
+
+def _weights(tensor: jax.Array, polarisations: jax.Array) -> jax.Array:
+    """a² + b² over the noise: [row, template]."""
+    a, b = (
+        sum(tensor[:, c, None] * basis[c][None] for c in range(6)) for basis in fence(jnp.moveaxis(polarisations, 0, 2))
+    )
+    return jnp.asarray(a * a + b * b)
+
+
+def _stripe(band: Band, batch: Batch, start: jax.Array, cleaned: bool) -> tuple[Sums, jax.Array]:
+    (n_rows, n_columns), lags = band.power.shape, band.covariance.shape[1]
+    length = stripes_of(n_rows)[1]
+    orbit, tensor = sliced((band.orbit, band.tensor), start, length + lags)
+    passed, weights = fence((columns(band.model, batch.tracks, orbit), _weights(tensor, batch.polarisations)))
+    rows = jnp.minimum(start + jnp.arange(length + lags, dtype=jnp.int32), n_rows - 1)[:, None]
+    place = passed
+    if layers := band.layers:
+        first = read(layers.first.ravel(), rows + n_rows * batch.layer[None])
+        place = layers.place(passed, batch.layer[None], first, n_columns)
+    here = passed[:length]
+    s, *means = fence((read(band.power.ravel(), rows * n_columns + place), *(read(x, here) for x in band.mean)))
     if cleaned:
-        weights = jnp.where(jnp.pad(s < 0, ((0, len(weights) - n_rows), (0, 0))), 0, weights)
-    w = weights[:n_rows]
+        weights = jnp.where(s < 0, 0, weights)
+    w, s, covariance = weights[:length], s[:length], sliced(band.covariance, start, length, axis=3)
 
     def with_moments(value: jax.Array, kind: int) -> tuple[jax.Array, jax.Array, jax.Array]:
-        spread = variance[kind] * w
+        spread = band.variance[kind] * w
         for lag, (same, next_bin, further) in enumerate(covariance[kind][..., None], start=1):
-            step = jnp.abs(passed[lag : lag + n_rows] - here)
+            step = jnp.abs(passed[lag : lag + length] - here)
             spread += (
-                2 * weights[lag : lag + n_rows] * jnp.where(step == 0, same, jnp.where(step == 1, next_bin, further))
+                2 * weights[lag : lag + length] * jnp.where(step == 0, same, jnp.where(step == 1, next_bin, further))
             )
-        return w * value, w * mean[kind].at[here].get(**read), w * spread
+        return w * value, w * means[kind], w * spread
 
-    terms = Sums(w, *with_moments(s, 0), *with_moments((s > COUNT_THRESHOLD).astype(s.dtype), 1))
-    # Written out in a fixed order, so that no batch size or thread count changes the last digit.
-    blocks = [term.reshape(-1, BLOCK, term.shape[1]) for term in terms]
-    sums = Sums(*(sum((x[:, i] for i in range(1, BLOCK)), x[:, 0]) for x in blocks))
-    return sums, here.min(axis=0), here.max(axis=0)
+    terms = fence(Sums(w, *with_moments(s, 0), *with_moments((s > COUNT_THRESHOLD).astype(s.dtype), 1)))
+    sums = Sums(*(in_order(term.reshape(-1, BLOCK, term.shape[1]).swapaxes(0, 1)) for term in terms))
+    return sums, ((here.min(axis=0) < PAD) | (here.max(axis=0) >= band.n_columns - PAD)).astype(jnp.int32)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from functools import partial
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -15,9 +15,9 @@ from cwtracks.bank.random import RandomBank
 from cwtracks.bank.reach import Reach
 from cwtracks.bank.region import Region
 from cwtracks.engine.base import (
-    HOST_SECONDS,
     NO_STATE,
     RESCORED,
+    SIGNAL_LOOK_UPS,
     Engine,
     NearSearch,
     Progress,
@@ -25,26 +25,29 @@ from cwtracks.engine.base import (
     State,
     exact_templates,
 )
-from cwtracks.engine.shortlist import Shortlist, admit_passing
-from cwtracks.engine.slide import batches, slide
-from cwtracks.kernels.tracks import EXACT_BATCH
-from cwtracks.models.base import Templates, take
+from cwtracks.engine.lookup import near
+from cwtracks.engine.lookup.bank import Bank
+from cwtracks.engine.lookup.sweep import LANES, Sweeper, width_of
+from cwtracks.engine.shortlist import Shortlist
+from cwtracks.kernels.calls import download, padded
+from cwtracks.kernels.tracks import Orbit
+from cwtracks.models.base import Templates
+from cwtracks.models.probes import ecliptic_image
 from cwtracks.statistic.base import Statistic
-from cwtracks.statistic.table import Table
+from cwtracks.statistic.signal import signals_at_once
 
 FEWEST_TEMPLATES = 1000  # per box; with fewer, most boxes would have none that passes the filter
 NEAR_TEMPLATES, NEAR_RESCORED = 512, 32
 WIDEST_GAP = 0.28  # bins rms from a source to its nearest template, for a mismatch of 0.1
-BATCHES_PER_STEP = 8
-LANES = 8  # subbands are searched in whole vectors
 
 # The cost model, fitted to benchmarks/engines.py and scaling.py. It picks the engine for `auto`, and so the bank.
 SMALL_BATCH, LARGE_SLIDING_BATCH, LARGE_DIRECT_BATCH, STEP_SHAPES = 64, 256, 2048, 2048  # shapes, on a CPU
-CALL_LOOK_UPS = 2500  # per SFT; each call weights every row once
+CALL_LOOK_UPS = 2500  # per SFT; each step weights every row once
 COUNTED_PER_ENTRY = 3  # number counts for each template that enters a shortlist
 SCARCE_PASSING = 20  # the square of the templates that pass in a box, below which most shapes are counted
-TILE_SECONDS, SHAPE_SECONDS, LANE_SECONDS, NEAR_SECONDS = 0.006, 5e-7, 6e-8, 0.02  # on the host
+TILE_SECONDS, SHAPE_SECONDS, LANE_SECONDS = 0.006, 5e-7, 6e-8  # to draw templates and keep the lists, on a core
 FILLING_SHAPES = 4096  # after which the shortlists are full, and few lanes are looked at
+NEAREST_LOOK_UPS = 1e7  # what finding the templates near a signal costs
 
 
 class Direct(Engine):
@@ -72,19 +75,24 @@ class Direct(Engine):
         return math.prod(self.bank.tiles[:-1]) * float(self.bank.count(subbands) @ self.bank.subband_bins)
 
     def seconds(self, n_sfts: int, rates: Rates) -> float:
-        tiles, width = self.boxes.count / self.tile_size, self._width(0)
+        tiles, width = self.boxes.count / self.tile_size, width_of(self.bank, 0)
         shapes = self.boxes.templates / tiles / self.bank.subband_bins.mean()
         large = LARGE_SLIDING_BATCH if self.slides else LARGE_DIRECT_BATCH
         small_batches = math.ceil(shapes / SMALL_BATCH) + math.ceil(self._counted(shapes) / SMALL_BATCH)
         calls = small_batches - (large // SMALL_BATCH - 1) * (shapes // large)
-        per_shape = 1 / rates.direct + (width - 1) * (1 / rates.sliding - 1 / rates.direct / SUBBAND_BINS)
-        look_ups = small_batches * SMALL_BATCH * per_shape + calls * CALL_LOOK_UPS / rates.sliding
-        host = TILE_SECONDS + SHAPE_SECONDS * shapes + LANE_SECONDS * width * min(shapes, FILLING_SHAPES)
-        return float(tiles * (host + n_sfts * (look_ups + exact_templates(self.tile_size) / rates.exact)))
+        look_ups = small_batches * SMALL_BATCH * self._per_shape(rates) + calls * CALL_LOOK_UPS / rates.sliding
+        listing = TILE_SECONDS + SHAPE_SECONDS * shapes + LANE_SECONDS * width * min(shapes, FILLING_SHAPES)
+        return float(
+            tiles * (listing / rates.speed_up + n_sfts * (look_ups + exact_templates(self.tile_size) / rates.exact))
+        )
 
     def near_seconds(self, n_sfts: int, rates: Rates) -> float:
-        exact = (EXACT_BATCH + NEAR_RESCORED) / rates.exact
-        return NEAR_SECONDS + n_sfts * (HOST_SECONDS + NEAR_TEMPLATES / rates.direct + exact)
+        look_ups = NEAREST_LOOK_UPS + n_sfts * (SIGNAL_LOOK_UPS + NEAR_TEMPLATES)
+        return look_ups / rates.direct + n_sfts * NEAR_RESCORED / rates.exact
+
+    def _per_shape(self, rates: Rates) -> float:
+        """Seconds for each SFT."""
+        return 1 / rates.direct + (width_of(self.bank, 0) - 1) * (1 / rates.sliding - 1 / rates.direct / SUBBAND_BINS)
 
     def _counted(self, shapes: float) -> float:
         """How many of a tile's shapes get a number count."""
@@ -96,57 +104,40 @@ class Direct(Engine):
         # Each step also ends with a batch that is half empty.
         return float(min(shapes, entering * (1 + SCARCE_PASSING / passing**2) + SMALL_BATCH / 2 * (1 + steps)))
 
+    def tiles(self, boxes: range, n_sfts: int) -> Iterator[range]:
+        """Small tiles go together, as many as make a call."""
+        size = self.tile_size * self.sweeper(n_sfts).tiles_at_once
+        for first in range(boxes.start - boxes.start % self.tile_size, boxes.stop if boxes else 0, size):
+            yield range(max(first, boxes.start), min(first + size, boxes.stop))
+
     def sweep(self, statistic: Statistic, boxes: range, progress: Progress) -> Iterator[tuple[float, Progress]]:
-        tile = boxes.start // self.tile_size
-        total, shortlist = int(self.bank.count(tile)), progress.shortlist
-        table = statistic.table(self.boxes.centre(tile * self.tile_size))
-        step = BATCHES_PER_STEP * batches(self._width(tile))[0]
-        for first in range(progress.position, total, step):
-            stop = min(first + step, total)
-            shapes = self.bank.shapes(tile, np.arange(first, stop))
-            shortlist = self._step(table, boxes, shapes, shortlist)
-            yield stop / total, Progress(stop, shortlist)
+        return self.sweeper(len(statistic.rows.time))(statistic, boxes, progress)
 
-    def around(self, signal: Templates, statistic: Statistic, state: State = NO_STATE) -> NearSearch:
-        p = self.bank.near(signal, statistic.probes, NEAR_TEMPLATES)
-        box = self.boxes.containing(p)
-        centre = self.boxes.centre(box[0])
+    def sweeper(self, n_sfts: int) -> Sweeper:
+        return Sweeper(self.bank, self.least_count(), n_sfts, n_sfts * self._per_shape(Rates()))
 
-        def search(data: Statistic) -> pd.DataFrame:
+    def around(self, signals: Templates, statistic: Statistic, state: State = NO_STATE) -> NearSearch:
+        count, room = len(signals["f0"]), signals_at_once(len(statistic.rows.time))
+        u = np.stack([self.region.to_unit(x) for x in (signals, ecliptic_image(signals))], axis=1)
+        sought, probes = padded(near.Sought(signals, u), room), Orbit.at(statistic.probes)
+        templates, closest = near.nearest(Bank.of(self.bank), probes, sought, count, room=self._near_room)
+        closest = {name: x[:count] for name, x in download(closest, count / room).items()}
+        centres = self.boxes.centre(self.boxes.containing(self.bank.templates(**closest)))
+
+        def search(data: Statistic, filtered: bool = True) -> pd.DataFrame:
             # As in the full search: the fast kernel ranks the templates, and the exact one has the last word.
-            z = slide(data.table(centre), p)[:, 0]
-            return self.rescore(data, Shortlist(box, z, p)[np.argsort(-z, kind="stable")[:NEAR_RESCORED]])
+            table = data.table(centres, room, np.arange(count))
+            found = near.loudest(table, templates, keep=NEAR_RESCORED).entries(near.FIELDS)
+            p = self.bank.templates(**found.p)
+            return self.rescore(data, Shortlist(self.boxes.containing(p), found.z, p), found.box, filtered)
 
         return search
 
-    def _step(self, table: Table, boxes: range, shapes: Templates, shortlist: Shortlist) -> Shortlist:
-        tile = boxes.start // self.tile_size
-        width = self._width(tile)
-        slid = partial(slide, table, width=width, slides=(width - 1) / 2)
-        z = slid(shapes)
-        # Once the lists are full, few shapes are worth a closer look.
-        loud = z.max(axis=1) >= shortlist.floors(boxes, RESCORED).min()
-        shapes, z = take(shapes, loud), z[loud]
-        f0 = shapes["f0"][:, None] + np.arange(width) / self.region.model.run.tsft
-        box = np.full(f0.shape, tile * self.tile_size)
-        if self.slides:
-            box += np.searchsorted(self.boxes.frequency_edges(tile % self.boxes.subbands)[1:], f0, side="right")
-
-        def passes(rows: np.ndarray) -> np.ndarray:
-            if self.count_sigmas is None:
-                return np.ones((len(rows), width), bool)
-            return self.passes(slid(take(shapes, rows), count=True))
-
-        def templates(row: np.ndarray, lane: np.ndarray) -> Templates:
-            return {**take(shapes, row), "f0": f0[row, lane]}
-
-        batch = batches(width)[-1]
-        return admit_passing(shortlist, RESCORED, boxes, box, z, templates, passes, batch)
-
-    def _width(self, tile: int) -> int:
-        if not self.slides:
-            return 1
-        return LANES * math.ceil(self.bank.subband_bins[tile % self.boxes.subbands] / LANES - 1e-6)
+    @cached_property
+    def _near_room(self) -> near.Room:
+        cells = math.prod(self.bank.cells)
+        kept = min(near.NEAR_CELLS, cells * math.prod(self.bank.tiles))
+        return near.Room(kept, -(-self.bank.most_shapes // cells), NEAR_TEMPLATES)
 
 
 class Sliding(Direct):

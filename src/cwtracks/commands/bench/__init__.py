@@ -1,0 +1,1 @@
+"""`cwtracks bench`: the rates of this device, and the checks of its kernels."""

@@ -1,0 +1,39 @@
+"""The band on which a device is tried: the paper's, with two months of simulated noise."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+from cwtracks.commands.score import data_of
+from cwtracks.config.schema import parse_config
+from cwtracks.engine.base import Progress
+from cwtracks.engine.folded.engine import Folded
+from cwtracks.engine.lookup.engine import Direct, Sliding
+from cwtracks.planning.campaign import Campaign
+from cwtracks.statistic.power.statistic import WeightedPower
+
+CONFIG = {
+    "output": "unused",
+    "data": {"simulate": {"start": 1238166018, "duration_days": 60, "sqrt_sn": 1e-23}},
+    "bands": {"starts": [110.5]},
+    "model": {"name": "binary", "asini": [9, 11], "period_days": [7, 11]},
+    "search": {"engine": "folded", "min_boxes": 1000},
+}
+
+
+class Trial:
+    def __init__(self) -> None:
+        campaign = Campaign.of(parse_config(CONFIG))
+        (self.band,) = campaign.bands.values()
+        data, sfts = data_of(campaign, self.band, self.band.bins, with_sfts=True)
+        assert sfts is not None and isinstance(self.band.engine, Folded)
+        self.sfts, self.folded, self.statistic = sfts, self.band.engine, WeightedPower(data, campaign.model, {}, None)
+
+    @cached_property
+    def look_ups(self) -> tuple[Direct, Sliding]:
+        bank = self.band.region, self.band.reach, self.folded.boxes.settings, self.folded.count_sigmas
+        return Direct(*bank), Sliding(*bank)
+
+    def last_shapes(self, engine: Direct, count: int) -> Iterator[tuple[float, Progress]]:
+        """The sweep of so many, at the end of the first tile."""
+        start = Progress(max(int(engine.bank.count(0)) - count, 0), engine.start().shortlist)
+        return engine.sweep(self.statistic, range(engine.tile_size), start)

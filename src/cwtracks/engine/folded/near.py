@@ -1,0 +1,186 @@
+"""The kernel that works out the folded grid near each of a batch of signals.
+
+It takes the sweep's own steps, but on the few bins that a signal's orbit spans and for the few points around it.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from cwtracks.engine.folded import kernels
+from cwtracks.engine.folded.fold import Segments
+from cwtracks.engine.lists import Lists
+from cwtracks.kernels.calls import Kernel
+from cwtracks.kernels.device import step_size
+from cwtracks.kernels.fence import fence
+from cwtracks.kernels.loops import each_of, read
+from cwtracks.kernels.tally import note_work
+from cwtracks.kernels.tracks import Orbit, residuals
+from cwtracks.kernels.trig import phasor
+from cwtracks.models.base import TWO_PI, direction
+from cwtracks.statistic.table import Table
+
+NEAR_BINS = 1.0  # rms distance from a signal within which a grid point counts as near
+NEAR_BOXES = 6
+NEAR_PHASES = 8  # which is also the fewest that a rung has
+
+
+@dataclass(frozen=True)
+class Window:
+    kinds: int
+    n_bins: int
+    n_phases: int  # the most that a rung has
+    keep: int
+
+
+class Visit(NamedTuple):
+    """The planes of one sky point that lie nearest to a signal."""
+
+    view: Any
+    sky: dict[str, Any]
+    scale: Any  # f0 × Tsft, of the subband
+    amplitude: Any  # these three: [rung]
+    n_phases: Any
+    phase_offset: Any
+    f0: Any  # [rung, frequency]
+    asini: Any  # these two: [rung, period]
+    omega: Any
+    box: Any  # these two: [rung, period, frequency]
+    floor: Any  # the z that a point needs to enter its box's shortlist; inf where the grid has none
+
+
+class Sought(NamedTuple):
+    p: dict[str, Any]
+    n_visits: Any
+    visits: Visit  # with one more axis in front
+
+
+@Kernel
+def shortlists(
+    table: Table, segments: Segments, probes: Orbit, signals: Sought, count: Any, gate: Any, *, window: Window
+) -> tuple[Any, Any, Lists]:
+    """For the NEAR_BOXES loudest boxes of each signal in turn: their numbers, their views, and their shortlists."""
+
+    def search(signal: Sought) -> tuple[jax.Array, jax.Array, Lists]:
+        first, values = _window(table, segments, signal, window)
+
+        def visit(k: jax.Array, found: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            own = jax.tree.map(lambda x: x[k], signal.visits)
+            z, phase = _points(table, segments, first, values, signal.p, own, gate, window)
+            return found[0].at[k].set(z), found[1].at[k].set(phase)
+
+        shape = signal.visits.box.shape
+        z, phase = lax.fori_loop(0, signal.n_visits, visit, (jnp.full(shape, -jnp.inf, jnp.float32), jnp.zeros(shape)))
+        return _loudest_boxes(table, probes, signal, z, phase, window.keep)
+
+    room = len(signals.n_visits)
+    step = step_size(8 * window.kinds * window.n_bins * segments.members.size, room / 4)
+    box, view, lists = each_of(search, signals, count, step, signals.n_visits)
+    note_work(0, 0, signals.n_visits.max() * (-(-count // step)))
+    lists = lists._replace(z=jnp.where(jnp.arange(room)[:, None, None] < count, lists.z, -jnp.inf))
+    merged: tuple[Any, Any, Lists] = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), (box, view, lists))
+    return merged
+
+
+def _window(table: Table, segments: Segments, signal: Sought, window: Window) -> tuple[jax.Array, jax.Array]:
+    """Each segment's first column, and its rows from there on: [slot, kind, detector, segment, bin].
+
+    The window follows the signal's Doppler shift, so only its orbit needs room.
+    """
+    (_, n_rows, n_columns), rows = table.values.shape, segments.members[..., None]
+    middle = signal.p["f0"] * table.model.run.tsft * (1 + segments.doppler(direction(signal.p, jnp))) - table.first_bin
+    first = fence(jnp.clip(jnp.rint(middle).astype(jnp.int32) - window.n_bins // 2, 0, table.n_columns - window.n_bins))
+    place = first[None, ..., None] + jnp.arange(window.n_bins, dtype=jnp.int32)[None, None, None]
+    if table.layers:
+        layer = table.layer[signal.visits.view[0]]
+        place = table.layers.place(
+            place, layer, fence(read(table.layers.first.ravel(), layer * n_rows + rows)), n_columns
+        )
+    kinds = n_rows * n_columns * jnp.arange(window.kinds, dtype=jnp.int32)[None, :, None, None, None]
+    return first, fence(read(table.values.ravel(), fence(kinds + (rows * n_columns + place)[:, None])))
+
+
+def _points(
+    table: Table,
+    segments: Segments,
+    first: jax.Array,
+    values: jax.Array,
+    signal: dict[str, jax.Array],
+    visit: Visit,
+    gate: jax.Array,
+    window: Window,
+) -> tuple[jax.Array, jax.Array]:
+    """z and the phase of the loudest point at each [rung, period, frequency]."""
+    run, n_bins, n_terms = table.model.run, window.n_bins, window.n_bins // 2 + 1
+    spectra = kernels.segment_spectra(
+        lambda slot: values[slot], table.weights[visit.view], segments.members, segments.present, n_terms
+    )
+    columns = visit.f0 * run.tsft - table.first_bin
+    shift = columns[0, 0] + visit.scale * segments.doppler(direction(visit.sky, jnp)) - first.astype(float)
+    harmonics = kernels.harmonics(spectra, shift / n_bins)
+    rows = fence(kernels.harmonic_rows(visit.omega, window.n_phases, segments.seconds, segments.members.shape[2]))
+    folded = harmonics[:, :, rows % kernels.PADDING, rows // kernels.PADDING]
+
+    orbits = jax.vmap(lambda amplitude: kernels.orbit_kernel(amplitude, window.n_phases, 0.0, 0.0, n_bins, n_terms))(
+        visit.amplitude
+    )
+    term = np.arange(n_terms)
+    twice = np.where((term == 0) | (2 * term == n_bins), 1.0, 2.0)  # the negative wavenumbers
+    along = (
+        _turned((columns - columns[0, 0])[..., None] * (term / n_bins)[None, None])
+        * (segments.gain * twice / n_bins).astype(jnp.complex64)[None, None]
+    )
+    # The planes count time from the start of the data, and the model from its middle.
+    phases = visit.n_phases.astype(float)[:, None]
+    dither = visit.phase_offset[:, None]
+    lead = visit.omega * run.duration / 2
+    lowest = jnp.ceil(-(signal["phase"] + lead) / TWO_PI * phases - dither) - NEAR_PHASES // 2
+    turns = ((lowest + dither)[..., None] + jnp.arange(NEAR_PHASES, dtype=float)[None, None]) / phases[..., None] % 1
+    harmonic = kernels.harmonic_numbers(window.n_phases).astype(float)[None]
+    held = (2 * harmonic >= -phases) & (2 * harmonic < phases)
+    around = jnp.where(held[:, None, None], _turned(turns[..., None] * harmonic[None, None]), 0)
+    terms = fence(folded * orbits.transpose(2, 0, 1)[None, :, :, None])
+    sums = jnp.einsum("ktrph,rft,rpqh->krpfq", terms, along, around).real
+
+    z, passes = kernels.gated(table, sums, table.count_scale[visit.view], gate)
+    z = jnp.where(passes, z, -jnp.inf)
+    return z.max(axis=3), (-TWO_PI * jnp.take_along_axis(turns, z.argmax(axis=3), axis=2) - lead[..., None]) % TWO_PI
+
+
+def _turned(turns: jax.Array) -> jax.Array:
+    return lax.complex(*fence([x.astype(jnp.float32) for x in phasor(turns)]))
+
+
+def _loudest_boxes(
+    table: Table, probes: Orbit, signal: Sought, z: jax.Array, phase: jax.Array, keep: int
+) -> tuple[jax.Array, jax.Array, Lists]:
+    visits = signal.visits
+    z = jnp.where(visits.floor < jnp.inf, z, -jnp.inf)
+    # As in the sweep, a plane gives each box its loudest point alone.
+    rivals = jnp.where(visits.box[..., None] == visits.box[..., None, :], z[..., None, :], -jnp.inf)
+    enters = (z >= visits.floor) & (z == rivals.max(axis=-1))
+    p = {name: x[:, None, None, None] for name, x in visits.sky.items()}
+    p |= {
+        "asini": visits.asini[..., None],
+        "omega": visits.omega[..., None],
+        "phase": phase,
+        "f0": visits.f0[:, :, None],
+    }
+    p, box, view = jax.tree.map(
+        lambda x: jnp.broadcast_to(x, z.shape).ravel(), (p, visits.box, visits.view[:, None, None, None])
+    )
+    is_near = (residuals(table.model, probes, p, signal.p) ** 2).mean(axis=0) < NEAR_BINS**2
+    z = jnp.where(enters.ravel() & is_near, z.ravel(), -jnp.inf)
+
+    def next_box(left: jax.Array, _: None) -> tuple[jax.Array, tuple[jax.Array, ...]]:
+        top = left.argmax()
+        own = box == box[top]
+        loudest, index = lax.top_k(jnp.where(own, left, -jnp.inf), keep)
+        return jnp.where(own, -jnp.inf, left), (top, loudest, index)
+
+    top, loudest, index = lax.scan(next_box, z, length=NEAR_BOXES)[1]
+    return box[top].astype(int), view[top], Lists(loudest.astype(float), {name: x[index] for name, x in p.items()})
