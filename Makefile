@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: install demo test lint bench pins clean
+.PHONY: install demo test test-long lint bench pins clean
 
 install: $(VENV)/.installed
 
@@ -24,9 +24,12 @@ demo: install
 	$(BIN)/cwtracks plan config/demo.yaml
 	$(BIN)/cwtracks run config/demo.yaml --quiet rules
 
-# CWTRACKS_TEST_SLURM=1 adds the tests on a real SLURM. They mostly wait, so they get a third worker.
 test: $(VENV)/.dev
-	$(BIN)/pytest -n $(if $(CWTRACKS_TEST_SLURM),3,2) --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not long"
+
+# Some of these mostly wait for a real SLURM, so they get a third worker.
+test-long: $(VENV)/.dev
+	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder -m long
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -29,12 +29,14 @@ def benched(tmp_path_factory):
     return SimpleNamespace(path=path, text=text, called=called)
 
 
+@pytest.mark.long
 def test_the_check_calls_every_kernel_and_finds_a_gpus_layout_to_give_the_cpus_results(benched):
     kernels = {x for x in gc.get_objects() if type(x) is Kernel and x.function.__module__.startswith("cwtracks")}
     assert kernels == benched.called.keys() and len(kernels) > 20
     assert benched.text.count("| 100% | ok |") == 14 and "laid out for a GPU of 16 GB" in benched.text
 
 
+@pytest.mark.long
 def test_every_kernel_lowers_for_cuda(benched):
     for kernel, (arguments, fixed) in benched.called.items():
         with device.sized_for(80 * 10**9), jax.enable_x64(), jax.default_matmul_precision("highest"):
@@ -44,6 +46,7 @@ def test_every_kernel_lowers_for_cuda(benched):
         assert "lapack" not in text and "callback" not in text
 
 
+@pytest.mark.long
 def test_bench_stores_the_devices_rates(benched, monkeypatch):
     monkeypatch.setenv("CWTRACKS_RATES", str(benched.path))
     assert "from float64" in benched.text and f"{load_rates().sliding:.2e}" in benched.text

@@ -33,6 +33,7 @@ def glitching_sfts(folder, starts, glitch):
     return str(folder / "*.sft")
 
 
+@pytest.mark.long
 def test_the_page_builds_a_model_that_finds_a_glitching_star(tmp_path):
     code, keys = (re.search(f"```{language}\n(.*?)```", PAGE, re.S)[1] for language in ("python", "yaml"))
     assert len(code.splitlines()) < 40

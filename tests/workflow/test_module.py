@@ -89,6 +89,7 @@ def test_a_batch_has_whole_bands_and_no_others(tmp_path):
     assert "not all previous batches" in early
 
 
+@pytest.mark.long
 def test_the_last_batch_writes_the_tables_of_all(tmp_path):
     config = write_config(tmp_path, bands={"starts": [100, 101]})
     first = run([*CWTRACKS, "run", config, "--batch", "tables=1/2"], tmp_path)

@@ -12,6 +12,8 @@ from tools.campaigns import CWTRACKS, FIRST, PATIENCE, environment, link_plugins
 
 from cwtracks import read_boxes
 
+pytestmark = pytest.mark.long
+
 TOOL = Path(campaigns.__file__).with_name("slurm-local.sh")
 PLUGINS = ("executor_plugin_slurm", "executor_plugin_slurm_jobstep")
 

@@ -31,6 +31,7 @@ def bucket(monkeypatch, caplog):
         server.stop()
 
 
+@pytest.mark.long
 def test_the_same_results_through_a_bucket(bucket, tmp_path):
     home, workers, output = tmp_path / "controller", tmp_path / "workers", tmp_path / "controller" / "the results"
     workers.mkdir()

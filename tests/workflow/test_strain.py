@@ -31,6 +31,7 @@ def test_real_strain_gives_welchs_noise_level(shared_data, tmp_path):
     assert (tmp_path / "out" / "report.html").stat().st_size > 1e5
 
 
+@pytest.mark.long
 def test_a_signal_in_hours_of_strain_with_gaps_comes_first(tmp_path):
     signal = {"f0": 60.37, "alpha": 1.0, "delta": 0.5, "h0": 2e-24}
     write_run(tmp_path / "gwosc données", 3 * 4096, gaps=[(1000, 1700), (6000, 8300)], signal=signal)

@@ -117,6 +117,18 @@ def test_an_injection_that_looks_like_a_burst_is_removed_like_one(tmp_path):
     assert loud > 50 and gone == pytest.approx(scene.statistic.score(signal.p).z[0], abs=0.4)
 
 
+def test_an_injection_that_looks_like_a_faint_line_is_removed_like_one(tmp_path):
+    scene, plain = (scene_of(tmp_path, ISOLATED, cleaned) for cleaned in (True, False))
+    signal = Signal(scene.template(POLE), 1.0, 0.0)
+    waves = scene.statistic.waveforms([signal])
+    # Too faint in any one SFT for the patches of under a day.
+    strips = np.zeros(waves.strips.shape, np.complex64)
+    strips[:, scene.data.detector == 0, STRIP // 2] = math.sqrt(1024 / 2)
+    line = waves._replace(strips=strips)
+    loud, gone = (x.statistic.injector(x.sfts)(line, np.array([SQRT_SN])).score(signal.p).z[0] for x in (plain, scene))
+    assert loud > 15 and abs(gone) < 3
+
+
 @pytest.mark.parametrize("target", [12, 25, 50, 100, 300, 1000])
 def test_no_line_outshines_a_signal_that_crosses_it(tmp_path, target):
     scene = scene_of(tmp_path, ORBITS, lines=LINES)

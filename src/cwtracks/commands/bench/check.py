@@ -16,6 +16,7 @@ from cwtracks.candidates.follow.ground import Ground
 from cwtracks.candidates.follow.sky import SkyMap
 from cwtracks.candidates.follow.space import Space
 from cwtracks.commands.bench.trial import Trial
+from cwtracks.engine.base import RESCORED
 from cwtracks.engine.climb import Terrain, scatter
 from cwtracks.errors import InputError
 from cwtracks.kernels.calls import download
@@ -86,7 +87,7 @@ def results(trial: Trial) -> dict[str, np.ndarray]:
     for engine in trial.look_ups:
         *_, (_, progress) = trial.last_shapes(engine, SHAPES[engine.name])
         kept, boxes = progress.shortlist.fetched(), range(engine.tile_size)
-        found[engine.name] = np.append(kept.best(1).floors(boxes, 1), kept.floors(boxes, 3)).clip(min=0)
+        found[engine.name] = np.concatenate([kept.floors(boxes, k + 1) for k in range(RESCORED)]).clip(min=0)
     found["folded"] = folded.search(statistic, range(folded.tile_size))[["z", "floor"]].to_numpy().clip(min=0)
     injected = statistic.injector(trial.sfts)(waves, h0)
     found["injections"] = injected.score(p, layer).z

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from cwtracks.data.correlations import bin_correlations, overlap_inflation
 from cwtracks.data.median import noise_moments
-from cwtracks.data.sfts import SFTs
+from cwtracks.data.sfts import SFTs, Window
 
 
 class Sums(NamedTuple):
@@ -19,6 +19,18 @@ class Sums(NamedTuple):
     excess: np.ndarray  # Σ w (power − 1); over `square` it is the power added, in units of the band's typical noise
     weight: np.ndarray  # Σ w
     square: np.ndarray  # Σ w²
+
+
+class Slots(NamedTuple):
+    """The steps of time that hold SFTs."""
+
+    seconds: float
+    numbers: np.ndarray
+    of_sft: np.ndarray  # an index into `numbers`
+
+    @classmethod
+    def of(cls, sfts: SFTs, seconds: float) -> "Slots":
+        return cls(seconds, *np.unique((sfts.start - sfts.start.min()) // seconds, return_inverse=True))
 
 
 @dataclass(frozen=True)
@@ -44,9 +56,7 @@ class Cells:
 
     def inflation(self, width: int) -> float:
         """The variance of a sum over SFTs and so many bins, over what independent cells of a known noise would give."""
-        window, moments = self.sfts.window, noise_moments(self.sfts.window)
-        shared = bin_correlations(window) * np.maximum(1 - np.abs(np.arange(-8, 9)) / width, 0)
-        return moments.variance / moments.mean**2 * overlap_inflation(window, self.overlap) * float(shared.sum())
+        return _inflation(self.sfts.window, self.overlap, width)
 
     def sums(self, group: np.ndarray, n_groups: int) -> Sums:
         """`group` numbers the group of each SFT."""
@@ -56,3 +66,9 @@ class Cells:
         kept = self.kept.astype(np.float32)
         excess = (self.power * np.float32(1 / noise_moments(self.sfts.window).mean) - 1) * kept
         return Sums(*(x.reshape(shape) for x in (weights @ excess, weights @ kept, weights.power(2) @ kept)))
+
+
+@cache
+def _inflation(window: Window, overlap: float, width: int) -> float:
+    moments, shared = noise_moments(window), bin_correlations(window) * np.maximum(1 - abs(np.arange(-8, 9)) / width, 0)
+    return moments.variance / moments.mean**2 * overlap_inflation(window, overlap) * float(shared.sum())

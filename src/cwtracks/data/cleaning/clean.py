@@ -8,15 +8,14 @@ import numpy as np
 from cwtracks.data.cleaning.cells import Cells
 from cwtracks.data.cleaning.finder import MARGIN, WIDTHS, find_artefacts
 from cwtracks.data.cleaning.steady import steady_lines
-from cwtracks.data.median import MEDIAN_BINS, WING
+from cwtracks.data.median import MEDIAN_BINS
 from cwtracks.data.sfts import Cleaning, SFTs
-from cwtracks.data.spectrogram import Spectrogram, normalise_around
+from cwtracks.data.spectrogram import normalise_around
 from cwtracks.data.text.lines import Line
 
 FIRST_SFTS = 32  # the longest patches of the first pass, in SFT lengths
 LATER_PASSES = 2
 BROAD_SHARE, BRIEF_SHARE = 0.1, 0.15  # of the bins and of the time
-HARMLESS_SIGMAS = 1.5  # a signal that adds less to a patch does not get it removed
 LISTED_MARGIN = 2  # bins beside a known line, for its leakage
 
 
@@ -37,25 +36,6 @@ def clean(sfts: SFTs, lines: Sequence[Line] = ()) -> SFTs:
         if not changed:
             break
     return replace(sfts, data=np.where(removed, 0, sfts.data), cleaning=Cleaning(removed, listed))
-
-
-def removed_with(sfts: SFTs, data: Spectrogram, first_bins: np.ndarray, power: np.ndarray, added: float) -> np.ndarray:
-    """Which cells of a strip along a track are removed once a signal is in them: [SFT, bin of the strip].
-
-    `sfts` are cleaned, and `data` is their spectrogram. `power` is that of the strips with the signal, which adds at
-    most `added` times the noise to a cell.
-    """
-    assert sfts.cleaning is not None
-    n_columns = data.power.shape[1]
-    columns = np.clip(first_bins[:, None] - data.first_bin + np.arange(power.shape[1]), 0, n_columns - 1)
-    low, high = columns.min(), columns.max() + 1
-    kept, injected = ~sfts.cleaning.removed[:, WING + low : WING + high], data.power[:, low:high].copy()
-    np.put_along_axis(injected, columns - low, power, axis=1)
-    cells = Cells(sfts, injected, kept, data.psd)
-    # The search is spared patches too short for the signal to show in.
-    shortest = min((HARMLESS_SIGMAS / added) ** 2 * (1 - cells.overlap) * sfts.tsft, np.ptp(sfts.start))
-    found = find_artefacts(cells, sfts.cleaning.listed[:, WING + low : WING + high], shortest)
-    return np.take_along_axis(found | ~kept, columns - low, axis=1)
 
 
 def _cells(sfts: SFTs, removed: np.ndarray) -> Cells:

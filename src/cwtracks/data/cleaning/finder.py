@@ -7,7 +7,7 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from scipy.sparse import csr_array
 from scipy.special import ndtri
 
-from cwtracks.data.cleaning.cells import Cells, Sums
+from cwtracks.data.cleaning.cells import Cells, Slots, Sums
 from cwtracks.data.correlations import leakage
 from cwtracks.data.sfts import Window
 
@@ -41,6 +41,12 @@ class Shape:
     averaged: bool  # AVERAGED_DAYS,
     long: bool  # or LONG_SHARE of the span
 
+    @classmethod
+    def of(cls, cells: Cells, width: int, seconds: float, n_slots: int) -> "Shape":
+        span = np.ptp(cells.sfts.start) + cells.sfts.tsft
+        lasts = [seconds >= least for least in (DAY, min(AVERAGED_DAYS * DAY, span), LONG_SHARE * span)]
+        return cls(cells.inflation(width), max(LEAST_SIGMAS, -ndtri(FALSE_PATCHES / n_slots)), *lasts)
+
 
 def find_artefacts(cells: Cells, listed: np.ndarray, shortest: float = 0, longest: float = np.inf) -> np.ndarray:
     """The cells to remove: [SFT, column]. Patches last from `shortest` to `longest` seconds, doubling each time.
@@ -48,17 +54,12 @@ def find_artefacts(cells: Cells, listed: np.ndarray, shortest: float = 0, longes
     `listed[detector, column]` marks known lines, where any excess is an artefact.
     """
     sfts = cells.sfts
-    level, span = int(np.log2(max(shortest / sfts.tsft, 1))), np.ptp(sfts.start) + sfts.tsft
-    seconds = sfts.tsft * 2**level
-    slots, block = np.unique((sfts.start - sfts.start.min()) // seconds, return_inverse=True)
+    seconds, slots, block = Slots.of(sfts, sfts.tsft * 2 ** int(np.log2(max(shortest / sfts.tsft, 1))))
     sums, found = cells.sums(block, len(slots)), np.zeros(cells.power.shape, bool)
     while seconds <= longest:
-        sigmas = max(LEAST_SIGMAS, -ndtri(FALSE_PATCHES / len(slots)))
-        lasts = [seconds >= least for least in (DAY, min(AVERAGED_DAYS * DAY, span), LONG_SHARE * span)]
         for width in WIDTHS:
-            shape = Shape(cells.inflation(width), sigmas, *lasts)
-            wide = Sums(*(width * uniform_filter1d(x, width, mode="constant") for x in sums)) if width > 1 else sums
-            centres = _artefacts(wide, shape, listed if width == 1 else np.zeros_like(listed))
+            wide, shape = Sums(*(across(x, width) for x in sums)), Shape.of(cells, width, seconds, len(slots))
+            centres = artefacts_in(wide, shape, listed & (width == 1))
             if centres.any():
                 patches = _covered(centres, wide, width) if width > 1 else _with_leakage(centres, sums, sfts.window)
                 found |= patches[sfts.detector, block]
@@ -70,6 +71,11 @@ def find_artefacts(cells: Cells, listed: np.ndarray, shortest: float = 0, longes
         join = csr_array((np.ones(len(pair), np.float32), (pair, np.arange(len(pair)))))
         sums, block, seconds = Sums(*(np.stack([join @ x for x in each]) for each in sums)), pair[block], 2 * seconds
     return found
+
+
+def across(sums: np.ndarray, width: int) -> np.ndarray:
+    """Over so many columns around each."""
+    return np.asarray(width * uniform_filter1d(sums, width, mode="constant")) if width > 1 else sums
 
 
 def _with_leakage(centres: np.ndarray, sums: Sums, window: Window) -> np.ndarray:
@@ -94,7 +100,7 @@ def _covered(centres: np.ndarray, sums: Sums, width: int) -> np.ndarray:
     return patches
 
 
-def _artefacts(sums: Sums, shape: Shape, listed: np.ndarray) -> np.ndarray:
+def artefacts_in(sums: Sums, shape: Shape, listed: np.ndarray) -> np.ndarray:
     """The centres of the patches of one shape that are artefacts: [detector, block, column]."""
     centres = np.zeros(sums.excess.shape, bool)
     # Few patches pass this Gaussian bound, and only those get the true tail.

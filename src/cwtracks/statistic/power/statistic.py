@@ -22,8 +22,9 @@ from cwtracks.models.base import Model, Templates, take
 from cwtracks.statistic.base import TINY, Injector, Outlook, PartScores, Response, Scores, Settings, Statistic
 from cwtracks.statistic.power import layers, sums
 from cwtracks.statistic.power.noise import captured_power, noise_model, z_cap_from_count
+from cwtracks.statistic.power.recleaning import REMOVED
 from cwtracks.statistic.power.response import efficiency, signal_inflation, steady_outlook
-from cwtracks.statistic.power.strips import REMOVED, Strips
+from cwtracks.statistic.power.strips import Strips
 from cwtracks.statistic.power.sums import Sums
 from cwtracks.statistic.signal import Signal, Waveforms, amplitudes_of, templates_of
 from cwtracks.statistic.table import PAD, Rows, Table

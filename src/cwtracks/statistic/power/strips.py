@@ -8,18 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from cwtracks.data.cleaning.clean import removed_with
 from cwtracks.data.median import MEDIAN_BINS, MEDIAN_OF_EXPONENTIALS, WING
 from cwtracks.data.sfts import SFTs
 from cwtracks.data.spectrogram import Spectrogram
-from cwtracks.kernels.calls import download, padded, tuned, upload
+from cwtracks.kernels.calls import padded, tuned, upload
 from cwtracks.kernels.device import step_size
 from cwtracks.kernels.fence import fence
 from cwtracks.kernels.loops import in_steps, widened
+from cwtracks.statistic.power.recleaning import Recleaning
 from cwtracks.statistic.signal import SIDE, STRIP, Waveforms
 
 SPAN = MEDIAN_BINS + 2 * SIDE  # the bins that a strip's windows cover
-REMOVED = np.float32(-1)  # stands for the power of a cell that cleaning has removed
 LARGEST = np.iinfo(np.int32).max
 
 
@@ -37,7 +36,7 @@ class Strips:
     """For cleaned SFTs the medians pass over removed cells, and a signal must get past the cleaning too."""
 
     def __init__(self, sfts: SFTs, spectrogram: Spectrogram) -> None:
-        self._sfts, self._spectrogram = sfts, spectrogram
+        self._recleaning = Recleaning(sfts, spectrogram) if sfts.cleaning else None
         scale = np.sqrt(2 / (sfts.tsft * spectrogram.psd))
         data, first_bin, rank = sfts.data * scale.astype(np.float32)[:, None], sfts.first_bin, None
         if sfts.cleaning is None:
@@ -56,12 +55,7 @@ class Strips:
     def normalised(self, waves: Waveforms, h0: np.ndarray) -> Any:
         """The normalised power in each waveform's strips, with REMOVED in the cells that are: [signal, SFT, STRIP]."""
         power, added = _normalised(self._noise, waves, padded(h0, len(waves.strips)))
-        if self._sfts.cleaning is None:
-            return power
-        fetched = download((waves.first_bins, power, added), waves.n_signals / len(power))
-        signals = zip(*(x[: waves.n_signals] for x in fetched), strict=True)
-        kept = [np.where(removed_with(self._sfts, self._spectrogram, *each), REMOVED, each[1]) for each in signals]
-        return padded(np.array(kept), len(power))
+        return self._recleaning(waves, power, added) if self._recleaning else power
 
 
 @tuned

@@ -1,0 +1,101 @@
+"""An injection must get past the cleaning too, so the bins around its track are searched for artefacts again.
+
+A weak signal can tip only patches of a day or more. The device adds it up in those, which leaves the host little to do.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cwtracks.data.cleaning.cells import Cells, Slots
+from cwtracks.data.cleaning.finder import DAY, HIDDEN_SIGMAS, PEAK_RATIO, find_artefacts
+from cwtracks.data.cleaning.watch import Watch
+from cwtracks.data.median import WING
+from cwtracks.data.sfts import SFTs
+from cwtracks.data.spectrogram import Spectrogram
+from cwtracks.kernels.calls import download, padded, quick_to_compile, upload
+from cwtracks.kernels.device import step_size
+from cwtracks.kernels.loops import each_of, read, widened
+from cwtracks.statistic.signal import STRIP, Waveforms
+
+REMOVED = np.float32(-1)  # stands for the power of a cell that cleaning has removed
+# A signal that adds less to a patch does not get it removed: on a known line, and elsewhere within a day.
+HARMLESS_ON_LINES, HARMLESS_SIGMAS = 1.5, PEAK_RATIO * HIDDEN_SIGMAS
+
+
+class Cleaned(NamedTuple):
+    """The data before any injection, on the device."""
+
+    first_bin: Any
+    n_columns: Any
+    power: Any  # [SFT, column], or REMOVED
+    weights: Any  # [SFT], over the mean of the power
+    group: Any  # [SFT]: its detector and slot
+
+
+class Recleaning:
+    def __init__(self, sfts: SFTs, data: Spectrogram) -> None:
+        assert sfts.cleaning is not None and data.removed is not None
+        self._cells, self._first_bin = Cells(sfts, data.power, ~data.removed, data.psd), data.first_bin
+        self._listed, self._span = sfts.cleaning.listed[:, WING:-WING], float(np.ptp(sfts.start))
+        self._slots = Slots.of(sfts, sfts.tsft * 2 ** max(0, math.ceil(math.log2(DAY / sfts.tsft))))
+        self._watch = Watch(self._cells, self._slots, self._listed)
+        group = sfts.detector.astype(np.int32) * len(self._slots.numbers) + self._slots.of_sft.astype(np.int32)
+        power, weights = np.where(data.removed, REMOVED, data.power), self._cells.weights / data.moments.mean
+        sizes = np.int32(data.first_bin), np.int32(power.shape[1])
+        self._cleaned = upload(Cleaned(*sizes, widened(power), weights.astype(np.float32), group))
+
+    def __call__(self, waves: Waveforms, power: Any, added: Any) -> Any:
+        """`power[signal, SFT, STRIP]` with REMOVED in the cells that are.
+
+        A signal adds at most `added` times the noise to a cell.
+        """
+        count, groups = waves.n_signals, len(self._listed) * len(self._slots.numbers)
+        kept, *summary = _changes(self._cleaned, waves, power, groups=groups)
+        changes, ends, added = download((*summary, added), count / len(power))
+        lost = {}
+        for k in range(count):
+            columns = slice(ends[k, 0], ends[k, 1] + 1)
+            harmless = HARMLESS_ON_LINES if self._watch.on_lines[columns].any() else HARMLESS_SIGMAS
+            # The search is spared patches too short for the signal to show in.
+            hop = (1 - self._cells.overlap) * self._cells.sfts.tsft
+            shortest = min((harmless / max(float(added[k]), 1e-9)) ** 2 * hop, self._span)
+            if shortest < self._slots.seconds or self._watch.is_tipped(changes[k], columns):
+                lost[k] = self._removed(*download((waves.first_bins[k], power[k])), columns, shortest)
+        if not any(mask.any() for mask in lost.values()):
+            return kept
+        masks = np.array([lost.get(k, np.zeros(power.shape[1:], bool)) for k in range(count)])
+        return jnp.where(padded(masks, len(power)), REMOVED, kept)
+
+    def _removed(self, first_bins: np.ndarray, power: np.ndarray, columns: slice, shortest: float) -> np.ndarray:
+        """[SFT, STRIP]"""
+        injected = self._cells.power[:, columns].copy()
+        places = first_bins[:, None] - self._first_bin - columns.start + np.arange(STRIP)
+        places = np.clip(places, 0, injected.shape[1] - 1)
+        np.put_along_axis(injected, places, power, axis=1)
+        cells = replace(self._cells, power=injected, kept=self._cells.kept[:, columns])
+        found = find_artefacts(cells, self._listed[:, columns], min(shortest, self._slots.seconds))
+        return np.take_along_axis(found, places, axis=1)
+
+
+@quick_to_compile
+def _changes(cleaned: Cleaned, waves: Waveforms, power: Any, *, groups: int) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """For each signal: its strips less what was removed before, its change to the `Sums`, and its extreme columns."""
+    n_sfts, width = cleaned.power.shape
+
+    def change(signal: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array, jax.Array]:
+        first_bins, after = signal
+        columns = (first_bins - cleaned.first_bin)[:, None] + jnp.arange(STRIP, dtype=jnp.int32)[None]
+        within = jnp.clip(columns, 0, cleaned.n_columns - 1)
+        before = read(cleaned.power.ravel(), width * jnp.arange(n_sfts, dtype=jnp.int32)[:, None] + within)
+        gains = jnp.where((before >= 0) & (within == columns), (after - before) * cleaned.weights[:, None], 0)
+        sums = jnp.zeros(groups * width, jnp.float32).at[width * cleaned.group[:, None] + within].add(gains)
+        ends = jnp.stack([within[:, 0].min(), within[:, -1].max()])
+        return jnp.where(before < 0, REMOVED, after), sums.reshape(groups, width), ends
+
+    step = step_size(16 * n_sfts * STRIP, len(power) / 4)
+    return each_of(change, (waves.first_bins, power), waves.n_signals, step)
