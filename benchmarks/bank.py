@@ -30,7 +30,7 @@ def study_of(model=PAPER_MODEL, **search):
 def mean_mismatch(study, count):
     values = []
     statistic = study.statistic
-    for serials in batches_of(range(count), study.band.n_sfts):
+    for serials in batches_of(range(count), study.statistic.signals_at_once):
         signals = Signal.draw_many(study.band.region, [], serials)
         p, h0_squared = templates_of(signals), study.data.sqrt_sn**2 / statistic.mean_z_at_unit_depth(signals)
         search = study.engine.around(p, statistic)

@@ -33,6 +33,8 @@ START, DAYS = 1238166018, 183
 PAPER_MODEL = {"name": "binary", "asini": [5, 15], "period_days": [7, 15]}
 # A 900th of the paper's band, which every engine but `direct` can finish.
 SMALL_MODEL = {**PAPER_MODEL, "alpha": [2.0, 2.8], "delta": [-0.8, 0.0], "period_days": [9.0, 9.15]}
+LAL_NAMES = {"f0": "Freq", "alpha": "Alpha", "delta": "Delta"}
+LAL_NAMES |= {"asini": "orbitasini", "period": "orbitPeriod", "tasc": "orbitTp"}
 
 reuse_memory()
 
@@ -58,6 +60,21 @@ def o3a_segments():
 def sparse_segments(hours_on=1.6):
     """O3a's span, and so its template density, with a tenth of its SFTs."""
     return regular_segments(f"sparse-{hours_on}", hours_on, 20)
+
+
+def makefakedata(folder, signal, seed=1):
+    """The O3a-sized set around the paper's band, with a `signal` that has a circular binary's columns."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for detector, path in o3a_segments().items():
+        starts = np.concatenate([np.arange(start, end - 1023, 512) for start, end, *_ in np.loadtxt(path)])
+        np.savetxt(folder / f"{detector}.txt", np.stack([starts, 0 * starts], axis=1), fmt="%d")
+    source = ";".join(f"{LAL_NAMES.get(name, name)}={float(value)!r}" for name, value in signal.items())
+    options = [
+        *("--IFOs=H1,L1", "--sqrtSX=1e-23,1e-23", "--timestampsFiles=H1.txt,L1.txt", "--Tsft=1024"),
+        *("--fmin=110.25", "--Band=0.625", "--SFTWindowType=tukey", "--SFTWindowParam=0.5", "--outSFTdir=."),
+        *(f"--randSeed={seed}", f"--injectionSources={{{source};refTime=1246100000}}"),
+    ]
+    subprocess.run([Path(sys.executable).with_name("lalpulsar_Makefakedata_v5"), *options], cwd=folder, check=True)
 
 
 def make_config(name, simulate, model=PAPER_MODEL, band=110.5, **sections):

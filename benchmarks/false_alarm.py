@@ -1,6 +1,6 @@
 """How often the loudest box of a band of Gaussian noise gets a low `false_alarm`, for each engine.
 
-`python benchmarks/false_alarm.py [direct] [sliding] [folded]` takes about 25 minutes on one core.
+`python benchmarks/false_alarm.py [direct] [sliding] [folded] [in-phase]` takes about 25 minutes on one core.
 """
 
 import sys
@@ -25,6 +25,10 @@ CASES = {
         ("a patch, 7 to 15 days", 100, PAPER_MODEL | PATCH, 110.5, 3.44),
     ],
 }
+CASES["in-phase"] = [
+    ("sliding, isolated, a patch", 300, {"name": "isolated", "f1": [-1e-8, 0], **PATCH}, 110.5, 1),
+    ("folded, a patch", 300, NARROW | PATCH, 110.5, 1),
+]
 LEVELS = (0.01, 0.1, 0.5)
 TAIL = 0.05  # the false alarm below which the rate is fitted
 
@@ -32,6 +36,8 @@ TAIL = 0.05  # the false alarm below which the rate is fitted
 def loudest(engine, model, band, oversampling, seed):
     """The loudest z of one band, and the number of times that `false_alarm` expects noise to exceed it."""
     search = {"engine": engine, "oversampling": oversampling, "min_boxes": 16}
+    if engine == "in-phase":
+        search |= {"engine": "folded" if model["name"] == "binary" else "sliding", "coherence": 1024}
     data = {"segments": regular_segments("false-alarm", 0.6, 20)}
     study = Study(make_config("false-alarm", data, model, band, search=search, seed=seed))
     boxes = study.engine.boxes

@@ -1,4 +1,4 @@
-"""What the jobs would do on a GPU, counted on a CPU that lays its work out for one. Takes about an hour.
+"""What the jobs would do on a GPU, counted on a CPU that lays its work out for one. Takes about two hours.
 
 Arguments narrow it, for example `110.5 folded inject 16`. A job's *work* is the time that one core takes for it.
 """
@@ -23,11 +23,11 @@ from cwtracks.sensitivity.injections import inject
 from cwtracks.sensitivity.mismatch import measure_mismatch
 from cwtracks.stages import pipeline
 from cwtracks.stages.inject import confirmation
-from cwtracks.statistic.signal import signals_at_once
 
 BANDS, CARDS = ("110.5", "260.625"), ("16", "80")
 ENGINES, STAGES = ("direct", "sliding", "folded"), ("search", "mismatch", "inject", "follow")
 OPTIONS = ("cleaned", "followed")  # of injections
+IN_PHASE = {f"{engine}-in-phase": {"engine": engine, "coherence": 1280} for engine in ENGINES}
 USABLE = 0.75  # of a card's memory, which JAX claims
 CANDIDATES, DEPTHS, THRESHOLD = 192, (20, 23, 26, 29), 5.5
 
@@ -55,8 +55,9 @@ class Meter:
 
 def search(study, meter, _):
     """A tile from the middle of the band: its first call, and the finish. A whole one has less on the host."""
-    engine, n_sfts = study.engine, study.band.n_sfts
+    engine, n_sfts = study.engine, len(study.statistic.rows.time)
     first = engine.tile_size * (engine.boxes.count // engine.tile_size * 3 // 7)
+    study.statistic.table(engine.boxes.centre(0))  # so that the tile makes its own
     tile, start = next(engine.tiles(range(first, engine.boxes.count), n_sfts)), engine.start()
     meter.restart()
     _, progress = next(engine.sweep(study.statistic, tile, start))
@@ -75,7 +76,7 @@ def injections(study, meter, count):
 
 
 def follow(study, meter, count):
-    count = count * CANDIDATES // signals_at_once(study.band.n_sfts)
+    count = count * CANDIDATES // study.statistic.signals_at_once
     meter.restart()
     list(study.follower.follow_all(take(study.candidates, slice(count)), range(count), [False] * count))
 
@@ -85,7 +86,7 @@ WORK = {"search": search, "mismatch": mismatch, "inject": injections, "follow": 
 
 def counted(study, stage, memory, count=None):
     with device.sized_for(memory), Meter().running() as meter:
-        WORK[stage](study, meter, count or signals_at_once(study.band.n_sfts))
+        WORK[stage](study, meter, count or study.statistic.signals_at_once)
     return meter
 
 
@@ -143,7 +144,7 @@ class Job(Study):
 def main():
     asked = set(sys.argv[1:])
     bands, cards, engines, stages = (
-        [x for x in each if x in asked] or each for each in (BANDS, CARDS, (*ENGINES, *OPTIONS), STAGES)
+        [x for x in each if x in asked] or each for each in (BANDS, CARDS, (*ENGINES, *OPTIONS, *IN_PHASE), STAGES)
     )
     header(
         *("band", "engine", "stage", "card, GB", "calls", "work of a call, s: median, mean", "of a step, ms"),
@@ -151,7 +152,7 @@ def main():
     )
     for band in bands:
         for engine in engines:
-            search = {"engine": engine if engine in ENGINES else "folded"}
+            search = IN_PHASE.get(engine) or {"engine": engine if engine in ENGINES else "folded"}
             config = make_config("gpu", {"segments": o3a_segments()}, band=float(band), search=search)
             config["data"]["clean"], config["follow_up"] = engine == "cleaned", engine == "followed"
             own = {"cleaned": ["inject"], "followed": ["inject", "follow"]}.get(

@@ -87,6 +87,8 @@ CASES = {
     "followed": (with_signal, ("mismatch", "select", "follow", "inject")),
     "300-Hz": (lambda: simulated(o3a_segments()) | {"bands": {"from": 100, "to": 300}}, ("prepare", *SEARCHING)),
     "wide": (lambda: simulated(o3a_segments(), engine="sliding") | {"bands": {"starts": 110, "width": 1}}, SEARCHING),
+    "in-phase": (lambda: simulated(o3a_segments(), coherence=1280), (*SEARCHING, "select")),
+    "deep": (lambda: simulated(o3a_segments(), coherence=3000) | {"follow_up": True}, (*SEARCHING, "select")),
     "million": (
         lambda: simulated(sparse_segments(), engine="sliding", min_boxes=1e6, boxes_per_job=5000),
         ("gather", "mismatch", "select", "tables", "report"),

@@ -5,13 +5,10 @@ The O3a-sized set is Makefakedata's, with one signal. Takes about 15 minutes on 
 
 import os
 import shutil
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import PAPER_MODEL, WORK, Study, header, o3a_segments, row, run_workflow
+from common import PAPER_MODEL, WORK, Study, header, makefakedata, row, run_workflow
 from peer import fasttracks_rate
 
 import cwtracks
@@ -19,29 +16,14 @@ from cwtracks.statistic.signal import frequencies
 from cwtracks.store import hdf5
 
 SIGNAL = {"f0": 110.5571, "alpha": 4.31, "delta": 0.37, "asini": 12.3, "period": 8.71e5, "tasc": 1.2461e9}
-AMPLITUDE = "h0=4.0e-25;cosi=0.35;psi=0.7"
+AMPLITUDE = {"h0": 4.0e-25, "cosi": 0.35, "psi": 0.7}
 CORES = 2
-
-
-def make_sfts(folder):
-    folder.mkdir(parents=True)
-    for detector, path in o3a_segments().items():
-        starts = np.concatenate([np.arange(start, end - 1023, 512) for start, end, *_ in np.loadtxt(path)])
-        np.savetxt(folder / f"{detector}.txt", np.stack([starts, 0 * starts], axis=1), fmt="%d")
-    names = ("Freq", "Alpha", "Delta", "orbitasini", "orbitPeriod", "orbitTp")
-    source = ";".join(f"{name}={value}" for name, value in zip(names, SIGNAL.values(), strict=True))
-    options = [
-        *("--IFOs=H1,L1", "--sqrtSX=1e-23,1e-23", "--timestampsFiles=H1.txt,L1.txt", "--Tsft=1024", "--randSeed=1"),
-        *("--fmin=110.25", "--Band=0.625", "--SFTWindowType=tukey", "--SFTWindowParam=0.5", "--outSFTdir=."),
-        f"--injectionSources={{{source};refTime=1246100000;{AMPLITUDE}}}",
-    ]
-    subprocess.run([Path(sys.executable).with_name("lalpulsar_Makefakedata_v5"), *options], cwd=folder, check=True)
 
 
 def main():
     folder = WORK / "whole-band"
     shutil.rmtree(folder, ignore_errors=True)
-    make_sfts(folder / "sfts")
+    makefakedata(folder / "sfts", SIGNAL | AMPLITUDE)
     config = {
         "output": str(folder / "out"),
         "seed": 1,

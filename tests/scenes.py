@@ -1,6 +1,7 @@
 """Small data sets and campaigns for tests, made by lalpulsar_Makefakedata_v5 or by `simulate`."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +9,8 @@ from lal_programs import run_lal
 
 from cwtracks.config.schema import parse_config
 from cwtracks.data.detectors import antenna_patterns
+from cwtracks.data.simulate.noise import Grid
+from cwtracks.data.simulate.waveform import Source, add_signal
 from cwtracks.data.spectrogram import normalise
 from cwtracks.planning.campaign import Campaign
 from cwtracks.stages import pipeline, prepare
@@ -93,6 +96,23 @@ class Scene:
     def waveform(self, signal):
         """The first bin of each SFT's strip, and the strips."""
         return [np.asarray(x)[0] for x in self.statistic.waveforms([signal])[1:]]
+
+    def lal_signal(self, **source):
+        """LALSuite's, in the scene's bins."""
+        sfts, source = self.sfts, Source(**{"cosi": 0.3, "psi": 0.4, **source}, ref_time=self.model.reference_time)
+        parts = []
+        for k, name in enumerate(sfts.detectors):
+            grid = Grid(sfts.start[sfts.detector == k], sfts.tsft, sfts.window, sfts.first_bin, sfts.data.shape[1])
+            parts.append(np.zeros_like(sfts.data[sfts.detector == k]))
+            add_signal(parts[-1], grid, name, source)
+        return np.concatenate(parts)
+
+    def sfts_with(self, added):
+        return replace(self.sfts, data=(self.sfts.data + added).astype(np.complex64))
+
+    def statistic_with(self, added):
+        sfts = self.sfts_with(added)
+        return self.band.statistic(normalise(sfts, self.data.states), sfts)
 
     def random_templates(self, count, seed=0):
         return self.region.from_unit(np.random.default_rng(seed).random((count, len(self.region.axes))))

@@ -76,7 +76,8 @@ def score(config: ConfigLike, templates: pd.DataFrame) -> pd.DataFrame:
     -------
     pandas.DataFrame
         `templates` with three columns added: `power` (Eq. (3)), about 2 in noise; `number_count` (Eq. (7), weighted),
-        about 0.2 in noise; and `z` (Eq. (36)), in standard deviations of Gaussian noise.
+        about 0.2 in noise; and `z` (Eq. (36)), in standard deviations of Gaussian noise. With `search.coherence` they
+        are the in-phase power, the same with the guard against artefacts, and its z.
 
     Examples
     --------

@@ -48,17 +48,39 @@ def init(directory: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
 
 
 @app.command()
-def plan(config: ConfigPath, as_json: AsJson = False) -> None:
+def plan(
+    config: ConfigPath,
+    as_json: AsJson = False,
+    coherences: Annotated[
+        bool, typer.Option("--coherences", help="Show depth against cost for a range of search.coherence.")
+    ] = False,
+    hours: Annotated[float | None, typer.Option(help="Do that, and name the deepest within so many hours.")] = None,
+    plot: Annotated[Path | None, typer.Option(help="Do that, and draw it here and not in coherences.png.")] = None,
+) -> None:
     """Show the sizes and costs of a campaign, without running it."""
     from cwtracks.commands.plan import make_plan
     from cwtracks.planning.campaign import Campaign
     from cwtracks.report.terminal import print_plan
 
-    result = make_plan(Campaign.load(config))
-    if as_json:
-        print(json.dumps(result, indent=1))
+    if coherences or hours is not None or plot:
+        _plan_coherences(config, as_json, hours, plot or Path("coherences.png"))
+    elif as_json:
+        print(json.dumps(make_plan(Campaign.load(config)), indent=1))
     else:
-        print_plan(result)
+        print_plan(make_plan(Campaign.load(config)))
+
+
+def _plan_coherences(config: Path, as_json: bool, hours: float | None, plot: Path) -> None:
+    from cwtracks.commands.coherences import compare_coherences
+    from cwtracks.planning.campaign import Campaign
+    from cwtracks.report.coherences import draw_coherences, print_coherences
+
+    found = compare_coherences(Campaign.load(config), hours)
+    draw_coherences(found, plot)
+    if as_json:
+        print(json.dumps(found, indent=1))
+    else:
+        print_coherences(found, plot)
 
 
 @app.command(context_settings={"allow_extra_args": True, "ignore_unknown_options": True})

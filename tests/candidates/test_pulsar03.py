@@ -1,6 +1,6 @@
 import pandas as pd
 import pytest
-from scenes import config_of, run_stages
+from scenes import Scene, config_of, run_stages
 
 from cwtracks.config.schema import parse_config
 from cwtracks.planning.campaign import Campaign
@@ -21,3 +21,11 @@ def test_the_hardware_injection_in_o1_is_the_one_signal(shared_data, tmp_path):
     assert (best["alpha"], best["delta"]) == pytest.approx((3.113188712, -0.583578803), abs=1e-4)
     assert (best["h0"] / 8.23e-25, best["cosi"], best["psi"]) == pytest.approx((1, -0.081, 0.444), abs=0.1)
     assert not pd.read_csv(tmp_path / "out" / "sensitivity.csv")["upper_limit"].any()
+
+
+def test_the_search_in_phase_finds_it_louder_than_the_papers(shared_data, tmp_path):
+    data = {"sfts": str(shared_data / "o1-pulsar03" / "*.sft"), "window": "rectangular"}
+    scene = Scene(tmp_path, data, {"name": "isolated"}, 108.84, 0.03125, search={"coherence": 3600, "min_boxes": 1})
+    best = scene.boxes.loc[scene.boxes["z"].idxmax()]
+    assert best["z"] > 49 * 1.5
+    assert scene.bins_apart(best, {"f0": 108.8571594, "alpha": 3.113188712, "delta": -0.583578803, "f1": 0}) < 0.3

@@ -13,9 +13,6 @@ from cwtracks.candidates.follow import measure, vetoes
 from cwtracks.candidates.follow.fit import Fit
 from cwtracks.candidates.follow.ladder import LOOK
 from cwtracks.candidates.follow.outcome import table_of
-from cwtracks.data.simulate.noise import Grid
-from cwtracks.data.simulate.waveform import Source, add_signal
-from cwtracks.data.spectrogram import normalise
 from cwtracks.kernels import device, together
 from cwtracks.models.base import take
 from cwtracks.planning.following import follower_of
@@ -39,19 +36,9 @@ def scene(tmp_path_factory):
     return scene_of(tmp_path_factory.mktemp("noise"))
 
 
-def waves(scene, **source):
-    """LALSuite's signal in the scene's bins."""
-    sfts, source = scene.sfts, Source(**{"cosi": 0.3, "psi": 0.4, **source}, ref_time=scene.model.reference_time)
-    data = np.zeros_like(sfts.data).reshape(2, len(STARTS), -1)
-    for part, name in zip(data, sfts.detectors, strict=True):
-        add_signal(part, Grid(STARTS, sfts.tsft, sfts.window, sfts.first_bin, data.shape[2]), name, source)
-    return data.reshape(sfts.data.shape)
-
-
 def follower_with(scene, added=0):
-    sfts = replace(scene.sfts, data=(scene.sfts.data + added).astype(np.complex64))
-    statistic = scene.band.statistic(normalise(sfts, scene.data.states), sfts)
-    return follower_of(scene.band, statistic, sfts), statistic
+    statistic = scene.statistic_with(added)
+    return follower_of(scene.band, statistic, scene.sfts_with(added)), statistic
 
 
 def verdict_on(scene, added, start=BESIDE):
@@ -73,7 +60,7 @@ def test_weak_signals_are_confirmed_from_the_searchs_candidates_within_their_err
         truth = {name: value[0] for name, value in scene.model.to_columns(signal.p).items()}
         truth |= {"cosi": signal.cosi, "psi": signal.psi}
         truth["h0"] = scene.h0_for(signal, 6.5)
-        follower, statistic = follower_with(scene, waves(scene, **truth))
+        follower, statistic = follower_with(scene, scene.lal_signal(**truth))
         near = scene.engine.around(signal.p, statistic)(statistic)
         for _, loudest in near[near["z"] >= 5.5].nlargest(1, "z").iterrows():
             outcome = follower.follow(scene.template(loudest), serial, False)
@@ -109,7 +96,7 @@ def test_the_rungs_thresholds_spare_the_weakest_protected_signal(scene):
 
 def test_an_injection_is_the_signal_that_lalsuite_makes(scene):
     signal, h0 = Signal(scene.template(STAR), 0.3, 0.4), SQRT_SN / 5
-    plain, with_wave = follower_with(scene)[0].ladder.ground, follower_with(scene, waves(scene, **STAR, h0=h0))[0]
+    plain, with_wave = follower_with(scene)[0].ladder.ground, follower_with(scene, scene.lal_signal(**STAR, h0=h0))[0]
     source = plain.space.timing.vector(signal.p)
     noise = plain.read(source, plain.nothing).data
     ours = plain.read(source, plain.injection(signal, h0)).data - noise
@@ -127,7 +114,7 @@ def test_an_injection_counts_only_if_it_is_confirmed(scene):
 
 @pytest.mark.parametrize(("hidden", "reason"), [({"f1": -3e-10}, "needs f1"), ({"ecc": 0.02, "argp": 1}, "needs ecc")])
 def test_a_parameter_that_the_search_lacks_is_opened(scene, hidden, reason):
-    row = verdict_on(scene, waves(scene, **STAR, **hidden, h0=SQRT_SN / 10))
+    row = verdict_on(scene, scene.lal_signal(**STAR, **hidden, h0=SQRT_SN / 10))
     assert (row["verdict"], row["reason"], row["coherence"]) == ("signal", reason, scene.model.run.duration)
     assert max(map(abs, pulls(row, STAR | hidden).values())) < 4
 
@@ -137,7 +124,7 @@ def test_a_spin_that_wanders_stops_at_its_best_rung(scene):
     # The frequency strays by 10 µHz from day to day.
     days = np.interp(np.arange(500), 24 * np.arange(22), rng.normal(0, 1e-5, 22))
     turns = np.interp(hours, np.arange(500), np.cumsum(days) * 3600)
-    row = verdict_on(scene, waves(scene, **STAR, h0=SQRT_SN / 10) * np.exp(2j * np.pi * turns)[:, None])
+    row = verdict_on(scene, scene.lal_signal(**STAR, h0=SQRT_SN / 10) * np.exp(2j * np.pi * turns)[:, None])
     assert row["verdict"] == "signal" and "its spin may wander" in row["reason"]
     assert 3600 < row["coherence"] < 4 * DAY and scene.bins_apart(row, STAR) < 0.1
     assert row["h0"] == pytest.approx(SQRT_SN / 10, rel=0.35)
@@ -146,7 +133,7 @@ def test_a_spin_that_wanders_stops_at_its_best_rung(scene):
 @pytest.mark.parametrize("memory", [None, 2**34], ids=["in turn", "all begun at once, as on a GPU"])
 def test_a_very_loud_signal_is_measured_whole_and_found_once(scene, memory, monkeypatch):
     monkeypatch.setattr(together, "GPU_ITEMS", 1)  # `cwtracks bench --check` compiles the wider kernels
-    follower, _ = follower_with(scene, waves(scene, **STAR, h0=SQRT_SN))
+    follower, _ = follower_with(scene, scene.lal_signal(**STAR, h0=SQRT_SN))
     starts = [BESIDE, STAR, {**STAR, "asini": 7.0}, {**STAR, "f0": 110.534}, {**STAR, "f0": 110.56, "asini": 5.0}]
     p = {name: np.concatenate([scene.template(start)[name] for start in starts]) for name in scene.region.names}
     with device.sized_for(memory):
@@ -157,7 +144,7 @@ def test_a_very_loud_signal_is_measured_whole_and_found_once(scene, memory, monk
 
 
 def test_a_signal_in_one_detector_or_for_a_short_time_is_an_artefact(scene):
-    wave = waves(scene, **STAR, h0=SQRT_SN / 4)
+    wave = scene.lal_signal(**STAR, h0=SQRT_SN / 4)
     for part, reason in (
         (scene.sfts.detector == 0, vetoes.ONE_DETECTOR),
         (scene.data.time < START + 4 * DAY, vetoes.SHORT_TIME),
@@ -208,7 +195,7 @@ def test_the_amplitudes_errors_hold_for_a_star_that_faces_us(scene):
 
 def test_a_signal_that_crosses_a_line_is_confirmed(tmp_path):
     scene = scene_of(tmp_path, lines=[{"frequency": 110.535, "depth": 10}, {"frequency": 110.52, "depth": 0.5}])
-    row = verdict_on(scene, waves(scene, **STAR, h0=SQRT_SN / 12))
+    row = verdict_on(scene, scene.lal_signal(**STAR, h0=SQRT_SN / 12))
     assert row["verdict"] == "signal" and scene.bins_apart(row, STAR) < 0.01
 
 

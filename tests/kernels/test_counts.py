@@ -11,6 +11,7 @@ from scenes import Scene, simulated, stretches
 
 from cwtracks.engine.base import Rates
 from cwtracks.engine.choice import ENGINES
+from cwtracks.engine.folded.near import NEAR_BOXES
 from cwtracks.kernels import device, tally
 from cwtracks.sensitivity.injections import inject
 from cwtracks.statistic.signal import signals_at_once
@@ -88,3 +89,20 @@ def test_a_batch_of_injections_takes_a_few_calls_and_little_of_the_host(scene, n
     tracemalloc.stop()
     assert counts.moved < 32 * 20e3 and peak < 20e6
     assert np.mean([row["z"][0] > 6 for row in found]) > 0.9
+
+
+@pytest.mark.long
+def test_the_search_in_phase_keeps_the_same_limits(tmp_path):
+    scene = Scene(tmp_path, simulated(tmp_path, stretches(220, 10, 180)), search={"coherence": 1024})
+    engine, statistic, size = scene.engine, scene.statistic, scene.engine.tile_size
+    engine._segments_of(statistic.rows)
+    with within_limits(most_calls=5) as counts:
+        rows = engine.search(statistic, range(10 * size, 11 * size))
+    # A box has 16 templates rescored, each of which comes to the host and goes back.
+    assert counts.moved < 16 * 750 * size and rows["z"].notna().all()
+    injected = inject(engine, statistic, scene.sfts, [10, 14], range(64))
+    with device.sized_for(SMALL), tally.counting():
+        found = [next(injected) for _ in range(32)]
+    with within_limits(most_calls=7) as counts:
+        found += injected
+    assert counts.moved < 32 * NEAR_BOXES * 16 * 300 and np.mean([row["z"][0] > 6 for row in found]) > 0.9

@@ -26,7 +26,7 @@ def test_the_sliding_bank_has_the_plain_banks_mismatch(tmp_path):
     for engine in ("direct", "sliding"):
         scene = Scene(tmp_path, data, search={"engine": engine})
         statistic, found = scene.statistic, []
-        for serials in batches_of(range(250), len(scene.data.time)):
+        for serials in batches_of(range(250), scene.statistic.signals_at_once):
             signals = Signal.draw_many(scene.region, [], serials)
             p, h0_squared = templates_of(signals), scene.data.sqrt_sn**2 / statistic.mean_z_at_unit_depth(signals)
             search = scene.engine.around(p, statistic)
@@ -35,6 +35,7 @@ def test_the_sliding_bank_has_the_plain_banks_mismatch(tmp_path):
     assert means[0] == pytest.approx(0.08, abs=0.015) and means[1] == pytest.approx(means[0], abs=0.01)
 
 
+@pytest.mark.long
 def test_estimated_and_injected_depths_agree(tmp_path):
     scene = scene_of(tmp_path)
     mismatch = measure_mismatch(scene.engine, scene.band.recipe, scene.data, 60)

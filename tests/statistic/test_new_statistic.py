@@ -123,7 +123,8 @@ class Unweighted(Statistic):
         return other
 
     @classmethod
-    def outlook(cls, settings, n_sfts, tsft, window, overlap):
+    def outlook(cls, settings, exposure):
+        n_sfts, tsft = sum(exposure.n_sfts.values()), exposure.tsft
         mean_z, near = ETA * tsft * 0.4 * n_sfts / DEVIATION, np.array([0.0, 1.0, 0.0])
         return Outlook(GaussianNoise(n_sfts), 1.0, mean_z, 4 / DEVIATION, np.array([-1.0, 0.0, 1.0]), near, near)
 

@@ -10,8 +10,8 @@ from scenes import PAPER_MODEL, START, WINDOWS, Scene, makefakedata, response, s
 from cwtracks.data.spectrogram import normalise
 from cwtracks.sensitivity.population import isotropic_population
 from cwtracks.statistic.power.noise import captured_power
-from cwtracks.statistic.power.strips import Strips
 from cwtracks.statistic.signal import SIDE, STRIP, Signal, batches_of, templates_of
+from cwtracks.statistic.strips import Strips
 
 ORBIT = {"asini": 14.0, "period": 6.5e5, "tasc": START + 3e5}
 SPIN = {"f1": -3e-9, "ref_time": START}
@@ -81,7 +81,7 @@ def test_injection_is_adding_to_the_sfts_and_normalising_again(scene):
 
 def test_a_signals_z_has_the_predicted_mean_and_variance(scene):
     injector, level, z, noise_free = scene.statistic.injector(scene.sfts), 20.0, [], []
-    for serials in batches_of(range(600), len(scene.data.time)):
+    for serials in batches_of(range(600), scene.statistic.signals_at_once):
         signals = Signal.draw_many(scene.region, [], serials)
         waves, h0 = scene.statistic.waveforms(signals), np.sqrt(level / scene.statistic.mean_z_at_unit_depth(signals))
         z.extend(injector(waves, h0 * scene.data.sqrt_sn).score(templates_of(signals), np.arange(len(signals))).z)

@@ -82,15 +82,23 @@ def unravel(flat: np.ndarray, shape: tuple[int, ...] | np.ndarray) -> np.ndarray
     return np.stack(np.unravel_index(flat, tuple(shape)), axis=-1)
 
 
-def lay_out(region: Region, settings: BankSettings, shear: float, fewest: float, lengths: Sequence[float]) -> Boxes:
+def lay_out(
+    region: Region,
+    settings: BankSettings,
+    shear: float,
+    fewest: float,
+    lengths: Sequence[float],
+    patch_side: float = 1.0,
+    subband_bins: float = SUBBAND_BINS,
+) -> Boxes:
     """Cut a region into boxes of at least `fewest` templates, as near to cubes of `lengths` as can be."""
     templates = settings.oversampling * region.volume
     target = max(templates / settings.templates_per_box, min(settings.min_boxes, templates / fewest), 1)
     least = [1] * (len(lengths) - 1)
     for k, size in enumerate(SKY_PATCH):
         low, high = region.axes[k].bounds
-        least[k] = max(1, math.ceil((high - low) / size - 1e-9))
-    subband_bins = max(1.0, min(SUBBAND_BINS, 2 * SHAPE_ERROR / max(shear, 1e-12)))
+        least[k] = max(1, math.ceil((high - low) / (size * patch_side) - 1e-9))
+    subband_bins = max(1.0, min(subband_bins, 2 * SHAPE_ERROR / max(shear, 1e-12)))
     # Subbands hold equal volumes, so in a wide band the lowest is the widest.
     widest = region.fraction(len(least), np.array(region.band[0] + 1.05 * subband_bins / region.model.run.tsft))
     subbands = math.ceil(max(region.bins / subband_bins - 1e-6, 1 / float(widest)))

@@ -1,11 +1,11 @@
-"""The folded engine's grid: sky points, and for each a ladder of orbital amplitudes and periods.
+"""The folded engine's grid: points in the sky and the spin-down, each with a ladder of orbital amplitudes and periods.
 
 Steps are equal in the rms distance between tracks, measured in bins.
 """
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +18,9 @@ from cwtracks.models.probes import Probes
 
 STEP = 0.68  # bins rms between neighbouring points at the default oversampling
 DIMENSIONS = 6
-ASINI, OMEGA = 2, 3  # axes of a circular binary's region
+ASINI, OMEGA = 2, 3  # axes of a binary's region
+TIMES = 96  # at which tracks are compared
+CIRCULAR = 0.6  # spacings of the grid; an eccentricity that moves no track by more needs no ring of its own
 _PHASES = np.array(sorted(n << shift for n in (8, 10, 12) for shift in range(12)))  # few, and quick to transform
 
 
@@ -35,24 +37,26 @@ def phase_count(amplitude: np.ndarray, step: float) -> np.ndarray:
 def sky_metric(region: Region) -> np.ndarray:
     """The matrix that maps directions to where distance is the rms difference of Doppler shifts in bins."""
     run = region.model.run
-    variances, axes = np.linalg.eigh(np.cov(Probes.nominal(run, 96).velocity))
+    variances, axes = np.linalg.eigh(np.cov(Probes.nominal(run, TIMES).velocity))
     return np.asarray((axes * np.sqrt(np.maximum(variances, 0))).T * region.band[1] * run.tsft)
 
 
 class Rungs(NamedTuple):
-    """A rung is the planes of one sky point and one orbital amplitude. All fields have one shape."""
+    """A rung is the planes of one point and one amplitude and shape of the orbit. All arrays have one shape."""
 
     amplitude: np.ndarray  # f0 × asini × omega, in bins
     low: np.ndarray  # of omega
     high: np.ndarray
     planes: np.ndarray  # their number: one for each period
     n_phases: np.ndarray
+    orbit: Templates  # `ecc` and `argp`, if the model has them
     omega_dither: np.ndarray
     phase_offset: np.ndarray  # the dither, in steps
     frequency_offset: np.ndarray
 
     def at(self, index: Any) -> "Rungs":
-        return Rungs(*(x[index] for x in self))
+        parts: list[Any] = [take(x, index) if isinstance(x, dict) else x[index] for x in self]
+        return Rungs(*parts)
 
     def omega(self, plane: np.ndarray) -> np.ndarray:
         return _step(self.low, self.high, self.planes, self.omega_dither, plane)
@@ -115,6 +119,42 @@ class Lattice:
             centres = np.where(members > 0, sums / np.maximum(members, 1), centres)
         return take(samples, np.unique(squares(centres).round(9).argmin(axis=0)))
 
+    @cached_property
+    def spin_terms(self) -> dict[str, np.ndarray]:
+        """The bins by which a unit of each spin-down moves a track, at the times of `Probes.nominal`."""
+        model = self.boxes.region.model
+        age = Probes.nominal(model.run, TIMES).t + model.run.middle - model.reference_time
+        terms = {"f1": age, "f2": age**2 / 2}
+        return {name: x * model.run.tsft for name, x in terms.items() if name in self.boxes.region.names}
+
+    @cached_property
+    def joint_metric(self) -> np.ndarray:
+        """As `metric`, for a direction followed by its spin-downs. Over months the two can stand in for each other."""
+        region = self.boxes.region
+        doppler = Probes.nominal(region.model.run, TIMES).velocity * region.band[1] * region.model.run.tsft
+        terms = np.array([*doppler, *self.spin_terms.values()])
+        return np.asarray(np.linalg.qr((terms - terms.mean(axis=1, keepdims=True)).T).R / math.sqrt(TIMES - 1))
+
+    @cached_property
+    def spins(self) -> Templates:
+        """The spin-downs that every sky point has. Empty for a model without."""
+        region, axes = self.boxes.region, []
+        for name, term in self.spin_terms.items():
+            low, high = region.axes[region.names.index(name)].bounds
+            count = max(1, round((high - low) * term.std() / self.step + 0.2))
+            axes.append(_step(low, high, count, 0.5, np.arange(count)))
+        return {name: x.ravel() for name, x in zip(self.spin_terms, np.meshgrid(*axes), strict=True)}
+
+    @property
+    def n_spins(self) -> int:
+        return max(map(len, self.spins.values()), default=1)
+
+    def points(self, patch: int) -> Templates:
+        """Each sky point with each spin-down."""
+        sky = self.sky_points(patch)
+        spins = {name: np.tile(x, len(sky["alpha"])) for name, x in self.spins.items()}
+        return {name: np.repeat(x, self.n_spins) for name, x in sky.items()} | spins
+
     def centres(self, patch: np.ndarray) -> Templates:
         """The middle of each patch, and of all other axes."""
         middle = np.full((len(patch), len(self.boxes.shape)), 0.5)
@@ -150,7 +190,7 @@ class Lattice:
 
     def rows_per_point(self, subband: int) -> tuple[int, int]:
         """The rungs of one sky point, and its (amplitude, period, phase) triples."""
-        _, _, _, counts, n_phases = self._rungs(subband, 0.5)
+        _, _, _, counts, n_phases, _ = self._rungs(subband, 0.5)
         return len(counts), int((counts * n_phases).sum())
 
     @cached_property
@@ -162,23 +202,51 @@ class Lattice:
     @cached_property
     def phase_counts(self) -> tuple[int, ...]:
         """All that a rung may have."""
-        ends = [self._rungs(subband, np.array([[0.0], [1.0]]))[-1] for subband in range(self.boxes.subbands)]
+        ends = [self._rungs(subband, np.array([[0.0], [1.0]]))[4] for subband in range(self.boxes.subbands)]
         return tuple(int(n) for n in _PHASES if min(map(np.min, ends)) <= n <= max(map(np.max, ends)))
 
-    def _rungs(self, subband: int, dither: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    def _rungs(
+        self, subband: int, dither: Any
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, Templates]:
         region, scale = self.boxes.region, self.bins_per_velocity(subband)
         (a_low, a_high), (o_low, o_high) = (region.axes[k].bounds for k in (ASINI, OMEGA))
         least, most = scale * a_low * o_low, scale * a_high * o_high
         spacing = math.sqrt(2) * self.step  # a sinusoid's rms is its amplitude over √2
         count = max(1, round((most - least) / spacing + 0.2))
-        amplitudes, half = _step(least, most, count, dither, np.arange(count)), (most - least) / count / 2
+        index, orbit = np.arange(count), {}
+        if "ecc" in region.names:
+            bounds = region.axes[region.names.index("ecc")].bounds
+            shapes = [_orbits(*bounds, x / spacing) for x in _step(least, most, count, 0.5, index).tolist()]
+            index = np.repeat(index, [each.shape[1] for each in shapes])
+            orbit = dict(zip(("ecc", "argp"), np.concatenate(shapes, axis=1), strict=True))
+        amplitudes, half = _step(least, most, count, dither, index), (most - least) / count / 2
         # Each amplitude takes the periods at which it is the nearest rung to some asini in range.
         tiny = 1e-30
         lows = np.clip((amplitudes - half) / (scale * a_high + tiny), o_low, o_high)
         highs = np.clip((amplitudes + half + tiny) / (scale * a_low + tiny), o_low, o_high)
         lengths = (highs - lows) * amplitudes * region.model.run.duration / math.sqrt(24)
         counts = np.maximum(1, np.rint(lengths / self.step + 0.2)).astype(np.int64)
-        return amplitudes, lows, highs, counts, phase_count(amplitudes, self.step)
+        return (
+            amplitudes,
+            lows,
+            highs,
+            counts,
+            phase_count(amplitudes, self.step),
+            {name: np.broadcast_to(x, amplitudes.shape) for name, x in orbit.items()},
+        )
+
+
+@lru_cache(maxsize=4096)
+def _orbits(low: float, high: float, per_ecc: float) -> np.ndarray:
+    """[ecc and argp, point]: rings that cover the eccentricities, where a unit of them is so many spacings long."""
+    if high * per_ecc < CIRCULAR:
+        return np.array([[low], [0.0]])
+    count = max(1, round((high - low) * per_ecc + 0.2))
+    rings = []
+    for k, ecc in enumerate(_step(low, high, count, 0.5, np.arange(count))):
+        points = max(2, round(2 * math.pi * ecc * per_ecc + 0.2))
+        rings.append([np.full(points, ecc), 2 * math.pi * (np.arange(points) + 0.25 + k % 2 / 2) / points])
+    return np.concatenate(rings, axis=1)
 
 
 def _step(low: Any, high: Any, count: Any, dither: Any, index: np.ndarray) -> np.ndarray:

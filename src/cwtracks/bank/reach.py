@@ -13,6 +13,7 @@ from cwtracks.models.probes import LIGHT_TIME, spread
 MAX_SPEED = 1.027e-4  # v/c at perihelion plus the Earth's rotation
 MAX_ACCELERATION = 1.34e-10  # of v/c, per second: rotation at the equator plus the orbit
 MAX_DRIFT = 1.25  # bins during one SFT
+MAX_DRIFT_IN_PHASE = 2.0  # during a segment, of whose halves each follows the track
 MAX_ROEMER_ERROR = 0.3  # bins rms, a mismatch of about 0.13
 
 
@@ -50,10 +51,16 @@ def measure_reach(region: Region) -> Reach:
     )
 
 
-def require_trackable(region: Region, reach: Reach) -> None:
+def require_trackable(region: Region, reach: Reach, in_phase: bool = False) -> None:
     """Refuse a region whose signals no track through these SFTs could follow."""
     tsft, top = region.model.run.tsft, region.band[1]
-    if reach.drift > MAX_DRIFT:
+    if reach.drift > MAX_DRIFT_IN_PHASE and in_phase:
+        raise InputError(
+            f"search.coherence: at {top:g} Hz a track crosses up to {reach.drift:.1f} bins during {tsft:g} s, and must "
+            f"stay within two. Give at most {math.floor(tsft * math.sqrt(MAX_DRIFT_IN_PHASE / reach.drift))} "
+            "seconds, or narrow the model's ranges."
+        )
+    if reach.drift > MAX_DRIFT and not in_phase:
         raise InputError(
             f"model: at {top:g} Hz a track crosses up to {reach.drift:.1f} bins during one SFT of "
             f"{tsft:g} s, and must stay within about one. Use a Tsft of at most "

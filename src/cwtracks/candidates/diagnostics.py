@@ -50,9 +50,10 @@ def _lines_crossed(statistic: Statistic, p: Templates, lines: Sequence[Line]) ->
     lines, names, shares = lines_within(data, lines), [""] * count, np.zeros(count)
     if not lines:
         return names, shares
+    side = max(1 / statistic.model.run.tsft - 1 / data.tsft, 0) / 2  # Hz, where the search has the wider bins
     covers: np.ndarray = np.zeros((len(lines), len(data.detectors), data.power.shape[1]), bool)
     for cover, line in zip(covers, lines, strict=True):
-        low, high = (round(edge * data.tsft) - data.first_bin for edge in (line.low, line.high))
+        low, high = (round(edge * data.tsft) - data.first_bin for edge in (line.low - side, line.high + side))
         cover[data.detectors.index(line.detector), max(low, 0) : high + 1] = True
     covers = covers.reshape(len(lines), -1)
     for k in range(count):

@@ -1,11 +1,12 @@
-"""SFTs of any window and overlap, recut into blocks of half an SFT on one clock for all detectors."""
+"""SFTs of any window and overlap, recut into blocks of any length on one clock for all detectors."""
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft, sparse
-from scipy.ndimage import convolve1d, median_filter
+from scipy.ndimage import median_filter
 
 from cwtracks.data.median import MEDIAN_BINS
 from cwtracks.data.sfts import SFTs
@@ -14,6 +15,7 @@ from cwtracks.data.spectrogram import ROWS_AT_ONCE, Spectrogram, raw_power
 LEAST_COVER = 0.1  # of the squared windows; the ends of a stretch, which have less, stay tapered
 SPARE_BLOCKS = 2  # empty ones at each end, for interpolating in time
 WIDTH_STEP = 32  # bins; tables are padded to a multiple, so that neighbouring bands share compiled kernels
+REACH, FINEST = 1.5, 0.8  # of a block's response: in its own bins, and the most SFT lengths that it resolves
 LINE_EXCESS, LINE_SIGMAS = 0.2, 5.0  # a bin's mean power beyond both counts as noise
 
 
@@ -24,8 +26,7 @@ class Clock:
     count: int
 
     @classmethod
-    def of(cls, sfts: SFTs) -> "Clock":
-        step = sfts.tsft / 2
+    def of(cls, sfts: SFTs, step: float) -> "Clock":
         count = math.ceil((np.ptp(sfts.start) + sfts.tsft) / step) + 2 * SPARE_BLOCKS
         return cls(float(sfts.start.min()) - SPARE_BLOCKS * step, step, count)
 
@@ -36,10 +37,11 @@ class Clock:
 
 @dataclass(frozen=True)
 class Blocks:
-    """The transform of each block at the SFTs' frequencies, weighted by 1 / Sn, with its phase from the block's middle.
+    """The transform of each block, weighted by 1 / Sn, with its phase from the block's middle.
 
-    A strain Re(H exp(iΦ)) at the frequency of a bin adds the response × H exp(iΦ) / `unit` there. The noise has the
-    variance response × `taper`. Detectors without SFTs are left out.
+    Its bins are those of a transform twice as long. A strain Re(H exp(iΦ)) at the frequency of a bin adds
+    the response × H exp(iΦ) / `unit` there. The noise has the variance response × `taper`.
+    Detectors without SFTs are left out.
     """
 
     clock: Clock
@@ -72,58 +74,124 @@ def noise_shapes(sfts: SFTs, psd: np.ndarray, kept: np.ndarray) -> tuple[np.ndar
     return np.array(shapes), np.array(lines)
 
 
-def recut(sfts: SFTs, data: Spectrogram, kept: np.ndarray, noise: np.ndarray) -> Blocks:
-    """From the `kept` cells. `noise` is [detector, bin], over each SFT's own level."""
-    clock, present = Clock.of(sfts), np.unique(sfts.detector)
-    n_bins = sfts.data.shape[1]
-    shape = (len(present), clock.count, WIDTH_STEP * math.ceil(n_bins / WIDTH_STEP))
+@dataclass(frozen=True)
+class Bins:
+    """Of the blocks, which cover those of the SFTs."""
+
+    first: int
+    count: int
+    per_sft_bin: float
+    lead: float  # SFT bins from the first of them to the SFTs' first
+
+    @classmethod
+    def of(cls, sfts: SFTs, step: float) -> "Bins":
+        ratio = 2 * step / sfts.tsft
+        first, stop = math.floor(sfts.first_bin * ratio), math.ceil((sfts.first_bin + sfts.data.shape[1]) * ratio)
+        return cls(first, stop - first, ratio, sfts.first_bin - first / ratio)
+
+    @property
+    def samples(self) -> int:
+        """In a block."""
+        return int(fft.next_fast_len(-(-self.count // 2)))
+
+    @property
+    def in_sfts(self) -> np.ndarray:
+        """Where each lies, in bins from the SFTs' first."""
+        return np.arange(self.count) / self.per_sft_bin - self.lead
+
+
+Spread = Callable[[np.ndarray, np.ndarray, Bins], np.ndarray]
+"""From SFTs' kept cells [pattern, SFT bin] and the noise in each bin, to their blocks' response [pattern, bin]."""
+
+
+def averaged(kept: np.ndarray, noise: np.ndarray, bins: Bins) -> np.ndarray:
+    """A block feels the weights of the bins beside it."""
+    scale = min(bins.per_sft_bin / 2, FINEST)
+    side = math.ceil(REACH / scale)
+    near = np.rint(bins.in_sfts).astype(np.int64)[:, None] + np.arange(-side, side + 1)
+    apart = (near - bins.in_sfts[:, None]) * scale
+    reach = np.sinc(apart) ** 2 * (np.abs(apart) <= REACH)
+    places = np.clip(near, 0, len(noise) - 1).ravel(), np.repeat(np.arange(len(near)), 2 * side + 1)
+    weights = sparse.csr_array(((reach / reach.sum(axis=1, keepdims=True)).ravel(), places), (len(noise), len(near)))
+    return np.asarray((kept / noise) @ weights, np.float32)
+
+
+def recut(
+    sfts: SFTs, data: Spectrogram, kept: np.ndarray, noise: np.ndarray, step: float, spread: Spread = averaged
+) -> Blocks:
+    """Blocks of `step` seconds, from the `kept` cells. `noise` is [detector, bin], over each SFT's own level."""
+    clock, bins, present = Clock.of(sfts, step), Bins.of(sfts, step), np.unique(sfts.detector)
+    shape = (len(present), clock.count, WIDTH_STEP * math.ceil(bins.count / WIDTH_STEP))
     cells = np.zeros((*shape, 3), np.float32)
     taper, level = np.empty((2, *shape[:2]), np.float32)
     unit = data.sqrt_sn / math.sqrt(clock.step / 2)
     for k, detector in enumerate(present):
         rows = np.flatnonzero((sfts.detector == detector) & kept.any(axis=1))
         weights = kept[rows] * (data.noise_weights[rows, None] / noise[k]).astype(np.float32)
-        series, shares, taper[k] = _overlap_add(sfts, rows, weights, unit, clock)
-        cells[k, :, :n_bins, :2] = (
-            _transform(series, sfts.first_bin).view(np.float32).reshape(clock.count, -1, 2)[:, :n_bins]
-        )
-        # A block is half an SFT long, so it feels the weights of the bins beside it.
-        reach = np.sinc(np.arange(-3, 4) / 2) ** 2
-        cells[k, :, :n_bins, 2] = convolve1d(shares @ weights, reach / reach.sum(), mode="nearest")
-        level[k] = shares @ data.noise_weights[rows]
-    return Blocks(clock, sfts.first_bin, unit, cells, taper, level)
+        series, shares, taper[k] = _overlap_add(sfts, rows, weights, unit, clock, bins)
+        spectra = _transform(series, bins.first).view(np.float32).reshape(clock.count, -1, 2)
+        cells[k, :, : bins.count, :2] = spectra[:, : bins.count]
+        # Most SFTs have lost the same cells as many others.
+        packed = np.packbits(kept[rows], axis=1)
+        _, firsts, pattern = np.unique(packed.view(f"V{packed.shape[1]}")[:, 0], True, True)
+        uses = (data.noise_weights[rows].astype(np.float32), (np.arange(len(rows)), pattern))
+        patterns = shares @ sparse.csr_array(uses, (len(rows), len(firsts)))
+        cells[k, :, : bins.count, 2] = patterns @ spread(kept[rows[firsts]], noise[k], bins)
+        level[k] = patterns.sum(axis=1)
+    return Blocks(clock, bins.first, unit, cells, taper, level)
 
 
 def _overlap_add(
-    sfts: SFTs, rows: np.ndarray, weights: np.ndarray, unit: float, clock: Clock
+    sfts: SFTs, rows: np.ndarray, weights: np.ndarray, unit: float, clock: Clock, bins: Bins
 ) -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:
     """One series that fits all the SFTs best, as [block, sample]; each SFT's share of each block; and the taper."""
-    n_bins, half = sfts.data.shape[1], fft.next_fast_len(-(-sfts.data.shape[1] // 2))
-    samples, since = 2 * half, (sfts.start[rows] - clock.start) / sfts.tsft
+    half, since = bins.samples, (sfts.start[rows] - clock.start) / sfts.tsft
+    samples = half * sfts.tsft / clock.step  # in an SFT; it need not be whole
     first = np.ceil(since * samples - 0.5).astype(np.int64)
     late = (first + 0.5) / samples - since  # the first sample within each SFT, in SFT lengths from its start
-    # SFTs of one stretch share their offset from the clock.
-    offsets, which = np.unique(late.round(9), return_inverse=True)
-    windows = sfts.window(offsets[:, None] + np.arange(samples) / samples).astype(np.float32)
-    ramps = np.exp(2j * np.pi * offsets[:, None] * np.arange(n_bins)).astype(np.complex64)
-    carrier = (np.exp(-2j * np.pi * (sfts.first_bin * since % 1)) * (2 / sfts.tsft / unit)).astype(np.complex64)
+    turns = bins.first * since / bins.per_sft_bin % 1
+    carrier, within = (np.exp(-2j * np.pi * turns) * (2 / sfts.tsft / unit)).astype(np.complex64), np.arange(samples)
+    synthesis = _synthesis(sfts.data.shape[1], samples)
+
+    def pieces() -> Iterator[tuple[np.ndarray, ...]]:
+        for part in np.array_split(np.arange(len(rows)), len(rows) // ROWS_AT_ONCE + 1) if len(rows) else ():
+            # SFTs of one stretch often share their offset from the clock.
+            offsets, which = np.unique(late[part].round(9), return_inverse=True)
+            window = sfts.window(offsets[:, None] + within / samples).astype(np.float32)[which]
+            yield part, offsets, which, window, first[part, None] + np.arange(len(within))
+
     series, cover = np.zeros(clock.count * half, np.complex64), np.zeros(clock.count * half, np.float32)
-    for part in np.array_split(np.arange(len(rows)), len(rows) // ROWS_AT_ONCE + 1):
-        spectra = sfts.data[rows[part]] * carrier[part, None] * weights[part] * ramps[which[part]]
-        window, place = windows[which[part]], (first[part, None] + np.arange(samples)).ravel()
-        np.add.at(series, place, (fft.ifft(spectra, samples, norm="forward") * window).ravel())
-        np.add.at(cover, place, (window**2).ravel())
-    floor = np.maximum(cover, LEAST_COVER)
-    shares = np.zeros((len(rows), 3))  # an SFT reaches into three blocks at most
-    for part in np.array_split(np.arange(len(rows)), len(rows) // ROWS_AT_ONCE + 1):
-        place = first[part, None] + np.arange(samples)
-        owned, block = windows[which[part]] ** 2 / floor[place], place // half - first[part, None] // half
-        shares[part] = np.stack([(owned * (block == k)).sum(axis=1) for k in range(3)], axis=1) / half
-    blocks, columns = first[:, None] // half + np.arange(3), np.repeat(np.arange(len(rows)), 3)
+    for part, offsets, which, window, place in pieces():
+        ramps = _phasors(offsets[:, None] * (bins.lead + np.arange(sfts.data.shape[1])))
+        waves = synthesis(sfts.data[rows[part]] * carrier[part, None] * weights[part] * ramps[which])
+        np.add.at(series, place.ravel(), (waves * _phasors(bins.lead * within / samples) * window).ravel())
+        np.add.at(cover, place.ravel(), (window**2).ravel())
+    floor, reached = np.maximum(cover, LEAST_COVER), -(-len(within) // half) + 1
+    shares = np.zeros((len(rows), reached))
+    for part, _, _, window, place in pieces():
+        block = place // half - place[:, :1] // half + reached * np.arange(len(part))[:, None]
+        owned = np.bincount(block.ravel(), (window**2 / floor[place]).ravel(), reached * len(part))
+        shares[part] = owned.reshape(-1, reached) / half
+    blocks, columns = first[:, None] // half + np.arange(reached), np.repeat(np.arange(len(rows)), reached)
     matrix = sparse.csr_array((shares.ravel(), (blocks.ravel(), columns)), (clock.count, len(rows)), np.float32)
     gain = (cover / floor).reshape(-1, half)
     taper = (gain**2).sum(axis=1) / np.maximum(gain.sum(axis=1), 1e-20)
     return (series / floor).reshape(-1, half), matrix, taper
+
+
+def _phasors(turns: np.ndarray) -> np.ndarray:
+    angle = (2 * np.pi * (turns % 1)).astype(np.float32)
+    return np.asarray(np.cos(angle) + np.complex64(1j) * np.sin(angle))
+
+
+def _synthesis(n_bins: int, samples: float) -> Callable[[np.ndarray], np.ndarray]:
+    """From an SFT's bins to so many samples of its length."""
+    if samples == int(samples):
+        return lambda spectra: fft.ifft(spectra, int(samples), norm="forward")
+    from scipy.signal import CZT  # here, because it is slow to import
+
+    transform = CZT(n_bins, math.ceil(samples), np.exp(2j * np.pi / samples))
+    return lambda spectra: transform(spectra).astype(np.complex64)
 
 
 def _transform(series: np.ndarray, first_bin: int) -> np.ndarray:

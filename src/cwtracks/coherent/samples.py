@@ -13,7 +13,7 @@ from cwtracks.coherent.sites import Sites
 from cwtracks.coherent.timing import Timing
 from cwtracks.kernels.calls import upload
 from cwtracks.kernels.fence import fence
-from cwtracks.kernels.trig import fast_numpy, phasor
+from cwtracks.kernels.trig import fast_numpy, phasor, polynomial
 
 TAPS, FRACTIONS = 4, 64  # bins that are read, and the steps between two bins for which weights are tabulated
 SUN_SECONDS, AU_SECONDS = 9.852e-6, 499.004786  # 2GM/c³, and the astronomical unit
@@ -69,7 +69,7 @@ def sky_frame(alpha: jax.Array, delta: jax.Array) -> jax.Array:
     )
 
 
-def along(direction: jax.Array, vectors: jax.Array) -> jax.Array:
+def along(direction: jax.Array, vectors: Any) -> jax.Array:
     """For [..., component, block]."""
     direction = direction.astype(vectors.dtype)
     return jnp.asarray(sum(direction[k] * vectors[..., k, :] for k in range(len(direction))))
@@ -110,8 +110,7 @@ def read(timing: Timing, stream: Stream, source: jax.Array, wave: Arrival, added
     taps = _slices(jnp.asarray(_taps()).ravel(), TAPS * jnp.rint(fraction * FRACTIONS).astype(jnp.int32), TAPS)
     pair = near[2::3][side + 1 : side + 3]
     offsets = np.arange(-side, side + 1, dtype=np.float32)[:, None, None]
-    apart = jnp.abs((column - added.column)[None] + offsets) / 2 + 1e-4  # in bins of a block
-    spread, (cos, sin) = fence((phasor(apart / 2)[1] / (np.pi * apart), phasor(turns)))
+    spread, (cos, sin) = fence((spread_to(column[None] + offsets, added.column[None]), phasor(turns)))
 
     def interpolated(part: int) -> jax.Array:
         total = sum(taps[k][None] * near[3 * k + part :: 3][: len(offsets)] for k in range(TAPS))
@@ -138,6 +137,25 @@ def samples_of(timing: Timing, stream: Stream, source: jax.Array, added: Added) 
     return read(timing, stream, source, wave, added), at_detectors(timing, stream, source, wave)[0], wave
 
 
+def injected(timing: Timing, stream: Stream, source: jax.Array, amplitudes: jax.Array) -> tuple[Added, Arrival]:
+    """A signal with the complex `amplitudes` of a and b, in the blocks' unit."""
+    samples, turns, wave = samples_of(timing, stream, source, Added(*jnp.zeros((3, *stream.taper.shape), jnp.float32)))
+    a, b = ((x * samples.response).astype(jnp.complex64) for x in (samples.a, samples.b))
+    strain = (amplitudes[0] * a + amplitudes[1] * b) * lax.complex(*phasor(turns))
+    return Added(strain.real, strain.imag, samples.column), wave
+
+
+def spread_to(column: jax.Array, own: jax.Array) -> jax.Array:
+    """The share of its amplitude that a signal in its `own` column has in another."""
+    apart = jnp.abs(column - own) / 2 + 1e-4  # in bins of a block
+    return jnp.asarray(phasor(apart / 2)[1] / (np.pi * apart))
+
+
+def tap_weights(fraction: Any) -> list[Any]:
+    """The same as `_taps`, from polynomials, which are quicker than a table where every sample has its own."""
+    return [polynomial(each, fraction) for each in _tap_polynomials()]
+
+
 def _slices(flat: jax.Array, starts: jax.Array, length: int) -> jax.Array:
     """[place in the slice, ...]"""
     layout = lax.GatherDimensionNumbers(offset_dims=(starts.ndim,), collapsed_slice_dims=(), start_index_map=(0,))
@@ -155,3 +173,9 @@ def _taps() -> np.ndarray:
     wanted = np.sinc((bins[:, None] - fractions) / 2)
     taps = np.linalg.solve(np.sinc((bins[:, None] - bins) / 2), wanted)
     return np.asarray((taps / np.sqrt((taps * wanted).sum(axis=0))).T, np.float32)
+
+
+@cache
+def _tap_polynomials() -> list[list[float]]:
+    polynomials: list[list[float]] = np.polyfit(np.arange(FRACTIONS + 1) / FRACTIONS, _taps(), 4).T.tolist()
+    return polynomials

@@ -9,7 +9,7 @@ from cwtracks.data.sfts import Window
 from cwtracks.data.text.asd import ASD
 from cwtracks.planning.band import Band
 from cwtracks.planning.campaign import Campaign
-from cwtracks.sensitivity.forecast import HIGH_MISMATCH, forecast, mending_oversampling
+from cwtracks.sensitivity.forecast import THIN, forecast, mending_oversampling
 from cwtracks.sources.simulation import noise_curves
 from cwtracks.stages import pipeline
 
@@ -22,8 +22,8 @@ def make_plan(campaign: Campaign) -> dict[str, Any]:
     `mismatch` and `depth` are means over the bands. `h0` is the lowest of any band, or None if the noise is unknown.
     """
     pipeline.check(campaign)
-    survey, curves = campaign.survey, _stated_noise(campaign)
-    bands = [_band_plan(campaign, band) | _band_forecast(band, curves) for band in campaign.bands.values()]
+    survey, curves = campaign.survey, stated_noise(campaign)
+    bands = [band_plan(campaign, band, curves) for band in campaign.bands.values()]
     total = {key: sum(band[key] for band in bands) for key in SUMMED}
     others = [stage.of(campaign).cost for stage in pipeline.other_stages()]
     total["all_jobs"] += sum(cost.jobs for cost in others)
@@ -32,6 +32,7 @@ def make_plan(campaign: Campaign) -> dict[str, Any]:
         "n_sfts": bands[0]["n_sfts"],
         "detectors": survey.n_sfts,
         "tsft": survey.tsft,
+        "coherence": campaign.config.search.coherence,
         "span_days": (survey.end - survey.start) / 86400,
         "ref_time": campaign.model.reference_time,
         "window": str(Window(survey.window_beta)),
@@ -47,7 +48,7 @@ def make_plan(campaign: Campaign) -> dict[str, Any]:
     }
 
 
-def _band_plan(campaign: Campaign, band: Band) -> dict[str, Any]:
+def band_plan(campaign: Campaign, band: Band, curves: dict[str, ASD]) -> dict[str, Any]:
     costs = {stage.name: stage.of(campaign, band).cost for stage in pipeline.band_stages()}
     hours = {stage: cost.jobs * cost.seconds / 3600 for stage, cost in costs.items()}
     boxes = band.engine.boxes
@@ -69,26 +70,26 @@ def _band_plan(campaign: Campaign, band: Band) -> dict[str, Any]:
         "device_hours": sum(hours.values()),
         "memory_gb": max(cost.memory_bytes for cost in costs.values() if cost.jobs) / 1e9,
         "disk_gb": sum(cost.disk_bytes for cost in costs.values()) / 1e9,
-    }
+    } | _band_forecast(band, curves)
 
 
 def _band_forecast(band: Band, curves: dict[str, ASD]) -> dict[str, Any]:
     survey, counts = band.survey, list(band.survey.n_sfts.values())
     levels = np.array([float(curves[name](sum(band.region.band) / 2)) if curves else 1.0 for name in survey.n_sfts])
     sqrt_sn = float(np.average(levels**-2, weights=counts) ** -0.5)
-    # With noise weights, an SFT counts as the square of its weight.
-    n_sfts = float((sqrt_sn / levels) ** 4 @ counts)
-    expected = forecast(band.engine, band.outlook(n_sfts))
-    thin = expected.mismatch > HIGH_MISMATCH
+    outlook = band.outlook(weights=dict(zip(survey.n_sfts, (sqrt_sn / levels) ** 2, strict=True)))
+    expected, usual = forecast(band.engine, outlook), outlook.usual_mismatch
+    thin = expected.mismatch > THIN * usual
     return {
         "mismatch": expected.mismatch,
-        "oversampling_needed": mending_oversampling(band.engine, expected.mismatch) if thin else None,
+        "oversampling_needed": mending_oversampling(band.engine, expected.mismatch, usual) if thin else None,
+        "usual_mismatch": usual,
         "depth": expected.depth,
         "h0": sqrt_sn / expected.depth if curves else None,
     }
 
 
-def _stated_noise(campaign: Campaign) -> dict[str, ASD]:
+def stated_noise(campaign: Campaign) -> dict[str, ASD]:
     """Each detector's noise, where the config says what it is."""
     data = campaign.config.data
     if data.simulate:

@@ -67,8 +67,8 @@ def by_band(campaign: Campaign, model: Model, p: Templates) -> Iterator[tuple[Ba
     start = np.round(below + np.floor((p["f0"] - below) / width) * width, 9)
     for low in np.unique(start):
         band, rows = campaign.band((float(low), round(float(low) + width, 9))), np.flatnonzero(start == low)
-        lowest, highest = _extremes(model, take(p, rows))
-        within = (lowest >= band.reach.low) & (highest <= band.reach.high) & (band.name in campaign.bands)
+        lowest, highest = _extremes(model, take(p, rows), campaign.survey.tsft)
+        within = (lowest >= band.sft_bins.start) & (highest < band.sft_bins.stop) & (band.name in campaign.bands)
         if within.any():
             yield band, band.bins, rows[within]
         if not within.all():
@@ -100,7 +100,7 @@ def score_table(
     return pd.DataFrame(out, table.index, ["power", "number_count", "z"])
 
 
-def _extremes(model: Model, p: Templates) -> tuple[np.ndarray, np.ndarray]:
+def _extremes(model: Model, p: Templates, tsft: float) -> tuple[np.ndarray, np.ndarray]:
     """The lowest and the highest bin that each template could touch, wherever it lay on the sky."""
     t = (np.concatenate([[0, 1], spread(510)]) - 0.5) * model.run.duration
     ends = np.empty((2, len(p["f0"])))
@@ -109,5 +109,5 @@ def _extremes(model: Model, p: Templates) -> tuple[np.ndarray, np.ndarray]:
         part = {name: value[rows, None] for name, value in p.items()}
         low, high = (part["f0"] + model.track(part, t, sign * MAX_SPEED + 0 * t, np) for sign in (-1, 1))
         ends[:, rows] = low.min(axis=1), high.max(axis=1)
-    lowest, highest = np.floor(ends * model.run.tsft + 0.5)
+    lowest, highest = np.floor(ends * tsft + 0.5)
     return lowest, highest

@@ -7,7 +7,6 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
-from cwtracks.bank.boxes import PAPER_OVERSAMPLING
 from cwtracks.config.data import DataConfig
 from cwtracks.config.model import normalise_model
 from cwtracks.config.section import Section
@@ -18,6 +17,7 @@ from cwtracks.models import Range
 
 MAX_BANDS = 20_000
 AUTO_DEPTHS = 6
+LONGEST_COHERENCE = 14_400  # seconds; the antenna patterns are taken as steady for half as long
 
 
 def _number(value: Any) -> Any:
@@ -104,9 +104,8 @@ class BandsConfig(Section):
 
 class SearchConfig(Section):
     engine: Annotated[str, BeforeValidator(_lower), AfterValidator(_engine)] = "auto"
-    oversampling: Annotated[Annotated[Amount, Field(le=1e6)] | Literal["auto"], BeforeValidator(_lower)] = (
-        PAPER_OVERSAMPLING
-    )
+    coherence: Annotated[Amount, Field(le=LONGEST_COHERENCE)] | None = None
+    oversampling: Annotated[Annotated[Amount, Field(le=1e6)] | Literal["auto"] | None, BeforeValidator(_lower)] = None
     templates_per_box: Annotated[Amount, Field(ge=1, le=1e12)] = 1e8
     min_boxes: Count = 10_000
     boxes_per_job: Annotated[Count | None, BeforeValidator(_auto)] = None

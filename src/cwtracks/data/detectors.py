@@ -26,6 +26,16 @@ def ephemeris() -> Any:
     return lalpulsar.InitBarycenter("earth00-40-DE405.dat.gz", "sun00-40-DE405.dat.gz")
 
 
+@cache
+def site_of(name: str) -> tuple[np.ndarray, np.ndarray]:
+    """A detector's position in light-seconds and its tensor, in the Earth's own axes."""
+    import lal
+    import lalpulsar
+
+    site = lalpulsar.GetSiteInfo(name)
+    return site.location / lal.C_SI, site.response[[0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]].astype(float)
+
+
 def detector_states(sfts: SFTs) -> DetectorStates:
     import lal
     import lalpulsar

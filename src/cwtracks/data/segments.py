@@ -48,6 +48,19 @@ def tile(segments: np.ndarray, tsft: float, overlap: float) -> np.ndarray:
     return np.concatenate([np.empty(0), *(start + step * np.arange(n) for start, n in zip(first, counts, strict=True))])
 
 
+def observing_times(starts: dict[str, np.ndarray], tsft: float) -> tuple[dict[str, float], float]:
+    """The seconds for which each set of detectors observes alone, by their names; and the mean length of a stretch."""
+    edges = np.unique(np.concatenate([times + end for times in starts.values() for end in (0, tsft)]))
+    sets = np.zeros(len(edges) - 1, np.int64)
+    for k, times in enumerate(starts.values()):
+        begun, ended = (np.searchsorted(times + end, edges[:-1], "right") for end in (0, tsft))
+        sets |= (begun > ended).astype(np.int64) << k
+    names = {x: [name for k, name in enumerate(starts) if x >> k & 1] for x in np.unique(sets[sets > 0]).tolist()}
+    seconds = {" ".join(own): float(np.diff(edges)[sets == x].sum()) for x, own in names.items()}
+    stretches = sum(1 + int((np.diff(times) > tsft).sum()) for times in starts.values())
+    return seconds, sum(len(key.split()) * x for key, x in seconds.items()) / stretches
+
+
 def typical_overlap(starts: dict[str, np.ndarray], tsft: float) -> float:
     """The median share of an SFT that the next one covers again, not counting steps across gaps."""
     steps = np.concatenate([np.diff(times) for times in starts.values()])

@@ -11,7 +11,7 @@ from typing import ClassVar, Protocol
 import numpy as np
 import pandas as pd
 
-from cwtracks.bank.boxes import PAPER_OVERSAMPLING, BankSettings, Boxes
+from cwtracks.bank.boxes import BankSettings, Boxes
 from cwtracks.bank.coverage import Coverage
 from cwtracks.bank.reach import Reach
 from cwtracks.bank.region import Region
@@ -19,11 +19,12 @@ from cwtracks.engine.shortlist import Kept, Shortlist
 from cwtracks.kernels.tracks import EXACT_BATCH
 from cwtracks.models.base import Templates
 from cwtracks.statistic.base import Statistic
+from cwtracks.statistic.table import Form
 
 RESCORED = 6  # templates per box that get the exact statistic
 
 MOST_BOXES = 1024  # that are searched at once
-SIGNAL_LOOK_UPS = 800  # per SFT, what it costs to make a signal and normalise around it; from benchmarks/whole_band.py
+PAPER_FORM = Form()
 
 State = Mapping[str, np.ndarray]
 """An engine's `state_columns` for every box of a band."""
@@ -77,18 +78,22 @@ class Engine(ABC):
     boxes: Boxes
     tile_size: int
 
-    def __init__(self, region: Region, reach: Reach, settings: BankSettings, count_sigmas: float | None) -> None:
-        self.region, self.reach, self.count_sigmas = region, reach, count_sigmas
+    def __init__(
+        self, region: Region, reach: Reach, settings: BankSettings, count_sigmas: float | None, form: Form = PAPER_FORM
+    ) -> None:
+        self.region, self.reach, self.count_sigmas, self.form = region, reach, count_sigmas, form
+        self.counts = count_sigmas is not None and not form.by_patch
+        """Whether it sweeps a table of number counts too."""
 
     @staticmethod
-    def objection(region: Region, reach: Reach, oversampling: float) -> str | None:
+    def objection(region: Region, reach: Reach, oversampling: float, form: Form) -> str | None:
         """Why this engine cannot search the region, if it cannot."""
         return None
 
     @staticmethod
-    def sufficient_oversampling(region: Region) -> float:
-        """What gives the region a mismatch like the paper's, and no less than the paper's own oversampling."""
-        return PAPER_OVERSAMPLING
+    def sufficient_oversampling(region: Region, usual: float) -> float:
+        """What leaves the region gaps like those of the paper's bank, and no less than the `usual` oversampling."""
+        return usual
 
     @abstractmethod
     def seconds(self, n_sfts: int, rates: Rates) -> float:
@@ -173,7 +178,9 @@ class Engine(ABC):
         # From the columns, so that scoring a reported row again gives the same digits.
         scores = statistic.score(model.from_columns(columns), layer)
         passing = np.flatnonzero(scores.z_count >= self.least_count(filtered))
-        scored = Shortlist(index * self.boxes.count + shortlist.box, scores.z, shortlist.p)
+        # The guarded z is as good a measure of a weak signal, and leaves a box to it rather than to an artefact.
+        loudness = scores.z_count if self.form.by_patch else scores.z
+        scored = Shortlist(index * self.boxes.count + shortlist.box, loudness, shortlist.p)
         best = passing[scored[passing].best_index(1)]
         table = {"box": shortlist.box, **columns, "power": scores.power, "number_count": scores.number_count}
         return pd.DataFrame({name: value[best] for name, value in {**table, "z": scores.z}.items()}, index[best])
@@ -181,3 +188,14 @@ class Engine(ABC):
     def least_count(self, filtered: bool = True) -> float:
         """The number count, in σ, that a template needs."""
         return float(self.count_sigmas) if filtered and self.count_sigmas is not None else -math.inf
+
+    def least_in_tables(self, filtered: bool = True) -> float:
+        """The same before the exact statistic."""
+        return self.least_count(filtered and self.counts)
+
+    def exact_seconds(self, templates: float, n_sfts: int, rates: Rates) -> float:
+        return templates * n_sfts * self.form.exact_work / rates.exact
+
+    def table_seconds(self, n_sfts: int, rates: Rates) -> float:
+        """To make those of all patches."""
+        return math.prod(self.boxes.shape[:2]) * n_sfts * self.form.table_work / rates.direct

@@ -19,7 +19,7 @@ from cwtracks.kernels.cube import FIXED, Cube, uniform, unravel
 from cwtracks.kernels.fence import fence
 from cwtracks.kernels.tracks import Orbit, Tracks, offsets
 from cwtracks.models.probes import Probes
-from cwtracks.statistic.table import COUNT, POWER, Table
+from cwtracks.statistic.table import COUNT, POWER, PatchTable, Table
 
 COUNTED = 8  # of each box's new templates in a round, the loudest get a number count
 SMOOTH_WEIGHT = 2  # of the z that the seeds came with, against one look-up's
@@ -95,7 +95,9 @@ def climb(
         loudest, used = trial.at(order), jnp.minimum(used, jnp.where(is_first, counted, COUNTED))
         z = jnp.where(jnp.arange(counted)[None] < used[:, None], loudest.z, -jnp.inf)
         filters = count_sigmas > -jnp.inf
-        z_count = jnp.where(filters, looked_up(table, view, loudest.p, jnp.where(filters, used, 0), COUNT), jnp.inf)
+        z_count = jnp.full_like(z, jnp.inf)
+        if not isinstance(table, PatchTable):
+            z_count = jnp.where(filters, looked_up(table, view, loudest.p, jnp.where(filters, used, 0), COUNT), z_count)
         shortfall = jnp.where(z_count < count_sigmas, count_sigmas - z_count, 0)
         found = found.joined(loudest._replace(z=z - SHORTFALL * shortfall))
         hopeful = jnp.minimum(z, table.z_cap_from_count(z_count)) + SMOOTH_WEIGHT * start.at(order).z

@@ -14,7 +14,7 @@ from cwtracks.kernels.device import step_size
 from cwtracks.kernels.fence import fence
 from cwtracks.kernels.loops import BLOCK, in_steps, over_stripes, read, sliced, stripes_at_once, stripes_of
 from cwtracks.kernels.tally import note_work
-from cwtracks.kernels.tracks import Tracks, columns
+from cwtracks.kernels.tracks import Tracks
 from cwtracks.models.base import Templates
 from cwtracks.statistic.table import COUNT, POWER, Table
 
@@ -37,9 +37,9 @@ def slid(table: Table, view: jax.Array, tracks: Tracks, width: int, kind: Any) -
     """z of one `kind`, for each track and for the same shape up to `width` bins higher: [track, width]."""
 
     def add_block(total: jax.Array, row: jax.Array) -> jax.Array:
-        passed = columns(table.model, tracks, sliced(table.orbit, row, BLOCK))
+        passed = table.place(table.passed(tracks, sliced(table.orbit, row, BLOCK)))
         values = lax.dynamic_slice(table.values, (jnp.int32(kind), row, 0 * row), (1, BLOCK, table.values.shape[2]))[0]
-        rows = lax.optimization_barrier(_run(table.weights, view, row)[:, None] * values)
+        passed, rows = lax.optimization_barrier((passed, _run(table.weights, view, row)[:, None] * values))
         for i in range(BLOCK):
             total += lax.gather(rows[i], passed[i][:, None], _LANES, (width,), mode="promise_in_bounds")
         return total
@@ -75,14 +75,11 @@ def _cells(table: Table, tracks: Tracks, view: jax.Array, kind: int) -> jax.Arra
     runs, tracks = jax.vmap(_run, (None, 0, None), 1), fence(jax.tree.map(jnp.transpose, tracks))
 
     def add_block(total: jax.Array, row: jax.Array) -> jax.Array:
-        place = columns(table.model, tracks, sliced(table.orbit, row, BLOCK))
-        if table.layers:
-            first = fence(runs(table.layers.first, layer, row))[:, None]
-            place = table.layers.place(place, layer[None, None], first, n_columns)
-        starts = n_columns * (kind * n_rows + row + jnp.arange(BLOCK, dtype=jnp.int32))
-        place, weights = lax.optimization_barrier(
-            (place + starts[:, None, None], fence(runs(table.weights, view, row)))
-        )
+        point = table.passed(tracks, sliced(table.orbit, row, BLOCK))
+        first = fence(runs(table.layers.first, layer, row))[:, None] if table.layers else None
+        rows = table.sheet(kind, layer[None, None]) * n_rows + row + jnp.arange(BLOCK, dtype=jnp.int32)[:, None, None]
+        place = table.place(point, layer[None, None], first) + n_columns * rows
+        place, weights = lax.optimization_barrier((place, fence(runs(table.weights, view, row))))
         for i in range(BLOCK):
             total += weights[i][None] * read(table.values.ravel(), place[i])
         return total

@@ -54,11 +54,12 @@ def offsets(model: Model, tracks: Tracks, orbit: Orbit) -> jax.Array:
         return jax.vmap(at)(orbit)
 
 
-def columns(model: Model, tracks: Tracks, orbit: Orbit) -> jax.Array:
-    """The column that each track passes at each row: [row, ...]."""
+def columns(model: Model, tracks: Tracks, orbit: Orbit, points: int = 1) -> jax.Array:
+    """The column that each track passes at each row, where a bin has so many `points`: [row, ...]."""
+    place = tracks.origin[None] + offsets(model, tracks, orbit)
     # Without the barrier XLA works the track out again for every use.
     return jnp.asarray(
-        lax.optimization_barrier((tracks.origin[None] + offsets(model, tracks, orbit)).astype(jnp.int32))
+        lax.optimization_barrier((place if points == 1 else (place - 0.5) * points + 0.5).astype(jnp.int32))
     )
 
 

@@ -1,6 +1,7 @@
 """`jax.numpy` with a sine and a cosine that XLA turns into vector code on a CPU."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -19,13 +20,17 @@ def _coefficients(degree: int) -> list[float]:
 _BY_ITEMSIZE = {4: _coefficients(4), 8: _coefficients(6)}
 
 
+def polynomial(coefficients: Sequence[float], x: Any) -> Any:
+    """The highest power comes first."""
+    total: Any = coefficients[0]
+    for coefficient in coefficients[1:]:
+        total = total * x + coefficient
+    return total
+
+
 def _cos_turns(turns: jax.Array) -> jax.Array:
     x = 0.25 - jnp.abs(turns - jnp.rint(turns))
-    *lower, highest = _BY_ITEMSIZE[x.dtype.itemsize]
-    total: Any = highest
-    for coefficient in reversed(lower):
-        total = total * (x * x) + coefficient
-    return jnp.asarray(x * total)
+    return jnp.asarray(x * polynomial(_BY_ITEMSIZE[x.dtype.itemsize][::-1], x * x))
 
 
 def phasor(turns: jax.Array) -> tuple[jax.Array, jax.Array]:

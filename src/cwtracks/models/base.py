@@ -42,7 +42,7 @@ class Run:
     Parameters
     ----------
     tsft : float
-        The length of an SFT, in seconds.
+        The length of an SFT in seconds, or `search.coherence` where that is set. A bin is one over this.
     start, end : float
         The start of the first SFT and the end of the last, in GPS seconds.
 

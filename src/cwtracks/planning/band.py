@@ -1,14 +1,14 @@
 """One band of a campaign: its bank, its jobs, and the settings that decide each of its files."""
 
-from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from cwtracks.bank.boxes import PAPER_OVERSAMPLING, BankSettings
+from cwtracks.bank.boxes import BankSettings
 from cwtracks.bank.reach import Reach, measure_reach, require_trackable
 from cwtracks.bank.region import Region
 from cwtracks.config.schema import Config
@@ -21,8 +21,9 @@ from cwtracks.engine.choice import Choice, choose_engine
 from cwtracks.planning import first_release
 from cwtracks.planning.grouping import Grouping, cuts_of_equal_work, in_equal_numbers, job_count
 from cwtracks.sources.survey import Survey, band_fingerprint
-from cwtracks.statistic.base import Outlook, Recipe, Statistic
+from cwtracks.statistic.base import Exposure, Outlook, Recipe, Statistic
 from cwtracks.statistic.choice import PAPER_STATISTIC, choose_statistic
+from cwtracks.statistic.table import Form
 from cwtracks.statistic.tail import GaussianNoise
 from cwtracks.store.layout import band_name
 
@@ -48,12 +49,22 @@ class Band:
 
     @cached_property
     def reach(self) -> Reach:
+        """In the bins of the search."""
         return measure_reach(self.region)
+
+    @cached_property
+    def sft_bins(self) -> range:
+        """Those that the tracks cover."""
+        model, reach = self.region.model, self.reach
+        if model.run.tsft != self.survey.tsft:
+            in_sfts = replace(model, run=replace(model.run, tsft=self.survey.tsft))
+            reach = measure_reach(Region(in_sfts, self.region.band))
+        return range(reach.low, reach.high + 1)
 
     @property
     def bins(self) -> tuple[int, int]:
         """The first bin and the number of bins to read: the tracks' reach and half a median window."""
-        return self.reach.low - WING, self.reach.high - self.reach.low + 1 + 2 * WING
+        return self.sft_bins.start - WING, len(self.sft_bins) + 2 * WING
 
     @property
     def cells(self) -> int:
@@ -62,16 +73,16 @@ class Band:
     @property
     def overlap_hz(self) -> float:
         """The greatest difference in f0 at which two tracks can still meet: both wings of the band."""
-        return (self.reach.high - self.reach.low + 2 - self.region.bins) / self.survey.tsft
+        return (self.reach.high - self.reach.low + 2 - self.region.bins) / self.region.model.run.tsft
 
     @cached_property
     def choice(self) -> Choice:
-        require_trackable(self.region, self.reach)
         search = self.config.search
-        oversampling = PAPER_OVERSAMPLING if search.oversampling == "auto" else search.oversampling
+        require_trackable(self.region, self.reach, in_phase=bool(search.coherence))
+        oversampling = search.oversampling if isinstance(search.oversampling, float) else self.form.oversampling
         bank = BankSettings(oversampling, search.templates_per_box, search.min_boxes, self.config.seed)
         sigmas, sufficient = search.number_count_sigmas, search.oversampling == "auto"
-        return choose_engine(search.engine, self.region, self.reach, bank, sigmas, self.n_sfts, sufficient)
+        return choose_engine(search.engine, self.region, self.reach, bank, sigmas, self.n_rows, sufficient, self.form)
 
     @property
     def engine(self) -> Engine:
@@ -80,6 +91,15 @@ class Band:
     @cached_property
     def recipe(self) -> Recipe:
         return choose_statistic(dict(self.config.search))
+
+    @cached_property
+    def form(self) -> Form:
+        return self.recipe.kind.form(self.recipe.settings, self._exposure(), self.sft_bins)
+
+    @property
+    def n_rows(self) -> int:
+        """Of the statistic's tables."""
+        return self.form.rows or self.n_sfts
 
     def statistic(self, data: Spectrogram, sfts: SFTs | None = None) -> Statistic:
         return self.recipe(data, self.region.model, sfts)
@@ -92,7 +112,7 @@ class Band:
 
     @cached_property
     def search_seconds(self) -> float:
-        return self.seconds(partial(self.engine.seconds, self.n_sfts))
+        return self.seconds(partial(self.engine.seconds, self.n_rows))
 
     @cached_property
     def grouping(self) -> Grouping:
@@ -111,7 +131,7 @@ class Band:
             return grouping
         # Cleaning and following up an injection keep the host busy, whatever the device.
         gpu = self.rates.is_gpu and not self.config.data.clean and self.config.follow_up is None
-        jobs = job_count(total * self.seconds(partial(self.engine.near_seconds, self.n_sfts), gpu), on_gpu=gpu)
+        jobs = job_count(total * self.seconds(partial(self.engine.near_seconds, self.n_rows), gpu), on_gpu=gpu)
         each = (earlier.injections_per_job if earlier and not earlier.identity else 0) or max(1, -(-total // jobs))
         return grouping._replace(injections=total, injections_per_job=each)
 
@@ -130,15 +150,21 @@ class Band:
     def _even_cuts(self) -> np.ndarray:
         return cuts_of_equal_work(self.engine, self.grouping.even_jobs)
 
-    def outlook(self, n_sfts: float) -> Outlook:
-        survey = self.survey
-        return self.recipe.kind.outlook(
-            self.recipe.settings, n_sfts, survey.tsft, Window(survey.window_beta), survey.overlap
+    def outlook(self, n_sfts: float | None = None, weights: Mapping[str, float] | None = None) -> Outlook:
+        """By default for all the SFTs, and for detectors of equal noise."""
+        return self.recipe.kind.outlook(self.recipe.settings, self._exposure(n_sfts, weights))
+
+    def _exposure(self, n_sfts: float | None = None, weights: Mapping[str, float] | None = None) -> Exposure:
+        survey, share = self.survey, (n_sfts or self.n_sfts) / self.n_sfts
+        counts, observing = ({key: share * x for key, x in each.items()} for each in (survey.n_sfts, survey.observing))
+        weights, window = weights or dict.fromkeys(counts, 1.0), Window(survey.window_beta)
+        return Exposure(
+            survey.tsft, window, survey.overlap, survey.end - survey.start, counts, weights, observing, survey.stretch
         )
 
     def far_tail(self, noise: GaussianNoise) -> GaussianNoise:
         """The distribution for false alarms, from the one that `select` stores."""
-        return noise.skewed(self.outlook(self.n_sfts).extra_skew)
+        return noise.skewed(self.outlook().extra_skew)
 
     @property
     def n_injections(self) -> int:
@@ -173,6 +199,14 @@ class Band:
         return self.bank_digest(self.data_digest(self.fingerprint), self.outside["model"])
 
     @property
+    def config_as_used(self) -> Config:
+        """With what follows from the statistic filled in."""
+        search = self.config.search
+        search = search.model_copy(update={"oversampling": search.oversampling or self.form.oversampling})
+        model = self.config.model | {"roemer_delay": self.region.model.roemer_delay}
+        return self.config.model_copy(update={"search": search, "model": model})
+
+    @property
     def settings(self) -> dict[str, Any]:
         """What the band's files record of their making."""
         return {
@@ -181,5 +215,5 @@ class Band:
             "templates": self.engine.boxes.templates,
             "boxes": dict(zip(self.region.names, self.engine.boxes.shape, strict=True)),
             "run": asdict(self.region.model.run),
-            "config": self.config.model_dump(mode="json", by_alias=True, exclude={"bands", "output"}),
+            "config": self.config_as_used.model_dump(mode="json", by_alias=True, exclude={"bands", "output"}),
         }

@@ -31,6 +31,7 @@ from cwtracks.store.layout import Layout, band_name, found_lines_name
 
 MAX_BOXES = 5_000_000  # per band
 MAX_BAND_BYTES = 4e9  # of one band's complex SFTs
+SHORTEST_COHERENCE = 1 / 8  # of an SFT; the bins that are read beside a band must hold a few of a segment's
 
 
 @dataclass(frozen=True)
@@ -108,7 +109,17 @@ class Campaign:
 
     @cached_property
     def model(self) -> Model:
-        return build_model(self.config.model, Run(self.survey.tsft, self.survey.start, self.survey.end))
+        """In phase, its bins are those of a segment and its time is the barycentre's."""
+        survey, coherence = self.survey, self.config.search.coherence
+        if coherence and coherence < survey.tsft * SHORTEST_COHERENCE:
+            raise InputError(
+                f"search.coherence: {coherence:g} s is too short for SFTs of {survey.tsft:g} s. Give at least "
+                f"{survey.tsft * SHORTEST_COHERENCE:g} seconds, or use shorter SFTs."
+            )
+        if coherence and coherence > (span := survey.end - survey.start):
+            raise InputError(f"search.coherence: {coherence:g} s is longer than the data. Give at most {span:g}.")
+        keys = self.config.model | ({"roemer_delay": True} if coherence else {})
+        return build_model(keys, Run(coherence or survey.tsft, survey.start, survey.end))
 
     @cached_property
     def bands(self) -> dict[str, Band]:

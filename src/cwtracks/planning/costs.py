@@ -19,7 +19,7 @@ BOX_BYTES = 100
 REJECTED_SHARE = 0.02  # of the boxes, in noise
 # For a bin of an SFT and for an SFT. The first is the spectrogram, its table and a copy in the making.
 SEARCH_CELL_BYTES, SEARCH_SFT_BYTES = 20, 1000
-INJECTION_CELL_BYTES, INJECTION_SFT_BYTES = 56, 5000  # beyond those: the complex SFTs, and a batch's own table
+INJECTION_CELL_BYTES, INJECTION_SFT_BYTES = 64, 5000  # beyond those: the complex SFTs, and a batch's own table
 CLEANED_INJECTION_CELL_BYTES = 16  # and the masks, with the cells that they leave closed up
 
 
@@ -46,7 +46,8 @@ class Cost:
 
 
 def searching_bytes(band: Band) -> float:
-    return SEARCH_CELL_BYTES * band.cells + SEARCH_SFT_BYTES * band.n_sfts + band.engine.workspace_bytes()
+    data = SEARCH_CELL_BYTES * band.cells + SEARCH_SFT_BYTES * band.n_sfts + band.form.extra_bytes
+    return data + band.engine.workspace_bytes()
 
 
 def injecting_bytes(band: Band) -> float:

@@ -11,7 +11,7 @@ from cwtracks.planning.costs import REJECTED_SHARE, searching_bytes
 from cwtracks.planning.grouping import job_count
 from cwtracks.statistic.base import Statistic
 
-# A sample is half an SFT's length in one detector, whether that has data or not.
+# A sample is half of the search's coherence in one detector, whether that has data or not.
 CANDIDATE_SECONDS, CANDIDATE_SAMPLE_SECONDS = 0.025, 1.0e-6
 INJECTION_COST = 1.6  # in noise candidates
 COMPILE_SECONDS, CELL_SECONDS = 20.0, 1.6e-7
@@ -45,7 +45,7 @@ def seconds(band: Band) -> float:
 
 
 def start_seconds(band: Band) -> float:
-    return COMPILE_SECONDS + CELL_SECONDS * _samples(band) * band.bins[1]
+    return COMPILE_SECONDS + CELL_SECONDS * _samples(band) * _bins(band)
 
 
 def jobs(band: Band) -> list[range]:
@@ -59,9 +59,14 @@ def memory_bytes(band: Band) -> float:
 
 
 def own_bytes(band: Band) -> float:
-    return COMPILER_BYTES + _samples(band) * (CELL_BYTES * band.bins[1] + SAMPLE_BYTES) + SFT_CELL_BYTES * band.cells
+    return COMPILER_BYTES + _samples(band) * (CELL_BYTES * _bins(band) + SAMPLE_BYTES) + SFT_CELL_BYTES * band.cells
 
 
 def _samples(band: Band) -> float:
     survey = band.survey
-    return len(survey.n_sfts) * 2 * (survey.end - survey.start) / survey.tsft
+    return len(survey.n_sfts) * 2 * (survey.end - survey.start) / band.region.model.run.tsft
+
+
+def _bins(band: Band) -> float:
+    """Of a block."""
+    return band.bins[1] * (band.region.model.run.tsft / band.survey.tsft)

@@ -17,7 +17,6 @@ from cwtracks.report.style import picture
 from cwtracks.report.summary import TOLERANCE, Agreement, band_table, detailed_bands
 from cwtracks.results.band import FALSE_ALARM, TOO_DISTURBED, UNCONFIRMED, BandResult
 from cwtracks.results.campaign import Results
-from cwtracks.sensitivity.forecast import USUAL_MISMATCH
 
 MOST_SIGNALS = 100  # rows of the table of candidates
 MOST_OTHERS = 12
@@ -63,7 +62,7 @@ def _campaign(results: Results) -> dict[str, Any]:
         "boxes": sum(result.band.engine.boxes.count for result in finished),
         "boxes_with_candidate": sum(int(result.attrs["boxes_with_candidate"]) for result in finished),
         "engines": Counter(result.band.engine.name for result in finished),
-        "settings": provenance.settings(campaign.config),
+        "settings": provenance.settings(next(iter(campaign.bands.values())).config_as_used),
         "versions": provenance.versions(),
         "written_by": sorted({result.attrs["cwtracks_version"] for result in finished}),
         "device": campaign.rates.device,
@@ -145,7 +144,7 @@ def _bands(results: Results, groups: list[Group]) -> dict[str, Any]:
         "unconfirmed": list(table.index[table["note"].str.contains(UNCONFIRMED)]),
         "shallow": [name for name, each in results.bands.items() if each.remedy],
         "thin": {name: each for name, each in results.bands.items() if each.oversampling_needed},
-        "usual_mismatch": USUAL_MISMATCH,
+        "usual_mismatch": next(iter(results.campaign.bands.values())).outlook().usual_mismatch,
         "empty": list(table.index[table["loudest"].isna()]),
         "unfitted": list(reached.index[reached["depth95_injected"].isna()]),
         "agreement": agreement,

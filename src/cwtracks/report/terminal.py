@@ -10,8 +10,6 @@ from rich.console import Console
 from rich.progress import track
 from rich.table import Table
 
-from cwtracks.sensitivity.forecast import USUAL_MISMATCH
-
 MOST_BANDS = 24
 
 
@@ -44,6 +42,7 @@ def print_plan(plan: dict[str, Any]) -> None:
     console.print(
         f"{plan['n_sfts']:,} SFTs{'' if plan['data_on_disk'] else ' expected'} ({detectors}) of {plan['tsft']:g} s "
         f"over {plan['span_days']:.1f} days, window {plan['window']}"
+        + (f", added in phase over {plan['coherence']:g} s" if plan["coherence"] else "")
     )
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, padding=0)
     costs = ("templates", "boxes", "jobs", "device\nhours", "memory\nGB", "disk\nGB")
@@ -64,14 +63,16 @@ def print_plan(plan: dict[str, Any]) -> None:
         f"Gaussian noise, with one candidate per band and a mean mismatch of {plan['mismatch']:.2f}."
         + (" h0 is the config's √Sn over the depth; the last row has the lowest." if plan["h0"] else "")
     )
+    console.print("--coherences shows what more hours would buy.")
     if plan["follow_hours"]:
         console.print(f"The follow-up takes {plan['follow_hours']:.3g} of those hours, if the candidates are noise.")
     if thin := [band for band in bands if band["oversampling_needed"]]:
         worst = max(thin, key=lambda band: band["oversampling_needed"])
         console.print(
             f"The bank is thin in {len(thin):,} of {len(bands):,} bands: at {worst['band']:.3f} Hz it loses "
-            f"{worst['mismatch']:.0%} of a signal's z. To lose about {USUAL_MISMATCH:.0%}, raise search.oversampling "
-            f"from {worst['oversampling']:g} to {worst['oversampling_needed']:g}, or set it to auto."
+            f"{worst['mismatch']:.0%} of a signal's z. To lose about {worst['usual_mismatch']:.0%}, raise "
+            f"search.oversampling from {worst['oversampling']:g} to {worst['oversampling_needed']:g}, or set it to "
+            "auto."
         )
 
 

@@ -14,7 +14,7 @@ from cwtracks.results.injected import Injected, Judged, judge
 from cwtracks.results.verdicts import BandPeaks, read_band
 from cwtracks.sensitivity.budget import economical
 from cwtracks.sensitivity.estimate import Choice
-from cwtracks.sensitivity.forecast import HIGH_MISMATCH, USUAL_MISMATCH, forecast, mending_oversampling
+from cwtracks.sensitivity.forecast import THIN, forecast, mending_oversampling
 from cwtracks.sensitivity.injections import SigmoidFit
 from cwtracks.sensitivity.mismatch import Mismatch
 from cwtracks.sensitivity.selection import Ranking
@@ -104,8 +104,9 @@ class BandResult:
     def oversampling_needed(self) -> float | None:
         """What would mend the mismatch, if that is high by more than the scatter of the trials explains."""
         mean, error = self.mean_mismatch
-        high = mean > max(HIGH_MISMATCH, USUAL_MISMATCH + 2 * error)
-        return mending_oversampling(self.band.engine, mean) if high else None
+        usual = self.band.outlook().usual_mismatch
+        high = mean > max(THIN * usual, usual + 2 * error)
+        return mending_oversampling(self.band.engine, mean, usual) if high else None
 
     @cached_property
     def remedy(self) -> str:

@@ -12,9 +12,7 @@ from cwtracks.statistic.base import Outlook
 
 # tests/sensitivity/test_forecast.py holds what these give against the estimate, and benchmarks/bank.py the mismatch.
 RESPONSE_SCATTER = 0.15  # of an edge-on source's z over the sky and the polarisation, in `isotropic_population`
-USUAL_MISMATCH, HIGH_MISMATCH = 0.1, 0.12  # that of the paper's bank, and that above which a bank is too thin
-COUNT_PER_Z = 0.8  # the number count's σ that come with one σ of power
-FILTER_BLUR = math.sqrt(1 - COUNT_PER_Z**2) / COUNT_PER_Z  # the scatter of z at a given number count
+THIN = 1.2  # times its usual mismatch, above which a bank is too thin
 FINEST_GAP = 0.2  # bins rms; closer templates share their noise, and more of them change the depth little
 NEAR_SQUARE, NEAR_TEMPLATES = 1.0, 32  # a template finds a source if it lies within either: square bins, or a rank
 
@@ -38,9 +36,10 @@ def forecast(engine: Engine, outlook: Outlook) -> Forecast:
     coverage = Coverage.of(engine.region)
     bank = engine.equivalent_templates(coverage)
     templates = min(bank, coverage.templates_for(FINEST_GAP))
-    least_z = -np.inf if engine.count_sigmas is None else engine.count_sigmas / COUNT_PER_Z
+    least_z = -np.inf if engine.count_sigmas is None else engine.count_sigmas / outlook.count_per_z
+    blur = math.sqrt(1 - outlook.count_per_z**2) / outlook.count_per_z  # the scatter of z at a given number count
     # The number-count filter is a second threshold, and in a small bank the higher one. Each is blurred by the other.
-    threshold = FILTER_BLUR * float(np.logaddexp(outlook.noise.loudest(templates) / FILTER_BLUR, least_z / FILTER_BLUR))
+    threshold = blur * float(np.logaddexp(outlook.noise.loudest(templates) / blur, least_z / blur))
     z = threshold * _OVER_THRESHOLD
     chance = _chance_to_beat(threshold, z, templates * coverage.share, outlook)
     # A row for each z of an edge-on source. One that faces us is eight times as loud.
@@ -50,12 +49,12 @@ def forecast(engine: Engine, outlook: Outlook) -> Forecast:
     return Forecast(float(mismatch), math.sqrt(outlook.mean_z_at_unit_depth / needed))
 
 
-def mending_oversampling(engine: Engine, mismatch: float) -> float:
-    """An oversampling that brings this mean `mismatch` down to the usual one, to two digits."""
+def mending_oversampling(engine: Engine, mismatch: float, usual: float) -> float:
+    """An oversampling that brings this mean `mismatch` down to the `usual` one, to two digits."""
     axes = sum(length >= 1 for length in engine.region.lengths)
     # The mismatch goes as the square of the gap between templates, and each axis takes its root of their number.
-    scaled = engine.boxes.settings.oversampling * (mismatch / USUAL_MISMATCH) ** (max(axes, 1) / 2)
-    return float(f"{max(scaled, engine.sufficient_oversampling(engine.region)):.2g}")
+    scaled = engine.boxes.settings.oversampling * (mismatch / usual) ** (max(axes, 1) / 2)
+    return float(f"{max(scaled, engine.sufficient_oversampling(engine.region, engine.form.oversampling)):.2g}")
 
 
 def _chance_to_beat(threshold: float, z: np.ndarray, within: np.ndarray, outlook: Outlook) -> np.ndarray:

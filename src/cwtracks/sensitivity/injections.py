@@ -70,7 +70,7 @@ def inject(
     """
     region, data, injector = engine.region, statistic.spectrogram, statistic.injector(sfts)
     address, sqrt_sn = (engine.boxes.settings.seed, band_key(region.band), STREAM), data.sqrt_sn
-    for batch in batches_of(serials, len(data.time)):
+    for batch in batches_of(serials, statistic.signals_at_once):
         signals, depth = (
             Signal.draw_many(region, address, batch),
             np.array(depths, float)[np.array(batch) % len(depths)],

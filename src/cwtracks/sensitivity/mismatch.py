@@ -13,8 +13,8 @@ from cwtracks.data.sfts import SFTs
 from cwtracks.data.spectrogram import Spectrogram, normalise
 from cwtracks.engine.base import Engine, NearSearch
 from cwtracks.models.base import Templates
-from cwtracks.statistic.base import Recipe, Statistic
-from cwtracks.statistic.signal import Signal, Waveforms, batches_of, templates_of
+from cwtracks.statistic.base import Recipe, Statistic, Waves
+from cwtracks.statistic.signal import Signal, batches_of, templates_of
 
 LEVELS = np.array([3.5, 5.0, 7.0, 10.0])  # mean z of the trial signals in noise
 NOISE_FREE_Z = 200.0
@@ -58,7 +58,7 @@ def measure_mismatch(
     injector = noisy.injector(noise)
     del noise
     rows = []
-    for batch in batches_of(track(range(trials)), len(data.time)):
+    for batch in batches_of(track(range(trials)), noisy.signals_at_once):
         signals, layer = Signal.draw_many(region, address, batch), np.arange(len(batch))
         p, waves = templates_of(signals), noisy.waveforms(signals)
         search, h0_squared = engine.around(p, noisy), data.sqrt_sn**2 / noisy.mean_z_at_unit_depth(signals)
@@ -73,7 +73,7 @@ def measure_mismatch(
 
 
 def noise_free_mismatch(
-    statistic: Statistic, search: NearSearch, p: Templates, waves: Waveforms, h0_squared: np.ndarray
+    statistic: Statistic, search: NearSearch, p: Templates, waves: Waves, h0_squared: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each signal's mismatch, and its z at the true parameters over the z that the formula gives.
 

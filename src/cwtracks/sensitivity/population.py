@@ -6,7 +6,6 @@ import numpy as np
 
 from cwtracks.bank.boxes import Boxes
 from cwtracks.bank.draws import uniform
-from cwtracks.models.base import take
 from cwtracks.statistic.base import Statistic
 
 SKY_ZONES = (4, 12)  # z depends mostly on the declination
@@ -53,14 +52,11 @@ def isotropic_population(statistic: Statistic, boxes: Boxes) -> Population:
 
 
 def _left_by_cleaning(statistic: Statistic, boxes: Boxes) -> np.ndarray:
-    """Equally likely factors on a source's z. Its power follows the weights, so z goes as the root of Σ w²."""
+    """Equally likely factors on a source's z."""
     data, region = statistic.spectrogram, boxes.region
     if data.removed is None or not data.removed.any():
         return np.ones(1)
     u = uniform(STREAM, np.arange(CLEANED_SOURCES)[:, None], np.arange(len(region.axes)))
     u[:, -1] = (np.arange(CLEANED_SOURCES) + 0.5) / CLEANED_SOURCES  # the frequency matters most
-    sources, left = region.population(u), []
-    for one in (take(sources, [k]) for k in range(CLEANED_SOURCES)):
-        squares = data.weights(one["alpha"][0], one["sin_delta"][0]) ** 2
-        left.append(np.sqrt(squares[statistic.kept(one)].sum() / squares.sum()))
+    left = statistic.left_by_cleaning(region.population(u))
     return np.asarray(np.maximum(np.sort(left).reshape(CLEANED_STEPS, -1).mean(axis=1), LEAST_LEFT))

@@ -11,7 +11,7 @@ import numpy as np
 from cwtracks.config.data import DataConfig, Schedule, SimulateConfig
 from cwtracks.data.names import parse_window
 from cwtracks.data.patterns import NoFilesError, find_files, stamp
-from cwtracks.data.segments import typical_overlap
+from cwtracks.data.segments import observing_times, typical_overlap
 from cwtracks.data.sft.catalogue import Catalogue, open_catalogue, range_keys, require_range
 from cwtracks.data.sfts import Window
 from cwtracks.digests import digest_of
@@ -46,6 +46,8 @@ class Survey:
     parts: tuple[Part, ...] = ()
     advice: str = ""  # for a user who needs more than `bins`
     contents: dict[str, str] = field(default_factory=dict)  # see `_told_apart`
+    observing: dict[str, float] = field(default_factory=dict)  # seconds of exactly these detectors, as "H1 L1"
+    stretch: float = 0.0  # the mean seconds for which a detector has no gap
 
 
 def survey(data: DataConfig, cache: Path | None = None, contents: dict[str, str] | None = None) -> Survey:
@@ -95,6 +97,7 @@ def _summary(
     parts: Sequence[Part],
     on_disk: bool = True,
 ) -> Survey:
+    observing, stretch = observing_times(starts, tsft)
     return Survey(
         tsft=float(tsft),
         start=float(min(times[0] for times in starts.values())),
@@ -106,6 +109,8 @@ def _summary(
         on_disk=on_disk,
         fingerprint=digest_of(parts),
         parts=tuple(parts),
+        observing=observing,
+        stretch=stretch,
     )
 
 

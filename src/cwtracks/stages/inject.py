@@ -89,7 +89,7 @@ def _digest(job: Job) -> str:
 def _cost(job: Job) -> Cost:
     band, jobs = job.band, len(job.band.inject_jobs)
     cleaning = CLEANING_SFT_SECONDS * band.n_sfts * band.config.data.clean
-    each = job.seconds(partial(band.engine.near_seconds, band.n_sfts)) + cleaning
+    each = job.seconds(partial(band.engine.near_seconds, band.n_rows)) + cleaning
     seconds = COMPILE_SECONDS + band.n_injections / max(jobs, 1) * each
     memory = injecting_bytes(band) + BOX_BYTES * band.engine.boxes.count
     if band.config.follow_up:

@@ -39,7 +39,7 @@ def mismatch(job: Job, files: Files) -> None:
 def _cost(job: Job) -> Cost:
     band = job.band
     searches = band.config.selection.mismatch_trials * (len(LEVELS) + 1)
-    seconds = searches * job.seconds(partial(band.engine.near_seconds, band.n_sfts)) + CELL_SECONDS * band.cells
+    seconds = searches * job.seconds(partial(band.engine.near_seconds, band.n_rows)) + CELL_SECONDS * band.cells
     return Cost.on_node(COMPILE_SECONDS + seconds, injecting_bytes(band))
 
 

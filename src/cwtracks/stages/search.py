@@ -159,7 +159,7 @@ def _adopt(folder: Path, digest: str, boxes: range) -> Work:
 
 def _cost(job: Job) -> Cost:
     band, boxes = job.band, job.band.engine.boxes.count
-    grouping, whole = band.grouping, job.seconds(partial(band.engine.seconds, band.n_sfts))
+    grouping, whole = band.grouping, job.seconds(partial(band.engine.seconds, band.n_rows))
     share = 1 / band.n_search_jobs if grouping.even_jobs else max(grouping.boxes_per_job, band.engine.grain) / boxes
     memory = searching_bytes(band) + BOX_COPIES * BOX_BYTES * grouping.boxes_per_job
     return Cost.on_node(COMPILE_SECONDS + share * whole, memory, band.n_search_jobs, BOX_BYTES * boxes)

@@ -10,18 +10,22 @@ import numpy as np
 
 from cwtracks.data.sfts import SFTs, Window
 from cwtracks.data.spectrogram import Spectrogram
-from cwtracks.models.base import Model, Templates
+from cwtracks.errors import InputError
+from cwtracks.models.base import Model, Templates, take
 from cwtracks.models.probes import Probes, spread
-from cwtracks.statistic.signal import Generator, Signal, Waveforms, frequencies
-from cwtracks.statistic.table import Rows, Table
+from cwtracks.statistic.signal import Generator, Signal, frequencies, signals_at_once
+from cwtracks.statistic.table import Form, Rows, Table
 from cwtracks.statistic.tail import GaussianNoise
 
 TINY = 1e-30  # stands for a sum along a track of which cleaning has left nothing
 
 PROBES = 48
+MOST_SCORED = 2048  # templates in a call
 
 Settings = Mapping[str, Any]
-Injector = Callable[[Waveforms, np.ndarray], "Statistic"]
+Waves = Any
+"""A batch of signals, as a statistic's own `waveforms` gives them."""
+Injector = Callable[[Waves, np.ndarray], "Statistic"]
 """From waveforms and their h0 to a statistic that has a *layer* for each: the data with that one signal added."""
 
 
@@ -56,6 +60,20 @@ class Response:
 
 
 @dataclass(frozen=True)
+class Exposure:
+    """What is known of the data from their headers."""
+
+    tsft: float
+    window: Window
+    overlap: float
+    span: float
+    n_sfts: Mapping[str, float]  # by detector
+    weights: Mapping[str, float]  # each one's 1 / Sn, over the mean of all SFTs
+    observing: Mapping[str, float]  # as in Survey
+    stretch: float
+
+
+@dataclass(frozen=True)
 class Outlook:
     """The statistic in steady Gaussian noise and averaged over the sky, known before there are any data."""
 
@@ -66,6 +84,8 @@ class Outlook:
     offsets: np.ndarray  # in bins, of a track from the signal's
     kept: np.ndarray  # the share of a signal's z at each offset
     shared: np.ndarray  # the correlation in noise at each offset
+    count_per_z: float = 0.8  # the σ of the filter that come with one σ of z
+    usual_mismatch: float = 0.1  # with the default oversampling
 
 
 class Statistic(ABC):
@@ -119,13 +139,30 @@ class Statistic(ABC):
         """Adds signals to the `sfts` that this statistic came from."""
 
     @abstractmethod
-    def without_noise(self, waves: Waveforms, h0_squared: np.ndarray) -> "Statistic":
+    def without_noise(self, waves: Waves, h0_squared: np.ndarray) -> "Statistic":
         """A layer for each signal, with the noise replaced by its mean."""
 
     @classmethod
     @abstractmethod
-    def outlook(cls, settings: Settings, n_sfts: float, tsft: float, window: Window, overlap: float) -> Outlook:
-        """For the plan, from `n_sfts` of equal noise."""
+    def outlook(cls, settings: Settings, exposure: Exposure) -> Outlook:
+        """For the plan."""
+
+    @classmethod
+    def form(cls, settings: Settings, exposure: Exposure, bins: range) -> Form:
+        """For a band whose tracks cover these `bins` of the SFTs."""
+        return Form()
+
+    @property
+    def signals_at_once(self) -> int:
+        return signals_at_once(len(self.rows.time))
+
+    def left_by_cleaning(self, p: Templates) -> np.ndarray:
+        """The share of a source's z, on each track. Its power follows the weights, so z goes as the root of Σ w²."""
+        left = []
+        for one in (take(p, [k]) for k in range(len(p["f0"]))):
+            squares = self.spectrogram.weights(one["alpha"][0], one["sin_delta"][0]) ** 2
+            left.append(np.sqrt(squares[self.kept(one)].sum() / squares.sum()))
+        return np.array(left)
 
     def columns(self, one: Templates) -> np.ndarray:
         """For each SFT, the spectrogram's column nearest to the track."""
@@ -140,7 +177,7 @@ class Statistic(ABC):
         return np.asarray(~data.removed[np.arange(len(data.time)), self.columns(one)])
 
     @cached_property
-    def waveforms(self) -> Generator:
+    def waveforms(self) -> Callable[[Sequence[Signal]], Waves]:
         return Generator(self.model, self.spectrogram)
 
     @cached_property
@@ -163,3 +200,11 @@ class Recipe:
 
     def __call__(self, spectrogram: Spectrogram, model: Model, sfts: SFTs | None = None) -> Statistic:
         return self.kind(spectrogram, model, self.settings, sfts if self.kind.reads_sfts else None)
+
+
+def require_inside(p: Templates, outside: np.ndarray) -> None:
+    if outside[: len(p["f0"])].any():
+        raise InputError(
+            f"model: the track at {p['f0'][(outside > 0).argmax()]:.6f} Hz leaves the bins that were read. "
+            "A model's tracks must reach furthest at the ends of its ranges."
+        )

@@ -1,7 +1,7 @@
 """Signals made directly in the SFT domain, from a model's track alone."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import islice
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ import numpy as np
 
 from cwtracks.bank.draws import uniform
 from cwtracks.bank.region import Region
+from cwtracks.coherent.samples import along
 from cwtracks.data.detectors import DetectorStates, polarisations
 from cwtracks.data.sfts import Window
 from cwtracks.data.spectrogram import Spectrogram
@@ -69,9 +70,9 @@ def signals_at_once(n_sfts: int) -> int:
     return power_of_two(min(sfts / n_sfts, MOST_SIGNALS))
 
 
-def batches_of(serials: Iterable[int], n_sfts: int) -> Iterator[list[int]]:
+def batches_of(serials: Iterable[int], size: int) -> Iterator[list[int]]:
     left = iter(serials)
-    while batch := list(islice(left, signals_at_once(n_sfts))):
+    while batch := list(islice(left, size)):
         yield batch
 
 
@@ -86,7 +87,9 @@ class Waveforms(NamedTuple):
 def frequencies(model: Model, data: Spectrogram, p: Templates) -> np.ndarray:
     """The track of one template through every SFT, in Hz."""
     t, states = data.time - model.run.middle, data.states
-    return np.asarray(p["f0"] + model.observed(p, direction(p), t, states.velocity, states.position, np) / data.tsft)
+    return np.asarray(
+        p["f0"] + model.observed(p, direction(p), t, states.velocity, states.position, np) / model.run.tsft
+    )
 
 
 class Generator:
@@ -96,7 +99,7 @@ class Generator:
     """
 
     def __init__(self, model: Model, data: Spectrogram) -> None:
-        self._model, self._n_sfts = model, len(data.time)
+        self._model, self._n_sfts = replace(model, run=replace(model.run, tsft=data.tsft)), len(data.time)
         self._fixed = upload((data.time - model.run.middle, vars(data.states), _chirps(data.window)))
 
     def __call__(self, signals: Sequence[Signal]) -> Waveforms:
@@ -117,7 +120,7 @@ def _waveforms(
     def waveform(source: tuple[dict[str, jax.Array], jax.Array]) -> tuple[jax.Array, jax.Array]:
         p, tensor = source
         n = direction(p, jnp)
-        doppler, turning, delay = (_along(n, x) for x in (states.velocity, states.acceleration, states.position))
+        doppler, turning, delay = (along(n, x) for x in (states.velocity, states.acceleration, states.position))
         moments = (-tsft / 2, 0, tsft / 2)
         tracks = [model.track(p, time + delay + x, doppler + turning * x, fast_numpy) * tsft for x in moments]
         bins, drift = fence((p["f0"] * tsft + tracks[1], tracks[2] - tracks[0]))
@@ -125,17 +128,13 @@ def _waveforms(
         nearest = jnp.rint(bins)
         # A bin's phase counts from the start of the SFT and the chirp's from its middle.
         cos, sin = phasor(jnp.pad(cycles, (1, 0)) + nearest / 2)
-        real, imag = (tsft / 2 * _along(x, states.tensor) for x in (tensor.real, tensor.imag))
+        real, imag = (tsft / 2 * along(x, states.tensor) for x in (tensor.real, tensor.imag))
         parts = fence([x.astype(jnp.float32) for x in (real * cos - imag * sin, real * sin + imag * cos)])
         shape = _step(_DRIFTS, drift) * len(_OFFSETS) + _step(_OFFSETS, bins - nearest)
         strips = jax.lax.complex(*parts)[:, None] * read(chirps.reshape(-1, STRIP), shape)
         return nearest.astype(jnp.int32) - SIDE, strips
 
     return each_of(waveform, sources, count, step_size(SIGNAL_SFT_BYTES * len(time), len(sources[1]) / 4))
-
-
-def _along(vector: jax.Array, components: Any) -> jax.Array:
-    return jnp.asarray(sum(vector[k] * components[k] for k in range(len(vector))))
 
 
 def _step(grid: np.ndarray, value: jax.Array) -> jax.Array:

@@ -1,5 +1,6 @@
 """Verdicts on the candidates of one band, loudest first."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
@@ -187,6 +188,8 @@ class Follower:
         sfts = self._sfts
         loudness = energy / len(sfts.start) * 4  # over the noise, in the SFTs that see it best
         side = max(HIDDEN_SIDE, int((loudness * leakage(sfts.window, MOST_HIDDEN) > FAINT).sum()))
+        # With a coherence shorter than the SFTs, a track can cross many of their bins in one.
+        side += math.ceil(max(sfts.tsft / self.space.region.model.run.tsft, 1) ** 2) - 1
         return np.asarray(np.abs(self._columns(source)[:, None] - np.arange(sfts.data.shape[1])) <= side + 0.5)
 
     def _columns(self, source: np.ndarray) -> np.ndarray:

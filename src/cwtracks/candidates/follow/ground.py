@@ -6,7 +6,6 @@ from functools import cached_property, wraps
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from cwtracks.candidates.follow.climb import Effort, Program, Summit, climb, derivatives
@@ -14,8 +13,8 @@ from cwtracks.candidates.follow.coordinates import Limits
 from cwtracks.candidates.follow.rungs import Rung, ladder_of
 from cwtracks.candidates.follow.space import Space
 from cwtracks.candidates.follow.survey import TRIES, Plan, survey
-from cwtracks.coherent.blocks import noise_shapes, recut
-from cwtracks.coherent.samples import Added, Samples, Stream, arrival, samples_of
+from cwtracks.coherent.blocks import Bins, noise_shapes, recut
+from cwtracks.coherent.samples import Added, Samples, Stream, arrival, injected, samples_of
 from cwtracks.coherent.sites import Sites, direction_of
 from cwtracks.coherent.timing import Timing
 from cwtracks.data.sfts import SFTs
@@ -23,7 +22,6 @@ from cwtracks.data.spectrogram import Spectrogram
 from cwtracks.kernels.calls import zeros
 from cwtracks.kernels.tally import note_bytes
 from cwtracks.kernels.together import Pooled, items_at_once
-from cwtracks.kernels.trig import phasor
 from cwtracks.statistic.signal import Signal, amplitudes_of, signals_at_once
 
 SHORT_ROOM, MERGED = 64, 2  # as in `Program`, for the short rungs and for all but the shortest
@@ -92,7 +90,8 @@ class Ground:
         """The cells that cleaning has left."""
         kept = self.cleaned if hidden is None else self.cleaned & ~hidden
         shapes, self.lines = noise_shapes(sfts, data.psd, kept if spared is None else kept & ~spared)
-        blocks, run = recut(sfts, data, kept, shapes * self.lines), space.region.model.run
+        run = space.region.model.run
+        blocks, self._bins = recut(sfts, data, kept, shapes * self.lines, run.tsft / 2), Bins.of(sfts, run.tsft / 2)
         self.detectors: Sequence[str] = [sfts.detectors[k] for k in np.unique(sfts.detector)]
         self.clock, self.level, self.unit = blocks.clock, blocks.level, blocks.unit
         self.sites = Sites.at(blocks.clock.middles, self.detectors, run.middle)
@@ -124,7 +123,8 @@ class Ground:
 
     def line_factor(self, reading: Reading) -> float:
         """By how much steady lines raise the noise that is reckoned with along a track, on average."""
-        column = np.clip(np.rint(reading.samples.column), 0, self.lines.shape[1] - 1).astype(np.int64)
+        column = reading.samples.column / self._bins.per_sft_bin - self._bins.lead
+        column = np.clip(np.rint(column), 0, self.lines.shape[1] - 1).astype(np.int64)
         return float(np.average(np.take_along_axis(self.lines, column, axis=1), weights=self.level + 1e-30))
 
     def derivatives(self, source: np.ndarray, opened: tuple[str, ...]) -> np.ndarray:
@@ -221,11 +221,7 @@ def _derivatives(stream: Stream, _: Added, source: jax.Array, limits: Limits, *,
 
 @Pooled
 def _injection(shared: tuple[Stream], own: tuple[jax.Array, jax.Array], *, timing: Timing) -> Added:
-    (stream,), (source, (first, second)) = shared, own
-    samples, turns, _ = samples_of(timing, stream, source, Added(*jnp.zeros((3, *stream.cells.shape[:2]), jnp.float32)))
-    a, b = ((x * samples.response).astype(jnp.complex64) for x in (samples.a, samples.b))
-    wave = (first * a + second * b) * jax.lax.complex(*phasor(turns))
-    return Added(wave.real, wave.imag, samples.column)
+    return injected(timing, *shared, *own)[0]
 
 
 _survey, _climb = reader(survey), reader(climb)

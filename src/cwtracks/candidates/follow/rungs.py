@@ -27,7 +27,7 @@ class Rung:
 
 
 def ladder_of(blocks: Blocks, span: float) -> list[Rung]:
-    """From one SFT's length, doubling, to all of the data."""
+    """From two blocks, doubling, to all of the data."""
     count, step, rungs = blocks.clock.count - 2 * SPARE_BLOCKS, blocks.clock.step, []
     for doublings in range(1, (count - 1).bit_length()):
         n = 1 << doublings

@@ -27,8 +27,9 @@ class Tracks:
         return float(np.sqrt(np.mean(np.diff(self.bins(np.stack([first, second])), axis=0) ** 2)))
 
     def in_sfts(self, source: np.ndarray, data: Spectrogram) -> np.ndarray:
+        """The track in the SFTs' own bins."""
         probes = Probes(data.time - self.timing.model.run.middle, data.states.velocity, data.states.position)
-        return np.asarray(Tracks(self.timing, probes).bins(source[None])[0])
+        return np.asarray(Tracks(self.timing, probes).bins(source[None])[0] * (data.tsft / self.timing.model.run.tsft))
 
     def leaders(self, sources: np.ndarray, within: float) -> np.ndarray:
         """For each source, the first one in the list that leads a group and lies `within` so many bins rms of it."""

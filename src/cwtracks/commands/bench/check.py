@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -16,13 +17,17 @@ from cwtracks.candidates.follow.ground import Ground
 from cwtracks.candidates.follow.sky import SkyMap
 from cwtracks.candidates.follow.space import Space
 from cwtracks.commands.bench.trial import Trial
+from cwtracks.data.median import WING
+from cwtracks.data.sfts import Cleaning
 from cwtracks.engine.base import RESCORED
 from cwtracks.engine.climb import Terrain, scatter
 from cwtracks.errors import InputError
 from cwtracks.kernels.calls import download
 from cwtracks.kernels.device import gpu_bytes, reuse_memory, sized_for
 from cwtracks.kernels.together import FEWEST_ITEMS, together
-from cwtracks.statistic.signal import Signal, templates_of
+from cwtracks.statistic.in_phase.statistic import InPhase
+from cwtracks.statistic.signal import Signal, Waveforms, templates_of
+from cwtracks.statistic.strips import Strips
 
 PRETENDED_BYTES = 16 * 10**9
 # Most of the time goes into compiling, which the second halves.
@@ -94,10 +99,33 @@ def results(trial: Trial) -> dict[str, np.ndarray]:
     for near in (trial.look_ups[1], folded):
         z = near.around(p, statistic)(injected)["z"]
         found[f"near injections, {near.name}"] = z.groupby(level=0).max().reindex(layer).to_numpy()
+    found |= {"cleaning around injections": _cleaned(trial, waves, h0), **_in_phase(trial, signals, h0)}
     ground = Ground(Space(region), trial.sfts, statistic.spectrogram)
     sky = SkyMap(ground)
     followed = list(together(partial(_followed, ground, sky, *each) for each in zip(signals, h0, strict=True)))
     return found | {f"follow-up: {name}": np.array([each[name] for each in followed]) for name in followed[0]}
+
+
+def _cleaned(trial: Trial, waves: Waveforms, h0: np.ndarray) -> np.ndarray:
+    """A sample of the signals' power, where every seventh bin has been removed."""
+    removed = np.broadcast_to(np.arange(trial.sfts.data.shape[1]) % 7 == 0, trial.sfts.data.shape)
+    sfts = replace(trial.sfts, cleaning=Cleaning(removed, np.zeros((2, removed.shape[1]), bool)))
+    data = replace(trial.statistic.spectrogram, removed=removed[:, WING:-WING])
+    return np.asarray(download(Strips(sfts, data).normalised(waves, h0))[: len(h0), ::100] / 2)
+
+
+def _in_phase(trial: Trial, signals: list[Signal], h0: np.ndarray) -> dict[str, np.ndarray]:
+    settings = {"coherence": trial.sfts.tsft, "guarded": True}
+    statistic = InPhase(trial.statistic.spectrogram, trial.statistic.model, settings, trial.sfts)
+    p, layer = templates_of(signals), np.arange(len(signals))
+    injected = statistic.injector(trial.sfts)(statistic.waveforms(signals), h0)
+    table = injected.table(p, len(layer), layer)
+    values, weights = download((table.values, table.weights))
+    return {
+        "in phase: injections": injected.score(p, layer).z_count,
+        "in phase: parts": statistic.score_parts(p, 4).in_time,
+        "in phase: tables": np.einsum("vrp,vr->vp", values, weights),
+    }
 
 
 def _followed(ground: Ground, sky: SkyMap, signal: Signal, h0: float) -> dict[str, np.ndarray | float]:

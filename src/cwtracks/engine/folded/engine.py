@@ -1,9 +1,9 @@
-"""The engine for circular binaries: a coarse grid by folding, then a local search on the direct kernel."""
+"""The engine for binaries: a coarse grid by folding, then a local search on the direct kernel."""
 
 import math
 from collections.abc import Iterator
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,8 +19,8 @@ from cwtracks.bank.region import Region
 from cwtracks.engine.base import (
     MOST_BOXES,
     NO_STATE,
+    PAPER_FORM,
     RESCORED,
-    SIGNAL_LOOK_UPS,
     Engine,
     NearSearch,
     Progress,
@@ -43,15 +43,9 @@ from cwtracks.models import Binary
 from cwtracks.models.base import Templates
 from cwtracks.statistic.base import Statistic
 from cwtracks.statistic.signal import signals_at_once
-from cwtracks.statistic.table import Rows, Table
+from cwtracks.statistic.table import STRIP_BINS, Form, PatchTable, Rows, Table
 
-AXES = ["alpha", "sin_delta", "asini", "omega", "phase", "f0"]
-KEEP = 32  # grid points per box that the direct kernel rescores
-ROUNDS = (Round(6, 14, 0.32), Round(3, 20, 0.2))
-# The local search climbs noise too, so a point of the grid counts as so many independent templates.
-# benchmarks/false_alarm.py sets it, at the false alarm of 1 % that makes a candidate stand out.
-TRIALS_PER_POINT = 150
-GAP_PER_STEP = 0.29  # bins rms that the local search leaves to a signal, from the mismatches of benchmarks/bank.py
+CIRCULAR = ["alpha", "sin_delta", "asini", "omega", "phase", "f0"]
 FEWEST_TEMPLATES = 1e6  # per box; with fewer, the local search would cost more than the grid
 GATE_SLACK = 0.5  # σ; a grid point's number count may rise by about this much in the local search
 MAX_AMPLITUDE, MAX_TABLE_BYTES = 400, 450e6  # limits of the region, at the paper's oversampling; the first in bins
@@ -64,10 +58,28 @@ PERIOD_STRETCH = 16  # a box is so much longer in period than along the other ax
 POINT_WORK, HARMONIC_WORK, RUNG_WORK, SEGMENT_WORK = 2 / 3, 0.8, 4e5, 2
 SFT_WORK, NEAR_SFT_WORK, NEAR_HARMONIC_WORK = 0.2, 0.5, 1.3  # the first two for a bin of an SFT
 CLIMB_BATCH, CLIMB_PADDING, CALL_LOOK_UPS = 64, 1.15, 150  # of the local search; the last is per SFT
-NEAR_LOOK_UPS = 1500  # per SFT
 TILE_SECONDS, BOX_SECONDS, NEAR_SECONDS = 0.01, 3e-4, 0.005  # to draw templates and keep the lists, on a core
 BOX_WORK = 1e6  # of climbing in a box, on data like O3a's
 CLIMB_BYTES = 1e5  # for each box; from benchmarks/memory.py
+
+
+class Tuning(NamedTuple):
+    subband_bins: float  # at most
+    keep: int  # grid points per box that the direct kernel rescores
+    rounds: tuple[Round, ...]
+    # The local search climbs noise too, so a point of the grid counts as so many independent templates.
+    # benchmarks/false_alarm.py sets it, at the false alarm of 1 % that makes a candidate stand out.
+    trials_per_point: float
+    gap_per_step: float  # bins rms that the local search leaves to a signal, from the measured mismatches
+    # For the cost: of one of its look-ups, which a wider table slows; and the look-ups near a signal, per row.
+    look_up_work: float
+    near_look_ups: float
+
+
+PAPER = Tuning(SUBBAND_BINS, 32, (Round(6, 14, 0.32), Round(3, 20, 0.2)), 150, 0.29, 1, 1500)
+# From benchmarks/coherence.py. The grid is coarser, and a longer local search buys more depth than a finer one would.
+LONGER_ROUNDS = Round(16, 12, 0.4), Round(8, 20, 0.27), Round(3, 24, 0.17), Round(2, 20, 0.1)
+IN_PHASE = Tuning(300, 96, LONGER_ROUNDS, 1500, 0.155, 2.2, 7000)
 
 
 class Folded(Engine):
@@ -76,30 +88,38 @@ class Folded(Engine):
     name = "folded"
     state_columns = ("floor",)  # the z that a grid point needed to enter its box's shortlist
 
-    def __init__(self, region: Region, reach: Reach, settings: BankSettings, count_sigmas: float | None) -> None:
-        super().__init__(region, reach, settings, count_sigmas)
+    def __init__(
+        self, region: Region, reach: Reach, settings: BankSettings, count_sigmas: float | None, form: Form = PAPER_FORM
+    ) -> None:
+        super().__init__(region, reach, settings, count_sigmas, form)
+        self._tuning = tuning = IN_PHASE if form.by_patch else PAPER
         # A plane holds every phase, and a patch should hold several sky points: about three steps a side.
+        # A box holds every shape of the orbit and every spin-down too.
         lengths = list(region.lengths)
-        lengths[OMEGA + 1], lengths[OMEGA] = 0, lengths[OMEGA] / PERIOD_STRETCH
-        self.boxes = lay_out(region, settings, reach.shear, FEWEST_TEMPLATES, lengths)
+        lengths[OMEGA:-1] = lengths[OMEGA] / PERIOD_STRETCH, *[0] * (len(lengths) - OMEGA - 2)
+        self.boxes = lay_out(
+            region, settings, reach.shear, FEWEST_TEMPLATES, lengths, form.patch_side, tuning.subband_bins
+        )
         self.tile_size = self.boxes.per_patch
         self.lattice = Lattice(self.boxes)
         subband_bins = np.diff(self.boxes.frequency_edges(0)[[0, -1]])[0] * region.model.run.tsft
-        self.sizes = FoldSizes.of(region, subband_bins, self.lattice.step)
-        self._sky_points = lru_cache(maxsize=4096)(self.lattice.sky_points)
+        self.sizes = FoldSizes.of(region, subband_bins, self.lattice.step, form.by_patch)
+        self._sky_points = lru_cache(maxsize=4096)(self.lattice.points)
         self._segments_of = lru_cache(maxsize=1)(self._segments)
         self._sweeper_for = lru_cache(maxsize=1)(self._sweeper)
 
     @staticmethod
-    def objection(region: Region, reach: Reach, oversampling: float) -> str | None:
+    def objection(region: Region, reach: Reach, oversampling: float, form: Form) -> str | None:
         model = region.model
-        if type(model) is not Binary or region.names != AXES:
-            return "it serves only the model `binary`, without spin-down or eccentricity"
-        if model.roemer_delay:
-            return "it cannot follow model.roemer_delay"
+        if type(model) is not Binary:
+            return "it serves only the model `binary`"
+        if region.names != CIRCULAR and not form.by_patch:
+            return "it needs search.coherence for a spin-down or an eccentricity"
+        if model.roemer_delay and not form.by_patch:
+            return "it needs search.coherence to follow model.roemer_delay"
         if region.bins < 2:
             return "the band is under two bins wide"
-        subband_bins = min(region.bins, SUBBAND_BINS)
+        subband_bins = min(region.bins, (IN_PHASE if form.by_patch else PAPER).subband_bins)
         usual, asked = (FoldSizes.of(region, subband_bins, grid_step(o)) for o in (PAPER_OVERSAMPLING, oversampling))
         if usual.wing > MAX_AMPLITUDE or usual.table_bytes > MAX_TABLE_BYTES:
             return (
@@ -116,9 +136,9 @@ class Folded(Engine):
 
     @cached_property
     def _sky_count(self) -> float:
-        """The mean number of sky points in a patch, from a sample of patches."""
+        """The mean number of points in a patch, from a sample of patches."""
         sample = np.unique(np.arange(48) * 0.6180339887 % 1 * self.lattice.patches // 1).astype(np.int64)
-        return float(self.lattice.sky_counts(sample).mean())
+        return float(self.lattice.sky_counts(sample).mean()) * self.lattice.n_spins
 
     @cached_property
     def _ladder_size(self) -> tuple[int, int]:
@@ -131,29 +151,34 @@ class Folded(Engine):
     def sweep_work(self, n_sfts: int, patch: int | None = None) -> float:
         """What sweeping a patch costs, or an average one, in units of one point of a plane."""
         points = self._sky_count if patch is None else len(self._sky_points(patch)["alpha"])
-        (rungs, rows), sizes, kinds = self._ladder_size, self.sizes, 1 if self.count_sigmas is None else 2
+        (rungs, rows), sizes, kinds = self._ladder_size, self.sizes, 1 + self.counts
         per_kind = POINT_WORK * rows * sizes.n_out + HARMONIC_WORK * sizes.length * sizes.n_bins
-        segments = kinds * sizes.n_bins * (SFT_WORK * n_sfts + SEGMENT_WORK * sizes.n_segments)
+        segments = kinds * sizes.n_bins * (SFT_WORK * n_sfts + SEGMENT_WORK * sizes.n_segments) * self._points
         return self.boxes.subbands * (points * (kinds * per_kind + rungs * RUNG_WORK) + segments)
 
     def seconds(self, n_sfts: int, rates: Rates) -> float:
-        trials = [KEEP, *(step.seeds * step.trials for step in ROUNDS)]
-        if self.count_sigmas is not None:
-            trials += [KEEP, *[COUNTED] * len(ROUNDS)]
+        trials = [self._tuning.keep, *(step.seeds * step.trials for step in self._tuning.rounds)]
+        if self.counts:
+            trials += [self._tuning.keep, *[COUNTED] * len(self._tuning.rounds)]
         batches = (math.ceil(n * self.tile_size / CLIMB_BATCH) for n in trials)
         looked_up = sum(CLIMB_BATCH * n * CLIMB_PADDING + CALL_LOOK_UPS for n in batches)
-        per_sft = looked_up / rates.direct + exact_templates(self.tile_size) / rates.exact
+        looked_up *= self._tuning.look_up_work
+        per_sft = looked_up / rates.direct + self.exact_seconds(exact_templates(self.tile_size), 1, rates)
         refining = (TILE_SECONDS + BOX_SECONDS * self.tile_size) / rates.speed_up + n_sfts * per_sft
-        return self.lattice.patches * (self.sweep_work(n_sfts) / rates.folded + refining)
+        return self.lattice.patches * (self.sweep_work(n_sfts) / rates.folded + refining) + self.table_seconds(
+            n_sfts, rates
+        )
 
     def relative_work(self) -> np.ndarray:
         """Of each patch. The jobs of a band that has begun follow from it, so it must not change."""
-        point = self.boxes.subbands * self._ladder_size[1] * self.sizes.n_out
+        point = self.boxes.subbands * self._ladder_size[1] * self.sizes.n_out * self.lattice.n_spins
         return np.asarray(point * self.lattice.all_sky_counts + BOX_WORK * self.tile_size)
 
     def near_seconds(self, n_sfts: int, rates: Rates) -> float:
         planes = NEAR_SKY_POINTS * self._near_bins * (NEAR_HARMONIC_WORK * self.sizes.length + NEAR_SFT_WORK * n_sfts)
-        look_ups = (SIGNAL_LOOK_UPS + NEAR_LOOK_UPS) / rates.direct + near.NEAR_BOXES * RESCORED / rates.exact
+        look_ups = (self.form.signal_work + self._tuning.near_look_ups) / rates.direct + self.exact_seconds(
+            near.NEAR_BOXES * RESCORED, 1, rates
+        )
         return NEAR_SECONDS / rates.speed_up + planes / rates.folded + n_sfts * look_ups
 
     @property
@@ -163,10 +188,10 @@ class Folded(Engine):
 
     @property
     def trials(self) -> float:
-        return TRIALS_PER_POINT * self.grid_points
+        return self._tuning.trials_per_point * self.grid_points
 
     def equivalent_templates(self, coverage: Coverage) -> float:
-        return coverage.templates_for(GAP_PER_STEP * self.lattice.step)
+        return coverage.templates_for(self._tuning.gap_per_step * self.lattice.step)
 
     def workspace_bytes(self) -> float:
         return self.sizes.workspace_bytes + CLIMB_BYTES * min(self.tile_size, MOST_BOXES)
@@ -176,17 +201,19 @@ class Folded(Engine):
         total = len(sky["alpha"]) * sum(self.lattice.rows_per_point(k)[0] for k in range(self.boxes.subbands))
         table, lists = self._table(statistic, boxes), self._lists(progress.shortlist, boxes)
         for position, kept in self._sweeper_for(gpu_bytes())(table, segments, sky, boxes, progress.position, lists):
-            yield position / total, Progress(position, BoxLists(kept, boxes.start, AXES))
+            yield position / total, Progress(position, BoxLists(kept, boxes.start, self.region.names))
 
     def finish(self, statistic: Statistic, boxes: range, shortlist: Kept) -> pd.DataFrame:
         lists = self._lists(shortlist, boxes)
         box, view = padded((np.array(boxes), np.zeros(len(boxes), np.int32)), len(lists.z))
-        found, floors = self._climbed(statistic, self._table(statistic, boxes), box, view, lists, self.least_count())
-        table = super().finish(statistic, boxes, BoxLists(found, boxes.start, AXES))
+        found, floors = self._climbed(
+            statistic, self._table(statistic, boxes), box, view, lists, self.least_in_tables()
+        )
+        table = super().finish(statistic, boxes, BoxLists(found, boxes.start, self.region.names))
         return table.assign(floor=download(floors, len(boxes) / len(box))[: len(boxes)])
 
     def around(self, signals: Templates, statistic: Statistic, state: State = NO_STATE) -> NearSearch:
-        usual = -ndtri(min(0.5, KEEP * self.boxes.count / self.grid_points))
+        usual = -ndtri(min(0.5, self._tuning.keep * self.boxes.count / self.grid_points))
         sought, views = self._visitor(signals, statistic.probes, state["floor"].take if state else lambda _: usual)
         count, room = len(signals["f0"]), signals_at_once(len(statistic.rows.time))
         sought, centres = upload(padded(sought, room)), self.lattice.centres(views.patch)
@@ -194,13 +221,13 @@ class Folded(Engine):
 
         def search(data: Statistic, filtered: bool = True) -> pd.DataFrame:
             table = data.table(centres, room * self._visitor.most_views, views.signal)
-            sigmas = self.least_count(filtered)
-            kinds, n_bins = 1 if self.count_sigmas is None else 2, min(self._near_bins, int(table.n_columns))
-            window = near.Window(kinds, n_bins, self.lattice.phase_counts[-1], KEEP)
+            sigmas = self.least_in_tables(filtered)
+            n_bins = min(self._near_bins, int(table.n_columns))
+            window = near.Window(1 + self.counts, n_bins, self.lattice.phase_counts[-1], self._tuning.keep)
             box, view, lists = near.shortlists(
                 table, segments, probes, sought, count, sigmas - GATE_SLACK, window=window
             )
-            found = self._climbed(statistic, table, box, view, lists, sigmas)[0].entries(AXES)
+            found = self._climbed(statistic, table, box, view, lists, sigmas)[0].entries(self.region.names)
             shortlist = Shortlist(download(box, count / room)[found.box], found.z, found.p)
             return self.rescore(data, shortlist, found.box // near.NEAR_BOXES, filtered)
 
@@ -208,19 +235,26 @@ class Folded(Engine):
 
     @cached_property
     def _visitor(self) -> Visitor:
-        return Visitor(self.lattice, self.sizes)
+        return Visitor(self.lattice, self.sizes, self.form, list(map(self._sky_points, range(self.lattice.patches))))
 
     @cached_property
     def _near_bins(self) -> int:
         """Of the window around a signal."""
+        if self.form.by_patch:
+            return STRIP_BINS
         orbit = self.sizes.wing - self.region.band[1] * self.region.model.run.tsft * MAX_SPEED
         return int(next_fast_len(math.ceil(2 * (orbit + NEAR_MARGIN + GUARD)), real=True))
 
+    @property
+    def _points(self) -> int:
+        """In a bin of the tables."""
+        return PatchTable.points if self.form.by_patch else 1
+
     def _sweeper(self, _memory: int | None) -> Sweeper:
-        return Sweeper(self.lattice, self.sizes, None if self.count_sigmas is None else self.count_sigmas - GATE_SLACK)
+        return Sweeper(self.lattice, self.sizes, self.least_count() - GATE_SLACK if self.counts else None)
 
     def _segments(self, rows: Rows) -> Segments:
-        return Segments.of(rows, self.region.model.run, self.sizes)
+        return (Segments.unfilled if self.form.by_patch else Segments.of)(rows, self.region.model.run, self.sizes)
 
     def _table(self, statistic: Statistic, boxes: range) -> Table:
         return statistic.table(self.lattice.centres(np.array([boxes.start // self.tile_size])))
@@ -230,11 +264,15 @@ class Folded(Engine):
         if isinstance(kept, BoxLists):
             return kept.lists
         earlier, room = kept.fetched().within(boxes), min(self.tile_size, self.most_boxes)
-        return Lists.of(earlier, boxes.start, room, KEEP) if len(earlier) else empty_lists(tuple(AXES), room, KEEP)
+        return (
+            Lists.of(earlier, boxes.start, room, self._tuning.keep)
+            if len(earlier)
+            else empty_lists(tuple(self.region.names), room, self._tuning.keep)
+        )
 
     def _climbed(
         self, statistic: Statistic, table: Table, box: np.ndarray, view: np.ndarray, lists: Lists, sigmas: float
     ) -> tuple[Lists, Any]:
         address = self.boxes.settings.seed, band_key(self.region.band)
         terrain = Terrain.of(self.region, self.boxes.shape, statistic.probes, *address)
-        return climb(table, terrain, box, view, lists, sigmas, Rounds.of(ROUNDS, RESCORED))
+        return climb(table, terrain, box, view, lists, sigmas, Rounds.of(self._tuning.rounds, RESCORED))

@@ -2,18 +2,25 @@
 
 import math
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from scipy.fft import next_fast_len
 
 from cwtracks.bank.lattice import ASINI, OMEGA, phase_count
 from cwtracks.bank.reach import MAX_ACCELERATION, MAX_SPEED
 from cwtracks.bank.region import Region
+from cwtracks.coherent.samples import along
 from cwtracks.engine.folded import kernels
 from cwtracks.kernels.calls import upload
-from cwtracks.models.base import TWO_PI, Run
-from cwtracks.statistic.table import Rows
+from cwtracks.kernels.fence import fence
+from cwtracks.kernels.loops import in_order
+from cwtracks.models.base import TWO_PI, Model, Run, direction
+from cwtracks.models.probes import LIGHT_TIME
+from cwtracks.models.spindown import SpinningDown
+from cwtracks.statistic.table import PatchTable, Rows, Table
 
 SEGMENT_DRIFT = 1.0  # the most that a track moves during a segment, in steps of the grid
 SEGMENTS_PER_PERIOD = 20  # at least, which matters where the amplitude is under a bin
@@ -25,25 +32,31 @@ PLANE_BYTES = 32  # per point: two kinds, each gathered, multiplied, transformed
 class FoldSizes:
     segment: float  # seconds
     n_segments: int
-    wing: float  # bins that a track reaches beyond its f0
+    wing: float  # bins that a track reaches beyond its f0, but for its spin-down
+    spin_down: float  # bins by which that can lower it
     n_phases: int  # of the widest orbit
     n_bins: int  # of the transform in frequency
     n_out: int  # of the transform back, which sets the step in frequency
     width: int  # the part of it that covers a subband
 
     @classmethod
-    def of(cls, region: Region, subband_bins: float, step: float) -> "FoldSizes":
+    def of(cls, region: Region, subband_bins: float, step: float, barycentric: bool = False) -> "FoldSizes":
         run, scale = region.model.run, region.band[1] * region.model.run.tsft
         omega = region.axes[OMEGA].bounds[1]
         speed = region.axes[ASINI].bounds[1] * omega
-        drift = scale * (speed * omega + MAX_ACCELERATION)
+        ecc = region.axes[region.names.index("ecc")].bounds[1] if "ecc" in region.names else 0
+        lowest, highest, slope = _spin_down(region)
+        drift = scale * (speed * omega * (1 + 2 * ecc) + MAX_ACCELERATION) + slope
         segment = min(SEGMENT_DRIFT * step / drift, TWO_PI / omega / SEGMENTS_PER_PERIOD, run.duration)
-        n_segments = next_fast_len(math.floor(run.duration / segment) + 2, real=True)
-        wing = scale * (speed + MAX_SPEED)
-        n_bins = math.ceil(subband_bins + 2 * (wing + GUARD))
+        span = run.duration + 2 * (run.tsft + LIGHT_TIME) * barycentric
+        n_segments = next_fast_len(math.floor(span / segment) + 2, real=True)
+        wing = scale * (speed * (1 + ecc) + MAX_SPEED)
+        n_bins = math.ceil(subband_bins + 2 * (wing + GUARD) + highest - lowest)
         n_out = next_fast_len(max(n_bins, round(n_bins / step / 1.02)), real=True)
         width = math.ceil(subband_bins * n_out / n_bins)
-        return cls(segment, n_segments, wing, int(phase_count(np.array(scale * speed), step)), n_bins, n_out, width)
+        return cls(
+            segment, n_segments, wing, -lowest, int(phase_count(np.array(scale * speed), step)), n_bins, n_out, width
+        )
 
     @property
     def length(self) -> int:
@@ -60,6 +73,17 @@ class FoldSizes:
         return 3 * self.table_bytes + PLANE_BYTES * self.n_phases * self.n_out
 
 
+def _spin_down(region: Region) -> tuple[float, float, float]:
+    """The least and the most bins that it adds to a track, and the most in a second."""
+    model, axes = region.model, [axis for axis in region.axes if axis.name in ("f1", "f2")]
+    if not (axes and isinstance(model, SpinningDown)):
+        return 0.0, 0.0, 0.0
+    t = np.linspace(-0.5, 0.5, 65) * model.run.duration
+    ends = (dict(zip((axis.name for axis in axes), x, strict=True)) for x in product(*(axis.bounds for axis in axes)))
+    bins = np.array([model.spin_down(p, t) for p in ends]) * model.run.tsft
+    return float(bins.min()), float(bins.max()), float(np.abs(np.diff(bins)).max() / (t[1] - t[0]))
+
+
 class Segments(NamedTuple):
     """On the device: which rows of a table fall in each segment of each detector."""
 
@@ -68,6 +92,9 @@ class Segments(NamedTuple):
     velocity: Any  # [3, detector, segment]
     seconds: Any
     gain: Any  # smoothing over a bin lowers the noise, and z is to stay of unit variance
+    lead: Any  # seconds from segment 0 to the middle of the data
+    number: Any  # [segment]: its time, in segments
+    twiddles: Any  # as `kernels.harmonics` takes them
 
     @classmethod
     def of(cls, rows: Rows, run: Run, sizes: FoldSizes) -> "Segments":
@@ -79,10 +106,43 @@ class Segments(NamedTuple):
         which[slot, rows.detector, segment] = np.arange(len(key))
         present[slot, rows.detector, segment] = 1
         velocity = (rows.velocity[:, which] * present).sum(axis=1) / np.maximum(present.sum(axis=0), 1)
-        gain = 1 / _smoothed_deviation(rows.bin_correlations)
+        members = rows.filled[which].astype(np.int32)
+        return cls._with(members, present, velocity, rows, sizes, run.duration / 2, np.arange(sizes.n_segments))
+
+    @classmethod
+    def unfilled(cls, rows: Rows, run: Run, sizes: FoldSizes) -> "Segments":
+        """For `seen_from`. They count time from the middle of the data, where the harmonics' error is least."""
+        shape = math.floor(2.001 * sizes.segment / run.tsft) + 1, 1, sizes.n_segments
+        number = np.rint(np.fft.fftfreq(sizes.n_segments, 1 / sizes.n_segments))
+        return cls._with(np.zeros(shape, np.int32), None, None, rows, sizes, 0.0, number)
+
+    @classmethod
+    def _with(
+        cls, members: Any, present: Any, velocity: Any, rows: Rows, sizes: FoldSizes, lead: float, number: np.ndarray
+    ) -> "Segments":
+        seconds, gain, lead = np.array([sizes.segment, 1 / _smoothed_deviation(rows.bin_correlations), lead])
         return upload(
-            cls(rows.filled[which].astype(np.int32), present, velocity, np.float64(sizes.segment), np.float64(gain))
+            cls(members, present, velocity, seconds, gain, lead, number.astype(float), kernels.twiddles(number))
         )
+
+    def seen_from(self, table: Table, view: Any) -> "Segments":
+        """A patch's own table goes by the time at which a wave from there passes the barycentre."""
+        if not isinstance(table, PatchTable):
+            return self
+        t, velocity, position = table.orbit
+        tau = fence(t + along(table.towards[view], position.T))
+        ends = (self.number[None] + np.array([[-0.5], [0.5]])) * self.seconds
+        first, stop = jnp.searchsorted(tau, ends.astype(jnp.float32)).astype(jnp.int32)[:, None, None]
+        rows = first + jnp.arange(len(self.members), dtype=jnp.int32)[:, None, None]
+        members, present = fence((jnp.minimum(rows, len(t) - 1), (rows < stop).astype(jnp.float32)))
+        mean = in_order(velocity[members] * present[..., None]) / jnp.maximum(in_order(present), 1)[..., None]
+        return self._replace(members=members, present=present, velocity=jnp.moveaxis(mean, 2, 0).astype(float))
+
+    def shift(self, model: Model, point: dict[str, Any], scale: Any) -> Any:
+        """The bins by which the Doppler shift and the spin-down move a `point`: [detector, segment]."""
+        assert isinstance(model, SpinningDown)
+        spin_down = model.spin_down(point, self.number[None] * self.seconds - self.lead)
+        return scale * self.doppler(direction(point, jnp)) + spin_down * model.run.tsft
 
     def doppler(self, n: Any) -> Any:
         """v · n: [detector, segment]."""

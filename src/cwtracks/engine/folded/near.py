@@ -22,7 +22,7 @@ from cwtracks.kernels.tally import note_work
 from cwtracks.kernels.tracks import Orbit, residuals
 from cwtracks.kernels.trig import phasor
 from cwtracks.models.base import TWO_PI, direction
-from cwtracks.statistic.table import Table
+from cwtracks.statistic.table import PatchTable, Table
 
 NEAR_BINS = 1.0  # rms distance from a signal within which a grid point counts as near
 NEAR_BOXES = 6
@@ -41,9 +41,10 @@ class Visit(NamedTuple):
     """The planes of one sky point that lie nearest to a signal."""
 
     view: Any
-    sky: dict[str, Any]
+    sky: dict[str, Any]  # and the spin-down
     scale: Any  # f0 × Tsft, of the subband
-    amplitude: Any  # these three: [rung]
+    amplitude: Any  # these four: [rung]
+    orbit: dict[str, Any]
     n_phases: Any
     phase_offset: Any
     f0: Any  # [rung, frequency]
@@ -66,11 +67,11 @@ def shortlists(
     """For the NEAR_BOXES loudest boxes of each signal in turn: their numbers, their views, and their shortlists."""
 
     def search(signal: Sought) -> tuple[jax.Array, jax.Array, Lists]:
-        first, values = _window(table, segments, signal, window)
+        shared = None if isinstance(table, PatchTable) else (segments, *_window(table, segments, signal, window))
 
         def visit(k: jax.Array, found: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             own = jax.tree.map(lambda x: x[k], signal.visits)
-            z, phase = _points(table, segments, first, values, signal.p, own, gate, window)
+            z, phase = _points(table, *(shared or _strip(table, segments, own.view)), signal.p, own, gate, window)
             return found[0].at[k].set(z), found[1].at[k].set(phase)
 
         shape = signal.visits.box.shape
@@ -78,7 +79,7 @@ def shortlists(
         return _loudest_boxes(table, probes, signal, z, phase, window.keep)
 
     room = len(signals.n_visits)
-    step = step_size(8 * window.kinds * window.n_bins * segments.members.size, room / 4)
+    step = step_size(8 * window.kinds * table.points * window.n_bins * segments.members.size, room / 4)
     box, view, lists = each_of(search, signals, count, step, signals.n_visits)
     note_work(0, 0, signals.n_visits.max() * (-(-count // step)))
     lists = lists._replace(z=jnp.where(jnp.arange(room)[:, None, None] < count, lists.z, -jnp.inf))
@@ -104,6 +105,22 @@ def _window(table: Table, segments: Segments, signal: Sought, window: Window) ->
     return first, fence(read(table.values.ravel(), fence(kinds + (rows * n_columns + place)[:, None])))
 
 
+def _strip(table: Table, segments: Segments, view: jax.Array) -> tuple[Segments, jax.Array, jax.Array]:
+    """The same from a view's own strip, with its points in the place of the kinds.
+
+    The strip follows the whole track. The transforms wrap round, so the orbit needs no room.
+    """
+    assert table.layers is not None
+    segments, (_, n_rows, n_columns) = segments.seen_from(table, view), table.values.shape
+    rows = view * n_rows + segments.members
+    lowest = fence(read(table.layers.first.ravel(), rows))
+    first = jnp.take_along_axis(lowest, segments.present.sum(axis=0, keepdims=True).astype(jnp.int32) // 2, axis=0)
+    bins = first[..., None] + jnp.arange(table.layers.width, dtype=jnp.int32)[None, None, None]
+    points = table.points * bins[:, None] + jnp.arange(table.points, dtype=jnp.int32)[None, :, None, None, None]
+    place = table.place(points, view, lowest[:, None, ..., None]) + n_columns * rows[:, None, ..., None]
+    return segments, first[0], fence(read(table.values.ravel(), fence(place)))
+
+
 def _points(
     table: Table,
     segments: Segments,
@@ -117,27 +134,26 @@ def _points(
     """z and the phase of the loudest point at each [rung, period, frequency]."""
     run, n_bins, n_terms = table.model.run, window.n_bins, window.n_bins // 2 + 1
     spectra = kernels.segment_spectra(
-        lambda slot: values[slot], table.weights[visit.view], segments.members, segments.present, n_terms
+        lambda slot: values[slot], table.weights[visit.view], segments.members, segments.present, n_terms, table.points
     )
     columns = visit.f0 * run.tsft - table.first_bin
-    shift = columns[0, 0] + visit.scale * segments.doppler(direction(visit.sky, jnp)) - first.astype(float)
-    harmonics = kernels.harmonics(spectra, shift / n_bins)
+    shift = columns[0, 0] + segments.shift(table.model, visit.sky, visit.scale) - first.astype(float)
+    harmonics = kernels.harmonics(spectra, shift / n_bins, segments.twiddles)
     rows = fence(kernels.harmonic_rows(visit.omega, window.n_phases, segments.seconds, segments.members.shape[2]))
     folded = harmonics[:, :, rows % kernels.PADDING, rows // kernels.PADDING]
 
-    orbits = jax.vmap(lambda amplitude: kernels.orbit_kernel(amplitude, window.n_phases, 0.0, 0.0, n_bins, n_terms))(
-        visit.amplitude
-    )
+    orbits = jax.vmap(
+        lambda size, shape: kernels.orbit_kernel(size, shape, window.n_phases, 0.0, 0.0, n_bins, n_terms)
+    )(visit.amplitude, visit.orbit)
     term = np.arange(n_terms)
     twice = np.where((term == 0) | (2 * term == n_bins), 1.0, 2.0)  # the negative wavenumbers
     along = (
         _turned((columns - columns[0, 0])[..., None] * (term / n_bins)[None, None])
         * (segments.gain * twice / n_bins).astype(jnp.complex64)[None, None]
     )
-    # The planes count time from the start of the data, and the model from its middle.
     phases = visit.n_phases.astype(float)[:, None]
     dither = visit.phase_offset[:, None]
-    lead = visit.omega * run.duration / 2
+    lead = visit.omega * segments.lead
     lowest = jnp.ceil(-(signal["phase"] + lead) / TWO_PI * phases - dither) - NEAR_PHASES // 2
     turns = ((lowest + dither)[..., None] + jnp.arange(NEAR_PHASES, dtype=float)[None, None]) / phases[..., None] % 1
     harmonic = kernels.harmonic_numbers(window.n_phases).astype(float)[None]
@@ -164,6 +180,7 @@ def _loudest_boxes(
     rivals = jnp.where(visits.box[..., None] == visits.box[..., None, :], z[..., None, :], -jnp.inf)
     enters = (z >= visits.floor) & (z == rivals.max(axis=-1))
     p = {name: x[:, None, None, None] for name, x in visits.sky.items()}
+    p |= {name: x[:, :, None, None] for name, x in visits.orbit.items()}
     p |= {
         "asini": visits.asini[..., None],
         "omega": visits.omega[..., None],
@@ -179,7 +196,7 @@ def _loudest_boxes(
     def next_box(left: jax.Array, _: None) -> tuple[jax.Array, tuple[jax.Array, ...]]:
         top = left.argmax()
         own = box == box[top]
-        loudest, index = lax.top_k(jnp.where(own, left, -jnp.inf), keep)
+        loudest, index = lax.top_k(jnp.where(own, left, -jnp.inf), min(keep, len(left)))
         return jnp.where(own, -jnp.inf, left), (top, loudest, index)
 
     top, loudest, index = lax.scan(next_box, z, length=NEAR_BOXES)[1]

@@ -13,7 +13,7 @@ from cwtracks.engine.lists import Lists
 from cwtracks.kernels.calls import quick_to_compile
 from cwtracks.kernels.fence import fence
 from cwtracks.kernels.tally import note_work
-from cwtracks.models.base import TWO_PI, direction
+from cwtracks.models.base import TWO_PI
 from cwtracks.statistic.table import Table
 
 Z_BITS = 8  # a plane's z is kept to 1/256, beside the index of its phase
@@ -43,6 +43,7 @@ class Subband(NamedTuple):
 class Rung(NamedTuple):
     point: Any
     amplitude: Any
+    orbit: dict[str, Any]
     n_phases: Any
     phase_offset: Any
     frequency_offset: Any
@@ -54,7 +55,7 @@ class Sweep(NamedTuple):
     """One call's work. Its rungs go by sky point and then by amplitude."""
 
     n_points: Any
-    sky: dict[str, Any]
+    sky: dict[str, Any]  # and the spin-down
     bounds: Any  # [point, entry of Layout.steps and one more]: the first rung of each
     rungs: Rung
     n_planes: Any
@@ -76,13 +77,14 @@ def sweep(
     layout: Layout,
 ) -> tuple[Any, Lists]:
     """Fills the first `wanted` lists. The `spectra` are made if the subband `is_new`, and go on to the next call."""
+    segments = segments.seen_from(table, 0)
     spectra = lax.cond(is_new, lambda: _spectra(table, segments, subband, layout), lambda: spectra)
     spare = max(step for _, step in layout.steps)
     omega = jnp.pad(work.omega, (0, spare))
 
     def at_point(point: jax.Array, peaks: jax.Array) -> jax.Array:
-        n = direction({name: x[point] for name, x in work.sky.items()}, jnp)
-        found = kernels.harmonics(spectra, subband.scale * segments.doppler(n) / layout.n_bins)
+        shift = segments.shift(table.model, {name: x[point] for name, x in work.sky.items()}, subband.scale)
+        found = kernels.harmonics(spectra, shift / layout.n_bins, segments.twiddles)
         found = fence(found.transpose(0, 3, 2, 1).reshape(layout.kinds, -1, found.shape[1]))
         for k, (n_phases, step) in enumerate(layout.steps):
 
@@ -94,22 +96,25 @@ def sweep(
         return peaks
 
     peaks = lax.fori_loop(0, work.n_points, at_point, jnp.zeros((len(omega), len(subband.edges) - 1), int))
-    return spectra, _admitted(table, subband, layout, work, peaks[:-spare], kept, wanted)
+    return spectra, _admitted(table, segments, subband, layout, work, peaks[:-spare], kept, wanted)
 
 
 def _spectra(table: Table, segments: Segments, subband: Subband, layout: Layout) -> jax.Array:
     def run(kind: jax.Array, row: jax.Array) -> jax.Array:
-        return lax.dynamic_slice(table.values, (kind, row, subband.column), (1, 1, layout.n_bins))[0, 0]
+        corner = (kind, row, subband.column)
+        if table.points > 1:
+            corner = (0 * kind, row, table.place(table.points * subband.column + kind))
+        return lax.dynamic_slice(table.values, corner, (1, 1, layout.n_bins))[0, 0]
 
     def values(slot: jax.Array) -> jax.Array:
         return jnp.asarray(
             jnp.vectorize(run, signature="(),()->(n)")(
-                jnp.arange(layout.kinds, dtype=jnp.int32)[:, None, None], segments.members[slot][None]
+                jnp.arange(layout.kinds * table.points, dtype=jnp.int32)[:, None, None], segments.members[slot][None]
             )
         )
 
     return kernels.segment_spectra(
-        values, table.weights[0], segments.members, segments.present, (layout.n_bins + 1) // 2
+        values, table.weights[0], segments.members, segments.present, (layout.n_bins + 1) // 2, table.points
     )
 
 
@@ -135,7 +140,9 @@ def _planes(
     """
     origin = subband.origin + rung.frequency_offset * layout.n_bins / layout.n_out
     phase = TWO_PI * rung.phase_offset / n_phases
-    kernel = kernels.orbit_kernel(rung.amplitude, n_phases, phase, origin, layout.n_bins, harmonics.shape[2])
+    kernel = kernels.orbit_kernel(
+        rung.amplitude, rung.orbit, n_phases, phase, origin, layout.n_bins, harmonics.shape[2]
+    )
     kernel = fence(kernel * (segments.gain * n_phases * layout.n_out / layout.n_bins).astype(jnp.complex64))
     f0 = _frequency(table, subband, layout, jnp.arange(layout.width, dtype=float) + rung.frequency_offset)[None]
     in_box = (f0 >= subband.edges[:-1, None]) & (f0 < subband.edges[1:, None])
@@ -163,14 +170,20 @@ def _planes(
 
 
 def _admitted(
-    table: Table, subband: Subband, layout: Layout, work: Sweep, peaks: jax.Array, kept: Lists, wanted: jax.Array
+    table: Table,
+    segments: Segments,
+    subband: Subband,
+    layout: Layout,
+    work: Sweep,
+    peaks: jax.Array,
+    kept: Lists,
+    wanted: jax.Array,
 ) -> Lists:
     plane, packed, omega = jnp.arange(len(peaks)), peaks >> 32, work.omega[:, None]
     index = jnp.minimum(jnp.searchsorted(work.rungs.stop, plane, side="right"), len(work.rungs.stop) - 1)
     rung = jax.tree.map(lambda x: x[index][:, None], work.rungs)
     which = work.first_list[:, None] + jnp.arange(peaks.shape[1], dtype=jnp.int32)[None]
     exists = (plane < work.n_planes)[:, None] & (packed != NOTHING) & (which >= 0) & (which < wanted)
-    # The planes count time from the start of the data, and the model from its middle.
     angle = (
         -TWO_PI * ((packed & ((1 << PHASE_BITS) - 1)).astype(float) + rung.phase_offset) / rung.n_phases.astype(float)
     )
@@ -179,7 +192,8 @@ def _admitted(
         **{name: x[rung.point] for name, x in work.sky.items()},
         "asini": jnp.clip(rung.amplitude / (subband.scale * omega), *subband.asini),
         "omega": omega,
-        "phase": (angle - omega * table.model.run.duration / 2) % TWO_PI,
+        "phase": (angle - omega * segments.lead) % TWO_PI,
+        **rung.orbit,
         "f0": _frequency(table, subband, layout, steps),
     }
     z = jnp.where(exists, (packed >> PHASE_BITS).astype(float) / 2**Z_BITS, -jnp.inf)

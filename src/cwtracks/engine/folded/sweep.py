@@ -36,7 +36,7 @@ class Sweeper:
         )
         # A call holds whole sky points where it can, and never more than the largest patch.
         seconds = (rungs.planes * rungs.n_phases)[1].sum() * sizes.n_out * kinds / Rates().folded
-        most = lattice.all_sky_counts.max()
+        most = lattice.all_sky_counts.max() * lattice.n_spins
         self._points = int(min(most, max(1, call_seconds() // seconds)))
         share = min(
             self._points, LONGEST_POINT / seconds, MOST_PEAKS / lattice.boxes.per_subband / rungs.planes[1].sum()
@@ -85,7 +85,9 @@ class Sweeper:
         if not wanted.any():
             return None
         spans = (np.searchsorted(rung[wanted], np.arange(len(point)), side) for side in ("left", "right"))
-        own = planes.Rung(point, rungs.amplitude, rungs.n_phases, rungs.phase_offset, rungs.frequency_offset, *spans)
+        own = planes.Rung(
+            point, rungs.amplitude, rungs.orbit, rungs.n_phases, rungs.phase_offset, rungs.frequency_offset, *spans
+        )
         entries, n_points = len(lattice.phase_counts), len(sky["alpha"])
         sorts = point * entries + np.searchsorted(lattice.phase_counts, rungs.n_phases)
         bounds = np.searchsorted(sorts, np.arange(n_points)[:, None] * entries + np.arange(entries + 1))
@@ -98,7 +100,7 @@ class Sweeper:
         boxes, sizes = self.lattice.boxes, self.sizes
         edges = boxes.frequency_edges(subband)
         lowest = edges[0] * boxes.region.model.run.tsft - table.first_bin
-        column = min(max(round(lowest - sizes.wing - GUARD), 0), int(table.n_columns) - sizes.n_bins)
+        column = min(max(round(lowest - sizes.wing - sizes.spin_down - GUARD), 0), int(table.n_columns) - sizes.n_bins)
         gate, asini = -math.inf if self.gate is None else self.gate, np.array(boxes.region.axes[ASINI].bounds, float)
         return planes.Subband(
             self.lattice.bins_per_velocity(subband), edges, np.int32(column), float(lowest - column), gate, asini

@@ -9,15 +9,19 @@ import numpy as np
 from cwtracks.bank.lattice import Lattice
 from cwtracks.engine.folded.fold import FoldSizes
 from cwtracks.engine.folded.near import NEAR_BINS, Sought, Visit
+from cwtracks.engine.shortlist import rank_in_box
 from cwtracks.kernels.tally import note_bytes
 from cwtracks.models.base import Templates, direction, take
 from cwtracks.models.probes import Probes
+from cwtracks.statistic.table import Form
 
 NEAR_SKY_POINTS = 6
 NEAR_SKY_SQUARE = 0.35  # square bins beyond the nearest point, where a signal has lost another 40 %
 NEAR_RUNGS = 3  # amplitudes at each sky point, and periods at each amplitude
+NEAR_ORBITS = 7  # amplitudes and shapes, where the orbit is eccentric
 NEAR_FREQUENCIES = 6
 OTHER_WEIGHTS = 0.05  # square bins per square radian, for the loss from weights made for another part of the sky
+OTHER_PHASES, ALL_PHASES = 0.9, 0.3  # the same from the detectors' phases, for the paper's patches; and the most
 
 
 class Views(NamedTuple):
@@ -26,12 +30,13 @@ class Views(NamedTuple):
 
 
 class Visitor:
-    def __init__(self, lattice: Lattice, sizes: FoldSizes) -> None:
-        self._lattice, self._sizes = lattice, sizes
-        points = [lattice.sky_points(patch) for patch in range(lattice.patches)]
+    def __init__(self, lattice: Lattice, sizes: FoldSizes, form: Form, points: list[Templates]) -> None:
+        """`points` are those of each patch."""
+        self._lattice, self._sizes, self._form = lattice, sizes, form
+        self._rungs = NEAR_ORBITS if "ecc" in lattice.boxes.region.names else NEAR_RUNGS
         self._sky = {name: np.concatenate([each[name] for each in points]) for name in points[0]}
         self._patch = np.repeat(np.arange(len(points)), [len(each["alpha"]) for each in points])
-        self._point = np.arange(len(self._patch)) - np.searchsorted(self._patch, self._patch)
+        self._point = rank_in_box(self._patch)
         self._places = self._placed(self._sky)
         self._points = min(NEAR_SKY_POINTS, len(self._patch))
         self.most_views = min(self._points, lattice.patches)
@@ -42,9 +47,7 @@ class Visitor:
         """The sky points nearest to each signal, each with the amplitudes, periods and frequencies nearest to it."""
         boxes, count = self._lattice.boxes, len(signals["f0"])
         model, tsft = boxes.region.model, boxes.region.model.run.tsft
-        squares = sum((x - own[:, None]) ** 2 for x, own in zip(self._places, self._placed(signals), strict=True))
-        order = np.argsort(squares, axis=1, kind="stable")[:, : self._points]
-        squares = np.take_along_axis(np.asarray(squares), order, axis=1)
+        order, squares = map(np.array, zip(*map(self._nearest, self._placed(signals).T), strict=True))
         signal, rank = np.nonzero(squares < squares[:, :1] + NEAR_SKY_SQUARE)
         point, own = order[signal, rank], take(signals, signal)
         moved = (probes.offsets(model, own | take(self._sky, point)) - probes.offsets(model, own)).mean(axis=1)
@@ -67,10 +70,23 @@ class Visitor:
         note_bytes(unused=sum(x.nbytes for x in jax.tree.leaves(visits)) * (1 - len(signal) / places.size))
         return Sought(signals, n_visits, visits), Views(*np.divmod(pairs, self._lattice.patches))
 
-    def _placed(self, sky: Templates) -> np.ndarray:
-        """In coordinates whose squared distance is a signal's loss, in square bins."""
-        n = direction(sky)
-        return np.concatenate([np.einsum("ij,js->is", self._lattice.metric, n), np.sqrt(OTHER_WEIGHTS) * n])
+    def _placed(self, p: Templates) -> np.ndarray:
+        """The direction, and then coordinates whose squared distance is that of the tracks, in square bins."""
+        n = direction(p)
+        return np.concatenate(
+            [n, np.einsum("ij,js->is", self._lattice.joint_metric, [*n, *map(p.get, self._lattice.spins)])]
+        )
+
+    def _nearest(self, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The points that lose the least of a signal, and those losses in square bins."""
+        apart = (self._places - place[:, None]) ** 2
+        angles = apart[:3].sum(axis=0)
+        squares = apart[3:].sum(axis=0) + OTHER_WEIGHTS * angles
+        if self._form.by_patch:
+            squares += np.minimum(OTHER_PHASES / self._form.patch_side**2 * angles, ALL_PHASES)
+        order = np.sort(np.argpartition(squares, self._points - 1)[: self._points])
+        order = order[np.argsort(squares[order], kind="stable")]
+        return order, squares[order]
 
     def _visits(
         self,
@@ -84,10 +100,12 @@ class Visitor:
         lattice, sizes, patch = self._lattice, self._sizes, self._patch[point]
         scale, edges = lattice.bins_per_velocity(subband), lattice.boxes.frequency_edges(subband)
         ladders, own = lattice.ladders(patch, subband, self._point[point]), signals["omega"][:, None, None]
-        closest = np.argsort(
-            np.abs(ladders.amplitude - (scale * signals["asini"] * signals["omega"])[:, None]), axis=1, kind="stable"
-        )
-        rank = np.arange(NEAR_RUNGS)[:, None]
+        amplitude = (scale * signals["asini"] * signals["omega"])[:, None]
+        apart = np.abs(ladders.amplitude - amplitude)
+        if ladders.orbit:
+            shapes = [p["ecc"] * np.exp(1j * p["argp"]) for p in (ladders.orbit, signals)]
+            apart = np.hypot(apart, amplitude * np.abs(shapes[0] - shapes[1][:, None]))
+        closest, rank = np.argsort(apart, axis=1, kind="stable"), np.arange(self._rungs)[:, None]
         rungs = ladders.at((np.arange(len(point))[:, None, None], closest[:, np.minimum(rank, closest.shape[1] - 1)]))
 
         lowest, spacing = rungs.omega(np.zeros(1)), np.maximum(rungs.high - rungs.low, 1e-30) / rungs.planes
@@ -113,6 +131,7 @@ class Visitor:
             take(self._sky, point),
             np.full(len(point), scale),
             rungs.amplitude[..., 0],
+            take(rungs.orbit, (..., 0)),
             rungs.n_phases[..., 0],
             rungs.phase_offset[..., 0],
             frequency,

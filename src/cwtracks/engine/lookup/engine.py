@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from cwtracks.bank.boxes import PAPER_OVERSAMPLING, SHAPE_ERROR, SUBBAND_BINS, BankSettings, lay_out
+from cwtracks.bank.boxes import SHAPE_ERROR, SUBBAND_BINS, BankSettings, lay_out
 from cwtracks.bank.coverage import Coverage
 from cwtracks.bank.random import RandomBank
 from cwtracks.bank.reach import Reach
 from cwtracks.bank.region import Region
 from cwtracks.engine.base import (
     NO_STATE,
+    PAPER_FORM,
     RESCORED,
-    SIGNAL_LOOK_UPS,
     Engine,
     NearSearch,
     Progress,
@@ -35,6 +35,7 @@ from cwtracks.models.base import Templates
 from cwtracks.models.probes import ecliptic_image
 from cwtracks.statistic.base import Statistic
 from cwtracks.statistic.signal import signals_at_once
+from cwtracks.statistic.table import Form
 
 FEWEST_TEMPLATES = 1000  # per box; with fewer, most boxes would have none that passes the filter
 NEAR_TEMPLATES, NEAR_RESCORED = 512, 32
@@ -56,17 +57,19 @@ class Direct(Engine):
     name = "direct"
     slides: ClassVar[bool] = False
 
-    def __init__(self, region: Region, reach: Reach, settings: BankSettings, count_sigmas: float | None) -> None:
-        super().__init__(region, reach, settings, count_sigmas)
-        self.boxes = lay_out(region, settings, reach.shear, FEWEST_TEMPLATES, region.lengths)
+    def __init__(
+        self, region: Region, reach: Reach, settings: BankSettings, count_sigmas: float | None, form: Form = PAPER_FORM
+    ) -> None:
+        super().__init__(region, reach, settings, count_sigmas, form)
+        self.boxes = lay_out(region, settings, reach.shear, FEWEST_TEMPLATES, region.lengths, form.patch_side)
         self.bank = RandomBank(self.boxes, self.slides)
         self.tile_size = self.bank.tile_size
 
     @staticmethod
-    def sufficient_oversampling(region: Region) -> float:
+    def sufficient_oversampling(region: Region, usual: float) -> float:
         needed = Coverage.of(region).templates_for(WIDEST_GAP) / region.volume
         # In doublings, so that the last digits of an eigenvalue cannot change the bank.
-        return PAPER_OVERSAMPLING * 2.0 ** max(0, math.ceil(math.log2(needed / PAPER_OVERSAMPLING)))
+        return usual * 2.0 ** max(0, math.ceil(math.log2(needed / usual)))
 
     @property
     def trials(self) -> float:
@@ -82,13 +85,16 @@ class Direct(Engine):
         calls = small_batches - (large // SMALL_BATCH - 1) * (shapes // large)
         look_ups = small_batches * SMALL_BATCH * self._per_shape(rates) + calls * CALL_LOOK_UPS / rates.sliding
         listing = TILE_SECONDS + SHAPE_SECONDS * shapes + LANE_SECONDS * width * min(shapes, FILLING_SHAPES)
-        return float(
-            tiles * (listing / rates.speed_up + n_sfts * (look_ups + exact_templates(self.tile_size) / rates.exact))
+        each = (
+            listing / rates.speed_up
+            + n_sfts * look_ups
+            + self.exact_seconds(exact_templates(self.tile_size), n_sfts, rates)
         )
+        return float(tiles * each + self.table_seconds(n_sfts, rates))
 
     def near_seconds(self, n_sfts: int, rates: Rates) -> float:
-        look_ups = NEAREST_LOOK_UPS + n_sfts * (SIGNAL_LOOK_UPS + NEAR_TEMPLATES)
-        return look_ups / rates.direct + n_sfts * NEAR_RESCORED / rates.exact
+        look_ups = NEAREST_LOOK_UPS + n_sfts * (self.form.signal_work + NEAR_TEMPLATES)
+        return look_ups / rates.direct + self.exact_seconds(NEAR_RESCORED, n_sfts, rates)
 
     def _per_shape(self, rates: Rates) -> float:
         """Seconds for each SFT."""
@@ -96,25 +102,28 @@ class Direct(Engine):
 
     def _counted(self, shapes: float) -> float:
         """How many of a tile's shapes get a number count."""
-        if self.count_sigmas is None:
+        if not self.counts:
             return 0.0
         steps = shapes / STEP_SHAPES
         entering = RESCORED * self.tile_size * (COUNTED_PER_ENTRY + COUNTED_PER_ENTRY * math.log1p(steps))
-        passing = self.boxes.templates / self.boxes.count * ndtr(-self.count_sigmas)
+        passing = self.boxes.templates / self.boxes.count * ndtr(-self.least_count())
         # Each step also ends with a batch that is half empty.
         return float(min(shapes, entering * (1 + SCARCE_PASSING / passing**2) + SMALL_BATCH / 2 * (1 + steps)))
 
     def tiles(self, boxes: range, n_sfts: int) -> Iterator[range]:
-        """Small tiles go together, as many as make a call."""
-        size = self.tile_size * self.sweeper(n_sfts).tiles_at_once
-        for first in range(boxes.start - boxes.start % self.tile_size, boxes.stop if boxes else 0, size):
-            yield range(max(first, boxes.start), min(first + size, boxes.stop))
+        """Small tiles go together, as many as make a call and can share a table."""
+        size, first = self.tile_size * self.sweeper(n_sfts).tiles_at_once, boxes.start
+        sharing = self.boxes.per_patch if self.form.by_patch else self.boxes.count
+        while first < boxes.stop:
+            stop = min(first - first % self.tile_size + size, first - first % sharing + sharing, boxes.stop)
+            yield range(first, stop)
+            first = stop
 
     def sweep(self, statistic: Statistic, boxes: range, progress: Progress) -> Iterator[tuple[float, Progress]]:
         return self.sweeper(len(statistic.rows.time))(statistic, boxes, progress)
 
     def sweeper(self, n_sfts: int) -> Sweeper:
-        return Sweeper(self.bank, self.least_count(), n_sfts, n_sfts * self._per_shape(Rates()))
+        return Sweeper(self.bank, self.least_in_tables(), n_sfts, n_sfts * self._per_shape(Rates()))
 
     def around(self, signals: Templates, statistic: Statistic, state: State = NO_STATE) -> NearSearch:
         count, room = len(signals["f0"]), signals_at_once(len(statistic.rows.time))
@@ -147,7 +156,7 @@ class Sliding(Direct):
     slides = True
 
     @staticmethod
-    def objection(region: Region, reach: Reach, oversampling: float) -> str | None:
+    def objection(region: Region, reach: Reach, oversampling: float, form: Form) -> str | None:
         if region.bins < LANES:
             return f"the band is only {region.bins:.3g} bins wide, and sliding needs {LANES}"
         if reach.shear * LANES > 2 * SHAPE_ERROR:

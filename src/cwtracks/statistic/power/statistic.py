@@ -11,26 +11,35 @@ import numpy as np
 
 from cwtracks.data.correlations import bin_correlations
 from cwtracks.data.detectors import antenna_patterns, polarisations
-from cwtracks.data.sfts import SFTs, Window
+from cwtracks.data.sfts import SFTs
 from cwtracks.data.spectrogram import Spectrogram
-from cwtracks.errors import InputError
 from cwtracks.kernels.calls import download, padded, upload
 from cwtracks.kernels.device import room_for
 from cwtracks.kernels.loops import BLOCK, stripes_of, widened
 from cwtracks.kernels.tracks import EXACT_BATCH, Orbit, Tracks
 from cwtracks.models.base import Model, Templates, take
-from cwtracks.statistic.base import TINY, Injector, Outlook, PartScores, Response, Scores, Settings, Statistic
+from cwtracks.statistic.base import (
+    MOST_SCORED,
+    TINY,
+    Exposure,
+    Injector,
+    Outlook,
+    PartScores,
+    Response,
+    Scores,
+    Settings,
+    Statistic,
+    require_inside,
+)
 from cwtracks.statistic.power import layers, sums
 from cwtracks.statistic.power.noise import captured_power, noise_model, z_cap_from_count
-from cwtracks.statistic.power.recleaning import REMOVED
 from cwtracks.statistic.power.response import efficiency, signal_inflation, steady_outlook
-from cwtracks.statistic.power.strips import Strips
 from cwtracks.statistic.power.sums import Sums
+from cwtracks.statistic.recleaning import REMOVED
 from cwtracks.statistic.signal import Signal, Waveforms, amplitudes_of, templates_of
+from cwtracks.statistic.strips import Strips
 from cwtracks.statistic.table import PAD, Rows, Table
 from cwtracks.statistic.tail import GaussianNoise
-
-MOST_SCORED = 2048  # templates in a call
 
 
 class WeightedPower(Statistic):
@@ -157,8 +166,10 @@ class WeightedPower(Statistic):
         return self._with_strips(waves, power, noiseless=True)
 
     @classmethod
-    def outlook(cls, settings: Settings, n_sfts: float, tsft: float, window: Window, overlap: float) -> Outlook:
-        return steady_outlook(n_sfts, tsft, window, overlap)
+    def outlook(cls, settings: Settings, exposure: Exposure) -> Outlook:
+        # With noise weights, an SFT counts as the square of its weight.
+        n_sfts = sum(count * exposure.weights[name] ** 2 for name, count in exposure.n_sfts.items())
+        return steady_outlook(n_sfts, exposure.tsft, exposure.window, exposure.overlap)
 
     def deviation(self, p: Templates) -> np.ndarray:
         """The paper's σ_G, Eq. (14), for each template."""
@@ -201,7 +212,7 @@ class WeightedPower(Statistic):
             part, room = take(p, index), room_for(len(index), EXACT_BATCH, MOST_SCORED)
             batch = self._batch(part, None if layer is None else layer[index], room)
             totals, outside = download(sums.totals(self._band, batch, len(index), cleaned=cleaned), len(index) / room)
-            _require_inside(part, outside)
+            require_inside(part, outside)
             found.append(np.array(totals)[:, : len(index)])
         return Sums(*np.concatenate(found, axis=1))
 
@@ -213,7 +224,7 @@ class WeightedPower(Statistic):
             blocks, outside = download(
                 sums.by_block(self._band, self._batch(some, None, EXACT_BATCH), cleaned=self._cleaned)
             )
-            _require_inside(some, outside)
+            require_inside(some, outside)
             held = np.array(blocks)[:, : self._n_blocks, : total - first]
             found.append(np.stack([held[:, part].sum(axis=1, dtype=np.float64) for part in parts], axis=1))
         return Sums(*np.concatenate(found, axis=2))
@@ -222,11 +233,3 @@ class WeightedPower(Statistic):
         basis = np.moveaxis(polarisations(p["alpha"], p["sin_delta"]), 2, 0).astype(np.float32)
         layer = np.zeros(len(basis), np.int32) if layer is None else layer.astype(np.int32)
         return padded(sums.Batch(Tracks.of(self.model, p, self._first_bin, np.float64, np), basis, layer), room)
-
-
-def _require_inside(p: Templates, outside: np.ndarray) -> None:
-    if outside[: len(p["f0"])].any():
-        raise InputError(
-            f"model: the track at {p['f0'][(outside > 0).argmax()]:.6f} Hz leaves the bins that were read. "
-            "A model's tracks must reach furthest at the ends of its ranges."
-        )

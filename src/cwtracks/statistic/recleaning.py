@@ -54,6 +54,14 @@ class Recleaning:
 
         A signal adds at most `added` times the noise to a cell.
         """
+        kept, lost = self.losses(waves, power, added)
+        if not lost:
+            return kept
+        masks = np.array([lost.get(k, np.zeros(power.shape[1:], bool)) for k in range(waves.n_signals)])
+        return jnp.where(padded(masks, len(power)), REMOVED, kept)
+
+    def losses(self, waves: Waveforms, power: Any, added: Any) -> tuple[Any, dict[int, np.ndarray]]:
+        """`power` less what was removed before, and for each signal that loses more cells, which they are."""
         count, groups = waves.n_signals, len(self._listed) * len(self._slots.numbers)
         kept, *summary = _changes(self._cleaned, waves, power, groups=groups)
         changes, ends, added = download((*summary, added), count / len(power))
@@ -66,10 +74,7 @@ class Recleaning:
             shortest = min((harmless / max(float(added[k]), 1e-9)) ** 2 * hop, self._span)
             if shortest < self._slots.seconds or self._watch.is_tipped(changes[k], columns):
                 lost[k] = self._removed(*download((waves.first_bins[k], power[k])), columns, shortest)
-        if not any(mask.any() for mask in lost.values()):
-            return kept
-        masks = np.array([lost.get(k, np.zeros(power.shape[1:], bool)) for k in range(count)])
-        return jnp.where(padded(masks, len(power)), REMOVED, kept)
+        return kept, {k: mask for k, mask in lost.items() if mask.any()}
 
     def _removed(self, first_bins: np.ndarray, power: np.ndarray, columns: slice, shortest: float) -> np.ndarray:
         """[SFT, STRIP]"""

@@ -11,11 +11,11 @@ from jax import lax
 from cwtracks.data.median import MEDIAN_BINS, MEDIAN_OF_EXPONENTIALS, WING
 from cwtracks.data.sfts import SFTs
 from cwtracks.data.spectrogram import Spectrogram
-from cwtracks.kernels.calls import padded, tuned, upload
+from cwtracks.kernels.calls import download, padded, tuned, upload
 from cwtracks.kernels.device import step_size
 from cwtracks.kernels.fence import fence
 from cwtracks.kernels.loops import in_steps, widened
-from cwtracks.statistic.power.recleaning import Recleaning
+from cwtracks.statistic.recleaning import Recleaning
 from cwtracks.statistic.signal import SIDE, STRIP, Waveforms
 
 SPAN = MEDIAN_BINS + 2 * SIDE  # the bins that a strip's windows cover
@@ -56,6 +56,13 @@ class Strips:
         """The normalised power in each waveform's strips, with REMOVED in the cells that are: [signal, SFT, STRIP]."""
         power, added = _normalised(self._noise, waves, padded(h0, len(waves.strips)))
         return self._recleaning(waves, power, added) if self._recleaning else power
+
+    def losses(self, waves: Waveforms, h0: np.ndarray) -> dict[int, np.ndarray]:
+        """For each signal that makes the cleaning remove more, the share of its power that goes in each SFT."""
+        assert self._recleaning is not None
+        lost = self._recleaning.losses(waves, *_normalised(self._noise, waves, padded(h0, len(waves.strips))))[1]
+        powers = {k: np.abs(download(waves.strips[k])) ** 2 for k in lost}
+        return {k: (x * lost[k]).sum(axis=1) / (x.sum(axis=1) + 1e-30) for k, x in powers.items()}
 
 
 @tuned

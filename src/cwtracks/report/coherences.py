@@ -1,0 +1,64 @@
+"""Depth against cost, as `cwtracks plan --coherences` shows it."""
+
+from pathlib import Path
+from typing import Any
+
+import matplotlib.style
+from matplotlib.figure import Figure
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from cwtracks.atomic import atomic_path
+from cwtracks.errors import InputError
+from cwtracks.report.style import BLUE, GREY, ORANGE, STYLE, legend
+
+
+def print_coherences(found: dict[str, Any], plot: Path) -> None:
+    console, best, hours = Console(markup=False, highlight=False), found["best"], found["hours"]
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for title in ("coherence, s", "engine", "device hours", "of them searching", "depth"):
+        table.add_column(title, justify="right", no_wrap=True)
+    for row in found["rows"]:
+        cells = _hours(row["hours"]), _hours(row["search_hours"]), f"{row['depth']:.1f}"
+        name = f"{row['coherence']:g}" if row["coherence"] else "none"
+        table.add_row(name, row["engine"], *cells, style="bold" if row is best else None)
+    console.print(table)
+    console.print(
+        "With none, the search adds power as the paper's does. Hours cover every band and stage. Depth is the mean "
+        f"over the bands, at 95 % in Gaussian noise and with one candidate per band. The plot is in {plot}."
+    )
+    if found["limit"]:
+        console.print(found["limit"])
+    if best:
+        setting = f"search.coherence: {best['coherence']:g}" if best["coherence"] else "no search.coherence"
+        console.print(f"Within {hours:g} hours the deepest is {setting}, at a depth of {best['depth']:.1f}.")
+    elif hours:
+        console.print(f"None fits in {hours:g} hours. Search fewer bands, narrow the model or make fewer injections.")
+
+
+def draw_coherences(found: dict[str, Any], path: Path) -> None:
+    phased, paper = ([row for row in found["rows"] if bool(row["coherence"]) == x] for x in (True, False))
+    with matplotlib.style.context(["default", STYLE]):
+        figure = Figure((6.4, 4), layout="constrained")
+        if (kind := path.suffix[1:].lower()) not in figure.canvas.get_supported_filetypes():
+            raise InputError(f"--plot: {path} is no kind of picture. End its name in .png, .pdf or .svg.")
+        axes = figure.add_subplot(xscale="log", xlabel="device hours", ylabel="depth at 95 %, 1/√Hz")
+        for rows, style, colour, label in ((phased, "o-", BLUE, "in phase"), (paper, "s", ORANGE, "the paper's")):
+            if rows:
+                axes.plot(*([row[key] for row in rows] for key in ("hours", "depth")), style, color=colour, label=label)
+        for row in phased:
+            place = row["hours"], row["depth"]
+            axes.annotate(f"{row['coherence']:g} s", place, (7, -9), textcoords="offset points", fontsize=8)
+        if found["hours"]:
+            axes.axvline(found["hours"], color=GREY, linestyle="--", label=f"{found['hours']:g} hours")
+        axes.margins(0.1)
+        axes.xaxis.set_major_formatter(lambda hours, _: _hours(hours))
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
+        legend(axes)
+        with atomic_path(path) as temporary:
+            figure.savefig(temporary, format=kind, dpi=150)
+
+
+def _hours(hours: float) -> str:
+    return f"{hours:,.0f}" if hours >= 100 else f"{hours:.3g}"

@@ -1,0 +1,1 @@
+"""The statistic that adds detectors and SFTs in phase."""
