@@ -1,10 +1,11 @@
 """Whole blind searches for Makefakedata's signals, against the share of them that the estimate promises to find.
 
-`python benchmarks/blind.py [SIGNALS]` takes about half an hour for 100. Each signal has its own noise, the size of O3a,
+`python benchmarks/blind.py [SIGNALS]` takes about 50 minutes for 100. Each signal has its own noise, the size of O3a,
 and both statistics search it in a 900th of the paper's band. The estimate is made once, in noise alone.
 """
 
 import sys
+from dataclasses import replace
 
 from common import SMALL_MODEL, WORK, Study, header, make_config, makefakedata, o3a_segments, row
 
@@ -14,10 +15,14 @@ import numpy as np
 from cwtracks.candidates.follow.tracks import Tracks
 from cwtracks.coherent.timing import Timing
 from cwtracks.models.base import take
+from cwtracks.sensitivity.recovery import Recovery
 from cwtracks.statistic.signal import Signal
 
 SEARCHES = {"the paper's": {}, "in phase, 1,280 s": {"coherence": 1280}}
-N_CAND, DEPTHS, SAME_SOURCE = 10, (30, 36, 43, 52), 1.0  # the last in bins rms
+N_CAND, DEPTHS = 10, (30, 36, 43, 52)
+# Bins rms. The estimate counts what the local search reaches from within one bin of a signal, which is the second.
+DISTANCES = (1.0, 1.5)
+TRIALS = 400  # with the default 100, their own luck is as large as that of the searches
 FOLDER = WORK / "blind"
 
 
@@ -25,35 +30,54 @@ def config_of(search):
     return make_config("blind", {"segments": o3a_segments()}, SMALL_MODEL, search={"min_boxes": 100} | search)
 
 
-def is_found(study, source):
-    """Whether one of the loudest boxes of a whole search lies on the signal's track."""
+def nearest_candidate(study, source):
+    """In bins rms, from the signal's track to that of one of the loudest boxes of a whole search."""
     model, loudest = study.campaign.model, study.boxes.nlargest(N_CAND, "z")
     found, true = (model.from_columns({x: np.atleast_1d(p[x]) for x in model.columns}) for p in (loudest, source))
     tracks = Tracks(Timing(model), study.statistic.probes)
-    return any(tracks.apart(x, tracks.timing.vector(true)) < SAME_SOURCE for x in tracks.timing.vectors(found))
+    return min(tracks.apart(x, tracks.timing.vector(true)) for x in tracks.timing.vectors(found))
+
+
+def chances(study, signals, depths):
+    """The estimate's chance for each of these very signals, which leaves only the luck of the noise."""
+    z, estimate = study.statistic.mean_z_at_unit_depth(signals) / depths**2, study.estimate
+    threshold = estimate.ranking.z[N_CAND - 1 : N_CAND]
+    return Recovery.of(study.mismatch).exceeds(z, threshold, estimate.population.variance_per_z)[:, 0]
+
+
+def promises(search, signals, depths):
+    """For the population; for these signals; and how many more of these a depth less by 1 % would give."""
+    study = Study(config_of(search) | {"selection": {"mismatch_trials": TRIALS}})
+    population = np.interp(depths, study.estimate.depths, study.estimate.probability(0, N_CAND)).sum()
+    own = chances(study, signals, depths)
+    return population, own, (chances(study, signals, 0.99 * depths) - own).sum()
 
 
 def main(count):
-    noise = {name: Study(config_of(search)) for name, search in SEARCHES.items()}
-    curves = {name: (x.estimate.depths, x.estimate.probability(0, N_CAND)) for name, x in noise.items()}
-    region, found = next(iter(noise.values())).band.region, {name: [] for name in SEARCHES}
-    del noise
-    depths = np.resize(DEPTHS, count)
-    for k, signal in enumerate(Signal.draw_many(region, [7], range(count))):
+    region, depths = Study(config_of({})).band.region, np.resize(DEPTHS, count)
+    # The inclination decides the most, so each depth has all of them evenly.
+    signals = [
+        replace(signal, cosi=(k + 0.5) / count * (-1) ** (k // len(DEPTHS)))
+        for k, signal in enumerate(Signal.draw_many(region, [7], range(count)))
+    ]
+    promised = {name: promises(search, signals, depths) for name, search in SEARCHES.items()}
+    apart = {name: [] for name in SEARCHES}
+    for k, signal in enumerate(signals):
         source = take(region.model.to_columns(signal.p), 0)
-        # The inclination decides the most, so each depth has all of them evenly.
-        cosi = (k + 0.5) / count * (-1) ** (k // len(DEPTHS))
-        amplitudes = {"h0": 1e-23 / depths[k], "cosi": cosi, "psi": signal.psi, "phi0": signal.phi0}
+        amplitudes = {"h0": 1e-23 / depths[k], "cosi": signal.cosi, "psi": signal.psi, "phi0": signal.phi0}
         makefakedata(FOLDER / "sfts", source | amplitudes, seed=k + 1)
         for name, search in SEARCHES.items():
             study = Study(config_of(search) | {"data": {"sfts": str(FOLDER / "sfts" / "*.sft")}})
-            found[name].append(is_found(study, source))
-        print(k, depths[k], *(x[-1] for x in found.values()), file=sys.stderr, flush=True)
-    header("statistic", *(f"depth {depth}: found (promised)" for depth in DEPTHS), f"all {count}")
-    for name, hits in found.items():
-        chance, hits = np.interp(depths, *curves[name]), np.array(hits)
-        cells = (f"{hits[depths == x].sum()} ({chance[depths == x].sum():.1f})" for x in DEPTHS)
-        row(name, *cells, f"{hits.sum()} ({chance.sum():.1f} ± {np.sqrt(chance @ (1 - chance)):.1f})")
+            apart[name].append(nearest_candidate(study, source))
+        print(
+            k, depths[k], *(f"{promised[x][1][k]:.2f} {apart[x][k]:.2f}" for x in SEARCHES), file=sys.stderr, flush=True
+        )
+    within = (f"found within {distance:g} bins" for distance in DISTANCES)
+    header("statistic", "promised of the population", "of these signals", *within, "as depth, found over promised")
+    for name, (population, own, per_cent) in promised.items():
+        found, error = [int((np.array(apart[name]) < x).sum()) for x in DISTANCES], np.sqrt(own @ (1 - own))
+        ratio = f"{1 + (found[-1] - own.sum()) / per_cent / 100:.2f} ± {error / per_cent / 100:.2f}"
+        row(name, f"{population:.1f}", f"{own.sum():.1f} ± {error:.1f}", *found, ratio)
 
 
 if __name__ == "__main__":

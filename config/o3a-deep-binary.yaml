@@ -1,4 +1,4 @@
-# The paper's first band, searched in phase. Planned: 9.6 core-hours, and a depth of 38.
+# The paper's first band, searched in phase. Planned: 9.9 core-hours, and a depth of 38.
 output: results/o3a-deep-binary
 seed: 1
 

@@ -91,6 +91,26 @@ def test_searching_near_an_injection_gives_the_full_searchs_z(tmp_path, engine, 
     assert near.mean() == pytest.approx(np.mean(full), abs=0.025)
 
 
+def test_an_injection_competes_with_its_boxs_noise_in_the_local_search(tmp_path):
+    scene = scene_of(tmp_path, simulated(tmp_path, STARTS))
+    engine, statistic, signals = scene.engine, scene.statistic, Signal.draw_many(scene.region, [1], range(16))
+    boxes, state = engine.split(engine.search(statistic, range(engine.boxes.count)))
+
+    def found(z, state):
+        h0 = np.array([scene.h0_for(signal, z) for signal in signals])
+        injected = statistic.injector(scene.sfts)(statistic.waveforms(signals), h0)
+        return engine.around(templates_of(signals), statistic, state)(injected)
+
+    alone = {name: x if name == "floor" else x - 100 for name, x in state.items()}
+    weak = found(6, state)
+    assert 0 < weak.index.nunique() < found(6, alone).index.nunique()
+    # What is left would have been among its box's last few templates.
+    assert (weak["z"].to_numpy() > boxes["z"].to_numpy()[weak["box"]] - 1.5).all()
+    assert found(25, state).index.nunique() == len(signals)
+    for name, usual in engine.usual_state(statistic).items():
+        assert usual == pytest.approx(np.median(state[name]), rel=0.06)
+
+
 def test_the_guard_leaves_a_box_to_a_signal_beside_an_artefact(tmp_path):
     star, quiet = STAR | {"depth": 20, "ref_time": START}, scene_of(tmp_path, simulated(tmp_path, STARTS))
     # A line that is on for an hour, where many of the box's tracks cross it but none close to the signal's.

@@ -40,6 +40,12 @@ def test_requests_exceed_the_measured_peaks_by_a_fifth_but_not_twice(tmp_path, f
         assert 1.2 * peak <= asked_mb(stage, campaign) < 2 * peak, stage
 
 
+def test_the_requests_in_phase_exceed_the_measured_peaks(tmp_path):
+    campaign = o3a_sized(tmp_path, search={"coherence": 1280})
+    for stage, peak in {"search": 2117, "mismatch": 2436, "select": 1919, "inject": 2254}.items():
+        assert 1.2 * peak <= asked_mb(stage, campaign) < 2 * peak, stage
+
+
 def test_the_follow_ups_requests_exceed_its_measured_peaks(tmp_path):
     campaign = o3a_sized(tmp_path, follow_up=True)
     for stage, peak in {"follow": 2431, "inject": 2731}.items():

@@ -61,7 +61,7 @@ def _peak(statistic: Statistic, region: Region, start: Templates, slack: float, 
         terrain, lists = _one_box(statistic, region, *address, stage), Lists.of(best, 0, 1, 1)
         fixed = statistic.table(best.p), terrain, np.zeros(1, np.int64), np.zeros(1, np.int32)
         every = Rounds.of(rounds, 1 + COUNTED * len(rounds))
-        found = best + climb(*fixed, lists, -np.inf, every)[0].entries(region.names)
+        found = best + climb(*fixed, lists, -np.inf, every, every.no_floors(1))[0].entries(region.names)
         best = Shortlist(found.box, statistic.score(found.p).z, found.p).best(1)
     z = float(best.z[0])
     # A track that never leaves its bin scores the same anywhere in it, however loud the signal.

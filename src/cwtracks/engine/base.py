@@ -74,7 +74,7 @@ class Engine(ABC):
 
     name: ClassVar[str]
     # Columns that `finish` adds for `around`. They are stored with the boxes, and not shown to users.
-    state_columns: ClassVar[tuple[str, ...]] = ()
+    state_columns: tuple[str, ...] = ()
     boxes: Boxes
     tile_size: int
 
@@ -130,6 +130,13 @@ class Engine(ABC):
 
         `state` is that of the full search, where there has been one.
         """
+
+    def usual_state(self, statistic: Statistic) -> State:
+        """For `around`, where the data are Gaussian noise that has not been searched."""
+        return NO_STATE
+
+    def usual_state_seconds(self, n_sfts: int, rates: Rates) -> float:
+        return 0.0
 
     def start(self) -> Progress:
         return Progress(0, Shortlist.empty(self.region.names))

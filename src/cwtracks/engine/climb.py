@@ -37,7 +37,7 @@ class Round(NamedTuple):
 class Rounds:
     """Only their sizes are compiled in. Looking up the starts is one more round, so that all share their code."""
 
-    plans: tuple[Any, ...]  # the number of each, from -1, and the fields of Round
+    plans: tuple[Any, ...]  # the number of each, from -1; the fields of Round; and how many templates go on from it
     most_seeds: int = field(metadata=FIXED)
     most_trials: int = field(metadata=FIXED)
     keep: int = field(metadata=FIXED)  # templates of each box, in the end
@@ -45,8 +45,12 @@ class Rounds:
     @classmethod
     def of(cls, rounds: Sequence[Round], keep: int) -> "Rounds":
         seeds, trials, radius = map(np.array, zip(rounds[0], *rounds, strict=True))
-        plans = np.arange(-1, len(rounds)), seeds, trials, radius
-        return cls(plans, int(seeds.max()), int((seeds * trials).max()), max(keep, int(seeds.max())))
+        plans = np.arange(-1, len(rounds)), seeds, trials, radius, np.append(seeds[1:], keep)
+        return cls(plans, max(keep, int(seeds.max())), int((seeds * trials).max()), keep)
+
+    def no_floors(self, lists: int) -> np.ndarray:
+        """For a `climb` of whole boxes."""
+        return np.full((1 + len(self.plans[0]), lists), -np.inf)
 
 
 class Terrain(NamedTuple):
@@ -72,27 +76,31 @@ def scatter(terrain: Terrain, seeds: dict[str, Any], radius: Any, draws: Any) ->
 
 @quick_to_compile
 def climb(
-    table: Table, terrain: Terrain, box: Any, view: Any, start: Lists, count_sigmas: Any, rounds: Rounds
+    table: Table, terrain: Terrain, box: Any, view: Any, start: Lists, count_sigmas: Any, rounds: Rounds, floors: Any
 ) -> tuple[Lists, Any]:
-    """The best templates found near each list of `start`, within its `box`; and the z of the list's last slot.
+    """The best templates found near each list of `start`, within its `box`; and the list's floors.
+
+    A *floor* is the z that a template needed to enter the list, and then to go on from each round: [floor, list].
+    A list that holds only part of its box is given the box's `floors`, and loses whatever falls below them.
 
     `start.z` comes from a smoother statistic, which tells better than one look-up where a peak is near, so
     the first seeds are picked by the two together. Without the filter, `count_sigmas` is -inf.
     """
-    (lists, starts), n_seeds, keep = start.z.shape, rounds.most_seeds, rounds.keep
-    counted, floors = CELL * -(-max(starts, COUNTED) // CELL), start.z[:, -1]
+    (lists, starts), keep = start.z.shape, rounds.most_seeds
+    counted, entry = CELL * -(-max(starts, COUNTED) // CELL), start.z[:, -1]
     slots = CELL * -(-max(counted, rounds.most_trials) // CELL)
     start = start.joined(Lists.empty(list(start.p), lists, slots - starts))
     low = unravel(box, terrain.shape).astype(float) / terrain.shape.astype(float)[None]
 
-    def advance(state: tuple[Lists, Lists], plan: tuple[jax.Array, ...]) -> tuple[tuple[Lists, Lists], None]:
-        (found, seeds), (number, most_seeds, trials, radius) = state, plan
+    def advance(state: tuple[Lists, Lists], plan: tuple[jax.Array, ...]) -> tuple[tuple[Lists, Lists], jax.Array]:
+        (found, seeds), (number, most_seeds, trials, radius, going_on, floor) = state, plan
         is_first, p = number < 0, _around(terrain, seeds, box, low, number, trials, radius, slots)
         p = {name: jnp.where(is_first, start.p[name], x) for name, x in p.items()}
         used = jnp.where(is_first, start.used, jnp.minimum(seeds.used, most_seeds) * trials)
         trial = Lists(looked_up(table, view, p, used, POWER), p)
         order = trial.order(counted)
-        loudest, used = trial.at(order), jnp.minimum(used, jnp.where(is_first, counted, COUNTED))
+        admitted = jnp.maximum(COUNTED, going_on) if isinstance(table, PatchTable) else COUNTED  # it has no count
+        loudest, used = trial.at(order), jnp.minimum(used, jnp.where(is_first, counted, admitted))
         z = jnp.where(jnp.arange(counted)[None] < used[:, None], loudest.z, -jnp.inf)
         filters = count_sigmas > -jnp.inf
         z_count = jnp.full_like(z, jnp.inf)
@@ -102,10 +110,13 @@ def climb(
         found = found.joined(loudest._replace(z=z - SHORTFALL * shortfall))
         hopeful = jnp.minimum(z, table.z_cap_from_count(z_count)) + SMOOTH_WEIGHT * start.at(order).z
         pool = found._replace(z=jnp.where(is_first, found.z.at[:, keep:].set(hopeful), found.z))
-        return (found.best(keep), pool.best(n_seeds)), None
+        seeds = pool.best(keep)
+        left = seeds._replace(z=jnp.where(seeds.z >= floor[:, None], seeds.z, -jnp.inf))
+        return (found.best(keep), left), seeds.z[:, going_on - 1]
 
-    nothing = Lists.empty(list(start.p), lists, keep), Lists.empty(list(start.p), lists, n_seeds)
-    return lax.scan(advance, nothing, rounds.plans)[0][0], floors
+    nothing = Lists.empty(list(start.p), lists, keep)
+    (_, found), own = lax.scan(advance, (nothing, nothing), (*rounds.plans, floors[1:]))
+    return jax.tree.map(lambda x: x[:, : rounds.keep], found), jnp.concatenate([entry[None], own])
 
 
 def _around(

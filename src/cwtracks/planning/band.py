@@ -188,7 +188,8 @@ class Band:
         engine, model, recipe = self.engine, self.region.model, self.recipe
         bank = (asdict(engine.boxes.settings), engine.name, engine.boxes.shape, engine.count_sigmas)
         # The paper's statistic leaves no mark, so that stored searches stay current.
-        named = () if recipe.kind is PAPER_STATISTIC else (recipe.kind.name, dict(recipe.settings))
+        named: tuple[Any, ...] = () if recipe.kind is PAPER_STATISTIC else (recipe.kind.name, dict(recipe.settings))
+        named += (engine.state_columns,) if named and engine.state_columns else ()
         return digest_of(
             data_digest, self.region.band, self.config.model, asdict(model.run), model_digest, bank, *named
         )

@@ -20,6 +20,7 @@ REJECTED_SHARE = 0.02  # of the boxes, in noise
 # For a bin of an SFT and for an SFT. The first is the spectrogram, its table and a copy in the making.
 SEARCH_CELL_BYTES, SEARCH_SFT_BYTES = 20, 1000
 INJECTION_CELL_BYTES, INJECTION_SFT_BYTES = 64, 5000  # beyond those: the complex SFTs, and a batch's own table
+STRIP_INJECTION_CELL_BYTES = 24  # in phase, where a batch's table holds only the strips around its signals
 CLEANED_INJECTION_CELL_BYTES = 16  # and the masks, with the cells that they leave closed up
 
 
@@ -51,7 +52,8 @@ def searching_bytes(band: Band) -> float:
 
 
 def injecting_bytes(band: Band) -> float:
-    signal = INJECTION_CELL_BYTES * band.cells + INJECTION_SFT_BYTES * band.n_sfts
+    cell = STRIP_INJECTION_CELL_BYTES if band.form.by_patch else INJECTION_CELL_BYTES
+    signal = cell * band.cells + INJECTION_SFT_BYTES * band.n_sfts
     signal += CLEANED_INJECTION_CELL_BYTES * band.cells * band.config.data.clean
     return searching_bytes(band) + signal
 

@@ -10,7 +10,7 @@ from cwtracks.report.style import BLUE, GREY, INK, ORANGE, RED, SERIES, legend, 
 from cwtracks.report.text import number
 from cwtracks.results.band import BandResult
 
-NO_CANDIDATE = "No template passed the number-count filter."
+NO_CANDIDATE = "No box has a candidate."
 LEVEL = 0.95
 
 

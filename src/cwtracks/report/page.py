@@ -51,6 +51,7 @@ def _campaign(results: Results) -> dict[str, Any]:
     return {
         "config": campaign.config,
         "survey": campaign.survey,
+        "artefact_test": "guard against artefacts" if campaign.config.search.coherence else "number-count filter",
         "window": str(Window(campaign.survey.window_beta)),
         "ranges": campaign.config.bands.ranges,
         "ref_time": campaign.model.reference_time if {"f1", "f2"} & set(campaign.model.columns) else None,

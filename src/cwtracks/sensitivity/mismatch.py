@@ -28,7 +28,7 @@ class Mismatch:
     mismatch: np.ndarray  # Eq. (24): of the loudest template against the true parameters, without noise
     exact: np.ndarray  # noise-free z at the true parameters, over the z that the formula gives
     z_true: np.ndarray  # [trial, level] in Gaussian noise, at the true parameters
-    z_found: np.ndarray  # [trial, level]: the loudest template that passes the filter, or NaN
+    z_found: np.ndarray  # [trial, level]: the loudest template that the search keeps, or NaN
 
     @property
     def weibull(self) -> tuple[float, float]:
@@ -55,13 +55,13 @@ def measure_mismatch(
     noise = gaussian_like(_blank(spectrogram), spectrogram.psd, np.random.default_rng(address))
     data = normalise(noise, spectrogram.states, spectrogram.moments)
     noisy = recipe(data, region.model, noise)
-    injector = noisy.injector(noise)
+    injector, state = noisy.injector(noise), engine.usual_state(noisy)
     del noise
     rows = []
     for batch in batches_of(track(range(trials)), noisy.signals_at_once):
         signals, layer = Signal.draw_many(region, address, batch), np.arange(len(batch))
         p, waves = templates_of(signals), noisy.waveforms(signals)
-        search, h0_squared = engine.around(p, noisy), data.sqrt_sn**2 / noisy.mean_z_at_unit_depth(signals)
+        search, h0_squared = engine.around(p, noisy, state), data.sqrt_sn**2 / noisy.mean_z_at_unit_depth(signals)
         columns = list(noise_free_mismatch(noisy, search, p, waves, h0_squared))
         for level in LEVELS:
             injected = injector(waves, np.sqrt(level * h0_squared))

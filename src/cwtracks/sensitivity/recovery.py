@@ -22,11 +22,11 @@ class Fit(NamedTuple):
     gain: float
     coupling: float  # the slope squared
     scatter: float  # its variance
-    found: float  # the share of trials in which a template passed the filter
+    found: float  # the share of trials in which the search kept a template near the signal
 
     @classmethod
     def of(cls, noise: np.ndarray, gain: np.ndarray) -> "Fit":
-        """From each trial's `noise` on the true track, and its `gain`, which is NaN where nothing passed."""
+        """From each trial's `noise` on the true track, and its `gain`, which is NaN where nothing was kept."""
         found = np.isfinite(gain)
         if found.sum() < FEWEST_FOUND:
             return cls(0.0, 1.0, 0.0, found.mean())
@@ -69,8 +69,10 @@ class Recovery:
         return np.asarray(coupling * (1 + variance_per_z * z) + scatter + beyond)
 
     def found(self, z: np.ndarray) -> np.ndarray:
-        """The chance that any template passes the number-count filter."""
+        """The chance that any template outlasts the number-count filter and the noise of its box."""
         lost = [1 - fit.found for fit in self.fits]
+        # If many are lost at the last level but one, none at the last is luck, and no sign of so steep a fall.
+        lost[-1] = max(lost[-1], min(lost[-2] ** 2, 1 / len(self.kept)))
         # It is a tail, so its logarithm is interpolated: from all at z = 0, if any are lost, to none at twice the top.
         log_lost = np.log(np.maximum([lost[0] > 0, *lost, 0], NEGLIGIBLE))
         return np.asarray(1 + NEGLIGIBLE - np.exp(np.interp(z, [0, *LEVELS, 2 * LEVELS[-1]], log_lost)))

@@ -40,6 +40,7 @@ def _cost(job: Job) -> Cost:
     band = job.band
     searches = band.config.selection.mismatch_trials * (len(LEVELS) + 1)
     seconds = searches * job.seconds(partial(band.engine.near_seconds, band.n_rows)) + CELL_SECONDS * band.cells
+    seconds += job.seconds(partial(band.engine.usual_state_seconds, band.n_rows))
     return Cost.on_node(COMPILE_SECONDS + seconds, injecting_bytes(band))
 
 

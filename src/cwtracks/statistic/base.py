@@ -176,8 +176,11 @@ class Statistic(ABC):
             return np.ones(len(data.time), bool)
         return np.asarray(~data.removed[np.arange(len(data.time)), self.columns(one)])
 
+    def waveforms(self, signals: Sequence[Signal]) -> Waves:
+        return self._generator(signals)
+
     @cached_property
-    def waveforms(self) -> Callable[[Sequence[Signal]], Waves]:
+    def _generator(self) -> Generator:
         return Generator(self.model, self.spectrogram)
 
     @cached_property

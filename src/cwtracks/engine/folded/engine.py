@@ -45,7 +45,7 @@ from cwtracks.statistic.base import Statistic
 from cwtracks.statistic.signal import signals_at_once
 from cwtracks.statistic.table import STRIP_BINS, Form, PatchTable, Rows, Table
 
-CIRCULAR = ["alpha", "sin_delta", "asini", "omega", "phase", "f0"]
+CIRCULAR_AXES = ["alpha", "sin_delta", "asini", "omega", "phase", "f0"]
 FEWEST_TEMPLATES = 1e6  # per box; with fewer, the local search would cost more than the grid
 GATE_SLACK = 0.5  # σ; a grid point's number count may rise by about this much in the local search
 MAX_AMPLITUDE, MAX_TABLE_BYTES = 400, 450e6  # limits of the region, at the paper's oversampling; the first in bins
@@ -74,25 +74,28 @@ class Tuning(NamedTuple):
     # For the cost: of one of its look-ups, which a wider table slows; and the look-ups near a signal, per row.
     look_up_work: float
     near_look_ups: float
+    # On the grid, a signal that the search can find may be no louder than its box's noise, and so lose its turn.
+    is_contested: bool = False
 
 
 PAPER = Tuning(SUBBAND_BINS, 32, (Round(6, 14, 0.32), Round(3, 20, 0.2)), 150, 0.29, 1, 1500)
 # From benchmarks/coherence.py. The grid is coarser, and a longer local search buys more depth than a finer one would.
-LONGER_ROUNDS = Round(16, 12, 0.4), Round(8, 20, 0.27), Round(3, 24, 0.17), Round(2, 20, 0.1)
-IN_PHASE = Tuning(300, 96, LONGER_ROUNDS, 1500, 0.155, 2.2, 7000)
+LONGER_ROUNDS = Round(32, 8, 0.38), Round(12, 12, 0.28), Round(4, 20, 0.18), Round(2, 24, 0.1)
+IN_PHASE = Tuning(300, 96, LONGER_ROUNDS, 1500, 0.155, 2.2, 7000, is_contested=True)
 
 
 class Folded(Engine):
     """A tile is one patch of sky, since its boxes share the statistic's table and the demodulation."""
 
     name = "folded"
-    state_columns = ("floor",)  # the z that a grid point needed to enter its box's shortlist
 
     def __init__(
         self, region: Region, reach: Reach, settings: BankSettings, count_sigmas: float | None, form: Form = PAPER_FORM
     ) -> None:
         super().__init__(region, reach, settings, count_sigmas, form)
         self._tuning = tuning = IN_PHASE if form.by_patch else PAPER
+        # The floors of `climb`, as far as they are kept.
+        self.state_columns = ("floor", *(f"floor_{k}" for k in range(len(tuning.rounds) + 1) if tuning.is_contested))
         # A plane holds every phase, and a patch should hold several sky points: about three steps a side.
         # A box holds every shape of the orbit and every spin-down too.
         lengths = list(region.lengths)
@@ -113,7 +116,7 @@ class Folded(Engine):
         model = region.model
         if type(model) is not Binary:
             return "it serves only the model `binary`"
-        if region.names != CIRCULAR and not form.by_patch:
+        if region.names != CIRCULAR_AXES and not form.by_patch:
             return "it needs search.coherence for a spin-down or an eccentricity"
         if model.roemer_delay and not form.by_patch:
             return "it needs search.coherence to follow model.roemer_delay"
@@ -207,10 +210,24 @@ class Folded(Engine):
         lists = self._lists(shortlist, boxes)
         box, view = padded((np.array(boxes), np.zeros(len(boxes), np.int32)), len(lists.z))
         found, floors = self._climbed(
-            statistic, self._table(statistic, boxes), box, view, lists, self.least_in_tables()
+            statistic, self._table(statistic, boxes), box, view, lists, self.least_in_tables(), NO_STATE
         )
         table = super().finish(statistic, boxes, BoxLists(found, boxes.start, self.region.names))
-        return table.assign(floor=download(floors, len(boxes) / len(box))[: len(boxes)])
+        floors = download(floors, len(boxes) / len(box))[:, : len(boxes)]
+        return table.assign(**dict(zip(self.state_columns, floors, strict=False)))
+
+    def usual_state(self, statistic: Statistic) -> State:
+        """From a few boxes in a patch of the size that the typical source has."""
+        if not self._tuning.is_contested:
+            return NO_STATE
+        counts = self.lattice.all_sky_counts
+        first = self.tile_size * int(np.abs(counts - counts @ counts / counts.sum()).argmin())
+        first += self.grain * (self.tile_size // self.grain // 2)
+        sample = self.search(statistic, range(first, first + self.grain))
+        return {name: np.full(self.boxes.count, np.median(sample[name])) for name in self.state_columns}
+
+    def usual_state_seconds(self, n_sfts: int, rates: Rates) -> float:
+        return self.seconds(n_sfts, rates) * self.grain / self.boxes.count if self._tuning.is_contested else 0.0
 
     def around(self, signals: Templates, statistic: Statistic, state: State = NO_STATE) -> NearSearch:
         usual = -ndtri(min(0.5, self._tuning.keep * self.boxes.count / self.grid_points))
@@ -227,8 +244,10 @@ class Folded(Engine):
             box, view, lists = near.shortlists(
                 table, segments, probes, sought, count, sigmas - GATE_SLACK, window=window
             )
-            found = self._climbed(statistic, table, box, view, lists, sigmas)[0].entries(self.region.names)
-            shortlist = Shortlist(download(box, count / room)[found.box], found.z, found.p)
+            number = download(box, count / room)
+            floors = {name: x[number] for name, x in state.items()}
+            found = self._climbed(statistic, table, box, view, lists, sigmas, floors)[0].entries(self.region.names)
+            shortlist = Shortlist(number[found.box], found.z, found.p)
             return self.rescore(data, shortlist, found.box // near.NEAR_BOXES, filtered)
 
         return search
@@ -271,8 +290,19 @@ class Folded(Engine):
         )
 
     def _climbed(
-        self, statistic: Statistic, table: Table, box: np.ndarray, view: np.ndarray, lists: Lists, sigmas: float
+        self,
+        statistic: Statistic,
+        table: Table,
+        box: np.ndarray,
+        view: np.ndarray,
+        lists: Lists,
+        sigmas: float,
+        state: State,
     ) -> tuple[Lists, Any]:
         address = self.boxes.settings.seed, band_key(self.region.band)
         terrain = Terrain.of(self.region, self.boxes.shape, statistic.probes, *address)
-        return climb(table, terrain, box, view, lists, sigmas, Rounds.of(self._tuning.rounds, RESCORED))
+        rounds = Rounds.of(self._tuning.rounds, RESCORED)
+        floors = rounds.no_floors(len(box))
+        if state:
+            floors[: len(self.state_columns)] = [state[name] for name in self.state_columns]
+        return climb(table, terrain, box, view, lists, sigmas, rounds, floors)

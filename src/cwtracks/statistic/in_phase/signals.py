@@ -54,12 +54,12 @@ class Survival:
 
     def __init__(self, model: Model, sfts: SFTs, data: Spectrogram, nearest: np.ndarray) -> None:
         self._generator, self._strips, self._nearest = Generator(model, data), Strips(sfts, data), nearest
-        self._at_once = signals_at_once(len(data.time))
+        self._n_sfts = len(data.time)
 
     def __call__(self, signals: Sequence[Signal], h0: np.ndarray) -> np.ndarray:
         """The share of each one's amplitude: [signal, detector, block]."""
         left = np.ones((len(signals), *self._nearest.shape), np.float32)
-        for batch in batches_of(range(len(signals)), self._at_once):
+        for batch in batches_of(range(len(signals)), signals_at_once(self._n_sfts)):
             for k, lost in self._strips.losses(self._generator([signals[k] for k in batch]), h0[batch]).items():
                 left[batch[k]] -= lost[self._nearest]
         return left

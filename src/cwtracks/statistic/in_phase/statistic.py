@@ -5,7 +5,7 @@ It is the weak-signal limit of the Bayes factor (Prix, arXiv:2409.13069). The mo
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -138,10 +138,8 @@ class InPhase(Statistic):
         whole = [self._moments(take(p, [k])).deviation for k in range(len(p["f0"]))]
         return np.asarray(np.minimum(np.sqrt(self._sums(p).variance) / whole, 1))
 
-    @cached_property
-    def waveforms(self) -> Callable[[Sequence[Signal]], Waves]:
-        model, stream, room = self.model, self._band.stream, self.signals_at_once
-        return lambda signals: waves_of(model, stream, signals, room)
+    def waveforms(self, signals: Sequence[Signal]) -> Waves:
+        return waves_of(self.model, self._band.stream, signals, self.signals_at_once)
 
     def injector(self, sfts: SFTs) -> Injector:
         survival = Survival(self.model, sfts, self.spectrogram, self._nearest_sfts) if sfts.cleaning else None
