@@ -20,7 +20,7 @@ data:
         alpha: 2.2
         delta: -0.4
         asini: 11.0
-        period: 820000
+        period: 820000          # seconds, or period_days
         tasc: 1239400000
         depth: 22               # sqrt_sn / h0
         cosi: 0.6
@@ -33,7 +33,7 @@ bands:
 model:
   name: binary                  # or isolated, with f1: [lo, hi] and ref_time
   asini: [5, 15]                # light-seconds
-  period_days: [7, 15]
+  period_days: [7, 15]          # or period, in seconds
   # alpha: [lo, hi] and delta: [lo, hi], in radians, narrow the sky; equal ends fix a parameter
 
 search:

@@ -23,7 +23,7 @@ model:
   alpha: 4.275699
   delta: -0.272973
   asini: [1.44, 3.25]
-  period_days: [0.787311, 0.787315]
+  period: [68023.67, 68024.02]  # seconds
 
 search:
   coherence: 800                # at 100 Hz the orbit's acceleration allows little more

@@ -35,6 +35,9 @@ def load(folder, text, encoding="utf-8"):
         ("1.0e-23", "1e-23", "utf-8"),
         ("model: {name: binary, asini", "Model: {Name: Binary, ASINI", "utf-8"),
         ("[110.5]", "110.5", "utf-8"),
+        ("period_days: [7, 15]", "Period: [604800, 1.296e6]", "utf-8"),
+        ("period_days: [7, 15]", "period_seconds: [604800, 1296000]", "utf-8"),
+        ("duration_days: 30", "duration_seconds: 2592000", "utf-8"),
         ("search:", "selection:\n\nsearch:", "utf-8"),
     ],
 )
@@ -46,7 +49,10 @@ def test_a_config_as_people_save_it_is_the_clean_one(old, new, encoding, tmp_pat
     ("old", "new", "message"),
     [
         ("min_boxes", "min_boxs", "search: `min_boxs` is not a key here. Did you mean `min_boxes`"),
-        ("period_days", "period", "model: `period` is not a key here. Did you mean `period_days`"),
+        ("period_days", "period", "model: `period` is in seconds, and no orbit takes 7. For days, write `period_days`"),
+        ("period_days", "period_day", "model: `period_day` is not a key here. Did you mean `period_days`"),
+        ("period_days", "period: 7e5, period_days", "`period_days` is given twice, as `period` and as `period_days`"),
+        ("period_days: [7, 15]", "period: [a week, 1e6]", "model: `period` takes numbers of seconds, not 'a week'"),
         ("bands:", "band:", "Did you mean `bands`"),
         ("sqrt_sn", "sqrtsn", "data.simulate: .* Did you mean `sqrt_sn`"),
         ("binary", "binery", "model.name: .* Did you mean `binary`"),
@@ -112,3 +118,14 @@ def test_the_command_line_gives_one_message_and_starts_nothing(tmp_path):
     error = cwtracks("run", "config.yaml", cwd=tmp_path, ok=False).stderr
     assert "nothing/*.sft" in error and len(error.splitlines()) == 1
     assert [path.name for path in tmp_path.iterdir()] == ["config.yaml"]
+
+
+def test_a_simulations_periods_may_be_in_either_unit(tmp_path):
+    def simulated(signal, line):
+        star = f"f0: 110.6, alpha: 1, delta: 0, depth: 9, asini: 9, tasc: 1238166018, {signal}"
+        more = f"signals: [{{{star}}}], lines: [{{frequency: 110.6, depth: 3, wander: 0.01, {line}}}], sqrt_sn"
+        return load(tmp_path, CLEAN.replace("sqrt_sn", more)).data.simulate
+
+    found = simulated("period_days: 9.5", "wander_seconds: 43200")
+    assert found == simulated("period: 820800", "wander_days: 0.5")
+    assert (found.signals[0].period, found.lines[0].wander_days) == (820800, 0.5)

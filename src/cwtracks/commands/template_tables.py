@@ -17,6 +17,7 @@ from cwtracks.data.text.tables import column_floats, is_day_number, read_table
 from cwtracks.errors import InputError
 from cwtracks.models import MODELS, Model, Templates
 from cwtracks.models.base import TWO_PI
+from cwtracks.units import SHORTEST_PERIOD
 
 ORBIT = ("period", "tasc", "tp", "argp")  # without effect where asini is zero
 RULES: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
@@ -26,7 +27,7 @@ RULES: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
     "alpha": (lambda x: np.abs(x) <= 4 * np.pi, "in radians"),
     "delta": (lambda x: np.abs(x) <= np.pi / 2 + 1e-4, "in radians, within ±π/2"),
     "asini": (lambda x: x >= 0, "in light-seconds, from 0 up"),
-    "period": (lambda x: x >= 60, "in seconds"),
+    "period": (lambda x: x >= SHORTEST_PERIOD, "in seconds"),
     "ecc": (lambda x: (x >= 0) & (x < 1), "from 0 to below 1"),
     "argp": (lambda x: np.abs(x) <= 4 * np.pi, "in radians"),
     "tasc": (lambda x: ~is_day_number(x), "in GPS seconds"),

@@ -118,11 +118,13 @@ class SignalConfig(Section):
     def _complete(self) -> Self:
         _exactly_one(self, "h0", "depth")
         if self.asini and (self.period is None or self.tasc is None):
-            raise ValueError("a signal with asini also needs period (in seconds) and tasc.")
+            raise ValueError("a signal with asini also needs tasc, and period (in seconds) or period_days.")
         if "asini" not in self.model_fields_set and (self.period or self.tasc or self.ecc or self.argp):
             raise ValueError("period, tasc, ecc and argp describe an orbit. Give asini too, or remove them.")
         if self.period and 2 * math.pi * self.asini / self.period > 0.1:
-            raise ValueError("asini and period give a speed above 0.1 c. The period is in seconds.")
+            raise ValueError(
+                "asini and period give a speed above 0.1 c. The period is in seconds; for days, write period_days."
+            )
         return self
 
 

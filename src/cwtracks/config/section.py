@@ -6,7 +6,12 @@ from typing import Any, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
+from cwtracks.config.values import as_number
 from cwtracks.errors import InputError
+from cwtracks.units import DAY, SHORTEST_PERIOD
+
+UNITS = {"days": float(DAY), "seconds": 1.0}  # by the ending of a key
+PERIODS = {"period": 1.0} | {f"period_{ending}": unit for ending, unit in UNITS.items()}
 
 
 class Section(BaseModel):
@@ -21,13 +26,18 @@ class Section(BaseModel):
         if not isinstance(values, dict):
             return values
         known, tidy = [field.alias or name for name, field in cls.model_fields.items()], {}
+        others = _other_units(known)
+        given: dict[str, str] = {}
         for key, value in values.items():
-            name = str(key).strip().lower()
+            name = spelt = str(key).strip().lower()
+            if name in others:
+                name, value = others[spelt][0], _converted(spelt, value, *others[spelt][1:])
             if name not in known and name not in cls.model_fields:
-                raise ValueError(f"`{key}` is not a key here. {suggest(name, known)}")
+                raise ValueError(f"`{key}` is not a key here. {suggest(name, [*known, *others])}")
             if name in tidy:
-                raise ValueError(f"`{name}` is given twice. Keep one.")
-            tidy[name] = value
+                also = "" if given[name] == spelt else f", as `{given[name]}` and as `{spelt}`"
+                raise ValueError(f"`{name}` is given twice{also}. Keep one.")
+            tidy[name], given[name] = value, spelt
         return tidy
 
     @classmethod
@@ -37,6 +47,31 @@ class Section(BaseModel):
             return cls.model_validate(values)
         except ValidationError as error:
             raise InputError(_first_problem(error, where)) from None
+
+
+def _other_units(known: list[str]) -> dict[str, tuple[str, float, float]]:
+    """Keys that give a time in the other unit, each with the known key and the seconds in their units."""
+    found: dict[str, tuple[str, float, float]] = {}
+    for name in known:
+        stem, _, ending = name.rpartition("_")
+        units = {f"{stem}_{x}": UNITS[x] for x in UNITS} if ending in UNITS else {}
+        units = PERIODS if name in PERIODS else units
+        found |= {other: (name, unit, units[name]) for other, unit in units.items() if other not in known}
+    return found
+
+
+def _converted(key: str, value: Any, unit: float, wanted: float) -> Any:
+    if isinstance(value, list | tuple):
+        return [_converted(key, each, unit, wanted) for each in value]
+    if value is None:
+        return None
+    number = as_number(value)
+    if isinstance(number, bool) or not isinstance(number, int | float):
+        raise ValueError(f"`{key}` takes numbers of {'days' if unit == DAY else 'seconds'}, not {str(value)[:60]!r}.")
+    if key in PERIODS and number * unit < SHORTEST_PERIOD:
+        remedy = "Give a longer period." if unit == DAY else "For days, write `period_days`."
+        raise ValueError(f"`{key}` is in {'days' if unit == DAY else 'seconds'}, and no orbit takes {value}. {remedy}")
+    return number * unit / wanted
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -7,8 +7,8 @@ from typing import Any
 from cwtracks.errors import InputError
 from cwtracks.models.base import TWO_PI, Parameter, Range, Templates
 from cwtracks.models.spindown import SpinningDown
+from cwtracks.units import DAY
 
-DAY = 86400.0
 MAX_ECCENTRICITY = 0.1
 
 
@@ -25,7 +25,7 @@ class Binary(SpinningDown):
     asini : Range
         The projected semi-major axis, the paper's a_p, in light-seconds.
     period_days : Range
-        The orbital period, in days.
+        The orbital period, in days. A config may give `period`, in seconds, instead.
     ecc : Range, optional
         The eccentricity, up to 0.1. It adds the argument of periapsis `argp`, in radians, of which all is searched.
     f1, f2 : Range, optional

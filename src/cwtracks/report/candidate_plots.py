@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 
 from cwtracks.data.text.lines import Line
 from cwtracks.report.style import BLUE, GREY, INK, ORANGE, RED, SERIES, legend
+from cwtracks.units import DAY
 
 Arrays = dict[str, np.ndarray]
-DAY = 86400.0
 DARKEST = 5.0  # standard deviations
 LEAST_MARGIN = 12  # rows of the thumbnail on each side of the track
 

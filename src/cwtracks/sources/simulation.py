@@ -28,9 +28,9 @@ from cwtracks.data.simulate.waveform import Source, add_signal
 from cwtracks.data.text.asd import ASD, read_asd
 from cwtracks.data.text.segments import read_segments, read_timestamps
 from cwtracks.errors import InputError
+from cwtracks.units import DAY
 
 log = logging.getLogger(__name__)
-DAY = 86400
 
 
 def scheduled_starts(schedule: Schedule, key: str) -> dict[str, np.ndarray]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cwtracks.data.cleaning.cells import Cells, Slots
-from cwtracks.data.cleaning.finder import DAY, HIDDEN_SIGMAS, PEAK_RATIO, find_artefacts
+from cwtracks.data.cleaning.finder import HIDDEN_SIGMAS, PEAK_RATIO, find_artefacts
 from cwtracks.data.cleaning.watch import Watch
 from cwtracks.data.median import WING
 from cwtracks.data.sfts import SFTs
@@ -21,6 +21,7 @@ from cwtracks.kernels.calls import download, padded, quick_to_compile, upload
 from cwtracks.kernels.device import step_size
 from cwtracks.kernels.loops import each_of, read, widened
 from cwtracks.statistic.signal import STRIP, Waveforms
+from cwtracks.units import DAY
 
 REMOVED = np.float32(-1)  # stands for the power of a cell that cleaning has removed
 # A signal that adds less to a patch does not get it removed: on a known line, and elsewhere within a day.

@@ -8,7 +8,7 @@ import numpy as np
 from cwtracks.candidates.follow.climb import Pairs
 from cwtracks.coherent.blocks import SPARE_BLOCKS, Blocks
 from cwtracks.coherent.windows import Window
-from cwtracks.models.binary import DAY
+from cwtracks.units import DAY
 
 PAIRS, DRAWN = 1024, 8  # pairs for the metric, and the draws from which each is picked
 STREAM = 5  # of random numbers

@@ -9,7 +9,7 @@ from scipy import fft
 from cwtracks.candidates.follow.fit import Fit, in_segments, rough_z
 from cwtracks.candidates.follow.ground import phasors
 from cwtracks.candidates.follow.rungs import Rung
-from cwtracks.models.binary import DAY
+from cwtracks.units import DAY
 
 ONE_DETECTOR = "one detector only"
 SHORT_TIME = "a short time only"

@@ -10,6 +10,7 @@ from scipy.special import ndtri
 from cwtracks.data.cleaning.cells import Cells, Slots, Sums
 from cwtracks.data.correlations import leakage
 from cwtracks.data.sfts import Window
+from cwtracks.units import DAY
 
 # benchmarks/cleaning.py checks these against the depth, and against signals of every loudness.
 WIDTHS = (1, 3, 9, 27)  # bins; narrow ones go first, so that no more is taken than must be
@@ -26,7 +27,6 @@ SEEN_SIGMAS, SEEN_RATIO = 1.5, 2.0
 # The antenna pattern takes a signal's power to at most 6.5 times its upper quartile, and far less when averaged.
 PEAK_RATIO, AVERAGED_PEAK_RATIO, AVERAGED_DAYS = 8.0, 1.5, 6
 HIDDEN_SIGMAS = 2.5  # which that quartile may have although the signal is seldom glimpsed
-DAY = 86400
 LONG_SHARE = 1 / 16  # of the span; a longer patch could hold most of a faint signal
 NO_DATA = 1e-6  # a sum of squared weights
 

@@ -10,8 +10,9 @@ import numpy as np
 from scipy.ndimage import correlate1d, maximum_filter1d
 
 from cwtracks.data.cleaning.cells import Cells, Sums
-from cwtracks.data.cleaning.finder import DAY, NO_DATA
+from cwtracks.data.cleaning.finder import NO_DATA
 from cwtracks.data.detectors import antenna_patterns, detector_states
+from cwtracks.units import DAY
 
 SIDEREAL_DAY, YEAR = 86164.1, 365.25 * DAY
 GROUPS = 9  # of the span, and of the sidereal day; odd, since the antenna pattern repeats 2 and 4 times a day
