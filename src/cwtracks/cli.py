@@ -84,11 +84,17 @@ def _plan_coherences(config: Path, as_json: bool, hours: float | None, plot: Pat
 
 
 @app.command(context_settings={"allow_extra_args": True, "ignore_unknown_options": True})
-def run(context: typer.Context, config: ConfigPath) -> None:
+def run(
+    context: typer.Context,
+    config: ConfigPath,
+    show_snakemake: Annotated[
+        bool, typer.Option("--show-snakemake", help="Print Snakemake's own lines in place of the progress bars.")
+    ] = False,
+) -> None:
     """Run the campaign, or continue it. Further options go to Snakemake: -n, --cores 8, --profile slurm."""
     from cwtracks.runner.launch import launch
 
-    raise typer.Exit(launch(config, context.args))
+    raise typer.Exit(launch(config, context.args, show_snakemake))
 
 
 @app.command()

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import pytest
 from tools.campaigns import FIRST, environment, job_counts, run, write_config
 
 PAGE = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text(encoding="utf-8")
@@ -18,6 +19,7 @@ if {"cwtracks.cli", "cwtracks.jobs"} & set(sys.orig_argv):
 """
 
 
+@pytest.mark.long
 def test_a_new_stage_is_planned_run_shown_and_redone(tmp_path):
     code = re.search("```python\n(.*?)```", PAGE, re.S)[1]
     (tmp_path / "loudest.py").write_text(code)
@@ -27,7 +29,8 @@ def test_a_new_stage_is_planned_run_shown_and_redone(tmp_path):
     def command(*words):
         return run([sys.executable, "-m", "cwtracks.cli", *words], tmp_path, environment(tmp_path))
 
-    assert job_counts(command("run", config, "--cores=1"))["loudest"] == 1
+    assert job_counts(printed := command("run", config, "--cores=1", "--show-snakemake"))["loudest"] == 1
+    assert "localrule loudest" in printed
     folder = tmp_path / "out" / "bands" / FIRST
     with h5py.File(folder / "loudest.h5") as file, h5py.File(folder / "boxes.h5") as boxes:
         assert file["z"][()] == np.nanmax(boxes["boxes/z"])

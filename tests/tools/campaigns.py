@@ -170,6 +170,10 @@ def wait_until(condition, process=None):
 
 
 def job_counts(printed):
-    """From Snakemake's table of the jobs to run."""
+    """From Snakemake's table of the jobs to run, or from the lines that a run prints as its stages end."""
+    if "Job stats:" not in printed:
+        return {
+            name: int(count) for name, count in re.findall(r"^(\w+): (\d+) of \2 jobs done$", printed, re.MULTILINE)
+        }
     table = printed.partition("Job stats:")[2].partition("total")[0]
     return {name: int(count) for name, count in re.findall(r"^(\w+) +(\d+)$", table, re.MULTILINE) if name != "all"}

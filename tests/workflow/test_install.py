@@ -56,11 +56,14 @@ def test_what_init_writes_is_a_whole_campaign(installs, tmp_path):
     }
 
 
+@pytest.mark.long
 def test_init_then_run(installs, tmp_path):
     program, env = installs / "wheel" / "bin" / "cwtracks", environment(installs / "wheel")
     run([program, "init", "my search"], tmp_path, env)
     config = tmp_path / "my search" / "config.yaml"
     config.write_text(yaml.safe_dump(settings(yaml.safe_load(config.read_text())["output"])))
     printed = run([program, "run", config], tmp_path, env)
-    assert str(installs / "wheel" / "cwtracks" / "_workflow") in printed
+    snakemake = (config.parent / "results" / "logs" / "snakemake.log").read_text()
+    assert str(installs / "wheel" / "cwtracks" / "_workflow") in snakemake
+    assert "Job stats" in snakemake and "Job stats" not in printed and job_counts(printed) == job_counts(snakemake)
     assert f"Report: {config.parent / 'results' / 'report.html'}\nLoudest candidate" in printed

@@ -91,6 +91,7 @@ def test_a_killed_run_continues_to_the_same_table(life):
 def test_a_failed_band_is_named_and_the_rest_reported(life):
     assert f"Error in prepare {SECOND}: RuntimeError: a planted fault" in life.failed
     assert "1 of 2 bands done" in life.failed
+    assert life.failed.count("Error in") == 1 and "CalledProcessError" not in life.failed
     assert set(life.partial["band"]) == {100}
     for text in (life.failed, life.partial_report, life.after_failure):
         assert "a planted fault" in text

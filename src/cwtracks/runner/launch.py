@@ -1,16 +1,19 @@
 """Run the packaged workflow in this process, so that its lock and its signals have one owner."""
 
+import io
 import json
 import logging
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import nullcontext, redirect_stderr
 from pathlib import Path
 from typing import Any
 
 import jax
 from snakemake.cli import args_to_api, parse_args
 from snakemake.exceptions import print_exception
+from snakemake.settings.enums import Quietness
 
 from cwtracks.atomic import write_text
 from cwtracks.digests import digest_of
@@ -18,6 +21,7 @@ from cwtracks.errors import InputError
 from cwtracks.packaged import workflow_root
 from cwtracks.planning.campaign import Campaign
 from cwtracks.runner.batches import BandBatch, final_rules
+from cwtracks.runner.display import displayed
 from cwtracks.runner.ending import conclude, is_complete
 from cwtracks.runner.lock import Lock
 from cwtracks.runner.profiles import Options
@@ -29,6 +33,11 @@ SCRATCH = Path(".snakemake", "cwtracks")
 LOOKING = (
     *("dryrun", "lint", "dag", "rulegraph", "filegraph", "d3dag", "summary", "detailed_summary", "print_compilation"),
     *("list_rules", "list_target_rules", "list_changes", "list_input_changes", "list_params_changes", "list_untracked"),
+)
+# And those whose point is what Snakemake prints.
+TALKATIVE = (
+    *("verbose", "printshellcmds", "debug_dag", "logger", "show_failed_logs", "touch", "report", "reporter", "archive"),
+    *("containerize", "delete_all_output", "delete_temp_output", "cleanup_metadata", "cleanup_shadow"),
 )
 # For the Snakefile: the campaigns that this process has checked and begun, by their frozen file.
 launched: dict[Path, Campaign] = {}
@@ -51,7 +60,7 @@ def save_frozen(frozen: dict[str, Any]) -> Path:
     return path
 
 
-def launch(config: Path, arguments: Sequence[str]) -> int:
+def launch(config: Path, arguments: Sequence[str], show_snakemake: bool = False) -> int:
     leave_gpu_to_jobs()
     options = Options(arguments)
     options.require_plugins()
@@ -59,7 +68,7 @@ def launch(config: Path, arguments: Sequence[str]) -> int:
     if "--unlock" not in arguments:
         pipeline.check(campaign)
     sys.argv[1:] = options.arguments  # profiles/default and the Snakefile read it
-    parser, args = parse_args(sys.argv[1:])
+    parser, args, profiles_used = _parse(sys.argv[1:])
     _refuse_overrides(args)
     layout, in_storage = campaign.layout, bool(args.default_storage_provider)
     if args.unlock:
@@ -78,14 +87,32 @@ def launch(config: Path, arguments: Sequence[str]) -> int:
     if stale:
         args.forcerun = {*(args.forcerun or ()), *stale}
     logging.getLogger("snakemake").propagate = False
+    is_talkative = any(getattr(args, name) for name in TALKATIVE) or options.executor in ("dryrun", "touch")
+    shows_own = works and not show_snakemake and not is_talkative
+    is_quiet = args.quiet is not None and (not args.quiet or bool({Quietness.ALL, Quietness.PROGRESS} & {*args.quiet}))
+    display = displayed(layout.log("snakemake"), is_quiet)
     try:
-        success = args_to_api(args, parser)
+        with display if shows_own else nullcontext(sys.stderr) as snakemake_log:
+            snakemake_log.write(profiles_used)
+            success = args_to_api(args, parser)
     except Exception as error:
         print_exception(error)
         return 1
     if success and works and is_complete(campaign):
         print(conclude(campaign))
     return 0 if success else 1
+
+
+def _parse(arguments: list[str]) -> tuple[Any, Namespace, str]:
+    """Snakemake's parser, its options, and what it printed as it read them."""
+    printed = io.StringIO()
+    try:
+        with redirect_stderr(printed):
+            parser, args = parse_args(arguments)
+    except BaseException:
+        sys.stderr.write(printed.getvalue())
+        raise
+    return parser, args, printed.getvalue()
 
 
 def _refuse_overrides(args: Namespace) -> None:
