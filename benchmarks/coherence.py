@@ -1,12 +1,13 @@
 """Depth against cost on the O3a-sized set, by injections that the follow-up confirms, with 1,000 candidates a band.
 
-Arguments name the cases, and by default all run, in about an hour and a half. Where a share of a band is searched, the
+Arguments name the cases, and by default all run, in about an hour. Where a share of a band is searched, the
 other boxes repeat it. That gives the share its part of the candidates, and lets injections lie anywhere.
 """
 
 import sys
+import time
 
-from common import PAPER_MODEL, Study, header, make_config, o3a_segments, row, timed
+from common import PAPER_MODEL, Study, header, make_config, o3a_segments, row
 
 # isort: split
 import numpy as np
@@ -36,7 +37,9 @@ def search_share(study, share):
     some = np.sort(np.argsort(np.arange(count) * 0.6180339887 % 1)[: max(1, round(share * count))])
     first = next(engine.tiles(range(engine.grain), len(statistic.rows.time)))
     engine.finish(statistic, first, next(engine.sweep(statistic, first, engine.start()))[1].shortlist)  # compiles
-    tables, seconds = timed(lambda: [engine.search(statistic, range(k * size, (k + 1) * size)) for k in some])
+    started = time.process_time()
+    tables = [engine.search(statistic, range(k * size, (k + 1) * size)) for k in some]
+    seconds = time.process_time() - started
     study.boxes = pd.concat([tables[k % len(some)] for k in range(count)]).assign(box=np.arange(count * size))
     work = np.resize(engine.relative_work(), count)
     return len(some) / count, seconds * work.sum() / work[some].sum()

@@ -27,7 +27,7 @@ from cwtracks.stages.select import injection_depths
 from cwtracks.store import hdf5
 
 ROOT = Path(__file__).resolve().parents[1]
-WORK = ROOT / "results" / "benchmarks"
+WORK = Path(os.environ.get("CWTRACKS_BENCH_WORK", ROOT / "results" / "benchmarks"))
 SEGMENTS = ROOT.parent / "shared" / "data" / "segments"
 START, DAYS = 1238166018, 183
 PAPER_MODEL = {"name": "binary", "asini": [5, 15], "period_days": [7, 15]}

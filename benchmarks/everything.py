@@ -1,0 +1,89 @@
+"""`make bench`: every study that the docs quote, or those whose names begin with the arguments.
+
+Each writes results/benchmarks/tables/NAME.md. A table that the present code has made is kept, so a run that was stopped
+continues. A study has one core, and as many run at once as there are cores.
+"""
+
+import hashlib
+import os
+import platform
+import shutil
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from cwtracks.atomic import write_text
+
+HERE = Path(__file__).resolve().parent
+WORK = HERE.parent / "results" / "benchmarks"
+SOURCE = HERE.parent / "src" / "cwtracks"
+SHARED = ("common.py", "cluster_job.py", "cleaning.py", "peer.py")  # what the scripts import
+
+ALONE = ["engines", "whole_band", "sensitivity_speed"]  # they take two cores
+# A script with its arguments. The longest come first.
+STUDIES = [
+    "blind",
+    *(f"coherence {case}" for case in ("deep", "quick", "paper", "isolated")),
+    *("gpu_counts folded-in-phase", "gpu_counts sliding-in-phase direct-in-phase 110.5", "false_alarm in-phase"),
+    *("memory", "follow_speed --mcmc", "false_alarm direct sliding folded"),
+    *(f"gpu_counts {engine}" for engine in ("followed", "folded", "cleaned", "sliding", "direct")),
+    *(f"follow_verdicts {part}" for part in ("signals", "signals 30", "noise", "lines")),
+    *(f"depth {part}" for part in ("gaussian", "engines", "cost", "artefacts")),
+    *(f"cleaning {part}" for part in ("faint", "loud", "o1", "noise", "signals", "speed")),
+    *("scaling", "bank", "million_boxes", "dry_run"),
+]
+
+
+def name_of(study):
+    return "-".join(word.lstrip("-") for word in study.split())
+
+
+def code_digest(script):
+    paths = [*sorted(SOURCE.rglob("*.py")), script, *(HERE / name for name in SHARED)]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:12]
+
+
+def processor():
+    names = [line for line in Path("/proc/cpuinfo").read_text().splitlines() if line.startswith("model name")]
+    return names[0].partition(": ")[2] if names else platform.machine()
+
+
+def run(study):
+    """Whether its table is there in the end."""
+    (first, *arguments), name, started = study.split(), name_of(study), time.monotonic()
+    script, table, log = HERE / f"{first}.py", WORK / "tables" / f"{name}.md", WORK / "logs" / f"{name}.log"
+    title = f"# {study}, code {code_digest(script)}\n"
+    if table.exists() and table.read_text().startswith(title):
+        return True
+    # The plans that are compared with measurements use the default rates, whatever `cwtracks bench` has stored.
+    own = {"CWTRACKS_BENCH_WORK": str(WORK / name), "CWTRACKS_RATES": str(WORK / name / "no-rates.json")}
+    shutil.rmtree(WORK / name, ignore_errors=True)
+    log.parent.mkdir(parents=True, exist_ok=True)
+    with log.open("w") as errors:
+        command = [sys.executable, script, *arguments]
+        done = subprocess.run(command, env=os.environ | own, stdout=subprocess.PIPE, stderr=errors, text=True)
+        errors.write(done.stdout)
+    minutes = f"{(time.monotonic() - started) / 60:.1f} minutes"
+    if not done.returncode:
+        write_text(table, f"{title}\n{minutes} on {processor()}\n{done.stdout}")
+        shutil.rmtree(WORK / name, ignore_errors=True)
+    print(f"{name}: failed, see {log}" if done.returncode else f"{name}: {minutes}", flush=True)
+    return not done.returncode
+
+
+def main(starts):
+    names = [name_of(study) for study in (*ALONE, *STUDIES)]
+    for start in starts:
+        if not any(name.startswith(start) for name in names):
+            sys.exit(f"No study begins with `{start}`. They are: {', '.join(names)}.")
+    alone, others = ([x for x in each if name_of(x).startswith(starts or "")] for each in (ALONE, STUDIES))
+    with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
+        made = [*pool.map(run, others)] + [run(study) for study in alone]
+    print(f"{sum(made)} of {len(made)} tables are in {WORK / 'tables'}")
+    sys.exit(not all(made))
+
+
+if __name__ == "__main__":
+    main(tuple(sys.argv[1:]))
