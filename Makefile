@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: install demo test test-long lint bench pins clean
+.PHONY: install demo test test-long lint docs figures bench pins clean
 
 install: $(VENV)/.installed
 
@@ -22,7 +22,7 @@ $(VENV)/.dev: $(VENV)/.installed envs/dev.txt envs/peers.txt envs/plugins.txt
 
 demo: install
 	$(BIN)/cwtracks plan config/demo.yaml
-	$(BIN)/cwtracks run config/demo.yaml --quiet rules
+	$(BIN)/cwtracks run config/demo.yaml
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not long"
@@ -37,16 +37,21 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+docs: $(VENV)/.dev
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir site/.doctrees . site
+
+figures: $(VENV)/.dev
+	$(BIN)/python docs/tools/figures.py
+
+# Every figure in the docs, or with ONLY="engines coherence" some.
 # fasttracks' kernel needs only JAX, so its other dependencies stay out.
 bench: $(VENV)/.dev
 	$(PIP) --no-deps fasttracks==0.1.0
-	$(BIN)/python benchmarks/engines.py
-	$(BIN)/python benchmarks/sensitivity_speed.py
-	$(BIN)/python benchmarks/follow_speed.py
+	$(BIN)/python benchmarks/everything.py $(ONLY)
 
 # envs/peers.txt is pinned by hand: it holds the programs that the tests try the export on, and cwtracks needs none.
 pins: $(VENV)/.dev
 	PYTHONPATH=$(VENV)/plugins $(BIN)/python envs/freeze.py
 
 clean:
-	rm -rf $(VENV) .snakemake results/demo
+	rm -rf $(VENV) .snakemake results/demo site jupyter_execute

@@ -1,5 +1,6 @@
 """The functions for notebooks. Each takes the path of a config, or the same keys as a mapping."""
 
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,9 @@ from cwtracks.store import hdf5
 from cwtracks.store.trials import read_mismatch
 
 ConfigLike = str | Path | Mapping[str, Any]
+
+# In a notebook, LALSuite would print twenty lines on its redirected output at its first use.
+warnings.filterwarnings("ignore", "Wswiglal-redir-stdio")
 
 
 def plan(config: ConfigLike) -> dict[str, Any]:

@@ -13,16 +13,22 @@ from cwtracks.results.campaign import Results
 MOST_SIGNALS, MOST_ARTEFACTS, MOST_TRAILS = 20, 12, 150
 
 
-def summary(results: Results) -> dict[str, Any]:
-    table, bands, run = results.verdicts, results.bands.values(), results.campaign.model.run
-    artefacts, injected = table[table["verdict"] == ARTEFACT], [each.injected.get(each.chosen.n_cand) for each in bands]
+def trails_of(results: Results) -> dict[str, list[np.ndarray]]:
+    """z on each rung, for a sample of each kind of candidate."""
+    bands = results.bands.values()
     trails = {
         "injections": [trail for each in bands for trail in each.judged.trails],
         "dismissed as noise": [trail for each in bands for trail in each.peaks.trails[NOISE]],
         "artefacts": [trail for each in bands for trail in each.peaks.trails[ARTEFACT]],
         "signals": [peak.outcome.trail for peak in results.signals],
     }
-    trails = {kind: each[:: len(each) // MOST_TRAILS + 1] for kind, each in trails.items()}
+    return {kind: each[:: len(each) // MOST_TRAILS + 1] for kind, each in trails.items()}
+
+
+def summary(results: Results) -> dict[str, Any]:
+    table, bands, run = results.verdicts, results.bands.values(), results.campaign.model.run
+    artefacts, injected = table[table["verdict"] == ARTEFACT], [each.injected.get(each.chosen.n_cand) for each in bands]
+    trails = trails_of(results)
     drawn = any(np.isfinite(trail).any() for each in trails.values() for trail in each)
     return {
         "n_signals": len(results.signals),
