@@ -60,7 +60,7 @@ exec bash -c "$2"
     env["PATH"] = f"{tmp_path}{os.pathsep}{env['PATH']}"
     options = ["--sdm", "apptainer", "--set-resources", "search:gres=gpu:1", "--cores", "1", "--until", "search"]
     config = write_config(tmp_path, search={"oversampling": 100})
-    printed = run([*CWTRACKS, "run", config, *options], tmp_path, env, fails=True)
+    printed = run([*CWTRACKS, "run", config, "--show-snakemake", *options], tmp_path, env, fails=True)
     without, with_gpu = (int(x) for x in re.findall(r"resources:.* mem_mb=(\d+)", printed)[:2])
     assert with_gpu > without + 2500
     prepare, search = (line.split() for line in (tmp_path / "calls").read_text().splitlines())

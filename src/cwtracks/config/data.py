@@ -118,7 +118,7 @@ class SignalConfig(Section):
     def _complete(self) -> Self:
         _exactly_one(self, "h0", "depth")
         if self.asini and (self.period is None or self.tasc is None):
-            raise ValueError("a signal with asini also needs tasc, and period (in seconds) or period_days.")
+            raise ValueError("a signal with asini also needs period (in seconds) or period_days, and tasc.")
         if "asini" not in self.model_fields_set and (self.period or self.tasc or self.ecc or self.argp):
             raise ValueError("period, tasc, ecc and argp describe an orbit. Give asini too, or remove them.")
         if self.period and 2 * math.pi * self.asini / self.period > 0.1:
