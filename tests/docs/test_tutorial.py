@@ -18,7 +18,8 @@ def assert_says(printed, shown):
     wanted, found = (
         [float(x.replace(",", "")) if NUMBER.fullmatch(x) else x for x in words] for words in (wanted, found)
     )
-    assert found[: len(wanted) if cut else None] == pytest.approx(wanted, rel=0.02, abs=0), printed
+    wanted = [x if isinstance(x, str) else pytest.approx(x, rel=0.02, abs=0) for x in wanted]
+    assert found[: len(wanted) if cut else None] == wanted, printed
 
 
 def text_of(cell):

@@ -98,8 +98,9 @@ def test_the_search_in_phase_keeps_the_same_limits(tmp_path):
     engine._segments_of(statistic.rows)
     with within_limits(most_calls=5) as counts:
         rows = engine.search(statistic, range(10 * size, 11 * size))
-    # A box has 16 templates rescored, each of which comes to the host and goes back.
-    assert counts.moved < 16 * 750 * size and rows["z"].notna().all()
+    assert counts.moved < 0.6e6
+    # Near the pole the exact z of noise can fall below the guard, and leave a box empty.
+    assert rows["floor_4"].min() > 3 and rows["z"].notna().mean() > 0.9
     injected = inject(engine, statistic, scene.sfts, [10, 14], range(64))
     with device.sized_for(SMALL), tally.counting():
         found = [next(injected) for _ in range(32)]

@@ -92,9 +92,9 @@ def test_a_batch_has_whole_bands_and_no_others(tmp_path):
 @pytest.mark.long
 def test_the_last_batch_writes_the_tables_of_all(tmp_path):
     config = write_config(tmp_path, bands={"starts": [100, 101]})
-    first = run([*CWTRACKS, "run", config, "--batch", "tables=1/2"], tmp_path)
+    first = run([*CWTRACKS, "run", config, "--show-snakemake", "--batch", "tables=1/2"], tmp_path)
     assert not (tmp_path / "out" / "candidates.csv").exists()
-    last = run([*CWTRACKS, "run", config, "--batch", "tables=2/2"], tmp_path)
+    last = run([*CWTRACKS, "run", config, "--show-snakemake", "--batch", "tables=2/2"], tmp_path)
     assert (bands_in(first), bands_in(last)) == ({FIRST}, {SECOND})
     assert "Report: " in last
     assert set(pd.read_csv(tmp_path / "out" / "sensitivity.csv")["band"]) == {100, 101}
