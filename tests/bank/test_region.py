@@ -123,3 +123,11 @@ def test_a_region_that_needs_the_light_time_is_refused_without_it():
     region = Region(Binary(run=Run(120, RUN.start, RUN.end), asini=(1, 2), period_days=(0.3, 0.4)), (400, 401))
     with pytest.raises(InputError, match="roemer_delay: true"):
         require_trackable(region, measure_reach(region))
+
+
+def test_a_binary_takes_its_period_in_either_unit():
+    assert Binary(run=RUN, asini=(5, 15), period=(604800, 1296000)) == PAPER
+    with pytest.raises(InputError, match="given twice"):
+        Binary(run=RUN, asini=(5, 15), period=(604800, 1296000), period_days=(7, 15))
+    with pytest.raises(InputError, match="in seconds, and no orbit takes 7"):
+        Binary(run=RUN, asini=(5, 15), period=(7, 15))

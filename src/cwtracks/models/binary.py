@@ -2,16 +2,39 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import wraps
+from typing import Any, TypeVar
 
 from cwtracks.errors import InputError
 from cwtracks.models.base import TWO_PI, Parameter, Range, Templates
 from cwtracks.models.spindown import SpinningDown
-from cwtracks.units import DAY
+from cwtracks.units import DAY, SHORTEST_PERIOD
 
 MAX_ECCENTRICITY = 0.1
+M = TypeVar("M")
 
 
+def _takes_seconds(cls: type[M]) -> type[M]:
+    """Lets `period` stand for `period_days`. A second field would be a second key in every stored config."""
+    in_days = cls.__init__
+
+    @wraps(in_days)
+    def init(self: M, *, period: Range | None = None, **keys: Any) -> None:
+        if period is not None:
+            if "period_days" in keys:
+                raise InputError("model: the period is given twice, as `period_days` and as `period`. Keep one.")
+            if min(period) < SHORTEST_PERIOD:
+                raise InputError(
+                    f"model.period is in seconds, and no orbit takes {min(period)}. For days, write `period_days`."
+                )
+            keys["period_days"] = (period[0] / DAY, period[1] / DAY)
+        in_days(self, **keys)
+
+    cls.__init__ = init  # type: ignore[method-assign, assignment]
+    return cls
+
+
+@_takes_seconds
 @dataclass(frozen=True, kw_only=True)
 class Binary(SpinningDown):
     """A star in a circular or nearly circular orbit: the track of Eq. (2) and the template density of Eq. (A9).
@@ -25,7 +48,7 @@ class Binary(SpinningDown):
     asini : Range
         The projected semi-major axis, the paper's a_p, in light-seconds.
     period_days : Range
-        The orbital period, in days. A config may give `period`, in seconds, instead.
+        The orbital period, in days. Or give `period`, in seconds.
     ecc : Range, optional
         The eccentricity, up to 0.1. It adds the argument of periapsis `argp`, in radians, of which all is searched.
     f1, f2 : Range, optional
