@@ -6,6 +6,7 @@ import pty
 import re
 import subprocess
 import sys
+from contextlib import contextmanager
 
 import pytest
 from snakemake_interface_logger_plugins.common import LogEvent
@@ -67,37 +68,39 @@ def test_quiet_leaves_what_went_wrong(snakemake, tmp_path, capfd):
     assert [line.split()[0] for line in capfd.readouterr().err.splitlines()] == ["The", "Error"]
 
 
-def test_a_terminal_gets_bars_and_what_a_job_prints(snakemake, tmp_path, monkeypatch):
-    monkeypatch.setenv("TERM", "xterm")
-    (screen, terminal), before = pty.openpty(), os.dup(2)
-    os.dup2(terminal, 2)
+@contextmanager
+def errors_to(descriptor):
+    before = os.dup(2)
+    os.dup2(descriptor, 2)
     try:
-        with displayed(tmp_path / "snakemake.log", quiet=False):
-            subprocess.run([sys.executable, "-c", "import os; os.write(2, b'Error from a job\\n')"], check=True)
-            play(snakemake, tmp_path / "missing.log")
+        yield
     finally:
         os.dup2(before, 2)
+        os.close(before)
+
+
+def test_a_terminal_gets_bars_and_what_a_job_prints(snakemake, tmp_path, monkeypatch):
+    monkeypatch.setenv("TERM", "xterm")
+    screen, terminal = pty.openpty()
+    with errors_to(terminal), displayed(tmp_path / "snakemake.log", quiet=False):
+        subprocess.run([sys.executable, "-c", "import os; os.write(2, b'Error from a job\\n')"], check=True)
+        play(snakemake, tmp_path / "missing.log")
     os.write(terminal, b"<end>")
     shown = b""
     while not shown.endswith(b"<end>"):
         shown += os.read(screen, 1 << 16)
-    for descriptor in (screen, terminal, before):
+    for descriptor in (screen, terminal):
         os.close(descriptor)
     words = " ".join(re.sub(r"\x1b\[[0-9;?]*[a-zA-Z]|[━╸╺]", "", shown.decode()).split())
     assert "Error from a job" in words and "prepare 2/2 search 0/1 1 failed all jobs 2/3" in words
 
 
 def test_a_run_outlives_its_terminal(snakemake, tmp_path):
-    (reader, writer), before = os.pipe(), os.dup(2)
+    reader, writer = os.pipe()
     os.close(reader)
-    os.dup2(writer, 2)
-    try:
-        with displayed(tmp_path / "snakemake.log", quiet=False):
-            play(snakemake, tmp_path / "missing.log")
-    finally:
-        os.dup2(before, 2)
-        os.close(writer)
-        os.close(before)
+    with errors_to(writer), displayed(tmp_path / "snakemake.log", quiet=False):
+        play(snakemake, tmp_path / "missing.log")
+    os.close(writer)
     assert "Exiting because" in (tmp_path / "snakemake.log").read_text()
 
 

@@ -17,7 +17,7 @@ from rich.text import Text
 from snakemake_interface_logger_plugins.common import LogEvent
 
 from cwtracks.stages import pipeline
-from cwtracks.store.logs import ERROR, last_word
+from cwtracks.store.logs import error_in
 
 ALL = "all jobs"
 LINE_SECONDS = 60  # between the lines of an unfinished stage, where the output is a file
@@ -142,8 +142,7 @@ class Display(logging.Filter):
     def _fail(self, record: Any) -> None:
         job = self._failed[record.jobid] = self._running.pop(record.jobid)
         self._update(job.stage)
-        word = last_word(Path(record.log[0]))  # empty for a log in a bucket
-        own = word.removeprefix(ERROR) if word.startswith(ERROR) else ""
+        own = error_in(Path(record.log[0]))  # empty for a log in a bucket
         # The scheduler's cause comes first, since the log may be an earlier attempt's.
         if not (own and job.is_local):
             cause = (record.rule_msg or own or "The job failed or was killed.").strip()

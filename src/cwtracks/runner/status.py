@@ -18,7 +18,8 @@ from cwtracks.stages import pipeline
 from cwtracks.stages.base import Job, Stage
 from cwtracks.store import hdf5
 from cwtracks.store.layout import checkpoint_of
-from cwtracks.store.logs import ERROR, last_word
+from cwtracks.store.logs import error_in, last_word
+from cwtracks.units import DAY
 
 MOST_BANDS = 20
 MOST_FAILURES = 10
@@ -38,8 +39,8 @@ class Activity:
         log = job.campaign.layout.log(job.stage.name, *job.wildcards.values())
         with suppress(FileNotFoundError):
             age, word = time.time() - log.stat().st_mtime, last_word(log)
-            if word.startswith(ERROR):
-                self.failures[log] = word.removeprefix(ERROR)
+            if word and (error := error_in(log)):
+                self.failures[log] = error
             self.running += not word and age < QUIET_SECONDS
 
 
@@ -153,7 +154,7 @@ def _share(share: float) -> str:
 
 
 def _duration(seconds: float) -> str:
-    for unit, size in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+    for unit, size in (("days", DAY), ("hours", 3600), ("minutes", 60)):
         if seconds >= 2 * size:
             return f"{seconds / size:,.0f} {unit}"
     return f"{max(seconds, 2):.0f} seconds"

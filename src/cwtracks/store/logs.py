@@ -18,17 +18,22 @@ def last_word(log: Path) -> str:
     return next((line for line in reversed(lines) if line.startswith((ERROR, STOPPED, DONE))), "")
 
 
+def error_in(log: Path) -> str:
+    """The error with which the job ended, if it wrote one."""
+    word = last_word(log)
+    return word.removeprefix(ERROR) if word.startswith(ERROR) else ""
+
+
 def record_failure(log: Path, cause: str = "") -> str:
     """The error of a job that is known to have failed, which is added to its log if the job could not write it.
 
     `cause` is the scheduler's, and outranks a log that may be an earlier attempt's.
     """
-    word = last_word(log)
     if cause:
         error = cause
-    elif word.startswith(ERROR):
-        return word.removeprefix(ERROR)
-    elif word.startswith(STOPPED):
+    elif own := error_in(log):
+        return own
+    elif last_word(log).startswith(STOPPED):
         error = "The job was cancelled or ran out of time. Run again."
     else:
         error = "The job left no message: it was killed, never started, or ran out of memory or disk. Run again."
