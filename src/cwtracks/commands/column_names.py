@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from cwtracks.data.text.cells import split_unit
+from cwtracks.units import DAY
 
 # In lower case, without the marks between words.
 ALIASES = {
@@ -43,7 +44,7 @@ UNITS = {
     "delta": ANGLE,
     "argp": ANGLE,
     "asini": SECONDS | dict.fromkeys(("ls", "lts", "lightseconds"), 1.0),
-    "period": SECONDS | dict.fromkeys(("d", "day", "days"), 86400.0) | dict.fromkeys(("h", "hours"), 3600.0),
+    "period": SECONDS | dict.fromkeys(("d", "day", "days"), float(DAY)) | dict.fromkeys(("h", "hours"), 3600.0),
     "ecc": dict.fromkeys(("1", "none", "dimensionless"), 1.0),
 } | dict.fromkeys(TIMES, SECONDS | dict.fromkeys(("gps", "gpss", "gpsseconds", "utc"), 1.0))
 # What counts as a unit at the end of a name, as in period_days. Any other ending, as in f0_low, makes another column.

@@ -16,6 +16,7 @@ from cwtracks.data.sft.catalogue import open_catalogue, usable
 from cwtracks.data.strain.files import read_pieces, strain_format
 from cwtracks.errors import InputError
 from cwtracks.sources.strain import Strain
+from cwtracks.units import DAY
 
 COLUMNS, ROWS = 500, 400
 # Only a sample of large data is read, so that a look takes seconds.
@@ -84,7 +85,7 @@ def _hertz(bins: Sequence[tuple[int, int]], tsft: float) -> str:
 
 
 def _time_unit(span: float) -> tuple[str, int]:
-    return ("days", 86400) if span > 3 * 86400 else ("hours", 3600) if span > 7200 else ("seconds", 1)
+    return ("days", DAY) if span > 3 * DAY else ("hours", 3600) if span > 7200 else ("seconds", 1)
 
 
 def _choose_bins(bins: Sequence[tuple[int, int]], tsft: float, fmin: float | None, fmax: float | None) -> range:

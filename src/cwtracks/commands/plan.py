@@ -12,6 +12,7 @@ from cwtracks.planning.campaign import Campaign
 from cwtracks.sensitivity.forecast import THIN, forecast, mending_oversampling
 from cwtracks.sources.simulation import noise_curves
 from cwtracks.stages import pipeline
+from cwtracks.units import DAY
 
 SUMMED = ("volume", "templates", "boxes", "jobs", "all_jobs", "search_hours", "follow_hours", "device_hours", "disk_gb")
 
@@ -33,7 +34,7 @@ def make_plan(campaign: Campaign) -> dict[str, Any]:
         "detectors": survey.n_sfts,
         "tsft": survey.tsft,
         "coherence": campaign.config.search.coherence,
-        "span_days": (survey.end - survey.start) / 86400,
+        "span_days": (survey.end - survey.start) / DAY,
         "ref_time": campaign.model.reference_time,
         "window": str(Window(survey.window_beta)),
         "data_on_disk": survey.on_disk,

@@ -21,6 +21,7 @@ from cwtracks.config.values import (
     WindowName,
 )
 from cwtracks.data.names import parse_window
+from cwtracks.units import DAY
 
 __all__ = ["DataConfig", "ExpectConfig", "GPSTime", "SignalConfig", "SimulateConfig", "StrainConfig"]
 
@@ -40,7 +41,7 @@ def _in_order(start: float | None, end: float | None) -> None:
 class Transforms(Section):
     """How time is cut into SFTs."""
 
-    tsft: int = Field(1024, gt=0, le=10 * 86400)
+    tsft: int = Field(1024, gt=0, le=10 * DAY)
     overlap: float = Field(0.5, ge=0, lt=1)
     window: WindowName = "tukey 0.5"
 

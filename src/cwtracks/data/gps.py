@@ -6,6 +6,7 @@ from decimal import Decimal
 from typing import NamedTuple
 
 from cwtracks.errors import InputError
+from cwtracks.units import DAY
 
 
 class Span(NamedTuple):
@@ -27,7 +28,7 @@ def to_gps(value: object) -> float:
         try:
             # LALSuite's files may mark a number as GPS seconds or as a modified Julian date in TT.
             if value.endswith("MJD"):
-                return float((Decimal(value.removesuffix("MJD")) - GPS_EPOCH_MJD) * 86400 - TT_MINUS_GPS)
+                return float((Decimal(value.removesuffix("MJD")) - GPS_EPOCH_MJD) * DAY - TT_MINUS_GPS)
             return float(value.removesuffix("GPS"))
         except (ValueError, ArithmeticError):
             value = _parse_date(value)

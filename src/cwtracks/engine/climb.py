@@ -86,7 +86,7 @@ def climb(
     `start.z` comes from a smoother statistic, which tells better than one look-up where a peak is near, so
     the first seeds are picked by the two together. Without the filter, `count_sigmas` is -inf.
     """
-    (lists, starts), keep = start.z.shape, rounds.most_seeds
+    (lists, starts), carried = start.z.shape, rounds.most_seeds
     counted, entry = CELL * -(-max(starts, COUNTED) // CELL), start.z[:, -1]
     slots = CELL * -(-max(counted, rounds.most_trials) // CELL)
     start = start.joined(Lists.empty(list(start.p), lists, slots - starts))
@@ -109,12 +109,12 @@ def climb(
         shortfall = jnp.where(z_count < count_sigmas, count_sigmas - z_count, 0)
         found = found.joined(loudest._replace(z=z - SHORTFALL * shortfall))
         hopeful = jnp.minimum(z, table.z_cap_from_count(z_count)) + SMOOTH_WEIGHT * start.at(order).z
-        pool = found._replace(z=jnp.where(is_first, found.z.at[:, keep:].set(hopeful), found.z))
-        seeds = pool.best(keep)
+        pool = found._replace(z=jnp.where(is_first, found.z.at[:, carried:].set(hopeful), found.z))
+        seeds = pool.best(carried)
         left = seeds._replace(z=jnp.where(seeds.z >= floor[:, None], seeds.z, -jnp.inf))
-        return (found.best(keep), left), seeds.z[:, going_on - 1]
+        return (found.best(carried), left), seeds.z[:, going_on - 1]
 
-    nothing = Lists.empty(list(start.p), lists, keep)
+    nothing = Lists.empty(list(start.p), lists, carried)
     (_, found), own = lax.scan(advance, (nothing, nothing), (*rounds.plans, floors[1:]))
     return jax.tree.map(lambda x: x[:, : rounds.keep], found), jnp.concatenate([entry[None], own])
 

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from cwtracks.report.style import BLUE, GREY, ORANGE, RED, legend, log_y
+from cwtracks.units import DAY
 
 # The colour, the width and the opacity of each kind of trail, in the order in which they are drawn.
 LOOKS = {
@@ -15,7 +16,7 @@ LOOKS = {
     "artefacts": (ORANGE, 0.9, 0.6),
     "signals": (RED, 1.8, 1.0),
 }
-TICKS = {"10 min": 600, "1 h": 3600, "6 h": 21600, "1 d": 86400, "1 week": 604800, "1 month": 2.63e6, "1 year": 3.156e7}
+TICKS = {"10 min": 600, "1 h": 3600, "6 h": 21600, "1 d": DAY, "1 week": 604800, "1 month": 2.63e6, "1 year": 3.156e7}
 LOWEST_Z = 1.0
 
 

@@ -55,7 +55,7 @@ def _starts(schedule: Schedule, detector: str, key: str) -> np.ndarray:
     else:
         start = schedule.start or 0.0
         # Rounded, so that a duration such as 0.7 days does not fall a hair short of its last SFT.
-        end = schedule.end or start + round(86400 * (schedule.duration_days or 0), 3)
+        end = schedule.end or start + round(DAY * (schedule.duration_days or 0), 3)
         check_ephemeris(start, end, key)
         segments = np.array([[start, end]])
     return tile(segments, schedule.tsft, schedule.overlap)

@@ -10,6 +10,7 @@ import numpy as np
 
 from cwtracks.data.gaussian import carrier, white_transforms
 from cwtracks.data.sfts import Window
+from cwtracks.units import DAY
 
 # How far outside a band a line or signal still leaks into it: below 1e-5 of its power, even with no taper.
 LEAKAGE_BINS = 128
@@ -127,6 +128,6 @@ def add_burst(data: np.ndarray, grid: Grid, band: tuple[float, float], on: tuple
 def drifting_floor(times: np.ndarray, detector: str, amplitude: float) -> np.ndarray:
     """The factor on a detector's ASD, within 1 ± amplitude. The same for every band and seed."""
     rng = np.random.default_rng(list(detector.encode()))
-    periods = 86400 * np.array(DRIFT_DAYS) * rng.uniform(*DRIFT_DETUNING, len(DRIFT_DAYS))
+    periods = DAY * np.array(DRIFT_DAYS) * rng.uniform(*DRIFT_DETUNING, len(DRIFT_DAYS))
     waves = np.sin(2 * np.pi * (times[:, None] / periods + rng.random(len(periods))))
     return np.asarray(1 + amplitude * waves.mean(axis=1))

@@ -11,9 +11,10 @@ from cwtracks.data.gaussian import carrier
 from cwtracks.data.quiet import quiet_lal
 from cwtracks.data.simulate.noise import LEAKAGE_BINS, Grid
 from cwtracks.errors import InputError
+from cwtracks.units import DAY
 
 # LALSuite holds one series from the first SFT to the last, gaps included, so long spans are made in parts.
-SECONDS_AT_ONCE = 10 * 86400
+SECONDS_AT_ONCE = 10 * DAY
 # The Earth's orbit and rotation, in units of c, with a margin.
 MAX_DETECTOR_SPEED = 1.1e-4
 MAX_ROEMER_DELAY = 600  # seconds between a detector and the barycentre, with a margin
