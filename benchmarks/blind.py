@@ -14,7 +14,9 @@ import numpy as np
 
 from cwtracks.candidates.follow.tracks import Tracks
 from cwtracks.coherent.timing import Timing
+from cwtracks.config.schema import parse_config
 from cwtracks.models.base import take
+from cwtracks.planning.campaign import Campaign
 from cwtracks.sensitivity.recovery import Recovery
 from cwtracks.statistic.signal import Signal
 
@@ -41,7 +43,7 @@ def nearest_candidate(study, source):
 def chances(study, signals, depths):
     """The estimate's chance for each of these very signals, which leaves only the luck of the noise."""
     z, estimate = study.statistic.mean_z_at_unit_depth(signals) / depths**2, study.estimate
-    threshold = estimate.ranking.z[N_CAND - 1 : N_CAND]
+    threshold = np.array([estimate.ranking.lowest(N_CAND)])
     return Recovery.of(study.mismatch).exceeds(z, threshold, estimate.population.variance_per_z)[:, 0]
 
 
@@ -54,7 +56,8 @@ def promises(search, signals, depths):
 
 
 def main(count):
-    region, depths = Study(config_of({})).band.region, np.resize(DEPTHS, count)
+    (band,) = Campaign.of(parse_config(config_of({}))).bands.values()
+    region, depths = band.region, np.resize(DEPTHS, count)
     # The inclination decides the most, so each depth has all of them evenly.
     signals = [
         replace(signal, cosi=(k + 0.5) / count * (-1) ** (k // len(DEPTHS)))
