@@ -4,7 +4,7 @@ Each writes results/benchmarks/tables/NAME.md. A table that the present code has
 continues. A study has one core, and as many run at once as there are cores.
 """
 
-import hashlib
+import ast
 import os
 import platform
 import shutil
@@ -15,6 +15,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from cwtracks.atomic import write_text
+from cwtracks.digests import digest_of
 
 HERE = Path(__file__).resolve().parent
 WORK = HERE.parent / "results" / "benchmarks"
@@ -22,17 +23,17 @@ SOURCE = HERE.parent / "src" / "cwtracks"
 SHARED = ("common.py", "cluster_job.py", "cleaning.py", "peer.py")  # what the scripts import
 
 ALONE = ["engines", "whole_band", "sensitivity_speed"]  # they take two cores
-# A script with its arguments. The longest come first.
+# A script with its arguments. Those that quote times come first, so that a run in parts times them on one machine.
 STUDIES = [
-    "blind",
+    *("memory", "follow_speed --mcmc"),
     *(f"coherence {case}" for case in ("deep", "quick", "paper", "isolated")),
-    *("gpu_counts folded-in-phase", "gpu_counts sliding-in-phase direct-in-phase 110.5", "false_alarm in-phase"),
-    *("memory", "follow_speed --mcmc", "false_alarm direct sliding folded"),
-    *(f"gpu_counts {engine}" for engine in ("followed", "folded", "cleaned", "sliding", "direct")),
-    *(f"follow_verdicts {part}" for part in ("signals", "signals 30", "noise", "lines")),
     *(f"depth {part}" for part in ("gaussian", "engines", "cost", "artefacts")),
-    *(f"cleaning {part}" for part in ("faint", "loud", "o1", "noise", "signals", "speed")),
-    *("scaling", "bank", "million_boxes", "dry_run"),
+    *(f"cleaning {part}" for part in ("speed", "faint", "loud", "o1", "noise", "signals")),
+    *("scaling", "bank", "million_boxes", "dry_run", "blind"),
+    *(f"false_alarm {engines}" for engines in ("in-phase", "direct sliding folded")),
+    *(f"follow_verdicts {part}" for part in ("signals", "signals 30", "noise", "lines")),
+    *("gpu_counts folded-in-phase", "gpu_counts sliding-in-phase direct-in-phase 110.5"),
+    *(f"gpu_counts {engine}" for engine in ("followed", "folded", "sliding", "direct", "cleaned")),
 ]
 
 
@@ -40,9 +41,18 @@ def name_of(study):
     return "-".join(word.lstrip("-") for word in study.split())
 
 
+def code_of(path):
+    """Without comments and docstrings, whose wording changes no figure."""
+    tree = ast.parse(path.read_bytes())
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef) and ast.get_docstring(node) is not None:
+            del node.body[0]
+    return ast.dump(tree)
+
+
 def code_digest(script):
     paths = [*sorted(SOURCE.rglob("*.py")), script, *(HERE / name for name in SHARED)]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:12]
+    return digest_of(*map(code_of, paths))
 
 
 def processor():
@@ -80,7 +90,7 @@ def main(starts):
             sys.exit(f"No study begins with `{start}`. They are: {', '.join(names)}.")
     alone, others = ([x for x in each if name_of(x).startswith(starts or "")] for each in (ALONE, STUDIES))
     with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
-        made = [*pool.map(run, others)] + [run(study) for study in alone]
+        made = [run(study) for study in alone] + [*pool.map(run, others)]
     print(f"{sum(made)} of {len(made)} tables are in {WORK / 'tables'}")
     sys.exit(not all(made))
 
