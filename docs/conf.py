@@ -18,6 +18,7 @@ autodoc_typehints = "none"  # the docstrings give the types in words
 napoleon_use_rtype = False
 
 html_theme, html_title = "furo", f"cwtracks {__version__}"
+html_static_path, html_css_files = ["static"], ["tables.css"]
 html_copy_source = False
 
 # The side bar. It is here because a table of contents in the README would show as code on a git host.
