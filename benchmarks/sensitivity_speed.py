@@ -1,4 +1,4 @@
-"""The time that the estimate, the optimiser and the injections take. Takes about 10 minutes."""
+"""The time that the estimate, the optimiser and the injections take. Takes about 6 minutes."""
 
 import shutil
 
