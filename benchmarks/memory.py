@@ -1,6 +1,6 @@
 """The peak memory of each stage's processes, against its request: `python benchmarks/memory.py [CASE ...]`.
 
-All cases take about 20 minutes. The table also has the cases measured earlier, and `--table` prints it alone.
+All cases take about 35 minutes. The table also has the cases measured earlier, and `--table` prints it alone.
 It needs the SLURM plugins that `make test` installs, but no SLURM. It fails if a margin is under a fifth.
 """
 

@@ -29,9 +29,9 @@ def asked_mb(stage, campaign):
 @pytest.mark.parametrize(
     ("frequency", "engine", "peaks_mb"),
     [
-        (110.5, "folded", {"prepare": 1176, "search": 1397, "gather": 889, "mismatch": 2407, "select": 1163}),
-        (110.5, "sliding", {"search": 1269}),
-        (299.875, "folded", {"prepare": 1241, "search": 1861, "mismatch": 2720, "inject": 2663}),
+        (110.5, "folded", {"prepare": 1234, "search": 1509, "gather": 934, "mismatch": 2198, "select": 1220}),
+        (110.5, "sliding", {"search": 1344}),
+        (299.875, "folded", {"prepare": 1295, "search": 1910, "mismatch": 2398, "inject": 2651}),
     ],
 )
 def test_requests_exceed_the_measured_peaks_by_a_fifth_but_not_twice(tmp_path, frequency, engine, peaks_mb):
@@ -42,13 +42,13 @@ def test_requests_exceed_the_measured_peaks_by_a_fifth_but_not_twice(tmp_path, f
 
 def test_the_requests_in_phase_exceed_the_measured_peaks(tmp_path):
     campaign = o3a_sized(tmp_path, search={"coherence": 1280})
-    for stage, peak in {"search": 2117, "mismatch": 2436, "select": 1919, "inject": 2254}.items():
+    for stage, peak in {"search": 2064, "mismatch": 2582, "select": 1993, "inject": 2394}.items():
         assert 1.2 * peak <= asked_mb(stage, campaign) < 2 * peak, stage
 
 
 def test_the_follow_ups_requests_exceed_its_measured_peaks(tmp_path):
     campaign = o3a_sized(tmp_path, follow_up=True)
-    for stage, peak in {"follow": 2431, "inject": 2731}.items():
+    for stage, peak in {"follow": 2571, "inject": 3002}.items():
         assert 1.2 * peak <= asked_mb(stage, campaign) < 2 * peak, stage
 
 
@@ -81,8 +81,8 @@ def test_strain_asks_by_sample_rate(tmp_path):
         survey = replace(campaign.survey, tsft=1800, bins=((0, top_hz * 1800),), n_sfts={detector: 1})
         return asked_mb("strain", replace(campaign, survey=survey))
 
-    assert asked(128) < 1.2 * 1750 <= asked(1638) == asked(2048) < 2 * 1750
-    assert 1.2 * 3799 <= asked(5000) == asked(8192) == asked(1500, "K1") < 2 * 3799
+    assert asked(128) < 1.2 * 1765 <= asked(1638) == asked(2048) < 2 * 1765
+    assert 1.2 * 3830 <= asked(5000) == asked(8192) == asked(1500, "K1") < 2 * 3830
 
 
 def test_the_tables_ask_for_more_with_more_candidates(tmp_path):
