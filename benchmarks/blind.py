@@ -1,6 +1,6 @@
 """Whole blind searches for Makefakedata's signals, against the share of them that the estimate promises to find.
 
-`python benchmarks/blind.py [SIGNALS]` takes about 50 minutes for 100. Each signal has its own noise, the size of O3a,
+`python benchmarks/blind.py [SIGNALS]` takes about an hour for 100. Each signal has its own noise, the size of O3a,
 and both statistics search it in a 900th of the paper's band. The estimate is made once, in noise alone.
 """
 
