@@ -80,6 +80,8 @@ def test_a_pre_emption_and_an_outage_cost_no_retry(on_slurm, tmp_path):
         campaigns.write_parent(tmp_path)
         run([*on_slurm, "sbatch", "--partition=urgent", "--exclusive", "--wrap=true"], tmp_path)
         wait_until(lambda: "was pre-empted, and is submitted again" in process.printed(), process)
+        # A job whose controller stops while launching it never starts, yet counts as running until its time is up.
+        wait_until(lambda: len([*tmp_path.glob(".snakemake/slurm_logs/rule_cw_search/*/*.log")]) == 2, process)
         subprocess.run(["bash", TOOL, "away", cluster], check=True)
         wait_until(lambda: "SLURM does not answer squeue" in process.printed(), process)
         subprocess.run(["bash", TOOL, "back", cluster], check=True)
