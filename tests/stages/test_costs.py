@@ -1,4 +1,4 @@
-"""Memory requests, against the peaks that benchmarks/memory.py has measured and docs/memory.md lists."""
+"""Memory requests, against the higher of the peaks that benchmarks/memory.py has measured on Intel and AMD."""
 
 from dataclasses import replace
 
@@ -29,9 +29,9 @@ def asked_mb(stage, campaign):
 @pytest.mark.parametrize(
     ("frequency", "engine", "peaks_mb"),
     [
-        (110.5, "folded", {"prepare": 1234, "search": 1509, "gather": 934, "mismatch": 2198, "select": 1220}),
+        (110.5, "folded", {"prepare": 1234, "search": 1509, "gather": 934, "mismatch": 2407, "select": 1220}),
         (110.5, "sliding", {"search": 1344}),
-        (299.875, "folded", {"prepare": 1295, "search": 1910, "mismatch": 2398, "inject": 2651}),
+        (299.875, "folded", {"prepare": 1295, "search": 1910, "mismatch": 2720, "inject": 2663}),
     ],
 )
 def test_requests_exceed_the_measured_peaks_by_a_fifth_but_not_twice(tmp_path, frequency, engine, peaks_mb):
@@ -42,7 +42,7 @@ def test_requests_exceed_the_measured_peaks_by_a_fifth_but_not_twice(tmp_path, f
 
 def test_the_requests_in_phase_exceed_the_measured_peaks(tmp_path):
     campaign = o3a_sized(tmp_path, search={"coherence": 1280})
-    for stage, peak in {"search": 2064, "mismatch": 2582, "select": 1993, "inject": 2394}.items():
+    for stage, peak in {"search": 2117, "mismatch": 2582, "select": 1993, "inject": 2394}.items():
         assert 1.2 * peak <= asked_mb(stage, campaign) < 2 * peak, stage
 
 
