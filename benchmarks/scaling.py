@@ -3,11 +3,27 @@
 A few tiles are searched, and the time is scaled to the whole band.
 """
 
+from itertools import islice
+
 from common import DAYS, PAPER_MODEL, START, Study, header, make_config, o3a_segments, row, sparse_segments, timed
 
 import cwtracks
 from cwtracks.engine.base import Rates
 from cwtracks.engine.choice import ENGINES
+
+CALLS = 8
+
+
+def tiles_by_call(study, first_box):
+    """How many tiles each call searches. At a low frequency one call is enough for several, so they are repeated."""
+    engine = study.engine
+    boxes = next(engine.tiles(range(first_box, engine.boxes.count), study.band.n_sfts))
+    while True:
+        before = 0
+        for after, progress in engine.sweep(study.statistic, boxes, engine.start()):
+            progress.shortlist.fetched()  # waits for the call to end
+            yield (after - before) * len(boxes) / engine.tile_size
+            before = after
 
 
 def core_hours(study, tiles):
@@ -26,10 +42,10 @@ def core_hours(study, tiles):
             sweeping, refining = sweeping + bool(k) * swept / share, refining + bool(k) * refined
         seconds = (sweeping + refining) / tiles
     else:
-        steps = engine.sweep(study.statistic, spans[0], engine.start())
-        before = next(steps)[0]  # compiles, and fills the shortlists
-        (after, _), step = timed(next, steps)
-        seconds = step / (after - before)
+        calls = tiles_by_call(study, spans[0].start)
+        next(calls)  # compiles, and fills the shortlists
+        done, spent = timed(sum, islice(calls, CALLS))
+        seconds = spent / done
     return seconds * count / 3600, engine.seconds(study.band.n_sfts, Rates()) / 3600
 
 
