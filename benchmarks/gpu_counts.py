@@ -1,4 +1,4 @@
-"""What the jobs would do on a GPU, counted on a CPU that lays its work out for one. Takes about two hours.
+"""What the jobs would do on a GPU, counted on a CPU that lays its work out for one. Takes about 70 minutes.
 
 Arguments narrow it, for example `110.5 folded inject 16`. A job's *work* is the time that one core takes for it.
 """
