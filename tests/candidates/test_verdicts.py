@@ -53,6 +53,7 @@ def pulls(row, truth):
     return {name: error / row[f"{name}_error"] for name, error in errors.items()}
 
 
+@pytest.mark.long
 def test_weak_signals_are_confirmed_from_the_searchs_candidates_within_their_errors(scene):
     found = []
     for serial in range(12):

@@ -99,6 +99,7 @@ def follow_up(tmp_path_factory):
     return of
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", CASES)
 def test_pyfstat_samples_the_prior_and_sees_the_source_inside_it(follow_up, name):
     case = follow_up(name)

@@ -28,6 +28,8 @@ from cwtracks.statistic.signal import Signal
 from cwtracks.store import hdf5
 from cwtracks.store.layout import checkpoint_of
 
+pytestmark = pytest.mark.long
+
 SIGNAL = {"f0": 100.2497, "alpha": 2.05, "delta": 0.35, "depth": 6}
 
 
@@ -250,7 +252,6 @@ def test_a_star_that_looks_like_a_line_is_confirmed_neither_in_the_data_nor_as_a
     assert follower.confirms(Signal(p, 1.0, 0.0), 1e-23 / 6, [p], 0)[0] == -1
 
 
-@pytest.mark.long
 def test_the_workflow_and_the_command_give_the_same_verdict(folder):
     """With a budget, which makes every band's follow-up wait for all the others."""
     selection = {"n_cand": [2, 8], "budget": 4, "mismatch_trials": 10}

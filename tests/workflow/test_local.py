@@ -29,6 +29,8 @@ from cwtracks.planning.campaign import Campaign
 from cwtracks.runner.status import describe
 from cwtracks.store.logs import STOPPED, last_word
 
+pytestmark = pytest.mark.long
+
 AWKWARD = """l'été "2" $(touch planted) `touch planted`; x"""
 BOTH = {"bands": {"starts": [100, 101]}}
 
