@@ -17,6 +17,8 @@ from cwtracks.commands.export import NAMES, export
 from cwtracks.config.schema import parse_config
 from cwtracks.planning.campaign import Campaign
 
+pytestmark = pytest.mark.long
+
 MANUAL = Path(__file__).parents[2] / "docs" / "refine.md"
 NO_FILES = dict.fromkeys(("plot_walkers", "save_pickle", "export_samples", "save_loudest"), False)
 LOUD = 1000  # 2F, which is about 4 in noise
@@ -99,7 +101,6 @@ def follow_up(tmp_path_factory):
     return of
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("name", CASES)
 def test_pyfstat_samples_the_prior_and_sees_the_source_inside_it(follow_up, name):
     case = follow_up(name)
