@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: install demo test test-long lint docs figures bench pins clean
+.PHONY: install demo test test-long lint docs schema figures bench pins clean
 
 install: $(VENV)/.installed
 
@@ -39,6 +39,9 @@ lint: $(VENV)/.dev
 
 docs: $(VENV)/.dev
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir site/.doctrees . site
+
+schema: install
+	$(BIN)/python -m cwtracks.config.json_schema > workflow/schemas/config.schema.json
 
 figures: $(VENV)/.dev
 	$(BIN)/python docs/tools/figures.py

@@ -43,14 +43,15 @@ def run_on_node(job, cpu_seconds=None):
 
 def run_on_controller(job):
     files, frozen = job.files(), launch.save_frozen(job.campaign.frozen)
-    command = ["cwtracks.jobs", frozen, job.stage.name, f"--digest={job.digest}", "--", *files.outputs.values()]
-    return _watch(command, {}, None, files.inputs)
+    command = ["cwtracks.jobs", frozen, job.stage.name, f"--digest={job.digest}"]
+    named = [f"input.{kind}={path}" for _, kind, path in files.inputs]
+    return _watch(command, {}, None, named + [f"output.{kind}={path}" for kind, path in files.outputs.items()])
 
 
-def _watch(command, environment, cpu_seconds, inputs=()):
+def _watch(command, environment, cpu_seconds, files=()):
     usage, log = Usage(), Path("job.log")
-    Path("inputs").write_text("\0".join(map(str, inputs)))
-    with log.open("w") as file, Path("inputs").open() as listed:
+    Path("files").write_text("\0".join(files))
+    with log.open("w") as file, Path("files").open() as listed:
         command = [sys.executable, "-m", *map(str, command)]
         root = psutil.Popen(command, env=os.environ | environment, stdin=listed, stdout=file, stderr=file)
     while root.poll() is None:

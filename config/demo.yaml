@@ -1,3 +1,4 @@
+# yaml-language-server: $schema=../workflow/schemas/config.schema.json
 # A whole campaign on simulated data, small enough for two cores. docs/config.md lists every key.
 # Relative paths start at the working directory.
 output: results/demo
@@ -27,7 +28,7 @@ data:
         psi: 0.3
 
 bands:
-  starts: [70.5, 82.625]        # or from: 100, to: 300
+  starts: [70.5, 70.625]        # or from: 100, to: 300
   width: 0.125                  # Hz
 
 model:
@@ -49,5 +50,5 @@ selection:
 follow_up: true                 # a verdict on every selected and every rejected box
 
 injections:
-  per_depth: 100                # 500 by default; 0 skips them
+  per_depth: 50                 # 500 by default; 0 skips them
   depths: auto

@@ -1,3 +1,4 @@
+# yaml-language-server: $schema=../workflow/schemas/config.schema.json
 # The eight bands of Tenorio, Mérou and Sintes (arXiv:2411.18370), in the first half of O3.
 output: results/o3a-binary
 seed: 1

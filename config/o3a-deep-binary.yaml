@@ -1,3 +1,4 @@
+# yaml-language-server: $schema=../workflow/schemas/config.schema.json
 # The paper's first band, searched in phase. Planned: 9.9 core-hours, and a depth of 38.
 output: results/o3a-deep-binary
 seed: 1

@@ -1,3 +1,4 @@
+# yaml-language-server: $schema=../workflow/schemas/config.schema.json
 # Isolated stars in the whole sky, around 200 Hz. Planned: 9.5 core-hours, and a depth of 49.
 output: results/o3a-isolated
 seed: 1

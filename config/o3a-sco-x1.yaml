@@ -1,3 +1,4 @@
+# yaml-language-server: $schema=../workflow/schemas/config.schema.json
 # Scorpius X-1, with every orbital phase. Planned: 19.5 core-hours, and a depth of 35.
 output: results/o3a-sco-x1
 seed: 1

@@ -8,7 +8,7 @@ from cwtracks import __version__
 project, release = "cwtracks", __version__
 copyright = "the cwtracks developers"
 root_doc = "README"
-include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md", "docs/*.ipynb"]
+include_patterns = ["README.md", "CONTRIBUTING.md", "config/README.md", "docs/*.md", "docs/*.ipynb"]
 
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_heading_anchors = 3
@@ -24,8 +24,8 @@ html_copy_source = False
 # The side bar. It is here because a table of contents in the README would show as code on a git host.
 CONTENTS = {
     "Learn": ["tutorial", "notebook", "real-search", "glossary"],
-    "Set up": ["config", "data", "strain", "cleaning", "models"],
-    "Run": ["running", "slurm", "cloud", "gpu"],
+    "Set up": ["../config/README", "config", "data", "strain", "cleaning", "models"],
+    "Run": ["running", "slurm", "cloud", "gpu", "own-rules"],
     "Read the results": ["report", "results", "refine", "python", "api"],
     "How it works": ["method", "coherence", "follow-up", "sensitivity", "performance", "memory"],
     "Develop": ["../CONTRIBUTING", "architecture"],

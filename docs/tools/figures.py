@@ -4,8 +4,13 @@ They come from a run of the tutorial, which is kept in results/tutorial. Delete 
 """
 
 import contextlib
+import json
 import re
 import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
 
 import matplotlib.style
 import nbformat
@@ -24,6 +29,9 @@ from cwtracks.report.coherences import draw_coherences
 from cwtracks.report.style import BLUE, GREY, INK, ORANGE, RED, STYLE, legend
 from cwtracks.stages.tables import finished_results
 from cwtracks.units import DAY
+
+sys.path.append(str(DOCS.parent / "tests"))
+from gwosc_files import START, simulate_strain, write_hdf5
 
 FOLDER, IMAGES = DOCS.parent / "results" / "tutorial", DOCS / "images"
 # docs/performance.md has the sources and the conditions.
@@ -156,7 +164,21 @@ def depth_against_cost():
                 axes.annotate(label, (hours, depth), (7, 0), textcoords="offset points", va="center", size=8.5)
 
 
+def rule_graph():
+    """Snakemake's own graph, for a config that needs every rule, with plainer boxes."""
+    config = {"output": "out", "bands": {"starts": [100]}, "model": {"name": "isolated"}, "follow_up": True}
+    with tempfile.TemporaryDirectory() as folder:
+        strain = write_hdf5(Path(folder), "H1", START, simulate_strain("H1", START, 512))
+        config |= {"data": {"strain": {"files": str(strain), "tsft": 64}}, "selection": {"budget": 10}}
+        Path(folder, "config.yaml").write_text(json.dumps(config))
+        command = [sys.executable, "-m", "snakemake", "-s", DOCS.parent / "Snakefile", "--configfile", "config.yaml"]
+        graph = subprocess.check_output([*command, "--rulegraph", "--", "report"], cwd=folder, text=True)
+    graph = re.sub(r'color = "[^"]*"', f'color = "{BLUE}"', graph).replace("graph[", "graph[rankdir=LR, ranksep=0.25, ")
+    subprocess.run(["dot", "-Tsvg", "-o", IMAGES / "rules.svg"], input=graph, text=True, check=True)
+
+
 def main():
+    rule_graph()
     if not (FOLDER / "results" / "report.html").exists():
         shutil.rmtree(FOLDER, ignore_errors=True)
         FOLDER.mkdir(parents=True)

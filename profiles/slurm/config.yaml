@@ -5,8 +5,6 @@ jobs: 200
 local-cores: 2
 retries: 2
 latency-wait: 60
-# cwtracks polls squeue in any case. This is for a version of the plugin that it does not mend, which sacct can hang.
-slurm-status-command: squeue
 # A requeue by the site and a retry by Snakemake would run one job twice.
 slurm-no-requeue: true
 set-resources:

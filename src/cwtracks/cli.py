@@ -42,6 +42,7 @@ def init(directory: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
         raise InputError(f"{path} exists already. Move it away, or choose another folder.")
     text = (workflow_root() / "config" / "demo.yaml").read_text(encoding="utf-8")
     output = json.dumps(str(directory.resolve() / "results"), ensure_ascii=False)
+    text = text.replace("$schema=../workflow", f"$schema={(workflow_root() / 'workflow').as_uri()}")
     write_text(path, text.replace("output: results/demo", f"output: {output}"))
     name = shlex.quote(str(path))
     print(f"Wrote {path}. Next:\n  cwtracks plan {name}\n  cwtracks run {name}")
@@ -92,6 +93,9 @@ def run(
     ] = False,
 ) -> None:
     """Run the campaign, or continue it. Further options go to Snakemake: -n, --cores 8, --profile slurm."""
+    from cwtracks.runner.versions import require_tested
+
+    require_tested()  # before the import, which another version of Snakemake can break
     from cwtracks.runner.launch import launch
 
     raise typer.Exit(launch(config, context.args, show_snakemake))

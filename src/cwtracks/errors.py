@@ -1,5 +1,9 @@
 """The one exception that users are meant to see."""
 
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class InputError(ValueError):
     """Bad input. The command line prints its message with no traceback.
@@ -18,3 +22,12 @@ class InputError(ValueError):
     ...     print(error)
     missing.h5 does not exist. Check the path...
     """
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """End the process with the message of an InputError, which Snakemake would wrap in a traceback."""
+    try:
+        yield
+    except InputError as error:
+        sys.exit(f"Error: {error}")

@@ -1,6 +1,7 @@
-"""The command behind every rule: `python -m cwtracks.jobs CAMPAIGN.json STAGE [--for NAME VALUE ...] OUTPUT ...`.
+"""The command behind every rule: `python -m cwtracks.jobs CAMPAIGN.json STAGE [--for WILDCARD VALUE ...]`.
 
-The rule's inputs come on standard input, each ended by a NUL, because they can outgrow a command line.
+The rule's files come on standard input, because they can outgrow a command line. Each is written `input.NAME=PATH` or
+`output.NAME=PATH`, and ended by a NUL.
 """
 
 import argparse
@@ -40,8 +41,21 @@ def _execute(args: argparse.Namespace) -> None:
         raise InputError(
             "The config or the model's code has changed since this job was queued. Run the campaign again."
         )
-    inputs = [Path(os.fsdecode(name)) for name in sys.stdin.buffer.read().split(b"\0") if name]
-    job.execute(Files(job, inputs, args.outputs))
+    job.execute(Files(job, *_read_files(), args.changed_rules))
+
+
+def _read_files() -> tuple[dict[str, list[Path]], dict[str, Path]]:
+    """The inputs and the outputs, by name."""
+    inputs: dict[str, list[Path]] = {}
+    outputs: dict[str, Path] = {}
+    for word in filter(None, os.fsdecode(sys.stdin.buffer.read()).split("\0")):
+        key, _, path = word.partition("=")
+        side, _, name = key.partition(".")
+        if side == "input":
+            inputs.setdefault(name, []).append(Path(path))
+        else:
+            outputs[name] = Path(path)
+    return inputs, outputs
 
 
 def _stop_with_parent() -> None:
@@ -86,13 +100,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("campaign", type=Path)
     parser.add_argument("stage")
-    parser.add_argument("outputs", type=Path, nargs="+")
     parser.add_argument("--for", dest="wildcards", nargs=2, action="append", default=[], metavar=("NAME", "VALUE"))
     parser.add_argument("--digest", help="of the settings for which the job was queued")
     parser.add_argument("--gpus", type=int, default=0, help="fail unless there is a GPU")
     parser.add_argument("--own-gpu", action="store_true", help="wait for a GPU that no other job here has")
     parser.add_argument("--cache", type=Path, help="a folder in which to keep compiled kernels")
     parser.add_argument("--log", type=Path, help="takes all that is printed; an error also goes to standard error")
+    parser.add_argument("--changed-rules", action="store_true", help="reuse no work that is older than the inputs")
     parser.add_argument("--tied", action="store_true", help="stop when the parent process ends")
     args = parser.parse_args()
     collect_seldom()
@@ -100,6 +114,8 @@ def main() -> None:
         _stop_with_parent()
     # Jobs share a machine core by core, which is faster than threads and keeps the last digits fixed.
     os.environ.update(dict.fromkeys(ONE_THREAD, "1"))
+    # JAX lowers a kernel faster if it need not note where in the source each operation came from.
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
     if not args.gpus:
         os.environ["JAX_PLATFORMS"] = "cpu"
     logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%Y-%m-%d %H:%M:%S")

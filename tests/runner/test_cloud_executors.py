@@ -14,7 +14,8 @@ from snakemake_interface_executor_plugins.executors.remote import RemoteExecutor
 from snakemake_interface_executor_plugins.registry import ExecutorPluginRegistry
 from tools.campaigns import ROOT, link_plugins
 
-from cwtracks.runner import executors
+from cwtracks.errors import InputError
+from cwtracks.runner import executors, versions
 from cwtracks.runner.executors.vigil import GIVE_UP_SECONDS, MISSING_SECONDS, REMIND_SECONDS
 from cwtracks.runner.profiles import Options
 
@@ -23,7 +24,7 @@ class Cloud:
     """One job with an executor. A subclass mocks the service, whose answer is `state`, or an error to raise."""
 
     def __init__(self, folder, monkeypatch):
-        module = executors.MENDED[self.name][0]
+        module = executors.MENDED[self.name]
         package = f"executor_plugin_{self.name.replace('-', '_')}"
         monkeypatch.syspath_prepend(link_plugins(folder / "plugins", package))
         monkeypatch.chdir(folder)
@@ -206,12 +207,11 @@ def test_a_container_ends_with_the_jobs_status(cloud, tmp_path, job_status, pip_
 
 
 def test_only_the_tested_version_of_a_plugin_is_mended(cloud, monkeypatch):
-    registry, warning = Mock(), Mock()
+    registry = Mock()
     monkeypatch.setattr(executors, "ExecutorPluginRegistry", lambda: registry)
-    monkeypatch.setattr(executors.logger, "warning", warning)
     executors.mend(cloud.name)
     assert registry.get_plugin.return_value.executor is type(cloud.executor)
-    monkeypatch.setattr(executors, "version", lambda _: "99")
-    executors.mend(cloud.name)
+    monkeypatch.setattr(versions, "version", lambda name: versions.SNAKEMAKE.get(name, "99"))
+    with pytest.raises(InputError, match=f"plugin-{cloud.name} is 99.*pip install"):
+        executors.mend(cloud.name)
     registry.get_plugin.assert_called_once_with(cloud.name)
-    assert "is 99" in warning.call_args.args[0]

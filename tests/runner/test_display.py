@@ -1,5 +1,6 @@
 """What a run shows, for the events that Snakemake logs. tests/workflow has real runs."""
 
+import io
 import logging
 import os
 import pty
@@ -9,9 +10,12 @@ import sys
 from contextlib import contextmanager
 
 import pytest
+from rich.console import Console
+from snakemake.exceptions import MissingOutputException, print_exception
 from snakemake_interface_logger_plugins.common import LogEvent
 
-from cwtracks.runner.display import displayed
+from cwtracks.runner.display import Display, displayed
+from cwtracks.store.logs import NO_OUTPUT
 
 
 @pytest.fixture
@@ -30,7 +34,7 @@ def play(logger, job_log, is_local=False, cause="SLURM ended it: TIMEOUT."):
     logger.info("Job stats", extra={"event": LogEvent.RUN_INFO, "stats": {"all": 1, "search": 1, "prepare": 2}})
     for job, stage in enumerate(("prepare", "prepare", "search")):
         started = {"event": LogEvent.JOB_INFO, "jobid": job, "rule_name": stage, "wildcards": {"band": "100.000"}}
-        logger.info(f"rule {stage}", extra=started | {"local": is_local})
+        logger.info(f"rule {stage}", extra=started | {"local": is_local, "log": [str(job_log)]})
     for job in (0, 1):
         logger.info("Finished", extra={"event": LogEvent.JOB_FINISHED, "job_id": job})
     logger.warning("The queue is [bold]full")
@@ -106,9 +110,26 @@ def test_a_run_outlives_its_terminal(snakemake, tmp_path):
 
 def test_jobs_that_the_user_stops_have_not_failed(snakemake, tmp_path, capfd):
     started = {"event": LogEvent.JOB_INFO, "jobid": 1, "rule_name": "search", "wildcards": {}, "local": True}
+    started["log"] = []
     with displayed(tmp_path / "snakemake.log", quiet=False):
         snakemake.info("Job stats", extra={"event": LogEvent.RUN_INFO, "stats": {"search": 1}})
         snakemake.info("rule search", extra=started)
         snakemake.info("Terminating processes on user request, this might take some time.")
         snakemake.error("Error in rule", extra={"event": LogEvent.JOB_ERROR, "jobid": 1, "log": [], "rule_msg": None})
     assert capfd.readouterr().err.splitlines()[1:] == ["Stopping the jobs."]
+
+
+def test_a_job_that_leaves_no_output_has_failed_at_once(snakemake, tmp_path):
+    started = {"event": LogEvent.JOB_INFO, "jobid": 7, "rule_name": "search", "wildcards": {}, "local": True}
+    shown = io.StringIO()
+    display = Display(Console(file=shown), io.StringIO(), quiet=True)
+    snakemake.addFilter(display)
+    try:
+        snakemake.info("Job stats", extra={"event": LogEvent.RUN_INFO, "stats": {"search": 2}})
+        snakemake.info("rule search", extra=started | {"log": [str(tmp_path / "job.log")]})
+        assert display.bars.tasks[0].fields["note"] == "1 running"
+        print_exception(MissingOutputException("Missing files after 5 seconds", jobid=7))
+    finally:
+        snakemake.removeFilter(display)
+    assert display.bars.tasks[0].fields["note"] == "1 failed"
+    assert shown.getvalue() == f"Error in search: {NO_OUTPUT} Log: {tmp_path / 'job.log'}\n"

@@ -1,27 +1,34 @@
-"""The stage of docs/architecture.md, as that page has it, entered in the list and nowhere else."""
+"""The stage of docs/architecture.md, as that page has it, with its rule."""
 
 import re
+import shutil
 import sys
-from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
-from tools.campaigns import FIRST, environment, job_counts, run, write_config
+from tools.campaigns import FIRST, ROOT, environment, job_counts, run, write_config
 
-PAGE = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text(encoding="utf-8")
+PAGE = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
 ENTRY = """
 import sys
 if {"cwtracks.cli", "cwtracks.jobs"} & set(sys.orig_argv):
     from cwtracks.stages import pipeline
     import loudest
     pipeline.STAGES.append(loudest.STAGE)
+    import pathlib, cwtracks.packaged
+    cwtracks.packaged.workflow_root = lambda: pathlib.Path("edited").resolve()
 """
 
 
 @pytest.mark.long
 def test_a_new_stage_is_planned_run_shown_and_redone(tmp_path):
-    code = re.search("```python\n(.*?)```", PAGE, re.S)[1]
+    code, rule = re.findall("```python\n(.*?)```", PAGE, re.S)
+    for name in ("workflow", "profiles"):
+        shutil.copytree(ROOT / name, tmp_path / "edited" / name)
+    rules, awaited = tmp_path / "edited" / "workflow" / "rules" / "report.smk", re.search("`(loudest=each.*)`", PAGE)[1]
+    before, keyword, after = rules.read_text().rpartition("    input:\n")
+    rules.write_text(f"{before}{keyword}        {awaited}\n{after}\n\n{rule}")
     (tmp_path / "loudest.py").write_text(code)
     (tmp_path / "sitecustomize.py").write_text(ENTRY)
     config = write_config(tmp_path)

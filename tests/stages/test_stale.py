@@ -43,7 +43,7 @@ def convert(campaign):
 
 def prepare_from(campaign, paths):
     job = prepare.STAGE.of(campaign, campaign.bands[FIRST])
-    job.execute(Files(job, paths, list(job.files().outputs.values())))
+    job.execute(Files(job, {"strain_sfts": paths}, job.files().outputs))
     return campaign
 
 

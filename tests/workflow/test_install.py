@@ -7,7 +7,7 @@ import pytest
 import yaml
 from tools.campaigns import ROOT, environment, job_counts, run, settings
 
-PACKAGED = ("src", "profiles", "config", "envs", "Snakefile", "pyproject.toml", "README.md", "LICENSE")
+PACKAGED = ("src", "workflow", "profiles", "config", "envs", "Snakefile", "pyproject.toml", "README.md", "LICENSE")
 PIP = (sys.executable, "-m", "pip", "--isolated", "--disable-pip-version-check")
 OFFLINE = ("--no-deps", "--no-build-isolation", "--no-index", "--no-cache-dir")
 

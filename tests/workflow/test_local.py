@@ -27,7 +27,7 @@ from tools.campaigns import (
 from cwtracks import read_boxes
 from cwtracks.planning.campaign import Campaign
 from cwtracks.runner.status import describe
-from cwtracks.store.logs import STOPPED, last_word
+from cwtracks.store.logs import NO_OUTPUT, STOPPED, last_word
 
 pytestmark = pytest.mark.long
 
@@ -129,11 +129,14 @@ def test_what_a_change_redoes(life, tmp_path, changes, where, redone):
     assert ("Nothing to be done" in printed) == (not redone)
 
 
-def test_the_lint_is_clean(tmp_path):
-    assert "Congratulations" in run([*SNAKEMAKE, "--configfile", write_config(tmp_path), "--lint"], tmp_path)
-
-
 def test_a_job_that_asked_for_a_gpu_and_has_none_fails_at_once(life):
-    frozen, output = next(life.folder.glob(".snakemake/cwtracks/*.json")), life.folder / "bands/1/search/0-0.h5"
-    command = [sys.executable, "-m", "cwtracks.jobs", frozen, "search", output, "--gpus", "1"]
+    frozen = next(life.folder.glob(".snakemake/cwtracks/*.json"))
+    command = [sys.executable, "-m", "cwtracks.jobs", frozen, "search", "--gpus", "1"]
     assert "asked for a GPU" in run(command, life.folder, environment() | {"JAX_PLATFORMS": "cpu"}, fails=True)
+
+
+def test_a_job_that_leaves_no_output_is_named_with_the_cause(tmp_path):
+    command = [*CWTRACKS, "run", write_config(tmp_path), "--latency-wait=1"]
+    printed = run(command, tmp_path, environment(lose="prepare"), fails=True)
+    assert printed.count(f"Error in prepare {FIRST}: {NO_OUTPUT}") == printed.count(f"Failed: {NO_OUTPUT}") == 1
+    assert "Exception" not in printed

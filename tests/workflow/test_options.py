@@ -8,12 +8,12 @@ from itertools import chain
 
 import pytest
 from snakemake.cli import parse_args
-from tools.campaigns import CWTRACKS, FIRST, ROOT, campaign_in, environment, link_plugins, run, write_config
+from tools.campaigns import CWTRACKS, FIRST, ROOT, SNAKEMAKE, campaign_in, environment, link_plugins, run, write_config
 
 from cwtracks.data.sft.files import write_sfts
 from cwtracks.errors import InputError
 from cwtracks.planning.costs import Cost
-from cwtracks.runner import profiles
+from cwtracks.runner import profiles, versions
 from cwtracks.runner.executors import MENDED
 from cwtracks.runner.profiles import Options
 from cwtracks.runner.resources import gpus_asked, requests
@@ -145,6 +145,18 @@ def test_what_is_used_by_private_names_is_pinned_to_what_is_tested():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     required = {*project["dependencies"], *chain(*project["optional-dependencies"].values())}
     tested = {line for name in ("cpu", "plugins") for line in (ROOT / "envs" / f"{name}.txt").read_text().split()}
-    pins = {f"{name}=={version(name)}" for name in ("snakemake", "snakemake-interface-executor-plugins")}
-    pins |= {f"snakemake-executor-plugin-{name}=={mended}" for name, (_, mended) in MENDED.items()}
+    pins = {f"{name}=={pinned}" for name, pinned in versions.SNAKEMAKE.items()}
+    pins |= {f"snakemake-executor-plugin-{name}=={pinned}" for name, pinned in versions.EXECUTORS.items()}
     assert pins <= required & tested
+    assert {name: version(name) for name in versions.SNAKEMAKE} == versions.SNAKEMAKE
+    assert versions.EXECUTORS.keys() == MENDED.keys()
+
+
+@pytest.mark.parametrize("command", [(*CWTRACKS, "run"), (*SNAKEMAKE, "--configfile")], ids=["cwtracks", "snakemake"])
+def test_an_untested_snakemake_is_refused(command, tmp_path):
+    record = tmp_path / "site" / "snakemake-9.99.0.dist-info"
+    record.mkdir(parents=True)
+    (record / "METADATA").write_text("Name: snakemake\nVersion: 9.99.0\n")
+    printed = run([*command, write_config(tmp_path)], tmp_path, environment(record.parent), fails=True)
+    assert "Error: snakemake is 9.99.0, but" in printed and "pip install snakemake==9.27.1" in printed
+    assert "Traceback" not in printed and not (tmp_path / "out").exists()

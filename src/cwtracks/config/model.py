@@ -24,13 +24,13 @@ def normalise_model(section: dict[str, Any]) -> dict[str, Any]:
     if not isinstance(name, str):
         raise InputError(f"model.name is missing. Give {', '.join(MODELS)} or my_module:MyModel.")
     name = name.strip() if ":" in name else name.strip().lower()
-    return {"name": name, **_schema(model_class(name)).parse(keys, "model").model_dump(mode="json")}
+    return {"name": name, **section_of(model_class(name)).parse(keys, "model").model_dump(mode="json")}
 
 
 def build_model(section: dict[str, Any], run: Run) -> Model:
     keys = dict(section)
     cls = model_class(keys.pop("name"))
-    return cls(run=run, **dict(_schema(cls).parse(keys, "model")))
+    return cls(run=run, **dict(section_of(cls).parse(keys, "model")))
 
 
 def source_digest(name: str) -> str:
@@ -64,7 +64,7 @@ def model_class(name: str) -> type[Model]:
     return cls
 
 
-def _pair(value: Any) -> Any:
+def pair(value: Any) -> Any:
     if value is None or (isinstance(value, list | tuple) and len(value) == 2):
         return value
     if isinstance(value, list | tuple | dict | bool):
@@ -73,13 +73,13 @@ def _pair(value: Any) -> Any:
 
 
 @cache
-def _schema(cls: type[Model]) -> type[Section]:
+def section_of(cls: type[Model]) -> type[Section]:
     keys: dict[str, Any] = {}
     hints = get_type_hints(cls)
     for field in dataclasses.fields(cls):
         hint = hints[field.name]
         if Range in (hint, *get_args(hint)):
-            hint = Annotated[hint, BeforeValidator(_pair)]
+            hint = Annotated[hint, BeforeValidator(pair)]
         elif field.name == "ref_time":
             hint = GPSTime | None
         if field.name != "run":

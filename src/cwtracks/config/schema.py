@@ -38,11 +38,11 @@ def _engine(name: str) -> str:
     return name
 
 
-def _auto(value: Any) -> Any:
+def auto(value: Any) -> Any:
     return None if _lower(value) == "auto" else value
 
 
-def _switch(value: Any) -> Any:
+def switch(value: Any) -> Any:
     """For a section that `true` turns on with its defaults."""
     word = str(value).strip().lower()
     if word in ("true", "yes", "on", "1"):
@@ -108,9 +108,9 @@ class SearchConfig(Section):
     oversampling: Annotated[Annotated[Amount, Field(le=1e6)] | Literal["auto"] | None, BeforeValidator(_lower)] = None
     templates_per_box: Annotated[Amount, Field(ge=1, le=1e12)] = 1e8
     min_boxes: Count = 10_000
-    boxes_per_job: Annotated[Count | None, BeforeValidator(_auto)] = None
+    boxes_per_job: Annotated[Count | None, BeforeValidator(auto)] = None
     number_count_sigmas: Annotated[float, BeforeValidator(_number)] | None = 3.0
-    job_minutes: Annotated[Amount | None, BeforeValidator(_auto)] = None
+    job_minutes: Annotated[Amount | None, BeforeValidator(auto)] = None
     checkpoint_minutes: Amount = 10.0
 
 
@@ -123,7 +123,7 @@ class SelectionConfig(Section):
 
 class InjectionsConfig(Section):
     per_depth: Annotated[int, BeforeValidator(_number), Field(ge=0, le=100_000)] = 500
-    depths: Annotated[Depths | None, BeforeValidator(_auto)] = None
+    depths: Annotated[Depths | None, BeforeValidator(auto)] = None
 
     @property
     def count(self) -> int:
@@ -146,7 +146,7 @@ class Config(Section):
     search: SearchConfig = SearchConfig()
     selection: SelectionConfig = SelectionConfig()
     injections: InjectionsConfig = InjectionsConfig()
-    follow_up: Annotated[FollowUpConfig | None, BeforeValidator(_switch)] = None
+    follow_up: Annotated[FollowUpConfig | None, BeforeValidator(switch)] = None
 
     @field_validator("output")
     @classmethod

@@ -26,7 +26,7 @@ class Section(BaseModel):
         if not isinstance(values, dict):
             return values
         known, tidy = [field.alias or name for name, field in cls.model_fields.items()], {}
-        others = _other_units(known)
+        others = other_units(known)
         given: dict[str, str] = {}
         for key, value in values.items():
             name = spelt = str(key).strip().lower()
@@ -49,7 +49,7 @@ class Section(BaseModel):
             raise InputError(_first_problem(error, where)) from None
 
 
-def _other_units(known: list[str]) -> dict[str, tuple[str, float, float]]:
+def other_units(known: list[str]) -> dict[str, tuple[str, float, float]]:
     """Keys that give a time in the other unit, each with the known key and the seconds in their units."""
     found: dict[str, tuple[str, float, float]] = {}
     for name in known:

@@ -41,7 +41,7 @@ def _column(value: Any) -> Any:
     return int(value) if isinstance(value, str) and value.strip().isdecimal() else value
 
 
-def _split_names(value: Any) -> Any:
+def split_names(value: Any) -> Any:
     return value.replace(",", " ").split() if isinstance(value, str) else value
 
 
@@ -73,9 +73,9 @@ Level = Annotated[Positive, AfterValidator(_amplitude)]
 Column = Annotated[int | str, BeforeValidator(_column)]
 Detector = Annotated[str, AfterValidator(parse_detector)]
 Detectors = Annotated[
-    tuple[Detector, ...], BeforeValidator(_split_names), AfterValidator(_distinct), Field(min_length=1)
+    tuple[Detector, ...], BeforeValidator(split_names), AfterValidator(_distinct), Field(min_length=1)
 ]
-Names = Annotated[tuple[Annotated[str, AfterValidator(str.upper)], ...], BeforeValidator(_split_names)]
+Names = Annotated[tuple[Annotated[str, AfterValidator(str.upper)], ...], BeforeValidator(split_names)]
 WindowName = Annotated[str, AfterValidator(lambda text: str(parse_window(text)))]
 Text = Annotated[str, BeforeValidator(lambda value: str(value) if isinstance(value, PurePath) else value)]
 Texts = Annotated[tuple[Text, ...], BeforeValidator(as_list), Field(min_length=1)]

@@ -17,7 +17,8 @@ from cwtracks.kernels.device import gpu_bytes
 from cwtracks.kernels.loops import each_of
 
 GPU_TASKS, GPU_ITEMS, FEWEST_ITEMS = 256, 16, 5  # that run at once, that a call takes, and that are worth one
-QUICK_BYTES = 4e6  # of data; a task makes hundreds of calls, so slower code soon costs more than compiling
+# Of data: up to about 17,000 SFTs. With 10,000, the quick way saves 12 s of compiling and costs 2 ms a candidate.
+QUICK_BYTES = 60e6
 ITEM_SHARE = 1 / 4  # of a GPU's memory, for all the items of a call
 
 Result = TypeVar("Result")

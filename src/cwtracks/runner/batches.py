@@ -30,12 +30,3 @@ class BandBatch(Batch):
     def get_batch(self, items: list[Any]) -> list[Any]:
         """The paths but those of other batches' bands."""
         return [path for path in items if self._others.isdisjoint(BAND_FOLDER.findall(str(path))[-1:])]
-
-
-def divide(workflow: Any, rules: list[Any], bands: Iterable[str]) -> None:
-    """Snakemake batches the inputs of one rule, but each of `rules` needs every band."""
-    dag = workflow.dag
-    workflow.dag_settings.batch = BandBatch(dag.batch, bands)
-    dag.is_batch_rule = rules.__contains__
-    if not dag.batch.is_final:
-        dag.omitrules.update(rule.name for rule in rules)

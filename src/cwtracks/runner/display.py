@@ -3,6 +3,7 @@
 import io
 import logging
 import os
+import re
 import threading
 import time
 from collections.abc import Iterator
@@ -17,7 +18,7 @@ from rich.text import Text
 from snakemake_interface_logger_plugins.common import LogEvent
 
 from cwtracks.stages import pipeline
-from cwtracks.store.logs import error_in
+from cwtracks.store.logs import NO_OUTPUT, error_in
 
 ALL = "all jobs"
 LINE_SECONDS = 60  # between the lines of an unfinished stage, where the output is a file
@@ -28,6 +29,8 @@ NEWS = {
     "Trying to restart": "That job will be tried again.",
 }
 INTERRUPTED = "Terminating processes"
+# Snakemake logs no event for such a job until the run ends.
+MISSING_OUTPUT = re.compile(r"^Job (\d+) +completed successfully, but some output files are missing", re.MULTILINE)
 PASSED_ON = ("SLURM run ID", "Considering only batch")
 ECHOES = ("RuleException:\nCalledProcessError", "Exiting because a job", "WorkflowError:\nAt least one job did not")
 
@@ -53,6 +56,7 @@ class _Job(NamedTuple):
     stage: str
     name: str
     is_local: bool  # so it prints its own error
+    logs: list[str]
 
 
 class _Note(ProgressColumn):
@@ -102,7 +106,7 @@ class Display(logging.Filter):
             self._begin(record.stats)
         elif event == LogEvent.JOB_INFO and record.rule_name in self._tasks:
             name = " ".join((record.rule_name, *record.wildcards.values()))
-            self._running[record.jobid] = _Job(record.rule_name, name, record.local)
+            self._running[record.jobid] = _Job(record.rule_name, name, record.local, record.log)
             self._failed.pop(record.jobid, None)
             self._update(record.rule_name)
         elif event == LogEvent.JOB_FINISHED and record.job_id in self._running:
@@ -113,7 +117,9 @@ class Display(logging.Filter):
             self.say("Stopping the jobs.")
         elif event == LogEvent.JOB_ERROR:
             if record.jobid in self._running:  # Snakemake reports each failure again at the end
-                self._fail(record)
+                self._fail(record.jobid, record.rule_msg, record.log)
+        elif (missing := MISSING_OUTPUT.search(text)) and int(missing[1]) in self._running:
+            self._fail(int(missing[1]), NO_OUTPUT, self._running[int(missing[1])].logs)
         elif text.startswith(ECHOES) and self._tasks:
             if text.startswith(ECHOES[1]):
                 self.bars.live.stop()  # so that the list of failures comes below the bars
@@ -139,14 +145,14 @@ class Display(logging.Filter):
             self.say(f"{stage}: {task.completed:,.0f} of {task.total:,.0f} jobs done")
             self._printed = now
 
-    def _fail(self, record: Any) -> None:
-        job = self._failed[record.jobid] = self._running.pop(record.jobid)
+    def _fail(self, number: int, cause: str | None, logs: list[str]) -> None:
+        job = self._failed[number] = self._running.pop(number)
         self._update(job.stage)
-        own = error_in(Path(record.log[0]))  # empty for a log in a bucket
+        own = error_in(Path(logs[0]))  # empty for a log in a bucket
         # The scheduler's cause comes first, since the log may be an earlier attempt's.
         if not (own and job.is_local):
-            cause = (record.rule_msg or own or "The job failed or was killed.").strip()
-            self.say(f"Error in {job.name}: {cause} Log: {', '.join(record.log)}")
+            cause = (cause or own or "The job failed or was killed.").strip()
+            self.say(f"Error in {job.name}: {cause} Log: {', '.join(logs)}")
 
     def _update(self, stage: str, advance: int = 0) -> None:
         states = {"running": self._running, "failed": self._failed}

@@ -26,6 +26,7 @@ from cwtracks.runner.ending import conclude, is_complete
 from cwtracks.runner.lock import Lock
 from cwtracks.runner.profiles import Options
 from cwtracks.runner.upkeep import begin, stale_files
+from cwtracks.runner.versions import require_tested
 from cwtracks.stages import pipeline
 
 SCRATCH = Path(".snakemake", "cwtracks")
@@ -64,6 +65,7 @@ def launch(config: Path, arguments: Sequence[str], show_snakemake: bool = False)
     leave_gpu_to_jobs()
     options = Options(arguments)
     options.require_plugins()
+    require_tested(options.executor)
     campaign = Campaign.load(config)
     if "--unlock" not in arguments:
         pipeline.check(campaign)
@@ -80,7 +82,8 @@ def launch(config: Path, arguments: Sequence[str], show_snakemake: bool = False)
         begin(campaign, in_storage)
     frozen = save_frozen(campaign.frozen)
     launched[frozen] = campaign
-    args.configfile, args.snakefile = [frozen], _copy_workflow() if in_storage else workflow_root() / "Snakefile"
+    folder = workflow_root() / "workflow"
+    args.configfile, args.snakefile = [frozen], (_copy(folder) if in_storage else folder) / "Snakefile"
     stale = [] if in_storage else list(map(str, stale_files(campaign)))
     if args.batch and args.batch.rulename in final_rules():  # a forced file is a target, whatever the batch
         stale = BandBatch(args.batch, campaign.bands).get_batch(stale)
@@ -124,8 +127,11 @@ def _refuse_overrides(args: Namespace) -> None:
             )
 
 
-def _copy_workflow() -> Path:
+def _copy(folder: Path) -> Path:
     """Snakemake ships to workers only what lies under the working directory."""
-    text = (workflow_root() / "Snakefile").read_text(encoding="utf-8")
-    write_text(path := SCRATCH / digest_of(text) / "Snakefile", text)
-    return path
+    sources = (folder / "Snakefile", *folder.glob("rules/*.smk"))
+    texts = {str(path.relative_to(folder)): path.read_text(encoding="utf-8") for path in sources}
+    copy = SCRATCH / digest_of(texts)
+    for name, text in texts.items():
+        write_text(copy / name, text)
+    return copy

@@ -43,10 +43,9 @@ class Product(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Stage:
-    """All that the rules, the plan, the status and the job's entry point know of a stage."""
+    """All that the plan, the status and a job know of a stage. Its rule in workflow/rules/ names the same files."""
 
     name: str
-    summary: str
     version: int = 1  # raise it with any correction that changes the results: they are redone, with all that follows
     inputs: tuple[Product, ...] = ()
     outputs: Mapping[str, str]  # paths under the output folder, by kind, in the order in which they are written
@@ -56,11 +55,9 @@ class Stage:
     cost: Callable[["Job"], Cost]  # likewise
     function: Callable[["Job", "Files"], None]
     gpu: bool = False  # it may be given one
-    reads_data: bool = False  # the user's own files, which a worker without a shared file system lacks
     digest_in_names: bool = False  # `fan_out` puts the digest and the version in the names of its files
     checkpoints: bool = False  # beside its first output; both say how much of the job's span is done
     gathered: bool = False  # its files are of no further use once the stages that read them are done
-    priority: int = 1  # 0 up to the search, so that bands finish as their searches do
 
     def __getitem__(self, kind: str) -> Product:
         if kind not in self.outputs:
@@ -155,7 +152,7 @@ class Job:
         return (root or self.campaign.layout.root) / name
 
     def needs(self) -> Iterator[tuple["Job", str]]:
-        """The job and the kind of each file that it reads, in the order of the rule's `{input}`."""
+        """The job and the kind of each file that it reads."""
         for stage, kind, wanted in self.stage.inputs:
             if wanted is None or wanted(self):
                 for job in stage.jobs(self.campaign, self.band if self.stage.is_per_band else None):
@@ -163,8 +160,10 @@ class Job:
 
     def files(self, root: Path | None = None) -> "Files":
         """Where its files lie if all are under one folder."""
-        inputs = [job.path(kind, root) for job, kind in self.needs()]
-        return Files(self, inputs, [self.path(kind, root) for kind in self.kinds])
+        inputs: dict[str, list[Path]] = {}
+        for job, kind in self.needs():
+            inputs.setdefault(kind, []).append(job.path(kind, root))
+        return Files(self, inputs, {kind: self.path(kind, root) for kind in self.kinds})
 
     def is_current(self, kind: str) -> bool:
         path = self.path(kind)
@@ -187,20 +186,34 @@ class Job:
 
     def execute(self, files: "Files | None" = None) -> None:
         files = files or self.files()
-        for (job, kind), path in zip(self.needs(), files.inputs, strict=True):
+        for job, kind, path in files.inputs:
             job.require_current(kind, path)
         self.stage.function(self, files)
 
 
 class Files:
-    """A job's `{input}` and `{output}`. With a bucket they are the worker's copies, wherever those lie."""
+    """A job's `{input}` and `{output}`, by their names in the rule. With a bucket they are the worker's copies."""
 
-    def __init__(self, job: Job, inputs: Sequence[Path], outputs: Sequence[Path]) -> None:
-        self.inputs, self.outputs = inputs, dict(zip(job.kinds, outputs, strict=True))
+    def __init__(
+        self, job: Job, inputs: Mapping[str, Sequence[Path]], outputs: Mapping[str, Path], changed_rules: bool = False
+    ) -> None:
+        """The inputs of one name come in the order of the jobs that write them."""
+        remaining = {kind: iter(paths) for kind, paths in inputs.items()}
+        self.inputs = [(source, kind, next(remaining[kind])) for source, kind in job.needs()]
+        self.outputs, self._changed_rules = outputs, changed_rules
         self._found: dict[tuple[str, str | None], list[Path]] = {}
-        for (source, kind), path in zip(job.needs(), inputs, strict=True):
+        for source, kind, path in self.inputs:
             for band in {None, source.wildcards.get("band")}:
                 self._found.setdefault((kind, band), []).append(path)
+
+    def may_reuse(self, saved: Path) -> bool:
+        """Whether a checkpoint or an earlier result is there, and can be of these inputs.
+
+        Its digest settles that, unless a user's rules have a hand in the inputs. Then it must also be newer than them.
+        """
+        if not saved.exists():
+            return False
+        return not self._changed_rules or all(saved.stat().st_mtime >= x.stat().st_mtime for *_, x in self.inputs)
 
     def all(self, kind: str, band: str | None = None) -> list[Path]:
         """The inputs of one kind, or those of one band among them."""

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from cwtracks.errors import InputError
+from cwtracks.stages.base import Files
 from cwtracks.store.logs import STOPPED
 
 log = logging.getLogger(__name__)
@@ -50,8 +51,8 @@ def _deferred_stops() -> Iterator[list[int]]:
             signal.signal(number, handler)
 
 
-def resumed(checkpoint: Path, read: Callable[[], Saved]) -> Saved | None:
-    if not checkpoint.exists():
+def resumed(files: Files, checkpoint: Path, read: Callable[[], Saved]) -> Saved | None:
+    if not files.may_reuse(checkpoint):
         return None
     try:
         return read()

@@ -43,7 +43,7 @@ def follow(job: Job, files: Files) -> None:
     loud = false_alarms(band, noise, ranked["z"].to_numpy()) < FALSE_ALARM
     peaks = np.unique(follower.tracks.leaders(follower.space.timing.vectors(p), ONE_PEAK), return_counts=True)
     ranks, boxes = (x[job.span.start :: len(following.jobs(band))] for x in peaks)
-    outcomes, earlier = _resume(checkpoint_of(output), job.digest, follower)
+    outcomes, earlier = _resume(files, checkpoint_of(output), job.digest, follower)
     log.info("%d peaks, of %d among %d boxes; %d are done", len(ranks), len(peaks[0]), len(ranked), len(outcomes))
 
     def save(path: Path, kind: str) -> None:
@@ -73,8 +73,8 @@ def _boxes_to_follow(job: Job, files: Files) -> int:
     return max(choice.n_reject + choice.n_cand for choice in choices if choice.n_cand in listed)
 
 
-def _resume(checkpoint: Path, digest: str, follower: Follower) -> tuple[list[Outcome], float]:
-    followed = resumed(checkpoint, lambda: read_outcomes(checkpoint, "checkpoint", digest))
+def _resume(files: Files, checkpoint: Path, digest: str, follower: Follower) -> tuple[list[Outcome], float]:
+    followed = resumed(files, checkpoint, lambda: read_outcomes(checkpoint, "checkpoint", digest))
     if followed is None:
         return [], 0.0
     for outcome in followed.outcomes:
@@ -103,7 +103,6 @@ def _cost(job: Job) -> Cost:
 
 STAGE: Stage = Stage(
     name="follow",
-    summary=__doc__,
     inputs=(prepare.STAGE["sfts"], prepare.STAGE["spectrogram"], select.STAGE["selection"], share.STAGE["shares"]),
     outputs={"outcomes": "bands/{band}/follow/{part}.h5"},
     fan_out=per_span(following.jobs),

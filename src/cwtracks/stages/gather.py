@@ -62,7 +62,6 @@ def _cost(job: Job) -> Cost:
 
 STAGE = Stage(
     name="gather",
-    summary=__doc__,
     inputs=(search.STAGE["search"],),
     outputs={"boxes": "bands/{band}/boxes.h5"},
     digest=lambda job: job.digest_of(search.STAGE),

@@ -41,7 +41,8 @@ def inject(job: Job, files: Files) -> None:
     if band.config.follow_up:
         confirm = confirmation(following.follower_of(band, statistic, sfts), z, _lowest_z(z, files.one("selection")))
     output = files.outputs["injections"]
-    rows, earlier = resumed(checkpoint_of(output), lambda: _resume(checkpoint_of(output), job.digest)) or ([], 0.0)
+    checkpoint = checkpoint_of(output)
+    rows, earlier = resumed(files, checkpoint, lambda: _resume(checkpoint, job.digest)) or ([], 0.0)
 
     def save(path: Path, kind: str) -> None:
         with hdf5.create(path, kind, band.settings, job.digest) as file:
@@ -49,7 +50,7 @@ def inject(job: Job, files: Files) -> None:
             file.attrs.update(seconds=earlier + time.monotonic() - started, boxes_done=len(rows))
 
     serials = logged(job.span[len(rows) :])
-    with checkpointed(lambda: save(checkpoint_of(output), "checkpoint"), band.config.search.checkpoint_minutes) as tick:
+    with checkpointed(lambda: save(checkpoint, "checkpoint"), band.config.search.checkpoint_minutes) as tick:
         for row in injections.inject(band.engine, statistic, sfts, depths, serials, state, confirm):
             rows.append(row)
             tick(f"after {len(rows)} injections")
@@ -101,7 +102,6 @@ def _cost(job: Job) -> Cost:
 
 STAGE = Stage(
     name="inject",
-    summary=__doc__,
     inputs=(prepare.STAGE["sfts"], prepare.STAGE["spectrogram"], gather.STAGE["boxes"], select.STAGE["selection"]),
     outputs={"injections": "bands/{band}/inject/{part}.h5"},
     fan_out=per_span(lambda band: band.inject_jobs),

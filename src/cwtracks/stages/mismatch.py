@@ -46,7 +46,6 @@ def _cost(job: Job) -> Cost:
 
 STAGE = Stage(
     name="mismatch",
-    summary=__doc__,
     inputs=(prepare.STAGE["spectrogram"],),
     outputs={"mismatch": "bands/{band}/mismatch.h5"},
     # It reads none of the search's files, but measures that very search.

@@ -57,11 +57,11 @@ def prepare(job: Job, files: Files) -> None:
 
 def read_statistic(job: Job, files: Files) -> Statistic:
     """For a later stage that has STATISTIC_INPUTS."""
-    sfts = prepared.read_sfts(files.one("sfts")) if _reads_sfts(job) else None
+    sfts = prepared.read_sfts(files.one("sfts")) if reads_sfts(job) else None
     return job.band.statistic(prepared.read_spectrogram(files.one("spectrogram")), sfts)
 
 
-def _reads_sfts(job: Job) -> bool:
+def reads_sfts(job: Job) -> bool:
     return job.band.recipe.kind.reads_sfts
 
 
@@ -92,13 +92,10 @@ def _cost(job: Job) -> Cost:
 
 STAGE = Stage(
     name="prepare",
-    summary=__doc__,
     inputs=(strain.STAGE["strain_sfts"],),
     outputs={"sfts": "bands/{band}/sfts.h5", "spectrogram": "bands/{band}/spectrogram.h5"},
     digest=_digest,
     cost=_cost,
     function=prepare,
-    reads_data=True,
-    priority=0,
 )
-STATISTIC_INPUTS = (STAGE["spectrogram"], STAGE["sfts"]._replace(wanted=_reads_sfts))
+STATISTIC_INPUTS = (STAGE["spectrogram"], STAGE["sfts"]._replace(wanted=reads_sfts))

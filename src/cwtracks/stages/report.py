@@ -25,7 +25,6 @@ def draw(results: Results, path: Path) -> None:
 
 STAGE: Stage = Stage(
     name="report",
-    summary=__doc__,
     inputs=(
         select.STAGE["selection"],
         mismatch.STAGE["mismatch"],

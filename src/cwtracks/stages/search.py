@@ -49,10 +49,10 @@ def search(job: Job, files: Files) -> None:
     statistic = prepare.read_statistic(job, files)
     output, checkpoint = files.outputs["search"], checkpoint_of(files.outputs["search"])
     work = (
-        _gathered(job, digest)
-        or _proven(job, statistic)
-        or resumed(checkpoint, lambda: _resume(checkpoint, digest, boxes))
-        or _adopt(checkpoint.parent, digest, boxes)
+        _gathered(job, files, digest)
+        or _proven(job, files, statistic)
+        or resumed(files, checkpoint, lambda: _resume(checkpoint, digest, boxes))
+        or _adopt(files, checkpoint.parent, digest, boxes)
     )
     log.info("%s engine, boxes %d to %d, from box %d", engine.name, boxes.start, boxes.stop - 1, work.next_box)
     ticked = logged = time.monotonic()
@@ -92,7 +92,7 @@ def _write(path: Path, kind: str, job: Job, work: Work, done: float) -> None:
             file.attrs["position"] = work.progress.position
 
 
-def _gathered(job: Job, digest: str) -> Work | None:
+def _gathered(job: Job, files: Files, digest: str) -> Work | None:
     """The rows of a finished band, whose jobs Snakemake runs again if an input was deleted, copied or touched.
 
     Like a checkpoint, the file is no declared input: the job is right without it.
@@ -100,6 +100,8 @@ def _gathered(job: Job, digest: str) -> Work | None:
     from cwtracks.stages import gather  # which imports this stage
 
     path, boxes = job.campaign.layout.boxes(job.band.name), job.span
+    if not files.may_reuse(path):
+        return None
     try:
         with hdf5.read(path, "boxes", gather.STAGE.versioned(digest)) as file:
             columns = {**file["boxes"], **{name: file[name] for name in job.band.engine.state_columns}}
@@ -111,7 +113,7 @@ def _gathered(job: Job, digest: str) -> Work | None:
     return work
 
 
-def _proven(job: Job, statistic: Statistic) -> Work | None:
+def _proven(job: Job, files: Files, statistic: Statistic) -> Work | None:
     """Rows whose digest does not vouch for them, if every one scores the same on these data.
 
     Version 0.1.0 could take SFTs made from strain with other settings, and did not watch a model's imports.
@@ -119,7 +121,7 @@ def _proven(job: Job, statistic: Statistic) -> Work | None:
     band = job.band
     data = prepare.STAGE.versioned(prepare.data_digest(job, band.fingerprint))
     unproven = STAGE.versioned(band.bank_digest(data, band.outside["model_file"]))
-    work = _gathered(job, unproven) if unproven != job.digest else None
+    work = _gathered(job, files, unproven) if unproven != job.digest else None
     if work is None:
         return None
     rows, model = work.tables[0].dropna(subset="z"), statistic.model
@@ -143,10 +145,10 @@ def _resume(checkpoint: Path, digest: str, boxes: range) -> Work:
     return work
 
 
-def _adopt(folder: Path, digest: str, boxes: range) -> Work:
+def _adopt(files: Files, folder: Path, digest: str, boxes: range) -> Work:
     """Take over the rows that jobs of another grouping have finished."""
     work = Work(boxes.start)
-    for path in sorted(folder.glob("[0-9]*-[0-9]*.*")):
+    for path in filter(files.may_reuse, sorted(folder.glob("[0-9]*-[0-9]*.*"))):
         with suppress(ValueError):  # a stray name, or a file that is stale or damaged
             if work.next_box in parse_span(path.stem) and work.next_box in boxes:
                 with hdf5.read(path, "checkpoint" if path.suffix == ".checkpoint" else "search", digest) as file:
@@ -167,7 +169,6 @@ def _cost(job: Job) -> Cost:
 
 STAGE: Stage = Stage(
     name="search",
-    summary=__doc__,
     inputs=prepare.STATISTIC_INPUTS,
     outputs={"search": "bands/{band}/search/{part}.h5"},
     fan_out=per_span(lambda band: band.search_jobs),
@@ -177,5 +178,4 @@ STAGE: Stage = Stage(
     gpu=True,
     checkpoints=True,
     gathered=True,
-    priority=0,
 )

@@ -146,7 +146,6 @@ def _cost(job: Job) -> Cost:
 
 STAGE = Stage(
     name="select",
-    summary=__doc__,
     inputs=(*prepare.STATISTIC_INPUTS, gather.STAGE["boxes"], mismatch.STAGE["mismatch"]),
     outputs={"selection": "bands/{band}/selection.h5"},
     digest=_digest,

@@ -38,7 +38,6 @@ def _cost(job: Job) -> Cost:
 
 STAGE = Stage(
     name="share",
-    summary=__doc__,
     inputs=(select.STAGE["selection"],),
     outputs={"shares": "work/shares/{part}.h5"},
     fan_out=_fan_out,

@@ -69,7 +69,6 @@ def sample_rate(survey: Survey) -> float:
 
 STAGE: Stage = Stage(
     name="strain",
-    summary=__doc__,
     version=2,
     outputs={"strain_sfts": "sfts/{hertz}/{part}.sft"},
     fan_out=_fan_out,
@@ -78,6 +77,4 @@ STAGE: Stage = Stage(
     digest_in_names=True,
     cost=_cost,
     function=strain,
-    reads_data=True,
-    priority=0,
 )

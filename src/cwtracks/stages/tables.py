@@ -61,7 +61,7 @@ def finished_results(campaign: Campaign, root: Path | None = None) -> Results:
     """Of the bands whose files are current. The others are listed as unfinished, each with what it lacks."""
     job, lacking = STAGE.of(campaign), dict[str, str]()
     files = job.files(root)
-    for (source, kind), path in zip(job.needs(), files.inputs, strict=True):
+    for source, kind, path in files.inputs:
         try:
             if source.band.name not in lacking:
                 source.require_current(kind, path)
@@ -86,7 +86,6 @@ def _cost(job: Job) -> Cost:
 
 STAGE = Stage(
     name="tables",
-    summary=__doc__,
     version=3,  # it stands for the report too, which has no stamp of its own
     inputs=(
         select.STAGE["selection"],

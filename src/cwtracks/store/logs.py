@@ -4,6 +4,10 @@ import os
 from pathlib import Path
 
 ERROR, STOPPED, DONE = "Error: ", "Stopped by a signal", "Job finished"
+NO_OUTPUT = (
+    "The job ended, but its output did not appear. If it ran on another machine, check that both see the output folder "
+    "and raise --latency-wait. Run again."
+)
 TAIL_BYTES = 8192
 
 
@@ -35,6 +39,8 @@ def record_failure(log: Path, cause: str = "") -> str:
         return own
     elif last_word(log).startswith(STOPPED):
         error = "The job was cancelled or ran out of time. Run again."
+    elif last_word(log) == DONE:
+        error = NO_OUTPUT
     else:
         error = "The job left no message: it was killed, never started, or ran out of memory or disk. Run again."
     try:

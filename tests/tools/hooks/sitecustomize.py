@@ -1,6 +1,7 @@
 """Faults for the jobs of a test's run, given as JSON in CWTRACKS_TEST_FAULTS. The package knows nothing of them.
 
 fail: a stage and a band, whose jobs raise an error.
+lose: a stage, whose jobs end well and write nothing.
 hold: a file. The first search job to finish two tiles writes its identity there, and waits for a signal.
 gpus: a file. In place of looking for a GPU, a job notes there the one that SLURM granted, and uses the CPU.
 """
@@ -21,6 +22,13 @@ def fail(stage, band):
 
     if stage in sys.orig_argv and band in sys.orig_argv:
         hdf5.create = refuse
+
+
+def lose(stage):
+    from cwtracks.stages.base import Job
+
+    if stage in sys.orig_argv:
+        Job.execute = lambda *_: None
 
 
 def hold(marker):
@@ -63,6 +71,8 @@ if faults and "cwtracks.jobs" in sys.orig_argv:
     os.environ.update(JAX_PLATFORMS="cpu", NPROC="1", PJRT_NPROC="1")
     if "fail" in faults:
         fail(*faults["fail"])
+    if "lose" in faults:
+        lose(faults["lose"])
     if "hold" in faults and "search" in sys.orig_argv:
         hold(faults["hold"])
     if "gpus" in faults:

@@ -1,0 +1,103 @@
+"""The config's JSON schema, for editors and for Snakemake's catalogue. `make schema` writes it to workflow/schemas/.
+
+It knows each key with its type, bounds and default. The checks that involve several keys are left to `parse_config`.
+"""
+
+import json
+from collections.abc import Callable
+from typing import Any
+
+from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
+
+from cwtracks.config import model, schema, values
+from cwtracks.config.data import StrainConfig
+from cwtracks.config.section import Section, other_units
+from cwtracks.data.gps import to_gps
+from cwtracks.engine.choice import ENGINES
+from cwtracks.models import MODELS
+
+NUMBER_AS_TEXT = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"  # YAML 1.1 reads 1e8 as text
+BOUNDS = {"gt": "exclusiveMinimum", "ge": "minimum", "lt": "exclusiveMaximum", "le": "maximum"}
+IN_ITS_UNIT = ("default", *BOUNDS, *BOUNDS.values())  # what does not hold for a time given in another unit
+TEXT = {"type": "string"}
+# What each of these validators takes besides the declared type, given the schema of that type.
+ALSO_TAKEN: dict[Callable[..., Any], Callable[[JsonSchemaValue], JsonSchemaValue]] = {
+    values.as_list: lambda declared: declared["items"],
+    values.split_names: lambda _: TEXT,
+    to_gps: lambda _: TEXT | {"description": "A UTC date, such as 2019-04-01 15:00:00."},
+    schema.auto: lambda _: {"const": "auto"},
+    schema.switch: lambda _: {"type": "boolean"},
+    model.pair: lambda _: {"type": ["number", "string"], "pattern": NUMBER_AS_TEXT},
+}
+
+
+class _AsUsersWrite(GenerateJsonSchema):
+    """Pydantic's own schema describes the values after our validators have tidied them."""
+
+    def function_before_schema(self, schema: Any) -> JsonSchemaValue:
+        declared, also = self.generate_inner(schema["schema"]), ALSO_TAKEN.get(schema["function"]["function"])
+        return self.get_union_of_schemas([declared, also(declared)]) if also else declared
+
+    def float_schema(self, schema: Any) -> JsonSchemaValue:
+        return super().float_schema(schema) | {"type": ["number", "string"], "pattern": NUMBER_AS_TEXT}
+
+    def int_schema(self, schema: Any) -> JsonSchemaValue:
+        return super().int_schema(schema) | {"type": ["integer", "string"], "pattern": NUMBER_AS_TEXT}
+
+    def model_schema(self, schema: Any) -> JsonSchemaValue:
+        section = super().model_schema(schema)
+        keys, required = section["properties"], section.pop("required", [])
+        spellings = {name: [name] for name in keys}
+        for other, (name, *_) in other_units(list(keys)).items():
+            keys[other] = {word: value for word, value in keys[name].items() if word not in IN_ITS_UNIT}
+            spellings[name].append(other)
+        if required:
+            section["required"] = [name for name in required if len(spellings[name]) == 1]
+        for name in (name for name in required if len(spellings[name]) > 1):
+            section.setdefault("allOf", []).append({"anyOf": [{"required": [key]} for key in spellings[name]]})
+        section["type"] = "object" if required else ["object", "null"]
+        if schema["cls"] is StrainConfig:  # which may be given as its files alone
+            return {"anyOf": [section, keys["files"]]}
+        return section
+
+    def default_schema(self, schema: Any) -> JsonSchemaValue:
+        """A section's default is that of each of its keys."""
+        is_section = isinstance(schema.get("default"), Section)
+        return self.generate_inner(schema["schema"]) if is_section else super().default_schema(schema)
+
+    def field_title_should_be_set(self, schema: Any) -> bool:
+        return False
+
+
+def config_schema() -> JsonSchemaValue:
+    whole = schema.Config.model_json_schema(schema_generator=_AsUsersWrite)
+    whole["$defs"]["SearchConfig"]["properties"]["engine"]["enum"] = ["auto", *ENGINES]
+    whole["properties"]["model"] = _model_section()
+    heading = {
+        "$schema": _AsUsersWrite.schema_dialect,
+        "title": "A cwtracks campaign",
+        "description": "docs/config.md explains the keys. `make schema` writes this file.",
+    }
+    return heading | {key: _with_standard_bounds(value) for key, value in whole.items() if key not in heading}
+
+
+def _model_section() -> JsonSchemaValue:
+    """Its keys depend on its name. Those of a user's own model are not known here."""
+    cases = []
+    for name, cls in MODELS.items():
+        section = model.section_of(cls).model_json_schema(schema_generator=_AsUsersWrite)
+        section["properties"]["name"] = {"const": name}
+        cases.append({"if": {"properties": {"name": {"const": name}}}, "then": section})
+    name_key = {"anyOf": [{"enum": list(MODELS)}, TEXT | {"pattern": ":", "description": "my_module:MyModel"}]}
+    return {"type": "object", "properties": {"name": name_key}, "required": ["name"], "allOf": cases}
+
+
+def _with_standard_bounds(part: Any) -> Any:
+    """Pydantic keeps its own name for a bound that follows a validator."""
+    if isinstance(part, dict):
+        return {BOUNDS.get(key, key): _with_standard_bounds(value) for key, value in part.items()}
+    return list(map(_with_standard_bounds, part)) if isinstance(part, list) else part
+
+
+if __name__ == "__main__":
+    print(json.dumps(config_schema(), indent=1))

@@ -1,0 +1,76 @@
+"""What happens as Snakemake starts its jobs, and when they have ended."""
+
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from cwtracks.errors import plain_errors
+from cwtracks.runner import executors
+from cwtracks.runner.ending import Failure, conclude, is_complete, salvage
+from cwtracks.runner.rules import Rules
+from cwtracks.runner.upkeep import begin
+from cwtracks.stages import tables
+from cwtracks.stages.base import Job
+from cwtracks.store.layout import Layout
+
+
+class Hooks:
+    """Each acts once, although a workflow that has ours as a module may call them itself as well."""
+
+    def __init__(self, workflow: Any, rules: Rules, root: Path, is_launched: bool) -> None:
+        """The jobs' files lie under `root`. `cwtracks run` begins and concludes a campaign that it launches."""
+        self._workflow, self._rules, self._campaign, self._stored = workflow, rules, rules.campaign, Layout(root)
+        self._in_storage = workflow.storage_settings.default_storage_provider is not None
+        self._is_launched = self._is_running = is_launched
+
+    def start(self) -> None:
+        # Another workflow may have other work to do first, such as fetching the data.
+        if not self._is_running and any(self._rules.stage_of(job.rule) for job in self._workflow.dag.needrun_jobs()):
+            with plain_errors():
+                begin(self._campaign, self._in_storage)
+            self._is_running = True
+
+    def succeed(self) -> None:
+        if self._end() and not self._is_launched and is_complete(self._campaign):
+            print(conclude(self._campaign))
+
+    def fail(self) -> None:
+        if not self._end():
+            return
+        failed, campaign = {}, self._campaign
+        for job in self._workflow.scheduler.failed:
+            for member in job.jobs if job.is_group() else [job]:
+                if stage := self._rules.stage_of(member.rule):
+                    log = campaign.layout.log(stage.name, *member.wildcards)
+                    self._fetch(self._stored.log(stage.name, *member.wildcards), log)
+                    held_up = _held_up_by(self._rules.job(stage, member.wildcards))
+                    failed[log] = Failure(held_up, executors.causes.get(job, ""))
+        with tempfile.TemporaryDirectory() as copies:
+            if failed and self._in_storage:
+                for source, kind in tables.STAGE.of(campaign).needs():
+                    self._fetch(source.path(kind, self._stored.root), source.path(kind, Path(copies)))
+            print(salvage(campaign, failed, Path(copies) if self._in_storage else self._stored.root), file=sys.stderr)
+
+    def _end(self) -> bool:
+        """Whether the campaign was running until now."""
+        was_running, self._is_running = self._is_running, False
+        return was_running
+
+    def _fetch(self, path: Path, to: Path) -> None:
+        """Copy a file out of the bucket, if there is one and it has the file."""
+        if self._in_storage:
+            prefix = self._workflow.storage_settings.default_storage_prefix.rstrip("/")
+            stored = self._workflow.storage_registry.default_storage_provider.object(f"{prefix}/{path}")
+            if self._workflow.async_run(stored.managed_exists()):
+                to.parent.mkdir(parents=True, exist_ok=True)
+                stored.set_local_path(to)
+                self._workflow.async_run(stored.managed_retrieve())
+
+
+def _held_up_by(job: Job) -> list[str]:
+    """The names of the bands that need the job."""
+    if job.stage.is_final or job.stage.is_per_band:
+        return [job.band.name] if job.stage.is_per_band else []
+    campaign = job.campaign
+    return [name for name, band in campaign.bands.items() if job.wildcards in job.stage.fan_out(campaign, band)]
