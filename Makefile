@@ -57,4 +57,4 @@ pins: $(VENV)/.dev
 	PYTHONPATH=$(VENV)/plugins $(BIN)/python envs/freeze.py
 
 clean:
-	rm -rf $(VENV) .snakemake results/demo site jupyter_execute
+	rm -rf $(VENV) .test_cache .snakemake results/demo site jupyter_execute

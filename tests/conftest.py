@@ -1,5 +1,6 @@
 import os
-import tempfile
+
+import cache
 
 from cwtracks.startup import collect_seldom
 
@@ -13,10 +14,11 @@ os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # kernels are lo
 for name in ("NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(name, "1")
 
-# Most of the time would go into compiling, so all processes of a run share what any has compiled.
+# Most of the time would go into compiling. The jobs that tests start inherit this folder too.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-    _kernels = tempfile.TemporaryDirectory(prefix="cwtracks-kernels-")
-    os.environ.update(JAX_COMPILATION_CACHE_DIR=_kernels.name, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0.1")
+    cache.empty_if_large()
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(cache.kernel_folder())
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.02")
 
 pytest_plugins = ["real_data"]
 

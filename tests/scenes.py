@@ -3,7 +3,9 @@
 import math
 from dataclasses import replace
 from functools import cached_property
+from importlib.metadata import version
 
+import cache
 import numpy as np
 from lal_programs import run_lal
 
@@ -32,12 +34,9 @@ def stretches(count, length, days, tsft=1024, overlap=0.5):
 def makefakedata(folder, starts, fmin, fmax, noise=None, window="tukey 0.5", tsft=1024, signal=None, seed=1):
     """SFT files, and the pattern that finds them. `noise` maps detectors to levels; `signal` has template columns."""
     noise = noise or {"H1": SQRT_SN, "L1": SQRT_SN}
-    folder.mkdir(parents=True, exist_ok=True)
-    np.savetxt(folder / "starts.txt", np.stack([starts, 0 * starts], axis=1), fmt="%d")
     options = {
         "IFOs": ",".join(noise),
         "sqrtSX": ",".join(map(str, noise.values())),
-        "timestampsFiles": ",".join([str(folder / "starts.txt")] * len(noise)),
         "SFTWindowType": window.split()[0],
         **WINDOWS[window],
     }
@@ -47,7 +46,13 @@ def makefakedata(folder, starts, fmin, fmax, noise=None, window="tukey 0.5", tsf
             source["orbitTp"] = source.pop("tasc") + source.get("argp", 0) * source["period"] / (2 * math.pi)
         fields = "".join(f"{LAL_NAMES.get(name, name)}={float(value)!r};" for name, value in source.items())
         options["injectionSources"] = f"{{{fields}}}"
-    run_lal("Makefakedata_v5", outSFTdir=folder, Tsft=tsft, fmin=fmin, Band=fmax - fmin, randSeed=seed, **options)
+    options |= {"Tsft": tsft, "fmin": fmin, "Band": fmax - fmin, "randSeed": seed}
+
+    def make(into):
+        np.savetxt(times := into / "starts.txt", np.stack([starts, 0 * starts], axis=1), fmt="%d")
+        run_lal("Makefakedata_v5", outSFTdir=into, timestampsFiles=",".join([str(times)] * len(noise)), **options)
+
+    cache.copy_files(folder, make, version("lalsuite"), starts.tolist(), options)
     return str(folder / "*.sft")
 
 

@@ -1,13 +1,16 @@
 """`direct` and `sliding` against the exact statistic of every template in their banks."""
 
+import gc
 import tracemalloc
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 from scenes import START, Scene, simulated, stretches
 
 from cwtracks.engine.lookup import sweep
+from cwtracks.kernels import tally
 
 MODEL = {"name": "binary", "asini": [9, 11], "period_days": [9, 9.01], "alpha": 2.0, "delta": 0.3}
 BURST = {"frequency": 110.52, "width": 0.003, "start": START + 600, "duration": 1500, "factor": 300}
@@ -65,12 +68,19 @@ def test_a_box_where_nothing_passes_keeps_its_row(engine, tmp_path):
 
 
 def test_memory_does_not_grow_with_the_templates_of_a_box(tmp_path):
+    """tracemalloc sees the host's arrays alone. The tally has JAX's, with the workspace that XLA gives each call."""
     peaks = []
     for oversampling in (100, 1000):
         scene = scene_of(tmp_path, "sliding", oversampling=oversampling, min_boxes=1)
+        gc.collect()
+        others = sum(array.nbytes for array in jax.live_arrays())
+        with tally.counting() as counts:
+            scene.engine.search(scene.statistic, range(1))
         scene.engine.search(scene.statistic, range(1))  # compiles
         tracemalloc.start()
         scene.engine.search(scene.statistic, range(1))
-        peaks.append(tracemalloc.get_traced_memory()[1])
+        sweeps = [call.device_bytes - others for call in counts.calls if call.kernel.name == "sweep"]
+        peaks.append((tracemalloc.get_traced_memory()[1], max(sweeps), scene.engine.boxes.templates))
         tracemalloc.stop()
-    assert peaks[1] < 1.2 * peaks[0]
+    host, device, templates = np.divide(peaks[1], peaks[0])
+    assert host < 1.2 and device < 1.2 and templates > 9

@@ -1,4 +1,7 @@
-"""Memory requests, against the higher of the peaks that benchmarks/memory.py has measured on Intel and AMD."""
+"""The formulae for memory requests, against the higher of benchmarks/memory.py's peaks on Intel and AMD.
+
+These catch a change in a formula. A job that has grown fails test_memory.py, which runs the jobs.
+"""
 
 from dataclasses import replace
 

@@ -4,8 +4,10 @@ fail: a stage and a band, whose jobs raise an error.
 lose: a stage, whose jobs end well and write nothing.
 hold: a file. The first search job to finish two tiles writes its identity there, and waits for a signal.
 gpus: a file. In place of looking for a GPU, a job notes there the one that SLURM granted, and uses the CPU.
+peaks: a file. As it ends, each job adds its stage and its peak of memory in bytes, and so does `cwtracks run`.
 """
 
+import atexit
 import json
 import os
 import sys
@@ -66,7 +68,16 @@ def pretend_gpu(record):
     device.require_gpu = note
 
 
+def note_peak(record):
+    name = sys.orig_argv[sys.orig_argv.index("--tied") - 1] if "--tied" in sys.orig_argv else "run"
+    kilobytes = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    with Path(record).open("a") as file:
+        print(json.dumps([name, 1024 * kilobytes]), file=file)
+
+
 faults = json.loads(os.environ.get("CWTRACKS_TEST_FAULTS", "{}"))
+if "peaks" in faults and {"cwtracks.jobs", "cwtracks.cli"} & set(sys.orig_argv):
+    atexit.register(note_peak, faults["peaks"])
 if faults and "cwtracks.jobs" in sys.orig_argv:
     os.environ.update(JAX_PLATFORMS="cpu", NPROC="1", PJRT_NPROC="1")
     if "fail" in faults:
