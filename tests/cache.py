@@ -13,7 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 
 FOLDER = Path(__file__).parents[1] / ".test_cache"
-MOST_BYTES = 1e9  # a whole run adds about a fifth of that
+MOST_BYTES = 3e9  # about twice what all tests leave
 
 
 def name_of(*parts):

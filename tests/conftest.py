@@ -1,6 +1,8 @@
+import gc
 import os
 
 import cache
+import pytest
 
 from cwtracks.startup import collect_seldom
 
@@ -23,8 +25,16 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.02")
 pytest_plugins = ["real_data"]
 
 
+@pytest.hookimpl(tryfirst=True)  # before tests are selected by their marks
 def pytest_collection_modifyitems(items):
-    """The long files first, so that the workers end together."""
+    for item in items:
+        if (mark := item.get_closest_marker("long_except")) and item.callspec.id not in mark.args:
+            item.add_marker("long")
+    # The slow files go first, so that the workers end together.
     order = {"workflow": 0, "kernels": 1, "models": 1, "candidates": 1, "sensitivity": 2, "results": 2, "stages": 2}
     order |= {"report": 3, "statistic": 3, "commands": 4, "engine": 4, "store": 4}
     items.sort(key=lambda item: order.get(item.path.parent.name, len(order)))
+
+
+def pytest_sessionfinish():
+    gc.freeze()  # or pytest's last collections would look through all that JAX has traced

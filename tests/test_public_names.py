@@ -63,6 +63,7 @@ def test_every_parameter_and_result_is_described(name):
     assert ("Returns" in found) == inspect.isfunction(thing)
 
 
+@pytest.mark.long_except(*PUBLIC.keys() - {"estimate", "follow", "refine"})
 @pytest.mark.parametrize("name", PUBLIC)
 def test_the_example_works(name, request):
     borrows = "`plan`'s example" in docstring(name)

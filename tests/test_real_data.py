@@ -66,6 +66,15 @@ def test_a_test_of_real_data_that_does_not_run_fails_the_suite(checkout, options
     assert status and message in printed
 
 
+def test_each_half_answers_for_its_own_tests(checkout):
+    long = "@pytest.mark.long\ndef test_slow(shared_data):\n    {}"
+    for half, passed in (("long", "1 passed"), ("not long", "3 passed")):
+        status, printed = run_suite(checkout, "-m", half, top=long.format("pass"))
+        assert status == 0 and passed in printed
+    status, printed = run_suite(checkout, "-m", "long", top=long.format("pytest.skip()"))
+    assert status and "did not pass: tests/test_a.py::test_slow" in printed
+
+
 def test_an_empty_folder_fails_even_outside_ci(checkout):
     (checkout.parent / "shared" / "data" / "segments" / "file").unlink()
     status, printed = run_suite(checkout, data="")

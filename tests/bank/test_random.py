@@ -61,6 +61,7 @@ def test_templates_depend_on_the_seed_and_their_number_alone():
     assert not np.isin(bank_of(False, seed=1).shapes(3, serial)["omega"], whole["omega"]).any()
 
 
+@pytest.mark.long_except("True")
 @pytest.mark.parametrize("sliding", [False, True])
 def test_near_finds_what_a_scan_of_the_whole_bank_finds(sliding):
     bank, probes = bank_of(sliding, oversampling=2), Probes.nominal(RUN)
@@ -82,6 +83,7 @@ class Glitching(Model):
         return xp.where(t > 86400 * p["day"], p["jump"], 0) + p["f0"] * doppler
 
 
+@pytest.mark.long
 def test_near_finds_the_nearest_along_an_axis_where_tracks_jump():
     region, probes = Region(Glitching(run=RUN, alpha=(2, 3), delta=(0, 0.3)), REGION.band), Probes.nominal(RUN)
     bank = RandomBank(lay_out(region, BankSettings(oversampling=30, min_boxes=1), 2e-4, 1000, region.lengths), False)

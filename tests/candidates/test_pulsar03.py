@@ -6,6 +6,7 @@ from cwtracks.config.schema import parse_config
 from cwtracks.planning.campaign import Campaign
 
 
+@pytest.mark.long
 def test_the_hardware_injection_in_o1_is_the_one_signal(shared_data, tmp_path):
     data = {"sfts": str(shared_data / "o1-pulsar03" / "*.sft"), "window": "rectangular"}
     small = {"selection": {"n_cand": 40, "mismatch_trials": 10}, "injections": {"per_depth": 0}}
@@ -23,6 +24,7 @@ def test_the_hardware_injection_in_o1_is_the_one_signal(shared_data, tmp_path):
     assert not pd.read_csv(tmp_path / "out" / "sensitivity.csv")["upper_limit"].any()
 
 
+@pytest.mark.long
 def test_the_search_in_phase_finds_it_louder_than_the_papers(shared_data, tmp_path):
     data = {"sfts": str(shared_data / "o1-pulsar03" / "*.sft"), "window": "rectangular"}
     scene = Scene(tmp_path, data, {"name": "isolated"}, 108.84, 0.03125, search={"coherence": 3600, "min_boxes": 1})

@@ -72,6 +72,7 @@ def test_weak_signals_are_confirmed_from_the_searchs_candidates_within_their_err
     assert 0.75 < np.sqrt((table**2).mean(axis=None)) < 1.25
 
 
+@pytest.mark.long
 def test_noise_is_dismissed_early(scene):
     follower, _ = follower_with(scene)
     boxes = scene.engine.search(scene.statistic, range(scene.engine.boxes.count // 2)).nlargest(40, "z")
@@ -81,6 +82,7 @@ def test_noise_is_dismissed_early(scene):
     assert np.median([outcome.coherence for outcome in outcomes]) < scene.model.run.duration / 10
 
 
+@pytest.mark.long
 def test_the_rungs_thresholds_spare_the_weakest_protected_signal(scene):
     """At its own parameters, so that only the thresholds are on trial."""
     follower, rng, margins = follower_with(scene)[0], np.random.default_rng(0), []
@@ -113,6 +115,7 @@ def test_an_injection_counts_only_if_it_is_confirmed(scene):
     assert follower.confirms(signal, SQRT_SN / 200, [start], 0)[0] == -1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("hidden", "reason"), [({"f1": -3e-10}, "needs f1"), ({"ecc": 0.02, "argp": 1}, "needs ecc")])
 def test_a_parameter_that_the_search_lacks_is_opened(scene, hidden, reason):
     row = verdict_on(scene, scene.lal_signal(**STAR, **hidden, h0=SQRT_SN / 10))
@@ -120,6 +123,7 @@ def test_a_parameter_that_the_search_lacks_is_opened(scene, hidden, reason):
     assert max(map(abs, pulls(row, STAR | hidden).values())) < 4
 
 
+@pytest.mark.long
 def test_a_spin_that_wanders_stops_at_its_best_rung(scene):
     hours, rng = (scene.data.time - START) / 3600, np.random.default_rng(3)
     # The frequency strays by 10 µHz from day to day.
@@ -131,6 +135,7 @@ def test_a_spin_that_wanders_stops_at_its_best_rung(scene):
     assert row["h0"] == pytest.approx(SQRT_SN / 10, rel=0.35)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("memory", [None, 2**34], ids=["in turn", "all begun at once, as on a GPU"])
 def test_a_very_loud_signal_is_measured_whole_and_found_once(scene, memory, monkeypatch):
     monkeypatch.setattr(together, "GPU_ITEMS", 1)  # `cwtracks bench --check` compiles the wider kernels
@@ -153,6 +158,7 @@ def test_a_signal_in_one_detector_or_for_a_short_time_is_an_artefact(scene):
         assert verdict_on(scene, wave * part[:, None])[["verdict", "reason"]].tolist() == ["artefact", reason]
 
 
+@pytest.mark.long_except("{'depth': 12}-False")
 @pytest.mark.parametrize("clean", [False, True])
 @pytest.mark.parametrize(
     "line",
@@ -183,6 +189,7 @@ def test_no_line_is_confirmed(tmp_path, line, clean):
     assert "signal" not in verdicts and (clean or set(verdicts) == {"artefact"})
 
 
+@pytest.mark.long
 def test_the_amplitudes_errors_hold_for_a_star_that_faces_us(scene):
     """There the best fit is always too far from circular polarisation."""
     ground, rng, found = follower_with(scene)[0].ladder.ground, np.random.default_rng(0), []
@@ -194,6 +201,7 @@ def test_the_amplitudes_errors_hold_for_a_star_that_faces_us(scene):
     assert (pd.DataFrame(found).abs() < 2).mean().min() >= 0.85
 
 
+@pytest.mark.long
 def test_a_signal_that_crosses_a_line_is_confirmed(tmp_path):
     scene = scene_of(tmp_path, lines=[{"frequency": 110.535, "depth": 10}, {"frequency": 110.52, "depth": 0.5}])
     row = verdict_on(scene, scene.lal_signal(**STAR, h0=SQRT_SN / 12))

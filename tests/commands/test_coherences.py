@@ -28,12 +28,13 @@ def shipped(name, **search):
 
 @pytest.mark.parametrize("name", ["deep-binary", "isolated", "sco-x1"])
 def test_a_shipped_config_states_its_plan(name):
-    heading = (CONFIGS / f"o3a-{name}.yaml").read_text(encoding="utf-8").partition("\n")[0]
+    heading = (CONFIGS / f"o3a-{name}.yaml").read_text(encoding="utf-8").splitlines()[1]
     hours, depth = map(float, re.search(r"([\d.]+) core-hours, and a depth of ([\d.]+\d)", heading).groups())
     plan = cwtracks.plan(shipped(name))
     assert plan["device_hours"] == pytest.approx(hours, rel=0.05) and plan["depth"] == pytest.approx(depth, abs=0.5)
 
 
+@pytest.mark.long
 def test_the_best_coherence_fills_the_hours_and_is_the_plan_of_that_config(tmp_path):
     config = save(shipped("deep-binary"), tmp_path)
     found = json.loads(command("plan", config, "--hours", 3, "--json", cwd=tmp_path).stdout)
@@ -47,6 +48,7 @@ def test_the_best_coherence_fills_the_hours_and_is_the_plan_of_that_config(tmp_p
     assert "None fits" in command("plan", config, "--hours", 0.001, "--plot", "x.svg", cwd=tmp_path).stdout
 
 
+@pytest.mark.long
 def test_many_bands_are_planned_from_a_few():
     config = shipped("sco-x1")
     (row,) = (x for x in compare_coherences(Campaign.of(parse_config(config)))["rows"] if x["coherence"] == 800)

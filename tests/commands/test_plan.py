@@ -32,6 +32,7 @@ def test_the_papers_bands_are_planned_without_data(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.long
 def test_the_whole_range_has_the_size_that_the_papers_density_gives():
     plan = cwtracks.plan(CONFIGS / "o3a-100-300.yaml")
     assert len(plan["bands"]) == 1600

@@ -10,6 +10,7 @@ from cwtracks.models.base import take
 MODEL = {**PAPER_MODEL, "alpha": 2.2, "delta": -0.4, "period_days": [9, 9.03]}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("engine", "oversampling"), [("sliding", 3.44), ("folded", 3.44), ("folded", 0.001)])
 def test_noise_is_about_as_loud_as_its_false_alarm_says(engine, oversampling, tmp_path):
     data, expected = simulated(tmp_path, stretches(100, 4, 180)), []

@@ -25,6 +25,7 @@ def test_a_plane_holds_the_statistic_of_the_templates_it_names(tmp_path):
     assert exact.mean() / peaks.z.mean() == pytest.approx(0.87, abs=0.07)
 
 
+@pytest.mark.long
 def test_the_grid_near_a_signal_has_the_sweeps_values(tmp_path, monkeypatch):
     """So an injection meets the floors as a signal in the data does."""
     signal = {"f0": 110.53, **SIGNAL, "depth": 12}
@@ -43,6 +44,7 @@ def test_the_grid_near_a_signal_has_the_sweeps_values(tmp_path, monkeypatch):
     assert np.mean(near.z[ours] / swept.z[theirs]) == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("band", "tsft"), [(20.0, 1024), (1000.0, 700)])
 def test_the_grid_follows_the_band(band, tsft, tmp_path):
     signal = {"f0": band + 0.03, **SIGNAL, "depth": 12}
@@ -54,6 +56,7 @@ def test_the_grid_follows_the_band(band, tsft, tmp_path):
     assert scene.bins_apart(best, signal) < 0.4
 
 
+@pytest.mark.long
 def test_an_artefact_cannot_crowd_a_signal_out_of_its_box(tmp_path):
     signal, starts = {"f0": 110.51, **SIGNAL, "depth": 17}, stretches(100, 6, 180)
     # A line that is on for an hour, where many of the box's tracks cross it but none close to the signal's.

@@ -58,6 +58,7 @@ def test_a_table_holds_the_exact_statistic_of_its_patch(pattern, tmp_path):
         assert abs(np.mean(fast[:, lane] - exact)) < 0.06 and np.std(fast[:, lane] - exact) < 0.28
 
 
+@pytest.mark.long
 def test_the_grid_names_its_templates_rightly_and_is_the_same_near_an_injection(tmp_path, monkeypatch):
     scene, near = scene_of(tmp_path, simulated(tmp_path, STARTS)), []
     engine, statistic, peaks, climbed = scene.engine, scene.statistic, swept(scene), scene.engine._climbed
@@ -91,6 +92,7 @@ def test_searching_near_an_injection_gives_the_full_searchs_z(tmp_path, engine, 
     assert near.mean() == pytest.approx(np.mean(full), abs=0.025)
 
 
+@pytest.mark.long
 def test_an_injection_competes_with_its_boxs_noise_in_the_local_search(tmp_path):
     scene = scene_of(tmp_path, simulated(tmp_path, STARTS))
     engine, statistic, signals = scene.engine, scene.statistic, Signal.draw_many(scene.region, [1], range(16))
@@ -111,6 +113,7 @@ def test_an_injection_competes_with_its_boxs_noise_in_the_local_search(tmp_path)
         assert usual == pytest.approx(np.median(state[name]), rel=0.06)
 
 
+@pytest.mark.long
 def test_the_guard_leaves_a_box_to_a_signal_beside_an_artefact(tmp_path):
     star, quiet = STAR | {"depth": 20, "ref_time": START}, scene_of(tmp_path, simulated(tmp_path, STARTS))
     # A line that is on for an hour, where many of the box's tracks cross it but none close to the signal's.

@@ -32,6 +32,7 @@ def whole_bank(scene):
     return pd.concat(tables)
 
 
+@pytest.mark.long_except("2.5-False-direct", "2.5-False-sliding")
 @pytest.mark.parametrize("engine", ["direct", "sliding"])
 @pytest.mark.parametrize(("sigmas", "counts_first"), [(None, False), (2.5, False), (2.5, True)])
 def test_each_box_reports_its_loudest_template_that_passes(engine, sigmas, counts_first, tmp_path, monkeypatch):
@@ -48,6 +49,7 @@ def test_each_box_reports_its_loudest_template_that_passes(engine, sigmas, count
     assert (scene.boxes["z"] <= passing + 1e-4).all()
 
 
+@pytest.mark.long_except("direct", "sliding")
 @pytest.mark.parametrize("engine", ["direct", "sliding", "folded"])
 def test_reported_rows_are_exact_and_in_their_boxes_whatever_the_grouping(engine, tmp_path):
     scene = scene_of(tmp_path, engine, number_count_sigmas=2, oversampling=400 if engine == "folded" else 3.44)
@@ -60,6 +62,7 @@ def test_reported_rows_are_exact_and_in_their_boxes_whatever_the_grouping(engine
     pd.testing.assert_frame_equal(pd.concat(one_by_one, ignore_index=True), boxes, check_exact=True)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("engine", ["direct", "sliding", "folded"])
 def test_a_box_where_nothing_passes_keeps_its_row(engine, tmp_path):
     scene = scene_of(tmp_path, engine, number_count_sigmas=9)
@@ -67,6 +70,7 @@ def test_a_box_where_nothing_passes_keeps_its_row(engine, tmp_path):
     assert scene.boxes[["f0", "power", "z"]].isna().all(axis=None)
 
 
+@pytest.mark.long
 def test_memory_does_not_grow_with_the_templates_of_a_box(tmp_path):
     """tracemalloc sees the host's arrays alone. The tally has JAX's, with the workspace that XLA gives each call."""
     peaks = []

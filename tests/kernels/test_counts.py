@@ -40,6 +40,7 @@ def within_limits(most_calls):
     assert max(call.device_bytes for call in counts.calls) < SMALL / 4
 
 
+@pytest.mark.long
 def test_a_folded_tile_takes_a_few_calls_and_moves_little(scene):
     engine, size = scene.engine, scene.engine.tile_size
     tile = range(10 * size, 11 * size)
@@ -55,6 +56,7 @@ def test_a_folded_tile_takes_a_few_calls_and_moves_little(scene):
     pd.testing.assert_frame_equal(part, whole[13:18].reset_index(drop=True), check_exact=True)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("name", "oversampling"), [("direct", 1.5e-4), ("sliding", 3e-4)])
 def test_small_tiles_share_a_call_and_give_the_cpus_rows(scene, name, oversampling):
     engine = engine_of(scene, name, oversampling=oversampling)
@@ -77,6 +79,7 @@ def test_a_call_of_the_papers_bank_is_sized_by_its_work(scene, name, memory):
         assert 5 < seconds < 30 and signals_at_once(O3A_SFTS) == 32
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["sliding", "folded"])
 def test_a_batch_of_injections_takes_a_few_calls_and_little_of_the_host(scene, name):
     rows = inject(engine_of(scene, name), scene.statistic, scene.sfts, [10, 14], range(64))

@@ -61,6 +61,7 @@ def test_a_lalsuite_signal_is_found_blind(case, tmp_path):
         assert orbits == pytest.approx(round(orbits), abs=0.015)
 
 
+@pytest.mark.long
 def test_the_light_time_matters_for_short_orbits(tmp_path):
     signal = {"f0": 400.3, **SKY, "asini": 1.5, "period": 3e4, "tasc": START + 1e4, "h0": 5e-24}
     # The signal is LALSuite's. Makefakedata would simulate the gaps too, which takes half a minute.

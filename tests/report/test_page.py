@@ -81,6 +81,7 @@ def report(results, folder):
     return Page(results, folder / "all.html")
 
 
+@pytest.mark.long
 def test_a_loud_signal_is_first_although_its_box_is_rejected(results, report):
     table = results.candidates
     best = table[table["signal_like"]].iloc[0]
@@ -92,6 +93,7 @@ def test_a_loud_signal_is_first_although_its_box_is_rejected(results, report):
     assert f"1. {best['f0']:.4f} Hz, z = {best['z']:.1f} signal-like" in report.text
 
 
+@pytest.mark.long
 def test_the_boxes_of_one_signal_are_one_candidate(results):
     groups = group_candidates(results)
     assert results.candidates["signal_like"].sum() > 1
@@ -99,6 +101,7 @@ def test_the_boxes_of_one_signal_are_one_candidate(results):
     assert sorted(np.concatenate([group.rows for group in groups])) == list(range(len(results.candidates)))
 
 
+@pytest.mark.long
 def test_a_signal_like_box_beside_a_louder_artefact_is_marked(results):
     changed = replace(results)
     changed.candidates.loc[changed.candidates["signal_like"].idxmax(), "signal_like"] = False
@@ -106,12 +109,14 @@ def test_a_signal_like_box_beside_a_louder_artefact_is_marked(results):
     assert group_candidates(changed)[0].outshone
 
 
+@pytest.mark.long
 def test_users_text_stays_text(report):
     assert not any("onerror" in attrs for _, attrs in report.tags)
     assert f"Hz, {MARKUP}" in report.text, "a line's label"
     assert f"{MARKUP}/bands/103.000" in report.text, "the output folder"
 
 
+@pytest.mark.long
 def test_the_page_refers_to_nothing_outside_it(report):
     assert not {tag for tag, _ in report.tags} & {"script", "link", "iframe", "object"}
     assert not re.search(r"url\(|@import|https?:", report.source)
@@ -124,6 +129,7 @@ def test_the_page_refers_to_nothing_outside_it(report):
         assert not re.search(r'href="(?!#|data:)|url\((?!#)', base64.b64decode(data).decode())
 
 
+@pytest.mark.long
 def test_unfinished_and_disturbed_bands_are_named_in_the_verdict(results, report):
     verdict = report.text.partition("Candidates Loudest boxes")[0]
     assert "1 band is too disturbed to reach 95 %, so no depth is quoted for 102.000 Hz" in verdict
@@ -131,6 +137,7 @@ def test_unfinished_and_disturbed_bands_are_named_in_the_verdict(results, report
     assert not re.search(r"\b(nan|None)\b", report.text)
 
 
+@pytest.mark.long
 def test_noise_gives_the_quiet_verdict_with_its_depth(folder):
     results = finished_results(campaign_of(folder, [QUIET], injections={"per_depth": 0}))
     report, result = Page(results, folder / "quiet.html"), results.bands["101.000"]
@@ -141,12 +148,14 @@ def test_noise_gives_the_quiet_verdict_with_its_depth(folder):
     assert "Check by injections Not made" in report.text
 
 
+@pytest.mark.long
 def test_a_campaign_without_a_finished_band_says_why(folder):
     report = Page(finished_results(campaign_of(folder, [ABSENT])), folder / "none.html")
     assert report.headline == "No band has finished"
     assert "103.000 Hz: " in report.text and "selection.h5 does not exist" in report.text
 
 
+@pytest.mark.long
 def test_a_band_without_any_candidate_is_named(folder):
     search = {"engine": "sliding", "oversampling": 2e4, "min_boxes": 200, "number_count_sigmas": 15}
     campaign = campaign_of(folder, [QUIET], output=str(folder / "empty"), search=search, injections={"per_depth": 0})
@@ -156,6 +165,7 @@ def test_a_band_without_any_candidate_is_named(folder):
     assert "No box has a candidate at 101.000 Hz" in report.text
 
 
+@pytest.mark.long
 def test_a_high_mismatch_is_named_with_the_setting_that_mends_it(folder, report):
     def results_at(oversampling):
         model = {"name": "isolated", "alpha": 2.0, "delta": 0.3, "f1": [-4e-7, 0], "f2": [0, 2e-12]}
@@ -184,6 +194,7 @@ def test_injections_agree_within_the_tolerance_or_their_error(ratio, error, agre
     assert (agreement.agrees, agreement.astray) == (agrees, astray)
 
 
+@pytest.mark.long
 def test_few_of_many_bands_are_detailed_each_for_a_reason(results):
     names = [f"{100 + k / 8:.3f}" for k in range(1600)]
     table = pd.DataFrame({"depth95": np.linspace(21, 19, 1600), "pull": 1.0, "loudest": 7.0}, index=names)

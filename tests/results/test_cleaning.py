@@ -44,6 +44,7 @@ def cleaned(tmp_path_factory):
     return folder, finish(config_in(folder, clean=True))
 
 
+@pytest.mark.long
 def test_the_band_keeps_its_depth(cleaned, tmp_path):
     gaussian, (_, row) = finish(config_in(tmp_path, disturbed=False)), cleaned
     assert 0.9 < row["depth95"] / gaussian["depth95"] < 1.01
@@ -51,17 +52,20 @@ def test_the_band_keeps_its_depth(cleaned, tmp_path):
     assert 0.03 < row["removed_H1"] < 0.15 and 0 < row["removed_L1"] < 2 / 675
 
 
+@pytest.mark.long
 def test_without_cleaning_the_note_names_the_key(tmp_path):
     assert "data.clean: true" in finish(config_in(tmp_path))["note"]
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     assert "data.clean: true" in page and 'id="cleaning"' not in page
 
 
+@pytest.mark.long
 def test_the_report_shows_each_detector_before_and_after(cleaned):
     page = (cleaned[0] / "out" / "report.html").read_text(encoding="utf-8")
     assert all(f'alt="{name} {when} cleaning' in page for name in ("H1", "L1") for when in ("before", "after"))
 
 
+@pytest.mark.long
 def test_what_was_found_is_a_list_of_lines(cleaned):
     steady, wandering = read_lines(cleaned[0] / "out" / "found-lines-H1.csv", "H1")
     assert steady.low < 110.5313 < steady.high < steady.low + 0.01
@@ -71,6 +75,7 @@ def test_what_was_found_is_a_list_of_lines(cleaned):
     assert f"# whole SFTs from GPS {START + 102400} to {START + 103424}" in brief.read_text()
 
 
+@pytest.mark.long
 def test_lists_of_earlier_settings_go_unless_they_are_in_use(cleaned, tmp_path):
     shutil.copytree(cleaned[0] / "out", tmp_path / "out")
     used = tmp_path / "out" / "found-lines-H1.csv"
@@ -78,6 +83,7 @@ def test_lists_of_earlier_settings_go_unless_they_are_in_use(cleaned, tmp_path):
     assert list(used.parent.glob("found-lines-*")) == [used]
 
 
+@pytest.mark.long
 def test_a_quiet_band_in_a_poor_part_of_the_sky_is_not_called_disturbed(tmp_path):
     config = config_in(tmp_path, disturbed=False)
     config["data"]["simulate"]["detectors"], config["model"] = ["H1"], {**MODEL, "delta": 0.0}
@@ -85,6 +91,7 @@ def test_a_quiet_band_in_a_poor_part_of_the_sky_is_not_called_disturbed(tmp_path
     assert "disturbed" not in finish(config)["note"]
 
 
+@pytest.mark.long
 def test_a_row_outside_the_bands_is_cleaned_like_one_inside(tmp_path):
     row = pd.DataFrame([{"f0": 110.54, "alpha": 2.0, "delta": 0.3, "asini": 1, "period": 172800, "tasc": START}])
     inside = config_in(tmp_path, clean=True)
@@ -92,12 +99,14 @@ def test_a_row_outside_the_bands_is_cleaned_like_one_inside(tmp_path):
     assert cwtracks.score(outside, row)["z"][0] == cwtracks.score(inside, row)["z"][0]
 
 
+@pytest.mark.long
 def test_a_campaign_refuses_the_list_that_it_writes(cleaned):
     config = config_in(cleaned[0], clean=True, lines=str(cleaned[0] / "out" / "found-lines-H1.csv"))
     with pytest.raises(InputError, match="Copy it elsewhere"):
         Campaign.of(parse_config(config))
 
 
+@pytest.mark.long
 def test_score_cleans_too(cleaned, tmp_path):
     candidates = pd.read_csv(cleaned[0] / "out" / "candidates.csv")
     for folder in (cleaned[0], tmp_path):  # from the stored spectrogram, and afresh
@@ -105,6 +114,7 @@ def test_score_cleans_too(cleaned, tmp_path):
         np.testing.assert_allclose(scored["z"], candidates["z"], rtol=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("engine", ["direct", "folded"])
 def test_every_engine_passes_over_what_was_removed(tmp_path, engine):
     config = config_in(tmp_path, engine=engine, clean=True)

@@ -51,6 +51,7 @@ def results(config):
     return finished_results(Campaign.of(parse_config(config)))
 
 
+@pytest.mark.long
 def test_candidates_keep_the_signal_with_what_marks_it_as_one(results):
     table = results.candidates
     best = table.iloc[0]
@@ -61,6 +62,7 @@ def test_candidates_keep_the_signal_with_what_marks_it_as_one(results):
     assert not table[table["band"] == 111]["signal_like"].any()
 
 
+@pytest.mark.long
 def test_the_budget_decides_how_many_are_selected(results):
     chosen = results.sensitivity.query("chosen").set_index("band")
     selected = results.candidates.query("status == 'selected'").groupby("band").size()
@@ -68,6 +70,7 @@ def test_the_budget_decides_how_many_are_selected(results):
     assert chosen["depth95"].mean() >= results.sensitivity.query("n_cand == 4")["depth95"].mean()
 
 
+@pytest.mark.long
 def test_the_sensitivity_table_and_the_python_estimate_agree(results, config):
     row, estimate = results.sensitivity.iloc[-1], cwtracks.estimate(config, 111)
     fixed = ["band", "n_cand", "n_reject", "depth95", "h0_95", "depth95_injected", "depth95_injected_error"]
@@ -78,6 +81,7 @@ def test_the_sensitivity_table_and_the_python_estimate_agree(results, config):
     assert row["depth90"] > row["depth95"]
 
 
+@pytest.mark.long
 def test_python_search_and_score_give_the_stored_boxes(config, folder):
     boxes = cwtracks.read_boxes(folder / "out" / "bands" / "110.500" / "boxes.h5")
     assert list(boxes) == ["band", "box", *COLUMNS, "power", "number_count", "z"]
@@ -87,6 +91,7 @@ def test_python_search_and_score_give_the_stored_boxes(config, folder):
     )
 
 
+@pytest.mark.long
 def test_score_reads_a_spreadsheets_file_and_keeps_text_as_text(config, folder):
     # The second row lies outside the bands, and the third outside the model's ranges.
     clean = pd.DataFrame([SIGNAL, {**SIGNAL, "f0": 110.8}, {**SIGNAL, "f0": 110.6, "asini": 60.0}])
@@ -99,6 +104,7 @@ def test_score_reads_a_spreadsheets_file_and_keeps_text_as_text(config, folder):
     np.testing.assert_allclose(scored["z"], cwtracks.score(config, clean)["z"], rtol=1e-12)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -113,6 +119,7 @@ def test_score_refuses_what_it_cannot_score(config, change, message):
         cwtracks.score(config, pd.DataFrame([SIGNAL | change]))
 
 
+@pytest.mark.long
 def test_diagnostics_tell_artefacts_from_a_signal(results):
     campaign = results.campaign
     data, p = (
@@ -136,6 +143,7 @@ def test_diagnostics_tell_artefacts_from_a_signal(results):
     assert found["steady"]["line_share"] == pytest.approx(data.weights(2.2, np.sin(-0.4))[inside].sum())
 
 
+@pytest.mark.long
 def test_refined_ranges_hold_the_signal_and_serve_the_f_statistic(config, folder):
     command("refine", "config.yaml", "--top", 3, cwd=folder)
     refined, true_z = (
@@ -178,6 +186,7 @@ def test_a_file_of_format_1_opens_whole():
     assert boxes["f0"][boxes["z"].idxmax()] == pytest.approx(SIGNAL["f0"], abs=1e-3)
 
 
+@pytest.mark.long
 def test_files_say_what_made_them_and_bad_ones_are_refused(config, folder, tmp_path):
     band = folder / "out" / "bands" / "110.500"
     for path in band.rglob("*.h5"):

@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 
+import pytest
 from tools.campaigns import CWTRACKS, environment, run, write_config
 
 CLAIM = """
@@ -47,6 +48,7 @@ def test_only_the_cards_that_the_user_shows_are_taken(tmp_path):
             assert job.communicate()[0].splitlines()[-1] == expected
 
 
+@pytest.mark.long
 def test_a_local_job_that_asks_for_a_gpu_claims_one_and_sees_it_in_its_container(tmp_path):
     script = f"""[ "$1" = --version ] && echo "apptainer version 1.3.0" && exit
 echo "$@" >> {tmp_path}/calls

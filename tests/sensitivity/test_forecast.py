@@ -32,6 +32,7 @@ def test_a_sparser_bank_never_promises_more(model, engine, tmp_path):
     assert (np.diff(mismatch) <= 0).all() and mismatch[0] > 1.5 * mismatch[3]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("oversampling", [0.001, 3.44])
 def test_the_plan_foresees_the_measured_mismatch_and_depth(oversampling, tmp_path):
     search = {"engine": "sliding", "oversampling": oversampling}

@@ -21,6 +21,7 @@ def scene_of(folder, engine="sliding", signal=None):
     return Scene(folder, pattern, MODEL, search={"engine": engine, "min_boxes": 200})
 
 
+@pytest.mark.long
 def test_the_sliding_bank_has_the_plain_banks_mismatch(tmp_path):
     data, means = simulated(tmp_path, stretches(150, 2, 183)), []
     for engine in ("direct", "sliding"):
@@ -52,6 +53,7 @@ def test_estimated_and_injected_depths_agree(tmp_path):
     assert forecast(scene.engine, scene.band.outlook(1000)).depth == pytest.approx(estimate.depth(0, 1), rel=0.1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("engine", ["sliding", "folded"])
 def test_searching_near_a_lalsuite_signal_gives_the_full_searchs_verdict(engine, tmp_path):
     quiet = scene_of(tmp_path / "quiet", engine)

@@ -88,6 +88,7 @@ def test_strain_asks_by_sample_rate(tmp_path):
     assert 1.2 * 3830 <= asked(5000) == asked(8192) == asked(1500, "K1") < 2 * 3830
 
 
+@pytest.mark.long
 def test_the_tables_ask_for_more_with_more_candidates(tmp_path):
     few, many = (asked_mb("tables", o3a_sized(tmp_path, selection={"n_cand": n})) for n in (10, 1000))
     assert 1.2 * 477 <= few < many

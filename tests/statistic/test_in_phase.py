@@ -73,6 +73,7 @@ def test_a_signals_power_is_that_of_lalsuites_fa_and_fb(atoms, tmp_path, coheren
     assert (injected, formula) == pytest.approx((expected, expected), rel=0.02)
 
 
+@pytest.mark.long_except("700-tukey 0.5-0.5-0.3")
 @pytest.mark.parametrize(
     ("coherence", "window", "overlap", "drift"),
     [(700, "tukey 0.5", 0.5, 0.3), (1600, "tukey 0.5", 0.5, 0), (1600, "rectangular", 0, 0), (700, "hann", 0, 0)],
@@ -88,6 +89,7 @@ def test_z_in_noise_has_its_stated_distribution(tmp_path, coherence, window, ove
     assert np.mean(scores.z > 3) == pytest.approx(tails[1], rel=0.45)
 
 
+@pytest.mark.long_except("tukey 0.5-0.5")
 @pytest.mark.parametrize(("window", "overlap"), [("tukey 0.5", 0.5), ("rectangular", 0)])
 def test_z_keeps_its_mean_and_spread_among_removed_lines(tmp_path, window, overlap):
     frequencies = np.arange(110.51, 111.0, 0.06)
@@ -100,6 +102,7 @@ def test_z_keeps_its_mean_and_spread_among_removed_lines(tmp_path, window, overl
     assert abs(z.mean()) < 0.15 and z.std() == pytest.approx(1, abs=0.07)
 
 
+@pytest.mark.long
 def test_the_parts_of_z_add_up_and_show_a_signal_in_one_detector(tmp_path):
     scene = scene_of(tmp_path, 1600, width=0.5)
     sfts, p = scene.sfts, scene.template(STAR)

@@ -158,6 +158,7 @@ def campaign_of(folder, engine, **search):
     return config, Campaign.of(parse_config(config))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("engine", ["direct", "sliding", "folded"])
 def test_every_stage_serves_a_new_statistic(engine, tmp_path, monkeypatch):
     monkeypatch.setattr(choice, "STATISTICS", [Unweighted, *choice.STATISTICS])
@@ -171,6 +172,7 @@ def test_every_stage_serves_a_new_statistic(engine, tmp_path, monkeypatch):
         assert finished_results(campaign_of(tmp_path, engine, checkpoint_minutes=other)[1]).unfinished
 
 
+@pytest.mark.long
 def test_a_new_engine_gets_its_own_state_back(tmp_path, monkeypatch):
     monkeypatch.setitem(engines.ENGINES, Stamping.name, Stamping)
     config, campaign = campaign_of(tmp_path, "stamping", oversampling=0.5)

@@ -32,12 +32,14 @@ def test_z_is_a_unit_gaussian(window, overlap, noise, tmp_path):
     assert_unit_gaussian(Scene(tmp_path, pattern, MODEL, 110, 2))
 
 
+@pytest.mark.long
 def test_z_is_calibrated_for_deep_overlap_and_fast_tracks(tmp_path):
     pattern = makefakedata(tmp_path, stretches(20, 40, 8, overlap=0.75), 559.6, 562.4, window="rectangular")
     model = {"name": "binary", "asini": [14, 15], "period_days": [7, 7.1]}
     assert_unit_gaussian(Scene(tmp_path, pattern, model, band=560, width=2))
 
 
+@pytest.mark.long
 def test_the_mean_allows_for_noise_weights_that_come_from_the_same_bins(tmp_path):
     """In a narrow band the weights raise the mean by a third of a σ even for these few SFTs."""
     pattern = makefakedata(tmp_path, stretches(30, 100, 20), 109.8, 112.2)

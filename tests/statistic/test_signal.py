@@ -79,6 +79,7 @@ def test_injection_is_adding_to_the_sfts_and_normalising_again(scene):
     )
 
 
+@pytest.mark.long
 def test_a_signals_z_has_the_predicted_mean_and_variance(scene):
     injector, level, z, noise_free = scene.statistic.injector(scene.sfts), 20.0, [], []
     for serials in batches_of(range(600), scene.statistic.signals_at_once):

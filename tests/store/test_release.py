@@ -110,7 +110,8 @@ def test_deleted_tables_come_back_with_the_same_verdicts(stored):
         pd.testing.assert_frame_equal(pd.read_csv(stored / f"{name}.csv")[table.columns], table, rtol=1e-9)
 
 
-@of_campaigns(pytest.param("direct", marks=pytest.mark.long), "sliding")
+@pytest.mark.long
+@of_campaigns("direct", "sliding")
 def test_the_same_config_gives_the_same_files(stored):
     for key, before, after in made_again(stored):
         assert_same_values(key, before, after)

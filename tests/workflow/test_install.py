@@ -38,6 +38,7 @@ def test_a_wheel_and_a_git_url_install_the_same_files(installs):
     assert contents(installs / "wheel") == contents(installs / "git")
 
 
+@pytest.mark.long
 def test_what_init_writes_is_a_whole_campaign(installs, tmp_path):
     program, env = installs / "git" / "bin" / "cwtracks", environment(installs / "git")
     run([program, "init", "my search"], tmp_path, env)
@@ -56,7 +57,6 @@ def test_what_init_writes_is_a_whole_campaign(installs, tmp_path):
     }
 
 
-@pytest.mark.long
 def test_init_then_run(installs, tmp_path):
     program, env = installs / "wheel" / "bin" / "cwtracks", environment(installs / "wheel")
     run([program, "init", "my search"], tmp_path, env)

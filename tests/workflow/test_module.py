@@ -46,6 +46,7 @@ def bands_in(printed):
     return set(re.findall(r"wildcards: band=([\d.]+)", printed))
 
 
+@pytest.mark.long
 def test_a_module_needs_the_lock_for_its_own_jobs(tmp_path):
     write_config(tmp_path)
     command, lock = [*write_parent(tmp_path, OWN_RULES), "-c1"], Lock(tmp_path / "out")
@@ -59,6 +60,7 @@ def test_a_module_needs_the_lock_for_its_own_jobs(tmp_path):
     assert "The parent starts" in allowed
 
 
+@pytest.mark.long
 def test_a_module_checks_the_crc(tmp_path):
     campaign = campaign_in("unused")
     files = write_sfts(load_sfts(campaign.config.data, *campaign.bands[FIRST].bins, 1), tmp_path)
@@ -68,6 +70,7 @@ def test_a_module_checks_the_crc(tmp_path):
     assert not list(tmp_path.glob("out/logs/*/*"))
 
 
+@pytest.mark.long
 def test_a_module_and_its_parent_both_hear_of_a_failure(tmp_path):
     write_config(tmp_path)
     command = [*write_parent(tmp_path, OWN_RULES), "-c1", "cw_all"]
@@ -76,6 +79,7 @@ def test_a_module_and_its_parent_both_hear_of_a_failure(tmp_path):
     assert printed.count("The parent starts") == printed.count("The parent fails") == 1
 
 
+@pytest.mark.long
 def test_a_batch_has_whole_bands_and_no_others(tmp_path):
     config = write_config(tmp_path, bands={"starts": [99, 100, 101]})
     stale = tmp_path / "out" / "bands" / SECOND / "boxes.h5"

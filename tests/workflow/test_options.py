@@ -131,6 +131,7 @@ def test_every_spelling_of_a_request_for_gpus():
         assert gpus_asked(resources) == 0
 
 
+@pytest.mark.long
 def test_a_failed_crc_is_refused_before_any_job(tmp_path):
     campaign = campaign_in("unused")
     files = write_sfts(load_sfts(campaign.config.data, *campaign.bands[FIRST].bins, 1), tmp_path)

@@ -46,11 +46,13 @@ def test_the_examples_are_planned_and_a_replaced_input_reaches_its_job(tmp_path)
     assert re.search(rf"--changed-rules .* input.spectrogram=fast/{FIRST}.h5 output.search=", printed)
 
 
+@pytest.mark.long
 def test_a_rule_that_reads_no_file_can_be_given_one(tmp_path):
     rule = 'use rule prepare from cw as cw_prepare with:\n    input: extra="mine.yaml"\n'
     assert "input: mine.yaml" in snakemake(tmp_path, [rule], "-n")
 
 
+@pytest.mark.long
 def test_a_rule_that_has_lost_an_input_is_refused(tmp_path):
     rule = 'use rule search from cw as cw_search with:\n    input: extra="mine.yaml"\n'
     printed = snakemake(tmp_path, [rule], fails=True)
@@ -58,6 +60,7 @@ def test_a_rule_that_has_lost_an_input_is_refused(tmp_path):
     assert "**rules.cw_search.input" in printed and "Traceback" not in printed and not (tmp_path / "out").exists()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("example", "is_changed"), [("Read the results", False), ("Replace a rule", True)])
 def test_only_a_rule_that_writes_our_files_changes_the_workflow(tmp_path, example, is_changed):
     assert ("--changed-rules" in snakemake(tmp_path, [EXAMPLES[example]], "-np")) == is_changed

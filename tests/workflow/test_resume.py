@@ -83,6 +83,7 @@ def undisturbed(request, tmp_path_factory):
     return SimpleNamespace(engine=request.param, table=table, steps=steps.count)
 
 
+@pytest.mark.long_except("sliding-1", "sliding-5")
 @pytest.mark.parametrize("boxes_per_job", [1, 5])
 def test_any_grouping_gives_the_same_table(undisturbed, tmp_path, boxes_per_job):
     campaign = variant(tmp_path, undisturbed.engine, boxes_per_job=boxes_per_job, checkpoint_minutes=10)
@@ -90,6 +91,7 @@ def test_any_grouping_gives_the_same_table(undisturbed, tmp_path, boxes_per_job)
     assert_same(searched(campaign), undisturbed.table)
 
 
+@pytest.mark.long_except("sliding")
 def test_kills_at_random_moments_cost_one_interval_each(undisturbed, tmp_path, monkeypatch):
     campaign = variant(tmp_path, undisturbed.engine, checkpoint_minutes=INTERVAL / 60)
     steps, kills = Steps(monkeypatch, campaign.bands[FIRST].engine), 2
@@ -104,6 +106,7 @@ def test_kills_at_random_moments_cost_one_interval_each(undisturbed, tmp_path, m
     assert not list(tmp_path.rglob("*.checkpoint"))
 
 
+@pytest.mark.long_except("sliding")
 def test_term_saves_at_once(undisturbed, tmp_path, monkeypatch):
     campaign = variant(tmp_path, undisturbed.engine, checkpoint_minutes=1e6)
     steps = Steps(monkeypatch, campaign.bands[FIRST].engine)
@@ -142,6 +145,7 @@ def disk(tmp_path):
         subprocess.run(["umount", "--lazy", tmp_path], check=True)
 
 
+@pytest.mark.long_except("sliding")
 def test_a_full_disk_keeps_the_last_checkpoint(undisturbed, tmp_path, monkeypatch, disk):
     campaign = variant(tmp_path, undisturbed.engine, checkpoint_minutes=INTERVAL / 60)
     steps = Steps(monkeypatch, campaign.bands[FIRST].engine)
@@ -161,6 +165,7 @@ def test_a_disk_that_is_full_for_a_moment_leaves_no_file(tmp_path, disk):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.long_except("sliding")
 def test_finished_boxes_are_never_searched_again(undisturbed, tmp_path, monkeypatch):
     campaign = variant(tmp_path, undisturbed.engine, checkpoint_minutes=10)
     band = campaign.bands[FIRST]
@@ -172,6 +177,7 @@ def test_finished_boxes_are_never_searched_again(undisturbed, tmp_path, monkeypa
     assert steps.count == 0
 
 
+@pytest.mark.long
 def test_work_from_other_settings_is_not_reused(tmp_path, caplog):
     other = prepared(tmp_path, search={"number_count_sigmas": 1})
     assert not searched(other).equals(reference_boxes())

@@ -69,6 +69,7 @@ def test_rules_and_stages_agree(make_config, snakefile, tmp_path, monkeypatch):
                 assert rule.params.digest(job.wildcards) == job.digest
 
 
+@pytest.mark.long
 def test_the_lint_is_clean(tmp_path):
     assert "Congratulations" in run([*SNAKEMAKE, "--configfile", write_config(tmp_path), "--lint"], tmp_path)
 

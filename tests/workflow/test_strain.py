@@ -17,6 +17,7 @@ from cwtracks.stages import pipeline
 SMALL = {"selection": {"n_cand": 3, "mismatch_trials": 10}, "injections": {"per_depth": 2}}
 
 
+@pytest.mark.long
 def test_real_strain_gives_welchs_noise_level(shared_data, tmp_path):
     strain = {"files": str(shared_data / "strain" / "*.hdf5"), "tsft": 4, "highpass": 20}
     config = config_of(tmp_path, {"strain": strain}, {"name": "isolated", "alpha": 1, "delta": 0.5}, 200, 40, **SMALL)

@@ -38,6 +38,7 @@ def random_z(scene):
     return scene.statistic.score(scene.random_templates(4000)).z
 
 
+@pytest.mark.long_except("tukey 0.5")
 @pytest.mark.parametrize("window", ["tukey 0.5", "rectangular", "hann"])
 def test_gaussian_noise_is_left_alone(tmp_path, window):
     files = makefakedata(tmp_path, stretches(12, 100, 15), 110.3, 110.8, window=window)
@@ -46,6 +47,7 @@ def test_gaussian_noise_is_left_alone(tmp_path, window):
     np.testing.assert_allclose(random_z(cleaned), random_z(plain), atol=0.02)
 
 
+@pytest.mark.long_except("steady")
 @pytest.mark.parametrize("name", ARTEFACTS)
 def test_z_is_that_of_noise_again(tmp_path, name):
     noise, raw = random_z(scene_of(tmp_path, False)), random_z(scene_of(tmp_path, False, **ARTEFACTS[name]))
@@ -60,6 +62,7 @@ def test_z_is_that_of_noise_again(tmp_path, name):
     assert not scene.sfts.data[scene.sfts.cleaning.removed].any()
 
 
+@pytest.mark.long
 def test_an_sft_that_is_loud_throughout_does_no_harm(tmp_path):
     noise, z = (random_z(scene_of(tmp_path, bursts=bursts)) for bursts in ([], [BURST]))
     assert np.abs(z - noise).max() < 0.4

@@ -32,6 +32,7 @@ def scene_of(folder, model, cleaned=True, **simulate):
     return Scene(folder, {"simulate": simulate, "clean": cleaned}, model)
 
 
+@pytest.mark.long_except("binary-H1 L1")
 @pytest.mark.parametrize("network", NETWORKS)
 @pytest.mark.parametrize("name", SOURCES)
 def test_a_signal_of_any_loudness_keeps_its_z(tmp_path, name, network):
@@ -57,6 +58,7 @@ def z_of(scene, sfts, one):
     return scene.band.statistic(normalise(sfts, scene.data.states), sfts).score(one).z[0]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("depth", [22, 8, 1.2])
 def test_a_star_at_the_pole_comes_first_among_lines(tmp_path, depth):
     scene = scene_of(tmp_path, ISOLATED, lines=LINES, signals=[{**POLE, "depth": depth}])
@@ -67,6 +69,7 @@ def test_a_star_at_the_pole_comes_first_among_lines(tmp_path, depth):
     assert best["z"] > 0.95 * scene.statistic.score(scene.template(POLE)).z[0] > 7
 
 
+@pytest.mark.long
 def test_a_signal_beside_a_line_of_both_detectors_is_kept(tmp_path):
     settings = {"signals": [{**POLE, "depth": 8}]}
     plain = scene_of(tmp_path, ISOLATED, False, **settings)
@@ -75,6 +78,7 @@ def test_a_signal_beside_a_line_of_both_detectors_is_kept(tmp_path):
     assert after > 0.95 * before and scene.data.removed.mean() > 0.02
 
 
+@pytest.mark.long
 def test_a_loud_binary_from_makefakedata_is_untouched(tmp_path):
     files = makefakedata(
         tmp_path, stretches(12, 60, 12), 110.3, 110.8, signal={**BINARY, "h0": 2 * SQRT_SN, "cosi": 0.2}
@@ -84,6 +88,7 @@ def test_a_loud_binary_from_makefakedata_is_untouched(tmp_path):
     assert before > 1000 and after > 0.99 * before
 
 
+@pytest.mark.long
 def test_pulsar03_comes_first(tmp_path, shared_data):
     data = {"sfts": str(shared_data / "o1-pulsar03" / "*.sft"), "window": "rectangular", "clean": True}
     scene = Scene(tmp_path, data, ISOLATED, 108.8)
@@ -92,6 +97,7 @@ def test_pulsar03_comes_first(tmp_path, shared_data):
     assert scene.bins_apart(scene.boxes.loc[scene.boxes["z"].idxmax()], true) < 0.5
 
 
+@pytest.mark.long
 def test_an_injection_scores_as_if_the_whole_band_were_cleaned_with_it(tmp_path):
     scene = scene_of(tmp_path, ORBITS, lines=LINES)
     injector, apart = scene.statistic.injector(scene.sfts), []
@@ -104,6 +110,7 @@ def test_an_injection_scores_as_if_the_whole_band_were_cleaned_with_it(tmp_path)
     assert abs(np.mean(apart)) < 0.05 and np.std(apart) < 0.15
 
 
+@pytest.mark.long
 def test_an_injection_that_looks_like_a_burst_is_removed_like_one(tmp_path):
     scene = scene_of(tmp_path, ORBITS)
     signal = Signal.draw(scene.region, 7, 0)
@@ -117,6 +124,7 @@ def test_an_injection_that_looks_like_a_burst_is_removed_like_one(tmp_path):
     assert loud > 50 and gone == pytest.approx(scene.statistic.score(signal.p).z[0], abs=0.4)
 
 
+@pytest.mark.long
 def test_an_injection_that_looks_like_a_faint_line_is_removed_like_one(tmp_path):
     scene, plain = (scene_of(tmp_path, ISOLATED, cleaned) for cleaned in (True, False))
     signal = Signal(scene.template(POLE), 1.0, 0.0)
@@ -129,6 +137,7 @@ def test_an_injection_that_looks_like_a_faint_line_is_removed_like_one(tmp_path)
     assert loud > 15 and abs(gone) < 3
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("target", [12, 25, 50, 100, 300, 1000])
 def test_no_line_outshines_a_signal_that_crosses_it(tmp_path, target):
     scene = scene_of(tmp_path, ORBITS, lines=LINES)
