@@ -5,7 +5,7 @@ import sys
 
 import pytest
 import yaml
-from tools.campaigns import ROOT, environment, job_counts, run, settings
+from tools.campaigns import ROOT, environment, job_counts, run, settings, write_config
 
 PACKAGED = ("src", "workflow", "profiles", "config", "envs", "Snakefile", "pyproject.toml", "README.md", "LICENSE")
 PIP = (sys.executable, "-m", "pip", "--isolated", "--disable-pip-version-check")
@@ -25,6 +25,7 @@ def installs(tmp_path_factory):
     run([sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", folder], source)
     for name, origin in (("wheel", next(folder.glob("*.whl"))), ("git", f"git+{source.as_uri()}")):
         run([*PIP, "install", *OFFLINE, "--no-compile", "--target", folder / name, origin], folder)
+    run(["git", "clone", source, folder / "repository"], folder)
     shutil.rmtree(source)
     return folder
 
@@ -55,6 +56,17 @@ def test_what_init_writes_is_a_whole_campaign(installs, tmp_path):
         "tables",
         "report",
     }
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("snakefile", ["Snakefile", "workflow/Snakefile"])
+def test_a_module_from_a_git_repository(installs, tmp_path, snakefile):
+    source = f'gitfile("{installs / "repository"}", path="{snakefile}", commit="HEAD")'
+    (tmp_path / "Snakefile").write_text(
+        f"module cw:\n    snakefile: {source}\n    config: config\nuse rule * from cw\n"
+    )
+    command = [sys.executable, "-m", "snakemake", "-n", "--configfile", write_config(tmp_path)]
+    assert job_counts(run(command, tmp_path, environment(installs / "git")))["report"] == 1
 
 
 def test_init_then_run(installs, tmp_path):
