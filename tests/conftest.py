@@ -4,6 +4,7 @@ import os
 import cache
 import pytest
 
+from cwtracks.data.text.decode import report
 from cwtracks.startup import collect_seldom
 
 collect_seldom()
@@ -34,6 +35,12 @@ def pytest_collection_modifyitems(items):
     order = {"workflow": 0, "kernels": 1, "models": 1, "candidates": 1, "sensitivity": 2, "results": 2, "stages": 2}
     order |= {"report": 3, "statistic": 3, "commands": 4, "engine": 4, "store": 4}
     items.sort(key=lambda item: order.get(item.path.parent.name, len(order)))
+
+
+@pytest.fixture(autouse=True)
+def warnings_anew():
+    """The package gives each warning once, and an earlier test may have had it."""
+    report.cache_clear()
 
 
 def pytest_sessionfinish():

@@ -89,6 +89,7 @@ def test_gwoscs_strain_is_refused_where_it_is_not_valid(tmp_path):
         (flat(write_frame, "L1", 4096, label="GWOSC-4KHZ_R1"), 1636, 1640, "L1 strain at 4096 Hz is not valid"),
         (flat(write_hdf5, "V1", 16384), 4998, 5001, "not valid above 5000 Hz"),
         (flat(write_hdf5, "L1", 4096), 10, 9, "L1 is not calibrated below 10 Hz"),
+        (flat(write_hdf5, "G1", 4096), 1618, 1622, "not valid above 1620 Hz"),
         (flat(write_hdf5, "K1", 4096), 30, 29, "K1 is not calibrated below 30 Hz"),
         (flat(write_frame, "H1", 4096), 2000, 2048, "half the sample rate"),
     ]:
@@ -233,7 +234,7 @@ def test_frames_have_the_flags_of_their_run(tmp_path):
         span(START, 4 * [127], "CW_CAT1")
 
 
-def test_flags_segments_and_injections_choose_the_time(tmp_path):
+def test_flags_segments_and_injections_choose_the_time(tmp_path, caplog):
     quality, injections = np.full(160, 127), np.full(160, 31 - 8)
     quality[:16], quality[16:48], injections[144:] = 1, 3, 31 - 8 - 1
     path = write_hdf5(tmp_path, "H1", START, simulate_strain("H1", START, 160), RATE, quality, injections)
@@ -256,6 +257,7 @@ def test_flags_segments_and_injections_choose_the_time(tmp_path):
     ]:
         with pytest.raises(InputError, match=message):
             span(**settings)
+    assert "exclude_injections has CW, which leaves out nearly all data" in caplog.text
     with pytest.raises(InputError, match=r"cover 10\.0000 to 128\.0000 Hz"):
         require_bins(strain(path), survey(strain(path)), 2000, 100)
 

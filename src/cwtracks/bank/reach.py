@@ -1,7 +1,9 @@
 """How far and how fast the tracks of a region move."""
 
 import math
-from dataclasses import dataclass
+from bisect import bisect_left
+from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import cache
 
 import numpy as np
@@ -14,6 +16,7 @@ MAX_SPEED = 1.027e-4  # v/c at perihelion plus the Earth's rotation
 MAX_ACCELERATION = 1.34e-10  # of v/c, per second: rotation at the equator plus the orbit
 MAX_DRIFT = 1.25  # bins during one SFT
 MAX_DRIFT_IN_PHASE = 2.0  # during a segment, of whose halves each follows the track
+SHORTEST_COHERENCE = 1 / 8  # of an SFT; the bins that are read beside a band must hold a few of a segment's
 MAX_ROEMER_ERROR = 0.3  # bins rms, a mismatch of about 0.13
 
 
@@ -51,20 +54,45 @@ def measure_reach(region: Region) -> Reach:
     )
 
 
-def require_trackable(region: Region, reach: Reach, in_phase: bool = False) -> None:
-    """Refuse a region whose signals no track through these SFTs could follow."""
+def longest_stretch(region: Region, most_drift: float, step: int = 1) -> int:
+    """The most seconds, in whole steps and up to the region's own Tsft, in which no track crosses more bins.
+
+    It is found by bisection, because the drift grows as the square of the time only while that is short for an orbit.
+    """
+    model = region.model
+
+    def is_too_long(steps: int) -> bool:
+        shorter = replace(model, run=replace(model.run, tsft=float(steps * step)))
+        return measure_reach(Region(shorter, region.band)).drift > most_drift
+
+    return step * bisect_left(range(1, int(model.run.tsft // step) + 1), True, key=is_too_long)
+
+
+def coherence_advice(region: Region, shortest: float) -> str:
+    """`shortest` is the least coherence that the SFTs allow."""
+    longest = longest_stretch(region, MAX_DRIFT_IN_PHASE)
+    if longest < shortest:
+        return "No coherence serves SFTs as long as these. Use shorter SFTs"
+    return f"Give at most {longest} seconds"
+
+
+def require_trackable(
+    region: Region, reach: Reach, shortest_coherence: float | None = None, overlap: float = 0
+) -> None:
+    """Refuse a region whose signals no track through these SFTs could follow, in phase if there is a coherence."""
     tsft, top = region.model.run.tsft, region.band[1]
-    if reach.drift > MAX_DRIFT_IN_PHASE and in_phase:
+    if shortest_coherence and reach.drift > MAX_DRIFT_IN_PHASE:
         raise InputError(
             f"search.coherence: at {top:g} Hz a track crosses up to {reach.drift:.1f} bins during {tsft:g} s, and must "
-            f"stay within two. Give at most {math.floor(tsft * math.sqrt(MAX_DRIFT_IN_PHASE / reach.drift))} "
-            "seconds, or narrow the model's ranges."
+            f"stay within two. {coherence_advice(region, shortest_coherence)}, or narrow the model's ranges."
         )
-    if reach.drift > MAX_DRIFT and not in_phase:
+    if not shortest_coherence and reach.drift > MAX_DRIFT:
+        # SFTs must start a whole number of seconds apart.
+        longest = longest_stretch(region, 1, Fraction(overlap).limit_denominator(100).denominator)
         raise InputError(
-            f"model: at {top:g} Hz a track crosses up to {reach.drift:.1f} bins during one SFT of "
-            f"{tsft:g} s, and must stay within about one. Use a Tsft of at most "
-            f"{math.floor(tsft / math.sqrt(reach.drift))} s, or narrow the model's ranges."
+            f"model: at {top:g} Hz a track crosses up to {reach.drift:.1f} bins during one SFT of {tsft:g} s, and must "
+            f"stay within about one. {f'Use a Tsft of at most {longest} s, or narrow' if longest else 'Narrow'} the "
+            "model's ranges."
         )
     if reach.roemer_error > MAX_ROEMER_ERROR:
         raise InputError(

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from cwtracks.bank.reach import SHORTEST_COHERENCE
 from cwtracks.commands.plan import band_plan, stated_noise
 from cwtracks.config.schema import LONGEST_COHERENCE
 from cwtracks.errors import InputError
-from cwtracks.planning.campaign import SHORTEST_COHERENCE, Campaign
+from cwtracks.planning.campaign import Campaign
 
 # Three to a doubling. For binaries each costs about four times the one before.
 COHERENCES = [n << shift for shift in range(10) for n in (16, 20, 25)]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cwtracks.bank.boxes import BankSettings
-from cwtracks.bank.reach import Reach, measure_reach, require_trackable
+from cwtracks.bank.reach import SHORTEST_COHERENCE, Reach, measure_reach, require_trackable
 from cwtracks.bank.region import Region
 from cwtracks.config.schema import Config
 from cwtracks.data.median import WING
@@ -78,7 +78,8 @@ class Band:
     @cached_property
     def choice(self) -> Choice:
         search = self.config.search
-        require_trackable(self.region, self.reach, in_phase=bool(search.coherence))
+        shortest = SHORTEST_COHERENCE * self.survey.tsft if search.coherence else None
+        require_trackable(self.region, self.reach, shortest, self.survey.overlap)
         oversampling = search.oversampling if isinstance(search.oversampling, float) else self.form.oversampling
         bank = BankSettings(oversampling, search.templates_per_box, search.min_boxes, self.config.seed)
         sigmas, sufficient = search.number_count_sigmas, search.oversampling == "auto"

@@ -10,11 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from cwtracks.bank.reach import MAX_DRIFT_IN_PHASE, SHORTEST_COHERENCE, coherence_advice, longest_stretch
 from cwtracks.bank.region import Region
 from cwtracks.config.data import DataConfig
 from cwtracks.config.model import build_model, source_digest
 from cwtracks.config.model_imports import import_digests
-from cwtracks.config.schema import Config, load_config, parse_config
+from cwtracks.config.schema import LONGEST_COHERENCE, Config, load_config, parse_config
+from cwtracks.data.strain.validity import warn_of_calibration
 from cwtracks.data.text.lines import Line
 from cwtracks.digests import digest_of
 from cwtracks.engine.base import Rates
@@ -31,7 +33,6 @@ from cwtracks.store.layout import Layout, band_name, found_lines_name
 
 MAX_BOXES = 5_000_000  # per band
 MAX_BAND_BYTES = 4e9  # of one band's complex SFTs
-SHORTEST_COHERENCE = 1 / 8  # of an SFT; the bins that are read beside a band must hold a few of a segment's
 
 
 @dataclass(frozen=True)
@@ -111,15 +112,22 @@ class Campaign:
     def model(self) -> Model:
         """In phase, its bins are those of a segment and its time is the barycentre's."""
         survey, coherence = self.survey, self.config.search.coherence
-        if coherence and coherence < survey.tsft * SHORTEST_COHERENCE:
+        if not coherence:
+            return build_model(self.config.model, Run(survey.tsft, survey.start, survey.end))
+        shortest, span = SHORTEST_COHERENCE * survey.tsft, survey.end - survey.start
+        keys, top = self.config.model | {"roemer_delay": True}, self.config.bands.ranges[-1]
+        if shortest <= coherence <= span:
+            return build_model(keys, Run(coherence, survey.start, survey.end))
+        region = Region(build_model(keys, Run(min(span, LONGEST_COHERENCE), survey.start, survey.end)), top)
+        if coherence > span:
             raise InputError(
-                f"search.coherence: {coherence:g} s is too short for SFTs of {survey.tsft:g} s. Give at least "
-                f"{survey.tsft * SHORTEST_COHERENCE:g} seconds, or use shorter SFTs."
+                f"search.coherence: {coherence:g} s is longer than the data. {coherence_advice(region, shortest)}."
             )
-        if coherence and coherence > (span := survey.end - survey.start):
-            raise InputError(f"search.coherence: {coherence:g} s is longer than the data. Give at most {span:g}.")
-        keys = self.config.model | ({"roemer_delay": True} if coherence else {})
-        return build_model(keys, Run(coherence or survey.tsft, survey.start, survey.end))
+        fits = longest_stretch(region, MAX_DRIFT_IN_PHASE) >= math.ceil(shortest)
+        remedy = f"Give at least {math.ceil(shortest)} seconds, or use" if fits else "Use"
+        raise InputError(
+            f"search.coherence: {coherence:g} s is too short for SFTs of {survey.tsft:g} s. {remedy} shorter SFTs."
+        )
 
     @cached_property
     def bands(self) -> dict[str, Band]:
@@ -148,6 +156,8 @@ class Campaign:
             raise InputError(f"bands: the band at {band.name} Hz and its wings reach below 0 Hz. Start higher.")
         boxes = band.engine.boxes.count
         require_bins(self.config.data, self.survey, *band.bins)
+        if not self.config.data.simulate:
+            warn_of_calibration(self.survey.n_sfts, self.survey.start, self.survey.end, band.region.band)
         if 8 * band.cells > MAX_BAND_BYTES:
             raise InputError(
                 f"bands.width: the band at {band.name} Hz holds {band.bins[1]:,} bins of {band.n_sfts:,} SFTs, more "

@@ -1,14 +1,19 @@
 """The frequencies at which GWOSC's strain is valid, from the technical details of its releases."""
 
 import math
+from collections.abc import Container
 
 from cwtracks.data.strain.files import Piece
+from cwtracks.data.text.decode import report
 
 CALIBRATED = {"H1": (10, 5000), "L1": (10, 5000), "V1": (10, 5000), "K1": (30, 1500), "G1": (40, 6000)}  # Hz
 FULL_RATE, DECIMATED_RATE = 16384, 4096  # Hz
 # GWOSC decimates with SciPy's Chebyshev filter, which is flat to 1.1 % up to this share of the Nyquist frequency.
 # In 4096 Hz strain that is 1,638 Hz. At 1,700 Hz, the limit that GWOSC quotes, amplitudes are already 21 % low.
 PASSBAND = 0.8
+GEO_DECIMATED_TOP = 1620  # Hz, as GWOSC gives it
+# Virgo states the errors of its calibration in O3 for this range alone (arXiv:2107.03294).
+O3, VIRGO_O3 = (1238166018, 1269363618), (20, 2000)  # GPS seconds, and Hz
 
 
 def valid_range(piece: Piece) -> tuple[float, float]:
@@ -16,4 +21,15 @@ def valid_range(piece: Piece) -> tuple[float, float]:
     if not (piece.dataset or "GWOSC" in piece.channel or "LOSC" in piece.channel):
         return 0, math.inf
     low, high = CALIBRATED.get(piece.detector, (0, math.inf))
-    return low, min(high, PASSBAND * piece.rate / 2) if piece.rate == DECIMATED_RATE else high
+    if piece.rate != DECIMATED_RATE:
+        return low, high
+    return low, min(high, GEO_DECIMATED_TOP if piece.detector == "G1" else PASSBAND * piece.rate / 2)
+
+
+def warn_of_calibration(detectors: Container[str], start: float, end: float, band: tuple[float, float]) -> None:
+    """For SFTs as for strain. The search is sound there, but the amplitudes that it gives may not be."""
+    if "V1" in detectors and start < O3[1] and end > O3[0] and (band[0] < VIRGO_O3[0] or band[1] > VIRGO_O3[1]):
+        report(
+            f"bands: some lie outside {VIRGO_O3[0]} to {VIRGO_O3[1]} Hz, for which Virgo states its calibration in O3. "
+            "There h0 and the upper limits have an unknown error, unless you leave out V1."
+        )
