@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from cwtracks.kernels import tally
-from cwtracks.kernels.device import gpu_bytes
+from cwtracks.kernels.device import first_device, gpu_bytes
 
 OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}  # a tenth faster, on a CPU that has such vectors
 QUICK = {"xla_cpu_use_fusion_emitters": False}
@@ -78,6 +78,7 @@ def tuned(function: Callable[Arguments, Result]) -> Kernel[Arguments, Result]:
 
 def upload(tree: Tree) -> Tree:
     """For arrays that many calls read."""
+    first_device()  # for its plain message, if there is none
     tally.note_bytes(_host_bytes(tree))
     with jax.enable_x64():
         uploaded: Tree = jax.device_put(tree)

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -30,7 +31,18 @@ def gpu_bytes() -> int | None:
 
 @cache
 def _bytes_limit() -> int | None:
-    return (jax.devices()[0].memory_stats() or {}).get("bytes_limit")
+    return (first_device().memory_stats() or {}).get("bytes_limit")
+
+
+def first_device() -> Any:
+    try:
+        return jax.devices()[0]
+    except (RuntimeError, AssertionError):  # the second, if JAX has no plugin for the platform
+        if platforms := os.environ.get("JAX_PLATFORMS"):
+            raise InputError(
+                f"JAX_PLATFORMS is {platforms}, and JAX can start no such device here. Unset it, or set it to cpu."
+            ) from None
+        raise
 
 
 @contextmanager
@@ -67,7 +79,7 @@ def require_gpu() -> None:
     """JAX falls back to the CPU with only a warning, which would spend a GPU allocation on nothing."""
     try:
         found = jax.default_backend()
-    except RuntimeError:
+    except (RuntimeError, AssertionError):
         found = "none that starts"
     if found != "gpu":
         raise InputError(

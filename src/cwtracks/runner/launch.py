@@ -3,6 +3,7 @@
 import io
 import json
 import logging
+import os
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
@@ -63,6 +64,7 @@ def save_frozen(frozen: dict[str, Any]) -> Path:
 
 def launch(config: Path, arguments: Sequence[str], show_snakemake: bool = False) -> int:
     leave_gpu_to_jobs()
+    _find_a_cache()
     options = Options(arguments)
     options.require_plugins()
     require_tested(options.executor)
@@ -104,6 +106,13 @@ def launch(config: Path, arguments: Sequence[str], show_snakemake: bool = False)
     if success and works and is_complete(campaign):
         print(conclude(campaign))
     return 0 if success else 1
+
+
+def _find_a_cache() -> None:
+    """Snakemake stops if it cannot make a folder in ~/.cache, and some clusters keep the home folder read-only."""
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "snakemake")
+    if not os.access(next(path for path in (folder, *folder.parents) if os.path.lexists(path)), os.W_OK):
+        os.environ["XDG_CACHE_HOME"] = str(SCRATCH.resolve() / "cache")
 
 
 def _parse(arguments: list[str]) -> tuple[Any, Namespace, str]:
