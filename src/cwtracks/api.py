@@ -13,6 +13,7 @@ from cwtracks.commands.refine import refine_candidates
 from cwtracks.commands.score import score_table, statistic_of
 from cwtracks.config.schema import parse_config
 from cwtracks.errors import InputError
+from cwtracks.models.ref_time import with_ref_time
 from cwtracks.planning.band import Band
 from cwtracks.planning.campaign import Campaign
 from cwtracks.report.terminal import progress
@@ -81,7 +82,8 @@ def score(config: ConfigLike, templates: pd.DataFrame) -> pd.DataFrame:
     pandas.DataFrame
         `templates` with three columns added: `power` (Eq. (3)), about 2 in noise; `number_count` (Eq. (7), weighted),
         about 0.2 in noise; and `z` (Eq. (36)), in standard deviations of Gaussian noise. With `search.coherence` they
-        are the in-phase power, the same with the guard against artefacts, and its z.
+        are the in-phase power, the same with the guard against artefacts, and its z. A table with a spin-down and no
+        `ref_time` also gains the one that was assumed.
 
     Examples
     --------
@@ -133,7 +135,7 @@ def search(config: ConfigLike, band: float, boxes: range | None = None) -> pd.Da
     ]
     table, _ = engine.split(pd.concat(tables, ignore_index=True))
     table.insert(0, "band", chosen.region.band[0])
-    return table
+    return with_ref_time(table, campaign.model.reference_time)
 
 
 def measure_mismatch(config: ConfigLike, band: float) -> mismatch.Mismatch:

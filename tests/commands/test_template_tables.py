@@ -13,11 +13,14 @@ from command import save
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from lal_programs import run_lal
+from scenes import config_of, run_stages
 
 import cwtracks
 from cwtracks import Binary, InputError, Isolated
 from cwtracks.commands.template_tables import parameters, read_templates
+from cwtracks.config.schema import parse_config
 from cwtracks.models import Run
+from cwtracks.planning.campaign import Campaign
 
 START = 1238166018
 RUN = Run(1024, START, START + 3 * 86400)
@@ -193,3 +196,32 @@ def test_one_signal_scores_the_same_at_any_reference_time(tmp_path):
     assert list(cwtracks.score(config, table.rename(columns={"ref_time": "tref"}))["z"]) == pytest.approx(scored["z"])
     with pytest.raises(InputError, match="values of F2"):
         cwtracks.refine(config, table.assign(band=110.5, box=0, F2=1e-18))
+
+
+@pytest.mark.long
+def test_every_table_with_a_spin_down_says_when_it_holds(tmp_path):
+    epoch, signal = START - 1e7, SKY | {"f1": -1e-9}
+    simulate = {
+        "start": START,
+        "duration_days": 1,
+        "sqrt_sn": 1e-23,
+        "signals": [signal | {"ref_time": epoch, "depth": 5}],
+    }
+    model = {"name": "isolated", "alpha": 1.2, "delta": -0.4, "f1": [-2e-9, 0], "ref_time": epoch}
+    little = {"selection": {"n_cand": 1, "mismatch_trials": 10}, "injections": {"per_depth": 0}, "follow_up": True}
+    config = config_of(tmp_path, {"simulate": simulate}, model, search={"oversampling": 100}, **little)
+    run_stages(campaign := Campaign.of(parse_config(config)))
+    run_stages(campaign, "tables")
+    candidates, verdicts = (pd.read_csv(tmp_path / "out" / f"{name}.csv") for name in ("candidates", "verdicts"))
+    tables = [
+        candidates,
+        verdicts,
+        cwtracks.read_boxes(campaign.layout.boxes("110.500")),
+        cwtracks.search(config, 110.5),
+    ]
+    tables += [cwtracks.refine(config, candidates), cwtracks.score(config, pd.DataFrame([signal]))]
+    tables.append(cwtracks.follow(config, pd.DataFrame([signal | {"f0": 110.55, "tref": START}])))
+    assert [set(table["ref_time"]) for table in tables] == [{epoch}] * 7
+    # So a config with another reference time finds the same signal in them.
+    other = config | {"output": str(tmp_path / "other"), "model": model | {"ref_time": START}}
+    assert cwtracks.score(other, verdicts[:1][[*signal, "ref_time"]])["z"][0] > 50

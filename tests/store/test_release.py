@@ -81,7 +81,8 @@ def test_every_band_is_current_and_opens(stored):
 
 @of_campaigns("coherent")
 def test_snakemakes_own_records_still_hold(stored):
-    assert job_counts(run([*SNAKEMAKE, "--configfile", f"{stored}.yaml", "-n"], Path.cwd())) == {"report": 1}
+    printed = run([*SNAKEMAKE, "--configfile", f"{stored}.yaml", "-n"], Path.cwd())
+    assert job_counts(printed) == {"tables": 1, "report": 1}
 
 
 @pytest.mark.long
@@ -101,13 +102,14 @@ def test_only_the_tables_and_the_report_are_redone(stored):
 
 @pytest.mark.long
 @of_campaigns("coherent")
-def test_deleted_tables_come_back_with_the_same_verdicts(stored):
+def test_the_tables_come_back_with_the_same_verdicts(stored):
     before = {name: pd.read_csv(stored / f"{name}.csv") for name in TABLES}
-    (stored / "verdicts.csv").unlink()
     printed = run([*CWTRACKS, "run", f"{stored}.yaml", "--cores=1"], Path.cwd())
     assert job_counts(printed) == {"tables": 1, "report": 1} and "One confirmed signal: f0 = 110.509983 Hz" in printed
     for name, table in before.items():
         pd.testing.assert_frame_equal(pd.read_csv(stored / f"{name}.csv")[table.columns], table, rtol=1e-9)
+    times = np.loadtxt("times.txt")
+    assert set(pd.read_csv(stored / "verdicts.csv")["ref_time"]) == {(times[0] + times[-1] + 1024) / 2}
 
 
 @pytest.mark.long

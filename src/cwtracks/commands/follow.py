@@ -17,6 +17,7 @@ from cwtracks.data.text.decode import report
 from cwtracks.errors import InputError
 from cwtracks.models import MODELS, Binary, Model
 from cwtracks.models.base import Templates, take
+from cwtracks.models.ref_time import with_ref_time
 from cwtracks.planning.campaign import Campaign
 from cwtracks.planning.following import follower_of
 from cwtracks.results.band import FALSE_ALARM
@@ -46,7 +47,7 @@ def follow_table(
     found = table_of(
         Space(Region(model, first.region.band)), campaign.survey.n_sfts, [outcomes[k] for k in range(len(z))]
     )
-    return found.assign(band=starts, box=pd.NA, z=z, boxes=1).set_axis(table.index)
+    return with_ref_time(found.assign(band=starts, box=pd.NA, z=z, boxes=1), model.reference_time).set_axis(table.index)
 
 
 def _model_and_parameters(model: Model, table: pd.DataFrame, source: str) -> tuple[Model, Templates]:

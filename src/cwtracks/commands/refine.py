@@ -14,6 +14,7 @@ from cwtracks.commands.score import Track, statistic_of
 from cwtracks.commands.template_tables import parameters
 from cwtracks.errors import InputError
 from cwtracks.models.base import take
+from cwtracks.models.ref_time import with_ref_time
 from cwtracks.planning.campaign import Campaign
 from cwtracks.stages.tables import finished_results
 from cwtracks.statistic.base import Statistic
@@ -38,7 +39,8 @@ def refine_candidates(campaign: Campaign, candidates: pd.DataFrame, track: Track
                 rows.append({"band": band.region.band[0], "box": box, **_describe(statistic, peak)})
     if not rows:
         raise InputError("There is no candidate to refine. Check candidates.csv.")
-    return pd.DataFrame(rows).sort_values("z", ascending=False, kind="stable", ignore_index=True)
+    table = pd.DataFrame(rows).sort_values("z", ascending=False, kind="stable", ignore_index=True)
+    return with_ref_time(table, campaign.model.reference_time)
 
 
 def write_follow_up(campaign: Campaign, top: int | None, track: Track) -> tuple[Path, Path]:

@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from cwtracks.bank.reach import MAX_SPEED
+from cwtracks.commands.column_names import meaning_of
 from cwtracks.commands.template_tables import parameters
 from cwtracks.data.median import WING
 from cwtracks.data.sfts import SFTs
 from cwtracks.data.spectrogram import Spectrogram, normalise
 from cwtracks.errors import InputError
 from cwtracks.models import Model, Templates
-from cwtracks.models.base import take
+from cwtracks.models.base import SPIN_DOWNS, take
 from cwtracks.models.probes import spread
 from cwtracks.planning.band import Band
 from cwtracks.planning.campaign import MAX_BAND_BYTES, Campaign
@@ -90,14 +91,17 @@ def _with_room_to_clean(campaign: Campaign, band: Band, bins: tuple[int, int]) -
 def score_table(
     campaign: Campaign, table: pd.DataFrame, source: str = "the table", track: Track = iter
 ) -> pd.DataFrame:
-    """The columns `power`, `number_count` and `z` for the rows of `table`."""
+    """The columns `power`, `number_count` and `z` for the rows of `table`, and the `ref_time` if one was assumed."""
     p, out = parameters(campaign.model, table, source), np.empty((len(table), 3))
     for band, bins, rows in by_band(campaign, campaign.model, p):
         statistic = statistic_of(campaign, band, bins)
         for part in track(np.array_split(rows, len(rows) // ROWS_AT_ONCE + 1)):
-            scores = statistic.score(take(p, part))
-            out[part] = np.stack([scores.power, scores.number_count, scores.z], axis=1)
-    return pd.DataFrame(out, table.index, ["power", "number_count", "z"])
+            found = statistic.score(take(p, part))
+            out[part] = np.stack([found.power, found.number_count, found.z], axis=1)
+    scores, model = pd.DataFrame(out, table.index, ["power", "number_count", "z"]), campaign.model
+    given = {meaning.quantity for name in (*table, *table.index.names) if (meaning := meaning_of(name, model.columns))}
+    is_assumed = "ref_time" not in given and not {*model.columns}.isdisjoint(SPIN_DOWNS)
+    return scores.assign(ref_time=model.reference_time) if is_assumed else scores
 
 
 def _extremes(model: Model, p: Templates, tsft: float) -> tuple[np.ndarray, np.ndarray]:

@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from cwtracks.commands.column_names import ANGLE, TIMES, Meaning, meaning_of
+from cwtracks.data.candidates.files import read_cells
 from cwtracks.data.gps import to_gps
 from cwtracks.data.text.cells import to_number
 from cwtracks.data.text.decode import report
-from cwtracks.data.text.tables import column_floats, is_day_number, read_table
+from cwtracks.data.text.tables import column_floats, is_day_number
 from cwtracks.errors import InputError
 from cwtracks.models import MODELS, Model, Templates
-from cwtracks.models.base import TWO_PI
+from cwtracks.models.base import SPIN_DOWNS, TWO_PI
 from cwtracks.units import SHORTEST_PERIOD
 
 ORBIT = ("period", "tasc", "tp", "argp")  # without effect where asini is zero
@@ -36,12 +37,13 @@ RULES: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
 }
 # LALSuite and PyFstat give the reference time among the comments above their tables.
 STATED_TIME = re.compile(r"\b(?:ref(?:erence)?[_ ]?time|tref)\b[^\w\n]{1,6}(\d{9,10}(?:\.\d+)?)", re.IGNORECASE)
+NEXT_ARGUMENT = re.compile(r"\n%+ argv\[\d+\]:")  # HierarchSearchGCT gives each word of its command a line
 
 
 def read_templates(path: Path, model: Model) -> tuple[pd.DataFrame, pd.DataFrame]:
     """A file's cells as text, and the columns that describe the track as numbers, for `parameters`."""
     own = model.columns
-    cells = read_table(path, lambda name: meaning_of(name, own))
+    cells = read_cells(path, lambda name: meaning_of(name, own))
     # The row of units is not printed again, so a unit that matters moves into the heading.
     for name, unit in cells.attrs["units"].items():
         meaning = meaning_of(name, own)
@@ -54,13 +56,13 @@ def read_templates(path: Path, model: Model) -> tuple[pd.DataFrame, pd.DataFrame
     for name, meaning in meanings.items():
         if meaning.quantity in needed:
             numbers[name] = column_floats(cells, name, dates=meaning.quantity in TIMES)
-    stated = {float(time) for time in STATED_TIME.findall("\n".join(cells.attrs["above"]))}
+    stated = {float(time) for time in STATED_TIME.findall(NEXT_ARGUMENT.sub("", "\n".join(cells.attrs["above"])))}
     if stated and "ref_time" not in quantities:
         if max(stated) - min(stated) > 1:
             raise InputError(f"{path}: states several reference times above its header. Add a column ref_time.")
         numbers["ref_time"] = max(stated)
         report(f"{path}: ref_time is {max(stated):.15g}, as stated above the header.")
-    numbers.attrs = {"by_line": True}
+    numbers.attrs = {"counted_in": cells.attrs["counted_in"]}
     return cells, numbers
 
 
@@ -79,6 +81,11 @@ def parameters(model: Model, table: pd.DataFrame, source: str) -> Templates:
             raise InputError(f"{source} lacks the column {name}. The model needs {needed}.")
     if "ref_time" in given.headings and "ref_time" not in own:
         columns |= _at_reference_time(given, model, columns, "f1" in fixed)
+    elif "ref_time" not in given.headings and any(columns[name].any() for name in SPIN_DOWNS if name in columns):
+        report(
+            f"{source} has a spin-down and no ref_time, so f0 is taken to hold at GPS {model.reference_time:.15g}, as "
+            "in this config's results. If it holds at another time, add a column ref_time."
+        )
     for name, value in fixed.items():
         report(f"{source} has no column {name}, so it is {value:.10g}, as the config fixes it.")
     return model.from_columns({name: columns[name] for name in own})
@@ -105,8 +112,8 @@ class _Columns:
         return cls(table, source, headings)
 
     def place(self, row: int) -> str:
-        by_line = self.table.attrs.get("by_line")
-        return f"{self.source}, line {self.table.index[row]}" if by_line else f"{self.source}, row {row + 1}"
+        unit = self.table.attrs.get("counted_in")
+        return f"{self.source}, {unit} {self.table.index[row]}" if unit else f"{self.source}, row {row + 1}"
 
     def require(self, good: np.ndarray, name: object, values: np.ndarray, remedy: str) -> None:
         for row in np.flatnonzero(~good)[:1]:

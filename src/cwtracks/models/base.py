@@ -10,6 +10,7 @@ import numpy as np
 
 from cwtracks.errors import InputError
 
+SPIN_DOWNS = ("f1", "f2")  # the columns that make `f0` depend on a reference time
 Range = tuple[float, float]
 """The type of a model's field that the config gives as `[low, high]`, or as one number to fix it.
 

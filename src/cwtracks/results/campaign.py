@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cwtracks.candidates.follow.outcome import VERDICTS
+from cwtracks.models.ref_time import with_ref_time
 from cwtracks.planning.band import Band
 from cwtracks.planning.campaign import Campaign
 from cwtracks.results.band import BandResult
@@ -36,7 +37,8 @@ class Results:
         tables = [result.candidates() for result in self.bands.values()]
         if not tables:
             return pd.DataFrame(columns=["band", "box", "z", "status", "signal_like"])
-        return pd.concat(tables).sort_values("z", ascending=False, kind="stable", ignore_index=True)
+        table = pd.concat(tables).sort_values("z", ascending=False, kind="stable", ignore_index=True)
+        return with_ref_time(table, self.campaign.model.reference_time)
 
     @cached_property
     def sensitivity(self) -> pd.DataFrame:
@@ -70,7 +72,7 @@ class Results:
         tables = [peak_table(self._any_band, self.signals), *(each.peaks.others for each in self.bands.values())]
         table = pd.concat([each for each in tables if len(each)] or tables[:1], ignore_index=True)
         order = np.lexsort([-table["z_coherent"].to_numpy(), table["verdict"].map(VERDICTS.index).to_numpy(int)])
-        return table.iloc[order].reset_index(drop=True)
+        return with_ref_time(table.iloc[order].reset_index(drop=True), self.campaign.model.reference_time)
 
     @property
     def _any_band(self) -> Band:

@@ -86,7 +86,7 @@ def _cost(job: Job) -> Cost:
 
 STAGE = Stage(
     name="tables",
-    version=3,  # it stands for the report too, which has no stamp of its own
+    version=4,  # it stands for the report too, which has no stamp of its own
     inputs=(
         select.STAGE["selection"],
         mismatch.STAGE["mismatch"],

@@ -14,6 +14,7 @@ import pandas as pd
 from cwtracks._version import __version__
 from cwtracks.atomic import atomic_path
 from cwtracks.errors import InputError
+from cwtracks.models.ref_time import with_ref_time
 
 FORMAT_VERSION = 1
 
@@ -116,8 +117,9 @@ def read_boxes(path: str | Path) -> pd.DataFrame:
     -------
     pandas.DataFrame
         A row per box: `band`, the band's lower edge in Hz; `box`; the model's columns, in the units of `score`; and
-        `power`, `number_count` and `z`. Where no template passed the number-count filter, all but `band` and `box`
-        are NaN. The settings that made the file are in `attrs["settings"]`.
+        `power`, `number_count` and `z`. With a spin-down, `ref_time` is the GPS time at which `f0` holds. Where no
+        template passed the number-count filter, all but `band`, `box` and `ref_time` are NaN. The settings that made
+        the file are in `attrs["settings"]`.
 
     Examples
     --------
@@ -125,12 +127,15 @@ def read_boxes(path: str | Path) -> pd.DataFrame:
 
     >>> boxes = cwtracks.read_boxes("results/tiny/bands/100.000/boxes.h5")
     >>> list(boxes.columns)
-    ['band', 'box', 'f0', 'alpha', 'delta', 'f1', 'power', 'number_count', 'z']
+    ['band', 'box', 'f0', 'alpha', 'delta', 'f1', 'power', 'number_count', 'z', 'ref_time']
     >>> boxes.attrs["settings"]["engine"]
     'sliding'
     """
     with read(path, "boxes") as file:
         table, settings = read_table(file["boxes"]), json.loads(file.attrs["settings"])
     table.insert(0, "band", settings["band"][0])
+    if "run" in settings:
+        middle = (settings["run"]["start"] + settings["run"]["end"]) / 2
+        table = with_ref_time(table, settings["config"]["model"].get("ref_time") or middle)
     table.attrs["settings"] = settings
     return table

@@ -94,7 +94,7 @@ def lines(path):
         (floats, "f0,alpha\n#DIV/0!,2\n1,2", "line 2, column f0: '#DIV/0!' is not"),
         (times, "f0,tasc\n100,43556", "43556 looks like a spreadsheet's date"),
         (read_asd, "10 1e-46", "PSD"),
-        (lines, "60 3 0 1 2 0.1 0.1", "the type, 3"),
+        (lines, "60 4 0 1 2 0.1 0.1", "the type, 4"),
         (lines, "60 1 0 1 2 0.1 0.1\n60 1 2 0.1 0.1", "line 2: is not an LVK row"),
         (lines, "60 1 0 1 1e9 0.1 0.1", "limit"),
         (lines, "60 61 62", "begins with 3 numbers"),
@@ -277,3 +277,30 @@ def test_known_lines_for_all_detectors_or_for_each(shared_data):
     mains = {(line.detector, line.label, round(line.high, 6)) for line in found if line.low < 180 < line.high}
     assert mains == {("H1", "Power mains", 180.18), ("H1", "60_Hz_lines", 181)}
     assert known_lines(DataConfig(sfts="a"), ["H1"]) == []
+
+
+def test_a_disturbed_band_of_o4s_lists(saved):
+    heading = "Frequency or frequency spacing [Hz],Type (0:line; 3:band),Offset,First,Last,Left,Right,Comments"
+    (band,) = read_lines(saved(f"{heading}\n110.58,3,0,1,1,0.01,0.01,a disturbed band"), "H1")
+    assert (band.low, band.high, band.label) == (pytest.approx(110.57), pytest.approx(110.59), "a disturbed band")
+
+
+def test_a_quoted_label_may_run_over_lines_but_swallows_no_row(saved):
+    found = read_lines(saved('59,61,"the mains,\n\n2 harmonics ""seen"""\n119,121,second\n'), "H1")
+    assert [(line.low, line.label) for line in found] == [(59, 'the mains,  2 harmonics "seen"'), (119, "second")]
+    found = read_lines(saved('59,61,"left open\n119,121,a 5" pipe\n'), "H1")
+    assert [line.low for line in found] == [59, 119]
+
+
+@pytest.mark.parametrize(
+    ("start", "kind"),
+    [
+        (b"\x89HDF\r\n\x1a\n", "an HDF5 file"),
+        (b"PK\x03\x04", "a spreadsheet"),
+        (b"\x02\xf3\0\0\x91", "not a text file"),
+    ],
+)
+def test_a_binary_file_is_named_as_such(tmp_path, start, kind):
+    (tmp_path / "table.csv").write_bytes(start + bytes(range(256)))
+    with pytest.raises(InputError, match=kind):
+        read_table(tmp_path / "table.csv")

@@ -22,6 +22,19 @@ MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+# By their first bytes.
+BINARY = {
+    b"SIMPLE  =": "a FITS file",
+    b"\x89HDF": "an HDF5 file",
+    b"IGWD\0": "a frame file",
+    b"\x93NUMPY": "a NumPy file",
+    b"PK\x03\x04": "a zip archive or a spreadsheet",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet",
+    b"\x1f\x8b": "compressed with gzip",
+    b"PAR1\x15": "a Parquet file",
+    b"%PDF-": "a PDF",
+}
+NOT_TEXT = "is not a text file. Save it as plain text or CSV."
 TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\u200b": None, "\ufeff": None})
 
 
@@ -38,10 +51,15 @@ def read_text(path: str | Path, max_bytes: int = MAX_BYTES, *, any_code_page: bo
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
     if len(raw) > max_bytes:
         raise InputError(f"{path}: is over the limit of {max_bytes / 2**20:g} MiB. Check the path, or split the file.")
+    for signature, kind in BINARY.items():
+        if raw.startswith(signature):
+            raise InputError(f"{path}: is {kind}, where text is expected. Check the path, or export it as plain text.")
     encoding = _encoding(raw)
     try:
         text = raw.decode(encoding, "surrogateescape" if any_code_page and encoding == "utf-8" else "strict")
     except UnicodeDecodeError as error:
+        if encoding == "utf-8" and b"\0" in raw.rstrip(b"\0"):
+            raise InputError(f"{path}: {NOT_TEXT}") from None
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(
             f"{path}, line {line}: the byte {raw[error.start]:#04x} is not {encoding.upper()} text. "
@@ -49,7 +67,7 @@ def read_text(path: str | Path, max_bytes: int = MAX_BYTES, *, any_code_page: bo
         ) from None
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
-        raise InputError(f"{path}: is not a text file. Save it as plain text or CSV.")
+        raise InputError(f"{path}: {NOT_TEXT}")
     return re.sub(r"\r+\n|\r", "\n", text)
 
 

@@ -118,8 +118,8 @@ def _ranges(row: Row, values: list[float], limit: int) -> list[tuple[float, floa
     else:
         offset, spacing, count, left, right = values
         kind, first, last = 1, 0, count - 1
-    if kind not in (0, 1, 2):
-        raise row.error(f"the type, {kind:g}, must be 0 (a line), 1 (a comb) or 2 (a comb that widens).")
+    if kind not in (0, 1, 2, 3):
+        raise row.error(f"the type, {kind:g}, must be 0 (a line), 1 (a comb), 2 (a comb that widens) or 3 (a band).")
     if first % 1 or last % 1 or last < first or min(left, right, spacing) < 0:
         raise row.error(
             f"{' '.join(row.cells[: len(values)])!r} needs whole, rising harmonic numbers and no negative "

@@ -6,6 +6,7 @@ look like rows.
 
 import re
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from pathlib import Path
 
 from cwtracks.data.text.cells import (
@@ -33,6 +34,8 @@ NUMBERED_TITLE = re.compile(rf"[A-Z][a-z]{{2,}}:? (\d{{1,4}}|\d\.\d|{DATE.patter
 # Begins with a usual name of the first column, and holds no number that could be data.
 HEADER = re.compile(r"(?!.*\d[\d.]{2})\W*(gps|start|time|epoch|index|freq|f(min|0|\b)|spacing).*", re.IGNORECASE)
 COMMENTED_ROW = re.compile(r"\W*\d|/\*.*\*/\W*\d")
+OPEN_QUOTE, MAX_LABEL_LINES = re.compile(r'\d"?[\s,;|]+"([^"]|"")*$'), 100
+ROW = re.compile(r'\W*\d[\d.]*"?\s*([,;|\t]|$|\s[-+]?\d)|\W*\d+[.,]\d')
 NOT_UNICODE = re.compile("[\udc80-\udcff]")
 
 
@@ -101,7 +104,8 @@ def read_rows(path: str | Path, labelled: bool = False) -> Sheet:
     text = read_text(path, any_code_page=True)
     if JSON.match(text):
         raise InputError(f"{path}: is JSON, which is read only as segments. Give rows of numbers.")
-    lines = [_row(str(path), number, line, labelled) for number, line in enumerate(text.split("\n"), 1)]
+    texts = _with_labels_whole(text.split("\n")) if labelled else text.split("\n")
+    lines = [_row(str(path), number, line, labelled) for number, line in enumerate(texts, 1)]
     filled = [row for row in lines if row.cells]
     sure = next((row for row in filled if NUMBER_LIKE.match(next(filter(None, row.cells)))), None)
     if sure is None:
@@ -124,6 +128,19 @@ def with_decimal_mark(rows: list[Row], columns: int | None = None) -> list[Row]:
     """The rows, with the decimal mark that their first `columns` cells show."""
     commas = has_decimal_commas(cell for row in rows for cell in row.cells[:columns])
     return rows if commas == rows[0].decimal_commas else [replace(row, decimal_commas=commas) for row in rows]
+
+
+def _with_labels_whole(lines: list[str]) -> list[str]:
+    """A quoted label that runs over several lines moves to the first, and leaves the others empty.
+
+    A line that looks like a row ends the attempt, so that a quote left open swallows no data.
+    """
+    for first, line in enumerate(lines):
+        if OPEN_QUOTE.search(line) and line.count('"') % 2:
+            rest = list(takewhile(lambda more: not ROW.match(more), lines[first + 1 : first + MAX_LABEL_LINES]))
+            if closing := next((k for k, more in enumerate(rest, 1) if more.count('"') % 2), 0):
+                lines[first : first + closing + 1] = [" ".join([line, *rest[:closing]]), *[""] * closing]
+    return lines
 
 
 def _row(path: str, number: int, line: str, labelled: bool) -> Row:

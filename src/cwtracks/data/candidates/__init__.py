@@ -1,0 +1,1 @@
+"""The files in which other programs write sources and candidates, each read as a table of text."""

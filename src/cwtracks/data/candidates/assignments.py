@@ -1,0 +1,52 @@
+"""LALSuite's files of `name = value`: the sources that Makefakedata injects, and ComputeFstatistic's loudest."""
+
+import re
+from pathlib import Path
+
+from cwtracks.data.candidates.angles import radians
+from cwtracks.errors import InputError
+
+COMMENT = re.compile(r"[%#].*")
+FREQUENCY = re.compile(r"(?:^|[;{])\s*freq\s*=", re.IGNORECASE | re.MULTILINE)
+MATRIX = re.compile(r"\w+\s*=\s*\[[^\]]*\]")  # such as the Fisher matrix of the loudest
+SECTION, ASSIGNMENT = re.compile(r"\[\s*(.*?)\s*\]"), re.compile(r"(\w+)\s*=\s*(.*)")
+# LALSuite takes a spin-down or an orbit that a source lacks for zero.
+ZERO_BY_DEFAULT = re.compile(r"f\ddot|orbit\w+")
+
+
+def has_assignments(text: str) -> bool:
+    """A table may have a title such as `freq = 110 Hz`, but most of its lines assign nothing."""
+    text = MATRIX.sub("", COMMENT.sub("", text))
+    lines = [line for line in text.split("\n") if line.strip()]
+    return bool(FREQUENCY.search(text)) and 2 * sum("=" in line for line in lines) > len(lines)
+
+
+def read_sources(text: str, path: Path) -> list[dict[str, str]]:
+    """One for each `[section]` or pair of braces. A file with neither holds one source."""
+    text = MATRIX.sub(lambda found: "\n" * found[0].count("\n"), COMMENT.sub("", text))
+    sources: list[dict[str, str]] = [{}]
+    for number, line in enumerate(text.split("\n"), 1):
+        for statement in _statements(line):
+            if section := SECTION.fullmatch(statement):
+                sources.append({"name": section[1]})
+            elif statement == "{":
+                sources.append({})
+            elif assignment := ASSIGNMENT.fullmatch(statement):
+                _add(sources[-1], assignment[1], assignment[2].strip("\"'"), f"{path}, line {number}")
+            else:
+                raise InputError(f"{path}, line {number}: {statement[:60]!r} is not `name = value`. Correct it.")
+    sources = [source for source in sources if source]
+    zeros = dict.fromkeys(["f1dot", *(name for source in sources for name in source if ZERO_BY_DEFAULT.match(name))])
+    return [source | {name: "0" for name in zeros if name not in source} for source in sources]
+
+
+def _statements(line: str) -> list[str]:
+    return [part.strip() for part in re.split(r";|\}\s*,?", line.replace("{", ";{;")) if part.strip()]
+
+
+def _add(source: dict[str, str], name: str, value: str, place: str) -> None:
+    key = name.lower()
+    if key in source and key != "name":
+        raise InputError(f"{place}: {name} is given twice. Begin each source with a line such as [TS1].")
+    is_sexagesimal = key in ("alpha", "delta") and ":" in value
+    source[key] = repr(radians(value, key == "alpha", f"{place}: {name}")) if is_sexagesimal else value

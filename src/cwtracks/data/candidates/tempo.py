@@ -1,0 +1,117 @@
+"""The `.par` files of pulsar timing. They give the star's rotation, and its waves have twice that frequency."""
+
+import math
+import re
+from decimal import Decimal, InvalidOperation
+from pathlib import Path
+
+from cwtracks.data.candidates.angles import radians
+from cwtracks.data.gps import to_gps
+from cwtracks.data.text.decode import report
+from cwtracks.errors import InputError
+from cwtracks.units import DAY
+
+MARKS = (r"F0[ \t]+[-+.]?\d", r"(PSRJ?|PEPOCH|RAJ?|ELONG|LAMBDA)[ \t]+[JB]?\d")  # with which two of its lines begin
+ALIASES = {"RA": "RAJ", "DEC": "DECJ", "E": "ECC", "LAMBDA": "ELONG", "BETA": "ELAT", "PSR": "PSRJ", "NAME": "PSRJ"}
+# A second of TCB is shorter than one of TDB by this share, and the two agreed at this MJD (IAU 2006, Resolution B3).
+TCB_RATE, TCB_START = Decimal("1.550519768e-8"), Decimal("43144.0003725")
+OBLIQUITY = math.radians(84381.406 / 3600)  # of the ecliptic at J2000
+# Glitches, companions after the first, and the other ways to give a spin or an orbit.
+REFUSED = re.compile(r"GL(F[012]D?)_\d+|(A1|PB)_\d+|P[01]")
+# Small terms of the timing model that no model here has.
+NEGLECTED = re.compile(r"PM(RA|DEC|ELONG|ELAT|LAMBDA|BETA)|(PB|OM|X|A1|E|EPS[12])DOT|FB[1-9]\d*|GAMMA|WAVE\d+")
+
+
+def is_par_file(text: str) -> bool:
+    return all(re.search(rf"^[ \t]*{mark}", text, re.MULTILINE) for mark in MARKS)
+
+
+def read_par_file(text: str, path: Path) -> dict[str, str]:
+    """The wave's template, under the names of a table's columns."""
+    par = _Parameters(text, path)
+    row = {"f1": 0.0} | {key.lower(): 2 * par.number(key, -1 - int(key[1:])) for key in par.matching(r"F\d")}
+    row |= _position(par) | _orbit(par)
+    if "PEPOCH" in par.values:
+        row["ref_time"] = par.time("PEPOCH")
+    for key in par.matching(REFUSED):
+        if par.number(key):
+            raise InputError(f"{path}: has {key}, which no model here follows. Remove it to try the star without.")
+    if neglected := [key for key in par.matching(NEGLECTED) if par.number(key)]:
+        report(f"{path}: {', '.join(neglected)} cannot be followed, and the template does without.")
+    report(f"{path}: the wave's frequency is taken to be twice F0, {row['f0']:.12g} Hz.")
+    name = {"name": par.values["PSRJ"]} if "PSRJ" in par.values else {}
+    return name | {key: repr(row[key]) for key in ("f0", *row)}
+
+
+class _Parameters:
+    """Each line is a name and a value, which a flag and an error may follow."""
+
+    def __init__(self, text: str, path: Path) -> None:
+        self.path, self.values = path, dict[str, str]()
+        self._doubled: set[str] = set()  # as JUMP may be, which is not read
+        for words in (line.partition("#")[0].split() for line in text.split("\n")):
+            if len(words) > 1 and words[0] != "C":  # which begins a comment
+                key = ALIASES.get(words[0].upper(), words[0].upper())
+                if self.values.setdefault(key, words[1]) != words[1]:
+                    self._doubled.add(key)
+        # TEMPO2, whose files have EPHVER 5, works in TCB unless it is told otherwise.
+        units = self.values.get("UNITS", "TCB" if self.values.get("EPHVER") == "5" else "TDB").upper()
+        if units not in ("TDB", "TCB", "SI"):
+            raise InputError(f"{path}: UNITS is {units[:60]}. Give TDB or TCB.")
+        if "UNITS" not in self.values:
+            report(f"{path} has no UNITS, so its times are taken to be {units}.")
+        self._rate = Decimal(0) if units == "TDB" else TCB_RATE
+
+    def matching(self, pattern: str | re.Pattern[str]) -> list[str]:
+        return [key for key in self.values if re.fullmatch(pattern, key)]
+
+    def text(self, key: str) -> str:
+        if key not in self.values:
+            raise InputError(f"{self.path}: lacks {key}. Add it.")
+        if key in self._doubled:
+            raise InputError(f"{self.path}: {key} is given twice. Keep one star in a file.")
+        return self.values[key]
+
+    def number(self, key: str, seconds: int = 0) -> float:
+        """In TDB, for a quantity whose unit has this power of time."""
+        return float(self._decimal(key) * (1 - self._rate) ** seconds)
+
+    def time(self, key: str) -> float:
+        """An MJD at the barycentre, as LALSuite counts it in GPS seconds."""
+        day = self._decimal(key)
+        return to_gps(f"{day - self._rate * (day - TCB_START)}MJD")
+
+    def _decimal(self, key: str) -> Decimal:
+        try:
+            value = Decimal(self.text(key).upper().replace("D", "E"))  # Fortran's exponent
+        except InvalidOperation:
+            value = Decimal("nan")
+        if not value.is_finite():
+            raise InputError(f"{self.path}: {key} is {self.text(key)[:60]!r}, which is no finite number. Correct it.")
+        return value
+
+
+def _position(par: _Parameters) -> dict[str, float]:
+    if "ELONG" not in par.values or "RAJ" in par.values:
+        keys = {"alpha": "RAJ", "delta": "DECJ"}
+        return {name: radians(par.text(key), name == "alpha", f"{par.path}: {key}") for name, key in keys.items()}
+    longitude, latitude = (math.radians(par.number(key)) for key in ("ELONG", "ELAT"))
+    x, y, z = math.cos(latitude) * math.cos(longitude), math.cos(latitude) * math.sin(longitude), math.sin(latitude)
+    y, z = y * math.cos(OBLIQUITY) - z * math.sin(OBLIQUITY), y * math.sin(OBLIQUITY) + z * math.cos(OBLIQUITY)
+    return {"alpha": math.atan2(y, x) % math.tau, "delta": math.asin(z)}
+
+
+def _orbit(par: _Parameters) -> dict[str, float]:
+    if not par.matching("BINARY|A1"):
+        return {}
+    in_hertz = "FB0" in par.values and par.number("FB0")
+    orbit = {
+        "asini": par.number("A1", 1),
+        "period": 1 / par.number("FB0", -1) if in_hertz else DAY * par.number("PB", 1),
+    }
+    ecc, degrees, eps1, eps2 = (par.number(key) if key in par.values else 0.0 for key in ("ECC", "OM", "EPS1", "EPS2"))
+    if "T0" in par.values and not (eps1 or eps2):
+        return orbit | {"tp": par.time("T0"), "ecc": ecc, "argp": math.radians(degrees)}
+    # The model ELL1 has EPS1 = ecc × sin(argp) and EPS2 = ecc × cos(argp).
+    shape = (math.hypot(eps1, eps2), math.atan2(eps1, eps2)) if eps1 or eps2 else (ecc, math.radians(degrees))
+    return orbit | {"tasc": par.time("TASC"), "ecc": shape[0], "argp": shape[1] % math.tau}
