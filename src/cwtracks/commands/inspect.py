@@ -11,8 +11,10 @@ from cwtracks.atomic import atomic_path
 from cwtracks.config.data import StrainConfig
 from cwtracks.data.gps import to_utc
 from cwtracks.data.patterns import find_files
+from cwtracks.data.screening import REPEAT_BINS, faults, median_psd
 from cwtracks.data.segments import typical_overlap, union
 from cwtracks.data.sft.catalogue import open_catalogue, usable
+from cwtracks.data.spectrogram import raw_power
 from cwtracks.data.strain.files import read_pieces, strain_format
 from cwtracks.errors import InputError
 from cwtracks.sources.strain import Strain
@@ -42,6 +44,7 @@ class Picture:
     level: float
     n_read: int
     n_bad: int
+    faults: dict[str, np.ndarray]  # by reason, the starts of the transforms that a search would leave out
 
 
 def inspect(
@@ -77,6 +80,12 @@ def inspect(
         if picture.n_bad:
             line += f"; NaN or zero in {picture.n_bad:,} of the {picture.n_read:,} transforms read"
         lines.append(line)
+        lines += [
+            f"{name:9} {reason} in {len(starts):,} of the {picture.n_read:,} transforms read, between GPS "
+            f"{starts[0]:.0f} and {starts[-1] + view.tsft:.0f}; a search leaves such data out"
+            for reason, starts in picture.faults.items()
+            if len(starts)
+        ]
     return "\n".join([*lines, f"plot      {plot}"])
 
 
@@ -149,18 +158,23 @@ def _strain_view(files: list[Path], channels: Sequence[str], fmin: float | None,
 def _picture(view: View, name: str, times: np.ndarray, edges: np.ndarray) -> Picture:
     starts = view.starts[name]
     bounds = np.searchsorted(starts + view.tsft / 2, times)
-    asd, medians, n_read = np.full((len(edges) - 1, len(times) - 1), np.nan), [], 0
+    asd, levels, read, heads, n_read = np.full((len(edges) - 1, len(times) - 1), np.nan), [], [], [], 0
     for column in np.flatnonzero(np.diff(bounds)):
         inside = starts[bounds[column] : bounds[column + 1]]
-        data = view.read(name, inside[:: math.ceil(len(inside) / view.per_column)])
-        psd = 2 * np.abs(data[usable(data)].astype(complex)) ** 2 / view.tsft
-        n_read += len(data)
-        if len(psd):
-            asd[:, column] = np.sqrt(np.add.reduceat(psd.mean(axis=0), edges[:-1] - edges[0]) / np.diff(edges))
-            medians += list(np.median(psd, axis=1))
-    # The median of an exponential distribution is ln 2 times its mean.
-    level = math.sqrt(np.median(medians) / math.log(2)) if medians else math.nan
-    return Picture(asd, level, n_read, n_read - len(medians))
+        inside = inside[:: math.ceil(len(inside) / view.per_column)]
+        data = view.read(name, inside)
+        good, n_read = usable(data), n_read + len(data)
+        if good.any():
+            psd = 2 * raw_power(data[good]).mean(axis=0) / view.tsft
+            asd[:, column] = np.sqrt(np.add.reduceat(psd, edges[:-1] - edges[0]) / np.diff(edges))
+            levels.append(median_psd(data[good], view.tsft))
+            read.append(inside[good])
+            heads.append(data[good, -REPEAT_BINS:])
+    if not levels:
+        return Picture(asd, math.nan, n_read, n_read, {})
+    psd, starts = np.concatenate(levels), np.concatenate(read)
+    faulty = {reason: starts[mask] for reason, mask in faults(psd, starts, np.concatenate(heads)).items()}
+    return Picture(asd, math.sqrt(np.median(psd)), n_read, n_read - len(psd), faulty)
 
 
 def _draw(pictures: dict[str, Picture], times: np.ndarray, hertz: np.ndarray, broad: bool, plot: Path) -> None:

@@ -243,7 +243,13 @@ class DataConfig(Section):
     window: WindowName | None = None
     lines: TextsEach | None = None
     clean: bool = False
+    keep_faint: bool = False
     expect: ExpectConfig | None = None
+
+    @property
+    def is_screened(self) -> bool:
+        """Whether SFTs that are too faint to be true are left out. A simulation's noise is what it says."""
+        return not (self.simulate or self.keep_faint)
 
     @property
     def line_files(self) -> list[Path]:

@@ -25,6 +25,7 @@ from cwtracks.models import Model, Run
 from cwtracks.planning.band import Band
 from cwtracks.planning.grouping import Grouping, in_equal_numbers
 from cwtracks.planning.rates import load_rates
+from cwtracks.planning.unscreened import spoiled_bands
 from cwtracks.sources.load import known_lines
 from cwtracks.sources.strain import StrainChunk, strain_chunks
 from cwtracks.sources.survey import Survey, require_bins, survey
@@ -45,6 +46,7 @@ class Campaign:
     strain_ranges: tuple[tuple[int, int], ...] = ()  # whole hertz; SFTs are made from strain once for each
     earlier: dict[str, Grouping] = field(default_factory=dict)  # see Band.earlier
     unmarked_ranges: tuple[tuple[int, int], ...] = ()  # those of `strain_ranges` that keep the SFTs of version 0.1.0
+    spoiled: tuple[str, ...] = ()  # the bands that an earlier version prepared with faint or repeated SFTs
 
     @classmethod
     def load(cls, path: str | Path) -> "Campaign":
@@ -69,6 +71,7 @@ class Campaign:
             strain_ranges=campaign._strain_ranges(before),
             earlier=campaign._groupings(before),
             unmarked_ranges=campaign._unmarked_ranges(before, chunks),
+            spoiled=_spoiled(before, data, layout),
         )
 
     @classmethod
@@ -83,6 +86,7 @@ class Campaign:
             tuple(map(tuple, frozen["strain_ranges"])),
             {name: Grouping(*grouping) for name, grouping in frozen["groupings"].items()},
             tuple(map(tuple, frozen["unmarked_ranges"])),
+            tuple(frozen["spoiled"]),
         )
 
     @cached_property
@@ -97,6 +101,7 @@ class Campaign:
             "strain_ranges": self.strain_ranges,
             "groupings": self.earlier | groupings,
             "unmarked_ranges": self.unmarked_ranges,
+            "spoiled": self.spoiled,
         }
 
     @cached_property
@@ -214,6 +219,13 @@ class Campaign:
                 if spans.issuperset(in_equal_numbers(total, size)):
                     kept[name] = Grouping("", 0, 0, total, size)
         return kept
+
+
+def _spoiled(before: dict[str, Any], data: DataConfig, layout: Layout) -> tuple[str, ...]:
+    """They are examined once, and stay on the list because their digests depend on it."""
+    if "spoiled" in before:
+        return tuple(before["spoiled"])
+    return spoiled_bands(layout) if data.is_screened else ()
 
 
 def _refuse_own_lines(data: DataConfig, layout: Layout) -> None:

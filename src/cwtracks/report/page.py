@@ -18,11 +18,13 @@ from cwtracks.report.style import picture
 from cwtracks.report.summary import TOLERANCE, Agreement, band_table, detailed_bands
 from cwtracks.results.band import FALSE_ALARM, TOO_DISTURBED, UNCONFIRMED, BandResult
 from cwtracks.results.campaign import Results
+from cwtracks.results.left_out import left_out
 
 MOST_SIGNALS = 100  # rows of the table of candidates
 MOST_OTHERS = 12
 MOST_PORTRAITS = 6
 MOST_MEMBERS = 10  # boxes listed under a portrait
+MOST_STRETCHES = 5  # of those that were left out
 
 
 def write_report(results: Results, planned: Mapping[str, Sequence[Cost]], path: Path) -> None:
@@ -56,7 +58,9 @@ def _campaign(results: Results) -> dict[str, Any]:
         "window": str(Window(campaign.survey.window_beta)),
         "ranges": campaign.config.bands.ranges,
         "ref_time": campaign.model.reference_time if {*SPIN_DOWNS} & set(campaign.model.columns) else None,
-        "short_of_sfts": [name for name, each in results.bands.items() if each.attrs["n_sfts"] < each.band.n_sfts],
+        "short_of_sfts": [
+            name for name, each in results.bands.items() if each.attrs["n_sfts"] + each.left_out < each.band.n_sfts
+        ],
         "n_lines": len(campaign.lines),
         "n_finished": len(finished),
         "unfinished": results.unfinished,
@@ -145,6 +149,9 @@ def _bands(results: Results, groups: list[Group]) -> dict[str, Any]:
         "disturbed": list(table.index[table["note"].str.contains(TOO_DISTURBED)]),
         "unconfirmed": list(table.index[table["note"].str.contains(UNCONFIRMED)]),
         "shallow": [name for name, each in results.bands.items() if each.remedy],
+        "screened": [name for name, each in results.bands.items() if each.left_out],
+        "stretches_left_out": _stretches_left_out(results),
+        "uneven": {name: each.uneven for name, each in results.bands.items() if each.uneven},
         "thin": {name: each for name, each in results.bands.items() if each.oversampling_needed},
         "usual_mismatch": next(iter(results.campaign.bands.values())).outlook().usual_mismatch,
         "empty": list(table.index[table["loudest"].isna()]),
@@ -153,6 +160,15 @@ def _bands(results: Results, groups: list[Group]) -> dict[str, Any]:
         "details": details,
         "overview": {plot.__name__: picture(plot, table, unfinished, wide=wide) for plot in overviews},
     }
+
+
+def _stretches_left_out(results: Results) -> list[dict[Any, Any]]:
+    """The longest, each once however many bands share it."""
+    table = left_out(results.bands.values())
+    if table is None:
+        return []
+    table = table.drop_duplicates(["detector", "start", "end"]).nlargest(MOST_STRETCHES, "n_sfts")
+    return table.sort_values(["detector", "start"]).to_dict("records")
 
 
 def _cleaning(result: BandResult) -> list[dict[str, Any]]:

@@ -56,6 +56,9 @@ class BandResult:
             self.attrs: dict[str, Any] = dict(file.attrs)
             self.cleaned = {name: dict(group.attrs) for name, group in file.get("cleaning", {}).items()}
             """For each detector, the `share` that cleaning removed and how many `whole_sfts`."""
+            screening = dict(file["screening"].attrs) if "screening" in file else {}
+            self.left_out, self.uneven = int(screening.get("n_sfts", 0)), str(screening.get("uneven", ""))
+            """The number of faint or repeated SFTs, and the warning if few of the others carry much of the weight."""
             self._choices = hdf5.read_arrays(file["choices"])
         self.choices = read_choices(self.path)
         self.listed = [choice for choice in self.choices if choice.n_cand in band.config.selection.n_cand]
@@ -198,8 +201,10 @@ class BandResult:
                 row |= {f"depth{name}": depth, f"h0_{name}": sqrt_sn / depth}
             unfitted = "the injections do not bracket 95 %" if self.injected and np.isnan(fit.depth) else ""
             unreached = TOO_DISTURBED if np.isnan(choice.depth) else UNCONFIRMED
-            notes = (unreached if np.isnan(row["depth95"]) else unfitted, self.remedy, thin, unchecked)
+            notes = (unreached if np.isnan(row["depth95"]) else unfitted, self.remedy, thin, unchecked, self.uneven)
             row |= {"note": "; ".join(filter(None, notes)), "mismatch": mismatch, **removed}
+            if self.band.config.data.is_screened:
+                row["sfts_left_out"] = self.left_out
             if self.band.config.follow_up:
                 row["lost_in_follow_up"] = self._lost(choice) if self.injected else None
                 row["upper_limit"] = self.is_followed(choice) and bool(np.isfinite(row["depth95"]))

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cwtracks.candidates.follow.outcome import SIGNAL
+from cwtracks.data.screening import HALF_THE_WEIGHT
 from cwtracks.planning.campaign import Campaign
 from cwtracks.runner.upkeep import remove_stale_sfts
 from cwtracks.stages import pipeline, report, tables
@@ -40,7 +41,16 @@ def report_path(campaign: Campaign) -> Path:
 def conclude(campaign: Campaign) -> str:
     """Clear away what a complete campaign has replaced, and say what it found."""
     remove_stale_sfts(campaign)
-    return f"Report: {report_path(campaign)}\n{(_verdict if campaign.config.follow_up else _loudest)(campaign)}"
+    found = (_verdict if campaign.config.follow_up else _loudest)(campaign)
+    return "\n".join([*_doubts(campaign), f"Report: {report_path(campaign)}", found])
+
+
+def _doubts(campaign: Campaign) -> Iterator[str]:
+    rows = [row for row in _rows(campaign, "sensitivity") if row["chosen"] == "True"]
+    if counts := [count for row in rows if (count := int(row.get("sfts_left_out", 0)))]:
+        yield f"Left out up to {max(counts):,} faint or repeated SFTs, in {len(counts):,} of {len(rows):,} bands."
+    if uneven := sum(HALF_THE_WEIGHT in row["note"] for row in rows):
+        yield f"Few SFTs carry much of the weight in {uneven:,} of {len(rows):,} bands. Check their calibration."
 
 
 def _rows(campaign: Campaign, kind: str) -> Iterator[dict[str, str]]:

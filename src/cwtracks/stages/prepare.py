@@ -1,4 +1,4 @@
-"""Read a band's part of the SFTs, clean it if asked to, and normalise it."""
+"""Read a band's part of the SFTs, leave out faulty ones, clean it if asked to, and normalise it."""
 
 import logging
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ import numpy as np
 from cwtracks.data.cleaning.clean import LISTED_MARGIN, clean
 from cwtracks.data.cleaning.summary import summarise
 from cwtracks.data.median import WING
+from cwtracks.data.screening import Screening, screen
 from cwtracks.data.sfts import SFTs
 from cwtracks.data.spectrogram import normalise
 from cwtracks.digests import digest_of
@@ -28,8 +29,13 @@ STATE_BYTES = 160  # on disk for each SFT: its times, its noise level and its de
 
 
 def load(campaign: Campaign, bins: tuple[int, int], strain_sfts: Sequence[Path]) -> SFTs:
+    return _screened(campaign, bins, strain_sfts)[0]
+
+
+def _screened(campaign: Campaign, bins: tuple[int, int], strain_sfts: Sequence[Path]) -> tuple[SFTs, Screening | None]:
     config = campaign.config
-    return load_sfts(config.data, *bins, config.seed, strain_sfts, campaign.layout.existing_cache, campaign.survey)
+    sfts = load_sfts(config.data, *bins, config.seed, strain_sfts, campaign.layout.existing_cache, campaign.survey)
+    return screen(sfts) if config.data.is_screened else (sfts, None)
 
 
 def cleaned(campaign: Campaign, sfts: SFTs) -> SFTs:
@@ -44,7 +50,7 @@ def cleaned(campaign: Campaign, sfts: SFTs) -> SFTs:
 
 
 def prepare(job: Job, files: Files) -> None:
-    raw = load(job.campaign, job.band.bins, files.all("strain_sfts"))
+    raw, screening = _screened(job.campaign, job.band.bins, files.all("strain_sfts"))
     sfts = cleaned(job.campaign, raw)
     data = normalise(sfts)
     log.info("%d SFTs of %d bins; sqrt(Sn) = %.3g per root Hz", *sfts.data.shape, data.sqrt_sn)
@@ -52,7 +58,7 @@ def prepare(job: Job, files: Files) -> None:
     for detector, summary in summaries.items():
         log.info("Cleaning removed %.2f %% of %s", 100 * summary.share, detector)
     prepared.write_sfts(files.outputs["sfts"], sfts, job.band.settings, job.digest)
-    prepared.write_spectrogram(files.outputs["spectrogram"], data, summaries, job.band.settings, job.digest)
+    prepared.write_spectrogram(files.outputs["spectrogram"], data, summaries, job.band.settings, job.digest, screening)
 
 
 def read_statistic(job: Job, files: Files) -> Statistic:
@@ -67,6 +73,11 @@ def reads_sfts(job: Job) -> bool:
 
 def data_digest(job: Job, fingerprint: str) -> str:
     band, digest = job.band, job.band.data_digest(fingerprint)
+    # Leaving SFTs out marks only the bands that an earlier version got wrong, so that all others stay current.
+    if band.config.data.keep_faint and not band.config.data.simulate:
+        digest = digest_of(digest, "faint SFTs kept")
+    elif band.name in job.campaign.spoiled:
+        digest = digest_of(digest, "faint SFTs left out")
     if not band.config.data.clean:
         return digest
     # Only the lines in its own bins, so that a longer list redoes no other band.

@@ -72,8 +72,8 @@ def select(job: Job, files: Files) -> None:
             boxes_with_candidate=len(estimate.ranking.z),
         )
         with hdf5.read(files.one("spectrogram"), "spectrogram") as source:
-            if "cleaning" in source:  # so that the report needs none of the large files
-                source.copy("cleaning", file)
+            for name in sorted({"cleaning", "screening"} & source.keys()):  # so that the report needs no large file
+                source.copy(name, file)
         hdf5.write_table(file, "choices", table)
         hdf5.write_table(file, "ranked", ranked)
         hdf5.write_table(file, "thumbnail", thumbnail(data))

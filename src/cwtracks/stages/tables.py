@@ -11,6 +11,7 @@ from cwtracks.results.band import BandResult
 from cwtracks.results.campaign import Results
 from cwtracks.results.found_lines import write_found_lines
 from cwtracks.results.injected import write_judged
+from cwtracks.results.left_out import write_left_out
 from cwtracks.stages import follow, inject, mismatch, select
 from cwtracks.stages.base import Files, Job, Stage, once
 
@@ -37,6 +38,7 @@ def write_tables(results: Results, job: Job, files: Files) -> None:
         else:  # of a follow-up that is now turned off, and so of candidates that may have changed
             job.path(kind).unlink(missing_ok=True)
     write_found_lines(results.bands.values(), files.outputs["candidates"].parent, job.campaign.config.data.line_files)
+    write_left_out(results.bands.values(), files.outputs["candidates"].parent)
     if not results.unfinished:
         write_judged(files.outputs["judged"], {name: each.judged for name, each in results.bands.items()}, job.digest)
         write_text(stamp, "")

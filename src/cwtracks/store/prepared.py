@@ -10,6 +10,7 @@ import numpy as np
 from cwtracks.data.cleaning.summary import Summary
 from cwtracks.data.detectors import DetectorStates
 from cwtracks.data.median import Moments
+from cwtracks.data.screening import Screening
 from cwtracks.data.sfts import Cleaning, SFTs, Window
 from cwtracks.data.spectrogram import Spectrogram
 from cwtracks.store import hdf5
@@ -31,7 +32,12 @@ def read_sfts(path: Path, digest: str | None = None) -> SFTs:
 
 
 def write_spectrogram(
-    path: Path, data: Spectrogram, summaries: dict[str, Summary], settings: dict[str, Any], digest: str
+    path: Path,
+    data: Spectrogram,
+    summaries: dict[str, Summary],
+    settings: dict[str, Any],
+    digest: str,
+    screening: Screening | None = None,
 ) -> None:
     with hdf5.create(path, "spectrogram", settings, digest) as file:
         file.update(power=data.power, time=data.time, psd=data.psd)
@@ -40,6 +46,9 @@ def write_spectrogram(
         _write_shared(file, data)
         if data.removed is not None:
             _write_mask(file, "removed", data.removed)
+        if screening:
+            hdf5.write_table(file, "screening", screening.left_out)
+            file["screening"].attrs.update(n_sfts=int(screening.left_out["n_sfts"].sum()), uneven=screening.uneven)
         for detector, summary in summaries.items():
             group = file.create_group(f"cleaning/{detector}")
             group.attrs.update(share=summary.share, whole_sfts=summary.whole_sfts)

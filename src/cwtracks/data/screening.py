@@ -1,0 +1,120 @@
+"""Leave out the SFTs that no working detector can have given. With weights of 1 / Sn they would outweigh all others."""
+
+import logging
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from cwtracks.data.faint import BEST_ASD, DEAD, too_faint
+from cwtracks.data.segments import segments_where
+from cwtracks.data.sfts import SFTs
+from cwtracks.data.spectrogram import ROWS_AT_ONCE, raw_power
+from cwtracks.errors import InputError
+
+log = logging.getLogger(__name__)
+TOO_FAINT, REPEATED = "too faint", "repeated"
+HALF_THE_WEIGHT = "carry half of its weight"
+COLUMNS = ("detector", "start", "end", "n_sfts", "sqrt_sn", "reason")
+REMEDY = "Check the units and the channel, or leave the detector out. If the data are right, set data.keep_faint: true."
+
+LEVEL_BINS = 512  # that are enough for an SFT's level, to 6 %
+REPEAT_BINS = 128  # that are compared
+SAME = 1e-5  # above the rounding of SFTs to single precision
+LEAST_ASD = 1.5e-25  # per √Hz, below the design of Cosmic Explorer
+MOST_ASD_RATIO = 1e6  # between two detectors
+FEW = 0.25  # of a detector's SFTs, if they carry half of its weight
+LEAST_WEIGHT = 0.1  # of the band's, for a detector to matter
+
+
+@dataclass(frozen=True)
+class Screening:
+    left_out: pd.DataFrame  # COLUMNS, with a row for each stretch
+    uneven: str  # a warning if few of the other SFTs carry much of the weight
+
+
+def screen(sfts: SFTs) -> tuple[SFTs, Screening]:
+    """The SFTs that can be trusted, and what became of the others."""
+    psd, hertz = median_psd(sfts.data, sfts.tsft), (sfts.first_bin + sfts.data.shape[1] / 2) / sfts.tsft
+    kept, stretches, kept_psd = np.ones(len(psd), bool), [], {}
+    for k, name in enumerate(sfts.detectors):
+        rows = np.flatnonzero(sfts.detector == k)
+        for reason, mask in faults(psd[rows], sfts.start[rows], sfts.data[rows, :REPEAT_BINS]).items():
+            kept[rows[mask]] = False
+            for part in (rows[first:stop] for first, stop in segments_where(mask)):
+                times = sfts.start[part[0]], sfts.start[part[-1]] + sfts.tsft
+                stretches.append((name, *times, len(part), math.sqrt(np.median(psd[part])), reason))
+        kept_psd[name] = psd[rows[kept[rows]]]
+        if not len(kept_psd[name]):
+            raise InputError(f"data: every SFT of {name} is too faint or repeats another at {hertz:.1f} Hz. {REMEDY}")
+    require_plausible({name: math.sqrt(np.median(own)) for name, own in kept_psd.items()}, hertz)
+    screening = Screening(pd.DataFrame(sorted(stretches), columns=list(COLUMNS)), _uneven(kept_psd))
+    _warn(screening, hertz)
+    if not kept.all():
+        sfts = replace(sfts, data=sfts.data[kept], start=sfts.start[kept], detector=sfts.detector[kept])
+    return sfts, screening
+
+
+def median_psd(data: np.ndarray, tsft: float) -> np.ndarray:
+    """Of each row. The median of an exponential distribution is ln 2 times its mean."""
+    parts = np.array_split(data[:, :: max(data.shape[1] // LEVEL_BINS, 1)], len(data) // ROWS_AT_ONCE + 1)
+    return np.concatenate([np.median(raw_power(part), axis=1) for part in parts]) * 2 / (tsft * math.log(2))
+
+
+def faults(psd: np.ndarray, start: np.ndarray, bins: np.ndarray) -> dict[str, np.ndarray]:
+    """For each reason, a mask of one detector's SFTs. `bins` holds REPEAT_BINS of each."""
+    faint, repeated = np.zeros(len(psd), bool), _repeated(bins)
+    if not repeated.all():
+        faint[~repeated] = too_faint(psd[~repeated], start[~repeated])
+    return {TOO_FAINT: faint, REPEATED: repeated}
+
+
+def _repeated(bins: np.ndarray) -> np.ndarray:
+    """The rows that are a multiple of another. All of them count, since there is no telling which is the original."""
+    # Sorting by the pattern of signs brings copies together. It proves nothing, because a loud line can fix it too.
+    signs = np.packbits(np.hstack([bins.real > 0, bins.imag > 0]), axis=1)
+    order = np.lexsort(signs.T)
+    alike = np.flatnonzero((signs[order[1:]] == signs[order[:-1]]).all(axis=1))
+    repeated = np.zeros(len(bins), bool)
+    for pair in np.column_stack([order[alike], order[alike + 1]]):
+        a, b = bins[pair].astype(complex)
+        if a.any() and np.allclose(a * np.linalg.norm(b), b * np.linalg.norm(a), rtol=SAME, atol=0):
+            repeated[pair] = True
+    return repeated
+
+
+def require_plausible(asd: Mapping[str, float], hertz: float) -> None:
+    """Refuse a detector whose usual noise is at a level that none can have."""
+    lowest, highest = min(asd, key=asd.__getitem__), max(asd, key=asd.__getitem__)
+    too_good = asd[lowest] < BEST_ASD < asd[highest] and DEAD * asd[lowest] ** 2 < asd[highest] ** 2
+    if too_good or asd[lowest] < LEAST_ASD:
+        name, cause = lowest, "less than any detector has reached"
+    elif asd[highest] > MOST_ASD_RATIO * asd[lowest]:
+        name, cause = highest, f"against {asd[lowest]:.2g} in {lowest}"
+    else:
+        return
+    raise InputError(f"data: the noise of {name} at {hertz:.1f} Hz is {asd[name]:.2g} per √Hz, {cause}. {REMEDY}")
+
+
+def _uneven(psd: Mapping[str, np.ndarray]) -> str:
+    """Each detector is taken alone, since it is no fault if one is better than another."""
+    sums = {name: np.cumsum(1 / np.sort(own)) for name, own in psd.items()}
+    total, warnings = sum(own[-1] for own in sums.values()), []
+    for name, own in sums.items():
+        share = (np.searchsorted(own, own[-1] / 2) + 1) / len(own)
+        if share < FEW and own[-1] > LEAST_WEIGHT * total:
+            warnings.append(f"{100 * share:.2g} % of the SFTs of {name} {HALF_THE_WEIGHT}")
+    return " and ".join(warnings)
+
+
+def _warn(screening: Screening, hertz: float) -> None:
+    for (name, reason), rows in screening.left_out.groupby(["detector", "reason"]):
+        longest = rows.loc[rows["n_sfts"].idxmax()]
+        log.warning(
+            "Left out %d SFTs of %s as %s at %.1f Hz. The longest stretch is from GPS %.0f to %.0f, at %.2g per √Hz.",
+            *(rows["n_sfts"].sum(), name, reason, hertz, longest["start"], longest["end"], longest["sqrt_sn"]),
+        )
+    if screening.uneven:
+        log.warning("At %.1f Hz, %s. Check their calibration.", hertz, screening.uneven)
