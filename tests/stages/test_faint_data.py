@@ -3,6 +3,7 @@
 import json
 from dataclasses import replace
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -88,6 +89,8 @@ def test_only_spoiled_bands_of_an_earlier_version_are_redone(sound, tmp_path, mo
     with monkeypatch.context() as patch:
         patch.setattr(prepare, "screen", lambda sfts: (sfts, None))
         run_stages(old := campaign_of(tmp_path, data), "prepare")
+    with h5py.File(old.layout.band("60.000") / "spectrogram.h5", "r+") as file:
+        del file.attrs["floor_is_even"]
     write_text(old.layout.campaign, json.dumps({key: x for key, x in old.frozen.items() if key != "spoiled"}))
 
     campaign = campaign_of(tmp_path, data)

@@ -98,7 +98,7 @@ def test_z_keeps_its_mean_and_spread_among_removed_lines(tmp_path, window, overl
     sfts, p = clean(scene.sfts, [Line("H1", f, f, "") for f in frequencies]), scene.random_templates(10_000)
     statistic = scene.band.statistic(normalise(sfts), sfts)
     z = statistic.score(p).z
-    assert scene.statistic.score(p).z.std() > 2 and 0.5 < statistic.left_by_cleaning(take(p, slice(50))).mean() < 0.99
+    assert scene.statistic.score(p).z.std() > 2 and 0.5 < statistic.relative_z(take(p, slice(50))).mean() < 0.99
     assert abs(z.mean()) < 0.15 and z.std() == pytest.approx(1, abs=0.07)
 
 

@@ -50,6 +50,7 @@ class Blocks:
     cells: np.ndarray  # float32 [detector, block, bin, 3]: the real part, the imaginary part and the response
     taper: np.ndarray  # [detector, block]: one, but where a stretch of data begins or ends
     level: np.ndarray  # [detector, block]: the response, were there no line and nothing removed
+    calibration: np.ndarray | None = None  # [detector, bin]: by which the response was scaled to fit the noise
 
 
 def noise_shapes(sfts: SFTs, psd: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -30,11 +30,11 @@ def calibrated_blocks(sfts: SFTs, data: Spectrogram, step: float, overlap: float
     kept = np.ones(sfts.data.shape, bool) if sfts.cleaning is None else ~sfts.cleaning.removed
     shapes = noise_shapes(sfts, data.psd, kept)[0]
     blocks = recut(sfts, data, kept, shapes, step, partial(_in_segments, sfts.window, overlap))
-    for cells, taper in zip(blocks.cells, blocks.taper, strict=True):
-        _calibrate(cells, taper, blocks.first_bin, _reach(sfts, step))
+    detectors = zip(blocks.cells, blocks.taper, strict=True)
+    calibration = np.array([_calibrate(*each, blocks.first_bin, _reach(sfts, step)) for each in detectors])
     # The SFTs' own levels are off by the running median's bias, which the shapes hold.
     level = blocks.level * (1 / shapes[:, WING:-WING]).mean(axis=1, keepdims=True).astype(np.float32)
-    return replace(blocks, level=level)
+    return replace(blocks, level=level, calibration=calibration)
 
 
 def left_by_calibration(sfts: SFTs, blocks: Blocks) -> float:
@@ -87,10 +87,11 @@ def _filter(window: Window, overlap: float) -> tuple[np.ndarray, float]:
     return kernel, float(np.clip((1 - alone) / spread, -1, 1))
 
 
-def _calibrate(cells: np.ndarray, taper: np.ndarray, first_bin: int, reach: int) -> None:
+def _calibrate(cells: np.ndarray, taper: np.ndarray, first_bin: int, reach: int) -> np.ndarray:
     """Scale one detector's expected power to the data: in each block, and then over `reach` bins on each side.
 
-    The weights came from few bins, so they scatter, and they follow the noise of those very bins.
+    The weights came from few bins, so they scatter, and they follow the noise of those very bins. It returns the
+    factor on each bin.
     """
     real, imag, response = np.moveaxis(cells, 2, 0)
     expected = response * taper[:, None]
@@ -103,7 +104,9 @@ def _calibrate(cells: np.ndarray, taper: np.ndarray, first_bin: int, reach: int)
     power = _capped((real[:-1] + sign * real[1:]) ** 2 + (imag[:-1] + sign * imag[1:]) ** 2, expected)
     used = _usual_bins(power, expected)
     totals = (used * x.sum(axis=0, dtype=float) + 1e-6 for x in (power, expected))
-    response *= np.divide(*(uniform_filter1d(x, 2 * reach + 1, mode="constant") for x in totals)).astype(np.float32)
+    factor = np.divide(*(uniform_filter1d(x, 2 * reach + 1, mode="constant") for x in totals)).astype(np.float32)
+    response *= factor
+    return np.asarray(factor)
 
 
 def _capped(power: np.ndarray, expected: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cwtracks.data.detectors import DetectorStates, antenna_patterns, detector_states
+from cwtracks.data.floor import Floor, FloorSums
 from cwtracks.data.median import WING, Moments, mean_power_around, noise_moments, running_mean_power
 from cwtracks.data.sfts import SFTs, Window
 from cwtracks.errors import InputError
@@ -28,6 +29,7 @@ class Spectrogram:
     states: DetectorStates
     moments: Moments
     removed: np.ndarray | None = None  # [SFT, bin], by cleaning; `power` holds its mean in noise there
+    floor: Floor | None = None  # if the noise is not the same in all bins
 
     @property
     def sqrt_sn(self) -> float:
@@ -56,7 +58,7 @@ def raw_power(data: np.ndarray) -> np.ndarray:
     return np.asarray(data.real.astype(np.float64) ** 2 + data.imag.astype(np.float64) ** 2)
 
 
-def normalise_around(sfts: SFTs, removed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def normalise_around(sfts: SFTs, removed: np.ndarray, sums: FloorSums | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Eq. (6) for every bin, and each SFT's PSD, with a running median that passes over the `removed` cells."""
     power, psd = np.zeros(sfts.data.shape, np.float32), np.empty(len(removed))
     gone = removed.all(axis=1)
@@ -70,6 +72,8 @@ def normalise_around(sfts: SFTs, removed: np.ndarray) -> tuple[np.ndarray, np.nd
         floor = mean_power_around(raw, ~removed[rows])
         _require_noise(sfts, rows, floor, 0)
         power[rows], psd[rows] = 2 * raw / floor, 2 * floor[:, WING:-WING].mean(axis=1) / sfts.tsft
+        if sums and len(rows):
+            sums.add(rows, floor[:, WING:-WING])
     for detector in np.unique(sfts.detector[gone]):
         # What is gone counts as lost at the usual noise level.
         own = sfts.detector == detector
@@ -87,7 +91,7 @@ def _require_noise(sfts: SFTs, rows: np.ndarray, floor: np.ndarray, first_column
         )
 
 
-def _normalise_whole(sfts: SFTs) -> tuple[np.ndarray, np.ndarray]:
+def _normalise_whole(sfts: SFTs, sums: FloorSums) -> tuple[np.ndarray, np.ndarray]:
     n_sfts, n_bins = sfts.data.shape
     power, psd = np.empty((n_sfts, n_bins - 2 * WING), np.float32), np.empty(n_sfts)
     for first in range(0, n_sfts, ROWS_AT_ONCE):
@@ -96,18 +100,30 @@ def _normalise_whole(sfts: SFTs) -> tuple[np.ndarray, np.ndarray]:
         floor = running_mean_power(raw)
         _require_noise(sfts, rows, floor, WING)
         power[rows], psd[rows] = 2 * raw[:, WING:-WING] / floor, 2 * floor.mean(axis=1) / sfts.tsft
+        sums.add(rows, floor)
     return power, psd
+
+
+def _normalised(sfts: SFTs) -> tuple[np.ndarray, np.ndarray, Floor | None]:
+    sums = FloorSums(sfts.detector, sfts.data.shape[1] - 2 * WING)
+    if sfts.cleaning:
+        power, psd = normalise_around(sfts, sfts.cleaning.removed, sums)
+        return power[:, WING:-WING], psd, sums.uneven_floor()
+    return *_normalise_whole(sfts, sums), sums.uneven_floor()
+
+
+def floor_of(sfts: SFTs) -> Floor | None:
+    """That of their spectrogram."""
+    return _normalised(sfts)[2]
 
 
 def normalise(sfts: SFTs, states: DetectorStates | None = None, moments: Moments | None = None) -> Spectrogram:
     """Eq. (6), with Sn from the running median of each SFT. The last two save time, if they are known."""
     moments, removed = moments or noise_moments(sfts.window), None
+    power, psd, floor = _normalised(sfts)
     if sfts.cleaning:
-        power, psd = normalise_around(sfts, sfts.cleaning.removed)
         removed = sfts.cleaning.removed[:, WING:-WING]
-        power = np.where(removed, np.float32(moments.mean), power[:, WING:-WING])
-    else:
-        power, psd = _normalise_whole(sfts)
+        power = np.where(removed, np.float32(moments.mean), power)
     return Spectrogram(
         power=power,
         first_bin=sfts.first_bin + WING,
@@ -120,4 +136,5 @@ def normalise(sfts: SFTs, states: DetectorStates | None = None, moments: Moments
         states=states or detector_states(sfts),
         moments=moments,
         removed=removed,
+        floor=floor,
     )

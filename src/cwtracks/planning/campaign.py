@@ -25,7 +25,7 @@ from cwtracks.models import Model, Run
 from cwtracks.planning.band import Band
 from cwtracks.planning.grouping import Grouping, in_equal_numbers
 from cwtracks.planning.rates import load_rates
-from cwtracks.planning.unscreened import spoiled_bands
+from cwtracks.planning.spoiled import spoiled_bands
 from cwtracks.sources.load import known_lines
 from cwtracks.sources.strain import StrainChunk, strain_chunks
 from cwtracks.sources.survey import Survey, require_bins, survey
@@ -46,7 +46,7 @@ class Campaign:
     strain_ranges: tuple[tuple[int, int], ...] = ()  # whole hertz; SFTs are made from strain once for each
     earlier: dict[str, Grouping] = field(default_factory=dict)  # see Band.earlier
     unmarked_ranges: tuple[tuple[int, int], ...] = ()  # those of `strain_ranges` that keep the SFTs of version 0.1.0
-    spoiled: tuple[str, ...] = ()  # the bands that an earlier version prepared with faint or repeated SFTs
+    spoiled: tuple[str, ...] = ()  # the bands whose limits an earlier version got wrong
 
     @classmethod
     def load(cls, path: str | Path) -> "Campaign":
@@ -71,7 +71,8 @@ class Campaign:
             strain_ranges=campaign._strain_ranges(before),
             earlier=campaign._groupings(before),
             unmarked_ranges=campaign._unmarked_ranges(before, chunks),
-            spoiled=_spoiled(before, data, layout),
+            # They are examined once, and stay on the list because their digests depend on it.
+            spoiled=tuple(before["spoiled"]) if "spoiled" in before else spoiled_bands(layout, data.is_screened),
         )
 
     @classmethod
@@ -219,13 +220,6 @@ class Campaign:
                 if spans.issuperset(in_equal_numbers(total, size)):
                     kept[name] = Grouping("", 0, 0, total, size)
         return kept
-
-
-def _spoiled(before: dict[str, Any], data: DataConfig, layout: Layout) -> tuple[str, ...]:
-    """They are examined once, and stay on the list because their digests depend on it."""
-    if "spoiled" in before:
-        return tuple(before["spoiled"])
-    return spoiled_bands(layout) if data.is_screened else ()
 
 
 def _refuse_own_lines(data: DataConfig, layout: Layout) -> None:

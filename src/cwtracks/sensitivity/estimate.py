@@ -134,12 +134,12 @@ def _chance_table(population: Population, mismatch: Mismatch, depths: np.ndarray
     histogram = np.array(
         [np.bincount(c, 1 - f, size) + np.bincount(c + 1, f, size) for c, f in zip(cell, place - cell, strict=True)]
     )
-    histogram /= place.shape[1]
+    histogram *= population.visible / place.shape[1]
     # One step in depth is two in z, so one table of z against threshold serves every depth.
     shifts = 2 * np.arange(len(depths))[::-1]
     z = population.mean_z_at_unit_depth.min() / depths[-1] ** 2 * np.exp(STEP * np.arange(size + shifts[0]))
     thresholds = np.exp(np.arange(math.log(LOWEST_THRESHOLD), math.log(highest), STEP))
-    exceeds = Recovery.of(mismatch).exceeds(z, thresholds, population.variance_per_z)
+    exceeds = Recovery.of(mismatch).exceeds(z, thresholds - population.noise_z, population.variance_per_z)
     exceeds[:, -1] = 0  # a box louder than the table detects nothing at these depths
     table = np.empty((len(thresholds), len(histogram), len(depths)), np.float32)
     for k, shift in enumerate(shifts):

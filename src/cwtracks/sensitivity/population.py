@@ -6,12 +6,14 @@ import numpy as np
 
 from cwtracks.bank.boxes import Boxes
 from cwtracks.bank.draws import uniform
+from cwtracks.models.base import Templates
 from cwtracks.statistic.base import Statistic
 
 SKY_ZONES = (4, 12)  # z depends mostly on the declination
 POINTS_PER_ZONE, FEWEST_POINTS = 4, 48
-CLEANED_SOURCES, CLEANED_STEPS = 500, 50
-LEAST_LEFT = 0.03  # of a source's z; the tables need some, and a source with so little is lost all the same
+TRACKS, STEPS = 500, 50  # along which the noise floor and the cleaning are sampled, and the factors on z kept of them
+PARTS = 4  # of the band, in each of which the mean z of the noise is measured
+LEAST_LEFT = 0.03  # of a source's z, with less of which it counts as lost however loud it is
 STREAM = 4  # of random numbers
 _COSI, _PSI = (grid.ravel() for grid in np.meshgrid((np.arange(96) + 0.5) / 96, np.pi * (np.arange(6) + 0.5) / 12))
 
@@ -22,6 +24,8 @@ class Population:
     variance_per_z: float  # z has the variance 1 + this × its mean
     zone: np.ndarray  # of each box
     share: np.ndarray  # of the sources in each box
+    visible: float = 1.0  # the share of them that the first array describes; the others are lost
+    noise_z: float = 0.0  # the mean z without a source
 
 
 def isotropic_population(statistic: Statistic, boxes: Boxes) -> Population:
@@ -43,20 +47,39 @@ def isotropic_population(statistic: Statistic, boxes: Boxes) -> Population:
             u[0, :2] = [np.interp(zone[k] + point[k], np.arange(zones[k] + 1), edges[k]) for k in (0, 1)]
             responses.append(statistic.response(boxes.region.from_unit(u)))
     mean_z = [(response.z_per_pattern[:, None] * mix).sum(axis=0) for response in responses]
+    factors = _relative_z(statistic, boxes)
+    visible = factors >= LEAST_LEFT
+    factors = factors[visible] if visible.any() else np.ones(1)
     return Population(
-        mean_z_at_unit_depth=np.multiply.outer(mean_z, _left_by_cleaning(statistic, boxes)).reshape(zones.prod(), -1),
+        mean_z_at_unit_depth=np.multiply.outer(mean_z, factors).reshape(zones.prod(), -1),
         variance_per_z=float(np.mean([response.variance_per_z for response in responses])),
         zone=np.repeat((zone_of[0][:, None] * zones[1] + zone_of[1]).ravel(), boxes.per_patch),
         share=boxes.population_shares(),
+        visible=float(visible.mean()),
+        noise_z=_noise_z(statistic, boxes),
     )
 
 
-def _left_by_cleaning(statistic: Statistic, boxes: Boxes) -> np.ndarray:
-    """Equally likely factors on a source's z."""
-    data, region = statistic.spectrogram, boxes.region
-    if data.removed is None or not data.removed.any():
+def _relative_z(statistic: Statistic, boxes: Boxes) -> np.ndarray:
+    """Equally likely factors on a source's z, from the noise floor and the cleaning along its track."""
+    data = statistic.spectrogram
+    if data.floor is None and (data.removed is None or not data.removed.any()):
         return np.ones(1)
-    u = uniform(STREAM, np.arange(CLEANED_SOURCES)[:, None], np.arange(len(region.axes)))
-    u[:, -1] = (np.arange(CLEANED_SOURCES) + 0.5) / CLEANED_SOURCES  # the frequency matters most
-    left = statistic.left_by_cleaning(region.population(u))
-    return np.asarray(np.maximum(np.sort(left).reshape(CLEANED_STEPS, -1).mean(axis=1), LEAST_LEFT))
+    return np.asarray(np.sort(statistic.relative_z(_tracks(boxes))).reshape(STEPS, -1).mean(axis=1))
+
+
+def _noise_z(statistic: Statistic, boxes: Boxes) -> float:
+    """A running median is biased where the floor slopes or bends. That moves a source's z as it does the thresholds.
+
+    The lowest part of the band decides, so that the depth errs on the safe side.
+    """
+    if statistic.spectrogram.floor is None:
+        return 0.0
+    return float(np.median(statistic.score(_tracks(boxes)).z.reshape(PARTS, -1), axis=1).min())
+
+
+def _tracks(boxes: Boxes) -> Templates:
+    """Sources of the population, evenly spread in rising frequency, which matters most."""
+    u = uniform(STREAM, np.arange(TRACKS)[:, None], np.arange(len(boxes.region.axes)))
+    u[:, -1] = (np.arange(TRACKS) + 0.5) / TRACKS
+    return boxes.region.population(u)

@@ -71,13 +71,10 @@ def reads_sfts(job: Job) -> bool:
     return job.band.recipe.kind.reads_sfts
 
 
-def data_digest(job: Job, fingerprint: str) -> str:
+def _data_digest(job: Job, fingerprint: str) -> str:
     band, digest = job.band, job.band.data_digest(fingerprint)
-    # Leaving SFTs out marks only the bands that an earlier version got wrong, so that all others stay current.
     if band.config.data.keep_faint and not band.config.data.simulate:
         digest = digest_of(digest, "faint SFTs kept")
-    elif band.name in job.campaign.spoiled:
-        digest = digest_of(digest, "faint SFTs left out")
     if not band.config.data.clean:
         return digest
     # Only the lines in its own bins, so that a longer list redoes no other band.
@@ -86,10 +83,21 @@ def data_digest(job: Job, fingerprint: str) -> str:
     return digest_of(digest, "cleaned", CLEANING_VERSION, sorted(lines))
 
 
-def _digest(job: Job) -> str:
+def _fingerprint(job: Job) -> str:
     campaign, band = job.campaign, job.band
     marked = campaign.config.data.strain and not strain.is_unmarked(campaign, campaign.strain_range(band))
-    return data_digest(job, strain.STAGE.versioned(band.fingerprint) if marked else band.fingerprint)
+    return strain.STAGE.versioned(band.fingerprint) if marked else band.fingerprint
+
+
+def earlier_digests(job: Job) -> set[str]:
+    """Those that earlier versions gave the band's prepared files."""
+    return {STAGE.versioned(_data_digest(job, each)) for each in (job.band.fingerprint, _fingerprint(job))}
+
+
+def _digest(job: Job) -> str:
+    """Only the bands that an earlier version got wrong are marked, so that all others stay current."""
+    digest = _data_digest(job, _fingerprint(job))
+    return digest_of(digest, "spoiled") if job.band.name in job.campaign.spoiled else digest
 
 
 def _cost(job: Job) -> Cost:

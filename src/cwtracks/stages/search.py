@@ -5,6 +5,7 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -116,12 +117,13 @@ def _gathered(job: Job, files: Files, digest: str) -> Work | None:
 def _proven(job: Job, files: Files, statistic: Statistic) -> Work | None:
     """Rows whose digest does not vouch for them, if every one scores the same on these data.
 
-    Version 0.1.0 could take SFTs made from strain with other settings, and did not watch a model's imports.
+    Version 0.1.0 could take SFTs made from strain with other settings, and did not watch a model's imports. A band
+    that is redone for its uneven noise floor had a sound search.
     """
     band = job.band
-    data = prepare.STAGE.versioned(prepare.data_digest(job, band.fingerprint))
-    unproven = STAGE.versioned(band.bank_digest(data, band.outside["model_file"]))
-    work = _gathered(job, files, unproven) if unproven != job.digest else None
+    models = band.outside["model_file"], band.outside["model"]
+    earlier = {STAGE.versioned(band.bank_digest(*pair)) for pair in product(prepare.earlier_digests(job), models)}
+    work = next(filter(None, (_gathered(job, files, digest) for digest in sorted(earlier - {job.digest}))), None)
     if work is None:
         return None
     rows, model = work.tables[0].dropna(subset="z"), statistic.model

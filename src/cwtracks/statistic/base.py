@@ -156,13 +156,18 @@ class Statistic(ABC):
     def signals_at_once(self) -> int:
         return signals_at_once(len(self.rows.time))
 
-    def left_by_cleaning(self, p: Templates) -> np.ndarray:
-        """The share of a source's z, on each track. Its power follows the weights, so z goes as the root of Σ w²."""
-        left = []
+    def relative_z(self, p: Templates) -> np.ndarray:
+        """A source's z on each track, over that with a flat noise floor and nothing removed.
+
+        Its power follows the weights w and the floor's shape, so z goes as Σ w² / shape over the root of Σ w².
+        """
+        data, factors = self.spectrogram, []
         for one in (take(p, [k]) for k in range(len(p["f0"]))):
-            squares = self.spectrogram.weights(one["alpha"][0], one["sin_delta"][0]) ** 2
-            left.append(np.sqrt(squares[self.kept(one)].sum() / squares.sum()))
-        return np.array(left)
+            squares = data.weights(one["alpha"][0], one["sin_delta"][0]) ** 2
+            left = squares * self.kept(one)
+            shape = data.floor.along(self.columns(one)) if data.floor else 1
+            factors.append((left / shape).sum() / np.sqrt(left.sum() * squares.sum() + TINY))
+        return np.array(factors)
 
     def columns(self, one: Templates) -> np.ndarray:
         """For each SFT, the spectrogram's column nearest to the track."""

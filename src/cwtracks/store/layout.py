@@ -52,13 +52,10 @@ class Layout:
     def band(self, band: str) -> Path:
         return self.root / "bands" / band
 
-    # The plan lies below the stages, and looks at these five of theirs to keep the work that has begun.
+    # The plan lies below the stages, and looks at these four of theirs to keep the work that has begun.
     @property
     def strain_sfts(self) -> Path:
         return self.root / "sfts"
-
-    def spectrogram(self, band: str) -> Path:
-        return self.band(band) / "spectrogram.h5"
 
     def boxes(self, band: str) -> Path:
         return self.band(band) / "boxes.h5"

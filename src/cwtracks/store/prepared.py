@@ -9,6 +9,7 @@ import numpy as np
 
 from cwtracks.data.cleaning.summary import Summary
 from cwtracks.data.detectors import DetectorStates
+from cwtracks.data.floor import Floor
 from cwtracks.data.median import Moments
 from cwtracks.data.screening import Screening
 from cwtracks.data.sfts import Cleaning, SFTs, Window
@@ -46,6 +47,9 @@ def write_spectrogram(
         _write_shared(file, data)
         if data.removed is not None:
             _write_mask(file, "removed", data.removed)
+        file.attrs["floor_is_even"] = data.floor is None
+        if data.floor:
+            hdf5.write_table(file, "floor", vars(data.floor))
         if screening:
             hdf5.write_table(file, "screening", screening.left_out)
             file["screening"].attrs.update(n_sfts=int(screening.left_out["n_sfts"].sum()), uneven=screening.uneven)
@@ -64,6 +68,7 @@ def read_spectrogram(path: Path, digest: str | None = None) -> Spectrogram:
             states=DetectorStates(**hdf5.read_arrays(file["states"])),
             moments=Moments(**{name: float(value) for name, value in file["moments"].attrs.items()}),
             removed=file["removed"][()] if "removed" in file else None,
+            floor=Floor(**hdf5.read_arrays(file["floor"])) if "floor" in file else None,
             **_read_shared(file),
         )
 

@@ -44,7 +44,7 @@ from cwtracks.statistic.in_phase.outlook import correlations, form_of, steady_ou
 from cwtracks.statistic.in_phase.response import Moments
 from cwtracks.statistic.in_phase.signals import Survival, Waves, waves_of
 from cwtracks.statistic.in_phase.sums import Sums
-from cwtracks.statistic.signal import Signal, amplitudes_of
+from cwtracks.statistic.signal import Signal, amplitudes_of, frequencies
 from cwtracks.statistic.table import PAD, STRIP_BINS, Form, Layers, PatchTable, Rows
 from cwtracks.statistic.tail import GaussianNoise
 
@@ -64,6 +64,7 @@ class InPhase(Statistic):
         # Injections come after the calibration, so they are made as much weaker as it leaves a real signal.
         self._times, self._unit = blocks.clock.middles[used], blocks.unit / math.sqrt(left_by_calibration(sfts, blocks))
         self._level, self._taper = (x[:, used].astype(float) for x in (blocks.level, blocks.taper))
+        self._calibration = blocks.calibration
         sites = Sites.at(self._times, list(starts), model.run.middle)
         self._tensor, self._first_bin = sites.tensor, blocks.first_bin
         stream = Stream(blocks.cells.take(used, axis=1), blocks.taper[:, used], np.float64(blocks.first_bin), sites)
@@ -134,9 +135,13 @@ class InPhase(Statistic):
         z = (mix * [self._moments(signal.p).z_per_pattern for signal in signals]).sum(axis=1)
         return np.asarray(z * (self.spectrogram.sqrt_sn / self._unit) ** 2)
 
-    def left_by_cleaning(self, p: Templates) -> np.ndarray:
-        whole = [self._moments(take(p, [k])).deviation for k in range(len(p["f0"]))]
-        return np.asarray(np.minimum(np.sqrt(self._sums(p).variance) / whole, 1))
+    def relative_z(self, p: Templates) -> np.ndarray:
+        """The blocks' response holds both the floor and the cleaning. On a flat floor, an excess is only scatter."""
+        each = [take(p, [k]) for k in range(len(p["f0"]))]
+        factors = np.sqrt(self._sums(p).variance) / [self._moments(one).deviation for one in each]
+        if self.spectrogram.floor is None:
+            return np.asarray(np.minimum(factors, 1))
+        return np.asarray(factors * [np.average(self._true_response(one), weights=self._level) ** 2 for one in each])
 
     def waveforms(self, signals: Sequence[Signal]) -> Waves:
         return waves_of(self.model, self._band.stream, signals, self.signals_at_once)
@@ -145,7 +150,9 @@ class InPhase(Statistic):
         survival = Survival(self.model, sfts, self.spectrogram, self._nearest_sfts) if sfts.cleaning else None
 
         def add(waves: Waves, h0: np.ndarray) -> "InPhase":
-            left = survival(waves.signals, h0) if survival else 1
+            left = survival(waves.signals, h0) if survival else np.ones(1)
+            if self.spectrogram.floor:
+                left = left * np.array([self._true_response(signal.p) for signal in waves.signals])
             return self._with(waves, left * (h0 / self._unit)[:, None, None], self._band)
 
         return add
@@ -175,6 +182,17 @@ class InPhase(Statistic):
         sizes = float(self._first_bin + first), np.int32(len(self._columns))
         scales = np.ones(room, np.float32)
         return PatchTable(self._orbit, *sizes, values, weights, scales, own, layers, self.model, _no_cap, views.towards)
+
+    def _true_response(self, one: Templates) -> np.ndarray:
+        """A signal's response over the calibrated one, along a track: [detector, block].
+
+        The weights take the floor's shape as steady. Where it is not, the noise is stronger or weaker than they imply,
+        and the calibration follows that. A signal does not.
+        """
+        assert self._calibration is not None
+        bins = frequencies(self.model, self.spectrogram, one)[self._nearest_sfts] * self.model.run.tsft
+        columns = np.clip(np.rint(bins).astype(np.int64) - self._first_bin, 0, self._calibration.shape[1] - 1)
+        return np.asarray(1 / np.take_along_axis(self._calibration, columns, axis=1))
 
     def _moments(self, one: Templates) -> Moments:
         a, b = np.einsum("pc,dcb->pdb", _bases(one)[0], self._tensor)

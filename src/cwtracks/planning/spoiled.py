@@ -1,0 +1,59 @@
+"""Bands that versions up to 0.2.0 got wrong. Those kept every SFT, however faint, and took the noise floor as flat."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from cwtracks.data.faint import too_faint
+from cwtracks.data.sfts import Cleaning, SFTs, Window
+from cwtracks.data.spectrogram import floor_of
+from cwtracks.errors import InputError
+from cwtracks.store import hdf5
+from cwtracks.store.layout import Layout
+
+log = logging.getLogger(__name__)
+SAMPLE_SFTS = 1000
+
+
+def spoiled_bands(layout: Layout, is_screened: bool) -> tuple[str, ...]:
+    """Those whose prepared files hold an uneven floor, or SFTs that would now be left out."""
+    spoiled, unknown = [], []
+    for folder in sorted(layout.root.glob("bands/[0-9]*")):
+        try:
+            spoiled += [folder.name] if _is_spoiled(folder, is_screened) else []
+        except InputError:
+            unknown.append(folder.name)
+    if spoiled:
+        log.warning(
+            "The limits of %d bands, from %s Hz on, are redone: they have an uneven noise floor, or SFTs that are too "
+            "faint or repeated.",
+            *(len(spoiled), spoiled[0]),
+        )
+    if unknown and is_screened:
+        log.warning(
+            "%d bands, from %s Hz on, lack their prepared files, so their limits cannot be checked for faint SFTs or "
+            "an uneven noise floor. If `cwtracks inspect` shows either, delete those bands' folders and run again.",
+            *(len(unknown), unknown[0]),
+        )
+    return tuple(spoiled)
+
+
+def _is_spoiled(folder: Path, is_screened: bool) -> bool:
+    with hdf5.read(folder / "spectrogram.h5", "spectrogram") as file:
+        if "floor_is_even" in file.attrs:  # only later versions record it
+            return False
+        psd, time, detector = (file[name][()] for name in ("psd", "time", "detector"))
+        # Equal levels betray a repeat, except that cleaning gives one level to all the SFTs that it removes whole.
+        repeats = "cleaning" not in file and len(np.unique(psd)) < len(psd)
+    faint = any(too_faint(psd[detector == k], time[detector == k]).any() for k in np.unique(detector))
+    return (is_screened and (faint or repeats)) or floor_of(_sample(folder / "sfts.h5")) is not None
+
+
+def _sample(path: Path) -> SFTs:
+    with hdf5.read(path, "sfts") as file:
+        rows, attrs = np.s_[:: len(file["start"]) // SAMPLE_SFTS + 1], file.attrs
+        data, start, detector = (file[name][rows] for name in ("data", "start", "detector"))
+        cleaning = Cleaning(file["removed"][()][rows], file["listed"][()]) if "removed" in file else None
+        detectors, window = tuple(attrs["detectors"]), Window(attrs["tukey_beta"])
+        return SFTs(data, attrs["first_bin"], attrs["tsft"], start, detector, detectors, window, cleaning)
