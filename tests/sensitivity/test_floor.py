@@ -48,7 +48,6 @@ def test_lalsuites_signals_are_as_loud_as_the_estimate_takes_them(statistic, flo
     rows = [{"f0": f0, "alpha": 2.0, "delta": 0.4, "f1": 0.0} for f0 in (100.135, 100.19, 100.24)]
     factors = [uneven.statistic.relative_z(uneven.template(row))[0] for row in rows]
     ratios = [z_of(uneven, row, 4 / x) / z_of(flat, row, 4) for row, x in zip(rows, factors, strict=True)]
-    print(factors, ratios)
     assert max(factors) > 1.3 * min(factors) and ratios == pytest.approx([1, 1, 1], abs=0.1)
 
 
@@ -92,7 +91,6 @@ def campaign_of(folder, data, statistic, per_depth):
 def test_the_estimate_agrees_with_injections(statistic, floor, tmp_path):
     run_stages(campaign := campaign_of(tmp_path, data_with(floor, tmp_path), statistic, 150))
     row = finished_results(campaign).sensitivity.iloc[0]
-    print(row["depth95"], row["depth95_injected"], row["depth95_injected_error"])
     assert row["depth95_injected"] / row["depth95"] == pytest.approx(1, abs=0.1)
 
 

@@ -1,4 +1,7 @@
-"""Bands that versions up to 0.2.0 got wrong. Those kept every SFT, however faint, and took the noise floor as flat."""
+"""Bands that versions up to 0.2.0 may have got wrong.
+
+Those kept every SFT, however faint, took the noise floor as flat, and cleaned as if the noise level were steady.
+"""
 
 import logging
 from pathlib import Path
@@ -14,10 +17,11 @@ from cwtracks.store.layout import Layout
 
 log = logging.getLogger(__name__)
 SAMPLE_SFTS = 1000
+UNSTEADY = 2  # the ratio of the upper to the lower decile of a detector's PSDs
 
 
 def spoiled_bands(layout: Layout, is_screened: bool) -> tuple[str, ...]:
-    """Those whose prepared files hold an uneven floor, or SFTs that would now be left out."""
+    """Those whose prepared files hold an uneven floor, SFTs that would now be left out, or doubtful cleaning."""
     spoiled, unknown = [], []
     for folder in sorted(layout.root.glob("bands/[0-9]*")):
         try:
@@ -26,8 +30,8 @@ def spoiled_bands(layout: Layout, is_screened: bool) -> tuple[str, ...]:
             unknown.append(folder.name)
     if spoiled:
         log.warning(
-            "The limits of %d bands, from %s Hz on, are redone: they have an uneven noise floor, or SFTs that are too "
-            "faint or repeated.",
+            "The limits of %d bands, from %s Hz on, are redone: they have an uneven noise floor, faint or repeated "
+            "SFTs, or were cleaned in noise of changing level.",
             *(len(spoiled), spoiled[0]),
         )
     if unknown and is_screened:
@@ -46,8 +50,13 @@ def _is_spoiled(folder: Path, is_screened: bool) -> bool:
         psd, time, detector = (file[name][()] for name in ("psd", "time", "detector"))
         # Equal levels betray a repeat, except that cleaning gives one level to all the SFTs that it removes whole.
         repeats = "cleaning" not in file and len(np.unique(psd)) < len(psd)
-    faint = any(too_faint(psd[detector == k], time[detector == k]).any() for k in np.unique(detector))
-    return (is_screened and (faint or repeats)) or floor_of(_sample(folder / "sfts.h5")) is not None
+        removed = any(each.attrs["share"] for each in file.get("cleaning", {}).values())
+    rows = [detector == k for k in np.unique(detector)]
+    if is_screened and (repeats or any(too_faint(psd[own], time[own]).any() for own in rows)):
+        return True
+    if removed and any(np.quantile(psd[own], 0.9) > UNSTEADY * np.quantile(psd[own], 0.1) for own in rows):
+        return True
+    return floor_of(_sample(folder / "sfts.h5")) is not None
 
 
 def _sample(path: Path) -> SFTs:

@@ -47,6 +47,23 @@ def test_a_signal_of_any_loudness_keeps_its_z(tmp_path, name, network):
             assert after > 0.95 * before, (target, cosi)
 
 
+@pytest.mark.long_except("binary-H1 L1-0.5-0")
+@pytest.mark.parametrize(("jumps", "drift"), [(0.5, 0), (0, 0.7), (0.25, 0.5)])
+@pytest.mark.parametrize(
+    ("name", "network"), [("binary", "H1 L1"), ("pole", "H1 and a poor V1"), ("north", "H1 alone")]
+)
+def test_a_signal_keeps_its_z_in_noise_of_changing_level(tmp_path, name, network, jumps, drift):
+    (source, model), rng = SOURCES[name], np.random.default_rng(4)
+    scene = scene_of(tmp_path, model, False, drift=drift, **NETWORKS[network])
+    level = np.exp(rng.normal(0, jumps, (len(scene.raw.start), 1))).astype(np.float32)
+    scene.raw, one = replace(scene.raw, data=scene.raw.data * level), scene.template(source)
+    for target in (10, 25, 50, 100, 200, 1000):
+        signal = Signal(one, 0, rng.uniform(0, np.pi))
+        sfts = with_signal(scene, signal, scene.h0_for(signal, target))
+        before, after = (z_of(scene, each, one) for each in (sfts, clean(sfts)))
+        assert after > 0.96 * before, target
+
+
 def with_signal(scene, signal, h0):
     (first_bins, strips), data = scene.waveform(signal), scene.raw.data.copy()
     columns = first_bins[:, None] - scene.raw.first_bin + np.arange(STRIP)

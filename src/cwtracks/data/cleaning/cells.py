@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cache, cached_property
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -11,14 +12,18 @@ from scipy.sparse import csr_array
 from cwtracks.data.correlations import bin_correlations, overlap_inflation
 from cwtracks.data.median import noise_moments
 from cwtracks.data.sfts import SFTs, Window
+from cwtracks.units import DAY
+
+STEADY = 1.3  # the ratio of two noise levels, up to which they count as the same
 
 
 class Sums(NamedTuple):
     """Over the cells that are left in each group, with their weights w: [detector, group, column]."""
 
-    excess: np.ndarray  # Σ w (power − 1); over `square` it is the power added, in units of the band's typical noise
+    excess: np.ndarray  # Σ w (power − 1); over `response` it is the power added, in units of the band's typical noise
     weight: np.ndarray  # Σ w
     square: np.ndarray  # Σ w²
+    response: np.ndarray  # Σ w × the SFT's own noise weight
 
 
 class Slots(NamedTuple):
@@ -54,6 +59,32 @@ class Cells:
         parts = np.split(own, np.flatnonzero(np.diff(self.sfts.detector)) + 1)
         return np.concatenate([np.roll(part, lag) for part in parts]).astype(np.float32)
 
+    @cached_property
+    def responses(self) -> np.ndarray:
+        """What a signal of unit power adds to each SFT's normalised power: the SFT's own noise weight.
+
+        Where the level is steady, `weights` serve as well, and their scatter cancels from the sums.
+        """
+        own = (1 / self.psd / np.mean(1 / self.psd)).astype(np.float32)
+        return np.where(np.abs(np.log(own / self.weights)) > math.log(STEADY), own, self.weights)
+
+    @cached_property
+    def imbalance(self) -> float:
+        """By how much more a day may count in one detector than in another, because their levels change.
+
+        A signal that is in a bin for only part of a long patch differs that much more between the detectors.
+        """
+        day, ratios = Slots.of(self.sfts, DAY).of_sft, [STEADY]
+        shares = []
+        for own in (self.sfts.detector == k for k in np.unique(self.sfts.detector)):
+            squares = (self.weights * self.responses)[own].astype(float)
+            total, count = (np.bincount(day[own], x, day.max() + 1) for x in (squares / squares.mean(), None))
+            shares.append(total / np.maximum(count, 1))
+        for one, other in permutations(shares, 2):
+            if (both := (one > 0) & (other > 0)).any():
+                ratios.append(np.quantile(one[both] / other[both], 0.9))
+        return max(ratios) / STEADY
+
     def inflation(self, width: int) -> float:
         """The variance of a sum over SFTs and so many bins, over what independent cells of a known noise would give."""
         return _inflation(self.sfts.window, self.overlap, width)
@@ -65,7 +96,8 @@ class Cells:
         weights = csr_array((self.weights, places), shape=(shape[0] * n_groups, len(group)))
         kept = self.kept.astype(np.float32)
         excess = (self.power * np.float32(1 / noise_moments(self.sfts.window).mean) - 1) * kept
-        return Sums(*(x.reshape(shape) for x in (weights @ excess, weights @ kept, weights.power(2) @ kept)))
+        sums = weights @ excess, weights @ kept, weights.power(2) @ kept, (weights * self.responses).tocsr() @ kept
+        return Sums(*(x.reshape(shape) for x in sums))
 
 
 @cache

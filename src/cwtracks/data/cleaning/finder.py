@@ -7,7 +7,7 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from scipy.sparse import csr_array
 from scipy.special import ndtri
 
-from cwtracks.data.cleaning.cells import Cells, Slots, Sums
+from cwtracks.data.cleaning.cells import STEADY, Cells, Slots, Sums
 from cwtracks.data.correlations import leakage
 from cwtracks.data.sfts import Window
 from cwtracks.units import DAY
@@ -28,6 +28,7 @@ SEEN_SIGMAS, SEEN_RATIO = 1.5, 2.0
 PEAK_RATIO, AVERAGED_PEAK_RATIO, AVERAGED_DAYS = 8.0, 1.5, 6
 HIDDEN_SIGMAS = 2.5  # which that quartile may have although the signal is seldom glimpsed
 LONG_SHARE = 1 / 16  # of the span; a longer patch could hold most of a faint signal
+FEWEST_QUIET = 8  # blocks, for a quartile of their own
 NO_DATA = 1e-6  # a sum of squared weights
 
 
@@ -37,6 +38,7 @@ class Shape:
 
     inflation: float  # of their variance
     sigmas: float  # from which they are loud
+    imbalance: float  # as in Cells
     daily: bool  # whether they last a day,
     averaged: bool  # AVERAGED_DAYS,
     long: bool  # or LONG_SHARE of the span
@@ -45,7 +47,8 @@ class Shape:
     def of(cls, cells: Cells, width: int, seconds: float, n_slots: int) -> "Shape":
         span = np.ptp(cells.sfts.start) + cells.sfts.tsft
         lasts = [seconds >= least for least in (DAY, min(AVERAGED_DAYS * DAY, span), LONG_SHARE * span)]
-        return cls(cells.inflation(width), max(LEAST_SIGMAS, -ndtri(FALSE_PATCHES / n_slots)), *lasts)
+        sigmas = max(LEAST_SIGMAS, -ndtri(FALSE_PATCHES / n_slots))
+        return cls(cells.inflation(width), sigmas, cells.imbalance, *lasts)
 
 
 def find_artefacts(cells: Cells, listed: np.ndarray, shortest: float = 0, longest: float = np.inf) -> np.ndarray:
@@ -111,31 +114,47 @@ def artefacts_in(sums: Sums, shape: Shape, listed: np.ndarray) -> np.ndarray:
         return centres
     own = Sums(*(x[at].astype(float) for x in sums))
     others = Sums(*(x[:, block, column].sum(axis=0, dtype=float) - mine for x, mine in zip(sums, own, strict=True)))
-    sigmas, power = _significance(own, shape.inflation), own.excess / own.square
+    sigmas, power = _significance(own, shape.inflation), own.excess / own.response
 
     witnessed, error = others.square > NO_DATA, np.sqrt(shape.inflation * np.maximum(others.square, NO_DATA))
     seen = np.maximum(others.excess - SEEN_SIGMAS * error, 0)
-    ratio = DAILY_RATIO if shape.daily else SHORT_RATIO
+    ratio = DAILY_RATIO * shape.imbalance if shape.daily else SHORT_RATIO
     allowed = ratio * (np.maximum(others.excess, 0) + WITNESS_SIGMAS * error + SEEN_RATIO * seen)
-    ruled_out = witnessed & (power * others.square > allowed)
+    ruled_out = witnessed & (power * others.response > allowed)
     confirmed = witnessed & ~ruled_out & (others.excess > WITNESS_SIGMAS * error)
 
     # A signal is somewhere in the band at all times, so how loud it is in a fair share of the blocks bounds its peaks.
     glimpses = np.zeros(sums.excess.shape[:2])
     possible = (sigmas > VISIBLE_SIGMAS) & ~ruled_out & ~listed[detector, column]
     np.maximum.at(glimpses, (detector[possible], block[possible]), power[possible])
-    has_data = np.asarray((sums.square > NO_DATA).any(axis=2))
-    usual = max(_upper_quartile(each[rows]) for each, rows in zip(glimpses, has_data, strict=True))
+    typical, usual = np.transpose([_usual(*each) for each in zip(glimpses, sums.square, sums.response, strict=True)])
     # Unless the other detectors deny it, a signal may also lie just short of being glimpsed.
-    noise = np.sqrt(shape.inflation / own.square)
-    peak = np.maximum(usual, np.where(ruled_out & shape.daily, 0, HIDDEN_SIGMAS * noise))
+    # It is the usual noise that hides it, though it may stand out in a quiet spell.
+    noise = np.sqrt(shape.inflation * own.square) / own.response
+    hiding = np.maximum(noise, np.sqrt(shape.inflation) * typical[detector] / STEADY)
+    peak = np.maximum(usual.max(), np.where(ruled_out & shape.daily, 0, HIDDEN_SIGMAS * hiding))
     peak *= np.where(ruled_out & shape.averaged, AVERAGED_PEAK_RATIO, PEAK_RATIO)
-    beat = np.sqrt(2 * peak * own.square / own.weight) * noise  # of that signal with the noise
+    beat = np.sqrt(2 * peak * own.response / own.weight) * noise  # of that signal with the noise
     too_loud = power > peak + WITNESS_SIGMAS * beat
     # Power that lasts is spared if the others confirm it, and over long times unless they deny it.
     spared = ~ruled_out if shape.long else confirmed & shape.daily
     centres[at] = (sigmas > shape.sigmas) & too_loud & ~spared | listed[detector, column] & (sigmas > LISTED_SIGMAS)
     return centres
+
+
+def _usual(glimpses: np.ndarray, square: np.ndarray, response: np.ndarray) -> tuple[float, float]:
+    """One detector's median error on the power of a patch, and the upper quartile of its blocks' `glimpses`.
+
+    A signal that shows only where the noise is low is judged by those blocks.
+    """
+    square, response = square.max(axis=1), response.max(axis=1)
+    has_data = square > NO_DATA
+    if not has_data.any():
+        return 0.0, 0.0
+    glimpses, noise = glimpses[has_data], np.sqrt(square[has_data]) / response[has_data]
+    typical = float(np.median(noise))
+    quiet = (glimpses[noise * STEADY**k < typical] for k in (1, 3))
+    return typical, max(map(_upper_quartile, [glimpses, *(each for each in quiet if len(each) >= FEWEST_QUIET)]))
 
 
 def _significance(sums: Sums, inflation: float) -> np.ndarray:
@@ -145,4 +164,4 @@ def _significance(sums: Sums, inflation: float) -> np.ndarray:
 
 
 def _upper_quartile(values: np.ndarray) -> float:
-    return float(np.sort(values)[3 * len(values) // 4]) if len(values) else 0.0
+    return float(np.sort(values)[3 * len(values) // 4])

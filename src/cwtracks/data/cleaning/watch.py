@@ -26,7 +26,7 @@ class Watch:
         sigmas = np.where(self.on_lines, LISTED_SIGMAS, LEAST_SIGMAS) - SLACK
         self._quiet = {
             width: (sigmas * np.sqrt(cells.inflation(width) * np.maximum(square, NO_DATA))).astype(np.float32)
-            for width, (_, square) in self._weights.items()
+            for width, (_, square, _) in self._weights.items()
         }
 
     def is_tipped(self, change: np.ndarray, columns: slice) -> bool:
