@@ -15,7 +15,7 @@ from cwtracks.results.verdicts import BandPeaks, read_band
 from cwtracks.sensitivity.budget import economical
 from cwtracks.sensitivity.estimate import Choice
 from cwtracks.sensitivity.forecast import THIN, forecast, mending_oversampling
-from cwtracks.sensitivity.injections import SigmoidFit
+from cwtracks.sensitivity.injections import SigmoidFit, less_losses
 from cwtracks.sensitivity.mismatch import Mismatch
 from cwtracks.sensitivity.selection import Ranking
 from cwtracks.statistic.tail import GaussianNoise
@@ -76,20 +76,13 @@ class BandResult:
             return hdf5.read_arrays(file[group]) if group in file else {}
 
     def probability(self, choice: Choice, confirmed: bool = True) -> tuple[np.ndarray, np.ndarray]:
-        """Depths, and the estimated detection probability at each.
-
-        The follow-up's losses are fitted to the injections in two parts. Some sources are lost however loud they are,
-        and weak ones are lost in proportion to what the search misses.
-        """
+        """Depths, and the estimated detection probability at each."""
         with hdf5.read(self.path, "selection") as file:
             depths, curve = file["depths"][()], file["probability"][self.choices.index(choice)]
         if not (confirmed and self._lost(choice)):
             return depths, curve
-        from scipy.optimize import nnls
-
-        injected, parts = self.injected[choice.n_cand], np.stack([curve, curve * (curve[0] - curve)])
-        design = np.transpose([np.interp(injected.depth, depths, part) for part in parts])
-        return depths, np.maximum(curve - nnls(design, injected.lost / injected.total)[0] @ parts, 0)
+        injected = self.injected[choice.n_cand]
+        return depths, less_losses(depths, curve, injected.depth, injected.lost, injected.total)
 
     def _lost(self, choice: Choice) -> int:
         return int(self.injected[choice.n_cand].lost.sum()) if self.injected else 0

@@ -106,6 +106,26 @@ def confirmed(injections: dict[str, np.ndarray], lowest_z: float) -> np.ndarray:
     return np.asarray(injections.get("confirmed_z", np.full(len(injections["depth"]), np.inf)) > lowest_z)
 
 
+def less_losses(
+    depths: np.ndarray, probability: np.ndarray, injected: np.ndarray, lost: np.ndarray, total: np.ndarray
+) -> np.ndarray:
+    """The search's `probability` at `depths`, less what the follow-up `lost` at the `injected` depths.
+
+    The loss is fitted in two parts. Some sources are lost however loud they are, and weak ones are lost in proportion
+    to what the search misses.
+    """
+    from scipy.optimize import nnls
+
+    def fitted(*parts: np.ndarray) -> np.ndarray:
+        design = np.transpose([np.interp(injected, depths, part) for part in parts])
+        return np.asarray(np.maximum(probability - nnls(design, lost / total)[0] @ np.array(parts), 0))
+
+    weak = probability * (probability[0] - probability)
+    both = fitted(probability, weak)
+    # One loss among few injections is no evidence that over 5 % are lost at any amplitude.
+    return fitted(weak) if lost.sum() == 1 and both[0] <= 0.95 else both
+
+
 def fit_sigmoid(depth: np.ndarray, found: np.ndarray, level: float = 0.95) -> SigmoidFit:
     """A binomial maximum-likelihood fit. It is empty where the injections do not bracket the level."""
     depths, which = np.unique(depth, return_inverse=True)
