@@ -13,7 +13,8 @@ from cwtracks.errors import InputError
 from cwtracks.planning.band import Band
 from cwtracks.planning.campaign import Campaign
 from cwtracks.runner.lock import Lock
-from cwtracks.sources.load import check_levels, verify
+from cwtracks.sources.levels import check_levels
+from cwtracks.sources.load import verify
 from cwtracks.stages import pipeline, share, strain
 from cwtracks.stages.base import Stage
 from cwtracks.store.layout import Layout
