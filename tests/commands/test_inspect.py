@@ -5,6 +5,7 @@ from gwosc_files import START, write_run
 
 from cwtracks.commands.inspect import inspect
 from cwtracks.config.data import DataConfig
+from cwtracks.data.screening import screen
 from cwtracks.data.sft.files import write_sfts
 from cwtracks.errors import InputError
 from cwtracks.sources.load import load_sfts
@@ -34,3 +35,14 @@ def test_strain(tmp_path):
     assert "L1 at 256 Hz" in text
     assert "duty 75.0%, gaps 1" in text
     assert noise(text) == pytest.approx([1], rel=0.03)
+
+
+def test_few_sfts_that_carry_half_of_the_weight_are_named(tmp_path):
+    data = DataConfig(simulate={"start": START, "duration_days": 1, "sqrt_sn": 1e-23})
+    sfts, patterns, plot = load_sfts(data, 102400, 512, 0), [str(tmp_path / "*.sft")], tmp_path / "plot.png"
+    write_sfts(sfts, tmp_path)
+    assert "weight" not in inspect(patterns, plot) + inspect(patterns, plot, fmax=100.001)
+    sfts.data[(sfts.detector == 1) & (sfts.start > START + 0.3 * 86400)] *= 5
+    write_sfts(sfts, tmp_path)
+    warning = screen(sfts)[1].uneven
+    assert "L1 carry half of its weight" in warning and f"warning   {warning}" in inspect(patterns, plot)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +10,9 @@ import numpy as np
 from cwtracks.atomic import atomic_path
 from cwtracks.config.data import StrainConfig
 from cwtracks.data.gps import to_utc
+from cwtracks.data.median import WING
 from cwtracks.data.patterns import find_files
-from cwtracks.data.screening import REPEAT_BINS, faults, median_psd
+from cwtracks.data.screening import REPEAT_BINS, faults, is_sound, median_psd, uneven_weights
 from cwtracks.data.segments import typical_overlap, union
 from cwtracks.data.sft.catalogue import open_catalogue, usable
 from cwtracks.data.spectrogram import raw_power
@@ -45,6 +46,7 @@ class Picture:
     n_read: int
     n_bad: int
     faults: dict[str, np.ndarray]  # by reason, the starts of the transforms that a search would leave out
+    sound_psd: np.ndarray  # of the others
 
 
 def inspect(
@@ -86,6 +88,10 @@ def inspect(
             for reason, starts in picture.faults.items()
             if len(starts)
         ]
+    sound = {name: picture.sound_psd for name, picture in pictures.items() if len(picture.sound_psd)}
+    # In a few bins the levels would scatter so widely by chance that any weights would look uneven.
+    if len(view.bins) >= WING and (uneven := uneven_weights(sound)):
+        lines.append(f"warning   {uneven}; check their calibration")
     return "\n".join([*lines, f"plot      {plot}"])
 
 
@@ -110,13 +116,11 @@ def _choose_bins(bins: Sequence[tuple[int, int]], tsft: float, fmin: float | Non
 def _sft_view(files: list[Path], fmin: float | None, fmax: float | None) -> View:
     whole = open_catalogue(files)
     tsft, bins = whole.tsft, _choose_bins(whole.bins, whole.tsft, fmin, fmax)
-    inside = whole.blocks[(whole.blocks["low"] < bins.stop) & (whole.blocks["high"] > bins.start)]
-    starts = replace(whole, blocks=inside).starts()
-    blocks = {name: inside[inside["detector"] == name] for name in starts}
+    inside = whole.within(bins.start, len(bins))
+    starts = inside.starts()
 
     def read(name: str, times: np.ndarray) -> np.ndarray:
-        chosen = blocks[name][np.isin(blocks[name]["start"], times)]
-        return replace(whole, blocks=chosen).read(bins.start, len(bins))[1]
+        return inside.at(name, times).read(bins.start, len(bins))[1]
 
     heading = [
         f"files     {len(files):,}",
@@ -171,10 +175,11 @@ def _picture(view: View, name: str, times: np.ndarray, edges: np.ndarray) -> Pic
             read.append(inside[good])
             heads.append(data[good, -REPEAT_BINS:])
     if not levels:
-        return Picture(asd, math.nan, n_read, n_read, {})
+        return Picture(asd, math.nan, n_read, n_read, {}, np.empty(0))
     psd, starts = np.concatenate(levels), np.concatenate(read)
-    faulty = {reason: starts[mask] for reason, mask in faults(psd, starts, np.concatenate(heads)).items()}
-    return Picture(asd, math.sqrt(np.median(psd)), n_read, n_read - len(psd), faulty)
+    masks = faults(psd, starts, np.concatenate(heads))
+    faulty = {reason: starts[mask] for reason, mask in masks.items()}
+    return Picture(asd, math.sqrt(np.median(psd)), n_read, n_read - len(psd), faulty, psd[is_sound(masks)])
 
 
 def _draw(pictures: dict[str, Picture], times: np.ndarray, hertz: np.ndarray, broad: bool, plot: Path) -> None:

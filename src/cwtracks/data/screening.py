@@ -47,10 +47,8 @@ def screen(sfts: SFTs) -> tuple[SFTs, Screening]:
                 times = sfts.start[part[0]], sfts.start[part[-1]] + sfts.tsft
                 stretches.append((name, *times, len(part), math.sqrt(np.median(psd[part])), reason))
         kept_psd[name] = psd[rows[kept[rows]]]
-        if not len(kept_psd[name]):
-            raise InputError(f"data: every SFT of {name} is too faint or repeats another at {hertz:.1f} Hz. {REMEDY}")
-    require_plausible({name: math.sqrt(np.median(own)) for name, own in kept_psd.items()}, hertz)
-    screening = Screening(pd.DataFrame(sorted(stretches), columns=list(COLUMNS)), _uneven(kept_psd))
+    require_plausible(kept_psd, hertz)
+    screening = Screening(pd.DataFrame(sorted(stretches), columns=list(COLUMNS)), uneven_weights(kept_psd))
     _warn(screening, hertz)
     if not kept.all():
         sfts = replace(sfts, data=sfts.data[kept], start=sfts.start[kept], detector=sfts.detector[kept])
@@ -71,6 +69,11 @@ def faults(psd: np.ndarray, start: np.ndarray, bins: np.ndarray) -> dict[str, np
     return {TOO_FAINT: faint, REPEATED: repeated}
 
 
+def is_sound(masks: Mapping[str, np.ndarray]) -> np.ndarray:
+    """The SFTs that have none of these `faults`."""
+    return np.asarray(~np.any(list(masks.values()), axis=0))
+
+
 def _repeated(bins: np.ndarray) -> np.ndarray:
     """The rows that are a multiple of another. All of them count, since there is no telling which is the original."""
     # Sorting by the pattern of signs brings copies together. It proves nothing, because a loud line can fix it too.
@@ -85,8 +88,11 @@ def _repeated(bins: np.ndarray) -> np.ndarray:
     return repeated
 
 
-def require_plausible(asd: Mapping[str, float], hertz: float) -> None:
-    """Refuse a detector whose usual noise is at a level that none can have."""
+def require_plausible(psd: Mapping[str, np.ndarray], hertz: float) -> None:
+    """Refuse a detector that has no sound SFTs, or whose sound SFTs have these PSDs at a level that none can have."""
+    for name in (name for name, own in psd.items() if not len(own)):
+        raise InputError(f"data: every SFT of {name} is too faint or repeats another at {hertz:.1f} Hz. {REMEDY}")
+    asd = {name: math.sqrt(np.median(own)) for name, own in psd.items()}
     lowest, highest = min(asd, key=asd.__getitem__), max(asd, key=asd.__getitem__)
     too_good = asd[lowest] < BEST_ASD < asd[highest] and DEAD * asd[lowest] ** 2 < asd[highest] ** 2
     if too_good or asd[lowest] < LEAST_ASD:
@@ -98,8 +104,8 @@ def require_plausible(asd: Mapping[str, float], hertz: float) -> None:
     raise InputError(f"data: the noise of {name} at {hertz:.1f} Hz is {asd[name]:.2g} per √Hz, {cause}. {REMEDY}")
 
 
-def _uneven(psd: Mapping[str, np.ndarray]) -> str:
-    """Each detector is taken alone, since it is no fault if one is better than another."""
+def uneven_weights(psd: Mapping[str, np.ndarray]) -> str:
+    """A warning, or none. Each detector is taken alone, since it is no fault if one is better than another."""
     sums = {name: np.cumsum(1 / np.sort(own)) for name, own in psd.items()}
     total, warnings = sum(own[-1] for own in sums.values()), []
     for name, own in sums.items():

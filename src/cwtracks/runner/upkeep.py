@@ -13,8 +13,7 @@ from cwtracks.errors import InputError
 from cwtracks.planning.band import Band
 from cwtracks.planning.campaign import Campaign
 from cwtracks.runner.lock import Lock
-from cwtracks.sources.levels import check_levels
-from cwtracks.sources.load import verify
+from cwtracks.sources.levels import check_data
 from cwtracks.stages import pipeline, share, strain
 from cwtracks.stages.base import Stage
 from cwtracks.store.layout import Layout
@@ -32,8 +31,7 @@ def begin(campaign: Campaign, in_storage: bool) -> None:
         layout.cache.mkdir(parents=True, exist_ok=True)
         Lock(layout.root).acquire()
         remove_temporaries(layout)
-        verify(campaign.config.data, layout.cache)
-        check_levels(campaign.config.data, *next(iter(campaign.bands.values())).bins, layout.cache)
+        check_data(campaign.config.data, *next(iter(campaign.bands.values())).bins, layout.cache)
         write_text(layout.campaign, json.dumps(campaign.frozen, indent=1))
         # By these folders a later launch knows to keep the grouping of boxes, though the files are in a bucket.
         for name in campaign.bands if in_storage else ():

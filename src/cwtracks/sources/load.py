@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from cwtracks.config.data import DataConfig
-from cwtracks.data.sft.catalogue import open_catalogue
+from cwtracks.data.sft.catalogue import Catalogue, open_catalogue
 from cwtracks.data.sft.files import check_crc
 from cwtracks.data.sfts import SFTs
 from cwtracks.data.text.lines import Line, read_lines
@@ -22,10 +22,13 @@ from cwtracks.sources.survey import (
 )
 
 
-def verify(data: DataConfig, cache: Path) -> None:
-    """Check the CRC of every SFT file that has not passed before."""
-    if data.sfts:
-        check_crc(sft_catalogue(data, cache).files, cache)
+def verify(data: DataConfig, cache: Path) -> Catalogue | None:
+    """Check the CRC of every SFT file that has not passed before. Returns their catalogue, if the data are SFTs."""
+    if not data.sfts:
+        return None
+    catalogue = sft_catalogue(data, cache)
+    check_crc(catalogue.files, cache)
+    return catalogue
 
 
 def load_sfts(

@@ -126,8 +126,7 @@ def _told_apart(part: Part, content: str, contents: dict[str, str]) -> Part:
 def sft_parts(
     catalogue: Catalogue, contents: dict[str, str], first_bin: int = 0, n_bins: int = UNLIMITED
 ) -> list[Part]:
-    window, blocks = catalogue.known_window(), catalogue.blocks
-    blocks = blocks[(blocks["low"] < first_bin + n_bins) & (blocks["high"] > first_bin)]
+    window, blocks = catalogue.known_window(), catalogue.within(first_bin, n_bins).blocks
     stamps: dict[tuple[int, int], list[str]] = {}
     for low, high, file in set(blocks[["low", "high", "file"]].tolist()):
         stamps.setdefault((low, high), []).append(stamp(catalogue.files[file]))

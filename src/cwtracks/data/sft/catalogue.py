@@ -4,7 +4,7 @@ import logging
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +34,16 @@ class Catalogue:
         names = self.blocks["detector"]
         return {str(name): np.unique(self.blocks["start"][names == name]) for name in np.unique(names)}
 
+    def within(self, first_bin: int, n_bins: int) -> "Catalogue":
+        """Of the blocks that hold any of these bins."""
+        low, high = self.blocks["low"], self.blocks["high"]
+        return replace(self, blocks=self.blocks[(low < first_bin + n_bins) & (high > first_bin)])
+
+    def at(self, detector: str, starts: np.ndarray) -> "Catalogue":
+        """Of one detector's SFTs with these GPS starts."""
+        blocks = self.blocks[np.isin(self.blocks["start"], starts)]
+        return replace(self, blocks=blocks[blocks["detector"] == detector])
+
     def known_window(self) -> Window:
         if self.window is None:
             path = self.files[self.blocks["file"][np.isnan(self.blocks["beta"])][0]]
@@ -46,8 +56,7 @@ class Catalogue:
     def read(self, first_bin: int, n_bins: int) -> tuple[np.ndarray, np.ndarray]:
         """The first block of each SFT that has these bins, and the bins as they are on disk."""
         require_range(self.bins, self.tsft, first_bin, n_bins)
-        stop = first_bin + n_bins
-        blocks = self.blocks[(self.blocks["low"] < stop) & (self.blocks["high"] > first_bin)]
+        stop, blocks = first_bin + n_bins, self.within(first_bin, n_bins).blocks
         new = _starts_sft(blocks)
         data = np.empty((new.sum(), n_bins), np.complex64)
         low, high = np.maximum(blocks["low"], first_bin), np.minimum(blocks["high"], stop)
