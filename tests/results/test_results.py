@@ -22,6 +22,7 @@ from cwtracks.data.text.lines import Line
 from cwtracks.planning.campaign import Campaign
 from cwtracks.stages.tables import finished_results
 from cwtracks.statistic.signal import frequencies
+from cwtracks.store import hdf5
 
 SIGNAL = {"f0": 110.56, "alpha": 2.2, "delta": -0.4, "asini": 11.0, "period": 8.2e5, "tasc": START + 10 * 8.2e5}
 MODEL = {"name": "binary", "asini": [8, 14], "period_days": [9.2, 9.8], "alpha": [2, 2.39], "delta": [-0.5, -0.3]}
@@ -184,6 +185,15 @@ def test_a_file_of_format_1_opens_whole():
     assert list(boxes) == ["band", "box", *COLUMNS, "power", "number_count", "z"]
     assert boxes.attrs["settings"]["config"]["model"]["name"] == "binary"
     assert boxes["f0"][boxes["z"].idxmax()] == pytest.approx(SIGNAL["f0"], abs=1e-3)
+
+
+@pytest.mark.parametrize(("stated", "gps"), [(None, START + 50), (START, START), ("2019-04-01 15:00:00", 1238166018)])
+def test_stored_boxes_have_the_ref_time_of_their_config(tmp_path, stated, gps):
+    run, model = {"tsft": 10, "start": START, "end": START + 100}, {"name": "isolated", "ref_time": stated}
+    settings = {"band": [100, 100.1], "run": run, "config": {"model": model}}
+    with hdf5.create(tmp_path / "boxes.h5", "boxes", settings, "") as file:
+        hdf5.write_table(file, "boxes", {"f0": [100.0], "f1": [-1e-9]})
+    assert cwtracks.read_boxes(tmp_path / "boxes.h5")["ref_time"].tolist() == [gps]
 
 
 @pytest.mark.long

@@ -17,8 +17,9 @@ from cwtracks.data.sfts import SFTs
 from cwtracks.data.spectrogram import Spectrogram, normalise
 from cwtracks.errors import InputError
 from cwtracks.models import Model, Templates
-from cwtracks.models.base import SPIN_DOWNS, take
+from cwtracks.models.base import take
 from cwtracks.models.probes import spread
+from cwtracks.models.ref_time import has_spin_down
 from cwtracks.planning.band import Band
 from cwtracks.planning.campaign import MAX_BAND_BYTES, Campaign
 from cwtracks.sources.load import verify
@@ -100,7 +101,7 @@ def score_table(
             out[part] = np.stack([found.power, found.number_count, found.z], axis=1)
     scores, model = pd.DataFrame(out, table.index, ["power", "number_count", "z"]), campaign.model
     given = {meaning.quantity for name in (*table, *table.index.names) if (meaning := meaning_of(name, model.columns))}
-    is_assumed = "ref_time" not in given and not {*model.columns}.isdisjoint(SPIN_DOWNS)
+    is_assumed = "ref_time" not in given and has_spin_down(model.columns)
     return scores.assign(ref_time=model.reference_time) if is_assumed else scores
 
 

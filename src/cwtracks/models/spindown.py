@@ -4,7 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from cwtracks.models.base import Model, Parameter, Range
+from cwtracks.models.base import Model, Parameter, Range, Run
+
+
+def reference_time_in(run: Run, ref_time: float | None) -> float:
+    """Also for stored results, whose model may no longer be at hand."""
+    return run.middle if ref_time is None else ref_time
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,7 +22,7 @@ class SpinningDown(Model):
 
     @property
     def reference_time(self) -> float:
-        return self.run.middle if self.ref_time is None else self.ref_time
+        return reference_time_in(self.run, self.ref_time)
 
     def parameters(self) -> list[Parameter]:
         """Eq. (27), for the most that a term changes in the run: `f1` × span, and `f2` × (span / 2)² / 2."""

@@ -10,7 +10,7 @@ import jinja2
 from cwtracks.atomic import write_text
 from cwtracks.candidates.diagnostics import LEAST_PERSISTENCE, STRETCHES
 from cwtracks.data.sfts import Window
-from cwtracks.models.base import SPIN_DOWNS
+from cwtracks.models.ref_time import has_spin_down
 from cwtracks.planning.costs import Cost
 from cwtracks.report import band_plots, candidate_plots, cleaning_plots, follow_up, overview_plots, provenance, text
 from cwtracks.report.groups import ARTEFACT, NOISE, SIGNAL, Group, group_candidates, objection
@@ -57,7 +57,7 @@ def _campaign(results: Results) -> dict[str, Any]:
         "artefact_test": "guard against artefacts" if campaign.config.search.coherence else "number-count filter",
         "window": str(Window(campaign.survey.window_beta)),
         "ranges": campaign.config.bands.ranges,
-        "ref_time": campaign.model.reference_time if {*SPIN_DOWNS} & set(campaign.model.columns) else None,
+        "ref_time": campaign.model.reference_time if has_spin_down(campaign.model.columns) else None,
         "short_of_sfts": [
             name for name, each in results.bands.items() if each.attrs["n_sfts"] + each.left_out < each.band.n_sfts
         ],

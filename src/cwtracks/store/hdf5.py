@@ -13,8 +13,11 @@ import pandas as pd
 
 from cwtracks._version import __version__
 from cwtracks.atomic import atomic_path
+from cwtracks.data.gps import to_gps
 from cwtracks.errors import InputError
+from cwtracks.models import Run
 from cwtracks.models.ref_time import with_ref_time
+from cwtracks.models.spindown import reference_time_in
 
 FORMAT_VERSION = 1
 
@@ -135,7 +138,7 @@ def read_boxes(path: str | Path) -> pd.DataFrame:
         table, settings = read_table(file["boxes"]), json.loads(file.attrs["settings"])
     table.insert(0, "band", settings["band"][0])
     if "run" in settings:
-        middle = (settings["run"]["start"] + settings["run"]["end"]) / 2
-        table = with_ref_time(table, settings["config"]["model"].get("ref_time") or middle)
+        run, stated = Run(**settings["run"]), settings["config"]["model"].get("ref_time")
+        table = with_ref_time(table, reference_time_in(run, None if stated is None else to_gps(stated)))
     table.attrs["settings"] = settings
     return table

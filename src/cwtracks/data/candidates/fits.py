@@ -6,16 +6,15 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from cwtracks.data.text.decode import report
+from cwtracks.data.text.decode import FITS_SIGNATURE, report
 from cwtracks.errors import InputError
 
-SIGNATURE = b"SIMPLE  ="
 REFERENCE_TIME = "DATE-OBS GPS"  # Weave's name for the time at which its frequencies hold
 
 
 def is_fits(path: Path) -> bool:
     with suppress(OSError), path.expanduser().open("rb") as file:
-        return file.read(len(SIGNATURE)) == SIGNATURE
+        return file.read(len(FITS_SIGNATURE)) == FITS_SIGNATURE
     return False
 
 

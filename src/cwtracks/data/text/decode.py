@@ -22,9 +22,10 @@ MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+FITS_SIGNATURE = b"SIMPLE  ="
 # By their first bytes.
 BINARY = {
-    b"SIMPLE  =": "a FITS file",
+    FITS_SIGNATURE: "a FITS file",
     b"\x89HDF": "an HDF5 file",
     b"IGWD\0": "a frame file",
     b"\x93NUMPY": "a NumPy file",
