@@ -28,6 +28,10 @@ def templates(path, model=ISOLATED):
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
+def toplist(epoch):
+    return f"%% argv[1]: '--refTime'\n%% argv[2]: '{epoch}'\n%% freq alpha delta f1dot\n110.56 1.2 -0.4 -1e-09\n%DONE\n"
+
+
 def near(columns):
     return pytest.approx(columns, rel=1e-12, abs=0)
 
@@ -35,7 +39,7 @@ def near(columns):
 @pytest.fixture
 def saved(tmp_path):
     def save(text):
-        (tmp_path / "file").write_text(text)
+        (tmp_path / "file").write_text(text, encoding="utf-8")
         return tmp_path / "file"
 
     return save
@@ -83,6 +87,11 @@ def test_a_toplist_of_gct_comes_with_its_epoch(sfts, tmp_path, epoch):
         **options,
     )
     assert templates(tmp_path / "toplist") == [near(MOVED)]
+
+
+@pytest.mark.parametrize("epoch", [EPOCH, f"{EPOCH:.9e}", f"{Time(EPOCH, format='gps').tt.mjd:.11f}MJD"])
+def test_joined_toplists_with_one_epoch_however_it_was_typed(saved, epoch):
+    assert templates(saved(toplist(epoch) * 2)) == [near(MOVED)] * 2
 
 
 def test_the_loudest_of_computefstatistic(sfts, tmp_path):
@@ -133,6 +142,11 @@ def test_the_hardware_injections_par_files_are_read_as_lalsuite_reads_them(share
         assert ours == pytest.approx(expected, rel=1e-11, abs=1e-25), path.name
 
 
+@pytest.mark.parametrize("text", [PAR.lower(), PAR.replace(" ", "\u00a0 ").replace("-", "\u2212")])
+def test_a_par_file_in_lower_case_or_pasted_from_a_web_page(saved, text):
+    assert templates(saved(text)) == templates(saved(PAR))
+
+
 def test_a_par_file_in_tcb_is_converted(saved, caplog):
     (tdb,), (tcb,) = (read_templates(saved(PAR + units), ISOLATED)[1].to_dict("records") for units in ("", "UNITS TCB"))
     assert "taken to be TDB" in caplog.text and "twice F0" in caplog.text
@@ -155,6 +169,9 @@ def test_a_par_file_with_ecliptic_coordinates_and_a_nearly_circular_orbit(saved,
     ("text", "message"),
     [
         (PAR + "GLEP_1 58500\nGLF0_1 1e-6", "has GLF0_1"),
+        (PAR + "GLF0_1 1e-6\nGLF1_1 1e-15", "has GLF0_1, GLF1_1"),
+        (PAR.replace("58458.885", str(EPOCH)), f"PEPOCH is {EPOCH}, .* Give it as an MJD"),
+        (toplist(EPOCH) + toplist(START), f"several reference times, from {EPOCH} to {START}"),
         (PAR + "F3 1e-30", "values of f3"),
         (PAR + "A1 2\nPB 1\nT0 58500", "Use the model binary"),
         (PAR + "F0 30", "F0 is given twice"),

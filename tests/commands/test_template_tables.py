@@ -119,6 +119,8 @@ class Own(Isolated):
     ("model", "change", "message"),
     [
         (ISOLATED, {"F2": 1e-18}, "values of F2, .* Give model.f2 a range"),
+        (ISOLATED, {"ecc": 0.01}, "values of ecc, .* Use the model binary"),
+        (CIRCULAR, ORBIT | {"ecc": 0.01}, "values of ecc, .* Give model.ecc a range"),
         (ISOLATED, {"f3dot": 1e-30}, "values of f3dot"),
         (ISOLATED, {"orbitPeriod": 8e5}, "values of orbitPeriod, .* Use the model binary"),
         (ISOLATED, {"Freq": 110.57}, "row 1: Freq is 110.57, which contradicts f0"),

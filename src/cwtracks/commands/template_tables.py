@@ -35,8 +35,11 @@ RULES: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
     "tp": (lambda x: ~is_day_number(x), "in GPS seconds"),
     "ref_time": (lambda x: (x > 1e7) & (x < 1e10), "in GPS seconds"),
 }
-# LALSuite and PyFstat give the reference time among the comments above their tables.
-STATED_TIME = re.compile(r"\b(?:ref(?:erence)?[_ ]?time|tref)\b[^\w\n]{1,6}(\d{9,10}(?:\.\d+)?)", re.IGNORECASE)
+# LALSuite and PyFstat give the reference time among their comments, as it was typed on the command line.
+STATED_TIME = re.compile(
+    r"\b(?:ref(?:erence)?[_ ]?time|tref)\b[^\w\n]{1,6}(\d{9,10}(?:\.\d+)?|\d\.?\d*e\+?0?9\b|\d{5}\.?\d*MJD)",
+    re.IGNORECASE,
+)
 NEXT_ARGUMENT = re.compile(r"\n%+ argv\[\d+\]:")  # HierarchSearchGCT gives each word of its command a line
 
 
@@ -56,12 +59,15 @@ def read_templates(path: Path, model: Model) -> tuple[pd.DataFrame, pd.DataFrame
     for name, meaning in meanings.items():
         if meaning.quantity in needed:
             numbers[name] = column_floats(cells, name, dates=meaning.quantity in TIMES)
-    stated = {float(time) for time in STATED_TIME.findall(NEXT_ARGUMENT.sub("", "\n".join(cells.attrs["above"])))}
+    stated = {to_gps(time.upper()) for time in STATED_TIME.findall(NEXT_ARGUMENT.sub("", cells.attrs["notes"]))}
     if stated and "ref_time" not in quantities:
         if max(stated) - min(stated) > 1:
-            raise InputError(f"{path}: states several reference times above its header. Add a column ref_time.")
+            raise InputError(
+                f"{path}: its comments state several reference times, from {min(stated):.15g} to {max(stated):.15g}. "
+                "Add a column ref_time, or keep the rows of each in a file of their own."
+            )
         numbers["ref_time"] = max(stated)
-        report(f"{path}: ref_time is {max(stated):.15g}, as stated above the header.")
+        report(f"{path}: ref_time is {max(stated):.15g}, as its comments state.")
     numbers.attrs = {"counted_in": cells.attrs["counted_in"]}
     return cells, numbers
 
@@ -69,7 +75,7 @@ def read_templates(path: Path, model: Model) -> tuple[pd.DataFrame, pd.DataFrame
 def parameters(model: Model, table: pd.DataFrame, source: str) -> Templates:
     """The model's parameters from the columns of a table."""
     given, own = _Columns.of(table, model, source), model.columns
-    given.refuse_unfollowed(own)
+    given.refuse_unfollowed(model)
     columns = {name: given.values(name) for name in own if name in given.headings}
     fixed = {name: value for name, value in _fixed_columns(model).items() if name not in columns}
     columns |= {name: np.full(len(table), value) for name, value in fixed.items()}
@@ -84,7 +90,7 @@ def parameters(model: Model, table: pd.DataFrame, source: str) -> Templates:
     elif "ref_time" not in given.headings and any(columns[name].any() for name in SPIN_DOWNS if name in columns):
         report(
             f"{source} has a spin-down and no ref_time, so f0 is taken to hold at GPS {model.reference_time:.15g}, as "
-            "in this config's results. If it holds at another time, add a column ref_time."
+            "in this config's results. If it holds at another time, add a column ref_time, or PEPOCH to a .par file."
         )
     for name, value in fixed.items():
         report(f"{source} has no column {name}, so it is {value:.10g}, as the config fixes it.")
@@ -134,14 +140,16 @@ class _Columns:
             self.require(agree, other.name, copy, f", which contradicts {column.name}. Drop or rename one of them.")
         return values
 
-    def refuse_unfollowed(self, own: list[str]) -> None:
+    def refuse_unfollowed(self, model: Model) -> None:
         """What the model lacks must be zero."""
+        own = model.columns
         harmless = {*own, "ref_time", *(ORBIT if "asini" in self.headings or {"tasc", "period"} <= {*own} else ())}
         for quantity in [quantity for quantity in self.headings if quantity not in harmless]:
             for _, column in self.headings[quantity]:
                 if not all(map(_is_zero, column.unique())):
-                    remedy = f"Give model.{quantity} a range, or drop" if quantity in ("f1", "f2", "ecc") else "Drop"
-                    remedy = "Use the model binary, or drop" if quantity in ("asini", *ORBIT) else remedy
+                    remedy = "Use the model binary, or drop" if quantity in ("asini", "ecc", *ORBIT) else "Drop"
+                    if quantity in (*SPIN_DOWNS, "ecc") and hasattr(model, quantity):
+                        remedy = f"Give model.{quantity} a range, or drop"
                     raise InputError(
                         f"{self.source} has values of {column.name}, which this model lacks. {remedy} the column; "
                         f"the model's are {', '.join(own)}."

@@ -35,7 +35,7 @@ def to_gps(value: object) -> float:
     if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value)
     if not isinstance(value, date):
-        raise InputError(f"{value!r} is not a time. Give GPS seconds or a UTC date such as 2019-04-01 15:00:00.")
+        raise InputError(f"{value!r} is not a time. Give GPS seconds or a UTC date such as 2019-04-01T15:00:00.")
     moment = value if isinstance(value, datetime) else datetime(value.year, value.month, value.day)
     if moment.tzinfo:
         moment = moment.astimezone(UTC).replace(tzinfo=None)
@@ -55,7 +55,7 @@ def _parse_date(text: str) -> datetime:
     except ValueError:
         unclear = re.match(r"\d\d?[-/.]\d\d?[-/.]\d\d", text)
         cause = "does not say which is the day and which the month" if unclear else "is not a time"
-        raise InputError(f"{text!r} {cause}. Give GPS seconds or a UTC date such as 2019-04-01 15:00:00.") from None
+        raise InputError(f"{text!r} {cause}. Give GPS seconds or a UTC date such as 2019-04-01T15:00:00.") from None
 
 
 def to_utc(gps: float) -> datetime:

@@ -285,6 +285,16 @@ def test_a_disturbed_band_of_o4s_lists(saved):
     assert (band.low, band.high, band.label) == (pytest.approx(110.57), pytest.approx(110.59), "a disturbed band")
 
 
+@pytest.mark.parametrize(
+    "row", ["0.996 Hz,1,0,10,12,0.002,0.002,comb", "110.5 Hz; 110.6 Hz; fan", "0.996,1,3,10,12,0.002 Hz,0.002 Hz,comb"]
+)
+def test_a_unit_in_a_cell_does_not_turn_the_other_numbers_into_a_label(saved, row):
+    with pytest.raises(InputError, match=r"line 1: .*Hz.* where a number may belong"):
+        read_lines(saved(row), "H1")
+    lines = read_lines(saved("60 Hz, 1st harmonic\n120 Hz, mains"), "H1")
+    assert [line.low for line in lines] == [60, 120]
+
+
 def test_a_quoted_label_may_run_over_lines_but_swallows_no_row(saved):
     found = read_lines(saved('59,61,"the mains,\n\n2 harmonics ""seen"""\n119,121,second\n'), "H1")
     assert [(line.low, line.label) for line in found] == [(59, 'the mains,  2 harmonics "seen"'), (119, "second")]

@@ -24,5 +24,5 @@ def read_cells(path: Path, known: Callable[[str], object]) -> pd.DataFrame:
 
 def _as_cells(rows: list[dict[str, str]], path: Path) -> pd.DataFrame:
     table = pd.DataFrame(rows, index=range(1, len(rows) + 1), dtype=object).fillna("")
-    table.attrs.update(path=str(path), above=[], units={}, counted_in="source")
+    table.attrs.update(path=str(path), notes="", units={}, counted_in="source")
     return table

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from cwtracks.data.candidates.angles import radians
 from cwtracks.data.gps import to_gps
-from cwtracks.data.text.decode import report
+from cwtracks.data.text.decode import TYPOGRAPHY, report
 from cwtracks.errors import InputError
 from cwtracks.units import DAY
 
@@ -23,19 +23,19 @@ NEGLECTED = re.compile(r"PM(RA|DEC|ELONG|ELAT|LAMBDA|BETA)|(PB|OM|X|A1|E|EPS[12]
 
 
 def is_par_file(text: str) -> bool:
-    return all(re.search(rf"^[ \t]*{mark}", text, re.MULTILINE) for mark in MARKS)
+    text = text.translate(TYPOGRAPHY)
+    return all(re.search(rf"^[ \t]*{mark}", text, re.MULTILINE | re.IGNORECASE) for mark in MARKS)
 
 
 def read_par_file(text: str, path: Path) -> dict[str, str]:
     """The wave's template, under the names of a table's columns."""
-    par = _Parameters(text, path)
+    par = _Parameters(text.translate(TYPOGRAPHY), path)
     row = {"f1": 0.0} | {key.lower(): 2 * par.number(key, -1 - int(key[1:])) for key in par.matching(r"F\d")}
     row |= _position(par) | _orbit(par)
     if "PEPOCH" in par.values:
         row["ref_time"] = par.time("PEPOCH")
-    for key in par.matching(REFUSED):
-        if par.number(key):
-            raise InputError(f"{path}: has {key}, which no model here follows. Remove it to try the star without.")
+    if refused := ", ".join(key for key in par.matching(REFUSED) if par.number(key)):
+        raise InputError(f"{path}: has {refused}, which no model here follows. To try the star without, remove each.")
     if neglected := [key for key in par.matching(NEGLECTED) if par.number(key)]:
         report(f"{path}: {', '.join(neglected)} cannot be followed, and the template does without.")
     report(f"{path}: the wave's frequency is taken to be twice F0, {row['f0']:.12g} Hz.")
@@ -79,6 +79,8 @@ class _Parameters:
     def time(self, key: str) -> float:
         """An MJD at the barycentre, as LALSuite counts it in GPS seconds."""
         day = self._decimal(key)
+        if not 0 < day < 100_000:
+            raise InputError(f"{self.path}: {key} is {day}, but a .par file counts in days. Give it as an MJD.")
         return to_gps(f"{day - self._rate * (day - TCB_START)}MJD")
 
     def _decimal(self, key: str) -> Decimal:

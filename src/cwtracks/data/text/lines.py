@@ -16,6 +16,7 @@ LAYOUTS = {
     1: "an unidentified line, 'frequency,comment'",
 }
 HERTZ = re.compile(r"[\d.,]+ [km]?Hz\b", re.IGNORECASE)
+UNIT_THEN_NUMBER = re.compile(r"[km]?Hz ?[,;|] ?\d[\d.]*( ?[km]?Hz)? ?([,;|]|$)", re.IGNORECASE)
 PERCENTAGE = re.compile(r"\d+%(\s|$)")
 MAX_LINES = 1_000_000
 MIN_FREQUENCY = 1e-15  # Hz: below any comb's spacing, and above a detector's noise level
@@ -96,8 +97,11 @@ def _is_broken(cells: list[str], count: int) -> bool:
     """Whether the row may be one of a wider format, with a bad cell where the label seems to begin."""
     if len(cells) == count:
         return False
-    bad, after = is_damaged(cells[count]), _leading_numbers(cells[count + 1 :])
+    bad = is_damaged(cells[count]) or bool(HERTZ.fullmatch(cells[count]))
+    after = _leading_numbers([cell.split()[0] if HERTZ.fullmatch(cell) else cell for cell in cells[count + 1 :]])
     if count == 1:
+        if UNIT_THEN_NUMBER.match(" ".join(cells[1:])):
+            return True
         return bad or after > 0 or bool(re.match(r"\W*\d[\d.]*(?![\w%.])", cells[1]))
     return any(count < wider <= count + 1 + after for wider in LAYOUTS) and (bad or after > 1)
 

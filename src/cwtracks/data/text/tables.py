@@ -37,7 +37,7 @@ def read_table(path: str | Path, known: Callable[[str], object] = lambda _: Fals
     """Cells as stripped strings under lower-case names. The index is the line number in the file.
 
     `known` picks out the names of the columns that the caller reads as numbers, which mark the header. The `attrs`
-    hold the `path`, the lines `above` the header, the `units` of a row below it, and what the index is `counted_in`.
+    hold the `path`, the titles and comments as `notes`, the row of `units`, and what the index is `counted_in`.
     """
     import pandas as pd
 
@@ -61,7 +61,8 @@ def read_table(path: str | Path, known: Callable[[str], object] = lambda _: Fals
     # Free text such as "modes 1,2" has a say only where the numbers show no decimal point.
     numbers = table[[column for column in table if known(column)]].to_numpy().ravel()
     evidence = numbers if any("." in cell for cell in numbers) else table.to_numpy().ravel()
-    table.attrs.update(path=str(path), above=above, units=units, counted_in="line")
+    notes = "\n".join([*above, *filter(_is_comment, lines[header.index + 1 :])])
+    table.attrs.update(path=str(path), notes=notes, units=units, counted_in="line")
     table.attrs["decimal_commas"] = has_decimal_commas(evidence)
     return table
 
@@ -82,7 +83,7 @@ def column_floats(table: "pd.DataFrame", name: str, dates: bool = False) -> np.n
         if dates and is_day_number(values[index]):
             raise InputError(
                 f"{path}, {unit} {line}, column {name}: {cell} looks like a spreadsheet's date or an MJD. "
-                "Give GPS seconds or a UTC date such as 2019-04-01 15:00:00."
+                "Give GPS seconds or a UTC date such as 2019-04-01T15:00:00."
             )
     report_skipped(path, comments, "a comment after the row")
     return values
