@@ -96,7 +96,7 @@ def inspect(
 
 
 def _hertz(bins: Sequence[tuple[int, int]], tsft: float) -> str:
-    return ", ".join(f"{low / tsft:.7g} to {high / tsft:.7g} Hz" for low, high in bins)
+    return ", ".join(f"{low / tsft:.10g} to {high / tsft:.10g} Hz" for low, high in bins)
 
 
 def _time_unit(span: float) -> tuple[str, int]:

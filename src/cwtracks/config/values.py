@@ -28,6 +28,8 @@ def as_number(value: Any) -> Any:
 
 
 def _amplitude(level: float) -> float:
+    if level < LOWEST_ASD**2:
+        raise ValueError(f"{level:g} is too small to simulate. Give a level in 1/√Hz, such as 1e-23.")
     if level < LOWEST_ASD:
         raise ValueError(f"{level:g} is a PSD. Give its square root, {level**0.5:.3g}.")
     if level > HIGHEST_ASD:

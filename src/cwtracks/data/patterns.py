@@ -50,7 +50,8 @@ def _matches(pattern: str) -> list[str]:
         return _listed(Path(_local(pattern.removeprefix("list:").strip())))
     name = _local(pattern)
     if Path(name).is_dir():
-        raise InputError(f"{pattern} is a folder. Name the files in it, as in {Path(pattern) / '*'}.")
+        files = "*" if any(path.is_file() for path in Path(name).iterdir()) else "**/*"
+        raise InputError(f"{pattern} is a folder. Name the files in it, as in {Path(glob.escape(name), files)}.")
     # A name that exists is no pattern, even if it has brackets in it.
     if Path(name).is_file():
         return [name]

@@ -165,7 +165,11 @@ class Model(ABC):
     roemer_delay: bool = False
 
     def __post_init__(self) -> None:
-        if self.alpha[0] > self.alpha[1]:
+        # Other ranges of alpha would still be backwards, or in degrees, after a turn is taken off.
+        if (
+            0 < self.alpha[0] - self.alpha[1] < TWO_PI - ANGLE_SLACK
+            and max(map(abs, self.alpha)) <= TWO_PI + ANGLE_SLACK
+        ):
             raise InputError(
                 f"model.alpha: {list(self.alpha)} is backwards. Put the lower end first; to cross zero, write "
                 f"[{self.alpha[0] - TWO_PI:.4f}, {self.alpha[1]:g}]."

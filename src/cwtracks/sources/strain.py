@@ -137,7 +137,8 @@ class Strain:
             if flag not in piece.flags:
                 raise InputError(
                     f"{piece.path}: has no flag {flag}; it has {', '.join(piece.flags) or 'none'}. Correct "
-                    "data.strain.flags or exclude_injections, or give the good times as data.strain.segments."
+                    "data.strain.flags or exclude_injections, or remove the flag there and give the good times as "
+                    "data.strain.segments."
                 )
             good = intersection(good, np.array(piece.flags[flag], float).reshape(-1, 2))
         return good

@@ -5,10 +5,11 @@ from functools import cached_property
 
 from cwtracks.commands.score import data_of
 from cwtracks.config.schema import parse_config
-from cwtracks.engine.base import Progress
+from cwtracks.engine.base import Progress, Rates
 from cwtracks.engine.folded.engine import Folded
 from cwtracks.engine.lookup.engine import Direct, Sliding
 from cwtracks.planning.campaign import Campaign
+from cwtracks.sources.survey import survey
 from cwtracks.statistic.power.statistic import WeightedPower
 
 CONFIG = {
@@ -22,7 +23,9 @@ CONFIG = {
 
 class Trial:
     def __init__(self) -> None:
-        campaign = Campaign.of(parse_config(CONFIG))
+        config = parse_config(CONFIG)
+        # The stored rates are not read, since a trial is the remedy when their file is damaged.
+        campaign = Campaign(config, survey(config.data), Rates())
         (self.band,) = campaign.bands.values()
         data, sfts = data_of(campaign, self.band, self.band.bins, with_sfts=True)
         assert sfts is not None and isinstance(self.band.engine, Folded)

@@ -10,6 +10,7 @@ import numpy as np
 from cwtracks.data.quiet import quiet_lal
 from cwtracks.errors import InputError
 
+CHANNEL_KEY = "data.strain.channel (for inspect, --channel)"
 # GWOSC's frames carry the masks of its HDF5 files, but not the names of their bits.
 MASKS = {
     "DQMASK": ("DATA", "CBC_CAT1", "CBC_CAT2", "CBC_CAT3", "BURST_CAT1", "BURST_CAT2", "BURST_CAT3"),
@@ -85,7 +86,7 @@ def _read(file: Any, channel: str, frame: int, suffix: str = "") -> Any:
     }
     kind = kinds.get(lalframe.FrFileQueryChanType(file, channel, frame))
     if kind is None:
-        raise InputError(f"{channel} is not a series of real numbers. Name the strain in data.strain.channel.")
+        raise InputError(f"{channel} is not a series of real numbers. Name the strain in {CHANNEL_KEY}.")
     return getattr(lalframe, f"FrFileRead{kind}TimeSeries{suffix}")(file, channel, frame)
 
 
@@ -110,6 +111,6 @@ def choose_channels(names: list[str], wanted: Sequence[str]) -> list[str]:
             "several strain channels for one detector" if chosen else f"no {' or '.join(wanted) or 'strain'} channel"
         )
         raise InputError(
-            f"has {cause}. Name one for each detector in data.strain.channel, from {', '.join((chosen or names)[:12])}."
+            f"has {cause}. Name one for each detector in {CHANNEL_KEY}, from {', '.join((chosen or names)[:12])}."
         )
     return chosen

@@ -30,7 +30,7 @@ def describe(file: Any, wanted: Sequence[str]) -> list[dict[str, Any]]:
         if not colon:
             raise InputError(f"its series {channel!r} names no detector. Give it a name such as H1:Strain in gwpy.")
         if strain.ndim != 1 or strain.dtype.kind != "f":
-            raise InputError(f"{channel} is not a series of real numbers. Name the strain in data.strain.channel.")
+            raise InputError(f"{channel} is not a series of real numbers. Name the strain in {frames.CHANNEL_KEY}.")
         start, step = float(strain.attrs["x0"]), float(strain.attrs["dx"])
         masks = {name: series[name] for name in frames.mask_channels(list(series), detector)}
         for name, mask in masks.items():
