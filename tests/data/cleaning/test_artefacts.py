@@ -105,3 +105,12 @@ def test_a_band_with_nothing_left_is_refused(tmp_path):
     comb = {"frequency": 110.25, "spacing": 4 / 1024, "teeth": 150, "depth": 3}
     with pytest.raises(InputError, match=r"data\.clean: artefacts fill the band at 110\.4"):
         scene_of(tmp_path, listed=str(tmp_path / "lines.txt"), duration_days=2, window="rectangular", combs=[comb])
+
+
+def test_floors_that_slope_in_opposite_ways_are_no_artefact(tmp_path):
+    """Beyond the band there is no whole window for a running median, so a rising floor looks loud there."""
+    curves = {name: str(tmp_path / name) for name in ("H1", "L1")}
+    np.savetxt(curves["H1"], [[110.3, 5e-23], [110.8, 4e-24]])
+    np.savetxt(curves["L1"], [[110.3, 4e-24], [110.8, 5e-23]])
+    scene = scene_of(tmp_path, sqrt_sn=None, asd=curves, duration_days=5)
+    assert scene.data.floor is not None and not scene.sfts.cleaning.removed.any()

@@ -15,15 +15,21 @@ from cwtracks.data.sfts import SFTs, Window
 from cwtracks.units import DAY
 
 STEADY = 1.3  # the ratio of two noise levels, up to which they count as the same
+NO_DATA = 1e-6  # a sum of squared weights
 
 
 class Sums(NamedTuple):
     """Over the cells that are left in each group, with their weights w: [detector, group, column]."""
 
-    excess: np.ndarray  # Σ w (power − 1); over `response` it is the power added, in units of the band's typical noise
+    excess: np.ndarray  # Σ w (power − 1)
     weight: np.ndarray  # Σ w
     square: np.ndarray  # Σ w²
     response: np.ndarray  # Σ w × the SFT's own noise weight
+
+    @property
+    def power(self) -> np.ndarray:
+        """What is added to the noise, in units of the band's typical noise. It is zero where there are no data."""
+        return np.asarray(self.excess / np.maximum(self.response, NO_DATA))
 
 
 class Slots(NamedTuple):
@@ -55,9 +61,12 @@ class Cells:
     @cached_property
     def weights(self) -> np.ndarray:
         """Noise weights, each taken from an earlier SFT that shares no noise. An SFT's own would bias the sums."""
-        own, lag = 1 / self.psd / np.mean(1 / self.psd), math.ceil(1 / (1 - self.overlap))
-        parts = np.split(own, np.flatnonzero(np.diff(self.sfts.detector)) + 1)
-        return np.concatenate([np.roll(part, lag) for part in parts]).astype(np.float32)
+        parts = np.split(self._own_weights, np.flatnonzero(np.diff(self.sfts.detector)) + 1)
+        return np.concatenate([np.roll(part, math.ceil(1 / (1 - self.overlap))) for part in parts])
+
+    @cached_property
+    def _own_weights(self) -> np.ndarray:
+        return np.asarray(1 / self.psd / np.mean(1 / self.psd), np.float32)
 
     @cached_property
     def responses(self) -> np.ndarray:
@@ -65,7 +74,7 @@ class Cells:
 
         Where the level is steady, `weights` serve as well, and their scatter cancels from the sums.
         """
-        own = (1 / self.psd / np.mean(1 / self.psd)).astype(np.float32)
+        own = self._own_weights
         return np.where(np.abs(np.log(own / self.weights)) > math.log(STEADY), own, self.weights)
 
     @cached_property

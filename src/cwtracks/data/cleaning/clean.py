@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from cwtracks.data.cleaning.cells import Cells
 from cwtracks.data.cleaning.finder import MARGIN, WIDTHS, find_artefacts
 from cwtracks.data.cleaning.steady import steady_lines
-from cwtracks.data.median import MEDIAN_BINS
+from cwtracks.data.floor import FloorSums
+from cwtracks.data.median import MEDIAN_BINS, WING, noise_moments
 from cwtracks.data.sfts import Cleaning, SFTs
 from cwtracks.data.spectrogram import normalise_around
 from cwtracks.data.text.lines import Line
@@ -22,14 +24,17 @@ LISTED_MARGIN = 2  # bins beside a known line, for its leakage
 def clean(sfts: SFTs, lines: Sequence[Line] = ()) -> SFTs:
     """With zeros in the cells that are removed, and a `cleaning` that says which those are."""
     removed = np.zeros(sfts.data.shape, bool)
-    cells = _cells(sfts, removed)
+    floor = FloorSums(sfts.detector, sfts.data.shape[1] - 2 * WING)
+    power, psd = normalise_around(sfts, removed, floor)
+    slopes = _slopes_in_wings(sfts, power) if floor.uneven_floor() else None
+    cells = _cells(sfts, removed, power, psd, slopes)
     listed = _listed(sfts, lines) | steady_lines(cells)
     # Loud artefacts raise the running median, which long patches would notice. So they go first.
     removed = _with_spoiled_sfts(sfts, find_artefacts(cells, listed, longest=FIRST_SFTS * sfts.tsft))
     shortest, changed = 0 if removed.any() else 2 * FIRST_SFTS * sfts.tsft, removed.any()
     # A line that has gone no longer passes for a signal, so fainter artefacts can follow it.
     for _ in range(LATER_PASSES):
-        cells = _cells(sfts, removed) if changed else cells
+        cells = _cells(sfts, removed, *normalise_around(sfts, removed), slopes) if changed else cells
         found = find_artefacts(cells, listed, shortest)
         shortest, changed = 0, (found & ~removed).any()
         removed = _with_spoiled_sfts(sfts, removed | found)
@@ -38,9 +43,23 @@ def clean(sfts: SFTs, lines: Sequence[Line] = ()) -> SFTs:
     return replace(sfts, data=np.where(removed, 0, sfts.data), cleaning=Cleaning(removed, listed))
 
 
-def _cells(sfts: SFTs, removed: np.ndarray) -> Cells:
-    power, psd = normalise_around(sfts, removed)
+def _cells(sfts: SFTs, removed: np.ndarray, power: np.ndarray, psd: np.ndarray, slopes: np.ndarray | None) -> Cells:
+    if slopes is not None:
+        power /= slopes[sfts.detector]
     return Cells(sfts, power, ~removed, psd)
+
+
+def _slopes_in_wings(sfts: SFTs, power: np.ndarray) -> np.ndarray:
+    """The noise over its running median, where that has no whole window around a bin: [detector, bin].
+
+    A floor that rises there is no artefact. Removing it would bias the next bins' medians, and so eat into the band.
+    """
+    slopes = np.ones((len(sfts.detectors), power.shape[1]), np.float32)
+    for k in np.unique(sfts.detector):
+        mean = power[sfts.detector == k].mean(axis=0, dtype=float) / noise_moments(sfts.window).mean
+        slopes[k] = np.maximum(median_filter(mean, WING + 1, mode="nearest"), 1)
+    slopes[:, WING:-WING] = 1
+    return slopes
 
 
 def _with_spoiled_sfts(sfts: SFTs, removed: np.ndarray) -> np.ndarray:

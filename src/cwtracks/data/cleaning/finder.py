@@ -7,7 +7,7 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from scipy.sparse import csr_array
 from scipy.special import ndtri
 
-from cwtracks.data.cleaning.cells import STEADY, Cells, Slots, Sums
+from cwtracks.data.cleaning.cells import NO_DATA, STEADY, Cells, Slots, Sums
 from cwtracks.data.correlations import leakage
 from cwtracks.data.sfts import Window
 from cwtracks.units import DAY
@@ -26,10 +26,10 @@ SHORT_RATIO, DAILY_RATIO = 8.0, 2.0
 SEEN_SIGMAS, SEEN_RATIO = 1.5, 2.0
 # The antenna pattern takes a signal's power to at most 6.5 times its upper quartile, and far less when averaged.
 PEAK_RATIO, AVERAGED_PEAK_RATIO, AVERAGED_DAYS = 8.0, 1.5, 6
+LEAST_FILLED = 0.5  # of those days, or of all the data if that is less, that a patch must hold to count as averaged
 HIDDEN_SIGMAS = 2.5  # which that quartile may have although the signal is seldom glimpsed
 LONG_SHARE = 1 / 16  # of the span; a longer patch could hold most of a faint signal
 FEWEST_QUIET = 8  # blocks, for a quartile of their own
-NO_DATA = 1e-6  # a sum of squared weights
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,7 @@ class Shape:
     inflation: float  # of their variance
     sigmas: float  # from which they are loud
     imbalance: float  # as in Cells
+    filled: float  # the cells of equal weight that they need to be averaged
     daily: bool  # whether they last a day,
     averaged: bool  # AVERAGED_DAYS,
     long: bool  # or LONG_SHARE of the span
@@ -47,8 +48,10 @@ class Shape:
     def of(cls, cells: Cells, width: int, seconds: float, n_slots: int) -> "Shape":
         span = np.ptp(cells.sfts.start) + cells.sfts.tsft
         lasts = [seconds >= least for least in (DAY, min(AVERAGED_DAYS * DAY, span), LONG_SHARE * span)]
+        sfts = AVERAGED_DAYS * DAY / cells.sfts.tsft / (1 - cells.overlap)
+        filled = LEAST_FILLED * width * min(sfts, len(cells.psd) / len(cells.sfts.detectors))
         sigmas = max(LEAST_SIGMAS, -ndtri(FALSE_PATCHES / n_slots))
-        return cls(cells.inflation(width), sigmas, cells.imbalance, *lasts)
+        return cls(cells.inflation(width), sigmas, cells.imbalance, filled, *lasts)
 
 
 def find_artefacts(cells: Cells, listed: np.ndarray, shortest: float = 0, longest: float = np.inf) -> np.ndarray:
@@ -114,7 +117,7 @@ def artefacts_in(sums: Sums, shape: Shape, listed: np.ndarray) -> np.ndarray:
         return centres
     own = Sums(*(x[at].astype(float) for x in sums))
     others = Sums(*(x[:, block, column].sum(axis=0, dtype=float) - mine for x, mine in zip(sums, own, strict=True)))
-    sigmas, power = _significance(own, shape.inflation), own.excess / own.response
+    sigmas, power = _significance(own, shape.inflation), own.power
 
     witnessed, error = others.square > NO_DATA, np.sqrt(shape.inflation * np.maximum(others.square, NO_DATA))
     seen = np.maximum(others.excess - SEEN_SIGMAS * error, 0)
@@ -132,8 +135,10 @@ def artefacts_in(sums: Sums, shape: Shape, listed: np.ndarray) -> np.ndarray:
     # It is the usual noise that hides it, though it may stand out in a quiet spell.
     noise = np.sqrt(shape.inflation * own.square) / own.response
     hiding = np.maximum(noise, np.sqrt(shape.inflation) * typical[detector] / STEADY)
-    peak = np.maximum(usual.max(), np.where(ruled_out & shape.daily, 0, HIDDEN_SIGMAS * hiding))
-    peak *= np.where(ruled_out & shape.averaged, AVERAGED_PEAK_RATIO, PEAK_RATIO)
+    hidden = hiding * _deviations(own, shape.inflation, HIDDEN_SIGMAS)
+    peak = np.maximum(usual.max(), np.where(ruled_out & shape.daily, 0, hidden))
+    is_averaged = shape.averaged & (own.weight**2 / own.square >= shape.filled)
+    peak *= np.where(ruled_out & is_averaged, AVERAGED_PEAK_RATIO, PEAK_RATIO)
     beat = np.sqrt(2 * peak * own.response / own.weight) * noise  # of that signal with the noise
     too_loud = power > peak + WITNESS_SIGMAS * beat
     # Power that lasts is spared if the others confirm it, and over long times unless they deny it.
@@ -161,6 +166,12 @@ def _significance(sums: Sums, inflation: float) -> np.ndarray:
     """In Gaussian σ. The mean power has a gamma distribution, whose cube root is nearly Gaussian (Wilson-Hilferty)."""
     variance = inflation * sums.square / sums.weight**2 / 9
     return np.asarray((np.cbrt(1 + sums.excess / sums.weight) - 1 + variance) / np.sqrt(variance))
+
+
+def _deviations(sums: Sums, inflation: float, sigmas: float) -> np.ndarray:
+    """The excess, in standard deviations, whose `_significance` is so many `sigmas`. Few cells have a long tail."""
+    variance = inflation * sums.square / sums.weight**2 / 9
+    return np.asarray(((1 - variance + sigmas * np.sqrt(variance)) ** 3 - 1) / np.sqrt(9 * variance))
 
 
 def _upper_quartile(values: np.ndarray) -> float:

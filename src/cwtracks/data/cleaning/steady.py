@@ -9,8 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import correlate1d, maximum_filter1d
 
-from cwtracks.data.cleaning.cells import Cells, Sums
-from cwtracks.data.cleaning.finder import NO_DATA
+from cwtracks.data.cleaning.cells import NO_DATA, Cells, Sums
 from cwtracks.data.detectors import antenna_patterns, detector_states
 from cwtracks.units import DAY
 
@@ -38,11 +37,15 @@ def steady_lines(cells: Cells) -> np.ndarray:
     return np.asarray(maximum_filter1d(steady, 3, mode="constant"))
 
 
+def _whole(sums: Sums) -> Sums:
+    """With all groups as one."""
+    return Sums(*(x.sum(axis=1, keepdims=True) for x in sums))
+
+
 def _is_flat(cells: Cells, sums: Sums) -> np.ndarray:
-    square = np.maximum(sums.square, NO_DATA)
-    power = np.maximum(sums.excess.sum(axis=1, keepdims=True) / square.sum(axis=1, keepdims=True), 0)
+    square, power = np.maximum(sums.square, NO_DATA), np.maximum(_whole(sums).power, 0)
     error = np.sqrt(cells.inflation(1) * (1 + 2 * power + FLOOR_VARIANCE * power**2) / square)
-    alike = np.abs(sums.excess / square - power) < VARIATION * power + SIGMAS * error
+    alike = np.abs(sums.power - power) < VARIATION * power + SIGMAS * error
     # A gap may leave a group or two without data.
     told = (error < LARGEST_ERROR * power).sum(axis=1) >= GROUPS - 2
     peak = (power == maximum_filter1d(power, len(NEAR)))[:, 0]
@@ -52,7 +55,7 @@ def _is_flat(cells: Cells, sums: Sums) -> np.ndarray:
 def _stands_still(cells: Cells, by_date: Sums) -> np.ndarray:
     """Whether the centre of the power moves by less than half of what a polar source's must, whatever its spin-down."""
     sfts, square = cells.sfts, np.maximum(by_date.square, NO_DATA)
-    power, has_data = by_date.excess / square, by_date.square > NO_DATA
+    power, has_data = by_date.power, by_date.square > NO_DATA
     centre = correlate1d(power, NEAR) / np.maximum(correlate1d(power, np.ones(len(NEAR))), NO_DATA)
     weights = np.where(has_data, square, NO_DATA)
     mean = np.average(centre, axis=1, weights=weights, keepdims=True)
@@ -67,8 +70,8 @@ def _is_not_polar(cells: Cells, by_date: Sums) -> np.ndarray:
     present, firsts = np.unique(sfts.detector, return_index=True)
     states = detector_states(replace(sfts, start=sfts.start[firsts], detector=present))
     a, b = antenna_patterns(states.tensor, 0.0, 1.0)
-    excess, square = (x.sum(axis=1)[present] for x in (by_date.excess, by_date.square))
-    power = np.maximum(correlate1d(excess / square, np.ones(len(NEAR))), 0)
+    whole = Sums(*(x[present, 0] for x in _whole(by_date)))
+    square, power = whole.square, np.maximum(correlate1d(whole.power, np.ones(len(NEAR))), 0)
     error = np.sqrt(cells.inflation(len(NEAR)) * (len(NEAR) + 2 * power + FLOOR_VARIANCE * power**2) / square)
     low, high = ((power + side * SIGMAS * error) / (a**2 + b**2)[:, None] for side in (-1, 1))
     return np.asarray(low.max(axis=0) > POLAR_RATIO * high.min(axis=0))

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cwtracks.data.cleaning.cells import Cells, Slots, Sums
-from cwtracks.data.cleaning.finder import LEAST_SIGMAS, LISTED_SIGMAS, NO_DATA, WIDTHS, Shape, across, artefacts_in
+from cwtracks.data.cleaning.cells import NO_DATA, Cells, Slots, Sums
+from cwtracks.data.cleaning.finder import LEAST_SIGMAS, LISTED_SIGMAS, WIDTHS, Shape, across, artefacts_in
 
 SLACK = 0.1  # σ; but for so much, a patch is no more significant than if its noise were Gaussian
 
