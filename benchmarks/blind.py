@@ -1,87 +1,95 @@
-"""Whole blind searches for Makefakedata's signals, against the share of them that the estimate promises to find.
+"""Whole blind searches for LALSuite's signals, against what the estimate and the injections promise at `h0_95`.
 
-`python benchmarks/blind.py [SIGNALS]` takes about an hour for 100. Each signal has its own noise, the size of O3a,
-and both statistics search it in a 900th of the paper's band. The estimate is made once, in noise alone.
+`python benchmarks/blind.py [paper] [in-phase]` takes about 10 and 15 minutes. The signals are added to the SFTs one at
+a time, in several sets of Gaussian noise, and the whole region is searched with `folded` for each.
 """
 
 import sys
 from dataclasses import replace
+from itertools import compress
 
-from common import SMALL_MODEL, WORK, Study, header, make_config, makefakedata, o3a_segments, row
+from common import PAPER_MODEL, Study, finds, header, lal_signal, make_config, regular_segments, row
 
 # isort: split
 import numpy as np
 
-from cwtracks.candidates.follow.tracks import Tracks
-from cwtracks.coherent.timing import Timing
-from cwtracks.config.schema import parse_config
-from cwtracks.models.base import take
-from cwtracks.planning.campaign import Campaign
+from cwtracks.data.spectrogram import normalise
 from cwtracks.sensitivity.recovery import Recovery
-from cwtracks.statistic.signal import Signal
+from cwtracks.sensitivity.selection import Ranking
+from cwtracks.statistic.signal import Signal, batches_of, templates_of
 
-SEARCHES = {"the paper's": {}, "in phase, 1,280 s": {"coherence": 1280}}
-N_CAND, DEPTHS = 10, (30, 36, 43, 52)
-# Bins rms. The estimate counts what the local search reaches from within one bin of a signal, which is the second.
-DISTANCES = (1.0, 1.5)
+SEARCHES = {"paper": {}, "in-phase": {"coherence": 1280}}
+MODEL = PAPER_MODEL | {"alpha": [4.2, 5.0], "delta": [0.1, 0.55], "period_days": [10.0, 10.2]}
+N_CAND, NOISES, SOURCES = 10, 4, 300
 TRIALS = 400  # with the default 100, their own luck is as large as that of the searches
-FOLDER = WORK / "blind"
+LEAST_SAMPLED = 0.04  # the share of the sources that is searched for, where the estimate is sure to find them
 
 
-def config_of(search):
-    return make_config("blind", {"segments": o3a_segments()}, SMALL_MODEL, search={"min_boxes": 100} | search)
+def study_of(search, seed):
+    search, data = {"engine": "folded", "min_boxes": 100} | search, {"segments": regular_segments("blind", 6, 80)}
+    return Study(make_config("blind", data, MODEL, search=search, selection={"mismatch_trials": TRIALS}, seed=seed))
 
 
-def nearest_candidate(study, source):
-    """In bins rms, from the signal's track to that of one of the loudest boxes of a whole search."""
-    model, loudest = study.campaign.model, study.boxes.nlargest(N_CAND, "z")
-    found, true = (model.from_columns({x: np.atleast_1d(p[x]) for x in model.columns}) for p in (loudest, source))
-    tracks = Tracks(Timing(model), study.statistic.probes)
-    return min(tracks.apart(x, tracks.timing.vector(true)) for x in tracks.timing.vectors(found))
-
-
-def chances(study, signals, depths):
+def chances(study, signals, depth):
     """The estimate's chance for each of these very signals, which leaves only the luck of the noise."""
-    z, estimate = study.statistic.mean_z_at_unit_depth(signals) / depths**2, study.estimate
-    threshold = np.array([estimate.ranking.lowest(N_CAND)])
-    return Recovery.of(study.mismatch).exceeds(z, threshold, estimate.population.variance_per_z)[:, 0]
+    z, estimate = study.statistic.mean_z_at_unit_depth(signals) / depth**2, study.estimate
+    thresholds = estimate.ranking.thresholds(0, N_CAND)[study.engine.boxes.containing(templates_of(signals))]
+    return np.diagonal(Recovery.of(study.mismatch).exceeds(z, thresholds, estimate.population.variance_per_z))
 
 
-def promises(search, signals, depths):
-    """For the population; for these signals; and how many more of these a depth less by 1 % would give."""
-    study = Study(config_of(search) | {"selection": {"mismatch_trials": TRIALS}})
-    population = np.interp(depths, study.estimate.depths, study.estimate.probability(0, N_CAND)).sum()
-    own = chances(study, signals, depths)
-    return population, own, (chances(study, signals, 0.99 * depths) - own).sum()
+def sample(study, seed, depth):
+    """Signals and their weights. Those whose outcome is most in doubt tell the most, and so are drawn most often."""
+    signals = Signal.draw_many(study.band.region, [11, seed], range(SOURCES))
+    chance = chances(study, signals, depth).clip(0, 1)
+    often = np.maximum(2 * np.sqrt(chance * (1 - chance)), LEAST_SAMPLED)
+    taken = np.random.default_rng(seed).random(SOURCES) < often
+    return list(compress(signals, taken)), 1 / often[taken]
 
 
-def main(count):
-    (band,) = Campaign.of(parse_config(config_of({}))).bands.values()
-    region, depths = band.region, np.resize(DEPTHS, count)
-    # The inclination decides the most, so each depth has all of them evenly.
-    signals = [
-        replace(signal, cosi=(k + 0.5) / count * (-1) ** (k // len(DEPTHS)))
-        for k, signal in enumerate(Signal.draw_many(region, [7], range(count)))
-    ]
-    promised = {name: promises(search, signals, depths) for name, search in SEARCHES.items()}
-    apart = {name: [] for name in SEARCHES}
-    for k, signal in enumerate(signals):
-        source = take(region.model.to_columns(signal.p), 0)
-        amplitudes = {"h0": 1e-23 / depths[k], "cosi": signal.cosi, "psi": signal.psi, "phi0": signal.phi0}
-        makefakedata(FOLDER / "sfts", source | amplitudes, seed=k + 1)
-        for name, search in SEARCHES.items():
-            study = Study(config_of(search) | {"data": {"sfts": str(FOLDER / "sfts" / "*.sft")}})
-            apart[name].append(nearest_candidate(study, source))
-        print(
-            k, depths[k], *(f"{promised[x][1][k]:.2f} {apart[x][k]:.2f}" for x in SEARCHES), file=sys.stderr, flush=True
-        )
-    within = (f"found within {distance:g} bins" for distance in DISTANCES)
-    header("statistic", "promised of the population", "of these signals", *within, "as depth, found over promised")
-    for name, (population, own, per_cent) in promised.items():
-        found, error = [int((np.array(apart[name]) < x).sum()) for x in DISTANCES], np.sqrt(own @ (1 - own))
-        ratio = f"{1 + (found[-1] - own.sum()) / per_cent / 100:.2f} ± {error / per_cent / 100:.2f}"
-        row(name, f"{population:.1f}", f"{own.sum():.1f} ± {error:.1f}", *found, ratio)
+def with_signal(study, signal, h0):
+    sfts = replace(study.sfts, data=study.sfts.data + lal_signal(study.sfts, study.campaign.model, signal, h0))
+    return study.band.statistic(normalise(sfts, study.data.states), sfts)
+
+
+def found_blind(study, signal, h0):
+    statistic = with_signal(study, signal, h0)
+    return finds(statistic, study.engine.search(statistic, range(study.engine.boxes.count)), N_CAND, signal)
+
+
+def found_injected(study, signals, h0):
+    engine, statistic, found = study.engine, study.statistic, []
+    injector, state = statistic.injector(study.sfts), engine.split(study.boxes)[1]
+    thresholds = Ranking.of(study.boxes["z"].to_numpy()).thresholds(0, N_CAND)
+    for batch in batches_of(signals, statistic.signals_at_once):
+        p, data = templates_of(batch), injector(statistic.waveforms(batch), np.full(len(batch), h0))
+        rows = engine.finding(engine.around(p, statistic, state)(data), p, statistic)
+        found += list(np.isin(range(len(batch)), rows.index[rows["z"] > thresholds[rows["box"]]]))
+    return found
+
+
+def outcomes(search):
+    """For each signal: its weight, its chance, what 1 % less depth would add to that, and whether it was found."""
+    parts, first = [], study_of(search, 1)
+    for seed in range(1, NOISES + 1):
+        study = study_of(search, seed)
+        study.mismatch = first.mismatch
+        depth = study.estimate.depth(0, N_CAND)
+        (signals, weights), h0 = sample(study, seed, depth), study.data.sqrt_sn / depth
+        chance, blind = chances(study, signals, depth), [found_blind(study, signal, h0) for signal in signals]
+        gain = chances(study, signals, 0.99 * depth) - chance
+        parts.append([weights, chance, gain, found_injected(study, signals, h0), blind])
+    return np.concatenate(parts, axis=1)
+
+
+def main(names):
+    as_depths = "blind / estimated depth", "blind / injected depth"
+    header("statistic", "signals", "promised", "found as injections", "found blind", *as_depths)
+    for name in names:
+        weights, chance, gain, injected, blind = outcomes(SEARCHES[name])
+        scale, excesses = 0.01 / (weights @ gain), (weights * (blind - chance), weights * (blind - injected))
+        ratios = (f"{1 + scale * x.sum():.3f} ± {scale * np.linalg.norm(x):.3f}" for x in excesses)
+        row(name, len(blind), f"{chance.sum():.0f}", f"{injected.sum():.0f}", f"{blind.sum():.0f}", *ratios)
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 100)
+    main(sys.argv[1:] or SEARCHES)

@@ -1,22 +1,39 @@
-"""What cleaning saves and costs: `python benchmarks/cleaning.py [faint] [loud] [o1] [noise] [signals] [speed]`.
+"""What cleaning saves and costs: `python benchmarks/cleaning.py [PART …]`.
 
-Each part takes 2 to 15 minutes on one core.
+The parts are faint, loud, o1, noise, signals, changing and speed. Each takes 2 to 15 minutes on one core.
 """
 
+import logging
 import math
 import sys
 import tracemalloc
 from itertools import product
 
+import jax
 import numpy as np
-from common import PAPER_MODEL, SMALL_MODEL, START, Study, header, make_config, o3a_segments, row, timed
+from common import (
+    PAPER_MODEL,
+    SMALL_MODEL,
+    START,
+    WORK,
+    Study,
+    header,
+    lal_signal,
+    make_config,
+    o3a_segments,
+    row,
+    timed,
+)
+from random_data import draw
 
 from cwtracks.config.schema import parse_config
 from cwtracks.data.cleaning.clean import clean
+from cwtracks.data.screening import screen
 from cwtracks.data.sfts import SFTs
+from cwtracks.data.spectrogram import normalise
 from cwtracks.planning.campaign import Campaign
 from cwtracks.stages.prepare import load
-from cwtracks.statistic.signal import frequencies
+from cwtracks.statistic.signal import Signal, frequencies
 
 DAY, HOUR = 86400, 3600
 SIXTY_DAYS = {"start": START, "duration_days": 60, "overlap": 0}
@@ -125,6 +142,26 @@ def signals():
             row(name, cosi, *z, kept, f"{best['z']:.1f}", f"{np.sqrt(np.mean(apart**2)):.2f}")
 
 
+def changing():
+    """Random campaigns without artefacts, whose noise changes level. Each has LALSuite's signals of every loudness."""
+    shares = []
+    logging.disable(logging.WARNING)
+    for seed in range(200, 240):
+        drawn, rng = draw(seed, WORK / "changing" / str(seed), ["drift"]), np.random.default_rng(seed)
+        (band,) = Campaign.of(parse_config(drawn.config | {"search": {}})).bands.values()
+        if set(drawn.faults) <= {"dead"}:
+            continue
+        noise = band.statistic(normalise(screen(drawn.with_added())[0]))
+        for signal, z in zip(Signal.draw_many(band.region, [seed], range(12)), np.geomspace(8, 8000, 12), strict=True):
+            h0 = noise.spectrogram.sqrt_sn * np.sqrt(z * rng.uniform(1, 2) / noise.mean_z_at_unit_depth([signal])[0])
+            raw = screen(drawn.with_added(lal_signal(drawn.noise, band.region.model, signal, h0)))[0]
+            before, after = (band.statistic(normalise(x)).score(signal.p).z[0] for x in (raw, clean(raw)))
+            shares.append(after / before)
+        jax.clear_caches()
+    header("campaigns", "signals", "least share of z kept", "below 96 %", "below 99 %")
+    row(len(shares) // 12, len(shares), f"{min(shares):.3f}", *((np.array(shares) < x).sum() for x in (0.96, 0.99)))
+
+
 def speed():
     """The O3a-sized set with three lines, and ten of it end to end."""
     header("SFTs", "bins", "seconds", "µs a cell", "peak MB", "bytes a cell")
@@ -146,6 +183,6 @@ def speed():
 
 
 if __name__ == "__main__":
-    parts = {"faint": faint, "loud": loud, "o1": o1, "noise": noise, "signals": signals, "speed": speed}
+    parts = {part.__name__: part for part in (faint, loud, o1, noise, signals, changing, speed)}
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 
 # One core per process, as in the workflow's jobs. This must come before NumPy and JAX are imported.
@@ -14,7 +15,10 @@ os.environ.update(NPROC="1", OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 import numpy as np
 
 from cwtracks.config.schema import parse_config
+from cwtracks.data.simulate.noise import Grid
+from cwtracks.data.simulate.waveform import Source, add_signal
 from cwtracks.data.spectrogram import normalise
+from cwtracks.engine.base import NEAR_BINS
 from cwtracks.kernels.device import reuse_memory
 from cwtracks.models.base import take
 from cwtracks.planning.campaign import Campaign
@@ -24,6 +28,7 @@ from cwtracks.sensitivity.mismatch import measure_mismatch
 from cwtracks.stages import pipeline
 from cwtracks.stages.prepare import cleaned, load
 from cwtracks.stages.select import injection_depths
+from cwtracks.statistic.signal import frequencies
 from cwtracks.store import hdf5
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -75,6 +80,31 @@ def makefakedata(folder, signal, seed=1):
         *(f"--randSeed={seed}", f"--injectionSources={{{source};refTime=1246100000}}"),
     ]
     subprocess.run([Path(sys.executable).with_name("lalpulsar_Makefakedata_v5"), *options], cwd=folder, check=True)
+
+
+def lal_signal(sfts, model, signal, h0):
+    """What LALSuite's waveform adds to `sfts.data`. Each stretch is made alone, which skips the gaps."""
+    parameters = {name: float(x[0]) for name, x in model.to_columns(signal.p).items()}
+    orientation = {"cosi": signal.cosi, "psi": signal.psi, "phi0": signal.phi0}
+    source, added = Source(**parameters, **orientation, h0=h0, ref_time=model.reference_time), np.zeros_like(sfts.data)
+    cuts = np.flatnonzero((np.diff(sfts.detector) != 0) | (np.diff(sfts.start) > 10 * sfts.tsft)) + 1
+    for first, stop in pairwise([0, *cuts, len(added)]):
+        grid = Grid(sfts.start[first:stop], sfts.tsft, sfts.window, sfts.first_bin, added.shape[1])
+        add_signal(added[first:stop], grid, sfts.detectors[sfts.detector[first]], source)
+    return added
+
+
+def bins_from_signal(statistic, boxes, signal):
+    """For each row of `boxes`, the rms distance of its track from the signal's, weighted as the SFTs are."""
+    model, data = statistic.model, statistic.spectrogram
+    true = frequencies(model, data, signal.p)
+    squares = [(frequencies(model, data, one) - true) ** 2 for one in templates_of(model, boxes)]
+    return np.sqrt(np.reshape(squares, (len(boxes), len(true))) @ data.noise_weights / len(true)) * model.run.tsft
+
+
+def finds(statistic, boxes, count, signal):
+    """Whether one of the `count` loudest `boxes` lies near the signal's track."""
+    return bool((bins_from_signal(statistic, boxes.dropna(subset="z").nlargest(count, "z"), signal) < NEAR_BINS).any())
 
 
 def make_config(name, simulate, model=PAPER_MODEL, band=110.5, **sections):

@@ -1,63 +1,86 @@
-"""How often the loudest box of a band of Gaussian noise gets a low `false_alarm`, for each engine.
+"""Whether noise is as loud as `false_alarm` says: `python benchmarks/false_alarm.py [paper] [in-phase]`.
 
-`python benchmarks/false_alarm.py [direct] [sliding] [folded] [in-phase]` takes about 25 minutes on one core.
+It draws regions, detectors, windows and banks at random, and searches many bands of Gaussian noise in each. None of
+them served to fit the false alarm. Each statistic takes about 10 minutes on one core.
 """
 
 import sys
 
+from common import WORK, Study, header, make_config, row
+
+# isort: split
+import jax
 import numpy as np
-from common import PAPER_MODEL, Study, header, make_config, regular_segments, row
+from random_data import affordable, draw_segments, log_uniform
 
-POINT, PATCH = {"alpha": 2.2, "delta": -0.4}, {"alpha": [2.05, 2.4], "delta": [-0.5, -0.3]}
-NARROW = {**PAPER_MODEL, "period_days": [9, 9.15]}
-# A name, the number of bands, the model, the band and the oversampling.
-CASES = {
-    "direct": [("binary, one point and period", 400, {**PAPER_MODEL, **POINT, "period_days": 9}, 60, 3.44)],
-    "sliding": [
-        ("binary, one point", 400, NARROW | POINT, 110.5, 3.44),
-        ("isolated, a patch", 400, {"name": "isolated", "f1": [-1e-8, 0], **PATCH}, 110.5, 3.44),
-    ],
-    "folded": [
-        ("one point", 600, NARROW | POINT, 110.5, 3.44),
-        ("a patch", 400, NARROW | PATCH, 110.5, 3.44),
-        ("a patch", 400, NARROW | PATCH, 110.5, 0.01),
-        ("a patch", 100, NARROW | PATCH, 110.5, 100),
-        ("a patch, 7 to 15 days", 100, PAPER_MODEL | PATCH, 110.5, 3.44),
-    ],
-}
-CASES["in-phase"] = [
-    ("sliding, isolated, a patch", 300, {"name": "isolated", "f1": [-1e-8, 0], **PATCH}, 110.5, 1),
-    ("folded, a patch", 300, NARROW | PATCH, 110.5, 1),
-]
+from cwtracks.candidates.follow.tracks import Tracks
+from cwtracks.coherent.timing import Timing
+from cwtracks.data.gaussian import gaussian_like
+from cwtracks.data.spectrogram import normalise
+from cwtracks.engine.base import Rates
+
+REGIONS = {"direct": 2, "sliding": 5, "folded": 8}
+FIRST_SEED = 10  # lower ones served the fit
 LEVELS = (0.01, 0.1, 0.5)
-TAIL = 0.05  # the false alarm below which the rate is fitted
+MOST_BANDS = 150  # of one region
+PEAKS = 25  # that are expected in all the bands of a region, above the z at which they are counted
+SAME_PEAK = 1.5  # bins rms
+SECONDS, SFT_SECONDS = 20, {False: 3e-5, True: 1.5e-4}  # planned for a region; and to prepare an SFT, if in phase
 
 
-def loudest(engine, model, band, oversampling, seed):
-    """The loudest z of one band, and the number of times that `false_alarm` expects noise to exceed it."""
-    search = {"engine": engine, "oversampling": oversampling, "min_boxes": 16}
-    if engine == "in-phase":
-        search |= {"engine": "folded" if model["name"] == "binary" else "sliding", "coherence": 1024}
-    data = {"segments": regular_segments("false-alarm", 0.6, 20)}
-    study = Study(make_config("false-alarm", data, model, band, search=search, seed=seed))
-    boxes = study.engine.boxes
-    noise = study.band.far_tail(study.statistic.noise(boxes.centre(boxes.count // 2)))
-    z = np.nan_to_num(study.boxes["z"].max())
-    return z, study.engine.trials * noise.tail(z)
+def draw(engine, in_phase, seed, folder):
+    rng = np.random.default_rng([6, in_phase, seed, *engine.encode()])
+    folder.mkdir(parents=True, exist_ok=True)
+    detectors, overlap = rng.permutation(["H1", "L1", "V1"])[: rng.integers(1, 4)].tolist(), float(rng.choice([0, 0.5]))
+    seconds, days = log_uniform(rng, 1500, 6000) / len(detectors) * 1024 * (1 - overlap), log_uniform(rng, 15, 250)
+    simulate = {"overlap": overlap, "window": str(rng.choice(["rectangular", "tukey 0.5", "hann"]))}
+    simulate["segments"] = draw_segments(rng, folder, detectors, days, seconds, fewest=35)
+    oversampling = (1 if in_phase else 3.44) * float(rng.choice([0.1, 1, 1, 1, 10]))
+    search = {"engine": engine, "min_boxes": int(log_uniform(rng, 30, 300)), "oversampling": oversampling}
+    search |= {"coherence": round(log_uniform(rng, 800, 3000))} if in_phase else {}
+    config = make_config("false-alarm", simulate, None, round(log_uniform(rng, 50, 250), 1), search=search)
+    model = "binary" if engine == "folded" or seed % 2 else "isolated"
+    affordable(config, rng, model, log_uniform(rng, 0.3, 4))
+    return Study(config)
 
 
-def main(engines):
-    header("engine", "region", "oversampling", "bands", "median z", *(f"below {x:g}" for x in LEVELS), "true / stated")
-    for engine in engines:
-        for name, bands, model, band, oversampling in CASES[engine]:
-            z, expected = np.transpose([loudest(engine, model, band, oversampling, seed) for seed in range(bands)])
-            shares = (f"{np.mean(-np.expm1(-expected) < level):.3f}" for level in LEVELS)
-            # Were the false alarm right, `expected` would be exponential with a rate of one.
-            cut = -np.log1p(-TAIL)
-            events, exposure = (expected < cut).sum(), np.minimum(expected, cut).sum()
-            rate = f"{events / exposure:.2f} ± {np.sqrt(events) / exposure:.2f}"
-            row(engine, name, oversampling, bands, f"{np.median(z):.1f}", *shares, rate)
+def peaks_in_noise(study, bands):
+    """For each band, the z of its loudest distinct peaks."""
+    model, rng = study.campaign.model, np.random.default_rng(0)
+    tracks = Tracks(Timing(model), study.statistic.probes)
+    for _ in range(bands):
+        sfts = gaussian_like(study.sfts, np.full(len(study.sfts.start), 1e-46), rng)
+        statistic = study.band.statistic(normalise(sfts, study.data.states), sfts)
+        boxes = study.engine.search(statistic, range(study.engine.boxes.count)).dropna(subset="z").nlargest(100, "z")
+        p = model.from_columns({name: boxes[name].to_numpy() for name in model.columns})
+        yield boxes["z"].to_numpy()[np.unique(tracks.leaders(tracks.timing.vectors(p), SAME_PEAK))]
+
+
+def check(study, bands):
+    """The false alarm of each band's loudest box, and the number of loud peaks over that expected."""
+    boxes, found = study.engine.boxes, list(peaks_in_noise(study, bands))
+    stated = study.band.noise_peaks(study.statistic.noise(boxes.centre(boxes.count // 2)))
+    # A box shows only one peak, so few of them may be above the z.
+    z = stated.z_exceeded_by(min(PEAKS / bands, boxes.count / 4))
+    ratio = (np.concatenate(found) > z).sum() / (bands * stated.above(z))
+    return [-np.expm1(-stated.above(each.max())) if len(each) else 1.0 for each in found], ratio
+
+
+def main(statistics):
+    shares = (f"below {x:g}" for x in LEVELS)
+    header("statistic", "engine", "regions", "bands", *shares, "true / stated, in each region")
+    for name in statistics:
+        for engine, regions in REGIONS.items():
+            checks, in_phase = [], name == "in-phase"
+            for seed in range(FIRST_SEED, FIRST_SEED + regions):
+                study = draw(engine, in_phase, seed, WORK / "false-alarm" / name)
+                each = study.engine.seconds(study.band.n_rows, Rates()) + SFT_SECONDS[in_phase] * study.band.n_sfts
+                checks.append(check(study, min(round(SECONDS / each), MOST_BANDS)))
+                jax.clear_caches()
+            stated, ratios = np.concatenate([x for x, _ in checks]), sorted(x for _, x in checks)
+            shares = (f"{np.mean(stated < level):.3f}" for level in LEVELS)
+            row(name, engine, regions, len(stated), *shares, ", ".join(f"{x:.2f}" for x in ratios))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or CASES)
+    main(sys.argv[1:] or ["paper", "in-phase"])

@@ -1,5 +1,7 @@
 import gc
 import os
+import sys
+from pathlib import Path
 
 import cache
 import pytest
@@ -41,6 +43,13 @@ def pytest_collection_modifyitems(items):
 def warnings_anew():
     """The package gives each warning once, and an earlier test may have had it."""
     report.cache_clear()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_kernels():
+    """Compiled kernels take up a process's memory maps, and it crashes when Linux's 65,530 run out."""
+    if Path("/proc/self/maps").read_bytes().count(b"\n") > 30_000:
+        sys.modules["jax"].clear_caches()
 
 
 def pytest_sessionfinish():

@@ -199,7 +199,8 @@ def estimate(config: ConfigLike, band: float) -> Estimate:
     gathered, measured = (pipeline.named(stage).of(campaign, chosen) for stage in ("gather", "mismatch"))
     with hdf5.read(gathered.path("boxes"), "boxes", gathered.digest) as file:
         z = file["boxes/z"][()]
-    trials = read_mismatch(measured.path("mismatch"), measured.digest)
+    measured.require_readable("mismatch", measured.path("mismatch"))
+    trials = read_mismatch(measured.path("mismatch"))
     return Estimate.of(statistic_of(campaign, chosen), chosen.engine.boxes, trials, z)
 
 

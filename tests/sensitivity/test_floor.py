@@ -11,6 +11,8 @@ from scenes import DAY, START, Scene, config_of, run_stages
 from cwtracks.atomic import write_text
 from cwtracks.config.schema import parse_config
 from cwtracks.data.floor import FloorSums
+from cwtracks.engine.slide import slide
+from cwtracks.models.base import take
 from cwtracks.planning.campaign import Campaign
 from cwtracks.runner.upkeep import stale_files
 from cwtracks.sensitivity.population import isotropic_population
@@ -49,6 +51,25 @@ def test_lalsuites_signals_are_as_loud_as_the_estimate_takes_them(statistic, flo
     factors = [uneven.statistic.relative_z(uneven.template(row))[0] for row in rows]
     ratios = [z_of(uneven, row, 4 / x) / z_of(flat, row, 4) for row, x in zip(rows, factors, strict=True)]
     assert max(factors) > 1.3 * min(factors) and ratios == pytest.approx([1, 1, 1], abs=0.1)
+
+
+@pytest.mark.long
+def test_in_phase_a_signal_that_sweeps_a_slope_is_as_loud_as_the_estimate_takes_it(tmp_path):
+    """On a slope, a plain running median of the mean power would take the signal for noise."""
+    model, search = {"name": "isolated", "f1": [-5e-8, 0]}, SEARCHES["in phase"]
+    scene = Scene(tmp_path, data_with("slope", tmp_path), model, BAND, search=search)
+    rows = [{"f0": f0, "alpha": 2.0, "delta": 0.4, "f1": -3e-8} for f0 in np.linspace(100.135, 100.24, 6)]
+    z = [z_of(scene, row, 6 / scene.statistic.relative_z(scene.template(row))[0]) for row in rows]
+    assert np.mean(z) == pytest.approx(6, rel=0.03)
+
+
+@pytest.mark.long
+def test_in_phase_the_engines_rank_by_z_wherever_on_a_slope(tmp_path):
+    scene = Scene(tmp_path, data_with("slope", tmp_path), MODEL, BAND, search=SEARCHES["in phase"])
+    p = scene.random_templates(512) | {"alpha": np.full(512, 2.2), "sin_delta": np.full(512, -0.39)}
+    fast, exact = slide(scene.statistic.table(take(p, [0])), p)[:, 0], scene.statistic.score(p).z_count
+    for part in np.array_split(np.argsort(p["f0"]), 4):
+        assert fast[part].std() / exact[part].std() == pytest.approx(1, abs=0.1)
 
 
 def z_of(scene, row, z_on_a_flat_floor):
@@ -92,6 +113,16 @@ def test_the_estimate_agrees_with_injections(statistic, floor, tmp_path):
     run_stages(campaign := campaign_of(tmp_path, data_with(floor, tmp_path), statistic, 150))
     row = finished_results(campaign).sensitivity.iloc[0]
     assert row["depth95_injected"] / row["depth95"] == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.long
+def test_a_line_that_hides_many_sources_gives_no_limit_and_says_so(tmp_path):
+    (tmp_path / "lines.csv").write_text("low,high\n100.17,100.19\n")
+    data = data_with("flat", tmp_path) | {"clean": True, "lines": str(tmp_path / "lines.csv")}
+    data["simulate"]["combs"] = [{"frequency": 100.17, "spacing": 0.002, "teeth": 11, "depth": 3}]
+    run_stages(campaign := campaign_of(tmp_path, data, "power", 0))
+    row = finished_results(campaign).sensitivity.iloc[0]
+    assert np.isnan(row["h0_95"]) and "sources lie in bins that cleaning removed" in row["note"]
 
 
 @pytest.mark.long

@@ -16,7 +16,7 @@ from scipy.special import gammaln
 
 from cwtracks.bank.draws import uniform
 from cwtracks.bank.region import Region
-from cwtracks.models.base import TWO_PI, Templates
+from cwtracks.models.base import TWO_PI, Templates, direction
 from cwtracks.models.probes import Probes, ecliptic_image
 
 SOURCES = 16
@@ -32,7 +32,8 @@ class Coverage:
     share: np.ndarray  # [source, shell]: of a bank's templates, those in this shell or nearer
 
     @classmethod
-    def of(cls, region: Region) -> "Coverage":
+    def of(cls, region: Region, sky: float = 0.0) -> "Coverage":
+        """Templates in different directions count as `sky` square bins per square radian further apart."""
         probes, axes = Probes.nominal(region.model.run), len(region.axes)
         # A Latin hypercube, so that a few sources span every axis of the population.
         order = np.argsort(uniform(np.arange(SOURCES)[:, None], np.arange(axes)), axis=0)
@@ -43,12 +44,14 @@ class Coverage:
         lengths = np.array(region.lengths)
         if (jumps := (lengths >= 1) & ~np.diagonal(metric, axis1=1, axis2=2).any(axis=0)).any():
             metric = track_metric(region, probes, u, np.where(jumps, JUMP_STEP / np.maximum(lengths, 1), TINY_STEP))
+        steps = direction(region.from_unit(u[:, None] + TINY_STEP * np.eye(axes))) - direction(sources)[..., None]
+        metric = metric + sky * np.einsum("cni,cnj->nij", steps, steps) / TINY_STEP**2
         eigenvalues = np.maximum(np.linalg.eigvalsh(metric), 0)[:, None] / TWO_PI
         scaled = 1 + _BETA[:, None] * eigenvalues
         squares = (eigenvalues / scaled).sum(axis=2)
         half = _BETA * squares / 2  # of the number of axes that are resolved at this distance
         log_shares = half * np.log(half) - gammaln(half + 1) - np.log(scaled).sum(axis=2) / 2
-        log_shares += np.log1p(np.exp(-_BETA * _to_image(region, probes, sources)[:, None] / 2))
+        log_shares += np.log1p(np.exp(-_BETA * _to_image(region, probes, sources, sky)[:, None] / 2))
         shares = [np.interp(np.log(_EDGES), np.log(x), y) for x, y in zip(squares, log_shares, strict=True)]
         return cls(np.minimum(np.exp(np.maximum.accumulate(shares, axis=1)), 1))
 
@@ -67,13 +70,13 @@ class Coverage:
         return math.exp(np.interp(math.log(gap), np.log([self.gap(size) for size in sizes]), np.log(sizes)))
 
 
-def _to_image(region: Region, probes: Probes, sources: Templates) -> np.ndarray:
+def _to_image(region: Region, probes: Probes, sources: Templates, sky: float) -> np.ndarray:
     """d² to each source's image in the ecliptic, whose templates serve it too. Infinite where that is not searched."""
     image = ecliptic_image(sources)
     searched = (np.abs(region.to_unit(image)[:, :2] - 0.5) <= 0.5).all(axis=1)
     searched &= all(axis.bounds[0] < axis.bounds[1] for axis in region.axes[:2])
     squares = ((probes.offsets(region.model, image) - probes.offsets(region.model, sources)) ** 2).mean(axis=1)
-    return np.where(searched, squares, np.inf)
+    return np.where(searched, squares + sky * ((direction(image) - direction(sources)) ** 2).sum(axis=0), np.inf)
 
 
 def track_metric(region: Region, probes: Probes, u: np.ndarray, size: np.ndarray | float = TINY_STEP) -> np.ndarray:

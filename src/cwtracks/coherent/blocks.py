@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft, sparse
-from scipy.ndimage import median_filter
+from scipy.ndimage import median_filter, uniform_filter1d
 
-from cwtracks.data.median import MEDIAN_BINS
+from cwtracks.data.median import MEDIAN_BINS, WING
 from cwtracks.data.sfts import SFTs
 from cwtracks.data.spectrogram import ROWS_AT_ONCE, Spectrogram, raw_power
 
@@ -51,20 +51,23 @@ class Blocks:
     taper: np.ndarray  # [detector, block]: one, but where a stretch of data begins or ends
     level: np.ndarray  # [detector, block]: the response, were there no line and nothing removed
     calibration: np.ndarray | None = None  # [detector, bin]: by which the response was scaled to fit the noise
+    deviation: np.ndarray | None = None  # [bin]: on an uneven floor, of the noise in a sum, over that at the `level`
 
 
-def noise_shapes(sfts: SFTs, psd: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def noise_shapes(sfts: SFTs, data: Spectrogram, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each detector and bin, the noise over each SFT's level, and the factor by which steady lines raise it."""
     shapes, lines = [], []
     for detector in np.unique(sfts.detector):
         total, count = np.zeros((2, sfts.data.shape[1]))
         own = np.flatnonzero(sfts.detector == detector)
         for rows in np.array_split(own, len(own) // ROWS_AT_ONCE + 1):
-            total += (raw_power(sfts.data[rows]) * kept[rows] / psd[rows, None]).sum(axis=0) * (2 / sfts.tsft)
+            total += (raw_power(sfts.data[rows]) * kept[rows] / data.psd[rows, None]).sum(axis=0) * (2 / sfts.tsft)
             count += kept[rows].sum(axis=0)
         seen, mean, shape = count > 0, total / np.maximum(count, 1), np.ones(len(count))
         if seen.any():
-            smooth = median_filter(mean[seen], MEDIAN_BINS, mode="reflect")
+            # On a slope the median of a window is its middle bin, with any signal that this holds.
+            trend = _trend(mean[seen]) if data.floor else 1
+            smooth = trend * median_filter(mean[seen] / trend, MEDIAN_BINS, mode="reflect")
             # Few SFTs give a skewed mean, whose median lies lower.
             smooth = smooth / (1 - 1 / (3 * np.median(count[seen])))
             shape = np.interp(np.arange(len(count)), np.flatnonzero(seen), smooth)
@@ -73,6 +76,13 @@ def noise_shapes(sfts: SFTs, psd: np.ndarray, kept: np.ndarray) -> tuple[np.ndar
         shapes.append(shape)
         lines.append(np.maximum(mean / shape - allowed, 1))
     return np.array(shapes), np.array(lines)
+
+
+def _trend(power: np.ndarray) -> np.ndarray:
+    """A running median, averaged in its logarithm over one more window. The slope carries on to both ends."""
+    logarithm = np.log(median_filter(power, MEDIAN_BINS, mode="nearest"))
+    longer = np.pad(logarithm, WING, "reflect", reflect_type="odd")
+    return np.asarray(np.exp(uniform_filter1d(longer, MEDIAN_BINS)[WING:-WING]))
 
 
 @dataclass(frozen=True)

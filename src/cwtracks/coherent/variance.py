@@ -9,7 +9,8 @@ from scipy import fft, sparse
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from cwtracks.coherent.blocks import LEAST_COVER, Bins, Blocks, noise_shapes, recut
-from cwtracks.data.median import WING
+from cwtracks.data.correlations import bin_correlations
+from cwtracks.data.median import WING, shares_in_psd
 from cwtracks.data.sfts import SFTs, Window
 from cwtracks.data.spectrogram import Spectrogram
 
@@ -28,19 +29,39 @@ def calibrated_blocks(sfts: SFTs, data: Spectrogram, step: float, overlap: float
     Lines keep their weight, since a signal that lingers in a few bins would lose its own.
     """
     kept = np.ones(sfts.data.shape, bool) if sfts.cleaning is None else ~sfts.cleaning.removed
-    shapes = noise_shapes(sfts, data.psd, kept)[0]
+    shapes = noise_shapes(sfts, data, kept)[0]
     blocks = recut(sfts, data, kept, shapes, step, partial(_in_segments, sfts.window, overlap))
     detectors = zip(blocks.cells, blocks.taper, strict=True)
     calibration = np.array([_calibrate(*each, blocks.first_bin, _reach(sfts, step)) for each in detectors])
     # The SFTs' own levels are off by the running median's bias, which the shapes hold.
     level = blocks.level * (1 / shapes[:, WING:-WING]).mean(axis=1, keepdims=True).astype(np.float32)
-    return replace(blocks, level=level, calibration=calibration)
+    blocks = replace(blocks, level=level, calibration=calibration)
+    return replace(blocks, deviation=_deviation(blocks, shapes, Bins.of(sfts, step))) if data.floor else blocks
+
+
+def _deviation(blocks: Blocks, shapes: np.ndarray, bins: Bins) -> np.ndarray:
+    """The variance of a sum goes as the squares of the blocks' responses, once those are added over the detectors."""
+    assert blocks.calibration is not None
+    places = np.arange(blocks.calibration.shape[1]) / bins.per_sft_bin - bins.lead
+    weights = [np.interp(places, np.arange(len(x)), 1 / x) / np.mean(1 / x[WING:-WING]) for x in shapes]
+    scales, products = blocks.calibration * weights, blocks.level @ blocks.level.T
+    return np.asarray(np.sqrt(np.einsum("db,de,eb->b", scales, products, scales) / products.sum()), np.float32)
 
 
 def left_by_calibration(sfts: SFTs, blocks: Blocks) -> float:
     """The share of a weak signal's power that is not taken for noise. What the detectors share is safe."""
     alone = (blocks.level**2).sum() / (blocks.level.sum(axis=0) ** 2).sum()
     return float(1 - alone * OWN_BINS / (2 * _reach(sfts, blocks.clock.step) + 1))
+
+
+def left_by_weights(data: Spectrogram) -> float:
+    """The share of a weak signal's power that the weights 1 / Sn leave.
+
+    Where the noise adds to the signal, the SFT's level rises and its weight falls. The amplitude thereby loses the
+    share that the signal's bins have in that level.
+    """
+    own = shares_in_psd(data.power.shape[1])[WING:-WING].mean()
+    return float(1 - 2 * own * bin_correlations(data.window).sum())
 
 
 def _reach(sfts: SFTs, step: float) -> int:

@@ -43,6 +43,11 @@ def mean_power_around(power: np.ndarray, kept: np.ndarray) -> np.ndarray:
     return np.asarray(median_filter(power[kept], MEDIAN_BINS)[middle] / MEDIAN_OF_EXPONENTIALS)
 
 
+def shares_in_psd(n_bins: int) -> np.ndarray:
+    """The share of each bin, wings included, in an SFT's PSD, which is the mean of `n_bins` running medians."""
+    return np.convolve(np.full(n_bins, 1 / n_bins), np.full(MEDIAN_BINS, 1 / MEDIAN_BINS))
+
+
 @cache
 def noise_moments(window: Window) -> Moments:
     """By seeded simulation: a window correlates neighbouring bins, and then there is no closed form.

@@ -47,6 +47,11 @@ class Spectrogram:
         cuts = np.arange(0, bins, -(-bins // PICTURE_ROWS))
         return time, (self.first_bin - 0.5 + np.append(cuts, bins)) / self.tsft, cuts
 
+    def kept(self, columns: np.ndarray) -> np.ndarray:
+        """Whether cleaning has left the cell in one column of each SFT."""
+        rows = np.arange(len(columns))
+        return np.ones(len(rows), bool) if self.removed is None else np.asarray(~self.removed[rows, columns])
+
     def weights(self, alpha: float, sin_delta: float) -> np.ndarray:
         """(a² + b²) / Sn for one sky position (Eq. (4)), summing to one (Eq. (5))."""
         weights = self.noise_weights * (antenna_patterns(self.states.tensor, alpha, sin_delta) ** 2).sum(axis=0)

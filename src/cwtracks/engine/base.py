@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from types import MappingProxyType
 from typing import ClassVar, Protocol
 
@@ -17,11 +18,13 @@ from cwtracks.bank.reach import Reach
 from cwtracks.bank.region import Region
 from cwtracks.engine.shortlist import Kept, Shortlist
 from cwtracks.kernels.tracks import EXACT_BATCH
-from cwtracks.models.base import Templates
+from cwtracks.models.base import Templates, take
 from cwtracks.statistic.base import Statistic
 from cwtracks.statistic.table import Form
 
 RESCORED = 6  # templates per box that get the exact statistic
+NEAR_BINS = 1.0  # rms; a candidate finds a signal if their tracks are this close, since the follow-up looks that far
+NEAR_GAPS = 2.0  # in a very sparse bank, it may lie so many times the usual distance to the nearest template away
 
 MOST_BOXES = 1024  # that are searched at once
 PAPER_FORM = Form()
@@ -106,9 +109,18 @@ class Engine(ABC):
     @property
     @abstractmethod
     def trials(self) -> float:
-        """A number of independent templates whose loudest, in Gaussian noise, is at least as loud as this engine's."""
+        """The number of templates in its bank, or that its local search would try if it began everywhere."""
 
-    def equivalent_templates(self, coverage: Coverage) -> float:
+    def share_reached(self, z: np.ndarray) -> np.ndarray:
+        """Of those `trials` at which Gaussian noise has this `z`, the share that it does try."""
+        return np.ones_like(z)
+
+    @cached_property
+    def coverage(self) -> Coverage:
+        return Coverage.of(self.region)
+
+    @property
+    def equivalent_templates(self) -> float:
         """The size of the random bank that has this engine's mismatch."""
         return self.trials
 
@@ -130,6 +142,17 @@ class Engine(ABC):
 
         `state` is that of the full search, where there has been one.
         """
+
+    def finding(self, rows: pd.DataFrame, signals: Templates, statistic: Statistic) -> pd.DataFrame:
+        """The `rows` of a NearSearch that find their signal. In the other boxes a more distant template was louder."""
+        model = self.region.model
+        p = model.from_columns({name: rows[name].to_numpy(float) for name in model.columns})
+        apart = statistic.probes.residuals(model, p, take(signals, rows.index.to_numpy()))
+        return rows[(apart**2).mean(axis=1) < self._near_distance**2]
+
+    @cached_property
+    def _near_distance(self) -> float:
+        return max(NEAR_BINS, NEAR_GAPS * self.coverage.gap(self.equivalent_templates))
 
     def usual_state(self, statistic: Statistic) -> State:
         """For `around`, where the data are Gaussian noise that has not been searched."""

@@ -52,6 +52,10 @@ class Rounds:
         """For a `climb` of whole boxes."""
         return np.full((1 + len(self.plans[0]), lists), -np.inf)
 
+    def raised(self, floors: np.ndarray, rise: np.ndarray) -> np.ndarray:
+        """The `floors` if the rivals in each list have `rise` more z. The second floor is that of a weighted sum."""
+        return np.asarray(floors + np.outer(1 + SMOOTH_WEIGHT * (np.arange(len(floors)) == 1), rise))
+
 
 class Terrain(NamedTuple):
     """Where a climb takes place."""
@@ -89,6 +93,7 @@ def climb(
     (lists, starts), carried = start.z.shape, rounds.most_seeds
     counted, entry = CELL * -(-max(starts, COUNTED) // CELL), start.z[:, -1]
     slots = CELL * -(-max(counted, rounds.most_trials) // CELL)
+    start = start._replace(z=jnp.where(start.z >= floors[0][:, None], start.z, -jnp.inf))
     start = start.joined(Lists.empty(list(start.p), lists, slots - starts))
     low = unravel(box, terrain.shape).astype(float) / terrain.shape.astype(float)[None]
 

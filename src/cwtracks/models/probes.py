@@ -39,7 +39,7 @@ class Probes:
         return model.observed(columns, direction(columns), t, velocity, position, np)
 
     def residuals(self, model: Model, p: Templates, signal: Templates) -> np.ndarray:
-        """Tracks less the track of the one template in `signal`, in bins: [template, probe]."""
+        """Tracks less the track of `signal`, which is one template or one for each, in bins: [template, probe]."""
         apart = ((p["f0"] - signal["f0"]) * model.run.tsft).astype(np.float32)[:, None]
         return apart + self.offsets(model, p, np.float32) - self.offsets(model, signal, np.float32)
 

@@ -20,6 +20,7 @@ from cwtracks.engine.base import Engine, Rates
 from cwtracks.engine.choice import Choice, choose_engine
 from cwtracks.planning import first_release
 from cwtracks.planning.grouping import Grouping, cuts_of_equal_work, in_equal_numbers, job_count
+from cwtracks.sensitivity.false_alarm import NoisePeaks
 from cwtracks.sources.survey import Survey, band_fingerprint
 from cwtracks.statistic.base import Exposure, Outlook, Recipe, Statistic
 from cwtracks.statistic.choice import PAPER_STATISTIC, choose_statistic
@@ -163,9 +164,10 @@ class Band:
             survey.tsft, window, survey.overlap, survey.end - survey.start, counts, weights, observing, survey.stretch
         )
 
-    def far_tail(self, noise: GaussianNoise) -> GaussianNoise:
-        """The distribution for false alarms, from the one that `select` stores."""
-        return noise.skewed(self.outlook().extra_skew)
+    def noise_peaks(self, noise: GaussianNoise) -> NoisePeaks:
+        """For false alarms, from the distribution of z that `select` stores."""
+        outlook = self.outlook()
+        return NoisePeaks.of(self.engine, outlook, noise.skewed(outlook.extra_skew))
 
     @property
     def n_injections(self) -> int:

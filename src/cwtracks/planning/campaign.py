@@ -47,6 +47,7 @@ class Campaign:
     earlier: dict[str, Grouping] = field(default_factory=dict)  # see Band.earlier
     unmarked_ranges: tuple[tuple[int, int], ...] = ()  # those of `strain_ranges` that keep the SFTs of version 0.1.0
     spoiled: tuple[str, ...] = ()  # the bands whose limits an earlier version got wrong
+    uncorrected: bool = False  # its digests are those of each stage's `readable_version`
 
     @classmethod
     def load(cls, path: str | Path) -> "Campaign":
@@ -109,6 +110,10 @@ class Campaign:
     def digests(self) -> dict[tuple[str, str | None], str]:
         """Where the stages keep theirs once worked out, by stage and band."""
         return {}
+
+    @cached_property
+    def before_corrections(self) -> "Campaign":
+        return replace(self, uncorrected=True)
 
     @property
     def layout(self) -> Layout:

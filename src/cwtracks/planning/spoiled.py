@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from cwtracks.data.faint import too_faint
-from cwtracks.data.sfts import Cleaning, SFTs, Window
 from cwtracks.data.spectrogram import floor_of
 from cwtracks.errors import InputError
 from cwtracks.store import hdf5
 from cwtracks.store.layout import Layout
+from cwtracks.store.prepared import read_sfts
 
 log = logging.getLogger(__name__)
 SAMPLE_SFTS = 1000
@@ -56,13 +56,4 @@ def _is_spoiled(folder: Path, is_screened: bool) -> bool:
         return True
     if removed and any(np.quantile(psd[own], 0.9) > UNSTEADY * np.quantile(psd[own], 0.1) for own in rows):
         return True
-    return floor_of(_sample(folder / "sfts.h5")) is not None
-
-
-def _sample(path: Path) -> SFTs:
-    with hdf5.read(path, "sfts") as file:
-        rows, attrs = np.s_[:: len(file["start"]) // SAMPLE_SFTS + 1], file.attrs
-        data, start, detector = (file[name][rows] for name in ("data", "start", "detector"))
-        cleaning = Cleaning(file["removed"][()][rows], file["listed"][()]) if "removed" in file else None
-        detectors, window = tuple(attrs["detectors"]), Window(attrs["tukey_beta"])
-        return SFTs(data, attrs["first_bin"], attrs["tsft"], start, detector, detectors, window, cleaning)
+    return floor_of(read_sfts(folder / "sfts.h5", every=len(psd) // SAMPLE_SFTS + 1)) is not None

@@ -20,10 +20,11 @@ def ranks(axes: Axes, result: BandResult, threshold: float) -> None:
     if not len(z):
         return say(axes, NO_CANDIDATE)
     axes.plot(rank, z, color=INK, marker=".", ms=3, lw=1, label="boxes")
-    # A share (rank - ½) / boxes of the boxes' maxima exceeds the z that one of `trials` templates does.
-    trials = result.band.engine.trials / boxes.count / -np.log1p(-(rank - 0.5) / boxes.count)
-    tail = trials >= 10  # where `loudest` holds
-    axes.plot(rank[tail], [result.noise.loudest(n) for n in trials[tail]], "--", color=GREY, label="Gaussian guide")
+    # So many peaks, spread at random, fill rank - ½ of the boxes.
+    peaks = -boxes.count * np.log1p(-(rank - 0.5) / boxes.count)
+    tail = peaks < result.noise_peaks.above(np.zeros(1))
+    guide = [result.noise_peaks.z_exceeded_by(n) for n in peaks[tail]]
+    axes.plot(rank[tail], guide, "--", color=GREY, label="Gaussian guide")
     axes.axhline(threshold, color=RED, lw=1, ls=":", label="1 % false alarm")
     first, last = chosen.n_reject + 0.5, min(chosen.n_reject + chosen.n_cand, rank[-1]) + 0.5
     if chosen.n_reject:

@@ -17,10 +17,8 @@ def band_table(results: Results, groups: list[Group]) -> pd.DataFrame:
     """The selection in force in each finished band, indexed by the band's name."""
     table = results.sensitivity[results.sensitivity["chosen"]].set_axis(list(results.bands))
     table["loudest"] = table["band"].map(results.candidates.groupby("band")["z"].max()).astype(float)
-    banks = [(result.noise, result.band.engine.trials) for result in results.bands.values()]
-    table["expected"] = [noise.loudest(templates) for noise, templates in banks]
-    trials = len(results.campaign.bands) / -np.log1p(-FALSE_ALARM)
-    table["threshold"] = [noise.loudest(templates * trials) for noise, templates in banks]
+    for name, peaks in {"expected": 1, "threshold": -np.log1p(-FALSE_ALARM) / len(results.campaign.bands)}.items():
+        table[name] = [result.noise_peaks.z_exceeded_by(peaks) for result in results.bands.values()]
     table["signal"] = table.index.isin([group.band for group in groups if group.kind == SIGNAL])
     if "upper_limit" in table:
         table["signal"] = table["band"].isin(results.bands_with_signal)

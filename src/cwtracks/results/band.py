@@ -14,6 +14,7 @@ from cwtracks.results.injected import Injected, Judged, judge
 from cwtracks.results.verdicts import BandPeaks, read_band
 from cwtracks.sensitivity.budget import economical
 from cwtracks.sensitivity.estimate import Choice
+from cwtracks.sensitivity.false_alarm import NoisePeaks
 from cwtracks.sensitivity.forecast import THIN, forecast, mending_oversampling
 from cwtracks.sensitivity.injections import SigmoidFit, less_losses
 from cwtracks.sensitivity.mismatch import Mismatch
@@ -25,6 +26,7 @@ from cwtracks.store.trials import read_mismatch
 FALSE_ALARM = 0.01  # for the whole campaign, below which a candidate stands out from Gaussian noise
 DISTURBED_DEPTH = 0.8  # of the plan's
 TOO_DISTURBED = "too disturbed to reach 95 %"
+HIDDEN = f"{TOO_DISTURBED}: over 5 % of sources lie in bins that cleaning removed, so narrow the bands"
 UNCONFIRMED = "the follow-up confirms too few injections to reach 95 %"
 UNCHECKED = "no injections measured what the follow-up loses"
 
@@ -39,9 +41,9 @@ def read_choices(selection: Path) -> list[Choice]:
     return [Choice(*row) for row in zip(*columns, strict=True)]
 
 
-def false_alarms(band: Band, noise: GaussianNoise, z: np.ndarray) -> np.ndarray:
-    """The chance that Gaussian noise gives so loud a box anywhere in the campaign. `noise` is as `select` stores it."""
-    return np.asarray(-np.expm1(-band.engine.trials * band.config.bands.count * band.far_tail(noise).tail(z)))
+def false_alarms(band: Band, peaks: NoisePeaks, z: np.ndarray) -> np.ndarray:
+    """The chance that Gaussian noise gives so loud a box anywhere in the campaign."""
+    return np.asarray(-np.expm1(-band.config.bands.count * peaks.above(z)))
 
 
 class BandResult:
@@ -64,7 +66,7 @@ class BandResult:
         self.listed = [choice for choice in self.choices if choice.n_cand in band.config.selection.n_cand]
         self.chosen = self.listed[-1]
         """The selection that `candidates.csv` follows: the largest N_cand, or the band's share of the budget."""
-        self.noise = band.far_tail(GaussianNoise(float(self.attrs["noise_shape"])))
+        self.noise_peaks = band.noise_peaks(GaussianNoise(float(self.attrs["noise_shape"])))
 
     @property
     def reported(self) -> list[Choice]:
@@ -108,9 +110,7 @@ class BandResult:
     def remedy(self) -> str:
         """What to try if something loud leaves the band well short of its depth in Gaussian noise."""
         loudest = self.arrays("ranked")["z"].max(initial=0)
-        if loudest < self.noise.loudest(self.band.engine.trials / FALSE_ALARM) or (
-            self._outcomes and self.peaks.signals
-        ):
+        if loudest < self.noise_peaks.z_exceeded_by(FALSE_ALARM) or (self._outcomes and self.peaks.signals):
             return ""
         left = 1 - np.mean([each["share"] for each in self.cleaned.values()] or [0])
         expected = forecast(self.band.engine, self.band.outlook(int(self.attrs["n_sfts"]))).depth * left**0.25
@@ -164,7 +164,7 @@ class BandResult:
         rank, after_z = np.arange(len(table)), list(table.columns).index("z") + 1
         table.insert(after_z, "status", np.where(rank < self.chosen.n_reject, "rejected", "selected"))
         table.insert(after_z + 1, "rank", rank + 1)
-        table["false_alarm"] = false_alarms(self.band, GaussianNoise(self.attrs["noise_shape"]), table["z"].to_numpy())
+        table["false_alarm"] = false_alarms(self.band, self.noise_peaks, table["z"].to_numpy())
         table["signal_like"] = table.pop("consistent") & (table["false_alarm"] < FALSE_ALARM)
         return table
 
@@ -174,6 +174,7 @@ class BandResult:
         thin = f"high mismatch: raise search.oversampling to {needed:g}" if needed else ""
         unchecked = UNCHECKED if self.band.config.follow_up and not self.injected else ""
         removed = {f"removed_{name}": each["share"] for name, each in self.cleaned.items()}
+        is_hidden = self.attrs.get("visible_share", 1) <= 0.95
         for choice in self.reported:
             fit = self.injected[choice.n_cand].fit if self.injected else SigmoidFit()
             row: dict[str, Any] = {
@@ -193,7 +194,7 @@ class BandResult:
                 name, depth = level_name(level), self.depth(choice, level)
                 row |= {f"depth{name}": depth, f"h0_{name}": sqrt_sn / depth}
             unfitted = "the injections do not bracket 95 %" if self.injected and np.isnan(fit.depth) else ""
-            unreached = TOO_DISTURBED if np.isnan(choice.depth) else UNCONFIRMED
+            unreached = UNCONFIRMED if np.isfinite(choice.depth) else HIDDEN if is_hidden else TOO_DISTURBED
             notes = (unreached if np.isnan(row["depth95"]) else unfitted, self.remedy, thin, unchecked, self.uneven)
             row |= {"note": "; ".join(filter(None, notes)), "mismatch": mismatch, **removed}
             if self.band.config.data.is_screened:

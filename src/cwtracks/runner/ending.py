@@ -91,7 +91,7 @@ def salvage(campaign: Campaign, failed: Mapping[Path, Failure], root: Path) -> s
     reasons = {name: errors[log] for log in reversed(errors) for name in failed[log].bands}
     if reasons:
         try:
-            results = tables.finished_results(campaign, root)
+            results = tables.finished_results(campaign, root, strict=True)
             unfinished = {name: reasons.get(name, "Its jobs have not run yet.") for name in results.unfinished}
             results = replace(results, unfinished=unfinished)
             job, path = tables.STAGE.of(campaign), report_path(campaign)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from cwtracks.bank.coverage import SHELLS, Coverage
+from cwtracks.bank.coverage import SHELLS
 from cwtracks.engine.base import Engine
 from cwtracks.statistic.base import Outlook
 
@@ -33,8 +33,7 @@ class Forecast:
 
 def forecast(engine: Engine, outlook: Outlook) -> Forecast:
     """Any engine is taken for the random bank that has its mismatch."""
-    coverage = Coverage.of(engine.region)
-    bank = engine.equivalent_templates(coverage)
+    coverage, bank = engine.coverage, engine.equivalent_templates
     templates = min(bank, coverage.templates_for(FINEST_GAP))
     least_z = -np.inf if engine.count_sigmas is None else engine.count_sigmas / outlook.count_per_z
     blur = math.sqrt(1 - outlook.count_per_z**2) / outlook.count_per_z  # the scatter of z at a given number count
@@ -45,7 +44,7 @@ def forecast(engine: Engine, outlook: Outlook) -> Forecast:
     # A row for each z of an edge-on source. One that faces us is eight times as loud.
     found = np.interp(np.log(8 * z[:, None] * _ORIENTATION), np.log(z), chance).mean(axis=1)
     needed = 8 * math.exp(np.interp(0.95, found, np.log(z)))
-    mismatch = 1 - coverage.nearest(bank) @ _by_shell(outlook, outlook.kept)
+    mismatch = 1 - coverage.nearest(bank) @ by_shell(outlook, outlook.kept)
     return Forecast(float(mismatch), math.sqrt(outlook.mean_z_at_unit_depth / needed))
 
 
@@ -66,14 +65,14 @@ def _chance_to_beat(threshold: float, z: np.ndarray, within: np.ndarray, outlook
     most = np.maximum(within[:, SHELLS < NEAR_SQUARE][:, -1:], NEAR_TEMPLATES)
     count = np.diff(np.minimum(within, most), axis=1, prepend=0)
     used = count.max(axis=0) > 1e-4
-    kept, shared = (_by_shell(outlook, x)[used] for x in (outlook.kept, outlook.shared))
+    kept, shared = (by_shell(outlook, x)[used] for x in (outlook.kept, outlook.shared))
     spread = np.sqrt(1 + outlook.variance_per_z * z)
     mean = kept * z[:, None, None] + shared * np.outer(spread, _NOISE)[..., None]
     beats = ndtr((mean - threshold) / np.sqrt(1 - shared**2))
     return np.asarray(-np.expm1(-beats @ count[:, used].T).mean(axis=2) @ _NOISE_WEIGHTS / _NOISE_WEIGHTS.sum())
 
 
-def _by_shell(outlook: Outlook, against_offset: np.ndarray) -> np.ndarray:
+def by_shell(outlook: Outlook, against_offset: np.ndarray) -> np.ndarray:
     """The mean for a track in each shell. Over the SFTs, the offset between two tracks is about Gaussian."""
     weights = np.exp(-(_GAUSSIAN**2) / 2)
     return np.asarray(np.interp(_SHELL_OFFSETS, outlook.offsets, against_offset) @ weights / weights.sum())

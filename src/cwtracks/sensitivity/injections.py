@@ -76,7 +76,8 @@ def inject(
             np.array(depths, float)[np.array(batch) % len(depths)],
         )
         p, h0 = templates_of(signals), sqrt_sn / depth  # Eq. (37)
-        found = engine.around(p, statistic, state)(injector(statistic.waveforms(signals), h0))
+        search = engine.around(p, statistic, state)
+        found = engine.finding(search(injector(statistic.waveforms(signals), h0)), p, statistic)
         found = found.iloc[np.lexsort((-found["z"].to_numpy(), found.index))]
         rank = rank_in_box(found.index.to_numpy())
         box, z = np.zeros((len(batch), BOXES_KEPT), np.int64), np.full((len(batch), BOXES_KEPT), np.nan)
@@ -112,18 +113,14 @@ def less_losses(
     """The search's `probability` at `depths`, less what the follow-up `lost` at the `injected` depths.
 
     The loss is fitted in two parts. Some sources are lost however loud they are, and weak ones are lost in proportion
-    to what the search misses.
+    to what the search misses. A single loss cannot tell the two apart, and is taken for the second kind.
     """
     from scipy.optimize import nnls
 
-    def fitted(*parts: np.ndarray) -> np.ndarray:
-        design = np.transpose([np.interp(injected, depths, part) for part in parts])
-        return np.asarray(np.maximum(probability - nnls(design, lost / total)[0] @ np.array(parts), 0))
-
     weak = probability * (probability[0] - probability)
-    both = fitted(probability, weak)
-    # One loss among few injections is no evidence that over 5 % are lost at any amplitude.
-    return fitted(weak) if lost.sum() == 1 and both[0] <= 0.95 else both
+    parts = np.array([probability, weak] if lost.sum() > 1 else [weak])
+    design = np.transpose([np.interp(injected, depths, part) for part in parts])
+    return np.asarray(np.maximum(probability - nnls(design, lost / total)[0] @ parts, 0))
 
 
 def fit_sigmoid(depth: np.ndarray, found: np.ndarray, level: float = 0.95) -> SigmoidFit:

@@ -28,7 +28,7 @@ class Mismatch:
     mismatch: np.ndarray  # Eq. (24): of the loudest template against the true parameters, without noise
     exact: np.ndarray  # noise-free z at the true parameters, over the z that the formula gives
     z_true: np.ndarray  # [trial, level] in Gaussian noise, at the true parameters
-    z_found: np.ndarray  # [trial, level]: the loudest template that the search keeps, or NaN
+    z_found: np.ndarray  # [trial, level]: of the loudest box that finds the signal, or NaN
 
     @property
     def weibull(self) -> tuple[float, float]:
@@ -65,7 +65,7 @@ def measure_mismatch(
         columns = list(noise_free_mismatch(noisy, search, p, waves, h0_squared))
         for level in LEVELS:
             injected = injector(waves, np.sqrt(level * h0_squared))
-            columns += [injected.score(p, layer).z, _loudest(search(injected), len(batch))]
+            columns += [injected.score(p, layer).z, _loudest(engine.finding(search(injected), p, noisy), len(batch))]
             del injected  # before the next is made
         rows.append(np.transpose(columns))
     table = np.concatenate(rows)

@@ -47,7 +47,8 @@ def isotropic_population(statistic: Statistic, boxes: Boxes) -> Population:
             u[0, :2] = [np.interp(zone[k] + point[k], np.arange(zones[k] + 1), edges[k]) for k in (0, 1)]
             responses.append(statistic.response(boxes.region.from_unit(u)))
     mean_z = [(response.z_per_pattern[:, None] * mix).sum(axis=0) for response in responses]
-    factors = _relative_z(statistic, boxes)
+    tracks = _tracks(boxes)
+    factors = _relative_z(statistic, tracks)
     visible = factors >= LEAST_LEFT
     factors = factors[visible] if visible.any() else np.ones(1)
     return Population(
@@ -56,26 +57,26 @@ def isotropic_population(statistic: Statistic, boxes: Boxes) -> Population:
         zone=np.repeat((zone_of[0][:, None] * zones[1] + zone_of[1]).ravel(), boxes.per_patch),
         share=boxes.population_shares(),
         visible=float(visible.mean()),
-        noise_z=_noise_z(statistic, boxes),
+        noise_z=_noise_z(statistic, tracks),
     )
 
 
-def _relative_z(statistic: Statistic, boxes: Boxes) -> np.ndarray:
+def _relative_z(statistic: Statistic, tracks: Templates) -> np.ndarray:
     """Equally likely factors on a source's z, from the noise floor and the cleaning along its track."""
     data = statistic.spectrogram
     if data.floor is None and (data.removed is None or not data.removed.any()):
         return np.ones(1)
-    return np.asarray(np.sort(statistic.relative_z(_tracks(boxes))).reshape(STEPS, -1).mean(axis=1))
+    return np.asarray(np.sort(statistic.relative_z(tracks)).reshape(STEPS, -1).mean(axis=1))
 
 
-def _noise_z(statistic: Statistic, boxes: Boxes) -> float:
+def _noise_z(statistic: Statistic, tracks: Templates) -> float:
     """A running median is biased where the floor slopes or bends. That moves a source's z as it does the thresholds.
 
     The lowest part of the band decides, so that the depth errs on the safe side.
     """
     if statistic.spectrogram.floor is None:
         return 0.0
-    return float(np.median(statistic.score(_tracks(boxes)).z.reshape(PARTS, -1), axis=1).min())
+    return float(np.median(statistic.score(tracks).z.reshape(PARTS, -1), axis=1).min())
 
 
 def _tracks(boxes: Boxes) -> Templates:

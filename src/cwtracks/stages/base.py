@@ -1,19 +1,23 @@
 """The record that describes a stage, and the jobs that follow from it."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from string import Formatter
 from typing import NamedTuple
 
+from cwtracks.data.text.decode import report
 from cwtracks.digests import digest_of
 from cwtracks.engine.base import Rates
+from cwtracks.errors import InputError
 from cwtracks.planning.band import Band
 from cwtracks.planning.campaign import Campaign
 from cwtracks.planning.costs import Cost
 from cwtracks.store import hdf5
 from cwtracks.store.layout import parse_span, span_name
+
+UNCORRECTED = "The depths of an earlier version, as here, can be 5 % too great. `cwtracks run` corrects them."
 
 Wildcards = dict[str, str]
 FanOut = Callable[[Campaign, Band], list[Wildcards]]
@@ -47,6 +51,7 @@ class Stage:
 
     name: str
     version: int = 1  # raise it with any correction that changes the results: they are redone, with all that follows
+    readable_version: int | None = None  # an earlier one that was only slightly off; it is read until it is redone
     inputs: tuple[Product, ...] = ()
     outputs: Mapping[str, str]  # paths under the output folder, by kind, in the order in which they are written
     optional: Mapping[str, Callable[[Campaign], bool]] = field(default_factory=dict)  # outputs of some campaigns only
@@ -95,9 +100,10 @@ class Stage:
         """Stands for any of a band's jobs, to give their digest and cost."""
         return Job(self, campaign, {"band": band.name} if band and self.is_per_band else {})
 
-    def versioned(self, digest: str) -> str:
+    def versioned(self, digest: str, uncorrected: bool = False) -> str:
         """Version 1 leaves no mark, so that files stored before there were versions stay current."""
-        return digest if self.version == 1 else digest_of(digest, self.name, self.version)
+        version = (uncorrected and self.readable_version) or self.version
+        return digest if version == 1 else digest_of(digest, self.name, version)
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,8 +143,8 @@ class Job:
         """It is the rule's parameter, so Snakemake redoes the job when it changes, and is stored in the job's files."""
         known, key = self.campaign.digests, (self.stage.name, self.wildcards.get("band"))
         if key not in known:
-            digest = self.stage.digest(self)
-            known[key] = digest if self.stage.digest_in_names else self.stage.versioned(digest)
+            stage, digest = self.stage, self.stage.digest(self)
+            known[key] = digest if stage.digest_in_names else stage.versioned(digest, self.campaign.uncorrected)
         return known[key]
 
     def digest_of(self, stage: Stage) -> str:
@@ -183,6 +189,14 @@ class Job:
         if path.suffix == ".h5":
             with hdf5.read(path, kind, self.digest):
                 pass
+
+    def require_readable(self, kind: str, path: Path) -> None:
+        """The same, but a file that lacks only a slight correction passes with a warning."""
+        try:
+            self.require_current(kind, path)
+        except InputError:
+            replace(self, campaign=self.campaign.before_corrections).require_current(kind, path)
+            report(UNCORRECTED)
 
     def execute(self, files: "Files | None" = None) -> None:
         files = files or self.files()

@@ -40,7 +40,7 @@ def follow(job: Job, files: Files) -> None:
         ranked, noise = hdf5.read_table(file["ranked"]), GaussianNoise(float(file.attrs["noise_shape"]))
     ranked = ranked.iloc[: _boxes_to_follow(job, files)]
     p = model.from_columns({name: ranked[name].to_numpy() for name in model.columns})
-    loud = false_alarms(band, noise, ranked["z"].to_numpy()) < FALSE_ALARM
+    loud = false_alarms(band, band.noise_peaks(noise), ranked["z"].to_numpy()) < FALSE_ALARM
     peaks = np.unique(follower.tracks.leaders(follower.space.timing.vectors(p), ONE_PEAK), return_counts=True)
     ranks, boxes = (x[job.span.start :: len(following.jobs(band))] for x in peaks)
     outcomes, earlier = _resume(files, checkpoint_of(output), job.digest, follower)

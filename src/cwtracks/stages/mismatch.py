@@ -46,6 +46,8 @@ def _cost(job: Job) -> Cost:
 
 STAGE = Stage(
     name="mismatch",
+    version=2,  # the first did not let a signal's trials lose to the templates that it makes louder
+    readable_version=1,
     inputs=(prepare.STAGE["spectrogram"],),
     outputs={"mismatch": "bands/{band}/mismatch.h5"},
     # It reads none of the search's files, but measures that very search.

@@ -68,6 +68,7 @@ def select(job: Job, files: Files) -> None:
             n_sfts=len(data.time),
             detectors=data.detectors,
             noise_shape=estimate.noise.shape,
+            visible_share=estimate.population.visible,
             search_seconds=seconds,
             boxes_with_candidate=len(estimate.ranking.z),
         )

@@ -59,14 +59,17 @@ def results_of(campaign: Campaign, files: Files, unfinished: dict[str, str] | No
     return Results.of(campaign, bands, unfinished or {})
 
 
-def finished_results(campaign: Campaign, root: Path | None = None) -> Results:
-    """Of the bands whose files are current. The others are listed as unfinished, each with what it lacks."""
+def finished_results(campaign: Campaign, root: Path | None = None, strict: bool = False) -> Results:
+    """Of the bands whose files are current. The others are listed as unfinished, each with what it lacks.
+
+    Unless it is `strict`, files that lack only a slight correction count as current.
+    """
     job, lacking = STAGE.of(campaign), dict[str, str]()
     files = job.files(root)
     for source, kind, path in files.inputs:
         try:
             if source.band.name not in lacking:
-                source.require_current(kind, path)
+                (source.require_current if strict else source.require_readable)(kind, path)
         except InputError as error:
             lacking[source.band.name] = str(error)
     return results_of(campaign, files, {name: lacking[name] for name in campaign.bands if name in lacking})

@@ -164,8 +164,8 @@ class Statistic(ABC):
         data, factors = self.spectrogram, []
         for one in (take(p, [k]) for k in range(len(p["f0"]))):
             squares = data.weights(one["alpha"][0], one["sin_delta"][0]) ** 2
-            left = squares * self.kept(one)
-            shape = data.floor.along(self.columns(one)) if data.floor else 1
+            columns = self.columns(one)
+            left, shape = squares * data.kept(columns), data.floor.along(columns) if data.floor else 1
             factors.append((left / shape).sum() / np.sqrt(left.sum() * squares.sum() + TINY))
         return np.array(factors)
 
@@ -176,10 +176,7 @@ class Statistic(ABC):
 
     def kept(self, one: Templates) -> np.ndarray:
         """For each SFT, whether cleaning has left the cell that the template reads."""
-        data = self.spectrogram
-        if data.removed is None:
-            return np.ones(len(data.time), bool)
-        return np.asarray(~data.removed[np.arange(len(data.time)), self.columns(one)])
+        return self.spectrogram.kept(self.columns(one))
 
     def waveforms(self, signals: Sequence[Signal]) -> Waves:
         return self._generator(signals)

@@ -28,6 +28,9 @@ class Form:
 
     by_patch: bool = False  # they are PatchTables
     patch_side: float = 1.0  # of the largest patch of sky, over the paper's
+    # Templates on one track but in different directions have different noise, as if so many square bins per square
+    # radian apart. The paper's statistic has that from its weights alone. It is fitted to false alarms.
+    sky_metric: float = 0.2
     oversampling: float = PAPER_OVERSAMPLING  # by default
     rows: int | None = None  # by default, one for each SFT
     table_work: float = 0.0  # to make that of one patch

@@ -26,10 +26,12 @@ def write_sfts(path: Path, sfts: SFTs, settings: dict[str, Any], digest: str) ->
         _write_shared(file, sfts)
 
 
-def read_sfts(path: Path, digest: str | None = None) -> SFTs:
+def read_sfts(path: Path, digest: str | None = None, every: int = 1) -> SFTs:
+    """One SFT in `every` so many."""
     with hdf5.read(path, "sfts", digest) as file:
-        cleaning = Cleaning(file["removed"][()], file["listed"][()]) if "removed" in file else None
-        return SFTs(data=file["data"][()], start=file["start"][()], cleaning=cleaning, **_read_shared(file))
+        cleaning = Cleaning(file["removed"][()][::every], file["listed"][()]) if "removed" in file else None
+        rows = {name: file[name][::every] for name in ("data", "start", "detector")}
+        return SFTs(cleaning=cleaning, **_read_shared(file), **rows)
 
 
 def write_spectrogram(
@@ -64,7 +66,7 @@ def write_spectrogram(
 def read_spectrogram(path: Path, digest: str | None = None) -> Spectrogram:
     with hdf5.read(path, "spectrogram", digest) as file:
         return Spectrogram(
-            **{name: file[name][()] for name in ("power", "time", "psd")},
+            **{name: file[name][()] for name in ("power", "time", "psd", "detector")},
             states=DetectorStates(**hdf5.read_arrays(file["states"])),
             moments=Moments(**{name: float(value) for name, value in file["moments"].attrs.items()}),
             removed=file["removed"][()] if "removed" in file else None,
@@ -84,7 +86,6 @@ def _write_shared(file: h5py.File, data: SFTs | Spectrogram) -> None:
 
 def _read_shared(file: h5py.File) -> dict[str, Any]:
     return {
-        "detector": file["detector"][()],
         "detectors": tuple(file.attrs["detectors"]),
         "first_bin": int(file.attrs["first_bin"]),
         "tsft": float(file.attrs["tsft"]),

@@ -6,6 +6,6 @@ from cwtracks.sensitivity.mismatch import Mismatch
 from cwtracks.store import hdf5
 
 
-def read_mismatch(path: Path, digest: str | None = None) -> Mismatch:
-    with hdf5.read(path, "mismatch", digest) as file:
+def read_mismatch(path: Path) -> Mismatch:
+    with hdf5.read(path, "mismatch") as file:
         return Mismatch(**hdf5.read_arrays(file["trials"]))

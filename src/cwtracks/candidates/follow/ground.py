@@ -89,7 +89,7 @@ class Ground:
         self.cleaned = np.ones(sfts.data.shape, bool) if sfts.cleaning is None else ~sfts.cleaning.removed
         """The cells that cleaning has left."""
         kept = self.cleaned if hidden is None else self.cleaned & ~hidden
-        shapes, self.lines = noise_shapes(sfts, data.psd, kept if spared is None else kept & ~spared)
+        shapes, self.lines = noise_shapes(sfts, data, kept if spared is None else kept & ~spared)
         run = space.region.model.run
         blocks, self._bins = recut(sfts, data, kept, shapes * self.lines, run.tsft / 2), Bins.of(sfts, run.tsft / 2)
         self.detectors: Sequence[str] = [sfts.detectors[k] for k in np.unique(sfts.detector)]

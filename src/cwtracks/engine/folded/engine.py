@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy.fft import next_fast_len
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from cwtracks.bank.boxes import PAPER_OVERSAMPLING, SUBBAND_BINS, BankSettings, lay_out
-from cwtracks.bank.coverage import Coverage
 from cwtracks.bank.draws import band_key
 from cwtracks.bank.lattice import OMEGA, Lattice, grid_step
 from cwtracks.bank.reach import MAX_SPEED, Reach
@@ -30,6 +29,7 @@ from cwtracks.engine.base import (
 )
 from cwtracks.engine.climb import COUNTED, Round, Rounds, Terrain, climb
 from cwtracks.engine.folded import near
+from cwtracks.engine.folded.crossing import Crossings
 from cwtracks.engine.folded.fold import GUARD, FoldSizes, Segments
 from cwtracks.engine.folded.planes import PHASE_BITS
 from cwtracks.engine.folded.sweep import Sweeper
@@ -38,7 +38,6 @@ from cwtracks.engine.lists import BoxLists, Lists, empty_lists
 from cwtracks.engine.shortlist import Kept, Shortlist
 from cwtracks.kernels.calls import download, padded, upload
 from cwtracks.kernels.device import gpu_bytes
-from cwtracks.kernels.tracks import Orbit
 from cwtracks.models import Binary
 from cwtracks.models.base import Templates
 from cwtracks.statistic.base import Statistic
@@ -52,6 +51,9 @@ MAX_AMPLITUDE, MAX_TABLE_BYTES = 400, 450e6  # limits of the region, at the pape
 MAX_PHASES, MAX_WORKSPACE_BYTES = 1 << PHASE_BITS, 7e9  # limits of the grid, at the oversampling asked for
 NEAR_MARGIN = 2  # bins from a signal to the furthest frequency that is worked out
 PERIOD_STRETCH = 16  # a box is so much longer in period than along the other axes
+# A peak of noise is found from the few loudest points of its box. The correlation of its z with that of the nearest
+# point is fitted to false alarms, in other regions than benchmarks/false_alarm.py draws.
+LEADING_POINTS, GRID_CORRELATION = 6, 0.68
 
 # The cost model, fitted to benchmarks/engines.py and scaling.py. It picks the engine for `auto`, and so the bank.
 # Work is in points of a plane: for a point of one kind, a harmonic, starting a rung, and a bin of a segment.
@@ -67,8 +69,7 @@ class Tuning(NamedTuple):
     subband_bins: float  # at most
     keep: int  # grid points per box that the direct kernel rescores
     rounds: tuple[Round, ...]
-    # The local search climbs noise too, so a point of the grid counts as so many independent templates.
-    # benchmarks/false_alarm.py sets it, at the false alarm of 1 % that makes a candidate stand out.
+    # The local search climbs noise too, so a point of the grid counts as so many templates in false alarms.
     trials_per_point: float
     gap_per_step: float  # bins rms that the local search leaves to a signal, from the measured mismatches
     # For the cost: of one of its look-ups, which a wider table slows; and the look-ups near a signal, per row.
@@ -78,10 +79,10 @@ class Tuning(NamedTuple):
     is_contested: bool = False
 
 
-PAPER = Tuning(SUBBAND_BINS, 32, (Round(6, 14, 0.32), Round(3, 20, 0.2)), 150, 0.29, 1, 1500)
+PAPER = Tuning(SUBBAND_BINS, 32, (Round(6, 14, 0.32), Round(3, 20, 0.2)), 100, 0.29, 1, 1500)
 # From benchmarks/coherence.py. The grid is coarser, and a longer local search buys more depth than a finer one would.
 LONGER_ROUNDS = Round(32, 8, 0.38), Round(12, 12, 0.28), Round(4, 20, 0.18), Round(2, 24, 0.1)
-IN_PHASE = Tuning(300, 96, LONGER_ROUNDS, 1500, 0.155, 2.2, 7000, is_contested=True)
+IN_PHASE = Tuning(300, 96, LONGER_ROUNDS, 145, 0.155, 2.2, 7000, is_contested=True)
 
 
 class Folded(Engine):
@@ -107,6 +108,7 @@ class Folded(Engine):
         self.lattice = Lattice(self.boxes)
         subband_bins = np.diff(self.boxes.frequency_edges(0)[[0, -1]])[0] * region.model.run.tsft
         self.sizes = FoldSizes.of(region, subband_bins, self.lattice.step, form.by_patch)
+        self._rounds = Rounds.of(tuning.rounds, RESCORED)
         self._sky_points = lru_cache(maxsize=4096)(self.lattice.points)
         self._segments_of = lru_cache(maxsize=1)(self._segments)
         self._sweeper_for = lru_cache(maxsize=1)(self._sweeper)
@@ -193,8 +195,14 @@ class Folded(Engine):
     def trials(self) -> float:
         return self._tuning.trials_per_point * self.grid_points
 
-    def equivalent_templates(self, coverage: Coverage) -> float:
-        return coverage.templates_for(self._tuning.gap_per_step * self.lattice.step)
+    def share_reached(self, z: np.ndarray) -> np.ndarray:
+        """The chance that the nearest point of the grid is among the few loudest of its box."""
+        needed = -ndtri(min(0.5, LEADING_POINTS * self.boxes.count / self.grid_points))
+        return np.asarray(ndtr((GRID_CORRELATION * z - needed) / math.sqrt(1 - GRID_CORRELATION**2)))
+
+    @property
+    def equivalent_templates(self) -> float:
+        return self.coverage.templates_for(self._tuning.gap_per_step * self.lattice.step)
 
     def workspace_bytes(self) -> float:
         return self.sizes.workspace_bytes + CLIMB_BYTES * min(self.tile_size, MOST_BOXES)
@@ -209,12 +217,11 @@ class Folded(Engine):
     def finish(self, statistic: Statistic, boxes: range, shortlist: Kept) -> pd.DataFrame:
         lists = self._lists(shortlist, boxes)
         box, view = padded((np.array(boxes), np.zeros(len(boxes), np.int32)), len(lists.z))
-        found, floors = self._climbed(
-            statistic, self._table(statistic, boxes), box, view, lists, self.least_in_tables(), NO_STATE
-        )
-        table = super().finish(statistic, boxes, BoxLists(found, boxes.start, self.region.names))
+        table, none = self._table(statistic, boxes), self._rounds.no_floors(len(box))
+        found, floors = self._climbed(statistic, table, box, view, lists, self.least_in_tables(), none)
+        rows = super().finish(statistic, boxes, BoxLists(found, boxes.start, self.region.names))
         floors = download(floors, len(boxes) / len(box))[:, : len(boxes)]
-        return table.assign(**dict(zip(self.state_columns, floors, strict=False)))
+        return rows.assign(**dict(zip(self.state_columns, floors, strict=False)))
 
     def usual_state(self, statistic: Statistic) -> State:
         """From a few boxes in a patch of the size that the typical source has."""
@@ -234,23 +241,29 @@ class Folded(Engine):
         sought, views = self._visitor(signals, statistic.probes, state["floor"].take if state else lambda _: usual)
         count, room = len(signals["f0"]), signals_at_once(len(statistic.rows.time))
         sought, centres = upload(padded(sought, room)), self.lattice.centres(views.patch)
-        segments, probes = self._segments_of(statistic.rows), Orbit.at(statistic.probes)
+        segments = self._segments_of(statistic.rows)
 
         def search(data: Statistic, filtered: bool = True) -> pd.DataFrame:
             table = data.table(centres, room * self._visitor.most_views, views.signal)
             sigmas = self.least_in_tables(filtered)
             n_bins = min(self._near_bins, int(table.n_columns))
             window = near.Window(1 + self.counts, n_bins, self.lattice.phase_counts[-1], self._tuning.keep)
-            box, view, lists = near.shortlists(
-                table, segments, probes, sought, count, sigmas - GATE_SLACK, window=window
-            )
+            box, view, lists = near.shortlists(table, segments, sought, count, sigmas - GATE_SLACK, window=window)
             number = download(box, count / room)
-            floors = {name: x[number] for name, x in state.items()}
+            floors = self._rounds.no_floors(len(number))
+            if state and self._tuning.is_contested:
+                rise = padded(self._crossings.rise(data.score(signals, np.arange(count)).z), room)
+                stored = np.array([state[name][number] for name in self.state_columns])
+                floors = self._rounds.raised(stored, np.repeat(rise, near.NEAR_BOXES))
             found = self._climbed(statistic, table, box, view, lists, sigmas, floors)[0].entries(self.region.names)
             shortlist = Shortlist(number[found.box], found.z, found.p)
             return self.rescore(data, shortlist, found.box // near.NEAR_BOXES, filtered)
 
         return search
+
+    @cached_property
+    def _crossings(self) -> Crossings:
+        return Crossings(self.boxes)
 
     @cached_property
     def _visitor(self) -> Visitor:
@@ -297,12 +310,8 @@ class Folded(Engine):
         view: np.ndarray,
         lists: Lists,
         sigmas: float,
-        state: State,
+        floors: np.ndarray,
     ) -> tuple[Lists, Any]:
         address = self.boxes.settings.seed, band_key(self.region.band)
         terrain = Terrain.of(self.region, self.boxes.shape, statistic.probes, *address)
-        rounds = Rounds.of(self._tuning.rounds, RESCORED)
-        floors = rounds.no_floors(len(box))
-        if state:
-            floors[: len(self.state_columns)] = [state[name] for name in self.state_columns]
-        return climb(table, terrain, box, view, lists, sigmas, rounds, floors)
+        return climb(table, terrain, box, view, lists, sigmas, self._rounds, floors)

@@ -19,12 +19,10 @@ from cwtracks.kernels.device import step_size
 from cwtracks.kernels.fence import fence
 from cwtracks.kernels.loops import each_of, read
 from cwtracks.kernels.tally import note_work
-from cwtracks.kernels.tracks import Orbit, residuals
 from cwtracks.kernels.trig import phasor
 from cwtracks.models.base import TWO_PI, direction
 from cwtracks.statistic.table import PatchTable, Table
 
-NEAR_BINS = 1.0  # rms distance from a signal within which a grid point counts as near
 NEAR_BOXES = 6
 NEAR_PHASES = 8  # which is also the fewest that a rung has
 
@@ -62,7 +60,7 @@ class Sought(NamedTuple):
 
 @Kernel
 def shortlists(
-    table: Table, segments: Segments, probes: Orbit, signals: Sought, count: Any, gate: Any, *, window: Window
+    table: Table, segments: Segments, signals: Sought, count: Any, gate: Any, *, window: Window
 ) -> tuple[Any, Any, Lists]:
     """For the NEAR_BOXES loudest boxes of each signal in turn: their numbers, their views, and their shortlists."""
 
@@ -76,7 +74,7 @@ def shortlists(
 
         shape = signal.visits.box.shape
         z, phase = lax.fori_loop(0, signal.n_visits, visit, (jnp.full(shape, -jnp.inf, jnp.float32), jnp.zeros(shape)))
-        return _loudest_boxes(table, probes, signal, z, phase, window.keep)
+        return _loudest_boxes(signal.visits, z, phase, window.keep)
 
     room = len(signals.n_visits)
     step = step_size(8 * window.kinds * table.points * window.n_bins * segments.members.size, room / 4)
@@ -171,10 +169,8 @@ def _turned(turns: jax.Array) -> jax.Array:
     return lax.complex(*fence([x.astype(jnp.float32) for x in phasor(turns)]))
 
 
-def _loudest_boxes(
-    table: Table, probes: Orbit, signal: Sought, z: jax.Array, phase: jax.Array, keep: int
-) -> tuple[jax.Array, jax.Array, Lists]:
-    visits = signal.visits
+def _loudest_boxes(visits: Visit, z: jax.Array, phase: jax.Array, keep: int) -> tuple[jax.Array, jax.Array, Lists]:
+    """Points too far away to find the signal are kept too, because in a whole search they compete with it."""
     z = jnp.where(visits.floor < jnp.inf, z, -jnp.inf)
     # As in the sweep, a plane gives each box its loudest point alone.
     rivals = jnp.where(visits.box[..., None] == visits.box[..., None, :], z[..., None, :], -jnp.inf)
@@ -190,8 +186,7 @@ def _loudest_boxes(
     p, box, view = jax.tree.map(
         lambda x: jnp.broadcast_to(x, z.shape).ravel(), (p, visits.box, visits.view[:, None, None, None])
     )
-    is_near = (residuals(table.model, probes, p, signal.p) ** 2).mean(axis=0) < NEAR_BINS**2
-    z = jnp.where(enters.ravel() & is_near, z.ravel(), -jnp.inf)
+    z = jnp.where(enters, z, -jnp.inf).ravel()
 
     def next_box(left: jax.Array, _: None) -> tuple[jax.Array, tuple[jax.Array, ...]]:
         top = left.argmax()

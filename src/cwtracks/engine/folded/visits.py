@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from cwtracks.bank.lattice import Lattice
+from cwtracks.engine.base import NEAR_BINS
 from cwtracks.engine.folded.fold import FoldSizes
-from cwtracks.engine.folded.near import NEAR_BINS, Sought, Visit
+from cwtracks.engine.folded.near import Sought, Visit
 from cwtracks.engine.shortlist import rank_in_box
 from cwtracks.kernels.tally import note_bytes
 from cwtracks.models.base import Templates, direction, take

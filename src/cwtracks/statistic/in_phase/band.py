@@ -34,6 +34,7 @@ class Band:
     level: Any  # [detector, block]: the variance, were nothing removed
     is_guarded: Any
     noise: Any  # one, or zero for signals alone
+    deviation: Any  # as in Blocks
     signals: Signals | None
 
     @property

@@ -21,6 +21,7 @@ COUNT_PER_Z, USUAL_MISMATCH = 0.98, 0.2
 # the detectors' difference in phase, and for a square bin of the Doppler shift from the Earth's rotation.
 PHASE_LOSS, DOPPLER_LOSS = 0.17, 3.3
 USUAL_LOSS = 8.5  # with which the paper's patches serve; H1 and L1 have it at 110 Hz
+PHASE_METRIC = 0.02  # square bins for a square radian of that difference in phase; fitted to false alarms
 # For the plan, from benchmarks/coherence.py: look-ups for a bin of a row, for a signal and for an exact template.
 BIN_WORK, SIGNAL_WORK, EXACT_WORK = 12.0, 500.0, 2.0  # all for each detector
 # For a bin in one detector: of every block in the span, and of one with data. Then for a bin of a table's row.
@@ -65,8 +66,8 @@ def steady_outlook(coherence: float, exposure: Exposure) -> Outlook:
 def form_of(coherence: float, exposure: Exposure, bins: range) -> Form:
     frequency, detectors = bins.stop / exposure.tsft, len(exposure.n_sfts)
     baselines = [math.dist(site_of(x)[0], site_of(y)[0]) for x, y in combinations(exposure.n_sfts, 2)]
-    loss = PHASE_LOSS * (2 * np.pi * frequency * max(baselines, default=0)) ** 2
-    loss += DOPPLER_LOSS * (ROTATION_SPEED * frequency * coherence) ** 2
+    phase = 2 * np.pi * frequency * max(baselines, default=0)  # between two detectors, for a radian on the sky
+    loss = PHASE_LOSS * phase**2 + DOPPLER_LOSS * (ROTATION_SPEED * frequency * coherence) ** 2
     rows = sum(exposure.observing.values()) * (2 / coherence + 2 / exposure.stretch)
     width = len(bins) * coherence / exposure.tsft + 2 * PAD
     cells = detectors * (len(bins) + 2 * WING) * coherence / exposure.tsft  # in a block
@@ -74,6 +75,7 @@ def form_of(coherence: float, exposure: Exposure, bins: range) -> Form:
         by_patch=True,
         # Rounded, so that the last digits of a root cannot change the bank.
         patch_side=round(min(1.0, math.sqrt(USUAL_LOSS / loss)), 4),
+        sky_metric=Form.sky_metric + PHASE_METRIC * phase**2,
         oversampling=OVERSAMPLING,
         rows=math.ceil(rows),
         table_work=BIN_WORK * detectors * width,

@@ -15,7 +15,7 @@ from scipy.ndimage import binary_dilation
 
 from cwtracks.coherent.samples import Stream
 from cwtracks.coherent.sites import Sites
-from cwtracks.coherent.variance import calibrated_blocks, left_by_calibration
+from cwtracks.coherent.variance import calibrated_blocks, left_by_calibration, left_by_weights
 from cwtracks.data.detectors import polarisations
 from cwtracks.data.segments import typical_overlap
 from cwtracks.data.sfts import SFTs
@@ -61,15 +61,18 @@ class InPhase(Statistic):
         starts = {sfts.detectors[k]: sfts.start[sfts.detector == k] for k in self._detectors}
         blocks = calibrated_blocks(sfts, spectrogram, model.run.tsft / 2, typical_overlap(starts, sfts.tsft))
         used, n_rows = _closed_up(blocks.level)
-        # Injections come after the calibration, so they are made as much weaker as it leaves a real signal.
-        self._times, self._unit = blocks.clock.middles[used], blocks.unit / math.sqrt(left_by_calibration(sfts, blocks))
+        # Injections come after the weights and the calibration, so they are made as much weaker as a real signal is.
+        left = left_by_weights(spectrogram) * left_by_calibration(sfts, blocks)
+        self._times, self._unit = blocks.clock.middles[used], blocks.unit / math.sqrt(left)
         self._level, self._taper = (x[:, used].astype(float) for x in (blocks.level, blocks.taper))
         self._calibration = blocks.calibration
         sites = Sites.at(self._times, list(starts), model.run.middle)
         self._tensor, self._first_bin = sites.tensor, blocks.first_bin
         stream = Stream(blocks.cells.take(used, axis=1), blocks.taper[:, used], np.float64(blocks.first_bin), sites)
         level = (self._level * self._taper).astype(np.float32)
-        self._band = upload(Band(model, stream, level, np.bool_(settings["guarded"]), np.float32(1), None))
+        self._band = upload(
+            Band(model, stream, level, np.bool_(settings["guarded"]), np.float32(1), blocks.deviation, None)
+        )
 
         ends = (spectrogram.first_bin + np.array([-0.5, spectrogram.power.shape[1] - 0.5])) * model.run.tsft / sfts.tsft
         self._columns = range(math.floor(ends[0]) - PAD - blocks.first_bin, math.ceil(ends[1]) + PAD - blocks.first_bin)

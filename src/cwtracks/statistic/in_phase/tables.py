@@ -11,7 +11,7 @@ from cwtracks.coherent.samples import TAPS, along, spread_to, tap_weights
 from cwtracks.kernels.calls import Kernel
 from cwtracks.kernels.device import step_size
 from cwtracks.kernels.fence import fence
-from cwtracks.kernels.loops import each_of, in_order, sliced, stripes_of
+from cwtracks.kernels.loops import each_of, in_order, read, sliced, stripes_of
 from cwtracks.kernels.trig import phasor
 from cwtracks.statistic.base import TINY
 from cwtracks.statistic.in_phase import guard
@@ -93,6 +93,9 @@ def _rows(band: Band, seen: Stretch, level: jax.Array, lowest: jax.Array, width:
             later = turned_back(next_real, next_imag, float(np.cos(np.pi * fraction)), float(np.sin(np.pi * fraction)))
             power += (real + sign * later[0]) ** 2 + (imag + sign * later[1]) ** 2
         excess = guard.guarded_excess(power, band.noise * in_order(in_pairs(noise)), taken, band.is_guarded)
+        if band.deviation is not None:
+            # Or the noise of the quietest bins would take every place in a box.
+            excess /= read(band.deviation, jnp.clip(lowest[None, :-1] + bins, 0, len(band.deviation) - 1))
         values.append(jnp.where((bins > 0) & (bins < width - 1), excess, 0) if band.signals else excess)
     return jnp.concatenate(fence(values)).T
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import eval_laguerre
 
 from cwtracks.data.correlations import bin_correlations, coherence
-from cwtracks.data.median import COUNT_THRESHOLD, MEDIAN_BINS, WING
+from cwtracks.data.median import COUNT_THRESHOLD, MEDIAN_BINS, WING, shares_in_psd
 from cwtracks.data.sfts import Window
 from cwtracks.data.spectrogram import Spectrogram
 
@@ -101,7 +101,7 @@ def _weighting_bias(spectrogram: Spectrogram) -> np.ndarray:
     slope = _MEDIAN / 2  # of the distribution function against log power, at the median
     box = np.full(MEDIAN_BINS, 1 / MEDIAN_BINS)
     # The share of each bin in the mean of the medians, and the same averaged over a bin's own window.
-    own = np.convolve(np.full(n_bins, 1 / n_bins), box)
+    own = shares_in_psd(n_bins)
     shared, own = np.convolve(own, box, "valid"), own[WING:-WING]
     median_with_median = _joint_excess(_MEDIAN, _MEDIAN, correlation).sum() / slope**2
     count_with_median = _joint_excess(_CUT, _MEDIAN, correlation).sum() / slope

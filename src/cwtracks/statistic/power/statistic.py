@@ -126,7 +126,7 @@ class WeightedPower(Statistic):
         data, total = self.spectrogram, self._totals(one, self._cleaned)
         column = self.columns(one)
         excess = data.power[np.arange(len(column)), column] - self._noise.mean[0][column]
-        weights = self._weights(one) * self.kept(one)
+        weights = self._weights(one) * data.kept(column)
         scale = self._totals(one).weight  # `weights` sum to one over all SFTs, removed or not
         return np.asarray(weights * excess * scale / np.sqrt(max(total.noise_variance, TINY)))
 
