@@ -26,7 +26,7 @@ LEAST_SAMPLED = 0.04  # the share of the sources that is searched for, where the
 
 
 def study_of(search, seed):
-    search, data = {"engine": "folded", "min_boxes": 100} | search, {"segments": regular_segments("blind", 6, 80)}
+    search, data = {"engine": "folded", "min_boxes": 100} | search, {"segments": regular_segments("blind", 3.1, 41)}
     return Study(make_config("blind", data, MODEL, search=search, selection={"mismatch_trials": TRIALS}, seed=seed))
 
 

@@ -146,7 +146,7 @@ def changing():
     """Random campaigns without artefacts, whose noise changes level. Each has LALSuite's signals of every loudness."""
     shares = []
     logging.disable(logging.WARNING)
-    for seed in range(200, 240):
+    for seed in range(400, 440):
         drawn, rng = draw(seed, WORK / "changing" / str(seed), ["drift"]), np.random.default_rng(seed)
         (band,) = Campaign.of(parse_config(drawn.config | {"search": {}})).bands.values()
         if set(drawn.faults) <= {"dead"}:

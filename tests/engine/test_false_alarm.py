@@ -16,9 +16,9 @@ from cwtracks.statistic.tail import GaussianNoise
 @pytest.mark.parametrize("in_phase", [False, True])
 @pytest.mark.parametrize("engine", ["sliding", "folded"])
 def test_noise_is_as_loud_as_its_false_alarm_says(engine, in_phase, tmp_path):
-    """The region served neither the fit nor the benchmark."""
-    study = false_alarm.draw(engine, in_phase, 101, tmp_path)
-    assert 0.5 < false_alarm.check(study, 16)[1] < 2
+    """The regions served neither the fit nor the benchmark. Each alone gives only a few dozen peaks."""
+    ratios = [false_alarm.check(false_alarm.draw(engine, in_phase, seed, tmp_path), 16)[1] for seed in (101, 102)]
+    assert 0.5 < np.mean(ratios) < 2
 
 
 def peaks_of(folder, **search):

@@ -129,7 +129,7 @@ def test_the_same_config_gives_the_same_search_and_the_same_trial_signals(stored
             continue
         apart = np.abs(after - before)
         assert np.isfinite(apart[:, -1]).mean() >= 0.8
-        if stored.name in ("direct", "sliding"):
-            assert np.nanmax(apart[:, -1]) < 1e-4
+        if stored.name == "coherent":  # where the rounds of the local search now also demand more
+            assert np.nanmedian(apart[:, -1]) < 0.1 and np.nanmean(apart) < 0.2
         else:
-            assert np.nanmax(apart[:, -1]) < 0.5 and np.nanmean(apart) < 0.2  # in standard deviations of the noise
+            assert np.nanmax(apart[:, -1]) < (0.5 if stored.name == "folded" else 1e-4) and np.nanmean(apart) < 0.2
