@@ -6,7 +6,7 @@ from pathlib import Path
 import cache
 import pytest
 
-from cwtracks.data.text.decode import report
+from cwtracks.errors import warn_once
 from cwtracks.startup import collect_seldom
 
 collect_seldom()
@@ -42,7 +42,7 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(autouse=True)
 def warnings_anew():
     """The package gives each warning once, and an earlier test may have had it."""
-    report.cache_clear()
+    warn_once.cache_clear()
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -1,8 +1,12 @@
-"""The one exception that users are meant to see."""
+"""The one exception that users are meant to see, and warnings that are given only once."""
 
+import logging
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
+
+log = logging.getLogger(__name__)
 
 
 class InputError(ValueError):
@@ -22,6 +26,12 @@ class InputError(ValueError):
     ...     print(error)
     missing.h5 does not exist. Check the path...
     """
+
+
+@cache
+def warn_once(message: str) -> None:
+    """Log a warning unless it was given before, since a file may be read for each detector and each band."""
+    log.warning("%s", message)
 
 
 @contextmanager

@@ -44,8 +44,9 @@ class Coverage:
         lengths = np.array(region.lengths)
         if (jumps := (lengths >= 1) & ~np.diagonal(metric, axis1=1, axis2=2).any(axis=0)).any():
             metric = track_metric(region, probes, u, np.where(jumps, JUMP_STEP / np.maximum(lengths, 1), TINY_STEP))
-        steps = direction(region.from_unit(u[:, None] + TINY_STEP * np.eye(axes))) - direction(sources)[..., None]
-        metric = metric + sky * np.einsum("cni,cnj->nij", steps, steps) / TINY_STEP**2
+        if sky:
+            steps = direction(region.from_unit(u[:, None] + TINY_STEP * np.eye(axes))) - direction(sources)[..., None]
+            metric = metric + sky * np.einsum("cni,cnj->nij", steps, steps) / TINY_STEP**2
         eigenvalues = np.maximum(np.linalg.eigvalsh(metric), 0)[:, None] / TWO_PI
         scaled = 1 + _BETA[:, None] * eigenvalues
         squares = (eigenvalues / scaled).sum(axis=2)

@@ -13,8 +13,7 @@ from cwtracks.candidates.follow.space import HIGHEST_SHAPE, Space
 from cwtracks.commands.column_names import meaning_of
 from cwtracks.commands.score import Track, by_band, data_of
 from cwtracks.commands.template_tables import parameters
-from cwtracks.data.text.decode import report
-from cwtracks.errors import InputError
+from cwtracks.errors import InputError, warn_once
 from cwtracks.models import MODELS, Binary, Model
 from cwtracks.models.base import Templates, take
 from cwtracks.models.ref_time import with_ref_time
@@ -75,6 +74,6 @@ def with_own_columns(found: pd.DataFrame, table: pd.DataFrame, model: Model) -> 
     labels = table.loc[:, [not meaning_of(name, model.columns) for name in table.columns]]
     replaced = [str(name).lower() in ours for name in labels.columns]
     if any(replaced):
-        report(f"The results take the place of the table's own {', '.join(map(str, labels.columns[replaced]))}.")
+        warn_once(f"The results take the place of the table's own {', '.join(map(str, labels.columns[replaced]))}.")
     labels = labels.loc[:, np.logical_not(replaced)] if replaced else labels
     return pd.concat([found.drop(columns=labels.columns.intersection(["box"])), labels], axis=1)

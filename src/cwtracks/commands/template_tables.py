@@ -13,9 +13,8 @@ from cwtracks.commands.column_names import ANGLE, TIMES, Meaning, meaning_of
 from cwtracks.data.candidates.files import read_cells
 from cwtracks.data.gps import to_gps
 from cwtracks.data.text.cells import to_number
-from cwtracks.data.text.decode import report
 from cwtracks.data.text.tables import column_floats, is_day_number
-from cwtracks.errors import InputError
+from cwtracks.errors import InputError, warn_once
 from cwtracks.models import MODELS, Model, Templates
 from cwtracks.models.base import SPIN_DOWNS, TWO_PI
 from cwtracks.units import SHORTEST_PERIOD
@@ -67,7 +66,7 @@ def read_templates(path: Path, model: Model) -> tuple[pd.DataFrame, pd.DataFrame
                 "Add a column ref_time, or keep the rows of each in a file of their own."
             )
         numbers["ref_time"] = max(stated)
-        report(f"{path}: ref_time is {max(stated):.15g}, as its comments state.")
+        warn_once(f"{path}: ref_time is {max(stated):.15g}, as its comments state.")
     numbers.attrs = {"counted_in": cells.attrs["counted_in"]}
     return cells, numbers
 
@@ -88,12 +87,12 @@ def parameters(model: Model, table: pd.DataFrame, source: str) -> Templates:
     if "ref_time" in given.headings and "ref_time" not in own:
         columns |= _at_reference_time(given, model, columns, "f1" in fixed)
     elif "ref_time" not in given.headings and any(columns[name].any() for name in SPIN_DOWNS if name in columns):
-        report(
+        warn_once(
             f"{source} has a spin-down and no ref_time, so f0 is taken to hold at GPS {model.reference_time:.15g}, as "
             "in this config's results. If it holds at another time, add a column ref_time, or PEPOCH to a .par file."
         )
     for name, value in fixed.items():
-        report(f"{source} has no column {name}, so it is {value:.10g}, as the config fixes it.")
+        warn_once(f"{source} has no column {name}, so it is {value:.10g}, as the config fixes it.")
     return model.from_columns({name: columns[name] for name in own})
 
 

@@ -66,7 +66,10 @@ class BandResult:
         self.listed = [choice for choice in self.choices if choice.n_cand in band.config.selection.n_cand]
         self.chosen = self.listed[-1]
         """The selection that `candidates.csv` follows: the largest N_cand, or the band's share of the budget."""
-        self.noise_peaks = band.noise_peaks(GaussianNoise(float(self.attrs["noise_shape"])))
+
+    @cached_property
+    def noise_peaks(self) -> NoisePeaks:
+        return self.band.noise_peaks(GaussianNoise(float(self.attrs["noise_shape"])))
 
     @property
     def reported(self) -> list[Choice]:

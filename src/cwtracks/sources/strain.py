@@ -20,10 +20,9 @@ from cwtracks.data.sft.files import write_merged
 from cwtracks.data.strain.conditioning import Recipe, Transformer
 from cwtracks.data.strain.files import Piece, read_pieces
 from cwtracks.data.strain.validity import FULL_RATE, valid_range
-from cwtracks.data.text.decode import report
 from cwtracks.data.text.segments import read_segments
 from cwtracks.digests import digest_of
-from cwtracks.errors import InputError
+from cwtracks.errors import InputError, warn_once
 
 log = logging.getLogger(__name__)
 DEFAULT_FLAGS = ("DATA", "CBC_CAT1")
@@ -109,7 +108,7 @@ class Strain:
         for channel in sorted(set(self.channels) - read):
             raise InputError(f"data.strain.channel: no file has {channel}. Correct or remove it.")
         if "CW" in self.config.exclude_injections:
-            report(
+            warn_once(
                 "data.strain.exclude_injections has CW, which leaves out nearly all data, because continuous hardware "
                 "injections are almost always on. Remove it, and expect those injections among the signals."
             )

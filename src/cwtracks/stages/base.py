@@ -7,10 +7,9 @@ from pathlib import Path
 from string import Formatter
 from typing import NamedTuple
 
-from cwtracks.data.text.decode import report
 from cwtracks.digests import digest_of
 from cwtracks.engine.base import Rates
-from cwtracks.errors import InputError
+from cwtracks.errors import InputError, warn_once
 from cwtracks.planning.band import Band
 from cwtracks.planning.campaign import Campaign
 from cwtracks.planning.costs import Cost
@@ -196,7 +195,7 @@ class Job:
             self.require_current(kind, path)
         except InputError:
             replace(self, campaign=self.campaign.before_corrections).require_current(kind, path)
-            report(UNCORRECTED)
+            warn_once(UNCORRECTED)
 
     def execute(self, files: "Files | None" = None) -> None:
         files = files or self.files()

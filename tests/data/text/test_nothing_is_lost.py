@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cwtracks.data.text import decode
+from cwtracks import errors
 from cwtracks.data.text.asd import read_asd
 from cwtracks.data.text.lines import read_lines
 from cwtracks.data.text.segments import read_segments, read_timestamps
@@ -70,8 +70,8 @@ def path(tmp_path_factory):
 def reported():
     """The numbers of the lines that were reported as skipped."""
     numbers = set()
-    decode.report.cache_clear()
-    with patch.object(logging.getLogger(decode.__name__), "warning") as warning:
+    errors.warn_once.cache_clear()
+    with patch.object(logging.getLogger(errors.__name__), "warning") as warning:
         yield numbers
     for call in warning.call_args_list:
         if places := re.search(r"lines? ([\d, -]+): skipped", call.args[1]):

@@ -6,8 +6,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from cwtracks.data.text.decode import FITS_SIGNATURE, report
-from cwtracks.errors import InputError
+from cwtracks.data.text.decode import FITS_SIGNATURE
+from cwtracks.errors import InputError, warn_once
 
 REFERENCE_TIME = "DATE-OBS GPS"  # Weave's name for the time at which its frequencies hold
 
@@ -56,6 +56,6 @@ def _rows(table: Any, path: Path, known: Callable[[str], object]) -> list[dict[s
         else:
             lists.append(column.name)
     if lists:
-        report(f"{path}: left out {', '.join(lists)}, which hold several values in each row.")
+        warn_once(f"{path}: left out {', '.join(lists)}, which hold several values in each row.")
     toplist = {"toplist": table.name} if table.name else {}
     return [dict(zip(columns, cells, strict=True)) | toplist for cells in zip(*columns.values(), strict=True)]

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from cwtracks.data.candidates.angles import radians
 from cwtracks.data.gps import to_gps
-from cwtracks.data.text.decode import TYPOGRAPHY, report
-from cwtracks.errors import InputError
+from cwtracks.data.text.decode import TYPOGRAPHY
+from cwtracks.errors import InputError, warn_once
 from cwtracks.units import DAY
 
 MARKS = (r"F0[ \t]+[-+.]?\d", r"(PSRJ?|PEPOCH|RAJ?|ELONG|LAMBDA)[ \t]+[JB]?\d")  # with which two of its lines begin
@@ -37,8 +37,8 @@ def read_par_file(text: str, path: Path) -> dict[str, str]:
     if refused := ", ".join(key for key in par.matching(REFUSED) if par.number(key)):
         raise InputError(f"{path}: has {refused}, which no model here follows. To try the star without, remove each.")
     if neglected := [key for key in par.matching(NEGLECTED) if par.number(key)]:
-        report(f"{path}: {', '.join(neglected)} cannot be followed, and the template does without.")
-    report(f"{path}: the wave's frequency is taken to be twice F0, {row['f0']:.12g} Hz.")
+        warn_once(f"{path}: {', '.join(neglected)} cannot be followed, and the template does without.")
+    warn_once(f"{path}: the wave's frequency is taken to be twice F0, {row['f0']:.12g} Hz.")
     name = {"name": par.values["PSRJ"]} if "PSRJ" in par.values else {}
     return name | {key: repr(row[key]) for key in ("f0", *row)}
 
@@ -59,7 +59,7 @@ class _Parameters:
         if units not in ("TDB", "TCB", "SI"):
             raise InputError(f"{path}: UNITS is {units[:60]}. Give TDB or TCB.")
         if "UNITS" not in self.values:
-            report(f"{path} has no UNITS, so its times are taken to be {units}.")
+            warn_once(f"{path} has no UNITS, so its times are taken to be {units}.")
         self._rate = Decimal(0) if units == "TDB" else TCB_RATE
 
     def matching(self, pattern: str | re.Pattern[str]) -> list[str]:

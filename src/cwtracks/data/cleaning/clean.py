@@ -25,16 +25,16 @@ def clean(sfts: SFTs, lines: Sequence[Line] = ()) -> SFTs:
     """With zeros in the cells that are removed, and a `cleaning` that says which those are."""
     removed = np.zeros(sfts.data.shape, bool)
     floor = FloorSums(sfts.detector, sfts.data.shape[1] - 2 * WING)
-    power, psd = normalise_around(sfts, removed, floor)
-    slopes = _slopes_in_wings(sfts, power) if floor.uneven_floor() else None
-    cells = _cells(sfts, removed, power, psd, slopes)
+    cells = _cells(sfts, removed, floor)
+    slopes = _slopes_in_wings(cells) if floor.uneven_floor() else None
+    cells = _levelled(cells, slopes)
     listed = _listed(sfts, lines) | steady_lines(cells)
     # Loud artefacts raise the running median, which long patches would notice. So they go first.
     removed = _with_spoiled_sfts(sfts, find_artefacts(cells, listed, longest=FIRST_SFTS * sfts.tsft))
     shortest, changed = 0 if removed.any() else 2 * FIRST_SFTS * sfts.tsft, removed.any()
     # A line that has gone no longer passes for a signal, so fainter artefacts can follow it.
     for _ in range(LATER_PASSES):
-        cells = _cells(sfts, removed, *normalise_around(sfts, removed), slopes) if changed else cells
+        cells = _levelled(_cells(sfts, removed), slopes) if changed else cells
         found = find_artefacts(cells, listed, shortest)
         shortest, changed = 0, (found & ~removed).any()
         removed = _with_spoiled_sfts(sfts, removed | found)
@@ -43,17 +43,21 @@ def clean(sfts: SFTs, lines: Sequence[Line] = ()) -> SFTs:
     return replace(sfts, data=np.where(removed, 0, sfts.data), cleaning=Cleaning(removed, listed))
 
 
-def _cells(sfts: SFTs, removed: np.ndarray, power: np.ndarray, psd: np.ndarray, slopes: np.ndarray | None) -> Cells:
-    if slopes is not None:
-        power /= slopes[sfts.detector]
+def _cells(sfts: SFTs, removed: np.ndarray, floor: FloorSums | None = None) -> Cells:
+    power, psd = normalise_around(sfts, removed, floor)
     return Cells(sfts, power, ~removed, psd)
 
 
-def _slopes_in_wings(sfts: SFTs, power: np.ndarray) -> np.ndarray:
+def _levelled(cells: Cells, slopes: np.ndarray | None) -> Cells:
+    return cells if slopes is None else replace(cells, power=cells.power / slopes[cells.sfts.detector])
+
+
+def _slopes_in_wings(cells: Cells) -> np.ndarray:
     """The noise over its running median, where that has no whole window around a bin: [detector, bin].
 
     A floor that rises there is no artefact. Removing it would bias the next bins' medians, and so eat into the band.
     """
+    sfts, power = cells.sfts, cells.power
     slopes = np.ones((len(sfts.detectors), power.shape[1]), np.float32)
     for k in np.unique(sfts.detector):
         mean = power[sfts.detector == k].mean(axis=0, dtype=float) / noise_moments(sfts.window).mean

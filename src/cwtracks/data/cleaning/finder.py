@@ -164,14 +164,19 @@ def _usual(glimpses: np.ndarray, square: np.ndarray, response: np.ndarray) -> tu
 
 def _significance(sums: Sums, inflation: float) -> np.ndarray:
     """In Gaussian σ. The mean power has a gamma distribution, whose cube root is nearly Gaussian (Wilson-Hilferty)."""
-    variance = inflation * sums.square / sums.weight**2 / 9
+    variance = _cube_root_variance(sums, inflation)
     return np.asarray((np.cbrt(1 + sums.excess / sums.weight) - 1 + variance) / np.sqrt(variance))
 
 
 def _deviations(sums: Sums, inflation: float, sigmas: float) -> np.ndarray:
     """The excess, in standard deviations, whose `_significance` is so many `sigmas`. Few cells have a long tail."""
-    variance = inflation * sums.square / sums.weight**2 / 9
+    variance = _cube_root_variance(sums, inflation)
     return np.asarray(((1 - variance + sigmas * np.sqrt(variance)) ** 3 - 1) / np.sqrt(9 * variance))
+
+
+def _cube_root_variance(sums: Sums, inflation: float) -> np.ndarray:
+    """The variance in noise of the cube root of a patch's mean power: a ninth of that of the mean itself."""
+    return np.asarray(inflation * sums.square / sums.weight**2 / 9)
 
 
 def _upper_quartile(values: np.ndarray) -> float:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Container
 
 from cwtracks.data.strain.files import Piece
-from cwtracks.data.text.decode import report
+from cwtracks.errors import warn_once
 
 CALIBRATED = {"H1": (10, 5000), "L1": (10, 5000), "V1": (10, 5000), "K1": (30, 1500), "G1": (40, 6000)}  # Hz
 FULL_RATE, DECIMATED_RATE = 16384, 4096  # Hz
@@ -29,7 +29,7 @@ def valid_range(piece: Piece) -> tuple[float, float]:
 def warn_of_calibration(detectors: Container[str], start: float, end: float, band: tuple[float, float]) -> None:
     """For SFTs as for strain. The search is sound there, but the amplitudes that it gives may not be."""
     if "V1" in detectors and start < O3[1] and end > O3[0] and (band[0] < VIRGO_O3[0] or band[1] > VIRGO_O3[1]):
-        report(
+        warn_once(
             f"bands: some lie outside {VIRGO_O3[0]} to {VIRGO_O3[1]} Hz, for which Virgo states its calibration in O3. "
             "There h0 and the upper limits have an unknown error, unless you leave out V1."
         )

@@ -1,15 +1,11 @@
 """The one place where text files are decoded, and where what is skipped in them is reported."""
 
 import codecs
-import logging
 import re
 from collections.abc import Mapping
-from functools import cache
 from pathlib import Path
 
-from cwtracks.errors import InputError
-
-log = logging.getLogger(__name__)
+from cwtracks.errors import InputError, warn_once
 
 MAX_BYTES = 64 * 2**20
 MAX_SPANS = 30  # of line numbers in one report
@@ -83,12 +79,6 @@ def _encoding(raw: bytes) -> str:
     return "utf-8"
 
 
-@cache
-def report(message: str) -> None:
-    """Warn once, although a file may be read for each detector and each band."""
-    log.warning("%s", message)
-
-
 def report_skipped(path: str | Path, skipped: Mapping[int, str], what: str) -> None:
     """`skipped` holds the text that was not read, by line number."""
     if not skipped:
@@ -102,4 +92,4 @@ def report_skipped(path: str | Path, skipped: Mapping[int, str], what: str) -> N
     places = ", ".join(str(first) if first == last else f"{first}-{last}" for first, last in spans[:MAX_SPANS])
     places += f" and others, {len(skipped):,} in all" if spans[MAX_SPANS:] else ""
     lines, more = ("lines", " …") if len(skipped) > 1 else ("line", "")
-    report(f"{path}, {lines} {places}: skipped as {what}: {skipped[min(skipped)].strip()[:60]!r}{more}")
+    warn_once(f"{path}, {lines} {places}: skipped as {what}: {skipped[min(skipped)].strip()[:60]!r}{more}")

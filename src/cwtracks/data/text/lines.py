@@ -6,8 +6,9 @@ from itertools import takewhile
 from pathlib import Path
 
 from cwtracks.data.text.cells import GROUPED, NUMBER, is_damaged
-from cwtracks.data.text.decode import read_text, report
+from cwtracks.data.text.decode import read_text
 from cwtracks.data.text.rows import MAX_FREQUENCY, Row, read_rows, with_decimal_mark
+from cwtracks.errors import warn_once
 
 LAYOUTS = {
     7: "an LVK row, 'spacing type offset first last left right'",
@@ -34,7 +35,7 @@ def read_lines(path: str | Path, detector: str) -> list[Line]:
     """One entry for each harmonic."""
     filled = [line.strip() for line in read_text(path, any_code_page=True).split("\n") if line.strip()]
     if filled and all(line.startswith("# ") and line[2].isalpha() for line in filled):
-        report(f"{path}: lists no lines, only comments.")
+        warn_once(f"{path}: lists no lines, only comments.")
         return []
     rows = read_rows(path, labelled=True).rows
     columns = _layout(rows)
@@ -44,7 +45,7 @@ def read_lines(path: str | Path, detector: str) -> list[Line]:
         ranges = _ranges(row, [row.number(column) for column in range(columns)], MAX_LINES - len(lines))
         lines += [Line(detector, low, high, label) for low, high in ranges]
     if legacy := [row for row in rows if row.legacy]:
-        report(
+        warn_once(
             f"{path}, line {legacy[0].line}: is in a legacy code page, and is read as Windows-1252: "
             f"{legacy[0].label(columns)[:60]!r}. If that is wrong, save the file as UTF-8."
         )

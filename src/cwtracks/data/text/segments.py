@@ -8,9 +8,9 @@ import numpy as np
 
 from cwtracks.data.gps import EPHEMERIS, check_ephemeris, to_gps
 from cwtracks.data.segments import union
-from cwtracks.data.text.decode import read_text, report
+from cwtracks.data.text.decode import read_text
 from cwtracks.data.text.rows import JSON, Row, read_rows
-from cwtracks.errors import InputError
+from cwtracks.errors import InputError, warn_once
 
 SEGMENT_FORMS = "'start end', 'start end duration' or 'index start end duration'"
 LEAST_SECONDS_PER_SFT = 60  # a higher count is more likely a wrong duration
@@ -64,7 +64,7 @@ def _check_other_columns(rows: list[Row], durations: np.ndarray) -> None:
                     "'start end hours number_of_SFTs'. Correct it, or keep only 'start end'."
                 )
     if others:
-        report(f"{rows[0].path}: skipped the last column, as LALSuite's number of SFTs in each segment.")
+        warn_once(f"{rows[0].path}: skipped the last column, as LALSuite's number of SFTs in each segment.")
 
 
 def _timeline(path: str | Path, text: str) -> np.ndarray:

@@ -197,8 +197,12 @@ class Folded(Engine):
 
     def share_reached(self, z: np.ndarray) -> np.ndarray:
         """The chance that the nearest point of the grid is among the few loudest of its box."""
-        needed = -ndtri(min(0.5, LEADING_POINTS * self.boxes.count / self.grid_points))
+        needed = self._z_of_rank(LEADING_POINTS)
         return np.asarray(ndtr((GRID_CORRELATION * z - needed) / math.sqrt(1 - GRID_CORRELATION**2)))
+
+    def _z_of_rank(self, rank: int) -> float:
+        """The z that so many points of a box's grid exceed in Gaussian noise."""
+        return float(-ndtri(min(0.5, rank * self.boxes.count / self.grid_points)))
 
     @property
     def equivalent_templates(self) -> float:
@@ -237,7 +241,7 @@ class Folded(Engine):
         return self.seconds(n_sfts, rates) * self.grain / self.boxes.count if self._tuning.is_contested else 0.0
 
     def around(self, signals: Templates, statistic: Statistic, state: State = NO_STATE) -> NearSearch:
-        usual = -ndtri(min(0.5, self._tuning.keep * self.boxes.count / self.grid_points))
+        usual = self._z_of_rank(self._tuning.keep)
         sought, views = self._visitor(signals, statistic.probes, state["floor"].take if state else lambda _: usual)
         count, room = len(signals["f0"]), signals_at_once(len(statistic.rows.time))
         sought, centres = upload(padded(sought, room)), self.lattice.centres(views.patch)
