@@ -15,18 +15,17 @@ import numpy as np
 
 from cwtracks.data.spectrogram import normalise
 from cwtracks.sensitivity.recovery import Recovery
-from cwtracks.sensitivity.selection import Ranking
 from cwtracks.statistic.signal import Signal, batches_of, templates_of
 
 SEARCHES = {"paper": {}, "in-phase": {"coherence": 1280}}
-MODEL = PAPER_MODEL | {"alpha": [4.2, 5.0], "delta": [0.1, 0.55], "period_days": [10.0, 10.2]}
-N_CAND, NOISES, SOURCES = 10, 4, 300
+MODEL = PAPER_MODEL | {"alpha": [0.6, 1.4], "delta": [-0.45, 0.0], "period_days": [11.3, 11.55]}
+N_CAND, NOISES, SOURCES = 10, 6, 300
 TRIALS = 400  # with the default 100, their own luck is as large as that of the searches
 LEAST_SAMPLED = 0.04  # the share of the sources that is searched for, where the estimate is sure to find them
 
 
 def study_of(search, seed):
-    search, data = {"engine": "folded", "min_boxes": 100} | search, {"segments": regular_segments("blind", 3.1, 41)}
+    search, data = {"engine": "folded", "min_boxes": 100} | search, {"segments": regular_segments("blind", 2.7, 37.3)}
     return Study(make_config("blind", data, MODEL, search=search, selection={"mismatch_trials": TRIALS}, seed=seed))
 
 
@@ -59,7 +58,7 @@ def found_blind(study, signal, h0):
 def found_injected(study, signals, h0):
     engine, statistic, found = study.engine, study.statistic, []
     injector, state = statistic.injector(study.sfts), engine.split(study.boxes)[1]
-    thresholds = Ranking.of(study.boxes["z"].to_numpy()).thresholds(0, N_CAND)
+    thresholds = study.estimate.ranking.thresholds(0, N_CAND)
     for batch in batches_of(signals, statistic.signals_at_once):
         p, data = templates_of(batch), injector(statistic.waveforms(batch), np.full(len(batch), h0))
         rows = engine.finding(engine.around(p, statistic, state)(data), p, statistic)

@@ -58,6 +58,15 @@ def test_a_box_of_noise_does_not_find_a_signal_that_only_crosses_its_track(tmp_p
     assert len(rows) and bins_from_signal(scene.statistic, rows, signal).min() > 1
 
 
+def test_what_rivals_gain_has_its_closed_form_where_only_the_frequency_is_sought(tmp_path):
+    """Two frequencies that are uniform in B bins lie d apart with the density 2 (B - d) / B²."""
+    scene = Scene(tmp_path, simulated(tmp_path, stretches(4, 5, 180)), {"name": "isolated", "alpha": 2, "delta": 0.4})
+    bins, z = scene.region.bins, np.array([0, 5, 10])
+    d = np.linspace(1, bins, 20001)
+    gain = np.trapezoid(2 * (bins - d) / bins**2 * np.expm1(3 * z[:, None] * np.sinc(d) ** 2), d)
+    assert scene.engine.rivals.rise(z) == pytest.approx(np.log1p(gain) / 3, rel=0.15, abs=1e-9)
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("seed", [12, 19, 25])
 def test_a_random_campaign_finds_95_percent_of_signals_at_its_limit(seed, tmp_path):

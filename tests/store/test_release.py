@@ -54,6 +54,8 @@ def made_again(stored, *stages):
     old = stored.rename("old")
     run_stages(Campaign.load(f"{stored}.yaml"), *stages)
     before, after = datasets(old / "bands"), datasets(stored / "bands")
+    if stored.name == "folded":  # It now also stores what each round of the local search demanded.
+        after = {key: values for key, values in after.items() if "floor_" not in key[1]}
     assert after.keys() < before.keys() and len(after) > 30
     return [(key, before[key], after[key]) for key in after]
 
@@ -107,6 +109,16 @@ def test_only_the_limits_are_redone(stored):
     assert (pd.read_csv(stored / "sensitivity.csv")["depth95"] / before).between(0.9, 1.002).all()
 
 
+@of_campaigns("folded")
+def test_boxes_without_the_floors_of_the_rounds_are_gathered_again_unchanged(stored):
+    before = datasets(stored)
+    run_stages(Campaign.load(f"{stored}.yaml"), "search", "gather")
+    after = {key: values for key, values in datasets(stored).items() if key[0].name == "boxes.h5"}
+    assert len(after.keys() - before.keys()) == 3
+    for key, values in after.items():
+        np.testing.assert_array_equal(values, before.get(key, np.nan))
+
+
 @pytest.mark.long
 @of_campaigns("coherent")
 def test_the_tables_come_back_with_the_same_signal(stored):
@@ -122,12 +134,16 @@ def test_the_tables_come_back_with_the_same_signal(stored):
 @pytest.mark.long
 @of_campaigns(*FIRST_RELEASE, "coherent")
 def test_the_same_config_gives_the_same_search_and_the_same_trial_signals(stored):
-    """A trial is now lost if a distant template wins its box. With `folded` its local search can start elsewhere."""
+    """A trial is now lost if a distant template wins its box, and its z is lowered by what its rivals gain.
+
+    With `folded` its local search can also start elsewhere.
+    """
+    (band,) = Campaign.load(f"{stored}.yaml").bands.values()
     for key, before, after in made_again(stored, "prepare", "search", "gather", "mismatch"):
         if key[1] != "trials/z_found":
             assert_same_values(key, before, after)
             continue
-        apart = np.abs(after - before)
+        apart = np.abs(after - (before - band.engine.rivals.rise(before)))
         assert np.isfinite(apart[:, -1]).mean() >= 0.8
         if stored.name == "coherent":  # where the rounds of the local search now also demand more
             assert np.nanmedian(apart[:, -1]) < 0.1 and np.nanmean(apart) < 0.2

@@ -16,6 +16,7 @@ from cwtracks.bank.boxes import BankSettings, Boxes
 from cwtracks.bank.coverage import Coverage
 from cwtracks.bank.reach import Reach
 from cwtracks.bank.region import Region
+from cwtracks.engine.rivals import Rivals
 from cwtracks.engine.shortlist import Kept, Shortlist
 from cwtracks.kernels.tracks import EXACT_BATCH
 from cwtracks.models.base import Templates, take
@@ -144,11 +145,20 @@ class Engine(ABC):
         """
 
     def finding(self, rows: pd.DataFrame, signals: Templates, statistic: Statistic) -> pd.DataFrame:
-        """The `rows` of a NearSearch that find their signal. In the other boxes a more distant template was louder."""
+        """The `rows` of a NearSearch that find their signal. In the other boxes a more distant template was louder.
+
+        A signal makes the other boxes louder too. Its `z` is lowered by as much, so that it can be compared with the
+        boxes of the search that had no signal.
+        """
         model = self.region.model
         p = model.from_columns({name: rows[name].to_numpy(float) for name in model.columns})
         apart = statistic.probes.residuals(model, p, take(signals, rows.index.to_numpy()))
-        return rows[(apart**2).mean(axis=1) < self._near_distance**2]
+        near = rows[(apart**2).mean(axis=1) < self._near_distance**2]
+        return near.assign(z=near["z"] - self.rivals.rise(near["z"].to_numpy()))
+
+    @cached_property
+    def rivals(self) -> Rivals:
+        return Rivals(self.boxes, self._near_distance, own_box=False)
 
     @cached_property
     def _near_distance(self) -> float:

@@ -71,10 +71,8 @@ def inject(
     region, data, injector = engine.region, statistic.spectrogram, statistic.injector(sfts)
     address, sqrt_sn = (engine.boxes.settings.seed, band_key(region.band), STREAM), data.sqrt_sn
     for batch in batches_of(serials, statistic.signals_at_once):
-        signals, depth = (
-            Signal.draw_many(region, address, batch),
-            np.array(depths, float)[np.array(batch) % len(depths)],
-        )
+        signals = Signal.draw_many(region, address, batch)
+        depth = np.array(depths, float)[np.array(batch) % len(depths)]
         p, h0 = templates_of(signals), sqrt_sn / depth  # Eq. (37)
         search = engine.around(p, statistic, state)
         found = engine.finding(search(injector(statistic.waveforms(signals), h0)), p, statistic)

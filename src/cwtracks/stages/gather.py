@@ -29,6 +29,8 @@ def join(band: Band, parts: Sequence[Path], output: Path, digest: str) -> None:
             rows = hdf5.read_arrays(file["boxes"])
             seconds += file.attrs["seconds"]
         box = rows["box"]
+        # Earlier releases stored fewer of the engine's columns.
+        rows = dict.fromkeys(band.engine.state_columns, np.full(len(box), np.nan)) | rows
         columns = columns or {name: np.zeros(count, values.dtype) for name, values in rows.items()}
         ragged = set(rows) != set(columns) or any(len(values) != len(box) for values in rows.values())
         if ragged or (box < 0).any() or (box >= count).any():

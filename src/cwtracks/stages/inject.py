@@ -34,9 +34,13 @@ def inject(job: Job, files: Files) -> None:
     with hdf5.read(files.one("selection"), "selection") as file:
         depths = band.config.injections.depths or file["injection_depths"][()]
     with hdf5.read(files.one("boxes"), "boxes") as file:
-        z, state = file["boxes/z"][()], {name: file[name][()] for name in band.engine.state_columns}
+        z = file["boxes/z"][()]
+        state = {name: file[name][()] if name in file else np.nan * z for name in band.engine.state_columns}
     sfts = prepared.read_sfts(files.one("sfts"))
     statistic = band.statistic(prepared.read_spectrogram(files.one("spectrogram")), sfts)
+    if any(np.isnan(values).any() for values in state.values()):  # earlier releases stored less of the state
+        usual = band.engine.usual_state(statistic)
+        state = {name: np.where(np.isnan(values), usual[name], values) for name, values in state.items()}
     confirm = None
     if band.config.follow_up:
         confirm = confirmation(following.follower_of(band, statistic, sfts), z, _lowest_z(z, files.one("selection")))

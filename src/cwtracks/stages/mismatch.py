@@ -46,7 +46,7 @@ def _cost(job: Job) -> Cost:
 
 STAGE = Stage(
     name="mismatch",
-    version=2,  # the first did not let a signal's trials lose to the templates that it makes louder
+    version=2,  # Version 1 did not let a trial signal lose to its rivals.
     readable_version=1,
     inputs=(prepare.STAGE["spectrogram"],),
     outputs={"mismatch": "bands/{band}/mismatch.h5"},

@@ -105,7 +105,7 @@ def _gathered(job: Job, files: Files, digest: str) -> Work | None:
         return None
     try:
         with hdf5.read(path, "boxes", gather.STAGE.versioned(digest)) as file:
-            columns = {**file["boxes"], **{name: file[name] for name in job.band.engine.state_columns}}
+            columns = {**file["boxes"], **{name: file[name] for name in job.band.engine.state_columns if name in file}}
             work = Work(boxes.start, seconds=file.attrs["seconds"] * len(boxes) / len(columns["box"]))
             work.add(pd.DataFrame({name: data[boxes.start : boxes.stop] for name, data in columns.items()}))
     except InputError:

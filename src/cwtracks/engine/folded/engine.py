@@ -17,6 +17,7 @@ from cwtracks.bank.reach import MAX_SPEED, Reach
 from cwtracks.bank.region import Region
 from cwtracks.engine.base import (
     MOST_BOXES,
+    NEAR_BINS,
     NO_STATE,
     PAPER_FORM,
     RESCORED,
@@ -29,12 +30,12 @@ from cwtracks.engine.base import (
 )
 from cwtracks.engine.climb import COUNTED, Round, Rounds, Terrain, climb
 from cwtracks.engine.folded import near
-from cwtracks.engine.folded.crossing import Crossings
 from cwtracks.engine.folded.fold import GUARD, FoldSizes, Segments
 from cwtracks.engine.folded.planes import PHASE_BITS
 from cwtracks.engine.folded.sweep import Sweeper
 from cwtracks.engine.folded.visits import NEAR_SKY_POINTS, Visitor
 from cwtracks.engine.lists import BoxLists, Lists, empty_lists
+from cwtracks.engine.rivals import Rivals
 from cwtracks.engine.shortlist import Kept, Shortlist
 from cwtracks.kernels.calls import download, padded, upload
 from cwtracks.kernels.device import gpu_bytes
@@ -75,14 +76,12 @@ class Tuning(NamedTuple):
     # For the cost: of one of its look-ups, which a wider table slows; and the look-ups near a signal, per row.
     look_up_work: float
     near_look_ups: float
-    # On the grid, a signal that the search can find may be no louder than its box's noise, and so lose its turn.
-    is_contested: bool = False
 
 
 PAPER = Tuning(SUBBAND_BINS, 32, (Round(6, 14, 0.32), Round(3, 20, 0.2)), 100, 0.29, 1, 1500)
 # From benchmarks/coherence.py. The grid is coarser, and a longer local search buys more depth than a finer one would.
 LONGER_ROUNDS = Round(32, 8, 0.38), Round(12, 12, 0.28), Round(4, 20, 0.18), Round(2, 24, 0.1)
-IN_PHASE = Tuning(300, 96, LONGER_ROUNDS, 145, 0.155, 2.2, 7000, is_contested=True)
+IN_PHASE = Tuning(300, 96, LONGER_ROUNDS, 145, 0.155, 2.2, 7000)
 
 
 class Folded(Engine):
@@ -95,8 +94,8 @@ class Folded(Engine):
     ) -> None:
         super().__init__(region, reach, settings, count_sigmas, form)
         self._tuning = tuning = IN_PHASE if form.by_patch else PAPER
-        # The floors of `climb`, as far as they are kept.
-        self.state_columns = ("floor", *(f"floor_{k}" for k in range(len(tuning.rounds) + 1) if tuning.is_contested))
+        # These are the floors that `climb` returns.
+        self.state_columns = ("floor", *(f"floor_{k}" for k in range(len(tuning.rounds) + 1)))
         # A plane holds every phase, and a patch should hold several sky points: about three steps a side.
         # A box holds every shape of the orbit and every spin-down too.
         lengths = list(region.lengths)
@@ -225,12 +224,10 @@ class Folded(Engine):
         found, floors = self._climbed(statistic, table, box, view, lists, self.least_in_tables(), none)
         rows = super().finish(statistic, boxes, BoxLists(found, boxes.start, self.region.names))
         floors = download(floors, len(boxes) / len(box))[:, : len(boxes)]
-        return rows.assign(**dict(zip(self.state_columns, floors, strict=False)))
+        return rows.assign(**dict(zip(self.state_columns, floors, strict=True)))
 
     def usual_state(self, statistic: Statistic) -> State:
         """From a few boxes in a patch of the size that the typical source has."""
-        if not self._tuning.is_contested:
-            return NO_STATE
         counts = self.lattice.all_sky_counts
         first = self.tile_size * int(np.abs(counts - counts @ counts / counts.sum()).argmin())
         first += self.grain * (self.tile_size // self.grain // 2)
@@ -238,7 +235,7 @@ class Folded(Engine):
         return {name: np.full(self.boxes.count, np.median(sample[name])) for name in self.state_columns}
 
     def usual_state_seconds(self, n_sfts: int, rates: Rates) -> float:
-        return self.seconds(n_sfts, rates) * self.grain / self.boxes.count if self._tuning.is_contested else 0.0
+        return self.seconds(n_sfts, rates) * self.grain / self.boxes.count
 
     def around(self, signals: Templates, statistic: Statistic, state: State = NO_STATE) -> NearSearch:
         usual = self._z_of_rank(self._tuning.keep)
@@ -255,8 +252,8 @@ class Folded(Engine):
             box, view, lists = near.shortlists(table, segments, sought, count, sigmas - GATE_SLACK, window=window)
             number = download(box, count / room)
             floors = self._rounds.no_floors(len(number))
-            if state and self._tuning.is_contested:
-                rise = padded(self._crossings.rise(data.score(signals, np.arange(count)).z), room)
+            if state:
+                rise = padded(self._rivals_in_box.rise(data.score(signals, np.arange(count)).z), room)
                 stored = np.array([state[name][number] for name in self.state_columns])
                 floors = self._rounds.raised(stored, np.repeat(rise, near.NEAR_BOXES))
             found = self._climbed(statistic, table, box, view, lists, sigmas, floors)[0].entries(self.region.names)
@@ -266,8 +263,8 @@ class Folded(Engine):
         return search
 
     @cached_property
-    def _crossings(self) -> Crossings:
-        return Crossings(self.boxes)
+    def _rivals_in_box(self) -> Rivals:
+        return Rivals(self.boxes, NEAR_BINS, own_box=True)
 
     @cached_property
     def _visitor(self) -> Visitor:
