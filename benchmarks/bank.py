@@ -4,7 +4,6 @@ import numpy as np
 from common import PAPER_MODEL, Study, header, make_config, row, sparse_segments
 
 from cwtracks.commands.plan import make_plan
-from cwtracks.data.detectors import antenna_patterns
 from cwtracks.engine.slide import slide
 from cwtracks.sensitivity.mismatch import noise_free_mismatch
 from cwtracks.statistic.signal import Signal, amplitudes_of, batches_of, templates_of
@@ -64,7 +63,7 @@ def weights():
     for serial in range(SIGNALS):
         signal = Signal.draw(study.band.region, serial)
         centre = boxes.centre(boxes.containing(signal.p)[0])
-        patterns = antenna_patterns(data.states.tensor, signal.p["alpha"][0], signal.p["sin_delta"][0])
+        patterns = data.states.patterns(signal.p["alpha"][0], signal.p["sin_delta"][0])
         rho_squared = data.noise_weights * np.abs(amplitudes_of([signal])[0] @ patterns) ** 2
         shared, own = (data.weights(p["alpha"][0], p["sin_delta"][0]) for p in (centre, signal.p))
         losses.append(1 - (shared @ rho_squared / np.linalg.norm(shared)) / (own @ rho_squared / np.linalg.norm(own)))

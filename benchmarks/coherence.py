@@ -32,11 +32,11 @@ CASES = {  # the model, the band, the search's settings and the share of it that
 def search_share(study, share):
     """Sets the study's boxes. Gives the share of the tiles that was searched, and the seconds for all of them."""
     engine, statistic = study.engine, study.statistic
-    size = engine.boxes.per_patch if engine.form.by_patch else engine.tile_size
+    size = engine.boxes.per_patch if engine.table_spec.layout.per_patch else engine.tile_size
     count = engine.boxes.count // size
     some = np.sort(np.argsort(np.arange(count) * 0.6180339887 % 1)[: max(1, round(share * count))])
     first = next(engine.tiles(range(engine.grain), len(statistic.rows.time)))
-    engine.finish(statistic, first, next(engine.sweep(statistic, first, engine.start()))[1].shortlist)  # compiles
+    engine.finish(statistic, first, next(engine.sweep(statistic, first, engine.start()))[1].toplist)  # compiles
     started = time.process_time()
     tables = [engine.search(statistic, range(k * size, (k + 1) * size)) for k in some]
     seconds = time.process_time() - started
@@ -60,7 +60,7 @@ def measure(name, model, band, search, share, injections=INJECTIONS):
     study = Study(make_config(name, {"segments": o3a_segments()}, model, band, search=search, follow_up=True))
     engine, estimate = study.engine, lambda n_cand: study.estimate.depth(0, n_cand)
     share, seconds = search_share(study, share)
-    planned = forecast(engine, study.band.outlook())
+    planned = forecast(engine, study.band.expected_sensitivity())
     row(
         name,
         search.get("coherence", ""),

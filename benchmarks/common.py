@@ -137,7 +137,7 @@ class Study:
     @cached_property
     def mismatch(self):
         trials = self.campaign.config.selection.mismatch_trials
-        return measure_mismatch(self.engine, self.band.recipe, self.data, trials)
+        return measure_mismatch(self.engine, self.band.statistic_factory, self.data, trials)
 
     @cached_property
     def estimate(self):

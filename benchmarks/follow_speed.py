@@ -17,7 +17,7 @@ import numpy as np
 import pyfstat
 
 import cwtracks
-from cwtracks.candidates.follow.ground import Work
+from cwtracks.candidates.follow.coherent_data import Work
 from cwtracks.candidates.follow.survey import CHAINS, STEPS, TRIES
 from cwtracks.commands.export import export
 from cwtracks.config.schema import parse_config

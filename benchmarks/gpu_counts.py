@@ -61,11 +61,11 @@ def search(study, meter, _):
     tile, start = next(engine.tiles(range(first, engine.boxes.count), n_sfts)), engine.start()
     meter.restart()
     _, progress = next(engine.sweep(study.statistic, tile, start))
-    engine.finish(study.statistic, tile, progress.shortlist)
+    engine.finish(study.statistic, tile, progress.toplist)
 
 
 def mismatch(study, meter, count):
-    measure_mismatch(study.engine, study.band.recipe, study.data, count, meter.each)
+    measure_mismatch(study.engine, study.band.statistic_factory, study.data, count, meter.each)
 
 
 def injections(study, meter, count):

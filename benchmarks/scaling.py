@@ -21,7 +21,7 @@ def tiles_by_call(study, first_box):
     while True:
         before = 0
         for after, progress in engine.sweep(study.statistic, boxes, engine.start()):
-            progress.shortlist.fetched()  # waits for the call to end
+            progress.toplist.fetched()  # waits for the call to end
             yield (after - before) * len(boxes) / engine.tile_size
             before = after
 
@@ -38,7 +38,7 @@ def core_hours(study, tiles):
         sweeping = refining = 0
         for k, span in enumerate([spans[0], *spans]):  # the first compiles
             steps, swept = timed(list, engine.sweep(study.statistic, span, engine.start()))
-            refined = timed(engine.finish, study.statistic, span, steps[-1][1].shortlist)[1]
+            refined = timed(engine.finish, study.statistic, span, steps[-1][1].toplist)[1]
             sweeping, refining = sweeping + bool(k) * swept / share, refining + bool(k) * refined
         seconds = (sweeping + refining) / tiles
     else:
@@ -53,7 +53,7 @@ def cells(simulate, band, engines, tiles=2):
     study, out = Study(make_config("scaling", simulate, band=band)), []
     for name in engines:
         region, settings = study.band.region, study.engine.boxes.settings
-        study.engine = ENGINES[name](region, study.band.reach, settings, study.engine.count_sigmas)
+        study.engine = ENGINES[name](region, study.band.extent, settings, study.engine.count_sigmas)
         measured, planned = core_hours(study, tiles)
         out.append(f"{measured:,.{3 if measured < 1 else 1 if measured < 100 else 0}f} ({planned / measured:.2f})")
     return f"{study.band.n_sfts:,}", *out

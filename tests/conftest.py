@@ -5,9 +5,12 @@ from pathlib import Path
 
 import cache
 import pytest
+import shapes
 
-from cwtracks.errors import warn_once
-from cwtracks.startup import collect_seldom
+shapes.install()
+
+from cwtracks.errors import warn_once  # noqa: E402
+from cwtracks.startup import collect_seldom  # noqa: E402
 
 collect_seldom()
 

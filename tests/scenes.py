@@ -10,7 +10,6 @@ import numpy as np
 from lal_programs import run_lal
 
 from cwtracks.config.schema import parse_config
-from cwtracks.data.detectors import antenna_patterns
 from cwtracks.data.simulate.noise import Grid
 from cwtracks.data.simulate.waveform import Source, add_signal
 from cwtracks.data.spectrogram import normalise
@@ -133,7 +132,7 @@ class Scene:
 
 def response(data, signal):
     """F₊A₊ - i F×A× in each SFT."""
-    a, b = antenna_patterns(data.states.tensor, signal.p["alpha"][0], signal.p["sin_delta"][0])
+    a, b = data.states.patterns(signal.p["alpha"][0], signal.p["sin_delta"][0])
     cos, sin = np.cos(2 * signal.psi), np.sin(2 * signal.psi)
     return (a * cos + b * sin) * (1 + signal.cosi**2) / 2 - 1j * (b * cos - a * sin) * signal.cosi
 

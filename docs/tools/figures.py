@@ -22,7 +22,7 @@ import cwtracks
 from cwtracks.commands.coherences import compare_coherences
 from cwtracks.commands.score import statistic_of
 from cwtracks.config.schema import parse_config
-from cwtracks.models.base import direction
+from cwtracks.physics.sky import direction
 from cwtracks.planning.campaign import Campaign
 from cwtracks.report import band_plots, candidate_plots, follow_up, ladder_plots
 from cwtracks.report.coherences import draw_coherences

@@ -165,7 +165,7 @@ def measure_mismatch(config: ConfigLike, band: float) -> mismatch.Mismatch:
     campaign = _campaign(config)
     chosen, trials = _band(campaign, band), campaign.config.selection.mismatch_trials
     data = statistic_of(campaign, chosen).spectrogram
-    return mismatch.measure_mismatch(chosen.engine, chosen.recipe, data, trials, progress("Measuring"))
+    return mismatch.measure_mismatch(chosen.engine, chosen.statistic_factory, data, trials, progress("Measuring"))
 
 
 def estimate(config: ConfigLike, band: float) -> Estimate:

@@ -4,7 +4,7 @@ import pytest
 from cwtracks.bank.coverage import Coverage
 from cwtracks.bank.region import Region
 from cwtracks.models import Binary, Isolated, Run
-from cwtracks.models.probes import Probes
+from cwtracks.models.epochs import SampleEpochs
 
 RUN = Run(1024.0, 1238166018.0, 1238166018.0 + 183 * 86400)
 POINT = {"alpha": (2.2, 2.2), "delta": (-0.4, -0.4)}
@@ -19,12 +19,12 @@ POINT = {"alpha": (2.2, 2.2), "delta": (-0.4, -0.4)}
     ],
 )
 def test_the_gap_is_that_of_a_bank_drawn_in_full(model):
-    region, probes, rng = Region(model, (110.5, 110.53)), Probes.nominal(RUN), np.random.default_rng(0)
+    region, epochs, rng = Region(model, (110.5, 110.53)), SampleEpochs.nominal(RUN), np.random.default_rng(0)
     bank, sources = (
         draw(rng.random((n, len(region.axes)))) for draw, n in ((region.from_unit, 30_000), (region.population, 200))
     )
-    a, b = (probes.offsets(model, p) + (p["f0"][:, None] - 110.5) * RUN.tsft for p in (bank, sources))
-    squares = ((a**2).sum(axis=1)[:, None] - 2 * a @ b.T + (b**2).sum(axis=1)) / len(probes.t)
+    a, b = (epochs.offsets(model, p) + (p["f0"][:, None] - 110.5) * RUN.tsft for p in (bank, sources))
+    squares = ((a**2).sum(axis=1)[:, None] - 2 * a @ b.T + (b**2).sum(axis=1)) / len(epochs.t)
     coverage = Coverage.of(region)
     assert coverage.gap(30_000) == pytest.approx(np.sqrt(squares.min(axis=0).mean()), rel=0.15)
     assert coverage.templates_for(coverage.gap(30_000)) == pytest.approx(30_000, rel=0.1)

@@ -5,15 +5,15 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cwtracks.bank.boxes import BankSettings, lay_out
+from cwtracks.bank.hyperboxes import BankSettings, lay_out
 from cwtracks.bank.random import RandomBank
 from cwtracks.bank.region import Region
 from cwtracks.engine.lookup import near
 from cwtracks.engine.lookup.bank import Bank
-from cwtracks.kernels.tracks import Orbit
+from cwtracks.kernels.tracks import DetectorMotion
 from cwtracks.models import Binary, Model, Parameter, Run
 from cwtracks.models.base import take
-from cwtracks.models.probes import Probes, ecliptic_image
+from cwtracks.models.epochs import SampleEpochs, ecliptic_image
 
 RUN = Run(1024.0, 1238166018.0, 1238166018.0 + 183 * 86400)
 MODEL = Binary(run=RUN, asini=(9, 11), period_days=(9, 9.05), alpha=(2, 2.5), delta=(0, 0.3))
@@ -24,11 +24,11 @@ def bank_of(sliding, **settings):
     return RandomBank(lay_out(REGION, BankSettings(min_boxes=40, **settings), 2e-4, 1000, REGION.lengths), sliding)
 
 
-def closest(bank, probes, signal, count):
+def closest(bank, epochs, signal, count):
     region, cells = bank.boxes.region, math.prod(bank.cells)
     u = np.stack([region.to_unit(x) for x in (signal, ecliptic_image(signal))], axis=1)
     reach = near.Room(near.NEAR_CELLS, int(bank.count(0) // cells + 1), count)
-    found = near.nearest(Bank.of(bank), Orbit.at(probes), near.Sought(signal, u), 1, room=reach)[0]
+    found = near.nearest(Bank.of(bank), DetectorMotion.at(epochs), near.Sought(signal, u), 1, room=reach)[0]
     drawn = bank.templates(*(np.asarray(found.names[name])[0] for name in near.FIELDS))
     for name in region.names:  # the device draws them too
         np.testing.assert_allclose(np.asarray(found.p[name])[0], drawn[name], rtol=1e-13)
@@ -64,12 +64,12 @@ def test_templates_depend_on_the_seed_and_their_number_alone():
 @pytest.mark.long_except("True")
 @pytest.mark.parametrize("sliding", [False, True])
 def test_near_finds_what_a_scan_of_the_whole_bank_finds(sliding):
-    bank, probes = bank_of(sliding, oversampling=2), Probes.nominal(RUN)
+    bank, epochs = bank_of(sliding, oversampling=2), SampleEpochs.nominal(RUN)
     templates = every_template(bank)
     for u in np.random.default_rng(2).random((3, 1, 6)):
         signal = REGION.population(u)
-        nearest = take(templates, np.argsort((probes.residuals(MODEL, templates, signal) ** 2).mean(axis=1))[:20])
-        found = closest(bank, probes, signal, 20)
+        nearest = take(templates, np.argsort((epochs.residuals(MODEL, templates, signal) ** 2).mean(axis=1))[:20])
+        found = closest(bank, epochs, signal, 20)
         for name in REGION.names:
             np.testing.assert_allclose(np.sort(found[name]), np.sort(nearest[name]), rtol=1e-14)
 
@@ -85,13 +85,13 @@ class Glitching(Model):
 
 @pytest.mark.long
 def test_near_finds_the_nearest_along_an_axis_where_tracks_jump():
-    region, probes = Region(Glitching(run=RUN, alpha=(2, 3), delta=(0, 0.3)), REGION.band), Probes.nominal(RUN)
+    region, epochs = Region(Glitching(run=RUN, alpha=(2, 3), delta=(0, 0.3)), REGION.band), SampleEpochs.nominal(RUN)
     bank = RandomBank(lay_out(region, BankSettings(oversampling=30, min_boxes=1), 2e-4, 1000, region.lengths), False)
     parts = [bank.shapes(tile, np.arange(bank.count(tile))) for tile in range(math.prod(bank.tiles))]
     templates = {name: np.concatenate([part[name] for part in parts]) for name in region.names}
     for u in np.random.default_rng(2).random((6, 1, 5)):
         signal = region.population(u)
         whole, found = (
-            probes.residuals(region.model, p, signal) for p in (templates, closest(bank, probes, signal, 1))
+            epochs.residuals(region.model, p, signal) for p in (templates, closest(bank, epochs, signal, 1))
         )
         assert (found**2).mean() == pytest.approx((whole**2).mean(axis=1).min(), abs=1e-6)

@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from cwtracks.bank.boxes import SKY_PATCH, BankSettings, lay_out
 from cwtracks.bank.draws import uniform
-from cwtracks.bank.reach import MAX_SPEED, measure_reach, require_trackable
+from cwtracks.bank.extent import MAX_SPEED, measure_extent, require_trackable
+from cwtracks.bank.hyperboxes import SKY_PATCH, BankSettings, lay_out
 from cwtracks.bank.region import Region
 from cwtracks.errors import InputError
 from cwtracks.models import Binary, Isolated, Run
@@ -19,7 +19,7 @@ REGION = Region(PAPER, (110.5, 110.625))
 
 
 def boxes_of(region, **settings):
-    return lay_out(region, BankSettings(**settings), measure_reach(region).shear, 1000, region.lengths)
+    return lay_out(region, BankSettings(**settings), measure_extent(region).shear, 1000, region.lengths)
 
 
 @pytest.mark.parametrize(("band", "count"), [((110.5, 110.625), 8.93e10), ((100, 300), 5.25e15)])
@@ -105,24 +105,24 @@ def test_no_track_leaves_the_reach(f0, asini, log_days, ecc, f1):
     p = {name: value[:, None] for name, value in region.from_unit(u).items()}
     t = np.linspace(-0.5, 0.5, 301) * RUN.duration
     bins = np.rint((p["f0"] + model.track(p, t, rng.choice([-1, 1], (400, 1)) * MAX_SPEED, np)) * RUN.tsft)
-    reach = measure_reach(region)
+    reach = measure_extent(region)
     assert reach.low <= bins.min() and bins.max() <= reach.high
 
 
 def test_fast_tracks_are_refused_with_a_tsft_that_works():
     region = Region(PAPER, (1500, 1500.125))
     with pytest.raises(InputError, match=r"Tsft of at most (\d+) s") as error:
-        require_trackable(region, measure_reach(region))
+        require_trackable(region, measure_extent(region))
     tsft = float(error.value.args[0].split("at most ")[1].split()[0])
     assert tsft == pytest.approx((1500 * 15 * (2 * math.pi / 604800) ** 2) ** -0.5, rel=0.06)
     model = Binary(run=Run(tsft, RUN.start, RUN.end), asini=(5, 15), period_days=(7, 15), roemer_delay=True)
-    assert measure_reach(Region(model, region.band)).drift <= 1.01
+    assert measure_extent(Region(model, region.band)).drift <= 1.01
 
 
 def test_a_region_that_needs_the_light_time_is_refused_without_it():
     region = Region(Binary(run=Run(120, RUN.start, RUN.end), asini=(1, 2), period_days=(0.3, 0.4)), (400, 401))
     with pytest.raises(InputError, match="roemer_delay: true"):
-        require_trackable(region, measure_reach(region))
+        require_trackable(region, measure_extent(region))
 
 
 def test_a_binary_takes_its_period_in_either_unit():

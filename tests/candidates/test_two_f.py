@@ -6,8 +6,8 @@ from lal_programs import lal_two_f, run_lal
 from scenes import DAY, SQRT_SN, START, Scene, makefakedata, stretches
 
 from cwtracks.candidates.follow import measure
+from cwtracks.candidates.follow.coherent_data import CoherentData
 from cwtracks.candidates.follow.fit import Fit, rough_z
-from cwtracks.candidates.follow.ground import Ground
 from cwtracks.candidates.follow.space import Space
 from cwtracks.candidates.follow.two_f import two_f
 
@@ -30,7 +30,7 @@ def case(request, tmp_path_factory):
     pattern = makefakedata(folder, starts, low - 1, low + 1, NOISE, window, tsft, signal)
     scene = Scene(folder, pattern, {**MODEL, "ref_time": START}, low)
     # As for a confirmed signal, whose own power must not pass for a line.
-    ground = Ground(Space(scene.region), scene.sfts, scene.data, spared=np.ones(scene.sfts.data.shape, bool))
+    ground = CoherentData(Space(scene.region), scene.sfts, scene.data, spared=np.ones(scene.sfts.data.shape, bool))
 
     def read(row):
         return ground.read(ground.space.timing.vector(scene.template(row)), ground.nothing)

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 from scenes import DAY, START
 
-from cwtracks.coherent.samples import antenna_patterns, arrival
-from cwtracks.coherent.sites import Sites, direction_of
-from cwtracks.coherent.timing import Timing
-from cwtracks.data.detectors import ephemeris
+from cwtracks.coherent.timing import Timing, arrival
 from cwtracks.models import Binary, Isolated, Run
+from cwtracks.physics.antenna import antenna_patterns, polarisations
+from cwtracks.physics.detectors import BarycentricStates, ephemeris
+from cwtracks.physics.sky import sky_frame
 
 RUN = Run(1024, START, START + 200 * DAY)
 GPS = START + 56_003 * np.arange(300.0)
@@ -23,7 +23,7 @@ STAR = {"f0": 2000.0, "f1": -3e-9, "f2": 2e-18, "asini": 20.0, "period": 9 * DAY
 
 @pytest.fixture(scope="module")
 def sites():
-    return Sites.at(GPS, DETECTORS, RUN.middle)
+    return BarycentricStates.at(GPS, DETECTORS, RUN.middle)
 
 
 def lal_states(detector):
@@ -61,14 +61,14 @@ def test_the_phase_is_lalsuites_at_two_kilohertz(sites, alpha, delta, ecc):
     source = source_of(model, star)
     with jax.enable_x64():
         wave = jax.device_get(jax.jit(arrival, static_argnums=0)(Timing(model), sites, source))
-    ours = wave.cycles + wave.frequency * (direction_of(source[1:2], source[2:3])[0] @ sites.arm)
+    ours = wave.cycles + wave.frequency * (sky_frame(source[1], source[2], np)[0] @ sites.geocentric_position)
     theirs = np.array([lal_cycles(name, star, model.reference_time) for name in DETECTORS])
     assert np.ptp(ours - theirs) < 0.003  # turns
 
 
 def test_the_antenna_patterns_are_lalsuites(sites):
     with jax.enable_x64():
-        a, b = antenna_patterns(sites, np.array([100.0, 4.0, -0.7]))
+        a, b = antenna_patterns(polarisations(4.0, np.sin(-0.7)), sites.tensor)
     for k, name in enumerate(DETECTORS):
         theirs = lalpulsar.ComputeAMCoeffs(lal_states(name), lal_sky({"alpha": 4.0, "delta": -0.7}))
         assert np.abs(a[k] - theirs.a.data).max() < 1e-4 and np.abs(b[k] - theirs.b.data).max() < 1e-4
@@ -82,7 +82,7 @@ class Rocking(Isolated):
 
 def test_the_phase_of_a_users_model_is_the_integral_of_its_track():
     timing, tau = Timing(Rocking(run=RUN)), 512.0 * np.arange(-3000, 3000)
-    cycles, _ = timing.cycles_and_frequency({"f0": 100.0, "f1": -1e-9}, tau, np)
+    cycles, _ = timing.phase_and_frequency({"f0": 100.0, "f1": -1e-9}, tau, np)
     assert np.ptp(cycles - (100 * np.sin(tau / 1e5) - 1e-9 * tau**2 / 2)) < 1e-3
 
 
@@ -91,5 +91,5 @@ def test_an_orbit_of_negative_size_is_reported_as_the_same_orbit():
     source, tau = np.array([100, 1, 0.5, 0, 0, -0.3, 1e-5, 1.0, 0.02, -0.05]), np.linspace(-1e6, 1e6, 50)
     again = timing.vector(timing.templates(source[None]))
     assert again[5] == 0.3
-    before, after = (timing.cycles_and_frequency(timing.named(x), tau, np)[0] for x in (source, again))
+    before, after = (timing.phase_and_frequency(timing.named(x), tau, np)[0] for x in (source, again))
     assert after == pytest.approx(before, abs=1e-6)

@@ -4,9 +4,9 @@ import jax
 import numpy as np
 import pytest
 
-from cwtracks.candidates.follow.rungs import log_tail
+from cwtracks.candidates.follow.coherence_stages import log_tail
 from cwtracks.coherent.samples import Samples
-from cwtracks.coherent.windows import Window, moments
+from cwtracks.coherent.windows import CoherenceWindow, moments
 
 BLOCKS = 400
 measure = jax.jit(moments, static_argnums=2)
@@ -30,7 +30,7 @@ def form(samples, doublings):
 
 
 def window(doublings):
-    return Window(np.int32(doublings or 0), np.bool_(doublings is None), np.False_)
+    return CoherenceWindow(np.int32(doublings or 0), np.bool_(doublings is None), np.False_)
 
 
 @pytest.mark.parametrize("doublings", [1, 2, 4, 8, None])

@@ -15,10 +15,10 @@ MODEL = {"name": "binary", "asini": [8, 14], "period_days": [9.4, 9.6], **PATCH}
 
 def test_a_plane_holds_the_statistic_of_the_templates_it_names(tmp_path):
     scene = Scene(tmp_path, simulated(tmp_path, stretches(100, 6, 180)), MODEL, search={"engine": "folded"})
-    engine, peaks = scene.engine, scene.engine.start().shortlist
+    engine, peaks = scene.engine, scene.engine.start().toplist
     for tile in engine.tiles(range(engine.boxes.count), len(scene.data.time)):
         *_, (_, progress) = engine.sweep(scene.statistic, tile, engine.start())
-        peaks += progress.shortlist.fetched()
+        peaks += progress.toplist.fetched()
     exact = scene.statistic.score(peaks.p).z
     assert len(peaks) > 100 and (engine.boxes.containing(peaks.p) == peaks.box).mean() > 0.95
     # The folded sum is the exact one smoothed over a bin, with which it correlates by about 0.87.
@@ -34,9 +34,9 @@ def test_the_grid_near_a_signal_has_the_sweeps_values(tmp_path, monkeypatch):
     engine, climbed = scene.engine, scene.engine._climbed
     monkeypatch.setattr(engine, "_climbed", lambda *args: near.append(args[4]) or climbed(*args))
     engine.around(scene.template(signal), scene.statistic)(scene.statistic)
-    near, swept = near[0].entries(scene.region.names), engine.start().shortlist
+    near, swept = near[0].entries(scene.region.names), engine.start().toplist
     for tile in engine.tiles(range(engine.boxes.count), len(scene.data.time)):
-        swept += list(engine.sweep(scene.statistic, tile, engine.start()))[-1][1].shortlist.fetched()
+        swept += list(engine.sweep(scene.statistic, tile, engine.start()))[-1][1].toplist.fetched()
     same = np.all([np.isclose(near.p[name][:, None], swept.p[name], rtol=1e-10, atol=0) for name in near.p], axis=0)
     ours, theirs = np.nonzero(same)
     assert len(ours) >= 0.8 * len(near) >= 4 and swept.z.argmax() in theirs

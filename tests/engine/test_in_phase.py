@@ -29,9 +29,9 @@ def scene_of(folder, data, engine="folded", **search):
 
 
 def swept(scene):
-    engine, peaks = scene.engine, scene.engine.start().shortlist
+    engine, peaks = scene.engine, scene.engine.start().toplist
     for tile in engine.tiles(range(engine.boxes.count), scene.band.n_rows):
-        peaks += list(engine.sweep(scene.statistic, tile, engine.start()))[-1][1].shortlist.fetched()
+        peaks += list(engine.sweep(scene.statistic, tile, engine.start()))[-1][1].toplist.fetched()
     return peaks
 
 
@@ -53,7 +53,7 @@ def test_a_table_holds_the_exact_statistic_of_its_patch(pattern, tmp_path):
     p["f0"] = np.minimum(p["f0"], 110.51)
     fast = slide(scene.statistic.table(take(p, [0])), p, 8)
     for lane in (0, 7):
-        exact = scene.statistic.score(p | {"f0": p["f0"] + lane / COHERENCE}).z_count
+        exact = scene.statistic.score(p | {"f0": p["f0"] + lane / COHERENCE}).veto
         # The nearest of three points to a bin shares 97 % of its noise with the track.
         assert abs(np.mean(fast[:, lane] - exact)) < 0.06 and np.std(fast[:, lane] - exact) < 0.28
 
@@ -64,7 +64,7 @@ def test_the_grid_names_its_templates_rightly_and_is_the_same_near_an_injection(
     engine, statistic, peaks, climbed = scene.engine, scene.statistic, swept(scene), scene.engine._climbed
     assert len(set(peaks.p["f1"])) > 2 and len(set(peaks.p["argp"])) > 2
     # The folded sum leaves out the longer lags, and so correlates with the exact one by about 0.88.
-    assert statistic.score(peaks.p).z_count.mean() / peaks.z.mean() == pytest.approx(0.88, abs=0.07)
+    assert statistic.score(peaks.p).veto.mean() / peaks.z.mean() == pytest.approx(0.88, abs=0.07)
 
     signal = Signal(peaks[[peaks.z.argmax()]].p, 1.0, 0.0)
     monkeypatch.setattr(engine, "_climbed", lambda *args: near.append(args[4]) or climbed(*args))

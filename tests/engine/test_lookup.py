@@ -28,7 +28,7 @@ def whole_bank(scene):
         for lane in range(64 if bank.sliding else 1):
             p = {**shapes, "f0": shapes["f0"] + lane / 1024}
             scores = scene.statistic.score(p)
-            tables.append(pd.DataFrame({"box": bank.boxes.containing(p), "z": scores.z, "z_count": scores.z_count}))
+            tables.append(pd.DataFrame({"box": bank.boxes.containing(p), "z": scores.z, "z_count": scores.veto}))
     return pd.concat(tables)
 
 
@@ -56,8 +56,8 @@ def test_reported_rows_are_exact_and_in_their_boxes_whatever_the_grouping(engine
     boxes = scene.boxes
     p = scene.model.from_columns({name: boxes[name].to_numpy() for name in scene.model.columns})
     scores = scene.statistic.score(p)
-    assert len(boxes) >= 4 and (scores.z == boxes["z"]).all() and (scores.power == boxes["power"]).all()
-    assert (scores.z_count >= 2).all() and (scene.engine.boxes.containing(p) == boxes["box"]).all()
+    assert len(boxes) >= 4 and (scores.z == boxes["z"]).all() and (scores.columns["power"] == boxes["power"]).all()
+    assert (scores.veto >= 2).all() and (scene.engine.boxes.containing(p) == boxes["box"]).all()
     one_by_one = [scene.engine.search(scene.statistic, range(box, box + 1)) for box in boxes["box"]]
     pd.testing.assert_frame_equal(pd.concat(one_by_one, ignore_index=True), boxes, check_exact=True)
 

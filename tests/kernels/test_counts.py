@@ -27,7 +27,7 @@ def scene(tmp_path_factory):
 
 
 def engine_of(scene, name, **settings):
-    return ENGINES[name](scene.region, scene.band.reach, replace(scene.engine.boxes.settings, **settings), 3.0)
+    return ENGINES[name](scene.region, scene.band.extent, replace(scene.engine.boxes.settings, **settings), 3.0)
 
 
 @contextmanager

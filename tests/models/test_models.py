@@ -69,7 +69,7 @@ def test_the_light_time_matters_for_short_orbits(tmp_path):
     model, z = {"name": "binary", "asini": [1, 2], "period_days": [0.3, 0.4]}, {}
     scene = Scene(tmp_path, data, model | {"roemer_delay": True}, band=400, width=0.5)
     for delay in (False, True):
-        statistic = scene.band.recipe(scene.data, replace(scene.model, roemer_delay=delay))
+        statistic = scene.band.statistic_factory(scene.data, replace(scene.model, roemer_delay=delay))
         z[delay] = statistic.score(scene.template(signal)).z[0]
     assert z[True] > 40 and z[False] < 0.7 * z[True]
 

@@ -17,7 +17,7 @@ from cwtracks.data.sft.files import write_sfts
 from cwtracks.models import Run
 from cwtracks.planning.rates import load_rates
 from cwtracks.sources.load import load_sfts
-from cwtracks.sources.survey import survey
+from cwtracks.sources.summary import survey
 
 SCO_X1 = {"name": "binary", "alpha": 4.2757, "delta": -0.273, "asini": [1.44, 3.25], "period": [68023.67, 68024.02]}
 

@@ -8,7 +8,7 @@ from tools.slurm_stand_in import StandIn
 from cwtracks.runner.executors import slurm_commands
 from cwtracks.runner.executors.slurm_commands import CommandError, Commands
 from cwtracks.runner.executors.slurm_queue import Queue, Ticket
-from cwtracks.runner.executors.vigil import GIVE_UP_SECONDS, REMIND_SECONDS, Vigil
+from cwtracks.runner.executors.vigil import GIVE_UP_SECONDS, REMIND_SECONDS, SchedulerWatchdog
 
 TIMED_OUT = "sbatch: error: Batch job submission failed: Socket timed out on send/recv operation"
 LIMIT = "sbatch: error: QOSMaxSubmitJobPerUserLimit sbatch: error: Job violates accounting/QOS policy"
@@ -20,7 +20,7 @@ class Run:
         self.folder, self.slurm, self.said, self.ends = folder, StandIn(), [], {}
         self.queue = Queue(
             self.slurm,
-            Vigil("SLURM", self.said.append, lambda: self.slurm.now),
+            SchedulerWatchdog("SLURM", self.said.append, lambda: self.slurm.now),
             read_number=str,
             submitted=lambda ticket: None,
             succeeded=lambda ticket: self._end(ticket, "success"),

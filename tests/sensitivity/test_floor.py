@@ -67,7 +67,7 @@ def test_in_phase_a_signal_that_sweeps_a_slope_is_as_loud_as_the_estimate_takes_
 def test_in_phase_the_engines_rank_by_z_wherever_on_a_slope(tmp_path):
     scene = Scene(tmp_path, data_with("slope", tmp_path), MODEL, BAND, search=SEARCHES["in phase"])
     p = scene.random_templates(512) | {"alpha": np.full(512, 2.2), "sin_delta": np.full(512, -0.39)}
-    fast, exact = slide(scene.statistic.table(take(p, [0])), p)[:, 0], scene.statistic.score(p).z_count
+    fast, exact = slide(scene.statistic.table(take(p, [0])), p)[:, 0], scene.statistic.score(p).veto
     for part in np.array_split(np.argsort(p["f0"]), 4):
         assert fast[part].std() / exact[part].std() == pytest.approx(1, abs=0.1)
 

@@ -38,7 +38,7 @@ def test_the_plan_foresees_the_measured_mismatch_and_depth(oversampling, tmp_pat
     search = {"engine": "sliding", "oversampling": oversampling}
     scene = Scene(tmp_path, simulated(tmp_path, stretches(150, 8, 180)), PAPER_MODEL, search=search)
     trials, plan = (
-        measure_mismatch(scene.engine, scene.band.recipe, scene.data, 40),
+        measure_mismatch(scene.engine, scene.band.statistic_factory, scene.data, 40),
         cwtracks.plan(scene.config),
     )
     # The loudest of one band of noise scatters by a tenth, so take what is usual for it.

@@ -39,7 +39,7 @@ def test_the_sliding_bank_has_the_plain_banks_mismatch(tmp_path):
 @pytest.mark.long
 def test_estimated_and_injected_depths_agree(tmp_path):
     scene = scene_of(tmp_path)
-    mismatch = measure_mismatch(scene.engine, scene.band.recipe, scene.data, 60)
+    mismatch = measure_mismatch(scene.engine, scene.band.statistic_factory, scene.data, 60)
     assert mismatch.weibull[1] == pytest.approx(mismatch.mismatch.mean(), rel=0.25)
     estimate = Estimate.of(scene.statistic, scene.engine.boxes, mismatch, scene.boxes["z"].to_numpy())
     choice = estimate.optimise(3)
@@ -50,7 +50,9 @@ def test_estimated_and_injected_depths_agree(tmp_path):
     found = injections.detected(table, estimate.ranking.thresholds(choice.n_reject, choice.n_cand))
     fit = injections.fit_sigmoid(table["depth"], found)
     assert choice.depth == pytest.approx(fit.depth, rel=0.05)
-    assert forecast(scene.engine, scene.band.outlook(1000)).depth == pytest.approx(estimate.depth(0, 1), rel=0.1)
+    assert forecast(scene.engine, scene.band.expected_sensitivity(1000)).depth == pytest.approx(
+        estimate.depth(0, 1), rel=0.1
+    )
 
 
 @pytest.mark.long

@@ -17,7 +17,7 @@ from cwtracks.data.sft.files import write_sfts
 from cwtracks.data.sfts import SFTs, Window
 from cwtracks.errors import InputError
 from cwtracks.sources.load import load_sfts, verify
-from cwtracks.sources.survey import band_fingerprint, require_bins, survey
+from cwtracks.sources.summary import band_fingerprint, require_bins, survey
 
 START = 1238166018
 SFTS = SFTs(

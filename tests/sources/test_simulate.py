@@ -9,7 +9,7 @@ from cwtracks.config.data import DataConfig
 from cwtracks.data import gaussian
 from cwtracks.errors import InputError
 from cwtracks.sources.load import load_sfts
-from cwtracks.sources.survey import require_bins, survey
+from cwtracks.sources.summary import require_bins, survey
 
 START = 1238166018
 FIRST = 102403

@@ -12,7 +12,7 @@ from cwtracks.config.data import DataConfig
 from cwtracks.errors import InputError
 from cwtracks.sources.load import load_sfts, verify
 from cwtracks.sources.strain import make_sfts, strain_chunks
-from cwtracks.sources.survey import require_bins, survey
+from cwtracks.sources.summary import require_bins, survey
 
 RATE = 256
 

@@ -82,7 +82,7 @@ def test_z_in_noise_has_its_stated_distribution(tmp_path, coherence, window, ove
     scene = scene_of(tmp_path, coherence, window, overlap, 1024 if overlap else 500, width=0.5, drift=drift)
     p = scene.random_templates(20_000)
     scores = scene.statistic.score(p)
-    for z in (scores.z, scores.z_count):
+    for z in (scores.z, scores.veto):
         assert abs(z.mean()) < 0.06 and z.std() == pytest.approx(1, abs=0.035)
     tails = np.mean([scene.statistic.noise(take(p, [k])).tail(np.array([2.0, 3.0])) for k in range(20)], axis=0)
     assert np.mean(scores.z > 2) == pytest.approx(tails[0], rel=0.2)

@@ -9,19 +9,19 @@ from scenes import START, config_of, response, run_stages, simulated, stretches
 
 import cwtracks
 from cwtracks.config.schema import parse_config
-from cwtracks.data.detectors import antenna_patterns
 from cwtracks.data.spectrogram import normalise
 from cwtracks.engine import choice as engines
 from cwtracks.engine.lookup.engine import Direct
-from cwtracks.kernels.tracks import Orbit
-from cwtracks.models.base import direction
+from cwtracks.kernels.tracks import DetectorMotion
+from cwtracks.physics.sky import direction
 from cwtracks.planning.campaign import Campaign
 from cwtracks.stages import pipeline
 from cwtracks.stages.tables import finished_results
 from cwtracks.statistic import choice
-from cwtracks.statistic.base import Outlook, PartScores, Response, Scores, Statistic
+from cwtracks.statistic.base import Scores
+from cwtracks.statistic.detection import DetectionStatistic, ExpectedSensitivity, PartScores, Response
 from cwtracks.statistic.signal import MOST_SIGNALS, STRIP
-from cwtracks.statistic.table import PAD, Layers, Rows, Table
+from cwtracks.statistic.table import PAD, InjectionStrips, Rows, Table
 from cwtracks.statistic.tail import GaussianNoise
 
 SIGNAL = {"f0": 110.51, "alpha": 2.2, "delta": -0.4, "asini": 11.0, "period": 8.2e5, "tasc": START + 3e5}
@@ -34,7 +34,7 @@ def no_cap(z_count):
     return z_count + 100
 
 
-class Unweighted(Statistic):
+class Unweighted(DetectionStatistic):
     """The plain sum of the power of independent rectangular SFTs, in NumPy. It is its own number count."""
 
     name, reads_sfts = "unweighted", True
@@ -51,38 +51,38 @@ class Unweighted(Statistic):
         """A key that the paper's digest ignores stands in for one of its own."""
         return {"key": search["checkpoint_minutes"]} if search["checkpoint_minutes"] >= 77 else None
 
-    def table(self, centres, room=1, layer=None):
+    def table(self, centres, room=1, injection_index=None):
         """Each layer replaces all columns, and the first is also the ordinary data."""
         data = self.spectrogram
-        orbit = Orbit(data.time - self.model.run.middle, data.states.velocity.T, data.states.position.T)
+        orbit = DetectorMotion(data.time - self.model.run.middle, data.states.velocity.T, data.states.position.T)
         excess = np.pad(self.layers - data.moments.mean, ((0, 0), (0, 0), (PAD, PAD))).astype(np.float32)
         values = np.stack([np.concatenate([excess[0], *excess], axis=1)] * 2)
-        layers = Layers(np.zeros(excess.shape[:2], np.int32), excess.shape[2])
+        layers = InjectionStrips(np.zeros(excess.shape[:2], np.int32), excess.shape[2])
         views = np.full((room, N_SFTS), 1 / DEVIATION, np.float32), np.ones(room, np.float32)
-        layer = np.resize(0 if layer is None else layer, room).astype(np.int32)
+        injection_index = np.resize(0 if injection_index is None else injection_index, room).astype(np.int32)
         return Table(
             orbit,
             float(data.first_bin - PAD),
             np.int32(excess.shape[2]),
             values,
             *views,
-            layer,
+            injection_index,
             layers,
             self.model,
             no_cap,
         )
 
-    def _terms(self, p, layer=None):
+    def _terms(self, p, injection_index=None):
         data, p = self.spectrogram, {name: value[:, None] for name, value in p.items()}
         t, states = data.time - self.model.run.middle, data.states
         bins = p["f0"] * data.tsft + self.model.observed(p, direction(p), t, states.velocity, states.position, np)
-        layer = 0 if layer is None else layer[:, None]
-        power = self.layers[layer, np.arange(N_SFTS), np.rint(bins).astype(int) - data.first_bin]
+        injection_index = 0 if injection_index is None else injection_index[:, None]
+        power = self.layers[injection_index, np.arange(N_SFTS), np.rint(bins).astype(int) - data.first_bin]
         return (power.astype(float) - data.moments.mean) / DEVIATION
 
-    def score(self, p, layer=None):
-        z = self._terms(p, layer).sum(axis=1)
-        return Scores(2 + z * DEVIATION / N_SFTS, 0 * z, z, z)
+    def score(self, p, injection_index=None):
+        z = self._terms(p, injection_index).sum(axis=1)
+        return Scores(z, z, z, {"power": 2 + z * DEVIATION / N_SFTS, "number_count": 0 * z})
 
     def score_parts(self, p, stretches):
         terms = self._terms(p).T.reshape(2, stretches, -1, len(p["f0"]))
@@ -96,7 +96,7 @@ class Unweighted(Statistic):
         return GaussianNoise(N_SFTS)
 
     def response(self, one):
-        a, b = antenna_patterns(self.spectrogram.states.tensor, one["alpha"][0], one["sin_delta"][0])
+        a, b = self.spectrogram.states.patterns(one["alpha"][0], one["sin_delta"][0])
         return Response(ETA * 1024 * np.array([a @ a, b @ b, a @ b]) / DEVIATION, 4 / DEVIATION)
 
     def mean_z_at_unit_depth(self, signals):
@@ -123,10 +123,12 @@ class Unweighted(Statistic):
         return other
 
     @classmethod
-    def outlook(cls, settings, exposure):
+    def expected_sensitivity(cls, settings, exposure):
         n_sfts, tsft = sum(exposure.n_sfts.values()), exposure.tsft
         mean_z, near = ETA * tsft * 0.4 * n_sfts / DEVIATION, np.array([0.0, 1.0, 0.0])
-        return Outlook(GaussianNoise(n_sfts), 1.0, mean_z, 4 / DEVIATION, np.array([-1.0, 0.0, 1.0]), near, near)
+        return ExpectedSensitivity(
+            GaussianNoise(n_sfts), 1.0, mean_z, 4 / DEVIATION, np.array([-1.0, 0.0, 1.0]), near, near
+        )
 
     @staticmethod
     def _placed(waves, first_bin, n_bins):
@@ -142,8 +144,8 @@ class Stamping(Direct):
     name, state_columns = "stamping", ("stamp",)
     seen = []  # noqa: RUF012
 
-    def finish(self, statistic, boxes, shortlist):
-        return super().finish(statistic, boxes, shortlist).assign(stamp=7 * np.array(boxes))
+    def finish(self, statistic, boxes, toplist):
+        return super().finish(statistic, boxes, toplist).assign(stamp=7 * np.array(boxes))
 
     def around(self, signals, statistic, state=None):
         self.seen.append(state)

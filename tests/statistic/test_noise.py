@@ -18,7 +18,7 @@ NOISES = [{"H1": 1e-23}, {"H1": 1e-23, "L1": 2e-23}, {"H1": 1e-23, "L1": 1.5e-23
 
 def assert_unit_gaussian(scene, count=8000):
     scores = scene.statistic.score(scene.random_templates(count))
-    for z in (scores.z, scores.z_count):
+    for z in (scores.z, scores.veto):
         assert z.mean() == pytest.approx(0, abs=0.1)
         assert z.std() == pytest.approx(1, abs=0.03)
     return scores
@@ -46,7 +46,7 @@ def test_the_mean_allows_for_noise_weights_that_come_from_the_same_bins(tmp_path
     scenes = [Scene(tmp_path, pattern, MODEL, band) for band in np.arange(110, 112, 0.25)]
     scores = [scene.statistic.score(scene.random_templates(400)) for scene in scenes]
     assert np.mean([each.z for each in scores]) == pytest.approx(0, abs=0.1)
-    assert np.mean([each.z_count for each in scores]) == pytest.approx(0, abs=0.1)
+    assert np.mean([each.veto for each in scores]) == pytest.approx(0, abs=0.1)
     deviation = np.mean([scene.statistic.deviation(scene.random_templates(1)) for scene in scenes])
     assert (np.mean([each.power for each in scores]) - scenes[0].data.moments.mean) / deviation > 0.2
 

@@ -8,9 +8,9 @@ import pytest
 from scenes import PAPER_MODEL, START, Scene, makefakedata, stretches
 
 import cwtracks
-from cwtracks.data.detectors import ephemeris
 from cwtracks.engine.slide import slide
 from cwtracks.models.base import take
+from cwtracks.physics.detectors import ephemeris
 
 NOISE = {"H1": 1e-23, "L1": 1.4e-23, "V1": 3e-23}
 MODELS = {
@@ -56,8 +56,8 @@ def test_power_and_number_count_agree_with_lalsuite(band, tmp_path):
     columns = scene.model.to_columns(p)
     power, count, root = lalsuite_statistic(pattern, scene.band.bins, 1024, columns, MODELS[band].get("ref_time"))
     scores = scene.statistic.score(scene.model.from_columns(columns))
-    assert np.sqrt(np.mean(((scores.power - power) / (2 * root)) ** 2)) < 0.002
-    assert np.sqrt(np.mean(((scores.number_count - count) / (0.4 * root)) ** 2)) < 0.002
+    assert np.sqrt(np.mean(((scores.columns["power"] - power) / (2 * root)) ** 2)) < 0.002
+    assert np.sqrt(np.mean(((scores.columns["number_count"] - count) / (0.4 * root)) ** 2)) < 0.002
 
     # The float32 kernel only ranks templates. Given each one's own weights, it must come close too.
     fast = [slide(scene.statistic.table(take(p, [k])), take(p, [k]))[0, 0] for k in range(60)]
@@ -69,7 +69,7 @@ def test_the_hardware_injection_in_o1_comes_first(shared_data, tmp_path):
     scene = Scene(tmp_path, data, {"name": "isolated"}, 108.8)
     true = {"f0": 108.8571594, "f1": 0, "alpha": 3.113188712, "delta": -0.583578803}
     scores = scene.statistic.score(scene.template(true))
-    assert (scores.power[0], scores.number_count[0]) == pytest.approx((3.95, 0.436), abs=0.01)
+    assert (scores.columns["power"][0], scores.columns["number_count"][0]) == pytest.approx((3.95, 0.436), abs=0.01)
     # Just outside the band, where the files still cover a track but not a whole neighbouring band.
     assert abs(cwtracks.score(scene.config, pd.DataFrame([{**true, "f0": 108.799}]))["z"][0]) < 4
     best = scene.boxes.loc[scene.boxes["z"].idxmax()]

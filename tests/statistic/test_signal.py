@@ -10,8 +10,8 @@ from scenes import PAPER_MODEL, START, WINDOWS, Scene, makefakedata, response, s
 from cwtracks.data.spectrogram import normalise
 from cwtracks.sensitivity.population import isotropic_population
 from cwtracks.statistic.power.noise import captured_power
+from cwtracks.statistic.sft_injector import SFTInjector
 from cwtracks.statistic.signal import SIDE, STRIP, Signal, batches_of, templates_of
-from cwtracks.statistic.strips import Strips
 
 ORBIT = {"asini": 14.0, "period": 6.5e5, "tasc": START + 3e5}
 SPIN = {"f1": -3e-9, "ref_time": START}
@@ -68,7 +68,9 @@ def scene(tmp_path_factory):
 
 def test_injection_is_adding_to_the_sfts_and_normalising_again(scene):
     signals = Signal.draw_many(scene.region, [], [4, 5, 6])
-    strips = Strips(scene.sfts, scene.data).normalised(scene.statistic.waveforms(signals), np.array([1e-24, 3e-24, 0]))
+    strips = SFTInjector(scene.sfts, scene.data).normalised(
+        scene.statistic.waveforms(signals), np.array([1e-24, 3e-24, 0])
+    )
     first_bins, made = scene.waveform(signals[1])
     rows, columns = np.arange(len(made))[:, None], first_bins[:, None] + np.arange(STRIP)
     data = scene.sfts.data.copy()

@@ -16,8 +16,9 @@ from scipy.special import gammaln
 
 from cwtracks.bank.draws import uniform
 from cwtracks.bank.region import Region
-from cwtracks.models.base import TWO_PI, Templates, direction
-from cwtracks.models.probes import Probes, ecliptic_image
+from cwtracks.models.base import TWO_PI, Templates
+from cwtracks.models.epochs import SampleEpochs, ecliptic_image
+from cwtracks.physics.sky import direction
 
 SOURCES = 16
 TINY_STEP, JUMP_STEP = 1e-7, 0.3  # of an axis, and of the resolution along it
@@ -34,16 +35,16 @@ class Coverage:
     @classmethod
     def of(cls, region: Region, sky: float = 0.0) -> "Coverage":
         """Templates in different directions count as `sky` square bins per square radian further apart."""
-        probes, axes = Probes.nominal(region.model.run), len(region.axes)
+        epochs, axes = SampleEpochs.nominal(region.model.run), len(region.axes)
         # A Latin hypercube, so that a few sources span every axis of the population.
         order = np.argsort(uniform(np.arange(SOURCES)[:, None], np.arange(axes)), axis=0)
         sources = region.population((order + 0.5) / SOURCES)
         u = region.to_unit(sources)
-        metric = track_metric(region, probes, u)
+        metric = track_metric(region, epochs, u)
         # Where tracks jump, as with the time of a glitch, only a finite step shows a change.
         lengths = np.array(region.lengths)
         if (jumps := (lengths >= 1) & ~np.diagonal(metric, axis1=1, axis2=2).any(axis=0)).any():
-            metric = track_metric(region, probes, u, np.where(jumps, JUMP_STEP / np.maximum(lengths, 1), TINY_STEP))
+            metric = track_metric(region, epochs, u, np.where(jumps, JUMP_STEP / np.maximum(lengths, 1), TINY_STEP))
         if sky:
             steps = direction(region.from_unit(u[:, None] + TINY_STEP * np.eye(axes))) - direction(sources)[..., None]
             metric = metric + sky * np.einsum("cni,cnj->nij", steps, steps) / TINY_STEP**2
@@ -52,7 +53,7 @@ class Coverage:
         squares = (eigenvalues / scaled).sum(axis=2)
         half = _BETA * squares / 2  # of the number of axes that are resolved at this distance
         log_shares = half * np.log(half) - gammaln(half + 1) - np.log(scaled).sum(axis=2) / 2
-        log_shares += np.log1p(np.exp(-_BETA * _to_image(region, probes, sources, sky)[:, None] / 2))
+        log_shares += np.log1p(np.exp(-_BETA * _to_image(region, epochs, sources, sky)[:, None] / 2))
         shares = [np.interp(np.log(_EDGES), np.log(x), y) for x, y in zip(squares, log_shares, strict=True)]
         return cls(np.minimum(np.exp(np.maximum.accumulate(shares, axis=1)), 1))
 
@@ -71,23 +72,25 @@ class Coverage:
         return math.exp(np.interp(math.log(gap), np.log([self.gap(size) for size in sizes]), np.log(sizes)))
 
 
-def _to_image(region: Region, probes: Probes, sources: Templates, sky: float) -> np.ndarray:
+def _to_image(region: Region, epochs: SampleEpochs, sources: Templates, sky: float) -> np.ndarray:
     """d² to each source's image in the ecliptic, whose templates serve it too. Infinite where that is not searched."""
     image = ecliptic_image(sources)
     searched = (np.abs(region.to_unit(image)[:, :2] - 0.5) <= 0.5).all(axis=1)
     searched &= all(axis.bounds[0] < axis.bounds[1] for axis in region.axes[:2])
-    squares = ((probes.offsets(region.model, image) - probes.offsets(region.model, sources)) ** 2).mean(axis=1)
+    squares = ((epochs.offsets(region.model, image) - epochs.offsets(region.model, sources)) ** 2).mean(axis=1)
     return np.where(searched, squares + sky * ((direction(image) - direction(sources)) ** 2).sum(axis=0), np.inf)
 
 
-def track_metric(region: Region, probes: Probes, u: np.ndarray, size: np.ndarray | float = TINY_STEP) -> np.ndarray:
+def track_metric(
+    region: Region, epochs: SampleEpochs, u: np.ndarray, size: np.ndarray | float = TINY_STEP
+) -> np.ndarray:
     """Mean square bins between tracks per squared step of the unit coordinates: [template, axis, axis]."""
     count, axes = u.shape
     # Towards the middle, to stay inside the region.
     step = np.where(u > 0.5, -size, size)
     p = region.from_unit((u[:, None] + np.eye(axes + 1, axes) * step[:, None]).reshape(-1, axes))
-    tracks = probes.offsets(region.model, p).reshape(count, axes + 1, -1)
+    tracks = epochs.offsets(region.model, p).reshape(count, axes + 1, -1)
     f0 = p["f0"].reshape(count, axes + 1, 1)
-    change = tracks[:, :-1] - tracks[:, -1:] + (f0[:, :-1] - f0[:, -1:]) * region.model.run.tsft
+    change = tracks[:, :-1] - tracks[:, -1:] + (f0[:, :-1] - f0[:, -1:]) * region.model.run.t_coh
     slopes = change / step[:, :, None]
-    return np.asarray(np.einsum("nip,njp->nij", slopes, slopes) / len(probes.t))
+    return np.asarray(np.einsum("nip,njp->nij", slopes, slopes) / len(epochs.t))

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cwtracks.bank.boxes import PAPER_OVERSAMPLING, Boxes
 from cwtracks.bank.draws import band_key, uniform
+from cwtracks.bank.hyperboxes import PAPER_OVERSAMPLING, Hyperboxes
 from cwtracks.bank.region import Region
-from cwtracks.models.base import Templates, direction, take
-from cwtracks.models.probes import Probes
+from cwtracks.models.base import Templates, take
+from cwtracks.models.epochs import SampleEpochs
+from cwtracks.physics.sky import direction
 
 STEP = 0.68  # bins rms between neighbouring points at the default oversampling
 DIMENSIONS = 6
@@ -37,11 +38,11 @@ def phase_count(amplitude: np.ndarray, step: float) -> np.ndarray:
 def sky_metric(region: Region) -> np.ndarray:
     """The matrix that maps directions to where distance is the rms difference of Doppler shifts in bins."""
     run = region.model.run
-    variances, axes = np.linalg.eigh(np.cov(Probes.nominal(run, TIMES).velocity))
-    return np.asarray((axes * np.sqrt(np.maximum(variances, 0))).T * region.band[1] * run.tsft)
+    variances, axes = np.linalg.eigh(np.cov(SampleEpochs.nominal(run, TIMES).velocity))
+    return np.asarray((axes * np.sqrt(np.maximum(variances, 0))).T * region.band[1] * run.t_coh)
 
 
-class Rungs(NamedTuple):
+class PeriodRows(NamedTuple):
     """A rung is the planes of one point and one amplitude and shape of the orbit. All arrays have one shape."""
 
     amplitude: np.ndarray  # f0 × asini × omega, in bins
@@ -54,9 +55,9 @@ class Rungs(NamedTuple):
     phase_offset: np.ndarray  # the dither, in steps
     frequency_offset: np.ndarray
 
-    def at(self, index: Any) -> "Rungs":
+    def at(self, index: Any) -> "PeriodRows":
         parts: list[Any] = [take(x, index) if isinstance(x, dict) else x[index] for x in self]
-        return Rungs(*parts)
+        return PeriodRows(*parts)
 
     def omega(self, plane: np.ndarray) -> np.ndarray:
         return _step(self.low, self.high, self.planes, self.omega_dither, plane)
@@ -64,7 +65,7 @@ class Rungs(NamedTuple):
 
 @dataclass(frozen=True)
 class Lattice:
-    boxes: Boxes
+    boxes: Hyperboxes
 
     @property
     def step(self) -> float:
@@ -121,17 +122,17 @@ class Lattice:
 
     @cached_property
     def spin_terms(self) -> dict[str, np.ndarray]:
-        """The bins by which a unit of each spin-down moves a track, at the times of `Probes.nominal`."""
+        """The bins by which a unit of each spin-down moves a track, at the times of `SampleEpochs.nominal`."""
         model = self.boxes.region.model
-        age = Probes.nominal(model.run, TIMES).t + model.run.middle - model.reference_time
+        age = SampleEpochs.nominal(model.run, TIMES).t + model.run.middle - model.reference_time
         terms = {"f1": age, "f2": age**2 / 2}
-        return {name: x * model.run.tsft for name, x in terms.items() if name in self.boxes.region.names}
+        return {name: x * model.run.t_coh for name, x in terms.items() if name in self.boxes.region.names}
 
     @cached_property
     def joint_metric(self) -> np.ndarray:
         """As `metric`, for a direction followed by its spin-downs. Over months the two can stand in for each other."""
         region = self.boxes.region
-        doppler = Probes.nominal(region.model.run, TIMES).velocity * region.band[1] * region.model.run.tsft
+        doppler = SampleEpochs.nominal(region.model.run, TIMES).velocity * region.band[1] * region.model.run.t_coh
         terms = np.array([*doppler, *self.spin_terms.values()])
         return np.asarray(np.linalg.qr((terms - terms.mean(axis=1, keepdims=True)).T).R / math.sqrt(TIMES - 1))
 
@@ -179,14 +180,14 @@ class Lattice:
     def bins_per_velocity(self, subband: int) -> float:
         """f0 × Tsft in the middle of a subband, whose track shapes stand for the whole subband's."""
         edges = self.boxes.frequency_edges(subband)
-        return float((edges[0] + edges[-1]) / 2 * self.boxes.region.model.run.tsft)
+        return float((edges[0] + edges[-1]) / 2 * self.boxes.region.model.run.t_coh)
 
-    def ladders(self, patch: np.ndarray, subband: int, point: np.ndarray) -> Rungs:
+    def ladders(self, patch: np.ndarray, subband: int, point: np.ndarray) -> PeriodRows:
         """[point, rung]. Each sky point and amplitude has its own dither, so that no signal falls between all."""
         address = (self.boxes.settings.seed, band_key(self.boxes.region.band), patch[:, None], subband, point[:, None])
         rungs = self._rungs(subband, uniform(*address))
         dither = uniform(*address, np.arange(rungs[0].shape[1]), np.arange(3)[:, None, None])
-        return Rungs(*rungs, *dither)
+        return PeriodRows(*rungs, *dither)
 
     def rows_per_point(self, subband: int) -> tuple[int, int]:
         """The rungs of one sky point, and its (amplitude, period, phase) triples."""
@@ -194,10 +195,10 @@ class Lattice:
         return len(counts), int((counts * n_phases).sum())
 
     @cached_property
-    def extremes(self) -> Rungs:
+    def extremes(self) -> PeriodRows:
         """[ladder, rung], of the last subband: ladders with the lowest, the middle and the highest dither."""
         rungs = self._rungs(self.boxes.subbands - 1, np.linspace(0, 1, 3)[:, None])
-        return Rungs(*rungs, *np.zeros((3, *rungs[0].shape)))
+        return PeriodRows(*rungs, *np.zeros((3, *rungs[0].shape)))
 
     @cached_property
     def phase_counts(self) -> tuple[int, ...]:

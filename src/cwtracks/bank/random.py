@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from cwtracks.bank.boxes import Boxes, divide, unravel
 from cwtracks.bank.draws import band_key, uniform
+from cwtracks.bank.hyperboxes import Hyperboxes, divide, unravel
 from cwtracks.models.base import Templates
-from cwtracks.models.probes import Probes
+from cwtracks.models.epochs import SampleEpochs
 
 SHAPES_PER_CELL = 32
 
@@ -24,7 +24,7 @@ class RandomBank:
     A tile's shapes are dealt evenly into small cells, so that those near a signal can be drawn alone.
     """
 
-    boxes: Boxes
+    boxes: Hyperboxes
     sliding: bool
 
     @property
@@ -49,7 +49,7 @@ class RandomBank:
         """The templates that one shape gives, on average, in each subband."""
         if not self.sliding:
             return np.ones(self.tiles[-1])
-        return np.diff(self.subband_edges) * self.boxes.region.model.run.tsft
+        return np.diff(self.subband_edges) * self.boxes.region.model.run.t_coh
 
     def count(self, tile: np.ndarray | int) -> np.ndarray:
         """The number of shapes in each tile."""
@@ -69,22 +69,22 @@ class RandomBank:
         corner = unravel(tile, self.tiles) * cells + unravel(cell, cells)
         p = region.from_unit((corner + within) / np.multiply(self.tiles, cells))
         if self.sliding:
-            p["f0"] = self.subband_edges[tile % self.tiles[-1]] + within[:, -1] / region.model.run.tsft
+            p["f0"] = self.subband_edges[tile % self.tiles[-1]] + within[:, -1] / region.model.run.t_coh
         return p
 
     def templates(self, tile: np.ndarray, serial: np.ndarray, lane: np.ndarray) -> Templates:
         """`lane` counts the bins above a shape's lowest template."""
         p = self.shapes(tile.astype(np.int64), serial.astype(np.int64))
-        return {**p, "f0": p["f0"] + lane / self.boxes.region.model.run.tsft}
+        return {**p, "f0": p["f0"] + lane / self.boxes.region.model.run.t_coh}
 
     @cached_property
     def _lengths(self) -> list[float]:
         """The bins rms by which a track's shape changes along the whole of each axis, from its slopes."""
         region, axes = self.boxes.region, len(self.tiles)
-        probes, step = Probes.nominal(region.model.run), 1e-7
+        epochs, step = SampleEpochs.nominal(region.model.run), 1e-7
         u = np.repeat(0.1 + 0.8 * uniform(np.arange(16)[:, None], np.arange(axes)), axes + 1, axis=0)
         p = region.from_unit(u + step * np.tile(np.eye(axes + 1, axes), (16, 1)))
-        tracks = probes.offsets(region.model, p).reshape(16, axes + 1, -1)
+        tracks = epochs.offsets(region.model, p).reshape(16, axes + 1, -1)
         slopes = (tracks[:, :-2] - tracks[:, -1:]) / step
         return [*np.sqrt(slopes.var(axis=2).mean(axis=0)), 0 if self.sliding else region.bins]
 

@@ -27,7 +27,7 @@ class Region:
 
     @property
     def bins(self) -> float:
-        return (self.band[1] - self.band[0]) * self.model.run.tsft
+        return (self.band[1] - self.band[0]) * self.model.run.t_coh
 
     @cached_property
     def lengths(self) -> list[float]:

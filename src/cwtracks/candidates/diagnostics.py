@@ -8,7 +8,7 @@ import pandas as pd
 from cwtracks.data.spectrogram import Spectrogram
 from cwtracks.data.text.lines import Line
 from cwtracks.models.base import Templates, take
-from cwtracks.statistic.base import TINY, Statistic
+from cwtracks.statistic.detection import TINY, DetectionStatistic
 
 STRETCHES = 8
 LEAST_PERSISTENCE = 0.6
@@ -16,7 +16,7 @@ LEAST_DETECTOR_SHARE, DETECTOR_SLACK = 0.5, 2  # of the z that a detector's weig
 MOST_LINE_SHARE = 0.5
 
 
-def diagnose(statistic: Statistic, p: Templates, lines: Sequence[Line]) -> pd.DataFrame:
+def diagnose(statistic: DetectionStatistic, p: Templates, lines: Sequence[Line]) -> pd.DataFrame:
     """A row per template.
 
     `persistence` is (Σz)² / (n Σz²) over n stretches of equal noise weight: near 1 for a steady signal, and
@@ -44,13 +44,13 @@ def lines_within(data: Spectrogram, lines: Sequence[Line]) -> list[Line]:
     return [line for line in lines if line.high >= low and line.low <= high and line.detector in data.detectors]
 
 
-def _lines_crossed(statistic: Statistic, p: Templates, lines: Sequence[Line]) -> tuple[list[str], np.ndarray]:
+def _lines_crossed(statistic: DetectionStatistic, p: Templates, lines: Sequence[Line]) -> tuple[list[str], np.ndarray]:
     """For each template, the lines whose bins its track reads, and the share of its weight that lies in any."""
     data, count = statistic.spectrogram, len(p["f0"])
     lines, names, shares = lines_within(data, lines), [""] * count, np.zeros(count)
     if not lines:
         return names, shares
-    side = max(1 / statistic.model.run.tsft - 1 / data.tsft, 0) / 2  # Hz, where the search has the wider bins
+    side = max(1 / statistic.model.run.t_coh - 1 / data.tsft, 0) / 2  # Hz, where the search has the wider bins
     covers: np.ndarray = np.zeros((len(lines), len(data.detectors), data.power.shape[1]), bool)
     for cover, line in zip(covers, lines, strict=True):
         low, high = (round(edge * data.tsft) - data.first_bin for edge in (line.low - side, line.high + side))

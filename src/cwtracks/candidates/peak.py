@@ -6,13 +6,13 @@ import numpy as np
 
 from cwtracks.bank.draws import uniform
 from cwtracks.bank.region import Region
-from cwtracks.engine.climb import COUNTED, Round, Rounds, Terrain, climb, scatter
 from cwtracks.engine.lists import Lists
-from cwtracks.engine.shortlist import Shortlist
+from cwtracks.engine.local_search import COUNTED, Round, Rounds, SearchDomain, climb, scatter
+from cwtracks.engine.toplist import Toplist
 from cwtracks.kernels.calls import download
 from cwtracks.models.base import TWO_PI, Templates, take
-from cwtracks.models.probes import ecliptic_image
-from cwtracks.statistic.base import Statistic
+from cwtracks.models.epochs import ecliptic_image
+from cwtracks.statistic.detection import DetectionStatistic
 
 ROUNDS = tuple(Round(4, 64, radius) for radius in (0.4, 0.3, 0.2, 0.2, 0.1, 0.05))
 IMAGE_MARGIN = 2.0  # z by which the image in the ecliptic may fall short and still be a peak to follow
@@ -40,7 +40,9 @@ def tolerance(z: float) -> float:
     return min(1.0, 0.1 + 5 / max(z, 1))
 
 
-def find_peaks(statistic: Statistic, region: Region, start: Templates, slack: float, *address: int) -> list[Peak]:
+def find_peaks(
+    statistic: DetectionStatistic, region: Region, start: Templates, slack: float, *address: int
+) -> list[Peak]:
     """The peak near `start`, and the one near its image in the ecliptic if that is distinct and nearly as loud.
 
     `slack` widens the tolerance, in bins.
@@ -54,28 +56,32 @@ def find_peaks(statistic: Statistic, region: Region, start: Templates, slack: fl
     return [peak for peak in peaks if peak.z > peaks[0].z - IMAGE_MARGIN]
 
 
-def _peak(statistic: Statistic, region: Region, start: Templates, slack: float, address: tuple[int, ...]) -> Peak:
-    best = Shortlist(np.zeros(1, np.int64), np.zeros(1), region.from_unit(np.clip(region.to_unit(start), 0, 1)))
+def _peak(
+    statistic: DetectionStatistic, region: Region, start: Templates, slack: float, address: tuple[int, ...]
+) -> Peak:
+    best = Toplist(np.zeros(1, np.int64), np.zeros(1), region.from_unit(np.clip(region.to_unit(start), 0, 1)))
     # Twice, because the table belongs to the starting point and the peak may lie far along the sky.
     for stage, rounds in enumerate((ROUNDS[:3], ROUNDS[3:])):
-        terrain, lists = _one_box(statistic, region, *address, stage), Lists.of(best, 0, 1, 1)
-        fixed = statistic.table(best.p), terrain, np.zeros(1, np.int64), np.zeros(1, np.int32)
+        domain, lists = _one_box(statistic, region, *address, stage), Lists.of(best, 0, 1, 1)
+        fixed = statistic.table(best.p), domain, np.zeros(1, np.int64), np.zeros(1, np.int32)
         every = Rounds.of(rounds, 1 + COUNTED * len(rounds))
         found = best + climb(*fixed, lists, -np.inf, every, every.no_floors(1))[0].entries(region.names)
-        best = Shortlist(found.box, statistic.score(found.p).z, found.p).best(1)
+        best = Toplist(found.box, statistic.score(found.p).z, found.p).best(1)
     z = float(best.z[0])
     # A track that never leaves its bin scores the same anywhere in it, however loud the signal.
-    slack += max(0.0, 1 - float(np.ptp(statistic.probes.offsets(region.model, best.p))))
+    slack += max(0.0, 1 - float(np.ptp(statistic.epochs.offsets(region.model, best.p))))
     return Peak(best.p, z, _cloud(statistic, region, best.p, tolerance(z) + slack, address))
 
 
-def _cloud(statistic: Statistic, region: Region, peak: Templates, radius: float, address: tuple[int, ...]) -> Templates:
+def _cloud(
+    statistic: DetectionStatistic, region: Region, peak: Templates, radius: float, address: tuple[int, ...]
+) -> Templates:
     """A random walk among the tracks within `radius` of the peak's, led by those furthest out on each axis.
 
     An error ellipse would not do: with weeks of data the sky positions that fit form a long arc.
     """
     # A source near the edge of a band may lie across it.
-    margin = BEYOND_BAND / region.model.run.tsft
+    margin = BEYOND_BAND / region.model.run.t_coh
     region = Region(region.model, (region.band[0] - margin, region.band[1] + margin))
     axes, cloud = len(region.axes), peak
     for walk in range(WALKS):
@@ -92,13 +98,13 @@ def _cloud(statistic: Statistic, region: Region, peak: Templates, radius: float,
             if axis.angle:
                 # By whole turns, so that a fixed angle keeps every digit.
                 trial[axis.name] = trial[axis.name] - TWO_PI * np.round((trial[axis.name] - peak[axis.name]) / TWO_PI)
-        close = (statistic.probes.residuals(region.model, trial, peak) ** 2).mean(axis=1) < radius**2
+        close = (statistic.epochs.residuals(region.model, trial, peak) ** 2).mean(axis=1) < radius**2
         cloud = {name: np.concatenate([values, trial[name][close]]) for name, values in cloud.items()}
     return _completed(region, cloud, peak)
 
 
-def _one_box(statistic: Statistic, region: Region, *address: int) -> Terrain:
-    return Terrain.of(region, [1] * len(region.axes), statistic.probes, *address)
+def _one_box(statistic: DetectionStatistic, region: Region, *address: int) -> SearchDomain:
+    return SearchDomain.of(region, [1] * len(region.axes), statistic.epochs, *address)
 
 
 def _furthest(cloud: Templates) -> Templates:

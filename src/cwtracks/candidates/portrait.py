@@ -4,7 +4,7 @@ import numpy as np
 
 from cwtracks.data.spectrogram import Spectrogram
 from cwtracks.models.base import Templates
-from cwtracks.statistic.base import Statistic
+from cwtracks.statistic.detection import DetectionStatistic
 from cwtracks.statistic.signal import frequencies
 
 TRACK_POINTS = 1500
@@ -21,7 +21,7 @@ def thumbnail(data: Spectrogram) -> dict[str, np.ndarray]:
     return {"excess": np.maximum.reduceat(excess, cuts, axis=1), "time": edges, "frequency": frequency}
 
 
-def portrait(statistic: Statistic, p: Templates) -> dict[str, np.ndarray]:
+def portrait(statistic: DetectionStatistic, p: Templates) -> dict[str, np.ndarray]:
     """One template's track in time, and how its z builds up.
 
     `build_up[detector, time]` sums over the detectors to z at the end, and `expected[time]` is the course

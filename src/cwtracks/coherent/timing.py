@@ -1,16 +1,34 @@
-"""A source's phase in barycentric time, for any model."""
+"""The phase and the frequency of a source, for any model: at the barycentre, and as they reach the Earth.
+
+`Model.phase` gives the phase Φ(τ) at the barycentre. The Earth's centre has that phase at the time t with
+
+    τ = t + r·n/c + Δ_Einstein - Δ_Shapiro,
+
+as in LALSuite's `Barycenter`, against which the tests hold it. The frequency there is (1 + v·n/c) dΦ/dτ.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, cast
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from cwtracks.models import Binary, Isolated, Model, Templates
+from cwtracks.arrays import Array
+from cwtracks.kernels.fusion import fusion_barrier
+from cwtracks.kernels.trig import fast_numpy
+from cwtracks.models import Binary, Model, Templates
+from cwtracks.models.spindown import SpinningDown
+from cwtracks.physics.detectors import BarycentricStates
+from cwtracks.physics.sky import dot, project, sky_frame
 
 ORBIT = ("asini", "omega", "phase")
 SHAPE = ("kappa", "eta")  # ecc × cos(argp) and ecc × sin(argp), which stay regular in a circular orbit
+SUN_SECONDS, AU_SECONDS = 9.852e-6, 499.004786  # 2GM/c³, and the astronomical unit
+GRAZING_SECONDS = 0.005  # the least argument of the Shapiro delay's logarithm: at the Sun's limb
 
 Values = Mapping[str, Any]
 
@@ -21,14 +39,13 @@ class Timing:
 
     model: Model
 
-    @property
-    def is_exact(self) -> bool:
-        """The two models that ship have a closed form. The phase of any other is the integral of its track."""
-        return type(self.model) in (Binary, Isolated)
+    @cached_property
+    def is_standard(self) -> bool:
+        return self.model.has_standard_track
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        if self.is_exact:
+        if self.is_standard:
             return ("f0", "alpha", "delta", "f1", "f2", *((*ORBIT, *SHAPE) if self._has_orbit else ()))
         return ("f0", "alpha", "delta", *dict.fromkeys([*self.own_names, "f1"]))
 
@@ -38,7 +55,7 @@ class Timing:
 
     @property
     def _has_orbit(self) -> bool:
-        return type(self.model) is Binary
+        return self.is_standard and isinstance(self.model, Binary)
 
     def vector(self, p: Templates) -> np.ndarray:
         """From one template of the bank."""
@@ -67,42 +84,49 @@ class Timing:
         return p
 
     def frequency(self, p: Values, tau: Any, xp: Any) -> Any:
-        """At the barycentre and less `f0`, in Hz. `tau` is in seconds from the middle of the data."""
-        if self.is_exact:
-            return self.cycles_and_frequency(p, tau, xp)[1]
-        own = self.model.track({name: p[name] for name in ("f0", *self.own_names)}, tau, 0 * tau, xp) + 0 * tau
-        return own if "f1" in self.own_names else own + p["f1"] * self._age(tau)
+        """Return the frequency at the barycentre less `f0`, in Hz. `tau` is in seconds from the middle of the data."""
+        return self.phase_and_frequency(p, tau, xp, with_phase=False)[1]
 
-    def cycles_and_frequency(self, p: Values, tau: Any, xp: Any) -> tuple[Any, Any]:
-        """The phase less f0 × `tau`, and its rate. Unless it `is_exact`, `tau` must rise in short steps."""
-        if not self.is_exact:
-            frequency = self.frequency(p, tau, xp)
-            gains = xp.diff(tau) * (frequency[1:] + frequency[:-1]) / 2
-            return xp.cumsum(xp.concatenate([0 * tau[:1], gains])), frequency
-        delay, rate = _light_time(p, tau, xp) if self._has_orbit else (0.0, 0.0)
-        age = self._age(tau) - delay
-        change = age * (p["f1"] + age * p["f2"] / 2)
-        return age * age * (p["f1"] / 2 + age * p["f2"] / 6) - p["f0"] * delay, change - (p["f0"] + change) * rate
+    def phase_and_frequency(self, p: Values, tau: Any, xp: Any, with_phase: bool = True) -> tuple[Any, Any]:
+        """Return the phase less f0 × `tau`, in cycles, and the `frequency`.
 
-    def _age(self, tau: Any) -> Any:
-        return tau + (self.model.run.middle - self.model.reference_time)
+        Unless the model `has_exact_phase`, `tau` must rise in short steps.
+        """
+        model = self.model
+        if self.is_standard:
+            return cast(SpinningDown, model).phase_and_frequency(p, tau, xp)
+        own = {name: p[name] for name in ("f0", *self.own_names)}
+        f1, age = 0.0 if "f1" in own else p["f1"], tau + (model.run.middle - model.reference_time)
+        # A model may use the name `phase` for something else, unless it says that it has an exact one.
+        phase = (type(model) if model.has_exact_phase else Model).phase(model, own, tau, xp) if with_phase else 0.0
+        return phase + f1 * age * age / 2, model.track(own, tau, 0 * tau, xp) + f1 * age
+
+    def track(self, source: Any, t: Any, position: Any, velocity: Any, xp: Any) -> Any:
+        """Return the frequency at a detector, in bins. The vectors have their components along the first axis."""
+        n = sky_frame(source[1], source[2], xp)[0]
+        frequency = source[0] + self.frequency(self.named(source), t + dot(n, position), xp)
+        return self.in_bins(frequency, dot(n, velocity))
+
+    def in_bins(self, frequency: Any, doppler: Any) -> Any:
+        """Return the bin in which a barycentric `frequency` is seen, with the Doppler shift v·n/c."""
+        return frequency * (1 + doppler) * self.model.run.t_coh
 
 
-def _light_time(p: Values, tau: Any, xp: Any) -> tuple[Any, Any]:
-    """Across a Kepler orbit, for the wave that reaches the barycentre at `tau`; and its rate.
+class Arrival(NamedTuple):
+    """A wave at the Earth's centre, at the middle of each block."""
 
-    With u the eccentric anomaly plus argp and q = ecc × sin(eccentric anomaly), the light time is
-    R = asini (sin u - eta - kappa q / (1 + √(1 - ecc²))), and omega × tau - phase = u - q + omega R.
-    """
-    kappa, eta, asini, omega = p["kappa"], p["eta"], p["asini"], p["omega"]
-    squash = kappa / (1 + xp.sqrt(1 - kappa * kappa - eta * eta))
-    mean = u = omega * tau - p["phase"]
-    for _ in range(2):  # Halley's method: at an eccentricity of 0.2 the second step leaves 1e-9 rad
-        sin, cos = xp.sin(u), xp.cos(u)
-        q, dq = kappa * sin - eta * cos, kappa * cos + eta * sin
-        delay, speed = asini * (sin - eta - squash * q), asini * (cos - squash * dq)
-        bend = -(delay + asini * eta)
-        excess, slope, curve = u - mean - q + omega * delay, 1 - dq + omega * speed, q + omega * bend
-        step = -excess * slope / (slope * slope - excess * curve / 2)
-        u = u + step
-    return delay + step * (speed + step * bend / 2), omega * (speed + step * bend) / (slope + step * curve)
+    tau: Float[Array, " block"]  # when it passes the barycentre, in seconds from the middle of the data
+    cycles: Float[Array, " block"]
+    frequency: Float[Array, " block"]  # at the barycentre, in Hz
+    bins: Float[Array, " block"]  # the frequency at the Earth's centre
+
+
+def arrival(timing: Timing, sites: BarycentricStates, source: jax.Array) -> Arrival:
+    """Return the wave of a `source`, with τ = t + the Rømer delay + the Einstein delay - the Shapiro delay."""
+    n, sun = sky_frame(source[1], source[2], jnp)[0], sites.from_sun
+    passing = jnp.sqrt(dot(sun, sun)) + project(n, sun)
+    shapiro = SUN_SECONDS * jnp.log(AU_SECONDS / jnp.maximum(passing, GRAZING_SECONDS))
+    tau = fusion_barrier(sites.t + project(n, sites.position) + sites.einstein - shapiro.astype(jnp.float64))
+    cycles, change = timing.phase_and_frequency(timing.named(source), tau, fast_numpy)
+    cycles, frequency = fusion_barrier((source[0] * tau + cycles, source[0] + change))
+    return Arrival(tau, cycles, frequency, timing.in_bins(frequency, project(n, sites.velocity)))

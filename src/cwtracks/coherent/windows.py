@@ -11,18 +11,20 @@ import jax.numpy as jnp
 from jax import lax
 
 from cwtracks.coherent.samples import Samples
-from cwtracks.kernels.fence import fence
+from cwtracks.kernels.fusion import fusion_barrier
+from cwtracks.physics.antenna import AntennaMatrix
+from cwtracks.physics.fstat import FaFb
 
 TINY = 1e-30
 
 
-class Window(NamedTuple):
+class CoherenceWindow(NamedTuple):
     doublings: Any  # it is 2 ** doublings blocks long
     whole: Any  # one window holds all the data; `doublings` is then zero
     whitened: Any  # both polarisations weigh the same, as in the F-statistic
 
 
-class Moments(NamedTuple):
+class WindowMoments(NamedTuple):
     own: Any  # the samples' products with themselves, which the statistic leaves out
     deviation: Any  # of the statistic in Gaussian noise
     heaviest: Any  # a bound on the weight of any one of its terms, over the deviation: it sets the far tail
@@ -39,25 +41,24 @@ class _Level(NamedTuple):
     z: jax.Array
 
 
-def weighted(samples: Samples, window: Window) -> Samples:
+def weighted(samples: Samples, window: CoherenceWindow) -> Samples:
     """With the antenna patterns that the window uses."""
     slope, scale = _whitening(samples, window)
     return samples._replace(b=scale * (samples.b - slope * samples.a))
 
 
-def _whitening(samples: Samples, window: Window) -> tuple[jax.Array, jax.Array]:
+def _whitening(samples: Samples, window: CoherenceWindow) -> tuple[jax.Array, jax.Array]:
     def of_data() -> tuple[jax.Array, jax.Array]:
-        a, b, variance = samples.a, samples.b, samples.variance
-        aa, ab, bb = ((variance * x * y).sum() for x, y in ((a, a), (a, b), (b, b)))
-        floor = 1e-4 * (aa + bb) + TINY  # minutes of one detector see one polarisation alone
-        slope = ab / (aa + floor)
-        return slope, jnp.sqrt((aa + floor) / (bb + floor - slope * ab))
+        m = AntennaMatrix.of(samples.a, samples.b, samples.variance).map(jnp.sum)
+        floor = 1e-4 * m.trace + TINY  # minutes of one detector see one polarisation alone
+        slope = m.C / (m.A + floor)
+        return slope, jnp.sqrt((m.A + floor) / (m.B + floor - slope * m.C))
 
     slope, scale = lax.cond(window.whitened, of_data, lambda: (jnp.float32(0), jnp.float32(1)))
     return slope, scale
 
 
-def window_sums(x: jax.Array, window: Window, room: int) -> jax.Array:
+def window_sums(x: jax.Array, window: CoherenceWindow, room: int) -> jax.Array:
     """From [row, block] to the sums in the windows that end at each block, and up to `room` blocks after the last."""
     start = jnp.pad(x, ((0, 0), (0, room)))
     first = (jnp.arange(start.shape[1]) == 0)[None]
@@ -65,44 +66,42 @@ def window_sums(x: jax.Array, window: Window, room: int) -> jax.Array:
     return jnp.asarray(lax.fori_loop(0, window.doublings, lambda k, y: y + _shifted(y, 1 << k, room), start))
 
 
-def spread_back(sums: jax.Array, window: Window, room: int) -> jax.Array:
+def spread_back(sums: jax.Array, window: CoherenceWindow, room: int) -> jax.Array:
     """The transpose of `window_sums`: for each block, the total of the windows that hold it."""
     totals = lax.fori_loop(0, window.doublings, lambda k, y: y + _shifted(y, -(1 << k), room), sums)[:, :-room]
     return jnp.where(window.whole, sums[:, :1], totals)
 
 
-def moments(samples: Samples, window: Window, room: int) -> Moments:
+def moments(samples: Samples, window: CoherenceWindow, room: int) -> WindowMoments:
     """Samples u blocks apart share n - u windows, and the variance needs the square of that.
 
     Between powers of two the square is taken as linear, so the windows of each length on the way give it.
     """
     slope, scale = _whitening(samples, window)
     a, b, variance = samples.a, scale * (samples.b - slope * samples.a), samples.variance
-    size, forms = a * a + b * b, ((a, a), (a, b), (b, b))
-    own = fence(size * (samples.real**2 + samples.imag**2)).sum()
-    alone = fence(jnp.stack([sum(list(variance**2 * size * x * y)) for x, y in forms])).sum(axis=1)
-    covariance = [sum(list(variance * x * y)) for x, y in forms]
-    terms = [sum(list(pattern * part)) for pattern in (a, b) for part in (samples.real, samples.imag)]
+    size = a * a + b * b
+    own = fusion_barrier(size * (samples.real**2 + samples.imag**2)).sum()
+    alone = fusion_barrier(jnp.stack(AntennaMatrix.of(a, b, variance**2 * size))).sum(axis=1)
+    terms = jnp.stack([*AntennaMatrix.of(a, b, variance), *FaFb.of(a, b, samples.real, samples.imag)])
 
     def measure(k: jax.Array, state: _Level) -> _Level:
         sums = lax.cond(k > 0, lambda: state.sums + _shifted(state.sums, (1 << k) // 2, room), lambda: state.sums)
         n, squares = (1 << k).astype(jnp.float32), (sums**2).sum(axis=1)
-        trace, last, inner = squares[0] + 2 * squares[1] + squares[2], jnp.ceil(n / 2), 2 * n - jnp.floor(n / 2)
+        trace, last, inner = squares[0] + 2 * squares[2] + squares[1], jnp.ceil(n / 2), 2 * n - jnp.floor(n / 2)
         # Scaled so that it is exact in steady noise.
         total = (state.total + last * trace) * (2 * n**3 + n) / 3 / (state.steady + last * n**2)
-        deviation = jnp.sqrt(jnp.maximum(total - n**2 * (alone[0] + alone[2]), 1e-3 * total) + TINY)
+        deviation = jnp.sqrt(jnp.maximum(total - n**2 * (alone[0] + alone[1]), 1e-3 * total) + TINY)
         z = state.z.at[k].set((squares[3:].sum() - n * own) / deviation)
         return _Level(sums, state.total + inner * trace, state.steady + inner * n**2, deviation, z)
 
-    zero, sums = jnp.float32(0), window_sums(jnp.stack(covariance + terms), window._replace(doublings=0), room)
+    zero, sums = jnp.float32(0), window_sums(terms, window._replace(doublings=0), room)
     level = lax.fori_loop(0, window.doublings + 1, measure, _Level(sums, zero, zero, zero, jnp.zeros(32, jnp.float32)))
-    n, deviation, (aa, ab, bb) = (1 << window.doublings).astype(jnp.float32), level.deviation, level.sums[:3]
-    largest = fence(n * (aa + bb + jnp.sqrt((aa - bb) ** 2 + 4 * ab**2)) / (2 * deviation))
-    square = fence(jnp.stack([aa**2 + ab**2, ab * (aa + bb), ab**2 + bb**2])).sum(axis=1)
-    aa, ab, bb = (square - n * alone) / deviation
+    n, deviation, matrix = (1 << window.doublings).astype(jnp.float32), level.deviation, AntennaMatrix(*level.sums[:3])
+    largest = fusion_barrier(n * matrix.largest_eigenvalue / deviation)
+    aa, bb, ab = (fusion_barrier(jnp.stack(matrix.square)).sum(axis=1) - n * alone) / deviation
     response = jnp.stack([aa, slope * aa + ab / scale, slope**2 * aa + 2 * slope * ab / scale + bb / scale**2])
     variance_per_z = 2 * (largest**3).sum() / ((largest**2).sum() + TINY)
-    return Moments(n * own, deviation, largest.max(), variance_per_z, response, level.z)
+    return WindowMoments(n * own, deviation, largest.max(), variance_per_z, response, level.z)
 
 
 def _shifted(x: jax.Array, blocks: jax.Array, room: int) -> jax.Array:

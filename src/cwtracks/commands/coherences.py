@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cwtracks.bank.reach import SHORTEST_COHERENCE
+from cwtracks.bank.extent import SHORTEST_COHERENCE
 from cwtracks.commands.plan import band_plan, stated_noise
 from cwtracks.config.schema import LONGEST_COHERENCE
 from cwtracks.errors import InputError

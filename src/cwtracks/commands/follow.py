@@ -14,7 +14,7 @@ from cwtracks.commands.column_names import meaning_of
 from cwtracks.commands.score import Track, by_band, data_of
 from cwtracks.commands.template_tables import parameters
 from cwtracks.errors import InputError, warn_once
-from cwtracks.models import MODELS, Binary, Model
+from cwtracks.models import Binary, Model
 from cwtracks.models.base import Templates, take
 from cwtracks.models.ref_time import with_ref_time
 from cwtracks.planning.campaign import Campaign
@@ -51,7 +51,7 @@ def follow_table(
 
 def _model_and_parameters(model: Model, table: pd.DataFrame, source: str) -> tuple[Model, Templates]:
     """The model gets a range for any spin-down or eccentricity that the table has and the search did not."""
-    if type(model) not in MODELS.values():
+    if not model.has_standard_track:
         return model, parameters(model, table, source)
     given = {meaning.quantity for name in table.columns if (meaning := meaning_of(name, model.columns))}
     names = ("f1", "f2", *(["ecc"] if isinstance(model, Binary) and "argp" in given else []))

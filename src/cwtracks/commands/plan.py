@@ -78,8 +78,10 @@ def _band_forecast(band: Band, curves: dict[str, ASD]) -> dict[str, Any]:
     survey, counts = band.survey, list(band.survey.n_sfts.values())
     levels = np.array([float(curves[name](sum(band.region.band) / 2)) if curves else 1.0 for name in survey.n_sfts])
     sqrt_sn = float(np.average(levels**-2, weights=counts) ** -0.5)
-    outlook = band.outlook(weights=dict(zip(survey.n_sfts, (sqrt_sn / levels) ** 2, strict=True)))
-    expected, usual = forecast(band.engine, outlook), outlook.usual_mismatch
+    expected_sensitivity = band.expected_sensitivity(
+        weights=dict(zip(survey.n_sfts, (sqrt_sn / levels) ** 2, strict=True))
+    )
+    expected, usual = forecast(band.engine, expected_sensitivity), expected_sensitivity.usual_mismatch
     thin = expected.mismatch > THIN * usual
     return {
         "mismatch": expected.mismatch,

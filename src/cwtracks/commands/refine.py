@@ -17,7 +17,7 @@ from cwtracks.models.base import take
 from cwtracks.models.ref_time import with_ref_time
 from cwtracks.planning.campaign import Campaign
 from cwtracks.stages.tables import finished_results
-from cwtracks.statistic.base import Statistic
+from cwtracks.statistic.detection import DetectionStatistic
 
 
 def refine_candidates(campaign: Campaign, candidates: pd.DataFrame, track: Track = iter) -> pd.DataFrame:
@@ -35,7 +35,7 @@ def refine_candidates(campaign: Campaign, candidates: pd.DataFrame, track: Track
         for row in track(mine.tolist()):
             box = int(candidates["box"].iloc[row])
             address = (campaign.config.seed, band_key(band.region.band), box)
-            for peak in find_peaks(statistic, band.region, take(p, [row]), band.reach.roemer_error, *address):
+            for peak in find_peaks(statistic, band.region, take(p, [row]), band.extent.roemer_error, *address):
                 rows.append({"band": band.region.band[0], "box": box, **_describe(statistic, peak)})
     if not rows:
         raise InputError("There is no candidate to refine. Check candidates.csv.")
@@ -56,10 +56,10 @@ def write_follow_up(campaign: Campaign, top: int | None, track: Track) -> tuple[
     return paths
 
 
-def _describe(statistic: Statistic, peak: Peak) -> dict[str, float]:
+def _describe(statistic: DetectionStatistic, peak: Peak) -> dict[str, float]:
     model, scores = statistic.model, statistic.score(peak.p)
     row = {name: value[0] for name, value in model.to_columns(peak.p).items()}
-    row |= {"power": scores.power[0], "number_count": scores.number_count[0], "z": scores.z[0]}
+    row |= {name: x[0] for name, x in (scores.columns | {"z": scores.z}).items()}
     cloud = model.to_columns(peak.cloud)
     # The column wraps at 2π, and a range must not.
     cloud["alpha"] = row["alpha"] + (peak.cloud["alpha"] - peak.p["alpha"])

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cwtracks.bank.reach import MAX_SPEED
+from cwtracks.bank.extent import MAX_SPEED
 from cwtracks.commands.column_names import meaning_of
 from cwtracks.commands.template_tables import parameters
 from cwtracks.data.median import WING
@@ -18,14 +18,14 @@ from cwtracks.data.spectrogram import Spectrogram, normalise
 from cwtracks.errors import InputError
 from cwtracks.models import Model, Templates
 from cwtracks.models.base import take
-from cwtracks.models.probes import spread
+from cwtracks.models.epochs import spread
 from cwtracks.models.ref_time import has_spin_down
 from cwtracks.planning.band import Band
 from cwtracks.planning.campaign import MAX_BAND_BYTES, Campaign
 from cwtracks.sources.load import verify
-from cwtracks.sources.survey import require_bins
+from cwtracks.sources.summary import require_bins
 from cwtracks.stages import prepare, strain
-from cwtracks.statistic.base import Statistic
+from cwtracks.statistic.detection import DetectionStatistic
 from cwtracks.store import prepared
 
 ROWS_AT_ONCE = 1024
@@ -33,8 +33,8 @@ ROWS_AT_ONCE = 1024
 Track = Callable[[Sequence[Any]], Iterable[Any]]
 
 
-def statistic_of(campaign: Campaign, band: Band, bins: tuple[int, int] | None = None) -> Statistic:
-    return band.statistic(*data_of(campaign, band, bins or band.bins, band.recipe.kind.reads_sfts))
+def statistic_of(campaign: Campaign, band: Band, bins: tuple[int, int] | None = None) -> DetectionStatistic:
+    return band.statistic(*data_of(campaign, band, bins or band.bins, band.statistic_factory.kind.reads_sfts))
 
 
 def data_of(campaign: Campaign, band: Band, bins: tuple[int, int], with_sfts: bool) -> tuple[Spectrogram, SFTs | None]:
@@ -98,7 +98,7 @@ def score_table(
         statistic = statistic_of(campaign, band, bins)
         for part in track(np.array_split(rows, len(rows) // ROWS_AT_ONCE + 1)):
             found = statistic.score(take(p, part))
-            out[part] = np.stack([found.power, found.number_count, found.z], axis=1)
+            out[part] = np.stack([*found.columns.values(), found.z], axis=1)
     scores, model = pd.DataFrame(out, table.index, ["power", "number_count", "z"]), campaign.model
     given = {meaning.quantity for name in (*table, *table.index.names) if (meaning := meaning_of(name, model.columns))}
     is_assumed = "ref_time" not in given and has_spin_down(model.columns)

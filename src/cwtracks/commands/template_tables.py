@@ -15,7 +15,7 @@ from cwtracks.data.gps import to_gps
 from cwtracks.data.text.cells import to_number
 from cwtracks.data.text.tables import column_floats, is_day_number
 from cwtracks.errors import InputError, warn_once
-from cwtracks.models import MODELS, Model, Templates
+from cwtracks.models import Model, Templates
 from cwtracks.models.base import SPIN_DOWNS, TWO_PI
 from cwtracks.units import SHORTEST_PERIOD
 
@@ -201,7 +201,7 @@ def _at_reference_time(given: _Columns, model: Model, columns: Templates, f1_fix
     """`f0` and `f1`, carried from each row's reference time to the model's."""
     times = given.values("ref_time")
     step = model.reference_time - times
-    if type(model) not in MODELS.values():
+    if not model.has_standard_track:
         remedy = f", but your own model can be scored only at its own, {model.reference_time:.15g}. Quote it there."
         given.require(np.abs(step) < 1e-3, "ref_time", times, remedy)
         return {}

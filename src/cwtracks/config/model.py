@@ -11,8 +11,8 @@ from typing import Annotated, Any, get_args, get_type_hints
 
 from pydantic import BeforeValidator, create_model
 
-from cwtracks.config.data import GPSTime
 from cwtracks.config.section import Section, suggest
+from cwtracks.config.values import GPSTime
 from cwtracks.errors import InputError
 from cwtracks.models import MODELS, Model, Range, Run
 
@@ -83,5 +83,7 @@ def section_of(cls: type[Model]) -> type[Section]:
         elif field.name == "ref_time":
             hint = GPSTime | None
         if field.name != "run":
-            keys[field.name] = (hint, ... if field.default is dataclasses.MISSING else field.default)
+            # A field that is named `phase` would take the method of that name for its default.
+            is_required = field.default is dataclasses.MISSING or inspect.isfunction(field.default)
+            keys[field.name] = (hint, ... if is_required else field.default)
     return create_model(cls.__name__, __base__=Section, **keys)

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cwtracks.data.detectors import DetectorStates, antenna_patterns, detector_states
 from cwtracks.data.floor import Floor, FloorSums
 from cwtracks.data.median import WING, Moments, mean_power_around, noise_moments, running_mean_power
 from cwtracks.data.sfts import SFTs, Window
 from cwtracks.errors import InputError
+from cwtracks.physics.detectors import DetectorStates
 
 ROWS_AT_ONCE = 4096
 PICTURE_STEPS, PICTURE_ROWS = 240, 512  # at most, in time and in frequency
@@ -54,7 +54,7 @@ class Spectrogram:
 
     def weights(self, alpha: float, sin_delta: float) -> np.ndarray:
         """(a² + b²) / Sn for one sky position (Eq. (4)), summing to one (Eq. (5))."""
-        weights = self.noise_weights * (antenna_patterns(self.states.tensor, alpha, sin_delta) ** 2).sum(axis=0)
+        weights = self.noise_weights * (self.states.patterns(alpha, sin_delta) ** 2).sum(axis=0)
         return np.asarray(weights / weights.sum())
 
 
@@ -138,7 +138,7 @@ def normalise(sfts: SFTs, states: DetectorStates | None = None, moments: Moments
         detectors=sfts.detectors,
         window=sfts.window,
         psd=psd,
-        states=states or detector_states(sfts),
+        states=states or DetectorStates.at(sfts.start, sfts.detector, sfts.detectors, sfts.tsft),
         moments=moments,
         removed=removed,
         floor=floor,

@@ -12,23 +12,23 @@ from typing import ClassVar, Protocol
 import numpy as np
 import pandas as pd
 
-from cwtracks.bank.boxes import BankSettings, Boxes
 from cwtracks.bank.coverage import Coverage
-from cwtracks.bank.reach import Reach
+from cwtracks.bank.extent import TrackExtent
+from cwtracks.bank.hyperboxes import BankSettings, Hyperboxes
 from cwtracks.bank.region import Region
 from cwtracks.engine.rivals import Rivals
-from cwtracks.engine.shortlist import Kept, Shortlist
+from cwtracks.engine.toplist import Kept, Toplist
 from cwtracks.kernels.tracks import EXACT_BATCH
 from cwtracks.models.base import Templates, take
 from cwtracks.statistic.base import Statistic
-from cwtracks.statistic.table import Form
+from cwtracks.statistic.table import TableSpec
 
 RESCORED = 6  # templates per box that get the exact statistic
 NEAR_BINS = 1.0  # rms; a candidate finds a signal if their tracks are this close, since the follow-up looks that far
 NEAR_GAPS = 2.0  # in a very sparse bank, it may lie so many times the usual distance to the nearest template away
 
 MOST_BOXES = 1024  # that are searched at once
-PAPER_FORM = Form()
+PAPER_SPEC = TableSpec()
 
 State = Mapping[str, np.ndarray]
 """An engine's `state_columns` for every box of a band."""
@@ -65,7 +65,7 @@ class Progress:
     """How far a sweep has come: all that is needed to take it up again."""
 
     position: int  # within the first tile
-    shortlist: Kept
+    toplist: Kept
 
 
 def exact_templates(boxes: int) -> int:
@@ -79,18 +79,25 @@ class Engine(ABC):
     name: ClassVar[str]
     # Columns that `finish` adds for `around`. They are stored with the boxes, and not shown to users.
     state_columns: tuple[str, ...] = ()
-    boxes: Boxes
+    boxes: Hyperboxes
     tile_size: int
 
     def __init__(
-        self, region: Region, reach: Reach, settings: BankSettings, count_sigmas: float | None, form: Form = PAPER_FORM
+        self,
+        region: Region,
+        extent: TrackExtent,
+        settings: BankSettings,
+        count_sigmas: float | None,
+        table_spec: TableSpec = PAPER_SPEC,
     ) -> None:
-        self.region, self.reach, self.count_sigmas, self.form = region, reach, count_sigmas, form
-        self.counts = count_sigmas is not None and not form.by_patch
+        self.region, self.extent, self.count_sigmas, self.table_spec = region, extent, count_sigmas, table_spec
+        self.counts = count_sigmas is not None and table_spec.layout.has_count
         """Whether it sweeps a table of number counts too."""
 
     @staticmethod
-    def objection(region: Region, reach: Reach, oversampling: float, form: Form) -> str | None:
+    def unsuitable_because(
+        region: Region, extent: TrackExtent, oversampling: float, table_spec: TableSpec
+    ) -> str | None:
         """Why this engine cannot search the region, if it cannot."""
         return None
 
@@ -152,7 +159,7 @@ class Engine(ABC):
         """
         model = self.region.model
         p = model.from_columns({name: rows[name].to_numpy(float) for name in model.columns})
-        apart = statistic.probes.residuals(model, p, take(signals, rows.index.to_numpy()))
+        apart = statistic.epochs.residuals(model, p, take(signals, rows.index.to_numpy()))
         near = rows[(apart**2).mean(axis=1) < self._near_distance**2]
         return near.assign(z=near["z"] - self.rivals.rise(near["z"].to_numpy()))
 
@@ -172,7 +179,7 @@ class Engine(ABC):
         return 0.0
 
     def start(self) -> Progress:
-        return Progress(0, Shortlist.empty(self.region.names))
+        return Progress(0, Toplist.empty(self.region.names))
 
     @property
     def grain(self) -> int:
@@ -197,33 +204,34 @@ class Engine(ABC):
         tables = []
         for tile in self.tiles(boxes, len(statistic.rows.time)):
             _, progress = deque(self.sweep(statistic, tile, self.start()), maxlen=1).pop()
-            tables.append(self.finish(statistic, tile, progress.shortlist))
+            tables.append(self.finish(statistic, tile, progress.toplist))
         return pd.concat(tables, ignore_index=True)
 
     def split(self, rows: pd.DataFrame) -> tuple[pd.DataFrame, State]:
         """The rows of a search as users see them, and this engine's own state."""
         return rows.drop(columns=list(self.state_columns)), {name: rows[name].to_numpy() for name in self.state_columns}
 
-    def finish(self, statistic: Statistic, boxes: range, shortlist: Kept) -> pd.DataFrame:
+    def finish(self, statistic: Statistic, boxes: range, toplist: Kept) -> pd.DataFrame:
         """A row for each of `boxes`, empty but for its number where no template passes the filter."""
         index = pd.Index(boxes, name="box")
-        return self.rescore(statistic, shortlist.fetched()).set_index("box").reindex(index).reset_index()
+        return self.rescore(statistic, toplist.fetched()).set_index("box").reindex(index).reset_index()
 
     def rescore(
-        self, statistic: Statistic, shortlist: Shortlist, layer: np.ndarray | None = None, filtered: bool = True
+        self, statistic: Statistic, toplist: Toplist, injection_index: np.ndarray | None = None, filtered: bool = True
     ) -> pd.DataFrame:
-        """The loudest template of each box and `layer` among those that pass, by the exact statistic."""
-        model, index = self.region.model, np.zeros(len(shortlist), np.int64) if layer is None else layer
-        columns = model.to_columns(shortlist.p)
+        """The loudest template of each box and `injection_index` among those that pass, by the exact statistic."""
+        model, index = (
+            self.region.model,
+            np.zeros(len(toplist), np.int64) if injection_index is None else injection_index,
+        )
+        columns = model.to_columns(toplist.p)
         # From the columns, so that scoring a reported row again gives the same digits.
-        scores = statistic.score(model.from_columns(columns), layer)
-        passing = np.flatnonzero(scores.z_count >= self.least_count(filtered))
-        # The guarded z is as good a measure of a weak signal, and leaves a box to it rather than to an artefact.
-        loudness = scores.z_count if self.form.by_patch else scores.z
-        scored = Shortlist(index * self.boxes.count + shortlist.box, loudness, shortlist.p)
+        scores = statistic.score(model.from_columns(columns), injection_index)
+        passing = np.flatnonzero(scores.veto >= self.least_count(filtered))
+        scored = Toplist(index * self.boxes.count + toplist.box, scores.rank, toplist.p)
         best = passing[scored[passing].best_index(1)]
-        table = {"box": shortlist.box, **columns, "power": scores.power, "number_count": scores.number_count}
-        return pd.DataFrame({name: value[best] for name, value in {**table, "z": scores.z}.items()}, index[best])
+        table = {"box": toplist.box, **columns, **scores.columns, "z": scores.z}
+        return pd.DataFrame({name: value[best] for name, value in table.items()}, index[best])
 
     def least_count(self, filtered: bool = True) -> float:
         """The number count, in σ, that a template needs."""
@@ -234,8 +242,8 @@ class Engine(ABC):
         return self.least_count(filtered and self.counts)
 
     def exact_seconds(self, templates: float, n_sfts: int, rates: Rates) -> float:
-        return templates * n_sfts * self.form.exact_work / rates.exact
+        return templates * n_sfts * self.table_spec.exact_work / rates.exact
 
     def table_seconds(self, n_sfts: int, rates: Rates) -> float:
         """To make those of all patches."""
-        return math.prod(self.boxes.shape[:2]) * n_sfts * self.form.table_work / rates.direct
+        return math.prod(self.boxes.shape[:2]) * n_sfts * self.table_spec.table_work / rates.direct

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from cwtracks.engine.shortlist import Shortlist, rank_in_box
+from cwtracks.engine.toplist import Toplist, rank_in_box
 from cwtracks.kernels.calls import download, upload
 from cwtracks.kernels.tally import note_bytes
 
@@ -22,13 +22,13 @@ class Lists(NamedTuple):
     p: dict[str, Any]
 
     @classmethod
-    def of(cls, shortlist: Shortlist, first_box: int, lists: int, slots: int) -> "Lists":
-        shortlist = shortlist.best(slots)
-        at = shortlist.box - first_box, rank_in_box(shortlist.box)
-        z, p = np.full((lists, slots), -np.inf), {name: np.zeros((lists, slots)) for name in shortlist.p}
-        for dense, values in zip((z, *p.values()), (shortlist.z, *shortlist.p.values()), strict=True):
+    def of(cls, toplist: Toplist, first_box: int, lists: int, slots: int) -> "Lists":
+        toplist = toplist.best(slots)
+        at = toplist.box - first_box, rank_in_box(toplist.box)
+        z, p = np.full((lists, slots), -np.inf), {name: np.zeros((lists, slots)) for name in toplist.p}
+        for dense, values in zip((z, *p.values()), (toplist.z, *toplist.p.values()), strict=True):
             dense[at] = values
-        note_bytes(unused=z.itemsize * (1 + len(p)) * (z.size - len(shortlist)))
+        note_bytes(unused=z.itemsize * (1 + len(p)) * (z.size - len(toplist)))
         return cls(z, p)
 
     @classmethod
@@ -42,7 +42,7 @@ class Lists(NamedTuple):
         return jnp.asarray((self.z > -jnp.inf).sum(axis=1))
 
     def order(self, keep: int) -> jax.Array:
-        """Ties fall to the frequency, as in a Shortlist."""
+        """Ties fall to the frequency, as in a Toplist."""
         slots = lax.broadcasted_iota(jnp.int32, self.z.shape, 1)
         return lax.sort((-self.z, self.p["f0"], slots), num_keys=2)[2][:, :keep]
 
@@ -70,11 +70,11 @@ class Lists(NamedTuple):
         index = index[starts[:, None] + jnp.arange(slots, dtype=starts.dtype)[None]]
         return Lists(z[index], {name: x[index] for name, x in p.items()})
 
-    def entries(self, names: Sequence[str]) -> Shortlist:
+    def entries(self, names: Sequence[str]) -> Toplist:
         """On the host, with the number of each one's list in the place of its box."""
         z, p = download(self, lambda lists: (lists.z > -np.inf).mean())
         filled = z > -np.inf
-        return Shortlist(np.nonzero(filled)[0], z[filled], {name: p[name][filled] for name in names})
+        return Toplist(np.nonzero(filled)[0], z[filled], {name: p[name][filled] for name in names})
 
 
 @lru_cache(maxsize=4)
@@ -91,6 +91,6 @@ class BoxLists:
     first_box: int
     names: list[str]
 
-    def fetched(self) -> Shortlist:
+    def fetched(self) -> Toplist:
         found = self.lists.entries(self.names)
-        return Shortlist(found.box + self.first_box, found.z, found.p)
+        return Toplist(found.box + self.first_box, found.z, found.p)

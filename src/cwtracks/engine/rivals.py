@@ -6,10 +6,10 @@ the places among the candidates. The search near an injection does not see them,
 
 import numpy as np
 
-from cwtracks.bank.boxes import Boxes
 from cwtracks.bank.draws import uniform
+from cwtracks.bank.hyperboxes import Hyperboxes
 from cwtracks.models.base import take
-from cwtracks.models.probes import Probes
+from cwtracks.models.epochs import SampleEpochs
 
 SOURCES, TEMPLATES, TIMES = 16, 1024, 256
 STREAM = 7  # of random numbers
@@ -25,14 +25,14 @@ class Rivals:
     In an SFT where its track lies d bins from the signal's, a template gets the share sinc²(d) of the signal's power.
     """
 
-    def __init__(self, boxes: Boxes, near_bins: float, *, own_box: bool) -> None:
+    def __init__(self, boxes: Hyperboxes, near_bins: float, *, own_box: bool) -> None:
         region, axes = boxes.region, np.arange(len(boxes.shape))
-        probes, shares = Probes.nominal(region.model.run, TIMES), []
+        epochs, shares = SampleEpochs.nominal(region.model.run, TIMES), []
         sources = region.population(uniform(STREAM, np.arange(SOURCES)[:, None], axes))
         for k, corner in enumerate(boxes.index(boxes.containing(sources))):
             draws = uniform(STREAM, k, np.arange(TEMPLATES)[:, None], axes)
             others = region.from_unit((corner + draws) / boxes.shape if own_box else draws)
-            apart = probes.residuals(region.model, others, take(sources, [k]))
+            apart = epochs.residuals(region.model, others, take(sources, [k]))
             shares.append((np.sinc(apart) ** 2).mean(axis=1) * ((apart**2).mean(axis=1) > near_bins**2))
         self._z = np.linspace(0, LOUDEST, 25)
         gains = np.exp(TAIL_SLOPE * np.multiply.outer(self._z, np.array(shares, float)))

@@ -11,7 +11,7 @@ from jax import lax
 
 from cwtracks.kernels.calls import Kernel, download
 from cwtracks.kernels.device import step_size
-from cwtracks.kernels.fence import fence
+from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.loops import BLOCK, in_steps, over_stripes, read, sliced, stripes_at_once, stripes_of
 from cwtracks.kernels.tally import note_work
 from cwtracks.kernels.tracks import Tracks
@@ -71,15 +71,23 @@ def looked_up(table: Table, view: jax.Array, p: dict[str, jax.Array], used: jax.
 
 def _cells(table: Table, tracks: Tracks, view: jax.Array, kind: int) -> jax.Array:
     """[cell, CELL]. Unlike `slid` it weights each value as it is read, so that every cell can have its own view."""
-    (_, n_rows, n_columns), layer = table.values.shape, table.layer[view]
-    runs, tracks = jax.vmap(_run, (None, 0, None), 1), fence(jax.tree.map(jnp.transpose, tracks))
+    (_, n_rows, n_columns), injection_index = table.values.shape, table.injection_index[view]
+    runs, tracks = jax.vmap(_run, (None, 0, None), 1), fusion_barrier(jax.tree.map(jnp.transpose, tracks))
 
     def add_block(total: jax.Array, row: jax.Array) -> jax.Array:
         point = table.passed(tracks, sliced(table.orbit, row, BLOCK))
-        first = fence(runs(table.layers.first, layer, row))[:, None] if table.layers else None
-        rows = table.sheet(kind, layer[None, None]) * n_rows + row + jnp.arange(BLOCK, dtype=jnp.int32)[:, None, None]
-        place = table.place(point, layer[None, None], first) + n_columns * rows
-        place, weights = lax.optimization_barrier((place, fence(runs(table.weights, view, row))))
+        first = (
+            fusion_barrier(runs(table.injection_strips.first, injection_index, row))[:, None]
+            if table.injection_strips
+            else None
+        )
+        rows = (
+            table.sheet(kind, injection_index[None, None]) * n_rows
+            + row
+            + jnp.arange(BLOCK, dtype=jnp.int32)[:, None, None]
+        )
+        place = table.place(point, injection_index[None, None], first) + n_columns * rows
+        place, weights = lax.optimization_barrier((place, fusion_barrier(runs(table.weights, view, row))))
         for i in range(BLOCK):
             total += weights[i][None] * read(table.values.ravel(), place[i])
         return total

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from cwtracks.errors import InputError
+from cwtracks.physics.sky import dot
 
 SPIN_DOWNS = ("f1", "f2")  # the columns that make `f0` depend on a reference time
 Range = tuple[float, float]
@@ -65,6 +66,11 @@ class Run:
     tsft: float
     start: float
     end: float
+
+    @property
+    def t_coh(self) -> float:
+        """The coherence time, which is the value of `tsft`. It need not be the length of an SFT."""
+        return self.tsft
 
     @property
     def duration(self) -> float:
@@ -216,6 +222,47 @@ class Model(ABC):
             In Hz.
         """
 
+    def phase(self, p: Mapping[str, Any], tau: Any, xp: Any) -> Any:
+        """The phase at the solar system's barycentre less `p["f0"]` × `tau`, up to a constant.
+
+        By default it is the integral of `track`, by the trapezoid rule. A model that has a closed form overrides this
+        method, and sets `has_exact_phase = True` in its class so that the override is used.
+
+        Parameters
+        ----------
+        p : mapping of str to array
+            `f0` in Hz, and each of `parameters` by its name, for one source.
+        tau : array
+            Barycentric times, in seconds from `run.middle`. The default needs them to rise in short steps.
+        xp : module
+            The array library to use, `numpy` or `jax.numpy`.
+
+        Returns
+        -------
+        array
+            In cycles.
+        """
+        frequency = self.track(p, tau, 0 * tau, xp) + 0 * tau
+        return xp.cumsum(xp.concatenate([0 * tau[:1], xp.diff(tau) * (frequency[1:] + frequency[:-1]) / 2]))
+
+    @property
+    def has_exact_phase(self) -> bool:
+        """Whether `phase` is a closed form, which holds at any times."""
+        return self.has_standard_track
+
+    @property
+    def has_standard_track(self) -> bool:
+        """Whether its parameters and its track are those of `Isolated` or `Binary`.
+
+        The follow-up may then add a spin-down or an eccentricity that the search did not have.
+        """
+        return False
+
+    @property
+    def can_be_folded(self) -> bool:
+        """Whether the engine `folded` can search it: it must have the track and the template density of `Binary`."""
+        return False
+
     def to_columns(self, p: Templates) -> Templates:
         """Turn the bank's parameters into the columns that users see. An override extends its parent's result.
 
@@ -262,7 +309,7 @@ class Model(ABC):
     def axes(self, band: Range) -> list[Parameter]:
         """Every axis for a band of `f0`: the sky first and the frequency last."""
         # Eq. (A2) is shared between the two axes of the sky, and Eq. (A1) gives that of f0.
-        sky = self.run.tsft * NOMINAL_SPEED
+        sky = self.run.t_coh * NOMINAL_SPEED
         alpha = (self.alpha[0], min(self.alpha[1], self.alpha[0] + TWO_PI))
         sin_delta = (math.sin(self.delta[0]), math.sin(self.delta[1]))
         # Along a single meridian the arc counts, not the area, which vanishes towards a pole.
@@ -272,21 +319,12 @@ class Model(ABC):
             Parameter("alpha", alpha, sky, {"f0": 1}, angle=True),
             Parameter("sin_delta", sin_delta, sky * arc, {"f0": 1}),
             *self.parameters(),
-            Parameter("f0", band, self.run.tsft),
+            Parameter("f0", band, self.run.t_coh),
         ]
 
     def observed(self, p: Mapping[str, Any], n: Any, t: Any, velocity: Any, position: Any, xp: Any) -> Any:
         """`track` in bins, for the direction `n` and a detector's state. Vectors have x, y, z first."""
-        doppler = n[0] * velocity[0] + n[1] * velocity[1] + n[2] * velocity[2]
-        if self.roemer_delay:
-            t = t + (n[0] * position[0] + n[1] * position[1] + n[2] * position[2])
-        return self.track(p, t, doppler, xp) * self.run.tsft
-
-
-def direction(p: Mapping[str, Any], xp: Any = np) -> Any:
-    """Unit vectors towards the sources, in equatorial axes, with x, y, z first."""
-    cos_delta = xp.sqrt(1 - p["sin_delta"] ** 2)
-    return xp.stack([cos_delta * xp.cos(p["alpha"]), cos_delta * xp.sin(p["alpha"]), p["sin_delta"]])
+        return self.track(p, t + dot(n, position) if self.roemer_delay else t, dot(n, velocity), xp) * self.run.t_coh
 
 
 def take(p: Templates, index: Any) -> Templates:

@@ -1,7 +1,7 @@
 """A star in a circular or nearly circular orbit."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import wraps
 from typing import Any, TypeVar
 
@@ -96,7 +96,7 @@ class Binary(SpinningDown):
 
     def parameters(self) -> list[Parameter]:
         """The densities are one over the resolutions of Eq. (28). With `f0` and the sky they multiply to Eq. (A9)."""
-        tsft, (shortest, longest) = self.run.tsft, self.period_days
+        tsft, (shortest, longest) = self.run.t_coh, self.period_days
         omega = (TWO_PI / (longest * DAY), TWO_PI / (shortest * DAY))
         amplitude = {"f0": 1, "asini": 1, "omega": 1}
         orbit = [
@@ -118,6 +118,41 @@ class Binary(SpinningDown):
             recession = recession + p["ecc"] * xp.cos(2 * anomaly - p["argp"])
         change = self.spin_down(p, t)
         return change + (p["f0"] + change) * (doppler - p["asini"] * p["omega"] * recession)
+
+    def orbital_delay(self, p: Mapping[str, Any], tau: Any, xp: Any) -> tuple[Any, Any]:
+        """Return the light time R across a Kepler orbit, for the wave that reaches the barycentre at `tau`, and dR/dτ.
+
+        The shape may be given as κ = ecc cos(argp) and η = ecc sin(argp), which stay regular in a circular orbit.
+        With E the eccentric anomaly, u = E + argp and q = ecc sin E,
+
+            R = asini (sin u - η - κ q / (1 + √(1 - ecc²))),    omega τ - phase = u - q + omega R.
+        """
+        if "ecc" in p:
+            p = {**p, "kappa": p["ecc"] * xp.cos(p["argp"]), "eta": p["ecc"] * xp.sin(p["argp"])}
+        kappa, eta, asini, omega = p.get("kappa", 0.0), p.get("eta", 0.0), p["asini"], p["omega"]
+        squash = kappa / (1 + xp.sqrt(1 - kappa * kappa - eta * eta))
+        mean = u = omega * tau - p["phase"]
+        for _ in range(2):  # Halley's method: at an eccentricity of 0.2 the second step leaves 1e-9 rad
+            sin, cos = xp.sin(u), xp.cos(u)
+            q, dq = kappa * sin - eta * cos, kappa * cos + eta * sin
+            delay, speed = asini * (sin - eta - squash * q), asini * (cos - squash * dq)
+            bend = -(delay + asini * eta)
+            excess, slope, curve = u - mean - q + omega * delay, 1 - dq + omega * speed, q + omega * bend
+            step = -excess * slope / (slope * slope - excess * curve / 2)
+            u = u + step
+        return delay + step * (speed + step * bend / 2), omega * (speed + step * bend) / (slope + step * curve)
+
+    @property
+    def has_standard_track(self) -> bool:
+        return self._keeps_track_of(Binary)
+
+    @property
+    def can_be_folded(self) -> bool:
+        # The prior sets only the population, and has no part in the grid.
+        own, usual = (
+            [replace(x, prior_exponent=0) for x in axes] for axes in (self.parameters(), Binary.parameters(self))
+        )
+        return self.has_standard_track and own == usual
 
     def to_columns(self, p: Templates) -> Templates:
         columns = {}

@@ -42,6 +42,10 @@ class Isolated(SpinningDown):
 
     f1: Range | None = (0.0, 0.0)
 
+    @property
+    def has_standard_track(self) -> bool:
+        return self._keeps_track_of(Isolated)
+
     def track(self, p: Mapping[str, Any], t: Any, doppler: Any, xp: Any) -> Any:
         """Eq. (2) less `f0`, with no orbit and with spin-down added."""
         change = self.spin_down(p, t)

@@ -26,7 +26,7 @@ class SpinningDown(Model):
 
     def parameters(self) -> list[Parameter]:
         """Eq. (27), for the most that a term changes in the run: `f1` × span, and `f2` × (span / 2)² / 2."""
-        tsft, span = self.run.tsft, self.run.duration
+        tsft, span = self.run.t_coh, self.run.duration
         orders = [("f1", self.f1, tsft * span), ("f2", self.f2, tsft * span**2 / 8)]
         return [Parameter(name, bounds, density) for name, bounds, density in orders if bounds is not None]
 
@@ -35,3 +35,26 @@ class SpinningDown(Model):
         age = t + (self.run.middle - self.reference_time)
         change = p["f1"] * age if self.f1 is not None else 0.0
         return change + 0.5 * p["f2"] * age * age if self.f2 is not None else change
+
+    def phase(self, p: Mapping[str, Any], tau: Any, xp: Any) -> Any:
+        return self.phase_and_frequency(p, tau, xp)[0] if self.has_standard_track else super().phase(p, tau, xp)
+
+    def phase_and_frequency(self, p: Mapping[str, Any], tau: Any, xp: Any) -> tuple[Any, Any]:
+        """Return the closed form of `phase` for the standard track, and its rate in Hz.
+
+        The star's own phase is f0 T + f1 T²/2 + f2 T³/6, at the time T from `ref_time` at which the wave left it.
+        """
+        (delay, rate), f1, f2 = self.orbital_delay(p, tau, xp), p.get("f1", 0.0), p.get("f2", 0.0)
+        age = tau + (self.run.middle - self.reference_time) - delay
+        change = age * (f1 + age * f2 / 2)
+        return age * age * (f1 / 2 + age * f2 / 6) - p["f0"] * delay, change - (p["f0"] + change) * rate
+
+    def orbital_delay(self, p: Mapping[str, Any], tau: Any, xp: Any) -> tuple[Any, Any]:
+        """Return the light time across the star's orbit in seconds, and its rate of change."""
+        return 0.0, 0.0
+
+    def _keeps_track_of(self, parent: type["SpinningDown"]) -> bool:
+        """Whether a subclass has left the `parent`'s track and its list of parameters as they are."""
+        methods = ("track", "spin_down", "phase", "phase_and_frequency", "orbital_delay")
+        is_inherited = all(getattr(getattr(self, name), "__func__", None) is getattr(parent, name) for name in methods)
+        return is_inherited and [x.name for x in self.parameters()] == [x.name for x in parent.parameters(self)]

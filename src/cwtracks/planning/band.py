@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from cwtracks.bank.boxes import BankSettings
-from cwtracks.bank.reach import SHORTEST_COHERENCE, Reach, measure_reach, require_trackable
+from cwtracks.bank.extent import SHORTEST_COHERENCE, TrackExtent, measure_extent, require_trackable
+from cwtracks.bank.hyperboxes import BankSettings
 from cwtracks.bank.region import Region
 from cwtracks.config.schema import Config
 from cwtracks.data.median import WING
@@ -21,10 +21,10 @@ from cwtracks.engine.choice import Choice, choose_engine
 from cwtracks.planning import first_release
 from cwtracks.planning.grouping import Grouping, cuts_of_equal_work, in_equal_numbers, job_count
 from cwtracks.sensitivity.false_alarm import NoisePeaks
-from cwtracks.sources.survey import Survey, band_fingerprint
-from cwtracks.statistic.base import Exposure, Outlook, Recipe, Statistic
+from cwtracks.sources.summary import DataSummary, band_fingerprint
 from cwtracks.statistic.choice import PAPER_STATISTIC, choose_statistic
-from cwtracks.statistic.table import Form
+from cwtracks.statistic.detection import DetectionStatistic, ExpectedSensitivity, Exposure, StatisticFactory
+from cwtracks.statistic.table import TableSpec
 from cwtracks.statistic.tail import GaussianNoise
 from cwtracks.store.layout import band_name
 
@@ -34,7 +34,7 @@ HOST_SHARE = 0.02  # of a core's work, that the host of a GPU still does; benchm
 @dataclass(frozen=True)
 class Band:
     config: Config
-    survey: Survey
+    survey: DataSummary
     region: Region
     rates: Rates
     outside: dict[str, str]  # digests of the user's own files: `lines`, `model_file`, and `model` with its imports
@@ -49,18 +49,18 @@ class Band:
         return sum(self.survey.n_sfts.values())
 
     @cached_property
-    def reach(self) -> Reach:
+    def extent(self) -> TrackExtent:
         """In the bins of the search."""
-        return measure_reach(self.region)
+        return measure_extent(self.region)
 
     @cached_property
     def sft_bins(self) -> range:
         """Those that the tracks cover."""
-        model, reach = self.region.model, self.reach
-        if model.run.tsft != self.survey.tsft:
+        model, extent = self.region.model, self.extent
+        if model.run.t_coh != self.survey.tsft:
             in_sfts = replace(model, run=replace(model.run, tsft=self.survey.tsft))
-            reach = measure_reach(Region(in_sfts, self.region.band))
-        return range(reach.low, reach.high + 1)
+            extent = measure_extent(Region(in_sfts, self.region.band))
+        return range(extent.low, extent.high + 1)
 
     @property
     def bins(self) -> tuple[int, int]:
@@ -74,37 +74,39 @@ class Band:
     @property
     def overlap_hz(self) -> float:
         """The greatest difference in f0 at which two tracks can still meet: both wings of the band."""
-        return (self.reach.high - self.reach.low + 2 - self.region.bins) / self.region.model.run.tsft
+        return (self.extent.high - self.extent.low + 2 - self.region.bins) / self.region.model.run.t_coh
 
     @cached_property
     def choice(self) -> Choice:
         search = self.config.search
         shortest = SHORTEST_COHERENCE * self.survey.tsft if search.coherence else None
-        require_trackable(self.region, self.reach, shortest, self.survey.overlap)
-        oversampling = search.oversampling if isinstance(search.oversampling, float) else self.form.oversampling
+        require_trackable(self.region, self.extent, shortest, self.survey.overlap)
+        oversampling = search.oversampling if isinstance(search.oversampling, float) else self.table_spec.oversampling
         bank = BankSettings(oversampling, search.templates_per_box, search.min_boxes, self.config.seed)
         sigmas, sufficient = search.number_count_sigmas, search.oversampling == "auto"
-        return choose_engine(search.engine, self.region, self.reach, bank, sigmas, self.n_rows, sufficient, self.form)
+        return choose_engine(
+            search.engine, self.region, self.extent, bank, sigmas, self.n_rows, sufficient, self.table_spec
+        )
 
     @property
     def engine(self) -> Engine:
         return self.choice.engine
 
     @cached_property
-    def recipe(self) -> Recipe:
+    def statistic_factory(self) -> StatisticFactory:
         return choose_statistic(dict(self.config.search))
 
     @cached_property
-    def form(self) -> Form:
-        return self.recipe.kind.form(self.recipe.settings, self._exposure(), self.sft_bins)
+    def table_spec(self) -> TableSpec:
+        return self.statistic_factory.kind.table_spec(self.statistic_factory.settings, self._exposure(), self.sft_bins)
 
     @property
     def n_rows(self) -> int:
         """Of the statistic's tables."""
-        return self.form.rows or self.n_sfts
+        return self.table_spec.rows or self.n_sfts
 
-    def statistic(self, data: Spectrogram, sfts: SFTs | None = None) -> Statistic:
-        return self.recipe(data, self.region.model, sfts)
+    def statistic(self, data: Spectrogram, sfts: SFTs | None = None) -> DetectionStatistic:
+        return self.statistic_factory(data, self.region.model, sfts)
 
     def seconds(self, at: Callable[[Rates], float], gpu: bool = True) -> float:
         """For work that takes so long `at` given rates. A GPU that has not been measured counts as one core."""
@@ -152,9 +154,13 @@ class Band:
     def _even_cuts(self) -> np.ndarray:
         return cuts_of_equal_work(self.engine, self.grouping.even_jobs)
 
-    def outlook(self, n_sfts: float | None = None, weights: Mapping[str, float] | None = None) -> Outlook:
+    def expected_sensitivity(
+        self, n_sfts: float | None = None, weights: Mapping[str, float] | None = None
+    ) -> ExpectedSensitivity:
         """By default for all the SFTs, and for detectors of equal noise."""
-        return self.recipe.kind.outlook(self.recipe.settings, self._exposure(n_sfts, weights))
+        return self.statistic_factory.kind.expected_sensitivity(
+            self.statistic_factory.settings, self._exposure(n_sfts, weights)
+        )
 
     def _exposure(self, n_sfts: float | None = None, weights: Mapping[str, float] | None = None) -> Exposure:
         survey, share = self.survey, (n_sfts or self.n_sfts) / self.n_sfts
@@ -166,8 +172,8 @@ class Band:
 
     def noise_peaks(self, noise: GaussianNoise) -> NoisePeaks:
         """For false alarms, from the distribution of z that `select` stores."""
-        outlook = self.outlook()
-        return NoisePeaks.of(self.engine, outlook, noise.skewed(outlook.extra_skew))
+        expected_sensitivity = self.expected_sensitivity()
+        return NoisePeaks.of(self.engine, expected_sensitivity, noise.skewed(expected_sensitivity.extra_skew))
 
     @property
     def n_injections(self) -> int:
@@ -188,10 +194,14 @@ class Band:
 
     def bank_digest(self, data_digest: str, model_digest: str) -> str:
         """Of all that decides each box's loudest template."""
-        engine, model, recipe = self.engine, self.region.model, self.recipe
+        engine, model, statistic_factory = self.engine, self.region.model, self.statistic_factory
         bank = (asdict(engine.boxes.settings), engine.name, engine.boxes.shape, engine.count_sigmas)
         # The paper's statistic leaves no mark, so that stored searches stay current.
-        named: tuple[Any, ...] = () if recipe.kind is PAPER_STATISTIC else (recipe.kind.name, dict(recipe.settings))
+        named: tuple[Any, ...] = (
+            ()
+            if statistic_factory.kind is PAPER_STATISTIC
+            else (statistic_factory.kind.name, dict(statistic_factory.settings))
+        )
         named += (engine.state_columns,) if named and engine.state_columns else ()
         return digest_of(
             data_digest, self.region.band, self.config.model, asdict(model.run), model_digest, bank, *named
@@ -206,7 +216,7 @@ class Band:
     def config_as_used(self) -> Config:
         """With what follows from the statistic filled in."""
         search = self.config.search
-        search = search.model_copy(update={"oversampling": search.oversampling or self.form.oversampling})
+        search = search.model_copy(update={"oversampling": search.oversampling or self.table_spec.oversampling})
         model = self.config.model | {"roemer_delay": self.region.model.roemer_delay}
         return self.config.model_copy(update={"search": search, "model": model})
 

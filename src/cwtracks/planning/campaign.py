@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from cwtracks.bank.reach import MAX_DRIFT_IN_PHASE, SHORTEST_COHERENCE, coherence_advice, longest_stretch
+from cwtracks.bank.extent import MAX_DRIFT_IN_PHASE, SHORTEST_COHERENCE, coherence_advice, longest_stretch
 from cwtracks.bank.region import Region
 from cwtracks.config.data import DataConfig
 from cwtracks.config.model import build_model, source_digest
@@ -28,7 +28,7 @@ from cwtracks.planning.rates import load_rates
 from cwtracks.planning.spoiled import spoiled_bands
 from cwtracks.sources.load import known_lines
 from cwtracks.sources.strain import StrainChunk, strain_chunks
-from cwtracks.sources.survey import Survey, require_bins, survey
+from cwtracks.sources.summary import DataSummary, require_bins, survey
 from cwtracks.sources.unmarked import are_sound, unmarked_name
 from cwtracks.store.layout import Layout, band_name, found_lines_name
 
@@ -39,7 +39,7 @@ MAX_BAND_BYTES = 4e9  # of one band's complex SFTs
 @dataclass(frozen=True)
 class Campaign:
     config: Config
-    survey: Survey
+    survey: DataSummary
     rates: Rates
     lines: tuple[Line, ...] = ()
     strain_chunks: dict[str, list[str]] = field(default_factory=dict)  # the files of each, by its name
@@ -81,7 +81,7 @@ class Campaign:
         """The inverse of `frozen`. It reads none of the user's data, which a worker may not have."""
         return cls(
             parse_config(frozen["config"]),
-            Survey(**frozen["survey"]),
+            DataSummary(**frozen["survey"]),
             Rates(**frozen["rates"]),
             tuple(Line(**line) for line in frozen["lines"]),
             dict(frozen["strain_chunks"]),

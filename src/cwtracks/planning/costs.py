@@ -47,12 +47,12 @@ class Cost:
 
 
 def searching_bytes(band: Band) -> float:
-    data = SEARCH_CELL_BYTES * band.cells + SEARCH_SFT_BYTES * band.n_sfts + band.form.extra_bytes
+    data = SEARCH_CELL_BYTES * band.cells + SEARCH_SFT_BYTES * band.n_sfts + band.table_spec.extra_bytes
     return data + band.engine.workspace_bytes()
 
 
 def injecting_bytes(band: Band) -> float:
-    cell = STRIP_INJECTION_CELL_BYTES if band.form.by_patch else INJECTION_CELL_BYTES
+    cell = STRIP_INJECTION_CELL_BYTES if band.table_spec.layout.per_patch else INJECTION_CELL_BYTES
     signal = cell * band.cells + INJECTION_SFT_BYTES * band.n_sfts
     signal += CLEANED_INJECTION_CELL_BYTES * band.cells * band.config.data.clean
     return searching_bytes(band) + signal

@@ -9,7 +9,7 @@ from cwtracks.models.base import Templates
 from cwtracks.planning.band import Band
 from cwtracks.planning.costs import REJECTED_SHARE, searching_bytes
 from cwtracks.planning.grouping import job_count
-from cwtracks.statistic.base import Statistic
+from cwtracks.statistic.detection import DetectionStatistic
 
 # A sample is half of the search's coherence in one detector, whether that has data or not.
 CANDIDATE_SECONDS, CANDIDATE_SAMPLE_SECONDS = 0.025, 1.0e-6
@@ -24,7 +24,7 @@ def rules_of(config: Config) -> Rules:
     return Rules(**(config.follow_up or FollowUpConfig()).model_dump(), n_bands=n_bands)
 
 
-def follower_of(band: Band, statistic: Statistic, sfts: SFTs, typical: Templates | None = None) -> Follower:
+def follower_of(band: Band, statistic: DetectionStatistic, sfts: SFTs, typical: Templates | None = None) -> Follower:
     address = band.config.seed, band_key(band.region.band)
     return Follower(statistic, sfts, band.region, rules_of(band.config), address, typical)
 
@@ -64,9 +64,9 @@ def own_bytes(band: Band) -> float:
 
 def _samples(band: Band) -> float:
     survey = band.survey
-    return len(survey.n_sfts) * 2 * (survey.end - survey.start) / band.region.model.run.tsft
+    return len(survey.n_sfts) * 2 * (survey.end - survey.start) / band.region.model.run.t_coh
 
 
 def _bins(band: Band) -> float:
     """Of a block."""
-    return band.bins[1] * (band.region.model.run.tsft / band.survey.tsft)
+    return band.bins[1] * (band.region.model.run.t_coh / band.survey.tsft)

@@ -42,5 +42,5 @@ def summary(results: Results) -> dict[str, Any]:
         "confirmed": int(sum(each.found.sum() for each in injected if each)),
         "lost": int(sum(each.lost.sum() for each in injected if each)),
         "span": run.duration,
-        "ladder": picture(ladder_plots.ladder, trails, run.tsft, run.duration, wide=True) if drawn else None,
+        "ladder": picture(ladder_plots.ladder, trails, run.t_coh, run.duration, wide=True) if drawn else None,
     }

@@ -49,7 +49,7 @@ def group_candidates(results: Results) -> list[Group]:
     return groups
 
 
-def objection(row: Any) -> str:
+def veto_reason(row: Any) -> str:
     """Why a box that stands out is not signal-like."""
     failed = {
         "its z does not persist": row["persistence"] < LEAST_PERSISTENCE,

@@ -13,7 +13,7 @@ from cwtracks.data.sfts import Window
 from cwtracks.models.ref_time import has_spin_down
 from cwtracks.planning.costs import Cost
 from cwtracks.report import band_plots, candidate_plots, cleaning_plots, follow_up, overview_plots, provenance, text
-from cwtracks.report.groups import ARTEFACT, NOISE, SIGNAL, Group, group_candidates, objection
+from cwtracks.report.groups import ARTEFACT, NOISE, SIGNAL, Group, group_candidates, veto_reason
 from cwtracks.report.style import picture
 from cwtracks.report.summary import TOLERANCE, Agreement, band_table, detailed_bands
 from cwtracks.results.band import FALSE_ALARM, TOO_DISTURBED, UNCONFIRMED, BandResult
@@ -39,7 +39,7 @@ def write_report(results: Results, planned: Mapping[str, Sequence[Cost]], path: 
     for function in (text.number, text.scientific, text.chance, text.counted, text.duration, text.heading):
         environment.filters[function.__name__] = function
     environment.filters.update(
-        parameter=text.parameter, measured=text.measured, uncertainty=text.uncertainty, objection=objection
+        parameter=text.parameter, measured=text.measured, uncertainty=text.uncertainty, veto_reason=veto_reason
     )
     values = _campaign(results) | {"costs": provenance.costs(results, planned)}
     if results.bands:
@@ -153,7 +153,7 @@ def _bands(results: Results, groups: list[Group]) -> dict[str, Any]:
         "stretches_left_out": _stretches_left_out(results),
         "uneven": {name: each.uneven for name, each in results.bands.items() if each.uneven},
         "thin": {name: each for name, each in results.bands.items() if each.oversampling_needed},
-        "usual_mismatch": next(iter(results.campaign.bands.values())).outlook().usual_mismatch,
+        "usual_mismatch": next(iter(results.campaign.bands.values())).expected_sensitivity().usual_mismatch,
         "empty": list(table.index[table["loudest"].isna()]),
         "unfitted": list(reached.index[reached["depth95_injected"].isna()]),
         "agreement": agreement,

@@ -105,7 +105,7 @@ class BandResult:
     def oversampling_needed(self) -> float | None:
         """What would mend the mismatch, if that is high by more than the scatter of the trials explains."""
         mean, error = self.mean_mismatch
-        usual = self.band.outlook().usual_mismatch
+        usual = self.band.expected_sensitivity().usual_mismatch
         high = mean > max(THIN * usual, usual + 2 * error)
         return mending_oversampling(self.band.engine, mean, usual) if high else None
 
@@ -116,7 +116,9 @@ class BandResult:
         if loudest < self.noise_peaks.z_exceeded_by(FALSE_ALARM) or (self._outcomes and self.peaks.signals):
             return ""
         left = 1 - np.mean([each["share"] for each in self.cleaned.values()] or [0])
-        expected = forecast(self.band.engine, self.band.outlook(int(self.attrs["n_sfts"]))).depth * left**0.25
+        expected = (
+            forecast(self.band.engine, self.band.expected_sensitivity(int(self.attrs["n_sfts"]))).depth * left**0.25
+        )
         if self.chosen.depth >= DISTURBED_DEPTH * expected:
             return ""
         advice = "list its lines in data.lines" if self.cleaned else "set data.clean: true"

@@ -9,13 +9,13 @@ import pandas as pd
 
 from cwtracks.candidates.follow.outcome import ARTEFACT, NOISE, VERDICTS, Outcome, table_of
 from cwtracks.candidates.follow.space import Space
-from cwtracks.candidates.follow.tracks import Tracks
-from cwtracks.models.probes import Probes
+from cwtracks.candidates.follow.tracks import TrackDistances
+from cwtracks.models.epochs import SampleEpochs
 from cwtracks.planning.band import Band
 from cwtracks.store.outcomes import read_outcomes
 
 SAME_PEAK, SAME_SIGNAL, SAME_SHAPE = 0.25, 1.0, 0.3  # bins rms
-PROBES = 256
+EPOCHS = 256
 MARGIN = 2.0  # on the energy that one track can take from another
 DRAWN = 60  # trails of each verdict that are kept for the report
 
@@ -57,7 +57,7 @@ def read_band(band: Band, paths: Sequence[Path], ranked: dict[str, np.ndarray]) 
                 own[outcome.owner].absorb(peak)
         signals += own.values()
     space, total = Space(band.region), sum(peak.boxes for peak in signals + others)
-    tracks = Tracks(space.timing, Probes.nominal(band.region.model.run))
+    tracks = TrackDistances(space.timing, SampleEpochs.nominal(band.region.model.run))
     others.sort(key=lambda peak: (VERDICTS.index(peak.outcome.verdict), -peak.outcome.z))
     # Signals come first, so that they take in what climbed their flanks before they were known.
     peaks = signals + others
@@ -76,7 +76,10 @@ def read_band(band: Band, paths: Sequence[Path], ranked: dict[str, np.ndarray]) 
 
 def distinct_signals(band: Band, signals: Iterable[Peak]) -> list[Peak]:
     """Loudest first. Several jobs, and two bands, can find one source or a lesser peak of it."""
-    tracks, kept = Tracks(Space(band.region).timing, Probes.nominal(band.region.model.run, PROBES)), list[Peak]()
+    tracks, kept = (
+        TrackDistances(Space(band.region).timing, SampleEpochs.nominal(band.region.model.run, EPOCHS)),
+        list[Peak](),
+    )
     for peak in sorted(signals, key=lambda peak: -peak.outcome.z):
         owner = next((louder for louder in kept if _explains(tracks, louder.outcome, peak.outcome)), None)
         if owner:
@@ -86,7 +89,7 @@ def distinct_signals(band: Band, signals: Iterable[Peak]) -> list[Peak]:
     return kept
 
 
-def _explains(tracks: Tracks, louder: Outcome, other: Outcome) -> bool:
+def _explains(tracks: TrackDistances, louder: Outcome, other: Outcome) -> bool:
     apart = np.diff(tracks.bins(np.stack([louder.source, other.source])), axis=0)[0]
     if np.sqrt(np.mean(apart**2)) < SAME_SIGNAL:
         return True

@@ -6,13 +6,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from cwtracks.bank.boxes import Boxes
+from cwtracks.bank.hyperboxes import Hyperboxes
 from cwtracks.errors import InputError
 from cwtracks.sensitivity.mismatch import Mismatch
 from cwtracks.sensitivity.population import Population, isotropic_population
 from cwtracks.sensitivity.recovery import Recovery
 from cwtracks.sensitivity.selection import Ranking
-from cwtracks.statistic.base import Statistic
+from cwtracks.statistic.detection import DetectionStatistic
 from cwtracks.statistic.tail import GaussianNoise
 
 STEP = 0.0125  # in the logarithm of the depth, of a source's mean z and of a threshold
@@ -58,7 +58,7 @@ class Estimate:
         self._rest: np.ndarray = self._own
 
     @classmethod
-    def of(cls, statistic: Statistic, boxes: Boxes, mismatch: Mismatch, z: np.ndarray) -> "Estimate":
+    def of(cls, statistic: DetectionStatistic, boxes: Hyperboxes, mismatch: Mismatch, z: np.ndarray) -> "Estimate":
         noise = statistic.noise(boxes.centre(boxes.count // 2))
         return cls(isotropic_population(statistic, boxes), mismatch, z, noise, boxes.templates)
 

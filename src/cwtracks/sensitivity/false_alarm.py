@@ -13,7 +13,7 @@ from scipy.special import ndtr
 from cwtracks.bank.coverage import Coverage
 from cwtracks.engine.base import Engine
 from cwtracks.sensitivity.forecast import by_shell
-from cwtracks.statistic.base import Outlook
+from cwtracks.statistic.detection import ExpectedSensitivity
 from cwtracks.statistic.tail import GaussianNoise
 
 # A peak holds (1 + a M)^p templates. These are a and p, fitted to other regions than benchmarks/false_alarm.py draws.
@@ -27,12 +27,16 @@ class NoisePeaks:
     trials: np.ndarray  # at each of _Z: the independent templates that would give as many peaks above it
 
     @classmethod
-    def of(cls, engine: Engine, outlook: Outlook, noise: GaussianNoise) -> "NoisePeaks":
+    def of(cls, engine: Engine, expected_sensitivity: ExpectedSensitivity, noise: GaussianNoise) -> "NoisePeaks":
         # Templates above a high z exceed it by 1 / z on average.
-        count = outlook.count_per_z * (_Z + 1 / np.maximum(_Z, 1))
-        passing = engine.trials * ndtr((count - engine.least_count()) / math.sqrt(1 - outlook.count_per_z**2))
-        in_shells = np.diff(Coverage.of(engine.region, engine.form.sky_metric).share, axis=1, prepend=0)
-        neighbours = passing * (in_shells @ np.exp(-np.outer(1 - by_shell(outlook, outlook.shared), _Z**2)))
+        count = expected_sensitivity.count_per_z * (_Z + 1 / np.maximum(_Z, 1))
+        passing = engine.trials * ndtr(
+            (count - engine.least_count()) / math.sqrt(1 - expected_sensitivity.count_per_z**2)
+        )
+        in_shells = np.diff(Coverage.of(engine.region, engine.table_spec.sky_metric).share, axis=1, prepend=0)
+        neighbours = passing * (
+            in_shells @ np.exp(-np.outer(1 - by_shell(expected_sensitivity, expected_sensitivity.shared), _Z**2))
+        )
         distinct = np.mean((1 + NEIGHBOUR_FACTOR * neighbours) ** -NEIGHBOUR_POWER, axis=0)
         peaks = passing * engine.share_reached(_Z) * distinct * noise.tail(_Z)
         # The search keeps few of the quiet peaks, but there cannot be fewer above a low z than above a high one.

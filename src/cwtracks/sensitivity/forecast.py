@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 from cwtracks.bank.coverage import SHELLS
 from cwtracks.engine.base import Engine
-from cwtracks.statistic.base import Outlook
+from cwtracks.statistic.detection import ExpectedSensitivity
 
 # tests/sensitivity/test_forecast.py holds what these give against the estimate, and benchmarks/bank.py the mismatch.
 RESPONSE_SCATTER = 0.15  # of an edge-on source's z over the sky and the polarisation, in `isotropic_population`
@@ -31,21 +31,23 @@ class Forecast:
     depth: float  # at 95 %, for steady noise, when only the loudest box of the band is followed up
 
 
-def forecast(engine: Engine, outlook: Outlook) -> Forecast:
+def forecast(engine: Engine, expected_sensitivity: ExpectedSensitivity) -> Forecast:
     """Any engine is taken for the random bank that has its mismatch."""
     coverage, bank = engine.coverage, engine.equivalent_templates
     templates = min(bank, coverage.templates_for(FINEST_GAP))
-    least_z = -np.inf if engine.count_sigmas is None else engine.count_sigmas / outlook.count_per_z
-    blur = math.sqrt(1 - outlook.count_per_z**2) / outlook.count_per_z  # the scatter of z at a given number count
+    least_z = -np.inf if engine.count_sigmas is None else engine.count_sigmas / expected_sensitivity.count_per_z
+    blur = (
+        math.sqrt(1 - expected_sensitivity.count_per_z**2) / expected_sensitivity.count_per_z
+    )  # the scatter of z at a given number count
     # The number-count filter is a second threshold, and in a small bank the higher one. Each is blurred by the other.
-    threshold = blur * float(np.logaddexp(outlook.noise.loudest(templates) / blur, least_z / blur))
+    threshold = blur * float(np.logaddexp(expected_sensitivity.noise.loudest(templates) / blur, least_z / blur))
     z = threshold * _OVER_THRESHOLD
-    chance = _chance_to_beat(threshold, z, templates * coverage.share, outlook)
+    chance = _chance_to_beat(threshold, z, templates * coverage.share, expected_sensitivity)
     # A row for each z of an edge-on source. One that faces us is eight times as loud.
     found = np.interp(np.log(8 * z[:, None] * _ORIENTATION), np.log(z), chance).mean(axis=1)
     needed = 8 * math.exp(np.interp(0.95, found, np.log(z)))
-    mismatch = 1 - coverage.nearest(bank) @ by_shell(outlook, outlook.kept)
-    return Forecast(float(mismatch), math.sqrt(outlook.mean_z_at_unit_depth / needed))
+    mismatch = 1 - coverage.nearest(bank) @ by_shell(expected_sensitivity, expected_sensitivity.kept)
+    return Forecast(float(mismatch), math.sqrt(expected_sensitivity.mean_z_at_unit_depth / needed))
 
 
 def mending_oversampling(engine: Engine, mismatch: float, usual: float) -> float:
@@ -53,10 +55,12 @@ def mending_oversampling(engine: Engine, mismatch: float, usual: float) -> float
     axes = sum(length >= 1 for length in engine.region.lengths)
     # The mismatch goes as the square of the gap between templates, and each axis takes its root of their number.
     scaled = engine.boxes.settings.oversampling * (mismatch / usual) ** (max(axes, 1) / 2)
-    return float(f"{max(scaled, engine.sufficient_oversampling(engine.region, engine.form.oversampling)):.2g}")
+    return float(f"{max(scaled, engine.sufficient_oversampling(engine.region, engine.table_spec.oversampling)):.2g}")
 
 
-def _chance_to_beat(threshold: float, z: np.ndarray, within: np.ndarray, outlook: Outlook) -> np.ndarray:
+def _chance_to_beat(
+    threshold: float, z: np.ndarray, within: np.ndarray, expected_sensitivity: ExpectedSensitivity
+) -> np.ndarray:
     """For each mean `z` on the true track, the chance that a nearby template beats the threshold.
 
     `within[source, shell]` counts the templates out to each shell. Each has a part of the signal, a part of the
@@ -65,14 +69,16 @@ def _chance_to_beat(threshold: float, z: np.ndarray, within: np.ndarray, outlook
     most = np.maximum(within[:, SHELLS < NEAR_SQUARE][:, -1:], NEAR_TEMPLATES)
     count = np.diff(np.minimum(within, most), axis=1, prepend=0)
     used = count.max(axis=0) > 1e-4
-    kept, shared = (by_shell(outlook, x)[used] for x in (outlook.kept, outlook.shared))
-    spread = np.sqrt(1 + outlook.variance_per_z * z)
+    kept, shared = (
+        by_shell(expected_sensitivity, x)[used] for x in (expected_sensitivity.kept, expected_sensitivity.shared)
+    )
+    spread = np.sqrt(1 + expected_sensitivity.variance_per_z * z)
     mean = kept * z[:, None, None] + shared * np.outer(spread, _NOISE)[..., None]
     beats = ndtr((mean - threshold) / np.sqrt(1 - shared**2))
     return np.asarray(-np.expm1(-beats @ count[:, used].T).mean(axis=2) @ _NOISE_WEIGHTS / _NOISE_WEIGHTS.sum())
 
 
-def by_shell(outlook: Outlook, against_offset: np.ndarray) -> np.ndarray:
+def by_shell(expected_sensitivity: ExpectedSensitivity, against_offset: np.ndarray) -> np.ndarray:
     """The mean for a track in each shell. Over the SFTs, the offset between two tracks is about Gaussian."""
     weights = np.exp(-(_GAUSSIAN**2) / 2)
-    return np.asarray(np.interp(_SHELL_OFFSETS, outlook.offsets, against_offset) @ weights / weights.sum())
+    return np.asarray(np.interp(_SHELL_OFFSETS, expected_sensitivity.offsets, against_offset) @ weights / weights.sum())

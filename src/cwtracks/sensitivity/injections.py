@@ -12,8 +12,8 @@ from scipy.special import expit, logit
 from cwtracks.bank.draws import band_key
 from cwtracks.data.sfts import SFTs
 from cwtracks.engine.base import NO_STATE, Engine, State
-from cwtracks.engine.shortlist import rank_in_box
-from cwtracks.statistic.base import Statistic
+from cwtracks.engine.toplist import rank_in_box
+from cwtracks.statistic.detection import DetectionStatistic
 from cwtracks.statistic.signal import Signal, batches_of, templates_of
 
 STREAM = 2  # of random numbers
@@ -56,7 +56,7 @@ def as_rows(table: Mapping[str, Any]) -> list[Row]:
 
 def inject(
     engine: Engine,
-    statistic: Statistic,
+    statistic: DetectionStatistic,
     sfts: SFTs,
     depths: Sequence[float],
     serials: Iterable[int],

@@ -13,7 +13,7 @@ from cwtracks.data.sfts import SFTs
 from cwtracks.data.spectrogram import Spectrogram, normalise
 from cwtracks.engine.base import Engine, NearSearch
 from cwtracks.models.base import Templates
-from cwtracks.statistic.base import Recipe, Statistic, Waves
+from cwtracks.statistic.detection import DetectionStatistic, StatisticFactory, Waves
 from cwtracks.statistic.signal import Signal, batches_of, templates_of
 
 LEVELS = np.array([3.5, 5.0, 7.0, 10.0])  # mean z of the trial signals in noise
@@ -44,7 +44,7 @@ class Mismatch:
 
 def measure_mismatch(
     engine: Engine,
-    recipe: Recipe,
+    statistic_factory: StatisticFactory,
     spectrogram: Spectrogram,
     trials: int,
     track: Callable[[range], Iterable[int]] = iter,
@@ -54,18 +54,21 @@ def measure_mismatch(
     address = (engine.boxes.settings.seed, band_key(region.band), STREAM)
     noise = gaussian_like(_blank(spectrogram), spectrogram.psd, np.random.default_rng(address))
     data = normalise(noise, spectrogram.states, spectrogram.moments)
-    noisy = recipe(data, region.model, noise)
+    noisy = statistic_factory(data, region.model, noise)
     injector, state = noisy.injector(noise), engine.usual_state(noisy)
     del noise
     rows = []
     for batch in batches_of(track(range(trials)), noisy.signals_at_once):
-        signals, layer = Signal.draw_many(region, address, batch), np.arange(len(batch))
+        signals, injection_index = Signal.draw_many(region, address, batch), np.arange(len(batch))
         p, waves = templates_of(signals), noisy.waveforms(signals)
         search, h0_squared = engine.around(p, noisy, state), data.sqrt_sn**2 / noisy.mean_z_at_unit_depth(signals)
         columns = list(noise_free_mismatch(noisy, search, p, waves, h0_squared))
         for level in LEVELS:
             injected = injector(waves, np.sqrt(level * h0_squared))
-            columns += [injected.score(p, layer).z, _loudest(engine.finding(search(injected), p, noisy), len(batch))]
+            columns += [
+                injected.score(p, injection_index).z,
+                _loudest(engine.finding(search(injected), p, noisy), len(batch)),
+            ]
             del injected  # before the next is made
         rows.append(np.transpose(columns))
     table = np.concatenate(rows)
@@ -73,7 +76,7 @@ def measure_mismatch(
 
 
 def noise_free_mismatch(
-    statistic: Statistic, search: NearSearch, p: Templates, waves: Waves, h0_squared: np.ndarray
+    statistic: DetectionStatistic, search: NearSearch, p: Templates, waves: Waves, h0_squared: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each signal's mismatch, and its z at the true parameters over the z that the formula gives.
 

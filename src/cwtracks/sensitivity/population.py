@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cwtracks.bank.boxes import Boxes
 from cwtracks.bank.draws import uniform
+from cwtracks.bank.hyperboxes import Hyperboxes
 from cwtracks.models.base import Templates
-from cwtracks.statistic.base import Statistic
+from cwtracks.statistic.detection import DetectionStatistic
 
 SKY_ZONES = (4, 12)  # z depends mostly on the declination
 POINTS_PER_ZONE, FEWEST_POINTS = 4, 48
@@ -28,7 +28,7 @@ class Population:
     noise_z: float = 0.0  # the mean z without a source
 
 
-def isotropic_population(statistic: Statistic, boxes: Boxes) -> Population:
+def isotropic_population(statistic: DetectionStatistic, boxes: Hyperboxes) -> Population:
     """By quadrature over the sky and the orientation, so that the result has no Monte Carlo noise."""
     patches = boxes.shape[:2]
     zones = np.minimum(SKY_ZONES, patches)
@@ -61,7 +61,7 @@ def isotropic_population(statistic: Statistic, boxes: Boxes) -> Population:
     )
 
 
-def _relative_z(statistic: Statistic, tracks: Templates) -> np.ndarray:
+def _relative_z(statistic: DetectionStatistic, tracks: Templates) -> np.ndarray:
     """Equally likely factors on a source's z, from the noise floor and the cleaning along its track."""
     data = statistic.spectrogram
     if data.floor is None and (data.removed is None or not data.removed.any()):
@@ -69,7 +69,7 @@ def _relative_z(statistic: Statistic, tracks: Templates) -> np.ndarray:
     return np.asarray(np.sort(statistic.relative_z(tracks)).reshape(STEPS, -1).mean(axis=1))
 
 
-def _noise_z(statistic: Statistic, tracks: Templates) -> float:
+def _noise_z(statistic: DetectionStatistic, tracks: Templates) -> float:
     """A running median is biased where the floor slopes or bends. That moves a source's z as it does the thresholds.
 
     The lowest part of the band decides, so that the depth errs on the safe side.
@@ -79,7 +79,7 @@ def _noise_z(statistic: Statistic, tracks: Templates) -> float:
     return float(np.median(statistic.score(tracks).z.reshape(PARTS, -1), axis=1).min())
 
 
-def _tracks(boxes: Boxes) -> Templates:
+def _tracks(boxes: Hyperboxes) -> Templates:
     """Sources of the population, evenly spread in rising frequency, which matters most."""
     u = uniform(STREAM, np.arange(TRACKS)[:, None], np.arange(len(boxes.region.axes)))
     u[:, -1] = (np.arange(TRACKS) + 0.5) / TRACKS

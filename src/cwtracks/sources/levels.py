@@ -12,7 +12,7 @@ from cwtracks.config.data import DataConfig
 from cwtracks.data.screening import REPEAT_BINS, faults, is_sound, median_psd, require_plausible
 from cwtracks.data.sft.catalogue import Catalogue, usable
 from cwtracks.data.sfts import Window
-from cwtracks.data.strain.conditioning import Recipe
+from cwtracks.data.strain.conditioning import ConditioningSettings
 from cwtracks.data.strain.frames import read_channel
 from cwtracks.errors import InputError
 from cwtracks.sources.load import verify
@@ -48,7 +48,7 @@ def _check_strain(strain: Strain, bins: range) -> None:
     """One short transform of each detector clears most data, but only the search's own SFTs can condemn them."""
     recipe, starts = strain.recipe, strain.starts()
 
-    def judge(recipe: Recipe, bins: range, count: int) -> None:
+    def judge(recipe: ConditioningSettings, bins: range, count: int) -> None:
         samples = {}
         for name, times in starts.items():
             if rows := list(islice(_transforms(strain, name, recipe, times, bins), count)):
@@ -63,7 +63,7 @@ def _check_strain(strain: Strain, bins: range) -> None:
 
 
 def _transforms(
-    strain: Strain, detector: str, recipe: Recipe, starts: np.ndarray, bins: range
+    strain: Strain, detector: str, recipe: ConditioningSettings, starts: np.ndarray, bins: range
 ) -> Iterator[tuple[float, np.ndarray]]:
     transform = replace(strain.transformer(detector), recipe=recipe)
     for time in _spread(starts, SAMPLE_STRAIN_SFTS):

@@ -11,9 +11,9 @@ from cwtracks.data.text.lines import Line, read_lines
 from cwtracks.errors import InputError
 from cwtracks.sources.simulation import Simulation
 from cwtracks.sources.strain import DATA_CHANGED
-from cwtracks.sources.survey import (
+from cwtracks.sources.summary import (
+    DataSummary,
     Part,
-    Survey,
     band_fingerprint,
     parts_digest,
     sft_catalogue,
@@ -38,7 +38,7 @@ def load_sfts(
     seed: int,
     strain_sfts: Sequence[Path] = (),
     cache: Path | None = None,
-    planned: Survey | None = None,
+    planned: DataSummary | None = None,
 ) -> SFTs:
     """One band. With `cache`, the headers that `survey` has read are not read again.
 

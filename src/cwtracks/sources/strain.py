@@ -17,7 +17,7 @@ from cwtracks.data.patterns import NoFilesError, find_files, stamp
 from cwtracks.data.segments import intersection, tile, union
 from cwtracks.data.sft.catalogue import require_range
 from cwtracks.data.sft.files import write_merged
-from cwtracks.data.strain.conditioning import Recipe, Transformer
+from cwtracks.data.strain.conditioning import ConditioningSettings, Transformer
 from cwtracks.data.strain.files import Piece, read_pieces
 from cwtracks.data.strain.validity import FULL_RATE, valid_range
 from cwtracks.data.text.segments import read_segments
@@ -45,7 +45,7 @@ class Strain:
 
     def __init__(self, config: StrainConfig, cache: Path | None = None, files: Sequence[Path] = ()) -> None:
         self.config = config
-        self.recipe = Recipe(
+        self.recipe = ConditioningSettings(
             config.tsft, parse_window(config.window), config.highpass, config.gate, config.max_zero_seconds
         )
         named = config.channel.values() if isinstance(config.channel, dict) else [config.channel or ()]

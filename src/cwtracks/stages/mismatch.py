@@ -28,7 +28,7 @@ def logged(items: range) -> Iterator[int]:
 def mismatch(job: Job, files: Files) -> None:
     reuse_memory()
     band, started, data = job.band, time.monotonic(), prepared.read_spectrogram(files.one("spectrogram"))
-    result = measure_mismatch(band.engine, band.recipe, data, band.config.selection.mismatch_trials, logged)
+    result = measure_mismatch(band.engine, band.statistic_factory, data, band.config.selection.mismatch_trials, logged)
     log.info("Mean mismatch %.3f", result.mismatch.mean())
     with hdf5.create(files.outputs["mismatch"], "mismatch", band.settings, job.digest) as file:
         hdf5.write_table(file, "trials", vars(result))

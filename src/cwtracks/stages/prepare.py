@@ -18,7 +18,7 @@ from cwtracks.planning.costs import Cost
 from cwtracks.sources.load import load_sfts
 from cwtracks.stages import strain
 from cwtracks.stages.base import Files, Job, Stage
-from cwtracks.statistic.base import Statistic
+from cwtracks.statistic.detection import DetectionStatistic
 from cwtracks.store import prepared
 
 log = logging.getLogger(__name__)
@@ -61,14 +61,14 @@ def prepare(job: Job, files: Files) -> None:
     prepared.write_spectrogram(files.outputs["spectrogram"], data, summaries, job.band.settings, job.digest, screening)
 
 
-def read_statistic(job: Job, files: Files) -> Statistic:
+def read_statistic(job: Job, files: Files) -> DetectionStatistic:
     """For a later stage that has STATISTIC_INPUTS."""
     sfts = prepared.read_sfts(files.one("sfts")) if reads_sfts(job) else None
     return job.band.statistic(prepared.read_spectrogram(files.one("spectrogram")), sfts)
 
 
 def reads_sfts(job: Job) -> bool:
-    return job.band.recipe.kind.reads_sfts
+    return job.band.statistic_factory.kind.reads_sfts
 
 
 def _data_digest(job: Job, fingerprint: str) -> str:

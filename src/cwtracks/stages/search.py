@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 
 from cwtracks.engine.base import Progress
-from cwtracks.engine.shortlist import Shortlist
+from cwtracks.engine.toplist import Toplist
 from cwtracks.errors import InputError
 from cwtracks.kernels.device import reuse_memory
 from cwtracks.planning.costs import BOX_BYTES, COMPILE_SECONDS, Cost, searching_bytes
 from cwtracks.stages import prepare
 from cwtracks.stages.base import Files, Job, Stage, per_span
 from cwtracks.stages.checkpoints import checkpointed, resumed
-from cwtracks.statistic.base import Statistic
+from cwtracks.statistic.detection import DetectionStatistic
 from cwtracks.store import hdf5
 from cwtracks.store.layout import checkpoint_of, parse_span
 
@@ -76,7 +76,7 @@ def search(job: Job, files: Files) -> None:
             for share, progress in steps:
                 work.progress = progress
                 advance(tile.start - boxes.start + share * len(tile))
-            work.add(engine.finish(statistic, tile, progress.shortlist))
+            work.add(engine.finish(statistic, tile, progress.toplist))
             advance(tile.stop - boxes.start)
     _write(output, "search", job, work, len(boxes))
     log.info("Done in %.0f s", work.seconds)
@@ -88,8 +88,8 @@ def _write(path: Path, kind: str, job: Job, work: Work, done: float) -> None:
         if work.tables:
             hdf5.write_table(file, "boxes", pd.concat(work.tables))
         if work.progress:
-            shortlist = work.progress.shortlist.fetched()
-            hdf5.write_table(file, "shortlist", {"box": shortlist.box, "z": shortlist.z, **shortlist.p})
+            toplist = work.progress.toplist.fetched()
+            hdf5.write_table(file, "shortlist", {"box": toplist.box, "z": toplist.z, **toplist.p})
             file.attrs["position"] = work.progress.position
 
 
@@ -114,7 +114,7 @@ def _gathered(job: Job, files: Files, digest: str) -> Work | None:
     return work
 
 
-def _proven(job: Job, files: Files, statistic: Statistic) -> Work | None:
+def _proven(job: Job, files: Files, statistic: DetectionStatistic) -> Work | None:
     """Rows whose digest does not vouch for them, if every one scores the same on these data.
 
     Version 0.1.0 could take SFTs made from strain with other settings, and did not watch a model's imports. A band
@@ -142,7 +142,7 @@ def _resume(checkpoint: Path, digest: str, boxes: range) -> Work:
             work.add(hdf5.read_table(file["boxes"]))
         if "shortlist" in file:
             p = hdf5.read_arrays(file["shortlist"])
-            work.progress = Progress(int(file.attrs["position"]), Shortlist(p.pop("box"), p.pop("z"), p))
+            work.progress = Progress(int(file.attrs["position"]), Toplist(p.pop("box"), p.pop("z"), p))
     log.info("Resuming from %s after %.0f s of work", checkpoint, work.seconds)
     return work
 

@@ -141,8 +141,8 @@ def _cost(job: Job) -> Cost:
     scored = min(boxes, REJECTED_SHARE * boxes + most) + POPULATION_TEMPLATES
     memory = CELL_BYTES * band.cells + BOX_COPIES * BOX_BYTES * boxes + RANK_BYTES * min(boxes, TRIED * boxes + most)
     memory += CLEANED_POPULATION_BYTES * band.config.data.clean
-    seconds = scored * band.n_rows * band.form.exact_work / Rates().exact + BOX_SECONDS * boxes
-    return Cost.on_node(seconds, memory + band.form.extra_bytes, 1, DISK_BYTES)
+    seconds = scored * band.n_rows * band.table_spec.exact_work / Rates().exact + BOX_SECONDS * boxes
+    return Cost.on_node(seconds, memory + band.table_spec.extra_bytes, 1, DISK_BYTES)
 
 
 STAGE = Stage(

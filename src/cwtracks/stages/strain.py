@@ -8,7 +8,7 @@ from cwtracks.planning.band import Band
 from cwtracks.planning.campaign import Campaign
 from cwtracks.planning.costs import Cost
 from cwtracks.sources.strain import DATA_CHANGED, make_sfts
-from cwtracks.sources.survey import Survey
+from cwtracks.sources.summary import DataSummary
 from cwtracks.sources.unmarked import unmarked_name
 from cwtracks.stages.base import Files, Job, Stage, Wildcards
 
@@ -58,7 +58,7 @@ def _cost(job: Job) -> Cost:
     return Cost.on_node(SECONDS, memory, jobs, 8 * bins * sum(survey.n_sfts.values()))
 
 
-def sample_rate(survey: Survey) -> float:
+def sample_rate(survey: DataSummary) -> float:
     """The highest that the strain can have, judging by the top frequency that may be searched in it."""
     top = survey.bins[-1][1] / survey.tsft if survey.bins else 8192
     if top <= 1024:

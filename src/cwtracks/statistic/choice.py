@@ -1,13 +1,13 @@
 """The statistics, and the choice among them."""
 
-from cwtracks.statistic.base import Recipe, Settings, Statistic
-from cwtracks.statistic.in_phase.statistic import InPhase
+from cwtracks.statistic.detection import DetectionStatistic, Settings, StatisticFactory
 from cwtracks.statistic.power.statistic import WeightedPower
+from cwtracks.statistic.semicoherent.statistic import Semicoherent
 
 PAPER_STATISTIC = WeightedPower
 # The first that a config asks for is taken. The paper's serves any config, so it stays last.
-STATISTICS: list[type[Statistic]] = [InPhase, PAPER_STATISTIC]
+STATISTICS: list[type[DetectionStatistic]] = [Semicoherent, PAPER_STATISTIC]
 
 
-def choose_statistic(search: Settings) -> Recipe:
-    return next(Recipe(kind, own) for kind in STATISTICS if (own := kind.settings_in(search)) is not None)
+def choose_statistic(search: Settings) -> StatisticFactory:
+    return next(StatisticFactory(kind, own) for kind in STATISTICS if (own := kind.settings_in(search)) is not None)

@@ -12,16 +12,17 @@ import numpy as np
 
 from cwtracks.bank.draws import uniform
 from cwtracks.bank.region import Region
-from cwtracks.coherent.samples import along
-from cwtracks.data.detectors import DetectorStates, polarisations
 from cwtracks.data.sfts import Window
 from cwtracks.data.spectrogram import Spectrogram
 from cwtracks.kernels.calls import padded, quick_to_compile, upload
 from cwtracks.kernels.device import gpu_bytes, power_of_two, step_size
-from cwtracks.kernels.fence import fence
+from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.loops import each_of, read
 from cwtracks.kernels.trig import fast_numpy, phasor
-from cwtracks.models.base import TWO_PI, Model, Templates, direction, take
+from cwtracks.models.base import TWO_PI, Model, Templates, take
+from cwtracks.physics.antenna import amplitudes, polarisations
+from cwtracks.physics.detectors import DetectorStates
+from cwtracks.physics.sky import direction, project
 
 SIDE = 4  # bins kept on each side of the track
 STRIP = 2 * SIDE + 1
@@ -55,13 +56,7 @@ def templates_of(signals: Sequence[Signal]) -> Templates:
 
 
 def amplitudes_of(signals: Sequence[Signal]) -> np.ndarray:
-    return oriented(*np.array([(signal.cosi, signal.psi) for signal in signals]).T)
-
-
-def oriented(cosi: np.ndarray, psi: np.ndarray) -> np.ndarray:
-    """[..., 2]: with the antenna patterns a and b they give F₊A₊ - i F×A×. The polarisations are in quadrature."""
-    cos, sin, plus = np.cos(2 * psi), np.sin(2 * psi), (1 + cosi**2) / 2
-    return np.stack([cos * plus + 1j * sin * cosi, sin * plus - 1j * cos * cosi], axis=-1)
+    return amplitudes(*np.array([(signal.cosi, signal.psi) for signal in signals]).T)
 
 
 def signals_at_once(n_sfts: int) -> int:
@@ -88,7 +83,7 @@ def frequencies(model: Model, data: Spectrogram, p: Templates) -> np.ndarray:
     """The track of one template through every SFT, in Hz."""
     t, states = data.time - model.run.middle, data.states
     return np.asarray(
-        p["f0"] + model.observed(p, direction(p), t, states.velocity, states.position, np) / model.run.tsft
+        p["f0"] + model.observed(p, direction(p), t, states.velocity, states.position, np) / model.run.t_coh
     )
 
 
@@ -115,21 +110,21 @@ class Generator:
 def _waveforms(
     time: Any, detectors: dict[str, Any], chirps: Any, sources: Any, count: Any, *, model: Model
 ) -> tuple[jax.Array, jax.Array]:
-    tsft, states = model.run.tsft, DetectorStates(**detectors)
+    tsft, states = model.run.t_coh, DetectorStates(**detectors)
 
     def waveform(source: tuple[dict[str, jax.Array], jax.Array]) -> tuple[jax.Array, jax.Array]:
         p, tensor = source
         n = direction(p, jnp)
-        doppler, turning, delay = (along(n, x) for x in (states.velocity, states.acceleration, states.position))
+        doppler, turning, delay = (project(n, x) for x in (states.velocity, states.acceleration, states.position))
         moments = (-tsft / 2, 0, tsft / 2)
         tracks = [model.track(p, time + delay + x, doppler + turning * x, fast_numpy) * tsft for x in moments]
-        bins, drift = fence((p["f0"] * tsft + tracks[1], tracks[2] - tracks[0]))
+        bins, drift = fusion_barrier((p["f0"] * tsft + tracks[1], tracks[2] - tracks[0]))
         cycles = jnp.cumsum(jnp.diff(time) * (bins[1:] + bins[:-1]) / (2 * tsft) % 1)
         nearest = jnp.rint(bins)
         # A bin's phase counts from the start of the SFT and the chirp's from its middle.
         cos, sin = phasor(jnp.pad(cycles, (1, 0)) + nearest / 2)
-        real, imag = (tsft / 2 * along(x, states.tensor) for x in (tensor.real, tensor.imag))
-        parts = fence([x.astype(jnp.float32) for x in (real * cos - imag * sin, real * sin + imag * cos)])
+        real, imag = (tsft / 2 * project(x, states.tensor) for x in (tensor.real, tensor.imag))
+        parts = fusion_barrier([x.astype(jnp.float32) for x in (real * cos - imag * sin, real * sin + imag * cos)])
         shape = _step(_DRIFTS, drift) * len(_OFFSETS) + _step(_OFFSETS, bins - nearest)
         strips = jax.lax.complex(*parts)[:, None] * read(chirps.reshape(-1, STRIP), shape)
         return nearest.astype(jnp.int32) - SIDE, strips

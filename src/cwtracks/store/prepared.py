@@ -8,12 +8,12 @@ import h5py
 import numpy as np
 
 from cwtracks.data.cleaning.summary import Summary
-from cwtracks.data.detectors import DetectorStates
 from cwtracks.data.floor import Floor
 from cwtracks.data.median import Moments
 from cwtracks.data.screening import Screening
 from cwtracks.data.sfts import Cleaning, SFTs, Window
 from cwtracks.data.spectrogram import Spectrogram
+from cwtracks.physics.detectors import DetectorStates
 from cwtracks.store import hdf5
 
 

@@ -85,8 +85,8 @@ def test_scores_are_the_weighted_means_of_what_is_left(tmp_path):
     power, removed = (x[np.arange(len(column)), column] for x in (data.power, data.removed))
     weights, scores = data.weights(1.0, np.sin(0.4)) * ~removed, scene.statistic.score(one)
     assert 0.1 < removed.mean() < 0.9
-    assert scores.power[0] == pytest.approx(np.average(power, weights=weights), rel=1e-3)
-    assert scores.number_count[0] == pytest.approx(np.average(power > 3.2, weights=weights), abs=1e-3)
+    assert scores.columns["power"][0] == pytest.approx(np.average(power, weights=weights), rel=1e-3)
+    assert scores.columns["number_count"][0] == pytest.approx(np.average(power > 3.2, weights=weights), abs=1e-3)
     assert scene.statistic.z_by_sft(one).sum() == pytest.approx(scores.z[0], abs=0.02)
 
 

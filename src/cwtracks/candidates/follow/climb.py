@@ -14,12 +14,14 @@ import numpy as np
 from jax import lax
 
 from cwtracks.candidates.follow.coordinates import Limits, carried_back, combined, gram, unit_steps
-from cwtracks.coherent.samples import Added, Arrival, Stream, along, arrival, read, sky_frame
-from cwtracks.coherent.sites import Sites
-from cwtracks.coherent.timing import Timing
-from cwtracks.coherent.windows import Moments, Window, moments, spread_back, weighted, window_sums
-from cwtracks.kernels.fence import fence
+from cwtracks.coherent.samples import Added, Stream, read
+from cwtracks.coherent.timing import Arrival, Timing, arrival
+from cwtracks.coherent.windows import CoherenceWindow, WindowMoments, moments, spread_back, weighted, window_sums
+from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.trig import fast_numpy, phasor
+from cwtracks.physics.detectors import BarycentricStates
+from cwtracks.physics.fstat import FaFb, rotated_back
+from cwtracks.physics.sky import project, sky_frame
 
 LONGEST_STEP = 0.45  # in the root of the mismatch
 WIDTH_MISMATCH = 0.3  # what a step across a parameter's whole width counts as, though it leave the phase alone
@@ -53,12 +55,12 @@ class Effort(NamedTuple):
     amplitudes: Any  # complex, of a and b in the one polarisation to climb with; or zero for all
 
 
-class Summit(NamedTuple):
+class LocalMaximum(NamedTuple):
     source: Any
     z: Any
     distance: Any  # the root of the mismatch between the start and the summit
     metric: Any  # of the moving parameters, in their own units
-    moments: Moments
+    moments: WindowMoments
 
 
 class Frame(NamedTuple):
@@ -77,58 +79,60 @@ def derivatives(
     program: Program, stream: Stream, source: jax.Array, wave: Arrival, limits: Limits
 ) -> tuple[jax.Array, jax.Array]:
     """Of the phase in turns: at the Earth's centre, as [parameter, block], and what each detector adds for the sky."""
-    timing, sites, (_, *sideways) = program.timing, stream.sites, sky_frame(source[1], source[2])
+    timing, sites, (_, *sideways) = program.timing, stream.sites, sky_frame(source[1], source[2], jnp)
 
     def cycles(vector: jax.Array) -> jax.Array:
-        return jnp.asarray(timing.cycles_and_frequency(timing.named(vector), wave.tau, fast_numpy)[0])
+        return jnp.asarray(timing.phase_and_frequency(timing.named(vector), wave.tau, fast_numpy)[0])
 
     others = np.array([0, *range(3, len(program.moving))])
     steps = np.eye(len(source))[np.array(program.moving)[others]] * limits.nudge[others, None]
     nudged = lax.map(cycles, source[None] + jnp.concatenate([0 * steps[:1], steps]))
     slopes = (nudged[1:] - nudged[:1]) / limits.nudge[others, None]
-    sky = jnp.stack([wave.frequency * along(direction, sites.position) for direction in sideways])
-    local = jnp.stack([along(source[0] * direction, sites.arm) for direction in sideways], axis=1)
-    return fence((jnp.concatenate([slopes[:1] + wave.tau[None], sky, slopes[1:]]), local))
+    sky = jnp.stack([wave.frequency * project(direction, sites.position) for direction in sideways])
+    local = jnp.stack([project(source[0] * direction, sites.geocentric_position) for direction in sideways], axis=1)
+    return fusion_barrier((jnp.concatenate([slopes[:1] + wave.tau[None], sky, slopes[1:]]), local))
 
 
 def _merged(frame: Frame, blocks: int) -> Frame:
     """Within a quarter of a window, templates near the peak hardly differ."""
 
     def mean(x: jax.Array, beyond: str = "edge") -> jax.Array:
-        x = fence(jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -x.shape[-1] % blocks)], beyond))
+        x = fusion_barrier(jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -x.shape[-1] % blocks)], beyond))
         return jnp.asarray(sum(x[..., k::blocks] for k in range(blocks)) / blocks)
 
     real, imag = (blocks * mean(x, "constant") for x in (frame.real, frame.imag))
-    return fence(Frame(real, imag, mean(frame.a), mean(frame.b), mean(frame.common), mean(frame.local), frame.sky))
+    return fusion_barrier(
+        Frame(real, imag, mean(frame.a), mean(frame.b), mean(frame.common), mean(frame.local), frame.sky)
+    )
 
 
 def _polarised(frame: Frame, amplitudes: jax.Array) -> Frame:
     """With the data weighted and turned for one polarisation, in the place of a."""
     real, imag = (x[0] * frame.a + x[1] * frame.b for x in (amplitudes.real, amplitudes.imag))
-    turned = frame.real * real + frame.imag * imag, frame.imag * real - frame.real * imag
+    turned = rotated_back(frame.real, frame.imag, real, imag)
     return frame._replace(real=turned[0], imag=turned[1], a=jnp.ones_like(real), b=jnp.zeros_like(real))
 
 
 def _turned(frame: Frame, offset: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The samples turned by the phase of `offset`, and their sums over the detectors with the weights a and b."""
     sky = (offset[:, None] * frame.sky).sum(axis=0)
-    turns = fence(along(offset, frame.common))[None] + along(sky, frame.local)
-    cos, sin = fence(phasor(turns))
-    real, imag = fence((frame.real * cos + frame.imag * sin, frame.imag * cos - frame.real * sin))
-    terms = [sum(list(pattern * part)) for pattern in (frame.a, frame.b) for part in (real, imag)]
-    return real, imag, jnp.stack(terms)
+    turns = fusion_barrier(project(offset, frame.common))[None] + project(sky, frame.local)
+    real, imag = fusion_barrier(rotated_back(frame.real, frame.imag, *fusion_barrier(phasor(turns))))
+    return real, imag, jnp.stack(FaFb.of(frame.a, frame.b, real, imag))
 
 
-def _power(frame: Frame, offset: jax.Array, window: Window, room: int) -> jax.Array:
+def _power(frame: Frame, offset: jax.Array, window: CoherenceWindow, room: int) -> jax.Array:
     return (window_sums(_turned(frame, offset)[2], window, room) ** 2).sum()
 
 
-def _power_and_slope(frame: Frame, offset: jax.Array, window: Window, room: int) -> tuple[jax.Array, jax.Array]:
+def _power_and_slope(
+    frame: Frame, offset: jax.Array, window: CoherenceWindow, room: int
+) -> tuple[jax.Array, jax.Array]:
     real, imag, terms = _turned(frame, offset)
     sums, a, b = window_sums(terms, window, room), frame.a, frame.b
-    back = fence(spread_back(sums, window, room))[:, None]
-    pull = fence(imag * (a * back[0] + b * back[2]) - real * (a * back[1] + b * back[3]))
-    common = (frame.common * fence(sum(list(pull)))[None]).sum(axis=1)
+    back = fusion_barrier(spread_back(sums, window, room))[:, None]
+    pull = fusion_barrier(imag * (a * back[0] + b * back[2]) - real * (a * back[1] + b * back[3]))
+    common = (frame.common * fusion_barrier(sum(list(pull)))[None]).sum(axis=1)
     local = (frame.local * pull[:, None]).sum(axis=2).sum(axis=0)
     return (sums**2).sum(), 4 * np.pi * (common + (frame.sky * local[None]).sum(axis=1))
 
@@ -159,14 +163,14 @@ def _ascend(
 def climb(
     stream: Stream,
     added: Added,
-    window: Window,
+    window: CoherenceWindow,
     pairs: Pairs,
     source: jax.Array,
     limits: Limits,
     effort: Effort,
     *,
     program: Program,
-) -> Summit:
+) -> LocalMaximum:
     wave = arrival(program.timing, stream.sites, source)
     common, local = derivatives(program, stream, source, wave, limits)
     at_pairs = common[:, pairs.block]
@@ -204,19 +208,21 @@ def climb(
     offset, z = lax.fori_loop(0, effort.n_starts, from_start, (effort.tries[0], tried[0]))
     curve = _differences(program.timing, stream.sites, pairs)
     summit = carried_back(program.moving, curve, source, offset, limits, apart, unit)
-    return Summit(summit, z, jnp.linalg.norm(offset), gram(apart), noise)
+    return LocalMaximum(summit, z, jnp.linalg.norm(offset), gram(apart), noise)
 
 
-def _differences(timing: Timing, sites: Sites, pairs: Pairs) -> Callable[[jax.Array], jax.Array]:
+def _differences(timing: Timing, sites: BarycentricStates, pairs: Pairs) -> Callable[[jax.Array], jax.Array]:
     """From a source to the root of the mismatch that each pair adds."""
     blocks = pairs.block.ravel()
-    arm = sites.arm[pairs.detector.ravel(), :, blocks].T.astype(jnp.float64)
+    geocentric_position = sites.geocentric_position[pairs.detector.ravel(), :, blocks].T.astype(jnp.float64)
     # A closed form needs only the pairs' own blocks.
-    few = jax.tree.map(lambda x: x[..., blocks], sites) if timing.is_exact else sites
+    few = jax.tree.map(lambda x: x[..., blocks], sites) if timing.model.has_exact_phase else sites
 
     def differences(source: jax.Array) -> jax.Array:
-        cycles, frequency = (x if timing.is_exact else x[blocks] for x in arrival(timing, few, source)[1:])
-        return _apart((cycles + frequency * along(sky_frame(source[1], source[2])[0], arm)).reshape(2, -1))
+        cycles, frequency = (x[blocks] if few is sites else x for x in arrival(timing, few, source)[1:3])
+        return _apart(
+            (cycles + frequency * project(sky_frame(source[1], source[2], jnp)[0], geocentric_position)).reshape(2, -1)
+        )
 
     return differences
 

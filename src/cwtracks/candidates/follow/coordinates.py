@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from cwtracks.coherent.samples import along, sky_frame
+from cwtracks.physics.sky import project, sky_frame
 
 STRAIGHT = 0.003  # of the squared distance, to within which the parameters must give the curve that was found
 MOST_CORRECTIONS = 6
@@ -28,7 +28,7 @@ class Limits(NamedTuple):
 
 
 def moved(moving: tuple[int, ...], source: jax.Array, step: jax.Array, limits: Limits) -> jax.Array:
-    index, (n, east, north) = np.array(moving), sky_frame(source[1], source[2])
+    index, (n, east, north) = np.array(moving), sky_frame(source[1], source[2], jnp)
     x, y, z = n + step[1] * east + step[2] * north
     values = jnp.clip(source[index] + step, limits.low, limits.high)
     values = values.at[1:3].set(jnp.array([jnp.arctan2(y, x), jnp.arctan2(z, jnp.hypot(x, y))]))
@@ -65,9 +65,9 @@ def carried_back(
 
     def correct(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         count, step, wanted, best, least = state
-        vector = jnp.where(count > 0, moved(moving, source, along(step, unit), limits), source)
+        vector = jnp.where(count > 0, moved(moving, source, project(step, unit), limits), source)
         found = curve(vector)
-        wanted = jnp.where(count > 0, wanted, found + along(offset, slopes))
+        wanted = jnp.where(count > 0, wanted, found + project(offset, slopes))
         # Staying put is the last resort, even if the curve hardly changes on the way.
         missed = ((found - wanted) ** 2).sum() + jnp.where(count > 0, 0.0, STRAIGHT * (offset**2).sum())
         step -= jnp.where(count > 0, (slopes * (found - wanted)[None]).sum(axis=1), 0.0)

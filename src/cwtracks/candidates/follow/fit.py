@@ -7,15 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from cwtracks.candidates.follow.ground import Reading
-from cwtracks.candidates.follow.rungs import Rung
+from cwtracks.candidates.follow.coherence_stages import CoherenceStage
+from cwtracks.candidates.follow.coherent_data import Reading
 from cwtracks.coherent.samples import Samples
+from cwtracks.physics.antenna import AntennaMatrix
+from cwtracks.physics.fstat import FaFb
+from cwtracks.physics.sky import dot
 
 
 @dataclass(frozen=True)
 class Fit:
     reading: Reading
-    rung: Rung
+    rung: CoherenceStage
 
     @cached_property
     def polarisation(self) -> np.ndarray:
@@ -63,11 +66,12 @@ class Fit:
 
     @cached_property
     def _terms(self) -> np.ndarray:
-        return np.asarray((self._patterns * self.reading.data).sum(axis=1))
+        return np.array([dot(pattern, self.reading.data) for pattern in self._patterns])
 
     @cached_property
     def _responses(self) -> np.ndarray:
-        return np.asarray((self._patterns[:, None] * (self._patterns * self.reading.samples.response)).sum(axis=2))
+        a, b = self._patterns
+        return AntennaMatrix.of(a, b, self.reading.samples.response).dense
 
     @property
     def _shared(self) -> int:
@@ -90,7 +94,7 @@ def in_segments(x: Any, blocks: int, xp: Any = np) -> Any:
     return xp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -x.shape[-1] % blocks)]).reshape(*x.shape[:-1], -1, blocks)
 
 
-def rough_z(reading: Reading, rung: Rung, data: np.ndarray | None = None) -> float:
+def rough_z(reading: Reading, rung: CoherenceStage, data: np.ndarray | None = None) -> float:
     samples = reading.samples if data is None else reading.samples._replace(real=data.real, imag=data.imag)
     return float(z_in_segments(samples, [rung.blocks], np)[0])
 
@@ -100,13 +104,12 @@ def z_in_segments(samples: Samples, lengths: Sequence[int], xp: Any) -> Any:
     real, imag, a, b, _, variance, _ = samples
     size = a * a + b * b
     own, alone = (x.sum().astype(float) for x in (size * (real**2 + imag**2), (size * variance) ** 2))
-    rows = (a * real, a * imag, b * real, b * imag, *(variance * x for x in (a * a, a * b, b * b)))
-    sums, length, found = xp.stack([sum(list(row)) for row in rows]), 1, []
+    sums, length, found = xp.stack([*FaFb.of(a, b, real, imag), *AntennaMatrix.of(a, b, variance)]), 1, []
     for blocks in lengths:
         while length < blocks:
             pairs = in_segments(sums, 2, xp)
             sums, length = pairs[..., 0] + pairs[..., 1], 2 * length
         found.append((sums * sums).sum(axis=1).astype(float))
     squares = xp.stack(found, axis=1)
-    total = squares[4] + 2 * squares[5] + squares[6]
+    total = squares[4] + 2 * squares[6] + squares[5]
     return (squares[:4].sum(axis=0) - own) / xp.sqrt(xp.maximum(total - alone, 1e-3 * total) + 1e-30)

@@ -13,20 +13,20 @@ from cwtracks.bank.region import Region
 from cwtracks.candidates.diagnostics import LEAST_PERSISTENCE, diagnose
 from cwtracks.candidates.follow import measure, vetoes
 from cwtracks.candidates.follow.candidate import Candidate
-from cwtracks.candidates.follow.climber import Ascent, Climber
+from cwtracks.candidates.follow.coherent_data import CoherentData, Injected
 from cwtracks.candidates.follow.fit import Fit
-from cwtracks.candidates.follow.ground import Ground, Injected
+from cwtracks.candidates.follow.hierarchy import HierarchicalFollowUp, StageHistory
 from cwtracks.candidates.follow.ladder import LOOK, Ladder, Rules
 from cwtracks.candidates.follow.outcome import ARTEFACT, NOISE, SIGNAL, Outcome
 from cwtracks.candidates.follow.sky import SkyMap
 from cwtracks.candidates.follow.space import Space
-from cwtracks.candidates.follow.tracks import Tracks
+from cwtracks.candidates.follow.tracks import TrackDistances
 from cwtracks.candidates.follow.two_f import two_f
 from cwtracks.data.correlations import leakage
 from cwtracks.data.sfts import SFTs
 from cwtracks.kernels.together import together
 from cwtracks.models.base import Templates, take
-from cwtracks.statistic.base import Statistic
+from cwtracks.statistic.detection import DetectionStatistic
 from cwtracks.statistic.signal import Signal
 
 FADES = "loud in the search, but not in phase"
@@ -49,7 +49,7 @@ class Follower:
 
     def __init__(
         self,
-        statistic: Statistic,
+        statistic: DetectionStatistic,
         sfts: SFTs,
         region: Region,
         rules: Rules,
@@ -57,7 +57,7 @@ class Follower:
         typical: Templates | None = None,
     ) -> None:
         self.space, self.signals = Space(region), list[Outcome]()
-        self.tracks = Tracks(self.space.timing, statistic.probes)
+        self.tracks = TrackDistances(self.space.timing, statistic.epochs)
         self._statistic, self._sfts, self._rules, self._address = statistic, sfts, rules, (STREAM, *address)
         self._typical = typical or region.population(
             uniform(0, np.arange(TYPICAL)[:, None], np.arange(len(region.axes)))
@@ -97,13 +97,13 @@ class Follower:
         candidate, is_lit = self._candidate(self.ladder, start, None, number), lent > max(left, LEAST_LIT)
         if is_lit and left < SPENT:
             look = candidate.climber.step(start, candidate.ground.surveyed, LOOK, ())
-            return self._outcome(NOISE, Ascent([look]), LIT, owner)
+            return self._outcome(NOISE, StageHistory([look]), LIT, owner)
         ascent = candidate.pursue()
-        reason = candidate.climber.objection(ascent) if ascent.stands_out else ""
+        reason = candidate.climber.veto_reason(ascent) if ascent.stands_out else ""
         if ascent.stands_out and not reason:
             candidate.climber.await_turn()
             candidate, ascent = self._unweighed(candidate, ascent, number)
-            reason = candidate.climber.objection(ascent)
+            reason = candidate.climber.veto_reason(ascent)
             if not reason:
                 return self._confirmed(candidate, ascent)
         if is_lit:
@@ -125,7 +125,7 @@ class Follower:
             candidate = self._candidate(self.ladder, self.space.timing.vector(p), added, number, k)
             ascent = replace(candidate, hasty=hasty).pursue()
             is_it, trail = self.tracks.apart(ascent.best.source, truth) < SAME_SOURCE, self._trail(ascent)
-            if ascent.stands_out and is_it and not candidate.climber.objection(ascent):
+            if ascent.stands_out and is_it and not candidate.climber.veto_reason(ascent):
                 return k, trail
         return -1, trail
 
@@ -135,15 +135,15 @@ class Follower:
         self._hidden, self._usual = self._hidden | self._cells_of(signal.source, signal.measured["snr"] ** 2 / 2), None
 
     def _ladder(self, spared: np.ndarray | None) -> Ladder:
-        ground = Ground(self.space, self._sfts, self._statistic.spectrogram, self._hidden, spared)
+        ground = CoherentData(self.space, self._sfts, self._statistic.spectrogram, self._hidden, spared)
         return Ladder(ground, self._statistic, self._rules, self._typical)
 
     def _candidate(self, ladder: Ladder, start: np.ndarray, added: Injected | None, *numbers: int) -> Candidate:
         rng = np.random.default_rng([*self._address, *numbers])
-        climber = Climber(ladder, added or ladder.ground.nothing, rng, takes_turns=added is None)
+        climber = HierarchicalFollowUp(ladder, added or ladder.ground.nothing, rng, takes_turns=added is None)
         return Candidate(climber, self._sky, start)
 
-    def _unweighed(self, candidate: Candidate, ascent: Ascent, number: int) -> tuple[Candidate, Ascent]:
+    def _unweighed(self, candidate: Candidate, ascent: StageHistory, number: int) -> tuple[Candidate, StageHistory]:
         """A loud signal raises the level of the bins in which it lingers, so it is measured anew without that."""
         fit = candidate.climber.fit(ascent.best)
         factor = candidate.ground.line_factor(fit.reading)
@@ -154,7 +154,7 @@ class Follower:
         better = again.resume(ascent)
         return (again, better) if better.stands_out else (candidate, ascent)
 
-    def _confirmed(self, candidate: Candidate, ascent: Ascent) -> Outcome:
+    def _confirmed(self, candidate: Candidate, ascent: StageHistory) -> Outcome:
         ground, best = candidate.ground, ascent.best
         fit, outcome = candidate.climber.fit(best), self._outcome(SIGNAL, ascent, owner=len(self.signals))
         root = measure.covariance_root(ground, fit, best)
@@ -170,12 +170,12 @@ class Follower:
         self.remember(outcome)
         return outcome
 
-    def _outcome(self, verdict: str, ascent: Ascent, reason: str = "", owner: int = -1) -> Outcome:
+    def _outcome(self, verdict: str, ascent: StageHistory, reason: str = "", owner: int = -1) -> Outcome:
         best, trail = ascent.best, self._trail(ascent)
         seconds = self.ladder.ground.rungs[best.rung].seconds
         return Outcome(verdict, best.source, seconds, best.z, best.false_alarm, trail, reason, owner=owner)
 
-    def _trail(self, ascent: Ascent) -> np.ndarray:
+    def _trail(self, ascent: StageHistory) -> np.ndarray:
         """Below its first rung, z is that of the template with which it began."""
         trail, first = np.full(len(self.ladder.ground.rungs), np.nan), ascent.steps[0]
         if first.rung < len(trail) - 1:
@@ -189,7 +189,7 @@ class Follower:
         loudness = energy / len(sfts.start) * 4  # over the noise, in the SFTs that see it best
         side = max(HIDDEN_SIDE, int((loudness * leakage(sfts.window, MOST_HIDDEN) > FAINT).sum()))
         # With a coherence shorter than the SFTs, a track can cross many of their bins in one.
-        side += math.ceil(max(sfts.tsft / self.space.region.model.run.tsft, 1) ** 2) - 1
+        side += math.ceil(max(sfts.tsft / self.space.region.model.run.t_coh, 1) ** 2) - 1
         return np.asarray(np.abs(self._columns(source)[:, None] - np.arange(sfts.data.shape[1])) <= side + 0.5)
 
     def _columns(self, source: np.ndarray) -> np.ndarray:

@@ -7,12 +7,12 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.special import ndtri
 
-from cwtracks.candidates.follow.climb import Summit
-from cwtracks.candidates.follow.ground import Ground, Injected, Work
-from cwtracks.candidates.follow.rungs import log_looks, log_tail
+from cwtracks.candidates.follow.climb import LocalMaximum
+from cwtracks.candidates.follow.coherence_stages import log_looks, log_tail
+from cwtracks.candidates.follow.coherent_data import CoherentData, Injected, Work
 from cwtracks.kernels.together import together
 from cwtracks.models.base import Templates, take
-from cwtracks.statistic.base import Statistic
+from cwtracks.statistic.detection import DetectionStatistic
 
 LOOK = Work(starts=0)
 KEPT = 0.9  # of a weak signal's z, which the climb is counted on to find
@@ -30,7 +30,7 @@ class Rules:
 class Step:
     rung: int
     opened: tuple[str, ...]
-    summit: Summit
+    summit: LocalMaximum
     false_alarm: float  # in the whole campaign
     stands_out: bool
 
@@ -46,7 +46,7 @@ class Step:
 class Ladder:
     """The gain of each rung over the search is measured on the `typical` tracks."""
 
-    def __init__(self, ground: Ground, statistic: Statistic, rules: Rules, typical: Templates) -> None:
+    def __init__(self, ground: CoherentData, statistic: DetectionStatistic, rules: Rules, typical: Templates) -> None:
         self.ground, self.rules, self._statistic, self._typical = ground, rules, statistic, typical
         self._gains: dict[int, float] = {}
 

@@ -2,19 +2,19 @@
 
 import numpy as np
 
+from cwtracks.candidates.follow.coherent_data import CoherentData
 from cwtracks.candidates.follow.fit import Fit
-from cwtracks.candidates.follow.ground import Ground
 from cwtracks.candidates.follow.ladder import Step
 from cwtracks.candidates.follow.space import Space
-from cwtracks.coherent.sites import direction_of
-from cwtracks.statistic.signal import oriented
+from cwtracks.physics import antenna
+from cwtracks.physics.sky import sky_frame
 
 STALLED_MISMATCH = 0.1  # the least that the model misses of a signal that stops gaining
 SMALL = 0.03  # of a standard deviation, within which the columns are linear in the parameters
 DRAWS, REACH, POINTS = 200, 8.0, 161  # noisy fits that size a grid in cos ι and ψ; its half-width in their scatter
 
 
-def covariance_root(ground: Ground, fit: Fit, step: Step) -> np.ndarray:
+def covariance_root(ground: CoherentData, fit: Fit, step: Step) -> np.ndarray:
     """[draw, parameter]: independent changes of one standard deviation. Those on the sky are arcs."""
     source, opened = step.source, step.opened
     if fit.rung.is_whole:
@@ -40,8 +40,8 @@ def _fisher_matrix(fit: Fit, derivatives: np.ndarray) -> np.ndarray:
 def stepped(source: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """[step, parameter]"""
     near, (_, alpha, delta, *_) = source + steps, source
-    east, north = direction_of(np.array([alpha + np.pi / 2, alpha]), np.array([0, delta + np.pi / 2]))
-    x, y, z = (direction_of(source[1:2], source[2:3]) + steps[:, 1:3] @ [east, north]).T
+    n, *sideways = sky_frame(alpha, delta, np)
+    x, y, z = (n + steps[:, 1:3] @ sideways).T
     sky, moves = np.stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))], axis=1), steps[:, 1:3] != 0
     near[:, 1:3] = np.where(moves.any(axis=0) & moves.any(axis=1, keepdims=True), sky, source[1:3])
     return np.asarray(near)
@@ -74,7 +74,7 @@ def amplitudes(fit: Fit, unit: float, rng: np.random.Generator) -> dict[str, flo
     low, high = np.clip(best["cosi"] + REACH * others["cosi"].std() * np.array([-1, 1]), -1, 1)
     turn = min(REACH * _within_a_quarter(others["psi"] - best["psi"]).std(), np.pi / 4)
     cosi, psi = np.meshgrid(low + (high - low) * steps, best["psi"] + turn * (2 * steps - 1))
-    shape = oriented(cosi, psi)
+    shape = antenna.amplitudes(cosi, psi)
     norm, overlap = ((shape.conj() @ covariance) * shape).sum(axis=-1).real, np.abs(shape.conj() @ covariance @ v)
     # The phase and h0 are integrated out, each near its best value.
     weight = np.exp(overlap**2 / norm - (overlap**2 / norm).max()) / (overlap + 1e-30)

@@ -16,17 +16,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from cwtracks.candidates.follow.coherent_data import CoherentData, Injected, reader
 from cwtracks.candidates.follow.fit import z_in_segments
-from cwtracks.candidates.follow.ground import Ground, Injected, reader
-from cwtracks.coherent.samples import Added, Samples, Stream, arrival, read, sky_frame
-from cwtracks.coherent.sites import direction_of
-from cwtracks.coherent.timing import Timing
-from cwtracks.data.detectors import polarisations
+from cwtracks.coherent.samples import Added, Samples, Stream, read
+from cwtracks.coherent.timing import Timing, arrival
 from cwtracks.kernels import loops
 from cwtracks.kernels.calls import upload
-from cwtracks.kernels.fence import fence
+from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.trig import phasor
-from cwtracks.models.probes import SIDEREAL_DAY
+from cwtracks.models.epochs import SIDEREAL_DAY
+from cwtracks.physics.antenna import polarisations
+from cwtracks.physics.sky import sky_frame
 
 LEAST_PHASES, PHASES_PER_RADIAN = 48, 12  # of the day, and per radian of the detectors' difference in phase
 SPACING, WIDEST_SPACING = 0.6, 0.15  # between positions: in radians of that difference, and of the sky
@@ -37,10 +37,10 @@ SAMPLES_OF_STARTS = 160_000  # short data leave more of the sky open, and their 
 EXTRA_STARTS = 5  # for a thorough look
 APART = 3.5  # spacings between starts
 MOST_POSITIONS = 1500
-PROBES, BLOCKS = 128, 3  # times at which tracks are compared; the window of the map
+EPOCHS, BLOCKS = 128, 3  # times at which tracks are compared; the window of the map
 
 
-class Glance(NamedTuple):
+class SkyScan(NamedTuple):
     """What one reading along a track tells before any climb."""
 
     source: np.ndarray
@@ -54,16 +54,18 @@ class Day(NamedTuple):
     """On the device, by phase of the sidereal day."""
 
     blocks: Any  # [visit, phase]; beyond the last block where there is none
-    arm: Any  # [detector, component, phase]
+    geocentric_position: Any  # [detector, component, phase]
     tensor: Any
     positions: Any  # [position, 3]
     nearest: Any  # the cosine of the angle within which two starts are one
 
 
 class SkyMap:
-    def __init__(self, ground: Ground) -> None:
+    def __init__(self, ground: CoherentData) -> None:
         self._space, sites, model = ground.space, ground.sites, ground.space.region.model
-        baseline = np.linalg.norm(sites.arm[:, None, :, 0] - sites.arm[None, :, :, 0], axis=2).max()
+        baseline = np.linalg.norm(
+            sites.geocentric_position[:, None, :, 0] - sites.geocentric_position[None, :, :, 0], axis=2
+        ).max()
         radians = 2 * np.pi * ground.space.region.band[1] * float(baseline)
         spacing = min(WIDEST_SPACING, SPACING / max(radians, 1e-9))
         count = max(LEAST_PHASES, math.ceil(PHASES_PER_RADIAN * radians))
@@ -72,23 +74,26 @@ class SkyMap:
         )
         visit, order = np.arange(visits.max())[:, None], np.append(np.argsort(phase, kind="stable"), len(phase))
         blocks = order[np.where(visit < visits, np.cumsum(visits) - visits + visit, -1)].astype(np.int32)
-        arm, tensor = (
-            np.apply_along_axis(partial(np.bincount, phase), 2, x) / visits for x in (sites.arm, sites.tensor)
+        geocentric_position, tensor = (
+            np.apply_along_axis(partial(np.bincount, phase), 2, x) / visits
+            for x in (sites.geocentric_position, sites.tensor)
         )
         self._positions, nearest = _positions(model.alpha, model.delta, spacing), np.cos(APART * spacing)
-        self._day = upload(Day(blocks, arm.astype(np.float32), tensor.astype(np.float32), self._positions, nearest))
+        self._day = upload(
+            Day(blocks, geocentric_position.astype(np.float32), tensor.astype(np.float32), self._positions, nearest)
+        )
         weight = np.cumsum(ground.level.sum(axis=0))
-        probes = np.searchsorted(weight, (np.arange(PROBES) + 0.5) / PROBES * weight[-1])
-        self._t, self._velocity = sites.t[probes], sites.velocity[:, probes]
+        epochs = np.searchsorted(weight, (np.arange(EPOCHS) + 0.5) / EPOCHS * weight[-1])
+        self._t, self._velocity = sites.t[epochs], sites.velocity[:, epochs]
         self._most = min(max(SAMPLES_OF_STARTS // ground.level.size, FEWEST_STARTS), MOST_STARTS)
 
-    def glance(self, ground: Ground, source: np.ndarray, added: Injected) -> Glance:
+    def glance(self, ground: CoherentData, source: np.ndarray, added: Injected) -> SkyScan:
         form, amends = self._refit(source)
         fixed = {"timing": self._space.timing, "lengths": tuple(rung.blocks for rung in ground.rungs)}
         z, position, evidence = ground.call(_glance, added, (self._day,), (source, form), **fixed)
-        return Glance(source, z, position, evidence, amends)
+        return SkyScan(source, z, position, evidence, amends)
 
-    def starts(self, glance: Glance, thorough: bool) -> Iterator[np.ndarray]:
+    def starts(self, glance: SkyScan, thorough: bool) -> Iterator[np.ndarray]:
         """The likeliest first. Each has the other parameters that bring its track closest to the one that was read."""
         source, free = glance.source, [self._space.ranges[name] > 0 for name in ("alpha", "delta")]
         most, lowest = (
@@ -99,22 +104,22 @@ class SkyMap:
                 yield self._space.within_bounds(source)
                 continue
             x, y, z = towards = self._positions[position - 1]
-            start = source + glance.amends @ (towards - direction_of(source[1:2], source[2:3])[0])
+            start = source + glance.amends @ (towards - sky_frame(source[1], source[2], np)[0])
             start[1:3] = np.where(free, (math.atan2(y, x), math.asin(z)), source[1:3])
             yield self._space.within_bounds(start)
 
     def _refit(self, source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For a shift of the unit vector: the form that gives the bins² left over, and the parameters' change."""
-        space, tsft = self._space, self._space.region.model.run.tsft
+        space, tsft = self._space, self._space.region.model.run.t_coh
         others = tuple(k for k in space.moving(False) if k not in (1, 2))
         limits, steps = space.limits(source, others, ()), np.eye(len(source))[list(others)]
         nudged = source + np.concatenate([0 * steps[:1], steps * limits.nudge[:, None]])
         tracks = nudged[:, :1] + space.timing.frequency(space.timing.named(nudged.T[..., None]), self._t, np)
         slopes = (tracks[1:] - tracks[0]) * (tsft * limits.width / limits.nudge)[:, None]
         doppler = tracks[0] * tsft * self._velocity
-        shared = slopes @ doppler.T / PROBES
-        fit = np.linalg.solve(slopes @ slopes.T / PROBES + USUAL_BINS**2 * np.eye(len(others)), shared)
-        return doppler @ doppler.T / PROBES - shared.T @ fit, -(steps.T * limits.width) @ fit
+        shared = slopes @ doppler.T / EPOCHS
+        fit = np.linalg.solve(slopes @ slopes.T / EPOCHS + USUAL_BINS**2 * np.eye(len(others)), shared)
+        return doppler @ doppler.T / EPOCHS - shared.T @ fit, -(steps.T * limits.width) @ fit
 
 
 @reader
@@ -129,11 +134,11 @@ def _glance(
     lengths: tuple[int, ...],
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     samples = read(timing, stream, source, arrival(timing, stream.sites, source), added)
-    own = sky_frame(source[1], source[2])[:1]
+    own = sky_frame(source[1], source[2], jnp)[:1]
     positions = jnp.concatenate([own, day.positions])
     squares = (((positions - own) @ form) * (positions - own)).sum(axis=1).astype(jnp.float32)
     near = lax.top_k(-squares, min(MOST_POSITIONS, len(squares)))[1]
-    positions, squares = fence((positions[near], squares[near]))
+    positions, squares = fusion_barrier((positions[near], squares[near]))
     evidence = EVIDENCE_PER_Z * _z(day, samples, source, positions, own) - squares / (2 * USUAL_BINS**2)
 
     def pick(left: jax.Array, _: None) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
@@ -146,9 +151,9 @@ def _glance(
 
 def _z(day: Day, samples: Samples, source: jax.Array, positions: jax.Array, own: jax.Array) -> jax.Array:
     def folded(values: jax.Array) -> jax.Array:
-        return loops.read(fence(jnp.pad(values, (0, 1))), day.blocks).sum(axis=0)
+        return loops.read(fusion_barrier(jnp.pad(values, (0, 1))), day.blocks).sum(axis=0)
 
-    basis = fence(
+    basis = fusion_barrier(
         polarisations(jnp.arctan2(positions[:, 1], positions[:, 0]), positions[:, 2], jnp).astype(jnp.float32)
     )
     patterns, shift = (
@@ -156,13 +161,18 @@ def _z(day: Day, samples: Samples, source: jax.Array, positions: jax.Array, own:
         (source[0] * (positions - own)).astype(jnp.float32),
     )
     real, imag, variance = samples.real, samples.imag, samples.variance
-    beside = fence((_beside(real, 1), _beside(imag, 1), _beside(variance, 2)))
+    beside = fusion_barrier((_beside(real, 1), _beside(imag, 1), _beside(variance, 2)))
     total = noise = jnp.zeros(len(positions), jnp.float32)
     for i, j in combinations_with_replacement(range(len(real)), 2):
-        alike, same = fence(patterns[i, 0] * patterns[j, 0] + patterns[i, 1] * patterns[j, 1]), 0 if i == j else BLOCKS
+        alike, same = (
+            fusion_barrier(patterns[i, 0] * patterns[j, 0] + patterns[i, 1] * patterns[j, 1]),
+            0 if i == j else BLOCKS,
+        )
         x, y = beside[0][j] + same * real[j], beside[1][j] + same * imag[j]
         if same:
-            cos, sin = fence([2 * alike * part for part in phasor(shift @ (day.arm[i] - day.arm[j]))])
+            cos, sin = fusion_barrier(
+                [2 * alike * part for part in phasor(shift @ (day.geocentric_position[i] - day.geocentric_position[j]))]
+            )
             total += sin @ folded(imag[i] * x - real[i] * y)
         total += (cos if same else alike) @ folded(real[i] * x + imag[i] * y)
         noise += (2 if same else 1) * alike**2 @ folded(variance[i] * (beside[2][j] + same**2 * variance[j]))
@@ -171,7 +181,7 @@ def _z(day: Day, samples: Samples, source: jax.Array, positions: jax.Array, own:
 
 def _beside(values: jax.Array, power: int) -> jax.Array:
     """Each block's neighbours, weighted by that power of the number of windows that they share with it."""
-    wide, count = fence(jnp.pad(values, ((0, 0), (BLOCKS, BLOCKS)))), values.shape[1]
+    wide, count = fusion_barrier(jnp.pad(values, ((0, 0), (BLOCKS, BLOCKS)))), values.shape[1]
     lags = [lag for lag in range(1 - BLOCKS, BLOCKS) if lag]
     return jnp.asarray(sum((BLOCKS - abs(lag)) ** power * wide[:, BLOCKS + lag : BLOCKS + lag + count] for lag in lags))
 
@@ -184,4 +194,4 @@ def _positions(alpha: tuple[float, float], delta: tuple[float, float], spacing: 
         return ends[0] + (np.arange(count) + 0.5) / count * (ends[1] - ends[0])
 
     rings = ((middles(alpha, math.cos(height)), height) for height in middles(delta, 1.0))
-    return np.concatenate([direction_of(ring, np.full(len(ring), height)) for ring, height in rings])
+    return np.concatenate([sky_frame(ring, np.full(len(ring), height), np)[0].T for ring, height in rings])

@@ -12,7 +12,7 @@ from cwtracks.candidates.follow.coordinates import Limits
 from cwtracks.coherent.timing import SHAPE, Timing
 from cwtracks.models.base import Templates
 from cwtracks.models.binary import MAX_ECCENTRICITY
-from cwtracks.models.probes import spread
+from cwtracks.models.epochs import spread
 
 LINEAR_SKY, LINEAR_ANGLE = 0.3, 0.5  # radians within which the phase is nearly linear
 FREE_HZ = 1.0  # the frequency must be free to make up for any other parameter
@@ -37,7 +37,7 @@ class Space:
         model = self.region.model
         ranges = {axis.name: axis.bounds[1] - axis.bounds[0] for axis in self.region.axes}
         ranges["delta"] = model.delta[1] - model.delta[0]
-        if self.timing.is_exact and "ecc" in ranges:
+        if self.timing.is_standard and "ecc" in ranges:
             ranges |= dict.fromkeys(SHAPE, 2 * self._bounds["ecc"][1])
         return {name: ranges.get(name, 0.0) for name in self.timing.names}
 
@@ -45,7 +45,7 @@ class Space:
     def openable(self) -> tuple[tuple[str, ...], ...]:
         """Parameters that the search held still, and that a real source has."""
         held = {name for name, length in self.ranges.items() if not length}
-        if not self.timing.is_exact:
+        if not self.timing.is_standard:
             held &= {"f1"}
         elif self.ranges.get("asini") == 0 == self._bounds["asini"][1]:
             held -= set(SHAPE)
@@ -64,10 +64,12 @@ class Space:
         for k in (k for k, length in enumerate(region.lengths[:-1]) if k >= 2 and length):
             step = np.eye(len(region.axes))[k] * OWN_NUDGE / max(region.lengths[k], 1)
             near = ({name: x[:, None] for name, x in region.from_unit(v).items()} for v in (u, np.minimum(u + step, 1)))
-            first, second = (np.array([region.model.track(p, at, 0 * t, np) for at in (t, t + run.tsft)]) for p in near)
+            first, second = (
+                np.array([region.model.track(p, at, 0 * t, np) for at in (t, t + run.t_coh)]) for p in near
+            )
             now, later = (second - first).reshape(2, -1)
             # Medians, so that a lone jump does not count.
-            rates.append(np.median(np.abs(later - now)) / (np.median(np.abs(now)) + 1e-30) / run.tsft)
+            rates.append(np.median(np.abs(later - now)) / (np.median(np.abs(now)) + 1e-30) / run.t_coh)
         return STEADY_SHARE / (max(rates) + 1e-30)
 
     @cached_property
@@ -101,12 +103,12 @@ class Space:
     def steps(self, source: np.ndarray) -> dict[str, float]:
         """The change in each parameter that moves the track by a bin."""
         run, p = self.region.model.run, self.timing.named(np.abs(source))
-        steps = {"f1": 1 / (run.tsft * run.duration), "f2": 8 / (run.tsft * run.duration**2)}
+        steps = {"f1": 1 / (run.t_coh * run.duration), "f2": 8 / (run.t_coh * run.duration**2)}
         for axis in self.region.axes:
             density = axis.density * math.prod(p.get(name, 1.0) ** power for name, power in axis.exponents.items())
             steps[axis.name] = 1 / max(density, 1e-30)
         steps["delta"] = steps["alpha"]
-        if self.timing.is_exact and "phase" in steps:
+        if self.timing.is_standard and "phase" in steps:
             steps |= dict.fromkeys(SHAPE, min(steps["phase"], 1.0))
         return steps
 
@@ -114,7 +116,7 @@ class Space:
         steps, width = self.steps(source), np.minimum(self.lengths(source, opened), self._linear)
         width[0] = FREE_HZ
         nudge = np.minimum([steps[name] for name in self.timing.names], np.where(width, width, math.inf))
-        nudge *= EXACT_NUDGE if self.timing.is_exact else OWN_NUDGE
+        nudge *= EXACT_NUDGE if self.timing.is_standard else OWN_NUDGE
         return Limits(*np.array([width, nudge, *self._ends])[:, moving])
 
     def within_bounds(self, source: np.ndarray) -> np.ndarray:
@@ -125,7 +127,7 @@ class Space:
         """Of each parameter, the range within which the phase is nearly linear in it."""
         linear = {"alpha": LINEAR_SKY, "delta": LINEAR_SKY}
         linear |= {axis.name: LINEAR_ANGLE for axis in self.region.axes[2:] if axis.angle}
-        if self.timing.is_exact:
+        if self.timing.is_standard:
             linear["omega"] = 4 * LINEAR_ANGLE / self.region.model.run.duration
         return np.array([linear.get(name, math.inf) for name in self.timing.names])
 
@@ -135,7 +137,7 @@ class Space:
 
     def _allowed(self, name: str) -> tuple[float, float]:
         """A source may lie outside the search's ranges, but a user's track need not be defined there."""
-        if self.timing.is_exact:
+        if self.timing.is_standard:
             return (-HIGHEST_SHAPE, HIGHEST_SHAPE) if name in SHAPE else (-math.inf, math.inf)
         own = [axis for axis in self.region.axes[2:-1] if axis.name == name and not axis.angle and self.ranges[name]]
         return own[0].bounds if own else (-math.inf, math.inf)

@@ -14,10 +14,12 @@ import numpy as np
 from jax import lax
 
 from cwtracks.candidates.follow.coordinates import Limits, carried_back, combined, moved, unit_steps
-from cwtracks.coherent.samples import Added, Samples, Stream, along, arrival, read, sky_frame
-from cwtracks.coherent.timing import Timing
-from cwtracks.kernels.fence import fence
+from cwtracks.coherent.samples import Added, Samples, Stream, read
+from cwtracks.coherent.timing import Timing, arrival
+from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.trig import fast_numpy
+from cwtracks.physics.antenna import AntennaMatrix
+from cwtracks.physics.fstat import FaFb
 
 SIDE = 2  # bins that are read on each side of the track
 REACH, POINTS_PER_BIN = SIDE + 0.5, 32
@@ -51,18 +53,16 @@ def survey(
     share = jnp.sqrt(weight / weight.sum() + FLAT / len(weight)).astype(jnp.float64)
 
     def curve(vector: jax.Array) -> jax.Array:
-        n = sky_frame(vector[1], vector[2])[0]
-        frequency = vector[0] + timing.frequency(timing.named(vector), t + along(n, position), fast_numpy)
-        return jnp.asarray(share * frequency * (1 + along(n, velocity)) * timing.model.run.tsft)
+        return jnp.asarray(share * timing.track(vector, t, position, velocity, fast_numpy))
 
     # Longer nudges than for the phase, which is so much more sensitive.
-    nudge = limits.nudge * (10 if timing.is_exact else 1)
+    nudge = limits.nudge * (10 if timing.is_standard else 1)
     steps = jnp.concatenate([0 * nudge[None], jnp.diag(nudge)])
     unbounded = limits._replace(low=limits.low - np.inf, high=limits.high + np.inf)
     curves = lax.map(lambda step: curve(moved(plan.moving, source, step, unbounded)), steps)
     slopes = (curves[1:] - curves[:1]) / nudge[:, None]
     unit = unit_steps(slopes, limits, WIDTH_BINS**2)
-    basis = fence((combined(unit, slopes) / share[None]).astype(jnp.float32))
+    basis = fusion_barrier((combined(unit, slopes) / share[None]).astype(jnp.float32))
 
     offsets = SPREAD * tries
     z = _look_up(_table(lags, weight, plan, (2, plan.windows[0])), offsets, basis)[0]
@@ -79,39 +79,35 @@ def _lag_products(samples: Samples, plan: Plan) -> tuple[jax.Array, jax.Array]:
         x = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -x.shape[-1] % plan.chunk)])
         return x.reshape(*x.shape[:-1], -1, plan.chunk)
 
-    def added_up(x: jax.Array) -> jax.Array:
-        return jnp.asarray(sum(x[..., k, :] for k in range(x.shape[-2])))
-
-    a, b = samples.a, samples.b
-    aa, ab, bb = (chunked(added_up(samples.variance * x * y)).sum(axis=1) for x, y in ((a, a), (a, b), (b, b)))
-    power = jnp.float32(0)
-    for pattern in (a[None], b[None]):
-        series = lax.complex(added_up(pattern * samples.real), added_up(pattern * samples.imag))
-        spectrum = jnp.fft.fft(chunked(series), 3 * plan.chunk // 2)
+    matrix = AntennaMatrix.of(samples.a, samples.b, samples.variance).map(lambda x: chunked(x).sum(axis=1))
+    real, imag = ([x[:, k] for k in range(len(samples.a))] for x in (samples.real, samples.imag))
+    sums, power = FaFb.of(samples.a[:, None], samples.b[:, None], real, imag), jnp.float32(0)
+    for parts in (sums[:2], sums[2:]):
+        spectrum = jnp.fft.fft(chunked(lax.complex(*parts)), 3 * plan.chunk // 2)
         power += spectrum.real**2 + spectrum.imag**2
     # The mean is flat in frequency, so it belongs to the lag of zero alone.
-    lags = fence(power - (aa + bb)[None, :, None]) @ _to_lags(plan.chunk)
-    return jnp.swapaxes(lags, 0, 1), aa**2 + 2 * ab**2 + bb**2 + 1e-20
+    lags = fusion_barrier(power - matrix.trace[None, :, None]) @ _to_lags(plan.chunk)
+    return jnp.swapaxes(lags, 0, 1), matrix.trace_of_square + 1e-20
 
 
 def _table(lags: jax.Array, weight: jax.Array, plan: Plan, windows: tuple[int, ...]) -> jax.Array:
     """What each chunk adds to z at each offset: [chunk, point]."""
     matrix = _to_offsets(plan.chunk, windows)
     used = lags[..., : matrix.shape[1]].reshape(len(lags), -1)
-    return fence(used @ matrix.reshape(-1, matrix.shape[2]) / jnp.sqrt(weight.sum()))
+    return fusion_barrier(used @ matrix.reshape(-1, matrix.shape[2]) / jnp.sqrt(weight.sum()))
 
 
 def _look_up(table: jax.Array, offsets: jax.Array, basis: jax.Array) -> tuple[jax.Array, jax.Array]:
     """z of each template, and the place of its track in each row of the table: [chunk, template]."""
-    bins = fence(basis.T @ offsets.T)
+    bins = fusion_barrier(basis.T @ offsets.T)
     column = jnp.clip((bins + REACH) * POINTS_PER_BIN + 0.5, 1, table.shape[1] - 2).astype(jnp.int32)
-    place = fence(column + table.shape[1] * jnp.arange(len(table), dtype=jnp.int32)[:, None])
+    place = fusion_barrier(column + table.shape[1] * jnp.arange(len(table), dtype=jnp.int32)[:, None])
     return _take(table, place).sum(axis=0), place
 
 
 def _climbed(table: jax.Array, offsets: jax.Array, basis: jax.Array, window: int) -> tuple[jax.Array, jax.Array]:
     curvature = (np.pi * window) ** 2 / 12  # of the mismatch, in bins
-    slopes = fence((jnp.roll(table, -1, axis=1) - jnp.roll(table, 1, axis=1)) * (POINTS_PER_BIN / 2))
+    slopes = fusion_barrier((jnp.roll(table, -1, axis=1) - jnp.roll(table, 1, axis=1)) * (POINTS_PER_BIN / 2))
 
     def step(_: int, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         offsets = state[0]
@@ -125,7 +121,7 @@ def _climbed(table: jax.Array, offsets: jax.Array, basis: jax.Array, window: int
 
 
 def _take(table: jax.Array, place: jax.Array) -> jax.Array:
-    return fence(table.ravel().at[place].get(mode="promise_in_bounds", wrap_negative_indices=False))
+    return fusion_barrier(table.ravel().at[place].get(mode="promise_in_bounds", wrap_negative_indices=False))
 
 
 @cache

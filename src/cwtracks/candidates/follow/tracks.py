@@ -4,23 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cwtracks.coherent.sites import direction_of
 from cwtracks.coherent.timing import Timing
 from cwtracks.data.spectrogram import Spectrogram
-from cwtracks.models.probes import Probes
+from cwtracks.models.epochs import SampleEpochs
 
 
 @dataclass(frozen=True)
-class Tracks:
+class TrackDistances:
     timing: Timing
-    probes: Probes
+    epochs: SampleEpochs
 
     def bins(self, sources: np.ndarray) -> np.ndarray:
         """[source, probe]"""
-        towards, probes = direction_of(sources[:, 1], sources[:, 2]), self.probes
-        p = self.timing.named(sources.T[..., None])
-        frequency = p["f0"] + self.timing.frequency(p, probes.t + towards @ probes.position, np)
-        return np.asarray(frequency * (1 + towards @ probes.velocity) * self.timing.model.run.tsft)
+        epochs = self.epochs
+        return np.asarray(self.timing.track(sources.T[..., None], epochs.t, epochs.position, epochs.velocity, np))
 
     def apart(self, first: np.ndarray, second: np.ndarray) -> float:
         """In bins rms."""
@@ -28,13 +25,15 @@ class Tracks:
 
     def in_sfts(self, source: np.ndarray, data: Spectrogram) -> np.ndarray:
         """The track in the SFTs' own bins."""
-        probes = Probes(data.time - self.timing.model.run.middle, data.states.velocity, data.states.position)
-        return np.asarray(Tracks(self.timing, probes).bins(source[None])[0] * (data.tsft / self.timing.model.run.tsft))
+        epochs = SampleEpochs(data.time - self.timing.model.run.middle, data.states.velocity, data.states.position)
+        return np.asarray(
+            TrackDistances(self.timing, epochs).bins(source[None])[0] * (data.tsft / self.timing.model.run.t_coh)
+        )
 
     def leaders(self, sources: np.ndarray, within: float) -> np.ndarray:
         """For each source, the first one in the list that leads a group and lies `within` so many bins rms of it."""
         bins, leader = self.bins(sources), np.full(len(sources), -1)
-        # Tracks are at least as far apart as their means.
+        # TrackDistances are at least as far apart as their means.
         mean = bins.mean(axis=1)
         order = np.argsort(mean)
         lows, highs = np.searchsorted(mean[order], [mean - within, mean + within])

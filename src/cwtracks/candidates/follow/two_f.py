@@ -8,39 +8,43 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cwtracks.candidates.follow.ground import Ground, Reading
-from cwtracks.coherent.sites import direction_of
+from cwtracks.candidates.follow.coherent_data import CoherentData, Reading
 from cwtracks.data.median import WING, mean_power_around
 from cwtracks.data.spectrogram import ROWS_AT_ONCE, raw_power
+from cwtracks.physics import fstat
+from cwtracks.physics.antenna import AntennaMatrix
+from cwtracks.physics.sky import sky_frame
 
 TERMS = 8  # bins on each side of the track: LALSuite's Dterms
 
 
-def two_f(ground: Ground, reading: Reading) -> dict[str, float]:
+def two_f(ground: CoherentData, reading: Reading) -> dict[str, float]:
     """For all detectors together, as `two_f`, and for each alone."""
     from scipy.interpolate import CubicSpline  # here, because every Snakemake process imports this module
 
     sfts, sites, samples = ground.sfts, ground.sites, reading.samples
     # The phase grows by millions of turns, so the splines take only what departs from a steady frequency.
-    mean, towards = reading.frequency.mean(), direction_of(reading.source[1:2], reading.source[2:3])[0]
-    cycles = reading.cycles - mean * sites.t + reading.frequency * np.einsum("c,dcb->db", towards, sites.arm)
+    mean, towards = reading.frequency.mean(), sky_frame(reading.source[1], reading.source[2], np)[0]
+    cycles = (
+        reading.cycles - mean * sites.t + reading.frequency * np.einsum("c,dcb->db", towards, sites.geocentric_position)
+    )
     parts = {}
     for k, (name, detector) in enumerate(zip(ground.detectors, np.unique(sfts.detector), strict=True)):
         curves = CubicSpline(sites.t, np.stack([cycles[k], samples.a[k], samples.b[k]]), axis=1)
         own = np.flatnonzero((sfts.detector == detector) & (ground.cleaned.sum(axis=1) > 2 * WING))
-        sums, covariance = np.zeros(2, complex), np.zeros((2, 2))
+        sums, covariance = np.zeros(2, complex), np.zeros(3)
         for rows in np.array_split(own, len(own) // ROWS_AT_ONCE + 1) if len(own) else ():
             t = ground.spectrogram.time[rows] - ground.space.region.model.run.middle
             (turns, *patterns), frequency = curves(t), mean + curves(t, 1)[0]
             amplitude, kept = _demodulated(ground, rows, frequency * sfts.tsft)
             weighted = np.array(patterns) * np.sqrt(ground.spectrogram.noise_weights[rows])
             sums += weighted @ (amplitude * np.exp(-2j * np.pi * ((turns + mean * t) % 1)))
-            covariance += (weighted * kept) @ weighted.T
+            covariance += AntennaMatrix.of(weighted[:1], weighted[1:], kept).map(np.sum)
         parts[f"two_f_{name}"] = sums, covariance
     return {"two_f": _two_f(list(parts.values()))} | {name: _two_f([part]) for name, part in parts.items()}
 
 
-def _demodulated(ground: Ground, rows: np.ndarray, bins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _demodulated(ground: CoherentData, rows: np.ndarray, bins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each SFT's amplitude at its middle, in units of the noise, and the share of it that cleaning has left."""
     sfts, kept = ground.sfts, ground.cleaned[rows]
     floor = mean_power_around(raw_power(sfts.data[rows]), kept)
@@ -53,4 +57,4 @@ def _demodulated(ground: Ground, rows: np.ndarray, bins: np.ndarray) -> tuple[np
 
 def _two_f(parts: Sequence[tuple[np.ndarray, np.ndarray]]) -> float:
     sums, covariance = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
-    return float(2 * (sums.conj() @ np.linalg.pinv(covariance, 1e-9) @ sums).real)
+    return fstat.two_f(sums, AntennaMatrix(*covariance))

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
+from cwtracks.candidates.follow.coherence_stages import CoherenceStage
+from cwtracks.candidates.follow.coherent_data import phasors
 from cwtracks.candidates.follow.fit import Fit, in_segments, rough_z
-from cwtracks.candidates.follow.ground import phasors
-from cwtracks.candidates.follow.rungs import Rung
 from cwtracks.units import DAY
 
 ONE_DETECTOR = "one detector only"
@@ -82,7 +82,7 @@ def is_line_at_rest(fit: Fit, plainly: bool = False) -> bool:
     return False
 
 
-def line_on_track(fit: Fit, rungs: list[Rung], is_unmistakable: bool) -> str:
+def line_on_track(fit: Fit, rungs: list[CoherenceStage], is_unmistakable: bool) -> str:
     """A line that wanders can follow a template for long, but it does not turn with the Earth.
 
     So no such line may be louder than the signal would make it. And unless the candidate `is_unmistakable` from its
@@ -101,7 +101,7 @@ def line_on_track(fit: Fit, rungs: list[Rung], is_unmistakable: bool) -> str:
     return reason
 
 
-def likeness(fit: Fit, rung: Rung) -> float:
+def likeness(fit: Fit, rung: CoherenceStage) -> float:
     """The z that the fitted signal would give a line on its track, over its own."""
     reading, (first, second) = fit.reading, fit.amplitudes.astype(np.complex64)
     signal = reading.samples.response * (first * reading.samples.a + second * reading.samples.b)
@@ -109,7 +109,7 @@ def likeness(fit: Fit, rung: Rung) -> float:
     return float(line.z / max(rough_z(reading, rung, signal), 1e-30))
 
 
-def _spans_a_day(rung: Rung) -> bool:
+def _spans_a_day(rung: CoherenceStage) -> bool:
     return rung.is_whole or rung.seconds >= DAY
 
 

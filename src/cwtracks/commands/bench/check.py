@@ -12,22 +12,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cwtracks.candidates.follow.climber import QUICK
-from cwtracks.candidates.follow.ground import Ground
+from cwtracks.candidates.follow.coherent_data import CoherentData
+from cwtracks.candidates.follow.hierarchy import QUICK
 from cwtracks.candidates.follow.sky import SkyMap
 from cwtracks.candidates.follow.space import Space
 from cwtracks.commands.bench.trial import Trial
 from cwtracks.data.median import WING
 from cwtracks.data.sfts import Cleaning
 from cwtracks.engine.base import RESCORED
-from cwtracks.engine.climb import Terrain, scatter
+from cwtracks.engine.local_search import SearchDomain, scatter
 from cwtracks.errors import InputError
 from cwtracks.kernels.calls import download
 from cwtracks.kernels.device import gpu_bytes, reuse_memory, sized_for
 from cwtracks.kernels.together import FEWEST_ITEMS, together
-from cwtracks.statistic.in_phase.statistic import InPhase
+from cwtracks.statistic.semicoherent.statistic import Semicoherent
+from cwtracks.statistic.sft_injector import SFTInjector
 from cwtracks.statistic.signal import Signal, Waveforms, templates_of
-from cwtracks.statistic.strips import Strips
 
 PRETENDED_BYTES = 16 * 10**9
 # Most of the time goes into compiling, which the second halves.
@@ -80,27 +80,27 @@ def results(trial: Trial) -> dict[str, np.ndarray]:
     """All are z, or are scaled like it."""
     statistic, region, folded = trial.statistic, trial.band.region, trial.folded
     signals = Signal.draw_many(region, [0], range(FEWEST_ITEMS))
-    p, layer, waves = templates_of(signals), np.arange(len(signals)), statistic.waveforms(signals)
+    p, injection_index, waves = templates_of(signals), np.arange(len(signals)), statistic.waveforms(signals)
     h0 = statistic.spectrogram.sqrt_sn * np.sqrt(SIGNAL_Z / statistic.mean_z_at_unit_depth(signals))
-    terrain = Terrain.of(region, [1] * len(region.axes), statistic.probes)
-    scattered = download(scatter(terrain, p, 1.0, np.random.default_rng(0).random((len(signals), 3, len(region.axes)))))
+    domain = SearchDomain.of(region, [1] * len(region.axes), statistic.epochs)
+    scattered = download(scatter(domain, p, 1.0, np.random.default_rng(0).random((len(signals), 3, len(region.axes)))))
     found = {
         "exact statistic": statistic.score(scattered).z,
         "exact statistic, in parts": statistic.score_parts(p, 4).in_time,
-        "signals without noise": statistic.without_noise(waves, h0**2).score(p, layer).z,
+        "signals without noise": statistic.without_noise(waves, h0**2).score(p, injection_index).z,
     }
     for engine in trial.look_ups:
         *_, (_, progress) = trial.last_shapes(engine, SHAPES[engine.name])
-        kept, boxes = progress.shortlist.fetched(), range(engine.tile_size)
+        kept, boxes = progress.toplist.fetched(), range(engine.tile_size)
         found[engine.name] = np.concatenate([kept.floors(boxes, k + 1) for k in range(RESCORED)]).clip(min=0)
     found["folded"] = folded.search(statistic, range(folded.tile_size))[["z", "floor"]].to_numpy().clip(min=0)
     injected = statistic.injector(trial.sfts)(waves, h0)
-    found["injections"] = injected.score(p, layer).z
+    found["injections"] = injected.score(p, injection_index).z
     for near in (trial.look_ups[1], folded):
         z = near.around(p, statistic)(injected)["z"]
-        found[f"near injections, {near.name}"] = z.groupby(level=0).max().reindex(layer).to_numpy()
+        found[f"near injections, {near.name}"] = z.groupby(level=0).max().reindex(injection_index).to_numpy()
     found |= {"cleaning around injections": _cleaned(trial, waves, h0), **_in_phase(trial, signals, h0)}
-    ground = Ground(Space(region), trial.sfts, statistic.spectrogram)
+    ground = CoherentData(Space(region), trial.sfts, statistic.spectrogram)
     sky = SkyMap(ground)
     followed = list(together(partial(_followed, ground, sky, *each) for each in zip(signals, h0, strict=True)))
     return found | {f"follow-up: {name}": np.array([each[name] for each in followed]) for name in followed[0]}
@@ -111,24 +111,24 @@ def _cleaned(trial: Trial, waves: Waveforms, h0: np.ndarray) -> np.ndarray:
     removed = np.broadcast_to(np.arange(trial.sfts.data.shape[1]) % 7 == 0, trial.sfts.data.shape)
     sfts = replace(trial.sfts, cleaning=Cleaning(removed, np.zeros((2, removed.shape[1]), bool)))
     data = replace(trial.statistic.spectrogram, removed=removed[:, WING:-WING])
-    return np.asarray(download(Strips(sfts, data).normalised(waves, h0))[: len(h0), ::100] / 2)
+    return np.asarray(download(SFTInjector(sfts, data).normalised(waves, h0))[: len(h0), ::100] / 2)
 
 
 def _in_phase(trial: Trial, signals: list[Signal], h0: np.ndarray) -> dict[str, np.ndarray]:
     settings = {"coherence": trial.sfts.tsft, "guarded": True}
-    statistic = InPhase(trial.statistic.spectrogram, trial.statistic.model, settings, trial.sfts)
-    p, layer = templates_of(signals), np.arange(len(signals))
+    statistic = Semicoherent(trial.statistic.spectrogram, trial.statistic.model, settings, trial.sfts)
+    p, injection_index = templates_of(signals), np.arange(len(signals))
     injected = statistic.injector(trial.sfts)(statistic.waveforms(signals), h0)
-    table = injected.table(p, len(layer), layer)
+    table = injected.table(p, len(injection_index), injection_index)
     values, weights = download((table.values, table.weights))
     return {
-        "in phase: injections": injected.score(p, layer).z_count,
+        "in phase: injections": injected.score(p, injection_index).veto,
         "in phase: parts": statistic.score_parts(p, 4).in_time,
         "in phase: tables": np.einsum("vrp,vr->vp", values, weights),
     }
 
 
-def _followed(ground: Ground, sky: SkyMap, signal: Signal, h0: float) -> dict[str, np.ndarray | float]:
+def _followed(ground: CoherentData, sky: SkyMap, signal: Signal, h0: float) -> dict[str, np.ndarray | float]:
     source, added, rng = ground.space.timing.vector(signal.p), ground.injection(signal, h0), np.random.default_rng(0)
     samples, glance = ground.read(source, added).samples, sky.glance(ground, source, added)
     return {

@@ -18,7 +18,7 @@ from cwtracks.errors import InputError
 from cwtracks.kernels.device import gpu_bytes, reuse_memory
 from cwtracks.models.base import Templates, take
 from cwtracks.planning.rates import rates_path, save_rates
-from cwtracks.statistic.base import MOST_SCORED
+from cwtracks.statistic.batches import MOST_SCORED
 from cwtracks.statistic.power.noise import noise_model
 from cwtracks.statistic.power.statistic import WeightedPower
 from cwtracks.statistic.signal import Signal

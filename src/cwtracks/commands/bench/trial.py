@@ -9,7 +9,7 @@ from cwtracks.engine.base import Progress, Rates
 from cwtracks.engine.folded.engine import Folded
 from cwtracks.engine.lookup.engine import Direct, Sliding
 from cwtracks.planning.campaign import Campaign
-from cwtracks.sources.survey import survey
+from cwtracks.sources.summary import survey
 from cwtracks.statistic.power.statistic import WeightedPower
 
 CONFIG = {
@@ -33,10 +33,10 @@ class Trial:
 
     @cached_property
     def look_ups(self) -> tuple[Direct, Sliding]:
-        bank = self.band.region, self.band.reach, self.folded.boxes.settings, self.folded.count_sigmas
+        bank = self.band.region, self.band.extent, self.folded.boxes.settings, self.folded.count_sigmas
         return Direct(*bank), Sliding(*bank)
 
     def last_shapes(self, engine: Direct, count: int) -> Iterator[tuple[float, Progress]]:
         """The sweep of so many, at the end of the first tile."""
-        start = Progress(max(int(engine.bank.count(0)) - count, 0), engine.start().shortlist)
+        start = Progress(max(int(engine.bank.count(0)) - count, 0), engine.start().toplist)
         return engine.sweep(self.statistic, range(engine.tile_size), start)

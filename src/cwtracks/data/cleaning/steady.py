@@ -4,13 +4,11 @@ A signal's power follows the antenna pattern through the sidereal day. Only near
 there the signal has a known ratio between the detectors and a Doppler shift that no spin-down cancels for long.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.ndimage import correlate1d, maximum_filter1d
 
 from cwtracks.data.cleaning.cells import NO_DATA, Cells, Sums
-from cwtracks.data.detectors import antenna_patterns, detector_states
+from cwtracks.physics.detectors import DetectorStates
 from cwtracks.units import DAY
 
 SIDEREAL_DAY, YEAR = 86164.1, 365.25 * DAY
@@ -68,8 +66,8 @@ def _is_not_polar(cells: Cells, by_date: Sums) -> np.ndarray:
     """Whether the detectors' powers are in another ratio than a polar source's: [column]."""
     sfts = cells.sfts
     present, firsts = np.unique(sfts.detector, return_index=True)
-    states = detector_states(replace(sfts, start=sfts.start[firsts], detector=present))
-    a, b = antenna_patterns(states.tensor, 0.0, 1.0)
+    states = DetectorStates.at(sfts.start[firsts], present, sfts.detectors, sfts.tsft)
+    a, b = states.patterns(0.0, 1.0)
     whole = Sums(*(x[present, 0] for x in _whole(by_date)))
     square, power = whole.square, np.maximum(correlate1d(whole.power, np.ones(len(NEAR))), 0)
     error = np.sqrt(cells.inflation(len(NEAR)) * (len(NEAR) + 2 * power + FLOOR_VARIANCE * power**2) / square)

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from cwtracks.data.detectors import ephemeris
 from cwtracks.data.gaussian import carrier
 from cwtracks.data.quiet import quiet_lal
 from cwtracks.data.simulate.noise import LEAKAGE_BINS, Grid
 from cwtracks.errors import InputError
+from cwtracks.physics.detectors import ephemeris
 from cwtracks.units import DAY
 
 # LALSuite holds one series from the first SFT to the last, gaps included, so long spans are made in parts.

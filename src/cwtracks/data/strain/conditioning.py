@@ -23,7 +23,7 @@ GATE_SECONDS = 0.25
 
 
 @dataclass(frozen=True)
-class Recipe:
+class ConditioningSettings:
     tsft: int
     window: Window
     highpass: float = 0.0
@@ -43,7 +43,7 @@ class Transformer:
 
     pieces: Sequence[Piece]
     segments: np.ndarray  # whole GPS seconds that may be read
-    recipe: Recipe
+    recipe: ConditioningSettings
     gates: list[tuple[float, float]] = field(default_factory=list)  # GPS times that were gated so far
 
     def __call__(self, start: int) -> np.ndarray | None:

@@ -10,16 +10,16 @@ import pandas as pd
 from scipy.fft import next_fast_len
 from scipy.special import ndtr, ndtri
 
-from cwtracks.bank.boxes import PAPER_OVERSAMPLING, SUBBAND_BINS, BankSettings, lay_out
 from cwtracks.bank.draws import band_key
+from cwtracks.bank.extent import MAX_SPEED, TrackExtent
+from cwtracks.bank.hyperboxes import PAPER_OVERSAMPLING, SUBBAND_BINS, BankSettings, lay_out
 from cwtracks.bank.lattice import OMEGA, Lattice, grid_step
-from cwtracks.bank.reach import MAX_SPEED, Reach
 from cwtracks.bank.region import Region
 from cwtracks.engine.base import (
     MOST_BOXES,
     NEAR_BINS,
     NO_STATE,
-    PAPER_FORM,
+    PAPER_SPEC,
     RESCORED,
     Engine,
     NearSearch,
@@ -28,22 +28,21 @@ from cwtracks.engine.base import (
     State,
     exact_templates,
 )
-from cwtracks.engine.climb import COUNTED, Round, Rounds, Terrain, climb
 from cwtracks.engine.folded import near
 from cwtracks.engine.folded.fold import GUARD, FoldSizes, Segments
 from cwtracks.engine.folded.planes import PHASE_BITS
 from cwtracks.engine.folded.sweep import Sweeper
-from cwtracks.engine.folded.visits import NEAR_SKY_POINTS, Visitor
+from cwtracks.engine.folded.visits import NEAR_SKY_POINTS, GridNeighbours
 from cwtracks.engine.lists import BoxLists, Lists, empty_lists
+from cwtracks.engine.local_search import COUNTED, Round, Rounds, SearchDomain, climb
 from cwtracks.engine.rivals import Rivals
-from cwtracks.engine.shortlist import Kept, Shortlist
+from cwtracks.engine.toplist import Kept, Toplist
 from cwtracks.kernels.calls import download, padded, upload
 from cwtracks.kernels.device import gpu_bytes
-from cwtracks.models import Binary
 from cwtracks.models.base import Templates
 from cwtracks.statistic.base import Statistic
 from cwtracks.statistic.signal import signals_at_once
-from cwtracks.statistic.table import STRIP_BINS, Form, PatchTable, Rows, Table
+from cwtracks.statistic.table import STRIP_BINS, Rows, Table, TableLayout, TableSpec
 
 CIRCULAR_AXES = ["alpha", "sin_delta", "asini", "omega", "phase", "f0"]
 FEWEST_TEMPLATES = 1e6  # per box; with fewer, the local search would cost more than the grid
@@ -78,10 +77,31 @@ class Tuning(NamedTuple):
     near_look_ups: float
 
 
-PAPER = Tuning(SUBBAND_BINS, 32, (Round(6, 14, 0.32), Round(3, 20, 0.2)), 100, 0.29, 1, 1500)
-# From benchmarks/coherence.py. The grid is coarser, and a longer local search buys more depth than a finer one would.
-LONGER_ROUNDS = Round(32, 8, 0.38), Round(12, 12, 0.28), Round(4, 20, 0.18), Round(2, 24, 0.1)
-IN_PHASE = Tuning(300, 96, LONGER_ROUNDS, 145, 0.155, 2.2, 7000)
+# benchmarks/depth.py and engines.py set this one, and benchmarks/false_alarm.py checks both `trials_per_point`.
+WHOLE_BINS = Tuning(
+    subband_bins=SUBBAND_BINS,
+    keep=32,
+    rounds=(Round(seeds=6, trials=14, radius=0.32), Round(3, 20, 0.2)),
+    trials_per_point=100,
+    gap_per_step=0.29,
+    look_up_work=1,
+    near_look_ups=1500,
+)
+# benchmarks/coherence.py set this one. Where a table resolves fractions of a bin, a longer local search buys more
+# depth than a finer grid would.
+FRACTIONS_OF_BINS = Tuning(
+    subband_bins=300,
+    keep=96,
+    rounds=(Round(seeds=32, trials=8, radius=0.38), Round(12, 12, 0.28), Round(4, 20, 0.18), Round(2, 24, 0.1)),
+    trials_per_point=145,
+    gap_per_step=0.155,
+    look_up_work=2.2,
+    near_look_ups=7000,
+)
+
+
+def _tuning_for(layout: TableLayout) -> Tuning:
+    return FRACTIONS_OF_BINS if layout.points_per_bin > 1 else WHOLE_BINS
 
 
 class Folded(Engine):
@@ -90,10 +110,15 @@ class Folded(Engine):
     name = "folded"
 
     def __init__(
-        self, region: Region, reach: Reach, settings: BankSettings, count_sigmas: float | None, form: Form = PAPER_FORM
+        self,
+        region: Region,
+        extent: TrackExtent,
+        settings: BankSettings,
+        count_sigmas: float | None,
+        table_spec: TableSpec = PAPER_SPEC,
     ) -> None:
-        super().__init__(region, reach, settings, count_sigmas, form)
-        self._tuning = tuning = IN_PHASE if form.by_patch else PAPER
+        super().__init__(region, extent, settings, count_sigmas, table_spec)
+        self._tuning = tuning = _tuning_for(table_spec.layout)
         # These are the floors that `climb` returns.
         self.state_columns = ("floor", *(f"floor_{k}" for k in range(len(tuning.rounds) + 1)))
         # A plane holds every phase, and a patch should hold several sky points: about three steps a side.
@@ -101,29 +126,31 @@ class Folded(Engine):
         lengths = list(region.lengths)
         lengths[OMEGA:-1] = lengths[OMEGA] / PERIOD_STRETCH, *[0] * (len(lengths) - OMEGA - 2)
         self.boxes = lay_out(
-            region, settings, reach.shear, FEWEST_TEMPLATES, lengths, form.patch_side, tuning.subband_bins
+            region, settings, extent.shear, FEWEST_TEMPLATES, lengths, table_spec.patch_side, tuning.subband_bins
         )
         self.tile_size = self.boxes.per_patch
         self.lattice = Lattice(self.boxes)
-        subband_bins = np.diff(self.boxes.frequency_edges(0)[[0, -1]])[0] * region.model.run.tsft
-        self.sizes = FoldSizes.of(region, subband_bins, self.lattice.step, form.by_patch)
+        subband_bins = np.diff(self.boxes.frequency_edges(0)[[0, -1]])[0] * region.model.run.t_coh
+        self.sizes = FoldSizes.of(region, subband_bins, self.lattice.step, table_spec.layout.barycentric)
         self._rounds = Rounds.of(tuning.rounds, RESCORED)
         self._sky_points = lru_cache(maxsize=4096)(self.lattice.points)
         self._segments_of = lru_cache(maxsize=1)(self._segments)
         self._sweeper_for = lru_cache(maxsize=1)(self._sweeper)
 
     @staticmethod
-    def objection(region: Region, reach: Reach, oversampling: float, form: Form) -> str | None:
+    def unsuitable_because(
+        region: Region, extent: TrackExtent, oversampling: float, table_spec: TableSpec
+    ) -> str | None:
         model = region.model
-        if type(model) is not Binary:
-            return "it serves only the model `binary`"
-        if region.names != CIRCULAR_AXES and not form.by_patch:
+        if not model.can_be_folded:
+            return "it serves only the model `binary`, and subclasses that keep its track"
+        if region.names != CIRCULAR_AXES and not table_spec.layout.barycentric:
             return "it needs search.coherence for a spin-down or an eccentricity"
-        if model.roemer_delay and not form.by_patch:
+        if model.roemer_delay and not table_spec.layout.barycentric:
             return "it needs search.coherence to follow model.roemer_delay"
         if region.bins < 2:
             return "the band is under two bins wide"
-        subband_bins = min(region.bins, (IN_PHASE if form.by_patch else PAPER).subband_bins)
+        subband_bins = min(region.bins, _tuning_for(table_spec.layout).subband_bins)
         usual, asked = (FoldSizes.of(region, subband_bins, grid_step(o)) for o in (PAPER_OVERSAMPLING, oversampling))
         if usual.wing > MAX_AMPLITUDE or usual.table_bytes > MAX_TABLE_BYTES:
             return (
@@ -157,7 +184,12 @@ class Folded(Engine):
         points = self._sky_count if patch is None else len(self._sky_points(patch)["alpha"])
         (rungs, rows), sizes, kinds = self._ladder_size, self.sizes, 1 + self.counts
         per_kind = POINT_WORK * rows * sizes.n_out + HARMONIC_WORK * sizes.length * sizes.n_bins
-        segments = kinds * sizes.n_bins * (SFT_WORK * n_sfts + SEGMENT_WORK * sizes.n_segments) * self._points
+        segments = (
+            kinds
+            * sizes.n_bins
+            * (SFT_WORK * n_sfts + SEGMENT_WORK * sizes.n_segments)
+            * self.table_spec.layout.points_per_bin
+        )
         return self.boxes.subbands * (points * (kinds * per_kind + rungs * RUNG_WORK) + segments)
 
     def seconds(self, n_sfts: int, rates: Rates) -> float:
@@ -180,7 +212,7 @@ class Folded(Engine):
 
     def near_seconds(self, n_sfts: int, rates: Rates) -> float:
         planes = NEAR_SKY_POINTS * self._near_bins * (NEAR_HARMONIC_WORK * self.sizes.length + NEAR_SFT_WORK * n_sfts)
-        look_ups = (self.form.signal_work + self._tuning.near_look_ups) / rates.direct + self.exact_seconds(
+        look_ups = (self.table_spec.signal_work + self._tuning.near_look_ups) / rates.direct + self.exact_seconds(
             near.NEAR_BOXES * RESCORED, 1, rates
         )
         return NEAR_SECONDS / rates.speed_up + planes / rates.folded + n_sfts * look_ups
@@ -213,12 +245,12 @@ class Folded(Engine):
     def sweep(self, statistic: Statistic, boxes: range, progress: Progress) -> Iterator[tuple[float, Progress]]:
         sky, segments = self._sky_points(boxes.start // self.tile_size), self._segments_of(statistic.rows)
         total = len(sky["alpha"]) * sum(self.lattice.rows_per_point(k)[0] for k in range(self.boxes.subbands))
-        table, lists = self._table(statistic, boxes), self._lists(progress.shortlist, boxes)
+        table, lists = self._table(statistic, boxes), self._lists(progress.toplist, boxes)
         for position, kept in self._sweeper_for(gpu_bytes())(table, segments, sky, boxes, progress.position, lists):
             yield position / total, Progress(position, BoxLists(kept, boxes.start, self.region.names))
 
-    def finish(self, statistic: Statistic, boxes: range, shortlist: Kept) -> pd.DataFrame:
-        lists = self._lists(shortlist, boxes)
+    def finish(self, statistic: Statistic, boxes: range, toplist: Kept) -> pd.DataFrame:
+        lists = self._lists(toplist, boxes)
         box, view = padded((np.array(boxes), np.zeros(len(boxes), np.int32)), len(lists.z))
         table, none = self._table(statistic, boxes), self._rounds.no_floors(len(box))
         found, floors = self._climbed(statistic, table, box, view, lists, self.least_in_tables(), none)
@@ -238,8 +270,8 @@ class Folded(Engine):
         return self.seconds(n_sfts, rates) * self.grain / self.boxes.count
 
     def around(self, signals: Templates, statistic: Statistic, state: State = NO_STATE) -> NearSearch:
-        usual = self._z_of_rank(self._tuning.keep)
-        sought, views = self._visitor(signals, statistic.probes, state["floor"].take if state else lambda _: usual)
+        entry = state["floor"] if state else np.broadcast_to(self._z_of_rank(self._tuning.keep), self.boxes.count)
+        sought, views = self._visitor(signals, statistic.epochs, entry.__getitem__)
         count, room = len(signals["f0"]), signals_at_once(len(statistic.rows.time))
         sought, centres = upload(padded(sought, room)), self.lattice.centres(views.patch)
         segments = self._segments_of(statistic.rows)
@@ -248,7 +280,7 @@ class Folded(Engine):
             table = data.table(centres, room * self._visitor.most_views, views.signal)
             sigmas = self.least_in_tables(filtered)
             n_bins = min(self._near_bins, int(table.n_columns))
-            window = near.Window(1 + self.counts, n_bins, self.lattice.phase_counts[-1], self._tuning.keep)
+            window = near.NearSizes(1 + self.counts, n_bins, self.lattice.phase_counts[-1], self._tuning.keep)
             box, view, lists = near.shortlists(table, segments, sought, count, sigmas - GATE_SLACK, window=window)
             number = download(box, count / room)
             floors = self._rounds.no_floors(len(number))
@@ -257,8 +289,8 @@ class Folded(Engine):
                 stored = np.array([state[name][number] for name in self.state_columns])
                 floors = self._rounds.raised(stored, np.repeat(rise, near.NEAR_BOXES))
             found = self._climbed(statistic, table, box, view, lists, sigmas, floors)[0].entries(self.region.names)
-            shortlist = Shortlist(number[found.box], found.z, found.p)
-            return self.rescore(data, shortlist, found.box // near.NEAR_BOXES, filtered)
+            toplist = Toplist(number[found.box], found.z, found.p)
+            return self.rescore(data, toplist, found.box // near.NEAR_BOXES, filtered)
 
         return search
 
@@ -267,27 +299,26 @@ class Folded(Engine):
         return Rivals(self.boxes, NEAR_BINS, own_box=True)
 
     @cached_property
-    def _visitor(self) -> Visitor:
-        return Visitor(self.lattice, self.sizes, self.form, list(map(self._sky_points, range(self.lattice.patches))))
+    def _visitor(self) -> GridNeighbours:
+        return GridNeighbours(
+            self.lattice, self.sizes, self.table_spec, list(map(self._sky_points, range(self.lattice.patches)))
+        )
 
     @cached_property
     def _near_bins(self) -> int:
         """Of the window around a signal."""
-        if self.form.by_patch:
+        if self.table_spec.layout.per_patch:
             return STRIP_BINS
-        orbit = self.sizes.wing - self.region.band[1] * self.region.model.run.tsft * MAX_SPEED
+        orbit = self.sizes.wing - self.region.band[1] * self.region.model.run.t_coh * MAX_SPEED
         return int(next_fast_len(math.ceil(2 * (orbit + NEAR_MARGIN + GUARD)), real=True))
-
-    @property
-    def _points(self) -> int:
-        """In a bin of the tables."""
-        return PatchTable.points if self.form.by_patch else 1
 
     def _sweeper(self, _memory: int | None) -> Sweeper:
         return Sweeper(self.lattice, self.sizes, self.least_count() - GATE_SLACK if self.counts else None)
 
     def _segments(self, rows: Rows) -> Segments:
-        return (Segments.unfilled if self.form.by_patch else Segments.of)(rows, self.region.model.run, self.sizes)
+        return (Segments.unfilled if self.table_spec.layout.barycentric else Segments.of)(
+            rows, self.region.model.run, self.sizes
+        )
 
     def _table(self, statistic: Statistic, boxes: range) -> Table:
         return statistic.table(self.lattice.centres(np.array([boxes.start // self.tile_size])))
@@ -314,5 +345,5 @@ class Folded(Engine):
         floors: np.ndarray,
     ) -> tuple[Lists, Any]:
         address = self.boxes.settings.seed, band_key(self.region.band)
-        terrain = Terrain.of(self.region, self.boxes.shape, statistic.probes, *address)
-        return climb(table, terrain, box, view, lists, sigmas, self._rounds, floors)
+        domain = SearchDomain.of(self.region, self.boxes.shape, statistic.epochs, *address)
+        return climb(table, domain, box, view, lists, sigmas, self._rounds, floors)

@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.fft import next_fast_len
 
+from cwtracks.bank.extent import MAX_ACCELERATION, MAX_SPEED
 from cwtracks.bank.lattice import ASINI, OMEGA, phase_count
-from cwtracks.bank.reach import MAX_ACCELERATION, MAX_SPEED
 from cwtracks.bank.region import Region
-from cwtracks.coherent.samples import along
 from cwtracks.engine.folded import kernels
 from cwtracks.kernels.calls import upload
-from cwtracks.kernels.fence import fence
+from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.loops import in_order
-from cwtracks.models.base import TWO_PI, Model, Run, direction
-from cwtracks.models.probes import LIGHT_TIME
+from cwtracks.models.base import TWO_PI, Model, Run
+from cwtracks.models.epochs import LIGHT_TIME
 from cwtracks.models.spindown import SpinningDown
-from cwtracks.statistic.table import PatchTable, Rows, Table
+from cwtracks.physics.sky import direction, dot, project
+from cwtracks.statistic.table import Rows, Table
 
 SEGMENT_DRIFT = 1.0  # the most that a track moves during a segment, in steps of the grid
 SEGMENTS_PER_PERIOD = 20  # at least, which matters where the amplitude is under a bin
@@ -41,14 +41,14 @@ class FoldSizes:
 
     @classmethod
     def of(cls, region: Region, subband_bins: float, step: float, barycentric: bool = False) -> "FoldSizes":
-        run, scale = region.model.run, region.band[1] * region.model.run.tsft
+        run, scale = region.model.run, region.band[1] * region.model.run.t_coh
         omega = region.axes[OMEGA].bounds[1]
         speed = region.axes[ASINI].bounds[1] * omega
         ecc = region.axes[region.names.index("ecc")].bounds[1] if "ecc" in region.names else 0
         lowest, highest, slope = _spin_down(region)
         drift = scale * (speed * omega * (1 + 2 * ecc) + MAX_ACCELERATION) + slope
         segment = min(SEGMENT_DRIFT * step / drift, TWO_PI / omega / SEGMENTS_PER_PERIOD, run.duration)
-        span = run.duration + 2 * (run.tsft + LIGHT_TIME) * barycentric
+        span = run.duration + 2 * (run.t_coh + LIGHT_TIME) * barycentric
         n_segments = next_fast_len(math.floor(span / segment) + 2, real=True)
         wing = scale * (speed * (1 + ecc) + MAX_SPEED)
         n_bins = math.ceil(subband_bins + 2 * (wing + GUARD) + highest - lowest)
@@ -80,7 +80,7 @@ def _spin_down(region: Region) -> tuple[float, float, float]:
         return 0.0, 0.0, 0.0
     t = np.linspace(-0.5, 0.5, 65) * model.run.duration
     ends = (dict(zip((axis.name for axis in axes), x, strict=True)) for x in product(*(axis.bounds for axis in axes)))
-    bins = np.array([model.spin_down(p, t) for p in ends]) * model.run.tsft
+    bins = np.array([model.spin_down(p, t) for p in ends]) * model.run.t_coh
     return float(bins.min()), float(bins.max()), float(np.abs(np.diff(bins)).max() / (t[1] - t[0]))
 
 
@@ -112,7 +112,7 @@ class Segments(NamedTuple):
     @classmethod
     def unfilled(cls, rows: Rows, run: Run, sizes: FoldSizes) -> "Segments":
         """For `seen_from`. They count time from the middle of the data, where the harmonics' error is least."""
-        shape = math.floor(2.001 * sizes.segment / run.tsft) + 1, 1, sizes.n_segments
+        shape = math.floor(2.001 * sizes.segment / run.t_coh) + 1, 1, sizes.n_segments
         number = np.rint(np.fft.fftfreq(sizes.n_segments, 1 / sizes.n_segments))
         return cls._with(np.zeros(shape, np.int32), None, None, rows, sizes, 0.0, number)
 
@@ -127,14 +127,14 @@ class Segments(NamedTuple):
 
     def seen_from(self, table: Table, view: Any) -> "Segments":
         """A patch's own table goes by the time at which a wave from there passes the barycentre."""
-        if not isinstance(table, PatchTable):
+        if not table.layout.barycentric:
             return self
         t, velocity, position = table.orbit
-        tau = fence(t + along(table.towards[view], position.T))
+        tau = fusion_barrier(t + project(table.towards[view], position.T))
         ends = (self.number[None] + np.array([[-0.5], [0.5]])) * self.seconds
         first, stop = jnp.searchsorted(tau, ends.astype(jnp.float32)).astype(jnp.int32)[:, None, None]
         rows = first + jnp.arange(len(self.members), dtype=jnp.int32)[:, None, None]
-        members, present = fence((jnp.minimum(rows, len(t) - 1), (rows < stop).astype(jnp.float32)))
+        members, present = fusion_barrier((jnp.minimum(rows, len(t) - 1), (rows < stop).astype(jnp.float32)))
         mean = in_order(velocity[members] * present[..., None]) / jnp.maximum(in_order(present), 1)[..., None]
         return self._replace(members=members, present=present, velocity=jnp.moveaxis(mean, 2, 0).astype(float))
 
@@ -142,11 +142,11 @@ class Segments(NamedTuple):
         """The bins by which the Doppler shift and the spin-down move a `point`: [detector, segment]."""
         assert isinstance(model, SpinningDown)
         spin_down = model.spin_down(point, self.number[None] * self.seconds - self.lead)
-        return scale * self.doppler(direction(point, jnp)) + spin_down * model.run.tsft
+        return scale * self.doppler(direction(point, jnp)) + spin_down * model.run.t_coh
 
     def doppler(self, n: Any) -> Any:
         """v · n: [detector, segment]."""
-        return n[0] * self.velocity[0] + n[1] * self.velocity[1] + n[2] * self.velocity[2]
+        return dot(n, self.velocity)
 
 
 def _smoothed_deviation(correlations: np.ndarray) -> float:

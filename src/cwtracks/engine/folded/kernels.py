@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from cwtracks.kernels.fence import fence
+from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.loops import in_order
 from cwtracks.kernels.trig import fast_numpy
 from cwtracks.statistic.table import Table
@@ -35,7 +35,7 @@ def segment_spectra(
     """
 
     def add(total: jax.Array, slot: jax.Array) -> tuple[jax.Array, None]:
-        return total + fence(weights[members[slot]] * present[slot])[None, :, :, None] * values(slot), None
+        return total + fusion_barrier(weights[members[slot]] * present[slot])[None, :, :, None] * values(slot), None
 
     shape = jax.eval_shape(values, 0).shape
     total = lax.scan(add, jnp.zeros(shape, jnp.float32), jnp.arange(len(members)))[0]
@@ -59,10 +59,13 @@ def harmonics(spectra: jax.Array, turns: jax.Array, twiddles: jax.Array) -> jax.
     """
     n_terms = spectra.shape[2]
     angle = (
-        2 * np.pi * fence(turns.astype(jnp.float32))[:, None] * jnp.arange(n_terms, dtype=jnp.float32)[None, :, None]
+        2
+        * np.pi
+        * fusion_barrier(turns.astype(jnp.float32))[:, None]
+        * jnp.arange(n_terms, dtype=jnp.float32)[None, :, None]
     )
-    cos, sin = fence((fast_numpy.cos(angle), fast_numpy.sin(angle)))
-    series = fence(in_order([spectra[k] * lax.complex(cos[k], sin[k])[None] for k in range(len(spectra))]))
+    cos, sin = fusion_barrier((fast_numpy.cos(angle), fast_numpy.sin(angle)))
+    series = fusion_barrier(in_order([spectra[k] * lax.complex(cos[k], sin[k])[None] for k in range(len(spectra))]))
     return jnp.fft.fft(series[:, :, None] * twiddles[None, None])
 
 
@@ -84,8 +87,8 @@ def orbit_kernel(
     wavenumber = 2 * np.pi * np.arange(n_terms) / n_bins
     theta = 2 * np.pi * np.arange(2 * n_phases) / (2 * n_phases) + phase
     recession = jnp.cos(theta) + orbit["ecc"] * jnp.cos(2 * theta - orbit["argp"]) if orbit else jnp.cos(theta)
-    angle = (fence(origin - amplitude * recession)[:, None] * wavenumber[None]).astype(jnp.float32)
-    cos, sin = fence(
+    angle = (fusion_barrier(origin - amplitude * recession)[:, None] * wavenumber[None]).astype(jnp.float32)
+    cos, sin = fusion_barrier(
         (
             fast_numpy.cos(angle.astype(float)).astype(jnp.float32),
             fast_numpy.sin(angle.astype(float)).astype(jnp.float32),

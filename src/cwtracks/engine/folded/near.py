@@ -16,19 +16,20 @@ from cwtracks.engine.folded.fold import Segments
 from cwtracks.engine.lists import Lists
 from cwtracks.kernels.calls import Kernel
 from cwtracks.kernels.device import step_size
-from cwtracks.kernels.fence import fence
+from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.loops import each_of, read
 from cwtracks.kernels.tally import note_work
 from cwtracks.kernels.trig import phasor
-from cwtracks.models.base import TWO_PI, direction
-from cwtracks.statistic.table import PatchTable, Table
+from cwtracks.models.base import TWO_PI
+from cwtracks.physics.sky import direction
+from cwtracks.statistic.table import Table
 
 NEAR_BOXES = 6
 NEAR_PHASES = 8  # which is also the fewest that a rung has
 
 
 @dataclass(frozen=True)
-class Window:
+class NearSizes:
     kinds: int
     n_bins: int
     n_phases: int  # the most that a rung has
@@ -60,12 +61,12 @@ class Sought(NamedTuple):
 
 @Kernel
 def shortlists(
-    table: Table, segments: Segments, signals: Sought, count: Any, gate: Any, *, window: Window
+    table: Table, segments: Segments, signals: Sought, count: Any, gate: Any, *, window: NearSizes
 ) -> tuple[Any, Any, Lists]:
     """For the NEAR_BOXES loudest boxes of each signal in turn: their numbers, their views, and their shortlists."""
 
     def search(signal: Sought) -> tuple[jax.Array, jax.Array, Lists]:
-        shared = None if isinstance(table, PatchTable) else (segments, *_window(table, segments, signal, window))
+        shared = None if table.layout.per_patch else (segments, *_window(table, segments, signal, window))
 
         def visit(k: jax.Array, found: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             own = jax.tree.map(lambda x: x[k], signal.visits)
@@ -85,22 +86,29 @@ def shortlists(
     return merged
 
 
-def _window(table: Table, segments: Segments, signal: Sought, window: Window) -> tuple[jax.Array, jax.Array]:
+def _window(table: Table, segments: Segments, signal: Sought, window: NearSizes) -> tuple[jax.Array, jax.Array]:
     """Each segment's first column, and its rows from there on: [slot, kind, detector, segment, bin].
 
     The window follows the signal's Doppler shift, so only its orbit needs room.
     """
     (_, n_rows, n_columns), rows = table.values.shape, segments.members[..., None]
-    middle = signal.p["f0"] * table.model.run.tsft * (1 + segments.doppler(direction(signal.p, jnp))) - table.first_bin
-    first = fence(jnp.clip(jnp.rint(middle).astype(jnp.int32) - window.n_bins // 2, 0, table.n_columns - window.n_bins))
+    middle = signal.p["f0"] * table.model.run.t_coh * (1 + segments.doppler(direction(signal.p, jnp))) - table.first_bin
+    first = fusion_barrier(
+        jnp.clip(jnp.rint(middle).astype(jnp.int32) - window.n_bins // 2, 0, table.n_columns - window.n_bins)
+    )
     place = first[None, ..., None] + jnp.arange(window.n_bins, dtype=jnp.int32)[None, None, None]
-    if table.layers:
-        layer = table.layer[signal.visits.view[0]]
-        place = table.layers.place(
-            place, layer, fence(read(table.layers.first.ravel(), layer * n_rows + rows)), n_columns
+    if table.injection_strips:
+        injection_index = table.injection_index[signal.visits.view[0]]
+        place = table.injection_strips.place(
+            place,
+            injection_index,
+            fusion_barrier(read(table.injection_strips.first.ravel(), injection_index * n_rows + rows)),
+            n_columns,
         )
     kinds = n_rows * n_columns * jnp.arange(window.kinds, dtype=jnp.int32)[None, :, None, None, None]
-    return first, fence(read(table.values.ravel(), fence(kinds + (rows * n_columns + place)[:, None])))
+    return first, fusion_barrier(
+        read(table.values.ravel(), fusion_barrier(kinds + (rows * n_columns + place)[:, None]))
+    )
 
 
 def _strip(table: Table, segments: Segments, view: jax.Array) -> tuple[Segments, jax.Array, jax.Array]:
@@ -108,15 +116,15 @@ def _strip(table: Table, segments: Segments, view: jax.Array) -> tuple[Segments,
 
     The strip follows the whole track. The transforms wrap round, so the orbit needs no room.
     """
-    assert table.layers is not None
+    assert table.injection_strips is not None
     segments, (_, n_rows, n_columns) = segments.seen_from(table, view), table.values.shape
     rows = view * n_rows + segments.members
-    lowest = fence(read(table.layers.first.ravel(), rows))
+    lowest = fusion_barrier(read(table.injection_strips.first.ravel(), rows))
     first = jnp.take_along_axis(lowest, segments.present.sum(axis=0, keepdims=True).astype(jnp.int32) // 2, axis=0)
-    bins = first[..., None] + jnp.arange(table.layers.width, dtype=jnp.int32)[None, None, None]
+    bins = first[..., None] + jnp.arange(table.injection_strips.width, dtype=jnp.int32)[None, None, None]
     points = table.points * bins[:, None] + jnp.arange(table.points, dtype=jnp.int32)[None, :, None, None, None]
     place = table.place(points, view, lowest[:, None, ..., None]) + n_columns * rows[:, None, ..., None]
-    return segments, first[0], fence(read(table.values.ravel(), fence(place)))
+    return segments, first[0], fusion_barrier(read(table.values.ravel(), fusion_barrier(place)))
 
 
 def _points(
@@ -127,17 +135,19 @@ def _points(
     signal: dict[str, jax.Array],
     visit: Visit,
     gate: jax.Array,
-    window: Window,
+    window: NearSizes,
 ) -> tuple[jax.Array, jax.Array]:
     """z and the phase of the loudest point at each [rung, period, frequency]."""
     run, n_bins, n_terms = table.model.run, window.n_bins, window.n_bins // 2 + 1
     spectra = kernels.segment_spectra(
         lambda slot: values[slot], table.weights[visit.view], segments.members, segments.present, n_terms, table.points
     )
-    columns = visit.f0 * run.tsft - table.first_bin
+    columns = visit.f0 * run.t_coh - table.first_bin
     shift = columns[0, 0] + segments.shift(table.model, visit.sky, visit.scale) - first.astype(float)
     harmonics = kernels.harmonics(spectra, shift / n_bins, segments.twiddles)
-    rows = fence(kernels.harmonic_rows(visit.omega, window.n_phases, segments.seconds, segments.members.shape[2]))
+    rows = fusion_barrier(
+        kernels.harmonic_rows(visit.omega, window.n_phases, segments.seconds, segments.members.shape[2])
+    )
     folded = harmonics[:, :, rows % kernels.PADDING, rows // kernels.PADDING]
 
     orbits = jax.vmap(
@@ -157,7 +167,7 @@ def _points(
     harmonic = kernels.harmonic_numbers(window.n_phases).astype(float)[None]
     held = (2 * harmonic >= -phases) & (2 * harmonic < phases)
     around = jnp.where(held[:, None, None], _turned(turns[..., None] * harmonic[None, None]), 0)
-    terms = fence(folded * orbits.transpose(2, 0, 1)[None, :, :, None])
+    terms = fusion_barrier(folded * orbits.transpose(2, 0, 1)[None, :, :, None])
     sums = jnp.einsum("ktrph,rft,rpqh->krpfq", terms, along, around).real
 
     z, passes = kernels.gated(table, sums, table.count_scale[visit.view], gate)
@@ -166,7 +176,7 @@ def _points(
 
 
 def _turned(turns: jax.Array) -> jax.Array:
-    return lax.complex(*fence([x.astype(jnp.float32) for x in phasor(turns)]))
+    return lax.complex(*fusion_barrier([x.astype(jnp.float32) for x in phasor(turns)]))
 
 
 def _loudest_boxes(visits: Visit, z: jax.Array, phase: jax.Array, keep: int) -> tuple[jax.Array, jax.Array, Lists]:

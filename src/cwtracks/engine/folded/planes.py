@@ -11,7 +11,7 @@ from cwtracks.engine.folded import kernels
 from cwtracks.engine.folded.fold import Segments
 from cwtracks.engine.lists import Lists
 from cwtracks.kernels.calls import quick_to_compile
-from cwtracks.kernels.fence import fence
+from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.tally import note_work
 from cwtracks.models.base import TWO_PI
 from cwtracks.statistic.table import Table
@@ -40,7 +40,7 @@ class Subband(NamedTuple):
     asini: Any  # the range
 
 
-class Rung(NamedTuple):
+class PeriodRow(NamedTuple):
     point: Any
     amplitude: Any
     orbit: dict[str, Any]
@@ -57,7 +57,7 @@ class Sweep(NamedTuple):
     n_points: Any
     sky: dict[str, Any]  # and the spin-down
     bounds: Any  # [point, entry of Layout.steps and one more]: the first rung of each
-    rungs: Rung
+    rungs: PeriodRow
     n_planes: Any
     omega: Any  # [plane]
     first_list: Any  # [plane]: that of the lowest box that it covers, which may lie outside the lists
@@ -85,7 +85,7 @@ def sweep(
     def at_point(point: jax.Array, peaks: jax.Array) -> jax.Array:
         shift = segments.shift(table.model, {name: x[point] for name, x in work.sky.items()}, subband.scale)
         found = kernels.harmonics(spectra, shift / layout.n_bins, segments.twiddles)
-        found = fence(found.transpose(0, 3, 2, 1).reshape(layout.kinds, -1, found.shape[1]))
+        found = fusion_barrier(found.transpose(0, 3, 2, 1).reshape(layout.kinds, -1, found.shape[1]))
         for k, (n_phases, step) in enumerate(layout.steps):
 
             def at_rung(index: jax.Array, peaks: jax.Array, n_phases: int = n_phases, step: int = step) -> jax.Array:
@@ -119,7 +119,7 @@ def _spectra(table: Table, segments: Segments, subband: Subband, layout: Layout)
 
 
 def _frequency(table: Table, subband: Subband, layout: Layout, steps: jax.Array) -> jax.Array:
-    return jnp.asarray(subband.edges[0] + steps * layout.n_bins / layout.n_out / table.model.run.tsft)
+    return jnp.asarray(subband.edges[0] + steps * layout.n_bins / layout.n_out / table.model.run.t_coh)
 
 
 def _planes(
@@ -128,7 +128,7 @@ def _planes(
     subband: Subband,
     layout: Layout,
     harmonics: jax.Array,
-    rung: Rung,
+    rung: PeriodRow,
     omega: jax.Array,
     peaks: jax.Array,
     n_phases: int,
@@ -143,11 +143,11 @@ def _planes(
     kernel = kernels.orbit_kernel(
         rung.amplitude, rung.orbit, n_phases, phase, origin, layout.n_bins, harmonics.shape[2]
     )
-    kernel = fence(kernel * (segments.gain * n_phases * layout.n_out / layout.n_bins).astype(jnp.complex64))
+    kernel = fusion_barrier(kernel * (segments.gain * n_phases * layout.n_out / layout.n_bins).astype(jnp.complex64))
     f0 = _frequency(table, subband, layout, jnp.arange(layout.width, dtype=float) + rung.frequency_offset)[None]
     in_box = (f0 >= subband.edges[:-1, None]) & (f0 < subband.edges[1:, None])
     # Of equal points, the lowest frequency wins.
-    tags = fence(jnp.where(in_box, layout.width - jnp.arange(layout.width)[None], 0))
+    tags = fusion_barrier(jnp.where(in_box, layout.width - jnp.arange(layout.width)[None], 0))
 
     def advance(k: jax.Array, peaks: jax.Array) -> jax.Array:
         first = rung.first + k * step
@@ -157,7 +157,9 @@ def _planes(
         folded = harmonics.at[:, lax.optimization_barrier(rows)].get(
             mode="promise_in_bounds", wrap_negative_indices=False
         )
-        sums = jnp.fft.irfft2(fence(folded) * kernel[None, None], (n_phases, layout.n_out))[..., : layout.width]
+        sums = jnp.fft.irfft2(fusion_barrier(folded) * kernel[None, None], (n_phases, layout.n_out))[
+            ..., : layout.width
+        ]
         z, passes = kernels.gated(table, sums, table.count_scale[0], subband.gate)
         packed = (jnp.clip(z, -Z_LIMIT, Z_LIMIT) * 2**Z_BITS).astype(jnp.int32) << PHASE_BITS
         best = jnp.where(passes, packed | jnp.arange(n_phases, dtype=jnp.int32)[None, :, None], NOTHING).max(axis=1)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cwtracks.bank.lattice import ASINI, Lattice, Rungs
+from cwtracks.bank.lattice import ASINI, Lattice, PeriodRows
 from cwtracks.engine.base import Rates
 from cwtracks.engine.folded import planes
 from cwtracks.engine.folded.fold import GUARD, PLANE_BYTES, FoldSizes, Segments
@@ -75,7 +75,9 @@ class Sweeper:
             yield first, stop
             first = stop
 
-    def _work(self, rungs: Rungs, sky: Templates, point: np.ndarray, subband: int, boxes: range) -> planes.Sweep | None:
+    def _work(
+        self, rungs: PeriodRows, sky: Templates, point: np.ndarray, subband: int, boxes: range
+    ) -> planes.Sweep | None:
         """Of the planes that cover any of the `boxes`."""
         lattice, rung = self.lattice, np.repeat(np.arange(len(point)), rungs.planes)
         omega = rungs.at(rung).omega(np.arange(len(rung)) - np.searchsorted(rung, rung))
@@ -85,7 +87,7 @@ class Sweeper:
         if not wanted.any():
             return None
         spans = (np.searchsorted(rung[wanted], np.arange(len(point)), side) for side in ("left", "right"))
-        own = planes.Rung(
+        own = planes.PeriodRow(
             point, rungs.amplitude, rungs.orbit, rungs.n_phases, rungs.phase_offset, rungs.frequency_offset, *spans
         )
         entries, n_points = len(lattice.phase_counts), len(sky["alpha"])
@@ -99,7 +101,7 @@ class Sweeper:
     def _subband(self, table: Table, subband: int) -> planes.Subband:
         boxes, sizes = self.lattice.boxes, self.sizes
         edges = boxes.frequency_edges(subband)
-        lowest = edges[0] * boxes.region.model.run.tsft - table.first_bin
+        lowest = edges[0] * boxes.region.model.run.t_coh - table.first_bin
         column = min(max(round(lowest - sizes.wing - sizes.spin_down - GUARD), 0), int(table.n_columns) - sizes.n_bins)
         gate, asini = -math.inf if self.gate is None else self.gate, np.array(boxes.region.axes[ASINI].bounds, float)
         return planes.Subband(

@@ -10,11 +10,12 @@ from cwtracks.bank.lattice import Lattice
 from cwtracks.engine.base import NEAR_BINS
 from cwtracks.engine.folded.fold import FoldSizes
 from cwtracks.engine.folded.near import Sought, Visit
-from cwtracks.engine.shortlist import rank_in_box
+from cwtracks.engine.toplist import rank_in_box
 from cwtracks.kernels.tally import note_bytes
-from cwtracks.models.base import Templates, direction, take
-from cwtracks.models.probes import Probes
-from cwtracks.statistic.table import Form
+from cwtracks.models.base import Templates, take
+from cwtracks.models.epochs import SampleEpochs
+from cwtracks.physics.sky import direction
+from cwtracks.statistic.table import TableSpec
 
 NEAR_SKY_POINTS = 6
 NEAR_SKY_SQUARE = 0.35  # square bins beyond the nearest point, where a signal has lost another 40 %
@@ -30,10 +31,10 @@ class Views(NamedTuple):
     patch: np.ndarray
 
 
-class Visitor:
-    def __init__(self, lattice: Lattice, sizes: FoldSizes, form: Form, points: list[Templates]) -> None:
+class GridNeighbours:
+    def __init__(self, lattice: Lattice, sizes: FoldSizes, table_spec: TableSpec, points: list[Templates]) -> None:
         """`points` are those of each patch."""
-        self._lattice, self._sizes, self._form = lattice, sizes, form
+        self._lattice, self._sizes, self._form = lattice, sizes, table_spec
         self._rungs = NEAR_ORBITS if "ecc" in lattice.boxes.region.names else NEAR_RUNGS
         self._sky = {name: np.concatenate([each[name] for each in points]) for name in points[0]}
         self._patch = np.repeat(np.arange(len(points)), [len(each["alpha"]) for each in points])
@@ -43,15 +44,15 @@ class Visitor:
         self.most_views = min(self._points, lattice.patches)
 
     def __call__(
-        self, signals: Templates, probes: Probes, floors: Callable[[np.ndarray], np.ndarray]
+        self, signals: Templates, epochs: SampleEpochs, floors: Callable[[np.ndarray], np.ndarray]
     ) -> tuple[Sought, Views]:
         """The sky points nearest to each signal, each with the amplitudes, periods and frequencies nearest to it."""
         boxes, count = self._lattice.boxes, len(signals["f0"])
-        model, tsft = boxes.region.model, boxes.region.model.run.tsft
+        model, tsft = boxes.region.model, boxes.region.model.run.t_coh
         order, squares = map(np.array, zip(*map(self._nearest, self._placed(signals).T), strict=True))
         signal, rank = np.nonzero(squares < squares[:, :1] + NEAR_SKY_SQUARE)
         point, own = order[signal, rank], take(signals, signal)
-        moved = (probes.offsets(model, own | take(self._sky, point)) - probes.offsets(model, own)).mean(axis=1)
+        moved = (epochs.offsets(model, own | take(self._sky, point)) - epochs.offsets(model, own)).mean(axis=1)
         f0 = own["f0"] - moved / tsft
         # Near the end of a subband, a sky point is visited in the next one too.
         u = boxes.region.fraction(len(boxes.shape) - 1, f0[:, None] + np.array([-1, 1]) * NEAR_BINS / tsft)
@@ -83,7 +84,7 @@ class Visitor:
         apart = (self._places - place[:, None]) ** 2
         angles = apart[:3].sum(axis=0)
         squares = apart[3:].sum(axis=0) + OTHER_WEIGHTS * angles
-        if self._form.by_patch:
+        if self._form.layout.per_patch:
             squares += np.minimum(OTHER_PHASES / self._form.patch_side**2 * angles, ALL_PHASES)
         order = np.sort(np.argpartition(squares, self._points - 1)[: self._points])
         order = order[np.argsort(squares[order], kind="stable")]
@@ -116,7 +117,7 @@ class Visitor:
         omega = rungs.omega(np.minimum(plane, rungs.planes - 1))
         asini = lattice.asini(subband, rungs.amplitude, omega)
 
-        hertz = sizes.n_bins / sizes.n_out / lattice.boxes.region.model.run.tsft
+        hertz = sizes.n_bins / sizes.n_out / lattice.boxes.region.model.run.t_coh
         step = (
             np.ceil((f0[:, None, None] - edges[0]) / hertz - rungs.frequency_offset)
             - NEAR_FREQUENCIES // 2

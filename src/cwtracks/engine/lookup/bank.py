@@ -9,8 +9,8 @@ import numpy as np
 
 from cwtracks.bank.draws import state_of
 from cwtracks.bank.random import RandomBank
-from cwtracks.kernels.cube import FIXED, Cube, uniform, unravel
-from cwtracks.kernels.fence import fence
+from cwtracks.kernels.fusion import fusion_barrier
+from cwtracks.kernels.unit_cube import FIXED, UnitCubeMap, uniform, unravel
 
 
 @jax.tree_util.register_dataclass
@@ -18,7 +18,7 @@ from cwtracks.kernels.fence import fence
 class Bank:
     """It only ranks templates. Those that are reported are drawn again by RandomBank, to the same digits anywhere."""
 
-    cube: Cube
+    cube: UnitCubeMap
     state: Any  # of the random numbers
     tiles: Any  # these two along each axis
     cells: Any
@@ -30,7 +30,7 @@ class Bank:
     @classmethod
     def of(cls, bank: RandomBank) -> "Bank":
         layout = np.array(bank.tiles), np.array(bank.cells), bank.count(np.arange(bank.tiles[-1])), bank.subband_edges
-        return cls(Cube.of(bank.boxes.region), state_of(*bank.address)[0], *layout, bank.jumps, bank.sliding)
+        return cls(UnitCubeMap.of(bank.boxes.region), state_of(*bank.address)[0], *layout, bank.jumps, bank.sliding)
 
     def count(self, tile: jax.Array) -> jax.Array:
         return jnp.asarray(self.counts[tile % self.tiles[-1]])
@@ -40,7 +40,9 @@ class Bank:
         cell = ((serial + 1) * self.cells.prod() - 1) // self.count(tile)
         within = uniform(self.state, tile[:, None], serial[:, None], jnp.arange(len(self.cells))[None])
         corner = unravel(tile, self.tiles) * self.cells[None] + unravel(cell, self.cells)
-        p = self.cube.from_unit(fence((corner.astype(float) + within) / (self.tiles * self.cells).astype(float)[None]))
+        p = self.cube.from_unit(
+            fusion_barrier((corner.astype(float) + within) / (self.tiles * self.cells).astype(float)[None])
+        )
         if self.sliding:
-            p["f0"] = self.edges[tile % self.tiles[-1]] + within[:, -1] / self.cube.model.run.tsft
-        return fence(p)
+            p["f0"] = self.edges[tile % self.tiles[-1]] + within[:, -1] / self.cube.model.run.t_coh
+        return fusion_barrier(p)

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from cwtracks.bank.boxes import SHAPE_ERROR, SUBBAND_BINS, BankSettings, lay_out
 from cwtracks.bank.coverage import Coverage
+from cwtracks.bank.extent import TrackExtent
+from cwtracks.bank.hyperboxes import SHAPE_ERROR, SUBBAND_BINS, BankSettings, lay_out
 from cwtracks.bank.random import RandomBank
-from cwtracks.bank.reach import Reach
 from cwtracks.bank.region import Region
 from cwtracks.engine.base import (
     NO_STATE,
-    PAPER_FORM,
+    PAPER_SPEC,
     RESCORED,
     Engine,
     NearSearch,
@@ -28,14 +28,14 @@ from cwtracks.engine.base import (
 from cwtracks.engine.lookup import near
 from cwtracks.engine.lookup.bank import Bank
 from cwtracks.engine.lookup.sweep import LANES, Sweeper, width_of
-from cwtracks.engine.shortlist import Shortlist
+from cwtracks.engine.toplist import Toplist
 from cwtracks.kernels.calls import download, padded
-from cwtracks.kernels.tracks import Orbit
+from cwtracks.kernels.tracks import DetectorMotion
 from cwtracks.models.base import Templates
-from cwtracks.models.probes import ecliptic_image
+from cwtracks.models.epochs import ecliptic_image
 from cwtracks.statistic.base import Statistic
 from cwtracks.statistic.signal import signals_at_once
-from cwtracks.statistic.table import Form
+from cwtracks.statistic.table import TableSpec
 
 FEWEST_TEMPLATES = 1000  # per box; with fewer, most boxes would have none that passes the filter
 NEAR_TEMPLATES, NEAR_RESCORED = 512, 32
@@ -58,10 +58,15 @@ class Direct(Engine):
     slides: ClassVar[bool] = False
 
     def __init__(
-        self, region: Region, reach: Reach, settings: BankSettings, count_sigmas: float | None, form: Form = PAPER_FORM
+        self,
+        region: Region,
+        extent: TrackExtent,
+        settings: BankSettings,
+        count_sigmas: float | None,
+        table_spec: TableSpec = PAPER_SPEC,
     ) -> None:
-        super().__init__(region, reach, settings, count_sigmas, form)
-        self.boxes = lay_out(region, settings, reach.shear, FEWEST_TEMPLATES, region.lengths, form.patch_side)
+        super().__init__(region, extent, settings, count_sigmas, table_spec)
+        self.boxes = lay_out(region, settings, extent.shear, FEWEST_TEMPLATES, region.lengths, table_spec.patch_side)
         self.bank = RandomBank(self.boxes, self.slides)
         self.tile_size = self.bank.tile_size
 
@@ -93,7 +98,7 @@ class Direct(Engine):
         return float(tiles * each + self.table_seconds(n_sfts, rates))
 
     def near_seconds(self, n_sfts: int, rates: Rates) -> float:
-        look_ups = NEAREST_LOOK_UPS + n_sfts * (self.form.signal_work + NEAR_TEMPLATES)
+        look_ups = NEAREST_LOOK_UPS + n_sfts * (self.table_spec.signal_work + NEAR_TEMPLATES)
         return look_ups / rates.direct + self.exact_seconds(NEAR_RESCORED, n_sfts, rates)
 
     def _per_shape(self, rates: Rates) -> float:
@@ -113,7 +118,7 @@ class Direct(Engine):
     def tiles(self, boxes: range, n_sfts: int) -> Iterator[range]:
         """Small tiles go together, as many as make a call and can share a table."""
         size, first = self.tile_size * self.sweeper(n_sfts).tiles_at_once, boxes.start
-        sharing = self.boxes.per_patch if self.form.by_patch else self.boxes.count
+        sharing = self.boxes.per_patch if self.table_spec.layout.per_patch else self.boxes.count
         while first < boxes.stop:
             stop = min(first - first % self.tile_size + size, first - first % sharing + sharing, boxes.stop)
             yield range(first, stop)
@@ -128,8 +133,8 @@ class Direct(Engine):
     def around(self, signals: Templates, statistic: Statistic, state: State = NO_STATE) -> NearSearch:
         count, room = len(signals["f0"]), signals_at_once(len(statistic.rows.time))
         u = np.stack([self.region.to_unit(x) for x in (signals, ecliptic_image(signals))], axis=1)
-        sought, probes = padded(near.Sought(signals, u), room), Orbit.at(statistic.probes)
-        templates, closest = near.nearest(Bank.of(self.bank), probes, sought, count, room=self._near_room)
+        sought, epochs = padded(near.Sought(signals, u), room), DetectorMotion.at(statistic.epochs)
+        templates, closest = near.nearest(Bank.of(self.bank), epochs, sought, count, room=self._near_room)
         closest = {name: x[:count] for name, x in download(closest, count / room).items()}
         centres = self.boxes.centre(self.boxes.containing(self.bank.templates(**closest)))
 
@@ -138,7 +143,7 @@ class Direct(Engine):
             table = data.table(centres, room, np.arange(count))
             found = near.loudest(table, templates, keep=NEAR_RESCORED).entries(near.FIELDS)
             p = self.bank.templates(**found.p)
-            return self.rescore(data, Shortlist(self.boxes.containing(p), found.z, p), found.box, filtered)
+            return self.rescore(data, Toplist(self.boxes.containing(p), found.z, p), found.box, filtered)
 
         return search
 
@@ -156,9 +161,11 @@ class Sliding(Direct):
     slides = True
 
     @staticmethod
-    def objection(region: Region, reach: Reach, oversampling: float, form: Form) -> str | None:
+    def unsuitable_because(
+        region: Region, extent: TrackExtent, oversampling: float, table_spec: TableSpec
+    ) -> str | None:
         if region.bins < LANES:
             return f"the band is only {region.bins:.3g} bins wide, and sliding needs {LANES}"
-        if reach.shear * LANES > 2 * SHAPE_ERROR:
+        if extent.shear * LANES > 2 * SHAPE_ERROR:
             return "the shape of a track changes too quickly with f0"
         return None

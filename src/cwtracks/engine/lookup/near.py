@@ -11,11 +11,11 @@ from cwtracks.engine.lists import Lists
 from cwtracks.engine.lookup.bank import Bank
 from cwtracks.engine.slide import looked_up
 from cwtracks.kernels.calls import quick_to_compile
-from cwtracks.kernels.cube import ravel, unravel
 from cwtracks.kernels.device import step_size
-from cwtracks.kernels.fence import fence
+from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.loops import each_of
-from cwtracks.kernels.tracks import Orbit, residuals
+from cwtracks.kernels.tracks import DetectorMotion, residuals
+from cwtracks.kernels.unit_cube import ravel, unravel
 from cwtracks.statistic.table import POWER, Table
 
 NEAR_CELLS, GROWING_CELLS = 256, 32  # that are kept, and whose neighbours are tried at once
@@ -43,13 +43,15 @@ class Near(NamedTuple):
 
 
 @quick_to_compile
-def nearest(bank: Bank, probes: Orbit, signals: Sought, count: Any, *, room: Room) -> tuple[Near, dict[str, Any]]:
+def nearest(
+    bank: Bank, epochs: DetectorMotion, signals: Sought, count: Any, *, room: Room
+) -> tuple[Near, dict[str, Any]]:
     """The templates whose tracks lie closest to each signal's, and once more the names of the very closest."""
 
     def search(signal: Sought) -> Near:
-        return _templates(bank, probes, signal.p, *_cells(bank, probes, signal, room.cells), room)
+        return _templates(bank, epochs, signal.p, *_cells(bank, epochs, signal, room.cells), room)
 
-    step = step_size(8 * room.cells * room.shapes * len(probes.t), len(signals.u) / 2)
+    step = step_size(8 * room.cells * room.shapes * len(epochs.t), len(signals.u) / 2)
     near = each_of(search, signals, count, step)
     return near._replace(used=jnp.where(jnp.arange(len(signals.u)) < count, near.used, 0)), {
         name: x[:, 0] for name, x in near.names.items()
@@ -63,7 +65,7 @@ def loudest(table: Table, near: Near, *, keep: int) -> Lists:
     return Lists(z, near.names).at(lax.top_k(z.astype(jnp.float32), keep)[1])
 
 
-def _cells(bank: Bank, probes: Orbit, signal: Sought, room: int) -> tuple[jax.Array, jax.Array]:
+def _cells(bank: Bank, epochs: DetectorMotion, signal: Sought, room: int) -> tuple[jax.Array, jax.Array]:
     """Grow the set of closest cells outwards from the signal and its image. Gives their corners, and which are real."""
     grid, growing = bank.tiles * bank.cells, min(GROWING_CELLS, room)
     steps = jnp.concatenate([jnp.eye(len(grid), dtype=int), -jnp.eye(len(grid), dtype=int)])
@@ -74,7 +76,7 @@ def _cells(bank: Bank, probes: Orbit, signal: Sought, room: int) -> tuple[jax.Ar
         flat = ravel(fresh, grid)
         earlier = jnp.tri(len(flat), k=-1, dtype=bool) & (flat[:, None] == flat[None])
         known = earlier.any(axis=1) | (flat[:, None] == cell[None]).any(axis=1)
-        found = jnp.where(known, jnp.inf, _distance(bank, probes, signal, fresh))
+        found = jnp.where(known, jnp.inf, _distance(bank, epochs, signal, fresh))
         # Of equal ones `top_k` keeps the earlier, so the set comes to rest.
         closeness, best = lax.top_k(-jnp.concatenate([distance, found]), room)
         cell, waiting = jnp.concatenate([cell, flat])[best], jnp.concatenate([waiting, ~known])[best]
@@ -89,30 +91,30 @@ def _cells(bank: Bank, probes: Orbit, signal: Sought, room: int) -> tuple[jax.Ar
     return unravel(jnp.maximum(cell, 0), grid), cell >= 0
 
 
-def _distance(bank: Bank, probes: Orbit, signal: Sought, corner: jax.Array) -> jax.Array:
+def _distance(bank: Bank, epochs: DetectorMotion, signal: Sought, corner: jax.Array) -> jax.Array:
     """Mean square bins from the signal to the middle of each cell, at the cell's best frequency."""
     cube, grid, corner = bank.cube, (bank.tiles * bank.cells).astype(float)[None], corner.astype(float)
     # Where tracks jump a cell is long, and its middle says nothing of its nearest template.
     middle = jnp.where(
         bank.jumps[None], jnp.clip(signal.u[:1], corner / grid, (corner + 1) / grid), (corner + 0.5) / grid
     )
-    offset, scatter = _apart(bank, probes, fence(cube.from_unit(middle)), signal.p)
-    bins = (cube.bounds[-1, 1] - cube.bounds[-1, 0]) * cube.model.run.tsft / grid[0, -1]
+    offset, scatter = _apart(bank, epochs, fusion_barrier(cube.from_unit(middle)), signal.p)
+    bins = (cube.bounds[-1, 1] - cube.bounds[-1, 0]) * cube.model.run.t_coh / grid[0, -1]
     return scatter + jnp.maximum(jnp.abs(offset) - bins.astype(jnp.float32) / 2, 0) ** 2
 
 
 def _templates(
-    bank: Bank, probes: Orbit, signal: dict[str, jax.Array], corner: jax.Array, is_real: jax.Array, room: Room
+    bank: Bank, epochs: DetectorMotion, signal: dict[str, jax.Array], corner: jax.Array, is_real: jax.Array, room: Room
 ) -> Near:
-    tsft, cells = bank.cube.model.run.tsft, bank.cells[None]
+    tsft, cells = bank.cube.model.run.t_coh, bank.cells[None]
     tile, cell = ravel(corner // cells, bank.tiles), ravel(corner % cells, bank.cells)
     first, stop = ((index * bank.count(tile) // cells.prod())[:, None] for index in (cell, cell + 1))
     serial = first + jnp.arange(room.shapes)[None]
-    tile, serial, exists = fence(
+    tile, serial, exists = fusion_barrier(
         (jnp.repeat(tile, room.shapes), serial.ravel(), ((serial < stop) & is_real[:, None]).ravel())
     )
     p = bank.shapes(tile, serial)
-    offset, scatter = _apart(bank, probes, p, signal)
+    offset, scatter = _apart(bank, epochs, p, signal)
     lane, exists = jnp.zeros((len(tile), 1)), exists[:, None]
     if bank.sliding:
         # The two templates of each shape that lie on either side of the signal, or the end of its subband.
@@ -131,8 +133,8 @@ def _templates(
 
 
 def _apart(
-    bank: Bank, probes: Orbit, p: dict[str, jax.Array], signal: dict[str, jax.Array]
+    bank: Bank, epochs: DetectorMotion, p: dict[str, jax.Array], signal: dict[str, jax.Array]
 ) -> tuple[jax.Array, jax.Array]:
     """The mean and the variance of each track less the signal's, in bins."""
-    apart = fence(residuals(bank.cube.model, probes, p, signal))
+    apart = fusion_barrier(residuals(bank.cube.model, epochs, p, signal))
     return apart.mean(axis=0), apart.var(axis=0)

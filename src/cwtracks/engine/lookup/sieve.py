@@ -16,7 +16,7 @@ from cwtracks.engine.lists import Lists
 from cwtracks.engine.lookup.bank import Bank
 from cwtracks.engine.slide import slid
 from cwtracks.kernels.calls import tuned
-from cwtracks.kernels.fence import fence
+from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.loops import in_order, in_steps, read, sliced
 from cwtracks.kernels.tally import note_work
 from cwtracks.kernels.tracks import Tracks
@@ -71,10 +71,12 @@ def sweep(
 def _admit(
     table: Table, bank: Bank, kept: Lists, span: Span, serial: jax.Array, count_sigmas: jax.Array, passes: Passes
 ) -> Lists:
-    tsft, width = table.model.run.tsft, passes.width
+    tsft, width = table.model.run.t_coh, passes.width
     p, middle = bank.shapes(jnp.full_like(serial, span.tile), jnp.minimum(serial, span.stop - 1)), (width - 1) / 2
     # All lanes take the shape of the middle one.
-    tracks = fence(Tracks.of(table.model, {**p, "f0": p["f0"] + middle / tsft}, table.first_bin + middle, jnp.float32))
+    tracks = fusion_barrier(
+        Tracks.of(table.model, {**p, "f0": p["f0"] + middle / tsft}, table.first_bin + middle, jnp.float32)
+    )
     f0, is_drawn = p["f0"][:, None] + jnp.arange(width, dtype=float)[None] / tsft, serial < span.stop
     box = _boxes(span.edges, f0) if bank.sliding else jnp.zeros(f0.shape, jnp.int32)
     sieved = in_steps(
@@ -125,4 +127,4 @@ def _until_none(step: Callable[[Any], tuple[Lists, jax.Array]], kept: Lists, wai
 def _boxes(edges: jax.Array, f0: jax.Array) -> jax.Array:
     if len(edges) > FEW_BOXES:
         return jnp.searchsorted(edges, f0, side="right")
-    return fence(jnp.asarray(in_order([(f0 >= edge).astype(jnp.int32) for edge in edges])))
+    return fusion_barrier(jnp.asarray(in_order([(f0 >= edge).astype(jnp.int32) for edge in edges])))

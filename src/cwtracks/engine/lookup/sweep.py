@@ -12,7 +12,7 @@ from cwtracks.engine.base import MOST_BOXES, RESCORED, Progress
 from cwtracks.engine.lists import Lists, empty_lists
 from cwtracks.engine.lookup import sieve
 from cwtracks.engine.lookup.bank import Bank
-from cwtracks.engine.shortlist import Shortlist
+from cwtracks.engine.toplist import Toplist
 from cwtracks.kernels.calls import padded
 from cwtracks.kernels.device import call_seconds, power_of_two, step_size
 from cwtracks.kernels.loops import BLOCK, stripes_at_once
@@ -39,12 +39,12 @@ class Swept:
     bank: RandomBank
     first_tile: int
     lists: Lists
-    earlier: Shortlist
+    earlier: Toplist
 
-    def fetched(self) -> Shortlist:
+    def fetched(self) -> Toplist:
         found, size = self.lists.entries(sieve.FIELDS), self.bank.tile_size
         p = self.bank.templates(self.first_tile + found.box // size, found.p["serial"], found.p["lane"])
-        return (self.earlier + Shortlist(self.first_tile * size + found.box, found.z, p)).best(RESCORED)
+        return (self.earlier + Toplist(self.first_tile * size + found.box, found.z, p)).best(RESCORED)
 
 
 class Sweeper:
@@ -62,7 +62,7 @@ class Sweeper:
         bank, grid, size, room = self._bank, self._bank.boxes, self._bank.tile_size, self.tiles_at_once
         tile = np.arange(boxes.start // size, (boxes.stop - 1) // size + 1)
         table, drawn, counts = statistic.table(grid.centre(tile * size), room), Bank.of(bank), bank.count(tile)
-        earlier = progress.shortlist.fetched().within(range(boxes.start, (tile[0] + 1) * size))
+        earlier = progress.toplist.fetched().within(range(boxes.start, (tile[0] + 1) * size))
         floors, before = np.full(len(tile) * size, np.inf), boxes.start - tile[0] * size
         floors[before : before + len(boxes)] = earlier.best(RESCORED).floors(boxes, RESCORED)
         upper = (tile % bank.tiles[-1] * size)[:, None] + 1 + np.arange(size)

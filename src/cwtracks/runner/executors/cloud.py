@@ -8,7 +8,7 @@ from snakemake_interface_executor_plugins.executors.base import SubmittedJobInfo
 from snakemake_interface_executor_plugins.executors.remote import RemoteExecutor
 
 from cwtracks.runner.executors import causes
-from cwtracks.runner.executors.vigil import MISSING_SECONDS, Vigil
+from cwtracks.runner.executors.vigil import MISSING_SECONDS, SchedulerWatchdog
 
 REQUEST = "a request for a job's state"
 
@@ -23,7 +23,7 @@ class Watchful(RemoteExecutor):
     service: str
 
     def __init__(self, workflow: Any, logger: Any) -> None:
-        self.vigil = Vigil(self.service, logger.warning)
+        self.vigil = SchedulerWatchdog(self.service, logger.warning)
         self._ended: set[str | None] = set()
         self._missing_since: dict[str | None, float] = {}
         super().__init__(workflow, logger)

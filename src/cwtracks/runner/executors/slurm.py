@@ -16,7 +16,7 @@ from snakemake_interface_executor_plugins.executors.base import SubmittedJobInfo
 from cwtracks.runner.executors import causes
 from cwtracks.runner.executors.slurm_commands import Commands
 from cwtracks.runner.executors.slurm_queue import Queue, Ticket
-from cwtracks.runner.executors.vigil import Vigil
+from cwtracks.runner.executors.vigil import SchedulerWatchdog
 
 SLOWING, SLOWEST = 1.25, 4  # of the polls while nothing happens: the factor of each, and of all together
 
@@ -36,7 +36,7 @@ class Executor(plugin.Executor):
         if self.array_jobs:
             self.logger.warning("--slurm-array-jobs: jobs are submitted singly, as in an array they lose good outputs.")
             self.array_jobs: set[str] = set()
-        vigil = Vigil("SLURM", self.logger.warning)
+        vigil = SchedulerWatchdog("SLURM", self.logger.warning)
         self._queue = Queue(Commands(self.run_uuid), vigil, _number, self._submitted, self._succeeded, self._failed)
 
     def run_jobs(self, jobs: list[Any]) -> None:

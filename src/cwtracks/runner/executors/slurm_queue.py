@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from cwtracks.runner.executors.slurm_commands import CommandError, Commands, Listed
-from cwtracks.runner.executors.vigil import MISSING_SECONDS, Vigil
+from cwtracks.runner.executors.vigil import MISSING_SECONDS, SchedulerWatchdog
 
 # Ends that are no fault of the job: how often it is submitted again before one counts as a failure, and in words.
 MISHAPS = {
@@ -65,7 +65,7 @@ class Queue:
     """`add` may be called from any thread, and the rest from one."""
 
     commands: Commands
-    vigil: Vigil
+    vigil: SchedulerWatchdog
     read_number: Callable[[str], str]  # from what sbatch prints
     submitted: Callable[[Ticket], None]
     succeeded: Callable[[Ticket], None]
@@ -172,7 +172,7 @@ class Queue:
             return False
         # The user's other jobs may fill the queue, but a limit that lets no job in means a wrong account.
         passing = BUSY.search(error) or (FULL.search(error) and self.known)
-        # Sites word their errors as they like, but a controller that is away fails squeue too.
+        # BarycentricStates word their errors as they like, but a controller that is away fails squeue too.
         if passing or (_is_vague(error) and self._list(ticket.cluster) is None):
             ticket.in_doubt = True
             self._note_outage("sbatch", error)

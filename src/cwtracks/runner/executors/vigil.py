@@ -8,7 +8,7 @@ REMIND_SECONDS = 600
 MISSING_SECONDS = 120  # before an unlisted job counts as lost; lists and shared file systems lag
 
 
-class Vigil:
+class SchedulerWatchdog:
     def __init__(self, scheduler: str, say: Callable[[str], None], clock: Callable[[], float] = time.monotonic) -> None:
         self.scheduler, self.say, self.clock = scheduler, say, clock
         self._failing: dict[str, float] = {}  # since when, by request

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from cwtracks.data.median import COUNT_THRESHOLD
 from cwtracks.kernels.calls import quick_to_compile
 from cwtracks.kernels.loops import read
-from cwtracks.statistic.power.sums import Band
+from cwtracks.statistic.power.sums import PowerData
 from cwtracks.statistic.signal import STRIP, Waveforms
-from cwtracks.statistic.table import Layers
+from cwtracks.statistic.table import InjectionStrips
 
 
 def _excess(power: jax.Array, mean: jax.Array) -> jax.Array:
@@ -18,14 +18,14 @@ def _excess(power: jax.Array, mean: jax.Array) -> jax.Array:
 
 
 @quick_to_compile
-def values_of(band: Band) -> jax.Array:
+def values_of(band: PowerData) -> jax.Array:
     return _excess(band.power, band.mean[:, None])
 
 
 @quick_to_compile
 def layered(
-    band: Band, source: Any, first_bin: Any, first_bins: Any, strips: Any, noiseless: Any
-) -> tuple[Any, Layers, jax.Array]:
+    band: PowerData, source: Any, first_bin: Any, first_bins: Any, strips: Any, noiseless: Any
+) -> tuple[Any, InjectionStrips, jax.Array]:
     """The power, the layers and the table's values, with `strips[signal, SFT, STRIP]` in the place of the data.
 
     If `noiseless`, the strips are added to the mean of the noise instead. `source` is the SFT behind each row.
@@ -36,7 +36,7 @@ def layered(
     own = read(strips.swapaxes(0, 1), source).reshape(columns.shape) + jnp.where(noiseless, mean[0], 0)
     rest = jnp.where(noiseless, band.mean[0][None], band.power)
     values = jnp.concatenate([_excess(rest, band.mean[:, None]), _excess(own, mean)], axis=2)
-    return jnp.concatenate([rest, own], axis=1), Layers(first, STRIP), values
+    return jnp.concatenate([rest, own], axis=1), InjectionStrips(first, STRIP), values
 
 
 @quick_to_compile

@@ -9,7 +9,7 @@ from cwtracks.data.correlations import bin_correlations, overlap_inflation
 from cwtracks.data.median import MEDIAN_BINS
 from cwtracks.data.sfts import Window
 from cwtracks.data.spectrogram import Spectrogram
-from cwtracks.statistic.base import Outlook
+from cwtracks.statistic.detection import ExpectedSensitivity
 from cwtracks.statistic.power.noise import captured_power, extra_skew, overlaps
 from cwtracks.statistic.tail import GaussianNoise
 
@@ -34,10 +34,10 @@ def signal_inflation(data: Spectrogram) -> float:
     return inflation
 
 
-def steady_outlook(n_sfts: float, tsft: float, window: Window, overlap: float) -> Outlook:
+def steady_outlook(n_sfts: float, tsft: float, window: Window, overlap: float) -> ExpectedSensitivity:
     inflation = overlap_inflation(window, overlap)
     deviation = math.sqrt(BIN_VARIANCE * inflation / n_sfts)
-    return Outlook(
+    return ExpectedSensitivity(
         GaussianNoise(n_sfts / (UNEVENNESS**3 * inflation)),
         extra_skew(window, overlap),
         efficiency(window) * tsft * RESPONSE / deviation,

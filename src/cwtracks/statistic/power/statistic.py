@@ -3,46 +3,44 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
 import numpy as np
 
 from cwtracks.data.correlations import bin_correlations
-from cwtracks.data.detectors import antenna_patterns, polarisations
 from cwtracks.data.sfts import SFTs
 from cwtracks.data.spectrogram import Spectrogram
-from cwtracks.kernels.calls import download, padded, upload
-from cwtracks.kernels.device import room_for
+from cwtracks.kernels.calls import padded, upload
 from cwtracks.kernels.loops import BLOCK, stripes_of, widened
-from cwtracks.kernels.tracks import EXACT_BATCH, Orbit, Tracks
-from cwtracks.models.base import Model, Templates, take
-from cwtracks.statistic.base import (
-    MOST_SCORED,
+from cwtracks.kernels.tracks import EXACT_BATCH, DetectorMotion
+from cwtracks.models.base import Model, Templates
+from cwtracks.physics.antenna import AntennaMatrix, polarisations
+from cwtracks.statistic.base import Scores
+from cwtracks.statistic.batches import Batch, in_batches
+from cwtracks.statistic.detection import (
     TINY,
+    DetectionStatistic,
+    ExpectedSensitivity,
     Exposure,
     Injector,
-    Outlook,
     PartScores,
     Response,
-    Scores,
     Settings,
-    Statistic,
-    require_inside,
 )
 from cwtracks.statistic.power import layers, sums
 from cwtracks.statistic.power.noise import captured_power, noise_model, z_cap_from_count
 from cwtracks.statistic.power.response import efficiency, signal_inflation, steady_outlook
-from cwtracks.statistic.power.sums import Sums
+from cwtracks.statistic.power.sums import PowerSums
 from cwtracks.statistic.recleaning import REMOVED
+from cwtracks.statistic.sft_injector import SFTInjector
 from cwtracks.statistic.signal import Signal, Waveforms, amplitudes_of, templates_of
-from cwtracks.statistic.strips import Strips
 from cwtracks.statistic.table import PAD, Rows, Table
 from cwtracks.statistic.tail import GaussianNoise
 
 
-class WeightedPower(Statistic):
+class WeightedPower(DetectionStatistic):
     """Eq. (3), with the weights of Eq. (4). Weightless rows fill up each detector's last block, and the last stripe."""
 
     name = "power"
@@ -65,16 +63,18 @@ class WeightedPower(Statistic):
         power[real, PAD:-PAD] = spectrogram.power if removed is None else np.where(removed, REMOVED, spectrogram.power)
         states, lags = spectrogram.states, self._noise.covariance.shape[1]
         spare = np.pad(self._source, (0, lags), "edge")
-        orbit = Orbit(spectrogram.time - model.run.middle, states.velocity.T, states.position.T)
+        orbit = DetectorMotion(spectrogram.time - model.run.middle, states.velocity.T, states.position.T)
         tensor = (states.tensor * np.sqrt(spectrogram.noise_weights)).T[spare] * np.pad(real, (0, lags))[:, None]
         mean, covariance = np.pad(self._noise.mean, ((0, 0), (PAD, PAD)), "edge"), self._noise.covariance
         moments = [x.astype(np.float32) for x in (widened(mean), self._noise.variance, covariance[..., self._source])]
         self._n_columns = np.int32(power.shape[1])
-        exact_orbit = Orbit(*(x[spare] for x in orbit))
+        exact_orbit = DetectorMotion(*(x[spare] for x in orbit))
         self._band = upload(
-            sums.Band(model, exact_orbit, tensor.astype(np.float32), widened(power), self._n_columns, None, *moments)
+            sums.PowerData(
+                model, exact_orbit, tensor.astype(np.float32), widened(power), self._n_columns, None, *moments
+            )
         )
-        self._orbit = upload(Orbit(*(x[self._source].astype(np.float32) for x in orbit)))
+        self._orbit = upload(DetectorMotion(*(x[self._source].astype(np.float32) for x in orbit)))
         self._values: jax.Array | None = None
         # The last that were asked for, shared with the copies that hold injections.
         self._views: dict[bytes, tuple[jax.Array, jax.Array]] = {}
@@ -91,22 +91,26 @@ class WeightedPower(Statistic):
     def settings_in(cls, search: Settings) -> Settings:
         return {}
 
-    def table(self, centres: Templates, room: int = 1, layer: np.ndarray | None = None) -> Table:
+    def table(self, centres: Templates, room: int = 1, injection_index: np.ndarray | None = None) -> Table:
         count, key = len(centres["f0"]), np.concatenate([[room], *centres.values()]).tobytes()
         if key not in self._views:
             self._views.clear()
-            plain = replace(self._band, layers=None)
-            self._views[key] = sums.view_weights(plain, self._batch(centres, None, room), count)
+            plain = replace(self._band, injection_strips=None)
+            self._views[key] = sums.view_weights(
+                plain, Batch.of(self.model, self._first_bin, centres, None, room), count
+            )
         if self._values is None:
             self._values = layers.values_of(self._band)
-        layer = padded(np.zeros(count, np.int32) if layer is None else layer.astype(np.int32), room)
-        views = *self._views[key], layer, self._band.layers
+        injection_index = padded(
+            np.zeros(count, np.int32) if injection_index is None else injection_index.astype(np.int32), room
+        )
+        views = *self._views[key], injection_index, self._band.injection_strips
         return Table(
             self._orbit, float(self._first_bin), self._n_columns, self._values, *views, self.model, z_cap_from_count
         )
 
-    def score(self, p: Templates, layer: np.ndarray | None = None) -> Scores:
-        return self._sums(p, self._cleaned, layer).scores
+    def score(self, p: Templates, injection_index: np.ndarray | None = None) -> Scores:
+        return self._sums(p, self._cleaned, injection_index).scores
 
     def score_parts(self, p: Templates, stretches: int) -> PartScores:
         # Parts are made of whole blocks, each of which is of one detector.
@@ -117,8 +121,11 @@ class WeightedPower(Statistic):
         stretch[order] = (np.cumsum(weight) - weight / 2) / weight.sum() * stretches
         times, detectors = ([label == k for k in np.unique(label)] for label in (stretch, data.detector[middles]))
         parts = self._part_sums(p, times + detectors)
-        in_time, by_detector = Sums(*(x[: len(times)] for x in parts)), Sums(*(x[len(times) :] for x in parts))
-        total = Sums(*(x.sum(axis=0) for x in by_detector))
+        in_time, by_detector = (
+            PowerSums(*(x[: len(times)] for x in parts)),
+            PowerSums(*(x[len(times) :] for x in parts)),
+        )
+        total = PowerSums(*(x.sum(axis=0) for x in by_detector))
         due = total.z * np.sqrt(by_detector.noise_variance / np.maximum(total.noise_variance, TINY))
         return PartScores(in_time.z, by_detector.z, due)
 
@@ -135,8 +142,8 @@ class WeightedPower(Statistic):
 
     def response(self, one: Templates) -> Response:
         data, weights, deviation = self.spectrogram, self._weights(one), self.deviation(one)[0]
-        a, b = antenna_patterns(data.states.tensor, one["alpha"][0], one["sin_delta"][0])
-        products = np.stack([a * a, b * b, a * b]) * (weights * data.noise_weights)
+        a, b = data.states.patterns(one["alpha"][0], one["sin_delta"][0])
+        products = np.stack(AntennaMatrix.of(a[None], b[None], weights * data.noise_weights))
         # Eq. (23), but a non-central χ² with two degrees of freedom has the variance 4 + 4ρ².
         variance_per_z = 4 * (products[:2] * weights).sum() / products[:2].sum() / deviation
         return Response(
@@ -155,7 +162,7 @@ class WeightedPower(Statistic):
         return np.asarray(efficiency(data.window) * data.tsft * weighted / np.sqrt(total.noise_variance))
 
     def injector(self, sfts: SFTs) -> Injector:
-        strips = Strips(sfts, self.spectrogram)
+        strips = SFTInjector(sfts, self.spectrogram)
         return lambda waves, h0: self._with_strips(waves, strips.normalised(waves, h0), noiseless=False)
 
     def without_noise(self, waves: Waveforms, h0_squared: np.ndarray) -> "WeightedPower":
@@ -166,7 +173,7 @@ class WeightedPower(Statistic):
         return self._with_strips(waves, power, noiseless=True)
 
     @classmethod
-    def outlook(cls, settings: Settings, exposure: Exposure) -> Outlook:
+    def expected_sensitivity(cls, settings: Settings, exposure: Exposure) -> ExpectedSensitivity:
         # With noise weights, an SFT counts as the square of its weight.
         n_sfts = sum(count * exposure.weights[name] ** 2 for name, count in exposure.n_sfts.items())
         return steady_outlook(n_sfts, exposure.tsft, exposure.window, exposure.overlap)
@@ -194,42 +201,28 @@ class WeightedPower(Statistic):
         other, first_bin = copy.copy(self), np.int32(self._first_bin)
         source = self._device_source
         power, own, other._values = layers.layered(self._band, source, first_bin, waves.first_bins, strips, noiseless)
-        other._band = replace(self._band, power=power, layers=own)
+        other._band = replace(self._band, power=power, injection_strips=own)
         return other
 
     @cached_property
     def _device_source(self) -> np.ndarray:
         return upload(self._source.astype(np.int32))
 
-    def _totals(self, one: Templates, cleaned: bool = False) -> Sums:
+    def _totals(self, one: Templates, cleaned: bool = False) -> PowerSums:
         """By default as if nothing had been removed, which is what a whole patch of sky is scaled by."""
-        return Sums(*(x[0] for x in self._sums(one, cleaned)))
+        return PowerSums(*(x[0] for x in self._sums(one, cleaned)))
 
-    def _sums(self, p: Templates, cleaned: bool, layer: np.ndarray | None = None) -> Sums:
-        total, found = len(p["f0"]), [np.empty((len(Sums._fields), 0))]
-        for first in range(0, total, MOST_SCORED):
-            index = np.arange(first, min(first + MOST_SCORED, total))
-            part, room = take(p, index), room_for(len(index), EXACT_BATCH, MOST_SCORED)
-            batch = self._batch(part, None if layer is None else layer[index], room)
-            totals, outside = download(sums.totals(self._band, batch, len(index), cleaned=cleaned), len(index) / room)
-            require_inside(part, outside)
-            found.append(np.array(totals)[:, : len(index)])
-        return Sums(*np.concatenate(found, axis=1))
+    def _sums(self, p: Templates, cleaned: bool, injection_index: np.ndarray | None = None) -> PowerSums:
+        found = in_batches(
+            partial(sums.totals, self._band, cleaned=cleaned), self.model, self._first_bin, p, injection_index
+        )
+        return PowerSums(*np.concatenate([np.empty((len(PowerSums._fields), 0)), *found], axis=1))
 
-    def _part_sums(self, p: Templates, parts: Sequence[np.ndarray]) -> Sums:
+    def _part_sums(self, p: Templates, parts: Sequence[np.ndarray]) -> PowerSums:
         """[part, template], for parts that are masks of the blocks."""
-        total, found = len(p["f0"]), [np.empty((len(Sums._fields), len(parts), 0))]
-        for first in range(0, total, EXACT_BATCH):
-            some = take(p, slice(first, first + EXACT_BATCH))
-            blocks, outside = download(
-                sums.by_block(self._band, self._batch(some, None, EXACT_BATCH), cleaned=self._cleaned)
-            )
-            require_inside(some, outside)
-            held = np.array(blocks)[:, : self._n_blocks, : total - first]
-            found.append(np.stack([held[:, part].sum(axis=1, dtype=np.float64) for part in parts], axis=1))
-        return Sums(*np.concatenate(found, axis=2))
-
-    def _batch(self, p: Templates, layer: np.ndarray | None, room: int) -> sums.Batch:
-        basis = np.moveaxis(polarisations(p["alpha"], p["sin_delta"]), 2, 0).astype(np.float32)
-        layer = np.zeros(len(basis), np.int32) if layer is None else layer.astype(np.int32)
-        return padded(sums.Batch(Tracks.of(self.model, p, self._first_bin, np.float64, np), basis, layer), room)
+        kernel = partial(sums.by_block, self._band, cleaned=self._cleaned)
+        found = [np.empty((len(PowerSums._fields), len(parts), 0))]
+        for blocks in in_batches(kernel, self.model, self._first_bin, p, most=EXACT_BATCH):
+            held = blocks[..., : self._n_blocks]
+            found.append(np.stack([held[..., part].sum(axis=2, dtype=np.float64) for part in parts], axis=1))
+        return PowerSums(*np.concatenate(found, axis=2))

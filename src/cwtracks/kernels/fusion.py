@@ -9,7 +9,7 @@ from jax import lax
 Arrays = TypeVar("Arrays")
 
 
-def fence(values: Arrays) -> Arrays:
+def fusion_barrier(values: Arrays) -> Arrays:
     """The same arrays, stored.
 
     XLA fuses a long calculation into each of its uses, and into loops that it cannot vectorise. On a CPU it drops an

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cwtracks.coherent.samples import Added, Stream, along, injected, sky_frame
+from cwtracks.coherent.samples import Added, Stream, injected
 from cwtracks.coherent.timing import Timing
 from cwtracks.data.sfts import SFTs
 from cwtracks.data.spectrogram import Spectrogram
@@ -15,8 +15,8 @@ from cwtracks.kernels.calls import Kernel, padded
 from cwtracks.kernels.device import step_size
 from cwtracks.kernels.loops import each_of
 from cwtracks.models.base import Model
+from cwtracks.statistic.sft_injector import SFTInjector
 from cwtracks.statistic.signal import Generator, Signal, amplitudes_of, batches_of, signals_at_once, templates_of
-from cwtracks.statistic.strips import Strips
 
 SAMPLE_BYTES = 400
 
@@ -39,9 +39,7 @@ def waves_of(model: Model, stream: Stream, signals: Sequence[Signal], room: int)
 def _waves(stream: Stream, sources: tuple[Any, Any], count: Any, *, timing: Timing) -> tuple[Added, jax.Array]:
     def wave(own: tuple[jax.Array, jax.Array]) -> tuple[Added, jax.Array]:
         added, arrival = injected(timing, stream, *own)
-        doppler = along(sky_frame(own[0][1], own[0][2])[0], stream.sites.velocity)
-        column = arrival.frequency * (1 + doppler) * timing.model.run.tsft - stream.first_bin
-        return added, jnp.rint(column).astype(jnp.int32)
+        return added, jnp.rint(arrival.bins - stream.first_bin).astype(jnp.int32)
 
     return each_of(wave, sources, count, step_size(SAMPLE_BYTES * stream.taper.size, len(sources[0]) / 4))
 
@@ -53,7 +51,7 @@ class Survival:
     """
 
     def __init__(self, model: Model, sfts: SFTs, data: Spectrogram, nearest: np.ndarray) -> None:
-        self._generator, self._strips, self._nearest = Generator(model, data), Strips(sfts, data), nearest
+        self._generator, self._strips, self._nearest = Generator(model, data), SFTInjector(sfts, data), nearest
         self._n_sfts = len(data.time)
 
     def __call__(self, signals: Sequence[Signal], h0: np.ndarray) -> np.ndarray:

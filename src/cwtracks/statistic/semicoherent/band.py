@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from cwtracks.coherent.samples import Added, Stream, along
-from cwtracks.coherent.sites import Sites
-from cwtracks.kernels.cube import FIXED
+from cwtracks.coherent.samples import Added, Stream
 from cwtracks.kernels.loops import read, sliced
+from cwtracks.kernels.unit_cube import FIXED
 from cwtracks.models.base import Model
+from cwtracks.physics.antenna import AntennaMatrix, antenna_patterns
+from cwtracks.physics.detectors import BarycentricStates
+from cwtracks.physics.sky import project
 
 REAL, IMAG, RESPONSE = range(3)
 
@@ -26,7 +28,7 @@ class Signals(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Band:
+class SemicoherentData:
     """Row k of a table is the segment of the blocks k and k + 1. Gaps are closed up to two empty blocks."""
 
     model: Model = field(metadata=FIXED)
@@ -45,7 +47,7 @@ class Band:
 class Stretch(NamedTuple):
     """Some blocks as seen from one direction. All but the `sites` are [detector, block]."""
 
-    sites: Sites
+    sites: BarycentricStates
     a: Any
     b: Any
     delay: Any  # from the Earth's centre, in seconds
@@ -56,7 +58,13 @@ class Stretch(NamedTuple):
 
     @classmethod
     def of(
-        cls, band: Band, start: jax.Array, length: int, n: jax.Array, basis: jax.Array, layer: jax.Array
+        cls,
+        band: SemicoherentData,
+        start: jax.Array,
+        length: int,
+        n: jax.Array,
+        basis: jax.Array,
+        injection_index: jax.Array,
     ) -> "Stretch":
         """`basis` is the direction's `polarisations`."""
         sites, taper = sliced((band.stream.sites, band.stream.taper), start, length, axis=-1)
@@ -66,38 +74,34 @@ class Stretch(NamedTuple):
         starts, added = 3 * n_bins * (count * jnp.arange(detectors, dtype=kind)[:, None] + blocks), None
         if band.signals:
             real, imag, column, gain = (
-                lax.dynamic_slice(x, (layer, 0 * start, start), (1, x.shape[1], min(length, x.shape[2])))[0]
+                lax.dynamic_slice(x, (injection_index, 0 * start, start), (1, x.shape[1], min(length, x.shape[2])))[0]
                 for x in (*band.signals.added, band.signals.gain)
             )
             added = Added(gain * real, gain * imag, column)
-        a, b = (along(each, sites.tensor) for each in basis)
-        return cls(sites, a, b, along(n, sites.arm), along(n, sites.arm_velocity), taper, added, starts)
+        a, b = antenna_patterns(basis, sites.tensor)
+        return cls(
+            sites,
+            a,
+            b,
+            project(n, sites.geocentric_position),
+            project(n, sites.geocentric_velocity),
+            taper,
+            added,
+            starts,
+        )
 
 
-def cell(band: Band, starts: jax.Array, column: jax.Array, part: int) -> jax.Array:
+def cell(band: SemicoherentData, starts: jax.Array, column: jax.Array, part: int) -> jax.Array:
     """Zero beyond the band's bins."""
     within = jnp.clip(column, 0, band.stream.cells.shape[2] - 1)
     value = read(band.stream.cells.ravel(), starts + (3 * within + part).astype(starts.dtype))
     return jnp.where(within == column, value, 0)
 
 
-def turned_back(real: jax.Array, imag: jax.Array, cos: Any, sin: Any) -> tuple[jax.Array, jax.Array]:
-    return real * cos + imag * sin, imag * cos - real * sin
-
-
-def covariance(a: Any, b: Any, variance: Any) -> list[Any]:
-    """Of Fa and Fb in each block: aa, ab and bb. It serves NumPy too."""
-    return [sum(list(variance * x * y)) for x, y in ((a, a), (a, b), (b, b))]
-
-
-def trace_of_square(aa: Any, ab: Any, bb: Any) -> Any:
-    return aa * aa + 2 * ab * ab + bb * bb
-
-
 def in_segments(blocks: Any) -> Any:
     return blocks[..., :-1] + blocks[..., 1:]
 
 
-def variance_by_row(of_blocks: list[Any]) -> Any:
+def variance_by_row(of_blocks: AntennaMatrix) -> Any:
     """Of the statistic: each segment's own, and twice what it shares with the next."""
-    return trace_of_square(*map(in_segments, of_blocks)) + 2 * trace_of_square(*(x[..., 1:] for x in of_blocks))
+    return of_blocks.map(in_segments).trace_of_square + 2 * of_blocks.map(lambda x: x[..., 1:]).trace_of_square

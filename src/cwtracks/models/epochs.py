@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from cwtracks.models.base import NOMINAL_SPEED, TWO_PI, Model, Run, Templates, direction
+from cwtracks.models.base import NOMINAL_SPEED, TWO_PI, Model, Run, Templates
+from cwtracks.physics.sky import direction
 
 OBLIQUITY = math.radians(23.439)
 ECLIPTIC_POLE = np.array([0.0, -math.sin(OBLIQUITY), math.cos(OBLIQUITY)])
@@ -17,13 +18,13 @@ ROTATION_SPEED = 1.2e-6  # v/c of a detector at middling latitude
 
 
 @dataclass(frozen=True)
-class Probes:
+class SampleEpochs:
     t: np.ndarray  # seconds from the middle of the data
     velocity: np.ndarray  # [3, probe], in units of c
     position: np.ndarray  # [3, probe], in light-seconds
 
     @classmethod
-    def nominal(cls, run: Run, count: int = 48) -> "Probes":
+    def nominal(cls, run: Run, count: int = 48) -> "SampleEpochs":
         """Probes on a circular orbit, for laying out a bank before any data or ephemeris is read."""
         t = (spread(count) - 0.5) * run.duration
         year, day = TWO_PI * (t + run.middle - EQUINOX) / YEAR, TWO_PI * t / SIDEREAL_DAY
@@ -40,7 +41,7 @@ class Probes:
 
     def residuals(self, model: Model, p: Templates, signal: Templates) -> np.ndarray:
         """Tracks less the track of `signal`, which is one template or one for each, in bins: [template, probe]."""
-        apart = ((p["f0"] - signal["f0"]) * model.run.tsft).astype(np.float32)[:, None]
+        apart = ((p["f0"] - signal["f0"]) * model.run.t_coh).astype(np.float32)[:, None]
         return apart + self.offsets(model, p, np.float32) - self.offsets(model, signal, np.float32)
 
 

@@ -12,15 +12,16 @@ import numpy as np
 from scipy.special import exp1
 
 from cwtracks.kernels.trig import polynomial
+from cwtracks.physics.antenna import AntennaMatrix
 
 KNEE = 3.0
 SLOPE = 0.96  # what is left of a weak signal, and of the noise's deviation
 TINY = 1e-20
 
 
-def shortfall(aa: jax.Array, ab: jax.Array, bb: jax.Array) -> jax.Array:
+def shortfall(matrix: AntennaMatrix) -> jax.Array:
     """The share of the mean power that the guard takes, in Gaussian noise with this covariance of Fa and Fb."""
-    evenness = 4 * (aa * bb - ab * ab) / ((aa + bb) ** 2 + TINY)
+    evenness = 4 * matrix.determinant / (matrix.trace**2 + TINY)
     return jnp.asarray(polynomial(_shortfall_polynomial(), evenness))
 
 

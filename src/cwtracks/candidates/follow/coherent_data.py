@@ -8,20 +8,21 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from cwtracks.candidates.follow.climb import Effort, Program, Summit, climb, derivatives
+from cwtracks.candidates.follow.climb import Effort, LocalMaximum, Program, climb, derivatives
+from cwtracks.candidates.follow.coherence_stages import CoherenceStage, ladder_of
 from cwtracks.candidates.follow.coordinates import Limits
-from cwtracks.candidates.follow.rungs import Rung, ladder_of
 from cwtracks.candidates.follow.space import Space
 from cwtracks.candidates.follow.survey import TRIES, Plan, survey
 from cwtracks.coherent.blocks import Bins, noise_shapes, recut
-from cwtracks.coherent.samples import Added, Samples, Stream, arrival, injected, samples_of
-from cwtracks.coherent.sites import Sites, direction_of
-from cwtracks.coherent.timing import Timing
+from cwtracks.coherent.samples import Added, Samples, Stream, injected, samples_of
+from cwtracks.coherent.timing import Timing, arrival
 from cwtracks.data.sfts import SFTs
 from cwtracks.data.spectrogram import Spectrogram
 from cwtracks.kernels.calls import zeros
 from cwtracks.kernels.tally import note_bytes
 from cwtracks.kernels.together import Pooled, items_at_once
+from cwtracks.physics.detectors import BarycentricStates
+from cwtracks.physics.sky import sky_frame
 from cwtracks.statistic.signal import Signal, amplitudes_of, signals_at_once
 
 SHORT_ROOM, MERGED = 64, 2  # as in `Program`, for the short rungs and for all but the shortest
@@ -74,7 +75,7 @@ class Reading:
         return phasors(self.turns - (self.cycles % 1).astype(np.float32))
 
 
-class Ground:
+class CoherentData:
     """`hidden` cells of the SFTs are left out. `spared` ones do not count towards the level of lines."""
 
     def __init__(
@@ -91,10 +92,10 @@ class Ground:
         kept = self.cleaned if hidden is None else self.cleaned & ~hidden
         shapes, self.lines = noise_shapes(sfts, data, kept if spared is None else kept & ~spared)
         run = space.region.model.run
-        blocks, self._bins = recut(sfts, data, kept, shapes * self.lines, run.tsft / 2), Bins.of(sfts, run.tsft / 2)
+        blocks, self._bins = recut(sfts, data, kept, shapes * self.lines, run.t_coh / 2), Bins.of(sfts, run.t_coh / 2)
         self.detectors: Sequence[str] = [sfts.detectors[k] for k in np.unique(sfts.detector)]
         self.clock, self.level, self.unit = blocks.clock, blocks.level, blocks.unit
-        self.sites = Sites.at(blocks.clock.middles, self.detectors, run.middle)
+        self.sites = BarycentricStates.at(blocks.clock.middles, self.detectors, run.middle)
         self.rungs = ladder_of(blocks, run.duration)
         self._stream, self._room = Stream.of(blocks, self.sites), items_at_once(SAMPLE_BYTES * self.level.size)
         self._injections = signals_at_once(len(sfts.start)) if self._room > 1 else 1
@@ -118,7 +119,7 @@ class Ground:
     def shows_the_year(self, source: np.ndarray) -> bool:
         """Whether the Earth's orbit bends a source's phase by more than any steady drift in frequency could."""
         t, weight = self.sites.t / self.sites.t[-1], np.sqrt(self.level.sum(axis=0) / self.level.sum())
-        radians = 2 * np.pi * source[0] * direction_of(source[1:2], source[2:3])[0] @ self.sites.position
+        radians = 2 * np.pi * source[0] * sky_frame(source[1], source[2], np)[0] @ self.sites.position
         return bool(np.linalg.norm(weight * (radians - np.polyval(np.polyfit(t, radians, 2, w=weight), t))) > np.pi)
 
     def line_factor(self, reading: Reading) -> float:
@@ -160,7 +161,7 @@ class Ground:
         longest = min(self.space.steady_seconds / self.clock.step, self.clock.count / FEWEST_CHUNKS)
         return max((chunk for chunk in CHUNKS if chunk <= longest), default=CHUNKS[0])
 
-    def program(self, rung: Rung, opened: tuple[str, ...]) -> Program:
+    def program(self, rung: CoherenceStage, opened: tuple[str, ...]) -> Program:
         """The usual rungs of a noise candidate have the fastest kernel. Each other one costs seconds to compile."""
         timing, moving = self.space.timing, self.space.moving
         if self.clock.count <= FEW_BLOCKS:
@@ -175,11 +176,11 @@ class Ground:
         self,
         source: np.ndarray,
         added: Injected,
-        rung: Rung,
+        rung: CoherenceStage,
         work: Work,
         opened: tuple[str, ...],
         rng: np.random.Generator,
-    ) -> Summit:
+    ) -> LocalMaximum:
         """The summit's metric has a row for every parameter, with zeros for those that the kernel does not move."""
         program = self.program(rung, opened)
         limits = self.space.limits(source, program.moving, opened)
@@ -191,7 +192,9 @@ class Ground:
         starts, steps, shortest = np.int32(work.starts), np.int32(work.steps), np.float32(work.shortest_step)
         effort = Effort(tries, np.int32(count), starts, steps, shortest, np.array(work.amplitudes, np.complex64))
         note_bytes(unused=tries[count:].nbytes)
-        summit: Summit = self.call(_climb, added, (rung.window, rung.pairs), (source, limits, effort), program=program)
+        summit: LocalMaximum = self.call(
+            _climb, added, (rung.window, rung.pairs), (source, limits, effort), program=program
+        )
         metric = np.zeros((len(source), len(source)))
         metric[np.ix_(program.moving, program.moving)] = summit.metric
         return summit._replace(metric=metric, z=float(summit.z))

@@ -11,36 +11,36 @@ from cwtracks.models.base import Templates, take
 class Kept(Protocol):
     """A shortlist that may still be on the device."""
 
-    def fetched(self) -> "Shortlist": ...
+    def fetched(self) -> "Toplist": ...
 
 
 @dataclass(frozen=True)
-class Shortlist:
+class Toplist:
     box: np.ndarray
     z: np.ndarray  # the engine's approximation
     p: Templates
 
     @classmethod
-    def empty(cls, names: list[str]) -> "Shortlist":
+    def empty(cls, names: list[str]) -> "Toplist":
         return cls(np.empty(0, np.int64), np.empty(0), {name: np.empty(0) for name in names})
 
     def __len__(self) -> int:
         return len(self.box)
 
-    def __getitem__(self, index: np.ndarray) -> "Shortlist":
-        return Shortlist(self.box[index], self.z[index], take(self.p, index))
+    def __getitem__(self, index: np.ndarray) -> "Toplist":
+        return Toplist(self.box[index], self.z[index], take(self.p, index))
 
-    def __add__(self, other: "Shortlist") -> "Shortlist":
+    def __add__(self, other: "Toplist") -> "Toplist":
         p = {name: np.concatenate([value, other.p[name]]) for name, value in self.p.items()}
-        return Shortlist(np.concatenate([self.box, other.box]), np.concatenate([self.z, other.z]), p)
+        return Toplist(np.concatenate([self.box, other.box]), np.concatenate([self.z, other.z]), p)
 
-    def fetched(self) -> "Shortlist":
+    def fetched(self) -> "Toplist":
         return self
 
-    def within(self, boxes: range) -> "Shortlist":
+    def within(self, boxes: range) -> "Toplist":
         return self[(self.box >= boxes.start) & (self.box < boxes.stop)]
 
-    def best(self, keep: int) -> "Shortlist":
+    def best(self, keep: int) -> "Toplist":
         """The `keep` loudest of each box, sorted by box and then loudest first."""
         return self[self.best_index(keep)]
 

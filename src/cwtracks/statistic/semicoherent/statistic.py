@@ -7,78 +7,79 @@ import copy
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import jax.numpy as jnp
 import numpy as np
 from scipy.ndimage import binary_dilation
 
 from cwtracks.coherent.samples import Stream
-from cwtracks.coherent.sites import Sites
 from cwtracks.coherent.variance import calibrated_blocks, left_by_calibration, left_by_weights
-from cwtracks.data.detectors import polarisations
 from cwtracks.data.segments import typical_overlap
 from cwtracks.data.sfts import SFTs
 from cwtracks.data.spectrogram import Spectrogram
-from cwtracks.kernels.calls import download, padded, upload
-from cwtracks.kernels.device import room_for
+from cwtracks.kernels.calls import padded, upload
 from cwtracks.kernels.loops import BLOCK, COLUMNS, STRIPE_BLOCKS
-from cwtracks.kernels.tracks import EXACT_BATCH, Orbit, Tracks
-from cwtracks.models.base import Model, Templates, direction, take
-from cwtracks.statistic.base import (
-    MOST_SCORED,
+from cwtracks.kernels.tracks import EXACT_BATCH, DetectorMotion
+from cwtracks.models.base import Model, Templates, take
+from cwtracks.physics.antenna import antenna_patterns
+from cwtracks.physics.detectors import BarycentricStates
+from cwtracks.physics.sky import direction
+from cwtracks.statistic.base import Scores
+from cwtracks.statistic.batches import in_batches, polarisations_of
+from cwtracks.statistic.detection import (
     TINY,
+    DetectionStatistic,
+    ExpectedSensitivity,
     Exposure,
     Injector,
-    Outlook,
     PartScores,
     Response,
-    Scores,
     Settings,
-    Statistic,
-    require_inside,
 )
-from cwtracks.statistic.in_phase import sums, tables
-from cwtracks.statistic.in_phase.band import Band, Signals, in_segments
-from cwtracks.statistic.in_phase.outlook import correlations, form_of, steady_outlook
-from cwtracks.statistic.in_phase.response import Moments
-from cwtracks.statistic.in_phase.signals import Survival, Waves, waves_of
-from cwtracks.statistic.in_phase.sums import Sums
+from cwtracks.statistic.semicoherent import sums, tables
+from cwtracks.statistic.semicoherent.band import SemicoherentData, Signals, in_segments
+from cwtracks.statistic.semicoherent.expected import correlations, form_of, steady_outlook
+from cwtracks.statistic.semicoherent.response import SegmentMoments
+from cwtracks.statistic.semicoherent.signals import Survival, Waves, waves_of
+from cwtracks.statistic.semicoherent.sums import SegmentSums
 from cwtracks.statistic.signal import Signal, amplitudes_of, frequencies
-from cwtracks.statistic.table import PAD, STRIP_BINS, Form, Layers, PatchTable, Rows
+from cwtracks.statistic.table import PAD, STRIP_BINS, InjectionStrips, PatchTable, Rows, TableSpec
 from cwtracks.statistic.tail import GaussianNoise
 
 SLACK = 2  # bins by which a track may pass the ends of the spectrogram
 
 
-class InPhase(Statistic):
+class Semicoherent(DetectionStatistic):
     name, reads_sfts = "in phase", True
 
     def __init__(self, spectrogram: Spectrogram, model: Model, settings: Settings, sfts: SFTs | None) -> None:
         super().__init__(spectrogram, model, settings, sfts)
-        assert sfts is not None and model.run.tsft == settings["coherence"]
+        assert sfts is not None and model.run.t_coh == settings["coherence"]
         self._detectors = np.unique(sfts.detector)
         starts = {sfts.detectors[k]: sfts.start[sfts.detector == k] for k in self._detectors}
-        blocks = calibrated_blocks(sfts, spectrogram, model.run.tsft / 2, typical_overlap(starts, sfts.tsft))
+        blocks = calibrated_blocks(sfts, spectrogram, model.run.t_coh / 2, typical_overlap(starts, sfts.tsft))
         used, n_rows = _closed_up(blocks.level)
         # Injections come after the weights and the calibration, so they are made as much weaker as a real signal is.
         left = left_by_weights(spectrogram) * left_by_calibration(sfts, blocks)
         self._times, self._unit = blocks.clock.middles[used], blocks.unit / math.sqrt(left)
         self._level, self._taper = (x[:, used].astype(float) for x in (blocks.level, blocks.taper))
         self._calibration = blocks.calibration
-        sites = Sites.at(self._times, list(starts), model.run.middle)
+        sites = BarycentricStates.at(self._times, list(starts), model.run.middle)
         self._tensor, self._first_bin = sites.tensor, blocks.first_bin
         stream = Stream(blocks.cells.take(used, axis=1), blocks.taper[:, used], np.float64(blocks.first_bin), sites)
         level = (self._level * self._taper).astype(np.float32)
         self._band = upload(
-            Band(model, stream, level, np.bool_(settings["guarded"]), np.float32(1), blocks.deviation, None)
+            SemicoherentData(model, stream, level, np.bool_(settings["guarded"]), np.float32(1), blocks.deviation, None)
         )
 
-        ends = (spectrogram.first_bin + np.array([-0.5, spectrogram.power.shape[1] - 0.5])) * model.run.tsft / sfts.tsft
+        ends = (
+            (spectrogram.first_bin + np.array([-0.5, spectrogram.power.shape[1] - 0.5])) * model.run.t_coh / sfts.tsft
+        )
         self._columns = range(math.floor(ends[0]) - PAD - blocks.first_bin, math.ceil(ends[1]) + PAD - blocks.first_bin)
         self._ends = (ends + np.array([-SLACK, SLACK]) - blocks.first_bin).astype(np.float32)
         t, velocity, position = (in_segments(x) / 2 for x in (sites.t, sites.velocity, sites.position))
-        self._orbit = upload(Orbit(*(x.T.astype(np.float32) for x in (t, velocity, position))))
+        self._orbit = upload(DetectorMotion(*(x.T.astype(np.float32) for x in (t, velocity, position))))
         self._tables: dict[bytes, PatchTable] = {}  # the last of a whole band
         self.rows = Rows(
             filled=np.arange(n_rows),
@@ -94,11 +95,11 @@ class InPhase(Statistic):
         own = {"coherence": search["coherence"], "guarded": search["number_count_sigmas"] is not None}
         return own if search["coherence"] else None
 
-    def table(self, centres: Templates, room: int = 1, layer: np.ndarray | None = None) -> PatchTable:
+    def table(self, centres: Templates, room: int = 1, injection_index: np.ndarray | None = None) -> PatchTable:
         """Without injections, all `centres` must be in one patch of sky."""
         if self._band.signals:
-            assert layer is not None
-            return self._table(centres, room, layer, STRIP_BINS)
+            assert injection_index is not None
+            return self._table(centres, room, injection_index, STRIP_BINS)
         (sky,) = np.unique(direction(centres).T, axis=0)
         if sky.tobytes() not in self._tables:
             self._tables.clear()
@@ -106,8 +107,8 @@ class InPhase(Statistic):
             self._tables[sky.tobytes()] = self._table(take(centres, [0]), 1, np.zeros(1), width)
         return self._tables[sky.tobytes()]
 
-    def score(self, p: Templates, layer: np.ndarray | None = None) -> Scores:
-        return self._sums(p, layer).scores
+    def score(self, p: Templates, injection_index: np.ndarray | None = None) -> Scores:
+        return self._sums(p, injection_index).scores
 
     def score_parts(self, p: Templates, stretches: int) -> PartScores:
         weight = in_segments(self._level.sum(axis=0))
@@ -115,7 +116,7 @@ class InPhase(Statistic):
         parts = (stretch[:, None] == np.unique(stretch[weight > 0])).astype(np.float32)
         in_time = self._in_parts(p, np.ones(len(self._level)), parts)
         alone = [self._in_parts(p, one, parts.sum(axis=1, keepdims=True)) for one in np.eye(len(self._level))]
-        by_detector, total = Sums(*np.concatenate(alone, axis=1)), Sums(*(x.sum(axis=0) for x in in_time))
+        by_detector, total = SegmentSums(*np.concatenate(alone, axis=1)), SegmentSums(*(x.sum(axis=0) for x in in_time))
         return PartScores(in_time.z, by_detector.z, total.z * np.sqrt(by_detector.variance / (total.variance + TINY)))
 
     def z_by_sft(self, one: Templates) -> np.ndarray:
@@ -152,7 +153,7 @@ class InPhase(Statistic):
     def injector(self, sfts: SFTs) -> Injector:
         survival = Survival(self.model, sfts, self.spectrogram, self._nearest_sfts) if sfts.cleaning else None
 
-        def add(waves: Waves, h0: np.ndarray) -> "InPhase":
+        def add(waves: Waves, h0: np.ndarray) -> "Semicoherent":
             left = survival(waves.signals, h0) if survival else np.ones(1)
             if self.spectrogram.floor:
                 left = left * np.array([self._true_response(signal.p) for signal in waves.signals])
@@ -160,28 +161,30 @@ class InPhase(Statistic):
 
         return add
 
-    def without_noise(self, waves: Waves, h0_squared: np.ndarray) -> "InPhase":
+    def without_noise(self, waves: Waves, h0_squared: np.ndarray) -> "Semicoherent":
         silent = replace(self._band, is_guarded=np.False_, noise=np.float32(0))
         return self._with(waves, (np.sqrt(h0_squared) / self._unit)[:, None, None], silent)
 
     @classmethod
-    def outlook(cls, settings: Settings, exposure: Exposure) -> Outlook:
+    def expected_sensitivity(cls, settings: Settings, exposure: Exposure) -> ExpectedSensitivity:
         return steady_outlook(settings["coherence"], exposure)
 
     @classmethod
-    def form(cls, settings: Settings, exposure: Exposure, bins: range) -> Form:
+    def table_spec(cls, settings: Settings, exposure: Exposure, bins: range) -> TableSpec:
         return form_of(settings["coherence"], exposure, bins)
 
-    def _with(self, waves: Waves, gain: np.ndarray, band: Band) -> "InPhase":
+    def _with(self, waves: Waves, gain: np.ndarray, band: SemicoherentData) -> "Semicoherent":
         other, gain = copy.copy(self), upload(padded(gain.astype(np.float32), len(waves.column)))
         other._band = replace(band, signals=Signals(waves.added, waves.column, gain))
         return other
 
     def _table(self, centres: Templates, room: int, signal: np.ndarray, width: int) -> PatchTable:
-        views = tables.Views(direction(centres).T.astype(np.float32), _bases(centres), signal.astype(np.int32))
+        views = tables.Views(
+            direction(centres).T.astype(np.float32), polarisations_of(centres), signal.astype(np.int32)
+        )
         views, first = padded(views, room), self._columns.start
         values, weights, lowest = tables.made(self._band, views, len(signal), np.int32(first), width=width)
-        layers, own = Layers(lowest, width) if self._band.signals else None, np.arange(room, dtype=np.int32)
+        layers, own = InjectionStrips(lowest, width) if self._band.signals else None, np.arange(room, dtype=np.int32)
         sizes = float(self._first_bin + first), np.int32(len(self._columns))
         scales = np.ones(room, np.float32)
         return PatchTable(self._orbit, *sizes, values, weights, scales, own, layers, self.model, _no_cap, views.towards)
@@ -193,13 +196,13 @@ class InPhase(Statistic):
         and the calibration follows that. A signal does not.
         """
         assert self._calibration is not None
-        bins = frequencies(self.model, self.spectrogram, one)[self._nearest_sfts] * self.model.run.tsft
+        bins = frequencies(self.model, self.spectrogram, one)[self._nearest_sfts] * self.model.run.t_coh
         columns = np.clip(np.rint(bins).astype(np.int64) - self._first_bin, 0, self._calibration.shape[1] - 1)
         return np.asarray(1 / np.take_along_axis(self._calibration, columns, axis=1))
 
-    def _moments(self, one: Templates) -> Moments:
-        a, b = np.einsum("pc,dcb->pdb", _bases(one)[0], self._tensor)
-        return Moments(a, b, self._level, self._taper)
+    def _moments(self, one: Templates) -> SegmentMoments:
+        a, b = antenna_patterns(polarisations_of(one)[0], self._tensor)
+        return SegmentMoments(a, b, self._level, self._taper)
 
     @cached_property
     def _nearest_sfts(self) -> np.ndarray:
@@ -208,37 +211,22 @@ class InPhase(Statistic):
         rows = (np.flatnonzero(data.detector == k) for k in self._detectors)
         return np.rint([np.interp(self._times, data.time[own], own) for own in rows]).astype(np.int64)
 
-    def _sums(self, p: Templates, layer: np.ndarray | None = None) -> Sums:
-        total, found = len(p["f0"]), [np.empty((len(Sums._fields), 0))]
-        for first in range(0, total, MOST_SCORED):
-            index = np.arange(first, min(first + MOST_SCORED, total))
-            part, room = take(p, index), room_for(len(index), EXACT_BATCH, MOST_SCORED)
-            batch = self._batch(part, None if layer is None else layer[index], room)
-            totals = download(sums.totals(self._band, batch, len(index), self._ends), len(index) / room)
-            require_inside(part, totals.outside)
-            found.append(np.array(totals)[:, : len(index)])
-        return Sums(*np.concatenate(found, axis=1))
+    def _sums(self, p: Templates, injection_index: np.ndarray | None = None) -> SegmentSums:
+        found = in_batches(
+            partial(sums.totals, self._band, self._ends), self.model, self._first_bin, p, injection_index
+        )
+        return SegmentSums(*np.concatenate([np.empty((len(SegmentSums._fields), 0)), *found], axis=1))
 
-    def _by_row(self, p: Templates, detectors: np.ndarray) -> Iterator[Sums]:
-        for first in range(0, len(p["f0"]), EXACT_BATCH):
-            some = take(p, slice(first, first + EXACT_BATCH))
-            batch = self._batch(some, None, EXACT_BATCH)
-            rows = download(sums.by_row(self._band, batch, detectors.astype(np.float32), self._ends))
-            require_inside(some, rows.outside.sum(axis=1))
-            yield Sums(*(x[: len(some["f0"])] for x in rows))
+    def _by_row(self, p: Templates, detectors: np.ndarray) -> Iterator[SegmentSums]:
+        kernel = partial(sums.by_row, self._band, self._ends, detectors.astype(np.float32))
+        return (SegmentSums(*x) for x in in_batches(kernel, self.model, self._first_bin, p, most=EXACT_BATCH))
 
-    def _in_parts(self, p: Templates, detectors: np.ndarray, parts: np.ndarray) -> Sums:
+    def _in_parts(self, p: Templates, detectors: np.ndarray, parts: np.ndarray) -> SegmentSums:
         """[part, template], for `parts[row, part]`."""
         found = [np.array([x @ parts for x in rows], float) for rows in self._by_row(p, detectors)]
-        return Sums(*np.concatenate([np.empty((len(Sums._fields), 0, parts.shape[1])), *found], axis=1).swapaxes(1, 2))
-
-    def _batch(self, p: Templates, layer: np.ndarray | None, room: int) -> sums.Batch:
-        layer = np.zeros(len(p["f0"]), np.int32) if layer is None else layer.astype(np.int32)
-        return padded(sums.Batch(Tracks.of(self.model, p, self._first_bin, np.float64, np), _bases(p), layer), room)
-
-
-def _bases(p: Templates) -> np.ndarray:
-    return np.moveaxis(polarisations(p["alpha"], p["sin_delta"]), 2, 0).astype(np.float32)
+        return SegmentSums(
+            *np.concatenate([np.empty((len(SegmentSums._fields), 0, parts.shape[1])), *found], axis=1).swapaxes(1, 2)
+        )
 
 
 def _no_cap(z_count: jnp.ndarray) -> jnp.ndarray:

@@ -17,7 +17,7 @@ FIXED = {"static": True}  # marks a field that is compiled in
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Cube:
+class UnitCubeMap:
     """The maps of `Region`. The bounds are not compiled in, so that bands can share a kernel."""
 
     bounds: Any  # [axis, 2]
@@ -28,7 +28,7 @@ class Cube:
     angles: tuple[bool, ...] = field(metadata=FIXED)
 
     @classmethod
-    def of(cls, region: Region) -> "Cube":
+    def of(cls, region: Region) -> "UnitCubeMap":
         axes, bounds = region.axes, np.array([axis.bounds for axis in region.axes], float)
         powers = tuple(float(1 + x * (low < high)) for x, (low, high) in zip(region.exponents, bounds, strict=True))
         wraps = np.array([region.wraps(k) for k in range(len(axes))])

@@ -7,7 +7,7 @@ import numpy as np
 
 from cwtracks.candidates.follow.climb import Pairs
 from cwtracks.coherent.blocks import SPARE_BLOCKS, Blocks
-from cwtracks.coherent.windows import Window
+from cwtracks.coherent.windows import CoherenceWindow
 from cwtracks.units import DAY
 
 PAIRS, DRAWN = 1024, 8  # pairs for the metric, and the draws from which each is picked
@@ -15,10 +15,10 @@ STREAM = 5  # of random numbers
 
 
 @dataclass(frozen=True)
-class Rung:
+class CoherenceStage:
     seconds: float
     blocks: int
-    window: Window
+    window: CoherenceWindow
     pairs: Pairs
 
     @property
@@ -26,14 +26,19 @@ class Rung:
         return bool(self.window.whole)
 
 
-def ladder_of(blocks: Blocks, span: float) -> list[Rung]:
+def ladder_of(blocks: Blocks, span: float) -> list[CoherenceStage]:
     """From two blocks, doubling, to all of the data."""
     count, step, rungs = blocks.clock.count - 2 * SPARE_BLOCKS, blocks.clock.step, []
     for doublings in range(1, (count - 1).bit_length()):
         n = 1 << doublings
-        window = Window(np.int32(doublings), np.False_, np.bool_(n * step >= min(DAY, span / 4)))
-        rungs.append(Rung(n * step, n, window, _pairs(blocks.level, n)))
-    return [*rungs, Rung(span, blocks.clock.count, Window(np.int32(0), np.True_, np.True_), _pairs(blocks.level, 0))]
+        window = CoherenceWindow(np.int32(doublings), np.False_, np.bool_(n * step >= min(DAY, span / 4)))
+        rungs.append(CoherenceStage(n * step, n, window, _pairs(blocks.level, n)))
+    return [
+        *rungs,
+        CoherenceStage(
+            span, blocks.clock.count, CoherenceWindow(np.int32(0), np.True_, np.True_), _pairs(blocks.level, 0)
+        ),
+    ]
 
 
 def _pairs(level: np.ndarray, n: int) -> Pairs:

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cwtracks.candidates.follow import vetoes
+from cwtracks.candidates.follow.coherent_data import Injected, Work
 from cwtracks.candidates.follow.fit import Fit
-from cwtracks.candidates.follow.ground import Injected, Work
 from cwtracks.candidates.follow.ladder import Ladder, Step
 from cwtracks.kernels.together import await_turn
 
@@ -23,7 +23,7 @@ PLAIN_Z = 20.0  # a rung with so much z decides whether a signal lasts: on longe
 
 
 @dataclass(frozen=True)
-class Ascent:
+class StageHistory:
     steps: list[Step]
 
     @property
@@ -46,7 +46,7 @@ class Ascent:
 
 
 @dataclass
-class Climber:
+class HierarchicalFollowUp:
     """Of one candidate."""
 
     ladder: Ladder
@@ -57,7 +57,7 @@ class Climber:
     _objections: dict[tuple[Step, Step], str] = field(default_factory=dict)
     _fitted: tuple[Step, Fit] | None = None
 
-    def ascend(self, source: np.ndarray, first: int, opened: tuple[str, ...], hasty: bool = False) -> Ascent:
+    def ascend(self, source: np.ndarray, first: int, opened: tuple[str, ...], hasty: bool = False) -> StageHistory:
         """Until it is dismissed, is plainly a line or loses the phase; if `hasty`, also once it is confirmed."""
         steps: list[Step] = []
         for rung in range(first, len(self.ladder.ground.rungs)):
@@ -66,7 +66,7 @@ class Climber:
             steady, wide = (x._replace(amplitudes=known) for x in (STEADY, WIDER if stood_out else WIDE))
             step = self.step(source, rung, steady if stood_out else QUICK, opened)
             if not (stood_out or step.stands_out or step.z >= self.ladder.threshold(step)):
-                return Ascent([*steps, step])
+                return StageHistory([*steps, step])
             step = self._settled(step, steady)
             if steps and step.z < USUAL_GAIN * steps[-1].z:
                 wider = self._settled(self.step(source, rung, wide, opened), steady)
@@ -74,14 +74,14 @@ class Climber:
             if (stood_out or step.stands_out) and not self._keeps_phase(step) and steps:
                 break
             steps.append(step)
-            if step.stands_out and hasty and not self.objection(Ascent([step])):
+            if step.stands_out and hasty and not self.veto_reason(StageHistory([step])):
                 break
             if step.stands_out and not stood_out and self.plain_objection(step):
                 break
             if step.stands_out and not stood_out and self.takes_turns:
                 self.await_turn()
             source = step.source
-        return Ascent(steps)
+        return StageHistory(steps)
 
     def await_turn(self) -> None:
         """Hundreds may be waiting, so none keeps its samples meanwhile."""
@@ -91,11 +91,11 @@ class Climber:
     def step(self, source: np.ndarray, rung: int, work: Work, opened: tuple[str, ...]) -> Step:
         return self.ladder.step(source, self.added, rung, work, opened, self.rng)
 
-    def polished(self, ascent: Ascent) -> Ascent:
+    def polished(self, ascent: StageHistory) -> StageHistory:
         best = ascent.best
         for _ in range(2):
             best = self.step(best.source, best.rung, POLISH, ascent.opened)
-        return Ascent([*(step for step in ascent.steps if step.rung < best.rung), best])
+        return StageHistory([*(step for step in ascent.steps if step.rung < best.rung), best])
 
     def fit(self, step: Step) -> Fit:
         """The last one is kept, since several tests ask for it in turn."""
@@ -104,7 +104,7 @@ class Climber:
             self._fitted = step, Fit(ground.read(step.source, self.added), ground.rungs[step.rung])
         return self._fitted[1]
 
-    def objection(self, ascent: Ascent) -> str:
+    def veto_reason(self, ascent: StageHistory) -> str:
         """Why an ascent that stands out is an artefact, if it is."""
         best = ascent.best
         key = best, next((step for step in ascent.steps if step.z >= PLAIN_Z and step.rung <= best.rung), best)

@@ -13,7 +13,7 @@ from cwtracks.data.sfts import SFTs
 from cwtracks.data.spectrogram import Spectrogram
 from cwtracks.kernels.calls import download, padded, tuned, upload
 from cwtracks.kernels.device import step_size
-from cwtracks.kernels.fence import fence
+from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.loops import in_steps, widened
 from cwtracks.statistic.recleaning import Recleaning
 from cwtracks.statistic.signal import SIDE, STRIP, Waveforms
@@ -32,7 +32,7 @@ class Noise(NamedTuple):
     rank: Any = None  # after cleaning, [SFT, bin + 1]: the cells that are kept before each
 
 
-class Strips:
+class SFTInjector:
     """For cleaned SFTs the medians pass over removed cells, and a signal must get past the cleaning too."""
 
     def __init__(self, sfts: SFTs, spectrogram: Spectrogram) -> None:
@@ -76,7 +76,7 @@ def _normalised(noise: Noise, waves: Waveforms, h0: Any) -> tuple[jax.Array, jax
         column = first_bins - noise.first_bin
         added = shapes * (h0[signal] * noise.scale[row]).astype(jnp.complex64)[:, None]
         data = _runs(noise.data, row, column, STRIP) + added.T
-        strip = fence(data.real**2 + data.imag**2)
+        strip = fusion_barrier(data.real**2 + data.imag**2)
         floors = (
             _floors(noise, row, column, strip) if noise.rank is None else _cleaned_floors(noise, row, column, strip)
         )
@@ -89,7 +89,7 @@ def _normalised(noise: Noise, waves: Waveforms, h0: Any) -> tuple[jax.Array, jax
 
 def _runs(values: jax.Array, row: jax.Array, column: jax.Array, length: int) -> jax.Array:
     """[bin, row]"""
-    return fence(jax.vmap(lambda *corner: lax.dynamic_slice(values, corner, (1, length))[0])(row, column)).T
+    return fusion_barrier(jax.vmap(lambda *corner: lax.dynamic_slice(values, corner, (1, length))[0])(row, column)).T
 
 
 def _floors(noise: Noise, row: jax.Array, column: jax.Array, strip: jax.Array) -> jax.Array:
@@ -101,7 +101,7 @@ def _cleaned_floors(noise: Noise, row: jax.Array, column: jax.Array, strip: jax.
     rank, kept = ranks[:-1], ranks[1:] > ranks[:-1]
     first = jnp.clip(rank[0] - WING, 0, jnp.maximum(noise.rank[row, -1] - SPAN, 0))
     power, bins = _runs(noise.power, row, first, SPAN), jnp.arange(SPAN, dtype=jnp.int32)[:, None]
-    place = fence(jnp.where(kept, jnp.minimum(rank - first[None], SPAN - 1), -1))
+    place = fusion_barrier(jnp.where(kept, jnp.minimum(rank - first[None], SPAN - 1), -1))
     for k in range(STRIP):
         power = jnp.where(bins == place[k, None], strip[k, None], power)
     # A cell takes the window of its place among those that are kept.
@@ -110,7 +110,7 @@ def _cleaned_floors(noise: Noise, row: jax.Array, column: jax.Array, strip: jax.
 
 def _medians(power: jax.Array) -> jax.Array:
     """Of the STRIP windows in `power[SPAN, row]`. It sorts nothing, because XLA's sort is slow on a CPU."""
-    bits = fence(lax.bitcast_convert_type(power, jnp.int32))  # positive floats are in the order of their bits
+    bits = fusion_barrier(lax.bitcast_convert_type(power, jnp.int32))  # positive floats are in the order of their bits
     # The windows share all but 2·SIDE bins, and only the middle few of those can be a median.
     shared, lowest = [bits[k] for k in range(2 * SIDE, MEDIAN_BINS)], WING - 2 * SIDE
 
@@ -130,8 +130,8 @@ def _medians(power: jax.Array) -> jax.Array:
     first = lax.scan(with_bit, jnp.zeros_like(shared[0]), 1 << jnp.arange(30, -1, -1, dtype=jnp.int32))[0]
     others = lax.scan(following, first, jnp.arange(lowest + 1, WING + 1, dtype=jnp.int32))[1]
     middle = list(jnp.concatenate([first[None], others])[:, None])
-    ends = fence(jnp.concatenate([bits[: 2 * SIDE], bits[MEDIAN_BINS:]]))
+    ends = fusion_barrier(jnp.concatenate([bits[: 2 * SIDE], bits[MEDIAN_BINS:]]))
     for k in range(2 * SIDE):
         # One more bin in each window leaves one contender fewer.
         middle = [jnp.clip(ends[k : k + STRIP], low, high) for low, high in pairwise(middle)]
-    return lax.bitcast_convert_type(fence(middle[0]), jnp.float32)
+    return lax.bitcast_convert_type(fusion_barrier(middle[0]), jnp.float32)

@@ -10,7 +10,7 @@ import numpy as np
 
 from cwtracks.bank.region import Region
 from cwtracks.errors import InputError
-from cwtracks.models.probes import LIGHT_TIME, spread
+from cwtracks.models.epochs import LIGHT_TIME, spread
 
 MAX_SPEED = 1.027e-4  # v/c at perihelion plus the Earth's rotation
 MAX_ACCELERATION = 1.34e-10  # of v/c, per second: rotation at the equator plus the orbit
@@ -21,7 +21,7 @@ MAX_ROEMER_ERROR = 0.3  # bins rms, a mismatch of about 0.13
 
 
 @dataclass(frozen=True)
-class Reach:
+class TrackExtent:
     low: int  # the lowest and the highest bin that any track touches
     high: int
     drift: float  # the most bins that a track crosses during one SFT
@@ -29,27 +29,27 @@ class Reach:
     shear: float  # the most that a track's shape changes, in bins, when f0 rises by one bin
 
 
-def measure_reach(region: Region) -> Reach:
+def measure_extent(region: Region) -> TrackExtent:
     """Found from the model's own tracks at the corners of the region."""
     model, run = region.model, region.model.run
     angles = tuple(axis.angle for axis in region.axes)
     p = {name: value[:, None] for name, value in region.from_unit(_corners(angles)).items()}
     t = (np.concatenate([[0, 1], spread(46)]) - 0.5) * run.duration
     doppler = np.where(np.arange(len(p["f0"])) % 2, MAX_SPEED, -MAX_SPEED)[:, None] + 0 * t
-    offset = model.track(p, t, doppler, np) * run.tsft
+    offset = model.track(p, t, doppler, np) * run.t_coh
     if not np.isfinite(offset).all():
         raise InputError("model: some tracks in the region are not finite. Check the model's ranges.")
-    later = model.track(p, t + run.tsft, doppler, np) * run.tsft
-    higher = model.track({**p, "f0": p["f0"] + 1 / run.tsft}, t, doppler, np) * run.tsft
+    later = model.track(p, t + run.t_coh, doppler, np) * run.t_coh
+    higher = model.track({**p, "f0": p["f0"] + 1 / run.t_coh}, t, doppler, np) * run.t_coh
     # A high quantile and not the maximum, so that a lone jump in frequency does not count as drift.
     own_drift = float(np.partition(np.abs(later - offset), -2, axis=1)[:, -2].max())
     # An orbit's peak may fall between the sampled phases.
     slack = 0.05 + 0.01 * np.abs(offset).max() * any(angles[2:])
-    return Reach(
-        low=math.floor(region.band[0] * run.tsft + offset.min() - slack + 0.5),
-        high=math.floor(region.band[1] * run.tsft + offset.max() + slack + 0.5),
-        drift=own_drift + region.band[1] * MAX_ACCELERATION * run.tsft**2,
-        roemer_error=0.0 if model.roemer_delay else own_drift * LIGHT_TIME / run.tsft / 2,
+    return TrackExtent(
+        low=math.floor(region.band[0] * run.t_coh + offset.min() - slack + 0.5),
+        high=math.floor(region.band[1] * run.t_coh + offset.max() + slack + 0.5),
+        drift=own_drift + region.band[1] * MAX_ACCELERATION * run.t_coh**2,
+        roemer_error=0.0 if model.roemer_delay else own_drift * LIGHT_TIME / run.t_coh / 2,
         shear=float(np.abs(higher - offset).max()),
     )
 
@@ -63,9 +63,9 @@ def longest_stretch(region: Region, most_drift: float, step: int = 1) -> int:
 
     def is_too_long(steps: int) -> bool:
         shorter = replace(model, run=replace(model.run, tsft=float(steps * step)))
-        return measure_reach(Region(shorter, region.band)).drift > most_drift
+        return measure_extent(Region(shorter, region.band)).drift > most_drift
 
-    return step * bisect_left(range(1, int(model.run.tsft // step) + 1), True, key=is_too_long)
+    return step * bisect_left(range(1, int(model.run.t_coh // step) + 1), True, key=is_too_long)
 
 
 def coherence_advice(region: Region, shortest: float) -> str:
@@ -77,27 +77,27 @@ def coherence_advice(region: Region, shortest: float) -> str:
 
 
 def require_trackable(
-    region: Region, reach: Reach, shortest_coherence: float | None = None, overlap: float = 0
+    region: Region, extent: TrackExtent, shortest_coherence: float | None = None, overlap: float = 0
 ) -> None:
     """Refuse a region whose signals no track through these SFTs could follow, in phase if there is a coherence."""
-    tsft, top = region.model.run.tsft, region.band[1]
-    if shortest_coherence and reach.drift > MAX_DRIFT_IN_PHASE:
+    tsft, top = region.model.run.t_coh, region.band[1]
+    if shortest_coherence and extent.drift > MAX_DRIFT_IN_PHASE:
         raise InputError(
-            f"search.coherence: at {top:g} Hz a track crosses up to {reach.drift:.1f} bins during {tsft:g} s, and must "
+            f"search.coherence: at {top:g} Hz a track crosses up to {extent.drift:.1f} bins during {tsft:g} s, and must "
             f"stay within two. {coherence_advice(region, shortest_coherence)}, or narrow the model's ranges."
         )
-    if not shortest_coherence and reach.drift > MAX_DRIFT:
+    if not shortest_coherence and extent.drift > MAX_DRIFT:
         # SFTs must start a whole number of seconds apart.
         longest = longest_stretch(region, 1, Fraction(overlap).limit_denominator(100).denominator)
         raise InputError(
-            f"model: at {top:g} Hz a track crosses up to {reach.drift:.1f} bins during one SFT of {tsft:g} s, and must "
+            f"model: at {top:g} Hz a track crosses up to {extent.drift:.1f} bins during one SFT of {tsft:g} s, and must "
             f"stay within about one. {f'Use a Tsft of at most {longest} s, or narrow' if longest else 'Narrow'} the "
             "model's ranges."
         )
-    if reach.roemer_error > MAX_ROEMER_ERROR:
+    if extent.roemer_error > MAX_ROEMER_ERROR:
         raise InputError(
             f"model: at {top:g} Hz the light time to the solar system's barycentre moves tracks by "
-            f"{reach.roemer_error:.2f} bins rms, which would lose signals. Set model.roemer_delay: true."
+            f"{extent.roemer_error:.2f} bins rms, which would lose signals. Set model.roemer_delay: true."
         )
 
 

@@ -7,11 +7,12 @@ from itertools import combinations
 import numpy as np
 
 from cwtracks.coherent.blocks import LEAST_COVER
-from cwtracks.data.detectors import polarisations, site_of
 from cwtracks.data.median import WING
-from cwtracks.models.probes import ROTATION_SPEED
-from cwtracks.statistic.base import Exposure, Outlook
-from cwtracks.statistic.table import PAD, Form, PatchTable
+from cwtracks.models.epochs import ROTATION_SPEED
+from cwtracks.physics.antenna import AntennaMatrix, antenna_patterns, polarisations
+from cwtracks.physics.detectors import site_of
+from cwtracks.statistic.detection import ExpectedSensitivity, Exposure
+from cwtracks.statistic.table import PAD, PatchTable, TableSpec
 from cwtracks.statistic.tail import GaussianNoise
 
 DIRECTIONS = 400
@@ -25,7 +26,7 @@ PHASE_METRIC = 0.02  # square bins for a square radian of that difference in pha
 # For the plan, from benchmarks/coherence.py: look-ups for a bin of a row, for a signal and for an exact template.
 BIN_WORK, SIGNAL_WORK, EXACT_WORK = 12.0, 500.0, 2.0  # all for each detector
 # For a bin in one detector: of every block in the span, and of one with data. Then for a bin of a table's row.
-CLOCK_BYTES, CELL_BYTES, TABLE_BYTES = 24, 12, 8 * PatchTable.points
+CLOCK_BYTES, CELL_BYTES, TABLE_BYTES = 24, 12, 8 * PatchTable.layout.points_per_bin
 
 
 def noise_spectrum(lag: np.ndarray) -> np.ndarray:
@@ -39,7 +40,7 @@ def correlations(offsets: np.ndarray, longest: float = 2.0) -> np.ndarray:
     return np.asarray(longest * (noise_spectrum(lag) * np.cos(np.pi * lag * offsets[:, None])).mean(axis=1))
 
 
-def steady_outlook(coherence: float, exposure: Exposure) -> Outlook:
+def steady_outlook(coherence: float, exposure: Exposure) -> ExpectedSensitivity:
     squares = cubes = 0.0  # Σ tr C² and Σ tr C³ over the blocks, averaged over the sky
     for names, seconds in exposure.observing.items():
         c = sum(exposure.weights[name] * _covariances(name) for name in names.split())
@@ -50,7 +51,7 @@ def steady_outlook(coherence: float, exposure: Exposure) -> Outlook:
     # Segments at the ends of a stretch are partly empty, and one that is longer than its stretch gains nothing.
     filled = 1 / (1 + 0.3 * ratio + 0.45 * ratio**2 / (1 + ratio))
     offsets = np.linspace(-9, 9, 901)
-    return Outlook(
+    return ExpectedSensitivity(
         noise=GaussianNoise(4 * deviation**6 / (40 * cubes) ** 2),
         extra_skew=1.0,
         mean_z_at_unit_depth=coherence * squares / deviation * math.sqrt(filled),
@@ -63,7 +64,7 @@ def steady_outlook(coherence: float, exposure: Exposure) -> Outlook:
     )
 
 
-def form_of(coherence: float, exposure: Exposure, bins: range) -> Form:
+def form_of(coherence: float, exposure: Exposure, bins: range) -> TableSpec:
     frequency, detectors = bins.stop / exposure.tsft, len(exposure.n_sfts)
     baselines = [math.dist(site_of(x)[0], site_of(y)[0]) for x, y in combinations(exposure.n_sfts, 2)]
     phase = 2 * np.pi * frequency * max(baselines, default=0)  # between two detectors, for a radian on the sky
@@ -71,11 +72,11 @@ def form_of(coherence: float, exposure: Exposure, bins: range) -> Form:
     rows = sum(exposure.observing.values()) * (2 / coherence + 2 / exposure.stretch)
     width = len(bins) * coherence / exposure.tsft + 2 * PAD
     cells = detectors * (len(bins) + 2 * WING) * coherence / exposure.tsft  # in a block
-    return Form(
-        by_patch=True,
+    return TableSpec(
+        layout=PatchTable.layout,
         # Rounded, so that the last digits of a root cannot change the bank.
         patch_side=round(min(1.0, math.sqrt(USUAL_LOSS / loss)), 4),
-        sky_metric=Form.sky_metric + PHASE_METRIC * phase**2,
+        sky_metric=TableSpec.sky_metric + PHASE_METRIC * phase**2,
         oversampling=OVERSAMPLING,
         rows=math.ceil(rows),
         table_work=BIN_WORK * detectors * width,
@@ -99,5 +100,5 @@ def _covariances(detector: str) -> np.ndarray:
     """Of a and b, for directions that cover the sky evenly: [direction, 2, 2]."""
     index = np.arange(DIRECTIONS) + 0.5
     basis = polarisations(2 * np.pi * 0.6180339887 * index, 2 * index / DIRECTIONS - 1)
-    patterns = np.einsum("pcn,c->np", basis, site_of(detector)[1])
-    return np.asarray(patterns[:, :, None] * patterns[:, None])
+    a, b = antenna_patterns(basis, site_of(detector)[1][None, :, None])
+    return np.moveaxis(AntennaMatrix.of(a, b, 1.0).dense, 2, 0)

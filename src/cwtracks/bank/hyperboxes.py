@@ -26,7 +26,7 @@ class BankSettings:
 
 
 @dataclass(frozen=True)
-class Boxes:
+class Hyperboxes:
     """A regular grid on the region's unit cube, numbered with the sky slowest and the frequency fastest.
 
     Their volumes are equal by Eq. (35). The frequency axis is cut into `subbands`, within which tracks share their
@@ -90,7 +90,7 @@ def lay_out(
     lengths: Sequence[float],
     patch_side: float = 1.0,
     subband_bins: float = SUBBAND_BINS,
-) -> Boxes:
+) -> Hyperboxes:
     """Cut a region into boxes of at least `fewest` templates, as near to cubes of `lengths` as can be."""
     templates = settings.oversampling * region.volume
     target = max(templates / settings.templates_per_box, min(settings.min_boxes, templates / fewest), 1)
@@ -100,14 +100,14 @@ def lay_out(
         least[k] = max(1, math.ceil((high - low) / (size * patch_side) - 1e-9))
     subband_bins = max(1.0, min(subband_bins, 2 * SHAPE_ERROR / max(shear, 1e-12)))
     # Subbands hold equal volumes, so in a wide band the lowest is the widest.
-    widest = region.fraction(len(least), np.array(region.band[0] + 1.05 * subband_bins / region.model.run.tsft))
+    widest = region.fraction(len(least), np.array(region.band[0] + 1.05 * subband_bins / region.model.run.t_coh))
     subbands = math.ceil(max(region.bins / subband_bins - 1e-6, 1 / float(widest)))
     room = target / (subbands * math.prod(least))
     per_subband = max(1, min(round(region.bins / subbands / BOX_BINS), math.floor(room)))
     if max(lengths[:-1]) < 1:  # only the frequency can be cut
         per_subband = max(per_subband, math.ceil(room))
     shape = divide(lengths[:-1], target / (subbands * per_subband), least)
-    return Boxes(region, settings, (*shape, subbands * per_subband), subbands)
+    return Hyperboxes(region, settings, (*shape, subbands * per_subband), subbands)
 
 
 def divide(lengths: Sequence[float], target: float, least: Sequence[int]) -> tuple[int, ...]:

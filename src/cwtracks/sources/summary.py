@@ -31,7 +31,7 @@ class Part(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Survey:
+class DataSummary:
     """What can be known of the data without loading them."""
 
     tsft: float
@@ -50,7 +50,7 @@ class Survey:
     stretch: float = 0.0  # the mean seconds for which a detector has no gap
 
 
-def survey(data: DataConfig, cache: Path | None = None, contents: dict[str, str] | None = None) -> Survey:
+def survey(data: DataConfig, cache: Path | None = None, contents: dict[str, str] | None = None) -> DataSummary:
     """From headers and metadata alone. What is found of each file is kept in the folder `cache`.
 
     `contents` is that of the last survey for the same output.
@@ -70,12 +70,12 @@ def survey(data: DataConfig, cache: Path | None = None, contents: dict[str, str]
     return replace(found, contents=contents)
 
 
-def require_bins(data: DataConfig, survey: Survey, first_bin: int, n_bins: int) -> None:
+def require_bins(data: DataConfig, survey: DataSummary, first_bin: int, n_bins: int) -> None:
     """Refuse data that lack this range of bins."""
     require_range(survey.bins or ((0, UNLIMITED),), survey.tsft, first_bin, n_bins, survey.advice)
 
 
-def band_fingerprint(survey: Survey, first_bin: int, n_bins: int) -> str:
+def band_fingerprint(survey: DataSummary, first_bin: int, n_bins: int) -> str:
     """Like the survey's fingerprint, but blind to files that hold none of these bins."""
     return parts_digest(survey.parts, first_bin, n_bins)
 
@@ -96,9 +96,9 @@ def _summary(
     bins: Bins | None,
     parts: Sequence[Part],
     on_disk: bool = True,
-) -> Survey:
+) -> DataSummary:
     observing, stretch = observing_times(starts, tsft)
-    return Survey(
+    return DataSummary(
         tsft=float(tsft),
         start=float(min(times[0] for times in starts.values())),
         end=float(max(times[-1] for times in starts.values()) + tsft),
@@ -139,12 +139,12 @@ def sft_parts(
     return parts
 
 
-def _survey_sfts(catalogue: Catalogue, contents: dict[str, str]) -> Survey:
+def _survey_sfts(catalogue: Catalogue, contents: dict[str, str]) -> DataSummary:
     window, parts = catalogue.known_window(), sft_parts(catalogue, contents)
     return _summary(catalogue.starts(), catalogue.tsft, window, catalogue.bins, parts)
 
 
-def _survey_strain(strain: Strain, contents: dict[str, str]) -> Survey:
+def _survey_strain(strain: Strain, contents: dict[str, str]) -> DataSummary:
     starts, (bins, advice) = strain.starts(), strain.valid_bins()
     segments = {name: strain.segments(name) for name in starts}
     digest = digest_of(strain.settings, segments, sorted(map(stamp, strain.files)))
@@ -153,13 +153,13 @@ def _survey_strain(strain: Strain, contents: dict[str, str]) -> Survey:
     return replace(_summary(starts, strain.config.tsft, strain.recipe.window, (bins,), parts), advice=advice)
 
 
-def _survey_expected(expect: Schedule) -> Survey:
+def _survey_expected(expect: Schedule) -> DataSummary:
     starts, window = scheduled_starts(expect, "data.expect"), parse_window(expect.window)
     parts = [Part(0, UNLIMITED, digest_of("expect", starts, expect.tsft, window.beta))]
     return _summary(starts, expect.tsft, window, None, parts, on_disk=False)
 
 
-def survey_simulation(config: SimulateConfig) -> Survey:
+def survey_simulation(config: SimulateConfig) -> DataSummary:
     simulation = Simulation(config)
     curves = simulation.curves.values()
     settings = config.model_dump(mode="json", include={"tsft", "window", "drift", "signals", "lines", "bursts"})

@@ -1,0 +1,82 @@
+"""Demodulation: read a block's spectrum at a template's frequency, and take out the template's phase.
+
+For a frequency f between the bins k and k + 1 of a block's transform X, and the phase Φ at the block's middle,
+
+    x = exp(-iΦ) Σ w_j X[k + j],    j = -1, 0, 1, 2.
+
+This is the sum over a Dirichlet kernel of LALSuite's Demod method. The bins here are half as wide as a block resolves,
+so four of them do the work of its sixteen.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from cwtracks.arrays import Array
+from cwtracks.kernels.fusion import fusion_barrier
+from cwtracks.kernels.trig import phasor, polynomial
+from cwtracks.physics.fstat import rotated_back
+from cwtracks.physics.sky import dot
+
+TAPS = 4  # bins that are read
+FRACTIONS = 64  # The weights w are tabulated at so many steps between two bins.
+
+
+def demodulate(
+    bins: Sequence[Sequence[Array]],
+    taps: Sequence[Array],
+    rotation: tuple[Array, Array],
+    injection: Sequence[Array] | None,
+    data_scale: Array = 1.0,
+) -> tuple[jax.Array, jax.Array]:
+    """Return the real and the imaginary part of x.
+
+    `bins` holds the real parts of the four X[k + j] and then their imaginary parts, `taps` the weights w, and
+    `rotation` cos Φ and sin Φ. The data are multiplied by `data_scale`, and the two parts of an `injection` are added.
+    """
+    parts = [data_scale * dot(taps, part) for part in bins]
+    if injection is not None:
+        parts = [x + y for x, y in zip(parts, injection, strict=True)]
+    real, imag = fusion_barrier(parts)
+    return rotated_back(real, imag, *rotation)
+
+
+def leaked(column: jax.Array, real: Array, imag: Array, own_column: Array) -> tuple[jax.Array, jax.Array]:
+    """Return what a signal with the amplitude real + i imag in its `own_column` gives in another `column`.
+
+    That is the share sinc(d / 2) of it, for columns that are d apart.
+    """
+    apart = jnp.abs(column - own_column) / 2 + 1e-4
+    share = phasor(apart / 2)[1] / (np.pi * apart)
+    return share * real, share * imag
+
+
+def tap_weights(fraction: Any) -> list[Any]:
+    """Return the four weights for a frequency that lies `fraction` of a bin above k.
+
+    Polynomials are quicker than the `tap_table` where every sample has a fraction of its own.
+    """
+    return [polynomial(each, fraction) for each in _tap_polynomials()]
+
+
+@cache
+def tap_table() -> Float[np.ndarray, "fraction tap"]:
+    """Return the weights that interpolate best, in the sense of least squares.
+
+    They keep the noise's variance, and all but 1e-4 of a signal's power.
+    """
+    bins, fractions = np.arange(TAPS) - 1, np.arange(FRACTIONS + 1) / FRACTIONS
+    wanted = np.sinc((bins[:, None] - fractions) / 2)
+    taps = np.linalg.solve(np.sinc((bins[:, None] - bins) / 2), wanted)
+    return np.asarray((taps / np.sqrt((taps * wanted).sum(axis=0))).T, np.float32)
+
+
+@cache
+def _tap_polynomials() -> list[list[float]]:
+    polynomials: list[list[float]] = np.polyfit(np.arange(FRACTIONS + 1) / FRACTIONS, tap_table(), 4).T.tolist()
+    return polynomials
