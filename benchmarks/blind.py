@@ -1,6 +1,6 @@
 """Whole blind searches for LALSuite's signals, against what the estimate and the injections promise at `h0_95`.
 
-`python benchmarks/blind.py [paper] [in-phase]` takes about 10 and 15 minutes. The signals are added to the SFTs one at
+`python benchmarks/blind.py [paper] [in-phase]` takes about 6 and 15 minutes. The signals are added to the SFTs one at
 a time, in several sets of Gaussian noise, and the whole region is searched with `folded` for each.
 """
 

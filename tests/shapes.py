@@ -1,6 +1,6 @@
 """Checks jaxtyping's shapes and kinds of number throughout the package, for as long as the tests run.
 
-Every call checks the arguments and the result that have such an annotation, and an axis must have one length among them.
+Every call checks the arguments and the result that have such an annotation. An axis must have one length among them.
 A dataclass is checked as it is made. A named tuple is checked where a function takes or returns one.
 """
 

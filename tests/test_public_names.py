@@ -16,7 +16,9 @@ from cwtracks.config.schema import parse_config
 from cwtracks.planning.campaign import Campaign
 
 PUBLIC = {name: getattr(cwtracks, name) for name in cwtracks.__all__ if name != "__version__"} | {"Run": models.Run}
-METHODS = {name: getattr(cwtracks.Model, name) for name in ("parameters", "track", "to_columns", "from_columns")}
+METHODS = {
+    name: getattr(cwtracks.Model, name) for name in ("parameters", "track", "phase", "to_columns", "from_columns")
+}
 # These have no signature to read.
 ARGUMENTS = {"InputError": ["message"], "Range": ["low", "high"]}
 
