@@ -188,10 +188,10 @@ def test_a_high_mismatch_is_named_with_the_setting_that_mends_it(folder, report)
     ("ratio", "error", "agrees", "astray"),
     [(1.04, 0.005, True, []), (0.92, 0.05, True, []), (0.92, 0.01, False, ["100.000"])],
 )
-def test_injections_agree_within_the_tolerance_or_their_error(ratio, error, agrees, astray):
+def test_injections_agree_within_the_tolerance_or_their_error(ratio, error, agrees, discrepant):
     row = {"ratio": ratio, "ratio_error": error, "pull": abs(ratio - 1) / error}
     agreement = Agreement.of(pd.DataFrame(row, index=["100.000"]))
-    assert (agreement.agrees, agreement.astray) == (agrees, astray)
+    assert (agreement.agrees, agreement.discrepant) == (agrees, discrepant)
 
 
 @pytest.mark.long

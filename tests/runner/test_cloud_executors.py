@@ -16,7 +16,7 @@ from tools.campaigns import ROOT, link_plugins
 
 from cwtracks.errors import InputError
 from cwtracks.runner import executors, versions
-from cwtracks.runner.executors.vigil import GIVE_UP_SECONDS, MISSING_SECONDS, REMIND_SECONDS
+from cwtracks.runner.executors.watchdog import GIVE_UP_SECONDS, MISSING_SECONDS, REMIND_SECONDS
 from cwtracks.runner.profiles import Options
 
 
@@ -41,7 +41,7 @@ class Cloud:
         self.job = Mock(resources={}, is_group=lambda: False, logfile_suggestion=lambda _: str(folder / "log"))
         self.job.name = "search"
         self.executor = import_module(f"cwtracks.runner.executors.{module}").Executor(self.workflow, self.logger)
-        self.executor.vigil.clock = lambda: self.now
+        self.executor.watchdog.clock = lambda: self.now
         self.active = [SubmittedJobInfo(self.job, "job-1", {"logfile": "log", "last_seen": None, "batch_job": Mock()})]
 
     def answer(self):
@@ -162,7 +162,7 @@ def test_a_deleted_job_fails(cloud):
 
 
 def test_a_long_wait_names_a_job(cloud):
-    cloud.executor.vigil.note_news()
+    cloud.executor.watchdog.note_progress()
     cloud.poll("running", after=REMIND_SECONDS)
     assert "among them job-1" in cloud.warnings()
 
@@ -209,9 +209,9 @@ def test_a_container_ends_with_the_jobs_status(cloud, tmp_path, job_status, pip_
 def test_only_the_tested_version_of_a_plugin_is_mended(cloud, monkeypatch):
     registry = Mock()
     monkeypatch.setattr(executors, "ExecutorPluginRegistry", lambda: registry)
-    executors.mend(cloud.name)
+    executors.patch(cloud.name)
     assert registry.get_plugin.return_value.executor is type(cloud.executor)
     monkeypatch.setattr(versions, "version", lambda name: versions.SNAKEMAKE.get(name, "99"))
     with pytest.raises(InputError, match=f"plugin-{cloud.name} is 99.*pip install"):
-        executors.mend(cloud.name)
+        executors.patch(cloud.name)
     registry.get_plugin.assert_called_once_with(cloud.name)

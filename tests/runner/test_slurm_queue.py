@@ -7,8 +7,8 @@ from tools.slurm_stand_in import StandIn
 
 from cwtracks.runner.executors import slurm_commands
 from cwtracks.runner.executors.slurm_commands import CommandError, Commands
-from cwtracks.runner.executors.slurm_queue import Queue, Ticket
-from cwtracks.runner.executors.vigil import GIVE_UP_SECONDS, REMIND_SECONDS, SchedulerWatchdog
+from cwtracks.runner.executors.slurm_queue import Attempt, Queue
+from cwtracks.runner.executors.watchdog import GIVE_UP_SECONDS, REMIND_SECONDS, SchedulerWatchdog
 
 TIMED_OUT = "sbatch: error: Batch job submission failed: Socket timed out on send/recv operation"
 LIMIT = "sbatch: error: QOSMaxSubmitJobPerUserLimit sbatch: error: Job violates accounting/QOS policy"
@@ -21,15 +21,15 @@ class Run:
         self.queue = Queue(
             self.slurm,
             SchedulerWatchdog("SLURM", self.said.append, lambda: self.slurm.now),
-            read_number=str,
-            submitted=lambda ticket: None,
-            succeeded=lambda ticket: self._end(ticket, "success"),
-            failed=lambda ticket, state, cause: self._end(ticket, f"{state}: {cause}"),
+            parse_job_id=str,
+            submitted=lambda attempt: None,
+            succeeded=lambda attempt: self._end(attempt, "success"),
+            failed=lambda attempt, state, cause: self._end(attempt, f"{state}: {cause}"),
         )
 
     def add(self, *names):
         for name in names:
-            self.queue.add(Ticket(name, name, f"sbatch --comment {name}", "", self.folder / name))
+            self.queue.add(Attempt(name, name, f"sbatch --comment {name}", "", self.folder / name))
         self.wait()
 
     def wait(self, seconds=POLL_SECONDS):
@@ -54,9 +54,9 @@ class Run:
         self.wait()
         return self.ends
 
-    def _end(self, ticket, how):
-        assert ticket.job not in self.ends
-        self.ends[ticket.job] = how
+    def _end(self, attempt, how):
+        assert attempt.job not in self.ends
+        self.ends[attempt.job] = how
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""Depth against cost, for the paper's statistic and for a range of coherences."""
+"""`cwtracks plan --coherences`: depth against cost, for the paper's statistic and for a range of coherences."""
 
 import math
 from contextlib import suppress
@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from jaxtyping import Integer
 
 from cwtracks.bank.extent import SHORTEST_COHERENCE
 from cwtracks.commands.plan import band_plan, stated_noise
@@ -13,17 +14,22 @@ from cwtracks.config.schema import LONGEST_COHERENCE
 from cwtracks.errors import InputError
 from cwtracks.planning.campaign import Campaign
 
-# Three to a doubling. For binaries each costs about four times the one before.
+# In seconds, with three to each doubling. For binaries each costs about four times as much as the one before.
 COHERENCES = [n << shift for shift in range(10) for n in (16, 20, 25)]
-SAMPLED_BANDS, MOST_ROWS, ROUNDING = 6, 12, 8
+SAMPLED_BANDS = 6  # A campaign of many bands is planned in only so many, to save time.
+MOST_ROWS = 12  # Only the longest coherences are shown, besides the best and the config's own.
+ROUNDING = 8  # A coherence that is fitted to the budget is a multiple of so many seconds.
 
 Row = dict[str, Any]
 
 
 def compare_coherences(campaign: Campaign, hours: float | None = None) -> dict[str, Any]:
-    """`rows` have no `coherence` for the paper's statistic. `best` is the deepest within the `hours`, if any is.
+    """Plan the campaign for each coherence, and return a dict with these keys.
 
-    `limit` says why longer coherences are not listed.
+    - `rows`: the cost and the depth of each coherence. The row of the paper's statistic has the coherence None.
+    - `best`: the deepest row that fits in the budget of `hours`, or None.
+    - `hours`: that budget.
+    - `limit`: the reason why longer coherences are not listed, if they are refused.
     """
     if hours is not None and not 0 < hours < math.inf:
         raise InputError(f"--hours: {hours:g} is no budget. Give a number of device hours above 0.")
@@ -38,39 +44,36 @@ def compare_coherences(campaign: Campaign, hours: float | None = None) -> dict[s
                 break
     if not rows:
         raise InputError(f"No coherence serves this config. {limit}")
-    rows += _between(campaign, rows, hours) if hours else []
+    rows += _fitted_to_budget(campaign, rows, hours) if hours else []
     rows.sort(key=lambda row: row["coherence"])
     with suppress(InputError):  # the SFTs may be too long for the paper's statistic
         rows.insert(0, _row(campaign, None))
     best = max((row for row in rows if row["hours"] <= (hours or 0)), key=lambda row: row["depth"], default=None)
-    shown = [
-        row
-        for k, row in enumerate(rows)
-        if k >= len(rows) - MOST_ROWS or row is best or row["coherence"] in (None, own)
-    ]
+    first = len(rows) - MOST_ROWS
+    shown = [row for k, row in enumerate(rows) if k >= first or row is best or row["coherence"] in (None, own)]
     return {"rows": shown, "best": best, "hours": hours, "limit": limit}
 
 
 def _row(campaign: Campaign, coherence: float | None) -> Row:
+    """Return the device hours and the mean depth that the campaign would have with this coherence."""
     search = campaign.config.search.model_copy(update={"coherence": coherence})
     other = replace(campaign, config=campaign.config.model_copy(update={"search": search}), earlier={})
-    bands = [other.band(edges) for edges in _sample(campaign)]
+    ranges = campaign.config.bands.ranges
+    bands = [other.band(ranges[k]) for k in _sampled_indices(len(ranges))]
     for band in bands:
         other.check(band)
     curves = stated_noise(campaign)
     plans, count = [band_plan(other, band, curves) for band in bands], campaign.config.bands.count
     hours, search_hours = (_total([plan[key] for plan in plans], count) for key in ("device_hours", "search_hours"))
-    return {
-        "coherence": coherence,
-        "engine": plans[-1]["engine"],
-        "hours": hours,
-        "search_hours": search_hours,
-        "depth": float(np.mean([plan["depth"] for plan in plans])),
-    }
+    engine, depth = plans[-1]["engine"], float(np.mean([plan["depth"] for plan in plans]))
+    return {"coherence": coherence, "engine": engine, "hours": hours, "search_hours": search_hours, "depth": depth}
 
 
-def _between(campaign: Campaign, rows: list[Row], hours: float) -> list[Row]:
-    """The coherence that just fills the `hours`, if it lies between two rows."""
+def _fitted_to_budget(campaign: Campaign, rows: list[Row], hours: float) -> list[Row]:
+    """Bisect for the longest coherence that fits in `hours`, between the two rows on either side of that budget.
+
+    Return its row in a list, which is empty if none is found that is longer than those of the `rows` that fit.
+    """
     low = max((k for k, row in enumerate(rows) if row["hours"] <= hours), default=len(rows))
     if low + 1 >= len(rows):
         return []
@@ -84,19 +87,16 @@ def _between(campaign: Campaign, rows: list[Row], hours: float) -> list[Row]:
     return found
 
 
-def _sample(campaign: Campaign) -> list[tuple[float, float]]:
-    ranges = campaign.config.bands.ranges
-    return [ranges[k] for k in _places(len(ranges))]
-
-
-def _places(count: int) -> np.ndarray:
-    return (
-        np.unique(np.rint(np.linspace(0, count - 1, SAMPLED_BANDS)).astype(int))
-        if count > 2 * SAMPLED_BANDS
-        else np.arange(count)
-    )
+def _sampled_indices(count: int) -> Integer[np.ndarray, " sampled"]:
+    """Return the indices of the bands to plan, out of `count`: all of a few, or else an even spread."""
+    if count <= 2 * SAMPLED_BANDS:
+        return np.arange(count)
+    return np.unique(np.rint(np.linspace(0, count - 1, SAMPLED_BANDS)).astype(int))
 
 
 def _total(sampled: list[float], count: int) -> float:
-    """Over all bands. The cost grows as a power of the frequency, so its logarithm is interpolated."""
-    return float(np.exp(np.interp(np.arange(count), _places(count), np.log(sampled))).sum())
+    """Return the sum over all `count` bands of a cost that is known for the sampled ones.
+
+    The cost grows as a power of the frequency, so its logarithm is interpolated.
+    """
+    return float(np.exp(np.interp(np.arange(count), _sampled_indices(count), np.log(sampled))).sum())

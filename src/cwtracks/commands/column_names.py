@@ -1,4 +1,4 @@
-"""The names and units under which users' tables describe a track: ours, LALSuite's and PyFstat's."""
+"""Recognise the headings and the units of template parameters in users' tables: ours, LALSuite's and PyFstat's."""
 
 import math
 import re
@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from cwtracks.data.text.cells import split_unit
 from cwtracks.units import DAY
 
-# In lower case, without the marks between words.
+# The headings that stand for each quantity, in lower case and without spaces or punctuation.
 ALIASES = {
     "f0": "f0 freq frequency f0dot",
     "f1": "f1 f1dot fdot freqdot spindown",
@@ -25,10 +25,11 @@ ALIASES = {
 }
 QUANTITIES = {alias: quantity for quantity, aliases in ALIASES.items() for alias in aliases.split()}
 TIMES = ("ref_time", "tasc", "tp")
-# Catalogues give these in degrees or hours as often as in radians.
+# These headings must state a unit, since catalogues use degrees or hours as often as radians.
 NO_USUAL_UNIT = ("ra", "rightascension", "dec", "declination")
-# Higher spin-downs, glitches, transients, and the coordinates of pulsar timing and of the bank.
-UNFOLLOWED = re.compile(
+# These describe the track, but no shipped model has them as columns: higher spin-downs, glitches, transients, and the
+# coordinates of pulsar timing and of the bank. They are recognised so that they are refused instead of ignored.
+UNSUPPORTED = re.compile(
     r"f[3-9](dot)?|deltaf[01]\d?|transient(windowtype|starttime|tstart|tau|taudays|duration)"
     r"|raj|decj|a1|pb|sindelta|omega"
 )
@@ -36,6 +37,7 @@ UNFOLLOWED = re.compile(
 DEGREES = dict.fromkeys(("deg", "degree", "degrees", "°"), math.pi / 180)
 ANGLE = DEGREES | dict.fromkeys(("rad", "radian", "radians"), 1.0)
 SECONDS = dict.fromkeys(("s", "sec", "seconds"), 1.0)
+# For each quantity, the factor from each accepted unit to the model's.
 UNITS = {
     "f0": {"hz": 1.0},
     "f1": dict.fromkeys(("hzs", "hzs1", "hzpers", "hzsec"), 1.0),
@@ -53,32 +55,38 @@ ENDINGS |= {"mhz", "khz", "nhzs", "mjd", "yr"}
 
 
 @dataclass(frozen=True)
-class Meaning:
+class ColumnMeaning:
+    """The quantity that a column holds, and its unit."""
+
     quantity: str
-    unit: str  # as the heading gives it, if it does
-    needs_unit: bool = False
+    unit: str  # as the heading gives it, or empty
+    needs_unit: bool = False  # the heading has no default unit
 
     @property
     def scale(self) -> float | None:
-        """The factor to the model's unit, where that is known."""
+        """The factor that converts the column to the model's unit, or None if the unit is unknown."""
         if not _key(self.unit):
             return None if self.needs_unit else 1.0
         return UNITS.get(self.quantity, {}).get(_key(self.unit))
 
 
-def meaning_of(heading: object, own: Sequence[str]) -> Meaning | None:
-    """What a column says of the track, if anything. `own` are the model's columns, which come before any alias."""
+def meaning_of(heading: object, own: Sequence[str]) -> ColumnMeaning | None:
+    """Return the quantity and the unit that a heading names, or None if it names no parameter of the track.
+
+    `own` lists the model's columns, whose names take precedence over the aliases.
+    """
     if heading in own:
-        return Meaning(str(heading), "")
+        return ColumnMeaning(str(heading), "")
     name, unit = split_unit(str(heading).strip())
     quantities = QUANTITIES | {_key(column): column for column in own}
     words = re.split(r"[\s_/]+", name)
     for count in range(len(words), 0, -1):
         key, ending = _key("".join(words[:count])), " ".join(words[count:])
-        if (key in quantities or UNFOLLOWED.fullmatch(key)) and (not ending or _key(ending) in ENDINGS):
-            return Meaning(quantities.get(key, key), unit or ending, key in NO_USUAL_UNIT and key not in own)
+        if (key in quantities or UNSUPPORTED.fullmatch(key)) and (not ending or _key(ending) in ENDINGS):
+            return ColumnMeaning(quantities.get(key, key), unit or ending, key in NO_USUAL_UNIT and key not in own)
     return None
 
 
 def _key(text: str) -> str:
+    """Return `text` in lower case, without spaces or punctuation."""
     return re.sub(r"[^\w°]|_", "", text.lower().replace("²", "2").replace("¹", "1"))

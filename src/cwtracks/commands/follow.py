@@ -1,4 +1,4 @@
-"""The follow-up of users' own templates."""
+"""`cwtracks follow`: run the follow-up on templates from a user's table."""
 
 from dataclasses import replace
 from typing import Any
@@ -11,7 +11,7 @@ from cwtracks.candidates.follow.follower import TYPICAL
 from cwtracks.candidates.follow.outcome import Outcome, table_of
 from cwtracks.candidates.follow.space import HIGHEST_SHAPE, Space
 from cwtracks.commands.column_names import meaning_of
-from cwtracks.commands.score import Track, by_band, data_of
+from cwtracks.commands.score import ProgressBar, by_band, data_of
 from cwtracks.commands.template_tables import parameters
 from cwtracks.errors import InputError, warn_once
 from cwtracks.models import Binary, Model
@@ -21,14 +21,17 @@ from cwtracks.planning.campaign import Campaign
 from cwtracks.planning.following import follower_of
 from cwtracks.results.band import FALSE_ALARM
 
-ANY_RANGE = (0.0, 0.1)
-TEMPLATES_PER_CELL = 100  # about as many as a search tries, counting its climbs
+ANY_RANGE = (0.0, 0.1)  # a placeholder, since a model has a parameter only if it has a range for it
+TEMPLATES_PER_CELL = 100  # A search, with its local maximisations, tries about 100 times the paper's count 𝒩.
 
 
 def follow_table(
-    campaign: Campaign, table: pd.DataFrame, source: str = "the table", track: Track = iter
+    campaign: Campaign, table: pd.DataFrame, source: str = "the table", track: ProgressBar = iter
 ) -> pd.DataFrame:
-    """A row for each of `table`, with the columns of verdicts.csv."""
+    """Follow up each row of `table`, and return a row for each with the columns of verdicts.csv.
+
+    `source` names the table in error messages. Within a band the loudest rows are followed first.
+    """
     model, p = _model_and_parameters(campaign.model, table, source)
     outcomes, (starts, z), first = dict[int, Outcome](), np.zeros((2, len(table))), next(iter(campaign.bands.values()))
     for band, bins, rows in by_band(campaign, model, p):
@@ -38,19 +41,22 @@ def follow_table(
         statistic, in_band = own.statistic(spectrogram, sfts), bins == band.bins and model is campaign.model
         starts[rows], z[rows] = band.region.band[0], statistic.score(take(p, rows)).z
         follower = follower_of(own, statistic, sfts, None if in_band else take(p, rows[:TYPICAL]))
-        # By the region and not its bank, since the config need not be able to search it.
+        # The trials are counted from the region's volume, since the config's region may be too large for any bank.
         templates = TEMPLATES_PER_CELL * band.region.volume * campaign.config.bands.count
         loud = z > statistic.noise(take(p, rows[:1])).loudest(templates / FALSE_ALARM)
         order = rows[np.argsort(-z[rows], kind="stable")].tolist()
         outcomes |= zip(track(order), follower.follow_all(take(p, order), order, loud[order].tolist()), strict=True)
-    found = table_of(
-        Space(Region(model, first.region.band)), campaign.survey.n_sfts, [outcomes[k] for k in range(len(z))]
-    )
+    space = Space(Region(model, first.region.band))
+    found = table_of(space, campaign.survey.n_sfts, [outcomes[k] for k in range(len(z))])
     return with_ref_time(found.assign(band=starts, box=pd.NA, z=z, boxes=1), model.reference_time).set_axis(table.index)
 
 
 def _model_and_parameters(model: Model, table: pd.DataFrame, source: str) -> tuple[Model, Templates]:
-    """The model gets a range for any spin-down or eccentricity that the table has and the search did not."""
+    """Return the model with which to follow the table's rows, and their parameters in that model.
+
+    It is the config's model, with a range added for any spin-down or eccentricity that the table has and the search did
+    not cover.
+    """
     if not model.has_standard_track:
         return model, parameters(model, table, source)
     given = {meaning.quantity for name in table.columns if (meaning := meaning_of(name, model.columns))}
@@ -69,7 +75,10 @@ def _model_and_parameters(model: Model, table: pd.DataFrame, source: str) -> tup
 
 
 def with_own_columns(found: pd.DataFrame, table: pd.DataFrame, model: Model) -> pd.DataFrame:
-    """The user's labels follow. What described the track does not, since the track has moved."""
+    """Return the results `found`, followed by the other columns of the user's `table`, such as labels.
+
+    The user's columns of parameters are dropped, because the follow-up has refitted them.
+    """
     ours = {name.lower() for name in found if name != "box"}
     labels = table.loc[:, [not meaning_of(name, model.columns) for name in table.columns]]
     replaced = [str(name).lower() in ours for name in labels.columns]

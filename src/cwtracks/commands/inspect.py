@@ -1,4 +1,4 @@
-"""A first look at SFTs or strain: a summary in words, and a spectrogram with its gaps."""
+"""`cwtracks inspect`: a first look at SFTs or strain, as a summary in words and a spectrogram with its gaps."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Complex, Float, Integer, Shaped
 
 from cwtracks.atomic import atomic_path
 from cwtracks.config.data import StrainConfig
@@ -21,90 +22,96 @@ from cwtracks.errors import InputError
 from cwtracks.sources.strain import Strain
 from cwtracks.units import DAY
 
-COLUMNS, ROWS = 500, 400
-# Only a sample of large data is read, so that a look takes seconds.
+COLUMNS, ROWS = 500, 400  # the most cells of the spectrogram in time and in frequency
+# About so many SFT bins are read for each column of the spectrogram, so that even large data take only seconds.
 BINS_PER_COLUMN = 40_000
 
+Times = Shaped[np.ndarray, "_"]  # GPS seconds
+Frequencies = Float[np.ndarray, "_"]  # Hz
+
 
 @dataclass(frozen=True)
-class View:
-    """SFTs or strain, seen as transforms that can be read a few at a time."""
+class Transforms:
+    """A common interface to SFT files and to strain, as Fourier transforms that can be read a few at a time."""
 
-    heading: list[str]
+    heading: list[str]  # the first lines of the summary
     tsft: float
-    starts: dict[str, np.ndarray]
-    segments: dict[str, np.ndarray]
-    bins: range
+    starts: dict[str, Times]  # of each detector's transforms
+    segments: dict[str, Shaped[np.ndarray, "_ 2"]]  # the start and the end of each detector's unbroken stretches
+    bins: range  # the frequency bins to show
     per_column: int  # how many transforms are read for a column of the picture
-    read: Callable[[str, np.ndarray], np.ndarray]
+    read: Callable[[str, Times], Shaped[np.ndarray, "sft bin"]]  # gives a detector's transforms with these starts
 
 
 @dataclass(frozen=True)
-class Picture:
-    asd: np.ndarray  # [frequency, time], NaN in gaps
-    level: float
-    n_read: int
-    n_bad: int
-    faults: dict[str, np.ndarray]  # by reason, the starts of the transforms that a search would leave out
-    sound_psd: np.ndarray  # of the others
+class DetectorSummary:
+    """One detector's spectrogram, and what was found in the transforms that were read for it."""
+
+    asd: Float[np.ndarray, "frequency time"]  # in 1/√Hz, and NaN in gaps
+    level: float  # the median noise, in 1/√Hz
+    n_read: int  # the number of transforms that were read
+    n_bad: int  # how many of them had NaN or only zeros
+    faults: dict[str, Times]  # by reason, the starts of the transforms that a search would leave out
+    sound_psd: Float[np.ndarray, " sft"]  # the noise PSD of each transform that a search would keep
 
 
 def inspect(
-    patterns: list[str],
-    plot: Path,
-    fmin: float | None = None,
-    fmax: float | None = None,
-    channels: Sequence[str] = (),
+    patterns: list[str], plot: Path, fmin: float | None = None, fmax: float | None = None, channels: Sequence[str] = ()
 ) -> str:
-    """Summarise the files and draw them to `plot`, between `fmin` and `fmax` Hz if those are given."""
+    """Draw the files' spectrogram to `plot`, between `fmin` and `fmax` Hz if given, and return a summary."""
     files = find_files(patterns, "inspect")
-    view = _strain_view(files, channels, fmin, fmax) if strain_format(files[0]) else _sft_view(files, fmin, fmax)
-    start = min(segments[0, 0] for segments in view.segments.values())
-    end = max(segments[-1, 1] for segments in view.segments.values())
+    transforms = _from_strain(files, channels, fmin, fmax) if strain_format(files[0]) else _from_sfts(files, fmin, fmax)
+    start = min(segments[0, 0] for segments in transforms.segments.values())
+    end = max(segments[-1, 1] for segments in transforms.segments.values())
     # No column is shorter than an SFT, or unbroken data would show gaps.
-    times = np.linspace(start, end, int(np.clip((end - start) // view.tsft, 1, COLUMNS)) + 1)
-    broad = view.bins.stop > 4 * view.bins.start > 0
-    spaced = (np.geomspace if broad else np.linspace)(view.bins.start, view.bins.stop, ROWS + 1)
+    times = np.linspace(start, end, int(np.clip((end - start) // transforms.tsft, 1, COLUMNS)) + 1)
+    broad = transforms.bins.stop > 4 * transforms.bins.start > 0
+    spaced = (np.geomspace if broad else np.linspace)(transforms.bins.start, transforms.bins.stop, ROWS + 1)
     edges = np.unique(np.rint(spaced).astype(int))
-    pictures = {name: _picture(view, name, times, edges) for name in view.starts}
-    _draw(pictures, times, (edges - 0.5) / view.tsft, broad, Path(plot))
+    summaries = {name: _summarise(transforms, name, times, edges) for name in transforms.starts}
+    _draw(summaries, times, (edges - 0.5) / transforms.tsft, broad, Path(plot))
 
     unit, seconds = _time_unit(end - start)
     lines = [
-        *view.heading,
+        *transforms.heading,
         f"span      GPS {start:.0f} to {end:.0f}, {(end - start) / seconds:.4g} {unit} from {to_utc(start)} UTC",
-        f"noise     median from {_hertz([(view.bins.start, view.bins.stop)], view.tsft)}",
+        f"noise     median from {_hertz([(transforms.bins.start, transforms.bins.stop)], transforms.tsft)}",
     ]
-    for name, picture in pictures.items():
-        segments = view.segments[name]
+    for name, summary in summaries.items():
+        segments = transforms.segments[name]
         line = f"{name:9} duty {np.diff(segments).sum() / (end - start):.1%}, gaps {len(segments) - 1:,}, "
-        line += f"noise {picture.level:.3g} /√Hz"
-        if picture.n_bad:
-            line += f"; NaN or zero in {picture.n_bad:,} of the {picture.n_read:,} transforms read"
+        line += f"noise {summary.level:.3g} /√Hz"
+        if summary.n_bad:
+            line += f"; NaN or zero in {summary.n_bad:,} of the {summary.n_read:,} transforms read"
         lines.append(line)
         lines += [
-            f"{name:9} {reason} in {len(starts):,} of the {picture.n_read:,} transforms read, between GPS "
-            f"{starts[0]:.0f} and {starts[-1] + view.tsft:.0f}; a search leaves such data out"
-            for reason, starts in picture.faults.items()
+            f"{name:9} {reason} in {len(starts):,} of the {summary.n_read:,} transforms read, between GPS "
+            f"{starts[0]:.0f} and {starts[-1] + transforms.tsft:.0f}; a search leaves such data out"
+            for reason, starts in summary.faults.items()
             if len(starts)
         ]
-    sound = {name: picture.sound_psd for name, picture in pictures.items() if len(picture.sound_psd)}
+    sound = {name: summary.sound_psd for name, summary in summaries.items() if len(summary.sound_psd)}
     # In a few bins the levels would scatter so widely by chance that any weights would look uneven.
-    if len(view.bins) >= WING and (uneven := uneven_weights(sound)):
+    if len(transforms.bins) >= WING and (uneven := uneven_weights(sound)):
         lines.append(f"warning   {uneven}; check their calibration")
     return "\n".join([*lines, f"plot      {plot}"])
 
 
 def _hertz(bins: Sequence[tuple[int, int]], tsft: float) -> str:
+    """Return ranges of bins as text in Hz."""
     return ", ".join(f"{low / tsft:.10g} to {high / tsft:.10g} Hz" for low, high in bins)
 
 
 def _time_unit(span: float) -> tuple[str, int]:
+    """Return the name of the unit that suits a `span` in seconds, and the unit's length in seconds."""
     return ("days", DAY) if span > 3 * DAY else ("hours", 3600) if span > 7200 else ("seconds", 1)
 
 
 def _choose_bins(bins: Sequence[tuple[int, int]], tsft: float, fmin: float | None, fmax: float | None) -> range:
-    """By default the whole of the lowest range, or of the one that holds the frequency given."""
+    """Return the bins from `fmin` to `fmax`, which must lie in one of the data's ranges of `bins`.
+
+    A limit that is not given is the end of the range that holds the other. With neither, the lowest range is taken.
+    """
     hint = (fmin or fmax or 0) * tsft
     low, high = next((each for each in bins if hint <= each[1]), bins[-1])
     chosen = range(low if fmin is None else round(fmin * tsft), high if fmax is None else round(fmax * tsft))
@@ -113,13 +120,13 @@ def _choose_bins(bins: Sequence[tuple[int, int]], tsft: float, fmin: float | Non
     return chosen
 
 
-def _sft_view(files: list[Path], fmin: float | None, fmax: float | None) -> View:
+def _from_sfts(files: list[Path], fmin: float | None, fmax: float | None) -> Transforms:
     whole = open_catalogue(files)
     tsft, bins = whole.tsft, _choose_bins(whole.bins, whole.tsft, fmin, fmax)
     inside = whole.within(bins.start, len(bins))
     starts = inside.starts()
 
-    def read(name: str, times: np.ndarray) -> np.ndarray:
+    def read(name: str, times: Times) -> Complex[np.ndarray, "sft bin"]:
         return inside.at(name, times).read(bins.start, len(bins))[1]
 
     heading = [
@@ -130,10 +137,10 @@ def _sft_view(files: list[Path], fmin: float | None, fmax: float | None) -> View
         f"band      {_hertz(whole.bins, tsft)}",
     ]
     segments = {name: union(np.column_stack([times, times + tsft])) for name, times in starts.items()}
-    return View(heading, tsft, starts, segments, bins, max(BINS_PER_COLUMN // len(bins), 1), read)
+    return Transforms(heading, tsft, starts, segments, bins, max(BINS_PER_COLUMN // len(bins), 1), read)
 
 
-def _strain_view(files: list[Path], channels: Sequence[str], fmin: float | None, fmax: float | None) -> View:
+def _from_strain(files: list[Path], channels: Sequence[str], fmin: float | None, fmax: float | None) -> Transforms:
     # The first file's length is a guide to how long a transform the data can take.
     piece = read_pieces(files[:1], channels)[0]
     tsft = int(np.clip((piece.end - piece.start) // 16, 1, 8))
@@ -142,7 +149,7 @@ def _strain_view(files: list[Path], channels: Sequence[str], fmin: float | None,
     bins = _choose_bins(strain.bins, tsft, fmin, fmax)
     transformers = {name: strain.transformer(name) for name in strain.pieces}
 
-    def read(name: str, times: np.ndarray) -> np.ndarray:
+    def read(name: str, times: Times) -> Shaped[np.ndarray, "sft bin"]:
         rows = (transformers[name](int(time)) for time in times)
         return np.array([np.zeros(len(bins)) if row is None else row[bins.start : bins.stop] for row in rows])
 
@@ -156,46 +163,51 @@ def _strain_view(files: list[Path], channels: Sequence[str], fmin: float | None,
     if (valid := strain.valid_bins()[0]) != strain.bins[0]:
         heading.append(f"valid     {_hertz([valid], tsft)}")
     segments = {name: transformer.segments for name, transformer in transformers.items()}
-    return View(heading, tsft, strain.starts(), segments, bins, 1, read)
+    return Transforms(heading, tsft, strain.starts(), segments, bins, 1, read)
 
 
-def _picture(view: View, name: str, times: np.ndarray, edges: np.ndarray) -> Picture:
-    starts = view.starts[name]
-    bounds = np.searchsorted(starts + view.tsft / 2, times)
+def _summarise(transforms: Transforms, name: str, times: Times, edges: Integer[np.ndarray, " edge"]) -> DetectorSummary:
+    """Read a sample of one detector's transforms, and average their power in cells of time and frequency.
+
+    The cells are bounded by `times` and by the bin numbers `edges`.
+    """
+    starts = transforms.starts[name]
+    bounds = np.searchsorted(starts + transforms.tsft / 2, times)
     asd, levels, read, heads, n_read = np.full((len(edges) - 1, len(times) - 1), np.nan), [], [], [], 0
     for column in np.flatnonzero(np.diff(bounds)):
         inside = starts[bounds[column] : bounds[column + 1]]
-        inside = inside[:: math.ceil(len(inside) / view.per_column)]
-        data = view.read(name, inside)
+        inside = inside[:: math.ceil(len(inside) / transforms.per_column)]
+        data = transforms.read(name, inside)
         good, n_read = usable(data), n_read + len(data)
         if good.any():
-            psd = 2 * raw_power(data[good]).mean(axis=0) / view.tsft
+            psd = 2 * raw_power(data[good]).mean(axis=0) / transforms.tsft
             asd[:, column] = np.sqrt(np.add.reduceat(psd, edges[:-1] - edges[0]) / np.diff(edges))
-            levels.append(median_psd(data[good], view.tsft))
+            levels.append(median_psd(data[good], transforms.tsft))
             read.append(inside[good])
             heads.append(data[good, -REPEAT_BINS:])
     if not levels:
-        return Picture(asd, math.nan, n_read, n_read, {}, np.empty(0))
+        return DetectorSummary(asd, math.nan, n_read, n_read, {}, np.empty(0))
     psd, starts = np.concatenate(levels), np.concatenate(read)
     masks = faults(psd, starts, np.concatenate(heads))
     faulty = {reason: starts[mask] for reason, mask in masks.items()}
-    return Picture(asd, math.sqrt(np.median(psd)), n_read, n_read - len(psd), faulty, psd[is_sound(masks)])
+    return DetectorSummary(asd, math.sqrt(np.median(psd)), n_read, n_read - len(psd), faulty, psd[is_sound(masks)])
 
 
-def _draw(pictures: dict[str, Picture], times: np.ndarray, hertz: np.ndarray, broad: bool, plot: Path) -> None:
+def _draw(summaries: dict[str, DetectorSummary], times: Times, hertz: Frequencies, broad: bool, plot: Path) -> None:
+    """Save a panel for each detector. `times` and `hertz` are the cells' edges, and `broad` asks for a log axis."""
     from matplotlib.colors import LogNorm
     from matplotlib.figure import Figure
     from matplotlib.patches import Patch
 
-    figure = Figure(figsize=(10, 1 + 2.6 * len(pictures)), layout="constrained")
+    figure = Figure(figsize=(10, 1 + 2.6 * len(summaries)), layout="constrained")
     if plot.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
         raise InputError(f"{plot}: is not the name of a picture. End it in .png, .pdf or .svg.")
-    axes = figure.subplots(len(pictures), sharex=True, squeeze=False)[:, 0]
-    values = np.concatenate([picture.asd[picture.asd > 0] for picture in pictures.values()])
+    axes = figure.subplots(len(summaries), sharex=True, squeeze=False)[:, 0]
+    values = np.concatenate([summary.asd[summary.asd > 0] for summary in summaries.values()])
     norm = LogNorm(*(np.percentile(values, [1, 99.7]) if len(values) else (1e-24, 1e-22)))
     unit, seconds = _time_unit(times[-1] - times[0])
-    for axis, (name, picture) in zip(axes, pictures.items(), strict=True):
-        mesh = axis.pcolormesh((times - times[0]) / seconds, hertz, picture.asd, norm=norm, rasterized=True)
+    for axis, (name, summary) in zip(axes, summaries.items(), strict=True):
+        mesh = axis.pcolormesh((times - times[0]) / seconds, hertz, summary.asd, norm=norm, rasterized=True)
         axis.ticklabel_format(useOffset=False)
         axis.set(title=name, ylabel="frequency (Hz)", facecolor="0.85", yscale="log" if broad else "linear")
     axes[-1].set_xlabel(f"{unit} from {to_utc(times[0])} UTC")

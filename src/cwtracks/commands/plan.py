@@ -1,4 +1,4 @@
-"""Sizes and costs of a campaign, without running it."""
+"""`cwtracks plan`: the size, the cost and the expected depth of a campaign, without running it."""
 
 from typing import Any
 
@@ -18,8 +18,9 @@ SUMMED = ("volume", "templates", "boxes", "jobs", "all_jobs", "search_hours", "f
 
 
 def make_plan(campaign: Campaign) -> dict[str, Any]:
-    """`jobs` counts search jobs and `all_jobs` those of every stage; `memory_gb` is the largest request.
+    """Return the campaign's totals, with each band's own plan under `bands`.
 
+    `jobs` counts search jobs, and `all_jobs` the jobs of every stage. `memory_gb` is the largest request of any job.
     `mismatch` and `depth` are means over the bands. `h0` is the lowest of any band, or None if the noise is unknown.
     """
     pipeline.check(campaign)
@@ -29,6 +30,7 @@ def make_plan(campaign: Campaign) -> dict[str, Any]:
     others = [stage.of(campaign).cost for stage in pipeline.other_stages()]
     total["all_jobs"] += sum(cost.jobs for cost in others)
     total["disk_gb"] += sum(cost.disk_bytes for cost in others) / 1e9
+    memory_gb = [band["memory_gb"] for band in bands] + [cost.memory_bytes / 1e9 for cost in others if cost.jobs]
     return {
         "n_sfts": bands[0]["n_sfts"],
         "detectors": survey.n_sfts,
@@ -40,9 +42,7 @@ def make_plan(campaign: Campaign) -> dict[str, Any]:
         "data_on_disk": survey.on_disk,
         "device": campaign.rates.device,
         **total,
-        "memory_gb": max(
-            *(band["memory_gb"] for band in bands), *(cost.memory_bytes / 1e9 for cost in others if cost.jobs)
-        ),
+        "memory_gb": max(memory_gb),
         **{key: sum(band[key] for band in bands) / len(bands) for key in ("mismatch", "depth")},
         "h0": min(band["h0"] for band in bands) if curves else None,
         "bands": bands,
@@ -50,6 +50,7 @@ def make_plan(campaign: Campaign) -> dict[str, Any]:
 
 
 def band_plan(campaign: Campaign, band: Band, curves: dict[str, ASD]) -> dict[str, Any]:
+    """Return one band's size, cost and expected depth. `curves` has each detector's noise, or is empty."""
     costs = {stage.name: stage.of(campaign, band).cost for stage in pipeline.band_stages()}
     hours = {stage: cost.jobs * cost.seconds / 3600 for stage, cost in costs.items()}
     boxes = band.engine.boxes
@@ -75,13 +76,12 @@ def band_plan(campaign: Campaign, band: Band, curves: dict[str, ASD]) -> dict[st
 
 
 def _band_forecast(band: Band, curves: dict[str, ASD]) -> dict[str, Any]:
+    """Return the band's expected mismatch, depth and h0, and the oversampling to use if its bank is too sparse."""
     survey, counts = band.survey, list(band.survey.n_sfts.values())
     levels = np.array([float(curves[name](sum(band.region.band) / 2)) if curves else 1.0 for name in survey.n_sfts])
     sqrt_sn = float(np.average(levels**-2, weights=counts) ** -0.5)
-    expected_sensitivity = band.expected_sensitivity(
-        weights=dict(zip(survey.n_sfts, (sqrt_sn / levels) ** 2, strict=True))
-    )
-    expected, usual = forecast(band.engine, expected_sensitivity), expected_sensitivity.usual_mismatch
+    sensitivity = band.expected_sensitivity(weights=dict(zip(survey.n_sfts, (sqrt_sn / levels) ** 2, strict=True)))
+    expected, usual = forecast(band.engine, sensitivity), sensitivity.usual_mismatch
     thin = expected.mismatch > THIN * usual
     return {
         "mismatch": expected.mismatch,
@@ -93,7 +93,7 @@ def _band_forecast(band: Band, curves: dict[str, ASD]) -> dict[str, Any]:
 
 
 def stated_noise(campaign: Campaign) -> dict[str, ASD]:
-    """Each detector's noise, where the config says what it is."""
+    """Return each detector's amplitude spectral density as the config states it, or nothing if it states none."""
     data = campaign.config.data
     if data.simulate:
         return noise_curves(data.simulate)

@@ -1,4 +1,4 @@
-"""From candidates to their peaks, and to the parameter ranges for a follow-up."""
+"""`cwtracks refine`: find the peak of z near each candidate, and the parameter ranges for other programs to search."""
 
 import json
 from pathlib import Path
@@ -10,7 +10,7 @@ from cwtracks.atomic import atomic_path, write_text
 from cwtracks.bank.draws import band_key
 from cwtracks.candidates.peak import Peak, find_peaks
 from cwtracks.commands.export import export, periapsis_times
-from cwtracks.commands.score import Track, statistic_of
+from cwtracks.commands.score import ProgressBar, statistic_of
 from cwtracks.commands.template_tables import parameters
 from cwtracks.errors import InputError
 from cwtracks.models.base import take
@@ -20,8 +20,11 @@ from cwtracks.stages.tables import finished_results
 from cwtracks.statistic.detection import DetectionStatistic
 
 
-def refine_candidates(campaign: Campaign, candidates: pd.DataFrame, track: Track = iter) -> pd.DataFrame:
-    """A row per peak, loudest first, with `<column>_low` and `<column>_high` for each template column."""
+def refine_candidates(campaign: Campaign, candidates: pd.DataFrame, track: ProgressBar = iter) -> pd.DataFrame:
+    """Return a row for each peak, loudest first, with `<column>_low` and `<column>_high` for each parameter.
+
+    A candidate gives two peaks if its mirror image in the ecliptic is nearly as loud.
+    """
     p, rows = parameters(campaign.model, candidates, "the candidates"), []
     if not {"band", "box"} <= set(candidates):
         raise InputError("The candidates lack the columns band and box. Take rows of candidates.csv or read_boxes.")
@@ -43,8 +46,11 @@ def refine_candidates(campaign: Campaign, candidates: pd.DataFrame, track: Track
     return with_ref_time(table, campaign.model.reference_time)
 
 
-def write_follow_up(campaign: Campaign, top: int | None, track: Track) -> tuple[Path, Path]:
-    """Refine the selected and the rejected boxes: the depth holds only once all of them are followed up."""
+def write_follow_up(campaign: Campaign, top: int | None, track: ProgressBar) -> tuple[Path, Path]:
+    """Refine the `top` loudest candidates, or all. Write refined.csv and follow_up.json, and return their paths.
+
+    Rejected boxes are refined as well as selected ones, since an upper limit needs all of them to be ruled out.
+    """
     candidates = finished_results(campaign).candidates
     if candidates.empty:
         raise InputError(f"{campaign.layout.root} holds no finished band of this config. Run the campaign first.")
@@ -57,11 +63,12 @@ def write_follow_up(campaign: Campaign, top: int | None, track: Track) -> tuple[
 
 
 def _describe(statistic: DetectionStatistic, peak: Peak) -> dict[str, float]:
+    """Return a peak's parameters and scores, and the ranges of the templates that the data cannot tell from it."""
     model, scores = statistic.model, statistic.score(peak.p)
     row = {name: value[0] for name, value in model.to_columns(peak.p).items()}
     row |= {name: x[0] for name, x in (scores.columns | {"z": scores.z}).items()}
     cloud = model.to_columns(peak.cloud)
-    # The column wraps at 2π, and a range must not.
+    # `to_columns` wraps α at 2π, which would tear a range apart, so α is taken relative to the peak.
     cloud["alpha"] = row["alpha"] + (peak.cloud["alpha"] - peak.p["alpha"])
     ranges = {name: (values.min(), values.max()) for name, values in cloud.items()}
     if {"tasc", "period"} <= set(ranges):

@@ -1,4 +1,4 @@
-"""Scores of users' own templates, and the data that they need."""
+"""`cwtracks score`: compute z for templates from a user's table, and load the data that their tracks need."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Integer
 
 from cwtracks.bank.extent import MAX_SPEED
 from cwtracks.commands.column_names import meaning_of
@@ -28,17 +29,23 @@ from cwtracks.stages import prepare, strain
 from cwtracks.statistic.detection import DetectionStatistic
 from cwtracks.store import prepared
 
-ROWS_AT_ONCE = 1024
+ROWS_AT_ONCE = 1024  # Long tables are taken in parts, which bounds the memory and lets the progress bar move.
 
-Track = Callable[[Sequence[Any]], Iterable[Any]]
+Bins = tuple[int, int]  # the first SFT bin and the number of bins
+Rows = Integer[np.ndarray, " row"]  # indices into a table
+ProgressBar = Callable[[Sequence[Any]], Iterable[Any]]  # It yields the items, and may show how many are done.
 
 
-def statistic_of(campaign: Campaign, band: Band, bins: tuple[int, int] | None = None) -> DetectionStatistic:
+def statistic_of(campaign: Campaign, band: Band, bins: Bins | None = None) -> DetectionStatistic:
+    """Return the band's detection statistic on its data, in the band's own bins or in other `bins`."""
     return band.statistic(*data_of(campaign, band, bins or band.bins, band.statistic_factory.kind.reads_sfts))
 
 
-def data_of(campaign: Campaign, band: Band, bins: tuple[int, int], with_sfts: bool) -> tuple[Spectrogram, SFTs | None]:
-    """From the band's prepared files where they are current, and otherwise from the data."""
+def data_of(campaign: Campaign, band: Band, bins: Bins, with_sfts: bool) -> tuple[Spectrogram, SFTs | None]:
+    """Return the normalised spectrogram of these bins, and their SFTs. Without `with_sfts` those may be None.
+
+    They come from the files of the stage `prepare` if those are current, and otherwise from the config's data.
+    """
     job, kinds = prepare.STAGE.of(campaign, band), ("spectrogram", "sfts") if with_sfts else ("spectrogram",)
     if bins == band.bins and band.name in campaign.bands and all(map(job.is_current, kinds)):
         stored = prepared.read_sfts(job.path("sfts")) if "sfts" in kinds else None
@@ -58,18 +65,18 @@ def data_of(campaign: Campaign, band: Band, bins: tuple[int, int], with_sfts: bo
     return normalise(sfts), sfts
 
 
-def by_band(campaign: Campaign, model: Model, p: Templates) -> Iterator[tuple[Band, tuple[int, int], np.ndarray]]:
-    """Groups of rows, each with the bins that serve it.
+def by_band(campaign: Campaign, model: Model, p: Templates) -> Iterator[tuple[Band, Bins, Rows]]:
+    """Group the templates by band, and yield each band with the bins to read and the indices of the templates.
 
-    A row of one of the config's bands gets that band's own bins, and so the noise weights of the search. Other
-    rows get the bins that their tracks need.
+    A template whose track stays within one of the config's bands gets that band's own bins, and so the same noise
+    weights as in the search. The band's other templates come as a second group, with the bins that their tracks need.
     """
     width, starts = campaign.config.bands.width, np.array([low for low, _ in campaign.config.bands.ranges])
     below = starts[np.maximum(np.searchsorted(starts, p["f0"], side="right") - 1, 0)]
     start = np.round(below + np.floor((p["f0"] - below) / width) * width, 9)
     for low in np.unique(start):
         band, rows = campaign.band((float(low), round(float(low) + width, 9))), np.flatnonzero(start == low)
-        lowest, highest = _extremes(model, take(p, rows), campaign.survey.tsft)
+        lowest, highest = _bin_range(model, take(p, rows), campaign.survey.tsft)
         within = (lowest >= band.sft_bins.start) & (highest < band.sft_bins.stop) & (band.name in campaign.bands)
         if within.any():
             yield band, band.bins, rows[within]
@@ -79,8 +86,11 @@ def by_band(campaign: Campaign, model: Model, p: Templates) -> Iterator[tuple[Ba
             yield band, _with_room_to_clean(campaign, band, bins), rows[~within]
 
 
-def _with_room_to_clean(campaign: Campaign, band: Band, bins: tuple[int, int]) -> tuple[int, int]:
-    """In few bins one line would leave too little for a running median, so the whole band's are taken if they exist."""
+def _with_room_to_clean(campaign: Campaign, band: Band, bins: Bins) -> Bins:
+    """Return `bins`, widened to take in the whole band if the data are to be cleaned and cover it.
+
+    Among only a few bins, the removal of one line would leave too few for the running median.
+    """
     first = min(bins[0], band.bins[0])
     wider = first, max(sum(bins), sum(band.bins)) - first
     with suppress(InputError):
@@ -90,9 +100,12 @@ def _with_room_to_clean(campaign: Campaign, band: Band, bins: tuple[int, int]) -
 
 
 def score_table(
-    campaign: Campaign, table: pd.DataFrame, source: str = "the table", track: Track = iter
+    campaign: Campaign, table: pd.DataFrame, source: str = "the table", track: ProgressBar = iter
 ) -> pd.DataFrame:
-    """The columns `power`, `number_count` and `z` for the rows of `table`, and the `ref_time` if one was assumed."""
+    """Return `power`, `number_count` and `z` for each row of `table`, and `ref_time` if one had to be assumed.
+
+    `source` names the table in error messages.
+    """
     p, out = parameters(campaign.model, table, source), np.empty((len(table), 3))
     for band, bins, rows in by_band(campaign, campaign.model, p):
         statistic = statistic_of(campaign, band, bins)
@@ -105,8 +118,8 @@ def score_table(
     return scores.assign(ref_time=model.reference_time) if is_assumed else scores
 
 
-def _extremes(model: Model, p: Templates, tsft: float) -> tuple[np.ndarray, np.ndarray]:
-    """The lowest and the highest bin that each template could touch, wherever it lay on the sky."""
+def _bin_range(model: Model, p: Templates, tsft: float) -> Float[np.ndarray, "2 template"]:
+    """Return the lowest and the highest bin that each template's track could touch, at any position on the sky."""
     t = (np.concatenate([[0, 1], spread(510)]) - 0.5) * model.run.duration
     ends = np.empty((2, len(p["f0"])))
     for first in range(0, ends.shape[1], ROWS_AT_ONCE):
@@ -114,5 +127,4 @@ def _extremes(model: Model, p: Templates, tsft: float) -> tuple[np.ndarray, np.n
         part = {name: value[rows, None] for name, value in p.items()}
         low, high = (part["f0"] + model.track(part, t, sign * MAX_SPEED + 0 * t, np) for sign in (-1, 1))
         ends[:, rows] = low.min(axis=1), high.max(axis=1)
-    lowest, highest = np.floor(ends * tsft + 0.5)
-    return lowest, highest
+    return np.floor(ends * tsft + 0.5)

@@ -1,4 +1,7 @@
-"""From users' tables to the parameters of a model. A column that describes the track is used or refused."""
+"""Turn a user's table into the parameters of a model.
+
+Every column that describes the track is either used or refused, so that none is silently ignored.
+"""
 
 import re
 from collections.abc import Callable
@@ -8,8 +11,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float
 
-from cwtracks.commands.column_names import ANGLE, TIMES, Meaning, meaning_of
+from cwtracks.commands.column_names import ANGLE, TIMES, ColumnMeaning, meaning_of
 from cwtracks.data.candidates.files import read_cells
 from cwtracks.data.gps import to_gps
 from cwtracks.data.text.cells import to_number
@@ -19,8 +23,12 @@ from cwtracks.models import Model, Templates
 from cwtracks.models.base import SPIN_DOWNS, TWO_PI
 from cwtracks.units import SHORTEST_PERIOD
 
-ORBIT = ("period", "tasc", "tp", "argp")  # without effect where asini is zero
-RULES: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
+Values = Float[np.ndarray, " row"]
+Mask = Bool[np.ndarray, " row"]
+
+ORBIT = ("period", "tasc", "tp", "argp")  # These have no effect where asini is zero.
+# For each quantity, the test of its values and the words that tell the user what is allowed.
+VALID_VALUES: dict[str, tuple[Callable[[Values], Mask], str]] = {
     "f0": (lambda x: x > 0, "in Hz, above 0"),
     "f1": (np.isfinite, "in Hz/s"),
     "f2": (np.isfinite, "in Hz/s²"),
@@ -39,14 +47,18 @@ STATED_TIME = re.compile(
     r"\b(?:ref(?:erence)?[_ ]?time|tref)\b[^\w\n]{1,6}(\d{9,10}(?:\.\d+)?|\d\.?\d*e\+?0?9\b|\d{5}\.?\d*MJD)",
     re.IGNORECASE,
 )
-NEXT_ARGUMENT = re.compile(r"\n%+ argv\[\d+\]:")  # HierarchSearchGCT gives each word of its command a line
+NEXT_ARGUMENT = re.compile(r"\n%+ argv\[\d+\]:")  # HierarchSearchGCT puts each word of its command on a new line.
 
 
 def read_templates(path: Path, model: Model) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """A file's cells as text, and the columns that describe the track as numbers, for `parameters`."""
+    """Read a file of templates, and return two tables: all its cells as text, and the input for `parameters`.
+
+    The second has only the columns that describe the track, as numbers where the model needs them. It gets a column
+    `ref_time` if the file states a reference time only in its comments.
+    """
     own = model.columns
     cells = read_cells(path, lambda name: meaning_of(name, own))
-    # The row of units is not printed again, so a unit that matters moves into the heading.
+    # The output has no row of units, so a unit that changes the values moves into the column's heading.
     for name, unit in cells.attrs["units"].items():
         meaning = meaning_of(name, own)
         if meaning and unit.strip("[]()-") and replace(meaning, unit=unit).scale != meaning.scale:
@@ -72,9 +84,12 @@ def read_templates(path: Path, model: Model) -> tuple[pd.DataFrame, pd.DataFrame
 
 
 def parameters(model: Model, table: pd.DataFrame, source: str) -> Templates:
-    """The model's parameters from the columns of a table."""
+    """Return the model's parameters for each row of `table`, in the model's units and at its reference time.
+
+    A column that the config fixes may be left out, and tp may stand for tasc. `source` names the table in messages.
+    """
     given, own = _Columns.of(table, model, source), model.columns
-    given.refuse_unfollowed(model)
+    given.refuse_unsupported(model)
     columns = {name: given.values(name) for name in own if name in given.headings}
     fixed = {name: value for name, value in _fixed_columns(model).items() if name not in columns}
     columns |= {name: np.full(len(table), value) for name, value in fixed.items()}
@@ -102,13 +117,13 @@ class _Columns:
 
     table: pd.DataFrame
     source: str
-    headings: dict[str, list[tuple[Meaning, pd.Series]]]  # by quantity; the first of each is the one to use
+    headings: dict[str, list[tuple[ColumnMeaning, pd.Series]]]  # by quantity; the first of each is the one to use
 
     @classmethod
     def of(cls, table: pd.DataFrame, model: Model, source: str) -> "_Columns":
         own, index = model.columns, table.index
         levels = [pd.Series(index.get_level_values(k), name=name) for k, name in enumerate(index.names) if name]
-        headings: dict[str, list[tuple[Meaning, pd.Series]]] = {}
+        headings: dict[str, list[tuple[ColumnMeaning, pd.Series]]] = {}
         for column in [column for _, column in table.items()] + levels:
             if meaning := meaning_of(column.name, own):
                 headings.setdefault(meaning.quantity, []).append((meaning, column))
@@ -117,20 +132,22 @@ class _Columns:
         return cls(table, source, headings)
 
     def place(self, row: int) -> str:
+        """Return the words that point the user to a row, by its line in the file where that is known."""
         unit = self.table.attrs.get("counted_in")
         return f"{self.source}, {unit} {self.table.index[row]}" if unit else f"{self.source}, row {row + 1}"
 
-    def require(self, good: np.ndarray, name: object, values: np.ndarray, remedy: str) -> None:
+    def require(self, good: Mask, name: object, values: Values, remedy: str) -> None:
+        """Raise InputError for the first row that is not `good`, with its value and the `remedy`."""
         for row in np.flatnonzero(~good)[:1]:
             raise InputError(f"{self.place(row)}: {name} is {values[row]:.12g}{remedy}")
 
-    def values(self, quantity: str) -> np.ndarray:
-        """In the model's unit. Further columns for the same quantity must agree."""
+    def values(self, quantity: str) -> Values:
+        """Return a quantity's checked values in the model's unit. If several columns give it, they must agree."""
         (meaning, column), *others = self.headings[quantity]
         values = self._numbers(column, quantity) * self._scale(meaning, column)
-        allowed, wording = RULES.get(quantity, (np.isfinite, "as a finite number"))
+        allowed, wording = VALID_VALUES.get(quantity, (np.isfinite, "as a finite number"))
         self.require(np.isfinite(values) & allowed(values), column.name, values, f". Give it {wording}.")
-        # Loose enough for a copy that was rounded for the eye.
+        # The tolerance allows for a second column that was rounded for display.
         slack = 1.0 if quantity in TIMES else np.abs(values) * (1e-6 if quantity == "f0" else 1e-3)
         for meaning, other in others:
             scales = {*ANGLE.values()} if meaning.needs_unit and not meaning.unit else {self._scale(meaning, other)}
@@ -139,8 +156,8 @@ class _Columns:
             self.require(agree, other.name, copy, f", which contradicts {column.name}. Drop or rename one of them.")
         return values
 
-    def refuse_unfollowed(self, model: Model) -> None:
-        """What the model lacks must be zero."""
+    def refuse_unsupported(self, model: Model) -> None:
+        """Raise InputError if the table has a value other than zero for a parameter that the model lacks."""
         own = model.columns
         harmless = {*own, "ref_time", *(ORBIT if "asini" in self.headings or {"tasc", "period"} <= {*own} else ())}
         for quantity in [quantity for quantity in self.headings if quantity not in harmless]:
@@ -154,14 +171,15 @@ class _Columns:
                         f"the model's are {', '.join(own)}."
                     )
 
-    def _scale(self, meaning: Meaning, column: pd.Series) -> float:
+    def _scale(self, meaning: ColumnMeaning, column: pd.Series) -> float:
         if meaning.scale is None:
             cause = f"is in {meaning.unit}, which is not converted" if meaning.unit else "has no unit"
-            wording = RULES.get(meaning.quantity, (None, "in the model's unit"))[1]
+            wording = VALID_VALUES.get(meaning.quantity, (None, "in the model's unit"))[1]
             raise InputError(f"{self.source}: the column {column.name} {cause}. Give {meaning.quantity} {wording}.")
         return meaning.scale
 
-    def _numbers(self, column: pd.Series, quantity: str) -> np.ndarray:
+    def _numbers(self, column: pd.Series, quantity: str) -> Values:
+        """Return a column as floats in its own unit, with dates as GPS seconds."""
         if column.dtype.kind in "iuf":
             return np.asarray(column.to_numpy(float, na_value=np.nan))
         values, dates = np.empty(len(column)), quantity in TIMES
@@ -179,14 +197,17 @@ def _is_zero(cell: object) -> bool:
 
 
 def _fixed_columns(model: Model) -> dict[str, float]:
-    """The columns that have one value throughout the model's ranges."""
+    """Return the value of each column that is constant over the model's ranges, as four random draws show."""
     rng = np.random.default_rng(0)
     columns = model.to_columns({axis.name: rng.uniform(*axis.bounds, 4) for axis in model.axes((1.0, 2.0))})
     return {name: float(values[0]) for name, values in columns.items() if np.ptp(values) == 0}
 
 
-def _ascending_node(given: _Columns, columns: Templates) -> np.ndarray:
-    """From the time of periapsis, which LALSuite and PyFstat count from the node by `argp` even in a circle."""
+def _ascending_node(given: _Columns, columns: Templates) -> Values:
+    """Return tasc = tp - argp × period / 2π. If the table has tasc too, check that it agrees and return that.
+
+    LALSuite and PyFstat give the time of periapsis tp, and apply `argp` to it even for a circular orbit.
+    """
     period, periapsis = columns["period"], given.values("tp")
     node = periapsis - (given.values("argp") if "argp" in given.headings else 0.0) * period / TWO_PI
     if "tasc" not in columns:
@@ -198,7 +219,10 @@ def _ascending_node(given: _Columns, columns: Templates) -> np.ndarray:
 
 
 def _at_reference_time(given: _Columns, model: Model, columns: Templates, f1_fixed: bool) -> Templates:
-    """`f0` and `f1`, carried from each row's reference time to the model's."""
+    """Return `f0` and `f1`, carried from each row's reference time to the model's.
+
+    With `f1_fixed` the table has no f1, and the config's value already holds at the model's reference time.
+    """
     times = given.values("ref_time")
     step = model.reference_time - times
     if not model.has_standard_track:

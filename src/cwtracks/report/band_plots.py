@@ -1,26 +1,28 @@
-"""One band: its loudest boxes, its mismatch and its sensitivity."""
+"""Plots of one band: its loudest boxes, its mismatch and its sensitivity."""
 
 import math
 
 import numpy as np
+from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from cwtracks.report.style import BLUE, GREY, INK, ORANGE, RED, SERIES, legend, log_y, plain_counts, say
+from cwtracks.report.style import BLUE, GREY, INK, ORANGE, RED, SERIES, legend, log_y, plain_counts, show_message
 from cwtracks.report.text import number
 from cwtracks.results.band import BandResult
 
 NO_CANDIDATE = "No box has a candidate."
-LEVEL = 0.95
+LEVEL = 0.95  # the detection probability at which depths are quoted
 
 
 def ranks(axes: Axes, result: BandResult, threshold: float) -> None:
+    """Plot each box's loudest z against its rank, with the curve of Gaussian noise and the false-alarm threshold."""
     loudest, boxes, chosen = result.arrays("loudest"), result.band.engine.boxes, result.chosen
     rank, z = loudest["rank"], loudest["z"]
     if not len(z):
-        return say(axes, NO_CANDIDATE)
+        return show_message(axes, NO_CANDIDATE)
     axes.plot(rank, z, color=INK, marker=".", ms=3, lw=1, label="boxes")
-    # So many peaks, spread at random, fill rank - ½ of the boxes.
+    # n noise peaks at random places fill N (1 - exp(-n / N)) of the N boxes. Set that to rank - ½, and solve for n.
     peaks = -boxes.count * np.log1p(-(rank - 0.5) / boxes.count)
     tail = peaks < result.noise_peaks.above(np.zeros(1))
     guide = [result.noise_peaks.z_exceeded_by(n) for n in peaks[tail]]
@@ -38,13 +40,14 @@ def ranks(axes: Axes, result: BandResult, threshold: float) -> None:
 
 
 def sky(axes: Axes, result: BandResult) -> None:
+    """Map the loudest z in each patch of the sky."""
     loudest = result.arrays("loudest")
     z, alpha, delta = loudest["sky"], loudest["alpha"], loudest["delta"]
     if np.isnan(z).all():
-        return say(axes, NO_CANDIDATE)
+        return show_message(axes, NO_CANDIDATE)
     if z.size == 1:
         where = f"α = {_span(alpha)}, δ = {_span(delta)} rad"
-        return say(axes, f"The sky searched is a single patch:\n{where}.\nIts loudest $z$ is {z.item():.1f}.")
+        return show_message(axes, f"The sky searched is a single patch:\n{where}.\nIts loudest $z$ is {z.item():.1f}.")
     edges = []
     for axis, values in ((axes.xaxis, alpha), (axes.yaxis, delta)):
         fixed = np.ptp(values) == 0
@@ -60,23 +63,25 @@ def sky(axes: Axes, result: BandResult) -> None:
     legend(axes)
 
 
-def _span(edges: np.ndarray) -> str:
+def _span(edges: Float[np.ndarray, " edge"]) -> str:
+    """Return the range of these edges as text, or a single number if both ends read the same."""
     return " to ".join(dict.fromkeys(number(edge, ".4f") for edge in edges[[0, -1]]))
 
 
 def mismatch(axes: Axes, result: BandResult) -> None:
+    """Plot the histogram of the mismatch, which is the share of a signal's z that the bank loses, with its fit."""
     trials = result.mismatch()
     values, (shape, scale) = trials.mismatch[np.isfinite(trials.mismatch)], trials.weibull
     if not len(values):
-        return say(axes, "No trial gave a mismatch.")
-    # Zero is an edge, so that no bin mixes the trials that were fitted with those that were not.
+        return show_message(axes, "No trial gave a mismatch.")
+    # Zero is an edge, so that no bin mixes the positive trials, to which the Weibull curve is fitted, with the others.
     step = max(np.ptp(np.append(values, 0)), 1e-3) / min(40, max(10, 3 * math.sqrt(len(values))))
     edges = step * np.arange(math.floor(min(values.min(), 0) / step), math.floor(max(values.max(), 0) / step) + 2)
     shown = f"{len(values):,}" + (f" of {len(trials.mismatch):,}" if len(values) < len(trials.mismatch) else "")
     label = f"{shown} trials, mean {number(values.mean(), '.2g')}"
     axes.stairs(np.histogram(values, edges)[0], edges, fill=True, color=BLUE, alpha=0.45, label=label)
     if math.isfinite(shape):
-        # From a little above zero, where the density is unbounded for a shape below 1.
+        # The curve starts a little above zero, because at zero the density is infinite for a shape below 1.
         x = np.linspace(min(step, scale) / 8, edges[-1], 300) / scale
         counts = (values > 0).sum() * step * shape / scale * x ** (shape - 1) * np.exp(-(x**shape))
         label = f"Weibull: shape {shape:.2f}, scale {scale:.2g}"
@@ -90,6 +95,7 @@ def mismatch(axes: Axes, result: BandResult) -> None:
 
 
 def probability(axes: Axes, result: BandResult) -> None:
+    """Plot the detection probability against depth: the estimate, and any injections with their sigmoid fit."""
     chosen = result.chosen
     depths, estimated = result.probability(chosen)
     axes.plot(depths, estimated, color=BLUE, label="estimate")
@@ -103,13 +109,13 @@ def probability(axes: Axes, result: BandResult) -> None:
     if injected:
         low, high = min(low, 0.95 * injected.depth[0]), max(high, 1.05 * injected.depth[-1])
         share, n = injected.found / injected.total, injected.total
-        # Wilson's interval, which keeps a length when every injection is found.
+        # The bars are Wilson's 68 % interval, which does not shrink to nothing when every injection is found.
         centre, half = (n * share + 0.5) / (n + 1), np.sqrt(n * share * (1 - share) + 0.25) / (n + 1)
         axes.vlines(injected.depth, centre - half, centre + half, color=INK, lw=1)
         axes.plot(injected.depth, share, "o", color=INK, ms=4, label="injections", zorder=3)
         if math.isfinite(injected.fit.depth):
             fitted = np.append(injected.depth, injected.fit.depth)
-            grid = np.linspace(fitted.min(), fitted.max())  # further out the probability is no sigmoid
+            grid = np.linspace(fitted.min(), fitted.max())  # Beyond this range the probability is not a sigmoid.
             axes.plot(grid, injected.fit(grid), color=ORANGE, ls="--", label="sigmoid fit")
             axes.errorbar(injected.fit.depth, LEVEL, xerr=injected.fit.error, fmt="D", color=ORANGE, ms=4.5)
     lowest = min([LEVEL, np.interp(high, depths, estimated), *(centre - half if injected else [])])
@@ -121,8 +127,9 @@ def probability(axes: Axes, result: BandResult) -> None:
 
 
 def rejection(axes: Axes, result: BandResult) -> None:
+    """Plot the depth against N_reject for some values of N_cand, with a dot at the best N_reject of each."""
     if all(math.isnan(choice.depth) for choice in result.listed):
-        return say(axes, "Too disturbed: no rejection reaches 95 %.")
+        return show_message(axes, "Too disturbed: no rejection reaches 95 %.")
     picks = np.unique(np.linspace(0, len(result.listed) - 1, len(SERIES)).round().astype(int))
     most = 1
     for colour, choice in zip(SERIES, (result.listed[k] for k in picks), strict=False):

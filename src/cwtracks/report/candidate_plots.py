@@ -1,8 +1,16 @@
-"""One candidate: its track over the spectrogram, and how its z builds up."""
+"""Plots of one candidate: its track over the spectrogram, and how its z builds up.
+
+The arrays come from `candidates/portrait.py`:
+
+- The *thumbnail* is a band's coarse spectrogram: `excess[time, frequency]` in σ, and the edges `time` and `frequency`.
+- A *portrait* has a candidate's `frequency` at each `time`, each detector's part of z up to that time (`build_up`), and
+  the z that a steady signal would have reached (`expected`).
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float
 from matplotlib.axes import Axes
 
 from cwtracks.data.text.lines import Line
@@ -10,25 +18,27 @@ from cwtracks.report.style import BLUE, GREY, INK, ORANGE, RED, SERIES, legend
 from cwtracks.units import DAY
 
 Arrays = dict[str, np.ndarray]
-DARKEST = 5.0  # standard deviations
-LEAST_MARGIN = 12  # rows of the thumbnail on each side of the track
+Edges = Float[np.ndarray, "_"]
+DARKEST = 5.0  # the excess power that is drawn black, in σ
+LEAST_MARGIN = 12  # the fewest frequency rows of the thumbnail that are shown on each side of the track
 
 
-def view(thumbnail: Arrays, portrait: Arrays) -> slice:
-    """The thumbnail's rows around the track."""
+def rows_in_view(thumbnail: Arrays, portrait: Arrays) -> slice:
+    """Return the thumbnail's frequency rows that cover the track, with a margin."""
     low, high = thumbnail["frequency"].searchsorted([portrait["frequency"].min(), portrait["frequency"].max()])
     margin = max(LEAST_MARGIN, (high - low) // 2)
     return slice(max(low - 1 - margin, 0), min(high + margin, len(thumbnail["frequency"]) - 1))
 
 
 def lines_in_view(thumbnail: Arrays, portrait: Arrays, lines: Sequence[Line]) -> list[Line]:
-    rows = view(thumbnail, portrait)
+    """Return the known lines that lie within the frequencies of the track's plot."""
+    rows = rows_in_view(thumbnail, portrait)
     low, high = thumbnail["frequency"][[rows.start, rows.stop]]
     return [line for line in lines if line.high >= low and line.low <= high]
 
 
-def draw_excess(axes: Axes, time: np.ndarray, frequency: np.ndarray, excess: np.ndarray) -> np.ndarray:
-    """A spectrogram in σ, from the edges of its cells. Gives those in time as days."""
+def draw_excess(axes: Axes, time: Edges, frequency: Edges, excess: Float[np.ndarray, "time frequency"]) -> Edges:
+    """Draw excess power in σ, given the cells' edges in GPS seconds and Hz. Return the time edges in days."""
     days = (time - time[0]) / DAY
     mesh = axes.pcolormesh(days, frequency, excess.T, cmap="Greys", vmin=-1, vmax=DARKEST, rasterized=True)
     axes.set_facecolor("#e3eef7")  # gaps in the data
@@ -40,11 +50,10 @@ def draw_excess(axes: Axes, time: np.ndarray, frequency: np.ndarray, excess: np.
 
 
 def track(axes: Axes, thumbnail: Arrays, portrait: Arrays, lines: Sequence[Line]) -> None:
-    rows, start = view(thumbnail, portrait), thumbnail["time"][0]
-    draw_excess(
-        axes, thumbnail["time"], thumbnail["frequency"][rows.start : rows.stop + 1], thumbnail["excess"][:, rows]
-    )
-    axes.plot((portrait["time"] - start) / DAY, portrait["frequency"], color=RED, lw=1.1, label="track")
+    """Draw the candidate's track over the spectrogram, and mark the known lines."""
+    rows, time = rows_in_view(thumbnail, portrait), thumbnail["time"]
+    draw_excess(axes, time, thumbnail["frequency"][rows.start : rows.stop + 1], thumbnail["excess"][:, rows])
+    axes.plot((portrait["time"] - time[0]) / DAY, portrait["frequency"], color=RED, lw=1.1, label="track")
     for k, (low, high) in enumerate(sorted({(line.low, line.high) for line in lines})):
         # The dashed edge keeps a line of no width visible.
         label = None if k else "known line"
@@ -53,6 +62,7 @@ def track(axes: Axes, thumbnail: Arrays, portrait: Arrays, lines: Sequence[Line]
 
 
 def build_up(axes: Axes, portrait: Arrays, detectors: Sequence[str], start: float) -> None:
+    """Plot how z accumulates over time, in total and in each detector, beside the course of a steady signal."""
     days = (portrait["time"] - start) / DAY
     axes.plot(days, portrait["build_up"].sum(axis=0), color=INK, label="total" if len(detectors) > 1 else detectors[0])
     if len(detectors) > 1:

@@ -1,4 +1,4 @@
-"""One detector's spectrogram, before and after cleaning."""
+"""Plots of one detector's spectrogram, before and after lines and bursts were removed."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,7 +15,7 @@ def before(axes: Axes, picture: Arrays) -> None:
 
 def after(axes: Axes, picture: Arrays) -> None:
     days = draw_excess(axes, picture["time"], picture["frequency"], picture["after"])
-    # The root makes a short artefact visible in a long step of time.
+    # The shade is the removed share of a cell. A power of 0.4 keeps a brief artefact visible in a long cell.
     shades = LinearSegmentedColormap.from_list("removed", [(ORANGE, 0.0), (ORANGE, 1.0)])
     removed, norm = np.nan_to_num(picture["removed"].T), PowerNorm(0.4, 0, 1)
     axes.pcolormesh(days, picture["frequency"], removed, cmap=shades, norm=norm, rasterized=True)

@@ -12,15 +12,17 @@ from rich.table import Table
 from cwtracks.atomic import atomic_path
 from cwtracks.errors import InputError
 from cwtracks.report.style import BLUE, GREY, ORANGE, STYLE, legend
+from cwtracks.report.terminal import rounded
 
 
 def print_coherences(found: dict[str, Any], plot: Path) -> None:
+    """Print the result of `compare_coherences` as a table, and name the deepest search within the budget."""
     console, best, hours = Console(markup=False, highlight=False), found["best"], found["hours"]
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     for title in ("coherence, s", "engine", "device hours", "of them searching", "depth"):
         table.add_column(title, justify="right", no_wrap=True)
     for row in found["rows"]:
-        cells = _hours(row["hours"]), _hours(row["search_hours"]), f"{row['depth']:.1f}"
+        cells = rounded(row["hours"]), rounded(row["search_hours"]), f"{row['depth']:.1f}"
         name = f"{row['coherence']:g}" if row["coherence"] else "none"
         table.add_row(name, row["engine"], *cells, style="bold" if row is best else None)
     console.print(table)
@@ -38,27 +40,24 @@ def print_coherences(found: dict[str, Any], plot: Path) -> None:
 
 
 def draw_coherences(found: dict[str, Any], path: Path) -> None:
-    phased, paper = ([row for row in found["rows"] if bool(row["coherence"]) == x] for x in (True, False))
+    """Save a plot of depth against device hours, from the result of `compare_coherences`."""
+    coherent, paper = ([row for row in found["rows"] if bool(row["coherence"]) == x] for x in (True, False))
     with matplotlib.style.context(["default", STYLE]):
         figure = Figure((6.4, 4), layout="constrained")
         if (kind := path.suffix[1:].lower()) not in figure.canvas.get_supported_filetypes():
             raise InputError(f"--plot: {path} is no kind of picture. End its name in .png, .pdf or .svg.")
         axes = figure.add_subplot(xscale="log", xlabel="device hours", ylabel="depth at 95 %, 1/√Hz")
-        for rows, style, colour, label in ((phased, "o-", BLUE, "in phase"), (paper, "s", ORANGE, "the paper's")):
+        for rows, style, colour, label in ((coherent, "o-", BLUE, "in phase"), (paper, "s", ORANGE, "the paper's")):
             if rows:
                 axes.plot(*([row[key] for row in rows] for key in ("hours", "depth")), style, color=colour, label=label)
-        for row in phased:
+        for row in coherent:
             place = row["hours"], row["depth"]
             axes.annotate(f"{row['coherence']:g} s", place, (7, -9), textcoords="offset points", fontsize=8)
         if found["hours"]:
             axes.axvline(found["hours"], color=GREY, linestyle="--", label=f"{found['hours']:g} hours")
         axes.margins(0.1)
-        axes.xaxis.set_major_formatter(lambda hours, _: _hours(hours))
+        axes.xaxis.set_major_formatter(lambda hours, _: rounded(hours))
         axes.tick_params(axis="x", which="minor", labelbottom=False)
         legend(axes)
         with atomic_path(path) as temporary:
             figure.savefig(temporary, format=kind, dpi=150)
-
-
-def _hours(hours: float) -> str:
-    return f"{hours:,.0f}" if hours >= 100 else f"{hours:.3g}"

@@ -10,11 +10,12 @@ from cwtracks.report import ladder_plots
 from cwtracks.report.style import picture
 from cwtracks.results.campaign import Results
 
-MOST_SIGNALS, MOST_ARTEFACTS, MOST_TRAILS = 20, 12, 150
+MOST_SIGNALS, MOST_ARTEFACTS = 20, 12  # that the page lists
+MOST_TRAILS = 150  # of each kind in the plot
 
 
-def trails_of(results: Results) -> dict[str, list[np.ndarray]]:
-    """z on each rung, for a sample of each kind of candidate."""
+def trails_of(results: Results) -> dict[str, list[ladder_plots.Trail]]:
+    """Return z on each rung of the ladder, for a sample of each kind of candidate."""
     bands = results.bands.values()
     trails = {
         "injections": [trail for each in bands for trail in each.judged.trails],
@@ -26,6 +27,7 @@ def trails_of(results: Results) -> dict[str, list[np.ndarray]]:
 
 
 def summary(results: Results) -> dict[str, Any]:
+    """Return the values that the HTML templates know as `follow`."""
     table, bands, run = results.verdicts, results.bands.values(), results.campaign.model.run
     artefacts, injected = table[table["verdict"] == ARTEFACT], [each.injected.get(each.chosen.n_cand) for each in bands]
     trails = trails_of(results)

@@ -1,9 +1,10 @@
-"""Candidates gathered by frequency, because one signal or one line lights many boxes."""
+"""Group the candidates by frequency, because one signal or one line makes many boxes loud."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jaxtyping import Integer
 
 from cwtracks.candidates.diagnostics import LEAST_PERSISTENCE, MOST_LINE_SHARE
 from cwtracks.results.band import FALSE_ALARM
@@ -15,17 +16,21 @@ SIGNAL, ARTEFACT, NOISE = "signal-like", "artefact-like", "noise"
 
 @dataclass(frozen=True)
 class Group:
-    """Boxes whose tracks can read the same bins as that of the leader."""
+    """A *leader* box, and the boxes so close to it in f0 that their tracks can cross the same bins."""
 
-    kind: str
-    band: str
-    rows: np.ndarray  # of `Results.candidates`: the leader, then the others from the loudest down
-    outliers: int  # the boxes that stand out from Gaussian noise
-    outshone: bool  # by a box that fails a test, of which a signal-like leader may be the flank
+    kind: str  # SIGNAL, ARTEFACT or NOISE, as the leader looks
+    band: str  # the name of the leader's band
+    rows: Integer[np.ndarray, " box"]  # indices into `Results.candidates`: the leader, then the others, loudest first
+    outliers: int  # how many of the boxes stand out from Gaussian noise
+    outshone: bool  # The leader is signal-like, but a louder box is not, so both may come from one artefact.
 
 
 def group_candidates(results: Results) -> list[Group]:
-    """Signal-like groups first, whatever their status, then artefacts, then noise; each kind from the loudest down."""
+    """Return groups that hold every candidate once: signal-like ones, then artefacts, then noise.
+
+    The candidates are taken in that order, and loudest first within each kind. Each that is not yet in a group becomes
+    a leader, and takes all its neighbours in f0 that are not in one either. Rejected boxes count like selected ones.
+    """
     table = results.candidates
     if table.empty:
         return []
@@ -50,10 +55,10 @@ def group_candidates(results: Results) -> list[Group]:
 
 
 def veto_reason(row: Any) -> str:
-    """Why a box that stands out is not signal-like."""
+    """Return the reason why a box that stands out from the noise is not signal-like."""
     failed = {
         "its z does not persist": row["persistence"] < LEAST_PERSISTENCE,
         "its track lies on known lines": row["line_share"] > MOST_LINE_SHARE,
     }
-    # The table does not keep the third test's result, so it shows only when the other two pass.
+    # The table does not store whether the detectors agree, so that reason is inferred when the other two tests pass.
     return " and ".join(reason for reason, fails in failed.items() if fails) or "the detectors disagree"

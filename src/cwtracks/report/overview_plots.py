@@ -1,4 +1,7 @@
-"""All bands against frequency. Each plot takes the table of `summary.band_table`."""
+"""Plots of all bands against frequency.
+
+Each takes the table of `summary.band_table`, and the start frequencies of the `unfinished` bands.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,13 +10,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from cwtracks.report.style import BLUE, GREY, INK, ORANGE, RED, legend, log_y, say
+from cwtracks.report.style import BLUE, GREY, INK, ORANGE, RED, legend, log_y, show_message
 from cwtracks.report.summary import TOLERANCE
 
-CROWDED = 60  # bands, above which plots widen, markers shrink and error bars go
+CROWDED = 60  # With more bands than this, the plots are wider, the markers smaller and the error bars left out.
 
 
 def loudest(axes: Axes, table: pd.DataFrame, unfinished: Sequence[float]) -> None:
+    """Plot each band's loudest z, beside the z expected in Gaussian noise and the false-alarm threshold."""
     signal = table[table["signal"]]
     level: dict[str, Any] = {"marker": "_", "ms": 2 if len(table) > CROWDED else 14}
     _points(axes, table, "loudest", color=INK, label="loudest box", zorder=3)
@@ -27,6 +31,7 @@ def loudest(axes: Axes, table: pd.DataFrame, unfinished: Sequence[float]) -> Non
 
 
 def depth(axes: Axes, table: pd.DataFrame, unfinished: Sequence[float]) -> None:
+    """Plot each band's depth: as estimated with and without rejection, and as measured by injections."""
     _points(axes, table, "depth95", color=BLUE, label="estimate", zorder=4)
     _points(axes, table, "depth95_without_rejection", color=GREY, marker="v", mfc="none", label="without rejection")
     _points(axes, table, "depth95_injected", "depth95_injected_error", color=ORANGE, marker="s", label="injections")
@@ -34,8 +39,9 @@ def depth(axes: Axes, table: pd.DataFrame, unfinished: Sequence[float]) -> None:
 
 
 def amplitude(axes: Axes, table: pd.DataFrame, unfinished: Sequence[float]) -> None:
+    """Plot each band's h0 at 95 % detection."""
     if table["h0_95"].isna().all():
-        return say(axes, "No band reaches 95 %.")
+        return show_message(axes, "No band reaches 95 %.")
     exponent = int(np.floor(np.log10(table["h0_95"].min())))
     _points(axes, table.assign(h0_95=table["h0_95"] / 10.0**exponent), "h0_95", color=BLUE, label="estimate")
     if table["h0_95"].max() > 3 * table["h0_95"].min():
@@ -44,6 +50,7 @@ def amplitude(axes: Axes, table: pd.DataFrame, unfinished: Sequence[float]) -> N
 
 
 def agreement(axes: Axes, table: pd.DataFrame, unfinished: Sequence[float]) -> None:
+    """Plot the ratio of each band's injected depth to its estimated one."""
     axes.axhspan(1 - TOLERANCE, 1 + TOLERANCE, color=BLUE, alpha=0.12, lw=0, label=f"within {100 * TOLERANCE:g} %")
     axes.axhline(1, color=BLUE, lw=0.8)
     _points(axes, table, "ratio", "ratio_error", color=ORANGE, marker="s", label="injections")
@@ -51,6 +58,7 @@ def agreement(axes: Axes, table: pd.DataFrame, unfinished: Sequence[float]) -> N
 
 
 def _points(axes: Axes, table: pd.DataFrame, column: str, error: str = "", **style: Any) -> None:
+    """Plot one `column` against frequency, with error bars from the column `error` if that is named."""
     if table[column].isna().all():
         return
     crowded = len(table) > CROWDED
@@ -61,11 +69,14 @@ def _points(axes: Axes, table: pd.DataFrame, column: str, error: str = "", **sty
         axes.errorbar(table["band"], table[column], table[error], fmt="none", color=style["color"], lw=1)
 
 
-def _finish(axes: Axes, table: pd.DataFrame, unfinished: Sequence[float], title: str, column: str, lack: str) -> None:
-    """Bands without a value get a mark on the axis, so that none is missing unseen."""
+def _finish(axes: Axes, table: pd.DataFrame, unfinished: Sequence[float], title: str, column: str, if_nan: str) -> None:
+    """Label the plot, and put a mark on the frequency axis for each band that has no point.
+
+    A band is marked as unfinished, or with the label `if_nan` if its value in `column` is NaN.
+    """
     lacking = table["band"][table[column].isna()].to_numpy()
     axes.margins(0.06, 0.12)
-    for starts, colour, label in ((lacking, RED, lack), (np.array(unfinished), GREY, "unfinished")):
+    for starts, colour, label in ((lacking, RED, if_nan), (np.array(unfinished), GREY, "unfinished")):
         if len(starts):
             place = axes.get_xaxis_transform()
             axes.plot(starts, np.full(len(starts), 0.025), "|", color=colour, ms=7, transform=place, label=label)

@@ -1,4 +1,4 @@
-"""The HTML report: what goes into it. The words are in `templates/`."""
+"""Gather the values and the plots of the HTML report. Its text is in the Jinja files of `templates/`."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -20,15 +20,15 @@ from cwtracks.results.band import FALSE_ALARM, TOO_DISTURBED, UNCONFIRMED, BandR
 from cwtracks.results.campaign import Results
 from cwtracks.results.left_out import left_out
 
-MOST_SIGNALS = 100  # rows of the table of candidates
-MOST_OTHERS = 12
-MOST_PORTRAITS = 6
+MOST_SIGNALS = 100  # signal-like groups in the table of candidates
+MOST_OTHERS = 12  # other groups in that table
+MOST_PORTRAITS = 6  # groups that get plots of their own
 MOST_MEMBERS = 10  # boxes listed under a portrait
-MOST_STRETCHES = 5  # of those that were left out
+MOST_STRETCHES = 5  # listed stretches of SFTs that were left out of the search
 
 
 def write_report(results: Results, planned: Mapping[str, Sequence[Cost]], path: Path) -> None:
-    """`planned` has each stage's cost in each finished band."""
+    """Write the report as one self-contained HTML file. `planned` has each stage's cost in each finished band."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("cwtracks.report"),
         autoescape=True,
@@ -36,11 +36,8 @@ def write_report(results: Results, planned: Mapping[str, Sequence[Cost]], path: 
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    for function in (text.number, text.scientific, text.chance, text.counted, text.duration, text.heading):
-        environment.filters[function.__name__] = function
-    environment.filters.update(
-        parameter=text.parameter, measured=text.measured, uncertainty=text.uncertainty, veto_reason=veto_reason
-    )
+    formats = text.number, text.scientific, text.measured, text.uncertainty, text.chance, text.counted, text.duration
+    environment.filters |= {each.__name__: each for each in (*formats, text.heading, text.parameter, veto_reason)}
     values = _campaign(results) | {"costs": provenance.costs(results, planned)}
     if results.bands:
         groups = group_candidates(results)
@@ -50,7 +47,9 @@ def write_report(results: Results, planned: Mapping[str, Sequence[Cost]], path: 
 
 
 def _campaign(results: Results) -> dict[str, Any]:
+    """Return the page's values that describe the whole campaign: its data, settings and size."""
     campaign, finished = results.campaign, results.bands.values()
+    short = [name for name, each in results.bands.items() if each.attrs["n_sfts"] + each.left_out < each.band.n_sfts]
     return {
         "config": campaign.config,
         "survey": campaign.survey,
@@ -58,9 +57,7 @@ def _campaign(results: Results) -> dict[str, Any]:
         "window": str(Window(campaign.survey.window_beta)),
         "ranges": campaign.config.bands.ranges,
         "ref_time": campaign.model.reference_time if has_spin_down(campaign.model.columns) else None,
-        "short_of_sfts": [
-            name for name, each in results.bands.items() if each.attrs["n_sfts"] + each.left_out < each.band.n_sfts
-        ],
+        "short_of_sfts": short,
         "n_lines": len(campaign.lines),
         "n_finished": len(finished),
         "unfinished": results.unfinished,
@@ -80,16 +77,17 @@ def _campaign(results: Results) -> dict[str, Any]:
 
 
 def _candidates(results: Results, groups: list[Group]) -> dict[str, Any]:
+    """Return the page's values for the table of candidate groups, and the plots of the first few."""
     table, kinds = results.candidates, Counter(group.kind for group in groups)
     shown = groups[: min(kinds[SIGNAL], MOST_SIGNALS)] + groups[kinds[SIGNAL] :][:MOST_OTHERS]
-    entries = [
-        {"number": k, "group": group, "row": table.iloc[group.rows[0]].to_dict()} for k, group in enumerate(shown, 1)
-    ]
     detectors = [name for name in results.campaign.survey.n_sfts if f"z_{name}" in table]
-    for entry, group in zip(entries, shown, strict=True):
-        entry["n_detectors"] = table.iloc[group.rows[0]][[f"z_{name}" for name in detectors]].count()
-    # Noise is pictured only for want of anything else.
-    pictured = [entry for entry, group in zip(entries, shown, strict=True) if group.kind != NOISE] or entries[:1]
+    entries: list[dict[str, Any]] = []
+    for number, group in enumerate(shown, 1):
+        leader = table.iloc[group.rows[0]]
+        n_detectors = leader[[f"z_{name}" for name in detectors]].count()
+        entries.append({"number": number, "group": group, "row": leader.to_dict(), "n_detectors": n_detectors})
+    # A group of noise gets plots only if there is no other kind.
+    pictured = [entry for entry in entries if entry["group"].kind != NOISE] or entries[:1]
     return {
         "n_signals": kinds[SIGNAL],
         "n_artefacts": kinds[ARTEFACT],
@@ -104,6 +102,7 @@ def _candidates(results: Results, groups: list[Group]) -> dict[str, Any]:
 
 
 def _portrait(results: Results, group: Group) -> dict[str, Any]:
+    """Return a group's first boxes, and the plots of its leader if the band has stored that box's track."""
     result, members = results.bands[group.band], results.candidates.iloc[group.rows[:MOST_MEMBERS]].to_dict("records")
     portrait = result.arrays(f"portraits/{members[0]['rank'] - 1}")
     if not portrait:
@@ -119,25 +118,28 @@ def _portrait(results: Results, group: Group) -> dict[str, Any]:
     }
 
 
+def _band_details(results: Results, name: str, row: Any) -> dict[str, Any]:
+    """Return the plots and the table of choices of one band, whose `row` of `band_table` is given."""
+    result, sensitivity = results.bands[name], results.sensitivity
+    plots = (band_plots.sky, band_plots.mismatch, band_plots.probability, band_plots.rejection)
+    return {
+        "name": name,
+        "chosen": result.chosen,
+        "choices": sensitivity[sensitivity["band"] == row["band"]].to_dict("records"),
+        "cleaning": _cleaning(result),
+        "ranks": picture(band_plots.ranks, result, row["threshold"]),
+        **{plot.__name__: picture(plot, result) for plot in plots},
+    }
+
+
 def _bands(results: Results, groups: list[Group]) -> dict[str, Any]:
-    table, details = band_table(results, groups), []
-    for name, reason in detailed_bands(table, groups).items():
-        result, sensitivity = results.bands[name], results.sensitivity
-        plots = (band_plots.sky, band_plots.mismatch, band_plots.probability, band_plots.rejection)
-        details.append(
-            {
-                "name": name,
-                "reason": reason,
-                "chosen": result.chosen,
-                "choices": sensitivity[sensitivity["band"] == table.loc[name, "band"]].to_dict("records"),
-                "cleaning": _cleaning(result),
-                "ranks": picture(band_plots.ranks, result, table.loc[name, "threshold"]),
-                **{plot.__name__: picture(plot, result) for plot in plots},
-            }
-        )
+    """Return the page's values on sensitivity: the table and the plots of bands, and the bands to warn of."""
+    table = band_table(results, groups)
+    reasons = detailed_bands(table, groups)
+    details = [_band_details(results, name, table.loc[name]) | {"reason": reason} for name, reason in reasons.items()]
     agreement, reached = Agreement.of(table), table.dropna(subset="depth95")
     overviews = [overview_plots.depth, overview_plots.amplitude]
-    if len(table) > 2:  # fewer are compared well enough by their own plots
+    if len(table) > 2:  # One or two bands are compared well enough by their own plots.
         overviews += [overview_plots.loudest, *([overview_plots.agreement] if agreement else [])]
     unfinished = [results.campaign.bands[name].region.band[0] for name in results.unfinished]
     wide = len(table) > overview_plots.CROWDED
@@ -163,7 +165,7 @@ def _bands(results: Results, groups: list[Group]) -> dict[str, Any]:
 
 
 def _stretches_left_out(results: Results) -> list[dict[Any, Any]]:
-    """The longest, each once however many bands share it."""
+    """Return the longest stretches of SFTs that were left out, each once however many bands share it."""
     table = left_out(results.bands.values())
     if table is None:
         return []
@@ -172,6 +174,7 @@ def _stretches_left_out(results: Results) -> list[dict[Any, Any]]:
 
 
 def _cleaning(result: BandResult) -> list[dict[str, Any]]:
+    """Return for each detector how much cleaning removed, and the plots from before and after."""
     entries = []
     for detector, lost in result.cleaned.items():
         arrays = result.arrays(f"cleaning/{detector}/picture")

@@ -16,7 +16,10 @@ PACKAGES = ("jax", "numpy", "scipy", "pandas", "h5py", "lalsuite", "snakemake", 
 
 
 def settings(config: Config) -> str:
-    """With the defaults filled in. Elsewhere than in `search`, null only means that a key is not in use."""
+    """Return the config as YAML, with its defaults filled in.
+
+    Null values are shown only under `search`, since elsewhere null just means that a key is not in use.
+    """
     values = config.model_dump(mode="json", by_alias=True, exclude_none=True)
     values["search"] = config.search.model_dump(mode="json")
     return str(yaml.safe_dump(values, sort_keys=False, default_flow_style=None, allow_unicode=True, width=100))
@@ -33,17 +36,15 @@ def versions() -> dict[str, str]:
 
 
 def costs(results: Results, planned: Mapping[str, Sequence[Cost]]) -> list[dict[str, Any]]:
-    """A row per stage, summed over the finished bands. `measured` is None for a stage that keeps no time."""
-    measured: dict[str, float] = {}
-    for result in results.bands.values():
-        measured |= {stage: measured.get(stage, 0.0) + seconds for stage, seconds in result.seconds.items()}
-    rows = (
-        {
-            "stage": stage,
-            "jobs": sum(cost.jobs for cost in each),
-            "planned": sum(cost.jobs * cost.seconds for cost in each),
-            "measured": measured.get(stage),
-        }
-        for stage, each in planned.items()
-    )
-    return [row for row in rows if row["jobs"]]
+    """Return a row for each stage, with its jobs and its planned and measured seconds over the finished bands.
+
+    `measured` is None for a stage that does not record its time.
+    """
+    timed = [result.seconds for result in results.bands.values()]
+    rows = []
+    for stage, each in planned.items():
+        if jobs := sum(cost.jobs for cost in each):
+            measured = [seconds[stage] for seconds in timed if stage in seconds]
+            row = {"stage": stage, "jobs": jobs, "planned": sum(cost.jobs * cost.seconds for cost in each)}
+            rows.append(row | {"measured": sum(measured) if measured else None})
+    return rows

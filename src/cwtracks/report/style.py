@@ -1,4 +1,4 @@
-"""The look of the plots, and their form in the page."""
+"""The look of the plots, and their embedding in the page."""
 
 import base64
 import io
@@ -30,12 +30,15 @@ STYLE: dict[Any, Any] = {
     "legend.handlelength": 1.5,
     "legend.columnspacing": 1.2,
     "lines.linewidth": 1.5,
-    "svg.hashsalt": "cwtracks",  # the same results give the same page
+    "svg.hashsalt": "cwtracks",  # With a fixed salt, the same results give the same page.
 }
 
 
 def picture(draw: Callable[..., None], *args: Any, wide: bool = False) -> str:
-    """What `draw(axes, *args)` draws, as a data URI. One plot to a picture lets a narrow window stack them."""
+    """Call `draw(axes, *args)` on a new figure, and return the figure as an SVG data URI.
+
+    Each figure has a single plot, so that a narrow browser window can stack them.
+    """
     with matplotlib.style.context(["default", STYLE]):
         figure, svg = Figure((10.1 if wide else 4.9, 3.1), layout="constrained"), io.BytesIO()
         draw(figure.add_subplot(), *args)
@@ -44,17 +47,19 @@ def picture(draw: Callable[..., None], *args: Any, wide: bool = False) -> str:
 
 
 def legend(axes: Axes, columns: int = 3) -> None:
-    """Above the axes, where it can hide no data."""
+    """Put the legend above the axes, where it can hide no data."""
     if axes.get_legend_handles_labels()[0]:
         axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, borderaxespad=0.2, borderpad=0.1)
 
 
 def plain_counts(axes: Axes) -> None:
+    """Label the x axis with whole numbers instead of powers of ten."""
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}"))
     axes.tick_params(axis="x", which="minor", labelbottom=False)
 
 
 def log_y(axes: Axes) -> None:
+    """Make the y axis logarithmic, with plain numbers as its labels."""
     axes.set_yscale("log")
     low, high = axes.dataLim.intervaly
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
@@ -62,8 +67,8 @@ def log_y(axes: Axes) -> None:
     axes.yaxis.set_minor_formatter(NullFormatter())
 
 
-def say(axes: Axes, text: str) -> None:
-    """In place of a plot that has nothing to show."""
+def show_message(axes: Axes, text: str) -> None:
+    """Show a message in place of a plot that has nothing to show."""
     axes.set_axis_off()
     cast(Figure, axes.figure).set_figheight(0.9)
     axes.text(0.5, 0.5, text, ha="center", va="center", transform=axes.transAxes)

@@ -1,4 +1,4 @@
-"""A row for each band, and what follows from them: the check by injections, and the bands worth a closer look."""
+"""A table with a row for each band, the agreement of injections with the estimate, and the bands to plot in detail."""
 
 from dataclasses import dataclass
 
@@ -9,12 +9,21 @@ from cwtracks.report.groups import ARTEFACT, SIGNAL, Group
 from cwtracks.results.band import FALSE_ALARM
 from cwtracks.results.campaign import Results
 
-MOST_DETAILED = 8
-TOLERANCE = 0.05  # of the depth, within which estimate and injections agree however small the error
+MOST_DETAILED = 8  # bands that get plots of their own
+TOLERANCE = 0.05  # Injections agree with the estimate if the depths differ by less than this share, whatever the error.
 
 
 def band_table(results: Results, groups: list[Group]) -> pd.DataFrame:
-    """The selection in force in each finished band, indexed by the band's name."""
+    """Return each finished band's chosen row of sensitivity.csv, indexed by the band's name, with these columns added.
+
+    - `loudest`: the z of the loudest box.
+    - `expected`: the z that Gaussian noise exceeds once in the band, on average.
+    - `threshold`: the z above which a box stands out, at the false-alarm probability of the whole campaign.
+    - `signal`: whether the band has a confirmed signal or, without a follow-up, a signal-like group.
+    - `removed`: the share of the data that cleaning removed, as a mean over the detectors.
+    - `ratio`, `ratio_error`: the injected depth over the estimated one.
+    - `pull`: the distance of that ratio from 1, in standard errors.
+    """
     table = results.sensitivity[results.sensitivity["chosen"]].set_axis(list(results.bands))
     table["loudest"] = table["band"].map(results.candidates.groupby("band")["z"].max()).astype(float)
     for name, peaks in {"expected": 1, "threshold": -np.log1p(-FALSE_ALARM) / len(results.campaign.bands)}.items():
@@ -33,23 +42,24 @@ def band_table(results: Results, groups: list[Group]) -> pd.DataFrame:
 class Agreement:
     """The injected depth over the estimated one, averaged over the bands that have both."""
 
-    bands: int
+    bands: int  # how many have both depths
     ratio: float
-    error: float
-    astray: list[str]  # bands that differ on their own by more than the tolerance and three standard errors
+    error: float  # the standard error of the ratio
+    discrepant: list[str]  # bands that differ on their own by more than the tolerance and three standard errors
 
     @classmethod
     def of(cls, table: pd.DataFrame) -> "Agreement | None":
+        """Return the agreement over the bands of `band_table`, or None if no band has both depths."""
         both = table.dropna(subset=["ratio", "ratio_error"])
-        # A confirmed signal lights many boxes, which the estimate handles less well, and its band quotes no limit.
+        # Bands with an upper limit are preferred. A signal makes many boxes loud, which the estimate handles less well.
         if "upper_limit" in both and both["upper_limit"].any():
             both = both[both["upper_limit"]]
         if both.empty:
             return None
-        # Unweighted, because a fit's error is correlated with its depth and weights would bias the mean.
+        # The mean is unweighted, because a fit's error is correlated with its depth, and weights would bias the mean.
         error = float(np.sqrt((both["ratio_error"] ** 2).sum())) / len(both)
-        astray = both[((both["ratio"] - 1).abs() > TOLERANCE) & (both["pull"] > 3)]
-        return cls(len(both), float(both["ratio"].mean()), error, list(astray.index))
+        discrepant = both[((both["ratio"] - 1).abs() > TOLERANCE) & (both["pull"] > 3)]
+        return cls(len(both), float(both["ratio"].mean()), error, list(discrepant.index))
 
     @property
     def agrees(self) -> bool:
@@ -57,11 +67,14 @@ class Agreement:
 
 
 def detailed_bands(table: pd.DataFrame, groups: list[Group]) -> dict[str, str]:
-    """The bands that get plots of their own, in rising frequency, each with the reason if not all do."""
+    """Return the names of the bands that get plots of their own, in rising frequency, each with the reason.
+
+    If there are few enough, all bands are returned, with empty reasons.
+    """
     if len(table) <= MOST_DETAILED:
         return dict.fromkeys(table.index, "")
     by_depth = list(table["depth95"].dropna().sort_values().index)
-    wishes = {
+    choices = {
         "signal-like candidate": [group.band for group in groups if group.kind == SIGNAL][:3],
         "median depth": by_depth[len(by_depth) // 2 :][:1],
         "loudest artefact": [group.band for group in groups if group.kind == ARTEFACT][:1],
@@ -73,7 +86,7 @@ def detailed_bands(table: pd.DataFrame, groups: list[Group]) -> dict[str, str]:
         "loudest box": list(table["loudest"].dropna().nlargest(1).index),
     }
     reasons: dict[str, str] = {}
-    for reason, names in wishes.items():
+    for reason, names in choices.items():
         for name in names:
             if len(reasons) < MOST_DETAILED:
                 reasons.setdefault(name, reason)

@@ -1,4 +1,4 @@
-"""What the commands print."""
+"""What the commands print on the terminal."""
 
 import sys
 from collections.abc import Callable, Iterable, Sequence
@@ -10,11 +10,11 @@ from rich.console import Console
 from rich.progress import track
 from rich.table import Table
 
-MOST_BANDS = 24
+MOST_BANDS = 24  # rows in the table of the plan
 
 
 def progress(description: str) -> Callable[[Sequence[Any]], Iterable[Any]]:
-    """A bar on standard error, where that is a terminal."""
+    """Return a wrapper for a loop's items that draws a progress bar on standard error, if that is a terminal."""
     console = Console(stderr=True)
     return lambda items: track(items, description, console=console, transient=True, disable=not console.is_terminal)
 
@@ -27,7 +27,7 @@ def print_csv(table: pd.DataFrame) -> None:
 
 
 def _as_text(cell: Any) -> Any:
-    """An apostrophe keeps a spreadsheet from running a cell as a formula."""
+    """Put an apostrophe before any text that a spreadsheet would run as a formula."""
     if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")):
         try:
             float(cell)
@@ -37,6 +37,7 @@ def _as_text(cell: Any) -> Any:
 
 
 def print_plan(plan: dict[str, Any]) -> None:
+    """Print the result of `make_plan` as a table of bands, with notes."""
     console, bands = Console(markup=False, highlight=False), plan["bands"]
     detectors = ", ".join(f"{name} {count:,}" for name, count in plan["detectors"].items())
     console.print(
@@ -77,15 +78,13 @@ def print_plan(plan: dict[str, Any]) -> None:
 
 
 def _figures(row: dict[str, Any]) -> list[str]:
-    hours, disk = (f"{row[key]:,.0f}" if row[key] >= 100 else f"{row[key]:.3g}" for key in ("device_hours", "disk_gb"))
+    """Return the numeric cells of the plan's table, for one band or for the total."""
     boxes = f"{row['boxes']:,}" if row["boxes"] < 1e7 else f"{row['boxes']:.2e}"
-    return [
-        f"{row['templates']:.2e}",
-        boxes,
-        f"{row['jobs']:,}",
-        hours,
-        f"{row['memory_gb']:.1f}",
-        disk,
-        f"{row['depth']:.1f}",
-        *([f"{row['h0']:.1e}"] if row["h0"] else []),
-    ]
+    sizes = [f"{row['templates']:.2e}", boxes, f"{row['jobs']:,}"]
+    costs = [rounded(row["device_hours"]), f"{row['memory_gb']:.1f}", rounded(row["disk_gb"])]
+    return [*sizes, *costs, f"{row['depth']:.1f}", *([f"{row['h0']:.1e}"] if row["h0"] else [])]
+
+
+def rounded(value: float) -> str:
+    """Format to three significant digits, or to a whole number from 100 up."""
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"

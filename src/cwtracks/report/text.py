@@ -1,4 +1,4 @@
-"""Numbers and names as the page prints them. All of it is plain text, which the template escapes."""
+"""Format numbers and names for the page. The results are plain text, which Jinja escapes."""
 
 import math
 
@@ -33,7 +33,7 @@ def scientific(value: float, decimals: int = 2) -> str:
 
 
 def measured(value: float, error: float) -> str:
-    """To the second digit of its error."""
+    """Format a value with its digits down to the second significant digit of its error."""
     if not (value and math.isfinite(value) and error > 0):
         return number(value, ".6g")
     last, first = math.floor(math.log10(error)) - 1, math.floor(math.log10(abs(value)))
@@ -41,18 +41,21 @@ def measured(value: float, error: float) -> str:
 
 
 def uncertainty(error: float) -> str:
+    """Format an error to two significant digits. An error of zero means that the parameter was fixed."""
     if not error > 0:
         return MISSING if math.isnan(error) else "fixed"
     return measured(error, error)
 
 
 def chance(value: float) -> str:
+    """Format a probability."""
     if value < 1e-99:
         return "< 10⁻⁹⁹"
     return scientific(value, 0) if value < 1e-3 else f"{value:.2g}"
 
 
 def counted(count: int, noun: str, plural: str = "") -> str:
+    """Return a count with its noun, as in "1 band" or "2 bands"."""
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 

@@ -1,1 +1,11 @@
-"""All that knows Snakemake, and the care of an output folder while it runs."""
+"""The code that runs a campaign under Snakemake, and looks after its output folder meanwhile.
+
+- A *campaign* is all the work that one config describes. The *frozen* campaign is that config together with a summary
+  of the data, saved as JSON so that every job makes the same plan.
+- A *stage* is one kind of work, such as `search`. It has one Snakemake rule, and usually some jobs in each frequency
+  band. A *final* stage (`tables` or `report`) has a single job, which needs all bands.
+- A *digest* is a hash of the settings that decide a job's result. A file that stores another digest is *stale*.
+- A *launch* is one call of `cwtracks run` or `snakemake`. A campaign may take several.
+- An *executor* is the Snakemake plugin that starts jobs: on this machine, with SLURM or in a cloud.
+- *In storage* means that the jobs' files lie in a cloud bucket, because the machines share no file system.
+"""

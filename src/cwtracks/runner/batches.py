@@ -1,4 +1,4 @@
-"""Snakemake's --batch, by whole bands."""
+"""Make Snakemake's option `--batch RULE=K/N` divide a campaign into whole bands."""
 
 import re
 from collections.abc import Iterable
@@ -13,11 +13,12 @@ BAND_FOLDER = re.compile(r"(?:^|/)bands/(\d+\.\d+)(?=/)")
 
 
 def final_rules() -> list[str]:
+    """Return the names of the rules that need every band."""
     return ["all", *(stage.name for stage in pipeline.STAGES if stage.is_final)]
 
 
 class BandBatch(Batch):
-    """Snakemake's own divides a list of files, and so would split bands."""
+    """The K-th of N sets of consecutive bands. Snakemake's `Batch` divides a list of files, which would split bands."""
 
     def __init__(self, batch: Batch, bands: Iterable[str]) -> None:
         super().__init__(batch.rulename, batch.idx, batch.batches)
@@ -25,8 +26,8 @@ class BandBatch(Batch):
         if self.batches > len(names):
             raise InputError(f"--batch: there are {self.batches} batches for {len(names)} bands. Ask for fewer.")
         first, stop = (-(-len(names) * index // self.batches) for index in (self.idx - 1, self.idx))
-        self._others = {*names[:first], *names[stop:]}
+        self._other_bands = {*names[:first], *names[stop:]}
 
     def get_batch(self, items: list[Any]) -> list[Any]:
-        """The paths but those of other batches' bands."""
-        return [path for path in items if self._others.isdisjoint(BAND_FOLDER.findall(str(path))[-1:])]
+        """Return the paths that belong to this batch's bands, or to no band."""
+        return [path for path in items if self._other_bands.isdisjoint(BAND_FOLDER.findall(str(path))[-1:])]

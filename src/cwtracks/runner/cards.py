@@ -1,4 +1,4 @@
-"""A GPU of its own for each job on this machine. It must be claimed before JAX is imported."""
+"""Give each local job a GPU of its own. A job must claim its GPU before it imports JAX."""
 
 import fcntl
 import logging
@@ -17,30 +17,34 @@ WAIT_SECONDS = 0.5
 
 
 def claim_gpu() -> None:
-    """Waits for a card that no other job of this user has, and hides the others. The claim ends with the process."""
-    cards, folder = _visible_cards(), Path(tempfile.gettempdir(), f"cwtracks-gpus-{os.getuid()}")
-    if not cards:
-        return  # JAX then finds none either, and the job says so
+    """Wait for a GPU that no other job of this user has, and hide the other GPUs from this process.
+
+    The claim is a lock on a file, so it ends when the process does.
+    """
+    gpus, folder = _visible_gpus(), Path(tempfile.gettempdir(), f"cwtracks-gpus-{os.getuid()}")
+    if not gpus:
+        return  # JAX will find no GPU either, and the job reports that.
     folder.mkdir(mode=0o700, exist_ok=True)
     for attempt in count():
-        for card in cards:
-            descriptor = os.open(folder / digest_of(card), os.O_CREAT | os.O_RDWR, 0o600)
+        for gpu in gpus:
+            descriptor = os.open(folder / digest_of(gpu), os.O_CREAT | os.O_RDWR, 0o600)
             try:
                 fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
                 os.close(descriptor)
                 continue
-            os.environ[VARIABLE] = card
-            log.info("This job has GPU %s", card)
+            os.environ[VARIABLE] = gpu
+            log.info("This job has GPU %s", gpu)
             return
         if not attempt:
-            log.info("Waiting for one of the %d GPUs", len(cards))
+            log.info("Waiting for one of the %d GPUs", len(gpus))
         time.sleep(WAIT_SECONDS)
 
 
-def _visible_cards() -> list[str]:
+def _visible_gpus() -> list[str]:
+    """Return the identifiers of the GPUs that this process may use."""
     if VARIABLE in os.environ:
-        return [card.strip() for card in os.environ[VARIABLE].split(",") if card.strip()]
+        return [gpu.strip() for gpu in os.environ[VARIABLE].split(",") if gpu.strip()]
     try:
         listing = ["nvidia-smi", "--query-gpu=index", "--format=csv,noheader"]
         return subprocess.run(listing, capture_output=True, text=True, check=True).stdout.split()

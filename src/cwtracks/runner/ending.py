@@ -1,4 +1,4 @@
-"""What a launch leaves and says when it ends."""
+"""The end of a launch: the summary of a complete campaign, or the list of failures and a partial report."""
 
 import csv
 from collections.abc import Iterator, Mapping
@@ -10,26 +10,24 @@ from typing import NamedTuple
 from cwtracks.candidates.follow.outcome import SIGNAL
 from cwtracks.data.screening import HALF_THE_WEIGHT
 from cwtracks.planning.campaign import Campaign
-from cwtracks.runner.upkeep import remove_stale_sfts
-from cwtracks.stages import pipeline, report, tables
+from cwtracks.runner.upkeep import final_jobs, remove_stale_sfts
+from cwtracks.stages import report, tables
 from cwtracks.store.logs import record_failure
 
-MOST_FAILURES = 10
+MOST_FAILURES = 10  # that are listed on the terminal
 
 
 class Failure(NamedTuple):
-    bands: list[str]  # that the job holds up
-    cause: str  # if the scheduler gave one
+    bands: list[str]  # the names of the bands that cannot finish without the job
+    cause: str  # the scheduler's reason, or empty
 
 
 def is_complete(campaign: Campaign) -> bool:
-    """Each final stage has its files, written after those of the final stages that it reads."""
-    for job in (stage.of(campaign) for stage in pipeline.STAGES if stage.is_final):
+    """Return whether the tables and the report exist, and the report is not older than the tables."""
+    for job in final_jobs(campaign):
         written = [job.path(kind) for kind in job.kinds]
         read = [stage.of(campaign).path(kind) for stage, kind, _ in job.stage.inputs if stage.is_final]
-        if not all(map(Path.exists, written)) or any(
-            path.stat().st_mtime > written[-1].stat().st_mtime for path in read
-        ):
+        if not all(map(Path.exists, written)) or any(x.stat().st_mtime > written[-1].stat().st_mtime for x in read):
             return False
     return True
 
@@ -39,13 +37,14 @@ def report_path(campaign: Campaign) -> Path:
 
 
 def conclude(campaign: Campaign) -> str:
-    """Clear away what a complete campaign has replaced, and say what it found."""
+    """Delete the stale SFTs of a complete campaign, and return the message that says what the search found."""
     remove_stale_sfts(campaign)
     found = (_verdict if campaign.config.follow_up else _loudest)(campaign)
-    return "\n".join([*_doubts(campaign), f"Report: {report_path(campaign)}", found])
+    return "\n".join([*_data_warnings(campaign), f"Report: {report_path(campaign)}", found])
 
 
-def _doubts(campaign: Campaign) -> Iterator[str]:
+def _data_warnings(campaign: Campaign) -> Iterator[str]:
+    """Yield warnings about SFTs that were left out, or that carry much of the weight."""
     rows = [row for row in _rows(campaign, "sensitivity") if row["chosen"] == "True"]
     if counts := [count for row in rows if (count := int(row.get("sfts_left_out", 0)))]:
         yield f"Left out up to {max(counts):,} faint or repeated SFTs, in {len(counts):,} of {len(rows):,} bands."
@@ -54,11 +53,13 @@ def _doubts(campaign: Campaign) -> Iterator[str]:
 
 
 def _rows(campaign: Campaign, kind: str) -> Iterator[dict[str, str]]:
+    """Yield the rows of one of the campaign's CSV tables."""
     with tables.STAGE.of(campaign).path(kind).open(encoding="utf-8", newline="") as file:
         yield from csv.DictReader(file)
 
 
 def _loudest(campaign: Campaign) -> str:
+    """Return a sentence on the loudest candidate, for a campaign without a follow-up."""
     for row in _rows(campaign, "candidates"):
         verdict = f"{row['status']}, {'' if row['signal_like'] == 'True' else 'not '}signal-like"
         return f"Loudest candidate: f0 = {float(row['f0']):.5f} Hz, z = {float(row['z']):.2f} ({verdict})."
@@ -66,6 +67,7 @@ def _loudest(campaign: Campaign) -> str:
 
 
 def _verdict(campaign: Campaign) -> str:
+    """Return a sentence on the confirmed signals, or on the upper limits if the follow-up confirmed none."""
     if signals := list(takewhile(lambda row: row["verdict"] == SIGNAL, _rows(campaign, "verdicts"))):
         f0, two_f, h0 = (float(signals[0][name]) for name in ("f0", "two_f", "h0"))
         lead = f"{len(signals)} confirmed signals. The loudest" if len(signals) > 1 else "One confirmed signal"
@@ -79,10 +81,10 @@ def _verdict(campaign: Campaign) -> str:
     return f"No signal. Upper {limits}, in {len(rows):,} of {len(campaign.bands):,} bands{unchecked}."
 
 
-def salvage(campaign: Campaign, failed: Mapping[Path, Failure], root: Path) -> str:
-    """Write the tables and the report of the bands under `root` that are finished, and say what went wrong.
+def report_failures(campaign: Campaign, failed: Mapping[Path, Failure], root: Path) -> str:
+    """Write the tables and the report of the finished bands, and return a message that lists the failed jobs.
 
-    `failed` is by the log of each failed job.
+    The keys of `failed` are the jobs' log files. The bands' files are read from under `root`.
     """
     errors = {log: f"{record_failure(log, failed[log].cause)} Log: {log}" for log in sorted(failed)}
     lines = [f"Failed: {error}" for error in list(errors.values())[:MOST_FAILURES]]
@@ -98,6 +100,6 @@ def salvage(campaign: Campaign, failed: Mapping[Path, Failure], root: Path) -> s
             tables.write_tables(results, job, job.files())
             report.draw(results, path)
             lines.append(f"Report of the {len(results.bands):,} of {len(campaign.bands):,} bands done: {path}")
-        except Exception as error:  # whatever it is, it must not hide the failures above
+        except Exception as error:  # No error here may hide the failures of the jobs.
             lines.append(f"The report of the finished bands cannot be written ({type(error).__name__}: {error}).")
     return "\n".join([*lines, "Finished work is kept, and the same command continues the run."])

@@ -1,4 +1,4 @@
-"""What happens as Snakemake starts its jobs, and when they have ended."""
+"""The Snakefile's `onstart`, `onsuccess` and `onerror` handlers."""
 
 import sys
 import tempfile
@@ -7,8 +7,8 @@ from typing import Any
 
 from cwtracks.errors import plain_errors
 from cwtracks.runner import executors
-from cwtracks.runner.ending import Failure, conclude, is_complete, salvage
-from cwtracks.runner.rules import Rules
+from cwtracks.runner.ending import Failure, conclude, is_complete, report_failures
+from cwtracks.runner.rules import CampaignRules
 from cwtracks.runner.upkeep import begin
 from cwtracks.stages import tables
 from cwtracks.stages.base import Job
@@ -16,26 +16,32 @@ from cwtracks.store.layout import Layout
 
 
 class Hooks:
-    """Each acts once, although a workflow that has ours as a module may call them itself as well."""
+    """The three handlers. A user's workflow that has ours as a module may call them too, but each acts only once.
 
-    def __init__(self, workflow: Any, rules: Rules, root: Path, is_launched: bool) -> None:
-        """The jobs' files lie under `root`. `cwtracks run` begins and concludes a campaign that it launches."""
+    The jobs' files lie under `root`. `is_launched` means that `cwtracks run` started Snakemake. That command prepares
+    the output folder and prints the summary itself.
+    """
+
+    def __init__(self, workflow: Any, rules: CampaignRules, root: Path, is_launched: bool) -> None:
         self._workflow, self._rules, self._campaign, self._stored = workflow, rules, rules.campaign, Layout(root)
         self._in_storage = workflow.storage_settings.default_storage_provider is not None
         self._is_launched = self._is_running = is_launched
 
     def start(self) -> None:
-        # Another workflow may have other work to do first, such as fetching the data.
+        """Lock and prepare the output folder, if Snakemake is about to run any of our jobs."""
+        # A user's workflow may be run for its own rules alone, for example to fetch the data.
         if not self._is_running and any(self._rules.stage_of(job.rule) for job in self._workflow.dag.needrun_jobs()):
             with plain_errors():
                 begin(self._campaign, self._in_storage)
             self._is_running = True
 
     def succeed(self) -> None:
+        """Print the summary, if the campaign is complete."""
         if self._end() and not self._is_launched and is_complete(self._campaign):
             print(conclude(self._campaign))
 
     def fail(self) -> None:
+        """List the failed jobs, and write the tables and the report of the bands that are finished."""
         if not self._end():
             return
         failed, campaign = {}, self._campaign
@@ -44,21 +50,22 @@ class Hooks:
                 if stage := self._rules.stage_of(member.rule):
                     log = campaign.layout.log(stage.name, *member.wildcards)
                     self._fetch(self._stored.log(stage.name, *member.wildcards), log)
-                    held_up = _held_up_by(self._rules.job(stage, member.wildcards))
-                    failed[log] = Failure(held_up, executors.causes.get(job, ""))
+                    blocked = _bands_blocked_by(self._rules.job(stage, member.wildcards))
+                    failed[log] = Failure(blocked, executors.causes.get(job, ""))
         with tempfile.TemporaryDirectory() as copies:
             if failed and self._in_storage:
                 for source, kind in tables.STAGE.of(campaign).needs():
                     self._fetch(source.path(kind, self._stored.root), source.path(kind, Path(copies)))
-            print(salvage(campaign, failed, Path(copies) if self._in_storage else self._stored.root), file=sys.stderr)
+            root = Path(copies) if self._in_storage else self._stored.root
+            print(report_failures(campaign, failed, root), file=sys.stderr)
 
     def _end(self) -> bool:
-        """Whether the campaign was running until now."""
+        """Mark the campaign as ended, and return whether it was running until now."""
         was_running, self._is_running = self._is_running, False
         return was_running
 
     def _fetch(self, path: Path, to: Path) -> None:
-        """Copy a file out of the bucket, if there is one and it has the file."""
+        """Copy a file from the bucket to the local path `to`. Do nothing if there is no bucket, or no such file."""
         if self._in_storage:
             prefix = self._workflow.storage_settings.default_storage_prefix.rstrip("/")
             stored = self._workflow.storage_registry.default_storage_provider.object(f"{prefix}/{path}")
@@ -68,8 +75,8 @@ class Hooks:
                 self._workflow.async_run(stored.managed_retrieve())
 
 
-def _held_up_by(job: Job) -> list[str]:
-    """The names of the bands that need the job."""
+def _bands_blocked_by(job: Job) -> list[str]:
+    """Return the names of the bands that cannot finish without this job."""
     if job.stage.is_final or job.stage.is_per_band:
         return [job.band.name] if job.stage.is_per_band else []
     campaign = job.campaign

@@ -1,4 +1,7 @@
-"""The methods of Snakemake that cwtracks replaces, for want of a public hook. `versions` refuses other versions."""
+"""Replacements for private parts of Snakemake, where it has no public hook.
+
+They hold only for the tested version of Snakemake, and `versions.py` refuses any other.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +13,10 @@ from cwtracks.runner.hooks import Hooks
 
 
 def around_dag(workflow: Any, before: Callable[[], None], after: Callable[[], None]) -> None:
-    """Call these around the building of the graph. `onstart` comes after the executor is made, and not in a dry run."""
+    """Have Snakemake call `before` and `after` around the building of its graph of jobs.
+
+    `onstart` cannot serve, because it comes after the executor is made, and is skipped in a dry run.
+    """
     build = workflow._build_dag
 
     def wrapped() -> None:
@@ -23,14 +29,17 @@ def around_dag(workflow: Any, before: Callable[[], None], after: Callable[[], No
 
 
 def add_hooks(workflow: Any, hooks: Hooks) -> None:
-    """Snakemake keeps one hook of each kind, and ignores a module's. Ours then go before the user's."""
+    """Run our handlers before those of a user's workflow. Snakemake itself ignores the handlers of a module."""
     workflow._onstart = _both(hooks.start, workflow._onstart)
     workflow._onsuccess = _both(hooks.succeed, workflow._onsuccess)
     workflow._onerror = _both(hooks.fail, workflow._onerror)
 
 
-def divide(workflow: Any, rules: list[Any], batch: Batch) -> None:
-    """Snakemake batches the inputs of one rule, but each of `rules` needs every band."""
+def apply_batch(workflow: Any, rules: list[Any], batch: Batch) -> None:
+    """Apply `batch` to the inputs of all these `rules`, and run the rules themselves only in the last batch.
+
+    Snakemake batches the inputs of a single rule, but both `tables` and `report` need every band.
+    """
     workflow.dag_settings.batch = batch
     workflow.dag.is_batch_rule = rules.__contains__
     if not batch.is_final:

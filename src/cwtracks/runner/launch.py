@@ -1,4 +1,7 @@
-"""Run the packaged workflow in this process, so that its lock and its signals have one owner."""
+"""`cwtracks run`: run the packaged workflow.
+
+Snakemake runs inside this process, so that the process that holds the lock is also the one that gets Ctrl-C.
+"""
 
 import io
 import json
@@ -32,46 +35,46 @@ from cwtracks.stages import pipeline
 
 SCRATCH = Path(".snakemake", "cwtracks")
 # Snakemake's options that run no job.
-LOOKING = (
+READ_ONLY_OPTIONS = (
     *("dryrun", "lint", "dag", "rulegraph", "filegraph", "d3dag", "summary", "detailed_summary", "print_compilation"),
     *("list_rules", "list_target_rules", "list_changes", "list_input_changes", "list_params_changes", "list_untracked"),
 )
-# And those whose point is what Snakemake prints.
-TALKATIVE = (
+# With any of these options the user wants Snakemake's own output, so no progress bars replace it.
+VERBOSE_OPTIONS = (
     *("verbose", "printshellcmds", "debug_dag", "logger", "show_failed_logs", "touch", "report", "reporter", "archive"),
     *("containerize", "delete_all_output", "delete_temp_output", "cleanup_metadata", "cleanup_shadow"),
 )
-# For the Snakefile: the campaigns that this process has checked and begun, by their frozen file.
+# The campaigns that `launch` has checked, by the paths of their frozen files. The Snakefile takes them from here.
 launched: dict[Path, Campaign] = {}
 
 
 def leave_gpu_to_jobs() -> None:
-    """JAX claims most of a GPU's memory at its first use."""
+    """Keep this process's JAX on the CPU. It would otherwise claim most of a GPU's memory at its first use."""
     jax.config.update("jax_platforms", "cpu")
 
 
-def frozen_path(frozen: dict[str, Any]) -> Path:
-    """The file that Snakemake and its jobs read. It is named by content, so that no later launch changes it."""
-    return SCRATCH / f"{digest_of(frozen)}.json"
-
-
 def save_frozen(frozen: dict[str, Any]) -> Path:
-    path = frozen_path(frozen)
+    """Write the frozen campaign for Snakemake and its jobs, and return the path.
+
+    The file is named by a hash of its content, so that no later launch changes it.
+    """
+    path = SCRATCH / f"{digest_of(frozen)}.json"
     if not path.exists():
         write_text(path, json.dumps({"frozen": frozen}))
     return path
 
 
 def launch(config: Path, arguments: Sequence[str], show_snakemake: bool = False) -> int:
+    """Run the campaign of `config`, passing `arguments` on to Snakemake, and return the exit status."""
     leave_gpu_to_jobs()
-    _find_a_cache()
+    _ensure_writable_cache()
     options = Options(arguments)
     options.require_plugins()
     require_tested(options.executor)
     campaign = Campaign.load(config)
     if "--unlock" not in arguments:
         pipeline.check(campaign)
-    sys.argv[1:] = options.arguments  # profiles/default and the Snakefile read it
+    sys.argv[1:] = options.arguments  # profiles/default and the Snakefile read the command line from here.
     parser, args, profiles_used = _parse(sys.argv[1:])
     _refuse_overrides(args)
     layout, in_storage = campaign.layout, bool(args.default_storage_provider)
@@ -79,44 +82,48 @@ def launch(config: Path, arguments: Sequence[str], show_snakemake: bool = False)
         Lock(layout.root).acquire(overrule_other_host=True)
         print(f"{layout.root} is unlocked.")
         return 0
-    works = not any(getattr(args, name) for name in LOOKING)
-    if works:
+    runs_jobs = not any(getattr(args, name) for name in READ_ONLY_OPTIONS)
+    if runs_jobs:
         begin(campaign, in_storage)
     frozen = save_frozen(campaign.frozen)
     launched[frozen] = campaign
     folder = workflow_root() / "workflow"
     args.configfile, args.snakefile = [frozen], (_copy(folder) if in_storage else folder) / "Snakefile"
     stale = [] if in_storage else list(map(str, stale_files(campaign)))
-    if args.batch and args.batch.rulename in final_rules():  # a forced file is a target, whatever the batch
+    # Snakemake makes every forced file, even one outside the batch.
+    if args.batch and args.batch.rulename in final_rules():
         stale = BandBatch(args.batch, campaign.bands).get_batch(stale)
     if stale:
         args.forcerun = {*(args.forcerun or ()), *stale}
     logging.getLogger("snakemake").propagate = False
-    is_talkative = any(getattr(args, name) for name in TALKATIVE) or options.executor in ("dryrun", "touch")
-    shows_own = works and not show_snakemake and not is_talkative
+    is_verbose = any(getattr(args, name) for name in VERBOSE_OPTIONS) or options.executor in ("dryrun", "touch")
+    shows_bars = runs_jobs and not show_snakemake and not is_verbose
     is_quiet = args.quiet is not None and (not args.quiet or bool({Quietness.ALL, Quietness.PROGRESS} & {*args.quiet}))
     display = displayed(layout.log("snakemake"), is_quiet)
     try:
-        with display if shows_own else nullcontext(sys.stderr) as snakemake_log:
+        with display if shows_bars else nullcontext(sys.stderr) as snakemake_log:
             snakemake_log.write(profiles_used)
             success = args_to_api(args, parser)
     except Exception as error:
         print_exception(error)
         return 1
-    if success and works and is_complete(campaign):
+    if success and runs_jobs and is_complete(campaign):
         print(conclude(campaign))
     return 0 if success else 1
 
 
-def _find_a_cache() -> None:
-    """Snakemake stops if it cannot make a folder in ~/.cache, and some clusters keep the home folder read-only."""
+def _ensure_writable_cache() -> None:
+    """Move Snakemake's cache to the working directory if its usual place is not writable.
+
+    Snakemake stops if it cannot make a folder in ~/.cache, and some clusters keep the home folder read-only.
+    """
     folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "snakemake")
     if not os.access(next(path for path in (folder, *folder.parents) if os.path.lexists(path)), os.W_OK):
         os.environ["XDG_CACHE_HOME"] = str(SCRATCH.resolve() / "cache")
 
 
 def _parse(arguments: list[str]) -> tuple[Any, Namespace, str]:
-    """Snakemake's parser, its options, and what it printed as it read them."""
+    """Return Snakemake's parser, the parsed options, and what Snakemake printed while it parsed them."""
     printed = io.StringIO()
     try:
         with redirect_stderr(printed):
@@ -137,7 +144,10 @@ def _refuse_overrides(args: Namespace) -> None:
 
 
 def _copy(folder: Path) -> Path:
-    """Snakemake ships to workers only what lies under the working directory."""
+    """Copy the Snakefiles into the working directory, and return the copy's folder.
+
+    Snakemake ships to remote workers only what lies under the working directory.
+    """
     sources = (folder / "Snakefile", *folder.glob("rules/*.smk"))
     texts = {str(path.relative_to(folder)): path.read_text(encoding="utf-8") for path in sources}
     copy = SCRATCH / digest_of(texts)

@@ -1,7 +1,8 @@
-"""One launch at a time in an output folder.
+"""The lock that allows one launch at a time in an output folder.
 
-The kernel's lock ends with its owner, however that dies. Some cluster file systems have no such locks, or
-none that other hosts see, so the owner also writes its name in the file and touches it while it lives.
+The operating system's file lock (flock) ends with its owner, however that process dies. Some cluster file systems have
+no such locks, or none that other hosts see. The owner therefore also writes its host and process id into the file, and
+touches the file regularly as a heartbeat.
 """
 
 import atexit
@@ -19,15 +20,15 @@ import psutil
 
 from cwtracks.errors import InputError
 
-BEAT_SECONDS = 20
-SILENT_SECONDS = 300  # after which an owner on another host counts as dead
+HEARTBEAT_SECONDS = 20
+SILENT_SECONDS = 300  # An owner on another host counts as dead after so long without a heartbeat.
 
 
 @dataclass(frozen=True)
 class Owner:
     host: str
     pid: int
-    born: float  # seconds after boot; tells the owner from a later process with its number
+    born: float  # the start, in seconds after boot, which tells the owner from a later process with the same pid
 
     @classmethod
     def of(cls, pid: int) -> "Owner":
@@ -43,7 +44,7 @@ class Lock:
         self._released = threading.Event()
 
     def owner(self) -> Owner | None:
-        """The launch that holds the lock, if it lives."""
+        """Return the process that holds the lock, or None if no living process does."""
         try:
             owner, silence = Owner(**json.loads(self.path.read_bytes())), time.time() - self.path.stat().st_mtime
             if owner.host != socket.gethostname():
@@ -54,7 +55,10 @@ class Lock:
             return None
 
     def acquire(self, overrule_other_host: bool = False) -> None:
-        """Hold the lock until `release`, or until this process ends."""
+        """Hold the lock until `release` or the end of this process. Raise InputError if another launch holds it.
+
+        With `overrule_other_host`, the recent heartbeat of an owner on another host is ignored.
+        """
         self.path.parent.mkdir(parents=True, exist_ok=True)
         # Read before locking: over NFS, closing any descriptor of a file can end a process's lock on it.
         owner, descriptor = self.owner(), os.open(self.path, os.O_RDWR | os.O_CREAT, 0o666)
@@ -71,24 +75,27 @@ class Lock:
         os.ftruncate(descriptor, 0)
         os.write(descriptor, json.dumps(asdict(Owner.of(os.getpid()))).encode())
         os.fsync(descriptor)
-        threading.Thread(target=self._beat, daemon=True).start()
+        threading.Thread(target=self._heartbeat, daemon=True).start()
 
     def release(self) -> None:
         if not self._released.is_set():
             self._released.set()
-            # Emptied and not deleted, or two later launches could each lock a file of this name.
+            # The file is only emptied. If it were deleted, two later launches could each lock a file of this name.
             with suppress(OSError):
                 os.ftruncate(self._descriptor, 0)
             os.close(self._descriptor)
 
-    def _beat(self) -> None:
-        while not self._released.wait(BEAT_SECONDS):
+    def _heartbeat(self) -> None:
+        while not self._released.wait(HEARTBEAT_SECONDS):
             with suppress(OSError):
                 os.utime(self.path)
 
 
 def _flock(descriptor: int) -> bool:
-    """False if another process has the lock. Where the file system has no locks, the owner's name decides."""
+    """Try to lock the file, and return False only if another process has locked it.
+
+    A file system without locks gives True, so that the owner named in the file decides.
+    """
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:

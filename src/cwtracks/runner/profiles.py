@@ -1,4 +1,4 @@
-"""Snakemake's profiles: finding the shipped ones, and reading what a command line and its profiles ask for."""
+"""Find Snakemake profiles, and read the options that a command line and its profiles give."""
 
 import argparse
 import os
@@ -15,7 +15,9 @@ from snakemake.profiles import ProfileConfigFileParser
 from cwtracks.errors import InputError
 from cwtracks.packaged import workflow_root
 
+# The values of these options add up over the profiles and the command line, instead of replacing each other.
 MERGED = ("set-resources", "default-resources")
+# For each Snakemake plugin, the pip extra of cwtracks that installs it.
 EXTRAS = {
     "slurm": "slurm",
     "kubernetes": "kubernetes",
@@ -27,11 +29,12 @@ EXTRAS = {
 
 
 def shipped(name: str) -> Path:
+    """Return the path that a profile of this name has if it comes with cwtracks."""
     return workflow_root() / "profiles" / name / "config.yaml"
 
 
 def find_profile(name: str) -> Path:
-    """A path, else a shipped profile, else one in Snakemake's own folders."""
+    """Return a profile's file. `name` is tried as a path, as a shipped profile, and then in Snakemake's folders."""
     found = get_profile_dir(name) if name else None
     if not (found and Path(name).exists()) and shipped(name).is_file():
         return shipped(name)
@@ -42,7 +45,10 @@ def find_profile(name: str) -> Path:
 
 
 class Options:
-    """The few settings that are needed before Snakemake has read its command line."""
+    """The few Snakemake options that are needed before Snakemake has read its command line.
+
+    `values` holds the options of the profiles, overridden by those of the command line.
+    """
 
     def __init__(self, arguments: Sequence[str]) -> None:
         parser = argparse.ArgumentParser(prog="cwtracks run", add_help=False, allow_abbrev=False)
@@ -69,12 +75,17 @@ class Options:
 
     @property
     def arguments(self) -> list[str]:
-        """For Snakemake, which by itself would let a partition on the command line erase a profile's GPUs."""
+        """The command line to give to Snakemake.
+
+        The resources are merged here, because Snakemake would let a partition on the command line erase a profile's
+        request for GPUs.
+        """
         profiles = [f"--profile={path}" for path in (shipped("default"), *self.profiles)]
         merged = [word for key in MERGED if key in self.values for word in (f"--{key}", *self.values[key])]
         return [*merged, *profiles, "--workflow-profile=none", *self._rest]
 
     def require_plugins(self) -> None:
+        """Raise InputError if the plugin of the executor or of the storage provider is not installed."""
         missing = {}
         for kind, name in (("executor", self.executor), ("storage", self.values.get("default-storage-provider"))):
             package = f"snakemake-{kind}-plugin-{name}"
@@ -88,7 +99,10 @@ class Options:
 
 
 def unset(*keys: str) -> bool:
-    """For profiles/default, which Snakemake would otherwise rank above the user's own profile."""
+    """Return whether neither the user's profiles nor the command line set any of these options.
+
+    profiles/default asks this before it sets an option, since Snakemake would rank it above the user's own profile.
+    """
     return not set(keys) & set(Options(sys.argv[1:]).values)
 
 
@@ -105,5 +119,5 @@ def _read(path: Path) -> dict[str, Any]:
 
 
 def _as_words(value: Any) -> list[str]:
-    """A setting as words of a command line."""
+    """Return an option's value as words of a command line."""
     return list(map(str, value)) if isinstance(value, list) else [value]

@@ -1,4 +1,4 @@
-"""What jobs ask of a scheduler."""
+"""The memory, time and GPUs that jobs ask of a scheduler."""
 
 import math
 import re
@@ -7,40 +7,45 @@ from typing import Any
 
 from cwtracks.planning.costs import Cost
 
-GROWTH = 1.5  # with each retry
-TIME_MARGIN = 2.0  # nodes differ from the measured device
-LEAST_MINUTES = 10
-AWS_LEAST_MB, AWS_MOST_MB = 2048, 8192  # for one core
+GROWTH = 1.5  # Each retry asks for this many times the memory and the time of the attempt before.
+TIME_MARGIN = 2.0  # A node may be slower than the device whose speed was measured.
+LEAST_MINUTES = 10  # added to every job's time limit
+AWS_LEAST_MB, AWS_MOST_MB = 2048, 8192  # the range of memory that AWS Batch's plugin allows for one core
 GPU_KEYS = ("gpu", "gpus", "nvidia_gpu", "_gpus", "gpu_model", "gres")
 
 
 def requests(cost: Callable[[Any, str], Cost], executor: str) -> dict[str, Callable[[Any, int, str], int | str]]:
-    """A rule's resources, from the planned cost of the job with given wildcards, in the rule of a given name."""
+    """Return a rule's `resources`, as functions that Snakemake calls for each attempt at a job.
+
+    `cost(wildcards, rulename)` gives the job's planned memory and time.
+    """
 
     def mem_mb(wildcards: Any, attempt: int, rulename: str) -> int:
         planned = cost(wildcards, rulename).memory_bytes / 1e6
         amount = math.ceil(planned * GROWTH ** (attempt - 1))
         if executor == "aws-batch" and planned <= AWS_MOST_MB:
-            # The plugin replaces any amount that is not in its table by the least.
+            # The plugin accepts only whole multiples of 1024 MB, and replaces any other amount by the least.
             return min(max(AWS_LEAST_MB, 1024 * math.ceil(amount / 1024)), AWS_MOST_MB)
         return amount
 
     def runtime(wildcards: Any, attempt: int, rulename: str) -> int:
-        return math.ceil(
-            (LEAST_MINUTES + TIME_MARGIN * cost(wildcards, rulename).seconds / 60) * GROWTH ** (attempt - 1)
-        )
+        minutes = LEAST_MINUTES + TIME_MARGIN * cost(wildcards, rulename).seconds / 60
+        return math.ceil(minutes * GROWTH ** (attempt - 1))
 
     def duration(wildcards: Any, attempt: int, rulename: str) -> str:
         return f"{60 * runtime(wildcards, attempt, rulename)}s"
 
-    # Google's plugin reads neither of the standard names.
+    # Google's plugin reads neither `mem_mb` nor `runtime`.
     if executor == "googlebatch":
         return {"mem_mb": mem_mb, "googlebatch_memory": mem_mb, "googlebatch_max_run_duration": duration}
     return {"mem_mb": mem_mb, "runtime": runtime}
 
 
 def gpus_asked(resources: Mapping[str, Any]) -> int:
-    """Each executor has its own name for the request, and some take a model in place of a number."""
+    """Return the number of GPUs that a job's resources ask for.
+
+    Each executor has its own name for the request. One that names a model of GPU in place of a number counts as 1.
+    """
     for key in GPU_KEYS[:-1]:
         if value := resources.get(key):
             return int(value) if key != "gpu_model" and str(value).isdigit() else 1

@@ -11,30 +11,34 @@ from cwtracks.stages import pipeline
 from cwtracks.stages.base import Job, Stage
 
 
-class Rules:
+class CampaignRules:
     """The rules of one campaign, among all that Snakemake has read."""
 
     def __init__(self, workflow: Any, campaign: Campaign) -> None:
         self._workflow, self.campaign = workflow, campaign
-        self.stages: dict[Callable[..., str], Stage] = {}  # by a rule's parameter `job`
-        self.readings = 0  # of our Snakefile: one for each `use rule`
+        self.stages: dict[Callable[..., str], Stage] = {}  # The key is the function that a rule has as `params.job`.
+        self.snakefile_reads = 0  # Snakemake reads our Snakefile once for each `use rule`.
 
     def stage_of(self, rule: Any) -> Stage | None:
-        """None for a user's own rule. Names do not tell, as a module's user may change them."""
+        """Return the rule's stage, or None for a user's own rule.
+
+        The rule is known by its `params.job`, because a user who takes in our rules as a module may rename them.
+        """
         command = rule.params.get("job")
         return self.stages.get(command) if callable(command) else None
 
     @cached_property
     def ours(self) -> list[Any]:
-        """Ask only once Snakemake has read every Snakefile."""
+        """The rules of our stages. The list is cached, so ask only after Snakemake has read every Snakefile."""
         return [rule for rule in self._workflow.rules if self.stage_of(rule)]
 
     def job(self, stage: Stage, wildcards: Any) -> Job:
         return Job(stage, self.campaign, {name: wildcards[name] for name in stage.wildcards})
 
     def are_changed(self, job: Job) -> bool:
-        """Whether the user has changed, left out or overruled any of our rules, as far as this job's band goes."""
+        """Return whether the user has changed or left out any of our rules, or has one that makes this band's files."""
         others = [rule for rule in self._workflow.rules if rule.output and not self.stage_of(rule)]
+        # Only the strain's SFTs have the wildcard `hertz`, and any value serves to test a pattern.
         wildcards = {"hertz": "0-1", **job.wildcards}
         return not self._are_as_shipped or any(
             other.is_producer(path.apply_wildcards(wildcards))
@@ -45,17 +49,20 @@ class Rules:
 
     @property
     def _are_as_shipped(self) -> bool:
-        return self.readings == 1 and len(self.ours) == len(pipeline.STAGES)
+        return self.snakefile_reads == 1 and len(self.ours) == len(pipeline.STAGES)
 
     def check_inputs(self) -> None:
-        """Refuse a changed rule that lacks files. Snakemake's `with: input:` replaces all inputs, and adds to none."""
+        """Raise InputError if a rule that the user has changed lacks some of its stage's inputs or outputs.
+
+        That happens easily, because Snakemake's `with: input:` replaces all inputs instead of adding to them.
+        """
         if self._are_as_shipped:
             return
         for planned in self._workflow.dag.jobs:
             if stage := self.stage_of(planned.rule):
                 job, name = self.job(stage, planned.wildcards), planned.rule.name
                 for kind, count in Counter(kind for _, kind in job.needs()).items():
-                    if (given := len(_listed(planned.input, kind))) != count:
+                    if (given := len(_paths_named(planned.input, kind))) != count:
                         raise InputError(
                             f"rule {name}: its input `{kind}` must name {count} file{'s' * (count > 1)}, not {given}. "
                             "`with: input:` replaces all of a rule's inputs, so repeat those that you keep, as in "
@@ -66,17 +73,21 @@ class Rules:
 
 
 def named_files(job: Job, inputs: Any, outputs: Any) -> list[str]:
-    """As `cwtracks.jobs` reads them. Inputs that a user has added concern Snakemake alone."""
-    words = [f"input.{kind}={path}" for _, kind, _ in job.stage.inputs for path in _listed(inputs, kind)]
+    """Return the words `input.KIND=PATH` and `output.KIND=PATH`, from which `cwtracks.jobs` learns a job's files.
+
+    Inputs that a user has added are left out, since only Snakemake needs them.
+    """
+    words = [f"input.{kind}={path}" for _, kind, _ in job.stage.inputs for path in _paths_named(inputs, kind)]
     return words + [f"output.{kind}={path}" for kind, path in _outputs(job, outputs).items()]
 
 
 def _outputs(job: Job, outputs: Any) -> dict[str, str]:
-    """A user who moves a rule's outputs may give them in order, without their names."""
-    named = {kind: path for kind in job.kinds for path in _listed(outputs, kind)}
+    """Return the path of each kind of output. A user who moves a rule's outputs may give them in order, unnamed."""
+    named = {kind: path for kind in job.kinds for path in _paths_named(outputs, kind)}
     return named or dict(zip(job.kinds, outputs, strict=False))
 
 
-def _listed(files: Any, name: str) -> list[str]:
+def _paths_named(files: Any, name: str) -> list[str]:
+    """Return the paths that have this name among a rule's inputs or outputs."""
     found = files.get(name, [])
     return [found] if isinstance(found, str) else list(found)

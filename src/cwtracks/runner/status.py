@@ -1,4 +1,4 @@
-"""How far a campaign has come, judged from its files alone."""
+"""`cwtracks status`: how far a campaign has come, judged from its files alone."""
 
 import time
 from collections import Counter
@@ -11,9 +11,9 @@ from cwtracks.errors import InputError
 from cwtracks.planning.band import Band
 from cwtracks.planning.campaign import Campaign
 from cwtracks.planning.costs import START_SECONDS
-from cwtracks.runner.ending import is_complete, report_path
+from cwtracks.runner.ending import MOST_FAILURES, is_complete, report_path
 from cwtracks.runner.lock import Lock
-from cwtracks.runner.upkeep import is_spent
+from cwtracks.runner.upkeep import is_gathered
 from cwtracks.stages import pipeline
 from cwtracks.stages.base import Job, Stage
 from cwtracks.store import hdf5
@@ -21,21 +21,21 @@ from cwtracks.store.layout import checkpoint_of
 from cwtracks.store.logs import error_in, last_word
 from cwtracks.units import DAY
 
-MOST_BANDS = 20
-MOST_FAILURES = 10
-NEARLY_DONE = 0.99
-PACE_SECONDS = 60  # of planned work, before which the pace so far says little
-QUIET_SECONDS = 900  # after which a job whose log has no end no longer counts as running
+MOST_BANDS = 20  # that are listed without --all
+NEARLY_DONE = 0.99  # A job counts as at most this far done until its output exists, even if its checkpoint is full.
+PACE_SECONDS = 60  # The measured pace is trusted once so many seconds of planned work are done.
+QUIET_SECONDS = 900  # A job whose log has not changed for so long no longer counts as running.
 
 
 @dataclass
 class Activity:
-    """What the logs of unfinished jobs say."""
+    """The failed and the running jobs, as far as their logs tell."""
 
-    failures: dict[Path, str] = field(default_factory=dict)
+    failures: dict[Path, str] = field(default_factory=dict)  # each failed job's error, by its log
     running: int = 0
 
     def read(self, job: Job) -> None:
+        """Count an unfinished job as failed or as running, if its log says so."""
         log = job.campaign.layout.log(job.stage.name, *job.wildcards.values())
         with suppress(FileNotFoundError):
             age, word = time.time() - log.stat().st_mtime, last_word(log)
@@ -45,17 +45,20 @@ class Activity:
 
 
 class BandStatus(Activity):
+    """How far each stage has come in one band."""
+
     def __init__(self, campaign: Campaign, band: Band) -> None:
         super().__init__()
         self.band = band
         self.costs = {stage: stage.of(campaign, band).cost for stage in pipeline.band_stages()}
-        self.done = {stage: 0.0 for stage, cost in self.costs.items() if cost.jobs}  # the share of each stage
-        self.seconds = dict.fromkeys(self.done, 0.0)  # spent on it, where it has checkpoints
+        self.done = {stage: 0.0 for stage, cost in self.costs.items() if cost.jobs}  # the share that is done
+        self.seconds = dict.fromkeys(self.done, 0.0)  # the time used so far, for stages with checkpoints
         begun = campaign.layout.band(band.name).is_dir()
+        # A band without a folder has no outputs yet, so only the log of its first stage can tell anything.
         for stage in list(self.done)[: None if begun else 1]:
-            if is_spent(stage, campaign, band):
+            if is_gathered(stage, campaign, band):
                 gathered = pipeline.readers(stage)[0].of(campaign, band)
-                self.done[stage], self.seconds[stage] = 1.0, _progress(gathered).seconds
+                self.done[stage], self.seconds[stage] = 1.0, _saved_progress(gathered).seconds
             else:
                 self._read(stage, stage.jobs(campaign, band))
 
@@ -64,11 +67,11 @@ class BandStatus(Activity):
         return all(share == 1 for share in self.done.values())
 
     def _read(self, stage: Stage, jobs: list[Job]) -> None:
+        """Record the share of a stage that its `jobs` have done, weighting each job by the size of its part."""
         done = total = 0.0
         for job in jobs:
             size, finished = len(job.span) if "part" in job.wildcards else 1, job.is_done
-            progress = _progress(job) if stage.checkpoints else Progress()
-            # A full checkpoint is not yet an output.
+            progress = _saved_progress(job) if stage.checkpoints else SavedProgress()
             done, total = done + (size if finished else min(progress.done, NEARLY_DONE * size)), total + size
             self.seconds[stage] += progress.seconds
             if not finished:
@@ -76,22 +79,25 @@ class BandStatus(Activity):
         self.done[stage] = done / total
 
 
-class Progress(NamedTuple):
-    done: float = 0.0  # of the job's span
+class SavedProgress(NamedTuple):
+    done: float = 0.0  # how many of the job's boxes or injections are done, or the share of a follow-up job
     seconds: float = 0.0
 
 
-def _progress(job: Job) -> Progress:
-    """What the job's output says, or else its checkpoint."""
+def _saved_progress(job: Job) -> SavedProgress:
+    """Return the progress that is stored in the job's output, or else in its checkpoint."""
     kind = next(iter(job.stage.outputs))
     for path, held in ((job.path(kind), kind), (checkpoint_of(job.path(kind)), "checkpoint")):
         with suppress(InputError), hdf5.read(path, held, job.digest) as file:
-            return Progress(float(file.attrs.get("boxes_done", 0)), float(file.attrs["seconds"]))
-    return Progress()
+            return SavedProgress(float(file.attrs.get("boxes_done", 0)), float(file.attrs["seconds"]))
+    return SavedProgress()
 
 
 def seconds_left(bands: list[BandStatus]) -> float:
-    """On one device: the plan's figures, those of a gathered stage scaled by its pace so far."""
+    """Return the seconds that the rest of the bands' work would take on one device.
+
+    The times are the plan's. That of the search is scaled by the ratio of measured to planned time so far.
+    """
     left = 0.0
     for stage in bands[0].done:
         costs = [(status.costs[stage], status.done[stage]) for status in bands]
@@ -103,6 +109,7 @@ def seconds_left(bands: list[BandStatus]) -> float:
 
 
 def describe(campaign: Campaign, everything: bool = False) -> str:
+    """Return the text that `cwtracks status` prints. With `everything` it lists all bands and all failures."""
     layout, others = campaign.layout, Activity()
     bands = [BandStatus(campaign, band) for band in campaign.bands.values()]
     complete = is_complete(campaign)
@@ -132,6 +139,11 @@ def describe(campaign: Campaign, everything: bool = False) -> str:
 
 
 def _table(bands: list[BandStatus], everything: bool) -> list[str]:
+    """Return the lines of a table with a row for each band and a column for each stage.
+
+    If there are too many bands to show, failed and begun ones are preferred.
+    """
+
     def state(status: BandStatus) -> str:
         begun = "begun" if any(status.seconds.values()) or status.running else "waiting"
         return "failed" if status.failures else "finished" if status.finished else begun

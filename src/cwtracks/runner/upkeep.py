@@ -1,4 +1,4 @@
-"""Make an output folder ready for a launch."""
+"""Look after the output folder: lock it, delete leftovers, and find the files that must be made again."""
 
 import json
 import logging
@@ -15,15 +15,15 @@ from cwtracks.planning.campaign import Campaign
 from cwtracks.runner.lock import Lock
 from cwtracks.sources.levels import check_data
 from cwtracks.stages import pipeline, share, strain
-from cwtracks.stages.base import Stage
+from cwtracks.stages.base import Job, Stage
 from cwtracks.store.layout import Layout
 
 log = logging.getLogger(__name__)
-TEMPORARY = re.compile(r"\.[0-9a-f]{8}\..+")  # as `atomic_path` names them
+TEMPORARY = re.compile(r"\.[0-9a-f]{8}\..+")  # the names that `atomic_path` gives to half-written files
 
 
 def begin(campaign: Campaign, in_storage: bool) -> None:
-    """Lock the output for as long as this process lives, and make the checks that a dry run can do without."""
+    """Lock the output folder until this process ends, tidy it, and check the data. A dry run skips all this."""
     layout = campaign.layout
     if not campaign.survey.on_disk:
         raise InputError("data: no file matches, and `expect` serves only for planning. Fetch the data, then run.")
@@ -33,7 +33,8 @@ def begin(campaign: Campaign, in_storage: bool) -> None:
         remove_temporaries(layout)
         check_data(campaign.config.data, *next(iter(campaign.bands.values())).bins, layout.cache)
         write_text(layout.campaign, json.dumps(campaign.frozen, indent=1))
-        # By these folders a later launch knows to keep the grouping of boxes, though the files are in a bucket.
+        # A later launch keeps the division of a band's boxes into jobs if it finds the band's search folder.
+        # With a bucket no job makes that folder on this machine.
         for name in campaign.bands if in_storage else ():
             layout.search_folder(name).mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -43,28 +44,30 @@ def begin(campaign: Campaign, in_storage: bool) -> None:
 
 
 def remove_temporaries(layout: Layout) -> None:
-    """What killed jobs were writing. The output folder may be shared, so only the campaign's own are searched."""
+    """Delete the half-written files that killed jobs have left.
+
+    Only the places of the campaign's own outputs are searched, because the folder may hold other files of the user's.
+    """
     outputs = [pattern.partition("/") for stage in pipeline.STAGES for pattern in stage.outputs.values()]
     folders = {top for top, slash, _ in outputs if slash}
-    paths = [Path(folder, name) for top in folders for folder, name in _temporaries(layout.root / top)]
-    for name in (name for name, slash, _ in outputs if not slash):
-        paths += [path for path in layout.root.glob(f".*.{name}") if TEMPORARY.fullmatch(path.name)]
+    paths = [Path(folder, name) for top in folders for folder, _, names in os.walk(layout.root / top) for name in names]
+    paths += [path for name, slash, _ in outputs if not slash for path in layout.root.glob(f".*.{name}")]
+    paths = [path for path in paths if TEMPORARY.fullmatch(path.name)]
     for path in paths:
         path.unlink(missing_ok=True)
     if paths:
         log.warning("Removed %d half-written files of an earlier run.", len(paths))
 
 
-def _temporaries(top: Path) -> Iterator[tuple[str, str]]:
-    return ((folder, name) for folder, _, names in os.walk(top) for name in names if TEMPORARY.fullmatch(name))
-
-
 def remove_stale_sfts(campaign: Campaign) -> None:
-    """No job would read them, but they are large, and a user's pattern would take them for the campaign's SFTs."""
+    """Delete the SFTs that were made from other strain, or with other settings.
+
+    No job would read them, but they are large, and a user's file pattern would take them for the campaign's SFTs.
+    """
     folder = campaign.layout.strain_sfts
     made = [path for path in folder.glob("[0-9]*-[0-9]*/*.sft") if CHUNK_FILE.fullmatch(path.name)]
     current = {job.wildcards["part"] for job in strain.STAGE.jobs(campaign)}
-    # A campaign without strain may have these very files as its data.
+    # A campaign that makes no SFTs deletes none, since these very files may be its data.
     stale = [path for path in made if current and path.stem not in current]
     for path in stale:
         path.unlink()
@@ -72,22 +75,29 @@ def remove_stale_sfts(campaign: Campaign) -> None:
         log.warning("Removed %d files from %s that are not of the present strain and settings.", len(stale), folder)
 
 
-def is_spent(stage: Stage, campaign: Campaign, band: Band) -> bool:
-    """Whether the stage's files no longer matter to the band, because they have been gathered."""
+def is_gathered(stage: Stage, campaign: Campaign, band: Band) -> bool:
+    """Return whether a later stage has gathered this stage's files for the band, so that they are no longer needed."""
     readers = (job for reader in pipeline.readers(stage) for job in reader.jobs(campaign, band))
     return stage.gathered and all(job.is_done for job in readers)
 
 
+def final_jobs(campaign: Campaign) -> list[Job]:
+    return [stage.of(campaign) for stage in pipeline.STAGES if stage.is_final]
+
+
 def stale_files(campaign: Campaign) -> Iterator[Path]:
-    """Outputs that are cut short or from other settings. Snakemake knows only what it did from this directory."""
+    """Yield the outputs that Snakemake must be forced to make again: those that are damaged or from other settings.
+
+    Snakemake itself notices changed settings only for jobs that it ran from this working directory.
+    """
     unread = pipeline.unread_stages()
     for band in (band for name, band in campaign.bands.items() if campaign.layout.band(name).is_dir()):
-        for stage in (stage for stage in pipeline.band_stages() if not is_spent(stage, campaign, band)):
+        for stage in (stage for stage in pipeline.band_stages() if not is_gathered(stage, campaign, band)):
             for job in stage.jobs(campaign, band):
-                # Snakemake makes no missing file for a report that is up to date.
+                # Snakemake would not make a missing file that only an up-to-date report waits for, so it is forced.
                 yield from job.files().outputs.values() if stage in unread and not job.is_done else job.stale_files()
     for job in share.STAGE.jobs(campaign):
         yield from job.stale_files()
-    for job in (stage.of(campaign) for stage in pipeline.STAGES if stage.is_final):
+    for job in final_jobs(campaign):
         if all(map(Path.exists, (job.path(kind) for kind in job.kinds))):
             yield from job.stale_files()

@@ -1,6 +1,6 @@
-"""The versions of Snakemake and its plugins whose private names cwtracks uses. Any other is refused.
+"""The tested versions of Snakemake and its plugins. cwtracks uses their private names, so it refuses any other.
 
-This module imports nothing of Snakemake, so that it can speak before a changed name makes an import fail.
+This module imports nothing from Snakemake, so that its error comes before any import that another version would break.
 """
 
 from importlib.metadata import PackageNotFoundError, version
@@ -12,7 +12,7 @@ EXECUTORS = {"slurm": "2.8.0", "kubernetes": "0.5.1", "googlebatch": "0.5.1", "a
 
 
 def require_tested(executor: str = "local") -> None:
-    """Check Snakemake itself, and the plugin of this executor if cwtracks mends it."""
+    """Raise InputError unless Snakemake has the tested version, and so has the executor's plugin if we patch it."""
     plugin = {f"snakemake-executor-plugin-{executor}": EXECUTORS[executor]} if executor in EXECUTORS else {}
     for package, tested in (SNAKEMAKE | plugin).items():
         try:
@@ -27,6 +27,6 @@ def require_tested(executor: str = "local") -> None:
 
 
 def exit_unless_tested() -> None:
-    """For the Snakefile."""
+    """Check the versions from the Snakefile, and exit with a plain message instead of a traceback."""
     with plain_errors():
         require_tested()

@@ -20,28 +20,35 @@ from cwtracks.runner import batches, executors, internals, launch
 from cwtracks.runner.hooks import Hooks
 from cwtracks.runner.profiles import Options
 from cwtracks.runner.resources import GPU_KEYS, gpus_asked, requests
-from cwtracks.runner.rules import Rules, named_files
+from cwtracks.runner.rules import CampaignRules, named_files
 from cwtracks.stages import pipeline, prepare, tables
 
-UNSAFE_REMOTELY = "'\"`$\\?#"  # executors put paths in shell commands, and storage plugins in URLs, unescaped
+UNSAFE_REMOTELY = "'\"`$\\?#"  # Plugins put paths into shell commands and URLs without escaping these.
 
 
 class Wiring:
-    """Every remote job builds one too, so nothing here looks at all bands unless it is the launch's own."""
+    """The link between one campaign and the Snakefile, where it is called `wiring`.
+
+    Every remote job reads the Snakefile and builds one too. Work that covers all bands is therefore done only in
+    Snakemake's main process. The rules are *embedded* if they are part of a user's workflow.
+    """
 
     _made: ClassVar[dict[tuple[int, str], "Wiring"]] = {}
 
     @classmethod
     def of(cls, config: dict[str, Any], workflow: Any) -> "Wiring":
-        """Each `use rule` of a module reads the Snakefile anew, but the campaign is planned and locked only once."""
+        """Return the one `Wiring` of this config and workflow.
+
+        Each `use rule` of a module reads the Snakefile anew, but the campaign must be planned and locked only once.
+        """
         key = id(workflow), repr(config)
         if key not in cls._made:
             cls._made[key] = cls(config, workflow)
-        cls._made[key]._rules.readings += 1
+        cls._made[key]._rules.snakefile_reads += 1
         return cls._made[key]
 
     def __init__(self, config: dict[str, Any], workflow: Any) -> None:
-        """`config` is a user's, or a frozen campaign."""
+        """`config` is either a user's config or a frozen campaign."""
         launch.leave_gpu_to_jobs()
         self._workflow, main = workflow, workflow.is_main_process
         self._embedded = _is_embedded(workflow)
@@ -56,7 +63,7 @@ class Wiring:
             if main:
                 self._check()
         self.root = _in_bucket(self.campaign.layout.root) if self.in_storage else self.campaign.layout.root
-        self._rules = Rules(workflow, self.campaign)
+        self._rules = CampaignRules(workflow, self.campaign)
         self.hooks = Hooks(workflow, self._rules, self.root, self._frozen in launch.launched)
         if main:
             self._hand_to_jobs(variable)
@@ -64,10 +71,15 @@ class Wiring:
 
     @property
     def stamp(self) -> str:
-        """The digest of the tables. It takes every band, so a remote job, which has no use for it, does without."""
+        """The digest of the tables. It is costly since it covers all bands, so a remote job gets a placeholder."""
         return tables.STAGE.of(self.campaign).digest if self._workflow.is_main_process else "unused"
 
     def each(self, name: str, pattern: Path) -> Callable[[Any], list[str]]:
+        """Return an input function that fills in `pattern` for every job of the stage `name`.
+
+        If the asking rule has the wildcard `band`, only the jobs that this band needs are taken.
+        """
+
         def paths(wildcards: Any) -> list[str]:
             band = self.campaign.bands[wildcards.band] if wildcards.get("band") else None
             return [str(pattern).format(**job.wildcards) for job in pipeline.named(name).jobs(self.campaign, band)]
@@ -81,9 +93,10 @@ class Wiring:
         return lambda wildcards: self._rules.job(pipeline.named(name), wildcards).digest
 
     def command(self, name: str) -> Callable[..., str]:
-        """A job's command, made where the job runs and so with that machine's interpreter and copies of the files.
+        """Return the function that gives the shell command of a job of the stage `name`.
 
-        Snakemake does not record a parameter that depends on files or resources, so a change in it redoes nothing.
+        Snakemake calls it where the job runs, so the command has that machine's interpreter and copies of the files.
+        Snakemake does not record a parameter that depends on files or resources, so a changed command reruns no job.
         """
         stage = pipeline.named(name)
         contained = DeploymentMethod.APPTAINER in self._workflow.deployment_settings.deployment_method
@@ -96,19 +109,22 @@ class Wiring:
             job, gpus = self._rules.job(stage, wildcards), gpus_asked(dict(resources.items())) if stage.gpu else 0
             words = [*start, *(word for pair in job.wildcards.items() for word in ("--for", *pair))]
             if gpus:
-                # A scheduler gives each job its own; on this machine nothing else would.
+                # A scheduler gives each job its own GPU. A local job must claim one itself.
                 words += ["--gpus", str(gpus), *(["--own-gpu"] if self._executor == "local" else [])]
             if gpus and contained:
                 self._show_gpus_in_container()
             if stage.checkpoints and self._rules.are_changed(job):
                 words.append("--changed-rules")
-            # The files can outgrow a command line, but the shell's own printf has no such limit.
+            # The paths go to standard input, since they can be too long for a command line. The shell's built-in
+            # printf has no such limit.
             return f"{shlex.join(words)} < <(printf '%s\\0' {shlex.join(named_files(job, input, output))})"
 
         self._rules.stages[command] = stage
         return command
 
     def resources(self, name: str) -> dict[str, Any]:
+        """Return the `resources` of the stage's rule. A job's cost depends on whether the user gives the rule a GPU."""
+
         def cost(wildcards: Any, rulename: str) -> Cost:
             # A user's `gres: "gpu:1"` is an expression to Snakemake, like any value that is not a number.
             given = {"input": [], "attempt": 1, "threads": 1, "async_run": self._workflow.async_run}
@@ -119,34 +135,41 @@ class Wiring:
         return requests(cost, self._executor)
 
     def _show_gpus_in_container(self) -> None:
-        """Snakemake has one set of options for all jobs. Where there is no GPU, Apptainer only warns."""
+        """Pass `--nv` to Apptainer. All jobs share the option, but on a node without a GPU it only gives a warning."""
         settings = self._workflow.deployment_settings
         if "--nv" not in settings.apptainer_args.split():
             settings.apptainer_args += " --nv"
 
     def _hand_to_jobs(self, variable: str) -> None:
-        """With the frozen campaign, remote jobs need neither the user's config nor the data to plan."""
+        """Give remote jobs the frozen campaign, so that they need neither the user's config nor the data to plan.
+
+        A user's workflow keeps its own config, so there the path goes into the environment `variable`.
+        """
         workflow = self._workflow
         if self._embedded:
             os.environ[variable] = str(self._frozen)
             workflow.register_envvars(variable)
-            workflow.configfiles.append(self._frozen)  # shipped to workers, but not read as a config
+            workflow.configfiles.append(self._frozen)  # Snakemake then ships it to workers, without reading it.
         else:
             workflow.config_settings.configfiles, workflow.configfiles = [self._frozen.resolve()], [self._frozen]
 
     def _before_dag(self) -> None:
-        """These must wait until Snakemake has read every Snakefile, and knows its executor and its batch."""
+        """Patch the executor, add our handlers and apply `--batch`.
+
+        These steps must wait until Snakemake has read every Snakefile, and knows its executor and its batch.
+        """
         workflow = self._workflow
         if workflow.executor_plugin:
-            executors.mend(workflow.executor_plugin.name)
+            executors.patch(workflow.executor_plugin.name)
         if self._embedded:
             internals.add_hooks(workflow, self.hooks)
         final = [rule for rule in workflow.rules if (stage := self._rules.stage_of(rule)) and stage.is_final]
         names = [rule.name for rule in final] if self._embedded else batches.final_rules()
         if workflow.dag.batch and workflow.dag.batch.rulename in names:
-            internals.divide(workflow, final, batches.BandBatch(workflow.dag.batch, self.campaign.bands))
+            internals.apply_batch(workflow, final, batches.BandBatch(workflow.dag.batch, self.campaign.bands))
 
     def _check(self) -> None:
+        """Refuse conda deployment, and an output path that remote jobs could not be given safely."""
         if DeploymentMethod.CONDA in self._workflow.deployment_settings.deployment_method and not self._embedded:
             raise InputError(
                 "--software-deployment-method: jobs run in the environment that starts them, or with `apptainer` in "
@@ -161,7 +184,7 @@ class Wiring:
 
 
 def _is_embedded(workflow: Any) -> bool:
-    """Whether the rules are a module or an included part of another workflow, which has the config and the hooks."""
+    """Return whether our rules are a module or an included part of another workflow."""
     if not workflow.modifier.is_main_snakefile():
         return True
     rules = Path(str(workflow.current_basedir)).resolve()
@@ -169,6 +192,7 @@ def _is_embedded(workflow: Any) -> bool:
 
 
 def _load(config: dict[str, Any]) -> tuple[Campaign, Path]:
+    """Return the campaign of a user's config or of a frozen one, and the path of its frozen file."""
     if "frozen" in config:
         path = launch.save_frozen(config["frozen"])
         return launch.launched.get(path) or Campaign.thaw(config["frozen"]), path
@@ -180,4 +204,5 @@ def _load(config: dict[str, Any]) -> tuple[Campaign, Path]:
 
 
 def _in_bucket(root: Path) -> Path:
+    """Return the output folder's path inside the bucket, which has no leading `/` and no `..`."""
     return Path(*(part for part in root.parts if part not in (root.anchor, "..")))

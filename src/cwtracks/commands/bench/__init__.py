@@ -1,1 +1,1 @@
-"""`cwtracks bench`: the rates of this device, and the checks of its kernels."""
+"""`cwtracks bench`: measure the speed of this CPU or GPU, and check the results of its kernels (compiled functions)."""

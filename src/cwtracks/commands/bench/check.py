@@ -1,4 +1,7 @@
-"""Every kernel on this device, beside the same work on a CPU. As a program, it is that second process."""
+"""`cwtracks bench --check`: run every kernel on this device, and compare the results with a CPU's.
+
+The CPU's results come from a second process, which runs this module as a program.
+"""
 
 import os
 import subprocess
@@ -8,9 +11,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from cwtracks.candidates.follow.coherent_data import CoherentData
 from cwtracks.candidates.follow.hierarchy import QUICK
@@ -29,38 +33,45 @@ from cwtracks.statistic.semicoherent.statistic import Semicoherent
 from cwtracks.statistic.sft_injector import SFTInjector
 from cwtracks.statistic.signal import Signal, Waveforms, templates_of
 
-PRETENDED_BYTES = 16 * 10**9
-# Most of the time goes into compiling, which the second halves.
+ASSUMED_GPU_BYTES = 16 * 10**9  # the memory of the GPU that is assumed where there is none
+# Most of the check's time goes into compiling, and the XLA flag halves that.
 ON_CPU = {"JAX_PLATFORMS": "cpu", "XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false"}
-SIGNAL_Z, SHAPES = 12.0, {"direct": 8000, "sliding": 200}
-SAME_Z = 0.02
-# Rounding can tip a close choice between templates, after which a search goes its own way.
+SIGNAL_Z = 12.0  # the expected z of the injected signals
+SHAPES = {"direct": 8000, "sliding": 200}  # how many track shapes each engine searches
+SAME_Z = 0.02  # Two values agree if they differ by no more than this many σ.
+# Rounding can tip a close choice between two templates, and the devices then go on from different ones. So in a check
+# whose name has one of the words in CHOOSING, only this share of the values must agree.
 LEAST_AFTER_CHOICES = 0.8
 CHOOSING = ("direct", "sliding", "folded", "near", "survey", "climb")
 
 
+Values = Float[np.ndarray, "..."]  # the results of one check, in σ
+Amplitudes = Float[np.ndarray, " signal"]
+
+
 class Comparison(NamedTuple):
     name: str
-    values: int
-    largest: float  # difference, in σ
-    same: float  # the share of the values within SAME_Z
+    values: int  # how many were compared
+    largest: float  # the largest difference, in σ
+    same: float  # the share of the values that agree
 
     @property
     def passes(self) -> bool:
         return self.same >= (LEAST_AFTER_CHOICES if any(word in self.name for word in CHOOSING) else 1)
 
 
-def compare(trial: Callable[[], Trial]) -> list[Comparison]:
-    """Without a GPU, the CPU does the work twice: once as it would, and once laid out as for a GPU."""
+def compare(workload: Callable[[], Trial]) -> list[Comparison]:
+    """Run all checks on this device and in a second process on the CPU, and return a comparison for each.
+
+    Without a GPU, the second process divides its work as it would for a GPU, so that those sizes are tested too.
+    """
     with tempfile.TemporaryDirectory() as folder:
         path, log = Path(folder, "cpu.npz"), Path(folder, "log")
-        command = [sys.executable, "-P", "-m", __name__, str(path), str(0 if gpu_bytes() else PRETENDED_BYTES)]
-        with (
-            log.open("w") as file,
-            subprocess.Popen(command, env=os.environ | ON_CPU, stdout=file, stderr=file) as child,
-        ):
+        command = [sys.executable, "-P", "-m", __name__, str(path), str(0 if gpu_bytes() else ASSUMED_GPU_BYTES)]
+        environment = os.environ | ON_CPU
+        with log.open("w") as file, subprocess.Popen(command, env=environment, stdout=file, stderr=file) as child:
             try:
-                here = results(trial())
+                here = results(workload())
                 child.wait()
             finally:
                 child.kill()
@@ -71,14 +82,15 @@ def compare(trial: Callable[[], Trial]) -> list[Comparison]:
             return [compared(name, values, there[name]) for name, values in here.items()]
 
 
-def compared(name: str, here: np.ndarray, there: np.ndarray) -> Comparison:
+def compared(name: str, here: Values, there: Values) -> Comparison:
+    """Compare two devices' results. NaN in both counts as agreement, and NaN in one as an infinite difference."""
     apart = np.where(np.isnan(here) & np.isnan(there), 0, np.nan_to_num(np.abs(here - there), nan=np.inf))
     return Comparison(name, apart.size, float(apart.max()), float(np.mean(apart <= SAME_Z)))
 
 
-def results(trial: Trial) -> dict[str, np.ndarray]:
-    """All are z, or are scaled like it."""
-    statistic, region, folded = trial.statistic, trial.band.region, trial.folded
+def results(workload: Trial) -> dict[str, Values]:
+    """Call every kernel, and return the results by the name of the check. They are values of z, or of like scale."""
+    statistic, region, folded = workload.statistic, workload.band.region, workload.folded
     signals = Signal.draw_many(region, [0], range(FEWEST_ITEMS))
     p, injection_index, waves = templates_of(signals), np.arange(len(signals)), statistic.waveforms(signals)
     h0 = statistic.spectrogram.sqrt_sn * np.sqrt(SIGNAL_Z / statistic.mean_z_at_unit_depth(signals))
@@ -89,36 +101,37 @@ def results(trial: Trial) -> dict[str, np.ndarray]:
         "exact statistic, in parts": statistic.score_parts(p, 4).in_time,
         "signals without noise": statistic.without_noise(waves, h0**2).score(p, injection_index).z,
     }
-    for engine in trial.look_ups:
-        *_, (_, progress) = trial.last_shapes(engine, SHAPES[engine.name])
+    for engine in workload.look_up_engines:
+        *_, (_, progress) = workload.sweep_last_shapes(engine, SHAPES[engine.name])
         kept, boxes = progress.toplist.fetched(), range(engine.tile_size)
         found[engine.name] = np.concatenate([kept.floors(boxes, k + 1) for k in range(RESCORED)]).clip(min=0)
     found["folded"] = folded.search(statistic, range(folded.tile_size))[["z", "floor"]].to_numpy().clip(min=0)
-    injected = statistic.injector(trial.sfts)(waves, h0)
+    injected = statistic.injector(workload.sfts)(waves, h0)
     found["injections"] = injected.score(p, injection_index).z
-    for near in (trial.look_ups[1], folded):
+    for near in (workload.look_up_engines[1], folded):
         z = near.around(p, statistic)(injected)["z"]
         found[f"near injections, {near.name}"] = z.groupby(level=0).max().reindex(injection_index).to_numpy()
-    found |= {"cleaning around injections": _cleaned(trial, waves, h0), **_in_phase(trial, signals, h0)}
-    ground = CoherentData(Space(region), trial.sfts, statistic.spectrogram)
-    sky = SkyMap(ground)
-    followed = list(together(partial(_followed, ground, sky, *each) for each in zip(signals, h0, strict=True)))
+    found |= {"cleaning around injections": _cleaned(workload, waves, h0), **_semicoherent(workload, signals, h0)}
+    data = CoherentData(Space(region), workload.sfts, statistic.spectrogram)
+    sky = SkyMap(data)
+    followed = list(together(partial(_followed, data, sky, *each) for each in zip(signals, h0, strict=True)))
     return found | {f"follow-up: {name}": np.array([each[name] for each in followed]) for name in followed[0]}
 
 
-def _cleaned(trial: Trial, waves: Waveforms, h0: np.ndarray) -> np.ndarray:
-    """A sample of the signals' power, where every seventh bin has been removed."""
-    removed = np.broadcast_to(np.arange(trial.sfts.data.shape[1]) % 7 == 0, trial.sfts.data.shape)
-    sfts = replace(trial.sfts, cleaning=Cleaning(removed, np.zeros((2, removed.shape[1]), bool)))
-    data = replace(trial.statistic.spectrogram, removed=removed[:, WING:-WING])
+def _cleaned(workload: Trial, waves: Waveforms, h0: Amplitudes) -> Values:
+    """Return the signals' normalised power in every 100th SFT, after cleaning has removed every seventh bin."""
+    removed = np.broadcast_to(np.arange(workload.sfts.data.shape[1]) % 7 == 0, workload.sfts.data.shape)
+    sfts = replace(workload.sfts, cleaning=Cleaning(removed, np.zeros((2, removed.shape[1]), bool)))
+    data = replace(workload.statistic.spectrogram, removed=removed[:, WING:-WING])
     return np.asarray(download(SFTInjector(sfts, data).normalised(waves, h0))[: len(h0), ::100] / 2)
 
 
-def _in_phase(trial: Trial, signals: list[Signal], h0: np.ndarray) -> dict[str, np.ndarray]:
-    settings = {"coherence": trial.sfts.tsft, "guarded": True}
-    statistic = Semicoherent(trial.statistic.spectrogram, trial.statistic.model, settings, trial.sfts)
+def _semicoherent(workload: Trial, signals: list[Signal], h0: Amplitudes) -> dict[str, Values]:
+    """Return the results of the semicoherent statistic's kernels."""
+    settings = {"coherence": workload.sfts.tsft, "guarded": True}
+    statistic = Semicoherent(workload.statistic.spectrogram, workload.statistic.model, settings, workload.sfts)
     p, injection_index = templates_of(signals), np.arange(len(signals))
-    injected = statistic.injector(trial.sfts)(statistic.waveforms(signals), h0)
+    injected = statistic.injector(workload.sfts)(statistic.waveforms(signals), h0)
     table = injected.table(p, len(injection_index), injection_index)
     values, weights = download((table.values, table.weights))
     return {
@@ -128,15 +141,16 @@ def _in_phase(trial: Trial, signals: list[Signal], h0: np.ndarray) -> dict[str, 
     }
 
 
-def _followed(ground: CoherentData, sky: SkyMap, signal: Signal, h0: float) -> dict[str, np.ndarray | float]:
-    source, added, rng = ground.space.timing.vector(signal.p), ground.injection(signal, h0), np.random.default_rng(0)
-    samples, glance = ground.read(source, added).samples, sky.glance(ground, source, added)
+def _followed(data: CoherentData, sky: SkyMap, signal: Signal, h0: float) -> dict[str, Any]:
+    """Return the results of the follow-up's kernels for one injected signal."""
+    source, added, rng = data.space.timing.vector(signal.p), data.injection(signal, h0), np.random.default_rng(0)
+    samples, glance = data.read(source, added).samples, sky.glance(data, source, added)
     return {
         "samples": samples.real[:, ::100] / np.sqrt(samples.variance.mean()),
-        "slopes of the phase": np.log(ground.derivatives(source, ()).std(axis=(1, 2)) + 1),
+        "slopes of the phase": np.log(data.derivatives(source, ()).std(axis=(1, 2)) + 1),
         "first look and sky map": np.append(glance.z, glance.evidence[0]),
-        "survey": ground.survey(source, added, (), rng)[1],
-        "climb": ground.climb(source, added, ground.rungs[ground.surveyed], QUICK, (), rng).z,
+        "survey": data.survey(source, added, (), rng)[1],
+        "climb": data.climb(source, added, data.rungs[data.surveyed], QUICK, (), rng).z,
     }
 
 

@@ -1,4 +1,7 @@
-"""Measure this device, and check its kernels against NumPy in float64."""
+"""Measure the rates of this device, after checking its kernels against NumPy in float64.
+
+A *look-up* is the reading of one SFT's power for one template. The plan turns the rates into hours.
+"""
 
 import platform
 import time
@@ -7,9 +10,10 @@ from functools import cache
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from cwtracks._version import __version__
-from cwtracks.commands.bench.check import PRETENDED_BYTES, SAME_Z, Comparison, compare
+from cwtracks.commands.bench.check import ASSUMED_GPU_BYTES, SAME_Z, Comparison, compare
 from cwtracks.commands.bench.trial import Trial
 from cwtracks.engine.base import Rates
 from cwtracks.engine.lookup.engine import Direct
@@ -23,20 +27,26 @@ from cwtracks.statistic.power.noise import noise_model
 from cwtracks.statistic.power.statistic import WeightedPower
 from cwtracks.statistic.signal import Signal
 
-WIDTH, CHECKED = 128, 32
-TOLERANCE = 0.02  # σ rms
-PLANTED_Z = 30.0
+WIDTH = 128  # the number of frequency bins through which the check slides each track
+CHECKED = 32  # the number of templates that are compared with NumPy
+TOLERANCE = 0.02  # the largest rms difference from NumPy that passes, in σ
+INJECTED_Z = 30.0  # the expected z of the signal that the folded engine must find
+LEAST_RECOVERED = 0.85  # the share of that signal's z that it must exceed
 REMEDY = "No rates are stored. Install the pinned environment, or use another device."
 
 
 def bench(seconds: float = 1.0, check: bool = False) -> str:
-    """Time each kernel for about `seconds`, store the rates, and describe them."""
+    """Time each kernel for about `seconds`, store the rates, and return the text to print.
+
+    With `check`, every kernel is first compared with the CPU's. A device that fails any check gets no rates.
+    """
     reuse_memory()
-    made = cache(Trial)
-    lines = _checked(compare(made)) if check else []
-    trial = made()
-    statistic, region = trial.statistic, trial.band.region
+    make_workload = cache(Trial)
+    lines = _checked(compare(make_workload)) if check else []
+    workload = make_workload()
+    statistic, region = workload.statistic, workload.band.region
     u = np.random.default_rng(0).random((MOST_SCORED, len(region.axes)))
+    # The templates share one sky position, and lie at the bottom of the band so that they can slide up.
     u[:, :2], u[:, -1] = (0.3, 0.6), u[:, -1] / WIDTH
     p = region.from_unit(u)
     table, checked, top = statistic.table(take(p, [0])), take(p, slice(CHECKED)), WIDTH - 2
@@ -46,13 +56,13 @@ def bench(seconds: float = 1.0, check: bool = False) -> str:
         "sliding": slide(table, checked, WIDTH)[:, top] - _reference(statistic, checked, top),
     }
     rms = {name: float(np.sqrt(np.mean(error**2))) for name, error in errors.items()}
-    recovered = _recovered(trial)
-    if not (max(rms.values()) <= TOLERANCE and recovered > 0.85):
+    recovered = _recovered(workload)
+    if not (max(rms.values()) <= TOLERANCE and recovered > LEAST_RECOVERED):
         raise InputError(
             f"This device's kernels disagree with float64 (σ rms: {rms}; folded recovers {recovered:.0%} of a "
             f"signal). {REMEDY}"
         )
-    save_rates(rates := _measured(trial, p, seconds))
+    save_rates(rates := _measured(workload, p, seconds))
     lines.append(f"Rates of {rates.device}:")
     lines += [f"{name:8}{getattr(rates, name):9.2e} look-ups/s, {rms[name]:.4f} σ rms from float64" for name in rms]
     lines.append(f"{'folded':8}{rates.folded:9.2e} points/s, recovers {recovered:.0%} of a planted signal's z")
@@ -60,38 +70,39 @@ def bench(seconds: float = 1.0, check: bool = False) -> str:
 
 
 def _checked(rows: list[Comparison]) -> list[str]:
+    """Return the lines of a Markdown table of the comparisons. Raise InputError with it if one has failed."""
     memory, device = gpu_bytes(), jax.devices()[0]
     where = f"{device.device_kind}, of which JAX has {memory / 1e9:.1f} GB" if memory else "no GPU"
     versions = f"cwtracks {__version__}, JAX {jax.__version__}, Python {platform.python_version()}"
     lines = [f"{versions}, {platform.machine()}; {where}."]
     if not memory:
-        lines.append(f"So the CPU also did the work as it is laid out for a GPU of {PRETENDED_BYTES / 1e9:.0f} GB.")
+        lines.append(f"So the CPU also did the work as it is laid out for a GPU of {ASSUMED_GPU_BYTES / 1e9:.0f} GB.")
     lines += ["", f"| against the CPU | values | largest difference, σ | within {SAME_Z} σ | |", "|" + " --- |" * 5]
-    lines += [
-        f"| {x.name} | {x.values} | {x.largest:.1e} | {x.same:.0%} | {'ok' if x.passes else 'WRONG'} |" for x in rows
-    ]
+    for x in rows:
+        lines.append(f"| {x.name} | {x.values} | {x.largest:.1e} | {x.same:.0%} | {'ok' if x.passes else 'WRONG'} |")
     if not all(row.passes for row in rows):
         raise InputError("\n".join([f"This device's kernels disagree with the CPU's. {REMEDY}", *lines]))
     return [*lines, ""]
 
 
-def _measured(trial: Trial, p: Templates, seconds: float) -> Rates:
-    statistic, folded, n_sfts, device = trial.statistic, trial.folded, trial.band.n_sfts, jax.devices()[0]
+def _measured(workload: Trial, p: Templates, seconds: float) -> Rates:
+    """Return the look-ups per second of each engine and of the exact statistic. The folded engine counts points."""
+    statistic, folded, n_sfts, device = workload.statistic, workload.folded, workload.band.n_sfts, jax.devices()[0]
 
-    def look_ups(engine: Direct) -> float:
+    def look_up_rate(engine: Direct) -> float:
         shapes = min(engine.sweeper(n_sfts).shapes_at_once, int(engine.bank.count(0)))
-        next(trial.last_shapes(engine, 1))  # compiles
+        next(workload.sweep_last_shapes(engine, 1))  # The first call compiles, and must not be timed.
         per_shape = n_sfts * float(engine.bank.subband_bins[0])
-        return shapes * per_shape * _per_second(lambda: next(trial.last_shapes(engine, shapes)), seconds)
+        return shapes * per_shape * _per_second(lambda: next(workload.sweep_last_shapes(engine, shapes)), seconds)
 
     def sweep() -> object:
         return list(folded.sweep(statistic, range(folded.tile_size), folded.start()))
 
-    sweep()  # these two compile
+    sweep()  # These first calls compile, and must not be timed.
     statistic.score(p)
     return Rates(
-        direct=look_ups(trial.look_ups[0]),
-        sliding=look_ups(trial.look_ups[1]),
+        direct=look_up_rate(workload.look_up_engines[0]),
+        sliding=look_up_rate(workload.look_up_engines[1]),
         exact=n_sfts * len(p["f0"]) * _per_second(lambda: statistic.score(p), seconds),
         folded=folded.sweep_work(n_sfts, 0) * _per_second(sweep, seconds),
         device=f"one {platform.machine()} CPU core" if device.platform == "cpu" else device.device_kind,
@@ -99,6 +110,7 @@ def _measured(trial: Trial, p: Templates, seconds: float) -> Rates:
 
 
 def _per_second(work: Callable[[], object], seconds: float) -> float:
+    """Call `work` for about `seconds`, and at least once. Return the number of calls per second."""
     started, calls = time.perf_counter(), 0
     while not calls or time.perf_counter() - started < seconds:
         work()
@@ -106,8 +118,8 @@ def _per_second(work: Callable[[], object], seconds: float) -> float:
     return calls / (time.perf_counter() - started)
 
 
-def _reference(statistic: WeightedPower, p: Templates, slides: int) -> np.ndarray:
-    """z with tracks, weights and sums in NumPy, for templates that share a sky position."""
+def _reference(statistic: WeightedPower, p: Templates, slides: int) -> Float[np.ndarray, " template"]:
+    """Return z as NumPy computes it, for templates at one sky position whose tracks are moved up by `slides` bins."""
     data, deviation = statistic.spectrogram, statistic.deviation(take(p, [0]))
     weights, excess = data.weights(p["alpha"][0], p["sin_delta"][0]), data.power - noise_model(data).mean[0]
     rows = np.arange(len(weights))
@@ -115,10 +127,10 @@ def _reference(statistic: WeightedPower, p: Templates, slides: int) -> np.ndarra
     return np.array(totals) / deviation
 
 
-def _recovered(trial: Trial) -> float:
-    """The share of an injection's z that the folded engine finds."""
-    statistic, engine = trial.statistic, trial.folded
+def _recovered(workload: Trial) -> float:
+    """Return the share of an injected signal's z that the folded engine finds."""
+    statistic, engine = workload.statistic, workload.folded
     signal = Signal(engine.region.from_unit(np.full((1, len(engine.region.axes)), 0.4)), 1.0, 0.0)
-    h0 = statistic.spectrogram.sqrt_sn * np.sqrt(PLANTED_Z / statistic.mean_z_at_unit_depth([signal]))
-    planted = statistic.injector(trial.sfts)(statistic.waveforms([signal]), h0)
-    return float(engine.around(signal.p, planted)(planted)["z"].max() / planted.score(signal.p).z[0])
+    h0 = statistic.spectrogram.sqrt_sn * np.sqrt(INJECTED_Z / statistic.mean_z_at_unit_depth([signal]))
+    injected = statistic.injector(workload.sfts)(statistic.waveforms([signal]), h0)
+    return float(engine.around(signal.p, injected)(injected)["z"].max() / injected.score(signal.p).z[0])

@@ -1,4 +1,4 @@
-"""The band on which a device is tried: the paper's, with two months of simulated noise."""
+"""The work on which a device is tested: a binary search like the paper's, in one band of simulated noise."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -22,9 +22,11 @@ CONFIG = {
 
 
 class Trial:
+    """The band, with its SFTs, its statistic and its engines."""
+
     def __init__(self) -> None:
         config = parse_config(CONFIG)
-        # The stored rates are not read, since a trial is the remedy when their file is damaged.
+        # The stored rates are not read, because `cwtracks bench` must work when their file is damaged.
         campaign = Campaign(config, survey(config.data), Rates())
         (self.band,) = campaign.bands.values()
         data, sfts = data_of(campaign, self.band, self.band.bins, with_sfts=True)
@@ -32,11 +34,12 @@ class Trial:
         self.sfts, self.folded, self.statistic = sfts, self.band.engine, WeightedPower(data, campaign.model, {}, None)
 
     @cached_property
-    def look_ups(self) -> tuple[Direct, Sliding]:
+    def look_up_engines(self) -> tuple[Direct, Sliding]:
+        """The direct and the sliding engine, with the same settings of the bank as the folded one."""
         bank = self.band.region, self.band.extent, self.folded.boxes.settings, self.folded.count_sigmas
         return Direct(*bank), Sliding(*bank)
 
-    def last_shapes(self, engine: Direct, count: int) -> Iterator[tuple[float, Progress]]:
-        """The sweep of so many, at the end of the first tile."""
+    def sweep_last_shapes(self, engine: Direct, count: int) -> Iterator[tuple[float, Progress]]:
+        """Return the engine's search of only the last `count` track shapes in its first tile (group of boxes)."""
         start = Progress(max(int(engine.bank.count(0)) - count, 0), engine.start().toplist)
         return engine.sweep(self.statistic, range(engine.tile_size), start)

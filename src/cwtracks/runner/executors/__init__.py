@@ -1,4 +1,4 @@
-"""Snakemake's executors, mended where their plugins hang or end a launch for one job's fault."""
+"""Subclasses of Snakemake's executor plugins, which would otherwise hang or end the launch when one job goes wrong."""
 
 from importlib import import_module
 from typing import Any
@@ -7,14 +7,14 @@ from snakemake_interface_executor_plugins.registry import ExecutorPluginRegistry
 
 from cwtracks.runner.versions import require_tested
 
-# The module here that mends each executor.
+# For each executor that we patch, the module of this package that holds its subclass.
 MENDED = {"slurm": "slurm", "kubernetes": "kubernetes", "googlebatch": "google_batch", "aws-batch": "aws_batch"}
-# Why a job failed, where the scheduler knows and the job's log cannot.
+# The scheduler's reason for each failed Snakemake job, such as a time limit, which the job's own log cannot know.
 causes: dict[Any, str] = {}
 
 
-def mend(name: str) -> None:
-    """Put the mended executor in the plugin's place, so that it serves whatever profile names the plugin."""
+def patch(name: str) -> None:
+    """Register our subclass in place of the plugin's executor, so that any profile that names the plugin gets it."""
     if name in MENDED:
         require_tested(name)
         ExecutorPluginRegistry().get_plugin(name).executor = import_module(f"{__name__}.{MENDED[name]}").Executor

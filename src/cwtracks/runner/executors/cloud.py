@@ -8,7 +8,7 @@ from snakemake_interface_executor_plugins.executors.base import SubmittedJobInfo
 from snakemake_interface_executor_plugins.executors.remote import RemoteExecutor
 
 from cwtracks.runner.executors import causes
-from cwtracks.runner.executors.vigil import MISSING_SECONDS, SchedulerWatchdog
+from cwtracks.runner.executors.watchdog import MISSING_SECONDS, SchedulerWatchdog
 
 REQUEST = "a request for a job's state"
 
@@ -17,13 +17,16 @@ class JobGoneError(Exception):
     """The service answers that it has no such job, or has cancelled it."""
 
 
-class Watchful(RemoteExecutor):
-    """Goes before a plugin's executor among the bases."""
+class CloudExecutorMixin(RemoteExecutor):
+    """Polls a cloud's jobs one by one, and survives outages and vanished jobs.
 
-    service: str
+    List it before the plugin's executor among the base classes.
+    """
+
+    service: str  # the cloud's name in messages
 
     def __init__(self, workflow: Any, logger: Any) -> None:
-        self.vigil = SchedulerWatchdog(self.service, logger.warning)
+        self.watchdog = SchedulerWatchdog(self.service, logger.warning)
         self._ended: set[str | None] = set()
         self._missing_since: dict[str | None, float] = {}
         super().__init__(workflow, logger)
@@ -40,33 +43,37 @@ class Watchful(RemoteExecutor):
         super().report_job_error(job_info, msg, **details)
 
     async def check_active_jobs(self, active_jobs: list[SubmittedJobInfo]) -> AsyncIterator[SubmittedJobInfo]:
+        """Check every job, and yield those that are still queued or running."""
         errors = [error for info in active_jobs if (error := await self._check(info))]
         try:
             if errors:
-                self.vigil.unanswered(REQUEST, errors[0])
+                self.watchdog.unanswered(REQUEST, errors[0])
             else:
-                self.vigil.answered(REQUEST)
+                self.watchdog.answered(REQUEST)
         except TimeoutError as error:
             raise WorkflowError(f"{error} Cancel the jobs that are left there, and run again.") from None
-        going = [info for info in active_jobs if info.external_jobid not in self._ended]
-        if going:
-            self.vigil.break_silence(f"{len(going)} queued or running, among them {going[0].external_jobid}")
+        active = [info for info in active_jobs if info.external_jobid not in self._ended]
+        if active:
+            self.watchdog.warn_if_stalled(f"{len(active)} queued or running, among them {active[0].external_jobid}")
         else:
-            self.vigil.note_news()
-        for info in going:
+            self.watchdog.note_progress()
+        for info in active:
             yield info
 
     async def _check(self, info: SubmittedJobInfo) -> str:
-        """Let the plugin look at one job. Returns the error, if it learns nothing."""
+        """Let the plugin check one job. Return the error if the job's state could not be learnt, and otherwise "".
+
+        A job that the service has not known for MISSING_SECONDS is reported as failed.
+        """
         name = info.external_jobid
         try:
             kept = [job async for job in super().check_active_jobs([info])]
         except JobGoneError:
-            if self.vigil.clock() - self._missing_since.setdefault(name, self.vigil.clock()) >= MISSING_SECONDS:
+            if self.watchdog.clock() - self._missing_since.setdefault(name, self.watchdog.clock()) >= MISSING_SECONDS:
                 cause = f"The job was deleted or cancelled on {self.service}. Run again."
                 self.report_job_error(info, f"{cause} ", cause)
             return ""
-        except Exception as error:  # each service's client has errors of its own
+        except Exception as error:  # Each service's client raises its own kinds of error.
             problem = " ".join(f"{type(error).__name__}: {error}".split())
             if name not in self._ended:
                 return problem
@@ -77,4 +84,4 @@ class Watchful(RemoteExecutor):
 
     def _note_end(self, info: SubmittedJobInfo) -> None:
         self._ended.add(info.external_jobid)
-        self.vigil.note_news()
+        self.watchdog.note_progress()

@@ -1,4 +1,4 @@
-"""Kubernetes, where a failed or deleted job is retried like any other."""
+"""Kubernetes, patched so that a failed or deleted job is retried as with any other executor."""
 
 from functools import partial
 from typing import Any
@@ -6,13 +6,13 @@ from typing import Any
 import snakemake_executor_plugin_kubernetes as plugin
 from kubernetes.client.rest import ApiException
 
-from cwtracks.runner.executors.cloud import JobGoneError, Watchful
+from cwtracks.runner.executors.cloud import CloudExecutorMixin, JobGoneError
 
-REQUEST_SECONDS = 120  # the client has no limit of its own
+REQUEST_SECONDS = 120  # The Kubernetes client has no time limit of its own.
 
 
-class Client:
-    """Stands before either of the plugin's clients."""
+class ApiClient:
+    """Wraps one of the plugin's two API clients, to give every request a time limit and to detect deleted jobs."""
 
     def __init__(self, api: Any) -> None:
         self._api = api
@@ -21,7 +21,7 @@ class Client:
         return self._timed(name)
 
     def read_namespaced_pod_log(self, previous: bool, **pod: str) -> str:
-        """The plugin asks for the log of the container before this one, and a job's pod has none."""
+        """Return the log of the pod's container. The plugin asks for the `previous` one's, but a job's pod has none."""
         try:
             return self._timed("read_namespaced_pod_log")(**pod)
         except ApiException as error:
@@ -39,9 +39,9 @@ class Client:
         return partial(getattr(self._api, request), _request_timeout=REQUEST_SECONDS)
 
 
-class Executor(Watchful, plugin.Executor):
+class Executor(CloudExecutorMixin, plugin.Executor):
     service = "Kubernetes"
 
     def __setattr__(self, name: str, value: Any) -> None:
         # The plugin makes new clients whenever its token expires.
-        super().__setattr__(name, Client(value) if name in ("kubeapi", "batchapi") else value)
+        super().__setattr__(name, ApiClient(value) if name in ("kubeapi", "batchapi") else value)

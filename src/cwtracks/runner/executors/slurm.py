@@ -1,4 +1,4 @@
-"""The SLURM plugin's settings and sbatch options, with submitting and polling left to a `Queue`."""
+"""The SLURM executor. It keeps the plugin's settings and sbatch options, but a `Queue` submits and polls the jobs."""
 
 import re
 import shlex
@@ -15,10 +15,12 @@ from snakemake_interface_executor_plugins.executors.base import SubmittedJobInfo
 
 from cwtracks.runner.executors import causes
 from cwtracks.runner.executors.slurm_commands import Commands
-from cwtracks.runner.executors.slurm_queue import Queue, Ticket
-from cwtracks.runner.executors.vigil import SchedulerWatchdog
+from cwtracks.runner.executors.slurm_queue import Attempt, Queue
+from cwtracks.runner.executors.watchdog import SchedulerWatchdog
 
-SLOWING, SLOWEST = 1.25, 4  # of the polls while nothing happens: the factor of each, and of all together
+# To spare the controller, the pause between polls grows by BACK_OFF at each poll, up to MOST_BACK_OFF times its first
+# length. It is reset when a job is submitted or succeeds.
+BACK_OFF, MOST_BACK_OFF = 1.25, 4
 
 
 class Executor(plugin.Executor):
@@ -32,12 +34,13 @@ class Executor(plugin.Executor):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._fallback_partition = ""  # sbatch knows the default; the plugin would ask sinfo, with no time limit
+        # sbatch knows the default partition. The plugin would ask sinfo for it, with no time limit.
+        self._fallback_partition = ""
         if self.array_jobs:
             self.logger.warning("--slurm-array-jobs: jobs are submitted singly, as in an array they lose good outputs.")
             self.array_jobs: set[str] = set()
-        vigil = SchedulerWatchdog("SLURM", self.logger.warning)
-        self._queue = Queue(Commands(self.run_uuid), vigil, _number, self._submitted, self._succeeded, self._failed)
+        commands, watchdog = Commands(self.run_uuid), SchedulerWatchdog("SLURM", self.logger.warning)
+        self._queue = Queue(commands, watchdog, _parse_job_id, self._submitted, self._succeeded, self._failed)
 
     def run_jobs(self, jobs: list[Any]) -> None:
         for job in jobs:
@@ -46,37 +49,39 @@ class Executor(plugin.Executor):
 
     def run_job(self, job: Any) -> None:
         assert self._queue
-        self._queue.add(self._ticket(job))
+        self._queue.add(self._attempt(job))
         self._wake.set()
 
     def get_job_exec_suffix(self, job: Any) -> str:
-        return f"(touch {shlex.quote(str(self._receipt(job)))} || true)"
+        """Return the job's last command, which leaves proof of its success in case SLURM forgets the job."""
+        return f"(touch {shlex.quote(str(self._done_file(job)))} || true)"
 
     async def check_active_jobs(self, active_jobs: list[SubmittedJobInfo]) -> AsyncIterator[SubmittedJobInfo]:
-        """The queue keeps the list of jobs, so none is handed back."""
+        """Poll and submit. Snakemake expects a generator of the active jobs, but ours are kept by the queue."""
         if self._queue:
             try:
-                self._work(self._queue)
+                self._poll_and_submit(self._queue)
             except TimeoutError as error:
                 raise WorkflowError(f"{error} Run again when it is back.") from None
         return
         yield
 
     async def sleep(self) -> None:
+        """Wait until it is time to poll or to submit, or until a new job arrives."""
         now, queue = time.monotonic(), self._queue
-        due = [now + self._least_pause]
+        wake_times = [now + self._least_pause]
         if queue and queue.active:
-            due.append(self._poll_at)
+            wake_times.append(self._poll_at)
         if queue and queue.waiting:
-            due.append(self._submit_at)
-        self._wake.wait(max(0, min(due) - now))
+            wake_times.append(self._submit_at)
+        self._wake.wait(max(0, min(wake_times) - now))
         self._wake.clear()
 
     def cancel(self) -> None:
         self.shutdown()
 
     def shutdown(self) -> None:
-        """Jobs are left only if the launch is cut short, and then they are cancelled."""
+        """Stop the polling thread, and cancel any jobs that an interrupted launch has left."""
         assert self._queue
         self.wait = False
         self._queue.commands.interrupt.set()
@@ -86,17 +91,19 @@ class Executor(plugin.Executor):
         self._queue.cancel()
         super().shutdown()
 
-    def _work(self, queue: Queue) -> None:
+    def _poll_and_submit(self, queue: Queue) -> None:
+        """Poll SLURM if it is time to, and then submit at most one waiting job."""
         if not queue.active:
             self._poll_at = time.monotonic() + self._least_pause
         elif time.monotonic() >= self._poll_at:
-            self._pause = min(SLOWING * self._pause, SLOWEST * self._least_pause)
+            self._pause = min(BACK_OFF * self._pause, MOST_BACK_OFF * self._least_pause)
             queue.poll()
             self._poll_at = time.monotonic() + self._pause
         if queue.waiting and time.monotonic() >= self._submit_at and not queue.submit_next():
             self._submit_at = time.monotonic() + self._least_pause
 
-    def _ticket(self, job: Any) -> Ticket:
+    def _attempt(self, job: Any) -> Attempt:
+        """Return the record of this attempt at the job, with its sbatch command."""
         plugin.validate_slurm_extra(job)
         log, resources, settings = self._log(job, "%j"), job.resources, self.workflow.executor_settings
         log.parent.mkdir(parents=True, exist_ok=True)
@@ -117,40 +124,40 @@ class Executor(plugin.Executor):
         else:
             command, script = f"{command} --wrap={shlex.quote(self.format_job_exec(job))}", ""
         cluster = resources.get("cluster") or resources.get("clusters") or resources.get("slurm_cluster") or ""
-        return Ticket(job, label, command, script, self._receipt(job), str(cluster))
+        return Attempt(job, label, command, script, self._done_file(job), str(cluster))
 
-    def _receipt(self, job: Any) -> Path:
+    def _done_file(self, job: Any) -> Path:
         return Path(self.tmpdir, f"{job.jobid}.{job.attempt}.done")
 
-    def _log(self, job: Any, number: str) -> Path:
+    def _log(self, job: Any, job_id: str) -> Path:
         kind = "group" if job.is_group() else "rule"
-        return self.slurm_logdir / f"{kind}_{job.name}" / plugin.get_job_wildcards(job) / f"{number}.log"
+        return self.slurm_logdir / f"{kind}_{job.name}" / plugin.get_job_wildcards(job) / f"{job_id}.log"
 
-    def _submitted(self, ticket: Ticket) -> None:
-        job, number = ticket.job, ticket.number
-        self.logger.info(
-            f"Job {job.jobid} has been submitted with SLURM jobid {number} (log: {self._log(job, number)})."
-        )
+    def _submitted(self, attempt: Attempt) -> None:
+        job, job_id = attempt.job, attempt.job_id
+        log = self._log(job, job_id)
+        self.logger.info(f"Job {job.jobid} has been submitted with SLURM jobid {job_id} (log: {log}).")
         self._pause = self._least_pause
         self._poll_at = min(self._poll_at, time.monotonic() + self._pause)
-        self.report_job_submission(SubmittedJobInfo(job, number))
+        self.report_job_submission(SubmittedJobInfo(job, job_id))
 
-    def _succeeded(self, ticket: Ticket) -> None:
+    def _succeeded(self, attempt: Attempt) -> None:
         self._pause = self._least_pause
         with suppress(OSError):
             if not self.workflow.executor_settings.keep_successful_logs:
-                self._log(ticket.job, ticket.number).unlink()
-        self.report_job_success(SubmittedJobInfo(ticket.job, ticket.number))
+                self._log(attempt.job, attempt.job_id).unlink()
+        self.report_job_success(SubmittedJobInfo(attempt.job, attempt.job_id))
 
-    def _failed(self, ticket: Ticket, state: str, cause: str) -> None:
-        job, number = ticket.job, ticket.number
+    def _failed(self, attempt: Attempt, state: str, cause: str) -> None:
+        job, job_id = attempt.job, attempt.job_id
         causes[job] = cause
         if state == "refused":
             self.report_job_error(SubmittedJobInfo(job), f"{cause} ")
         else:
-            message = f"SLURM job {number}: {state}. {cause}".rstrip() + " "
-            self.report_job_error(SubmittedJobInfo(job, number), message, aux_logs=[str(self._log(job, number))])
+            message = f"SLURM job {job_id}: {state}. {cause}".rstrip() + " "
+            self.report_job_error(SubmittedJobInfo(job, job_id), message, aux_logs=[str(self._log(job, job_id))])
 
 
-def _number(printed: str) -> str:
+def _parse_job_id(printed: str) -> str:
+    """Return the job id from sbatch's output, which reads `ID` or `ID;CLUSTER`."""
     return plugin.validate_or_get_slurm_job_id(printed.strip().partition(";")[0], printed)

@@ -9,15 +9,17 @@ from contextlib import suppress
 from typing import NamedTuple
 
 COMMAND_SECONDS = 150  # sbatch itself tries for two minutes when the controller is busy
-SLICE_SECONDS = 0.5
-FILTERS = ("SQUEUE_", "SACCT_", "SCANCEL_")  # a user's defaults for these commands would hide jobs
+SLICE_SECONDS = 0.5  # between checks for an interrupt
+FILTERS = ("SQUEUE_", "SACCT_", "SCANCEL_")  # Environment variables with these prefixes could hide jobs.
 
 
 class CommandError(Exception):
-    """Its text is what the command printed."""
+    """A command failed or timed out. The message is what the command printed, if anything."""
 
 
-class Listed(NamedTuple):
+class QueueEntry(NamedTuple):
+    """What squeue says of one job."""
+
     state: str
     partition: str = ""
     reason: str = ""
@@ -25,34 +27,39 @@ class Listed(NamedTuple):
 
 
 class Commands:
-    """For the jobs of one launch, which all have its `name`. `cluster` is empty for the local one."""
+    """Runs SLURM's commands on the jobs of one launch, which all have the job name `name`.
+
+    In the methods, an empty `cluster` means the local one.
+    """
 
     def __init__(self, name: str) -> None:
         self.name = name
-        self.interrupt = threading.Event()  # ends the command that is running
+        self.interrupt = threading.Event()  # Setting it kills the command that is running.
 
-    def squeue(self, cluster: str) -> dict[str, Listed]:
+    def squeue(self, cluster: str) -> dict[str, QueueEntry]:
+        """Return the launch's jobs that SLURM still lists, by job id."""
         rows = self._table(["squeue", "--all", "--states=all", "--format=%i|%T|%P|%r|%k"], cluster)
-        return {number: Listed(*fields) for number, *fields in rows}
+        return {job_id: QueueEntry(*fields) for job_id, *fields in rows}
 
-    def sacct(self, cluster: str, numbers: list[str]) -> dict[str, str]:
-        """The jobs' states, as far as the site keeps accounts and they can be read."""
-        command = ["sacct", "-X", "--parsable2", "--format=JobIdRaw,State", f"--jobs={','.join(numbers)}"]
+    def sacct(self, cluster: str, job_ids: list[str]) -> dict[str, str]:
+        """Return the jobs' states from SLURM's accounting, by job id, or nothing if the accounting cannot be read."""
+        command = ["sacct", "-X", "--parsable2", "--format=JobIdRaw,State", f"--jobs={','.join(job_ids)}"]
         try:
             # The state of a cancelled job reads "CANCELLED by 1000".
-            return {number: state.partition(" ")[0] for number, state, *_ in self._table(command, cluster)}
+            return {job_id: state.partition(" ")[0] for job_id, state, *_ in self._table(command, cluster)}
         except CommandError:
             return {}
 
-    def scancel(self, cluster: str, numbers: list[str]) -> None:
-        """With no numbers, all jobs of the launch."""
-        self.run(shlex.join(["scancel", *_on(cluster), *(numbers or ["--name", self.name])]))
+    def scancel(self, cluster: str, job_ids: list[str]) -> None:
+        """Cancel these jobs, or all jobs of the launch if the list is empty."""
+        self.run(shlex.join(["scancel", *_on(cluster), *(job_ids or ["--name", self.name])]))
 
     def run(self, command: str, script: str = "") -> str:
+        """Run a shell command with `script` as its standard input, and return its output or raise CommandError."""
         environment = {key: value for key, value in os.environ.items() if not key.startswith(FILTERS)}
         pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
         try:
-            # In a session of its own, so that whatever a site's wrapper has started can be killed with it.
+            # The command gets its own session, so that whatever a site's wrapper starts can be killed with it.
             process = subprocess.Popen(command, shell=True, env=environment, start_new_session=True, **pipes)  # type: ignore[call-overload]
         except OSError as error:
             raise CommandError(str(error)) from None
@@ -72,6 +79,7 @@ class Commands:
         raise CommandError(f"{command.split()[0]} timed out")
 
     def _table(self, command: list[str], cluster: str) -> list[list[str]]:
+        """Run squeue or sacct, and return the fields of each line."""
         lines = self.run(shlex.join([*command, "--noheader", "--name", self.name, *_on(cluster)])).splitlines()
         return [[field.strip() for field in line.split("|", 4)] for line in lines if "|" in line]
 

@@ -1,4 +1,7 @@
-"""Sees each job through SLURM to an end, whatever becomes of the controller or the node."""
+"""Submit jobs to SLURM and follow each to its end, through outages of the controller and failures of nodes.
+
+States in capitals are SLURM's. Those in lower case are our own.
+"""
 
 import re
 from collections import Counter, deque
@@ -8,11 +11,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from cwtracks.runner.executors.slurm_commands import CommandError, Commands, Listed
-from cwtracks.runner.executors.vigil import MISSING_SECONDS, SchedulerWatchdog
+from cwtracks.runner.executors.slurm_commands import CommandError, Commands, QueueEntry
+from cwtracks.runner.executors.watchdog import MISSING_SECONDS, SchedulerWatchdog
 
-# Ends that are no fault of the job: how often it is submitted again before one counts as a failure, and in words.
-MISHAPS = {
+# States that end a job through no fault of its own. Each has the number of times that the job is submitted again before
+# it counts as failed, and the words for the user.
+CLUSTER_FAULTS = {
     "PREEMPTED": (50, "was pre-empted"),
     "NODE_FAIL": (3, "lost its node"),
     "BOOT_FAIL": (3, "had a node that did not boot"),
@@ -20,7 +24,7 @@ MISHAPS = {
     "missing": (3, "vanished from the queue"),
     "cut off": (3, "failed while the controller was away"),
 }
-# With the cause, where the job's log cannot give a better one.
+# States in which a job has failed, each with the cause to report. Where that is empty, the job's log tells more.
 FAILURES = {
     "FAILED": "",
     "CANCELLED": "",
@@ -29,208 +33,224 @@ FAILURES = {
     "OUT_OF_MEMORY": "The job ran out of memory. Raise its `mem_mb` with --set-resources.",
     "DEADLINE": "The job could not end before its SLURM deadline. Move the deadline, and run again.",
 }
-OVER = {"COMPLETED", "COMPLETING", "REVOKED", *MISHAPS, *FAILURES} - {"SPECIAL_EXIT"}  # nothing left to cancel
-# In sbatch's errors.
+ENDED = {"COMPLETED", "COMPLETING", "REVOKED", *CLUSTER_FAULTS, *FAILURES} - {"SPECIAL_EXIT"}  # nothing left to cancel
+# These two match sbatch's errors: the controller is busy or away, or the limit on queued jobs is reached.
 BUSY = re.compile(
     r"unable to contact|timed out|temporar|try again|zero bytes|connect(ion)? (failure|refused|reset)|standby mode"
     r"|(send|receive) failure|transport endpoint|authentication error|unexpected message|rate limit",
     re.IGNORECASE,
 )
 FULL = re.compile(r"MaxSubmit|GrpSubmit")
-# In the reasons for which a job is pending.
+# These three match the reason that squeue gives for a pending job.
 UNLAUNCHED = re.compile(r"requeued.held|JobHoldMaxRequeue")
 HELD = re.compile(r"held|hold", re.IGNORECASE)
-HOPELESS = re.compile(r"PartitionTimeLimit|Max\w+PerJob|DependencyNeverSatisfied")
+NEVER_STARTS = re.compile(r"PartitionTimeLimit|Max\w+PerJob|DependencyNeverSatisfied")
 
 
 @dataclass
-class Ticket:
-    """One attempt of Snakemake's at a job, which may take several SLURM jobs."""
+class Attempt:
+    """One of Snakemake's attempts at a job. It takes several SLURM jobs if it has to be submitted again."""
 
     job: Any
     label: str  # the SLURM job's comment
     command: str
     script: str  # sbatch's standard input
-    receipt: Path  # the job makes it as its last step
+    done_file: Path  # an empty file that the job makes once it has succeeded
     cluster: str = ""
-    number: str = ""
-    in_doubt: bool = False  # sbatch failed, but may have submitted it
-    saw_outage: bool = False
-    missing_since: float | None = None
-    mishaps: Counter[str] = field(default_factory=Counter)
+    job_id: str = ""  # SLURM's id of the latest submission
+    in_doubt: bool = False  # sbatch gave an error, but may have submitted the job all the same
+    saw_outage: bool = False  # the controller was away at some time since the submission
+    missing_since: float | None = None  # when the job was first missing from squeue
+    faults: Counter[str] = field(default_factory=Counter)
 
 
 @dataclass
 class Queue:
-    """`add` may be called from any thread, and the rest from one."""
+    """The waiting and the submitted jobs of one launch, with callbacks for their submission, success and failure.
+
+    `add` may be called from any thread. The other methods must be called from one thread at a time.
+    """
 
     commands: Commands
-    vigil: SchedulerWatchdog
-    read_number: Callable[[str], str]  # from what sbatch prints
-    submitted: Callable[[Ticket], None]
-    succeeded: Callable[[Ticket], None]
-    failed: Callable[[Ticket, str, str], None]  # with SLURM's word for it, and the cause if that is known
-    waiting: deque[Ticket] = field(default_factory=deque)
-    active: dict[tuple[str, str], Ticket] = field(default_factory=dict)  # by cluster and number
+    watchdog: SchedulerWatchdog
+    parse_job_id: Callable[[str], str]  # from what sbatch prints
+    submitted: Callable[[Attempt], None]
+    succeeded: Callable[[Attempt], None]
+    failed: Callable[[Attempt, str, str], None]  # is also given the state, and the cause if that is known
+    waiting: deque[Attempt] = field(default_factory=deque)  # not yet submitted
+    active: dict[tuple[str, str], Attempt] = field(default_factory=dict)  # by cluster and job id
     known: set[tuple[str, str]] = field(default_factory=set)  # every job that was ever active
 
-    def add(self, ticket: Ticket) -> None:
-        self.waiting.append(ticket)
+    def add(self, attempt: Attempt) -> None:
+        self.waiting.append(attempt)
 
     def submit_next(self) -> bool:
-        """False if SLURM takes no job just now."""
-        ticket = self.waiting[0]
-        if ticket.in_doubt:
-            listed = self._list(ticket.cluster)
+        """Submit the first waiting job. Return False if SLURM takes no job just now, so that the job still waits.
+
+        A job whose last sbatch may have got through is first looked for in the queue, so as not to run it twice.
+        """
+        attempt = self.waiting[0]
+        if attempt.in_doubt:
+            listed = self._list(attempt.cluster)
             if listed is None:
                 return False
-            for number, row in listed.items():
-                if row.comment == ticket.label and (ticket.cluster, number) not in self.known:
-                    self._enter(number)
+            for job_id, row in listed.items():
+                if row.comment == attempt.label and (attempt.cluster, job_id) not in self.known:
+                    self._activate(job_id)
                     return True
         try:
-            printed = self.commands.run(ticket.command, ticket.script)
+            printed = self.commands.run(attempt.command, attempt.script)
         except CommandError as error:
-            return self._turned_away(ticket, str(error))
+            return self._handle_sbatch_error(attempt, str(error))
         if named := re.search(r"^\d+;(\S+)$", printed, re.MULTILINE):
-            ticket.cluster = named[1]
-        self._enter(self.read_number(printed))
+            attempt.cluster = named[1]
+        self._activate(self.parse_job_id(printed))
         return True
 
     def poll(self) -> None:
+        """Ask SLURM for the state of every active job, and act on those that have ended."""
         states: Counter[str] = Counter()
         for cluster in {cluster for cluster, _ in self.active}:
             listed = self._list(cluster)
             if listed is None:
                 states["of unknown state"] += sum(where == cluster for where, _ in self.active)
                 continue
-            tickets = [ticket for (where, _), ticket in self.active.items() if where == cluster]
+            attempts = [attempt for (where, _), attempt in self.active.items() if where == cluster]
             # SLURM forgets a job some minutes after its end, and a revoked one has left for another cluster.
-            gone = [t.number for t in tickets if t.number not in listed or listed[t.number].state == "REVOKED"]
+            gone = [x.job_id for x in attempts if x.job_id not in listed or listed[x.job_id].state == "REVOKED"]
             accounts = self.commands.sacct(cluster, gone) if gone else {}
-            for ticket in tickets:
-                row = self._trace(ticket, accounts) if ticket.number in gone else listed[ticket.number]
-                if ticket.number not in gone:
-                    ticket.missing_since = None
-                if not self._settle(ticket, row):
+            for attempt in attempts:
+                row = self._unlisted_state(attempt, accounts) if attempt.job_id in gone else listed[attempt.job_id]
+                if attempt.job_id not in gone:
+                    attempt.missing_since = None
+                if not self._handle_state(attempt, row):
                     states[row.state.lower() + (f" ({row.reason})" if row.state == "PENDING" else "")] += 1
-            # Jobs given up above, and twins from a submission that got through late.
-            strays = [n for n, row in listed.items() if row.state not in OVER and (cluster, n) not in self.active]
+            # Cancel the jobs that were given up above, and duplicates from a failed sbatch that got through late.
+            strays = [n for n, row in listed.items() if row.state not in ENDED and (cluster, n) not in self.active]
             if strays:
-                with suppress(CommandError):  # the next poll finds them again
+                with suppress(CommandError):  # If this fails, the next poll finds them again.
                     self.commands.scancel(cluster, strays)
         if states:
-            self.vigil.break_silence(", ".join(f"{count} {state}" for state, count in states.most_common()))
+            self.watchdog.warn_if_stalled(", ".join(f"{count} {state}" for state, count in states.most_common()))
 
     def cancel(self) -> None:
-        tickets = [*self.active.values(), *(ticket for ticket in self.waiting if ticket.in_doubt)]
-        for cluster in {ticket.cluster for ticket in tickets}:
-            numbers = [number for where, number in self.active if where == cluster]
+        """Cancel all jobs. If one may have been submitted under an unknown id, they are cancelled by their name."""
+        attempts = [*self.active.values(), *(attempt for attempt in self.waiting if attempt.in_doubt)]
+        for cluster in {attempt.cluster for attempt in attempts}:
+            job_ids = [job_id for where, job_id in self.active if where == cluster]
             try:
-                self.commands.scancel(cluster, [] if any(ticket.in_doubt for ticket in tickets) else numbers)
+                self.commands.scancel(cluster, [] if any(attempt.in_doubt for attempt in attempts) else job_ids)
             except CommandError as error:
-                self.vigil.say(
-                    f"The run's jobs cannot be cancelled ({error}). Before you run again, type: "
-                    f"scancel --name {self.commands.name}"
-                )
+                remedy = f"Before you run again, type: scancel --name {self.commands.name}"
+                self.watchdog.warn(f"The run's jobs cannot be cancelled ({error}). {remedy}")
         self.active.clear()
         self.waiting.clear()
 
-    def _list(self, cluster: str) -> dict[str, Listed] | None:
+    def _list(self, cluster: str) -> dict[str, QueueEntry] | None:
+        """Return squeue's entries by job id, or None if SLURM does not answer."""
         request = f"squeue on {cluster}" if cluster else "squeue"
         try:
             listed = self.commands.squeue(cluster)
         except CommandError as error:
             self._note_outage(request, error)
             return None
-        self.vigil.answered(request)
+        self.watchdog.answered(request)
         return listed
 
     def _note_outage(self, request: str, error: object) -> None:
-        for ticket in self.active.values():
-            ticket.saw_outage = True
+        for attempt in self.active.values():
+            attempt.saw_outage = True
         if not self.commands.interrupt.is_set():
-            self.vigil.unanswered(request, error)
+            self.watchdog.unanswered(request, error)
 
-    def _enter(self, number: str) -> None:
-        self.vigil.answered("sbatch")
+    def _activate(self, job_id: str) -> None:
+        """Record that the first waiting job has been submitted under this id."""
+        self.watchdog.answered("sbatch")
         if not self.active:
-            self.vigil.note_news()
-        ticket = self.waiting.popleft()
-        ticket.number, ticket.in_doubt, ticket.saw_outage, ticket.missing_since = number, False, False, None
-        key = ticket.cluster, number
-        if key in self.active:  # a controller that has lost its state counts from the start again
-            self._settle(self.active[key], Listed("missing"))
-        self.active[key] = ticket
+            self.watchdog.note_progress()
+        attempt = self.waiting.popleft()
+        attempt.job_id, attempt.in_doubt, attempt.saw_outage, attempt.missing_since = job_id, False, False, None
+        key = attempt.cluster, job_id
+        if key in self.active:  # A controller that has lost its state gives out old ids again.
+            self._handle_state(self.active[key], QueueEntry("missing"))
+        self.active[key] = attempt
         self.known.add(key)
-        self.submitted(ticket)
+        self.submitted(attempt)
 
-    def _turned_away(self, ticket: Ticket, error: str) -> bool:
+    def _handle_sbatch_error(self, attempt: Attempt, error: str) -> bool:
+        """Return False if sbatch's error may pass, so that the job waits. Otherwise fail the job and return True."""
         if FULL.search(error) and self.active:
-            self.vigil.answered("sbatch")
-            self.vigil.remind("full", f"SLURM takes no more jobs until some have ended ({error}).")
+            self.watchdog.answered("sbatch")
+            self.watchdog.remind("full", f"SLURM takes no more jobs until some have ended ({error}).")
             return False
-        # The user's other jobs may fill the queue, but a limit that lets no job in means a wrong account.
-        passing = BUSY.search(error) or (FULL.search(error) and self.known)
-        # BarycentricStates word their errors as they like, but a controller that is away fails squeue too.
-        if passing or (_is_vague(error) and self._list(ticket.cluster) is None):
-            ticket.in_doubt = True
+        # The user's other jobs may fill the queue for a while. But if no job was ever let in, the account is wrong.
+        is_temporary = BUSY.search(error) or (FULL.search(error) and self.known)
+        # Sites word their errors as they like, so squeue is tried too: it also fails if the controller is away.
+        if is_temporary or (_is_vague(error) and self._list(attempt.cluster) is None):
+            attempt.in_doubt = True
             self._note_outage("sbatch", error)
             return False
-        self.vigil.answered("sbatch")
+        self.watchdog.answered("sbatch")
         remedy = "Correct the account, partition or resources in the profile."
         self.failed(self.waiting.popleft(), "refused", f"SLURM refused the job ({error}). {remedy}")
         return True
 
-    def _trace(self, ticket: Ticket, accounts: dict[str, str]) -> Listed:
-        """What became of a job that the queue does not list."""
-        if ticket.receipt.exists():
-            return Listed("COMPLETED")
-        if (state := accounts.get(ticket.number)) in ("COMPLETED", *MISHAPS, *FAILURES):
-            return Listed(str(state))
-        if ticket.missing_since is None:
-            ticket.missing_since = self.vigil.clock()
-        return Listed("missing" if self.vigil.clock() - ticket.missing_since >= MISSING_SECONDS else "unlisted")
+    def _unlisted_state(self, attempt: Attempt, accounts: dict[str, str]) -> QueueEntry:
+        """Return the state of a job that squeue does not list, from its `done_file` or from sacct's `accounts`.
 
-    def _settle(self, ticket: Ticket, row: Listed) -> bool:
-        """Act on the job's state. False if the job goes on."""
-        state, name = row.state, f"SLURM job {ticket.number} ({ticket.label})"
+        If neither tells, the job is "unlisted" at first, and "missing" after MISSING_SECONDS.
+        """
+        if attempt.done_file.exists():
+            return QueueEntry("COMPLETED")
+        if (state := accounts.get(attempt.job_id)) in ("COMPLETED", *CLUSTER_FAULTS, *FAILURES):
+            return QueueEntry(str(state))
+        if attempt.missing_since is None:
+            attempt.missing_since = self.watchdog.clock()
+        return QueueEntry("missing" if self.watchdog.clock() - attempt.missing_since >= MISSING_SECONDS else "unlisted")
+
+    def _handle_state(self, attempt: Attempt, row: QueueEntry) -> bool:
+        """Return False if the job goes on. Otherwise report its success or failure, or resubmit it, and return True."""
+        state, name = row.state, f"SLURM job {attempt.job_id} ({attempt.label})"
         queued = state in ("PENDING", "REQUEUE_HOLD", "RESV_DEL_HOLD")
         if queued and UNLAUNCHED.search(row.reason):
             state = "unlaunched"
-        elif state == "FAILED" and ticket.saw_outage:  # a job needs the controller to start its step
+        elif state == "FAILED" and attempt.saw_outage:  # A job needs the controller to start its step.
             state = "cut off"
         # With several partitions, the reason may hold for only one of them.
-        hopeless = queued and HOPELESS.search(row.reason) and "," not in row.partition
-        if not (hopeless or state in ("COMPLETED", *MISHAPS, *FAILURES)):
+        never_starts = queued and NEVER_STARTS.search(row.reason) and "," not in row.partition
+        if not (never_starts or state in ("COMPLETED", *CLUSTER_FAULTS, *FAILURES)):
             if queued and HELD.search(f"{state} {row.reason}"):
-                release = f"The run waits for `scontrol release {ticket.number}` or `scancel {ticket.number}`."
-                self.vigil.remind(name, f"{name} is held ({row.reason}). {release}")
+                release = f"The run waits for `scontrol release {attempt.job_id}` or `scancel {attempt.job_id}`."
+                self.watchdog.remind(name, f"{name} is held ({row.reason}). {release}")
             return False
-        del self.active[ticket.cluster, ticket.number]
-        self.vigil.note_news()
-        if state == "COMPLETED" or ticket.receipt.exists():
-            self.succeeded(ticket)
-        elif hopeless:
+        del self.active[attempt.cluster, attempt.job_id]
+        self.watchdog.note_progress()
+        if state == "COMPLETED" or attempt.done_file.exists():
+            self.succeeded(attempt)
+        elif never_starts:
             remedy = "Choose another partition, or ask for less: search.job_minutes sets the length of search jobs."
-            self.failed(ticket, state, f"SLURM would never start the job ({row.reason}). {remedy}")
+            self.failed(attempt, state, f"SLURM would never start the job ({row.reason}). {remedy}")
         elif state in FAILURES:
-            self.failed(ticket, state, FAILURES[state])
+            self.failed(attempt, state, FAILURES[state])
         else:
-            self._resubmit(ticket, name, state)
+            self._resubmit(attempt, name, state)
         return True
 
-    def _resubmit(self, ticket: Ticket, name: str, mishap: str) -> None:
-        most, words = MISHAPS[mishap]
-        ticket.mishaps[mishap] += 1
-        if ticket.mishaps[mishap] <= most:
-            self.vigil.say(f"{name} {words}, and is submitted again.")
-            self.add(ticket)
+    def _resubmit(self, attempt: Attempt, name: str, fault: str) -> None:
+        """Put the job back among the waiting ones, or fail it if this kind of fault has struck it too often."""
+        most, words = CLUSTER_FAULTS[fault]
+        attempt.faults[fault] += 1
+        if attempt.faults[fault] <= most:
+            self.watchdog.warn(f"{name} {words}, and is submitted again.")
+            self.add(attempt)
         else:
             cause = f"The job {words} {most + 1} times. Run again, or choose another partition."
-            self.failed(ticket, mishap, "" if mishap == "cut off" else cause)
+            self.failed(attempt, fault, "" if fault == "cut off" else cause)
 
 
 def _is_vague(error: str) -> bool:
-    """Not plainly the request's fault. A wrong cluster's name, say, fails squeue as well, and for good."""
+    """Return whether sbatch's error leaves open that the request itself was right.
+
+    A plainly wrong request, such as one for an unknown cluster, can fail squeue too, and must not pass for an outage.
+    """
     return not re.search(r"invalid|unrecognized|not found|no cluster", error, re.IGNORECASE)
