@@ -185,7 +185,7 @@ def test_a_high_mismatch_is_named_with_the_setting_that_mends_it(folder, report)
 
 
 @pytest.mark.parametrize(
-    ("ratio", "error", "agrees", "astray"),
+    ("ratio", "error", "agrees", "discrepant"),
     [(1.04, 0.005, True, []), (0.92, 0.05, True, []), (0.92, 0.01, False, ["100.000"])],
 )
 def test_injections_agree_within_the_tolerance_or_their_error(ratio, error, agrees, discrepant):

@@ -11,7 +11,7 @@ from cwtracks.store.layout import checkpoint_of
 
 @pytest.mark.parametrize("name", ["search", "follow", "inject"])
 def test_a_full_checkpoint_without_its_output_is_not_finished(tmp_path, name):
-    campaign, stage = campaign_in(tmp_path / "out", follow_up=True), pipeline.named(name)
+    campaign, stage = campaign_in(tmp_path / "out", follow_up=True, injections={"per_depth": 4}), pipeline.named(name)
     band, kind = next(iter(campaign.bands.values())), next(iter(stage.outputs))
 
     def write(job, path, kind):

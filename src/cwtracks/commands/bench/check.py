@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from cwtracks.arrays import Array
 from cwtracks.candidates.follow.coherent_data import CoherentData
 from cwtracks.candidates.follow.hierarchy import QUICK
 from cwtracks.candidates.follow.sky import SkyMap
@@ -45,7 +46,7 @@ LEAST_AFTER_CHOICES = 0.8
 CHOOSING = ("direct", "sliding", "folded", "near", "survey", "climb")
 
 
-Values = Float[np.ndarray, "..."]  # the results of one check, in σ
+Values = Float[Array, "..."]  # the results of one check, in σ
 Amplitudes = Float[np.ndarray, " signal"]
 
 
