@@ -1,38 +1,44 @@
-"""What a window makes neighbouring bins and overlapping SFTs share."""
+"""The correlations in noise that a window causes between neighbouring bins, and between SFTs that overlap."""
 
 from functools import cache
 
 import numpy as np
+from jaxtyping import Float
 
 from cwtracks.data.sfts import Window
 
-_SAMPLES = 1024
-_X = (np.arange(_SAMPLES) + 0.5) / _SAMPLES
+# An integral over an SFT is taken as a mean over these fractions of its length.
+WINDOW_SAMPLES = 1024
+SFT_FRACTIONS = (np.arange(WINDOW_SAMPLES) + 0.5) / WINDOW_SAMPLES
 
 
-def coherence(window: Window, delay: np.ndarray, bins: np.ndarray) -> np.ndarray:
-    """|correlation| of the noise amplitudes in SFTs `delay` SFT lengths and `bins` apart: [delay, bins]."""
-    overlap = window(_X) * window(_X - delay[:, None])
-    return np.abs(np.fft.fft(overlap)[:, bins]) / _SAMPLES
+def coherence(window: Window, delay: np.ndarray, bins: np.ndarray) -> Float[np.ndarray, "delay bin"]:
+    """Return |correlation| of the complex noise in two cells that lie `delay` SFT lengths and `bins` bins apart."""
+    overlap = window(SFT_FRACTIONS) * window(SFT_FRACTIONS - delay[:, None])
+    return np.abs(np.fft.fft(overlap)[:, bins]) / WINDOW_SAMPLES
 
 
 @cache
 def bin_correlations(window: Window) -> np.ndarray:
-    """The correlation in power between bins -8 to 8 apart in one SFT."""
+    """Return the correlation in power between two bins of one SFT that lie -8, -7, ..., 8 bins apart."""
     return coherence(window, np.zeros(1), np.arange(-8, 9))[0] ** 2
 
 
 @cache
 def overlap_inflation(window: Window, overlap: float) -> float:
-    """Of the variance, by SFTs that share noise."""
+    """Return the factor by which the variance of power summed over SFTs grows, if they overlap by this share."""
     delays = np.arange(1 - overlap, 1, 1 - overlap)
     return 1 + 2 * float((coherence(window, delays, np.zeros(1, int)) ** 2).sum())
 
 
 @cache
 def leakage(window: Window, bins: int) -> np.ndarray:
-    """A line's mean power 1 to `bins` bins away, over that in its own bin. It is made to fall steadily."""
+    """Return a line's power 1, 2, ..., `bins` bins away, over the power in its own bin.
+
+    Both powers are averaged over the line's position within its bin. The result is an envelope, which never rises with
+    distance.
+    """
     offsets = (np.arange(16) + 0.5) / 16 - 0.5
-    spectra = np.fft.fft(window(_X) * np.exp(2j * np.pi * offsets[:, None] * _X))[:, : bins + 1]
+    spectra = np.fft.fft(window(SFT_FRACTIONS) * np.exp(2j * np.pi * offsets[:, None] * SFT_FRACTIONS))[:, : bins + 1]
     power = np.mean(np.abs(spectra) ** 2, axis=0)
     return np.maximum.accumulate(power[:0:-1])[::-1] / float(power[0])

@@ -9,12 +9,15 @@ SAMPLES, SAMPLE_BYTES = 16, 1024
 
 
 def file_key(path: Path) -> str:
-    """For caches. Unlike `stamp`, it tells folders apart, and sees a rewrite that kept the modification time."""
+    """Return a key under which to cache what was read from a file.
+
+    Unlike `stamp`, the key includes the folder, and it changes with a rewrite that kept the modification time.
+    """
     return f"{path.absolute().parent}/{stamp(path)}|{path.stat().st_ctime_ns}"
 
 
 def sample_digest(path: Path) -> str:
-    """Of a few stretches spread over the file."""
+    """Return a hash of SAMPLES pieces of the file, which are spread evenly over it."""
     digest, size = hashlib.sha256(), path.stat().st_size
     with path.open("rb", buffering=0) as file:
         for index in range(SAMPLES):

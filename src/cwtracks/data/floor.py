@@ -1,26 +1,37 @@
-"""How the noise floor varies across a band. An SFT's weight knows only its mean over the band."""
+"""How the noise floor varies with frequency across a band.
+
+An SFT's weight uses only the floor's mean over the band, so the estimate of the depth needs the floor's shape as well.
+The shape is averaged over *stretches*, each of which is a run of one detector's SFTs.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float, Integer
 
-MOST_STRETCHES, FEWEST_SFTS = 16, 30  # of one detector, and in each of them
-EVEN = 0.05  # a floor that stays so close to its mean changes a limit by under 1 %
-SIGMAS, SCATTER = 5, 0.25  # the second is that of one running median, with room for any window and overlap
+MOST_STRETCHES, FEWEST_SFTS = 16, 30  # stretches in one detector, and SFTs in one stretch
+# A floor is flat if it stays within EVEN of its mean, plus SIGMAS standard errors. EVEN changes a limit by under 1 %.
+EVEN, SIGMAS = 0.05, 5
+SCATTER = 0.25  # the relative standard deviation of one running median, with room for any window and overlap
 
 
 @dataclass(frozen=True)
 class Floor:
-    stretch: np.ndarray  # of each SFT; a stretch is a run of one detector's SFTs
-    shape: np.ndarray  # [stretch, bin]: the PSD over its mean in the band
+    """A noise floor that is not flat. The names of the fields are also those of its datasets in HDF5."""
+
+    stretch: Integer[np.ndarray, " sft"]  # the stretch to which each SFT belongs
+    shape: Float[np.ndarray, "stretch bin"]  # the PSD over its mean in the band
 
     def along(self, columns: np.ndarray) -> np.ndarray:
-        """The shape in one bin of each SFT."""
-        return np.asarray(self.shape[self.stretch, columns])
+        """Return the shape along a track, which lies in bin `columns[k]` of SFT k."""
+        return self.shape[self.stretch, columns]
 
 
 class FloorSums:
-    """Averages the SFTs' running medians. Each counts as 1 / Sn², which is how it counts towards a signal's z."""
+    """Accumulates the mean shape of the running medians in each stretch, a batch of SFTs at a time.
+
+    Each SFT has the weight 1 / Sn², which is how it counts towards a signal's z.
+    """
 
     def __init__(self, detector: np.ndarray, n_bins: int) -> None:
         runs = []
@@ -31,17 +42,19 @@ class FloorSums:
         self._shapes, self._weights, self._squares = np.zeros((len(runs), n_bins)), *np.zeros((2, len(runs)))
         self._unit = 0.0
 
-    def add(self, rows: np.ndarray, floor: np.ndarray) -> None:
-        """`floor` is [row, bin], in any unit of power."""
+    def add(self, rows: Integer[np.ndarray, " row"], floor: Float[np.ndarray, "row bin"]) -> None:
+        """Add the running medians `floor` of the SFTs with the indices `rows`. Any unit of power will do."""
         level = floor.mean(axis=1)
-        self._unit = self._unit or float(np.median(level))  # so that powers of a strain do not underflow
+        # The levels are taken relative to a typical one, so that powers of a strain neither underflow nor overflow.
+        self._unit = self._unit or float(np.median(level))
         weights = (self._stretch[rows] == np.arange(len(self._weights))[:, None]) * (self._unit / level) ** 2
         self._shapes += weights / level @ floor
         self._weights += weights.sum(axis=1)
         self._squares += (weights**2).sum(axis=1)
 
     def uneven_floor(self) -> Floor | None:
-        """None if the floor is flat within its errors, in every stretch and in every detector as a whole."""
+        """Return the floor, or None if it is flat within its errors in every stretch and every whole detector."""
+        # Each row of `parts` picks the stretches to average: a single one, or all those of one detector.
         parts = np.vstack([np.eye(len(self._weights)), self._detector == np.unique(self._detector)[:, None]])
         parts = parts[parts @ self._weights > 0]
         weight = parts @ self._weights

@@ -5,23 +5,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from cwtracks.data.sfts import SFTs
+from cwtracks.data.sfts import PerSFT, SFTData, SFTs
 
 SAMPLES_AT_ONCE = 2**20
-OVERLAP_STEPS = 4  # an SFT's samples are a multiple of this, so that the usual overlaps are whole samples
+OVERLAP_STEPS = 4  # The samples in an SFT are a multiple of this, so that the usual overlaps are whole samples.
 
 
-def white_transforms(offsets: np.ndarray, taper: np.ndarray, n_bins: int, rng: np.random.Generator) -> np.ndarray:
-    """[SFT, bin]: transforms of one white complex series, from each of the rising sample `offsets` on.
+def white_transforms(offsets: PerSFT, taper: np.ndarray, n_bins: int, rng: np.random.Generator) -> SFTData:
+    """Draw one series of complex white noise, and return the first `n_bins` bins of SFTs that are cut from it.
 
-    `taper` has a value for each sample of an SFT. If its mean square is one, E|x|² = 1.
+    SFT k begins at sample `offsets[k]`, and the offsets must be sorted. `taper` is the window, with a value for each
+    sample of an SFT. If its mean square is one, then E|x|² = 1.
     """
     from scipy import fft
 
     samples = len(taper)
     scaled = (taper / np.sqrt(2 * samples)).astype(np.float32)
     data, batch = np.empty((len(offsets), n_bins), np.complex64), max(SAMPLES_AT_ONCE // samples, 1)
-    series, origin = np.empty(0, np.complex64), 0  # the part that is held, and the offset at which it begins
+    # Only a part of the series is held in memory, and `origin` is the sample at which that part begins.
+    series, origin = np.empty(0, np.complex64), 0
     for first in range(0, len(offsets), batch):
         starts = offsets[first : first + batch] - origin
         fresh = rng.standard_normal(2 * (starts[-1] + samples - len(series)), np.float32)
@@ -32,21 +34,22 @@ def white_transforms(offsets: np.ndarray, taper: np.ndarray, n_bins: int, rng: n
     return data
 
 
-def carrier(first_bin: int, elapsed: np.ndarray, length: int) -> np.ndarray:
-    """The phase factor between SFTs cut from a series that stands for the band from `first_bin` up.
+def heterodyne_phase(first_bin: int, elapsed: np.ndarray, length: int) -> np.ndarray:
+    """Return exp(2πi f t), for the frequency f of `first_bin` and the time t that has `elapsed` before each SFT.
 
-    The time `elapsed` before each SFT and an SFT's `length` are whole numbers in one unit.
+    SFTs that are cut from a series heterodyned by f need this factor to get the phases of the original data. `elapsed`
+    and an SFT's `length` are whole numbers in the same unit, so that whole cycles drop out exactly.
     """
-    return np.asarray(np.exp(2j * np.pi * (first_bin * elapsed % length) / length))
+    return np.exp(2j * np.pi * (first_bin * elapsed % length) / length)
 
 
-def gaussian_like(sfts: SFTs, psd: np.ndarray, rng: np.random.Generator) -> SFTs:
-    """New noise with the timestamps of `sfts` and the one-sided `psd` of each (Eq. (9))."""
+def gaussian_like(sfts: SFTs, psd: PerSFT, rng: np.random.Generator) -> SFTs:
+    """Return SFTs of new Gaussian noise (Eq. (9)), with the times of `sfts` and the one-sided `psd` of each."""
     n_bins = sfts.data.shape[1]
     samples = OVERLAP_STEPS * math.ceil(n_bins / OVERLAP_STEPS)
-    # Gaps are closed up: nothing is correlated across them.
+    # The series skips the gaps, since no noise is correlated across them.
     apart = (np.diff(sfts.detector) != 0) | (np.diff(sfts.start) >= sfts.tsft)
     hops = np.where(apart, 1.0, np.diff(sfts.start) / sfts.tsft)
     offsets = np.rint(np.concatenate([[0], np.cumsum(hops)]) * samples).astype(np.int64)
-    scale = (carrier(sfts.first_bin, offsets, samples) * np.sqrt(sfts.tsft * psd / 2)).astype(np.complex64)
+    scale = (heterodyne_phase(sfts.first_bin, offsets, samples) * np.sqrt(sfts.tsft * psd / 2)).astype(np.complex64)
     return replace(sfts, data=white_transforms(offsets, sfts.window.sampled(samples), n_bins, rng) * scale[:, None])

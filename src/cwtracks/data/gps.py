@@ -9,21 +9,19 @@ from cwtracks.errors import InputError
 from cwtracks.units import DAY
 
 
-class Span(NamedTuple):
-    """In GPS seconds."""
-
+class GPSInterval(NamedTuple):
     start: float
     end: float
 
 
-EPHEMERIS = Span(630720013, 1893031213)
+EPHEMERIS = GPSInterval(630720013, 1893031213)  # the times that LALSuite's ephemeris files cover
 GPS_EPOCH = datetime(1980, 1, 6)
 GPS_EPOCH_MJD = 44244
-TT_MINUS_GPS = Decimal("51.184")
+TT_MINUS_GPS = Decimal("51.184")  # seconds by which Terrestrial Time is ahead of GPS time
 
 
 def to_gps(value: object) -> float:
-    """A number as it is, or a date, which is UTC unless it names its zone."""
+    """Return a time in GPS seconds. A number is taken as GPS seconds, and a date as UTC unless it names a zone."""
     if isinstance(value, str):
         try:
             # LALSuite's files may mark a number as GPS seconds or as a modified Julian date in TT.
@@ -61,11 +59,11 @@ def _parse_date(text: str) -> datetime:
 def to_utc(gps: float) -> datetime:
     import lal
 
-    whole = int(gps)
-    return GPS_EPOCH + timedelta(seconds=whole - (lal.GPSLeapSeconds(whole)))
+    return GPS_EPOCH + timedelta(seconds=int(gps) - lal.GPSLeapSeconds(int(gps)))
 
 
 def check_ephemeris(start: float, end: float, source: str) -> None:
+    """Refuse GPS times that the ephemeris does not cover. `source` names the data in the message."""
     if start < EPHEMERIS.start or end > EPHEMERIS.end:
         raise InputError(
             f"{source}: the data reach from GPS {start:.0f} to {end:.0f}, but the ephemeris covers only "

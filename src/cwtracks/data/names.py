@@ -5,7 +5,7 @@ import re
 from cwtracks.data.sfts import Window
 from cwtracks.errors import InputError
 
-# LALSuite's interferometers, listed here so that checking a config does not load the library.
+# These are LALSuite's interferometers. They are listed here so that checking a config does not load the library.
 DETECTORS = ("E0", "E1", "E2", "E3", "G1", "H1", "H2", "I1", "K1", "L1", "T1", "V0", "V1")
 
 
@@ -31,5 +31,5 @@ def parse_window(text: str) -> Window:
 
 
 def lal_window(window: Window) -> tuple[str, float]:
-    """The name and parameter by which LALSuite knows a window."""
+    """Return the name and the parameter by which LALSuite knows a window."""
     return {0.0: ("rectangular", 0.0), 1.0: ("hann", 0.0)}.get(window.beta, ("tukey", window.beta))

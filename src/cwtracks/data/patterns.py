@@ -1,4 +1,8 @@
-"""From the ways in which people name sets of files to the files."""
+"""Find the files that a user's patterns name.
+
+A *pattern* is a path, a glob, a `file:` URL, or `list:` followed by the path of a text file that lists files, such as a
+LAL cache. Semicolons join several patterns.
+"""
 
 import glob
 import os
@@ -20,7 +24,10 @@ class NoFilesError(InputError):
 
 
 def find_files(patterns: Iterable[str], key: str) -> list[Path]:
-    """Every pattern must match. A file that several patterns match counts once."""
+    """Return the sorted files that the patterns match, each once. Every pattern must match a file.
+
+    `key` is the config key that gave the patterns, for the error message.
+    """
     parts = [part for pattern in patterns for part in _parts(pattern)]
     matches = {part: _matches(part) for part in parts}
     empty = [part for part in parts if not matches[part]]
@@ -34,12 +41,14 @@ def find_files(patterns: Iterable[str], key: str) -> list[Path]:
 
 
 def _parts(pattern: str) -> list[str]:
+    """Split a pattern at its semicolons, unless the whole of it names something that exists."""
     if os.path.lexists(_local(pattern)):
         return [pattern]
     return [part.strip() for part in pattern.split(";") if part.strip()]
 
 
 def _local(name: str) -> str:
+    """Return the path that a name or a `file:` URL stands for, with `~` expanded."""
     # A URL parser would end the path at a # or ? that its writer did not escape.
     path = unquote(url[1]) if (url := FILE_URL.fullmatch(name)) else name
     return os.path.expanduser(path)  # noqa: PTH111
@@ -59,6 +68,7 @@ def _matches(pattern: str) -> list[str]:
 
 
 def _listed(listing: Path) -> list[str]:
+    """Return the files that a text file lists, one to a line. Files that are commented out are reported."""
     if not listing.exists():
         return []
     names, absent, skipped = [], [], {}
@@ -83,16 +93,17 @@ def _listed(listing: Path) -> list[str]:
 
 
 def _listed_name(entry: str) -> str:
+    """Return the URL if the entry is a row of a LAL cache, and otherwise the entry itself."""
     return row[1] if (row := CACHE_ROW.fullmatch(entry)) else entry
 
 
 def _is_file(name: str) -> bool:
-    # Unlike Path.is_file, this takes a comment that is too long to be a name.
+    # Path.is_file would raise an error for a comment that is too long to be a file's name.
     return os.path.isfile(_local(name))  # noqa: PTH113
 
 
 def stamp(path: Path) -> str:
-    """Changes when the file does, without reading it."""
+    """Return the file's name, size and modification time, which show a change without the file being read."""
     try:
         status = path.stat()
     except OSError as error:

@@ -1,4 +1,7 @@
-"""Leave out the SFTs that no working detector can have given. With weights of 1 / Sn they would outweigh all others."""
+"""Leave out the SFTs that no working detector can have given: those that are too faint, and repeated ones.
+
+An SFT has the weight 1 / Sn, so a few faint ones would outweigh all others. docs/data.md states the rules.
+"""
 
 import logging
 import math
@@ -10,7 +13,7 @@ import pandas as pd
 
 from cwtracks.data.faint import BEST_ASD, DEAD, too_faint
 from cwtracks.data.segments import segments_where
-from cwtracks.data.sfts import SFTs
+from cwtracks.data.sfts import PerSFT, SFTData, SFTs
 from cwtracks.data.spectrogram import ROWS_AT_ONCE, raw_power
 from cwtracks.errors import InputError
 
@@ -20,23 +23,24 @@ HALF_THE_WEIGHT = "carry half of its weight"
 COLUMNS = ("detector", "start", "end", "n_sfts", "sqrt_sn", "reason")
 REMEDY = "Check the units and the channel, or leave the detector out. If the data are right, set data.keep_faint: true."
 
-LEVEL_BINS = 512  # that are enough for an SFT's level, to 6 %
-REPEAT_BINS = 128  # that are compared
-SAME = 1e-5  # above the rounding of SFTs to single precision
+LEVEL_BINS = 512  # The median of so many bins gives an SFT's PSD to 6 %.
+REPEAT_BINS = 128  # So many bins are compared to find repeated SFTs.
+SAME = 1e-5  # the relative tolerance of that comparison, which is above the rounding to single precision
 LEAST_ASD = 1.5e-25  # per √Hz, below the design of Cosmic Explorer
-MOST_ASD_RATIO = 1e6  # between two detectors
-FEW = 0.25  # of a detector's SFTs, if they carry half of its weight
-LEAST_WEIGHT = 0.1  # of the band's, for a detector to matter
+MOST_ASD_RATIO = 1e6  # the largest plausible ratio between the ASDs of two detectors
+# There is a warning if under FEW of a detector's SFTs carry half of its weight, and the detector has over LEAST_WEIGHT
+# of the band's weight.
+FEW, LEAST_WEIGHT = 0.25, 0.1
 
 
 @dataclass(frozen=True)
 class Screening:
-    left_out: pd.DataFrame  # COLUMNS, with a row for each stretch
-    uneven: str  # a warning if few of the other SFTs carry much of the weight
+    left_out: pd.DataFrame  # a row of COLUMNS for each stretch of SFTs that was left out
+    uneven: str  # a warning if few of the remaining SFTs carry much of the weight, and otherwise empty
 
 
 def screen(sfts: SFTs) -> tuple[SFTs, Screening]:
-    """The SFTs that can be trusted, and what became of the others."""
+    """Return the SFTs that can be trusted, and a record of those that were left out."""
     psd, hertz = median_psd(sfts.data, sfts.tsft), (sfts.first_bin + sfts.data.shape[1] / 2) / sfts.tsft
     kept, stretches, kept_psd = np.ones(len(psd), bool), [], {}
     for k, name in enumerate(sfts.detectors):
@@ -55,14 +59,14 @@ def screen(sfts: SFTs) -> tuple[SFTs, Screening]:
     return sfts, screening
 
 
-def median_psd(data: np.ndarray, tsft: float) -> np.ndarray:
-    """Of each row. The median of an exponential distribution is ln 2 times its mean."""
+def median_psd(data: SFTData, tsft: float) -> PerSFT:
+    """Return each SFT's one-sided PSD from its median power, which in Gaussian noise is ln 2 times the mean."""
     parts = np.array_split(data[:, :: max(data.shape[1] // LEVEL_BINS, 1)], len(data) // ROWS_AT_ONCE + 1)
     return np.concatenate([np.median(raw_power(part), axis=1) for part in parts]) * 2 / (tsft * math.log(2))
 
 
-def faults(psd: np.ndarray, start: np.ndarray, bins: np.ndarray) -> dict[str, np.ndarray]:
-    """For each reason, a mask of one detector's SFTs. `bins` holds REPEAT_BINS of each."""
+def faults(psd: PerSFT, start: PerSFT, bins: SFTData) -> dict[str, np.ndarray]:
+    """Return, for each reason to leave SFTs out, a mask of one detector's SFTs. `bins` has REPEAT_BINS of each."""
     faint, repeated = np.zeros(len(psd), bool), _repeated(bins)
     if not repeated.all():
         faint[~repeated] = too_faint(psd[~repeated], start[~repeated])
@@ -70,13 +74,17 @@ def faults(psd: np.ndarray, start: np.ndarray, bins: np.ndarray) -> dict[str, np
 
 
 def is_sound(masks: Mapping[str, np.ndarray]) -> np.ndarray:
-    """The SFTs that have none of these `faults`."""
-    return np.asarray(~np.any(list(masks.values()), axis=0))
+    """Return a mask of the SFTs that are in none of the masks from `faults`."""
+    return ~np.any(list(masks.values()), axis=0)
 
 
 def _repeated(bins: np.ndarray) -> np.ndarray:
-    """The rows that are a multiple of another. All of them count, since there is no telling which is the original."""
-    # Sorting by the pattern of signs brings copies together. It proves nothing, because a loud line can fix it too.
+    """Return a mask of the SFTs that are a positive multiple of another.
+
+    All copies are marked, since there is no telling which is the original.
+    """
+    # Sorting by the pattern of signs brings copies together. A loud line can also give two SFTs the same signs, so the
+    # values of each such pair are compared too.
     signs = np.packbits(np.hstack([bins.real > 0, bins.imag > 0]), axis=1)
     order = np.lexsort(signs.T)
     alike = np.flatnonzero((signs[order[1:]] == signs[order[:-1]]).all(axis=1))
@@ -89,7 +97,10 @@ def _repeated(bins: np.ndarray) -> np.ndarray:
 
 
 def require_plausible(psd: Mapping[str, np.ndarray], hertz: float) -> None:
-    """Refuse a detector that has no sound SFTs, or whose sound SFTs have these PSDs at a level that none can have."""
+    """Refuse a detector that has no sound SFTs, or whose noise level no real detector can have.
+
+    `psd` holds the PSDs of each detector's sound SFTs, and `hertz` is their frequency, for the message.
+    """
     for name in (name for name, own in psd.items() if not len(own)):
         raise InputError(f"data: every SFT of {name} is too faint or repeats another at {hertz:.1f} Hz. {REMEDY}")
     asd = {name: math.sqrt(np.median(own)) for name, own in psd.items()}
@@ -105,7 +116,10 @@ def require_plausible(psd: Mapping[str, np.ndarray], hertz: float) -> None:
 
 
 def uneven_weights(psd: Mapping[str, np.ndarray]) -> str:
-    """A warning, or none. Each detector is taken alone, since it is no fault if one is better than another."""
+    """Return a warning if few of a detector's SFTs carry half of its weight, and otherwise an empty string.
+
+    Each detector is taken alone, since it is no fault if one is better than another.
+    """
     sums = {name: np.cumsum(1 / np.sort(own)) for name, own in psd.items()}
     total, warnings = sum(own[-1] for own in sums.values()), []
     for name, own in sums.items():

@@ -1,21 +1,26 @@
-"""Stretches of time, as sorted, disjoint rows of [start, end), and the SFTs that fit in them."""
+"""Segments of time, and the SFTs that fit in them. A list of segments is an array with rows of [start, end)."""
 
 from itertools import chain
 
 import numpy as np
 from igwn_segments import segment, segmentlist
+from jaxtyping import Real
 
 from cwtracks.errors import InputError
 
+Segments = Real[np.ndarray, "_segment 2"]  # The underscore lets two such arrays differ in length.
 MAX_SFTS = 5_000_000
 
 
-def union(segments: np.ndarray) -> np.ndarray:
-    """Of rows in any order. Rows that touch are joined, and one that does not end after its start is empty."""
+def union(segments: Segments) -> Segments:
+    """Return sorted, disjoint segments that cover the same times.
+
+    Segments that touch are joined. One that does not end after its start counts as empty.
+    """
     return _as_rows(_coalesced(segments), segments.dtype)
 
 
-def intersection(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def intersection(a: Segments, b: Segments) -> Segments:
     return _as_rows(_coalesced(a) & _coalesced(b), np.result_type(a, b))
 
 
@@ -26,17 +31,17 @@ def _coalesced(rows: np.ndarray) -> segmentlist:
 
 
 def _as_rows(segments: segmentlist, dtype: np.dtype) -> np.ndarray:
-    """The type is kept, because digests take an array's bytes and whole numbers serve as indices."""
+    """Return the segments as an array. The dtype matters: digests hash the bytes, and integers serve as indices."""
     return np.fromiter(chain.from_iterable(segments), dtype).reshape(-1, 2)
 
 
-def segments_where(mask: np.ndarray) -> np.ndarray:
-    """The [first, stop) indices of each stretch of True."""
+def segments_where(mask: np.ndarray) -> Segments:
+    """Return the indices [first, stop) of each run of True in a one-dimensional mask."""
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
-def tile(segments: np.ndarray, tsft: float, overlap: float) -> np.ndarray:
-    """The starts of the whole SFTs that fit, from the first whole second of each segment on."""
+def tile(segments: Segments, tsft: float, overlap: float) -> np.ndarray:
+    """Return the GPS starts of the whole SFTs that fit in the segments, from the first whole second of each."""
     step = round(tsft * (1 - overlap))
     first = np.ceil(segments[:, 0])
     counts = np.maximum((segments[:, 1] - first - tsft) // step + 1, 0).astype(np.int64)
@@ -49,8 +54,13 @@ def tile(segments: np.ndarray, tsft: float, overlap: float) -> np.ndarray:
 
 
 def observing_times(starts: dict[str, np.ndarray], tsft: float) -> tuple[dict[str, float], float]:
-    """The seconds for which each set of detectors observes alone, by their names; and the mean length of a stretch."""
+    """Return how long each combination of detectors observes, and the mean length of a gapless stretch, in seconds.
+
+    `starts` holds the sorted starts of each detector's SFTs. A key such as "H1 L1" stands for the times at which
+    exactly those detectors have data.
+    """
     edges = np.unique(np.concatenate([times + end for times in starts.values() for end in (0, tsft)]))
+    # Bit k of `sets` says whether detector k has data between two consecutive edges.
     sets = np.zeros(len(edges) - 1, np.int64)
     for k, times in enumerate(starts.values()):
         begun, ended = (np.searchsorted(times + end, edges[:-1], "right") for end in (0, tsft))
@@ -62,7 +72,7 @@ def observing_times(starts: dict[str, np.ndarray], tsft: float) -> tuple[dict[st
 
 
 def typical_overlap(starts: dict[str, np.ndarray], tsft: float) -> float:
-    """The median share of an SFT that the next one covers again, not counting steps across gaps."""
+    """Return the median share of an SFT that the next one covers again. Steps across gaps do not count."""
     steps = np.concatenate([np.diff(times) for times in starts.values()])
     steps = steps[steps <= tsft]
     return float(1 - np.median(steps) / tsft) if len(steps) else 0.0

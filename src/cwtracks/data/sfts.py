@@ -1,8 +1,15 @@
-"""Short Fourier transforms of one frequency band, in memory."""
+"""Short Fourier transforms (SFTs) of one frequency band in memory, and the types of the arrays that go with them."""
 
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Bool, Complex, Float, Integer, Real
+
+PerSFT = Real[np.ndarray, " sft"]
+SFTData = Complex[np.ndarray, "sft bin"]
+CellValues = Float[np.ndarray, "sft bin"]
+CellMask = Bool[np.ndarray, "sft bin"]
+BinMask = Bool[np.ndarray, "detector bin"]
 
 
 @dataclass(frozen=True)
@@ -12,14 +19,14 @@ class Window:
     beta: float
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        """The window at the fractions `x` of an SFT, with a mean square of one."""
+        """Return the window at the fractions `x` of an SFT. It has a mean square of one, and is zero outside [0, 1]."""
         edge = np.minimum(x, 1 - x)
         taper = np.sin(np.pi * np.minimum(edge / self.beta, 0.5)) ** 2 if self.beta else 1.0
         mean_square = 1 - 5 * self.beta / 8  # sin⁴ averages 3/8 over the tapered share
         return np.where(edge >= 0, taper, 0.0) / np.sqrt(mean_square)
 
     def sampled(self, samples: int) -> np.ndarray:
-        """The window at the middles of `samples` equal steps."""
+        """Return the window at the middles of `samples` equal steps."""
         return self((np.arange(samples) + 0.5) / samples)
 
     def __str__(self) -> str:
@@ -28,19 +35,25 @@ class Window:
 
 @dataclass(frozen=True)
 class Cleaning:
-    removed: np.ndarray  # [SFT, bin]; the SFTs hold zeros there
-    listed: np.ndarray  # [detector, bin]: the lines that were known, or too steady for a signal
+    """What cleaning did to a set of SFTs."""
+
+    removed: CellMask  # The SFTs hold zeros in these cells.
+    listed: BinMask  # the bins of known lines: those of `data.lines`, and those too steady for a signal
+    power_before: CellValues | None = None  # the normalised power before cleaning, which is not stored in files
 
 
 @dataclass(frozen=True)
 class SFTs:
-    """Rows are sorted by detector, then by time. In noise E|data|² = tsft Sn / 2, as in LALSuite and Eq. (9)."""
+    """The SFTs of all detectors, sorted by detector and then by time.
 
-    data: np.ndarray  # complex64 [SFT, bin]
-    first_bin: int  # column 0 is at first_bin / tsft Hz
-    tsft: float
-    start: np.ndarray  # GPS start of each SFT, float64
-    detector: np.ndarray  # each SFT's index into `detectors`
+    In noise E|data|² = tsft Sn / 2, as in LALSuite and Eq. (9).
+    """
+
+    data: SFTData  # complex64
+    first_bin: int  # Column 0 is at first_bin / tsft Hz.
+    tsft: float  # seconds
+    start: PerSFT  # GPS seconds
+    detector: Integer[np.ndarray, " sft"]  # an index into `detectors`
     detectors: tuple[str, ...]
     window: Window
     cleaning: Cleaning | None = None

@@ -3,33 +3,34 @@
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Integer
 
 from cwtracks.data.floor import Floor, FloorSums
-from cwtracks.data.median import WING, Moments, mean_power_around, noise_moments, running_mean_power
-from cwtracks.data.sfts import SFTs, Window
+from cwtracks.data.median import WING, PowerMoments, mean_power_around, noise_moments, running_mean_power
+from cwtracks.data.sfts import CellMask, CellValues, PerSFT, SFTs, Window
 from cwtracks.errors import InputError
 from cwtracks.physics.detectors import DetectorStates
 
-ROWS_AT_ONCE = 4096
-PICTURE_STEPS, PICTURE_ROWS = 240, 512  # at most, in time and in frequency
+ROWS_AT_ONCE = 4096  # SFTs are handled in batches of this size, to bound the memory.
+PICTURE_STEPS, PICTURE_ROWS = 240, 512  # the most pixels of a thumbnail, in time and in frequency
 
 
 @dataclass(frozen=True)
 class Spectrogram:
-    """Rows are those of the SFTs it was made from. It lacks half a median window at each end."""
+    """The normalised power of a band. It has the rows of its `SFTs`, and their bins without the wings."""
 
-    power: np.ndarray  # float32 [SFT, bin], Eq. (6); about χ² with two degrees of freedom in noise (Eq. (11))
-    first_bin: int
-    tsft: float
-    time: np.ndarray  # GPS middle of each SFT
-    detector: np.ndarray
+    power: CellValues  # float32, Eq. (6). In noise it is about χ² with two degrees of freedom, Eq. (11).
+    first_bin: int  # Column 0 is at first_bin / tsft Hz.
+    tsft: float  # seconds
+    time: PerSFT  # the middle of each SFT, in GPS seconds
+    detector: Integer[np.ndarray, " sft"]  # an index into `detectors`
     detectors: tuple[str, ...]
     window: Window
-    psd: np.ndarray  # one-sided, of each SFT: the running median's mean over the bins
+    psd: PerSFT  # the one-sided Sn, from the mean of the running median over the bins
     states: DetectorStates
-    moments: Moments
-    removed: np.ndarray | None = None  # [SFT, bin], by cleaning; `power` holds its mean in noise there
-    floor: Floor | None = None  # if the noise is not the same in all bins
+    moments: PowerMoments
+    removed: CellMask | None = None  # the cells that cleaning removed, in which `power` is `moments.mean`
+    floor: Floor | None = None  # None if the noise floor is flat
 
     @property
     def sqrt_sn(self) -> float:
@@ -38,33 +39,41 @@ class Spectrogram:
 
     @property
     def noise_weights(self) -> np.ndarray:
+        """1 / Sn of each SFT, scaled to a mean of one."""
         return self.sqrt_sn**2 / self.psd
 
     def picture_grid(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For a small picture: the edges of its cells in time and in frequency, and the first bin of each row."""
+        """Return the grid of a thumbnail of the band.
+
+        The three arrays are the edges of its pixels in GPS seconds, their edges in Hz, and the column of `power` at
+        which each row of pixels begins.
+        """
         steps, bins = min(PICTURE_STEPS, max(1, int(np.ptp(self.time) / self.tsft))), self.power.shape[1]
         time = np.linspace(self.time.min() - self.tsft / 2, self.time.max() + self.tsft / 2, steps + 1)
         cuts = np.arange(0, bins, -(-bins // PICTURE_ROWS))
         return time, (self.first_bin - 0.5 + np.append(cuts, bins)) / self.tsft, cuts
 
     def kept(self, columns: np.ndarray) -> np.ndarray:
-        """Whether cleaning has left the cell in one column of each SFT."""
+        """Return whether cleaning kept each cell of a track, which lies in bin `columns[k]` of SFT k."""
         rows = np.arange(len(columns))
-        return np.ones(len(rows), bool) if self.removed is None else np.asarray(~self.removed[rows, columns])
+        return np.ones(len(rows), bool) if self.removed is None else ~self.removed[rows, columns]
 
-    def weights(self, alpha: float, sin_delta: float) -> np.ndarray:
-        """(a² + b²) / Sn for one sky position (Eq. (4)), summing to one (Eq. (5))."""
+    def weights(self, alpha: float, sin_delta: float) -> PerSFT:
+        """Return the weights (a² + b²) / Sn for one sky position (Eq. (4)), scaled to sum to one (Eq. (5))."""
         weights = self.noise_weights * (self.states.patterns(alpha, sin_delta) ** 2).sum(axis=0)
-        return np.asarray(weights / weights.sum())
+        return weights / weights.sum()
 
 
 def raw_power(data: np.ndarray) -> np.ndarray:
-    """|x|² in float64, since a squared strain underflows float32."""
-    return np.asarray(data.real.astype(np.float64) ** 2 + data.imag.astype(np.float64) ** 2)
+    """Return |x|² in float64, since a squared strain underflows float32."""
+    return data.real.astype(np.float64) ** 2 + data.imag.astype(np.float64) ** 2
 
 
-def normalise_around(sfts: SFTs, removed: np.ndarray, sums: FloorSums | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """Eq. (6) for every bin, and each SFT's PSD, with a running median that passes over the `removed` cells."""
+def normalise_around(sfts: SFTs, removed: CellMask, sums: FloorSums | None = None) -> tuple[CellValues, PerSFT]:
+    """Return the normalised power (Eq. (6)) of every cell, wings included, and the PSD of each SFT.
+
+    The running median skips the `removed` cells. If `sums` is given, the running medians are added to it.
+    """
     power, psd = np.zeros(sfts.data.shape, np.float32), np.empty(len(removed))
     gone = removed.all(axis=1)
     if gone.all():
@@ -80,13 +89,14 @@ def normalise_around(sfts: SFTs, removed: np.ndarray, sums: FloorSums | None = N
         if sums and len(rows):
             sums.add(rows, floor[:, WING:-WING])
     for detector in np.unique(sfts.detector[gone]):
-        # What is gone counts as lost at the usual noise level.
+        # An SFT that was removed whole gets its detector's median PSD, so that it counts as ordinary data lost.
         own = sfts.detector == detector
         psd[gone & own] = np.median(psd[~gone & own] if (~gone & own).any() else psd[~gone])
     return power, psd
 
 
 def _require_noise(sfts: SFTs, rows: np.ndarray, floor: np.ndarray, first_column: int) -> None:
+    """Refuse SFTs whose running median is zero. `floor` has these `rows`, and the bins from `first_column` on."""
     if not floor.all():
         row, column = np.argwhere(floor == 0)[0]
         raise InputError(
@@ -96,7 +106,8 @@ def _require_noise(sfts: SFTs, rows: np.ndarray, floor: np.ndarray, first_column
         )
 
 
-def _normalise_whole(sfts: SFTs, sums: FloorSums) -> tuple[np.ndarray, np.ndarray]:
+def _normalise_whole(sfts: SFTs, sums: FloorSums) -> tuple[CellValues, PerSFT]:
+    """Return the normalised power without the wings, and the PSDs, of SFTs that were not cleaned."""
     n_sfts, n_bins = sfts.data.shape
     power, psd = np.empty((n_sfts, n_bins - 2 * WING), np.float32), np.empty(n_sfts)
     for first in range(0, n_sfts, ROWS_AT_ONCE):
@@ -109,7 +120,8 @@ def _normalise_whole(sfts: SFTs, sums: FloorSums) -> tuple[np.ndarray, np.ndarra
     return power, psd
 
 
-def _normalised(sfts: SFTs) -> tuple[np.ndarray, np.ndarray, Floor | None]:
+def _normalised(sfts: SFTs) -> tuple[CellValues, PerSFT, Floor | None]:
+    """Return the `power`, the `psd` and the `floor` of the SFTs' spectrogram."""
     sums = FloorSums(sfts.detector, sfts.data.shape[1] - 2 * WING)
     if sfts.cleaning:
         power, psd = normalise_around(sfts, sfts.cleaning.removed, sums)
@@ -118,28 +130,22 @@ def _normalised(sfts: SFTs) -> tuple[np.ndarray, np.ndarray, Floor | None]:
 
 
 def floor_of(sfts: SFTs) -> Floor | None:
-    """That of their spectrogram."""
+    """Return the noise floor of the SFTs, or None if it is flat."""
     return _normalised(sfts)[2]
 
 
-def normalise(sfts: SFTs, states: DetectorStates | None = None, moments: Moments | None = None) -> Spectrogram:
-    """Eq. (6), with Sn from the running median of each SFT. The last two save time, if they are known."""
+def normalise(sfts: SFTs, states: DetectorStates | None = None, moments: PowerMoments | None = None) -> Spectrogram:
+    """Return the spectrogram of the SFTs: Eq. (6), with Sn from the running median of each SFT.
+
+    `states` and `moments` are computed unless they are given.
+    """
     moments, removed = moments or noise_moments(sfts.window), None
     power, psd, floor = _normalised(sfts)
     if sfts.cleaning:
         removed = sfts.cleaning.removed[:, WING:-WING]
         power = np.where(removed, np.float32(moments.mean), power)
+    states = states or DetectorStates.at(sfts.start, sfts.detector, sfts.detectors, sfts.tsft)
+    first_bin, tsft, time = sfts.first_bin + WING, sfts.tsft, sfts.start + sfts.tsft / 2
     return Spectrogram(
-        power=power,
-        first_bin=sfts.first_bin + WING,
-        tsft=sfts.tsft,
-        time=sfts.start + sfts.tsft / 2,
-        detector=sfts.detector,
-        detectors=sfts.detectors,
-        window=sfts.window,
-        psd=psd,
-        states=states or DetectorStates.at(sfts.start, sfts.detector, sfts.detectors, sfts.tsft),
-        moments=moments,
-        removed=removed,
-        floor=floor,
+        power, first_bin, tsft, time, sfts.detector, sfts.detectors, sfts.window, psd, states, moments, removed, floor
     )

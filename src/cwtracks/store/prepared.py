@@ -7,17 +7,18 @@ from typing import Any
 import h5py
 import numpy as np
 
-from cwtracks.data.cleaning.summary import Summary
+from cwtracks.data.cleaning.summary import Summaries
 from cwtracks.data.floor import Floor
-from cwtracks.data.median import Moments
+from cwtracks.data.median import PowerMoments
 from cwtracks.data.screening import Screening
 from cwtracks.data.sfts import Cleaning, SFTs, Window
 from cwtracks.data.spectrogram import Spectrogram
 from cwtracks.physics.detectors import DetectorStates
 from cwtracks.store import hdf5
+from cwtracks.store.hdf5 import Settings
 
 
-def write_sfts(path: Path, sfts: SFTs, settings: dict[str, Any], digest: str) -> None:
+def write_sfts(path: Path, sfts: SFTs, settings: Settings, digest: str) -> None:
     with hdf5.create(path, "sfts", settings, digest) as file:
         file.update(data=sfts.data, start=sfts.start)
         if sfts.cleaning:
@@ -26,22 +27,18 @@ def write_sfts(path: Path, sfts: SFTs, settings: dict[str, Any], digest: str) ->
         _write_shared(file, sfts)
 
 
-def read_sfts(path: Path, digest: str | None = None, every: int = 1) -> SFTs:
-    """One SFT in `every` so many."""
-    with hdf5.read(path, "sfts", digest) as file:
+def read_sfts(path: Path, every: int = 1) -> SFTs:
+    """Return a band's SFTs. With `every` = n, only every n-th SFT is read."""
+    with hdf5.read(path, "sfts") as file:
         cleaning = Cleaning(file["removed"][()][::every], file["listed"][()]) if "removed" in file else None
         rows = {name: file[name][::every] for name in ("data", "start", "detector")}
         return SFTs(cleaning=cleaning, **_read_shared(file), **rows)
 
 
 def write_spectrogram(
-    path: Path,
-    data: Spectrogram,
-    summaries: dict[str, Summary],
-    settings: dict[str, Any],
-    digest: str,
-    screening: Screening | None = None,
+    path: Path, data: Spectrogram, summaries: Summaries, settings: Settings, digest: str, screening: Screening | None
 ) -> None:
+    """Write a band's spectrogram, with the records of what screening and cleaning removed from it."""
     with hdf5.create(path, "spectrogram", settings, digest) as file:
         file.update(power=data.power, time=data.time, psd=data.psd)
         hdf5.write_table(file, "states", vars(data.states))
@@ -49,6 +46,7 @@ def write_spectrogram(
         _write_shared(file, data)
         if data.removed is not None:
             _write_mask(file, "removed", data.removed)
+        # Versions up to 0.2.0 did not write this attribute, and `planning/` recognises their files by that.
         file.attrs["floor_is_even"] = data.floor is None
         if data.floor:
             hdf5.write_table(file, "floor", vars(data.floor))
@@ -58,17 +56,16 @@ def write_spectrogram(
         for detector, summary in summaries.items():
             group = file.create_group(f"cleaning/{detector}")
             group.attrs.update(share=summary.share, whole_sfts=summary.whole_sfts)
-            hdf5.write_table(group, "found", summary.found)
-            hdf5.write_table(group, "whole", summary.whole)
-            hdf5.write_table(group, "picture", summary.picture)
+            for name, table in ("found", summary.found), ("whole", summary.whole), ("picture", summary.picture):
+                hdf5.write_table(group, name, table)
 
 
-def read_spectrogram(path: Path, digest: str | None = None) -> Spectrogram:
-    with hdf5.read(path, "spectrogram", digest) as file:
+def read_spectrogram(path: Path) -> Spectrogram:
+    with hdf5.read(path, "spectrogram") as file:
         return Spectrogram(
             **{name: file[name][()] for name in ("power", "time", "psd", "detector")},
             states=DetectorStates(**hdf5.read_arrays(file["states"])),
-            moments=Moments(**{name: float(value) for name, value in file["moments"].attrs.items()}),
+            moments=PowerMoments(**{name: float(value) for name, value in file["moments"].attrs.items()}),
             removed=file["removed"][()] if "removed" in file else None,
             floor=Floor(**hdf5.read_arrays(file["floor"])) if "floor" in file else None,
             **_read_shared(file),
@@ -80,11 +77,13 @@ def _write_mask(file: h5py.File, name: str, mask: np.ndarray) -> None:
 
 
 def _write_shared(file: h5py.File, data: SFTs | Spectrogram) -> None:
+    """Write the fields that SFTs and a spectrogram have in common."""
     file["detector"] = data.detector
     file.attrs.update(first_bin=data.first_bin, tsft=data.tsft, detectors=data.detectors, tukey_beta=data.window.beta)
 
 
 def _read_shared(file: h5py.File) -> dict[str, Any]:
+    """Return the attributes that `_write_shared` stored, as keyword arguments of `SFTs` or `Spectrogram`."""
     return {
         "detectors": tuple(file.attrs["detectors"]),
         "first_bin": int(file.attrs["first_bin"]),

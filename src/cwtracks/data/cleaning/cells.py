@@ -1,4 +1,4 @@
-"""Normalised power as the search for artefacts takes it, and its sums over groups of SFTs."""
+"""The normalised power in which cleaning looks for artefacts, and its weighted sums over groups of SFTs."""
 
 import math
 from dataclasses import dataclass
@@ -7,37 +7,41 @@ from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Integer, Real
 from scipy.sparse import csr_array
 
 from cwtracks.data.correlations import bin_correlations, overlap_inflation
 from cwtracks.data.median import noise_moments
-from cwtracks.data.sfts import SFTs, Window
+from cwtracks.data.sfts import CellMask, CellValues, PerSFT, SFTs, Window
 from cwtracks.units import DAY
 
-STEADY = 1.3  # the ratio of two noise levels, up to which they count as the same
-NO_DATA = 1e-6  # a sum of squared weights
+SAME_LEVEL = 1.3  # Two noise levels count as the same up to this ratio.
+NO_DATA = 1e-6  # A sum of squared weights below this counts as no data. It also guards divisions by zero.
 
 
-class Sums(NamedTuple):
-    """Over the cells that are left in each group, with their weights w: [detector, group, column]."""
+class CellSums(NamedTuple):
+    """Sums over the kept cells of each rectangle, with the `Cells.weights` w.
 
-    excess: np.ndarray  # Σ w (power − 1)
-    weight: np.ndarray  # Σ w
-    square: np.ndarray  # Σ w²
-    response: np.ndarray  # Σ w × the SFT's own noise weight
+    The axes are the detector, the group of SFTs and the bin, unless single rectangles have been picked out.
+    """
+
+    excess: Float[np.ndarray, "*rectangle"]  # Σ w × the cell's excess
+    weight: Float[np.ndarray, "*rectangle"]  # Σ w
+    square: Float[np.ndarray, "*rectangle"]  # Σ w², the variance of `excess` in noise but for `Cells.inflation`
+    response: Float[np.ndarray, "*rectangle"]  # Σ w × `Cells.responses`, the `excess` that a unit of power gives
 
     @property
     def power(self) -> np.ndarray:
-        """What is added to the noise, in units of the band's typical noise. It is zero where there are no data."""
-        return np.asarray(self.excess / np.maximum(self.response, NO_DATA))
+        """The power above the noise, in units of the band's typical noise power. It is zero where there are no data."""
+        return self.excess / np.maximum(self.response, NO_DATA)
 
 
 class Slots(NamedTuple):
-    """The steps of time that hold SFTs."""
+    """The slots of one length that hold SFTs."""
 
-    seconds: float
-    numbers: np.ndarray
-    of_sft: np.ndarray  # an index into `numbers`
+    seconds: float  # the length of a slot
+    numbers: Real[np.ndarray, " slot"]  # counted from the start of the data, and so with jumps at gaps
+    of_sft: Integer[np.ndarray, " sft"]  # the slot in which each SFT starts, as an index into `numbers`
 
     @classmethod
     def of(cls, sfts: SFTs, seconds: float) -> "Slots":
@@ -46,44 +50,51 @@ class Slots(NamedTuple):
 
 @dataclass(frozen=True)
 class Cells:
-    """Some or all columns of a band. `sfts` gives only the times, the detectors and the window."""
+    """The cells of a band, or of some of its bins."""
 
-    sfts: SFTs
-    power: np.ndarray  # Eq. (6): [SFT, column]
-    kept: np.ndarray
-    psd: np.ndarray  # of each SFT
+    sfts: SFTs  # for the times, the detectors and the window; its `data` are not read
+    power: CellValues  # the normalised power, Eq. (6)
+    kept: CellMask  # False where a cell has been removed
+    psd: PerSFT
 
     @cached_property
     def overlap(self) -> float:
+        """The median share of an SFT that the next one covers again."""
         hops = np.diff(self.sfts.start)[np.diff(self.sfts.detector) == 0]
         return max(0.0, 1 - float(np.median(hops)) / self.sfts.tsft) if len(hops) else 0.0
 
     @cached_property
-    def weights(self) -> np.ndarray:
-        """Noise weights, each taken from an earlier SFT that shares no noise. An SFT's own would bias the sums."""
+    def weights(self) -> PerSFT:
+        """The weight of each SFT in the sums: the noise weight of an earlier SFT that does not overlap it.
+
+        An SFT's own weight would bias the sums, since a running median that comes out low raises both the weight and
+        the normalised power.
+        """
         parts = np.split(self._own_weights, np.flatnonzero(np.diff(self.sfts.detector)) + 1)
         return np.concatenate([np.roll(part, math.ceil(1 / (1 - self.overlap))) for part in parts])
 
     @cached_property
-    def _own_weights(self) -> np.ndarray:
+    def _own_weights(self) -> PerSFT:
         return np.asarray(1 / self.psd / np.mean(1 / self.psd), np.float32)
 
     @cached_property
-    def responses(self) -> np.ndarray:
-        """What a signal of unit power adds to each SFT's normalised power: the SFT's own noise weight.
+    def responses(self) -> PerSFT:
+        """The excess that a signal of unit power gives in each SFT, which is the SFT's own noise weight.
 
-        Where the level is steady, `weights` serve as well, and their scatter cancels from the sums.
+        Where that is close to `weights`, the latter is used instead, because its scatter then cancels from the sums.
         """
         own = self._own_weights
-        return np.where(np.abs(np.log(own / self.weights)) > math.log(STEADY), own, self.weights)
+        return np.where(np.abs(np.log(own / self.weights)) > math.log(SAME_LEVEL), own, self.weights)
 
     @cached_property
     def imbalance(self) -> float:
-        """By how much more a day may count in one detector than in another, because their levels change.
+        """An extra factor, at least 1, by which a signal's power in a long rectangle may differ between detectors.
 
-        A signal that is in a bin for only part of a long patch differs that much more between the detectors.
+        When noise levels change, the same day counts for more in one detector than in another, and a signal may be in
+        the rectangle's bins on that day alone. The factor is the upper decile, over the days, of the ratio between two
+        detectors' relative weights, divided by SAME_LEVEL.
         """
-        day, ratios = Slots.of(self.sfts, DAY).of_sft, [STEADY]
+        day, ratios = Slots.of(self.sfts, DAY).of_sft, [SAME_LEVEL]
         shares = []
         for own in (self.sfts.detector == k for k in np.unique(self.sfts.detector)):
             squares = (self.weights * self.responses)[own].astype(float)
@@ -92,21 +103,24 @@ class Cells:
         for one, other in permutations(shares, 2):
             if (both := (one > 0) & (other > 0)).any():
                 ratios.append(np.quantile(one[both] / other[both], 0.9))
-        return max(ratios) / STEADY
+        return max(ratios) / SAME_LEVEL
 
     def inflation(self, width: int) -> float:
-        """The variance of a sum over SFTs and so many bins, over what independent cells of a known noise would give."""
+        """Return the factor on Σ w² that gives the variance in noise of the excess, summed over `width` bins.
+
+        It allows for the running median's scatter, and for the correlations between bins and between overlapping SFTs.
+        """
         return _inflation(self.sfts.window, self.overlap, width)
 
-    def sums(self, group: np.ndarray, n_groups: int) -> Sums:
-        """`group` numbers the group of each SFT."""
+    def sums(self, group: Integer[np.ndarray, " sft"], n_groups: int) -> CellSums:
+        """Return the sums for each detector, group and bin. SFT k belongs to the group `group[k]`."""
         shape = (len(self.sfts.detectors), n_groups, self.power.shape[1])
         places = (self.sfts.detector.astype(np.int64) * n_groups + group, np.arange(len(group)))
         weights = csr_array((self.weights, places), shape=(shape[0] * n_groups, len(group)))
         kept = self.kept.astype(np.float32)
         excess = (self.power * np.float32(1 / noise_moments(self.sfts.window).mean) - 1) * kept
         sums = weights @ excess, weights @ kept, weights.power(2) @ kept, (weights * self.responses).tocsr() @ kept
-        return Sums(*(x.reshape(shape) for x in sums))
+        return CellSums(*(x.reshape(shape) for x in sums))
 
 
 @cache

@@ -1,9 +1,10 @@
-"""From SFTs to the same SFTs without their artefacts."""
+"""Clean a band: find its artefacts in up to three passes, and set their cells to zero."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Float
 from scipy.ndimage import median_filter
 
 from cwtracks.data.cleaning.cells import Cells
@@ -11,28 +12,34 @@ from cwtracks.data.cleaning.finder import MARGIN, WIDTHS, find_artefacts
 from cwtracks.data.cleaning.steady import steady_lines
 from cwtracks.data.floor import FloorSums
 from cwtracks.data.median import MEDIAN_BINS, WING, noise_moments
-from cwtracks.data.sfts import Cleaning, SFTs
+from cwtracks.data.sfts import BinMask, CellMask, Cleaning, SFTs
 from cwtracks.data.spectrogram import normalise_around
 from cwtracks.data.text.lines import Line
 
-FIRST_SFTS = 32  # the longest patches of the first pass, in SFT lengths
+FIRST_SFTS = 32  # the longest rectangles of the first pass, in SFT lengths
 LATER_PASSES = 2
-BROAD_SHARE, BRIEF_SHARE = 0.1, 0.15  # of the bins and of the time
-LISTED_MARGIN = 2  # bins beside a known line, for its leakage
+# A disturbance is broad if it covers over BROAD_SHARE of the bins, and brief if it lasts under BRIEF_SHARE of the time.
+BROAD_SHARE, BRIEF_SHARE = 0.1, 0.15
+LISTED_MARGIN = 2  # So many bins on each side of a line in `data.lines` count as listed too, for its leakage.
 
 
 def clean(sfts: SFTs, lines: Sequence[Line] = ()) -> SFTs:
-    """With zeros in the cells that are removed, and a `cleaning` that says which those are."""
+    """Return the SFTs with zeros in the cells of artefacts, and with a `cleaning` that says which those are.
+
+    `lines` are the known lines, from `data.lines`.
+    """
     removed = np.zeros(sfts.data.shape, bool)
     floor = FloorSums(sfts.detector, sfts.data.shape[1] - 2 * WING)
     cells = _cells(sfts, removed, floor)
     slopes = _slopes_in_wings(cells) if floor.uneven_floor() else None
-    cells = _levelled(cells, slopes)
+    power_before, cells = cells.power, _levelled(cells, slopes)
     listed = _listed(sfts, lines) | steady_lines(cells)
-    # Loud artefacts raise the running median, which long patches would notice. So they go first.
+    # Loud artefacts bias the running median, and long rectangles are sensitive to that. So the first pass tries only
+    # short rectangles, and the later ones normalise again without what has been removed.
     removed = _with_spoiled_sfts(sfts, find_artefacts(cells, listed, longest=FIRST_SFTS * sfts.tsft))
+    # If the first pass removed nothing, its rectangles need not be tried again.
     shortest, changed = 0 if removed.any() else 2 * FIRST_SFTS * sfts.tsft, removed.any()
-    # A line that has gone no longer passes for a signal, so fainter artefacts can follow it.
+    # A loud line raises the power that a signal is allowed. Once it has gone, a further pass can find fainter ones.
     for _ in range(LATER_PASSES):
         cells = _levelled(_cells(sfts, removed), slopes) if changed else cells
         found = find_artefacts(cells, listed, shortest)
@@ -40,22 +47,24 @@ def clean(sfts: SFTs, lines: Sequence[Line] = ()) -> SFTs:
         removed = _with_spoiled_sfts(sfts, removed | found)
         if not changed:
             break
-    return replace(sfts, data=np.where(removed, 0, sfts.data), cleaning=Cleaning(removed, listed))
+    return replace(sfts, data=np.where(removed, 0, sfts.data), cleaning=Cleaning(removed, listed, power_before))
 
 
-def _cells(sfts: SFTs, removed: np.ndarray, floor: FloorSums | None = None) -> Cells:
+def _cells(sfts: SFTs, removed: CellMask, floor: FloorSums | None = None) -> Cells:
     power, psd = normalise_around(sfts, removed, floor)
     return Cells(sfts, power, ~removed, psd)
 
 
 def _levelled(cells: Cells, slopes: np.ndarray | None) -> Cells:
+    """Return the cells with the `_slopes_in_wings` divided out of their power."""
     return cells if slopes is None else replace(cells, power=cells.power / slopes[cells.sfts.detector])
 
 
-def _slopes_in_wings(cells: Cells) -> np.ndarray:
-    """The noise over its running median, where that has no whole window around a bin: [detector, bin].
+def _slopes_in_wings(cells: Cells) -> Float[np.ndarray, "detector bin"]:
+    """Return the factor by which the noise floor exceeds the running median in the wings. Elsewhere it is 1.
 
-    A floor that rises there is no artefact. Removing it would bias the next bins' medians, and so eat into the band.
+    The bins of a wing all share one median, so a floor that rises there looks like an artefact. Removing those bins
+    would bias the medians of the next ones, and the removal would spread into the band.
     """
     sfts, power = cells.sfts, cells.power
     slopes = np.ones((len(sfts.detectors), power.shape[1]), np.float32)
@@ -66,20 +75,22 @@ def _slopes_in_wings(cells: Cells) -> np.ndarray:
     return slopes
 
 
-def _with_spoiled_sfts(sfts: SFTs, removed: np.ndarray) -> np.ndarray:
-    """An SFT goes whole if it has too few bins left for a running median, or a broad disturbance that soon passes.
+def _with_spoiled_sfts(sfts: SFTs, removed: CellMask) -> CellMask:
+    """Return `removed` with the whole of each spoiled SFT added.
 
-    Such a disturbance has skirts that are too faint to find, and its SFTs are few.
+    An SFT is spoiled if it has too few bins left for a running median, or if it holds a broad and brief disturbance.
+    Such a disturbance has tails in frequency that are too faint to find, and it costs only a few SFTs.
     """
     spoiled = (~removed).sum(axis=1) < MEDIAN_BINS
     broad = max(BROAD_SHARE * removed.shape[1], max(WIDTHS) + 2 * MARGIN)
     for rows in (sfts.detector == k for k in np.unique(sfts.detector)):
         own = removed[rows]
         spoiled[rows] |= own[:, own.mean(axis=0) < BRIEF_SHARE].sum(axis=1) > broad
-    return np.asarray(removed | spoiled[:, None])
+    return removed | spoiled[:, None]
 
 
-def _listed(sfts: SFTs, lines: Sequence[Line]) -> np.ndarray:
+def _listed(sfts: SFTs, lines: Sequence[Line]) -> BinMask:
+    """Return the bins that the `lines` cover in each detector, with LISTED_MARGIN."""
     listed = np.zeros((len(sfts.detectors), sfts.data.shape[1]), bool)
     for line in (line for line in lines if line.detector in sfts.detectors):
         low, high = (round(edge * sfts.tsft) - sfts.first_bin for edge in (line.low, line.high))

@@ -1,6 +1,8 @@
-"""Simulated detector noise and lines, as SFTs cut from one complex time series per stretch of data.
+"""Simulate detector noise and its artefacts directly as SFTs.
 
-A complex series has no mirror frequencies, so the edges of a narrow band are like its middle.
+The SFTs are transforms of a complex, heterodyned time series. Such a series has no mirror frequencies, so the edges of
+a narrow band are like its middle. Each `add_` function changes `data` in place, and its argument `on` holds the GPS
+times at which the artefact begins and ends.
 """
 
 import math
@@ -8,24 +10,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cwtracks.data.gaussian import carrier, white_transforms
-from cwtracks.data.sfts import Window
+from cwtracks.data.gaussian import heterodyne_phase, white_transforms
+from cwtracks.data.sfts import PerSFT, SFTData, Window
 from cwtracks.units import DAY
 
-# How far outside a band a line or signal still leaks into it: below 1e-5 of its power, even with no taper.
+# A line or a signal is simulated up to so many bins outside the band. From further away it leaks under 1e-5 of its
+# power into a bin, even with no taper.
 LEAKAGE_BINS = 128
-LINE_OVERSAMPLING = 4  # so that the far side of a line's leakage does not wrap into the band
+LINE_OVERSAMPLING = 4  # This keeps the far side of a line's leakage from wrapping around into the band.
 ROWS_AT_ONCE = 1024
-BURST_STEPS = 1024  # in which a window's energy is summed over an SFT
-DRIFT_DAYS = (1.0, 3.7, 13.0)  # periods of a drifting floor, with no simple ratio between them
-DRIFT_DETUNING = (0.8, 1.25)  # the range of the factor on each, so that detectors drift apart
+BURST_STEPS = 1024  # the steps in which a window's energy is summed over an SFT
+DRIFT_DAYS = (1.0, 3.7, 13.0)  # the periods of a drifting floor, which have no simple ratio between them
+DRIFT_DETUNING = (0.8, 1.25)  # the range of a random factor on each period, so that detectors drift apart
 
 
 @dataclass(frozen=True)
 class Grid:
-    """The SFTs of one detector in one band. Tsft and the starts are whole seconds."""
+    """The times and the bins of one detector's SFTs in one band. `tsft` and the GPS starts are whole seconds."""
 
-    start: np.ndarray
+    start: PerSFT
     tsft: float
     window: Window
     first_bin: int
@@ -38,7 +41,7 @@ class Grid:
 
 @dataclass(frozen=True)
 class Wander:
-    """A line's frequency swings as a sine, which passes zero at the GPS time `epoch`."""
+    """The swing of a line's frequency: it is offset by hertz × sin(2π (t - epoch) / seconds) at the GPS time t."""
 
     hertz: float
     seconds: float
@@ -46,23 +49,24 @@ class Wander:
 
 
 def _taper(window: Window, samples: int) -> np.ndarray:
+    """Return the sampled window, scaled so that the mean square of the samples is exactly one."""
     taper = window.sampled(samples)
-    return np.asarray(taper / np.sqrt(np.mean(taper**2)))
+    return taper / np.sqrt(np.mean(taper**2))
 
 
-def unit_noise(grid: Grid, rng: np.random.Generator) -> np.ndarray:
-    """[SFT, bin] of white noise with E|x|² = 1."""
-    # A whole number of samples a second, so that every SFT starts on a sample.
+def unit_noise(grid: Grid, rng: np.random.Generator) -> SFTData:
+    """Return SFTs of white Gaussian noise with E|x|² = 1."""
+    # The rate is a whole number of samples a second, so that every SFT starts on a sample.
     rate, tsft = math.ceil((grid.n_bins + 2 * LEAKAGE_BINS) / grid.tsft), int(grid.tsft)
-    # Gaps are closed up: nothing is correlated across them.
+    # The series skips the gaps, since no noise is correlated across them.
     seconds = np.r_[0, np.cumsum(np.minimum(np.diff(grid.start), tsft))].astype(np.int64)
     data = white_transforms(rate * seconds, _taper(grid.window, rate * tsft), grid.n_bins, rng)
-    data *= carrier(grid.first_bin, seconds, tsft).astype(np.complex64)[:, None]
+    data *= heterodyne_phase(grid.first_bin, seconds, tsft).astype(np.complex64)[:, None]
     return data
 
 
-def add_line(data: np.ndarray, grid: Grid, frequency: float, amplitude: float, on: tuple[float, float]) -> None:
-    """Add amplitude × cos(2π frequency t) between the GPS times `on`."""
+def add_line(data: SFTData, grid: Grid, frequency: float, amplitude: float, on: tuple[float, float]) -> None:
+    """Add the strain amplitude × cos(2π frequency t), with t counted from the start of the first SFT."""
     from scipy import fft
 
     offset = frequency * grid.tsft - grid.first_bin
@@ -71,6 +75,7 @@ def add_line(data: np.ndarray, grid: Grid, frequency: float, amplitude: float, o
     samples = fft.next_fast_len(LINE_OVERSAMPLING * (grid.n_bins + LEAKAGE_BINS))
     x = (np.arange(samples) + 0.5) / samples
     wave = amplitude / 2 * grid.tsft / samples * _taper(grid.window, samples) * np.exp(2j * np.pi * offset * x)
+    # The samples lie half a step later than the FFT assumes, and `shift` corrects the phase for that.
     shift = np.exp(-1j * np.pi * np.arange(grid.n_bins) / samples)
     phase = np.exp(2j * np.pi * (frequency * (grid.start - grid.start[0]) % 1))
     begin, end = ((time - grid.start) / grid.tsft for time in on)
@@ -81,9 +86,9 @@ def add_line(data: np.ndarray, grid: Grid, frequency: float, amplitude: float, o
 
 
 def add_wandering_line(
-    data: np.ndarray, grid: Grid, frequency: float, amplitude: float, on: tuple[float, float], wander: Wander
+    data: SFTData, grid: Grid, frequency: float, amplitude: float, on: tuple[float, float], wander: Wander
 ) -> None:
-    """Like `add_line`, with the frequency held during each SFT at its value in the middle."""
+    """Add a line whose frequency wanders. Within an SFT the frequency is held at its value in the middle."""
     from scipy import fft
 
     reach = LEAKAGE_BINS + wander.hertz * grid.tsft
@@ -97,37 +102,37 @@ def add_wandering_line(
     phase = (cycles - hertz * grid.tsft / 2) % 1
     begin, end = ((time - grid.start) / grid.tsft for time in on)
     taper = amplitude / 2 * grid.tsft / samples * _taper(grid.window, samples)
-    shift, lit = np.exp(-1j * np.pi * np.arange(grid.n_bins) / samples), np.flatnonzero((begin < 1) & (end > 0))
-    for rows in np.array_split(lit, len(lit) // ROWS_AT_ONCE + 1):
+    shift = np.exp(-1j * np.pi * np.arange(grid.n_bins) / samples)
+    active = np.flatnonzero((begin < 1) & (end > 0))  # the SFTs during which the line is on
+    for rows in np.array_split(active, len(active) // ROWS_AT_ONCE + 1):
         turns = phase[rows, None] + (hertz[rows, None] * grid.tsft - grid.first_bin) * x
         wave = taper * np.exp(2j * np.pi * turns) * ((x >= begin[rows, None]) & (x < end[rows, None]))
         data[rows] += shift * fft.fft(wave)[:, : grid.n_bins]
 
 
-def add_bump(data: np.ndarray, grid: Grid, height: np.ndarray, on: tuple[float, float], factor: float) -> None:
-    """Raise the noise amplitude while `on`, by `factor` in the bins whose `height` is one."""
-    share = _share_on(grid, on)
-    data[share > 0] *= np.sqrt(1 + (factor**2 - 1) * np.outer(share[share > 0], height))
+def add_bump(data: SFTData, grid: Grid, height: np.ndarray, on: tuple[float, float], factor: float) -> None:
+    """Multiply the noise power by 1 + (factor² - 1) × height, where `height` has a value for each bin.
 
-
-def _share_on(grid: Grid, on: tuple[float, float]) -> np.ndarray:
-    """Of each SFT's window."""
+    An SFT that is only partly within `on` gets the share of the excess that its window's energy has there.
+    """
     x = np.linspace(0, 1, BURST_STEPS + 1)
     energy = np.r_[0, np.cumsum(_taper(grid.window, BURST_STEPS) ** 2)] / BURST_STEPS
     begin, end = (np.interp((time - grid.start) / grid.tsft, x, energy) for time in on)
-    return np.asarray(end - begin)
+    share = end - begin
+    data[share > 0] *= np.sqrt(1 + (factor**2 - 1) * np.outer(share[share > 0], height))
 
 
-def add_burst(data: np.ndarray, grid: Grid, band: tuple[float, float], on: tuple[float, float], factor: float) -> None:
-    """Raise the noise amplitude in `band` by `factor` while `on`: each SFT gets its window's share."""
-    share, (low, high) = _share_on(grid, on), band
-    rows, columns = share > 0, (grid.frequency >= low) & (grid.frequency <= high)
-    data[np.ix_(rows, columns)] *= np.sqrt(1 + (factor**2 - 1) * share[rows, None])
+def add_burst(data: SFTData, grid: Grid, band: tuple[float, float], on: tuple[float, float], factor: float) -> None:
+    """Multiply the noise amplitude by `factor` between the two frequencies of `band`."""
+    add_bump(data, grid, (grid.frequency >= band[0]) & (grid.frequency <= band[1]), on, factor)
 
 
-def drifting_floor(times: np.ndarray, detector: str, amplitude: float) -> np.ndarray:
-    """The factor on a detector's ASD, within 1 ± amplitude. The same for every band and seed."""
+def drifting_floor(times: PerSFT, detector: str, amplitude: float) -> PerSFT:
+    """Return the factor on a detector's ASD at each GPS time. It stays within 1 ± amplitude.
+
+    The detector's name seeds the drift, so that it is the same in every band and for every seed of the noise.
+    """
     rng = np.random.default_rng(list(detector.encode()))
     periods = DAY * np.array(DRIFT_DAYS) * rng.uniform(*DRIFT_DETUNING, len(DRIFT_DAYS))
     waves = np.sin(2 * np.pi * (times[:, None] / periods + rng.random(len(periods))))
-    return np.asarray(1 + amplitude * waves.mean(axis=1))
+    return 1 + amplitude * waves.mean(axis=1)

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from cwtracks.data.gaussian import carrier
+from cwtracks.data.gaussian import heterodyne_phase
 from cwtracks.data.quiet import quiet_lal
+from cwtracks.data.sfts import SFTData
 from cwtracks.data.simulate.noise import LEAKAGE_BINS, Grid
 from cwtracks.errors import InputError
 from cwtracks.physics.detectors import ephemeris
@@ -15,15 +16,19 @@ from cwtracks.units import DAY
 
 # LALSuite holds one series from the first SFT to the last, gaps included, so long spans are made in parts.
 SECONDS_AT_ONCE = 10 * DAY
-# The Earth's orbit and rotation, in units of c, with a margin.
-MAX_DETECTOR_SPEED = 1.1e-4
+MAX_DETECTOR_SPEED = 1.1e-4  # from the Earth's orbit and rotation, in units of c, with a margin
 MAX_ROEMER_DELAY = 600  # seconds between a detector and the barycentre, with a margin
-ORBIT_MARGIN = 1.05  # on the star's highest speed
-SPIN_SAMPLES = 65  # times at which the star's own frequency is taken, since f2 can put an extreme between the ends
+ORBIT_MARGIN = 1.05  # a safety factor on the star's highest orbital speed
+SPIN_SAMPLES = 65  # The star's frequency is taken at so many times, since f2 can put an extreme between the ends.
 
 
 @dataclass(frozen=True)
 class Source:
+    """The parameters of a simulated signal, in LALSuite's conventions. With `asini` = 0 the star is isolated.
+
+    Angles are in radians, `ref_time` and `tasc` in GPS seconds, `period` in seconds and `asini` in light-seconds.
+    """
+
     f0: float
     alpha: float
     delta: float
@@ -41,7 +46,7 @@ class Source:
     argp: float = 0.0
 
     def frequency_range(self, start: float, end: float) -> tuple[float, float]:
-        """Bounds on the frequency at any detector between two GPS times."""
+        """Return bounds, in Hz, on the signal's frequency at any detector between two GPS times."""
         tau = np.linspace(start - MAX_ROEMER_DELAY - self.asini, end + MAX_ROEMER_DELAY + self.asini, SPIN_SAMPLES)
         tau -= self.ref_time
         spin = self.f0 + self.f1 * tau + self.f2 * tau**2 / 2
@@ -51,6 +56,7 @@ class Source:
 
 
 def _pulsar(source: Source) -> Any:
+    """Return the source as LALSuite's `PulsarParams`."""
     import lal
     import lalpulsar
 
@@ -58,25 +64,17 @@ def _pulsar(source: Source) -> Any:
     amplitude, doppler = pulsar.Amp, pulsar.Doppler
     amplitude.aPlus, amplitude.aCross = source.h0 * (1 + source.cosi**2) / 2, source.h0 * source.cosi
     amplitude.psi, amplitude.phi0 = source.psi, source.phi0
-    doppler.Alpha, doppler.Delta, doppler.refTime = (
-        source.alpha,
-        source.delta,
-        lal.LIGOTimeGPS(source.ref_time),
-    )
+    doppler.Alpha, doppler.Delta, doppler.refTime = source.alpha, source.delta, lal.LIGOTimeGPS(source.ref_time)
     doppler.fkdot[:3] = source.f0, source.f1, source.f2
     if source.asini:
-        doppler.asini, doppler.period, doppler.ecc, doppler.argp = (
-            source.asini,
-            source.period,
-            source.ecc,
-            source.argp,
-        )
+        doppler.asini, doppler.period, doppler.ecc, doppler.argp = source.asini, source.period, source.ecc, source.argp
+        # LALSuite takes the time of periapsis in place of that of the ascending node.
         doppler.tp = lal.LIGOTimeGPS(source.tasc + source.argp * source.period / (2 * math.pi))
     return pulsar
 
 
-def add_signal(data: np.ndarray, grid: Grid, detector: str, source: Source) -> None:
-    """Add the part of a signal that falls in the grid's band, which may be none of it."""
+def add_signal(data: SFTData, grid: Grid, detector: str, source: Source) -> None:
+    """Add to `data`, in place, the part of a signal that falls in the grid's band. That may be none of it."""
     part = (grid.start - grid.start[0]) // SECONDS_AT_ONCE
     for rows in np.split(np.arange(len(part)), np.flatnonzero(np.diff(part)) + 1):
         starts = grid.start[rows]
@@ -86,16 +84,17 @@ def add_signal(data: np.ndarray, grid: Grid, detector: str, source: Source) -> N
         stop = math.ceil(high * grid.tsft) + LEAKAGE_BINS
         left, right = max(first, grid.first_bin), min(stop, grid.first_bin + grid.n_bins)
         if left < right:
-            made = _make(source, detector, Grid(starts, grid.tsft, grid.window, first, stop - first))
+            made = _signal_sfts(source, detector, Grid(starts, grid.tsft, grid.window, first, stop - first))
             data[rows, left - grid.first_bin : right - grid.first_bin] += made[:, left - first : right - first]
 
 
-def _make(source: Source, detector: str, grid: Grid) -> np.ndarray:
+def _signal_sfts(source: Source, detector: str, grid: Grid) -> SFTData:
+    """Return the SFTs of the signal alone. The grid's band must hold the whole signal."""
     import lal
     import lalpulsar
     from scipy import fft
 
-    # LALSuite's Python interface cannot window its SFTs, so it gives the heterodyned series instead.
+    # LALSuite's Python interface cannot window its SFTs, so they are cut here from its heterodyned time series.
     rate, tsft = math.ceil(2 * grid.n_bins / grid.tsft), int(grid.tsft)
     seconds, samples = grid.start.astype(np.int64), rate * tsft
     pulsar, site, origin = _pulsar(source), lalpulsar.GetSiteInfo(detector), lal.LIGOTimeGPS(int(seconds[0]))
@@ -111,5 +110,5 @@ def _make(source: Source, detector: str, grid: Grid) -> np.ndarray:
     cuts = np.lib.stride_tricks.sliding_window_view(series.data.data, samples)[rate * (seconds - seconds[0])]
     taper = grid.window(np.arange(samples) / samples)
     # The heterodyne's phase is zero at the start of the series.
-    phase = carrier(grid.first_bin, seconds - seconds[0], tsft)
-    return np.asarray(fft.rfft(cuts * (taper / rate))[:, : grid.n_bins] * phase[:, None])
+    phase = heterodyne_phase(grid.first_bin, seconds - seconds[0], tsft)
+    return fft.rfft(cuts * (taper / rate))[:, : grid.n_bins] * phase[:, None]
