@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from cwtracks.planning.band import Band
-from cwtracks.results.injected import Injected, Judged, judge
-from cwtracks.results.verdicts import BandPeaks, read_band
+from cwtracks.results.injected import InjectionCounts, Judged, count_injections
+from cwtracks.results.verdicts import BandPeaks, read_peaks
 from cwtracks.sensitivity.budget import economical
 from cwtracks.sensitivity.estimate import Choice
 from cwtracks.sensitivity.false_alarm import NoisePeaks
@@ -23,8 +23,10 @@ from cwtracks.statistic.tail import GaussianNoise
 from cwtracks.store import hdf5
 from cwtracks.store.trials import read_mismatch
 
-FALSE_ALARM = 0.01  # for the whole campaign, below which a candidate stands out from Gaussian noise
-DISTURBED_DEPTH = 0.8  # of the plan's
+Paths = Sequence[Path]
+
+FALSE_ALARM = 0.01  # A candidate stands out from Gaussian noise below this probability, for the whole campaign.
+DISTURBED_DEPTH = 0.8  # A band counts as disturbed if it reaches less than this share of its forecast depth.
 TOO_DISTURBED = "too disturbed to reach 95 %"
 HIDDEN = f"{TOO_DISTURBED}: over 5 % of sources lie in bins that cleaning removed, so narrow the bands"
 UNCONFIRMED = "the follow-up confirms too few injections to reach 95 %"
@@ -32,64 +34,74 @@ UNCHECKED = "no injections measured what the follow-up loses"
 
 
 def level_name(level: float) -> str:
+    """Return a detection probability as it is written in the names of columns: 0.9 gives "90"."""
     return f"{100 * level:g}"
 
 
 def read_choices(selection: Path) -> list[Choice]:
+    """Return the selections that the `select` stage stored in a band's selection.h5."""
     with hdf5.read(selection, "selection") as file:
         columns = [file["choices"][field.name][()].tolist() for field in fields(Choice)]
     return [Choice(*row) for row in zip(*columns, strict=True)]
 
 
 def false_alarms(band: Band, peaks: NoisePeaks, z: np.ndarray) -> np.ndarray:
-    """The chance that Gaussian noise gives so loud a box anywhere in the campaign."""
-    return np.asarray(-np.expm1(-band.config.bands.count * peaks.above(z)))
+    """Return the probability that Gaussian noise gives a box above `z` anywhere in the campaign.
+
+    All bands are taken to be like this one.
+    """
+    return -np.expm1(-band.config.bands.count * peaks.above(z))
 
 
 class BandResult:
-    """A finished band. Only its choices are held in memory, so that thousands of bands fit."""
+    """A finished band. Its large arrays are read from its files on demand, so that thousands of bands fit in memory."""
 
-    def __init__(
-        self, band: Band, selection: Path, trials: Path, injections: Sequence[Path], outcomes: Sequence[Path] = ()
-    ) -> None:
+    def __init__(self, band: Band, selection: Path, trials: Path, injections: Paths, outcomes: Paths = ()) -> None:
         self.band, self.path, self._trials, self._injections = band, selection, trials, injections
         self._outcomes = outcomes
         with hdf5.read(self.path, "selection") as file:
             self.attrs: dict[str, Any] = dict(file.attrs)
             self.cleaned = {name: dict(group.attrs) for name, group in file.get("cleaning", {}).items()}
-            """For each detector, the `share` that cleaning removed and how many `whole_sfts`."""
+            """The `share` and the `whole_sfts` of each detector's `CleaningSummary`. Empty without cleaning."""
             screening = dict(file["screening"].attrs) if "screening" in file else {}
             self.left_out, self.uneven = int(screening.get("n_sfts", 0)), str(screening.get("uneven", ""))
-            """The number of faint or repeated SFTs, and the warning if few of the others carry much of the weight."""
+            """The number of SFTs that screening left out, and its warning about uneven weights, if any."""
             self._choices = hdf5.read_arrays(file["choices"])
         self.choices = read_choices(self.path)
         self.listed = [choice for choice in self.choices if choice.n_cand in band.config.selection.n_cand]
+        """The selections whose N_cand the config lists. `choices` also has a ladder of other values."""
         self.chosen = self.listed[-1]
         """The selection that `candidates.csv` follows: the largest N_cand, or the band's share of the budget."""
 
     @cached_property
     def noise_peaks(self) -> NoisePeaks:
+        """The expected number of the band's peaks above each z, in Gaussian noise."""
         return self.band.noise_peaks(GaussianNoise(float(self.attrs["noise_shape"])))
 
     @property
     def reported(self) -> list[Choice]:
+        """The selections that get a row in `sensitivity.csv`."""
         return [choice for choice in self.choices if choice in self.listed or choice is self.chosen]
 
     def arrays(self, group: str) -> dict[str, np.ndarray]:
-        """A group of selection.h5, or nothing if it is absent."""
+        """Return the datasets of one group of selection.h5, or an empty dictionary if the group is absent."""
         with hdf5.read(self.path, "selection") as file:
             return hdf5.read_arrays(file[group]) if group in file else {}
 
     def probability(self, choice: Choice, confirmed: bool = True) -> tuple[np.ndarray, np.ndarray]:
-        """Depths, and the estimated detection probability at each."""
+        """Return a grid of depths, and the estimated detection probability at each.
+
+        With `confirmed`, the probability is lowered by the share of injections that the follow-up lost.
+        """
         with hdf5.read(self.path, "selection") as file:
             depths, curve = file["depths"][()], file["probability"][self.choices.index(choice)]
         if not (confirmed and self._lost(choice)):
             return depths, curve
-        injected = self.injected[choice.n_cand]
-        return depths, less_losses(depths, curve, injected.depth, injected.lost, injected.total)
+        counts = self.injected[choice.n_cand]
+        return depths, less_losses(depths, curve, counts.depth, counts.lost, counts.total)
 
     def _lost(self, choice: Choice) -> int:
+        """Return the number of injections that the search found and the follow-up did not confirm."""
         return int(self.injected[choice.n_cand].lost.sum()) if self.injected else 0
 
     def mismatch(self) -> Mismatch:
@@ -97,13 +109,13 @@ class BandResult:
 
     @cached_property
     def mean_mismatch(self) -> tuple[float, float]:
-        """The mean of the trials, and its standard error."""
+        """The mean mismatch of the trial signals, and its standard error."""
         values = self.mismatch().mismatch
         return float(values.mean()), float(values.std(ddof=1) / np.sqrt(len(values)))
 
     @cached_property
     def oversampling_needed(self) -> float | None:
-        """What would mend the mismatch, if that is high by more than the scatter of the trials explains."""
+        """The oversampling that would give the usual mismatch, or None unless the mismatch is significantly high."""
         mean, error = self.mean_mismatch
         usual = self.band.expected_sensitivity().usual_mismatch
         high = mean > max(THIN * usual, usual + 2 * error)
@@ -111,59 +123,62 @@ class BandResult:
 
     @cached_property
     def remedy(self) -> str:
-        """What to try if something loud leaves the band well short of its depth in Gaussian noise."""
+        """Advice for a band that a loud artefact leaves well short of its forecast depth, or an empty string."""
         loudest = self.arrays("ranked")["z"].max(initial=0)
         if loudest < self.noise_peaks.z_exceeded_by(FALSE_ALARM) or (self._outcomes and self.peaks.signals):
             return ""
         left = 1 - np.mean([each["share"] for each in self.cleaned.values()] or [0])
-        expected = (
-            forecast(self.band.engine, self.band.expected_sensitivity(int(self.attrs["n_sfts"]))).depth * left**0.25
-        )
-        if self.chosen.depth >= DISTURBED_DEPTH * expected:
+        gaussian = forecast(self.band.engine, self.band.expected_sensitivity(int(self.attrs["n_sfts"])))
+        # The depth goes as the fourth root of the amount of data that cleaning has left.
+        if self.chosen.depth >= DISTURBED_DEPTH * (gaussian.depth * left**0.25):
             return ""
         advice = "list its lines in data.lines" if self.cleaned else "set data.clean: true"
         return f"disturbed: unless a signal is the cause, {advice}"
 
     @cached_property
     def judged(self) -> Judged:
-        """For the reported choices."""
+        """The results of the injections, for each of the `reported` selections."""
         if not self._injections:
             return Judged({}, 0.0)
-        ranked = self.arrays("ranked")
-        return judge(self._injections, Ranking(ranked["box"], ranked["z"], self.band.engine.boxes.count), self.reported)
+        ranked, n_boxes = self.arrays("ranked"), self.band.engine.boxes.count
+        return count_injections(self._injections, Ranking(ranked["box"], ranked["z"], n_boxes), self.reported)
 
     @property
-    def injected(self) -> dict[int, Injected]:
+    def injected(self) -> dict[int, InjectionCounts]:
+        """The counts of the injections, by the N_cand of the selection. Empty if there were no injections."""
         return self.judged.by_n_cand
 
     @property
     def seconds(self) -> dict[str, float]:
-        """The time that each stage took, of those that keep it."""
+        """The computing time of each stage that records it."""
         with hdf5.read(self._trials, "mismatch") as file:
-            trials = float(file.attrs["seconds"])
-        seconds = {"search": float(self.attrs["search_seconds"]), "mismatch": trials, "inject": self.judged.seconds}
+            seconds = {"search": float(self.attrs["search_seconds"]), "mismatch": float(file.attrs["seconds"])}
+        seconds["inject"] = self.judged.seconds
         return seconds | ({"follow": self.peaks.seconds} if self._outcomes else {})
 
     @cached_property
     def peaks(self) -> BandPeaks:
-        return read_band(self.band, self._outcomes, self.arrays("ranked"))
+        return read_peaks(self.band, self._outcomes, self.arrays("ranked"))
 
     def is_followed(self, choice: Choice) -> bool:
-        """Whether all the boxes of this selection have a verdict."""
+        """Return whether all the boxes of this selection have a verdict."""
         return self.peaks.boxes >= min(choice.n_reject + choice.n_cand, int(self.attrs["boxes_with_candidate"]))
 
     def depth(self, choice: Choice, level: float = 0.95) -> float:
-        """What `select` estimated, less what the follow-up loses."""
+        """Return the depth at which the share `level` of sources is detected, or NaN if that is never reached.
+
+        This is the estimate of the `select` stage, scaled down by what the follow-up loses.
+        """
         stored = self._choices["depth" if level == 0.95 else f"depth{level_name(level)}"][self.choices.index(choice)]
         if not self._lost(choice):
             return float(stored)
-        before, after = (self.probability(choice, confirmed) for confirmed in (False, True))
-        reached = [
-            np.interp(-level, -np.minimum.accumulate(curve), depths, np.nan) for depths, curve in (before, after)
-        ]
-        return float(stored * reached[1] / reached[0])
+        curves = (self.probability(choice, confirmed) for confirmed in (False, True))
+        # The curves fall with depth, and `interp` needs rising values, so both sides are negated.
+        before, after = (np.interp(-level, -np.minimum.accumulate(curve), depths, np.nan) for depths, curve in curves)
+        return float(stored * after / before)
 
     def candidates(self) -> pd.DataFrame:
+        """Return the band's rows of `candidates.csv`: the rejected and the selected boxes, loudest first."""
         table = pd.DataFrame(self.arrays("ranked")).iloc[: self.chosen.n_reject + self.chosen.n_cand]
         table.insert(0, "band", self.band.region.band[0])
         rank, after_z = np.arange(len(table)), list(table.columns).index("z") + 1
@@ -174,6 +189,7 @@ class BandResult:
         return table
 
     def sensitivity(self) -> list[dict[str, Any]]:
+        """Return the band's rows of `sensitivity.csv`, one for each of the `reported` selections."""
         sqrt_sn, cheapest, rows = float(self.attrs["sqrt_sn"]), economical(self.choices), []
         mismatch, needed = self.mean_mismatch[0], self.oversampling_needed
         thin = f"high mismatch: raise search.oversampling to {needed:g}" if needed else ""

@@ -11,7 +11,7 @@ from cwtracks.models.ref_time import with_ref_time
 from cwtracks.planning.band import Band
 from cwtracks.planning.campaign import Campaign
 from cwtracks.results.band import BandResult
-from cwtracks.results.verdicts import Peak, distinct_signals, peak_table
+from cwtracks.results.verdicts import FollowedPeak, distinct_signals, peak_table
 from cwtracks.sensitivity.budget import share_budget
 
 
@@ -19,13 +19,12 @@ from cwtracks.sensitivity.budget import share_budget
 class Results:
     campaign: Campaign
     bands: dict[str, BandResult]
-    unfinished: dict[str, str]  # the other bands, each with what it lacks
+    unfinished: dict[str, str]  # the bands that are not finished, each with a message that says what it lacks
 
     @classmethod
     def of(cls, campaign: Campaign, bands: dict[str, BandResult], unfinished: dict[str, str]) -> "Results":
-        """Shares the budget of candidates, if there is one, among the finished bands."""
-        budget = campaign.config.selection.budget
-        if budget:
+        """Return the results, after sharing out any budget of candidates among the finished bands."""
+        if budget := campaign.config.selection.budget:
             shares = share_budget([result.choices for result in bands.values()], budget)
             for result, choice in zip(bands.values(), shares, strict=True):
                 result.chosen = choice
@@ -42,6 +41,7 @@ class Results:
 
     @cached_property
     def sensitivity(self) -> pd.DataFrame:
+        """The table of `sensitivity.csv`. A band with a confirmed signal has no upper limit."""
         rows = [row for result in self.bands.values() for row in result.sensitivity()]
         if not rows:
             return pd.DataFrame(columns=["band", "n_cand", "n_reject", "depth95", "h0_95", "chosen", "note"])
@@ -51,13 +51,16 @@ class Results:
         return table
 
     @cached_property
-    def signals(self) -> list[Peak]:
-        """Those that the follow-up confirmed, loudest first."""
+    def signals(self) -> list[FollowedPeak]:
+        """The distinct signals that the follow-up confirmed, loudest first."""
         return distinct_signals(self._any_band, (peak for each in self.bands.values() for peak in each.peaks.signals))
 
     @cached_property
     def bands_with_signal(self) -> list[float]:
-        """By their lower edges. A signal at an edge may have its loudest box in the next band."""
+        """The lower edges, in Hz, of the bands that hold a confirmed signal.
+
+        A signal near an edge may have its frequency in one band and its loudest box in the next. Both bands then count.
+        """
         ranges = self.campaign.config.bands.ranges
         return [
             low
@@ -76,5 +79,5 @@ class Results:
 
     @property
     def _any_band(self) -> Band:
-        """For the model and its columns, which all share."""
+        """One of the bands, for the model and its columns, which all bands share."""
         return next(iter(self.campaign.bands.values()))

@@ -10,7 +10,10 @@ from cwtracks.store.layout import found_lines_name
 
 
 def write_found_lines(bands: Iterable[BandResult], folder: Path, in_use: Collection[Path]) -> None:
-    """A notch list for each detector. Those of earlier settings go, unless the config has them `in_use`."""
+    """Write a list of the found lines for each detector.
+
+    Lists that earlier settings left in the folder are deleted, except the files `in_use` by the config.
+    """
     rows: dict[str, list[str]] = {}
     for result in bands:
         for detector in result.cleaned:
@@ -24,7 +27,10 @@ def write_found_lines(bands: Iterable[BandResult], folder: Path, in_use: Collect
 
 
 def _rows(result: BandResult, detector: str) -> Iterable[str]:
-    """What is brief or broad is a comment, since a listed line counts at all times."""
+    """Yield the lines of text for one band and one detector.
+
+    Brief artefacts and whole SFTs become comments, since a line in `data.lines` counts at all times.
+    """
     found, whole = (result.arrays(f"cleaning/{detector}/{kind}") for kind in ("found", "whole"))
     yield f"# band {result.band.name} Hz"
     for low, high, share, start, end in zip(*(found[k] for k in ("low", "high", "share", "start", "end")), strict=True):

@@ -1,4 +1,4 @@
-"""The stretches of data that were too faint to be true, or repeated."""
+"""The table of the stretches of SFTs that screening left out, because they were too faint or repeated."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -12,14 +12,13 @@ NAME = "left-out.csv"
 
 
 def left_out(bands: Iterable[BandResult]) -> pd.DataFrame | None:
-    """A row for each stretch in each band, or None if nothing was left out."""
-    tables = [
-        pd.DataFrame({"band": each.band.region.band[0], **each.arrays("screening")}) for each in bands if each.left_out
-    ]
-    return pd.concat(tables, ignore_index=True) if tables else None
+    """Return a row for each stretch in each band, or None if nothing was left out."""
+    columns = [{"band": each.band.region.band[0], **each.arrays("screening")} for each in bands if each.left_out]
+    return pd.concat(map(pd.DataFrame, columns), ignore_index=True) if columns else None
 
 
 def write_left_out(bands: Iterable[BandResult], folder: Path) -> None:
+    """Write the table. If nothing was left out, delete any table that earlier settings gave."""
     table = left_out(bands)
     if table is None:
         (folder / NAME).unlink(missing_ok=True)

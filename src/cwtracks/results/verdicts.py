@@ -1,7 +1,11 @@
-"""The follow-up's outcomes, joined into a row for each distinct peak."""
+"""Join the follow-up's outcomes into a row for each distinct peak.
+
+Several boxes, jobs or bands can lead to the same peak. Two outcomes are compared by the distance between their
+frequency tracks, in *bins rms*: the root mean square of the difference over time.
+"""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -14,21 +18,25 @@ from cwtracks.models.epochs import SampleEpochs
 from cwtracks.planning.band import Band
 from cwtracks.store.outcomes import read_outcomes
 
-SAME_PEAK, SAME_SIGNAL, SAME_SHAPE = 0.25, 1.0, 0.3  # bins rms
-EPOCHS = 256
-MARGIN = 2.0  # on the energy that one track can take from another
-DRAWN = 60  # trails of each verdict that are kept for the report
+SAME_PEAK, SAME_SIGNAL = 0.25, 1.0  # Within so many bins rms, two outcomes are one peak, and two signals are one.
+SAME_SHAPE = 0.3  # Two tracks are parallel if their difference has a standard deviation of at most so many bins.
+EPOCHS = 256  # the number of times at which the tracks of two signals are compared
+MARGIN = 2.0  # a safety factor on the ρ² that can leak from one track into another
+DRAWN = 60  # The report plots the follow-up of so many peaks of each verdict in a band.
 
 
 @dataclass
-class Peak:
-    band: float
-    box: int  # the loudest on it
-    z: float  # of that box, in the search
-    boxes: int
+class FollowedPeak:
+    """A peak with its outcome, and the loudest of the search's boxes that led to it."""
+
+    band: float  # the lower edge of that box's band, in Hz
+    box: int
+    z: float  # that box's z in the search
+    boxes: int  # the number of boxes that led to the peak
     outcome: Outcome
 
-    def absorb(self, other: "Peak") -> None:
+    def absorb(self, other: "FollowedPeak") -> None:
+        """Count the other peak's boxes as this one's. This peak keeps its own outcome."""
         self.boxes += other.boxes
         if other.z > self.z:
             self.band, self.box, self.z = other.band, other.box, other.z
@@ -36,30 +44,38 @@ class Peak:
 
 @dataclass(frozen=True)
 class BandPeaks:
-    """Only the signals stay as objects, since a campaign can have millions of the others."""
+    """The peaks of one band. Only the signals stay as objects, since a campaign can have millions of the others."""
 
-    signals: list[Peak]
-    others: pd.DataFrame
-    trails: dict[str, list[np.ndarray]]  # of the loudest few, by verdict
-    boxes: int
-    seconds: float
+    signals: list[FollowedPeak]
+    others: pd.DataFrame  # the `peak_table` of the artefacts and the noise
+    # By verdict, z at each coherence stage of the follow-up for the DRAWN loudest of the other peaks.
+    trails: dict[str, list[np.ndarray]]
+    boxes: int  # the number of boxes that were followed up
+    seconds: float  # the computing time of the follow-up
 
 
-def read_band(band: Band, paths: Sequence[Path], ranked: dict[str, np.ndarray]) -> BandPeaks:
-    signals, others, seconds = list[Peak](), list[Peak](), 0.0
-    for followed in map(read_outcomes, paths):
-        seconds, own = seconds + followed.seconds, dict[int, Peak]()
-        for rank, boxes, outcome in zip(followed.rank, followed.boxes, followed.outcomes, strict=True):
-            peak = Peak(band.region.band[0], int(ranked["box"][rank]), float(ranked["z"][rank]), int(boxes), outcome)
+def read_peaks(band: Band, paths: Sequence[Path], ranked: dict[str, np.ndarray]) -> BandPeaks:
+    """Read the files of a band's `follow` jobs, and merge the outcomes that lie on the same peak.
+
+    `ranked` is the band's table of boxes, loudest first.
+    """
+    signals, others, seconds = list[FollowedPeak](), list[FollowedPeak](), 0.0
+    for job in map(read_outcomes, paths):
+        # Each job numbers its own signals. The first outcome with a number is the signal, and later ones join it.
+        seconds, by_signal = seconds + job.seconds, dict[int, FollowedPeak]()
+        for rank, boxes, outcome in zip(job.rank, job.boxes, job.outcomes, strict=True):
+            box, z = int(ranked["box"][rank]), float(ranked["z"][rank])
+            peak = FollowedPeak(band.region.band[0], box, z, int(boxes), outcome)
             if outcome.owner < 0:
                 others.append(peak)
-            elif own.setdefault(outcome.owner, peak) is not peak:
-                own[outcome.owner].absorb(peak)
-        signals += own.values()
+            elif by_signal.setdefault(outcome.owner, peak) is not peak:
+                by_signal[outcome.owner].absorb(peak)
+        signals += by_signal.values()
     space, total = Space(band.region), sum(peak.boxes for peak in signals + others)
     tracks = TrackDistances(space.timing, SampleEpochs.nominal(band.region.model.run))
     others.sort(key=lambda peak: (VERDICTS.index(peak.outcome.verdict), -peak.outcome.z))
-    # Signals come first, so that they take in what climbed their flanks before they were known.
+    # The first peak of each group absorbs the rest. Signals come first, so that they absorb the candidates that reached
+    # them before they were confirmed.
     peaks = signals + others
     sources = np.reshape([peak.outcome.source for peak in peaks], (-1, len(space.timing.names)))
     leaders = tracks.leaders(sources, SAME_PEAK)
@@ -68,41 +84,44 @@ def read_band(band: Band, paths: Sequence[Path], ranked: dict[str, np.ndarray]) 
             peaks[leaders[k]].absorb(peaks[k])
     others = [peaks[k] for k in range(len(signals), len(peaks)) if leaders[k] == k]
     trails = {
-        each: [peak.outcome.trail for peak in others if peak.outcome.verdict == each][:DRAWN]
-        for each in (ARTEFACT, NOISE)
+        verdict: [peak.outcome.trail for peak in others if peak.outcome.verdict == verdict][:DRAWN]
+        for verdict in (ARTEFACT, NOISE)
     }
     return BandPeaks(signals, peak_table(band, others), trails, total, seconds)
 
 
-def distinct_signals(band: Band, signals: Iterable[Peak]) -> list[Peak]:
-    """Loudest first. Several jobs, and two bands, can find one source or a lesser peak of it."""
-    tracks, kept = (
-        TrackDistances(Space(band.region).timing, SampleEpochs.nominal(band.region.model.run, EPOCHS)),
-        list[Peak](),
-    )
+def distinct_signals(band: Band, signals: Iterable[FollowedPeak]) -> list[FollowedPeak]:
+    """Return a peak for each source, loudest first.
+
+    Several jobs, or two bands, can each confirm the same source or a secondary maximum of it.
+    """
+    tracks = TrackDistances(Space(band.region).timing, SampleEpochs.nominal(band.region.model.run, EPOCHS))
+    kept: list[FollowedPeak] = []
     for peak in sorted(signals, key=lambda peak: -peak.outcome.z):
-        owner = next((louder for louder in kept if _explains(tracks, louder.outcome, peak.outcome)), None)
-        if owner:
+        if owner := next((louder for louder in kept if _explains(tracks, louder.outcome, peak.outcome)), None):
             owner.absorb(peak)
         else:
-            kept.append(Peak(**vars(peak)))
+            kept.append(replace(peak))  # a copy, since `absorb` changes it
     return kept
 
 
 def _explains(tracks: TrackDistances, louder: Outcome, other: Outcome) -> bool:
+    """Return whether `other` is the same signal as `louder`, or is weak enough to be its leakage."""
     apart = np.diff(tracks.bins(np.stack([louder.source, other.source])), axis=0)[0]
     if np.sqrt(np.mean(apart**2)) < SAME_SIGNAL:
         return True
-    # A second star reaches full coherence on a track of its own. What leaks from the first does so only in parallel.
+    # A second star stays coherent over the whole run on a track of its own. Leakage from the first star can do so only
+    # on a track that is parallel to the first one's.
     if other.coherence >= tracks.timing.model.run.duration and apart.std() > SAME_SHAPE:
         return False
+    # A track that lies Δ bins from a signal is taken to get up to the share 1 / (π Δ / 2)² of the signal's ρ².
     leaked = np.mean(1 / np.maximum((np.pi * apart / 2) ** 2, 1))
     return bool(other.measured["snr"] ** 2 < MARGIN * leaked * louder.measured["snr"] ** 2)
 
 
-def peak_table(band: Band, peaks: Sequence[Peak]) -> pd.DataFrame:
+def peak_table(band: Band, peaks: Sequence[FollowedPeak]) -> pd.DataFrame:
+    """Return a row for each peak: the columns of its outcome, and then those of its boxes."""
     table = table_of(Space(band.region), band.survey.n_sfts, [peak.outcome for peak in peaks])
     kinds = {"band": float, "box": np.int64, "z": float, "boxes": np.int64}
-    return table.assign(
-        **{name: np.array([getattr(peak, name) for peak in peaks], kind) for name, kind in kinds.items()}
-    )
+    columns = {name: np.array([getattr(peak, name) for peak in peaks], kind) for name, kind in kinds.items()}
+    return table.assign(**columns)

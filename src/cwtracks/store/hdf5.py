@@ -1,4 +1,4 @@
-"""HDF5 files that say what made them."""
+"""Create and read HDF5 files that record their kind, their settings and their digest."""
 
 import io
 import json
@@ -20,10 +20,14 @@ from cwtracks.models.ref_time import with_ref_time
 from cwtracks.models.spindown import reference_time_in
 
 FORMAT_VERSION = 1
+Settings = Mapping[str, Any]  # the settings that made a file, which it stores as JSON
 
 
-class _Sink(io.FileIO):
-    """Keeps a failed write for later: h5py drops the error if it comes while a dataset is being freed."""
+class _ErrorKeepingFile(io.FileIO):
+    """A file that keeps the error of a failed write, so that `create` can raise it.
+
+    h5py would drop an error that comes while a dataset is being freed.
+    """
 
     error: OSError | None = None
 
@@ -38,19 +42,14 @@ class _Sink(io.FileIO):
 
 
 @contextmanager
-def create(path: Path, kind: str, settings: Mapping[str, Any], digest: str) -> Iterator[h5py.File]:
-    """A new file, which gets its name only once it is whole. `digest` stands for all that decided it."""
-    # Through a Python file, because HDF5's own driver can crash on a full disk instead of raising.
-    with atomic_path(path) as temporary, _Sink(temporary, "w+") as raw:
+def create(path: Path, kind: str, settings: Settings, digest: str) -> Iterator[h5py.File]:
+    """Open a new file for writing. It appears under `path` only once it is complete."""
+    # h5py writes through a Python file, because HDF5's own driver can crash on a full disk instead of raising.
+    with atomic_path(path) as temporary, _ErrorKeepingFile(temporary, "w+") as raw:
         try:
             with h5py.File(raw, "w") as file:
-                file.attrs.update(
-                    format_version=FORMAT_VERSION,
-                    cwtracks_version=__version__,
-                    kind=kind,
-                    settings=json.dumps(settings),
-                    digest=digest,
-                )
+                file.attrs.update(format_version=FORMAT_VERSION, cwtracks_version=__version__)
+                file.attrs.update(kind=kind, settings=json.dumps(settings), digest=digest)
                 yield file
         finally:
             if raw.error:
@@ -59,16 +58,15 @@ def create(path: Path, kind: str, settings: Mapping[str, Any], digest: str) -> I
 
 @contextmanager
 def read(path: str | Path, kind: str, digest: str | None = None) -> Iterator[h5py.File]:
-    """An existing file, which must be of this kind and, if `digest` is given, from these settings."""
+    """Open a file for reading. Raise InputError unless it is intact, of this `kind`, and has any given `digest`."""
     if not Path(path).is_file():
         raise InputError(f"{path} does not exist. Check the path, or run the campaign to make it.")
     try:
-        # Files never change once named, and many cluster file systems have no locks.
+        # No lock is needed, since a complete file never changes, and many cluster file systems have none.
         with h5py.File(path, "r", locking=False) as file:
             if file.attrs.get("format_version", 0) > FORMAT_VERSION:
-                raise InputError(
-                    f"{path} was written by cwtracks {file.attrs['cwtracks_version']}. Upgrade to read it."
-                )
+                version = file.attrs["cwtracks_version"]
+                raise InputError(f"{path} was written by cwtracks {version}. Upgrade to read it.")
             if file.attrs.get("kind") != kind:
                 raise InputError(f"{path} is not a cwtracks file of the kind `{kind}`. Check the path.")
             if digest is not None and file.attrs["digest"] != digest:
@@ -90,7 +88,7 @@ def is_current(path: Path, kind: str, digest: str) -> bool:
 
 
 def write_table(parent: h5py.Group, name: str, table: pd.DataFrame | Mapping[str, np.ndarray]) -> None:
-    """A group with one checksummed dataset per column."""
+    """Write a table as a group with a dataset for each column. Numeric columns get a checksum."""
     group = parent.create_group(name, track_order=True)
     for column in table:
         values = np.asarray(table[column])

@@ -5,17 +5,18 @@ from pathlib import Path
 
 
 def band_name(start: float) -> str:
-    """Three decimals, or as many more as the frequency has."""
+    """Return the name of the band that starts at `start` Hz: three decimals, or as many more as it needs."""
     whole, _, decimals = f"{start:.9f}".partition(".")
     return f"{whole}.{decimals.rstrip('0'):0<3}"
 
 
 def span_name(span: range) -> str:
-    """First and last, padded so that names sort."""
+    """Return the name of a job's range of items: the first and the last, padded with zeros so that names sort."""
     return f"{span.start:08d}-{span.stop - 1:08d}"
 
 
 def parse_span(name: str) -> range:
+    """Return the range that a `span_name` stands for."""
     first, last = name.split("-")
     return range(int(first), int(last) + 1)
 
@@ -25,19 +26,19 @@ def found_lines_name(detector: str) -> str:
 
 
 def checkpoint_of(output: Path) -> Path:
-    """It is no declared output, so that it outlives a retry."""
+    """Return the path of a job's checkpoint. No rule declares it, since Snakemake deletes a failed job's outputs."""
     return output.with_suffix(".checkpoint")
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The files that belong to no one stage. Each stage's record names its own."""
+    """The paths in a campaign's output folder that belong to no single stage. Each `Stage` names its own files."""
 
     root: Path
 
     @property
     def campaign(self) -> Path:
-        """The frozen campaign, as it was last launched."""
+        """The JSON file with the config and the summary of the data, as they were at the last launch."""
         return self.root / "work" / "campaign.json"
 
     @property
@@ -46,13 +47,14 @@ class Layout:
 
     @property
     def existing_cache(self) -> Path | None:
-        """For commands that must write nothing before the campaign has an output folder."""
+        """The cache folder, or None if there is none yet. Commands that must not create the output folder use this."""
         return self.cache if self.cache.is_dir() else None
 
     def band(self, band: str) -> Path:
         return self.root / "bands" / band
 
-    # The plan lies below the stages, and looks at these four of theirs to keep the work that has begun.
+    # The next four paths belong to stages. Planning reads them to keep the work that has begun, and it cannot import
+    # the stages, which import it.
     @property
     def strain_sfts(self) -> Path:
         return self.root / "sfts"
@@ -64,6 +66,7 @@ class Layout:
         return self.band(band) / "search"
 
     def injection_spans(self, band: str) -> set[range]:
+        """Return the ranges of injections for which the band has a finished file."""
         return {parse_span(path.stem) for path in self.band(band).glob(f"inject/{'[0-9]' * 8}-{'[0-9]' * 8}.h5")}
 
     def log(self, stage: str, *names: str) -> Path:

@@ -1,18 +1,19 @@
-"""What a job's log says of its end."""
+"""Read from a job's log how the job ended."""
 
 import os
 from pathlib import Path
 
+# A job's final message begins with one of these.
 ERROR, STOPPED, DONE = "Error: ", "Stopped by a signal", "Job finished"
 NO_OUTPUT = (
     "The job ended, but its output did not appear. If it ran on another machine, check that both see the output folder "
     "and raise --latency-wait. Run again."
 )
-TAIL_BYTES = 8192
+TAIL_BYTES = 8192  # Only so much of the end of a log is read.
 
 
 def last_word(log: Path) -> str:
-    """The line with which the job ended. Empty if it runs, never started, or was killed outright."""
+    """Return the job's final message, or an empty string if it still runs, never started or was killed outright."""
     try:
         with log.open("rb") as file:
             file.seek(max(0, file.seek(0, os.SEEK_END) - TAIL_BYTES))
@@ -23,15 +24,15 @@ def last_word(log: Path) -> str:
 
 
 def error_in(log: Path) -> str:
-    """The error with which the job ended, if it wrote one."""
-    word = last_word(log)
-    return word.removeprefix(ERROR) if word.startswith(ERROR) else ""
+    """Return the error with which the job ended, or an empty string if it wrote none."""
+    message = last_word(log)
+    return message.removeprefix(ERROR) if message.startswith(ERROR) else ""
 
 
 def record_failure(log: Path, cause: str = "") -> str:
-    """The error of a job that is known to have failed, which is added to its log if the job could not write it.
+    """Return the error of a job that is known to have failed, and add it to the log unless the job wrote it itself.
 
-    `cause` is the scheduler's, and outranks a log that may be an earlier attempt's.
+    `cause` is the scheduler's explanation. It takes precedence, since the log may be that of an earlier attempt.
     """
     if cause:
         error = cause

@@ -1,37 +1,38 @@
-"""The file of one follow-up job, which is also its checkpoint."""
+"""The file in which one follow-up job stores its outcomes. The job's checkpoint has the same format."""
 
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Integer
 
 from cwtracks.candidates.follow.outcome import SIGNAL, Outcome
 from cwtracks.store import hdf5
 
-SCALARS = ("verdict", "reason", "coherence", "z", "false_alarm", "owner")
+SCALARS = ("verdict", "reason", "coherence", "z", "false_alarm", "owner")  # fields of `Outcome`, and their datasets
 
 
 class Followed(NamedTuple):
-    """A value for each candidate."""
+    """The candidates that one job has followed up, each with its outcome."""
 
-    rank: np.ndarray  # of its box in the band, from 0
-    boxes: np.ndarray  # that lay on its peak
+    rank: Integer[np.ndarray, " candidate"]  # the rank of the candidate's box in the band, from 0
+    boxes: Integer[np.ndarray, " candidate"]  # the number of boxes with nearly the same track, for which it stands
     outcomes: list[Outcome]
-    seconds: float
+    seconds: float  # the job's computing time so far
 
 
 def write_outcomes(
-    path: Path, kind: str, followed: Followed, settings: dict[str, Any], digest: str, **attributes: float
+    path: Path, kind: str, followed: Followed, settings: hdf5.Settings, digest: str, **attributes: float
 ) -> None:
-    outcomes: Sequence[Outcome] = followed.outcomes
+    """Write a row for each candidate, and a group with the measurements of each signal."""
     with hdf5.create(path, kind, settings, digest) as file:
         file.attrs.update(seconds=followed.seconds, **attributes)
-        names = (*SCALARS, "source", "trail")
-        columns = {name: np.array([getattr(outcome, name) for outcome in outcomes]) for name in names}
+        columns = {name: np.array([getattr(outcome, name) for outcome in followed.outcomes]) for name in SCALARS}
+        columns["source"] = np.array([outcome.source for outcome in followed.outcomes])
+        columns["trail"] = np.array([outcome.trail for outcome in followed.outcomes])
         hdf5.write_table(file, "outcomes", {"rank": followed.rank, "boxes": followed.boxes, **columns})
         file.create_group("signals")
-        for outcome in outcomes:
+        for outcome in followed.outcomes:
             if outcome.measured:
                 file.require_group(f"signals/{outcome.owner}").attrs.update(outcome.measured)
 
@@ -41,8 +42,8 @@ def read_outcomes(path: Path, kind: str = "outcomes", digest: str | None = None)
         table, seconds = hdf5.read_arrays(file["outcomes"]), float(file.attrs["seconds"])
         signals = {int(k): {name: float(x) for name, x in each.attrs.items()} for k, each in file["signals"].items()}
     outcomes = []
-    for k, values in enumerate(zip(*(table[name].tolist() for name in SCALARS), strict=True)):
-        row: dict[str, Any] = dict(zip(SCALARS, values, strict=True))
+    for k in range(len(table["rank"])):
+        row = {name: table[name].item(k) for name in SCALARS}
         measured = signals[row["owner"]] if row["verdict"] == SIGNAL else {}
         outcomes.append(Outcome(source=table["source"][k], trail=table["trail"][k], measured=measured, **row))
     return Followed(table["rank"], table["boxes"], outcomes, seconds)

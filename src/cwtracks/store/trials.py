@@ -1,4 +1,4 @@
-"""The trial signals that measure a band's mismatch."""
+"""Read the results of the trial signals that measure a band's mismatch."""
 
 from pathlib import Path
 
