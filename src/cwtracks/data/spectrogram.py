@@ -120,7 +120,7 @@ def _normalise_whole(sfts: SFTs, sums: FloorSums) -> tuple[CellValues, PerSFT]:
     return power, psd
 
 
-def _normalised(sfts: SFTs) -> tuple[CellValues, PerSFT, Floor | None]:
+def _normalised(sfts: SFTs) -> tuple[np.ndarray, np.ndarray, Floor | None]:
     """Return the `power`, the `psd` and the `floor` of the SFTs' spectrogram."""
     sums = FloorSums(sfts.detector, sfts.data.shape[1] - 2 * WING)
     if sfts.cleaning:
