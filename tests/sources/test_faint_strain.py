@@ -10,7 +10,7 @@ from cwtracks.config.data import DataConfig
 from cwtracks.config.schema import parse_config
 from cwtracks.data.screening import screen
 from cwtracks.data.strain import frames
-from cwtracks.data.strain.files import Piece
+from cwtracks.data.strain.files import StrainPiece
 from cwtracks.errors import InputError
 from cwtracks.planning.campaign import Campaign
 from cwtracks.runner import upkeep
@@ -116,8 +116,10 @@ def test_it_is_refused_before_any_job(tmp_path):
 
 @pytest.fixture
 def seconds_read(monkeypatch):
-    seconds, read = [], Piece.read
-    monkeypatch.setattr(Piece, "read", lambda piece, start, end: seconds.append(end - start) or read(piece, start, end))
+    seconds, read = [], StrainPiece.read
+    monkeypatch.setattr(
+        StrainPiece, "read", lambda piece, start, end: seconds.append(end - start) or read(piece, start, end)
+    )
     return seconds
 
 

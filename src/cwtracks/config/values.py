@@ -1,4 +1,7 @@
-"""The kinds of value that keys of the config take."""
+"""The kinds of value that keys of the config take.
+
+A type whose name ends in `Each` takes either one value for all detectors, or a mapping with a value for each.
+"""
 
 from collections.abc import Mapping
 from pathlib import PurePath
@@ -15,12 +18,12 @@ T = TypeVar("T")
 
 
 def as_list(value: Any) -> Any:
-    """One value may stand for a list of one."""
+    """Wrap a single value in a list, so that users may leave out the brackets."""
     return value if np.iterable(value) and not isinstance(value, str | bytes) else [value]
 
 
 def as_number(value: Any) -> Any:
-    """YAML reads 1e8 as text."""
+    """Convert text to a number where that is possible, because YAML reads 1e8 as text."""
     try:
         return float(value) if isinstance(value, str) else value
     except ValueError:
@@ -28,6 +31,7 @@ def as_number(value: Any) -> Any:
 
 
 def _amplitude(level: float) -> float:
+    """Return a noise level in 1/√Hz unchanged, unless it is a PSD or lies beyond what can be simulated."""
     if level < LOWEST_ASD**2:
         raise ValueError(f"{level:g} is too small to simulate. Give a level in 1/√Hz, such as 1e-23.")
     if level < LOWEST_ASD:
@@ -38,6 +42,7 @@ def _amplitude(level: float) -> float:
 
 
 def _column(value: Any) -> Any:
+    """Return a column's name as text, or its number as an integer even if it was written in quotes."""
     if isinstance(value, bool) or not isinstance(value, str | int):
         raise ValueError(f"expected a column's name or number, not {value!r}.")
     return int(value) if isinstance(value, str) and value.strip().isdecimal() else value
@@ -48,13 +53,17 @@ def split_names(value: Any) -> Any:
 
 
 def _distinct(names: tuple[str, ...]) -> tuple[str, ...]:
+    """Return the detectors' names in sorted order, and refuse a repeated one."""
     if len(set(names)) < len(names):
         raise ValueError("names a detector twice. Remove the repeat.")
     return tuple(sorted(names))
 
 
 def one_or_each(kind: Any, takes_list: bool = False) -> WrapValidator:
-    """For `kind | dict[Detector, kind]`: checks only the form given, so that a mistake gives one error."""
+    """Return a validator for `kind | dict[Detector, kind]`. `takes_list` says that `kind` is itself a list.
+
+    It checks only the form that the user gave, whereas pydantic would report an error for each of the two forms.
+    """
     one, each = TypeAdapter(kind), TypeAdapter(dict[Detector, kind])
 
     def validate(value: Any, _: Any) -> Any:
@@ -89,5 +98,10 @@ ColumnEach = Annotated[Column | dict[Detector, Column], one_or_each(Column)]
 
 
 def for_detector(value: T | dict[str, T], detector: str) -> T:
-    """The value of a key that holds either one for all detectors or one for each."""
+    """Return one detector's value of a key that holds either one for all detectors or one for each."""
     return value[detector] if isinstance(value, dict) else value
+
+
+def of_all_detectors(value: tuple[str, ...] | dict[str, tuple[str, ...]] | None) -> list[str]:
+    """Return every entry of a key that holds either one list for all detectors or a list for each."""
+    return [entry for entries in value.values() for entry in entries] if isinstance(value, dict) else list(value or ())

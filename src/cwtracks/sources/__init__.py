@@ -1,1 +1,9 @@
-"""SFTs from files, from strain or from simulation, as the config's `data` section describes them."""
+"""SFTs from files, from strain or from simulation, as the config's `data` section describes them.
+
+A *source* here is an origin of data, and not a star. Each kind of source subclasses `base.DataSource` in a module of
+its own, and `registry.SOURCES` finds it by its key in the config. `summary`, `levels` and `load` serve all kinds alike.
+
+A *bin* is a frequency in units of 1 / Tsft, and a band is given as its `first_bin` and its `n_bins`. A *digest* is a
+short hash of all that decides some data, so a new digest shows that results from those data are out of date. `cache`
+is a folder that keeps what has been learnt about each file, so that the file need not be examined again.
+"""

@@ -4,31 +4,17 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from cwtracks.config.data import DataConfig
-from cwtracks.data.sft.catalogue import Catalogue, open_catalogue
-from cwtracks.data.sft.files import check_crc
 from cwtracks.data.sfts import SFTs
 from cwtracks.data.text.lines import Line, read_lines
 from cwtracks.errors import InputError
-from cwtracks.sources.simulation import Simulation
+from cwtracks.sources.base import DataSummary
+from cwtracks.sources.registry import source_of
 from cwtracks.sources.strain import DATA_CHANGED
-from cwtracks.sources.summary import (
-    DataSummary,
-    Part,
-    band_fingerprint,
-    parts_digest,
-    sft_catalogue,
-    sft_parts,
-    survey_simulation,
-)
 
 
-def verify(data: DataConfig, cache: Path) -> Catalogue | None:
-    """Check the CRC of every SFT file that has not passed before. Returns their catalogue, if the data are SFTs."""
-    if not data.sfts:
-        return None
-    catalogue = sft_catalogue(data, cache)
-    check_crc(catalogue.files, cache)
-    return catalogue
+def verify(data: DataConfig, cache: Path) -> None:
+    """Refuse damaged files. For SFT files, this checks the CRC of each that has not passed before."""
+    source_of(data, cache).verify(cache)
 
 
 def load_sfts(
@@ -40,27 +26,18 @@ def load_sfts(
     cache: Path | None = None,
     planned: DataSummary | None = None,
 ) -> SFTs:
-    """One band. With `cache`, the headers that `survey` has read are not read again.
+    """Return the SFTs of one band. `seed` is for simulated noise, and `strain_sfts` are the files made from strain.
 
-    With `planned`, it refuses data that are no longer those of that survey.
+    If the summary with which the campaign was `planned` is given, data that have changed since then are refused.
     """
-
-    def require_unchanged(parts: Sequence[Part]) -> None:
-        if planned and parts_digest(parts, first_bin, n_bins) != band_fingerprint(planned, first_bin, n_bins):
-            raise InputError(DATA_CHANGED)
-
-    if data.simulate:
-        require_unchanged(survey_simulation(data.simulate).parts)
-        return Simulation(data.simulate).sfts(first_bin, n_bins, seed)
-    if data.strain:
-        return open_catalogue(list(map(Path, strain_sfts))).load(first_bin, n_bins)
-    catalogue = sft_catalogue(data, cache)
-    require_unchanged(sft_parts(catalogue, dict(planned.contents) if planned else {}, first_bin, n_bins))
-    return catalogue.load(first_bin, n_bins)
+    source = source_of(data, cache)
+    if planned and source.has_changed(planned, first_bin, n_bins):
+        raise InputError(DATA_CHANGED)
+    return source.load(first_bin, n_bins, seed, strain_sfts)
 
 
 def known_lines(data: DataConfig, detectors: Sequence[str]) -> list[Line]:
-    """The lines of `data.lines` in these detectors, by frequency."""
+    """Return the instrumental lines that the files of `data.lines` list for these detectors, sorted by frequency."""
     files = data.lines if isinstance(data.lines, dict) else dict.fromkeys(detectors, data.lines or ())
     lines = [line for name in detectors for path in files.get(name, ()) for line in read_lines(path, name)]
     return sorted(lines, key=lambda line: line.low)

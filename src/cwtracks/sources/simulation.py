@@ -1,11 +1,14 @@
-"""The `simulate:` source: from its settings to SFTs."""
+"""The source `data.simulate`: SFTs of Gaussian noise, with the artefacts and the signals that the config lists."""
 
 import logging
 import math
-from functools import cache
+from collections.abc import Sequence
+from functools import cache, cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import Complex, Float
 
 from cwtracks.config.data import CombConfig, LineConfig, Schedule, SignalConfig, SimulateConfig
 from cwtracks.config.values import for_detector
@@ -13,28 +16,21 @@ from cwtracks.data.gps import check_ephemeris
 from cwtracks.data.names import parse_window
 from cwtracks.data.segments import tile
 from cwtracks.data.sfts import SFTs
-from cwtracks.data.simulate.noise import (
-    LEAKAGE_BINS,
-    Grid,
-    Wander,
-    add_bump,
-    add_burst,
-    add_line,
-    add_wandering_line,
-    drifting_floor,
-    unit_noise,
-)
+from cwtracks.data.simulate import noise
+from cwtracks.data.simulate.noise import LEAKAGE_BINS, Grid, Wander
 from cwtracks.data.simulate.waveform import Source, add_signal
 from cwtracks.data.text.asd import ASD, read_asd
 from cwtracks.data.text.segments import read_segments, read_timestamps
+from cwtracks.digests import digest_of
 from cwtracks.errors import InputError
+from cwtracks.sources.base import UNLIMITED, DataSource, DataSummary, RangeDigest, Starts, summary_of
 from cwtracks.units import DAY
 
 log = logging.getLogger(__name__)
 
 
-def scheduled_starts(schedule: Schedule, key: str) -> dict[str, np.ndarray]:
-    """The GPS starts of each detector's SFTs, in whole seconds."""
+def scheduled_starts(schedule: Schedule, key: str) -> Starts:
+    """Return the GPS starts of each detector's SFTs, in whole seconds. Errors name the config's `key`."""
     starts = {name: _starts(schedule, name, key) for name in schedule.detectors}
     for name, times in starts.items():
         if not len(times):
@@ -43,7 +39,7 @@ def scheduled_starts(schedule: Schedule, key: str) -> dict[str, np.ndarray]:
     return starts
 
 
-def _starts(schedule: Schedule, detector: str, key: str) -> np.ndarray:
+def _starts(schedule: Schedule, detector: str, key: str) -> Float[np.ndarray, " sft"]:
     if schedule.timestamps is not None:
         path = for_detector(schedule.timestamps, detector)
         times = read_timestamps(path)
@@ -54,7 +50,7 @@ def _starts(schedule: Schedule, detector: str, key: str) -> np.ndarray:
         segments = read_segments(for_detector(schedule.segments, detector))
     else:
         start = schedule.start or 0.0
-        # Rounded, so that a duration such as 0.7 days does not fall a hair short of its last SFT.
+        # Without the rounding, a duration such as 0.7 days could end just before its last SFT does.
         end = schedule.end or start + round(DAY * (schedule.duration_days or 0), 3)
         check_ephemeris(start, end, key)
         segments = np.array([[start, end]])
@@ -62,31 +58,58 @@ def _starts(schedule: Schedule, detector: str, key: str) -> np.ndarray:
 
 
 def noise_curves(config: SimulateConfig) -> dict[str, ASD]:
+    """Return each detector's amplitude spectral density, which comes from a file or is flat."""
     if config.asd is not None:
-        read = cache(read_asd)  # detectors often share a file
+        read = cache(read_asd)  # Detectors often share a file.
         columns: Any = config.asd_column
         return {name: read(for_detector(config.asd, name), for_detector(columns, name)) for name in config.detectors}
     return {name: ASD.flat(for_detector(config.sqrt_sn or 0.0, name)) for name in config.detectors}
 
 
+class SimulatedSource(DataSource):
+    @cached_property
+    def simulation(self) -> "Simulation":
+        return Simulation(self.config)
+
+    def summary(self, checksums: dict[str, str]) -> DataSummary:
+        config, starts, curves = self.config, self.simulation.starts, self.simulation.curves.values()
+        settings = config.model_dump(mode="json", include={"tsft", "window", "drift", "signals", "lines", "bursts"})
+        # The keys below enter the digest only if they are used, so that results stored without them stay current.
+        settings |= config.model_dump(mode="json", include={"combs", "bumps"}, exclude_defaults=True)
+        for line in settings["lines"]:
+            for key in [key for key in ("wander", "wander_days", "on_days", "every_days") if line[key] is None]:
+                del line[key]
+        part = RangeDigest(0, UNLIMITED, digest_of(settings, starts, [(c.frequency, c.value) for c in curves]))
+        bins = None
+        if config.asd is not None:
+            low, high = max(c.frequency[0] for c in curves), min(c.frequency[-1] for c in curves)
+            bins = ((math.ceil(low * config.tsft), math.floor(high * config.tsft) + 1),)
+        return summary_of(starts, config.tsft, parse_window(config.window), bins, [part])
+
+    def load(self, first_bin: int, n_bins: int, seed: int, strain_sfts: Sequence[Path]) -> SFTs:
+        return self.simulation.sfts(first_bin, n_bins, seed)
+
+
 class Simulation:
+    """The times and the noise levels of simulated data, from which the SFTs of any band can be made."""
+
     def __init__(self, config: SimulateConfig) -> None:
         self.config = config
         self.starts = scheduled_starts(config, "data.simulate")
         self.curves = noise_curves(config)
-        self.floors = {
-            name: drifting_floor(times + config.tsft / 2, name, config.drift) for name, times in self.starts.items()
-        }
+        middles = {name: times + config.tsft / 2 for name, times in self.starts.items()}
+        # In each SFT, the drift of the noise multiplies the detector's ASD by this factor.
+        self.floors = {name: noise.drifting_floor(times, name, config.drift) for name, times in middles.items()}
         self.start = float(min(times[0] for times in self.starts.values()))
         self.end = float(max(times[-1] for times in self.starts.values()) + config.tsft)
 
     def sqrt_sn(self, frequency: float) -> float:
-        """The root of the harmonic mean PSD of all SFTs, to which a signal's depth refers (Eq. (37))."""
+        """Return √Sn in 1/√Hz, where Sn is the harmonic mean of the PSDs of all SFTs. A depth is √Sn / h0."""
         levels = np.concatenate([self.curves[name](frequency) * floor for name, floor in self.floors.items()])
         return float(np.mean(levels**-2.0) ** -0.5)
 
     def source(self, signal: SignalConfig) -> Source:
-        """A signal with its amplitude and reference time filled in."""
+        """Return the signal's parameters, with h0 in place of a depth. `ref_time` defaults to the data's middle."""
         values = {"ref_time": (self.start + self.end) / 2} | signal.model_dump(exclude_none=True, exclude={"depth"})
         if signal.depth:
             values["h0"] = self.sqrt_sn(signal.f0) / signal.depth
@@ -94,47 +117,48 @@ class Simulation:
 
     def sfts(self, first_bin: int, n_bins: int, seed: int) -> SFTs:
         tsft, window = float(self.config.tsft), parse_window(self.config.window)
-        parts = [
-            self._detector(name, Grid(times, tsft, window, first_bin, n_bins), seed)
-            for name, times in self.starts.items()
-        ]
+        grids = {name: Grid(times, tsft, window, first_bin, n_bins) for name, times in self.starts.items()}
+        parts = [self._detector_sfts(name, grid, seed) for name, grid in grids.items()]
         detector = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
         start = np.concatenate(list(self.starts.values()))
         return SFTs(np.concatenate(parts), first_bin, tsft, start, detector, tuple(self.starts), window)
 
-    def _detector(self, name: str, grid: Grid, seed: int) -> np.ndarray:
-        data = unit_noise(grid, np.random.default_rng([seed, grid.first_bin, *name.encode()]))
+    def _detector_sfts(self, name: str, grid: Grid, seed: int) -> Complex[np.ndarray, "sft bin"]:
+        """Return one detector's SFTs: noise in which E|data|² = Tsft Sn / 2, plus the artefacts and the signals."""
+        data = noise.unit_noise(grid, np.random.default_rng([seed, grid.first_bin, *name.encode()]))
         data *= self.floors[name][:, None].astype(np.float32)
         data *= (self.curves[name](grid.frequency) * math.sqrt(grid.tsft / 2)).astype(np.float32)
         for burst in self.config.bursts:
             if burst.detector in (None, name):
                 band = burst.frequency - burst.width / 2, burst.frequency + burst.width / 2
-                add_burst(data, grid, band, (burst.start, burst.start + burst.duration), burst.factor)
+                noise.add_burst(data, grid, band, (burst.start, burst.start + burst.duration), burst.factor)
         for bump in self.config.bumps:
             if bump.detector in (None, name):
-                apart = grid.frequency - bump.frequency
-                apart = (apart + bump.spacing / 2) % bump.spacing - bump.spacing / 2 if bump.spacing else apart
+                # A bump is a Gaussian whose full width at half maximum is `width`. It repeats every `spacing` Hz.
+                offset = grid.frequency - bump.frequency
+                offset = (offset + bump.spacing / 2) % bump.spacing - bump.spacing / 2 if bump.spacing else offset
                 on = bump.start or self.start, bump.end or self.end
-                add_bump(data, grid, 0.5 ** ((2 * apart / bump.width) ** 2), on, bump.factor)
+                noise.add_bump(data, grid, 0.5 ** ((2 * offset / bump.width) ** 2), on, bump.factor)
         for line in (*self.config.lines, *self.config.combs):
             if line.detector in (None, name):
-                self._add_teeth(data, grid, name, line)
+                self._add_line_or_comb(data, grid, name, line)
         for signal in self.config.signals:
             add_signal(data, grid, name, self.source(signal))
         return data
 
-    def _add_teeth(self, data: np.ndarray, grid: Grid, name: str, line: LineConfig) -> None:
+    def _add_line_or_comb(self, data: Complex[np.ndarray, "sft bin"], grid: Grid, name: str, line: LineConfig) -> None:
+        """Add to `data` each tooth of a comb that can leak into the band. A line is a comb with one tooth."""
         start, end = line.start or self.start, line.end or self.end
         stretches = [(start, end)]
         if line.on_days and line.every_days:
             stretches = [(t, min(t + DAY * line.on_days, end)) for t in np.arange(start, end, DAY * line.every_days)]
         teeth = line.frequency + (line.spacing * np.arange(line.teeth) if isinstance(line, CombConfig) else np.zeros(1))
-        reach = (line.wander or 0) + LEAKAGE_BINS / grid.tsft + 1 / grid.tsft
-        for frequency in teeth[(teeth > grid.frequency[0] - reach) & (teeth < grid.frequency[-1] + reach)].tolist():
+        margin = (line.wander or 0) + LEAKAGE_BINS / grid.tsft + 1 / grid.tsft
+        for frequency in teeth[(teeth > grid.frequency[0] - margin) & (teeth < grid.frequency[-1] + margin)].tolist():
             amplitude = line.amplitude or float(self.curves[name](frequency)) / (line.depth or 1)
             for on in stretches:
                 if line.wander and line.wander_days:
                     wander = Wander(line.wander, DAY * line.wander_days, start)
-                    add_wandering_line(data, grid, frequency, amplitude, on, wander)
+                    noise.add_wandering_line(data, grid, frequency, amplitude, on, wander)
                 else:
-                    add_line(data, grid, frequency, amplitude, on)
+                    noise.add_line(data, grid, frequency, amplitude, on)

@@ -1,77 +1,127 @@
-"""The `strain:` source: which SFTs the files hold, and the jobs that make them."""
+"""The source `data.strain`: which SFTs can be made from the strain files, and the jobs that make them.
+
+A *chunk* is a run of one detector's SFTs, by default a day of them, which one job makes and writes to one file. The
+search then reads those files. A *segment* is an interval [start, end) of GPS seconds in which the strain may be used.
+"""
 
 import logging
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import groupby, pairwise
+from functools import cached_property
+from itertools import groupby, islice, pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from cwtracks.config.data import DataConfig, StrainConfig
-from cwtracks.config.values import for_detector
+from cwtracks.config.values import for_detector, of_all_detectors
 from cwtracks.data.names import parse_window
 from cwtracks.data.patterns import NoFilesError, find_files, stamp
+from cwtracks.data.screening import REPEAT_BINS
 from cwtracks.data.segments import intersection, tile, union
-from cwtracks.data.sft.catalogue import require_range
+from cwtracks.data.sft.catalogue import open_catalogue, require_range
 from cwtracks.data.sft.files import write_merged
-from cwtracks.data.strain.conditioning import ConditioningSettings, Transformer
-from cwtracks.data.strain.files import Piece, read_pieces
+from cwtracks.data.sfts import SFTs, Window
+from cwtracks.data.strain.conditioning import ConditioningSettings, SFTMaker
+from cwtracks.data.strain.files import StrainPiece, read_pieces
+from cwtracks.data.strain.frames import read_channel
 from cwtracks.data.strain.validity import FULL_RATE, valid_range
 from cwtracks.data.text.segments import read_segments
 from cwtracks.digests import digest_of
 from cwtracks.errors import InputError, warn_once
+from cwtracks.sources import base
+from cwtracks.sources.base import DataSource, DataSummary, RangeDigest, SFTSample, Starts
 
 log = logging.getLogger(__name__)
 DEFAULT_FLAGS = ("DATA", "CBC_CAT1")
 DATA_CHANGED = "data: its files have changed since this job was queued. Run the campaign again."
+SAMPLED_SFTS = 11  # of each detector. The sample is small, because making one SFT from strain can take seconds.
+QUICK_TSFT = 8  # seconds. A quick sample is one transform of this length, which reads little strain.
+
+
+class StrainSource(DataSource):
+    @cached_property
+    def strain(self) -> "Strain":
+        return Strain(self.config, self.cache)
+
+    def summary(self, checksums: dict[str, str]) -> DataSummary:
+        strain = self.strain
+        starts, (bins, advice) = strain.starts(), strain.valid_bins()
+        segments = {name: strain.segments(name) for name in starts}
+        part = RangeDigest(0, base.UNLIMITED, digest_of(strain.settings, segments, sorted(map(stamp, strain.files))))
+        part = base.with_checksum(part, digest_of([piece.sample for piece in strain.all_pieces]), checksums)
+        summary = base.summary_of(starts, self.config.tsft, strain.conditioning.window, (bins,), [part])
+        return replace(summary, advice=advice)
+
+    def load(self, first_bin: int, n_bins: int, seed: int, strain_sfts: Sequence[Path]) -> SFTs:
+        return open_catalogue(list(map(Path, strain_sfts))).load(first_bin, n_bins)
+
+    def has_changed(self, planned: DataSummary, first_bin: int, n_bins: int) -> bool:
+        """Return False, because `make_sfts` has already refused strain that changed after the planning."""
+        return False
+
+    def sample(self, bins: range, quick: bool) -> dict[str, SFTSample]:
+        """Make SFTs at times spread over the run. A `quick` sample is one short, ungated transform of each detector."""
+        settings, count, samples = self.strain.conditioning, 1 if quick else SAMPLED_SFTS, {}
+        if quick:
+            settings = replace(settings, tsft=min(settings.tsft, QUICK_TSFT), window=Window(beta=1.0), gate=None)
+            first, top = (k * settings.tsft // self.config.tsft for k in (bins.start, self.strain.valid_bins()[0][1]))
+            bins = range(first, max(min(first + REPEAT_BINS, top), first + 1))
+        hertz = (bins.start + bins.stop) / 2 / settings.tsft
+        try:
+            for name, starts in self.strain.starts().items():
+                maker = replace(self.strain.transformer(name), settings=settings)
+                if made := dict(islice(maker.in_bins(base.evenly_chosen(starts, SAMPLED_SFTS), bins), count)):
+                    samples[name] = SFTSample(np.array([*made]), np.array([*made.values()]), settings.tsft, hertz)
+        finally:
+            read_channel.cache_clear()  # Frames are large, and this process lasts as long as the campaign.
+        return samples
 
 
 @dataclass(frozen=True)
 class StrainChunk:
-    """The work of one job. Its name tells which SFTs it makes, and ends in a digest of all that decides them."""
+    """The SFTs that one job makes, and the strain files that it reads."""
 
-    name: str
+    name: str  # DETECTOR-START-DURATION-DIGEST, where the digest covers all that decides these SFTs
     detector: str
     start: int  # GPS start of the first SFT
-    end: int  # GPS end of the last
+    end: int  # GPS end of the last SFT
     files: tuple[Path, ...]
 
 
 class Strain:
-    """Each detector's files and usable time, from metadata alone."""
+    """Each detector's files and usable time, found from metadata alone. Given `files`, it ignores the config's."""
 
     def __init__(self, config: StrainConfig, cache: Path | None = None, files: Sequence[Path] = ()) -> None:
         self.config = config
-        self.recipe = ConditioningSettings(
+        self.conditioning = ConditioningSettings(
             config.tsft, parse_window(config.window), config.highpass, config.gate, config.max_zero_seconds
         )
-        named = config.channel.values() if isinstance(config.channel, dict) else [config.channel or ()]
-        self.channels = [channel for channels in named for channel in channels]
+        self.channels = of_all_detectors(config.channel)
         self.files = list(files) or find_files(config.files, "data.strain.files")
-        pieces = read_pieces(self.files, self.channels, cache)
-        self.pieces = {name: list(group) for name, group in groupby(pieces, lambda piece: piece.detector)}
+        self.all_pieces = read_pieces(self.files, self.channels, cache)
+        self.pieces = {name: list(group) for name, group in groupby(self.all_pieces, lambda piece: piece.detector)}
         for group in self.pieces.values():
-            _check_fit(group)
-        nyquist = min(piece.rate for piece in pieces) / 2
+            _refuse_overlaps_and_mixed_rates(group)
+        nyquist = min(piece.rate for piece in self.all_pieces) / 2
         if config.highpass >= nyquist:
             raise InputError(f"data.strain.highpass must be below {nyquist:g} Hz, half the sample rate.")
         self.bins = ((math.ceil(config.highpass * config.tsft), math.floor(nyquist * config.tsft)),)
 
     @property
     def settings(self) -> dict[str, Any]:
-        """Those that decide the SFTs other than through the files and the segments."""
-        return self.config.model_dump(
-            mode="json", exclude={"files", "segments", "flags", "exclude_injections", "chunk_hours"}
-        )
+        """The keys of the config that enter a digest. The others only choose files and times, which enter it anyway."""
+        left_out = {"files", "segments", "flags", "exclude_injections", "chunk_hours"}
+        return self.config.model_dump(mode="json", exclude=left_out)
 
     def valid_bins(self) -> tuple[tuple[int, int], str]:
-        """The part of `bins` that may be searched, and what to tell a user who needs more."""
+        """Return the range within `bins` in which the strain is valid, and advice for a user who needs a wider one."""
         (first, stop), tsft = self.bins[0], self.config.tsft
         below, above = "Lower data.strain.highpass to search lower.", "The top is half the sample rate."
-        for piece in (piece for pieces in self.pieces.values() for piece in pieces):
+        for piece in self.all_pieces:
             low, high = valid_range(piece)
             if low * tsft >= first and low:
                 first, below = math.ceil(low * tsft), f"{piece.detector} is not calibrated below {low:g} Hz."
@@ -82,18 +132,18 @@ class Strain:
                 above += f"; its files at {FULL_RATE} Hz reach {wider:g} Hz." if wider > high else "."
         return (first, stop), f"{below} {above} Keep the bands within these limits."
 
-    def chunk(self, detector: str, start: int, end: int, segments: np.ndarray) -> StrainChunk:
-        """Of the SFTs between two GPS times, given the detector's `segments`."""
-        low, high = start - self.recipe.padding, end + self.recipe.padding
+    def chunk(self, detector: str, start: int, end: int, segments: Float[np.ndarray, "segment 2"]) -> StrainChunk:
+        """Return the chunk of the SFTs between two GPS times. `segments` are all those of the detector."""
+        low, high = start - self.conditioning.padding, end + self.conditioning.padding
         pieces = [piece for piece in self.pieces[detector] if piece.start < high and piece.end > low]
         files = tuple(map(Path, sorted({piece.path for piece in pieces})))
         read = intersection(segments, np.array([[low, high]])).astype(int).tolist()
         digest = digest_of(self.settings, read, sorted(map(stamp, files)), [p.sample for p in pieces])
         return StrainChunk(f"{detector}-{start}-{end - start}-{digest}", detector, start, end, files)
 
-    def segments(self, detector: str) -> np.ndarray:
-        """The whole seconds that are on disk, pass the flags, and are in the user's segments."""
-        good = union(np.concatenate([self._flagged(piece) for piece in self.pieces[detector]]))
+    def segments(self, detector: str) -> Float[np.ndarray, "segment 2"]:
+        """Return the segments of whole GPS seconds that are on disk, pass the flags and lie in the user's segments."""
+        good = union(np.concatenate([self._passing_flags(piece) for piece in self.pieces[detector]]))
         listed = self.config.segments
         if listed is None:
             return good
@@ -102,10 +152,9 @@ class Strain:
         good = intersection(good, read_segments(for_detector(listed, detector)))
         return union(np.column_stack([np.ceil(good[:, 0]), np.floor(good[:, 1])]))
 
-    def starts(self) -> dict[str, np.ndarray]:
-        """The SFTs of the whole observing run, before any are lost to unflagged NaN or zeros."""
-        read = {piece.channel for pieces in self.pieces.values() for piece in pieces}
-        for channel in sorted(set(self.channels) - read):
+    def starts(self) -> Starts:
+        """Return the GPS starts of each detector's SFTs, including any that will be lost to unflagged NaN or zeros."""
+        for channel in sorted(set(self.channels) - {piece.channel for piece in self.all_pieces}):
             raise InputError(f"data.strain.channel: no file has {channel}. Correct or remove it.")
         if "CW" in self.config.exclude_injections:
             warn_once(
@@ -124,10 +173,11 @@ class Strain:
                 )
         return starts
 
-    def transformer(self, detector: str) -> Transformer:
-        return Transformer(self.pieces[detector], self.segments(detector), self.recipe)
+    def transformer(self, detector: str) -> SFTMaker:
+        return SFTMaker(self.pieces[detector], self.segments(detector), self.conditioning)
 
-    def _flagged(self, piece: Piece) -> np.ndarray:
+    def _passing_flags(self, piece: StrainPiece) -> Float[np.ndarray, "segment 2"]:
+        """Return the segments of `piece` in which all required flags are on and no excluded injection is made."""
         flags = self.config.flags
         if flags is None:
             flags = tuple(flag for flag in DEFAULT_FLAGS if flag in piece.flags)
@@ -143,7 +193,7 @@ class Strain:
         return good
 
 
-def _check_fit(pieces: Sequence[Piece]) -> None:
+def _refuse_overlaps_and_mixed_rates(pieces: Sequence[StrainPiece]) -> None:
     for a, b in pairwise(pieces):
         if b.start < a.end:
             raise InputError(
@@ -158,7 +208,7 @@ def _check_fit(pieces: Sequence[Piece]) -> None:
 
 
 def strain_chunks(data: DataConfig, cache: Path | None = None) -> list[StrainChunk]:
-    """The fan-out by time. Empty for other sources, and while `expect` stands in for the files."""
+    """Return the chunks of all detectors. Other sources have none, nor has strain for which `expect` stands in."""
     if data.strain is None:
         return []
     try:
@@ -169,7 +219,7 @@ def strain_chunks(data: DataConfig, cache: Path | None = None) -> list[StrainChu
         return []
     chunks = []
     for name, starts in strain.starts().items():
-        # Cut at fixed GPS times, so that adding later files leaves earlier chunks as they are.
+        # The cuts lie at fixed GPS times, so that adding later files leaves earlier chunks as they are.
         period, segments = starts // (3600 * data.strain.chunk_hours), strain.segments(name)
         for part in np.split(starts, np.flatnonzero(np.diff(period)) + 1):
             chunks.append(strain.chunk(name, int(part[0]), int(part[-1]) + data.strain.tsft, segments))
@@ -185,39 +235,31 @@ def make_sfts(
     files: Sequence[Path] = (),
     cache: Path | None = None,
 ) -> int:
-    """Write one chunk's SFTs, covering what is valid of [fmin, fmax), to one file, and return their number.
+    """Make the SFTs of one chunk, write them to `output`, and return their number.
 
-    Given the chunk's `files`, it looks at no others.
+    They cover the part of [fmin, fmax) Hz in which the strain is valid. Given the chunk's `files`, no others are read.
     """
     if data.strain is None:
         raise InputError("data.strain is not set, so there is no strain to make SFTs from.")
     detector, start, duration, _ = chunk_name.split("-")
     strain, tsft = Strain(data.strain, cache, files), data.strain.tsft
     first, stop = math.floor(round(fmin * tsft, 6)), math.ceil(round(fmax * tsft, 6))
-    # The workflow rounds its bands outwards to whole hertz, which may pass a limit that the bands keep.
+    # The workflow rounds fmin and fmax outwards to whole hertz, so they may be invalid although every band is valid.
     (lowest, highest), advice = strain.valid_bins()
     if first < highest and stop > lowest:
         first, stop = max(first, lowest), min(stop, highest)
     require_range([(lowest, highest)], tsft, first, stop - first, advice)
     span = int(start), int(start) + int(duration)
-    transform = strain.transformer(detector) if detector in strain.pieces else None
-    if not transform or strain.chunk(detector, *span, transform.segments).name != chunk_name:
+    maker = strain.transformer(detector) if detector in strain.pieces else None
+    if not maker or strain.chunk(detector, *span, maker.segments).name != chunk_name:
         raise InputError(DATA_CHANGED)
-    starts, lost = tile(intersection(transform.segments, np.array([span])), tsft, data.strain.overlap), []
-
-    def rows() -> Iterator[tuple[float, np.ndarray]]:
-        for time in starts:
-            bins = transform(int(time))
-            if bins is None:
-                lost.append(time)
-            else:
-                yield time, bins[first:stop]
-
-    count = write_merged(Path(output), rows(), detector, first, tsft, strain.recipe.window)
-    if lost:
+    starts = tile(intersection(maker.segments, np.array([span])), tsft, data.strain.overlap)
+    rows = maker.in_bins(starts, range(first, stop))
+    count = write_merged(Path(output), rows, detector, first, tsft, strain.conditioning.window)
+    if lost := maker.lost:
         message = "%s: left out %d of %d SFTs whose strain has NaN or a stretch of zeros, the first at GPS %.0f."
         log.warning(message, chunk_name, len(lost), len(starts), lost[0])
-    if transform.gates:
-        gates = union(np.array(transform.gates))
+    if maker.gates:
+        gates = union(np.array(maker.gates))
         log.warning("%s: gated %d glitches, %.1f s in all.", chunk_name, len(gates), np.diff(gates).sum())
     return count

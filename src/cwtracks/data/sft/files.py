@@ -16,23 +16,17 @@ from cwtracks.errors import InputError
 
 
 def write_merged(
-    path: Path,
-    rows: Iterable[tuple[float, np.ndarray]],
-    detector: str,
-    first_bin: int,
-    tsft: float,
-    window: Window,
+    path: Path, rows: Iterable[tuple[float, np.ndarray]], detector: str, first_bin: int, tsft: float, window: Window
 ) -> int:
-    """Write (start, bins) pairs as they come into one file, which appears whole. Returns their number."""
+    """Write SFTs, given as pairs of a GPS start and the bins, to one merged file, and return their number.
+
+    Only one SFT is held at a time. The file gets its name once it is complete.
+    """
     import lal
     import lalpulsar
 
     count = 0
-    with (
-        atomic_path(path) as temporary,
-        temporary.open("wb") as merged,
-        tempfile.TemporaryDirectory() as folder,
-    ):
+    with atomic_path(path) as temporary, temporary.open("wb") as merged, tempfile.TemporaryDirectory() as folder:
         # LALSuite cannot append from Python, but a merged file is just its SFTs end to end.
         single = Path(folder) / "single.sft"
         for start, bins in rows:
@@ -49,7 +43,7 @@ def write_merged(
 
 
 def write_sfts(sfts: SFTs, folder: str | Path, label: str = "cwtracks") -> list[Path]:
-    """One merged version-3 file per detector, named as LALSuite names them."""
+    """Write a merged file of version 3 for each detector, named as LALSuite would name it, and return the paths."""
     paths = []
     for index in np.unique(sfts.detector):
         name, rows = sfts.detectors[index], np.flatnonzero(sfts.detector == index)
@@ -62,38 +56,38 @@ def write_sfts(sfts: SFTs, folder: str | Path, label: str = "cwtracks") -> list[
 
 
 def check_crc(files: Sequence[Path], cache: Path) -> None:
-    """Check each file that `cache` does not remember as sound."""
+    """Refuse a file that fails its CRC check. The folder `cache` lists those that have passed, which are skipped."""
     store = cache / "sft-crc-1.json"
     try:
-        sound = set(json.loads(store.read_text(encoding="utf-8")))
+        passed = set(json.loads(store.read_text(encoding="utf-8")))
     except (OSError, ValueError):
-        sound = set()
-    known = len(sound)
+        passed = set()
+    known = len(passed)
     try:
         with tempfile.TemporaryDirectory() as folder:
             for path in files:
                 key = file_key(path)
-                if key not in sound:
+                if key not in passed:
                     _check_file(path, Path(folder) / "link.sft")
-                    sound.add(key)
+                    passed.add(key)
     finally:
-        if len(sound) > known:
-            write_text(store, json.dumps(sorted(sound)))
+        if len(passed) > known:
+            write_text(store, json.dumps(sorted(passed)))
 
 
 def _check_file(path: Path, link: Path) -> None:
     import lalpulsar
 
-    # LALSuite takes the name for a pattern, so it gets one with no special characters.
+    # LALSuite reads a file's name as a pattern, so it is given a link whose name has no special characters.
     link.unlink(missing_ok=True)
     link.symlink_to(path.absolute())
     try:
         with quiet_lal():
-            sound = lalpulsar.CheckCRCSFTCatalog(lalpulsar.SFTdataFind(str(link), None))
+            passed = lalpulsar.CheckCRCSFTCatalog(lalpulsar.SFTdataFind(str(link), None))
     except RuntimeError:
         raise InputError(
             f"{path}: LALSuite cannot check its CRC. The file is damaged, or it merges SFTs that are "
             "out of order or differ in detector or band. Copy or merge it again."
         ) from None
-    if not sound:
+    if not passed:
         raise InputError(f"{path}: fails its CRC check, so it is damaged. Copy it again, or leave it out.")

@@ -1,126 +1,150 @@
-"""From strain to SFTs: high-pass filter, gates, window and transform."""
+"""Making SFTs from strain, which is high-pass filtered, gated, windowed and Fourier transformed, in that order.
+
+To *gate* a glitch is to taper the strain smoothly to zero around it.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
 import numpy as np
+from jaxtyping import Bool, Complex, Float, Integer
 
 from cwtracks.data.names import lal_window
 from cwtracks.data.segments import segments_where, union
 from cwtracks.data.sfts import Window
-from cwtracks.data.strain.files import Piece
+from cwtracks.data.strain.files import StrainPiece
 
-FILTER_ORDER = 10
-# In periods of the high-pass frequency: what is read beyond an SFT, and what is mirrored at the ends of the strain.
+FILTER_ORDER = 10  # as in lalpulsar_MakeSFTs
+# The filter's transients must die away outside the SFT. So many periods of the high-pass frequency are therefore read
+# on either side of an SFT, and so many are mirrored at each end of the strain that was read.
 SETTLING_CYCLES, MIRRORED_CYCLES = 30, 10
-UNIT_GAIN_RATIO = 8  # from this multiple of its frequency up, the filter's gain is 1 to the last digit
-WHITENING_SECONDS = 2
-WHITENING_PADDING = 4 * WHITENING_SECONDS
+UNIT_GAIN_RATIO = 8  # Above this multiple of the high-pass frequency, the filter's gain is 1 in double precision.
+WHITENING_SECONDS = 2  # the length of the whitening filter with which glitches are found
+WHITENING_PADDING = 4 * WHITENING_SECONDS  # seconds
 MEDIAN_ABSOLUTE = 0.6745  # the median of |x| for a Gaussian, in σ
-# A gate is zero for this long on either side of a glitch, and then takes as long again to open.
+# A gate zeroes the strain for this long on either side of a glitch, and then tapers for as long again.
 GATE_SECONDS = 0.25
+
+TimeSeries: TypeAlias = Float[np.ndarray, " sample"]
 
 
 @dataclass(frozen=True)
 class ConditioningSettings:
-    tsft: int
+    tsft: int  # seconds
     window: Window
-    highpass: float = 0.0
-    gate: float | None = None
-    max_zero_seconds: float = 1.0
+    highpass: float = 0.0  # Hz, or 0 for no filter
+    gate: float | None = None  # the threshold for a glitch, in σ of the whitened strain
+    max_zero_seconds: float = 1.0  # A longer run of exact zeros counts as missing data.
 
     @property
     def padding(self) -> int:
-        """Seconds read on either side of an SFT, in which the filters' transients die away."""
+        """The seconds that are read on either side of an SFT, to let the filters settle and to see runs of zeros."""
         settling = math.ceil(SETTLING_CYCLES / self.highpass) if self.highpass else 0
         return max(settling, WHITENING_PADDING if self.gate else 0, math.ceil(self.max_zero_seconds))
 
 
 @dataclass
-class Transformer:
-    """Makes one detector's SFTs, each from its own stretch of strain, so that memory stays flat."""
+class SFTMaker:
+    """Makes one detector's SFTs. Each reads its own stretch of strain, so the memory does not grow with the run."""
 
-    pieces: Sequence[Piece]
-    segments: np.ndarray  # whole GPS seconds that may be read
-    recipe: ConditioningSettings
-    gates: list[tuple[float, float]] = field(default_factory=list)  # GPS times that were gated so far
+    pieces: Sequence[StrainPiece]
+    segments: Float[np.ndarray, "segment 2"]  # the whole GPS seconds that may be read
+    settings: ConditioningSettings
+    gates: list[tuple[float, float]] = field(default_factory=list)  # the GPS intervals that have been gated so far
+    lost: list[float] = field(default_factory=list)  # the GPS starts that `in_bins` has skipped so far
 
-    def __call__(self, start: int) -> np.ndarray | None:
-        """All bins up to the Nyquist frequency, or None if the strain has NaN or a stretch of zeros."""
+    def in_bins(self, starts: Float[np.ndarray, " sft"], bins: range) -> Iterator[tuple[float, np.ndarray]]:
+        """Yield the GPS start and the `bins` of each SFT, but skip those whose strain has NaN or a run of zeros."""
+        for start in starts:
+            if (sft := self(int(start))) is None:
+                self.lost.append(start)
+            else:
+                yield start, sft[bins.start : bins.stop].copy()  # A view would keep the whole SFT in memory.
+
+    def __call__(self, start: int) -> Complex[np.ndarray, " bin"] | None:
+        """Return the SFT at GPS `start`, from 0 Hz to the Nyquist frequency, or None if strain is missing in it."""
         import lal
         from scipy import fft
 
-        recipe, rate = self.recipe, self.pieces[0].rate
+        settings, rate = self.settings, self.pieces[0].rate
         low, high = self.segments[np.searchsorted(self.segments[:, 0], start, "right") - 1]
-        begin, end = (
-            int(max(low, start - recipe.padding)),
-            int(min(high, start + recipe.tsft + recipe.padding)),
-        )
+        begin, end = int(max(low, start - settings.padding)), int(min(high, start + settings.tsft + settings.padding))
         near = (piece for piece in self.pieces if piece.start < end and piece.end > begin)
         strain = np.concatenate([piece.read(max(begin, piece.start), min(end, piece.end)) for piece in near])
 
-        first, samples = (start - begin) * rate, recipe.tsft * rate
-        sound = segments_where(_sound(strain, recipe.max_zero_seconds * rate))
-        around = sound[(sound[:, 0] <= first) & (sound[:, 1] >= first + samples)]
+        # Keep the unbroken stretch of valid samples that contains the SFT, which begins at the sample `first`.
+        first, samples = (start - begin) * rate, settings.tsft * rate
+        valid = segments_where(_valid_samples(strain, settings.max_zero_seconds * rate))
+        around = valid[(valid[:, 0] <= first) & (valid[:, 1] >= first + samples)]
         if not len(around) or not strain[first : first + samples].any():
             return None
-        sound_first, sound_stop = around[0]
-        strain, first = strain[sound_first:sound_stop], first - sound_first
+        valid_first, valid_stop = around[0]
+        strain, first = strain[valid_first:valid_stop], first - valid_first
 
-        if recipe.highpass:
-            strain = highpass(strain, rate, recipe.highpass)
-        if recipe.gate:
-            for left, right in gate(strain, rate, recipe.gate, recipe.highpass) - first:
+        if settings.highpass:
+            strain = highpass(strain, rate, settings.highpass)
+        if settings.gate:
+            for left, right in gate(strain, rate, settings.gate, settings.highpass) - first:
                 if left < samples and right > 0:
                     self.gates.append((start + left / rate, start + right / rate))
-        taper = lal.CreateNamedREAL8Window(*lal_window(recipe.window), samples).data.data
+        taper = lal.CreateNamedREAL8Window(*lal_window(settings.window), samples).data.data
         bins = fft.rfft(strain[first : first + samples] * taper) / (rate * np.sqrt(np.mean(taper**2)))
-        if recipe.highpass:
-            # Bins below the filter are never used.
-            lowest = math.ceil(recipe.highpass * recipe.tsft)
+        if settings.highpass:
+            # Dividing by the filter's gain restores the amplitudes. Bins below the high-pass frequency are never used.
+            lowest = math.ceil(settings.highpass * settings.tsft)
             index = np.arange(lowest, min(UNIT_GAIN_RATIO * lowest, len(bins)))
-            bins[index] /= highpass_gain(index / recipe.tsft, rate, recipe.highpass)
+            bins[index] /= highpass_gain(index / settings.tsft, rate, settings.highpass)
         return np.asarray(bins)
 
 
-def _sound(strain: np.ndarray, max_zeros: float) -> np.ndarray:
-    sound, zeros = np.isfinite(strain), segments_where(strain == 0)
+def _valid_samples(strain: TimeSeries, max_zeros: float) -> Bool[np.ndarray, " sample"]:
+    """Return which samples are finite and do not lie in a run of more than `max_zeros` exact zeros."""
+    valid, zeros = np.isfinite(strain), segments_where(strain == 0)
     for first, stop in zeros[zeros[:, 1] - zeros[:, 0] > max_zeros]:
-        sound[first:stop] = False
-    return sound
+        valid[first:stop] = False
+    return valid
 
 
-def highpass(strain: np.ndarray, rate: int, frequency: float) -> np.ndarray:
-    """lalpulsar_MakeSFTs' filter: Butterworth, forwards and backwards, with half the power at `frequency`."""
+def highpass(strain: TimeSeries, rate: int, frequency: float) -> TimeSeries:
+    """Return the strain after a Butterworth filter has run over it forwards and backwards, as in lalpulsar_MakeSFTs.
+
+    The two passes together let half the power through at `frequency`, which is in Hz.
+    """
     from scipy import signal
 
-    sections = signal.butter(FILTER_ORDER, 2 / math.pi * math.atan(_corner(rate, frequency)), "highpass", output="sos")
+    sections = signal.butter(
+        FILTER_ORDER, 2 / math.pi * math.atan(_warped_corner(rate, frequency)), "highpass", output="sos"
+    )
     mirrored = min(len(strain) - 1, int(MIRRORED_CYCLES * rate / frequency))
     return np.asarray(signal.sosfiltfilt(sections, strain, padlen=mirrored))
 
 
-def highpass_gain(hertz: np.ndarray, rate: int, frequency: float) -> np.ndarray:
-    """The factor by which `highpass` scales an amplitude."""
-    return np.asarray(1 / (1 + (_corner(rate, frequency) / np.tan(np.pi * hertz / rate)) ** (2 * FILTER_ORDER)))
+def highpass_gain(hertz: Float[np.ndarray, " bin"], rate: int, frequency: float) -> Float[np.ndarray, " bin"]:
+    """Return the factor by which `highpass`, set to `frequency`, scales an amplitude at each of `hertz`."""
+    return np.asarray(1 / (1 + (_warped_corner(rate, frequency) / np.tan(np.pi * hertz / rate)) ** (2 * FILTER_ORDER)))
 
 
-def _corner(rate: int, frequency: float) -> float:
-    """Of one pass, as the tangent by which the bilinear transform warps frequency."""
+def _warped_corner(rate: int, frequency: float) -> float:
+    """Return tan(π fc / rate) for the corner fc of one pass, such that two passes halve the power at `frequency`."""
     return float(math.tan(math.pi * frequency / rate) * (math.sqrt(2) - 1) ** (0.5 / FILTER_ORDER))
 
 
-def gate(strain: np.ndarray, rate: int, threshold: float, fmin: float) -> np.ndarray:
-    """Zero `strain` in place where, whitened, it passes `threshold` σ. Returns the zeroed sample ranges."""
+def gate(strain: TimeSeries, rate: int, threshold: float, fmin: float) -> Integer[np.ndarray, "gate 2"]:
+    """Gate `strain` in place, and return the [first, stop) samples of each stretch that was set to zero.
+
+    A glitch is where the strain, whitened above `fmin` Hz, exceeds `threshold` standard deviations.
+    """
     from scipy import signal
 
     length = min(WHITENING_SECONDS * rate, len(strain) // 4 * 2)
     frequency, psd = signal.welch(strain, rate, nperseg=length, average="median")
     response = np.divide(1, np.sqrt(psd), out=np.zeros_like(psd), where=(frequency > fmin) & (psd > 0))
     kernel = np.fft.fftshift(np.fft.irfft(response)) * signal.get_window("hann", length)
-    size = np.abs(signal.oaconvolve(strain, kernel, "valid"))
+    whitened = np.abs(signal.oaconvolve(strain, kernel, "valid"))
     # σ comes from the median, which glitches hardly move.
-    loud = segments_where(size > threshold * np.median(size) / MEDIAN_ABSOLUTE) + length // 2
+    loud = segments_where(whitened > threshold * np.median(whitened) / MEDIAN_ABSOLUTE) + length // 2
     width = int(GATE_SECONDS * rate)
     gates = union(loud + np.array([-width, width]))
     for left, right in gates:

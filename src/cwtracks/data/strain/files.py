@@ -1,4 +1,7 @@
-"""Files of strain: what they hold, and their samples. GWOSC's HDF5 is described here."""
+"""Finding out what strain files hold, and reading their samples.
+
+This module knows GWOSC's HDF5 files itself, and leaves the other two formats to `frames` and `gwpy`.
+"""
 
 import json
 from collections.abc import Sequence
@@ -8,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from cwtracks.atomic import write_text
 from cwtracks.data.file_keys import file_key, sample_digest
@@ -15,10 +19,12 @@ from cwtracks.data.gps import check_ephemeris
 from cwtracks.data.names import parse_detector
 from cwtracks.data.segments import segments_where
 from cwtracks.data.strain import frames, gwpy
+from cwtracks.data.strain.frames import Flags
 from cwtracks.errors import InputError
 
-ROUNDING_SLACK = 1e-6  # by which a time or a rate may miss a whole number
-SIGNATURES = {b"\x89HDF": "hdf5", b"IGWD": "frame"}
+ROUNDING_SLACK = 1e-6  # A time in seconds or a rate in Hz may miss a whole number by this much.
+SIGNATURES = {b"\x89HDF": "hdf5", b"IGWD": "frame"}  # the first four bytes of each format
+# GWOSC's HDF5 files have these masks, each with a dataset that names its bits.
 HDF5_MASKS = {
     "quality/simple/DQmask": "quality/simple/DQShortnames",
     "quality/injections/Injmask": "quality/injections/InjShortnames",
@@ -26,22 +32,22 @@ HDF5_MASKS = {
 
 
 @dataclass(frozen=True)
-class Piece:
-    """One detector's strain in one HDF5 file, or in one frame of a frame file."""
+class StrainPiece:
+    """One detector's strain in one HDF5 file, or in one frame of a frame file. The cache stores these fields."""
 
     path: str
     sample: str  # the file's `sample_digest`
     detector: str
-    start: int
+    start: int  # GPS seconds
     end: int
-    rate: int
+    rate: int  # Hz
     flags: dict[str, list[list[int]]]  # the GPS segments in which each flag is on
-    channel: str = ""  # GWOSC's HDF5 has none
-    frame: int = 0
-    dataset: str = ""  # HDF5 only
+    channel: str = ""  # empty for GWOSC's HDF5 files
+    frame: int = 0  # the frame's index within a frame file
+    dataset: str = ""  # the strain's path within an HDF5 file; empty for a frame file
 
-    def read(self, start: int, end: int) -> np.ndarray:
-        """The samples between two GPS seconds, as float64."""
+    def read(self, start: int, end: int) -> Float[np.ndarray, " sample"]:
+        """Return the samples between two GPS seconds, as float64."""
         import h5py
 
         samples = slice((start - self.start) * self.rate, (end - self.start) * self.rate)
@@ -56,6 +62,7 @@ class Piece:
 
 
 def strain_format(path: Path) -> str | None:
+    """Return "hdf5" or "frame" according to the file's first bytes, or None for any other file."""
     try:
         with path.open("rb") as file:
             return SIGNATURES.get(file.read(4))
@@ -63,8 +70,8 @@ def strain_format(path: Path) -> str | None:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check its permissions.") from None
 
 
-def read_pieces(files: Sequence[Path], channels: Sequence[str] = (), cache: Path | None = None) -> list[Piece]:
-    """From metadata alone, sorted by detector and time."""
+def read_pieces(files: Sequence[Path], channels: Sequence[str] = (), cache: Path | None = None) -> list[StrainPiece]:
+    """Return the pieces in these files, sorted by detector and time, without reading their strain."""
     store = cache / "strain-files-2.json" if cache else None
     known: dict[str, list[dict[str, Any]]] = {}
     if store:
@@ -77,11 +84,11 @@ def read_pieces(files: Sequence[Path], channels: Sequence[str] = (), cache: Path
     if store and not known.keys() >= found.keys():
         with suppress(OSError):
             write_text(store, json.dumps(found))
-    pieces = [Piece(**fields) for listed in found.values() for fields in listed]
+    pieces = [StrainPiece(**fields) for listed in found.values() for fields in listed]
     return sorted(pieces, key=lambda piece: (piece.detector, piece.start))
 
 
-def _describe(path: Path, channels: Sequence[str]) -> list[Piece]:
+def _describe(path: Path, channels: Sequence[str]) -> list[StrainPiece]:
     kind = strain_format(path)
     if kind is None:
         raise InputError(
@@ -91,7 +98,7 @@ def _describe(path: Path, channels: Sequence[str]) -> list[Piece]:
     try:
         describe = _describe_hdf5 if kind == "hdf5" else frames.describe
         sample = sample_digest(path)
-        return [_piece(path, sample, **fields) for fields in describe(path, channels)]
+        return [_checked_piece(path, sample, **fields) for fields in describe(path, channels)]
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except (OSError, RuntimeError):
@@ -99,6 +106,7 @@ def _describe(path: Path, channels: Sequence[str]) -> list[Piece]:
 
 
 def _describe_hdf5(path: Path, channels: Sequence[str]) -> list[dict[str, Any]]:
+    """Return the arguments of `_checked_piece` for each strain series in a file from GWOSC or from gwpy."""
     import h5py
 
     with h5py.File(path) as file:
@@ -107,7 +115,7 @@ def _describe_hdf5(path: Path, channels: Sequence[str]) -> list[dict[str, Any]]:
         try:
             strain, detector = file["strain/Strain"], np.ravel(file["meta/Detector"].asstr()[()])[0]
             start, spacing = float(strain.attrs["Xstart"]), float(strain.attrs["Xspacing"])
-            flags: dict[str, np.ndarray] = {}
+            flags: Flags = {}
             for mask, names in HDF5_MASKS.items():
                 if mask in file:
                     flags |= frames.split_bits(file[mask][()], list(file[names].asstr()[()]))
@@ -120,35 +128,16 @@ def _describe_hdf5(path: Path, channels: Sequence[str]) -> list[dict[str, Any]]:
         return [{"detector": str(detector), **times, "flags": flags, "dataset": strain.name}]
 
 
-def _piece(
-    path: Path,
-    sample: str,
-    detector: str,
-    start: float,
-    duration: float,
-    rate: float,
-    flags: dict[str, np.ndarray],
-    channel: str = "",
-    frame: int = 0,
-    dataset: str = "",
-) -> Piece:
+def _checked_piece(
+    path: Path, sample: str, detector: str, start: float, duration: float, rate: float, flags: Flags, **place: Any
+) -> StrainPiece:
+    """Return a piece, once its times and rate prove to be whole numbers. `place` is its channel, frame or dataset."""
     if any(abs(value - round(value)) > ROUNDING_SLACK for value in (start, duration, rate)):
         raise InputError(
             f"starts at GPS {start}, lasts {duration:g} s and is sampled at {rate:g} Hz. "
             "Crop or resample it so that all three are whole numbers."
         )
     check_ephemeris(start, start + duration, "strain")
-    first = round(start)
+    first, end = round(start), round(start) + round(duration)
     segments = {name: (first + segments_where(on)).tolist() for name, on in flags.items()}
-    return Piece(
-        str(path),
-        sample,
-        parse_detector(detector),
-        first,
-        first + round(duration),
-        round(rate),
-        segments,
-        channel,
-        frame,
-        dataset,
-    )
+    return StrainPiece(str(path), sample, parse_detector(detector), first, end, round(rate), segments, **place)

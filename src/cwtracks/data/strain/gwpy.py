@@ -8,17 +8,17 @@ from cwtracks.errors import InputError
 
 
 def describe(file: Any, wanted: Sequence[str]) -> list[dict[str, Any]]:
-    """The strain series of an open file."""
+    """Return the detector, the times, the rate and the flags of each strain series in an open HDF5 file."""
     series: dict[str, Any] = {}
 
-    def note(path: str, item: Any) -> None:
+    def collect_series(path: str, item: Any) -> None:
         if hasattr(item, "dtype") and {"x0", "dx"} <= set(item.attrs) and item.attrs.get("xunit", "s") == "s":
             name = str(item.attrs.get("channel") or item.attrs.get("name") or path)
             if name in series:
                 raise InputError(f"holds several series named {name}. Write each to a file of its own.")
             series[name] = item
 
-    file.visititems(note)
+    file.visititems(collect_series)
     if not series:
         raise InputError(
             "is neither in GWOSC's layout, which has meta/Detector and strain/Strain with Xstart and Xspacing, nor "

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Container
 
-from cwtracks.data.strain.files import Piece
+from cwtracks.data.strain.files import StrainPiece
 from cwtracks.errors import warn_once
 
 CALIBRATED = {"H1": (10, 5000), "L1": (10, 5000), "V1": (10, 5000), "K1": (30, 1500), "G1": (40, 6000)}  # Hz
@@ -16,8 +16,11 @@ GEO_DECIMATED_TOP = 1620  # Hz, as GWOSC gives it
 O3, VIRGO_O3 = (1238166018, 1269363618), (20, 2000)  # GPS seconds, and Hz
 
 
-def valid_range(piece: Piece) -> tuple[float, float]:
-    """In Hz. Nothing is known of frames that are not GWOSC's, which may well be simulated."""
+def valid_range(piece: StrainPiece) -> tuple[float, float]:
+    """Return the lowest and the highest frequency, in Hz, at which the piece's strain is valid.
+
+    Every HDF5 file is taken to be GWOSC's. Frames from elsewhere may well be simulated, so they get no limits.
+    """
     if not (piece.dataset or "GWOSC" in piece.channel or "LOSC" in piece.channel):
         return 0, math.inf
     low, high = CALIBRATED.get(piece.detector, (0, math.inf))
@@ -27,7 +30,10 @@ def valid_range(piece: Piece) -> tuple[float, float]:
 
 
 def warn_of_calibration(detectors: Container[str], start: float, end: float, band: tuple[float, float]) -> None:
-    """For SFTs as for strain. The search is sound there, but the amplitudes that it gives may not be."""
+    """Warn if Virgo's O3 data, as SFTs or as strain, are searched where the error of their calibration is not stated.
+
+    The search still works in such a `band`, which is in Hz, but the amplitudes that it gives may be wrong.
+    """
     if "V1" in detectors and start < O3[1] and end > O3[0] and (band[0] < VIRGO_O3[0] or band[1] > VIRGO_O3[1]):
         warn_once(
             f"bands: some lie outside {VIRGO_O3[0]} to {VIRGO_O3[1]} Hz, for which Virgo states its calibration in O3. "
