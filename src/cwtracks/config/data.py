@@ -19,34 +19,33 @@ from cwtracks.config.values import (
     Texts,
     TextsEach,
     WindowName,
+    of_all_detectors,
 )
 from cwtracks.data.names import parse_window
 from cwtracks.units import DAY
 
-__all__ = ["DataConfig", "ExpectConfig", "GPSTime", "SignalConfig", "SimulateConfig", "StrainConfig"]
 
-
-def _exactly_one(section: Section, *keys: str) -> None:
+def _require_exactly_one(section: Section, *keys: str) -> None:
     given = [key for key in keys if getattr(section, key) is not None]
     if len(given) != 1:
         found = f"not {' and '.join(given)} together" if given else "none is given"
         raise ValueError(f"give exactly one of {', '.join(keys)}; {found}.")
 
 
-def _in_order(start: float | None, end: float | None) -> None:
+def _require_in_order(start: float | None, end: float | None) -> None:
     if start is not None and end is not None and end <= start:
         raise ValueError(f"end must come after start, but is GPS {end:.0f} against {start:.0f}. Swap or correct them.")
 
 
-class Transforms(Section):
-    """How time is cut into SFTs."""
+class SFTSettings(Section):
+    """The length, the overlap and the window of SFTs that cwtracks makes or simulates."""
 
     tsft: int = Field(1024, gt=0, le=10 * DAY)
     overlap: float = Field(0.5, ge=0, lt=1)
     window: WindowName = "tukey 0.5"
 
     @model_validator(mode="after")
-    def _whole_seconds(self) -> Self:
+    def _check_step(self) -> Self:
         step = self.tsft * (1 - self.overlap)
         if abs(step - round(step)) > 1e-3 or round(step) < 1:
             raise ValueError(
@@ -56,8 +55,8 @@ class Transforms(Section):
         return self
 
 
-class Schedule(Transforms):
-    """The SFTs of data that are not on disk."""
+class Schedule(SFTSettings):
+    """The detectors, the times and the noise level of SFTs that are simulated or expected, and so are not on disk."""
 
     detectors: Detectors = ("H1", "L1")
     segments: TextEach | None = None
@@ -70,6 +69,7 @@ class Schedule(Transforms):
     @model_validator(mode="before")
     @classmethod
     def _detectors_from_files(cls, values: Any) -> Any:
+        """Unless the detectors are listed, take those for which files of segments or timestamps are given."""
         if isinstance(values, dict) and "detectors" not in values:
             files = values.get("segments") or values.get("timestamps")
             if isinstance(files, dict):
@@ -77,11 +77,11 @@ class Schedule(Transforms):
         return values
 
     @model_validator(mode="after")
-    def _times(self) -> Self:
-        _exactly_one(self, "segments", "timestamps", "start")
+    def _check_times(self) -> Self:
+        _require_exactly_one(self, "segments", "timestamps", "start")
         if self.start is not None:
-            _exactly_one(self, "duration_days", "end")
-            _in_order(self.start, self.end)
+            _require_exactly_one(self, "duration_days", "end")
+            _require_in_order(self.start, self.end)
         elif self.duration_days is not None or self.end is not None:
             raise ValueError("duration_days and end go with start. Remove them, or the files of times.")
         for key, value in self:
@@ -116,8 +116,8 @@ class SignalConfig(Section):
     phi0: float = 0.0
 
     @model_validator(mode="after")
-    def _complete(self) -> Self:
-        _exactly_one(self, "h0", "depth")
+    def _check_keys(self) -> Self:
+        _require_exactly_one(self, "h0", "depth")
         if self.asini and (self.period is None or self.tasc is None):
             raise ValueError("a signal with asini also needs period (in seconds) or period_days, and tasc.")
         if "asini" not in self.model_fields_set and (self.period or self.tasc or self.ecc or self.argp):
@@ -142,9 +142,9 @@ class LineConfig(Section):
     every_days: float | None = Field(None, ge=0.01)
 
     @model_validator(mode="after")
-    def _complete(self) -> Self:
-        _exactly_one(self, "amplitude", "depth")
-        _in_order(self.start, self.end)
+    def _check_keys(self) -> Self:
+        _require_exactly_one(self, "amplitude", "depth")
+        _require_in_order(self.start, self.end)
         for first, second in (("wander", "wander_days"), ("on_days", "every_days")):
             if (getattr(self, first) is None) != (getattr(self, second) is None):
                 raise ValueError(f"{first} and {second} go together. Give both, or neither.")
@@ -168,8 +168,8 @@ class BumpConfig(Section):
     spacing: Positive | None = None
 
     @model_validator(mode="after")
-    def _complete(self) -> Self:
-        _in_order(self.start, self.end)
+    def _check_keys(self) -> Self:
+        _require_in_order(self.start, self.end)
         return self
 
 
@@ -193,8 +193,8 @@ class SimulateConfig(Schedule):
     bumps: tuple[BumpConfig, ...] = ()
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        _exactly_one(self, "sqrt_sn", "asd")
+    def _check_keys(self) -> Self:
+        _require_exactly_one(self, "sqrt_sn", "asd")
         if self.asd_column is not None and self.asd is None:
             raise ValueError("asd_column chooses a curve of the file asd. With sqrt_sn, remove it.")
         named = {each.detector for kind in (self.lines, self.bursts, self.combs, self.bumps) for each in kind}
@@ -205,7 +205,7 @@ class SimulateConfig(Schedule):
         return self
 
 
-class StrainConfig(Transforms):
+class StrainConfig(SFTSettings):
     files: Texts
     channel: TextsEach | None = None
     segments: TextEach | None = None
@@ -219,10 +219,11 @@ class StrainConfig(Transforms):
     @model_validator(mode="before")
     @classmethod
     def _files_alone(cls, values: Any) -> Any:
+        """Read `strain: PATTERN` as `strain: {files: PATTERN}`."""
         return {"files": values} if isinstance(values, str | list) else values
 
     @model_validator(mode="after")
-    def _feasible(self) -> Self:
+    def _check_filter_and_window(self) -> Self:
         if 0 < self.highpass < 1:
             raise ValueError("highpass must be at least 1 Hz, or 0 for no filter.")
         if round(parse_window(self.window).beta * 5000, 6) % 1:
@@ -230,9 +231,10 @@ class StrainConfig(Transforms):
         return self
 
 
-def _stated_transforms(strain: StrainConfig | None, window: str | None) -> dict[str, Any]:
+def _stated_sft_settings(strain: StrainConfig | None, window: str | None) -> dict[str, Any]:
+    """Return those of `tsft`, `overlap` and `window` that `data.strain` or `data.window` fixes."""
     if strain:
-        return strain.model_dump(include=set(Transforms.model_fields))
+        return strain.model_dump(include=set(SFTSettings.model_fields))
     return {"window": window} if window else {}
 
 
@@ -248,29 +250,29 @@ class DataConfig(Section):
 
     @property
     def is_screened(self) -> bool:
-        """Whether SFTs that are too faint to be true are left out. A simulation's noise is what it says."""
+        """Whether SFTs that are implausibly faint, or repeat others, are left out. Simulated SFTs are all trusted."""
         return not (self.simulate or self.keep_faint)
 
     @property
     def line_files(self) -> list[Path]:
-        lists = self.lines.values() if isinstance(self.lines, dict) else [self.lines or ()]
-        return [Path(name).expanduser().resolve() for names in lists for name in names]
+        return [Path(name).expanduser().resolve() for name in of_all_detectors(self.lines)]
 
     @field_validator("expect", mode="before")
     @classmethod
-    def _expect_what_is_stated(cls, values: Any, info: ValidationInfo) -> Any:
-        stated = _stated_transforms(info.data.get("strain"), info.data.get("window"))
+    def _fill_in_expect(cls, values: Any, info: ValidationInfo) -> Any:
+        """Let `expect` default to the SFT settings that the rest of the section states."""
+        stated = _stated_sft_settings(info.data.get("strain"), info.data.get("window"))
         return stated | values if isinstance(values, dict) else values
 
     @model_validator(mode="after")
-    def _one_source(self) -> Self:
-        _exactly_one(self, "sfts", "simulate", "strain")
+    def _check_source(self) -> Self:
+        _require_exactly_one(self, "sfts", "simulate", "strain")
         if self.window and not self.sfts:
             source = "strain" if self.strain else "simulate"
             raise ValueError(f"window describes SFT files. Move it to {source}.window.")
         if self.expect and self.simulate:
             raise ValueError("expect stands in for files that have not arrived. With simulate, remove it.")
-        for key, value in _stated_transforms(self.strain, self.window).items():
+        for key, value in _stated_sft_settings(self.strain, self.window).items():
             if self.expect and getattr(self.expect, key) != value:
                 raise ValueError(f"expect.{key} contradicts the data's {key}, which is {value}. Remove it.")
         return self

@@ -1,6 +1,6 @@
 """The config's JSON schema, for editors and for Snakemake's catalogue. `make schema` writes it to workflow/schemas/.
 
-It knows each key with its type, bounds and default. The checks that involve several keys are left to `parse_config`.
+The schema has each key's type, bounds and default. Checks that involve several keys are left to `parse_config`.
 """
 
 import json
@@ -18,24 +18,25 @@ from cwtracks.models import MODELS
 
 NUMBER_AS_TEXT = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"  # YAML 1.1 reads 1e8 as text
 BOUNDS = {"gt": "exclusiveMinimum", "ge": "minimum", "lt": "exclusiveMaximum", "le": "maximum"}
-IN_ITS_UNIT = ("default", *BOUNDS, *BOUNDS.values())  # what does not hold for a time given in another unit
+UNIT_DEPENDENT = ("default", *BOUNDS, *BOUNDS.values())  # These entries do not hold for a time in another unit.
 TEXT = {"type": "string"}
-# What each of these validators takes besides the declared type, given the schema of that type.
-ALSO_TAKEN: dict[Callable[..., Any], Callable[[JsonSchemaValue], JsonSchemaValue]] = {
+# Each of these validators accepts a second form of input. Its function here returns the schema of that form, given the
+# schema of the declared type.
+ALSO_ACCEPTED: dict[Callable[..., Any], Callable[[JsonSchemaValue], JsonSchemaValue]] = {
     values.as_list: lambda declared: declared["items"],
     values.split_names: lambda _: TEXT,
     to_gps: lambda _: TEXT | {"description": "A UTC date, such as 2019-04-01 15:00:00."},
-    schema.auto: lambda _: {"const": "auto"},
-    schema.switch: lambda _: {"type": "boolean"},
-    model.pair: lambda _: {"type": ["number", "string"], "pattern": NUMBER_AS_TEXT},
+    schema.none_if_auto: lambda _: {"const": "auto"},
+    schema.optional_section: lambda _: {"type": "boolean"},
+    model.as_range: lambda _: {"type": ["number", "string"], "pattern": NUMBER_AS_TEXT},
 }
 
 
 class _AsUsersWrite(GenerateJsonSchema):
-    """Pydantic's own schema describes the values after our validators have tidied them."""
+    """Generates the schema of what users may write. Pydantic's own would describe the values after validation."""
 
     def function_before_schema(self, schema: Any) -> JsonSchemaValue:
-        declared, also = self.generate_inner(schema["schema"]), ALSO_TAKEN.get(schema["function"]["function"])
+        declared, also = self.generate_inner(schema["schema"]), ALSO_ACCEPTED.get(schema["function"]["function"])
         return self.get_union_of_schemas([declared, also(declared)]) if also else declared
 
     def float_schema(self, schema: Any) -> JsonSchemaValue:
@@ -45,23 +46,24 @@ class _AsUsersWrite(GenerateJsonSchema):
         return super().int_schema(schema) | {"type": ["integer", "string"], "pattern": NUMBER_AS_TEXT}
 
     def model_schema(self, schema: Any) -> JsonSchemaValue:
+        """Return a section's schema, in which a time may also be given in its other unit, as `period_days`."""
         section = super().model_schema(schema)
         keys, required = section["properties"], section.pop("required", [])
         spellings = {name: [name] for name in keys}
         for other, (name, *_) in other_units(list(keys)).items():
-            keys[other] = {word: value for word, value in keys[name].items() if word not in IN_ITS_UNIT}
+            keys[other] = {word: value for word, value in keys[name].items() if word not in UNIT_DEPENDENT}
             spellings[name].append(other)
         if required:
             section["required"] = [name for name in required if len(spellings[name]) == 1]
         for name in (name for name in required if len(spellings[name]) > 1):
             section.setdefault("allOf", []).append({"anyOf": [{"required": [key]} for key in spellings[name]]})
         section["type"] = "object" if required else ["object", "null"]
-        if schema["cls"] is StrainConfig:  # which may be given as its files alone
+        if schema["cls"] is StrainConfig:  # This section may also be given as its files alone.
             return {"anyOf": [section, keys["files"]]}
         return section
 
     def default_schema(self, schema: Any) -> JsonSchemaValue:
-        """A section's default is that of each of its keys."""
+        """Leave out the default of a whole section, because each of its keys shows its own."""
         is_section = isinstance(schema.get("default"), Section)
         return self.generate_inner(schema["schema"]) if is_section else super().default_schema(schema)
 
@@ -82,7 +84,7 @@ def config_schema() -> JsonSchemaValue:
 
 
 def _model_section() -> JsonSchemaValue:
-    """Its keys depend on its name. Those of a user's own model are not known here."""
+    """Return the schema of `model`, whose keys depend on `model.name`. A user's own model may have any keys."""
     cases = []
     for name, cls in MODELS.items():
         section = model.section_of(cls).model_json_schema(schema_generator=_AsUsersWrite)
@@ -93,7 +95,7 @@ def _model_section() -> JsonSchemaValue:
 
 
 def _with_standard_bounds(part: Any) -> Any:
-    """Pydantic keeps its own name for a bound that follows a validator."""
+    """Rename bounds such as `gt` to JSON Schema's words, which pydantic fails to do for a bound after a validator."""
     if isinstance(part, dict):
         return {BOUNDS.get(key, key): _with_standard_bounds(value) for key, value in part.items()}
     return list(map(_with_standard_bounds, part)) if isinstance(part, list) else part

@@ -18,7 +18,7 @@ from cwtracks.models import MODELS, Model, Range, Run
 
 
 def normalise_model(section: dict[str, Any]) -> dict[str, Any]:
-    """The section checked and with its defaults filled in, as JSON can hold it."""
+    """Check the `model` section, and return it with its defaults filled in, as values that JSON can hold."""
     keys = dict(section)
     name = next((keys.pop(key) for key in section if key.strip().lower() == "name"), None)
     if not isinstance(name, str):
@@ -34,7 +34,7 @@ def build_model(section: dict[str, Any], run: Run) -> Model:
 
 
 def source_digest(name: str) -> str:
-    """Of a user's model, so that editing it redoes the search."""
+    """Return a hash of the file that defines a user's model, so that an edit redoes the search. Ours get none."""
     if name in MODELS:
         return ""
     return hashlib.sha256(Path(inspect.getfile(model_class(name))).read_bytes()).hexdigest()
@@ -42,6 +42,7 @@ def source_digest(name: str) -> str:
 
 @cache
 def model_class(name: str) -> type[Model]:
+    """Return the built-in model of this name, or import a user's model that is named as `my_module:MyModel`."""
     if name in MODELS:
         return MODELS[name]
     module, _, attribute = name.partition(":")
@@ -57,14 +58,14 @@ def model_class(name: str) -> type[Model]:
         ) from None
     if not (isinstance(cls, type) and issubclass(cls, Model)) or inspect.isabstract(cls):
         raise InputError(f"model.name: `{name}` must subclass cwtracks.Model and define `parameters` and `track`.")
-    if set(inspect.get_annotations(cls)) - {field.name for field in dataclasses.fields(cls)} and (
-        "__dataclass_fields__" not in vars(cls)
-    ):
+    new_fields = set(inspect.get_annotations(cls)) - {field.name for field in dataclasses.fields(cls)}
+    if new_fields and "__dataclass_fields__" not in vars(cls):
         raise InputError(f"model.name: `{name}` has fields. Decorate it with @dataclass(frozen=True, kw_only=True).")
     return cls
 
 
-def pair(value: Any) -> Any:
+def as_range(value: Any) -> Any:
+    """Return a range as (low, high). One number stands for a range of zero width, which fixes the parameter."""
     if value is None or (isinstance(value, list | tuple) and len(value) == 2):
         return value
     if isinstance(value, list | tuple | dict | bool):
@@ -74,12 +75,13 @@ def pair(value: Any) -> Any:
 
 @cache
 def section_of(cls: type[Model]) -> type[Section]:
+    """Return a pydantic model with a key for each field of the model's class, except `run`, which the data give."""
     keys: dict[str, Any] = {}
     hints = get_type_hints(cls)
     for field in dataclasses.fields(cls):
         hint = hints[field.name]
         if Range in (hint, *get_args(hint)):
-            hint = Annotated[hint, BeforeValidator(pair)]
+            hint = Annotated[hint, BeforeValidator(as_range)]
         elif field.name == "ref_time":
             hint = GPSTime | None
         if field.name != "run":

@@ -1,4 +1,4 @@
-"""The user's own modules on which a model stands. Editing one changes the search as editing the model does."""
+"""Finding the user's own modules that a model imports, because an edit to one of them must redo the search."""
 
 import ast
 import hashlib
@@ -13,13 +13,14 @@ from cwtracks.models import MODELS
 
 
 def import_digests(name: str) -> list[str]:
-    """Of the modules that the model imports, directly or not, without the one that defines it.
+    """Return a hash of each module that a user's model imports, directly or not, except the one that defines it.
 
-    Libraries are left out, so that upgrading one redoes nothing.
+    Only modules under the same import root as the model count. If that root holds installed packages, only the
+    model's own package counts, so that upgrading a library redoes nothing.
     """
     if name in MODELS:
         return []
-    named, home = name.partition(":")[0], model_class(name).__module__
+    named, defining = name.partition(":")[0], model_class(name).__module__
     package = named.partition(".")[0]
     file = Path(str(sys.modules[named].__file__))
     root = file.parents[named.count(".") + (file.stem == "__init__")]
@@ -32,13 +33,13 @@ def import_digests(name: str) -> list[str]:
         path = next(filter(Path.is_file, (base / "__init__.py", base.with_suffix(".py"))), None)
         if path and module not in found and top != "cwtracks" and (top == package or not installed):
             found[module] = path.read_bytes()
-            with suppress(SyntaxError):  # then it is never imported, or fails the job that does
+            with suppress(SyntaxError):  # Such a module is either never imported, or fails the job that imports it.
                 waiting += _imports(found[module], module if path.stem == "__init__" else module.rpartition(".")[0])
-    return [hashlib.sha256(code).hexdigest() for module, code in sorted(found.items()) if code and module != home]
+    return [hashlib.sha256(code).hexdigest() for module, code in sorted(found.items()) if code and module != defining]
 
 
 def _imports(code: bytes, package: str) -> Iterator[str]:
-    """All that may be a module, read from the text because an import inside a function has not run yet."""
+    """Yield every imported name that may be a module. The text is parsed, as imports in functions have not run yet."""
     for node in ast.walk(ast.parse(code)):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)

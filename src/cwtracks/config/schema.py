@@ -16,12 +16,12 @@ from cwtracks.engine.choice import ENGINES
 from cwtracks.models import Range
 
 MAX_BANDS = 20_000
-AUTO_DEPTHS = 6
-LONGEST_COHERENCE = 14_400  # seconds; the antenna patterns are taken as steady for half as long
+AUTO_DEPTHS = 6  # the number of depths at which signals are injected if the config lists none
+LONGEST_COHERENCE = 14_400  # seconds. The antenna patterns are taken to be constant over half a coherence time.
 
 
 def _number(value: Any) -> Any:
-    """YAML reads `yes` as a truth value, which would pass for 1."""
+    """Apply `as_number`, but refuse a truth value: YAML reads `yes` as True, which would pass for 1."""
     if isinstance(value, bool):
         raise ValueError(f"expected a number, not {str(value).lower()}.")
     return as_number(value)
@@ -31,19 +31,20 @@ def _lower(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
 
-def _engine(name: str) -> str:
+def _known_engine(name: str) -> str:
     if name not in ("auto", *ENGINES):
         *others, last = map(repr, ("auto", *ENGINES))
         raise ValueError(f"it should be {', '.join(others)} or {last}, not {name!r}.")
     return name
 
 
-def auto(value: Any) -> Any:
+def none_if_auto(value: Any) -> Any:
+    """Return None for the word `none_if_auto`, which leaves the choice to cwtracks."""
     return None if _lower(value) == "auto" else value
 
 
-def switch(value: Any) -> Any:
-    """For a section that `true` turns on with its defaults."""
+def optional_section(value: Any) -> Any:
+    """Let `true` stand for a section with all its defaults, and `false` for no section."""
     word = str(value).strip().lower()
     if word in ("true", "yes", "on", "1"):
         return {}
@@ -69,29 +70,30 @@ class BandsConfig(Section):
 
     @property
     def ranges(self) -> list[Range]:
-        starts = self.starts or [(self.low or 0) + k * self.width for k in range(round(self._count))]
+        """The lowest and the highest frequency of each band, in Hz and in rising order."""
+        starts = self.starts or [(self.low or 0) + k * self.width for k in range(self.count)]
         return [(round(start, 9), round(start + self.width, 9)) for start in sorted(starts)]
 
     @property
     def count(self) -> int:
-        return round(self._count)
+        return round(self._unrounded_count)
 
     @property
-    def _count(self) -> float:
+    def _unrounded_count(self) -> float:
         return len(self.starts) if self.starts else ((self.high or 0) - (self.low or 0)) / self.width
 
     @model_validator(mode="after")
-    def _tile(self) -> Self:
+    def _check_bands(self) -> Self:
         if (self.low, self.high).count(None) != (2 if self.starts else 0):
             raise ValueError("give either `starts`, or both `from` and `to`.")
-        if self._count <= 0:
+        if (count := self._unrounded_count) <= 0:
             raise ValueError(f"`from`, {self.low:g} Hz, must lie below `to`, {self.high:g} Hz. Swap or correct them.")
-        if self._count > MAX_BANDS:
+        if count > MAX_BANDS:
             raise ValueError(
-                f"{self._count:,.0f} bands are more than the {MAX_BANDS:,} of one campaign. Widen them, or split "
+                f"{count:,.0f} bands are more than the {MAX_BANDS:,} of one campaign. Widen them, or split "
                 "the range over several configs, each with its own output."
             )
-        if self._count < 0.5 or abs(self._count - round(self._count)) > 1e-6:
+        if count < 0.5 or abs(count - round(count)) > 1e-6:
             raise ValueError(
                 f"{self.low:g} to {self.high:g} Hz is not a whole number of bands of {self.width:g} Hz. "
                 "Change `to` or `width`."
@@ -103,14 +105,14 @@ class BandsConfig(Section):
 
 
 class SearchConfig(Section):
-    engine: Annotated[str, BeforeValidator(_lower), AfterValidator(_engine)] = "auto"
+    engine: Annotated[str, BeforeValidator(_lower), AfterValidator(_known_engine)] = "auto"
     coherence: Annotated[Amount, Field(le=LONGEST_COHERENCE)] | None = None
     oversampling: Annotated[Annotated[Amount, Field(le=1e6)] | Literal["auto"] | None, BeforeValidator(_lower)] = None
     templates_per_box: Annotated[Amount, Field(ge=1, le=1e12)] = 1e8
     min_boxes: Count = 10_000
-    boxes_per_job: Annotated[Count | None, BeforeValidator(auto)] = None
+    boxes_per_job: Annotated[Count | None, BeforeValidator(none_if_auto)] = None
     number_count_sigmas: Annotated[float, BeforeValidator(_number)] | None = 3.0
-    job_minutes: Annotated[Amount | None, BeforeValidator(auto)] = None
+    job_minutes: Annotated[Amount | None, BeforeValidator(none_if_auto)] = None
     checkpoint_minutes: Amount = 10.0
 
 
@@ -123,11 +125,11 @@ class SelectionConfig(Section):
 
 class InjectionsConfig(Section):
     per_depth: Annotated[int, BeforeValidator(_number), Field(ge=0, le=100_000)] = 500
-    depths: Annotated[Depths | None, BeforeValidator(auto)] = None
+    depths: Annotated[Depths | None, BeforeValidator(none_if_auto)] = None
 
     @property
     def count(self) -> int:
-        """In a band."""
+        """The number of injections in each band."""
         return self.per_depth * (len(self.depths or ()) or AUTO_DEPTHS)
 
 
@@ -146,7 +148,7 @@ class Config(Section):
     search: SearchConfig = SearchConfig()
     selection: SelectionConfig = SelectionConfig()
     injections: InjectionsConfig = InjectionsConfig()
-    follow_up: Annotated[FollowUpConfig | None, BeforeValidator(switch)] = None
+    follow_up: Annotated[FollowUpConfig | None, BeforeValidator(optional_section)] = None
 
     @field_validator("output")
     @classmethod
@@ -170,6 +172,7 @@ class Config(Section):
 
 
 def parse_config(values: Any) -> Config:
+    """Check a config that is given as a mapping, and return it with the model's defaults filled in."""
     config = Config.parse(values)
     return config.model_copy(update={"model": normalise_model(config.model)})
 

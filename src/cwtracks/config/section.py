@@ -10,7 +10,8 @@ from cwtracks.config.values import as_number
 from cwtracks.errors import InputError
 from cwtracks.units import DAY, SHORTEST_PERIOD
 
-UNITS = {"days": float(DAY), "seconds": 1.0}  # by the ending of a key
+UNITS = {"days": float(DAY), "seconds": 1.0}  # the seconds in the unit that the ending of a key names
+# An orbital period may also be given without an ending, and is then in seconds.
 PERIODS = {"period": 1.0} | {f"period_{ending}": unit for ending, unit in UNITS.items()}
 
 
@@ -20,7 +21,10 @@ class Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, values: Any) -> Any:
-        """Keys may be in any letter case, and a section may be left empty."""
+        """Return the values under their standard keys, and refuse a key that is unknown or given twice.
+
+        Keys may be in any letter case, a time may be in days or in seconds, and a section may be left empty.
+        """
         if values is None:
             return {}
         if not isinstance(values, dict):
@@ -50,7 +54,11 @@ class Section(BaseModel):
 
 
 def other_units(known: list[str]) -> dict[str, tuple[str, float, float]]:
-    """Keys that give a time in the other unit, each with the known key and the seconds in their units."""
+    """Return the other keys by which a time among the `known` keys may be given, in another unit.
+
+    Each maps to the known key, the seconds in its own unit, and the seconds in the known key's unit. For example,
+    `duration_seconds` maps to ("duration_days", 1, 86400).
+    """
     found: dict[str, tuple[str, float, float]] = {}
     for name in known:
         stem, _, ending = name.rpartition("_")
@@ -61,6 +69,7 @@ def other_units(known: list[str]) -> dict[str, tuple[str, float, float]]:
 
 
 def _converted(key: str, value: Any, unit: float, wanted: float) -> Any:
+    """Return a time, or a list of times, converted from units of `unit` seconds to units of `wanted` seconds."""
     if isinstance(value, list | tuple):
         return [_converted(key, each, unit, wanted) for each in value]
     if value is None:
@@ -75,14 +84,16 @@ def _converted(key: str, value: Any, unit: float, wanted: float) -> Any:
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
+    """Return a sentence that proposes the known word nearest to a misspelt one, or else lists them all."""
     known = list(known)
     close = difflib.get_close_matches(word, known, n=1)
     return f"Did you mean `{close[0]}`?" if close else f"Use one of: {', '.join(known)}."
 
 
 def _first_problem(error: ValidationError, where: tuple[str, ...]) -> str:
+    """Return pydantic's first error as a sentence for users, which begins with the key's path, as `search.engine`."""
     problem = error.errors()[0]
-    # Pydantic names the members of a union in the path too: keys have no brackets.
+    # Pydantic's path also names the members of unions, such as `tuple[...]` or `int`. Those are no keys, so drop them.
     path = [str(part) for part in (*where, *problem["loc"]) if not any(mark in str(part) for mark in "[-")]
     key = ".".join(part for part in path if part not in ("int", "float", "str"))
     if problem["type"] == "missing" and not isinstance(problem["loc"][-1], int):

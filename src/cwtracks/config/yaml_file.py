@@ -1,4 +1,7 @@
-"""YAML as users write it, within bounds."""
+"""Reading a YAML file with limits on its size, and with errors that name the line at fault.
+
+A *lookalike* is a character, such as a no-break space or a true minus sign, that looks like ASCII or is invisible.
+"""
 
 import re
 import unicodedata
@@ -13,15 +16,15 @@ from cwtracks.data.text.decode import TYPOGRAPHY, read_text
 from cwtracks.errors import InputError
 
 MAX_BYTES = 2**20
-MAX_VALUES = 200_000  # once aliases are expanded
-MAX_LOOKALIKES = 20  # lines that are tried as the cause of an error
+MAX_VALUES = 200_000  # the most values that a file may have once its aliases are expanded
+MAX_LOOKALIKES = 20  # At most so many lines with a lookalike are tried as the cause of an error.
 LOOKALIKE = re.compile(f"[{''.join(map(chr, TYPOGRAPHY))}].*")
 
 T = TypeVar("T")
 
 
 def load_yaml(path: Path, build: Callable[[Any], T]) -> T:
-    """What `build` makes of the file's values. Its errors gain the file's name."""
+    """Return `build(values)` for the values in the file. The file's name is put in front of `build`'s errors."""
     if path.is_file() and path.stat().st_size > MAX_BYTES:
         raise InputError(f"{path} is larger than 1 MB, which no config is. Name long lists of SFTs with `list:FILE`.")
     text = read_text(path)
@@ -40,7 +43,11 @@ def _build(text: str, path: Path, build: Callable[[Any], T]) -> T:
 
 
 def _blame_lookalike(text: str, path: Path, build: Callable[[Any], Any], error: InputError) -> InputError | None:
-    """Text pasted from a page may hold characters that only look plain. Name the first that changes the outcome."""
+    """Return an error that names the lookalike that caused `error`, or None if none did.
+
+    Text that was pasted from a web page often has lookalikes. They are made plain line by line, and the first line at
+    which that removes or changes the error is blamed.
+    """
     for found in islice(LOOKALIKE.finditer(text), MAX_LOOKALIKES):
         try:
             _build(text[: found.end()].translate(TYPOGRAPHY) + text[found.end() :], path, build)
@@ -56,14 +63,13 @@ def _blame_lookalike(text: str, path: Path, build: Callable[[Any], Any], error: 
 
 
 def _parse(text: str, path: Path) -> Any:
-    loader = None
+    """Return the values in the YAML `text`. Its tree of nodes is checked before any value is built from it."""
     try:
-        loader = yaml.SafeLoader(text)
-        root = loader.get_single_node()
+        root = yaml.compose(text, yaml.SafeLoader)
         if root is None:
             raise InputError(f"{path} is empty. `cwtracks init` writes a config to start from.")
-        _check(root, path)
-        return loader.construct_document(root)
+        _check_nodes(root, path)
+        return yaml.SafeLoader("").construct_document(root)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(
@@ -73,15 +79,11 @@ def _parse(text: str, path: Path) -> Any:
     except InputError:
         raise
     except (yaml.YAMLError, ValueError, RecursionError) as error:
-        raise InputError(
-            f"{path} is not valid YAML ({str(error).splitlines()[0]}). Check its values and nesting."
-        ) from None
-    finally:
-        if loader:
-            loader.dispose()
+        cause = str(error).splitlines()[0]
+        raise InputError(f"{path} is not valid YAML ({cause}). Check its values and nesting.") from None
 
 
-def _check(root: yaml.Node, path: Path) -> None:
+def _check_nodes(root: yaml.Node, path: Path) -> None:
     """Refuse doubled keys, of which YAML would keep the last, and aliases that expand without bound."""
     waiting, seen = [root], 0
     while waiting:

@@ -1,4 +1,4 @@
-"""LALSuite's files of `name = value`: the sources that Makefakedata injects, and ComputeFstatistic's loudest."""
+"""LALSuite's files of `name = value`: the sources for Makefakedata, and the loudest template of ComputeFstatistic."""
 
 import re
 from pathlib import Path
@@ -8,21 +8,24 @@ from cwtracks.errors import InputError
 
 COMMENT = re.compile(r"[%#].*")
 FREQUENCY = re.compile(r"(?:^|[;{])\s*freq\s*=", re.IGNORECASE | re.MULTILINE)
-MATRIX = re.compile(r"\w+\s*=\s*\[[^\]]*\]")  # such as the Fisher matrix of the loudest
+MATRIX = re.compile(r"\w+\s*=\s*\[[^\]]*\]")  # A matrix, such as the loudest template's Fisher matrix, is skipped.
 SECTION, ASSIGNMENT = re.compile(r"\[\s*(.*?)\s*\]"), re.compile(r"(\w+)\s*=\s*(.*)")
-# LALSuite takes a spin-down or an orbit that a source lacks for zero.
+# In LALSuite, a spin-down or an orbital parameter that a source does not give is zero.
 ZERO_BY_DEFAULT = re.compile(r"f\ddot|orbit\w+")
 
 
 def has_assignments(text: str) -> bool:
-    """A table may have a title such as `freq = 110 Hz`, but most of its lines assign nothing."""
+    """Return whether `freq` is assigned, and most lines have an `=`. A table may have a title `freq = 110 Hz` too."""
     text = MATRIX.sub("", COMMENT.sub("", text))
     lines = [line for line in text.split("\n") if line.strip()]
     return bool(FREQUENCY.search(text)) and 2 * sum("=" in line for line in lines) > len(lines)
 
 
 def read_sources(text: str, path: Path) -> list[dict[str, str]]:
-    """One for each `[section]` or pair of braces. A file with neither holds one source."""
+    """Return the values of each source, by their names in lower case.
+
+    Each `[section]` or pair of braces holds one source, and so does a file that has neither.
+    """
     text = MATRIX.sub(lambda found: "\n" * found[0].count("\n"), COMMENT.sub("", text))
     sources: list[dict[str, str]] = [{}]
     for number, line in enumerate(text.split("\n"), 1):
@@ -41,10 +44,12 @@ def read_sources(text: str, path: Path) -> list[dict[str, str]]:
 
 
 def _statements(line: str) -> list[str]:
+    """Split a line at semicolons and closing braces. An opening brace becomes a statement of its own."""
     return [part.strip() for part in re.split(r";|\}\s*,?", line.replace("{", ";{;")) if part.strip()]
 
 
 def _add(source: dict[str, str], name: str, value: str, place: str) -> None:
+    """Store one value in `source`. A position such as `hh:mm:ss` is converted to radians."""
     key = name.lower()
     if key in source and key != "name":
         raise InputError(f"{place}: {name} is given twice. Begin each source with a line such as [TS1].")

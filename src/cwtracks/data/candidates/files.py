@@ -1,4 +1,4 @@
-"""Tell a file's format by its contents, since the field's programs agree on no endings."""
+"""Choosing the reader for a file. Its contents decide, since the field's programs agree on no file extensions."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -11,7 +11,7 @@ from cwtracks.data.text.tables import read_table
 
 
 def read_cells(path: Path, known: Callable[[str], object]) -> pd.DataFrame:
-    """A row for each source, as `read_table` gives it. `known` picks out the names that describe a track."""
+    """Return a table of text with a row for each source, in the form that `read_table` gives, whatever the format."""
     if fits.is_fits(path):
         return _as_cells(fits.read_toplists(path, known), path)
     text = read_text(path)

@@ -19,7 +19,7 @@ def is_fits(path: Path) -> bool:
 
 
 def read_toplists(path: Path, known: Callable[[str], object]) -> list[dict[str, str]]:
-    """The rows of every table that has a frequency. Weave writes one for each statistic by which it ranks."""
+    """Return the rows of all tables that have a frequency. Weave writes one for each statistic by which it ranks."""
     from astropy.io import fits
     from astropy.utils.exceptions import AstropyUserWarning
 
@@ -32,9 +32,8 @@ def read_toplists(path: Path, known: Callable[[str], object]) -> list[dict[str, 
                 tables = [x for x in file if isinstance(x, fits.BinTableHDU | fits.TableHDU)]
                 rows = [row for x in tables if _is_toplist(x) for row in _rows(x, path, known)]
     except (OSError, ValueError, TypeError, AstropyUserWarning) as error:
-        raise InputError(
-            f"{path}: is a damaged FITS file ({str(error).splitlines()[0]}). Copy or write it again."
-        ) from None
+        cause = str(error).splitlines()[0]
+        raise InputError(f"{path}: is a damaged FITS file ({cause}). Copy or write it again.") from None
     if not rows:
         raise InputError(
             f"{path}: is a FITS file with no rows of templates. Give the file that lalpulsar_Weave wrote to "
@@ -48,6 +47,7 @@ def _is_toplist(table: Any) -> bool:
 
 
 def _rows(table: Any, path: Path, known: Callable[[str], object]) -> list[dict[str, str]]:
+    """Return a FITS table's rows as text, with the table's name under `toplist`. Known columns carry their unit."""
     columns, lists = {}, []
     for column in table.columns:
         values, unit = table.data[column.name], f" [{column.unit}]" if column.unit and known(column.name) else ""

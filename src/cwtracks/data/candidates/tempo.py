@@ -1,4 +1,7 @@
-"""The `.par` files of pulsar timing. They give the star's rotation, and its waves have twice that frequency."""
+"""The `.par` files of pulsar timing. They give the star's rotation, and its waves have twice that frequency.
+
+Their times are in one of two barycentric time scales, TDB or TCB. Everything is converted to TDB here.
+"""
 
 import math
 import re
@@ -11,24 +14,25 @@ from cwtracks.data.text.decode import TYPOGRAPHY
 from cwtracks.errors import InputError, warn_once
 from cwtracks.units import DAY
 
-MARKS = (r"F0[ \t]+[-+.]?\d", r"(PSRJ?|PEPOCH|RAJ?|ELONG|LAMBDA)[ \t]+[JB]?\d")  # with which two of its lines begin
+# A `.par` file is recognised by a line that begins with the first pattern, and a line that begins with the second.
+TELLTALE_LINES = (r"F0[ \t]+[-+.]?\d", r"(PSRJ?|PEPOCH|RAJ?|ELONG|LAMBDA)[ \t]+[JB]?\d")
 ALIASES = {"RA": "RAJ", "DEC": "DECJ", "E": "ECC", "LAMBDA": "ELONG", "BETA": "ELAT", "PSR": "PSRJ", "NAME": "PSRJ"}
 # A second of TCB is shorter than one of TDB by this share, and the two agreed at this MJD (IAU 2006, Resolution B3).
 TCB_RATE, TCB_START = Decimal("1.550519768e-8"), Decimal("43144.0003725")
 OBLIQUITY = math.radians(84381.406 / 3600)  # of the ecliptic at J2000
-# Glitches, companions after the first, and the other ways to give a spin or an orbit.
+# A template would miss the star without these: glitches, further companions, and a spin that is given as a period.
 REFUSED = re.compile(r"GL(F[012]D?)_\d+|(A1|PB)_\d+|P[01]")
-# Small terms of the timing model that no model here has.
+# These are small terms, such as the proper motion, that no model here has. They are left out with a warning.
 NEGLECTED = re.compile(r"PM(RA|DEC|ELONG|ELAT|LAMBDA|BETA)|(PB|OM|X|A1|E|EPS[12])DOT|FB[1-9]\d*|GAMMA|WAVE\d+")
 
 
 def is_par_file(text: str) -> bool:
     text = text.translate(TYPOGRAPHY)
-    return all(re.search(rf"^[ \t]*{mark}", text, re.MULTILINE | re.IGNORECASE) for mark in MARKS)
+    return all(re.search(rf"^[ \t]*{mark}", text, re.MULTILINE | re.IGNORECASE) for mark in TELLTALE_LINES)
 
 
 def read_par_file(text: str, path: Path) -> dict[str, str]:
-    """The wave's template, under the names of a table's columns."""
+    """Return the template of the star's gravitational wave as text, under column names such as `f0` and `alpha`."""
     par = _Parameters(text.translate(TYPOGRAPHY), path)
     row = {"f1": 0.0} | {key.lower(): 2 * par.number(key, -1 - int(key[1:])) for key in par.matching(r"F\d")}
     row |= _position(par) | _orbit(par)
@@ -44,16 +48,16 @@ def read_par_file(text: str, path: Path) -> dict[str, str]:
 
 
 class _Parameters:
-    """Each line is a name and a value, which a flag and an error may follow."""
+    """The values in a `.par` file. Each line has a name and a value; a flag and an error after those are ignored."""
 
     def __init__(self, text: str, path: Path) -> None:
         self.path, self.values = path, dict[str, str]()
-        self._doubled: set[str] = set()  # as JUMP may be, which is not read
+        self._repeated: set[str] = set()  # A key with two values is an error only if it is read. JUMP may repeat.
         for words in (line.partition("#")[0].split() for line in text.split("\n")):
-            if len(words) > 1 and words[0] != "C":  # which begins a comment
+            if len(words) > 1 and words[0] != "C":  # A lone C begins a comment.
                 key = ALIASES.get(words[0].upper(), words[0].upper())
                 if self.values.setdefault(key, words[1]) != words[1]:
-                    self._doubled.add(key)
+                    self._repeated.add(key)
         # TEMPO2, whose files have EPHVER 5, works in TCB unless it is told otherwise.
         units = self.values.get("UNITS", "TCB" if self.values.get("EPHVER") == "5" else "TDB").upper()
         if units not in ("TDB", "TCB", "SI"):
@@ -68,16 +72,16 @@ class _Parameters:
     def text(self, key: str) -> str:
         if key not in self.values:
             raise InputError(f"{self.path}: lacks {key}. Add it.")
-        if key in self._doubled:
+        if key in self._repeated:
             raise InputError(f"{self.path}: {key} is given twice. Keep one star in a file.")
         return self.values[key]
 
-    def number(self, key: str, seconds: int = 0) -> float:
-        """In TDB, for a quantity whose unit has this power of time."""
-        return float(self._decimal(key) * (1 - self._rate) ** seconds)
+    def number(self, key: str, time_power: int = 0) -> float:
+        """Return a value converted to TDB. `time_power` is the power of time in its unit: -1 for a frequency."""
+        return float(self._decimal(key) * (1 - self._rate) ** time_power)
 
     def time(self, key: str) -> float:
-        """An MJD at the barycentre, as LALSuite counts it in GPS seconds."""
+        """Return an epoch, which the file gives as an MJD at the barycentre, in GPS seconds as LALSuite counts them."""
         day = self._decimal(key)
         if not 0 < day < 100_000:
             raise InputError(f"{self.path}: {key} is {day}, but a .par file counts in days. Give it as an MJD.")
@@ -94,6 +98,7 @@ class _Parameters:
 
 
 def _position(par: _Parameters) -> dict[str, float]:
+    """Return the right ascension and the declination in radians, from equatorial or else from ecliptic coordinates."""
     if "ELONG" not in par.values or "RAJ" in par.values:
         keys = {"alpha": "RAJ", "delta": "DECJ"}
         return {name: radians(par.text(key), name == "alpha", f"{par.path}: {key}") for name, key in keys.items()}
@@ -104,13 +109,12 @@ def _position(par: _Parameters) -> dict[str, float]:
 
 
 def _orbit(par: _Parameters) -> dict[str, float]:
+    """Return the parameters of the binary orbit, in seconds, light-seconds and radians. An isolated star has none."""
     if not par.matching("BINARY|A1"):
         return {}
     in_hertz = "FB0" in par.values and par.number("FB0")
-    orbit = {
-        "asini": par.number("A1", 1),
-        "period": 1 / par.number("FB0", -1) if in_hertz else DAY * par.number("PB", 1),
-    }
+    asini, period = par.number("A1", 1), 1 / par.number("FB0", -1) if in_hertz else DAY * par.number("PB", 1)
+    orbit = {"asini": asini, "period": period}
     ecc, degrees, eps1, eps2 = (par.number(key) if key in par.values else 0.0 for key in ("ECC", "OM", "EPS1", "EPS2"))
     if "T0" in par.values and not (eps1 or eps2):
         return orbit | {"tp": par.time("T0"), "ecc": ecc, "argp": math.radians(degrees)}

@@ -1,30 +1,33 @@
-"""Amplitude spectral densities, read from `frequency asd` files."""
+"""Amplitude spectral densities (ASDs) in 1/√Hz, read from files whose rows are `frequency asd`."""
 
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Float
 
 from cwtracks.data.text.cells import split_unit
 from cwtracks.data.text.rows import MAX_FREQUENCY, Sheet, read_rows
 from cwtracks.errors import InputError
 
-# Simulated SFTs are float32, which holds little beyond these. A detector's PSD lies far below the first.
+# Simulated SFTs are float32, which cannot hold levels far beyond these limits. The lower limit also catches a PSD that
+# was given in place of an ASD, because a detector's PSD is about 1e-46 per Hz.
 LOWEST_ASD, HIGHEST_ASD = 1e-32, 1e30
-LOWEST_TOP = 1e-9  # Hz; a first column that stays below this holds noise levels
+LOWEST_TOP = 1e-9  # Hz. A first column that never exceeds this holds noise levels, and not frequencies.
 
 
 @dataclass(frozen=True)
 class ASD:
-    frequency: np.ndarray
-    value: np.ndarray
-    source: str
+    frequency: Float[np.ndarray, " point"]  # Hz, rising
+    value: Float[np.ndarray, " point"]  # 1/√Hz
+    source: str  # the file or the key that errors name
 
     @classmethod
     def flat(cls, sqrt_sn: float) -> "ASD":
         return cls(np.array([0, np.inf]), np.full(2, sqrt_sn), "sqrt_sn")
 
-    def __call__(self, frequency: np.ndarray | float) -> np.ndarray:
+    def __call__(self, frequency: np.ndarray | float) -> Float[np.ndarray, "..."]:
+        """Return the ASD at each `frequency`. Its logarithm is interpolated linearly between the points."""
         if np.min(frequency) < self.frequency[0] or np.max(frequency) > self.frequency[-1]:
             raise InputError(
                 f"{self.source}: covers {self.frequency[0]:g} to {self.frequency[-1]:g} Hz, but "
@@ -40,7 +43,7 @@ class ASD:
 
 
 def read_asd(path: str | Path, column: str | int | None = None) -> ASD:
-    """`column` chooses among several curves, by its name in the header or its number from 1."""
+    """Read one curve. If the file has several, `column` is its name in the header, or its number counted from 1."""
     sheet = read_rows(path)
     width, index = len(sheet.rows[0].cells), _column_index(sheet, column)
     values: dict[float, float] = {}
@@ -62,6 +65,7 @@ def read_asd(path: str | Path, column: str | int | None = None) -> ASD:
 
 
 def _column_index(sheet: Sheet, column: str | int | None) -> int:
+    """Return the index, counted from 0, of the column that holds the chosen curve."""
     first, names = sheet.rows[0], sheet.names()
     width = len(first.cells)
     if width == 1 or (column is None and width == 2):

@@ -1,4 +1,4 @@
-"""Single cells of text files: how a line splits into them, what they look like, and their numbers."""
+"""Splitting a line into cells, and reading a cell as a number."""
 
 import csv
 import math
@@ -15,17 +15,17 @@ LONGEST_NUMBER = 40  # characters
 # Spreadsheets write a failed cell as #N/A or #DIV/0!, which must not pass for a comment.
 COMMENT = re.compile(r"%|#(?!N/A|(?:DIV/0|NULL|NUM|REF|VALUE)!|NAME\?)|/\*")
 NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,]*(e[-+−]?\d+)?", re.IGNORECASE)
+# People and programs write these in place of a missing value.
 MISSING = re.compile(r"|[-–—?.]+|#?n/?a|[-+]?(nan|inf)|null|none|tbd|#[\w/]+[!?]", re.IGNORECASE)
 DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
-ONE_GROUP = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+# In 1,024 or 1.024 the mark could be a decimal mark or a thousands separator.
+AMBIGUOUS_MARK = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+# This is a number with thousands separators, such as 1,238,166,018 or 1.024,5. Group 1 is the separator.
 GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([,.' ’])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?")
 
 
 def split_csv(text: str, separator: str) -> list[str] | None:
-    """One CSV record as stripped cells, or None if its quotes do not pair up.
-
-    A blank as the separator stands for any number of blanks and tabs.
-    """
+    """Return the stripped cells of one CSV record, or None if its quotes do not pair up."""
     if separator == " ":
         text = text.translate(TYPOGRAPHY).replace("\t", " ").strip()
     # Aligned columns have blanks between a closing quote and the separator, which CSV itself forbids.
@@ -37,19 +37,19 @@ def split_csv(text: str, separator: str) -> list[str] | None:
 
 
 def split(text: str, separator: str) -> list[str]:
-    """Like `split_csv`, but quotes that do not pair up stay in their cells, which then are no numbers."""
+    """Return the stripped cells of a line. If its quotes do not pair up, they are kept as ordinary characters."""
     cells = split_csv(text, separator)
     return [cell.strip() for cell in text.split(None if separator == " " else separator)] if cells is None else cells
 
 
 def split_unit(name: str) -> tuple[str, str]:
-    """A column's name and its unit, from a heading such as `f0 [Hz]`."""
+    """Return the name and the unit in a column's heading, such as `f0 [Hz]`. The unit is empty if none is given."""
     match = re.fullmatch(r"(.*?)\s*[\[(](.*)[\])]", name)
     return (match[1], match[2]) if match else (name, "")
 
 
 def is_damaged(cell: str) -> bool:
-    """Whether the cell marks a missing value, or is a number but for one character."""
+    """Return whether the cell marks a missing value, or would be a number if one character were removed."""
     if MISSING.fullmatch(cell):
         return True
     many_digits = len(cell) < LONGEST_NUMBER and sum(map(str.isdigit, cell)) > 1
@@ -57,15 +57,19 @@ def is_damaged(cell: str) -> bool:
 
 
 def has_decimal_commas(cells: Iterable[str]) -> bool:
-    """Whether some cell has a comma that can only be a decimal one."""
+    """Return whether some cell has a comma that can only be a decimal comma, as in 110,5 but not in 1,024."""
     plain = (cell.translate(TYPOGRAPHY).strip() for cell in cells if "," in cell)
-    return any(DECIMAL_COMMA.fullmatch(cell) and not ONE_GROUP.fullmatch(cell) for cell in plain)
+    return any(DECIMAL_COMMA.fullmatch(cell) and not AMBIGUOUS_MARK.fullmatch(cell) for cell in plain)
 
 
 def to_number(cell: str, decimal_commas: bool = False, dates: bool = False) -> float:
-    """A finite number. The caller adds the place to the message of the error."""
+    """Return the cell as a finite number, or raise an InputError to which the caller adds the file and the line.
+
+    `decimal_commas` says which decimal mark the file uses. A cell such as 1,024 is accepted only if it has that mark,
+    which is then read as decimal. With `dates`, a UTC date is returned as GPS seconds.
+    """
     cell = cell if cell.isascii() else cell.translate(TYPOGRAPHY).strip()
-    if ONE_GROUP.fullmatch(cell):
+    if AMBIGUOUS_MARK.fullmatch(cell):
         if ("," in cell) != decimal_commas:
             whole = re.sub("[.,]", "", cell)
             raise InputError(

@@ -8,18 +8,19 @@ from pathlib import Path
 from cwtracks.errors import InputError, warn_once
 
 MAX_BYTES = 64 * 2**20
-MAX_SPANS = 30  # of line numbers in one report
-# Text with no mark is UTF-16 if, among its first bytes, more than this share of every other one is zero.
+MAX_SPANS = 30  # A report of skipped lines lists at most so many runs of line numbers.
+# In UTF-16, every second byte of ASCII text is zero. A file without a byte-order mark is therefore taken for UTF-16 if,
+# among its first SNIFFED_BYTES, more than the share UTF16_ZEROS of the odd or of the even bytes are zero.
 SNIFFED_BYTES, UTF16_ZEROS = 400, 0.8
 # The UTF-32 marks come first because they begin like those of UTF-16.
-MARKS = {
+BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
 FITS_SIGNATURE = b"SIMPLE  ="
-# By their first bytes.
+# Binary files are recognised by their first bytes, so that the error can say what the file is.
 BINARY = {
     FITS_SIGNATURE: "a FITS file",
     b"\x89HDF": "an HDF5 file",
@@ -32,14 +33,15 @@ BINARY = {
     b"%PDF-": "a PDF",
 }
 NOT_TEXT = "is not a text file. Save it as plain text or CSV."
+# Pasted text may have no-break spaces, true minus signs and invisible characters. This table makes such text plain.
 TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\u200b": None, "\ufeff": None})
 
 
 def read_text(path: str | Path, max_bytes: int = MAX_BYTES, *, any_code_page: bool = False) -> str:
-    """The file's text, with plain newlines.
+    """Return the file's text, with every line ending as a single newline.
 
-    Bytes that are no Unicode are refused, since their meaning cannot be known. With `any_code_page` they are
-    kept as surrogates, for files in which little but ASCII matters.
+    Bytes that are not valid Unicode are refused, since their meaning cannot be known. With `any_code_page`, such bytes
+    in a UTF-8 file are kept as surrogate characters instead, which suits files in which only the numbers matter.
     """
     try:
         with Path(path).expanduser().open("rb") as file:
@@ -69,7 +71,8 @@ def read_text(path: str | Path, max_bytes: int = MAX_BYTES, *, any_code_page: bo
 
 
 def _encoding(raw: bytes) -> str:
-    for mark, encoding in MARKS.items():
+    """Return the encoding that a byte-order mark or the pattern of zero bytes shows, or else UTF-8."""
+    for mark, encoding in BYTE_ORDER_MARKS.items():
         if raw.startswith(mark):
             return encoding
     head = raw[:SNIFFED_BYTES]
@@ -80,15 +83,11 @@ def _encoding(raw: bytes) -> str:
 
 
 def report_skipped(path: str | Path, skipped: Mapping[int, str], what: str) -> None:
-    """`skipped` holds the text that was not read, by line number."""
+    """Warn once of the lines that were skipped as `what`, such as "a title". `skipped` has their text by number."""
     if not skipped:
         return
-    spans: list[list[int]] = []
-    for number in sorted(skipped):
-        if spans and spans[-1][1] == number - 1:
-            spans[-1][1] = number
-        else:
-            spans.append([number, number])
+    firsts, lasts = (sorted(number for number in skipped if number + step not in skipped) for step in (-1, 1))
+    spans = list(zip(firsts, lasts, strict=True))  # the runs of consecutive line numbers
     places = ", ".join(str(first) if first == last else f"{first}-{last}" for first, last in spans[:MAX_SPANS])
     places += f" and others, {len(skipped):,} in all" if spans[MAX_SPANS:] else ""
     lines, more = ("lines", " …") if len(skipped) > 1 else ("line", "")

@@ -1,4 +1,8 @@
-"""Lists of known instrumental lines, whose formats are told apart by their columns."""
+"""Reading lists of known instrumental lines.
+
+Each row has some numbers and then an optional label. The count of the numbers tells the formats apart, and is called
+the row's *layout*. A label may itself begin with a number, as "60 Hz mains" does, so a row's layout can be in doubt.
+"""
 
 import re
 from dataclasses import dataclass
@@ -7,7 +11,7 @@ from pathlib import Path
 
 from cwtracks.data.text.cells import GROUPED, NUMBER, is_damaged
 from cwtracks.data.text.decode import read_text
-from cwtracks.data.text.rows import MAX_FREQUENCY, Row, read_rows, with_decimal_mark
+from cwtracks.data.text.rows import MAX_FREQUENCY, Row, parse_rows, with_decimal_mark
 from cwtracks.errors import warn_once
 
 LAYOUTS = {
@@ -16,15 +20,18 @@ LAYOUTS = {
     2: "a notch, 'fmin,fmax,description'",
     1: "an unidentified line, 'frequency,comment'",
 }
-HERTZ = re.compile(r"[\d.,]+ [km]?Hz\b", re.IGNORECASE)
+HERTZ = re.compile(r"[\d.,]+ [km]?Hz\b", re.IGNORECASE)  # a number with its unit, such as 60 Hz
+# This is what follows the first number in a notch that is written with units, such as "59.9 Hz, 60.1 Hz".
 UNIT_THEN_NUMBER = re.compile(r"[km]?Hz ?[,;|] ?\d[\d.]*( ?[km]?Hz)? ?([,;|]|$)", re.IGNORECASE)
 PERCENTAGE = re.compile(r"\d+%(\s|$)")
 MAX_LINES = 1_000_000
-MIN_FREQUENCY = 1e-15  # Hz: below any comb's spacing, and above a detector's noise level
+MIN_FREQUENCY = 1e-15  # Hz. This lies below any comb's spacing, but above an ASD that was given by mistake.
 
 
 @dataclass(frozen=True)
 class Line:
+    """The frequencies that one known line, or one harmonic of a comb, covers in one detector."""
+
     detector: str
     low: float  # Hz
     high: float
@@ -32,17 +39,18 @@ class Line:
 
 
 def read_lines(path: str | Path, detector: str) -> list[Line]:
-    """One entry for each harmonic."""
-    filled = [line.strip() for line in read_text(path, any_code_page=True).split("\n") if line.strip()]
+    """Return the lines that the file lists, with an entry for each harmonic of a comb."""
+    text = read_text(path, any_code_page=True)
+    filled = [line.strip() for line in text.split("\n") if line.strip()]
     if filled and all(line.startswith("# ") and line[2].isalpha() for line in filled):
         warn_once(f"{path}: lists no lines, only comments.")
         return []
-    rows = read_rows(path, labelled=True).rows
-    columns = _layout(rows)
+    rows = parse_rows(text, path, labelled=True).rows
+    columns = _layout_of_file(rows)
     lines: list[Line] = []
     for row in with_decimal_mark(rows, columns):
         label = row.label(columns) or f"{Path(path).name}:{row.line}"
-        ranges = _ranges(row, [row.number(column) for column in range(columns)], MAX_LINES - len(lines))
+        ranges = _frequency_ranges(row, [row.number(column) for column in range(columns)], MAX_LINES - len(lines))
         lines += [Line(detector, low, high, label) for low, high in ranges]
     if legacy := [row for row in rows if row.legacy]:
         warn_once(
@@ -52,16 +60,16 @@ def read_lines(path: str | Path, detector: str) -> list[Line]:
     return lines
 
 
-def _layout(rows: list[Row]) -> int:
-    """The count of numbers in each row. A row that leaves no doubt sets it, and all others must allow it."""
-    readings = [_readings(row) for row in rows]
-    model, columns = next(((row, sure) for row, (sure, _) in zip(rows, readings, strict=True) if sure), (rows[0], 0))
-    for row, (sure, possible) in zip(rows, readings, strict=True):
+def _layout_of_file(rows: list[Row]) -> int:
+    """Return the file's layout. The first row whose layout is certain sets it, and every other row must allow it."""
+    layouts = [_layouts_of_row(row) for row in rows]
+    example, columns = next(((row, sure) for row, (sure, _) in zip(rows, layouts, strict=True) if sure), (rows[0], 0))
+    for row, (sure, possible) in zip(rows, layouts, strict=True):
         if columns and columns in (sure, possible):
             continue
         if columns:
             raise row.error(
-                f"is not {LAYOUTS[columns]}, as line {model.line} is: {row.text[:80]!r}. Correct it, and keep one "
+                f"is not {LAYOUTS[columns]}, as line {example.line} is: {row.text[:80]!r}. Correct it, and keep one "
                 "format in a file."
             )
         count = _leading_numbers(row.cells)
@@ -72,30 +80,38 @@ def _layout(rows: list[Row]) -> int:
     return columns
 
 
-def _readings(row: Row) -> tuple[int, int]:
-    """The layout that the row has beyond doubt, and one that it may have. Zero stands for none."""
+def _layouts_of_row(row: Row) -> tuple[int, int]:
+    """Return the layout that the row would have on its own, and another that it allows if other rows have it.
+
+    Either is 0 if there is none.
+    """
     count = _leading_numbers(row.cells)
-    # The last number may begin the label, as in "60 Hz mains", or else the row has a column too many or too few.
+    # The last leading number may really begin the label, as in "60 Hz mains" or "50% duty". `last` is that label.
     last = row.label(count - 1) if count > 1 else ""
     if count in LAYOUTS:
-        if _is_broken(row.cells, count):
-            # In "110,53 fan" and "1 110.5 fan" the label would take a part of the frequency.
+        if _may_be_mistyped(row.cells, count):
+            # A row such as "110,53 fan" allows no layout, because the label would take a part of the frequency.
             return 0, 0 if count == 1 and row.cells[0].isdigit() else count
         return count, count - 1 if PERCENTAGE.match(last) else 0
     if count - 1 not in LAYOUTS:
         return 0, 0
-    in_words = row.separator == " " and len(row.cells) > count
-    if PERCENTAGE.match(last) or (in_words and HERTZ.match(last)):
+    # There is one number too many, which is allowed only if it reads as the beginning of the label.
+    words_follow = row.separator == " " and len(row.cells) > count
+    if PERCENTAGE.match(last) or (words_follow and HERTZ.match(last)):
         return count - 1, 0
-    return 0, count - 1 if in_words and row.cells[count - 1].isdigit() else 0
+    return 0, count - 1 if words_follow and row.cells[count - 1].isdigit() else 0
 
 
 def _leading_numbers(cells: list[str]) -> int:
+    """Return how many of the first cells are numbers."""
     return len(list(takewhile(lambda cell: NUMBER.fullmatch(cell) or GROUPED.fullmatch(cell), cells)))
 
 
-def _is_broken(cells: list[str], count: int) -> bool:
-    """Whether the row may be one of a wider format, with a bad cell where the label seems to begin."""
+def _may_be_mistyped(cells: list[str], count: int) -> bool:
+    """Return whether a row with `count` leading numbers could be of a wider layout, with one number mistyped.
+
+    The label would then begin with a damaged number or a number with a unit, or further numbers would follow.
+    """
     if len(cells) == count:
         return False
     bad = is_damaged(cells[count]) or bool(HERTZ.fullmatch(cells[count]))
@@ -107,7 +123,12 @@ def _is_broken(cells: list[str], count: int) -> bool:
     return any(count < wider <= count + 1 + after for wider in LAYOUTS) and (bad or after > 1)
 
 
-def _ranges(row: Row, values: list[float], limit: int) -> list[tuple[float, float]]:
+def _frequency_ranges(row: Row, values: list[float], limit: int) -> list[tuple[float, float]]:
+    """Return the (low, high) frequencies, in Hz, of each harmonic that a row's `values` describe, up to `limit`.
+
+    Harmonic i lies at offset + i × spacing. It reaches `left` Hz below and `right` Hz above that, or i times as far
+    in a comb of type 2.
+    """
     # GPS times and noise levels would otherwise pass for frequencies.
     for value in values[:2]:
         if value > MAX_FREQUENCY or 0 < value < MIN_FREQUENCY:

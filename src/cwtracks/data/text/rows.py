@@ -1,4 +1,4 @@
-"""Text files of numbers in columns that have no names: segments, timestamps, spectra and lines.
+"""Text files of numbers in columns that need no names: segments, timestamps, spectra and instrumental lines.
 
 Every line is a row, a comment, or a title or header above the rows. Titles are reported, and so are comments that
 look like rows.
@@ -23,29 +23,32 @@ from cwtracks.data.text.cells import (
 from cwtracks.data.text.decode import TYPOGRAPHY, read_text, report_skipped
 from cwtracks.errors import InputError
 
-MAX_FREQUENCY = 1e7  # Hz: above any detector's band, and below any GPS time
+MAX_FREQUENCY = 1e7  # Hz. This lies above any detector's band, but below a GPS time that was given by mistake.
 COLUMN_SPREAD = 1e4  # the largest ratio of two numbers that are taken to be of one column
 JSON = re.compile(r'\s*(\{\s*["}]|\[\s*[\[\]{])')
 DATE = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?")
 DATE_AND_TIME = re.compile(rf"({DATE.pattern}) +(\d\d:\d\d[\d:.]*)(?: ?(UTC|GMT))?", re.IGNORECASE)
-# Wide enough to catch a mistyped number, which must not pass for a title.
+# This is wide enough to match a mistyped number, because a row that begins with one must not be skipped as a title.
 NUMBER_LIKE = re.compile(r"#|\W*(\d|nan$|inf$)|.?\d[\d.]{3}", re.IGNORECASE)
-NUMBERED_TITLE = re.compile(rf"[A-Z][a-z]{{2,}}:? (\d{{1,4}}|\d\.\d|{DATE.pattern})")  # Run 3, Version 1.2
-# Begins with a usual name of the first column, and holds no number that could be data.
+NUMBERED_TITLE = re.compile(rf"[A-Z][a-z]{{2,}}:? (\d{{1,4}}|\d\.\d|{DATE.pattern})")  # such as Run 3
+# A header begins with a usual name of the first column, and holds no number that could be data.
 HEADER = re.compile(r"(?!.*\d[\d.]{2})\W*(gps|start|time|epoch|index|freq|f(min|0|\b)|spacing).*", re.IGNORECASE)
 COMMENTED_ROW = re.compile(r"\W*\d|/\*.*\*/\W*\d")
+# A label whose quote is still open at the end of its line may continue, over at most so many lines.
 OPEN_QUOTE, MAX_LABEL_LINES = re.compile(r'\d"?[\s,;|]+"([^"]|"")*$'), 100
-ROW = re.compile(r'\W*\d[\d.]*"?\s*([,;|\t]|$|\s[-+]?\d)|\W*\d+[.,]\d')
-NOT_UNICODE = re.compile("[\udc80-\udcff]")
+LOOKS_LIKE_ROW = re.compile(r'\W*\d[\d.]*"?\s*([,;|\t]|$|\s[-+]?\d)|\W*\d+[.,]\d')
+NOT_UNICODE = re.compile("[\udc80-\udcff]")  # the surrogates that `read_text` keeps for bytes that are not UTF-8
 
 
 @dataclass(frozen=True)
 class Row:
+    """One line of a file, split into cells. A comment or an empty line has no cells."""
+
     path: str
-    line: int
+    line: int  # counted from 1
     text: str
     separator: str
-    cells: list[str]  # those before any comment
+    cells: list[str]  # the cells before any comment
     legacy: bool  # whether the text had to be read as Windows-1252
     decimal_commas: bool = False
 
@@ -63,10 +66,11 @@ class Row:
             raise self.error(f"{self.text[:80]!r} has {len(self.cells)} columns. Write each row as {layout}.")
 
     def label(self, numbers: int) -> str:
-        """What follows the first cells, as written, but for the quotes or the comment marks around it."""
+        """Return the text after the first `numbers` cells, without the quotes or the comment marks around it."""
         separator, rest = self.separator, self.text
         ends = r"\s" if separator == " " else separator
         cell = re.compile(rf'\s*(?:"[^"]*"|[^#%/{ends}]*)\s*[{separator}]?')
+        # Remove the empty cells in front, then the numbers one by one, and then the empty cells at the end.
         rest = re.sub(rf'^(\s*("")?\s*[{separator}])+', "", rest)
         own_cell = False
         for _ in range(numbers):
@@ -75,6 +79,7 @@ class Row:
         rest = re.sub(rf'([{separator}]\s*"")*[\s{separator}]*$', "", rest.lstrip(f" \t{separator}"), count=1)
         if rest.startswith("/*"):
             return rest.strip("/* \t")
+        # A label such as #2 keeps its mark if it has a cell of its own.
         if COMMENT.match(rest) and not (own_cell and re.match(r"[#%]\w", rest)):
             return rest.lstrip("#% \t")
         if rest.startswith('"') and (cells := split_csv(rest, separator)):
@@ -84,11 +89,13 @@ class Row:
 
 @dataclass(frozen=True)
 class Sheet:
+    """The rows of data in a file, and the text above them."""
+
     rows: list[Row]
     above: list[str]  # the titles and comments before the first row
 
     def names(self) -> list[str]:
-        """The columns' lower-case names, from the nearest line above the rows that has one for each."""
+        """Return the columns' names in lower case, from the nearest line above the rows that has a word for each."""
         for line in reversed(self.above):
             for separator in SEPARATORS:
                 text = line.lstrip("#% \t")
@@ -99,51 +106,61 @@ class Sheet:
         return []
 
 
-def read_rows(path: str | Path, labelled: bool = False) -> Sheet:
-    """The rows of data. `labelled` says that free text may follow a row's numbers."""
-    text = read_text(path, any_code_page=True)
+def read_rows(path: str | Path) -> Sheet:
+    return parse_rows(read_text(path, any_code_page=True), path)
+
+
+def parse_rows(text: str, path: str | Path, labelled: bool = False) -> Sheet:
+    """Return the rows of data in the `text` of the file `path`. With `labelled`, a label may follow a row's numbers.
+
+    The data begin at the first line that starts with a number, or at an earlier line that looks like a damaged row.
+    """
     if JSON.match(text):
         raise InputError(f"{path}: is JSON, which is read only as segments. Give rows of numbers.")
-    texts = _with_labels_whole(text.split("\n")) if labelled else text.split("\n")
-    lines = [_row(str(path), number, line, labelled) for number, line in enumerate(texts, 1)]
+    texts = _join_multiline_labels(text.split("\n")) if labelled else text.split("\n")
+    lines = [_parse_line(str(path), number, line, labelled) for number, line in enumerate(texts, 1)]
     filled = [row for row in lines if row.cells]
-    sure = next((row for row in filled if NUMBER_LIKE.match(next(filter(None, row.cells)))), None)
-    if sure is None:
+    first = next((row for row in filled if NUMBER_LIKE.match(next(filter(None, row.cells)))), None)
+    if first is None:
         raise InputError(f"{path}: holds no rows that begin with a number. Check that this is the right file.")
-    start = next(row.line for row in filled if row is sure or _is_bad_row(row, sure, labelled))
+    start = next(row.line for row in filled if row is first or _is_damaged_row(row, first, labelled))
     rows = [row for row in filled if row.line >= start]
     titles = [row for row in filled if row.line < start]
     if titles and HEADER.fullmatch(titles[-1].text):
         titles.pop()
     report_skipped(path, {row.line: row.text for row in titles}, "a title")
-    hidden = {row.line: row.text for row in lines if not row.cells and COMMENTED_ROW.match(row.text)}
-    report_skipped(path, hidden, "a comment")
+    commented_out = {row.line: row.text for row in lines if not row.cells and COMMENTED_ROW.match(row.text)}
+    report_skipped(path, commented_out, "a comment")
     # Spreadsheets pad every row with the same empty columns. Any other empty cell is a missing value.
-    if margin := min(_margin(row) for row in rows):
+    if margin := min(next(index for index, cell in enumerate(row.cells) if cell) for row in rows):
         rows = [replace(row, cells=row.cells[margin:]) for row in rows]
     return Sheet(with_decimal_mark(rows), [row.text for row in lines[: start - 1] if row.text])
 
 
 def with_decimal_mark(rows: list[Row], columns: int | None = None) -> list[Row]:
-    """The rows, with the decimal mark that their first `columns` cells show."""
+    """Return the rows with `decimal_commas` set, judging by the first `columns` cells of all rows."""
     commas = has_decimal_commas(cell for row in rows for cell in row.cells[:columns])
     return rows if commas == rows[0].decimal_commas else [replace(row, decimal_commas=commas) for row in rows]
 
 
-def _with_labels_whole(lines: list[str]) -> list[str]:
-    """A quoted label that runs over several lines moves to the first, and leaves the others empty.
+def _join_multiline_labels(lines: list[str]) -> list[str]:
+    """Join each quoted label that runs over several lines onto its first line, in place, and return the lines.
 
-    A line that looks like a row ends the attempt, so that a quote left open swallows no data.
+    The lines that it leaves become empty, so that the numbering holds. The search for the closing quote stops at a
+    line that looks like a row, so that a quote that was left open swallows no data.
     """
     for first, line in enumerate(lines):
         if OPEN_QUOTE.search(line) and line.count('"') % 2:
-            rest = list(takewhile(lambda more: not ROW.match(more), lines[first + 1 : first + MAX_LABEL_LINES]))
+            rest = list(
+                takewhile(lambda more: not LOOKS_LIKE_ROW.match(more), lines[first + 1 : first + MAX_LABEL_LINES])
+            )
             if closing := next((k for k, more in enumerate(rest, 1) if more.count('"') % 2), 0):
                 lines[first : first + closing + 1] = [" ".join([line, *rest[:closing]]), *[""] * closing]
     return lines
 
 
-def _row(path: str, number: int, line: str, labelled: bool) -> Row:
+def _parse_line(path: str, number: int, line: str, labelled: bool) -> Row:
+    """Return one line as a Row: decoded, cut at the first comment mark outside quotes, and split into cells."""
     legacy = bool(NOT_UNICODE.search(line))
     if legacy:
         line = NOT_UNICODE.sub(lambda byte: byte[0].encode(errors="surrogateescape").decode("cp1252", "replace"), line)
@@ -154,6 +171,7 @@ def _row(path: str, number: int, line: str, labelled: bool) -> Row:
     marks = (mark.start() for mark in COMMENT.finditer(line))
     content = line[: next((at for at in marks if line.count('"', 0, at) % 2 == 0), None)].strip()
     if ":" in content and not labelled:
+        # The blank between a date and its time of day must not split them into two cells.
         content = DATE_AND_TIME.sub(r"\1T\2", content)
     separator = _separator(content)
     cells = split(content, separator)
@@ -163,7 +181,8 @@ def _row(path: str, number: int, line: str, labelled: bool) -> Row:
 
 
 def _separator(line: str) -> str:
-    """The one after the first cell: a description further on may hold any of them."""
+    """Return the separator that follows the line's first cell. Later ones prove nothing, as a label may hold any."""
+    # The first two tests keep the comma in a number, as in "1,024;7" or "110,5 111,5", from being the separator.
     if (grouped := GROUPED.match(line)) and (after := re.match(r"\s*([;|])", line[grouped.end() :])):
         return after[1]
     if (comma := DECIMAL_COMMA.match(line)) and (after := re.match(r"\s*([;|])|\t|\s+[-+\d]", line[comma.end() :])):
@@ -172,12 +191,12 @@ def _separator(line: str) -> str:
     return (first and first[1]) or " "
 
 
-def _margin(row: Row) -> int:
-    return next(index for index, cell in enumerate(row.cells) if cell)
+def _is_damaged_row(line: Row, first: Row, labelled: bool) -> bool:
+    """Return whether a line above the `first` row that starts with a number is a damaged row rather than a title.
 
-
-def _is_bad_row(line: Row, first: Row, labelled: bool) -> bool:
-    """Whether a line above the first plain row is a row with a bad first cell, and so no title."""
+    It is a damaged row if it starts with a mark for a missing value, such as NaN, or if its cells resemble at least
+    half of the numbers in the `first` row.
+    """
     cells = line.cells
     if line.separator != first.separator:
         # The bad cell may hold blanks, as in "not known,1238256018".
@@ -192,7 +211,8 @@ def _is_bad_row(line: Row, first: Row, labelled: bool) -> bool:
 
 
 def _alike(cell: str, other: str) -> bool:
-    """Whether two cells could be of one column."""
+    """Return whether two cells could belong to one column: both are dates, or both are numbers of a similar size."""
+    # A short whole number above a column of decimals or dates is more likely part of a title, such as a year.
     if re.fullmatch(r"\d{1,4}", cell) and not other.isdigit():
         return False
     if DATE.match(cell) or DATE.match(other):

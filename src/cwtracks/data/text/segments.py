@@ -1,34 +1,39 @@
-"""Files of segments and of SFT timestamps."""
+"""Reading files of SFT timestamps, and of segments, which are the intervals of GPS time in which data may be used."""
 
 import json
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from cwtracks.data.gps import EPHEMERIS, check_ephemeris, to_gps
 from cwtracks.data.segments import union
 from cwtracks.data.text.decode import read_text
-from cwtracks.data.text.rows import JSON, Row, read_rows
+from cwtracks.data.text.rows import JSON, Row, parse_rows, read_rows
 from cwtracks.errors import InputError, warn_once
 
 SEGMENT_FORMS = "'start end', 'start end duration' or 'index start end duration'"
-LEAST_SECONDS_PER_SFT = 60  # a higher count is more likely a wrong duration
-LONGEST_SEGMENT = 1e6  # seconds
+LEAST_SECONDS_PER_SFT = 60  # A number of SFTs that would need shorter ones is more likely a wrong duration.
+LONGEST_SEGMENT = 1e6  # seconds. This only serves to recognise segments that were given as timestamps.
 
 
-def read_segments(path: str | Path) -> np.ndarray:
-    """From the `SEGMENT_FORMS`, LALSuite's lists or GWOSC's timeline JSON. Segments that touch are joined."""
+def read_segments(path: str | Path) -> Float[np.ndarray, "segment 2"]:
+    """Return the sorted [start, end) of each segment, in GPS seconds. Segments that touch are joined.
+
+    The file has rows in one of the `SEGMENT_FORMS`, or is a list from LALSuite, or is GWOSC's timeline in JSON.
+    """
     text = read_text(path, any_code_page=True)
     if JSON.match(text):
         return union(_timeline(path, text))
-    rows = read_rows(path).rows
+    rows = parse_rows(text, path).rows
     segments = np.array([_segment(row) for row in rows])
     _check_other_columns(rows, segments[:, 1] - segments[:, 0])
     return union(segments)
 
 
 def _is_indexed(row: Row) -> bool:
+    """Return whether the row is 'index start end duration', which shows in a first number too small for a GPS time."""
     return len(row.cells) == 4 and row.number(0, dates=True) < EPHEMERIS.start
 
 
@@ -42,20 +47,23 @@ def _segment(row: Row) -> tuple[float, float]:
     return start, end
 
 
-def _check_other_columns(rows: list[Row], durations: np.ndarray) -> None:
-    """A last column is the duration in every row, or LALSuite's number of SFTs in every row."""
+def _check_other_columns(rows: list[Row], durations: Float[np.ndarray, " row"]) -> None:
+    """Refuse columns after the start and the end that contradict the `durations`, which are in seconds.
+
+    The last column must be the duration in every row, or else LALSuite's number of SFTs in every row.
+    """
     wide = [(row, duration) for row, duration in zip(rows, durations, strict=True) if len(row.cells) > 2]
-    others = [(row, duration) for row, duration in wide if abs(row.number(-1) - duration) > 1]
-    for row, duration in others:
+    not_durations = [(row, duration) for row, duration in wide if abs(row.number(-1) - duration) > 1]
+    for row, duration in not_durations:
         count = row.number(-1)
-        counts = len(others) == len(rows) and not _is_indexed(row) and count.is_integer()
+        counts = len(not_durations) == len(rows) and not _is_indexed(row) and count.is_integer()
         if not (counts and 0 < count <= duration / LEAST_SECONDS_PER_SFT):
             raise row.error(
                 f"the last column, {row.cells[-1]}, is not the segment's duration of {duration:g} s, nor does the "
                 "file fit LALSuite's 'start end number_of_SFTs'. Correct it, or keep only 'start end'."
             )
     for row, duration in wide:
-        # Old lists round the hours, and some give seconds.
+        # Old lists of LALSuite give the duration in a third column, as rounded hours or as seconds.
         if len(row.cells) == 4 and not _is_indexed(row):
             hours = row.number(2)
             if abs(hours - duration / 3600) > 1 and abs(hours - duration) > 1:
@@ -63,18 +71,20 @@ def _check_other_columns(rows: list[Row], durations: np.ndarray) -> None:
                     f"the third column, {row.cells[2]}, is not the {duration / 3600:.4g} hours of LALSuite's "
                     "'start end hours number_of_SFTs'. Correct it, or keep only 'start end'."
                 )
-    if others:
+    if not_durations:
         warn_once(f"{rows[0].path}: skipped the last column, as LALSuite's number of SFTs in each segment.")
 
 
-def _timeline(path: str | Path, text: str) -> np.ndarray:
-    def distinct(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _timeline(path: str | Path, text: str) -> Float[np.ndarray, "segment 2"]:
+    """Return the segments in JSON `text`, which is a list of [start, end] or has one under the key `segments`."""
+
+    def refuse_repeated_key(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         if sum(key == "segments" for key, _ in pairs) > 1:
             raise ValueError("`segments` is given twice")
         return dict(pairs)
 
     try:
-        found = json.loads(text, object_pairs_hook=distinct)
+        found = json.loads(text, object_pairs_hook=refuse_repeated_key)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: is not valid JSON ({error}). Fetch the file again.") from None
     pairs = found.get("segments") if isinstance(found, dict) else found
@@ -93,8 +103,8 @@ def _timeline(path: str | Path, text: str) -> np.ndarray:
     return segments
 
 
-def read_timestamps(path: str | Path) -> np.ndarray:
-    """Sorted SFT starts, from `epoch` or `seconds nanoseconds`."""
+def read_timestamps(path: str | Path) -> Float[np.ndarray, " sft"]:
+    """Return the sorted GPS starts of SFTs, from rows that hold one time or 'seconds nanoseconds'."""
     lines: dict[float, int] = {}
     rows = read_rows(path).rows
     for row in rows:
@@ -116,7 +126,10 @@ def read_timestamps(path: str | Path) -> np.ndarray:
 
 
 def _could_be_segment(row: Row) -> bool:
-    """Until 2011 a GPS time had nine digits, as nanoseconds have."""
+    """Return whether a row of 'seconds nanoseconds' could as well be 'start duration' or 'start end'.
+
+    An end can pass for nanoseconds, because a GPS time had only nine digits until 2011.
+    """
     if len(row.cells) != 2:
         return False
     start, second = row.number(0, dates=True), row.number(1)

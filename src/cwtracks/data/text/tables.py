@@ -1,6 +1,8 @@
 """Tables with named columns, as spreadsheets and scripts save them.
 
-Below the header every line is read as CSV, or reported as a comment or as the units, or refused.
+Below the header, every line is read as a row of CSV, or reported as a comment or as the row of units, or refused.
+Throughout, `known(name)` is true for the name of a column that the caller reads as numbers. Such names show which line
+is the header.
 """
 
 import re
@@ -10,6 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Float
 
 from cwtracks.data.text.cells import COMMENT, NUMBER, SEPARATORS, has_decimal_commas, split, split_csv, to_number
 from cwtracks.data.text.decode import TYPOGRAPHY, read_text, report_skipped
@@ -18,26 +21,28 @@ from cwtracks.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
-MAX_TITLE_LINES = 1000
-MAX_RECORD_LINES = 100  # that the line breaks in quoted cells may spread a row over
-FIRST_DAY, LAST_DAY = 30_000, 70_000  # these hold the years 1983 to 2049, as an MJD and as a spreadsheet's date
+MAX_TITLE_LINES = 1000  # The header and the first row must lie within so many lines.
+MAX_RECORD_LINES = 100  # Line breaks in quoted cells may spread one row over so many lines.
+FIRST_DAY, LAST_DAY = 30_000, 70_000  # The years 1983 to 2049 lie between these, as an MJD or a spreadsheet's date.
 END_COMMENT = re.compile(r"\s+[#%]")
 UNIT = re.compile(r"\b([kmµμun]?hz|rad(ian)?s?|deg(ree)?s?)\b|°|^[\[(]?(s|sec|seconds|days?|gps)[\])]?$", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Header:
-    index: int
+    """One way of reading a line as the names of the columns."""
+
+    index: int  # the line's index in the file, counted from 0
     separator: str
     names: list[str]
     known: int  # how many of the names the caller knows
 
 
 def read_table(path: str | Path, known: Callable[[str], object] = lambda _: False) -> "pd.DataFrame":
-    """Cells as stripped strings under lower-case names. The index is the line number in the file.
+    """Return the cells as stripped strings, under lower-case names. The index is each row's line number in the file.
 
-    `known` picks out the names of the columns that the caller reads as numbers, which mark the header. The `attrs`
-    hold the `path`, the titles and comments as `notes`, the row of `units`, and what the index is `counted_in`.
+    The table's `attrs` hold the `path`, the titles and comments as `notes`, each column's `units`, whether the numbers
+    have `decimal_commas`, and as `counted_in` the word by which errors call an entry of the index.
     """
     import pandas as pd
 
@@ -58,7 +63,7 @@ def read_table(path: str | Path, known: Callable[[str], object] = lambda _: Fals
         raise InputError(f"{path}: has no rows below its header, other than comments. Check the file.")
     table = pd.DataFrame(list(rows.values()), index=list(rows), columns=columns, dtype=object)
     table = table[[column for column, name in zip(columns, names, strict=True) if name or table[column].any()]]
-    # Free text such as "modes 1,2" has a say only where the numbers show no decimal point.
+    # Free text such as "modes 1,2" could suggest decimal commas, so it is ignored if any number has a decimal point.
     numbers = table[[column for column in table if known(column)]].to_numpy().ravel()
     evidence = numbers if any("." in cell for cell in numbers) else table.to_numpy().ravel()
     notes = "\n".join([*above, *filter(_is_comment, lines[header.index + 1 :])])
@@ -67,8 +72,8 @@ def read_table(path: str | Path, known: Callable[[str], object] = lambda _: Fals
     return table
 
 
-def column_floats(table: "pd.DataFrame", name: str, dates: bool = False) -> np.ndarray:
-    """A column of `read_table`'s result as finite numbers. With `dates`, UTC dates become GPS times."""
+def column_floats(table: "pd.DataFrame", name: str, dates: bool = False) -> Float[np.ndarray, " row"]:
+    """Return a column of `read_table`'s result as finite numbers. With `dates`, UTC dates become GPS seconds."""
     path, commas = table.attrs.get("path", "the table"), table.attrs.get("decimal_commas", False)
     if name not in table:
         raise InputError(f"{path}: has no column {name!r}, only {', '.join(table.columns)}. Add or rename one.")
@@ -90,7 +95,7 @@ def column_floats(table: "pd.DataFrame", name: str, dates: bool = False) -> np.n
 
 
 def is_day_number(time: np.ndarray) -> np.ndarray:
-    """Whether a time is an MJD or a spreadsheet's date, rather than GPS seconds."""
+    """Return whether a time looks like an MJD or a spreadsheet's date, rather than GPS seconds."""
     return (time > FIRST_DAY) & (time < LAST_DAY)
 
 
@@ -103,12 +108,12 @@ def _is_comment(line: str) -> bool:
 
 
 def _may_be_row(line: str) -> bool:
-    """A first cell such as #2 is a name, whereas a comment's mark has a blank or another mark after it."""
+    """Return False for a sure comment, whose mark has a blank or another mark after it. A cell #2 may be a name."""
     return not _is_comment(line) or bool(re.match(r"\s*[#%][^\s#%]", line))
 
 
 def _are_units(cells: list[str]) -> bool:
-    # A bare 1 or 1/s is a unit too.
+    """Return whether some cell names a unit, and none begins with a number other than the units 1 and 1/s."""
     return any(map(UNIT.search, cells)) and not any(re.match(r"(?!1/|1$)[-+.]?\d", cell) for cell in cells)
 
 
@@ -116,62 +121,69 @@ def _count_numbers(cells: list[str]) -> int:
     return sum(bool(NUMBER.fullmatch(cell.strip('"'))) for cell in cells)
 
 
-def _fits(cells: list[str], names: list[str]) -> bool:
-    """Empty cells and nameless columns at the end are a spreadsheet's padding."""
+def _has_width(cells: list[str], names: list[str]) -> bool:
+    """Return whether the row is as wide as the header, ignoring the empty cells that spreadsheets add at the end."""
     return not any(cells[len(names) :]) and not any(names[len(cells) :])
 
 
 def _opening_cells(line: str, separator: str) -> list[str]:
-    """The cells on a row's first line, whose last quote may close on a later one."""
+    """Return the cells on a row's first line, allowing for a last quote that closes only on a later line."""
     return split_csv(line, separator) or split_csv(line + '"', separator) or split(line, separator)
 
 
 def _begins_with_text(lines: list[str], header: Header) -> bool:
-    """Among numbers, as in the column `band` of candidates.csv, #110.5 is a row that was commented out."""
+    """Return whether the first column holds text, so that a first cell such as #2 may be a name.
+
+    In a column of numbers, such as `band` in candidates.csv, #110.5 begins a row that was commented out.
+    """
     plain = [line for line in lines[header.index + 1 :] if not (_is_empty(line) or _is_comment(line))]
     return not plain or not all(NUMBER.fullmatch(_opening_cells(line, header.separator)[0]) for line in plain)
 
 
 def _rows(lines: list[str], header: Header, text_first: bool, path: str | Path) -> Iterator[tuple[int, list[str]]]:
+    """Yield the line number and the cells of each row below the header, and report the comments that are skipped.
+
+    `text_first` says that the first column holds names, which may begin with a comment mark.
+    """
     names, index = header.names, header.index + 1
     comments: dict[int, str] = {}
-    ends: dict[int, str] = {}
+    end_comments: dict[int, str] = {}
     while index < len(lines):
         line, number = lines[index], index + 1
         index += 1
         if _is_empty(line):
             continue
-        loose = _opening_cells(line, header.separator)
-        named = text_first and _may_be_row(line) and _fits(loose, names) and _count_numbers(loose)
+        opening = _opening_cells(line, header.separator)
+        starts_with_name = text_first and _may_be_row(line) and _has_width(opening, names) and _count_numbers(opening)
         # A spreadsheet puts quotes round a comment that holds the separator.
-        if (_is_comment(line) and not named) or (not any(loose[1:]) and _is_comment("".join(loose))):
+        if (_is_comment(line) and not starts_with_name) or (not any(opening[1:]) and _is_comment("".join(opening))):
             comments[number] = line
             continue
         try:
-            cells, used, comment = _record(lines[number - 1 : number - 1 + MAX_RECORD_LINES], header)
+            cells, used, comment = _parse_record(lines[number - 1 : number - 1 + MAX_RECORD_LINES], header)
         except InputError as error:
             raise InputError(f"{path}, line {number}: {error}") from None
         index += used - 1
         if comment:
-            ends[number] = comment
+            end_comments[number] = comment
         yield number, (cells + [""] * len(names))[: len(names)]
     report_skipped(path, comments, "a comment")
-    report_skipped(path, ends, "a comment after the row")
+    report_skipped(path, end_comments, "a comment after the row")
 
 
-def _record(lines: list[str], header: Header) -> tuple[list[str], int, str]:
-    """The cells of the row that begins the lines, how many lines it takes, and the comment after it."""
+def _parse_record(lines: list[str], header: Header) -> tuple[list[str], int, str]:
+    """Return the cells of the row that begins at `lines[0]`, the number of lines it takes, and any comment after it."""
     names, separator = header.names, header.separator
     for used in range(1, len(lines) + 1):
         text = "\n".join(lines[:used])
         whole = split_csv(text, separator)
         if used > 1 and whole and any(_holds_row(cell, header) for cell in whole if "\n" in cell):
             break
-        if whole is not None and _fits(whole, names):
+        if whole is not None and _has_width(whole, names):
             return whole, used, ""
         for mark in END_COMMENT.finditer(text):
             cells = split_csv(text[: mark.start()], separator)
-            if cells is not None and _fits(cells, names):
+            if cells is not None and _has_width(cells, names):
                 return cells, used, text[mark.start() :]
         if whole is not None:
             raise InputError(
@@ -184,16 +196,16 @@ def _record(lines: list[str], header: Header) -> tuple[list[str], int, str]:
 
 
 def _holds_row(cell: str, header: Header) -> bool:
-    """Whether a quote that was left open has swallowed a row."""
+    """Return whether a cell of several lines contains a row of data, which shows that a quote was left open."""
     parts = (split(line, header.separator) for line in cell.split("\n"))
     return any(len(cells) >= len(header.names) - 1 and _count_numbers(cells) > 1 for cells in parts)
 
 
-def _headers(index: int, line: str, known: Callable[[str], object]) -> Iterator[Header]:
-    """The ways in which a line could name columns. NumPy and LALSuite write it as a comment."""
+def _possible_headers(index: int, line: str, known: Callable[[str], object]) -> Iterator[Header]:
+    """Yield each way of reading a line as a header. A comment counts, since NumPy and LALSuite write headers so."""
     line = line.translate(TYPOGRAPHY)
     bare = re.sub(r"^\s*[#%]+", "", line)
-    # The mark alone may also name a column of row numbers.
+    # A comment mark on its own may also be the name of a column of row numbers.
     texts = [line] * bool(re.match(r"[#%][,;|\t]", line)) + [bare, bare.lstrip(), END_COMMENT.split(bare)[0]]
     for separator in SEPARATORS:
         for text in dict.fromkeys(texts):
@@ -209,7 +221,10 @@ def _headers(index: int, line: str, known: Callable[[str], object]) -> Iterator[
 
 
 def _find_header(lines: list[str], known: Callable[[str], object], path: str | Path) -> Header:
-    """Of the lines above the first row of numbers, the one that fits it, has most known names and is nearest."""
+    """Return the best header, by `_merit`, among the lines above the first row of numbers.
+
+    While the best has fewer than two known names, the search goes on, because those numbers may belong to a preamble.
+    """
     headers: list[Header] = []
     found = None
     for index, line in enumerate(lines[:MAX_TITLE_LINES]):
@@ -225,7 +240,7 @@ def _find_header(lines: list[str], known: Callable[[str], object], path: str | P
                 found = max(above, key=lambda header: _merit(header, widths, lines))
                 if found.known > 1:
                     break
-        headers += _headers(index, line, known)
+        headers += _possible_headers(index, line, known)
     if found is None:
         raise InputError(
             f"{path}: has no header with rows of numbers below it. Name the columns in the first row, "
@@ -235,8 +250,13 @@ def _find_header(lines: list[str], known: Callable[[str], object], path: str | P
 
 
 def _merit(header: Header, row: dict[str, list[str]], lines: list[str]) -> tuple[int, ...]:
+    """Return a key by which better headers sort higher. `row` holds the first row's cells for each separator.
+
+    In order of importance, a header should have two known names, be as wide as the row, be no comment, have many known
+    names, and lie near the row.
+    """
     cells = row.get(header.separator, header.names)
     comment = next((k for k, cell in enumerate(cells) if k and _is_comment(cell)), None)
-    fits = _fits(cells, header.names) or _fits(cells[:comment], header.names)
+    fits = _has_width(cells, header.names) or _has_width(cells[:comment], header.names)
     plain = not _is_comment(lines[header.index])
     return min(header.known, 2), fits, plain, header.known, header.index
