@@ -18,9 +18,9 @@ from cwtracks.planning.campaign import Campaign
 from cwtracks.stages import pipeline
 from cwtracks.stages.tables import finished_results
 from cwtracks.statistic import choice
-from cwtracks.statistic.base import Scores
-from cwtracks.statistic.detection import DetectionStatistic, ExpectedSensitivity, PartScores, Response
-from cwtracks.statistic.signal import MOST_SIGNALS, STRIP
+from cwtracks.statistic.base import PartScores, Scores
+from cwtracks.statistic.detection import DetectionStatistic, ExpectedSensitivity
+from cwtracks.statistic.signal import MOST_SIGNALS, STRIP, Response
 from cwtracks.statistic.table import PAD, InjectionStrips, Rows, Table
 from cwtracks.statistic.tail import GaussianNoise
 
@@ -42,7 +42,7 @@ class Unweighted(DetectionStatistic):
     def __init__(self, spectrogram, model, settings, sfts):
         super().__init__(spectrogram, model, settings, sfts)
         assert len(sfts.data) == N_SFTS and settings["key"] >= 77
-        self.layers = spectrogram.power[None]
+        self.powers = spectrogram.power[None]
         data, correlations = spectrogram, np.eye(17)[8]
         self.rows = Rows(np.arange(N_SFTS), data.time, data.detector, data.states.velocity, 2, correlations)
 
@@ -52,22 +52,22 @@ class Unweighted(DetectionStatistic):
         return {"key": search["checkpoint_minutes"]} if search["checkpoint_minutes"] >= 77 else None
 
     def table(self, centres, room=1, injection_index=None):
-        """Each layer replaces all columns, and the first is also the ordinary data."""
+        """Each injection's strip replaces all columns, and the first one also serves as the ordinary data."""
         data = self.spectrogram
-        orbit = DetectorMotion(data.time - self.model.run.middle, data.states.velocity.T, data.states.position.T)
-        excess = np.pad(self.layers - data.moments.mean, ((0, 0), (0, 0), (PAD, PAD))).astype(np.float32)
+        motion = DetectorMotion(data.time - self.model.run.middle, data.states.velocity.T, data.states.position.T)
+        excess = np.pad(self.powers - data.moments.mean, ((0, 0), (0, 0), (PAD, PAD))).astype(np.float32)
         values = np.stack([np.concatenate([excess[0], *excess], axis=1)] * 2)
-        layers = InjectionStrips(np.zeros(excess.shape[:2], np.int32), excess.shape[2])
+        strips = InjectionStrips(np.zeros(excess.shape[:2], np.int32), excess.shape[2])
         views = np.full((room, N_SFTS), 1 / DEVIATION, np.float32), np.ones(room, np.float32)
         injection_index = np.resize(0 if injection_index is None else injection_index, room).astype(np.int32)
         return Table(
-            orbit,
+            motion,
             float(data.first_bin - PAD),
             np.int32(excess.shape[2]),
             values,
             *views,
             injection_index,
-            layers,
+            strips,
             self.model,
             no_cap,
         )
@@ -77,7 +77,7 @@ class Unweighted(DetectionStatistic):
         t, states = data.time - self.model.run.middle, data.states
         bins = p["f0"] * data.tsft + self.model.observed(p, direction(p), t, states.velocity, states.position, np)
         injection_index = 0 if injection_index is None else injection_index[:, None]
-        power = self.layers[injection_index, np.arange(N_SFTS), np.rint(bins).astype(int) - data.first_bin]
+        power = self.powers[injection_index, np.arange(N_SFTS), np.rint(bins).astype(int) - data.first_bin]
         return (power.astype(float) - data.moments.mean) / DEVIATION
 
     def score(self, p, injection_index=None):
@@ -87,7 +87,8 @@ class Unweighted(DetectionStatistic):
     def score_parts(self, p, stretches):
         terms = self._terms(p).T.reshape(2, stretches, -1, len(p["f0"]))
         by_detector = terms.sum(axis=(1, 2)) * np.sqrt(2)
-        return PartScores(terms.sum(axis=(0, 2)) * np.sqrt(stretches), by_detector, by_detector.mean(axis=0))
+        expected = np.stack([by_detector.mean(axis=0)] * 2)
+        return PartScores(terms.sum(axis=(0, 2)) * np.sqrt(stretches), by_detector, expected)
 
     def z_by_sft(self, one):
         return self._terms(one)[0]
@@ -117,9 +118,9 @@ class Unweighted(DetectionStatistic):
         scale = 4 * h0_squared / (1024 * data.sqrt_sn**2)
         return self._with(data.moments.mean + np.abs(strips) ** 2 * scale[:, None, None])
 
-    def _with(self, layers):
+    def _with(self, powers):
         other = copy.copy(self)
-        other.layers = np.resize(layers, (MOST_SIGNALS, *self.layers.shape[1:]))  # one shape, to compile once
+        other.powers = np.resize(powers, (MOST_SIGNALS, *self.powers.shape[1:]))  # one shape, to compile once
         return other
 
     @classmethod

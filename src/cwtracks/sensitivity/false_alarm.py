@@ -1,13 +1,15 @@
-"""How many distinct peaks Gaussian noise gives a band's search above each z.
+"""The number of distinct peaks above each z that a band's search finds in Gaussian noise.
 
-A template at z has others beside it that are as loud, and together they are one peak. With the correlation ρ between
-two templates, their number is about M = Σ exp(-z² (1 - ρ)). docs/sensitivity.md, "The false alarm", has the formula.
+Nearby templates share their noise, so several loud ones make up one peak. A template at z has about M = Σ exp(-z² (1 -
+ρ)) equally loud neighbours, where ρ is its correlation with each other template. docs/sensitivity.md, "The false
+alarm", has the whole formula.
 """
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import ndtr
 
 from cwtracks.bank.coverage import Coverage
@@ -16,37 +18,41 @@ from cwtracks.sensitivity.forecast import by_shell
 from cwtracks.statistic.detection import ExpectedSensitivity
 from cwtracks.statistic.tail import GaussianNoise
 
-# A peak holds (1 + a M)^p templates. These are a and p, fitted to other regions than benchmarks/false_alarm.py draws.
+# A peak holds (1 + NEIGHBOUR_FACTOR × M) ** NEIGHBOUR_POWER templates. Both numbers were fitted to searches of noise,
+# and benchmarks/false_alarm.py checks them in other regions of parameter space.
 NEIGHBOUR_FACTOR, NEIGHBOUR_POWER = 10.0, 0.5
 _Z = np.linspace(0, 12, 121)
 
 
 @dataclass(frozen=True)
 class NoisePeaks:
-    noise: GaussianNoise  # of one template
-    trials: np.ndarray  # at each of _Z: the independent templates that would give as many peaks above it
+    """The expected number of noise peaks above z, as an effective number of independent templates times their tail."""
+
+    noise: GaussianNoise  # the distribution of one template's z
+    trials: Float[np.ndarray, " z"]  # the effective number of independent templates, at each of _Z
 
     @classmethod
-    def of(cls, engine: Engine, expected_sensitivity: ExpectedSensitivity, noise: GaussianNoise) -> "NoisePeaks":
-        # Templates above a high z exceed it by 1 / z on average.
-        count = expected_sensitivity.count_per_z * (_Z + 1 / np.maximum(_Z, 1))
-        passing = engine.trials * ndtr(
-            (count - engine.least_count()) / math.sqrt(1 - expected_sensitivity.count_per_z**2)
-        )
+    def of(cls, engine: Engine, expected: ExpectedSensitivity, noise: GaussianNoise) -> "NoisePeaks":
+        # Templates above a high z exceed it by 1 / z on average. Their mean number count, in σ, follows from that.
+        count = expected.count_per_z * (_Z + 1 / np.maximum(_Z, 1))
+        passing = engine.trials * ndtr((count - engine.least_count()) / math.sqrt(1 - expected.count_per_z**2))
+        # M is summed over shells of growing distance around a template, each with its share of the bank.
         in_shells = np.diff(Coverage.of(engine.region, engine.table_spec.sky_metric).share, axis=1, prepend=0)
-        neighbours = passing * (
-            in_shells @ np.exp(-np.outer(1 - by_shell(expected_sensitivity, expected_sensitivity.shared), _Z**2))
-        )
+        neighbours = passing * (in_shells @ np.exp(-np.outer(1 - by_shell(expected, expected.correlation), _Z**2)))
         distinct = np.mean((1 + NEIGHBOUR_FACTOR * neighbours) ** -NEIGHBOUR_POWER, axis=0)
         peaks = passing * engine.share_reached(_Z) * distinct * noise.tail(_Z)
         # The search keeps few of the quiet peaks, but there cannot be fewer above a low z than above a high one.
         return cls(noise, np.maximum.accumulate(peaks[::-1])[::-1] / noise.tail(_Z))
 
     def above(self, z: np.ndarray) -> np.ndarray:
+        """Return the expected number of peaks above `z`."""
         return np.asarray(np.interp(z, _Z, self.trials) * self.noise.tail(z))
 
     def z_exceeded_by(self, peaks: float) -> float:
-        """The inverse of `above`. Where noise gives fewer `peaks` in all, it is the z below which it gives no more."""
+        """Return the z above which noise gives this many `peaks`. This is the inverse of `above`.
+
+        If noise gives fewer peaks in all, return the z below which their number stops growing.
+        """
         counts = self.above(_Z)
         if peaks < counts[-1]:
             return self.noise.loudest(self.trials[-1] / peaks)

@@ -1,84 +1,89 @@
-"""The mismatch and the depth to expect in Gaussian noise, before there is any data to measure them in."""
+"""The mismatch and the depth to expect in Gaussian noise, before there are data to measure them in.
+
+A *shell* holds the templates whose tracks lie at about the same rms distance from a source's track.
+"""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import ndtr
 
 from cwtracks.bank.coverage import SHELLS
 from cwtracks.engine.base import Engine
 from cwtracks.statistic.detection import ExpectedSensitivity
 
-# tests/sensitivity/test_forecast.py holds what these give against the estimate, and benchmarks/bank.py the mismatch.
-RESPONSE_SCATTER = 0.15  # of an edge-on source's z over the sky and the polarisation, in `isotropic_population`
-THIN = 1.2  # times its usual mismatch, above which a bank is too thin
-FINEST_GAP = 0.2  # bins rms; closer templates share their noise, and more of them change the depth little
-NEAR_SQUARE, NEAR_TEMPLATES = 1.0, 32  # a template finds a source if it lies within either: square bins, or a rank
+# tests/sensitivity/test_forecast.py checks the depth that these constants give, and benchmarks/bank.py the mismatch.
+RESPONSE_SCATTER = 0.15  # the relative scatter of an edge-on source's z over the sky and ψ, in `isotropic_population`
+THIN = 1.2  # A bank is too sparse if its mismatch exceeds the usual mismatch by this factor.
+FINEST_GAP = 0.2  # In bins rms. Closer templates share their noise, so a denser bank hardly changes the depth.
+# A template finds a source if it lies within NEAR_SQUARE square bins of it, or is among the NEAR_TEMPLATES nearest.
+NEAR_SQUARE, NEAR_TEMPLATES = 1.0, 32
 
 _COSI = (np.arange(40) + 0.5) / 40
-# (A₊² + A×²) / 2 for equally likely inclinations, each at equally likely responses.
+# These are equally likely values of a source's z relative to a face-on source: (A₊² + A×²) / 2, times the scatter.
 _ORIENTATION = np.outer((1 + 6 * _COSI**2 + _COSI**4) / 8, 1 + RESPONSE_SCATTER * np.linspace(-1.5, 1.5, 7)).ravel()
-_NOISE, _NOISE_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
-_OVER_THRESHOLD = np.geomspace(0.3, 30, 48)  # a source's mean z
+_NOISE, _NOISE_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)  # a quadrature over the noise on the source's track
+_OVER_THRESHOLD = np.geomspace(0.3, 30, 48)  # a grid of a source's mean z, in units of the threshold
 _GAUSSIAN = np.linspace(-4, 4, 400)
 _SHELL_OFFSETS = np.sqrt(SHELLS)[:, None] * _GAUSSIAN
 
 
 @dataclass(frozen=True)
 class Forecast:
-    mismatch: float  # the mean, without noise
-    depth: float  # at 95 %, for steady noise, when only the loudest box of the band is followed up
+    mismatch: float  # the mean mismatch without noise
+    depth: float  # at 95 % in stationary noise, if only the band's loudest box is followed up
 
 
-def forecast(engine: Engine, expected_sensitivity: ExpectedSensitivity) -> Forecast:
-    """Any engine is taken for the random bank that has its mismatch."""
+def forecast(engine: Engine, expected: ExpectedSensitivity) -> Forecast:
+    """Return the engine's expected mismatch and depth. It is treated as a random bank that has the same mismatch."""
     coverage, bank = engine.coverage, engine.equivalent_templates
     templates = min(bank, coverage.templates_for(FINEST_GAP))
-    least_z = -np.inf if engine.count_sigmas is None else engine.count_sigmas / expected_sensitivity.count_per_z
-    blur = (
-        math.sqrt(1 - expected_sensitivity.count_per_z**2) / expected_sensitivity.count_per_z
-    )  # the scatter of z at a given number count
-    # The number-count filter is a second threshold, and in a small bank the higher one. Each is blurred by the other.
-    threshold = blur * float(np.logaddexp(expected_sensitivity.noise.loudest(templates) / blur, least_z / blur))
+    least_z = -np.inf if engine.count_sigmas is None else engine.count_sigmas / expected.count_per_z
+    blur = math.sqrt(1 - expected.count_per_z**2) / expected.count_per_z  # the scatter of z at a given number count
+    # The number-count filter acts as a second threshold on z, which in a small bank is the higher one. Since z and the
+    # number count scatter against each other, the threshold is a smooth maximum of the two.
+    threshold = blur * float(np.logaddexp(expected.noise.loudest(templates) / blur, least_z / blur))
     z = threshold * _OVER_THRESHOLD
-    chance = _chance_to_beat(threshold, z, templates * coverage.share, expected_sensitivity)
-    # A row for each z of an edge-on source. One that faces us is eight times as loud.
+    chance = _chance_to_beat(threshold, z, templates * coverage.share, expected)
+    # Average over orientations at the h0 that gives an edge-on source each z. A face-on source is eight times as loud.
     found = np.interp(np.log(8 * z[:, None] * _ORIENTATION), np.log(z), chance).mean(axis=1)
     needed = 8 * math.exp(np.interp(0.95, found, np.log(z)))
-    mismatch = 1 - coverage.nearest(bank) @ by_shell(expected_sensitivity, expected_sensitivity.kept)
-    return Forecast(float(mismatch), math.sqrt(expected_sensitivity.mean_z_at_unit_depth / needed))
+    mismatch = 1 - coverage.nearest(bank) @ by_shell(expected, expected.z_kept)
+    return Forecast(float(mismatch), math.sqrt(expected.mean_z_at_unit_depth / needed))
 
 
 def mending_oversampling(engine: Engine, mismatch: float, usual: float) -> float:
-    """An oversampling that brings this mean `mismatch` down to the `usual` one, to two digits."""
+    """Return an oversampling, to two digits, that would bring the bank's mean `mismatch` down to the `usual` one."""
     axes = sum(length >= 1 for length in engine.region.lengths)
-    # The mismatch goes as the square of the gap between templates, and each axis takes its root of their number.
+    # The mismatch goes as the square of the gap between templates, and the gap as oversampling ** (-1 / axes).
     scaled = engine.boxes.settings.oversampling * (mismatch / usual) ** (max(axes, 1) / 2)
     return float(f"{max(scaled, engine.sufficient_oversampling(engine.region, engine.table_spec.oversampling)):.2g}")
 
 
 def _chance_to_beat(
-    threshold: float, z: np.ndarray, within: np.ndarray, expected_sensitivity: ExpectedSensitivity
-) -> np.ndarray:
-    """For each mean `z` on the true track, the chance that a nearby template beats the threshold.
+    threshold: float, z: np.ndarray, within: Float[np.ndarray, "source shell"], expected: ExpectedSensitivity
+) -> Float[np.ndarray, " z"]:
+    """Return the probability that some nearby template beats the threshold, for each mean `z` on the source's track.
 
-    `within[source, shell]` counts the templates out to each shell. Each has a part of the signal, a part of the
-    noise on the true track, and noise of its own, by which the loudest of many gains on the nearest.
+    `within` counts the templates out to each shell. A template gets part of the signal, part of the noise on the
+    source's track, and independent noise of its own. Through that noise the loudest of many beats the nearest.
     """
     most = np.maximum(within[:, SHELLS < NEAR_SQUARE][:, -1:], NEAR_TEMPLATES)
     count = np.diff(np.minimum(within, most), axis=1, prepend=0)
     used = count.max(axis=0) > 1e-4
-    kept, shared = (
-        by_shell(expected_sensitivity, x)[used] for x in (expected_sensitivity.kept, expected_sensitivity.shared)
-    )
-    spread = np.sqrt(1 + expected_sensitivity.variance_per_z * z)
+    kept, shared = (by_shell(expected, x)[used] for x in (expected.z_kept, expected.correlation))
+    spread = np.sqrt(1 + expected.variance_per_z * z)
     mean = kept * z[:, None, None] + shared * np.outer(spread, _NOISE)[..., None]
     beats = ndtr((mean - threshold) / np.sqrt(1 - shared**2))
     return np.asarray(-np.expm1(-beats @ count[:, used].T).mean(axis=2) @ _NOISE_WEIGHTS / _NOISE_WEIGHTS.sum())
 
 
-def by_shell(expected_sensitivity: ExpectedSensitivity, against_offset: np.ndarray) -> np.ndarray:
-    """The mean for a track in each shell. Over the SFTs, the offset between two tracks is about Gaussian."""
+def by_shell(expected: ExpectedSensitivity, values: Float[np.ndarray, " offset"]) -> Float[np.ndarray, " shell"]:
+    """Average `values`, which are given at `expected.offsets`, over the SFTs for a track in each shell.
+
+    The offset between two tracks is taken to be Gaussian, with the shell's distance as its standard deviation.
+    """
     weights = np.exp(-(_GAUSSIAN**2) / 2)
-    return np.asarray(np.interp(_SHELL_OFFSETS, expected_sensitivity.offsets, against_offset) @ weights / weights.sum())
+    return np.asarray(np.interp(_SHELL_OFFSETS, expected.offsets, values) @ weights / weights.sum())

@@ -1,10 +1,11 @@
-"""What the engine and its bank make of a signal: the mismatch without noise, and the loudest z with it."""
+"""The trials, which measure a bank's mismatch without noise, and the z that the engine reports in noise."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from cwtracks.bank.draws import band_key
 from cwtracks.data.gaussian import gaussian_like
@@ -13,26 +14,26 @@ from cwtracks.data.sfts import SFTs
 from cwtracks.data.spectrogram import Spectrogram, normalise
 from cwtracks.engine.base import Engine, NearSearch
 from cwtracks.models.base import Templates
-from cwtracks.statistic.detection import DetectionStatistic, StatisticFactory, Waves
+from cwtracks.statistic.detection import DetectionStatistic, StatisticFactory, WaveformBatch
 from cwtracks.statistic.signal import Signal, batches_of, templates_of
 
-LEVELS = np.array([3.5, 5.0, 7.0, 10.0])  # mean z of the trial signals in noise
-NOISE_FREE_Z = 200.0
-STREAM = 1  # of random numbers
+LEVELS = np.array([3.5, 5.0, 7.0, 10.0])  # the mean z of the trials in noise, which spans the usual thresholds
+NOISE_FREE_Z = 200.0  # the mean z of the trials without noise
+STREAM = 1  # It keeps the random numbers of the trials apart from all others.
 
 
 @dataclass(frozen=True)
 class Mismatch:
-    """A row for each trial signal. All z are those of the exact statistic."""
+    """The results of the trials. All z are those of the exact statistic. The fields are stored by their names."""
 
-    mismatch: np.ndarray  # Eq. (24): of the loudest template against the true parameters, without noise
-    exact: np.ndarray  # noise-free z at the true parameters, over the z that the formula gives
-    z_true: np.ndarray  # [trial, level] in Gaussian noise, at the true parameters
-    z_found: np.ndarray  # [trial, level]: of the loudest box that finds the signal, or NaN
+    mismatch: Float[np.ndarray, " trial"]  # Eq. (24), for the loudest template without noise
+    exact: Float[np.ndarray, " trial"]  # z at the true parameters without noise, divided by the predicted mean z
+    z_true: Float[np.ndarray, "trial level"]  # at the true parameters, in Gaussian noise
+    z_found: Float[np.ndarray, "trial level"]  # of the loudest box that finds the signal in that noise, or NaN
 
     @property
     def weibull(self) -> tuple[float, float]:
-        """The shape and the scale that fit the positive mismatches."""
+        """The shape and the scale of the Weibull distribution that fits the positive mismatches."""
         from scipy.stats import weibull_min
 
         positive = self.mismatch[self.mismatch > 0]
@@ -49,7 +50,10 @@ def measure_mismatch(
     trials: int,
     track: Callable[[range], Iterable[int]] = iter,
 ) -> Mismatch:
-    """Search for `trials` signals in Gaussian noise that has the timestamps and the level of `spectrogram`."""
+    """Search for `trials` signals, without noise and in Gaussian noise with the timestamps and Sn of `spectrogram`.
+
+    `track` wraps the range of trials, for example in a progress bar.
+    """
     region = engine.region
     address = (engine.boxes.settings.seed, band_key(region.band), STREAM)
     noise = gaussian_like(_blank(spectrogram), spectrogram.psd, np.random.default_rng(address))
@@ -65,22 +69,20 @@ def measure_mismatch(
         columns = list(noise_free_mismatch(noisy, search, p, waves, h0_squared))
         for level in LEVELS:
             injected = injector(waves, np.sqrt(level * h0_squared))
-            columns += [
-                injected.score(p, injection_index).z,
-                _loudest(engine.finding(search(injected), p, noisy), len(batch)),
-            ]
-            del injected  # before the next is made
+            z_true = injected.score(p, injection_index).z
+            columns += [z_true, _loudest(engine.finding(search(injected), p, noisy), len(batch))]
+            del injected  # This frees the device's memory before the next level is injected.
         rows.append(np.transpose(columns))
     table = np.concatenate(rows)
     return Mismatch(table[:, 0], table[:, 1], table[:, 2::2], table[:, 3::2])
 
 
 def noise_free_mismatch(
-    statistic: DetectionStatistic, search: NearSearch, p: Templates, waves: Waves, h0_squared: np.ndarray
+    statistic: DetectionStatistic, search: NearSearch, p: Templates, waves: WaveformBatch, h0_squared: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each signal's mismatch, and its z at the true parameters over the z that the formula gives.
+    """Return the fields `mismatch` and `exact` of Mismatch for a batch of signals with the parameters `p`.
 
-    `h0_squared` is that for a mean z of one.
+    `h0_squared` is the h0² at which each signal has a mean z of 1.
     """
     alone = statistic.without_noise(waves, NOISE_FREE_Z * h0_squared)
     exact = alone.score(p, np.arange(len(h0_squared))).z
@@ -88,14 +90,15 @@ def noise_free_mismatch(
     return 1 - np.nan_to_num(_loudest(search(alone, filtered=False), len(exact))) / exact, exact / NOISE_FREE_Z
 
 
-def _loudest(table: pd.DataFrame, signals: int) -> np.ndarray:
+def _loudest(table: pd.DataFrame, signals: int) -> Float[np.ndarray, " signal"]:
+    """Return each signal's highest z, or NaN if it has no row. The table's index says which signal a row is for."""
     z = np.full(signals, np.nan)
     np.fmax.at(z, table.index, table["z"].to_numpy())
     return z
 
 
 def _blank(data: Spectrogram) -> SFTs:
-    """SFTs of the shape that `data` came from."""
+    """Return SFTs of zeros, with the bins and the timestamps of those that `data` was made from."""
     empty = np.broadcast_to(np.complex64(0), (len(data.time), data.power.shape[1] + 2 * WING))
     start = data.time - data.tsft / 2
     return SFTs(empty, data.first_bin - WING, data.tsft, start, data.detector, data.detectors, data.window)

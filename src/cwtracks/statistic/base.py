@@ -1,4 +1,4 @@
-"""All that an engine knows of a detection statistic: tables to sum along tracks, and exact scores."""
+"""The part of a statistic's interface that the engines use: tables to sum along tracks, and exact scores."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from cwtracks.models.base import Model, Templates
 from cwtracks.models.epochs import SampleEpochs, spread
 from cwtracks.statistic.table import Rows, Table
 
-EPOCHS = 48
+EPOCHS = 48  # times at which two tracks are compared, which is much cheaper than comparing them in every SFT
 
 
 @dataclass(frozen=True)
@@ -25,10 +25,19 @@ class Scores:
     columns: dict[str, Float[np.ndarray, " template"]]  # what users' tables hold beside z, by the column's name
 
 
-class Statistic(ABC):
-    """One band's data, on the device.
+@dataclass(frozen=True)
+class PartScores:
+    """The z that templates get from parts of the data alone. The parts in time have equal noise weight."""
 
-    Where a method takes a `injection_index`, that names an injection for each template. Without injections it is ignored.
+    in_time: Float[np.ndarray, "stretch template"]
+    by_detector: Float[np.ndarray, "detector template"]  # for the detectors that have data, in order
+    due_by_detector: Float[np.ndarray, "detector template"]  # what a steady signal with the same total z would give
+
+
+class Statistic(ABC):
+    """A statistic that is bound to one band's data, which it keeps on the device.
+
+    An `injection_index` names the injection that each template sees. A statistic without injections ignores it.
     """
 
     rows: Rows
@@ -38,15 +47,18 @@ class Statistic(ABC):
 
     @abstractmethod
     def table(self, centres: Templates, room: int = 1, injection_index: np.ndarray | None = None) -> Table:
-        """What the engines read to rank templates, with `room` views: first one for the patch around each centre."""
+        """Return the table by which the engines rank templates.
+
+        The table has a view for the sky patch around each of the `centres`, and is padded to `room` views.
+        """
 
     @abstractmethod
     def score(self, p: Templates, injection_index: np.ndarray | None = None) -> Scores:
-        """The exact statistic, from which all reported numbers come. Cells that cleaning removed have no part in it."""
+        """Return the exact statistic of each template, leaving out the cells that cleaning removed."""
 
     @cached_property
     def epochs(self) -> SampleEpochs:
-        """SFTs spread evenly in noise weight."""
+        """The times and detector states of EPOCHS SFTs, chosen so that each stands for an equal noise weight."""
         data = self.spectrogram
         order = np.argsort(data.time, kind="stable")
         cumulative = np.cumsum(data.noise_weights[order])

@@ -26,11 +26,9 @@ class Batch(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, first_bin: float, p: Templates, injection_index: np.ndarray | None, room: int) -> "Batch":
-        """`first_bin` is that of column 0 of the data, and `room` the length after padding."""
-        injection_index = (
-            np.zeros(len(p["f0"]), np.int32) if injection_index is None else injection_index.astype(np.int32)
-        )
-        return padded(cls(Tracks.of(model, p, first_bin, np.float64, np), polarisations_of(p), injection_index), room)
+        """Pad the templates `p` to the length `room`. `first_bin` is the frequency bin of the data's column 0."""
+        index = np.zeros(len(p["f0"]), np.int32) if injection_index is None else injection_index.astype(np.int32)
+        return padded(cls(Tracks.of(model, p, first_bin, np.float64, np), polarisations_of(p), index), room)
 
 
 def polarisations_of(p: Templates) -> Float[np.ndarray, "template 2 6"]:
@@ -45,19 +43,17 @@ def in_batches(
     injection_index: np.ndarray | None = None,
     most: int = MOST_SCORED,
 ) -> Iterator[Float[np.ndarray, "sum template ..."]]:
-    """Yield the sums that `kernel(batch, count)` gives for at `most` so many templates at a time.
+    """Call `kernel(batch, count)` on up to `most` templates at a time, and yield the sums of each call.
 
     The kernel returns a tuple of sums, each with the templates along its first axis, and whether each template's track
-    leaves the data. That is refused.
+    leaves the data. A track that does so raises an InputError.
     """
     for first in range(0, len(p["f0"]), most):
         some = take(p, slice(first, first + most))
         count = len(some["f0"])
         room = room_for(count, EXACT_BATCH, most)
-        batch = Batch.of(
-            model, first_bin, some, None if injection_index is None else injection_index[first : first + most], room
-        )
-        sums, outside = download(kernel(batch, count), count / room)
+        index = None if injection_index is None else injection_index[first : first + most]
+        sums, outside = download(kernel(Batch.of(model, first_bin, some, index, room), count), count / room)
         if outside[:count].any():
             raise InputError(
                 f"model: the track at {some['f0'][(outside > 0).argmax()]:.6f} Hz leaves the bins that were read. "

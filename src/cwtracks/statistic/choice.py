@@ -1,13 +1,14 @@
-"""The statistics, and the choice among them."""
+"""The list of statistics, and the choice among them by the config."""
 
 from cwtracks.statistic.detection import DetectionStatistic, Settings, StatisticFactory
 from cwtracks.statistic.power.statistic import WeightedPower
 from cwtracks.statistic.semicoherent.statistic import Semicoherent
 
 PAPER_STATISTIC = WeightedPower
-# The first that a config asks for is taken. The paper's serves any config, so it stays last.
+# The first statistic that a config asks for is used. The paper's statistic accepts any config, so it must stay last.
 STATISTICS: list[type[DetectionStatistic]] = [Semicoherent, PAPER_STATISTIC]
 
 
 def choose_statistic(search: Settings) -> StatisticFactory:
+    """Return the factory of the statistic that the config's `search` section asks for."""
     return next(StatisticFactory(kind, own) for kind in STATISTICS if (own := kind.settings_in(search)) is not None)

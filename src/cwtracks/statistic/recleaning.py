@@ -1,16 +1,20 @@
-"""An injection must get past the cleaning too, so the bins around its track are searched for artefacts again.
+"""Repeats the cleaning around an injection's track, since a real signal would have had to survive it too.
 
-A weak signal can tip only patches of a day or more. The device adds it up in those, which leaves the host little to do.
+The cleaning removes patches in time and frequency that hold too much power, and its full search is slow. A weak signal
+can only push patches of a day or more over the threshold. So the device sums what the signal adds in *slots* of a day
+or a little more, and the host runs the full search only if a quick test of these sums asks for it.
 """
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Integer
 
+from cwtracks.arrays import Array
 from cwtracks.data.cleaning.cells import Cells, Slots
 from cwtracks.data.cleaning.finder import HIDDEN_SIGMAS, PEAK_RATIO, find_artefacts
 from cwtracks.data.cleaning.watch import Watch
@@ -21,24 +25,32 @@ from cwtracks.kernels.calls import download, padded, quick_to_compile, upload
 from cwtracks.kernels.device import step_size
 from cwtracks.kernels.loops import each_of, read, widened
 from cwtracks.statistic.signal import STRIP, Waveforms
+from cwtracks.statistic.table import Count
 from cwtracks.units import DAY
 
 REMOVED = np.float32(-1)  # stands for the power of a cell that cleaning has removed
-# A signal that adds less to a patch does not get it removed: on a known line, and elsewhere within a day.
+# A signal cannot get a patch removed if it adds fewer σ than this. The first value holds on a known line, and the
+# second elsewhere, for patches shorter than a day.
 HARMLESS_ON_LINES, HARMLESS_SIGMAS = 1.5, PEAK_RATIO * HIDDEN_SIGMAS
 
 
-class Cleaned(NamedTuple):
-    """The data before any injection, on the device."""
+StripPower = Float[Array, "signal sft strip"]
+Masks = dict[int, Bool[np.ndarray, "sft strip"]]  # by a signal's index in its batch
 
-    first_bin: Any
-    n_columns: Any
-    power: Any  # [SFT, column], or REMOVED
-    weights: Any  # [SFT], over the mean of the power
-    group: Any  # [SFT]: its detector and slot
+
+class CleanedPower(NamedTuple):
+    """The cleaned spectrogram before any injection, on the device."""
+
+    first_bin: Count
+    n_columns: Count  # without the padding
+    power: Float[Array, "sft column"]  # Removed cells hold REMOVED.
+    weights: Float[Array, " sft"]  # the cleaning's weights, divided by the mean power in noise
+    group: Integer[Array, " sft"]  # one index for each pair of a detector and a slot
 
 
 class Recleaning:
+    """Finds the cells that the cleaning would have removed, had an injection been in the data."""
+
     def __init__(self, sfts: SFTs, data: Spectrogram) -> None:
         assert sfts.cleaning is not None and data.removed is not None
         self._cells, self._first_bin = Cells(sfts, data.power, ~data.removed, data.psd), data.first_bin
@@ -48,12 +60,12 @@ class Recleaning:
         group = sfts.detector.astype(np.int32) * len(self._slots.numbers) + self._slots.of_sft.astype(np.int32)
         power, weights = np.where(data.removed, REMOVED, data.power), self._cells.weights / data.moments.mean
         sizes = np.int32(data.first_bin), np.int32(power.shape[1])
-        self._cleaned = upload(Cleaned(*sizes, widened(power), weights.astype(np.float32), group))
+        self._cleaned = upload(CleanedPower(*sizes, widened(power), weights.astype(np.float32), group))
 
-    def __call__(self, waves: Waveforms, power: Any, added: Any) -> Any:
-        """`power[signal, SFT, STRIP]` with REMOVED in the cells that are.
+    def __call__(self, waves: Waveforms, power: StripPower, added: Float[Array, " signal"]) -> StripPower:
+        """Return the injections' normalised `power`, with REMOVED in every cell that the cleaning removes.
 
-        A signal adds at most `added` times the noise to a cell.
+        `added` is each signal's greatest power in one cell, in units of the noise.
         """
         kept, lost = self.losses(waves, power, added)
         if not lost:
@@ -61,8 +73,11 @@ class Recleaning:
         masks = np.array([lost.get(k, np.zeros(power.shape[1:], bool)) for k in range(waves.n_signals)])
         return jnp.where(padded(masks, len(power)), REMOVED, kept)
 
-    def losses(self, waves: Waveforms, power: Any, added: Any) -> tuple[Any, dict[int, np.ndarray]]:
-        """`power` less what was removed before, and for each signal that loses more cells, which they are."""
+    def losses(self, waves: Waveforms, power: StripPower, added: Float[Array, " signal"]) -> tuple[StripPower, Masks]:
+        """Return `power` with REMOVED where the data were cleaned, and masks of what the cleaning takes of each signal.
+
+        A signal that causes no further cleaning has no mask.
+        """
         count, groups = waves.n_signals, len(self._listed) * len(self._slots.numbers)
         kept, *summary = _changes(self._cleaned, waves, power, groups=groups)
         changes, ends, added = download((*summary, added), count / len(power))
@@ -70,7 +85,7 @@ class Recleaning:
         for k in range(count):
             columns = slice(ends[k, 0], ends[k, 1] + 1)
             harmless = HARMLESS_ON_LINES if self._watch.on_lines[columns].any() else HARMLESS_SIGMAS
-            # The search is spared patches too short for the signal to show in.
+            # In n SFTs a signal adds at most `added` × √n σ, so patches under `shortest` seconds need no search.
             hop = (1 - self._cells.overlap) * self._cells.sfts.tsft
             shortest = min((harmless / max(float(added[k]), 1e-9)) ** 2 * hop, self._span)
             if shortest < self._slots.seconds or self._watch.is_tipped(changes[k], columns):
@@ -78,7 +93,7 @@ class Recleaning:
         return kept, {k: mask for k, mask in lost.items() if mask.any()}
 
     def _removed(self, first_bins: np.ndarray, power: np.ndarray, columns: slice, shortest: float) -> np.ndarray:
-        """[SFT, STRIP]"""
+        """Search the `columns` for artefacts with one signal's strips in place, and return a mask of those strips."""
         injected = self._cells.power[:, columns].copy()
         places = first_bins[:, None] - self._first_bin - columns.start + np.arange(STRIP)
         places = np.clip(places, 0, injected.shape[1] - 1)
@@ -89,8 +104,14 @@ class Recleaning:
 
 
 @quick_to_compile
-def _changes(cleaned: Cleaned, waves: Waveforms, power: Any, *, groups: int) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """For each signal: its strips less what was removed before, its change to the `Sums`, and its extreme columns."""
+def _changes(
+    cleaned: CleanedPower, waves: Waveforms, power: StripPower, *, groups: int
+) -> tuple[StripPower, Float[Array, "signal group column"], Integer[Array, "signal 2"]]:
+    """Return three arrays that describe each signal's effect on the cleaned data.
+
+    They are its `power` with REMOVED where the data were cleaned, the weighted power that it adds to each group and
+    column, and the lowest and the highest column of its strips.
+    """
     n_sfts, width = cleaned.power.shape
 
     def change(signal: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array, jax.Array]:

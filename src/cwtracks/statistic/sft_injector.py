@@ -1,13 +1,18 @@
-"""How injections enter the normalised power: each is added to the complex SFTs, and normalised afresh around it."""
+"""Injections for the paper's statistic: a signal is added to the complex SFTs, and its strips are normalised again.
+
+The normalisation is Eq. (6), with a running median of MEDIAN_BINS bins that now includes the signal.
+"""
 
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Complex, Float, Integer, Shaped
 
+from cwtracks.arrays import Array
 from cwtracks.data.median import MEDIAN_BINS, MEDIAN_OF_EXPONENTIALS, WING
 from cwtracks.data.sfts import SFTs
 from cwtracks.data.spectrogram import Spectrogram
@@ -15,25 +20,31 @@ from cwtracks.kernels.calls import download, padded, tuned, upload
 from cwtracks.kernels.device import step_size
 from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.loops import in_steps, widened
-from cwtracks.statistic.recleaning import Recleaning
+from cwtracks.statistic.recleaning import Recleaning, StripPower
 from cwtracks.statistic.signal import SIDE, STRIP, Waveforms
+from cwtracks.statistic.table import Count
 
-SPAN = MEDIAN_BINS + 2 * SIDE  # the bins that a strip's windows cover
+SPAN = MEDIAN_BINS + 2 * SIDE  # the bins that the median windows of one strip cover together
 LARGEST = np.iinfo(np.int32).max
 
+ByRow = Float[Array, "_ row"]  # a few neighbouring bins along the first axis, for each of many SFTs
 
-class Noise(NamedTuple):
-    """On the device, in units of each SFT's noise, in which float32 holds the power."""
 
-    first_bin: Any
-    scale: Any  # [SFT]: from LALSuite's units to those
-    data: Any  # [SFT, bin]
-    power: Any  # after cleaning, with each row's kept cells closed up
-    rank: Any = None  # after cleaning, [SFT, bin + 1]: the cells that are kept before each
+class ScaledSFTs(NamedTuple):
+    """The SFTs on the device, each scaled to a mean noise power of one. A squared strain would underflow float32."""
+
+    first_bin: Count
+    scale: Float[Array, " sft"]  # the factor from LALSuite's normalisation to this one
+    data: Complex[Array, "sft bin"]
+    power: Float[Array, "sft _"]  # With cleaning, each row holds its kept cells only, moved together.
+    rank: Integer[Array, "sft _"] = None  # Only with cleaning: the number of kept cells below each bin.
 
 
 class SFTInjector:
-    """For cleaned SFTs the medians pass over removed cells, and a signal must get past the cleaning too."""
+    """Adds signals to one band's SFTs.
+
+    If the SFTs were cleaned, the running median skips the removed cells, and a signal must survive the cleaning too.
+    """
 
     def __init__(self, sfts: SFTs, spectrogram: Spectrogram) -> None:
         self._recleaning = Recleaning(sfts, spectrogram) if sfts.cleaning else None
@@ -46,81 +57,93 @@ class SFTInjector:
         if sfts.cleaning:
             kept = ~sfts.cleaning.removed
             rank = widened(np.pad(np.cumsum(kept, axis=1, dtype=np.int32), ((0, 0), (1, 0))))
-            # A row with too few cells for all of a strip's windows repeats them.
+            # The kept cells move to the front of each row, and are repeated so that they fill a strip's windows.
             places = np.arange(max(kept.shape[1], SPAN)) % np.maximum(rank[:, -1:], 1)
             order = np.take_along_axis(np.argsort(~kept, axis=1, kind="stable"), places, axis=1)
             power = np.where(rank[:, -1:] > 0, np.take_along_axis(power, order, axis=1), np.float32(1))
-        self._noise = upload(Noise(np.int32(first_bin), scale, widened(data), widened(power), rank))
+        self._sfts = upload(ScaledSFTs(np.int32(first_bin), scale, widened(data), widened(power), rank))
 
-    def normalised(self, waves: Waveforms, h0: np.ndarray) -> Any:
-        """The normalised power in each waveform's strips, with REMOVED in the cells that are: [signal, SFT, STRIP]."""
-        power, added = _normalised(self._noise, waves, padded(h0, len(waves.strips)))
+    def normalised(self, waves: Waveforms, h0: np.ndarray) -> StripPower:
+        """Return the normalised power of data plus signal in each strip. Cells that cleaning removes hold REMOVED."""
+        power, added = _normalised(self._sfts, waves, padded(h0, len(waves.strips)))
         return self._recleaning(waves, power, added) if self._recleaning else power
 
-    def losses(self, waves: Waveforms, h0: np.ndarray) -> dict[int, np.ndarray]:
-        """For each signal that makes the cleaning remove more, the share of its power that goes in each SFT."""
+    def losses(self, waves: Waveforms, h0: np.ndarray) -> dict[int, Float[np.ndarray, " sft"]]:
+        """Return the share of a signal's power that is lost in each SFT, because the cleaning takes it for an artefact.
+
+        The keys are indices in the batch. Signals that cause no further cleaning are left out.
+        """
         assert self._recleaning is not None
-        lost = self._recleaning.losses(waves, *_normalised(self._noise, waves, padded(h0, len(waves.strips))))[1]
+        lost = self._recleaning.losses(waves, *_normalised(self._sfts, waves, padded(h0, len(waves.strips))))[1]
         powers = {k: np.abs(download(waves.strips[k])) ** 2 for k in lost}
         return {k: (x * lost[k]).sum(axis=1) / (x.sum(axis=1) + 1e-30) for k, x in powers.items()}
 
 
 @tuned
-def _normalised(noise: Noise, waves: Waveforms, h0: Any) -> tuple[jax.Array, jax.Array]:
-    """And the most that each signal adds to a cell, in units of the noise."""
+def _normalised(sfts: ScaledSFTs, waves: Waveforms, h0: Array) -> tuple[StripPower, Float[Array, " signal"]]:
+    """Return the normalised power in the strips, and each signal's greatest power in a cell, in units of the noise."""
     room, n_sfts = waves.first_bins.shape
 
     def normalise(part: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
-        index, first_bins, shapes = part
+        """Normalise some strips, each of which belongs to one signal and one SFT."""
+        index, first_bins, waveforms = part
         signal, row = jnp.divmod(index, n_sfts)
-        column = first_bins - noise.first_bin
-        added = shapes * (h0[signal] * noise.scale[row]).astype(jnp.complex64)[:, None]
-        data = _runs(noise.data, row, column, STRIP) + added.T
+        column = first_bins - sfts.first_bin
+        added = waveforms * (h0[signal] * sfts.scale[row]).astype(jnp.complex64)[:, None]
+        data = _runs(sfts.data, row, column, STRIP) + added.T
         strip = fusion_barrier(data.real**2 + data.imag**2)
-        floors = (
-            _floors(noise, row, column, strip) if noise.rank is None else _cleaned_floors(noise, row, column, strip)
-        )
-        return (strip * np.float32(2 * MEDIAN_OF_EXPONENTIALS) / floors).T, (added.real**2 + added.imag**2).max(axis=1)
+        medians = (_strip_medians if sfts.rank is None else _cleaned_medians)(sfts, row, column, strip)
+        return (strip * np.float32(2 * MEDIAN_OF_EXPONENTIALS) / medians).T, (added.real**2 + added.imag**2).max(axis=1)
 
     items = jnp.arange(room * n_sfts, dtype=jnp.int32), waves.first_bins.ravel(), waves.strips.reshape(-1, STRIP)
     power, added = in_steps(normalise, items, waves.n_signals * n_sfts, step_size(8 * SPAN, room * n_sfts / 4), work=1)
     return power.reshape(room, n_sfts, STRIP), added.reshape(room, n_sfts).max(axis=1)
 
 
-def _runs(values: jax.Array, row: jax.Array, column: jax.Array, length: int) -> jax.Array:
-    """[bin, row]"""
+def _runs(values: jax.Array, row: jax.Array, column: jax.Array, length: int) -> Shaped[Array, "length row"]:
+    """Return `values[row, column : column + length]` for each pair of a `row` and a `column`, transposed."""
     return fusion_barrier(jax.vmap(lambda *corner: lax.dynamic_slice(values, corner, (1, length))[0])(row, column)).T
 
 
-def _floors(noise: Noise, row: jax.Array, column: jax.Array, strip: jax.Array) -> jax.Array:
-    return _medians(_runs(noise.power, row, column - WING, SPAN).at[WING : WING + STRIP].set(strip))
+def _strip_medians(sfts: ScaledSFTs, row: jax.Array, column: jax.Array, strip: ByRow) -> ByRow:
+    """Return the running median at each bin of a `strip`, whose power replaces the data's from `column` on."""
+    return _medians(_runs(sfts.power, row, column - WING, SPAN).at[WING : WING + STRIP].set(strip))
 
 
-def _cleaned_floors(noise: Noise, row: jax.Array, column: jax.Array, strip: jax.Array) -> jax.Array:
-    ranks = _runs(noise.rank, row, column, STRIP + 1)
+def _cleaned_medians(sfts: ScaledSFTs, row: jax.Array, column: jax.Array, strip: ByRow) -> ByRow:
+    """Return the running median at each bin of a `strip`, with windows that hold only the cells that cleaning kept."""
+    ranks = _runs(sfts.rank, row, column, STRIP + 1)
     rank, kept = ranks[:-1], ranks[1:] > ranks[:-1]
-    first = jnp.clip(rank[0] - WING, 0, jnp.maximum(noise.rank[row, -1] - SPAN, 0))
-    power, bins = _runs(noise.power, row, first, SPAN), jnp.arange(SPAN, dtype=jnp.int32)[:, None]
+    first = jnp.clip(rank[0] - WING, 0, jnp.maximum(sfts.rank[row, -1] - SPAN, 0))
+    power, bins = _runs(sfts.power, row, first, SPAN), jnp.arange(SPAN, dtype=jnp.int32)[:, None]
+    # Each kept cell of the strip overwrites its place among the kept cells. A removed cell has no place.
     place = fusion_barrier(jnp.where(kept, jnp.minimum(rank - first[None], SPAN - 1), -1))
     for k in range(STRIP):
         power = jnp.where(bins == place[k, None], strip[k, None], power)
-    # A cell takes the window of its place among those that are kept.
+    # The medians are in the order of the kept cells, so a cell's rank selects its window.
     return jnp.take_along_axis(_medians(power), rank - rank[:1], axis=0)
 
 
-def _medians(power: jax.Array) -> jax.Array:
-    """Of the STRIP windows in `power[SPAN, row]`. It sorts nothing, because XLA's sort is slow on a CPU."""
-    bits = fusion_barrier(lax.bitcast_convert_type(power, jnp.int32))  # positive floats are in the order of their bits
-    # The windows share all but 2·SIDE bins, and only the middle few of those can be a median.
+def _medians(power: ByRow) -> ByRow:
+    """Return the medians of the STRIP windows of MEDIAN_BINS bins that fit into the SPAN bins of `power`.
+
+    XLA's sort is slow on a CPU, so nothing is sorted. Each window has STRIP - 1 bins beyond those that all windows
+    share. So its median is one of these, or one of the middle STRIP values of the shared bins. The middle values are
+    found once, by counting. Each window's other bins are then merged in, one at a time.
+    """
+    # Positive floats have the same order as their bit patterns.
+    bits = fusion_barrier(lax.bitcast_convert_type(power, jnp.int32))
     shared, lowest = [bits[k] for k in range(2 * SIDE, MEDIAN_BINS)], WING - 2 * SIDE
 
     def below(limit: jax.Array) -> jax.Array:
         return jnp.asarray(sum((x < limit).astype(jnp.int32) for x in shared))
 
     def with_bit(found: jax.Array, bit: jax.Array) -> tuple[jax.Array, None]:
+        """Take one step of a binary search for the shared value whose rank is `lowest`."""
         return jnp.where(below(found | bit) <= lowest, found | bit, found), None
 
     def following(found: jax.Array, rank: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return the shared value of this `rank`, given the one `found` for the rank below. The two may be equal."""
         above = jnp.full_like(found, LARGEST)
         for x in shared:
             above = jnp.minimum(above, jnp.where(x > found, x, LARGEST))
@@ -132,6 +155,6 @@ def _medians(power: jax.Array) -> jax.Array:
     middle = list(jnp.concatenate([first[None], others])[:, None])
     ends = fusion_barrier(jnp.concatenate([bits[: 2 * SIDE], bits[MEDIAN_BINS:]]))
     for k in range(2 * SIDE):
-        # One more bin in each window leaves one contender fewer.
+        # Merging one more bin into each window leaves one value fewer that can be its median.
         middle = [jnp.clip(ends[k : k + STRIP], low, high) for low, high in pairwise(middle)]
     return lax.bitcast_convert_type(fusion_barrier(middle[0]), jnp.float32)

@@ -1,4 +1,4 @@
-"""Signals made directly in the SFT domain, from a model's track alone."""
+"""Simulated signals, and their waveforms in the SFTs, which are computed directly from a model's frequency track."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Complex, Float, Integer
 
+from cwtracks.arrays import Array
 from cwtracks.bank.draws import uniform
 from cwtracks.bank.region import Region
 from cwtracks.data.sfts import Window
@@ -23,43 +25,63 @@ from cwtracks.models.base import TWO_PI, Model, Templates, take
 from cwtracks.physics.antenna import amplitudes, polarisations
 from cwtracks.physics.detectors import DetectorStates
 from cwtracks.physics.sky import direction, project
+from cwtracks.statistic.table import Count
 
-SIDE = 4  # bins kept on each side of the track
+SIDE = 4  # bins of a waveform that are kept on each side of its track
 STRIP = 2 * SIDE + 1
-MOST_SIGNALS, CPU_SFTS = 32, 4e5  # in a batch; on a CPU, fewer if their SFTs together would exceed the second
-SIGNAL_SFT_BYTES = 400  # on the device, for a signal of a batch: its waveform, its strips and its views
-GPU_SIGNAL_SHARE = 1 / 8  # of a GPU's memory
+# A batch holds at most MOST_SIGNALS signals. On a CPU, signals × SFTs is also held below CPU_SFTS, to bound the memory.
+MOST_SIGNALS, CPU_SFTS = 32, 4e5
+SIGNAL_SFT_BYTES = 400  # device memory for each signal and SFT: the waveform, its strip and its views
+GPU_SIGNAL_SHARE = 1 / 8  # the share of a GPU's memory that a batch may take
+# Chirps are tabulated at these offsets from the nearest bin, and for these drifts during one SFT. Both are in bins.
 _OFFSETS, _DRIFTS = np.linspace(-0.5, 0.5, 129), np.linspace(-1.5, 1.5, 25)
 
 
 @dataclass(frozen=True)
 class Signal:
-    p: Templates  # of length one
+    """All parameters of a simulated signal except its amplitude h0. Angles are in radians."""
+
+    p: Templates  # the frequency-evolution parameters λ, as a single template
     cosi: float
     psi: float
     phi0: float = 0.0
 
     @classmethod
     def draw(cls, region: Region, *address: int) -> "Signal":
-        """An isotropically oriented source from the region's population."""
+        """Draw an isotropically oriented source from the region's population. The `address` seeds the draw."""
         return cls.draw_many(region, address[:-1], address[-1:])[0]
 
     @classmethod
     def draw_many(cls, region: Region, address: Sequence[int], serials: Sequence[int]) -> list["Signal"]:
+        """Draw one source for each serial number. A source depends only on the `address` and on its own number."""
         u = uniform(*address, np.array(serials)[:, None], np.arange(len(region.axes) + 3))
         p = region.population(u[:, 3:])
         return [cls(take(p, [k]), 2 * x[0] - 1, np.pi * x[1], TWO_PI * x[2]) for k, x in enumerate(u)]
+
+
+@dataclass(frozen=True)
+class Response:
+    """The mean and the variance of z for signals from one sky position, at their own parameters.
+
+    The power F₊²A₊² + F×²A×² that a detector sees is c₁ a² + c₂ b² + c₃ ab, where c depends only on cos ι and ψ. The
+    mean z is c · `z_per_pattern` / depth².
+    """
+
+    z_per_pattern: Float[np.ndarray, "3"]
+    variance_per_z: float  # The variance of z is 1 + this × its mean.
 
 
 def templates_of(signals: Sequence[Signal]) -> Templates:
     return {name: np.concatenate([signal.p[name] for signal in signals]) for name in signals[0].p}
 
 
-def amplitudes_of(signals: Sequence[Signal]) -> np.ndarray:
+def amplitudes_of(signals: Sequence[Signal]) -> Complex[np.ndarray, "signal 2"]:
+    """Return the complex coefficients of the antenna patterns a and b in each signal, for h0 = 1 and φ0 = 0."""
     return amplitudes(*np.array([(signal.cosi, signal.psi) for signal in signals]).T)
 
 
 def signals_at_once(n_sfts: int) -> int:
+    """Return the number of signals in a batch: the largest power of two that fits the device's memory."""
     memory = gpu_bytes()
     sfts = memory * GPU_SIGNAL_SHARE / SIGNAL_SFT_BYTES if memory else CPU_SFTS
     return power_of_two(min(sfts / n_sfts, MOST_SIGNALS))
@@ -72,35 +94,36 @@ def batches_of(serials: Iterable[int], size: int) -> Iterator[list[int]]:
 
 
 class Waveforms(NamedTuple):
-    """On the device, with room for a whole batch."""
+    """The SFTs of a batch of signals, on the device. Only the first `n_signals` entries are in use."""
 
-    n_signals: Any
-    first_bins: Any  # [signal, SFT], of each strip
-    strips: Any  # [signal, SFT, STRIP] for h0 = 1, in LALSuite's normalisation
+    n_signals: Count
+    first_bins: Integer[Array, "signal sft"]  # the SFT bin at which each strip begins
+    strips: Complex[Array, "signal sft strip"]  # for h0 = 1, in LALSuite's normalisation
 
 
-def frequencies(model: Model, data: Spectrogram, p: Templates) -> np.ndarray:
-    """The track of one template through every SFT, in Hz."""
+def frequencies(model: Model, data: Spectrogram, p: Templates) -> Float[np.ndarray, " sft"]:
+    """Return one template's frequency at the detector in every SFT, in Hz."""
     t, states = data.time - model.run.middle, data.states
-    return np.asarray(
-        p["f0"] + model.observed(p, direction(p), t, states.velocity, states.position, np) / model.run.t_coh
-    )
+    offset_in_bins = model.observed(p, direction(p), t, states.velocity, states.position, np)
+    return np.asarray(p["f0"] + offset_in_bins / model.run.t_coh)
 
 
-class Generator:
-    """A chirp in each SFT, whose phase runs on between SFTs so that overlapping ones agree.
+class SFTGenerator:
+    """Makes signals as a linear chirp in each SFT. The phase runs on between SFTs, so overlapping SFTs agree.
 
-    The source's clock lags by the light time to the barycentre, whether or not the search follows that.
+    The signals always have the Rømer delay between the detector and the barycentre, even if the search neglects it.
     """
 
     def __init__(self, model: Model, data: Spectrogram) -> None:
+        # The search's model may count in bins of a longer or shorter coherence. This copy counts in those of the SFTs.
         self._model, self._n_sfts = replace(model, run=replace(model.run, tsft=data.tsft)), len(data.time)
         self._fixed = upload((data.time - model.run.middle, vars(data.states), _chirps(data.window)))
 
     def __call__(self, signals: Sequence[Signal]) -> Waveforms:
-        """Of at most `signals_at_once`."""
+        """Return the waveforms of at most `signals_at_once` signals."""
         p, phi0 = templates_of(signals), np.array([signal.phi0 for signal in signals], float)
         basis = polarisations(p["alpha"], p["sin_delta"])
+        # The product of this tensor with a detector's tensor is the complex amplitude that the detector sees.
         tensors = np.einsum("np,pcn->nc", amplitudes_of(signals) * np.exp(1j * phi0)[:, None], basis)
         sources = padded((p, tensors), signals_at_once(self._n_sfts))
         return Waveforms(len(signals), *_waveforms(*self._fixed, sources, len(signals), model=self._model))
@@ -108,37 +131,41 @@ class Generator:
 
 @quick_to_compile
 def _waveforms(
-    time: Any, detectors: dict[str, Any], chirps: Any, sources: Any, count: Any, *, model: Model
-) -> tuple[jax.Array, jax.Array]:
-    tsft, states = model.run.t_coh, DetectorStates(**detectors)
+    time: Array, detectors: dict[str, Array], chirps: Array, sources: Any, count: Count, *, model: Model
+) -> tuple[Integer[Array, "signal sft"], Complex[Array, "signal sft strip"]]:
+    """Return the `first_bins` and the `strips` of the first `count` sources, each a template with its tensor."""
+    t_sft, states = model.run.t_coh, DetectorStates(**detectors)
 
     def waveform(source: tuple[dict[str, jax.Array], jax.Array]) -> tuple[jax.Array, jax.Array]:
         p, tensor = source
         n = direction(p, jnp)
-        doppler, turning, delay = (project(n, x) for x in (states.velocity, states.acceleration, states.position))
-        moments = (-tsft / 2, 0, tsft / 2)
-        tracks = [model.track(p, time + delay + x, doppler + turning * x, fast_numpy) * tsft for x in moments]
-        bins, drift = fusion_barrier((p["f0"] * tsft + tracks[1], tracks[2] - tracks[0]))
-        cycles = jnp.cumsum(jnp.diff(time) * (bins[1:] + bins[:-1]) / (2 * tsft) % 1)
+        doppler, doppler_rate, delay = (project(n, x) for x in (states.velocity, states.acceleration, states.position))
+        # The track at the start, the middle and the end of each SFT gives the chirp's frequency and drift, in bins.
+        moments = (-t_sft / 2, 0, t_sft / 2)
+        tracks = [model.track(p, time + delay + x, doppler + doppler_rate * x, fast_numpy) * t_sft for x in moments]
+        bins, drift = fusion_barrier((p["f0"] * t_sft + tracks[1], tracks[2] - tracks[0]))
+        # The phase is the integral of the frequency from one SFT's middle to the next, by the trapezoidal rule.
+        cycles = jnp.cumsum(jnp.diff(time) * (bins[1:] + bins[:-1]) / (2 * t_sft) % 1)
         nearest = jnp.rint(bins)
-        # A bin's phase counts from the start of the SFT and the chirp's from its middle.
+        # An SFT's phase refers to its start and the chirp's to its middle. They differ by half a cycle for each bin.
         cos, sin = phasor(jnp.pad(cycles, (1, 0)) + nearest / 2)
-        real, imag = (tsft / 2 * project(x, states.tensor) for x in (tensor.real, tensor.imag))
+        real, imag = (t_sft / 2 * project(x, states.tensor) for x in (tensor.real, tensor.imag))
         parts = fusion_barrier([x.astype(jnp.float32) for x in (real * cos - imag * sin, real * sin + imag * cos)])
-        shape = _step(_DRIFTS, drift) * len(_OFFSETS) + _step(_OFFSETS, bins - nearest)
-        strips = jax.lax.complex(*parts)[:, None] * read(chirps.reshape(-1, STRIP), shape)
+        chirp = _nearest(_DRIFTS, drift) * len(_OFFSETS) + _nearest(_OFFSETS, bins - nearest)
+        strips = jax.lax.complex(*parts)[:, None] * read(chirps.reshape(-1, STRIP), chirp)
         return nearest.astype(jnp.int32) - SIDE, strips
 
     return each_of(waveform, sources, count, step_size(SIGNAL_SFT_BYTES * len(time), len(sources[1]) / 4))
 
 
-def _step(grid: np.ndarray, value: jax.Array) -> jax.Array:
+def _nearest(grid: np.ndarray, value: jax.Array) -> jax.Array:
+    """Return the index of the point of a uniform `grid` that lies nearest to each `value`."""
     return jnp.clip(jnp.rint((value - grid[0]) / (grid[1] - grid[0])), 0, len(grid) - 1).astype(jnp.int32)
 
 
 @cache
-def _chirps(window: Window) -> np.ndarray:
-    """The transform of a windowed chirp of unit amplitude: [drift, offset from the nearest bin, bin]."""
+def _chirps(window: Window) -> Complex[np.ndarray, "drift offset strip"]:
+    """Return the Fourier transform of a windowed chirp of unit amplitude, for each of _DRIFTS and _OFFSETS."""
     x = (np.arange(256) + 0.5) / 256
     cycles = _OFFSETS[:, None] * (x - 0.5) + _DRIFTS[:, None, None] * (x - 0.5) ** 2 / 2
     spectrum = np.fft.fft(window(x) * np.exp(2j * np.pi * cycles), norm="forward")

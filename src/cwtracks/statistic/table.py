@@ -1,22 +1,28 @@
-"""What a statistic gives the engines: a table in time and frequency, to sum along tracks."""
+"""The tables in time and frequency that a statistic gives to the engines, which sum them along tracks."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float, Integer
 
+from cwtracks.arrays import Array
 from cwtracks.bank.hyperboxes import PAPER_OVERSAMPLING
 from cwtracks.kernels.tracks import DetectorMotion, Tracks, columns
 from cwtracks.kernels.unit_cube import FIXED
 from cwtracks.models.base import Model
 
-PAD = 10  # empty columns at each end, for the lanes of a subband that lie past its last template
-STRIP_BINS = 10  # of a PatchTable around an injection's track
-POWER, COUNT = 0, 1  # the kinds of value
+# A table has this many empty columns at each end. An engine reads several neighbouring frequencies at once, and the
+# last of them may lie beyond its last template.
+PAD = 10
+STRIP_BINS = 10  # the width of a PatchTable around an injection's track
+POWER, COUNT = 0, 1  # the indices of the power and of the number count along the first axis of `Table.values`
+
+Count = Integer[Array, ""]
 
 
 @dataclass(frozen=True)
@@ -33,47 +39,54 @@ class TableLayout:
 class TableSpec:
     """What the engines and the plan must know of a statistic's tables before there are data.
 
-    Work is in look-ups for each row.
+    The fields that end in `_work` are costs for each row of the table, in units of one look-up of a value.
     """
 
     layout: TableLayout = field(default_factory=TableLayout)
-    patch_side: float = 1.0  # of the largest patch of sky, over the paper's
-    # Templates on one track but in different directions have different noise, as if so many square bins per square
-    # radian apart. The paper's statistic has that from its weights alone. It is fitted to false alarms.
+    patch_side: float = 1.0  # the side of the largest sky patch, relative to that for the paper's statistic
+    # Two templates with the same track but different sky positions see different noise, because their weights differ.
+    # They count as this many square bins apart for each square radian between them. The value is fitted to false
+    # alarms, and benchmarks/false_alarm.py checks it.
     sky_metric: float = 0.2
-    oversampling: float = PAPER_OVERSAMPLING  # by default
-    rows: int | None = None  # by default, one for each SFT
-    table_work: float = 0.0  # to make that of one patch
-    signal_work: float = 800.0  # to inject a signal; from benchmarks/whole_band.py
-    exact_work: float = 1.0  # at the exact statistic's rate
-    extra_bytes: float = 0.0  # of memory, beyond what the paper's statistic needs
+    oversampling: float = PAPER_OVERSAMPLING  # the default of `search.oversampling`
+    rows: int | None = None  # None means one row for each SFT.
+    table_work: float = 0.0  # to make the table of one sky patch
+    signal_work: float = 800.0  # to inject one signal; from benchmarks/whole_band.py
+    exact_work: float = 1.0  # to score one template, relative to the paper's exact statistic
+    extra_bytes: float = 0.0  # memory beyond what the paper's statistic needs
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """When and where a statistic's data were observed, for the host. They go by detector and then by time."""
+    """When and where the rows of a table that hold data were observed. They are sorted by detector and then by time.
 
-    filled: np.ndarray  # the row of the table that each is in; weightless ones fill up the kernels' stripes
-    time: np.ndarray  # GPS
-    detector: np.ndarray
-    velocity: np.ndarray  # [3, row]
+    A table also has rows of zero weight, which pad it to whole stripes. Those are not listed here.
+    """
+
+    filled: Integer[np.ndarray, " row"]  # the index of each in the table
+    time: Float[np.ndarray, " row"]  # in GPS seconds
+    detector: Integer[np.ndarray, " row"]
+    velocity: Float[np.ndarray, "3 row"]
     n_detectors: int
-    bin_correlations: np.ndarray  # in noise, of columns -8 to 8 apart in one row
+    bin_correlations: Float[np.ndarray, "17"]  # of the noise in two columns of one row that are -8 to 8 apart
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class InjectionStrips:
-    """Versions of the data, each with its own signal. In every row a layer replaces one strip of columns.
+    """Where each injection of a batch replaces the data: in every row, `width` columns around its track.
 
-    The strips are stored after the ordinary columns, so that all layers share one table.
+    The strips are stored after the ordinary columns, one injection after another, so that all share one table.
     """
 
-    first: Any  # int32 [layer, row]: the first column that is replaced
+    first: Integer[Array, "injection row"]  # the first column that is replaced
     width: int = field(metadata=FIXED)
 
     def place(self, column: jax.Array, injection_index: jax.Array, first: jax.Array, n_columns: int) -> jax.Array:
-        """Where a `injection_index` has its `column`, among `n_columns` in all. `first` is its own, for the same rows."""
+        """Return where an injection's value for a `column` is stored: in its strip, or else in that column itself.
+
+        `first` is the start of that injection's strip in the same rows, and `n_columns` includes all strips.
+        """
         within = column - first
         stored = n_columns + (injection_index - len(self.first)) * self.width + within
         return jnp.where((within >= 0) & (within < self.width), stored, column)
@@ -82,56 +95,59 @@ class InjectionStrips:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Table:
-    """On the device. A track's z is the sum over the rows of a view's `weights` times the `values` that it passes.
-
-    A *view* is the data as weighted for one patch of sky, in one layer.
-    """
+    """A table on the device. A track's z is about Σ weights[view, row] × values[POWER, row, the track's column]."""
 
     layout: ClassVar[TableLayout] = TableLayout()
 
-    orbit: DetectorMotion  # float32
-    first_bin: Any  # a float: of column 0, which is the first of the padding
-    n_columns: (
-        Any  # that hold the data and their padding; the strips of the `injection_strips` are at the end of `values`
-    )
-    values: Any  # float32 [kind, row, column]: the power and the number count, less their means in noise
-    weights: Any  # float32 [view, row]
-    count_scale: Any  # float32 [view]: turns the weighted number count into standard deviations
-    injection_index: Any  # int32 [view]
+    orbit: DetectorMotion  # in single precision, as are the `values` and the `weights`
+    first_bin: Float[Array, ""]  # the frequency bin of column 0, which is the first column of the padding
+    n_columns: Count  # that hold the data and their padding, without the injections' strips
+    values: Float[Array, "kind row column"]  # the power and the number count, less their means in noise
+    weights: Float[Array, "view row"]
+    count_scale: Float[Array, " view"]  # It turns the weighted number count into standard deviations.
+    injection_index: Integer[Array, " view"]
     injection_strips: InjectionStrips | None
     model: Model = field(metadata=FIXED)
-    # The most z that noise or a signal gives with so many σ of number count. It must be one object for all tables.
-    z_cap_from_count: Callable[[Any], Any] = field(metadata=FIXED)
-    towards: Any = None  # [view, 3]: the middle of each view's patch, where the `layout` is barycentric
+    # This returns the highest z that noise or a signal plausibly gives with a number count of so many σ. All tables
+    # must share one function object, or the kernels are compiled again for each.
+    z_cap_from_count: Callable[[Array], Array] = field(metadata=FIXED)
+    towards: Float[Array, "view 3"] = None  # the unit vector to each patch's centre, if the `layout` is barycentric
 
     @property
     def points(self) -> int:
         return self.layout.points_per_bin
 
     def passed(self, tracks: Tracks, orbit: DetectorMotion) -> jax.Array:
-        """The point that each track passes at each row of the `orbit`: [row, ...]."""
+        """Return the point that each track passes in each row, with the rows along the first axis.
+
+        A point is a step in frequency of 1 / `points` of a bin, counted from `first_bin`.
+        """
         return columns(self.model, tracks, orbit, self.points)
 
-    def place(
-        self, point: jax.Array, injection_index: jax.Array | None = None, first: jax.Array | None = None
-    ) -> jax.Array:
-        """Where a `point` is along the last axis of the `values`. `first` is that of its `injection_index`, if there are any."""
+    def place(self, point: Array, injection_index: Array | None = None, first: Array | None = None) -> Array:
+        """Return the index of a `point` along the last axis of `values`.
+
+        With injections, `first` is the first column of the strip of that `injection_index`, in the same rows.
+        """
         if self.injection_strips is None or injection_index is None or first is None:
             return point
         return self.injection_strips.place(point, injection_index, first, self.values.shape[2])
 
-    def sheet(self, kind: int, injection_index: jax.Array) -> Any:
-        """Where a `injection_index` has that `kind`, along the first axis of the `values`."""
+    def sheet(self, kind: int, injection_index: Array) -> Array:
+        """Return the index along the first axis of `values` at which an injection finds this `kind` of value."""
         return kind
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class PatchTable(Table):
-    """Made for a patch of sky. Its rows follow the Earth's centre in order of time, and it has no number count.
+    """A table that holds for one sky patch only. It has no number count.
 
-    A row holds the first point of every bin, then the second of every bin, and so on. With `injection_strips`, each view has
-    `values` of its own, for one strip whose ends are zero. Without, one view stands for all.
+    The detectors are already combined, so the rows follow the Earth's centre in order of time. A row holds the first
+    point of every bin, then the second point of every bin, and so on.
+
+    With injections, the first axis of `values` runs over the views. Each view holds only the strip around its
+    injection, with zeros in the first and the last bin. Without injections there is a single view.
     """
 
     # Reading the nearest of three points in a bin loses 3 % of a signal.
@@ -139,14 +155,12 @@ class PatchTable(Table):
 
     @property
     def width(self) -> int:
-        """In bins."""
+        """The number of bins in a row."""
         return int(self.values.shape[2]) // self.points
 
-    def place(
-        self, point: jax.Array, injection_index: jax.Array | None = None, first: jax.Array | None = None
-    ) -> jax.Array:
+    def place(self, point: Array, injection_index: Array | None = None, first: Array | None = None) -> Array:
         column, within = lax.div(point, jnp.int32(self.points)), lax.rem(point, jnp.int32(self.points))
         return within * self.width + (column if first is None else jnp.clip(column - first, 0, self.width - 1))
 
-    def sheet(self, kind: int, injection_index: jax.Array) -> Any:
+    def sheet(self, kind: int, injection_index: Array) -> Array:
         return injection_index if self.injection_strips else 0

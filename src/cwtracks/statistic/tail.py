@@ -9,24 +9,30 @@ from scipy.special import gammaincc, gammainccinv
 
 @dataclass(frozen=True)
 class GaussianNoise:
-    """The far tail of z, where a sum of finitely many powers is skewed: a gamma distribution of this `shape`."""
+    """The distribution of one template's z in Gaussian noise.
+
+    A sum of finitely many powers is skewed, which matters in the far tail. So z is modelled as a gamma variable of this
+    `shape`, standardised to a mean of 0 and a variance of 1. Its skewness is 2 / √shape.
+    """
 
     shape: float
 
     @classmethod
     def of(cls, weights: np.ndarray, variance: float) -> "GaussianNoise":
-        """For weights that sum to one, and the variance of the weighted power."""
+        """Match the skewness of Σ w s, for `weights` w that sum to one. `variance` is that of the sum, σ_G²."""
         squares = float((weights**2).sum())
-        # Correlated SFTs count as fewer, in the proportion by which they raise the variance.
+        # Independent SFTs have the shape (Σ w²)³ / (Σ w³)² and the variance 4 Σ w². Correlated SFTs count as fewer, by
+        # the factor by which they raise the variance.
         return cls(squares**3 / float((weights**3).sum()) ** 2 * 4 * squares / variance)
 
     def skewed(self, factor: float) -> "GaussianNoise":
+        """Return the distribution whose skewness is `factor` times as large."""
         return GaussianNoise(self.shape / factor**2)
 
     def tail(self, z: np.ndarray) -> np.ndarray:
-        """The chance that one template exceeds `z`."""
+        """Return the probability that one template exceeds `z`."""
         return np.asarray(gammaincc(self.shape, np.maximum(self.shape + z * math.sqrt(self.shape), 0)))
 
     def loudest(self, templates: float) -> float:
-        """The z that one of so many independent templates is expected to exceed."""
+        """Return the z that is exceeded, on average, by one of this many independent `templates`."""
         return float((gammainccinv(self.shape, 1 / max(templates, 10)) - self.shape) / math.sqrt(self.shape))

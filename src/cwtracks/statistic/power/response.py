@@ -1,4 +1,4 @@
-"""What the window and the overlap of SFTs do to a signal's weighted power."""
+"""How the window and the overlap of the SFTs change the z that a signal gives."""
 
 import math
 from functools import cache
@@ -13,20 +13,28 @@ from cwtracks.statistic.detection import ExpectedSensitivity
 from cwtracks.statistic.power.noise import captured_power, extra_skew, overlaps
 from cwtracks.statistic.tail import GaussianNoise
 
-# Over the sky and a day, for an L-shaped detector: the rms of a² + b², and that over its mean of 2/5.
-RESPONSE, UNEVENNESS = 0.478, 1.195
-BIN_VARIANCE = 4.16  # of the power with a running median, as `noise_moments` gives it
-STEPS_PER_BIN = 50
+# RMS_PATTERN is the rms of a² + b² over the sky and a day, for an L-shaped detector. UNEVENNESS is that rms divided by
+# the mean, which is 2/5.
+RMS_PATTERN, UNEVENNESS = 0.478, 1.195
+BIN_VARIANCE = 4.16  # of the normalised power in one bin, as `noise_moments` gives it; 4 for a known Sn
+STEPS_PER_BIN = 50  # at which the loss of z is tabulated against the offset from a signal's track
 
 
 @cache
 def efficiency(window: Window) -> float:
-    """η, which stands for the 0.7737 of Eq. (17), less what the signal adds to its own running median."""
+    """Return the share of a signal's power that counts towards z. It takes the place of the 0.7737 in Eq. (17).
+
+    This is the power in the nearest bin, less the loss from the signal raising its own running median.
+    """
     return captured_power(window) - 1 / MEDIAN_BINS
 
 
 def signal_inflation(data: Spectrogram) -> float:
-    """The signal beats with the same noise in overlapping SFTs, at a phase set by its offset in the bin."""
+    """Return the factor by which overlapping SFTs raise the variance that a signal adds to z.
+
+    That variance comes from the cross term of signal and noise, and overlapping SFTs share noise. The phase between
+    their cross terms depends on the signal's offset within its bin, and the average over that offset gives a sinc.
+    """
     inflation = 1.0
     for lag, shared in enumerate(overlaps(data)[:, 0], start=1):
         delay = (data.time[lag:] - data.time[:-lag]) / data.tsft
@@ -34,14 +42,15 @@ def signal_inflation(data: Spectrogram) -> float:
     return inflation
 
 
-def steady_outlook(n_sfts: float, tsft: float, window: Window, overlap: float) -> ExpectedSensitivity:
+def expected_in_steady_noise(n_sfts: float, tsft: float, window: Window, overlap: float) -> ExpectedSensitivity:
+    """Return the sky-averaged behaviour of the statistic, for `n_sfts` SFTs that all have the same Sn."""
     inflation = overlap_inflation(window, overlap)
     deviation = math.sqrt(BIN_VARIANCE * inflation / n_sfts)
     return ExpectedSensitivity(
         GaussianNoise(n_sfts / (UNEVENNESS**3 * inflation)),
         extra_skew(window, overlap),
-        efficiency(window) * tsft * RESPONSE / deviation,
-        # A signal beats with the noise, which gives a power of mean 2 + ρ² the variance 4 + 4ρ².
+        efficiency(window) * tsft * RMS_PATTERN / deviation,
+        # With a signal, a power of mean 2 + ρ² has the variance 4 + 4ρ².
         deviation * UNEVENNESS**2,
         *_against_offset(window),
     )
@@ -49,9 +58,10 @@ def steady_outlook(n_sfts: float, tsft: float, window: Window, overlap: float) -
 
 @cache
 def _against_offset(window: Window) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the `offsets`, `z_kept` and `correlation` of ExpectedSensitivity for this window."""
     x, offset = (np.arange(128) + 0.5) / 128, np.arange(-9 * STEPS_PER_BIN, 9 * STEPS_PER_BIN + 1) / STEPS_PER_BIN
     leaked = np.abs((window(x) * np.exp(2j * np.pi * offset[:, None] * x)).mean(axis=1)) ** 2
-    # The signal lies anywhere in its bin.
+    # Average the window's leakage over the signal's position within its bin.
     kept = np.convolve(leaked, [0.5, *np.ones(STEPS_PER_BIN - 1), 0.5], "same")
     shared = np.interp(offset, np.arange(-8, 9), bin_correlations(window))
     return offset, kept / kept.max(), shared / shared.max()

@@ -1,13 +1,13 @@
-"""The weighted power, the weighted number count and z of templates in one spectrogram."""
+"""The paper's statistic for one spectrogram: the weighted power, the weighted number count and z."""
 
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from cwtracks.data.correlations import bin_correlations
 from cwtracks.data.sfts import SFTs
@@ -17,31 +17,26 @@ from cwtracks.kernels.loops import BLOCK, stripes_of, widened
 from cwtracks.kernels.tracks import EXACT_BATCH, DetectorMotion
 from cwtracks.models.base import Model, Templates
 from cwtracks.physics.antenna import AntennaMatrix, polarisations
-from cwtracks.statistic.base import Scores
+from cwtracks.statistic.base import PartScores, Scores
 from cwtracks.statistic.batches import Batch, in_batches
-from cwtracks.statistic.detection import (
-    TINY,
-    DetectionStatistic,
-    ExpectedSensitivity,
-    Exposure,
-    Injector,
-    PartScores,
-    Response,
-    Settings,
-)
-from cwtracks.statistic.power import layers, sums
+from cwtracks.statistic.detection import TINY, DetectionStatistic, ExpectedSensitivity, Exposure, Injector, Settings
+from cwtracks.statistic.power import sums, tables
 from cwtracks.statistic.power.noise import captured_power, noise_model, z_cap_from_count
-from cwtracks.statistic.power.response import efficiency, signal_inflation, steady_outlook
+from cwtracks.statistic.power.response import efficiency, expected_in_steady_noise, signal_inflation
 from cwtracks.statistic.power.sums import PowerSums
-from cwtracks.statistic.recleaning import REMOVED
+from cwtracks.statistic.recleaning import REMOVED, StripPower
 from cwtracks.statistic.sft_injector import SFTInjector
-from cwtracks.statistic.signal import Signal, Waveforms, amplitudes_of, templates_of
+from cwtracks.statistic.signal import Response, Signal, Waveforms, amplitudes_of, templates_of
 from cwtracks.statistic.table import PAD, Rows, Table
 from cwtracks.statistic.tail import GaussianNoise
 
 
 class WeightedPower(DetectionStatistic):
-    """Eq. (3), with the weights of Eq. (4). Weightless rows fill up each detector's last block, and the last stripe."""
+    """The weighted sum of normalised power along a track: Eq. (3), with the weights of Eq. (4).
+
+    The table has a row for each SFT. Rows of zero weight pad each detector to whole blocks of BLOCK rows, and the whole
+    table to whole stripes.
+    """
 
     name = "power"
 
@@ -50,36 +45,35 @@ class WeightedPower(DetectionStatistic):
         self._noise = noise_model(spectrogram)
         counts = np.bincount(spectrogram.detector)
         rows = -(-counts // BLOCK) * BLOCK
-        self._n_blocks = rows.sum() // BLOCK  # that hold data
+        self._n_blocks = rows.sum() // BLOCK  # the blocks that hold data
         rows[-1] += np.prod(stripes_of(int(rows.sum()))) - rows.sum()
         ends = np.cumsum(counts)
         source = np.concatenate([np.arange(n) + start for n, start in zip(rows, ends - counts, strict=True)])
-        real = source < np.repeat(ends, rows)
-        self._source = np.minimum(source, np.repeat(ends - 1, rows))  # the SFT behind each row
+        has_data = source < np.repeat(ends, rows)
+        self._row_sft = np.minimum(source, np.repeat(ends - 1, rows))  # A padding row repeats its detector's last SFT.
 
         self._first_bin, self._cleaned = spectrogram.first_bin - PAD, spectrogram.removed is not None
-        power = np.full((len(source), spectrogram.power.shape[1] + 2 * PAD), 2, np.float32)
         removed = spectrogram.removed
-        power[real, PAD:-PAD] = spectrogram.power if removed is None else np.where(removed, REMOVED, spectrogram.power)
+        cells = spectrogram.power if removed is None else np.where(removed, REMOVED, spectrogram.power)
+        # The padding holds 2, the mean of the normalised power in noise.
+        power = np.full((len(source), cells.shape[1] + 2 * PAD), 2, np.float32)
+        power[has_data, PAD:-PAD] = cells
         states, lags = spectrogram.states, self._noise.covariance.shape[1]
-        spare = np.pad(self._source, (0, lags), "edge")
-        orbit = DetectorMotion(spectrogram.time - model.run.middle, states.velocity.T, states.position.T)
-        tensor = (states.tensor * np.sqrt(spectrogram.noise_weights)).T[spare] * np.pad(real, (0, lags))[:, None]
+        extended = np.pad(self._row_sft, (0, lags), "edge")
+        motion = DetectorMotion(spectrogram.time - model.run.middle, states.velocity.T, states.position.T)
+        # The weights are quadratic in this tensor, so a zero tensor gives a padding row no weight.
+        tensor = (states.tensor * np.sqrt(spectrogram.noise_weights)).T[extended] * np.pad(has_data, (0, lags))[:, None]
         mean, covariance = np.pad(self._noise.mean, ((0, 0), (PAD, PAD)), "edge"), self._noise.covariance
-        moments = [x.astype(np.float32) for x in (widened(mean), self._noise.variance, covariance[..., self._source])]
+        moments = [x.astype(np.float32) for x in (widened(mean), self._noise.variance, covariance[..., self._row_sft])]
         self._n_columns = np.int32(power.shape[1])
-        exact_orbit = DetectorMotion(*(x[spare] for x in orbit))
-        self._band = upload(
-            sums.PowerData(
-                model, exact_orbit, tensor.astype(np.float32), widened(power), self._n_columns, None, *moments
-            )
-        )
-        self._orbit = upload(DetectorMotion(*(x[self._source].astype(np.float32) for x in orbit)))
+        arrays = DetectorMotion(*(x[extended] for x in motion)), tensor.astype(np.float32), widened(power)
+        self._band = upload(sums.PowerData(model, *arrays, self._n_columns, None, *moments))
+        self._motion = upload(DetectorMotion(*(x[self._row_sft].astype(np.float32) for x in motion)))
         self._values: jax.Array | None = None
-        # The last that were asked for, shared with the copies that hold injections.
+        # This caches the weights of the latest table. Copies of this statistic that hold injections share the cache.
         self._views: dict[bytes, tuple[jax.Array, jax.Array]] = {}
         self.rows = Rows(
-            filled=np.flatnonzero(real),
+            filled=np.flatnonzero(has_data),
             time=spectrogram.time,
             detector=spectrogram.detector,
             velocity=states.velocity,
@@ -95,46 +89,38 @@ class WeightedPower(DetectionStatistic):
         count, key = len(centres["f0"]), np.concatenate([[room], *centres.values()]).tobytes()
         if key not in self._views:
             self._views.clear()
-            plain = replace(self._band, injection_strips=None)
-            self._views[key] = sums.view_weights(
-                plain, Batch.of(self.model, self._first_bin, centres, None, room), count
-            )
+            batch = Batch.of(self.model, self._first_bin, centres, None, room)
+            self._views[key] = sums.view_weights(replace(self._band, injection_strips=None), batch, count)
         if self._values is None:
-            self._values = layers.values_of(self._band)
-        injection_index = padded(
-            np.zeros(count, np.int32) if injection_index is None else injection_index.astype(np.int32), room
-        )
-        views = *self._views[key], injection_index, self._band.injection_strips
-        return Table(
-            self._orbit, float(self._first_bin), self._n_columns, self._values, *views, self.model, z_cap_from_count
-        )
+            self._values = tables.table_values(self._band)
+        index = np.zeros(count, np.int32) if injection_index is None else injection_index.astype(np.int32)
+        views, strips = (*self._views[key], padded(index, room)), self._band.injection_strips
+        first_bin, motion, model = float(self._first_bin), self._motion, self.model
+        return Table(motion, first_bin, self._n_columns, self._values, *views, strips, model, z_cap_from_count)
 
     def score(self, p: Templates, injection_index: np.ndarray | None = None) -> Scores:
         return self._sums(p, self._cleaned, injection_index).scores
 
     def score_parts(self, p: Templates, stretches: int) -> PartScores:
-        # Parts are made of whole blocks, each of which is of one detector.
-        data, middles = self.spectrogram, self._source[BLOCK // 2 :: BLOCK][: self._n_blocks]
+        # Parts are made of whole blocks. A block holds SFTs of one detector, and its middle SFT gives its time.
+        data, middles = self.spectrogram, self._row_sft[BLOCK // 2 :: BLOCK][: self._n_blocks]
         order = np.argsort(data.time[middles], kind="stable")
-        weight = np.add.reduceat(data.noise_weights, self._source[::BLOCK][: self._n_blocks])[order]
+        weight = np.add.reduceat(data.noise_weights, self._row_sft[::BLOCK][: self._n_blocks])[order]
         stretch = np.empty(len(middles), np.int64)
         stretch[order] = (np.cumsum(weight) - weight / 2) / weight.sum() * stretches
         times, detectors = ([label == k for k in np.unique(label)] for label in (stretch, data.detector[middles]))
         parts = self._part_sums(p, times + detectors)
-        in_time, by_detector = (
-            PowerSums(*(x[: len(times)] for x in parts)),
-            PowerSums(*(x[len(times) :] for x in parts)),
-        )
+        in_time, by_detector = (PowerSums(*x) for x in np.split(parts, [len(times)], axis=1))
         total = PowerSums(*(x.sum(axis=0) for x in by_detector))
-        due = total.z * np.sqrt(by_detector.noise_variance / np.maximum(total.noise_variance, TINY))
-        return PartScores(in_time.z, by_detector.z, due)
+        expected = total.z * np.sqrt(by_detector.noise_variance / np.maximum(total.noise_variance, TINY))
+        return PartScores(in_time.z, by_detector.z, expected)
 
     def z_by_sft(self, one: Templates) -> np.ndarray:
         data, total = self.spectrogram, self._totals(one, self._cleaned)
         column = self.columns(one)
         excess = data.power[np.arange(len(column)), column] - self._noise.mean[0][column]
         weights = self._weights(one) * data.kept(column)
-        scale = self._totals(one).weight  # `weights` sum to one over all SFTs, removed or not
+        scale = self._totals(one).weight  # `weights` were divided by this sum over all SFTs, but the variance was not.
         return np.asarray(weights * excess * scale / np.sqrt(max(total.noise_variance, TINY)))
 
     def noise(self, one: Templates) -> GaussianNoise:
@@ -144,7 +130,8 @@ class WeightedPower(DetectionStatistic):
         data, weights, deviation = self.spectrogram, self._weights(one), self.deviation(one)[0]
         a, b = data.states.patterns(one["alpha"][0], one["sin_delta"][0])
         products = np.stack(AntennaMatrix.of(a[None], b[None], weights * data.noise_weights))
-        # Eq. (23), but a non-central χ² with two degrees of freedom has the variance 4 + 4ρ².
+        # This is Eq. (23) with a factor of 4, because a non-central χ² with two degrees of freedom has the variance 4 +
+        # 4ρ².
         variance_per_z = 4 * (products[:2] * weights).sum() / products[:2].sum() / deviation
         return Response(
             z_per_pattern=efficiency(data.window) * data.tsft * products.sum(axis=1) / deviation,  # Eq. (22)
@@ -152,7 +139,11 @@ class WeightedPower(DetectionStatistic):
         )
 
     def mean_z_at_unit_depth(self, signals: Sequence[Signal]) -> np.ndarray:
-        """Eq. (25). The weights and the signal's power are each quadratic in the detector's tensor."""
+        """Return Σ w ρ̂² / σ_G for each signal, with the ρ̂² of Eq. (25).
+
+        The weight and the signal's power are each quadratic in the detector's tensor. So the sum over the SFTs is done
+        once, in `_tensor_products`, which is quicker than a `response` for each signal.
+        """
         data, p = self.spectrogram, templates_of(signals)
         basis = polarisations(p["alpha"], p["sin_delta"])
         seen = np.einsum("np,pcn->nc", amplitudes_of(signals), basis)
@@ -162,30 +153,30 @@ class WeightedPower(DetectionStatistic):
         return np.asarray(efficiency(data.window) * data.tsft * weighted / np.sqrt(total.noise_variance))
 
     def injector(self, sfts: SFTs) -> Injector:
-        strips = SFTInjector(sfts, self.spectrogram)
-        return lambda waves, h0: self._with_strips(waves, strips.normalised(waves, h0), noiseless=False)
+        injector = SFTInjector(sfts, self.spectrogram)
+        return lambda waves, h0: self._with_strips(waves, injector.normalised(waves, h0), noiseless=False)
 
     def without_noise(self, waves: Waveforms, h0_squared: np.ndarray) -> "WeightedPower":
         data = self.spectrogram
-        # No running median acts here, so take off what it would.
+        # There is no running median without noise, so h0² is lowered by the loss that the median would cause.
         h0_squared = padded(h0_squared * efficiency(data.window) / captured_power(data.window), len(waves.strips))
-        power = layers.noise_free_power(waves, h0_squared, 4 / (data.tsft * data.psd))
+        power = tables.noise_free_power(waves, h0_squared, 4 / (data.tsft * data.psd))
         return self._with_strips(waves, power, noiseless=True)
 
     @classmethod
     def expected_sensitivity(cls, settings: Settings, exposure: Exposure) -> ExpectedSensitivity:
         # With noise weights, an SFT counts as the square of its weight.
         n_sfts = sum(count * exposure.weights[name] ** 2 for name, count in exposure.n_sfts.items())
-        return steady_outlook(n_sfts, exposure.tsft, exposure.window, exposure.overlap)
+        return expected_in_steady_noise(n_sfts, exposure.tsft, exposure.window, exposure.overlap)
 
-    def deviation(self, p: Templates) -> np.ndarray:
-        """The paper's σ_G, Eq. (14), for each template."""
+    def deviation(self, p: Templates) -> Float[np.ndarray, " template"]:
+        """Return the paper's σ_G, Eq. (14), for each template, ignoring the cleaning."""
         total = self._sums(p, False)
         return np.asarray(np.sqrt(total.noise_variance) / total.weight)
 
     @cached_property
-    def _tensor_products(self) -> np.ndarray:
-        """Of four of the tensor's components, summed over the SFTs with the squares of their noise weights."""
+    def _tensor_products(self) -> Float[np.ndarray, "6 6 6 6"]:
+        """The sum over the SFTs of four components of the detector's tensor, times the squared noise weight."""
         tensor = self.spectrogram.states.tensor * np.sqrt(self.spectrogram.noise_weights)
         pairs = (tensor[:, None] * tensor).reshape(36, -1)
         return np.asarray(np.einsum("is,js->ij", pairs, pairs).reshape(6, 6, 6, 6))
@@ -197,32 +188,31 @@ class WeightedPower(DetectionStatistic):
     def _weights(self, one: Templates) -> np.ndarray:
         return self.spectrogram.weights(one["alpha"][0], one["sin_delta"][0])
 
-    def _with_strips(self, waves: Waveforms, strips: Any, noiseless: bool) -> "WeightedPower":
-        other, first_bin = copy.copy(self), np.int32(self._first_bin)
-        source = self._device_source
-        power, own, other._values = layers.layered(self._band, source, first_bin, waves.first_bins, strips, noiseless)
-        other._band = replace(self._band, power=power, injection_strips=own)
+    def _with_strips(self, waves: Waveforms, strips: StripPower, noiseless: bool) -> "WeightedPower":
+        """Return a copy of this statistic in which each injection sees its own `strips` of power."""
+        other, places = copy.copy(self), (self._uploaded_row_sft, np.int32(self._first_bin), waves.first_bins)
+        power, injection_strips, other._values = tables.with_injections(self._band, *places, strips, noiseless)
+        other._band = replace(self._band, power=power, injection_strips=injection_strips)
         return other
 
     @cached_property
-    def _device_source(self) -> np.ndarray:
-        return upload(self._source.astype(np.int32))
+    def _uploaded_row_sft(self) -> np.ndarray:
+        return upload(self._row_sft.astype(np.int32))
 
     def _totals(self, one: Templates, cleaned: bool = False) -> PowerSums:
-        """By default as if nothing had been removed, which is what a whole patch of sky is scaled by."""
+        """Return one template's sums as scalars. By default the weights ignore the cleaning."""
         return PowerSums(*(x[0] for x in self._sums(one, cleaned)))
 
     def _sums(self, p: Templates, cleaned: bool, injection_index: np.ndarray | None = None) -> PowerSums:
-        found = in_batches(
-            partial(sums.totals, self._band, cleaned=cleaned), self.model, self._first_bin, p, injection_index
-        )
+        kernel = partial(sums.totals, self._band, cleaned=cleaned)
+        found = in_batches(kernel, self.model, self._first_bin, p, injection_index)
         return PowerSums(*np.concatenate([np.empty((len(PowerSums._fields), 0)), *found], axis=1))
 
-    def _part_sums(self, p: Templates, parts: Sequence[np.ndarray]) -> PowerSums:
-        """[part, template], for parts that are masks of the blocks."""
+    def _part_sums(self, p: Templates, parts: Sequence[np.ndarray]) -> Float[np.ndarray, "sum part template"]:
+        """Return the fields of PowerSums over each of the `parts`, which are boolean masks of the blocks."""
         kernel = partial(sums.by_block, self._band, cleaned=self._cleaned)
         found = [np.empty((len(PowerSums._fields), len(parts), 0))]
         for blocks in in_batches(kernel, self.model, self._first_bin, p, most=EXACT_BATCH):
             held = blocks[..., : self._n_blocks]
             found.append(np.stack([held[..., part].sum(axis=2, dtype=np.float64) for part in parts], axis=1))
-        return PowerSums(*np.concatenate(found, axis=2))
+        return np.concatenate(found, axis=2)

@@ -1,13 +1,18 @@
-"""The kernels of the exact statistic: float64 tracks, and each template's own weights."""
+"""The kernels of the paper's exact statistic, with tracks in double precision and each template's own weights.
+
+A *block* is BLOCK consecutive rows, which are summed in single precision. Blocks are added in double precision.
+"""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float
 
+from cwtracks.arrays import Array
 from cwtracks.data.median import COUNT_THRESHOLD
 from cwtracks.kernels.calls import Kernel, quick_to_compile
 from cwtracks.kernels.device import step_size
@@ -20,21 +25,23 @@ from cwtracks.models.base import Model
 from cwtracks.physics.antenna import antenna_patterns
 from cwtracks.statistic.base import Scores
 from cwtracks.statistic.batches import Batch
-from cwtracks.statistic.table import PAD, InjectionStrips
+from cwtracks.statistic.table import PAD, Count, InjectionStrips
 
-LOOK_UP_BYTES = 32  # the column, the weight, the power and their products
+LOOK_UP_BYTES = 32  # working memory for one template and row: the column, the weight, the power and their products
+
+Sum = Float[Array, "*template"]
 
 
 class PowerSums(NamedTuple):
-    """Weighted sums along tracks. The weights are those of Eq. (4), and `weight` is what makes them sum to one."""
+    """Weighted sums along tracks. The weights are those of Eq. (4), before they are divided by their sum, `weight`."""
 
-    weight: Any
-    power: Any
-    noise_mean: Any  # Eq. (13), with the running median's bias
-    noise_variance: Any  # Eq. (14), with the running median and the covariance of overlapping SFTs
-    above: Any  # the number count, Eq. (7)
-    above_mean: Any
-    above_variance: Any
+    weight: Sum
+    power: Sum  # Eq. (3)
+    noise_mean: Sum  # Eq. (13), with the running median's bias
+    noise_variance: Sum  # Eq. (14), with the running median and the covariance of overlapping SFTs
+    number_count: Sum  # the weighted sum of Eq. (7)
+    count_mean: Sum  # in noise
+    count_variance: Sum  # in noise
 
     @property
     def z(self) -> np.ndarray:
@@ -42,43 +49,51 @@ class PowerSums(NamedTuple):
 
     @property
     def scores(self) -> Scores:
-        z_count = _ratio(self.above - self.above_mean, np.sqrt(self.above_variance), 0)
-        power, count = (_ratio(x, self.weight, np.nan) for x in (self.power, self.above))
+        z_count = _ratio(self.number_count - self.count_mean, np.sqrt(self.count_variance), 0)
+        power, count = (_ratio(x, self.weight, np.nan) for x in (self.power, self.number_count))
         return Scores(self.z, rank=self.z, veto=z_count, columns={"power": power, "number_count": count})
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray, empty: float) -> np.ndarray:
-    """Cleaning can leave nothing of a track."""
+    """Return top / bottom, or `empty` where `bottom` is zero because cleaning has removed the whole track."""
     return np.asarray(np.divide(top, bottom, out=np.full(np.shape(top), float(empty)), where=bottom > 0))
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class PowerData:
-    """On the device. `orbit` and `tensor` have a spare row for each lag of the `covariance`."""
+    """One band's spectrogram on the device.
+
+    `motion` and `tensor` have one extra row for each lag of the `covariance`, so that a stripe can read ahead.
+    """
 
     model: Model = field(metadata=FIXED)
-    orbit: DetectorMotion  # float64
-    tensor: Any  # [row, 6], times the root of the noise weight
-    power: Any  # [row, column]; negative where cleaning has removed it
-    n_columns: Any  # as in Table
+    motion: DetectorMotion  # in double precision
+    tensor: Float[Array, "extended_row 6"]  # the detector's tensor, times the square root of the noise weight
+    power: Float[Array, "row column"]  # negative in the cells that cleaning has removed
+    n_columns: Count  # as in Table
     injection_strips: InjectionStrips | None
-    mean: Any  # these three are those of NoiseModel
-    variance: Any
-    covariance: Any
+    # The remaining fields are those of NoiseModel, arranged in the table's rows and columns.
+    mean: Float[Array, "2 bin"]
+    variance: Float[Array, "2"]
+    covariance: Float[Array, "2 lag 3 row"]
 
 
 @Kernel
-def totals(band: PowerData, batch: Batch, count: Any, *, cleaned: bool) -> tuple[PowerSums, Any]:
-    """The sums of the first `count` templates, and whether each leaves the table."""
+def totals(band: PowerData, batch: Batch, count: Count, *, cleaned: bool) -> tuple[PowerSums, jax.Array]:
+    """Return the sums of the first `count` templates, and whether each one's track leaves the data.
+
+    If `cleaned`, removed cells get no weight. Otherwise the weights and the moments in noise ignore the cleaning.
+    """
     return _totals(band, batch, count, cleaned, len(batch.injection_index) // 2)
 
 
-def _totals(band: PowerData, batch: Batch, count: jax.Array, cleaned: bool, widest: int) -> tuple[PowerSums, jax.Array]:
+def _totals(band: PowerData, batch: Batch, count: Count, cleaned: bool, widest: int) -> tuple[PowerSums, jax.Array]:
+    """Return the `totals`, working on at most `widest` templates in one step."""
     n_rows, step = len(band.power), step_size(LOOK_UP_BYTES * len(band.power), widest, EXACT_BATCH)
 
     def stripe(start: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Every template in turn, while its rows are in the cache."""
+        """Sum one stripe for all templates, while its rows are in the cache."""
 
         def some(part: Batch) -> tuple[jax.Array, jax.Array]:
             blocks, outside = _stripe(band, part, start, cleaned)
@@ -93,8 +108,8 @@ def _totals(band: PowerData, batch: Batch, count: jax.Array, cleaned: bool, wide
 
 
 @Kernel
-def by_block(band: PowerData, batch: Batch, _count: Any, *, cleaned: bool) -> tuple[PowerSums, Any]:
-    """The same over each BLOCK of rows: [template, block]."""
+def by_block(band: PowerData, batch: Batch, _count: Count, *, cleaned: bool) -> tuple[PowerSums, jax.Array]:
+    """Return what `totals` does, but with a separate sum for each block, along the second axis."""
     stripes, length = stripes_of(len(band.power))
     starts = length * jnp.arange(stripes, dtype=jnp.int32)
     sums, outside = lax.map(lambda start: _stripe(band, batch, start, cleaned), starts)
@@ -102,51 +117,54 @@ def by_block(band: PowerData, batch: Batch, _count: Any, *, cleaned: bool) -> tu
 
 
 @quick_to_compile
-def view_weights(band: PowerData, batch: Batch, count: Any) -> tuple[jax.Array, jax.Array]:
-    """The `weights` and the `count_scale` of a Table. They are scaled as if cleaning had removed nothing."""
+def view_weights(band: PowerData, batch: Batch, count: Count) -> tuple[Float[Array, "view row"], Float[Array, " view"]]:
+    """Return a Table's `weights` and `count_scale`, for sky patches centred on the first `count` templates.
+
+    The weights are divided by σ_G, so that the table sums to z. This σ_G ignores the cleaning, which differs from track
+    to track.
+    """
     total = _totals(band, batch, count, False, len(batch.injection_index) // 8)[0]
 
     def weighted(view: tuple[jax.Array, jax.Array]) -> jax.Array:
         return _weights(tensor, view[0][None])[:, 0] * view[1]
 
     tensor, scale = band.tensor[: len(band.power)], (total.noise_variance**-0.5).astype(jnp.float32)
-    weights = each_of(
-        weighted, (batch.polarisations, scale), count, step_size(LOOK_UP_BYTES * len(tensor), len(scale)), None
-    )
-    return weights, jnp.sqrt(total.noise_variance / total.above_variance).astype(jnp.float32)
+    step = step_size(LOOK_UP_BYTES * len(tensor), len(scale))
+    weights = each_of(weighted, (batch.polarisations, scale), count, step, None)
+    return weights, jnp.sqrt(total.noise_variance / total.count_variance).astype(jnp.float32)
 
 
-def _weights(tensor: jax.Array, polarisations: jax.Array) -> jax.Array:
-    """a² + b² over the noise: [row, template]."""
+def _weights(tensor: Float[Array, "row 6"], polarisations: Float[Array, "track 2 6"]) -> Float[Array, "row track"]:
+    """Return the weights of Eq. (4), which are proportional to (a² + b²) / Sn."""
     a, b = antenna_patterns(fusion_barrier(jnp.moveaxis(polarisations, 0, 2))[:, :, None], tensor[..., None])
     return jnp.asarray(a * a + b * b)
 
 
 def _stripe(band: PowerData, batch: Batch, start: jax.Array, cleaned: bool) -> tuple[PowerSums, jax.Array]:
+    """Return the sums over each block of the stripe from row `start`, and whether each track leaves the data there."""
     (n_rows, n_columns), lags = band.power.shape, band.covariance.shape[1]
     length = stripes_of(n_rows)[1]
-    orbit, tensor = sliced((band.orbit, band.tensor), start, length + lags)
-    passed, weights = fusion_barrier((columns(band.model, batch.tracks, orbit), _weights(tensor, batch.polarisations)))
+    motion, tensor = sliced((band.motion, band.tensor), start, length + lags)
+    track, weights = fusion_barrier((columns(band.model, batch.tracks, motion), _weights(tensor, batch.polarisations)))
     rows = jnp.minimum(start + jnp.arange(length + lags, dtype=jnp.int32), n_rows - 1)[:, None]
-    place = passed
-    if layers := band.injection_strips:
-        first = read(layers.first.ravel(), rows + n_rows * batch.injection_index[None])
-        place = layers.place(passed, batch.injection_index[None], first, n_columns)
-    here = passed[:length]
-    s, *means = fusion_barrier(
-        (read(band.power.ravel(), rows * n_columns + place), *(read(x, here) for x in band.mean))
-    )
+    place = track
+    if strips := band.injection_strips:
+        first = read(strips.first.ravel(), rows + n_rows * batch.injection_index[None])
+        place = strips.place(track, batch.injection_index[None], first, n_columns)
+    here = track[:length]
+    cells = rows * n_columns + place
+    s, *means = fusion_barrier((read(band.power.ravel(), cells), *(read(x, here) for x in band.mean)))
     if cleaned:
         weights = jnp.where(s < 0, 0, weights)
     w, s, covariance = weights[:length], s[:length], sliced(band.covariance, start, length, axis=3)
 
     def with_moments(value: jax.Array, kind: int) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Return each row's term in the weighted sum of `value`, in that sum's mean in noise, and in its variance."""
         spread = band.variance[kind] * w
         for lag, (same, next_bin, further) in enumerate(covariance[kind][..., None], start=1):
-            step = jnp.abs(passed[lag : lag + length] - here)
-            spread += (
-                2 * weights[lag : lag + length] * jnp.where(step == 0, same, jnp.where(step == 1, next_bin, further))
-            )
+            # The covariance with a later, overlapping SFT depends on how many bins the track has moved by then.
+            moved, later = jnp.abs(track[lag : lag + length] - here), weights[lag : lag + length]
+            spread += 2 * later * jnp.where(moved == 0, same, jnp.where(moved == 1, next_bin, further))
         return w * value, w * means[kind], w * spread
 
     terms = fusion_barrier(PowerSums(w, *with_moments(s, 0), *with_moments((s > COUNT_THRESHOLD).astype(s.dtype), 1)))

@@ -1,10 +1,11 @@
-"""The in-phase statistic before there are data: its depth, its patches of sky and its cost."""
+"""What the plan expects of the semicoherent statistic before there are data: its depth, sky patches and cost."""
 
 import math
 from functools import cache
 from itertools import combinations
 
 import numpy as np
+from jaxtyping import Float
 
 from cwtracks.coherent.blocks import LEAST_COVER
 from cwtracks.data.median import WING
@@ -15,40 +16,48 @@ from cwtracks.statistic.detection import ExpectedSensitivity, Exposure
 from cwtracks.statistic.table import PAD, PatchTable, TableSpec
 from cwtracks.statistic.tail import GaussianNoise
 
-DIRECTIONS = 400
-OVERSAMPLING = 1.0  # for the same hours, a longer coherence buys more depth than a denser bank
-COUNT_PER_Z, USUAL_MISMATCH = 0.98, 0.2
-# A source θ radians from the middle of its patch loses about θ² / 3 times the sum of these two: for a square radian of
-# the detectors' difference in phase, and for a square bin of the Doppler shift from the Earth's rotation.
+DIRECTIONS = 400  # on the sky, over which the antenna patterns are averaged
+OVERSAMPLING = 1.0  # For the same computing time, a longer coherence buys more depth than a denser bank.
+COUNT_PER_Z, USUAL_MISMATCH = 0.98, 0.2  # See the fields of ExpectedSensitivity.
+# A source θ radians from the centre of its sky patch loses about θ² L / 3 of its z, where
+#     L = PHASE_LOSS × phase² + DOPPLER_LOSS × shift².
+# `phase` is the change in the phase between two detectors, and `shift` that in the Doppler shift from the Earth's
+# rotation, in bins. Both are for one radian on the sky.
 PHASE_LOSS, DOPPLER_LOSS = 0.17, 3.3
-USUAL_LOSS = 8.5  # with which the paper's patches serve; H1 and L1 have it at 110 Hz
-PHASE_METRIC = 0.02  # square bins for a square radian of that difference in phase; fitted to false alarms
-# For the plan, from benchmarks/coherence.py: look-ups for a bin of a row, for a signal and for an exact template.
-BIN_WORK, SIGNAL_WORK, EXACT_WORK = 12.0, 500.0, 2.0  # all for each detector
-# For a bin in one detector: of every block in the span, and of one with data. Then for a bin of a table's row.
+USUAL_LOSS = 8.5  # Up to this L the paper's sky patches are small enough. H1 and L1 reach it at 110 Hz.
+PHASE_METRIC = 0.02  # `sky_metric` grows by this × phase². It is fitted to false alarms.
+# These are the costs in a TableSpec for each detector, from benchmarks/coherence.py: to make one bin of a table, to
+# inject a signal, and to score a template exactly.
+BIN_WORK, SIGNAL_WORK, EXACT_WORK = 12.0, 500.0, 2.0
+# One bin of one detector takes CLOCK_BYTES for every block in the span of the data, and CELL_BYTES more for a block
+# that holds data. One bin of a table's row takes TABLE_BYTES.
 CLOCK_BYTES, CELL_BYTES, TABLE_BYTES = 24, 12, 8 * PatchTable.layout.points_per_bin
 
 
-def noise_spectrum(lag: np.ndarray) -> np.ndarray:
-    """Of a table's noise along the frequency. Two samples `lag` blocks apart share two segments, one or none."""
-    return np.asarray(np.where(lag < 1, 4 - 3 * lag, 2 - lag) / 3)
-
-
 def correlations(offsets: np.ndarray, longest: float = 2.0) -> np.ndarray:
-    """In a table's noise, at `offsets` in bins, from the lags up to the `longest`."""
+    """Return the correlation of a table's noise between frequencies that are `offsets` bins apart.
+
+    It is a Fourier transform over the lag between two samples of the data, in blocks, up to the `longest` lag.
+    """
     lag = longest * (np.arange(256) + 0.5) / 256
-    return np.asarray(longest * (noise_spectrum(lag) * np.cos(np.pi * lag * offsets[:, None])).mean(axis=1))
+    # Two samples share two segments, one or none. A lag's weight is the mean square of that number, normalised.
+    weight = np.where(lag < 1, 4 - 3 * lag, 2 - lag) / 3
+    return np.asarray(longest * (weight * np.cos(np.pi * lag * offsets[:, None])).mean(axis=1))
 
 
-def steady_outlook(coherence: float, exposure: Exposure) -> ExpectedSensitivity:
-    squares = cubes = 0.0  # Σ tr C² and Σ tr C³ over the blocks, averaged over the sky
+def expected_in_steady_noise(coherence: float, exposure: Exposure) -> ExpectedSensitivity:
+    """Return the sky-averaged behaviour of the statistic, for a `coherence` in seconds.
+
+    These are the formulae of SegmentMoments for neighbouring blocks that have equal antenna matrices M.
+    """
+    squares = cubes = 0.0  # Σ tr M² and Σ tr M³ over the blocks, averaged over the sky
     for names, seconds in exposure.observing.items():
-        c = sum(exposure.weights[name] * _covariances(name) for name in names.split())
+        m = sum(exposure.weights[name] * _antenna_matrices(name) for name in names.split())
         blocks = 2 * seconds * _usable_share(exposure) / coherence
-        squares += blocks * float(np.einsum("nij,nji->", c, c)) / DIRECTIONS
-        cubes += blocks * float(np.einsum("nij,njk,nki->", c, c, c)) / DIRECTIONS
+        squares += blocks * float(np.einsum("nij,nji->", m, m)) / DIRECTIONS
+        cubes += blocks * float(np.einsum("nij,njk,nki->", m, m, m)) / DIRECTIONS
     deviation, ratio = math.sqrt(6 * squares), coherence / exposure.stretch
-    # Segments at the ends of a stretch are partly empty, and one that is longer than its stretch gains nothing.
+    # Segments next to a gap are partly empty, and a coherence longer than the stretch between two gaps gains nothing.
     filled = 1 / (1 + 0.3 * ratio + 0.45 * ratio**2 / (1 + ratio))
     offsets = np.linspace(-9, 9, 901)
     return ExpectedSensitivity(
@@ -57,24 +66,26 @@ def steady_outlook(coherence: float, exposure: Exposure) -> ExpectedSensitivity:
         mean_z_at_unit_depth=coherence * squares / deviation * math.sqrt(filled),
         variance_per_z=8 * cubes / squares / deviation,
         offsets=offsets,
-        kept=np.sinc(offsets) ** 2,
-        shared=correlations(offsets),
+        z_kept=np.sinc(offsets) ** 2,
+        correlation=correlations(offsets),
         count_per_z=COUNT_PER_Z,
         usual_mismatch=USUAL_MISMATCH,
     )
 
 
-def form_of(coherence: float, exposure: Exposure, bins: range) -> TableSpec:
+def table_spec_of(coherence: float, exposure: Exposure, bins: range) -> TableSpec:
+    """Return the tables' layout, size and cost, for a band whose tracks cover these `bins` of the SFTs."""
     frequency, detectors = bins.stop / exposure.tsft, len(exposure.n_sfts)
     baselines = [math.dist(site_of(x)[0], site_of(y)[0]) for x, y in combinations(exposure.n_sfts, 2)]
     phase = 2 * np.pi * frequency * max(baselines, default=0)  # between two detectors, for a radian on the sky
     loss = PHASE_LOSS * phase**2 + DOPPLER_LOSS * (ROTATION_SPEED * frequency * coherence) ** 2
     rows = sum(exposure.observing.values()) * (2 / coherence + 2 / exposure.stretch)
     width = len(bins) * coherence / exposure.tsft + 2 * PAD
-    cells = detectors * (len(bins) + 2 * WING) * coherence / exposure.tsft  # in a block
+    cells = detectors * (len(bins) + 2 * WING) * coherence / exposure.tsft  # the bins of all detectors in one block
+    blocks_bytes = cells * (CLOCK_BYTES * 2 * exposure.span / coherence + CELL_BYTES * rows)
     return TableSpec(
         layout=PatchTable.layout,
-        # Rounded, so that the last digits of a root cannot change the bank.
+        # The side is rounded, so that the last digits of a square root cannot change the bank.
         patch_side=round(min(1.0, math.sqrt(USUAL_LOSS / loss)), 4),
         sky_metric=TableSpec.sky_metric + PHASE_METRIC * phase**2,
         oversampling=OVERSAMPLING,
@@ -82,13 +93,12 @@ def form_of(coherence: float, exposure: Exposure, bins: range) -> TableSpec:
         table_work=BIN_WORK * detectors * width,
         signal_work=SIGNAL_WORK * detectors,
         exact_work=EXACT_WORK * detectors,
-        extra_bytes=cells * (CLOCK_BYTES * 2 * exposure.span / coherence + CELL_BYTES * rows)
-        + TABLE_BYTES * rows * width,
+        extra_bytes=blocks_bytes + TABLE_BYTES * rows * width,
     )
 
 
 def _usable_share(exposure: Exposure) -> float:
-    """Tapered SFTs that do not overlap have lost their ends for good."""
+    """Return the share of the observing time that counts, since tapered SFTs without overlap have lost their ends."""
     hop = 1 - exposure.overlap
     x = hop * (np.arange(64) + 0.5) / 64
     cover = sum(exposure.window(x + k * hop) ** 2 for k in range(math.ceil(1 / hop)))
@@ -96,8 +106,8 @@ def _usable_share(exposure: Exposure) -> float:
 
 
 @cache
-def _covariances(detector: str) -> np.ndarray:
-    """Of a and b, for directions that cover the sky evenly: [direction, 2, 2]."""
+def _antenna_matrices(detector: str) -> Float[np.ndarray, "direction 2 2"]:
+    """Return [[a², ab], [ab, b²]] at one instant, for directions on a Fibonacci lattice that covers the sky evenly."""
     index = np.arange(DIRECTIONS) + 0.5
     basis = polarisations(2 * np.pi * 0.6180339887 * index, 2 * index / DIRECTIONS - 1)
     a, b = antenna_patterns(basis, site_of(detector)[1][None, :, None])

@@ -1,40 +1,50 @@
-"""The guard against artefacts: a segment's power counts in full up to KNEE times its mean, and then as its logarithm.
+"""The soft clip, which limits what a brief artefact adds to the statistic. It takes the number count's place.
 
-A weak signal and Gaussian noise hardly feel that. A burst of a thousand times the noise counts as twenty.
+A segment's power P counts in full up to K = KNEE × its mean in noise, and as K (1 + ln(P / K)) above that. This hardly
+changes a weak signal or Gaussian noise, but a burst of a thousand times the noise counts as twenty.
 """
 
 from functools import cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool
 from scipy.special import exp1
 
+from cwtracks.arrays import Array
 from cwtracks.kernels.trig import polynomial
 from cwtracks.physics.antenna import AntennaMatrix
 
-KNEE = 3.0
-SLOPE = 0.96  # what is left of a weak signal, and of the noise's deviation
+KNEE = 3.0  # With this value, the clipped z and z have a correlation of 0.998 in Gaussian noise.
+SLOPE = 0.96  # the share that the clip leaves of a weak signal, and of the noise's standard deviation
 TINY = 1e-20
 
 
-def shortfall(matrix: AntennaMatrix) -> jax.Array:
-    """The share of the mean power that the guard takes, in Gaussian noise with this covariance of Fa and Fb."""
+def clipped_share(matrix: AntennaMatrix) -> jax.Array:
+    """Return the share of the mean power that the clip removes, in Gaussian noise with this covariance of Fa and Fb."""
     evenness = 4 * matrix.determinant / (matrix.trace**2 + TINY)
-    return jnp.asarray(polynomial(_shortfall_polynomial(), evenness))
+    return jnp.asarray(polynomial(_share_polynomial(), evenness))
 
 
-def guarded_excess(power: jax.Array, mean: jax.Array, taken: jax.Array, is_on: Any) -> jax.Array:
-    """Over the mean in noise. `taken` is the `shortfall`."""
+def clipped_excess(power: jax.Array, mean: jax.Array, share: jax.Array, is_on: Bool[Array, ""]) -> jax.Array:
+    """Return the clipped power less its mean in noise, rescaled to the units of the unclipped power.
+
+    `mean` is the unclipped power's mean in noise, and `share` is the `clipped_share`. Unless `is_on`, nothing is
+    clipped.
+    """
     knee = KNEE * mean + TINY
     limited = jnp.minimum(power, knee) + knee * jnp.log(jnp.maximum(power / knee, 1))
-    return jnp.where(is_on, (limited - mean * (1 - taken)) / SLOPE, power - mean)
+    return jnp.where(is_on, (limited - mean * (1 - share)) / SLOPE, power - mean)
 
 
 @cache
-def _shortfall_polynomial() -> list[float]:
-    """The power is the sum of two exponentials, whose means are the covariance's eigenvalues."""
+def _share_polynomial() -> list[float]:
+    """Return a cubic fit of the `clipped_share` against the evenness 4 det M / (tr M)² of the covariance M.
+
+    In noise the power is the sum of two exponential variables, whose means are the eigenvalues of M. For eigenvalues
+    `larger` and 1 - `larger`, the share has a closed form.
+    """
     larger = np.linspace(0.501, 0.999, 50)
     first, second = (x * (x * np.exp(-KNEE / x) - KNEE * exp1(KNEE / x)) for x in (larger, 1 - larger))
     fit: list[float] = np.polyfit(4 * larger * (1 - larger), (first - second) / (2 * larger - 1), 3).tolist()

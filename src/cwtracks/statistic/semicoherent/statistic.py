@@ -1,7 +1,4 @@
-"""|Fa|² + |Fb|², summed over half-overlapping segments as long as `search.coherence`.
-
-It is the weak-signal limit of the Bayes factor (Prix, arXiv:2409.13069). The model's bins are those of a segment.
-"""
+"""The semicoherent statistic for one band: it prepares the blocks, and calls the kernels in `sums` and `tables`."""
 
 import copy
 import math
@@ -11,6 +8,7 @@ from functools import cached_property, partial
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Integer
 from scipy.ndimage import binary_dilation
 
 from cwtracks.coherent.samples import Stream
@@ -25,25 +23,16 @@ from cwtracks.models.base import Model, Templates, take
 from cwtracks.physics.antenna import antenna_patterns
 from cwtracks.physics.detectors import BarycentricStates
 from cwtracks.physics.sky import direction
-from cwtracks.statistic.base import Scores
+from cwtracks.statistic.base import PartScores, Scores
 from cwtracks.statistic.batches import in_batches, polarisations_of
-from cwtracks.statistic.detection import (
-    TINY,
-    DetectionStatistic,
-    ExpectedSensitivity,
-    Exposure,
-    Injector,
-    PartScores,
-    Response,
-    Settings,
-)
+from cwtracks.statistic.detection import TINY, DetectionStatistic, ExpectedSensitivity, Exposure, Injector, Settings
 from cwtracks.statistic.semicoherent import sums, tables
-from cwtracks.statistic.semicoherent.band import SemicoherentData, Signals, in_segments
-from cwtracks.statistic.semicoherent.expected import correlations, form_of, steady_outlook
-from cwtracks.statistic.semicoherent.response import SegmentMoments
-from cwtracks.statistic.semicoherent.signals import Survival, Waves, waves_of
+from cwtracks.statistic.semicoherent.data import BlockInjections, SemicoherentData
+from cwtracks.statistic.semicoherent.expected import correlations, expected_in_steady_noise, table_spec_of
+from cwtracks.statistic.semicoherent.moments import SegmentMoments, in_segments
 from cwtracks.statistic.semicoherent.sums import SegmentSums
-from cwtracks.statistic.signal import Signal, amplitudes_of, frequencies
+from cwtracks.statistic.semicoherent.waveforms import BlockWaveforms, CleaningLosses, block_waveforms
+from cwtracks.statistic.signal import Response, Signal, frequencies
 from cwtracks.statistic.table import PAD, STRIP_BINS, InjectionStrips, PatchTable, Rows, TableSpec
 from cwtracks.statistic.tail import GaussianNoise
 
@@ -51,6 +40,8 @@ SLACK = 2  # bins by which a track may pass the ends of the spectrogram
 
 
 class Semicoherent(DetectionStatistic):
+    """The sum of |Fa|² + |Fb|² over half-overlapping segments, each as long as `search.coherence`."""
+
     name, reads_sfts = "in phase", True
 
     def __init__(self, spectrogram: Spectrogram, model: Model, settings: Settings, sfts: SFTs | None) -> None:
@@ -59,8 +50,9 @@ class Semicoherent(DetectionStatistic):
         self._detectors = np.unique(sfts.detector)
         starts = {sfts.detectors[k]: sfts.start[sfts.detector == k] for k in self._detectors}
         blocks = calibrated_blocks(sfts, spectrogram, model.run.t_coh / 2, typical_overlap(starts, sfts.tsft))
-        used, n_rows = _closed_up(blocks.level)
-        # Injections come after the weights and the calibration, so they are made as much weaker as a real signal is.
+        used, n_rows = _blocks_in_use(blocks.level)
+        # A real signal loses a little power by changing the noise weights and the calibration of the noise. Injections
+        # are added after both, so the unit of h0 is adjusted to make them lose as much.
         left = left_by_weights(spectrogram) * left_by_calibration(sfts, blocks)
         self._times, self._unit = blocks.clock.middles[used], blocks.unit / math.sqrt(left)
         self._level, self._taper = (x[:, used].astype(float) for x in (blocks.level, blocks.taper))
@@ -68,19 +60,18 @@ class Semicoherent(DetectionStatistic):
         sites = BarycentricStates.at(self._times, list(starts), model.run.middle)
         self._tensor, self._first_bin = sites.tensor, blocks.first_bin
         stream = Stream(blocks.cells.take(used, axis=1), blocks.taper[:, used], np.float64(blocks.first_bin), sites)
-        level = (self._level * self._taper).astype(np.float32)
-        self._band = upload(
-            SemicoherentData(model, stream, level, np.bool_(settings["guarded"]), np.float32(1), blocks.deviation, None)
-        )
+        variance, is_clipped = (self._level * self._taper).astype(np.float32), np.bool_(settings["guarded"])
+        band = SemicoherentData(model, stream, variance, is_clipped, np.float32(1), blocks.deviation, injections=None)
+        self._band = upload(band)
 
-        ends = (
-            (spectrogram.first_bin + np.array([-0.5, spectrogram.power.shape[1] - 0.5])) * model.run.t_coh / sfts.tsft
-        )
+        # A table covers the spectrogram's range of frequencies, and exact tracks must stay within that range too.
+        sft_bins = spectrogram.first_bin + np.array([-0.5, spectrogram.power.shape[1] - 0.5])
+        ends = sft_bins * model.run.t_coh / sfts.tsft
         self._columns = range(math.floor(ends[0]) - PAD - blocks.first_bin, math.ceil(ends[1]) + PAD - blocks.first_bin)
         self._ends = (ends + np.array([-SLACK, SLACK]) - blocks.first_bin).astype(np.float32)
         t, velocity, position = (in_segments(x) / 2 for x in (sites.t, sites.velocity, sites.position))
-        self._orbit = upload(DetectorMotion(*(x.T.astype(np.float32) for x in (t, velocity, position))))
-        self._tables: dict[bytes, PatchTable] = {}  # the last of a whole band
+        self._motion = upload(DetectorMotion(*(x.T.astype(np.float32) for x in (t, velocity, position))))
+        self._tables: dict[bytes, PatchTable] = {}  # a cache of the latest table without injections
         self.rows = Rows(
             filled=np.arange(n_rows),
             time=t[:n_rows] + model.run.middle,
@@ -92,12 +83,13 @@ class Semicoherent(DetectionStatistic):
 
     @classmethod
     def settings_in(cls, search: Settings) -> Settings | None:
+        # "guarded" switches the soft clip on. These keys enter digests, so they must keep their names.
         own = {"coherence": search["coherence"], "guarded": search["number_count_sigmas"] is not None}
         return own if search["coherence"] else None
 
     def table(self, centres: Templates, room: int = 1, injection_index: np.ndarray | None = None) -> PatchTable:
-        """Without injections, all `centres` must be in one patch of sky."""
-        if self._band.signals:
+        """Return the engines' table. Without injections, all `centres` must have the same sky position."""
+        if self._band.injections:
             assert injection_index is not None
             return self._table(centres, room, injection_index, STRIP_BINS)
         (sky,) = np.unique(direction(centres).T, axis=0)
@@ -112,6 +104,7 @@ class Semicoherent(DetectionStatistic):
 
     def score_parts(self, p: Templates, stretches: int) -> PartScores:
         weight = in_segments(self._level.sum(axis=0))
+        # Each segment goes to one of the stretches, which have equal shares of the weight.
         stretch = np.minimum((np.cumsum(weight) - weight / 2) / weight.sum() * stretches, stretches - 1).astype(int)
         parts = (stretch[:, None] == np.unique(stretch[weight > 0])).astype(np.float32)
         in_time = self._in_parts(p, np.ones(len(self._level)), parts)
@@ -120,7 +113,11 @@ class Semicoherent(DetectionStatistic):
         return PartScores(in_time.z, by_detector.z, total.z * np.sqrt(by_detector.variance / (total.variance + TINY)))
 
     def z_by_sft(self, one: Templates) -> np.ndarray:
-        """Each detector has its own power, and a share by weight of what the detectors give together."""
+        """Share z out among the SFTs, although the statistic is no sum over them.
+
+        In each segment a detector gets its own excess power, and a share by weight of the cross terms between
+        detectors. Half of that goes to each of the segment's blocks, and from there to the nearest SFT.
+        """
         whole, *alone = (next(self._by_row(one, x)) for x in (np.ones(len(self._level)), *np.eye(len(self._level))))
         own, weight = (np.concatenate(x) for x in zip(*((x.excess, x.mean) for x in alone), strict=True))
         rows = own + (whole.excess - own.sum(axis=0)) * weight / (weight.sum(axis=0) + TINY)
@@ -133,67 +130,66 @@ class Semicoherent(DetectionStatistic):
     def response(self, one: Templates) -> Response:
         return self._moments(one).response((self.spectrogram.sqrt_sn / self._unit) ** 2)
 
-    def mean_z_at_unit_depth(self, signals: Sequence[Signal]) -> np.ndarray:
-        first, second = amplitudes_of(signals).T
-        mix = np.stack([np.abs(first) ** 2, np.abs(second) ** 2, 2 * (first * second.conj()).real], axis=1)
-        z = (mix * [self._moments(signal.p).z_per_pattern for signal in signals]).sum(axis=1)
-        return np.asarray(z * (self.spectrogram.sqrt_sn / self._unit) ** 2)
-
     def relative_z(self, p: Templates) -> np.ndarray:
-        """The blocks' response holds both the floor and the cleaning. On a flat floor, an excess is only scatter."""
+        """Return the factor by which an uneven noise floor and the cleaning change a source's z on each track.
+
+        Both are contained in the blocks' response, so the factor follows from the standard deviation of s along the
+        track. On a flat floor, a factor above 1 can only be the scatter of the calibration, and is cut off.
+        """
         each = [take(p, [k]) for k in range(len(p["f0"]))]
         factors = np.sqrt(self._sums(p).variance) / [self._moments(one).deviation for one in each]
         if self.spectrogram.floor is None:
             return np.asarray(np.minimum(factors, 1))
         return np.asarray(factors * [np.average(self._true_response(one), weights=self._level) ** 2 for one in each])
 
-    def waveforms(self, signals: Sequence[Signal]) -> Waves:
-        return waves_of(self.model, self._band.stream, signals, self.signals_at_once)
+    def waveforms(self, signals: Sequence[Signal]) -> BlockWaveforms:
+        return block_waveforms(self.model, self._band.stream, signals, self.signals_at_once)
 
     def injector(self, sfts: SFTs) -> Injector:
-        survival = Survival(self.model, sfts, self.spectrogram, self._nearest_sfts) if sfts.cleaning else None
+        losses = CleaningLosses(self.model, sfts, self.spectrogram, self._nearest_sfts) if sfts.cleaning else None
 
-        def add(waves: Waves, h0: np.ndarray) -> "Semicoherent":
-            left = survival(waves.signals, h0) if survival else np.ones(1)
+        def add(waves: BlockWaveforms, h0: np.ndarray) -> "Semicoherent":
+            left = losses.amplitude_left(waves.signals, h0) if losses else np.ones(1)
             if self.spectrogram.floor:
                 left = left * np.array([self._true_response(signal.p) for signal in waves.signals])
-            return self._with(waves, left * (h0 / self._unit)[:, None, None], self._band)
+            return self._with_injections(waves, left * (h0 / self._unit)[:, None, None], self._band)
 
         return add
 
-    def without_noise(self, waves: Waves, h0_squared: np.ndarray) -> "Semicoherent":
-        silent = replace(self._band, is_guarded=np.False_, noise=np.float32(0))
-        return self._with(waves, (np.sqrt(h0_squared) / self._unit)[:, None, None], silent)
+    def without_noise(self, waves: BlockWaveforms, h0_squared: np.ndarray) -> "Semicoherent":
+        silent = replace(self._band, is_clipped=np.False_, noise_scale=np.float32(0))
+        return self._with_injections(waves, (np.sqrt(h0_squared) / self._unit)[:, None, None], silent)
 
     @classmethod
     def expected_sensitivity(cls, settings: Settings, exposure: Exposure) -> ExpectedSensitivity:
-        return steady_outlook(settings["coherence"], exposure)
+        return expected_in_steady_noise(settings["coherence"], exposure)
 
     @classmethod
     def table_spec(cls, settings: Settings, exposure: Exposure, bins: range) -> TableSpec:
-        return form_of(settings["coherence"], exposure, bins)
+        return table_spec_of(settings["coherence"], exposure, bins)
 
-    def _with(self, waves: Waves, gain: np.ndarray, band: SemicoherentData) -> "Semicoherent":
+    def _with_injections(self, waves: BlockWaveforms, gain: np.ndarray, band: SemicoherentData) -> "Semicoherent":
+        """Return a copy of this statistic that reads `band`, with the waveforms times their `gain` injected."""
         other, gain = copy.copy(self), upload(padded(gain.astype(np.float32), len(waves.column)))
-        other._band = replace(band, signals=Signals(waves.added, waves.column, gain))
+        other._band = replace(band, injections=BlockInjections(waves.added, waves.column, gain))
         return other
 
-    def _table(self, centres: Templates, room: int, signal: np.ndarray, width: int) -> PatchTable:
-        views = tables.Views(
-            direction(centres).T.astype(np.float32), polarisations_of(centres), signal.astype(np.int32)
-        )
+    def _table(self, centres: Templates, room: int, index: np.ndarray, width: int) -> PatchTable:
+        """Return a table of `width` bins with a view for each centre, which sees the injection of that `index`."""
+        views = tables.Views(direction(centres).T.astype(np.float32), polarisations_of(centres), index.astype(np.int32))
         views, first = padded(views, room), self._columns.start
-        values, weights, lowest = tables.made(self._band, views, len(signal), np.int32(first), width=width)
-        layers, own = InjectionStrips(lowest, width) if self._band.signals else None, np.arange(room, dtype=np.int32)
-        sizes = float(self._first_bin + first), np.int32(len(self._columns))
-        scales = np.ones(room, np.float32)
-        return PatchTable(self._orbit, *sizes, values, weights, scales, own, layers, self.model, _no_cap, views.towards)
+        values, weights, lowest = tables.patch_tables(self._band, views, len(index), np.int32(first), width=width)
+        strips = InjectionStrips(lowest, width) if self._band.injections else None
+        columns = float(self._first_bin + first), np.int32(len(self._columns))
+        # There is no number count to scale, and view k finds its values at index k.
+        by_view = weights, np.ones(room, np.float32), np.arange(room, dtype=np.int32)
+        return PatchTable(self._motion, *columns, values, *by_view, strips, self.model, _no_cap, views.direction)
 
-    def _true_response(self, one: Templates) -> np.ndarray:
-        """A signal's response over the calibrated one, along a track: [detector, block].
+    def _true_response(self, one: Templates) -> Float[np.ndarray, "detector block"]:
+        """Return a real signal's response divided by the calibrated response, along one template's track.
 
-        The weights take the floor's shape as steady. Where it is not, the noise is stronger or weaker than they imply,
-        and the calibration follows that. A signal does not.
+        The weights assume that the shape of the noise floor is constant in time. Where it is not, the calibration
+        rescales the response to fit the noise. A real signal is not rescaled, so that factor is taken out again.
         """
         assert self._calibration is not None
         bins = frequencies(self.model, self.spectrogram, one)[self._nearest_sfts] * self.model.run.t_coh
@@ -205,36 +201,39 @@ class Semicoherent(DetectionStatistic):
         return SegmentMoments(a, b, self._level, self._taper)
 
     @cached_property
-    def _nearest_sfts(self) -> np.ndarray:
-        """[detector, block]"""
+    def _nearest_sfts(self) -> Integer[np.ndarray, "detector block"]:
+        """The index of each detector's SFT that is nearest in time to each block."""
         data = self.spectrogram
         rows = (np.flatnonzero(data.detector == k) for k in self._detectors)
         return np.rint([np.interp(self._times, data.time[own], own) for own in rows]).astype(np.int64)
 
     def _sums(self, p: Templates, injection_index: np.ndarray | None = None) -> SegmentSums:
-        found = in_batches(
-            partial(sums.totals, self._band, self._ends), self.model, self._first_bin, p, injection_index
-        )
+        kernel = partial(sums.totals, self._band, self._ends)
+        found = in_batches(kernel, self.model, self._first_bin, p, injection_index)
         return SegmentSums(*np.concatenate([np.empty((len(SegmentSums._fields), 0)), *found], axis=1))
 
     def _by_row(self, p: Templates, detectors: np.ndarray) -> Iterator[SegmentSums]:
+        """Yield each segment's terms for one batch of templates after another, from the `detectors` marked with 1."""
         kernel = partial(sums.by_row, self._band, self._ends, detectors.astype(np.float32))
         return (SegmentSums(*x) for x in in_batches(kernel, self.model, self._first_bin, p, most=EXACT_BATCH))
 
-    def _in_parts(self, p: Templates, detectors: np.ndarray, parts: np.ndarray) -> SegmentSums:
-        """[part, template], for `parts[row, part]`."""
+    def _in_parts(self, p: Templates, detectors: np.ndarray, parts: Float[np.ndarray, "row part"]) -> SegmentSums:
+        """Return sums with a row for each part and a column for each template. `parts` marks each part's segments."""
         found = [np.array([x @ parts for x in rows], float) for rows in self._by_row(p, detectors)]
-        return SegmentSums(
-            *np.concatenate([np.empty((len(SegmentSums._fields), 0, parts.shape[1])), *found], axis=1).swapaxes(1, 2)
-        )
+        empty = np.empty((len(SegmentSums._fields), 0, parts.shape[1]))
+        return SegmentSums(*np.concatenate([empty, *found], axis=1).swapaxes(1, 2))
 
 
 def _no_cap(z_count: jnp.ndarray) -> jnp.ndarray:
+    """Put no cap on z, since the soft clip already limits artefacts."""
     return jnp.full_like(z_count, jnp.inf)
 
 
-def _closed_up(level: np.ndarray) -> tuple[np.ndarray, int]:
-    """The blocks with data or next to any, with repeats of the last to fill the stripes; and their segments."""
+def _blocks_in_use(level: Float[np.ndarray, "detector block"]) -> tuple[Integer[np.ndarray, " used"], int]:
+    """Return the indices of the blocks that hold data or lie next to one that does, and the number of their segments.
+
+    The last index is repeated, so that the segments fill whole stripes.
+    """
     used = np.flatnonzero(binary_dilation(level.any(axis=0)))
     n_rows, stripe = len(used) - 1, BLOCK * STRIPE_BLOCKS
     return np.pad(used, (0, -n_rows % (stripe if n_rows > stripe else tables.ROWS)), "edge"), n_rows

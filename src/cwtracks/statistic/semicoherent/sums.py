@@ -1,12 +1,14 @@
-"""The kernels of the exact statistic: float64 tracks, and each template's own antenna patterns and phases."""
+"""The kernels of the exact semicoherent statistic, with each template's own track, antenna patterns and phases."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float
 
+from cwtracks.arrays import Array
 from cwtracks.coherent.demodulation import TAPS, demodulate, leaked, tap_weights
 from cwtracks.kernels.calls import Kernel
 from cwtracks.kernels.device import step_size
@@ -20,26 +22,24 @@ from cwtracks.statistic.base import Scores
 from cwtracks.statistic.batches import Batch
 from cwtracks.statistic.detection import TINY
 from cwtracks.statistic.semicoherent import soft_clip
-from cwtracks.statistic.semicoherent.band import (
-    IMAG,
-    REAL,
-    RESPONSE,
-    SemicoherentData,
-    Stretch,
-    in_segments,
-    variance_by_row,
-)
+from cwtracks.statistic.semicoherent.data import IMAG, REAL, RESPONSE, ProjectedBlocks, SemicoherentData
+from cwtracks.statistic.semicoherent.moments import in_segments, variance_by_row
+from cwtracks.statistic.table import Count
 
-SAMPLE_BYTES, FEWEST_TEMPLATES = 64, 4  # in a step
+SAMPLE_BYTES = 64  # working memory for one template in one block of one detector
+FEWEST_TEMPLATES = 4  # in one step of the loop over templates
+
+Sum = Float[Array, "*template"]
+Terms = tuple[Float[Array, " segment"], ...]
 
 
 class SegmentSums(NamedTuple):
-    """Over the segments along tracks."""
+    """Sums over the segments along tracks."""
 
-    mean: Any  # of |Fa|² + |Fb|² in noise
-    excess: Any
-    guarded: Any  # the same, as the guard leaves it
-    variance: Any
+    mean: Sum  # the mean of s in noise
+    excess: Sum  # s less that mean
+    clipped_excess: Sum  # the excess after the soft clip
+    variance: Sum  # the variance of s in noise
 
     @property
     def z(self) -> np.ndarray:
@@ -47,42 +47,43 @@ class SegmentSums(NamedTuple):
 
     @property
     def scores(self) -> Scores:
-        """The powers are scaled like the paper's, to 2 in noise."""
+        """The scores, with powers that are scaled like the paper's, to a mean of 2 in noise."""
         mean = np.where(self.mean > 0, self.mean, np.nan)
-        power, clipped_power = (2 + 2 * x / mean for x in (self.excess, self.guarded))
-        clipped_z = self.guarded / np.sqrt(self.variance + TINY)
-        # The clipped z measures a weak signal as well as z does, and leaves a box to it rather than to an artefact.
+        power, clipped_power = (2 + 2 * x / mean for x in (self.excess, self.clipped_excess))
+        clipped_z = self.clipped_excess / np.sqrt(self.variance + TINY)
+        # The clipped z measures a weak signal as well as z does, and lets the signal win its hyperbox over an artefact.
         # Users' tables have the paper's columns, so the clipped power is reported in the place of the number count.
         return Scores(self.z, rank=clipped_z, veto=clipped_z, columns={"power": power, "number_count": clipped_power})
 
 
 @Kernel
-def totals(band: SemicoherentData, ends: Any, batch: Batch, count: Any) -> tuple[SegmentSums, jax.Array]:
+def totals(band: SemicoherentData, ends: Array, batch: Batch, count: Count) -> tuple[SegmentSums, jax.Array]:
     """Return the sums of the first `count` templates, and whether each leaves the columns between the two `ends`."""
-    (_, length), every = stripes_of(band.n_rows), jnp.ones(len(band.level), jnp.float32)
-    each = SAMPLE_BYTES * band.level.size
-    step = step_size(each, len(batch.injection_index) // 2, FEWEST_TEMPLATES)
+    (_, length), all_detectors = stripes_of(band.n_rows), jnp.ones(len(band.variance), jnp.float32)
+    template_bytes = SAMPLE_BYTES * band.variance.size
+    step = step_size(template_bytes, len(batch.injection_index) // 2, FEWEST_TEMPLATES)
 
     def stripe(start: jax.Array) -> jax.Array:
-        """Every template in turn, while its rows are in the cache."""
+        """Sum one stripe for all templates, while its rows are in the cache."""
 
         def total(one: Batch) -> jax.Array:
-            terms = fusion_barrier(jnp.stack(fusion_barrier(_rows(band, one, start, length, every, ends))))
+            terms = fusion_barrier(jnp.stack(fusion_barrier(_rows(band, one, start, length, all_detectors, ends))))
             return in_order(fusion_barrier(in_order(terms.reshape(len(terms), -1, 16).swapaxes(0, 1))).astype(float).T)
 
         return each_of(total, batch, count, step, None)
 
     steps = -(-count // step)
     note_work(count, steps * min(step, len(batch.injection_index)))
-    *sums, outside = over_stripes(stripe, band.n_rows, each * step * length / band.n_rows, steps).T
+    *sums, outside = over_stripes(stripe, band.n_rows, template_bytes * step * length / band.n_rows, steps).T
     return SegmentSums(*sums), outside
 
 
 @Kernel
-def by_row(
-    band: SemicoherentData, ends: Any, detectors: Any, batch: Batch, _count: Any
-) -> tuple[SegmentSums, jax.Array]:
-    """[template, row], from the `detectors` that have a one."""
+def by_row(band: SemicoherentData, ends: Array, detectors: Array, batch: Batch, _: Count) -> tuple[SegmentSums, Array]:
+    """Return what `totals` does, but with a separate term for each segment, along the second axis.
+
+    `detectors` holds 1 for each detector that is to be included, and 0 for the others.
+    """
     count, length = stripes_of(band.n_rows)
 
     def stripe(start: jax.Array) -> tuple[jax.Array, ...]:
@@ -93,36 +94,38 @@ def by_row(
     return SegmentSums(*sums), outside.sum(axis=1)
 
 
-def _rows(
-    band: SemicoherentData, one: Batch, start: jax.Array, length: int, detectors: jax.Array, ends: jax.Array
-) -> tuple[jax.Array, ...]:
-    """Return each segment's terms of the SegmentSums, and then whether the track lies outside the `ends` there."""
-    (p, n, origin), seconds = one.tracks, band.model.run.t_coh
-    seen = Stretch.of(band, start, length + 1, jnp.stack(n), one.polarisations, one.injection_index)
-    sites = seen.sites
-    offset = fusion_barrier(
-        band.model.observed(p, n, sites.t, sites.velocity, sites.position, fast_numpy) + 0 * sites.t
-    )
-    # A block lasts half a cycle for each bin of the frequency.
-    turns = p["f0"] * seconds / 2 + in_segments(offset) / 4
-    centre, turns, frequency = fusion_barrier(
-        [x.astype(jnp.float32) for x in (origin - 0.5 + offset, turns - jnp.rint(turns), p["f0"] + offset / seconds)]
-    )
-    column = centre[None] + frequency[None] * seconds * seen.doppler
+def _rows(band: SemicoherentData, one: Batch, start: Count, length: int, detectors: Array, ends: Array) -> Terms:
+    """Return one template's terms of the SegmentSums in each of `length` segments from `start` on.
+
+    A last array is 1 in the segments where the track lies outside the `ends`.
+    """
+    (p, n, origin), t_coh = one.tracks, band.model.run.t_coh
+    seen = ProjectedBlocks.of(band, start, length + 1, jnp.stack(n), one.polarisations, one.injection_index)
+    earth = seen.states
+    # This is the track at the Earth's centre less f0, in bins. Adding 0 × t broadcasts a track that is constant.
+    offset = band.model.observed(p, n, earth.t, earth.velocity, earth.position, fast_numpy)
+    offset = fusion_barrier(offset + 0 * earth.t)
+    # From the middle of one block to the next, the phase advances by half a cycle for each bin of the frequency.
+    turns = p["f0"] * t_coh / 2 + in_segments(offset) / 4
+    at_centre = origin - 0.5 + offset, turns - jnp.rint(turns), p["f0"] + offset / t_coh
+    centre, turns, frequency = fusion_barrier([x.astype(jnp.float32) for x in at_centre])
+    # Each detector has its own Doppler shift and delay relative to the Earth's centre.
+    column = centre[None] + frequency[None] * t_coh * seen.doppler
     a, b = (x * detectors[:, None] for x in (seen.a, seen.b))
     column, a, b, (cos, sin) = fusion_barrier((column, a, b, phasor(frequency[None] * seen.delay)))
-    # A track that is held within the cells here is `outside`.
+    # The clip keeps the reads within the array. A track that it changes is flagged as `outside` below.
     below = jnp.clip(jnp.floor(column), 1, band.stream.cells.shape[2] - TAPS + 1)
     place, fraction = seen.starts + 3 * (below - 1).astype(seen.starts.dtype), column - below
     place, fraction, weights = fusion_barrier((place, fraction, tap_weights(fraction)))
     near = [[read(band.stream.cells.ravel(), place + 3 * k + part) for k in range(TAPS)] for part in range(3)]
     low, high = near[RESPONSE][1:3]
     injection = leaked(column, *seen.added) if seen.added else None
-    real, imag = demodulate((near[REAL], near[IMAG]), weights, (cos, sin), injection, band.noise)
+    real, imag = demodulate((near[REAL], near[IMAG]), weights, (cos, sin), injection, band.noise_scale)
     real, imag, variance = fusion_barrier((real, imag, (low + fraction * (high - low)) * seen.taper))
+    # Add the detectors in each block, and then each block to the next with the phase between them.
     sums, of_blocks = fusion_barrier((FaFb.of(a, b, real, imag), AntennaMatrix.of(a, b, variance)))
     power = FaFb(*(x[:-1] for x in sums)).joined(FaFb(*(x[1:] for x in sums)), *phasor(turns)).power
     matrix = of_blocks.map(in_segments)
-    noise, outside = band.noise * matrix.trace, (centre[1:] < ends[0]) | (centre[1:] > ends[1])
-    guarded = soft_clip.guarded_excess(power, noise, soft_clip.shortfall(matrix), band.is_guarded)
-    return matrix.trace, power - noise, guarded, variance_by_row(of_blocks), outside.astype(jnp.float32)
+    noise, outside = band.noise_scale * matrix.trace, (centre[1:] < ends[0]) | (centre[1:] > ends[1])
+    clipped = soft_clip.clipped_excess(power, noise, soft_clip.clipped_share(matrix), band.is_clipped)
+    return matrix.trace, power - noise, clipped, variance_by_row(of_blocks), outside.astype(jnp.float32)

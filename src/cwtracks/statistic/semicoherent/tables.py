@@ -1,12 +1,17 @@
-"""The kernel that makes a patch's table: the in-phase power of every segment, with the phases of the patch's middle."""
+"""The kernel that makes a sky patch's table: the clipped excess power of every segment at every frequency.
 
-from typing import Any, NamedTuple
+The table uses the antenna patterns and the detectors' phases of the patch's centre.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float, Integer
 
+from cwtracks.arrays import Array
 from cwtracks.coherent.demodulation import TAPS, demodulate, leaked, tap_weights
 from cwtracks.kernels.calls import Kernel
 from cwtracks.kernels.device import step_size
@@ -18,50 +23,48 @@ from cwtracks.physics.fstat import FaFb
 from cwtracks.physics.sky import dot
 from cwtracks.statistic.detection import TINY
 from cwtracks.statistic.semicoherent import soft_clip
-from cwtracks.statistic.semicoherent.band import (
-    IMAG,
-    REAL,
-    RESPONSE,
-    SemicoherentData,
-    Stretch,
-    cell,
-    in_segments,
-    variance_by_row,
-)
-from cwtracks.statistic.table import PatchTable
+from cwtracks.statistic.semicoherent.data import IMAG, REAL, RESPONSE, ProjectedBlocks, SemicoherentData, cell
+from cwtracks.statistic.semicoherent.moments import in_segments, variance_by_row
+from cwtracks.statistic.table import Count, PatchTable
 
-ROWS = 64  # of a whole band, that are made at once; a table has a multiple
-BIN_BYTES = 200  # of the work on one bin of a row
+ROWS = 64  # The table of a whole band is made this many rows at a time, so its length must be a multiple of this.
+BIN_BYTES = 200  # working memory for one bin of one row
 
 
 class Views(NamedTuple):
-    towards: Any  # [view, 3]
-    polarisations: Any  # [view, 2, 6]
-    signal: Any
+    """The centre of each view's sky patch, and the injection that the view sees."""
+
+    direction: Float[Array, "view 3"]
+    polarisations: Float[Array, "view 2 6"]
+    injection_index: Integer[Array, " view"]
 
 
 @Kernel
-def made(
-    band: SemicoherentData, views: Views, count: Any, first: Any, *, width: int
-) -> tuple[jax.Array, jax.Array, Any]:
-    """The `values` and the `weights` of the first `count` views, for `width` of the blocks' bins from the `first` on.
+def patch_tables(
+    band: SemicoherentData, views: Views, count: Count, first: Count, *, width: int
+) -> tuple[Float[Array, "view row point"], Float[Array, "view row"], Integer[Array, "_ row"]]:
+    """Return a PatchTable's `values` and `weights` for the first `count` views, and each row's first column.
 
-    With injections a view has a strip around its own signal, whose first columns are given too.
+    A row covers `width` bins. Without injections it begins at the blocks' column `first`, and with injections it is
+    centred on the view's signal. The first columns that are returned count from `first`.
     """
-    room, length = len(views.signal), stripes_of(band.n_rows)[1] if band.signals else ROWS
+    injections, n_blocks = band.injections, band.n_rows + 1
+    room, length = len(views.injection_index), stripes_of(band.n_rows)[1] if injections else ROWS
     parts = band.n_rows // length
-    lowest = band.signals.column[views.signal] - width // 2 if band.signals else jnp.full((1, band.n_rows + 1), first)
+    lowest = injections.column[views.injection_index] - width // 2 if injections else jnp.full((1, n_blocks), first)
 
     def part(item: jax.Array) -> jax.Array:
+        """Return `length` rows of one view. The `item` counts the parts of all views in turn."""
         view, start = item // parts, item % parts * length
         own = jax.tree.map(lambda x: x[view], views)
-        seen = Stretch.of(band, start, length + 1, own.towards, own.polarisations, own.signal)
+        seen = ProjectedBlocks.of(band, start, length + 1, own.direction, own.polarisations, own.injection_index)
         columns = lax.dynamic_slice(lowest, (view, start), (1, length + 1))[0]
-        return _rows(band, seen, sliced(band.level, start, length + 1, axis=1), columns, width)
+        return _rows(band, seen, sliced(band.variance, start, length + 1, axis=1), columns, width)
 
     def weights(basis: jax.Array) -> jax.Array:
+        """Return the weight of each row, which is one over the standard deviation of s in noise."""
         a, b = fusion_barrier(antenna_patterns(basis, band.stream.sites.tensor))
-        of_blocks = AntennaMatrix.of(a, b, band.level)
+        of_blocks = AntennaMatrix.of(a, b, band.variance)
         return jnp.full(band.n_rows, lax.rsqrt(fusion_barrier(variance_by_row(fusion_barrier(of_blocks))).sum() + TINY))
 
     step = step_size(BIN_BYTES * width * length, room * parts / 8)
@@ -70,69 +73,69 @@ def made(
     return values.reshape(room, band.n_rows, -1), scales, lowest[:, :-1] - first
 
 
-def _rows(band: SemicoherentData, seen: Stretch, level: jax.Array, lowest: jax.Array, width: int) -> jax.Array:
-    """[row, point]. On the way, arrays are [bin, block]."""
+def _rows(band: SemicoherentData, seen: ProjectedBlocks, variance: Array, lowest: Array, width: int) -> Array:
+    """Return a row of the table for each segment of the blocks `seen`, over `width` bins from each block's `lowest`.
+
+    The intermediate arrays have the bins along their first axis and the blocks along their second.
+    """
     sums, mean = _blocks(band, seen, lowest, width)
-    taken = fusion_barrier(soft_clip.shortfall(AntennaMatrix.of(seen.a, seen.b, level).map(in_segments)))[None]
+    share = fusion_barrier(soft_clip.clipped_share(AntennaMatrix.of(seen.a, seen.b, variance).map(in_segments)))[None]
     bins = jnp.arange(width, dtype=jnp.int32)[:, None]
-    # A block lasts half a cycle for each bin of the frequency.
+    # From one block to the next, the phase advances by half a cycle for each bin, so odd bins change their sign.
     odd = (band.stream.first_bin.astype(jnp.int64) % 2).astype(jnp.int32) + lowest[None, :-1] + bins
     sign, moved = fusion_barrier(((1 - 2 * (odd & 1)).astype(jnp.float32), jnp.diff(lowest)[None]))
 
     def in_pairs(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Each block and the next, in the first one's bins."""
-        if not band.signals:
+        """Return each segment's earlier and later block, both in the bins of the earlier one.
+
+        An injection's strip follows its track, so it may have moved by one bin between the two.
+        """
+        if not band.injections:
             return x[:, :-1], x[:, 1:]
         later = jnp.pad(x[:, 1:], ((1, 1), (0, 0)))
         return x[:, :-1], jnp.where(moved == 0, later[1:-1], jnp.where(moved > 0, later[:-2], later[2:]))
 
     values = []
     for fraction in np.linspace(0, 1, PatchTable.layout.points_per_bin, endpoint=False):
+        # Interpolate Fa and Fb to this fraction of a bin, and join each block to the next.
         taps = [float(x) for x in tap_weights(fraction)]
         fine = [dot(taps, [x[k : k + width] for k in range(TAPS)]) for x in sums]
         fine, noise = fusion_barrier((fine, mean[:-1] + float(fraction) * (mean[1:] - mean[:-1])))
         earlier, later = (FaFb(*parts) for parts in zip(*map(in_pairs, fine), strict=True))
         power = earlier.joined(later, *(sign * float(f(np.pi * fraction)) for f in (np.cos, np.sin))).power
-        excess = soft_clip.guarded_excess(power, band.noise * in_order(in_pairs(noise)), taken, band.is_guarded)
+        excess = soft_clip.clipped_excess(power, band.noise_scale * in_order(in_pairs(noise)), share, band.is_clipped)
         if band.deviation is not None:
-            # Or the noise of the quietest bins would take every place in a box.
+            # Quiet bins have more weight and so a wider spread. Unscaled, their noise would fill a hyperbox's toplist.
             excess /= read(band.deviation, jnp.clip(lowest[None, :-1] + bins, 0, len(band.deviation) - 1))
-        values.append(jnp.where((bins > 0) & (bins < width - 1), excess, 0) if band.signals else excess)
+        # A track that leaves an injection's strip reads the strip's first or last bin, so these must hold zero.
+        values.append(jnp.where((bins > 0) & (bins < width - 1), excess, 0) if band.injections else excess)
     return jnp.concatenate(fusion_barrier(values)).T
 
 
-def _blocks(band: SemicoherentData, seen: Stretch, lowest: jax.Array, width: int) -> tuple[FaFb, jax.Array]:
-    """Fa and Fb from one bin below the `lowest` on, and the mean of their power from the `lowest` itself."""
+def _blocks(band: SemicoherentData, seen: ProjectedBlocks, lowest: Array, width: int) -> tuple[FaFb, jax.Array]:
+    """Return each block's Fa and Fb, and the mean of |Fa|² + |Fb|² in noise, against frequency at the Earth's centre.
+
+    Fa and Fb begin one bin below `lowest` and the mean begins at `lowest`. Both cover what is needed to interpolate
+    within `width` bins. Each detector's Doppler shift and phase are taken at the middle one of those bins.
+    """
     bins = band.stream.first_bin.astype(jnp.float32) + (lowest + width // 2).astype(jnp.float32)[None]
     shift, (cos, sin) = bins * seen.doppler, phasor(bins / band.model.run.t_coh * seen.delay)
     fraction, size = shift - jnp.floor(shift), (seen.a**2 + seen.b**2) * seen.taper
-    below, fraction, taps, a, b, cos, sin, size = jax.tree.map(
-        lambda x: x[:, None],
-        fusion_barrier(
-            (
-                lowest[None] + jnp.floor(shift).astype(jnp.int32),
-                fraction,
-                tap_weights(fraction),
-                seen.a,
-                seen.b,
-                cos,
-                sin,
-                size,
-            )
-        ),
-    )
+    below = lowest[None] + jnp.floor(shift).astype(jnp.int32)
+    factors = fusion_barrier((below, fraction, tap_weights(fraction), seen.a, seen.b, cos, sin, size))
+    # From here on, arrays have the axes of the detector, the bin and the block.
+    below, fraction, taps, a, b, cos, sin, size = jax.tree.map(lambda x: x[:, None], factors)
     count = width + TAPS - 1
 
     def runs(first: int, length: int, part: int) -> jax.Array:
         columns = below + jnp.arange(first, first + length, dtype=jnp.int32)[None, :, None]
         return cell(band, seen.starts[:, None], columns, part)
 
-    *near, response = fusion_barrier(
-        [*(runs(-2, count + TAPS - 1, part) for part in (REAL, IMAG)), runs(0, width + 2, RESPONSE)]
-    )
+    near = [runs(-2, count + TAPS - 1, part) for part in (REAL, IMAG)]
+    *near, response = fusion_barrier([*near, runs(0, width + 2, RESPONSE)])
     column = below.astype(jnp.float32) + fraction + jnp.arange(-1, count - 1, dtype=jnp.float32)[None, :, None]
     injection = leaked(column, *(x[:, None] for x in seen.added)) if seen.added else None
-    taken = [[x[:, k : k + count] for k in range(TAPS)] for x in near]
-    turned = fusion_barrier(demodulate(taken, taps, (cos, sin), injection, band.noise))
+    at_taps = [[x[:, k : k + count] for k in range(TAPS)] for x in near]
+    demodulated = fusion_barrier(demodulate(at_taps, taps, (cos, sin), injection, band.noise_scale))
     mean = in_order(size * (response[:, :-1] + fraction * (response[:, 1:] - response[:, :-1])))
-    return fusion_barrier((FaFb.of(a, b, *turned), mean))
+    return fusion_barrier((FaFb.of(a, b, *demodulated), mean))

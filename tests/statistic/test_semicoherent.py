@@ -1,4 +1,4 @@
-"""The in-phase statistic against LALSuite, and its z in Gaussian noise."""
+"""The semicoherent statistic against LALSuite, and its z in Gaussian noise."""
 
 import numpy as np
 import pytest

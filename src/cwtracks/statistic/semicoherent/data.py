@@ -1,0 +1,90 @@
+"""One band's blocks on the device, and how the exact statistic and the tables read them."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Bool, Float, Integer
+
+from cwtracks.arrays import Array
+from cwtracks.coherent.samples import Added, Stream
+from cwtracks.kernels.loops import read, sliced
+from cwtracks.kernels.unit_cube import FIXED
+from cwtracks.models.base import Model
+from cwtracks.physics.antenna import antenna_patterns
+from cwtracks.physics.detectors import BarycentricStates
+from cwtracks.physics.sky import project
+from cwtracks.statistic.table import Count
+
+REAL, IMAG, RESPONSE = range(3)  # the indices along the last axis of the blocks' `cells`
+
+PerBlock = Float[Array, "detector block"]
+
+
+class BlockInjections(NamedTuple):
+    """A batch of injections. The signals run along the first axis of every array, also in `added`."""
+
+    added: Added  # each signal's amplitude in the blocks, for an h0 of 1 in the blocks' unit
+    column: Integer[Array, "signal block"]  # the column nearest to the signal's track at the Earth's centre
+    gain: Float[Array, " signal #detector #block"]  # h0 in the blocks' unit, less what the cleaning would take
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SemicoherentData:
+    """One band's blocks. Each gap in the data is shortened to at most two empty blocks."""
+
+    model: Model = field(metadata=FIXED)
+    stream: Stream
+    variance: PerBlock  # of the noise, ignoring lines and the cleaning: level × taper
+    is_clipped: Bool[Array, ""]  # whether the soft clip is applied
+    noise_scale: Float[Array, ""]  # 1, or 0 to see the injections without noise
+    deviation: Float[Array, " bin"] | None  # on an uneven floor, the relative standard deviation of s in each bin
+    injections: BlockInjections | None
+
+    @property
+    def n_rows(self) -> int:
+        return int(self.variance.shape[1]) - 1
+
+
+class ProjectedBlocks(NamedTuple):
+    """A run of consecutive blocks, with the detectors' geometry projected onto one sky direction."""
+
+    states: BarycentricStates
+    a: PerBlock
+    b: PerBlock
+    delay: PerBlock  # the light travel time from the detector to the Earth's centre, in seconds
+    doppler: PerBlock  # the relative Doppler shift from the Earth's rotation
+    taper: PerBlock
+    added: Added | None  # the injection, at its full amplitude
+    starts: Integer[Array, "detector block"]  # the index at which each block begins in the flattened `cells`
+
+    @classmethod
+    def of(cls, band: SemicoherentData, start: Count, length: int, n: Array, basis: Array, injection: Count) -> Self:
+        """Take `length` blocks from `start` on, with the injection whose index is `injection`, if there are any.
+
+        The direction has the unit vector `n` and the polarisation tensors `basis`.
+        """
+        states, taper = sliced((band.stream.sites, band.stream.taper), start, length, axis=-1)
+        detectors, count, n_bins, _ = band.stream.cells.shape
+        index_type = jnp.int32 if band.stream.cells.size < 2**31 else jnp.int64
+        blocks = start.astype(index_type) + jnp.arange(length, dtype=index_type)[None]
+        starts, added = 3 * n_bins * (count * jnp.arange(detectors, dtype=index_type)[:, None] + blocks), None
+        if band.injections:
+            real, imag, column, gain = (
+                lax.dynamic_slice(x, (injection, 0 * start, start), (1, x.shape[1], min(length, x.shape[2])))[0]
+                for x in (*band.injections.added, band.injections.gain)
+            )
+            added = Added(gain * real, gain * imag, column)
+        a, b = antenna_patterns(basis, states.tensor)
+        delay, doppler = project(n, states.geocentric_position), project(n, states.geocentric_velocity)
+        return cls(states, a, b, delay, doppler, taper, added, starts)
+
+
+def cell(band: SemicoherentData, starts: jax.Array, column: jax.Array, part: int) -> jax.Array:
+    """Return one `part` (REAL, IMAG or RESPONSE) of the blocks at `starts` in a `column`, or zero outside the band."""
+    within = jnp.clip(column, 0, band.stream.cells.shape[2] - 1)
+    value = read(band.stream.cells.ravel(), starts + (3 * within + part).astype(starts.dtype))
+    return jnp.where(within == column, value, 0)

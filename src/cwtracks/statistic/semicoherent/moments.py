@@ -1,0 +1,73 @@
+"""How blocks add up to segments, and the moments of the statistic that follow for one sky direction."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Float, Shaped
+
+from cwtracks.arrays import Array
+from cwtracks.physics.antenna import AntennaMatrix
+from cwtracks.statistic.detection import TINY
+from cwtracks.statistic.signal import Response
+from cwtracks.statistic.tail import GaussianNoise
+
+
+def in_segments(blocks: Shaped[Array, "*batch block"]) -> Shaped[Array, "*batch block-1"]:
+    """Return the sum of each block and the next."""
+    return blocks[..., :-1] + blocks[..., 1:]
+
+
+def variance_by_row(of_blocks: AntennaMatrix) -> Float[Array, "... segment"]:
+    """Return each segment's contribution to the variance of s in noise, from the blocks' antenna matrices M.
+
+    This is tr M² of the segment, plus twice its covariance with the next segment: tr M² of the block they share.
+    """
+    return of_blocks.map(in_segments).trace_of_square + 2 * of_blocks.map(lambda x: x[..., 1:]).trace_of_square
+
+
+@dataclass(frozen=True)
+class SegmentMoments:
+    """The moments of s for the direction that has the antenna patterns `a` and `b`, ignoring the cleaning."""
+
+    a: Float[Array, "detector block"]
+    b: Float[Array, "detector block"]
+    level: Float[np.ndarray, "detector block"]
+    taper: Float[np.ndarray, "detector block"]
+
+    @cached_property
+    def deviation(self) -> float:
+        """The standard deviation of s in noise."""
+        return float(np.sqrt(variance_by_row(self._covariance).sum() + TINY))
+
+    @property
+    def noise(self) -> GaussianNoise:
+        """The gamma distribution that has the skewness of s.
+
+        In s a block's own power counts twice, and its cross term with the next block once. That gives the third
+        cumulant 2 Σ (8 tr M³ + 6 tr M²M' + 6 tr M'²M), where M' belongs to the next block.
+        """
+        c = self._covariance
+        earlier, later = c.map(lambda x: x[:-1]), c.map(lambda x: x[1:])
+        pairs = (earlier.square.trace_of_product(later) + later.square.trace_of_product(earlier)).sum()
+        third = 2 * float(8 * c.square.trace_of_product(c).sum() + 6 * pairs)
+        return GaussianNoise(4 * self.deviation**6 / third**2)
+
+    def response(self, h0_squared: float) -> Response:
+        """Return the moments of z for a signal. `h0_squared` is h0² at depth 1, in the blocks' unit."""
+        of_segments = self._response.map(in_segments)
+        z_per_pattern = np.array(of_segments.square.map(np.sum)) / self.deviation
+        # A block's noise has cross terms with the signal in that block, twice, and in each neighbour, once.
+        nearby = self._response.map(lambda x: np.convolve(x, [1, 2, 1], "same"))
+        variance, mean = 2 * nearby.square.trace_of_product(self._covariance).sum(), of_segments.trace_of_square.sum()
+        return Response(h0_squared * z_per_pattern, float(variance / mean) / self.deviation)
+
+    @cached_property
+    def _covariance(self) -> AntennaMatrix:
+        """The covariance of each block's Fa and Fb in noise."""
+        return AntennaMatrix.of(self.a, self.b, self.level * self.taper)
+
+    @cached_property
+    def _response(self) -> AntennaMatrix:
+        """The matrix that turns a signal's two complex amplitudes into each block's Fa and Fb."""
+        return AntennaMatrix.of(self.a, self.b, self.level)
