@@ -17,32 +17,32 @@ MODEL = PAPER_MODEL | {"asini": [1, 3], "period_days": [12, 14], "alpha": [1.0, 
 
 
 @pytest.fixture(scope="module")
-def in_phase(tmp_path_factory):
+def scene(tmp_path_factory):
     """Its band is narrow, so a signal has a large share in each SFT's weight, and in each box."""
     folder, search = tmp_path_factory.mktemp("blind"), {"engine": "folded", "coherence": 2000, "min_boxes": 40}
     return Study(config_of(folder, simulated(folder, stretches(24, 34, 100)), MODEL, 80.0, 0.06, search=search))
 
 
 @pytest.mark.long
-def test_an_injection_in_phase_is_as_loud_as_lalsuites_signal(in_phase):
-    statistic, sfts, ratios = in_phase.statistic, in_phase.sfts, []
+def test_a_semicoherent_injection_is_as_loud_as_lalsuites_signal(scene):
+    statistic, sfts, ratios = scene.statistic, scene.sfts, []
     injector = statistic.injector(sfts)
-    for signal in Signal.draw_many(in_phase.band.region, [3], range(8)):
-        h0 = in_phase.data.sqrt_sn * np.sqrt(7 / statistic.mean_z_at_unit_depth([signal]))
+    for signal in Signal.draw_many(scene.band.region, [3], range(8)):
+        h0 = scene.data.sqrt_sn * np.sqrt(7 / statistic.mean_z_at_unit_depth([signal]))
         # The signal's beat with the noise cancels between its two signs.
         both, noise = [signal, replace(signal, phi0=signal.phi0 + np.pi)], statistic.score(signal.p).z[0]
-        real = [blind.with_signal(in_phase, each, h0[0]).score(signal.p).z[0] for each in both]
+        real = [blind.with_signal(scene, each, h0[0]).score(signal.p).z[0] for each in both]
         injected = injector(statistic.waveforms(both), h0.repeat(2)).score(templates_of(both), np.arange(2)).z
         ratios.append((injected.mean() - noise) / (np.mean(real) - noise))
     assert np.mean(ratios) == pytest.approx(1, abs=0.01)
 
 
 @pytest.mark.long
-def test_injections_are_no_kinder_than_a_blind_search(in_phase):
-    signals = [replace(x, cosi=0.2) for x in Signal.draw_many(in_phase.band.region, [4], range(128))]
-    h0 = in_phase.data.sqrt_sn * np.sqrt(7.5 / in_phase.statistic.mean_z_at_unit_depth(signals).mean())
-    whole = sum(blind.found_blind(in_phase, signal, h0) for signal in signals)
-    assert 50 < whole < 120 and 0.88 * whole < sum(blind.found_injected(in_phase, signals, h0)) < 1.02 * whole
+def test_injections_are_no_kinder_than_a_blind_search(scene):
+    signals = [replace(x, cosi=0.2) for x in Signal.draw_many(scene.band.region, [4], range(128))]
+    h0 = scene.data.sqrt_sn * np.sqrt(7.5 / scene.statistic.mean_z_at_unit_depth(signals).mean())
+    whole = sum(blind.found_blind(scene, signal, h0) for signal in signals)
+    assert 50 < whole < 120 and 0.88 * whole < sum(blind.found_injected(scene, signals, h0)) < 1.02 * whole
 
 
 def test_a_box_of_noise_does_not_find_a_signal_that_only_crosses_its_track(tmp_path):

@@ -21,7 +21,7 @@ from cwtracks.statistic.signal import Signal
 from cwtracks.store import hdf5
 
 MODEL, BAND = {"name": "isolated"}, 100.125
-SEARCHES = {"power": {"min_boxes": 60}, "in phase": {"min_boxes": 60, "coherence": 2048}}
+SEARCHES = {"power": {"min_boxes": 60}, "semicoherent": {"min_boxes": 60, "coherence": 2048}}
 
 
 def data_with(floor, folder, days=4):
@@ -38,8 +38,8 @@ def data_with(floor, folder, days=4):
     [
         ("power", "slope"),
         pytest.param("power", "bump", marks=pytest.mark.long),
-        pytest.param("in phase", "slope", marks=pytest.mark.long),
-        pytest.param("in phase", "bump", marks=pytest.mark.long),
+        pytest.param("semicoherent", "slope", marks=pytest.mark.long),
+        pytest.param("semicoherent", "bump", marks=pytest.mark.long),
     ],
 )
 def test_lalsuites_signals_are_as_loud_as_the_estimate_takes_them(statistic, floor, tmp_path):
@@ -54,9 +54,9 @@ def test_lalsuites_signals_are_as_loud_as_the_estimate_takes_them(statistic, flo
 
 
 @pytest.mark.long
-def test_in_phase_a_signal_that_sweeps_a_slope_is_as_loud_as_the_estimate_takes_it(tmp_path):
+def test_semicoherently_a_signal_that_sweeps_a_slope_is_as_loud_as_the_estimate_takes_it(tmp_path):
     """On a slope, a plain running median of the mean power would take the signal for noise."""
-    model, search = {"name": "isolated", "f1": [-5e-8, 0]}, SEARCHES["in phase"]
+    model, search = {"name": "isolated", "f1": [-5e-8, 0]}, SEARCHES["semicoherent"]
     scene = Scene(tmp_path, data_with("slope", tmp_path), model, BAND, search=search)
     rows = [{"f0": f0, "alpha": 2.0, "delta": 0.4, "f1": -3e-8} for f0 in np.linspace(100.135, 100.24, 6)]
     z = [z_of(scene, row, 6 / scene.statistic.relative_z(scene.template(row))[0]) for row in rows]
@@ -64,8 +64,8 @@ def test_in_phase_a_signal_that_sweeps_a_slope_is_as_loud_as_the_estimate_takes_
 
 
 @pytest.mark.long
-def test_in_phase_the_engines_rank_by_z_wherever_on_a_slope(tmp_path):
-    scene = Scene(tmp_path, data_with("slope", tmp_path), MODEL, BAND, search=SEARCHES["in phase"])
+def test_semicoherently_the_engines_rank_by_z_wherever_on_a_slope(tmp_path):
+    scene = Scene(tmp_path, data_with("slope", tmp_path), MODEL, BAND, search=SEARCHES["semicoherent"])
     p = scene.random_templates(512) | {"alpha": np.full(512, 2.2), "sin_delta": np.full(512, -0.39)}
     fast, exact = slide(scene.statistic.table(take(p, [0])), p)[:, 0], scene.statistic.score(p).veto
     for part in np.array_split(np.argsort(p["f0"]), 4):
@@ -108,7 +108,9 @@ def campaign_of(folder, data, statistic, per_depth):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("statistic", "floor"), [("power", "slope"), ("in phase", "slope"), ("in phase", "bump")])
+@pytest.mark.parametrize(
+    ("statistic", "floor"), [("power", "slope"), ("semicoherent", "slope"), ("semicoherent", "bump")]
+)
 def test_the_estimate_agrees_with_injections(statistic, floor, tmp_path):
     run_stages(campaign := campaign_of(tmp_path, data_with(floor, tmp_path), statistic, 150))
     row = finished_results(campaign).sensitivity.iloc[0]

@@ -8,18 +8,18 @@ import numpy as np
 from cwtracks.errors import InputError
 from cwtracks.sensitivity.estimate import Choice
 
-CLOSE_ENOUGH = 0.01
-MOST_CANDIDATES = 100_000  # that a budget gives to one band
+CLOSE_ENOUGH = 0.01  # the share of the best depth that the economical choice may give up
+MOST_CANDIDATES = 100_000  # A budget gives no band more candidates than this.
 
 
 def ladder(most: int) -> list[int]:
-    """Values of N_cand up to `most`: all the small ones, then steps of about a tenth."""
+    """Return the values of N_cand to try, up to `most`: every one below 20, and then steps of about 10 %."""
     steps = np.rint(1.1 ** np.arange(np.log(max(most, 1)) / np.log(1.1))).astype(int)
     return sorted({*range(1, min(most, 20)), *map(int, steps), max(most, 1)})
 
 
 def economical(choices: Sequence[Choice]) -> Choice | None:
-    """The smallest N_cand whose depth is within 1 % of the best."""
+    """Return the choice with the fewest candidates whose depth is within 1 % of the best, or None if none has one."""
     reached = [choice for choice in choices if np.isfinite(choice.depth)]
     best = max((choice.depth for choice in reached), default=0.0)
     close = [choice for choice in reached if choice.depth >= (1 - CLOSE_ENOUGH) * best]
@@ -27,10 +27,10 @@ def economical(choices: Sequence[Choice]) -> Choice | None:
 
 
 def share_budget(bands: Sequence[Sequence[Choice]], budget: int) -> list[Choice]:
-    """One choice per band, together within `budget` candidates, for the greatest mean depth.
+    """Return one choice for each band, so that the mean depth is greatest with at most `budget` candidates in all.
 
-    Each band's choices are in rising N_cand. The next candidates always go where they buy the most depth
-    each, which is optimal up to the last such step.
+    Each band's choices must be in order of rising N_cand. The algorithm is greedy: the next candidates always go to the
+    band where they buy the most depth per candidate. That is optimal except for the last step.
     """
     picked = [0] * len(bands)
     left = budget - sum(choices[0].n_cand for choices in bands)
@@ -43,6 +43,7 @@ def share_budget(bands: Sequence[Sequence[Choice]], budget: int) -> list[Choice]
     offers: list[tuple[float, int, int]] = []
 
     def offer(band: int) -> None:
+        """Put the band's affordable step with the most depth per candidate on the heap, if it has any."""
         cost, gain = (x[band] - x[band][picked[band]] for x in (counts, depths))
         possible = np.flatnonzero((cost > 0) & (cost <= left) & (gain > 0))
         if len(possible):

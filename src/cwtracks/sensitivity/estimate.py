@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+from jaxtyping import Float
 
 from cwtracks.bank.hyperboxes import Hyperboxes
 from cwtracks.errors import InputError
@@ -15,15 +16,19 @@ from cwtracks.sensitivity.selection import Ranking
 from cwtracks.statistic.detection import DetectionStatistic
 from cwtracks.statistic.tail import GaussianNoise
 
-STEP = 0.0125  # in the logarithm of the depth, of a source's mean z and of a threshold
-SHALLOWEST, DEEPEST = 0.1, 8.0  # of the depth in Gaussian noise; below the first a band is too disturbed
-LOWEST_THRESHOLD = 0.5
-MOST_REJECTED = 0.1  # share of the population
+STEP = 0.0125  # the spacing of the grids in the logarithms of the depth, of a source's mean z and of a threshold
+# The grid of depths spans these multiples of the depth in Gaussian noise. A band below the first is too disturbed.
+SHALLOWEST, DEEPEST = 0.1, 8.0
+LOWEST_THRESHOLD = 0.5  # the z at which the grid of thresholds begins
+MOST_REJECTED = 0.1  # the greatest share of the population that rejected boxes may hold
 
 
 @dataclass(frozen=True)
 class Choice:
-    """Depths are NaN where the band is too disturbed to reach the level."""
+    """A number of candidates, with the N_reject that gives it the greatest depth.
+
+    A depth is NaN if the band is too disturbed to reach the detection probability that was asked for.
+    """
 
     n_cand: int
     n_reject: int
@@ -32,46 +37,43 @@ class Choice:
 
 
 class Estimate:
-    """All sums are over fixed tables, so neighbouring choices differ by their thresholds alone.
+    """The sensitivity of one band's search, for any N_reject and N_cand.
 
-    `z` is that of each box's loudest template, or NaN. The loudest of `templates` in Gaussian `noise` sets the
-    range of depths.
+    It sums over fixed grids where the paper draws random numbers, so that even close choices can be compared.
+
+    `z` holds the z of each box's loudest template, or NaN if none passed the filter. `noise` and the number of
+    `templates` only set the range of the grid `depths`.
     """
 
     def __init__(
-        self,
-        population: Population,
-        mismatch: Mismatch,
-        z: np.ndarray,
-        noise: GaussianNoise,
-        templates: float,
+        self, population: Population, mismatch: Mismatch, z: np.ndarray, noise: GaussianNoise, templates: float
     ) -> None:
         self.population, self.ranking, self.noise = population, Ranking.of(z), noise
         gaussian_z = noise.loudest(templates)
         usual = math.sqrt(np.quantile(population.mean_z_at_unit_depth, 0.05) / gaussian_z)
         self.depths = usual * np.exp(np.arange(math.log(SHALLOWEST), math.log(DEEPEST), STEP))
         self._chance = _chance_table(population, mismatch, self.depths, 3 * gaussian_z / SHALLOWEST**2)
-        # What the boxes without a candidate detect when any template that passes the filter is selected.
+        # If there is room among the candidates, a source in a box without a template only has to pass the filter.
         empty = np.bincount(population.zone, population.share * np.isnan(z), len(population.mean_z_at_unit_depth))
         self._in_empty = empty @ self._chance[0]
-        self._own: np.ndarray = np.empty((0, len(self.depths)))
-        self._rest: np.ndarray = self._own
+        self._in_loudest: np.ndarray = np.empty((0, len(self.depths)))
+        self._in_others: np.ndarray = self._in_loudest
 
     @classmethod
     def of(cls, statistic: DetectionStatistic, boxes: Hyperboxes, mismatch: Mismatch, z: np.ndarray) -> "Estimate":
         noise = statistic.noise(boxes.centre(boxes.count // 2))
         return cls(isotropic_population(statistic, boxes), mismatch, z, noise, boxes.templates)
 
-    def probability(self, n_reject: int, n_cand: int) -> np.ndarray:
-        """The share of the population that is detected at each of `depths`: Eq. (39), with the rule of Eq. (47)."""
+    def probability(self, n_reject: int, n_cand: int) -> Float[np.ndarray, " depth"]:
+        """Return the share of the population that is detected at each of `depths`: Eq. (39), with Eq. (47)."""
         return np.asarray(self._probabilities(np.array([n_reject]), n_cand)[0])
 
     def depth(self, n_reject: int, n_cand: int, level: float = 0.95) -> float:
-        """Where that share falls to `level`, Eq. (40). NaN if it never reaches it."""
+        """Return the depth at which the detection probability is `level`, Eq. (40), or NaN if it never is."""
         return float(self._solve(self._probabilities(np.array([n_reject]), n_cand), level)[0])
 
     def depth_by_rejection(self, n_cand: int, level: float = 0.95) -> np.ndarray:
-        """The depth for N_reject = 0, 1, 2 and so on, as far as `level` can still be reached."""
+        """Return the depth for N_reject = 0, 1, 2 and so on, until the rejected boxes hold too many sources."""
         lost = np.cumsum(self.population.share[self.ranking.box])
         most = min(int(np.searchsorted(lost, min(1 - level, MOST_REJECTED))), max(0, len(lost) - n_cand))
         self._extend(most + n_cand)
@@ -79,45 +81,54 @@ class Estimate:
         return np.concatenate([self._solve(self._probabilities(part, n_cand), level) for part in parts])
 
     def optimise(self, n_cand: int, level: float = 0.95) -> Choice:
-        """The N_reject that gives the greatest depth with `n_cand` candidates."""
+        """Return the choice of N_reject that gives the greatest depth with `n_cand` candidates."""
         depths = self.depth_by_rejection(n_cand, level)
         best = int(np.nan_to_num(depths).argmax())
         return Choice(n_cand, best, float(depths[best]), float(depths[0]))
 
-    def _probabilities(self, n_reject: np.ndarray, n_cand: int) -> np.ndarray:
+    def _probabilities(self, n_reject: np.ndarray, n_cand: int) -> Float[np.ndarray, "n_reject depth"]:
+        """Return the detection probability: what the selected boxes detect, plus what all quieter boxes detect."""
         if n_cand < 1 or n_reject.min() < 0:
             raise InputError("n_cand must be at least 1, and n_reject at least 0.")
         has_room = (n_reject + n_cand > len(self.ranking.z))[:, None]
         n_reject, last = (np.minimum(n, len(self.ranking.z)) for n in (n_reject, n_reject + n_cand))
         self._extend(int(last.max()))
-        return np.asarray(self._own[last] - self._own[n_reject] + np.where(has_room, self._in_empty, self._rest[last]))
+        others = np.where(has_room, self._in_empty, self._in_others[last])
+        return np.asarray(self._in_loudest[last] - self._in_loudest[n_reject] + others)
 
     def _extend(self, ranks: int) -> None:
-        """Tabulate, for each count of loudest boxes, what they detect and what the other boxes do."""
+        """Extend two tables of detection probabilities against depth, so that they reach row `ranks`.
+
+        Row k of `_in_loudest` is what the k loudest boxes detect, each with its own z as the threshold. Row k of
+        `_in_others` is what all other boxes detect, with the k-th loudest z as their threshold.
+        """
         ranks = min(ranks, len(self.ranking.z))
-        if ranks < len(self._own):
+        if ranks < len(self._in_loudest):
             return
         ranks = min(ranks + 1000, len(self.ranking.z))
         population, chance = self.population, self._chance
         box = self.ranking.box[:ranks]
         zone, share = population.zone[box], population.share[box]
+        # Each box's z lies a fraction `part` of the way from the threshold with the index `cell` to the next.
         place = np.log(np.maximum(self.ranking.z[:ranks], LOWEST_THRESHOLD) / LOWEST_THRESHOLD) / STEP
         cell = np.minimum(place.astype(np.int64), len(chance) - 2)
         part = np.minimum(place - cell, 1)[:, None]
+        # This is the share of the population in each zone that the boxes so far do not hold.
         left = np.bincount(population.zone, population.share, chance.shape[1])
-        self._own = own = np.zeros((ranks + 1, len(self.depths)))
-        self._rest = rest = np.zeros(own.shape, np.float32)
+        self._in_loudest = in_loudest = np.zeros((ranks + 1, len(self.depths)))
+        self._in_others = in_others = np.zeros(in_loudest.shape, np.float32)
         # Boxes are sorted by z, so those in one cell of the threshold table are consecutive.
         cuts = np.union1d(np.flatnonzero(np.diff(cell)) + 1, [*range(0, ranks, 4096), ranks]).astype(int)
         for first, stop in pairwise(cuts):
             rows, (below, above) = slice(first, stop), chance[cell[first] : cell[first] + 2]
             detected = share[rows, None] * (below[zone[rows]] + part[rows] * (above - below)[zone[rows]])
-            own[first + 1 : stop + 1] = own[first] + np.cumsum(detected, axis=0)
+            in_loudest[first + 1 : stop + 1] = in_loudest[first] + np.cumsum(detected, axis=0)
             others = left - np.cumsum(share[rows, None] * np.eye(len(left))[zone[rows]], axis=0)
-            rest[first + 1 : stop + 1] = others @ below + part[rows] * (others @ (above - below))
+            in_others[first + 1 : stop + 1] = others @ below + part[rows] * (others @ (above - below))
             left = others[-1]
 
-    def _solve(self, probability: np.ndarray, level: float) -> np.ndarray:
+    def _solve(self, probability: Float[np.ndarray, "row depth"], level: float) -> Float[np.ndarray, " row"]:
+        """Return the depth at which each row first falls below `level`, or NaN if it starts below or never does."""
         if not 0 < level < 1:
             raise InputError(f"The detection probability {level} must lie between 0 and 1, as in 0.95.")
         rows, first_below = np.arange(len(probability)), (probability < level).argmax(axis=1)
@@ -128,19 +139,22 @@ class Estimate:
 
 
 def _chance_table(population: Population, mismatch: Mismatch, depths: np.ndarray, highest: float) -> np.ndarray:
-    """The chance that a source beats a threshold: [threshold, zone, depth]."""
+    """Return the probability that a source's reported z beats a threshold, with the axes threshold, zone and depth.
+
+    The thresholds run from LOWEST_THRESHOLD to `highest`, in steps of STEP in their logarithm.
+    """
+    # Make a histogram of ln z for each zone, with each source split between the two nearest grid points.
     place = np.log(population.mean_z_at_unit_depth / population.mean_z_at_unit_depth.min()) / STEP
     cell, size = place.astype(np.int64), int(place.max()) + 2
-    histogram = np.array(
-        [np.bincount(c, 1 - f, size) + np.bincount(c + 1, f, size) for c, f in zip(cell, place - cell, strict=True)]
-    )
+    splits = zip(cell, place - cell, strict=True)
+    histogram = np.array([np.bincount(c, 1 - f, size) + np.bincount(c + 1, f, size) for c, f in splits])
     histogram *= population.visible / place.shape[1]
-    # One step in depth is two in z, so one table of z against threshold serves every depth.
+    # z goes as 1 / depth², so one step in depth shifts the histogram by two, and one table serves every depth.
     shifts = 2 * np.arange(len(depths))[::-1]
     z = population.mean_z_at_unit_depth.min() / depths[-1] ** 2 * np.exp(STEP * np.arange(size + shifts[0]))
     thresholds = np.exp(np.arange(math.log(LOWEST_THRESHOLD), math.log(highest), STEP))
     exceeds = Recovery.of(mismatch).exceeds(z, thresholds - population.noise_z, population.variance_per_z)
-    exceeds[:, -1] = 0  # a box louder than the table detects nothing at these depths
+    exceeds[:, -1] = 0  # A box that is louder than the highest threshold detects nothing at these depths.
     table = np.empty((len(thresholds), len(histogram), len(depths)), np.float32)
     for k, shift in enumerate(shifts):
         table[..., k] = (histogram @ exceeds[shift : shift + size]).T

@@ -16,8 +16,8 @@ from cwtracks.engine.toplist import rank_in_box
 from cwtracks.statistic.detection import DetectionStatistic
 from cwtracks.statistic.signal import Signal, batches_of, templates_of
 
-STREAM = 2  # of random numbers
-BOXES_KEPT = 16  # the loudest boxes near each injection
+STREAM = 2  # It keeps the random numbers of the injections apart from all others.
+BOXES_KEPT = 16  # This many of the loudest boxes near each injection are stored.
 
 Row = dict[str, Any]
 
@@ -26,16 +26,19 @@ class Injection(NamedTuple):
     serial: int
     signal: Signal
     h0: float
-    found: pd.DataFrame  # the loudest boxes near it, in order
+    found: pd.DataFrame  # the boxes that found it, loudest first
 
 
 Confirm = Callable[[list[Injection]], Iterator[Row]]
-"""From a batch of injections to more columns of their rows."""
+"""A function that follows up a batch of injections, and yields further columns for the row of each."""
 
 
 @dataclass(frozen=True)
 class SigmoidFit:
-    """1 / (1 + exp(slope × ln(depth / midpoint))), and the depth at which it reaches the level."""
+    """The detection probability 1 / (1 + exp(slope × ln(depth / midpoint))). All fields are NaN if there is no fit.
+
+    The field `depth` is where the curve reaches the level that was asked for, and `error` is its standard error.
+    """
 
     depth: float = math.nan
     error: float = math.nan
@@ -63,10 +66,11 @@ def inject(
     state: State = NO_STATE,
     confirm: Confirm | None = None,
 ) -> Iterator[Row]:
-    """Make injection number `serial` at `depths[serial % len(depths)]`, and search the bank near it.
+    """Make an injection for each serial number, search the bank near it, and yield its row of results.
 
-    A row has the source, its `home` box, and as `box` and `z` the loudest boxes near it, so that any selection can
-    judge it later.
+    Injection number k has the depth `depths[k % len(depths)]`. Its row holds the source's parameters, the `home` box
+    that contains the source, and as `box` and `z` the loudest boxes that found it. So any selection of candidates can
+    be applied later. `state` is what the engine stored during the search of the whole band.
     """
     region, data, injector = engine.region, statistic.spectrogram, statistic.injector(sfts)
     address, sqrt_sn = (engine.boxes.settings.seed, band_key(region.band), STREAM), data.sqrt_sn
@@ -76,6 +80,7 @@ def inject(
         p, h0 = templates_of(signals), sqrt_sn / depth  # Eq. (37)
         search = engine.around(p, statistic, state)
         found = engine.finding(search(injector(statistic.waveforms(signals), h0)), p, statistic)
+        # The index of `found` is the injection's place in the batch. Sort each injection's boxes by falling z.
         found = found.iloc[np.lexsort((-found["z"].to_numpy(), found.index))]
         rank = rank_in_box(found.index.to_numpy())
         box, z = np.zeros((len(batch), BOXES_KEPT), np.int64), np.full((len(batch), BOXES_KEPT), np.nan)
@@ -92,26 +97,30 @@ def inject(
 
 
 def detected(injections: dict[str, np.ndarray], thresholds: np.ndarray) -> np.ndarray:
-    """Whether each injection would have put a template among the selected candidates.
+    """Return whether each injection would have put a template among the selected candidates.
 
-    A source in a rejected box counts as lost, as it does in the estimate, even if a neighbouring box catches it.
+    A source in a rejected box counts as lost, as it does in the estimate, even if a neighbouring box finds it.
     """
     beats = (injections["z"] > thresholds[injections["box"]]).any(axis=1)
     return np.asarray(beats & (thresholds[injections["home"]] < np.inf))
 
 
 def confirmed(injections: dict[str, np.ndarray], lowest_z: float) -> np.ndarray:
-    """Whether the follow-up confirmed each from a box above `lowest_z`. Without one, all count as confirmed."""
+    """Return whether the follow-up confirmed each injection, starting from a box louder than `lowest_z`.
+
+    If there was no follow-up, all injections count as confirmed.
+    """
     return np.asarray(injections.get("confirmed_z", np.full(len(injections["depth"]), np.inf)) > lowest_z)
 
 
 def less_losses(
     depths: np.ndarray, probability: np.ndarray, injected: np.ndarray, lost: np.ndarray, total: np.ndarray
 ) -> np.ndarray:
-    """The search's `probability` at `depths`, less what the follow-up `lost` at the `injected` depths.
+    """Return the search's detection `probability` at `depths`, less a smooth fit to the follow-up's losses.
 
-    The loss is fitted in two parts. Some sources are lost however loud they are, and weak ones are lost in proportion
-    to what the search misses. A single loss cannot tell the two apart, and is taken for the second kind.
+    At each of the `injected` depths, the follow-up `lost` some of the `total` injections. The fit has two terms. Some
+    sources are lost however loud they are, and weak ones are lost in proportion to what the search misses. A single
+    lost injection cannot tell the two apart, and is taken to be of the second kind.
     """
     from scipy.optimize import nnls
 
@@ -122,7 +131,10 @@ def less_losses(
 
 
 def fit_sigmoid(depth: np.ndarray, found: np.ndarray, level: float = 0.95) -> SigmoidFit:
-    """A binomial maximum-likelihood fit. It is empty where the injections do not bracket the level."""
+    """Fit a sigmoid to whether each injection was `found` at its `depth`, by binomial maximum likelihood.
+
+    The fit is empty if the injections do not determine a falling curve, or if it reaches `level` far outside them.
+    """
     depths, which = np.unique(depth, return_inverse=True)
     total, hits = np.bincount(which), np.bincount(which, found)
     if len(depths) < 2 or hits.sum() in (0, total.sum()):
@@ -130,10 +142,11 @@ def fit_sigmoid(depth: np.ndarray, found: np.ndarray, level: float = 0.95) -> Si
     centre = np.log(depths).mean()
     design = np.stack([np.ones(len(depths)), centre - np.log(depths)], axis=1)
     beta = np.array([logit(hits.sum() / total.sum()), 0.0])
+    # This is logistic regression on ln(depth), by Newton's method.
     for _ in range(50):
         chance = expit(design @ beta)
         information = design.T @ (design * (total * chance * (1 - chance))[:, None])
-        if np.linalg.cond(information) > 1e12:  # the hits and the misses do not overlap
+        if np.linalg.cond(information) > 1e12:  # Hits and misses do not overlap in depth, so the slope diverges.
             return SigmoidFit()
         beta += np.linalg.solve(information, design.T @ (hits - total * chance))
     if beta[1] <= 0:

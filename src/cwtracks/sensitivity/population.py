@@ -1,44 +1,53 @@
-"""How loud the sources of an isotropic population are in these data: the distribution of the paper's q, Eq. (46)."""
+"""How loud the sources of an isotropic population are in these data: the distribution of the paper's q, Eq. (46).
+
+A *zone* is a group of neighbouring sky patches, whose boxes share one distribution of a source's mean z.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float, Integer
 
 from cwtracks.bank.draws import uniform
 from cwtracks.bank.hyperboxes import Hyperboxes
 from cwtracks.models.base import Templates
 from cwtracks.statistic.detection import DetectionStatistic
 
-SKY_ZONES = (4, 12)  # z depends mostly on the declination
-POINTS_PER_ZONE, FEWEST_POINTS = 4, 48
-TRACKS, STEPS = 500, 50  # along which the noise floor and the cleaning are sampled, and the factors on z kept of them
-PARTS = 4  # of the band, in each of which the mean z of the noise is measured
-LEAST_LEFT = 0.03  # of a source's z, with less of which it counts as lost however loud it is
-STREAM = 4  # of random numbers
+SKY_ZONES = (4, 12)  # at most, in right ascension and in declination. z depends mostly on the declination.
+POINTS_PER_ZONE, FEWEST_POINTS = 4, 48  # the least numbers of sky positions in one zone, and in all zones together
+# The noise floor and the cleaning are sampled along TRACKS tracks. Their factors on z are averaged in QUANTILES groups.
+TRACKS, QUANTILES = 500, 50
+BAND_PARTS = 4  # The mean z of the noise is measured in each quarter of the band.
+LEAST_LEFT = 0.03  # A source that keeps less than this share of its z counts as lost, however loud it is.
+STREAM = 4  # It keeps the random numbers of this module apart from all others.
+# The power is even in cos ι and has a period of π / 2 in ψ, so this grid covers all orientations.
 _COSI, _PSI = (grid.ravel() for grid in np.meshgrid((np.arange(96) + 0.5) / 96, np.pi * (np.arange(6) + 0.5) / 12))
 
 
 @dataclass(frozen=True)
 class Population:
-    mean_z_at_unit_depth: np.ndarray  # [zone, source], of a perfect template; it falls as depth⁻²
-    variance_per_z: float  # z has the variance 1 + this × its mean
-    zone: np.ndarray  # of each box
-    share: np.ndarray  # of the sources in each box
-    visible: float = 1.0  # the share of them that the first array describes; the others are lost
+    """Equally likely sources in each zone, and how the population is spread over the boxes."""
+
+    mean_z_at_unit_depth: Float[np.ndarray, "zone source"]  # at the source's own parameters
+    variance_per_z: float  # The variance of z is 1 + this × its mean.
+    zone: Integer[np.ndarray, " box"]
+    share: Float[np.ndarray, " box"]  # of all sources
+    visible: float = 1.0  # the share of sources that `mean_z_at_unit_depth` describes; the others are lost
     noise_z: float = 0.0  # the mean z without a source
 
 
 def isotropic_population(statistic: DetectionStatistic, boxes: Hyperboxes) -> Population:
-    """By quadrature over the sky and the orientation, so that the result has no Monte Carlo noise."""
+    """Return the population on a fixed grid of sky positions and orientations, so that it has no Monte Carlo noise."""
     patches = boxes.shape[:2]
     zones = np.minimum(SKY_ZONES, patches)
     zone_of = [np.arange(n) * z // n for n, z in zip(patches, zones, strict=True)]
     edges = [np.searchsorted(of, np.arange(z + 1)) / len(of) for of, z in zip(zone_of, zones, strict=True)]
     points = max(POINTS_PER_ZONE, FEWEST_POINTS // zones.prod())
+    # The sky positions within a zone form a Fibonacci lattice.
     within = np.stack([np.arange(points) * 0.618034 + 0.3, (np.arange(points) + 0.5) / points]) % 1
     plus, cross = ((1 + _COSI**2) / 2) ** 2, _COSI**2
     cos, sin = np.cos(2 * _PSI), np.sin(2 * _PSI)
-    # F₊²A₊² + F×²A×² as a sum of a², b² and ab.
+    # These are the coefficients of a², b² and ab in F₊²A₊² + F×²A×², for each orientation.
     mix = np.stack([plus * cos**2 + cross * sin**2, plus * sin**2 + cross * cos**2, 2 * (plus - cross) * cos * sin])
     responses = []
     for zone in np.ndindex(*zones):
@@ -61,26 +70,27 @@ def isotropic_population(statistic: DetectionStatistic, boxes: Hyperboxes) -> Po
     )
 
 
-def _relative_z(statistic: DetectionStatistic, tracks: Templates) -> np.ndarray:
-    """Equally likely factors on a source's z, from the noise floor and the cleaning along its track."""
+def _relative_z(statistic: DetectionStatistic, tracks: Templates) -> Float[np.ndarray, " factor"]:
+    """Return equally likely factors by which the noise floor and the cleaning change a source's z."""
     data = statistic.spectrogram
     if data.floor is None and (data.removed is None or not data.removed.any()):
         return np.ones(1)
-    return np.asarray(np.sort(statistic.relative_z(tracks)).reshape(STEPS, -1).mean(axis=1))
+    return np.asarray(np.sort(statistic.relative_z(tracks)).reshape(QUANTILES, -1).mean(axis=1))
 
 
 def _noise_z(statistic: DetectionStatistic, tracks: Templates) -> float:
-    """A running median is biased where the floor slopes or bends. That moves a source's z as it does the thresholds.
+    """Return the typical z of noise, which is not zero where a sloping or bent floor biases the running median.
 
-    The lowest part of the band decides, so that the depth errs on the safe side.
+    The bias moves a source's z just as it moves the thresholds. The part of the band with the lowest z decides, so that
+    the depth errs on the safe side.
     """
     if statistic.spectrogram.floor is None:
         return 0.0
-    return float(np.median(statistic.score(tracks).z.reshape(PARTS, -1), axis=1).min())
+    return float(np.median(statistic.score(tracks).z.reshape(BAND_PARTS, -1), axis=1).min())
 
 
 def _tracks(boxes: Hyperboxes) -> Templates:
-    """Sources of the population, evenly spread in rising frequency, which matters most."""
+    """Return TRACKS random sources of the population, evenly spaced in rising frequency, which matters most."""
     u = uniform(STREAM, np.arange(TRACKS)[:, None], np.arange(len(boxes.region.axes)))
     u[:, -1] = (np.arange(TRACKS) + 0.5) / TRACKS
     return boxes.region.population(u)

@@ -1,37 +1,41 @@
-"""The z that an engine reports for a signal in noise, modelled from trial signals.
+"""A model of the z that an engine reports for a signal in noise, fitted to the trials.
 
-docs/sensitivity.md, "The reported z", has each function here as a formula. `z` is always the signal's mean z at its
-own parameters.
+An argument `z` is always the signal's mean z at its own parameters. The trials are made at a few such values, the
+LEVELS. docs/sensitivity.md, "The reported z", gives each function here as a formula.
 """
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import ndtr
 
 from cwtracks.sensitivity.mismatch import LEVELS, Mismatch
 
-NEGLIGIBLE = 1e-4  # stands for a share that no trial showed
-FEWEST_FOUND = 5  # trials that a fit needs
+NEGLIGIBLE = 1e-4  # It replaces a share of zero, which has no logarithm.
+FEWEST_FOUND = 5  # A fit needs this many trials in which the signal was found.
 
 
-class Fit(NamedTuple):
-    """At one level: reported z = kept × z + gain + slope × noise + scatter, with the noise of the true track."""
+class LevelFit(NamedTuple):
+    """A straight line through the trials at one of the LEVELS:
+
+    reported z = mean(kept) × z + gain + slope × (the noise on the signal's own track) + scatter.
+    """
 
     gain: float
-    coupling: float  # the slope squared
-    scatter: float  # its variance
+    coupling: float  # the square of the slope
+    scatter: float  # the variance of the scatter
     found: float  # the share of trials in which the search kept a template near the signal
 
     @classmethod
-    def of(cls, noise: np.ndarray, gain: np.ndarray) -> "Fit":
-        """From each trial's `noise` on the true track, and its `gain`, which is NaN where nothing was kept."""
+    def of(cls, noise: Float[np.ndarray, " trial"], gain: Float[np.ndarray, " trial"]) -> "LevelFit":
+        """Fit each trial's `gain` against the `noise` on its own track. The gain is NaN if the signal was lost."""
         found = np.isfinite(gain)
         if found.sum() < FEWEST_FOUND:
             return cls(0.0, 1.0, 0.0, found.mean())
         slope, intercept = np.polyfit(noise[found], gain[found], 1)
-        # Where some are lost, those found had lucky noise, with a higher mean and a smaller spread.
+        # If some signals are lost, the noise of the others was lucky: it has a higher mean and a smaller spread.
         lucky, narrowing = noise[found].mean() - noise.mean(), noise[found].var() / noise.var()
         scatter = np.var(gain[found] - slope * noise[found], ddof=2)
         return cls(intercept + slope * lucky, slope**2 * narrowing, scatter, found.mean())
@@ -39,22 +43,27 @@ class Fit(NamedTuple):
 
 @dataclass(frozen=True)
 class Recovery:
-    kept: np.ndarray  # the share of each trial's z that the bank keeps without noise: 1 - m of Eq. (24)
-    fits: list[Fit]  # at each of LEVELS
+    """The distribution of the reported z: a Gaussian, times the probability that the signal is found at all."""
+
+    kept: Float[np.ndarray, " trial"]  # the share of z that the bank keeps without noise, about 1 - m of Eq. (24)
+    fits: list[LevelFit]  # one for each of LEVELS
 
     @classmethod
     def of(cls, trials: Mismatch) -> "Recovery":
         kept = trials.exact * (1 - trials.mismatch)
         levels = zip(LEVELS, trials.z_true.T, trials.z_found.T, strict=True)
-        return cls(kept, [Fit.of(true - z * trials.exact, found - z * kept.mean()) for z, true, found in levels])
+        return cls(kept, [LevelFit.of(true - z * trials.exact, found - z * kept.mean()) for z, true, found in levels])
 
-    def exceeds(self, z: np.ndarray, threshold: np.ndarray, variance_per_z: float) -> np.ndarray:
-        """The chance that the engine reports more than `threshold`: [z, threshold]."""
+    def exceeds(self, z: np.ndarray, threshold: np.ndarray, variance_per_z: float) -> Float[np.ndarray, "z threshold"]:
+        """Return the probability that the engine reports more than each `threshold`, for each mean `z`."""
         mean, deviation = self.mean(z)[:, None], np.sqrt(self.variance(z, variance_per_z))[:, None]
         return np.asarray(self.found(z)[:, None] * ndtr((mean - threshold) / deviation))
 
     def mean(self, z: np.ndarray) -> np.ndarray:
-        """In noise the loudest of many close templates gains on the nearest one, by more the weaker the signal."""
+        """Return the mean reported z.
+
+        In noise, the loudest of many nearby templates is louder than the nearest one. Weaker signals gain more by this.
+        """
         gains = [fit.gain for fit in self.fits]
         # Above the levels the gain falls as 1 / z. Below them it keeps the slope between the lowest two.
         fading = np.interp(z, LEVELS, gains) * LEVELS[-1] / np.maximum(z, LEVELS[-1])
@@ -62,17 +71,19 @@ class Recovery:
         return np.asarray(self.kept.mean() * z + fading + rising)
 
     def variance(self, z: np.ndarray, variance_per_z: float) -> np.ndarray:
+        """Return the variance of the reported z. On the signal's own track the variance is 1 + `variance_per_z` × z."""
         coupling = np.interp(z, LEVELS, [fit.coupling for fit in self.fits])
         scatter = np.interp(z, LEVELS, [fit.scatter for fit in self.fits])
-        # The scatter holds the spread of the mismatch up to the highest level, beyond which that goes on growing.
+        # The fitted scatter includes the spread of the mismatch, which goes on growing as z² above the highest level.
         beyond = self.kept.var() * (np.maximum(z, LEVELS[-1]) ** 2 - LEVELS[-1] ** 2)
         return np.asarray(coupling * (1 + variance_per_z * z) + scatter + beyond)
 
     def found(self, z: np.ndarray) -> np.ndarray:
-        """The chance that any template outlasts the number-count filter and the noise of its box."""
+        """Return the probability that a template near the signal passes the filter and outranks its box's noise."""
         lost = [1 - fit.found for fit in self.fits]
-        # If many are lost at the last level but one, none at the last is luck, and no sign of so steep a fall.
+        # If many trials are lost at the second highest level, losing none at the highest is luck and no steep fall.
         lost[-1] = max(lost[-1], min(lost[-2] ** 2, 1 / len(self.kept)))
-        # It is a tail, so its logarithm is interpolated: from all at z = 0, if any are lost, to none at twice the top.
+        # The losses are a tail, so their logarithm is interpolated. They reach zero at twice the highest level. They
+        # are total at z = 0, unless no trial was lost at the lowest level.
         log_lost = np.log(np.maximum([lost[0] > 0, *lost, 0], NEGLIGIBLE))
         return np.asarray(1 + NEGLIGIBLE - np.exp(np.interp(z, [0, *LEVELS, 2 * LEVELS[-1]], log_lost)))
