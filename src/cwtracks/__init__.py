@@ -34,7 +34,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    # On first use, because a job must set up its environment before NumPy and JAX are imported.
+    # The API is imported on first use, because a job must set up its environment before NumPy and JAX are imported.
     if name in __all__:
         home = "store.hdf5" if name == "read_boxes" else "models" if name[0].isupper() else "api"
         return getattr(import_module(f"cwtracks.{home}"), name)

@@ -129,11 +129,8 @@ def search(config: ConfigLike, band: float, boxes: range | None = None) -> pd.Da
     if not boxes or boxes.step != 1 or boxes[0] not in every or boxes[-1] not in every:
         raise InputError(f"boxes: give a range of consecutive boxes within {every}.")
     statistic = statistic_of(campaign, chosen)
-    tables = [
-        engine.search(statistic, tile)
-        for tile in progress("Searching")(list(engine.tiles(boxes, len(statistic.rows.time))))
-    ]
-    table, _ = engine.split(pd.concat(tables, ignore_index=True))
+    tiles = progress("Searching")(list(engine.tiles(boxes, len(statistic.rows.time))))
+    table, _ = engine.split(pd.concat([engine.search(statistic, tile) for tile in tiles], ignore_index=True))
     table.insert(0, "band", chosen.region.band[0])
     return with_ref_time(table, campaign.model.reference_time)
 
@@ -270,6 +267,7 @@ def _campaign(config: ConfigLike) -> Campaign:
 
 
 def _band(campaign: Campaign, start: float) -> Band:
+    """Return the campaign's band whose lower edge is `start`, in Hz."""
     for band in campaign.bands.values():
         if abs(band.region.band[0] - start) < 1e-6:
             return band

@@ -1,4 +1,4 @@
-"""Files that appear whole or not at all."""
+"""Write a file under a temporary name and then rename it, so that no reader ever sees a part of it."""
 
 import os
 import uuid
@@ -12,7 +12,7 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
     """Yield a temporary name beside `path`, and rename it to `path` if the block succeeds."""
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
-    # Unique, because a cluster may run one job twice at once.
+    # The name is unique, because a cluster may run one job twice at once.
     temporary = path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}")
     try:
         yield temporary

@@ -5,7 +5,7 @@ import logging
 import shlex
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -14,9 +14,18 @@ from cwtracks.atomic import write_text
 from cwtracks.errors import InputError
 from cwtracks.startup import collect_seldom
 
+if TYPE_CHECKING:
+    from cwtracks.planning.campaign import Campaign
+
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="The campaign's YAML file.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of a table.")]
+
+
+def _load(config: Path) -> "Campaign":
+    from cwtracks.planning.campaign import Campaign
+
+    return Campaign.load(config)
 
 
 def _print_version(asked: bool) -> None:
@@ -60,23 +69,21 @@ def plan(
 ) -> None:
     """Show the sizes and costs of a campaign, without running it."""
     from cwtracks.commands.plan import make_plan
-    from cwtracks.planning.campaign import Campaign
     from cwtracks.report.terminal import print_plan
 
     if coherences or hours is not None or plot:
         _plan_coherences(config, as_json, hours, plot or Path("coherences.png"))
     elif as_json:
-        print(json.dumps(make_plan(Campaign.load(config)), indent=1))
+        print(json.dumps(make_plan(_load(config)), indent=1))
     else:
-        print_plan(make_plan(Campaign.load(config)))
+        print_plan(make_plan(_load(config)))
 
 
 def _plan_coherences(config: Path, as_json: bool, hours: float | None, plot: Path) -> None:
     from cwtracks.commands.coherences import compare_coherences
-    from cwtracks.planning.campaign import Campaign
     from cwtracks.report.coherences import draw_coherences, print_coherences
 
-    found = compare_coherences(Campaign.load(config), hours)
+    found = compare_coherences(_load(config), hours)
     draw_coherences(found, plot)
     if as_json:
         print(json.dumps(found, indent=1))
@@ -95,7 +102,7 @@ def run(
     """Run the campaign, or continue it. Further options go to Snakemake: -n, --cores 8, --profile slurm."""
     from cwtracks.runner.versions import require_tested
 
-    require_tested()  # before the import, which another version of Snakemake can break
+    require_tested()  # This comes first, because an untested version of Snakemake can break the import below.
     from cwtracks.runner.launch import launch
 
     raise typer.Exit(launch(config, context.args, show_snakemake))
@@ -107,10 +114,9 @@ def status(
     everything: Annotated[bool, typer.Option("--all", help="List every band and every failure.")] = False,
 ) -> None:
     """Show the progress of each band and stage, failures with their logs, and the time left."""
-    from cwtracks.planning.campaign import Campaign
     from cwtracks.runner.status import describe
 
-    print(describe(Campaign.load(config), everything))
+    print(describe(_load(config), everything))
 
 
 @app.command()
@@ -130,10 +136,9 @@ def score(config: ConfigPath, templates: Annotated[Path, typer.Argument(metavar=
     """Print a table of templates as CSV, with power, number_count and z added."""
     from cwtracks.commands.score import score_table
     from cwtracks.commands.template_tables import read_templates
-    from cwtracks.planning.campaign import Campaign
     from cwtracks.report.terminal import print_csv, progress
 
-    campaign = Campaign.load(config)
+    campaign = _load(config)
     cells, numbers = read_templates(templates, campaign.model)
     scores = score_table(campaign, numbers, str(templates), progress("Scoring"))
     print_csv(cells.assign(**numbers).assign(**scores))
@@ -145,10 +150,9 @@ def follow(config: ConfigPath, templates: Annotated[Path, typer.Argument(metavar
     from cwtracks.commands.follow import follow_table, with_own_columns
     from cwtracks.commands.template_tables import read_templates
     from cwtracks.kernels.device import cache_kernels, reuse_memory
-    from cwtracks.planning.campaign import Campaign
     from cwtracks.report.terminal import print_csv, progress
 
-    campaign = Campaign.load(config)
+    campaign = _load(config)
     cells, numbers = read_templates(templates, campaign.model)
     reuse_memory()
     if campaign.layout.existing_cache:
@@ -164,10 +168,9 @@ def refine(
 ) -> None:
     """Climb from each box of candidates.csv to its peak, and write parameter ranges for PyFstat and LALSuite."""
     from cwtracks.commands.refine import write_follow_up
-    from cwtracks.planning.campaign import Campaign
     from cwtracks.report.terminal import progress
 
-    for path in write_follow_up(Campaign.load(config), top, progress("Refining")):
+    for path in write_follow_up(_load(config), top, progress("Refining")):
         print(f"Wrote {path}")
 
 

@@ -1,4 +1,4 @@
-"""Digests, which stand for all that decides a result."""
+"""Digests: short hashes of all that decides a result. A stored result is valid as long as its digest is unchanged."""
 
 import hashlib
 import json
@@ -8,7 +8,7 @@ import numpy as np
 
 
 def digest_of(*values: Any) -> str:
-    """Of values that JSON can hold, and arrays."""
+    """Return a hash of the `values` in 16 hexadecimal digits. They may be arrays, or anything that JSON can hold."""
 
     def of_array(array: np.ndarray) -> str:
         return hashlib.sha256(array.tobytes()).hexdigest()

@@ -21,11 +21,11 @@ from cwtracks.runner.cards import claim_gpu
 from cwtracks.startup import collect_seldom
 from cwtracks.store.logs import DONE, ERROR
 
-ONE_THREAD = ("NPROC", "PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+THREAD_VARIABLES = ("NPROC", "PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
 
 def _execute(args: argparse.Namespace) -> None:
-    # Imported here, after `main` has set up the environment that JAX and NumPy read once.
+    # JAX and NumPy read the environment once, on import. So they are imported here, after `main` has set it up.
     from cwtracks.kernels import device
     from cwtracks.planning.campaign import Campaign
     from cwtracks.stages import pipeline
@@ -45,7 +45,7 @@ def _execute(args: argparse.Namespace) -> None:
 
 
 def _read_files() -> tuple[dict[str, list[Path]], dict[str, Path]]:
-    """The inputs and the outputs, by name."""
+    """Return the job's inputs and outputs by their names in the rule, as standard input lists them."""
     inputs: dict[str, list[Path]] = {}
     outputs: dict[str, Path] = {}
     for word in filter(None, os.fsdecode(sys.stdin.buffer.read()).split("\0")):
@@ -59,29 +59,32 @@ def _read_files() -> tuple[dict[str, list[Path]], dict[str, Path]]:
 
 
 def _stop_with_parent() -> None:
-    """A job whose Snakemake was killed would otherwise go on for hours, beside the next launch's copy of it."""
+    """Send this process SIGTERM when its parent ends.
+
+    Otherwise a job whose Snakemake was killed would go on for hours, while the next launch runs the same job.
+    """
     parent = os.getppid()
 
-    def watch() -> None:
+    def stop_once_orphaned() -> None:
         while os.getppid() == parent:
             time.sleep(0.5)
         os.kill(os.getpid(), signal.SIGTERM)
 
-    threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=stop_once_orphaned, daemon=True).start()
 
 
-def _redirect(log: Path) -> None:
-    """By descriptor, to catch what LALSuite and XLA print too."""
+def _redirect_output(log: Path) -> None:
+    """Send standard output and error to the log. Replacing their descriptors also catches LALSuite's and XLA's."""
     with log.open("w") as file:
         for stream in (1, 2):
             os.dup2(file.fileno(), stream)
 
 
 def _attempt(args: argparse.Namespace) -> str | None:
-    """The job's error, if it has one."""
+    """Run the job. Return the message of its error, or None if it succeeds."""
     try:
         if args.log:
-            _redirect(args.log)
+            _redirect_output(args.log)
         if args.own_gpu:
             claim_gpu()
         _execute(args)
@@ -112,17 +115,17 @@ def main() -> None:
     collect_seldom()
     if args.tied:
         _stop_with_parent()
-    # Jobs share a machine core by core, which is faster than threads and keeps the last digits fixed.
-    os.environ.update(dict.fromkeys(ONE_THREAD, "1"))
-    # JAX lowers a kernel faster if it need not note where in the source each operation came from.
+    # Each job has one thread. A job on each core is faster than threads, and its last digits are reproducible.
+    os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+    # JAX compiles a kernel faster if it need not record where in the source each operation came from.
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
     if not args.gpus:
         os.environ["JAX_PLATFORMS"] = "cpu"
     logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%Y-%m-%d %H:%M:%S")
     logging.getLogger("cwtracks").setLevel(logging.INFO)
-    terminal = os.dup(2)
+    terminal = os.dup(2)  # This copy of standard error is not redirected to the log.
     error = " ".join((_attempt(args) or "").split("\n"))
-    with suppress(OSError):  # the disk may be full
+    with suppress(OSError):  # The disk may be full.
         os.write(2, os.fsencode(f"{ERROR}{error}\n" if error else f"{DONE}\n"))
     if error and args.log:
         job = " ".join((args.stage, *dict(args.wildcards).values()))

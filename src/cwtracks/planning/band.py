@@ -7,6 +7,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from jaxtyping import Integer
 
 from cwtracks.bank.extent import SHORTEST_COHERENCE, TrackExtent, measure_extent, require_trackable
 from cwtracks.bank.hyperboxes import BankSettings
@@ -16,10 +17,10 @@ from cwtracks.data.median import WING
 from cwtracks.data.sfts import SFTs, Window
 from cwtracks.data.spectrogram import Spectrogram
 from cwtracks.digests import digest_of
+from cwtracks.earlier_releases.injection_jobs import injections_per_job
 from cwtracks.engine.base import Engine, Rates
 from cwtracks.engine.choice import Choice, choose_engine
-from cwtracks.planning import first_release
-from cwtracks.planning.grouping import Grouping, cuts_of_equal_work, in_equal_numbers, job_count
+from cwtracks.planning.grouping import Grouping, cuts_of_equal_work, job_count, split_range
 from cwtracks.sensitivity.false_alarm import NoisePeaks
 from cwtracks.sources.summary import DataSummary, band_fingerprint
 from cwtracks.statistic.choice import PAPER_STATISTIC, choose_statistic
@@ -28,17 +29,21 @@ from cwtracks.statistic.table import TableSpec
 from cwtracks.statistic.tail import GaussianNoise
 from cwtracks.store.layout import band_name
 
-HOST_SHARE = 0.02  # of a core's work, that the host of a GPU still does; benchmarks/gpu_counts.py measures it
+HOST_SHARE = 0.02  # The share of a job's work that stays on the CPU if it has a GPU, from benchmarks/gpu_counts.py.
 
 
 @dataclass(frozen=True)
 class Band:
+    """The plan for one band. Each part of it is computed when it is first needed, and no data are loaded."""
+
     config: Config
     survey: DataSummary
     region: Region
     rates: Rates
-    outside: dict[str, str]  # digests of the user's own files: `lines`, `model_file`, and `model` with its imports
-    earlier: Grouping | None = None  # with which the band was begun
+    # Digests of the user's own files. The keys are `lines` for the lists of known lines, `model_file` for the file that
+    # defines the model, and `model` for that file together with the modules that it imports.
+    user_digests: dict[str, str]
+    stored_grouping: Grouping | None = None  # the jobs with which an earlier launch began the band
 
     @property
     def name(self) -> str:
@@ -50,12 +55,12 @@ class Band:
 
     @cached_property
     def extent(self) -> TrackExtent:
-        """In the bins of the search."""
+        """The extent of the band's tracks, in bins of one over the search's coherence time."""
         return measure_extent(self.region)
 
     @cached_property
     def sft_bins(self) -> range:
-        """Those that the tracks cover."""
+        """The bins of the SFTs that the tracks cover. They differ from `extent` if `search.coherence` is set."""
         model, extent = self.region.model, self.extent
         if model.run.t_coh != self.survey.tsft:
             in_sfts = replace(model, run=replace(model.run, tsft=self.survey.tsft))
@@ -64,7 +69,7 @@ class Band:
 
     @property
     def bins(self) -> tuple[int, int]:
-        """The first bin and the number of bins to read: the tracks' reach and half a median window."""
+        """The first bin and the number of bins to read: `sft_bins`, and half a running median on each side."""
         return self.sft_bins.start - WING, len(self.sft_bins) + 2 * WING
 
     @property
@@ -73,11 +78,12 @@ class Band:
 
     @property
     def overlap_hz(self) -> float:
-        """The greatest difference in f0 at which two tracks can still meet: both wings of the band."""
+        """The greatest difference in f0 at which two tracks can cross: how far they leave the band, on both sides."""
         return (self.extent.high - self.extent.low + 2 - self.region.bins) / self.region.model.run.t_coh
 
     @cached_property
     def choice(self) -> Choice:
+        """The band's engine, and the reason for it. Tracks that change too fast to be followed are refused here."""
         search = self.config.search
         shortest = SHORTEST_COHERENCE * self.survey.tsft if search.coherence else None
         require_trackable(self.region, self.extent, shortest, self.survey.overlap)
@@ -102,17 +108,21 @@ class Band:
 
     @property
     def n_rows(self) -> int:
-        """Of the statistic's tables."""
+        """The number of rows in the statistic's tables. The paper's statistic has one for each SFT."""
         return self.table_spec.rows or self.n_sfts
 
     def statistic(self, data: Spectrogram, sfts: SFTs | None = None) -> DetectionStatistic:
         return self.statistic_factory(data, self.region.model, sfts)
 
-    def seconds(self, at: Callable[[Rates], float], gpu: bool = True) -> float:
-        """For work that takes so long `at` given rates. A GPU that has not been measured counts as one core."""
+    def seconds(self, seconds_at: Callable[[Rates], float], gpu: bool = True) -> float:
+        """Return the duration of some work that takes `seconds_at(rates)`, in a job with or without a `gpu`.
+
+        If the campaign's rates are a CPU's, they serve for either job. If they are a GPU's, the default `Rates()`
+        stand for the CPU.
+        """
         if not self.rates.is_gpu:
-            return at(self.rates)
-        return at(self.rates) + HOST_SHARE * at(Rates()) if gpu else at(Rates())
+            return seconds_at(self.rates)
+        return seconds_at(self.rates) + HOST_SHARE * seconds_at(Rates()) if gpu else seconds_at(Rates())
 
     @cached_property
     def search_seconds(self) -> float:
@@ -120,12 +130,13 @@ class Band:
 
     @cached_property
     def grouping(self) -> Grouping:
-        earlier, search, total = self.earlier, self.config.search, self.n_injections
-        if earlier and earlier.identity == self.identity:
-            if not earlier.injections_per_job:
-                each = first_release.injections_per_job(self.engine, self.n_sfts, total)
-                return earlier._replace(injections=total, injections_per_job=each)
-            grouping = earlier
+        """How the boxes and the injections are split into jobs. A stored split is kept while the bank is the same."""
+        stored, search, total = self.stored_grouping, self.config.search, self.n_injections
+        if stored and stored.identity == self.identity:
+            if not stored.injections_per_job:  # Release 0.1.0 did not record it.
+                each = injections_per_job(self.engine, self.n_sfts, total, job_count)
+                return stored._replace(injections=total, injections_per_job=each)
+            grouping = stored
         elif search.boxes_per_job:
             grouping = Grouping(self.identity, min(search.boxes_per_job, self.engine.boxes.count))
         else:
@@ -136,42 +147,52 @@ class Band:
         # Cleaning and following up an injection keep the host busy, whatever the device.
         gpu = self.rates.is_gpu and not self.config.data.clean and self.config.follow_up is None
         jobs = job_count(total * self.seconds(partial(self.engine.near_seconds, self.n_rows), gpu), on_gpu=gpu)
-        each = (earlier.injections_per_job if earlier and not earlier.identity else 0) or max(1, -(-total // jobs))
+        # A stored grouping without an identity was read from the names of finished files, which must stay in use.
+        each = (stored.injections_per_job if stored and not stored.identity else 0) or max(1, -(-total // jobs))
         return grouping._replace(injections=total, injections_per_job=each)
 
     @property
     def n_search_jobs(self) -> int:
-        grouping = self.grouping
-        return len(self._even_cuts) - 1 if grouping.even_jobs else -(-self.engine.boxes.count // grouping.boxes_per_job)
+        """The length of `search_jobs`, found without building that list."""
+        if self.grouping.equal_work_jobs:
+            return len(self._cuts) - 1
+        return -(-self.engine.boxes.count // self.grouping.boxes_per_job)
 
     @property
     def search_jobs(self) -> list[range]:
-        if self.grouping.even_jobs:
-            return [range(*pair) for pair in pairwise(self._even_cuts.tolist())]
-        return in_equal_numbers(self.engine.boxes.count, self.grouping.boxes_per_job)
+        """The boxes of each search job."""
+        if self.grouping.equal_work_jobs:
+            return [range(*pair) for pair in pairwise(self._cuts.tolist())]
+        return split_range(self.engine.boxes.count, self.grouping.boxes_per_job)
 
     @cached_property
-    def _even_cuts(self) -> np.ndarray:
-        return cuts_of_equal_work(self.engine, self.grouping.even_jobs)
+    def _cuts(self) -> Integer[np.ndarray, " cut"]:
+        return cuts_of_equal_work(self.engine, self.grouping.equal_work_jobs)
 
     def expected_sensitivity(
         self, n_sfts: float | None = None, weights: Mapping[str, float] | None = None
     ) -> ExpectedSensitivity:
-        """By default for all the SFTs, and for detectors of equal noise."""
-        return self.statistic_factory.kind.expected_sensitivity(
-            self.statistic_factory.settings, self._exposure(n_sfts, weights)
-        )
+        """Return what the statistic should reach with `n_sfts` SFTs, and these noise `weights` of the detectors.
+
+        By default all SFTs are used, and the detectors have equal noise.
+        """
+        factory = self.statistic_factory
+        return factory.kind.expected_sensitivity(factory.settings, self._exposure(n_sfts, weights))
 
     def _exposure(self, n_sfts: float | None = None, weights: Mapping[str, float] | None = None) -> Exposure:
-        survey, share = self.survey, (n_sfts or self.n_sfts) / self.n_sfts
-        counts, observing = ({key: share * x for key, x in each.items()} for each in (survey.n_sfts, survey.observing))
-        weights, window = weights or dict.fromkeys(counts, 1.0), Window(survey.window_beta)
+        """Describe the data for the statistic, with every detector's amount scaled so that there are `n_sfts` SFTs."""
+        data, share = self.survey, (n_sfts or self.n_sfts) / self.n_sfts
+        counts, observing = ({key: share * x for key, x in each.items()} for each in (data.n_sfts, data.observing))
+        weights, window = weights or dict.fromkeys(counts, 1.0), Window(data.window_beta)
         return Exposure(
-            survey.tsft, window, survey.overlap, survey.end - survey.start, counts, weights, observing, survey.stretch
+            data.tsft, window, data.overlap, data.end - data.start, counts, weights, observing, data.stretch
         )
 
     def noise_peaks(self, noise: GaussianNoise) -> NoisePeaks:
-        """For false alarms, from the distribution of z that `select` stores."""
+        """Return the model of the band's peaks in Gaussian noise, which gives the false alarms.
+
+        `noise` is the distribution of one template's z, as the stage `select` stores it.
+        """
         expected_sensitivity = self.expected_sensitivity()
         return NoisePeaks.of(self.engine, expected_sensitivity, noise.skewed(expected_sensitivity.extra_skew))
 
@@ -181,40 +202,35 @@ class Band:
 
     @property
     def inject_jobs(self) -> list[range]:
-        return in_equal_numbers(self.n_injections, self.grouping.injections_per_job)
+        """The serial numbers of the injections of each job."""
+        return split_range(self.n_injections, self.grouping.injections_per_job)
 
     @cached_property
     def fingerprint(self) -> str:
-        """Of the files or the simulation that hold the band's bins."""
+        """A digest of the files, or of the simulation, from which the band's bins come."""
         return band_fingerprint(self.survey, *self.bins)
 
     def data_digest(self, fingerprint: str) -> str:
-        """Of all that decides the band's SFTs."""
+        """Return a digest of all that decides the band's SFTs before they are screened and cleaned."""
         return digest_of(fingerprint, self.bins, self.config.seed if self.config.data.simulate else None)
 
     def bank_digest(self, data_digest: str, model_digest: str) -> str:
-        """Of all that decides each box's loudest template."""
-        engine, model, statistic_factory = self.engine, self.region.model, self.statistic_factory
+        """Return a digest of all that decides each box's loudest template."""
+        engine, run, factory = self.engine, asdict(self.region.model.run), self.statistic_factory
         bank = (asdict(engine.boxes.settings), engine.name, engine.boxes.shape, engine.count_sigmas)
-        # The paper's statistic leaves no mark, so that stored searches stay current.
-        named: tuple[Any, ...] = (
-            ()
-            if statistic_factory.kind is PAPER_STATISTIC
-            else (statistic_factory.kind.name, dict(statistic_factory.settings))
-        )
-        named += (engine.state_columns,) if named and engine.state_columns else ()
-        return digest_of(
-            data_digest, self.region.band, self.config.model, asdict(model.run), model_digest, bank, *named
-        )
+        # The paper's statistic adds nothing, so that the searches from before there were others stay current.
+        extra: list[Any] = [] if factory.kind is PAPER_STATISTIC else [factory.kind.name, dict(factory.settings)]
+        extra += [engine.state_columns] if extra and engine.state_columns else []
+        return digest_of(data_digest, self.region.band, self.config.model, run, model_digest, bank, *extra)
 
     @cached_property
     def identity(self) -> str:
-        """Stays the same for as long as the boxes do, whatever the versions of the stages."""
-        return self.bank_digest(self.data_digest(self.fingerprint), self.outside["model"])
+        """A digest of the band's data and bank. Unlike the search's digest, it ignores the versions of the stages."""
+        return self.bank_digest(self.data_digest(self.fingerprint), self.user_digests["model"])
 
     @property
     def config_as_used(self) -> Config:
-        """With what follows from the statistic filled in."""
+        """The config, with the oversampling and `roemer_delay` filled in, whose defaults depend on the statistic."""
         search = self.config.search
         search = search.model_copy(update={"oversampling": search.oversampling or self.table_spec.oversampling})
         model = self.config.model | {"roemer_delay": self.region.model.roemer_delay}
@@ -222,7 +238,7 @@ class Band:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """What the band's files record of their making."""
+        """The settings that each of the band's files records, for those who read it later."""
         return {
             "band": self.region.band,
             "engine": self.engine.name,

@@ -1,4 +1,8 @@
-"""A config together with what is known of its data: all that the plan and the jobs are made from."""
+"""A config together with what is known of its data. The plan and all jobs are made from this alone.
+
+A launch *freezes* the campaign to JSON and each job *thaws* it, so that all agree on the plan without reading the
+user's files. The frozen campaign of the last launch, here named `stored`, lets the next one keep the work that is done.
+"""
 
 import json
 import math
@@ -9,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from cwtracks.bank.extent import MAX_DRIFT_IN_PHASE, SHORTEST_COHERENCE, coherence_advice, longest_stretch
 from cwtracks.bank.region import Region
@@ -19,21 +24,22 @@ from cwtracks.config.schema import LONGEST_COHERENCE, Config, load_config, parse
 from cwtracks.data.strain.validity import warn_of_calibration
 from cwtracks.data.text.lines import Line
 from cwtracks.digests import digest_of
+from cwtracks.earlier_releases.spoiled import spoiled_bands
+from cwtracks.earlier_releases.unmarked_sfts import unmarked_ranges
+from cwtracks.earlier_releases.user_models import as_generic, needs_generic_model
 from cwtracks.engine.base import Rates
 from cwtracks.errors import InputError
 from cwtracks.models import Model, Run
 from cwtracks.planning.band import Band
-from cwtracks.planning.grouping import Grouping, in_equal_numbers
+from cwtracks.planning.grouping import Grouping, split_range
 from cwtracks.planning.rates import load_rates
-from cwtracks.planning.spoiled import spoiled_bands
 from cwtracks.sources.load import known_lines
-from cwtracks.sources.strain import StrainChunk, strain_chunks
+from cwtracks.sources.strain import strain_chunks
 from cwtracks.sources.summary import DataSummary, require_bins, survey
-from cwtracks.sources.unmarked import are_sound, unmarked_name
 from cwtracks.store.layout import Layout, band_name, found_lines_name
 
 MAX_BOXES = 5_000_000  # per band
-MAX_BAND_BYTES = 4e9  # of one band's complex SFTs
+MAX_BAND_BYTES = 4e9  # the limit on the size of one band's complex SFTs
 
 
 @dataclass(frozen=True)
@@ -41,13 +47,16 @@ class Campaign:
     config: Config
     survey: DataSummary
     rates: Rates
-    lines: tuple[Line, ...] = ()
-    strain_chunks: dict[str, list[str]] = field(default_factory=dict)  # the files of each, by its name
-    strain_ranges: tuple[tuple[int, int], ...] = ()  # whole hertz; SFTs are made from strain once for each
-    earlier: dict[str, Grouping] = field(default_factory=dict)  # see Band.earlier
-    unmarked_ranges: tuple[tuple[int, int], ...] = ()  # those of `strain_ranges` that keep the SFTs of version 0.1.0
-    spoiled: tuple[str, ...] = ()  # the bands whose limits an earlier version got wrong
-    uncorrected: bool = False  # its digests are those of each stage's `readable_version`
+    lines: tuple[Line, ...] = ()  # the known spectral lines of the detectors
+    # If the data are strain, one job makes the SFTs of each chunk of time in each range of frequency.
+    strain_chunks: dict[str, list[str]] = field(default_factory=dict)  # the strain files, by the chunk's name
+    strain_ranges: tuple[tuple[int, int], ...] = ()  # in whole Hz
+    earlier: dict[str, Grouping] = field(default_factory=dict)  # the jobs of the bands that have begun, by band
+    # These three are set only in a folder that an earlier release began. See `cwtracks.earlier_releases`.
+    unmarked_ranges: tuple[tuple[int, int], ...] = ()  # the `strain_ranges` that keep the SFTs of release 0.1.0
+    spoiled: tuple[str, ...] = ()  # the bands whose limits a release got wrong
+    generic_model: bool = False  # The user's model is not treated as the `Binary` or `Isolated` that it extends.
+    uncorrected: bool = False  # The digests are those of each stage's `readable_version`.
 
     @classmethod
     def load(cls, path: str | Path) -> "Campaign":
@@ -55,30 +64,29 @@ class Campaign:
 
     @classmethod
     def of(cls, config: Config) -> "Campaign":
-        """Reads the data's headers, and writes nothing before the campaign has an output folder."""
+        """Plan the campaign from the data's headers. Nothing is written unless the output folder exists already."""
         layout, data = Layout(Path(config.output)), config.data
-        cache = layout.existing_cache
         try:
-            before = json.loads(layout.campaign.read_text(encoding="utf-8"))
+            stored = json.loads(layout.campaign.read_text(encoding="utf-8"))
         except (OSError, ValueError):
-            before = {"groupings": {}, "config": {}, "strain_ranges": [], "survey": {}}
-        found = survey(data, cache, before["survey"].get("contents"))
-        chunks = strain_chunks(data, cache)
+            stored = {"groupings": {}, "config": {}, "strain_ranges": [], "survey": {}}
+        found = survey(data, layout.existing_cache, stored["survey"].get("contents"))
+        chunks = strain_chunks(data, layout.existing_cache)
         _refuse_own_lines(data, layout)
-        lines = tuple(known_lines(data, list(found.n_sfts)))
-        campaign = cls(config, found, load_rates(), lines, {c.name: list(map(str, c.files)) for c in chunks})
+        lines, files = tuple(known_lines(data, list(found.n_sfts))), {c.name: list(map(str, c.files)) for c in chunks}
+        is_generic = needs_generic_model(stored, config.model["name"], layout)
+        campaign = cls(config, found, load_rates(), lines, files, generic_model=is_generic)
         return replace(
             campaign,
-            strain_ranges=campaign._strain_ranges(before),
-            earlier=campaign._groupings(before),
-            unmarked_ranges=campaign._unmarked_ranges(before, chunks),
-            # They are examined once, and stay on the list because their digests depend on it.
-            spoiled=tuple(before["spoiled"]) if "spoiled" in before else spoiled_bands(layout, data.is_screened),
+            strain_ranges=campaign._strain_ranges(stored),
+            earlier=campaign._groupings(stored),
+            unmarked_ranges=unmarked_ranges(stored, data.strain, found.fingerprint, chunks, layout.strain_sfts),
+            spoiled=spoiled_bands(stored, layout, data.is_screened),
         )
 
     @classmethod
     def thaw(cls, frozen: dict[str, Any]) -> "Campaign":
-        """The inverse of `frozen`. It reads none of the user's data, which a worker may not have."""
+        """Rebuild a campaign from its `frozen` form. This reads none of the user's data, which a worker may lack."""
         return cls(
             parse_config(frozen["config"]),
             DataSummary(**frozen["survey"]),
@@ -89,11 +97,12 @@ class Campaign:
             {name: Grouping(*grouping) for name, grouping in frozen["groupings"].items()},
             tuple(map(tuple, frozen["unmarked_ranges"])),
             tuple(frozen["spoiled"]),
+            frozen["generic_model"],
         )
 
     @cached_property
     def frozen(self) -> dict[str, Any]:
-        groupings = {name: band.grouping for name, band in self.bands.items()}
+        """The campaign as JSON can hold it."""
         return {
             "config": self.config.model_dump(mode="json", by_alias=True, exclude_unset=True),
             "survey": asdict(self.survey),
@@ -101,18 +110,20 @@ class Campaign:
             "lines": [asdict(line) for line in self.lines],
             "strain_chunks": self.strain_chunks,
             "strain_ranges": self.strain_ranges,
-            "groupings": self.earlier | groupings,
+            "groupings": self.earlier | {name: band.grouping for name, band in self.bands.items()},
             "unmarked_ranges": self.unmarked_ranges,
             "spoiled": self.spoiled,
+            "generic_model": self.generic_model,
         }
 
     @cached_property
     def digests(self) -> dict[tuple[str, str | None], str]:
-        """Where the stages keep theirs once worked out, by stage and band."""
+        """The cache that `Job.digest` fills. Its keys are the names of a stage and of a band."""
         return {}
 
     @cached_property
     def before_corrections(self) -> "Campaign":
+        """The same campaign with the digests of each stage's `readable_version`, for opening older results."""
         return replace(self, uncorrected=True)
 
     @property
@@ -121,45 +132,50 @@ class Campaign:
 
     @cached_property
     def model(self) -> Model:
-        """In phase, its bins are those of a segment and its time is the barycentre's."""
-        survey, coherence = self.survey, self.config.search.coherence
+        """The signal model for the span of these data."""
+        model = self._build_model()
+        return as_generic(model) if self.generic_model else model
+
+    def _build_model(self) -> Model:
+        """With `search.coherence`, the model's bins are one over that time, and its tracks use barycentric time."""
+        data, coherence = self.survey, self.config.search.coherence
         if not coherence:
-            return build_model(self.config.model, Run(survey.tsft, survey.start, survey.end))
-        shortest, span = SHORTEST_COHERENCE * survey.tsft, survey.end - survey.start
-        keys, top = self.config.model | {"roemer_delay": True}, self.config.bands.ranges[-1]
+            return build_model(self.config.model, Run(data.tsft, data.start, data.end))
+        shortest, span = SHORTEST_COHERENCE * data.tsft, data.end - data.start
+        keys, top_band = self.config.model | {"roemer_delay": True}, self.config.bands.ranges[-1]
         if shortest <= coherence <= span:
-            return build_model(keys, Run(coherence, survey.start, survey.end))
-        region = Region(build_model(keys, Run(min(span, LONGEST_COHERENCE), survey.start, survey.end)), top)
+            return build_model(keys, Run(coherence, data.start, data.end))
+        # The coherence is refused. The advice is for the highest band, whose tracks change fastest.
+        region = Region(build_model(keys, Run(min(span, LONGEST_COHERENCE), data.start, data.end)), top_band)
+        refusal = f"search.coherence: {coherence:g} s is"
         if coherence > span:
-            raise InputError(
-                f"search.coherence: {coherence:g} s is longer than the data. {coherence_advice(region, shortest)}."
-            )
+            raise InputError(f"{refusal} longer than the data. {coherence_advice(region, shortest)}.")
         fits = longest_stretch(region, MAX_DRIFT_IN_PHASE) >= math.ceil(shortest)
         remedy = f"Give at least {math.ceil(shortest)} seconds, or use" if fits else "Use"
-        raise InputError(
-            f"search.coherence: {coherence:g} s is too short for SFTs of {survey.tsft:g} s. {remedy} shorter SFTs."
-        )
+        raise InputError(f"{refusal} too short for SFTs of {data.tsft:g} s. {remedy} shorter SFTs.")
 
     @cached_property
     def bands(self) -> dict[str, Band]:
-        """By name, in rising frequency. A band works out its bank only when asked."""
+        """The bands by name, in rising frequency."""
         return {band_name(edges[0]): self.band(edges) for edges in self.config.bands.ranges}
 
     def band(self, edges: tuple[float, float]) -> Band:
-        earlier = self.earlier.get(band_name(edges[0]))
-        return Band(self.config, self.survey, Region(self.model, edges), self.rates, self._outside, earlier)
+        """Return the plan for the band between two frequencies in Hz. It need not be one of the config's bands."""
+        grouping = self.earlier.get(band_name(edges[0]))
+        return Band(self.config, self.survey, Region(self.model, edges), self.rates, self._user_digests, grouping)
 
     def lines_between(self, low: float, high: float) -> list[Line]:
+        """Return the known lines that overlap this range of frequency, in Hz."""
         lows, highs = self._line_edges
         return [self.lines[k] for k in np.flatnonzero((lows <= high) & (highs >= low))]
 
     @cached_property
-    def _line_edges(self) -> np.ndarray:
+    def _line_edges(self) -> Float[np.ndarray, "2 line"]:
         return np.reshape([(line.low, line.high) for line in self.lines], (-1, 2)).T
 
     def strain_range(self, band: Band) -> tuple[int, int] | None:
-        """The one of `strain_ranges` that holds the band."""
-        return _holding(self.strain_ranges, band)
+        """Return the one of `strain_ranges` that holds the band's bins, or None if the data are not strain."""
+        return _range_holding(self.strain_ranges, band)
 
     def check(self, band: Band) -> None:
         """Refuse a band that no job could do."""
@@ -177,75 +193,72 @@ class Campaign:
         if boxes > MAX_BOXES:
             raise InputError(
                 f"search: the band at {band.name} Hz has {boxes:,} boxes, more than the limit of {MAX_BOXES:,}. "
-                f"{_fewer_boxes(band)}"
+                f"{_advice_for_fewer_boxes(band)}"
             )
 
     @cached_property
-    def _outside(self) -> dict[str, str]:
+    def _user_digests(self) -> dict[str, str]:
         lines = digest_of([asdict(line) for line in self.lines])
         model, imported = source_digest(self.config.model["name"]), import_digests(self.config.model["name"])
         return {"model": digest_of(model, imported) if imported else model, "model_file": model, "lines": lines}
 
-    def _strain_ranges(self, before: dict[str, Any]) -> tuple[tuple[int, int], ...]:
-        """Added bands get a range of their own, so that the SFTs of finished ones stay."""
+    def _strain_ranges(self, stored: dict[str, Any]) -> tuple[tuple[int, int], ...]:
+        """Return the stored ranges that still hold a band, and one new range for all the other bands.
+
+        A stored range is never widened, because its SFTs would then be made again, and its finished bands redone.
+        """
         if not self.config.data.strain:
             return ()
-        ranges = [(low, high) for low, high in before["strain_ranges"]]
-        held = [_holding(ranges, band) for band in self.bands.values()]
+        ranges = [(low, high) for low, high in stored["strain_ranges"]]
+        held = [_range_holding(ranges, band) for band in self.bands.values()]
         new = [band.bins for band, found in zip(self.bands.values(), held, strict=True) if not found]
         kept = [edges for edges in ranges if edges in held]
         if new:
             kept.append((math.floor(new[0][0] / self.survey.tsft), math.ceil(sum(new[-1]) / self.survey.tsft)))
         return tuple(kept)
 
-    def _unmarked_ranges(self, before: dict[str, Any], chunks: Sequence[StrainChunk]) -> tuple[tuple[int, int], ...]:
-        """They are examined once, and then stand until the strain, its settings or its chunks change."""
-        config, names = self.config.data.strain, [unmarked_name(chunk.name) for chunk in chunks]
-        if not config or before["survey"].get("fingerprint") != self.survey.fingerprint:
-            return ()
-        if "unmarked_ranges" in before:
-            same = list(map(unmarked_name, before["strain_chunks"])) == names
-            return tuple((low, high) for low, high in before["unmarked_ranges"] if same)
-        folders = {(low, high): self.layout.strain_sfts / f"{low}-{high}" for low, high in before["strain_ranges"]}
-        return tuple(edges for edges, folder in folders.items() if are_sound(config, chunks, folder, edges[0]))
+    def _groupings(self, stored: dict[str, Any]) -> dict[str, Grouping]:
+        """Return the stored groupings that must be kept, because files are named after their jobs.
 
-    def _groupings(self, before: dict[str, Any]) -> dict[str, Grouping]:
-        """Work already done keeps its jobs: new rates regroup nothing, and new settings no finished band."""
-        groupings, search = before["groupings"], before["config"].get("search", {})
+        A band whose search is finished always keeps its grouping. A band whose search has only begun keeps it unless
+        the user has asked for jobs of another size.
+        """
+        groupings, search = stored["groupings"], stored["config"].get("search", {})
         same = all(search.get(key) == getattr(self.config.search, key) for key in ("boxes_per_job", "job_minutes"))
         kept = {
             name: Grouping(*grouping)
             for name, grouping in groupings.items()
             if self.layout.boxes(name).exists() or (same and self.layout.search_folder(name).exists())
         }
-        # Where the record is lost, finished injections still show their jobs by their names.
+        # If a band has no stored grouping, the names of a complete set of files still show the injections per job.
         for name in {band_name(low) for low, _ in self.config.bands.ranges} - groupings.keys():
             total, spans = self.config.injections.count, self.layout.injection_spans(name)
             for size in sorted({len(span) for span in spans}):
-                if spans.issuperset(in_equal_numbers(total, size)):
-                    kept[name] = Grouping("", 0, 0, total, size)
+                if spans.issuperset(split_range(total, size)):
+                    kept[name] = Grouping(identity="", boxes_per_job=0, injections=total, injections_per_job=size)
         return kept
 
 
 def _refuse_own_lines(data: DataConfig, layout: Layout) -> None:
-    """The campaign would rewrite such a list, and so never be up to date."""
+    """Refuse a list of lines that this campaign writes itself. Each launch would change it, and redo the bands."""
     for path in data.line_files:
         if data.clean and path.parent == layout.root.resolve() and path.match(found_lines_name("*")):
             raise InputError(f"data.lines: {path} is written by this campaign. Copy it elsewhere, and name the copy.")
 
 
-def _fewer_boxes(band: Band) -> str:
-    """Two keys set the number of boxes: whichever asks for more."""
+def _advice_for_fewer_boxes(band: Band) -> str:
+    """Say which keys to change. Of `min_boxes` and `templates_per_box`, the one that gives more boxes decides."""
     search = band.config.search
     by_size = band.engine.boxes.templates / search.templates_per_box
     remedy = "search.templates_per_box, or split the model's ranges over several configs."
-    # A grid of boxes overshoots what was asked, so a little under the limit can be too many.
+    # The grid can have more boxes than `min_boxes`, so that key may be to blame even a little under the limit.
     if search.min_boxes <= max(MAX_BOXES / 2, min(by_size, MAX_BOXES)):
         return f"Raise {remedy}"
     lower = f"Lower search.min_boxes from {search.min_boxes:,}"
     return f"{lower}, and raise {remedy}" if by_size > MAX_BOXES else f"{lower}."
 
 
-def _holding(ranges: Sequence[tuple[int, int]], band: Band) -> tuple[int, int] | None:
+def _range_holding(ranges: Sequence[tuple[int, int]], band: Band) -> tuple[int, int] | None:
+    """Return the first of the `ranges`, in Hz, that holds all the bins that the band reads."""
     tsft = band.survey.tsft
     return next((r for r in ranges if r[0] * tsft <= band.bins[0] and sum(band.bins) <= r[1] * tsft), None)

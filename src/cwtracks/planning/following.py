@@ -1,4 +1,8 @@
-"""A band's follow-up: its rules, its jobs and their cost. benchmarks/follow_speed.py checks the figures."""
+"""The plan of a band's follow-up: its rules, its jobs and their cost. benchmarks/follow_speed.py checks the seconds.
+
+The follow-up cuts the span of the data into *blocks* of half the search's coherence time. Its cost grows with the
+number of *samples*, which are the blocks of all detectors, whether they hold data or not.
+"""
 
 from cwtracks.bank.draws import band_key
 from cwtracks.candidates.follow.follower import Follower
@@ -7,66 +11,71 @@ from cwtracks.config.schema import Config, FollowUpConfig
 from cwtracks.data.sfts import SFTs
 from cwtracks.models.base import Templates
 from cwtracks.planning.band import Band
-from cwtracks.planning.costs import REJECTED_SHARE, searching_bytes
+from cwtracks.planning.costs import REJECTED_SHARE
 from cwtracks.planning.grouping import job_count
 from cwtracks.statistic.detection import DetectionStatistic
 
-# A sample is half of the search's coherence in one detector, whether that has data or not.
-CANDIDATE_SECONDS, CANDIDATE_SAMPLE_SECONDS = 0.025, 1.0e-6
-INJECTION_COST = 1.6  # in noise candidates
-COMPILE_SECONDS, CELL_SECONDS = 20.0, 1.6e-7
-COMPILER_BYTES, CELL_BYTES, SAMPLE_BYTES, SFT_CELL_BYTES = 450e6, 36, 2000, 24
+CANDIDATE_SECONDS, CANDIDATE_SAMPLE_SECONDS = 0.025, 1.0e-6  # A noise candidate takes a fixed time, and one per sample.
+INJECTION_COST = 1.6  # Following up an injection takes as long as this many noise candidates.
+COMPILE_SECONDS, COMPILER_BYTES = 20.0, 450e6  # to compile the follow-up's kernels
+SAMPLE_BIN_SECONDS, SAMPLE_BIN_BYTES = 1.6e-7, 36  # to make and to hold one frequency bin of one sample
+SAMPLE_BYTES, SFT_CELL_BYTES = 2000, 24
 
 
 def rules_of(config: Config) -> Rules:
-    """The bands are counted up to a power of ten, so that adding a few leaves finished verdicts as they are."""
+    """Return the follow-up's settings, with the number of bands on which its thresholds depend.
+
+    That number is raised to the next power of ten, so that adding a few bands leaves finished verdicts as they are.
+    """
     n_bands = 10 ** len(str(config.bands.count))
     return Rules(**(config.follow_up or FollowUpConfig()).model_dump(), n_bands=n_bands)
 
 
 def follower_of(band: Band, statistic: DetectionStatistic, sfts: SFTs, typical: Templates | None = None) -> Follower:
-    address = band.config.seed, band_key(band.region.band)
-    return Follower(statistic, sfts, band.region, rules_of(band.config), address, typical)
+    """Return the follow-up of this band. Its random numbers depend on the config's seed and on the band."""
+    seeds = band.config.seed, band_key(band.region.band)
+    return Follower(statistic, sfts, band.region, rules_of(band.config), seeds, typical)
 
 
-def candidates(band: Band) -> float:
-    """In noise."""
+def expected_candidates(band: Band) -> float:
+    """Return how many boxes are followed up if the band holds only noise: the selected and the rejected ones."""
     selection, boxes = band.config.selection, band.engine.boxes.count
     selected = selection.budget / band.config.bands.count if selection.budget else max(selection.n_cand)
     return min(boxes, selected + REJECTED_SHARE * boxes)
 
 
 def candidate_seconds(band: Band) -> float:
-    return CANDIDATE_SECONDS + CANDIDATE_SAMPLE_SECONDS * _samples(band)
+    return CANDIDATE_SECONDS + CANDIDATE_SAMPLE_SECONDS * _n_samples(band)
 
 
-def seconds(band: Band) -> float:
-    return candidates(band) * candidate_seconds(band)
+def all_candidates_seconds(band: Band) -> float:
+    return expected_candidates(band) * candidate_seconds(band)
 
 
 def start_seconds(band: Band) -> float:
-    return COMPILE_SECONDS + CELL_SECONDS * _samples(band) * _bins(band)
+    """Return the time in which a job compiles its kernels and makes the blocks, before its first candidate."""
+    return COMPILE_SECONDS + SAMPLE_BIN_SECONDS * _n_samples(band) * _bins_per_block(band)
 
 
 def jobs(band: Band) -> list[range]:
-    """Each job begins by compiling, so there are fewer than the search would have for as much work."""
-    count = job_count(max(seconds(band) - 2 * start_seconds(band), 1)) if band.config.follow_up else 0
+    """Return the span of each job, which holds only the job's own number. There is no job if the follow-up is off.
+
+    Every job pays `start_seconds`, so the work is split less readily than a search of the same length.
+    """
+    count = job_count(max(all_candidates_seconds(band) - 2 * start_seconds(band), 1)) if band.config.follow_up else 0
     return [range(k, k + 1) for k in range(count)]
 
 
-def memory_bytes(band: Band) -> float:
-    return searching_bytes(band) + own_bytes(band)
+def extra_bytes(band: Band) -> float:
+    """Return the memory that the follow-up needs beyond that of a search."""
+    sample_bytes = SAMPLE_BIN_BYTES * _bins_per_block(band) + SAMPLE_BYTES
+    return COMPILER_BYTES + _n_samples(band) * sample_bytes + SFT_CELL_BYTES * band.cells
 
 
-def own_bytes(band: Band) -> float:
-    return COMPILER_BYTES + _samples(band) * (CELL_BYTES * _bins(band) + SAMPLE_BYTES) + SFT_CELL_BYTES * band.cells
+def _n_samples(band: Band) -> float:
+    data = band.survey
+    return len(data.n_sfts) * 2 * (data.end - data.start) / band.region.model.run.t_coh
 
 
-def _samples(band: Band) -> float:
-    survey = band.survey
-    return len(survey.n_sfts) * 2 * (survey.end - survey.start) / band.region.model.run.t_coh
-
-
-def _bins(band: Band) -> float:
-    """Of a block."""
+def _bins_per_block(band: Band) -> float:
     return band.bins[1] * (band.region.model.run.t_coh / band.survey.tsft)

@@ -20,6 +20,7 @@ def save_rates(rates: Rates) -> None:
 
 
 def load_rates() -> Rates:
+    """Return the stored rates, or those of the default CPU core if `cwtracks bench` has not been run."""
     path = rates_path()
     if not path.exists():
         return Rates()

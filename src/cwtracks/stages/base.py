@@ -20,7 +20,7 @@ UNCORRECTED = "The depths of an earlier version, as here, can be 5 % too great. 
 
 Wildcards = dict[str, str]
 FanOut = Callable[[Campaign, Band], list[Wildcards]]
-"""The jobs of a stage that one band needs."""
+"""A function that returns the wildcards of each job of a stage that one band needs."""
 
 
 def per_band(campaign: Campaign, band: Band) -> list[Wildcards]:
@@ -28,20 +28,25 @@ def per_band(campaign: Campaign, band: Band) -> list[Wildcards]:
 
 
 def per_span(spans: Callable[[Band], Sequence[range]]) -> FanOut:
-    """A job for each range of a band's boxes, injections or other numbered things."""
+    """Return the fan-out that has a job for each of a band's `spans`."""
     return lambda campaign, band: [{"band": band.name, "part": span_name(span)} for span in spans(band)]
 
 
-def once(campaign: Campaign, band: Band) -> list[Wildcards]:
+def per_campaign(campaign: Campaign, band: Band) -> list[Wildcards]:
     return [{}]
 
 
-class Product(NamedTuple):
-    """One kind of file that a stage writes."""
+def with_version(digest: str, stage_name: str, version: int) -> str:
+    """Return the digest for this version of a stage. Version 1 leaves it as it is, to match files with no version."""
+    return digest if version == 1 else digest_of(digest, stage_name, version)
+
+
+class StageOutput(NamedTuple):
+    """One kind of file that a stage writes, as another stage names it among its inputs."""
 
     stage: "Stage"
     kind: str
-    wanted: Callable[["Job"], bool] | None = None  # by which jobs, if not by all
+    wanted: Callable[["Job"], bool] | None = None  # It says whether a job reads the file. By default all do.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -49,28 +54,30 @@ class Stage:
     """All that the plan, the status and a job know of a stage. Its rule in workflow/rules/ names the same files."""
 
     name: str
-    version: int = 1  # raise it with any correction that changes the results: they are redone, with all that follows
-    readable_version: int | None = None  # an earlier one that was only slightly off; it is read until it is redone
-    inputs: tuple[Product, ...] = ()
+    version: int = 1  # Raise it with any correction that changes the results. This stage and all later ones are redone.
+    readable_version: int | None = None  # an earlier, nearly right version, whose results open until they are redone
+    inputs: tuple[StageOutput, ...] = ()
     outputs: Mapping[str, str]  # paths under the output folder, by kind, in the order in which they are written
-    optional: Mapping[str, Callable[[Campaign], bool]] = field(default_factory=dict)  # outputs of some campaigns only
+    optional: Mapping[str, Callable[[Campaign], bool]] = field(default_factory=dict)  # conditions on outputs, by kind
     fan_out: FanOut = per_band
-    digest: Callable[["Job"], str]  # of all that decides a job's result, but for `version`; the same for a whole band
-    cost: Callable[["Job"], Cost]  # likewise
-    function: Callable[["Job", "Files"], None]
-    gpu: bool = False  # it may be given one
-    digest_in_names: bool = False  # `fan_out` puts the digest and the version in the names of its files
-    checkpoints: bool = False  # beside its first output; both say how much of the job's span is done
-    gathered: bool = False  # its files are of no further use once the stages that read them are done
+    # The digest and the cost must be the same for all jobs of one band. `Job.digest` adds the version to this digest.
+    digest: Callable[["Job"], str]
+    cost: Callable[["Job"], Cost]
+    function: Callable[["Job", "Files"], None]  # It does a job's work.
+    gpu: bool = False  # Its jobs can use a GPU.
+    digest_in_names: bool = False  # Its files cannot hold a digest, so `fan_out` puts the digest in their names.
+    checkpoints: bool = False  # A job saves a checkpoint beside its first output. Both record how much is done.
+    gathered: bool = False  # Its files are of no further use once the stages that read them are done.
 
-    def __getitem__(self, kind: str) -> Product:
+    def __getitem__(self, kind: str) -> StageOutput:
+        """Return this kind of output, for the `inputs` of another stage."""
         if kind not in self.outputs:
             raise KeyError(f"The stage {self.name} writes no {kind}")
-        return Product(self, kind)
+        return StageOutput(self, kind)
 
     @cached_property
     def wildcards(self) -> tuple[str, ...]:
-        """What tells its jobs apart. A final stage's path may also hold `{digest}`."""
+        """The names of the wildcards in the path of the first output. `{digest}` is not a wildcard."""
         names = (name for _, name, _, _ in Formatter().parse(next(iter(self.outputs.values()))))
         return tuple(name for name in names if name and name != "digest")
 
@@ -80,37 +87,41 @@ class Stage:
 
     @property
     def is_final(self) -> bool:
-        """It has one job, which needs every band and runs on the controller."""
+        """Whether the stage has a single job, which needs every band and runs on the same machine as Snakemake."""
         return not self.wildcards
 
     @cached_property
     def upstream(self) -> tuple["Stage", ...]:
-        """The stages that it needs, each after those that it needs in turn."""
+        """All the stages on which this one depends, directly or not, in an order in which they can run."""
         return tuple(dict.fromkeys(stage for each in self.inputs for stage in (*each.stage.upstream, each.stage)))
 
     def jobs(self, campaign: Campaign, band: Band | None = None) -> list["Job"]:
-        """Those that `band` needs, or all."""
+        """Return the jobs that one `band` needs, or by default all jobs. A job that bands share is listed once."""
         if self.is_final:
             return [Job(self, campaign, {})]
         found = (each for one in ([band] if band else campaign.bands.values()) for each in self.fan_out(campaign, one))
         return [Job(self, campaign, each) for each in {tuple(each.values()): each for each in found}.values()]
 
     def of(self, campaign: Campaign, band: Band | None = None) -> "Job":
-        """Stands for any of a band's jobs, to give their digest and cost."""
+        """Return a job that represents all of this stage's jobs for the `band`.
+
+        It has their digest and their cost. If the band has several jobs, it has no span and no paths.
+        """
         return Job(self, campaign, {"band": band.name} if band and self.is_per_band else {})
 
     def versioned(self, digest: str, uncorrected: bool = False) -> str:
-        """Version 1 leaves no mark, so that files stored before there were versions stay current."""
-        version = (uncorrected and self.readable_version) or self.version
-        return digest if version == 1 else digest_of(digest, self.name, version)
+        """Return the digest combined with the stage's version, or if `uncorrected` with its `readable_version`."""
+        return with_version(digest, self.name, (uncorrected and self.readable_version) or self.version)
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
+    """One run of a stage's function, for one set of wildcards."""
+
     stage: Stage
     campaign: Campaign
     wildcards: Wildcards
-    gpu: bool | None = None  # whether it is given one; by default it is if it may be, and the rates are a GPU's
+    gpu: bool | None = None  # whether a GPU is on offer; by default one is if the campaign's rates are a GPU's
 
     @property
     def band(self) -> Band:
@@ -122,7 +133,7 @@ class Job:
 
     @property
     def kinds(self) -> list[str]:
-        """Of the files that it writes."""
+        """The kinds of file that the job writes in this campaign."""
         optional = self.stage.optional
         return [kind for kind in self.stage.outputs if kind not in optional or optional[kind](self.campaign)]
 
@@ -134,12 +145,13 @@ class Job:
     def has_gpu(self) -> bool:
         return self.stage.gpu and (self.campaign.rates.is_gpu if self.gpu is None else self.gpu)
 
-    def seconds(self, at: Callable[[Rates], float]) -> float:
-        return self.band.seconds(at, self.has_gpu)
+    def seconds(self, seconds_at: Callable[[Rates], float]) -> float:
+        """Return how long work that takes `seconds_at(rates)` lasts on this job's device."""
+        return self.band.seconds(seconds_at, self.has_gpu)
 
     @property
     def digest(self) -> str:
-        """It is the rule's parameter, so Snakemake redoes the job when it changes, and is stored in the job's files."""
+        """The digest that the job's files store. As a parameter of the rule, it makes Snakemake redo a stale job."""
         known, key = self.campaign.digests, (self.stage.name, self.wildcards.get("band"))
         if key not in known:
             stage, digest = self.stage, self.stage.digest(self)
@@ -147,36 +159,37 @@ class Job:
         return known[key]
 
     def digest_of(self, stage: Stage) -> str:
-        """That of another stage, for this job's band."""
+        """Return the digest of another stage for this job's band."""
         return stage.of(self.campaign, self.band).digest
 
     def path(self, kind: str, root: Path | None = None) -> Path:
-        """Of an output, under the campaign's folder or another `root`."""
+        """Return the path of one of the job's outputs, under the campaign's folder or under another `root`."""
         pattern = self.stage.outputs[kind]
         name = pattern.format(**self.wildcards, digest=self.digest if "{digest}" in pattern else "")
         return (root or self.campaign.layout.root) / name
 
     def needs(self) -> Iterator[tuple["Job", str]]:
-        """The job and the kind of each file that it reads."""
+        """Yield, for each file that this job reads, the job that writes the file and the file's kind."""
         for stage, kind, wanted in self.stage.inputs:
             if wanted is None or wanted(self):
                 for job in stage.jobs(self.campaign, self.band if self.stage.is_per_band else None):
                     yield job, kind
 
     def files(self, root: Path | None = None) -> "Files":
-        """Where its files lie if all are under one folder."""
+        """Return the job's inputs and outputs, under the campaign's folder or under another `root`."""
         inputs: dict[str, list[Path]] = {}
         for job, kind in self.needs():
             inputs.setdefault(kind, []).append(job.path(kind, root))
         return Files(self, inputs, {kind: self.path(kind, root) for kind in self.kinds})
 
     def is_current(self, kind: str) -> bool:
+        """Return whether this output exists and, if it is an HDF5 file, holds the job's digest."""
         path = self.path(kind)
         return hdf5.is_current(path, kind, self.digest) if path.suffix == ".h5" else path.exists()
 
     @property
     def is_done(self) -> bool:
-        """Its last file is there, and none that is there is stale. The others may have been deleted for room."""
+        """Whether the last output exists and no output is stale. The user may have deleted the others to save disk."""
         *_, last = self.kinds
         return self.path(last).exists() and not self.stale_files()
 
@@ -184,13 +197,13 @@ class Job:
         return [self.path(kind) for kind in self.kinds if self.path(kind).exists() and not self.is_current(kind)]
 
     def require_current(self, kind: str, path: Path) -> None:
-        """Refuse a copy of one of its outputs that is missing, damaged or stale."""
+        """Refuse the output at `path` if it is missing, damaged or stale. Only HDF5 files are checked."""
         if path.suffix == ".h5":
             with hdf5.read(path, kind, self.digest):
                 pass
 
     def require_readable(self, kind: str, path: Path) -> None:
-        """The same, but a file that lacks only a slight correction passes with a warning."""
+        """Like `require_current`, but accept with a warning a file that was made with a `readable_version`."""
         try:
             self.require_current(kind, path)
         except InputError:
@@ -198,6 +211,7 @@ class Job:
             warn_once(UNCORRECTED)
 
     def execute(self, files: "Files | None" = None) -> None:
+        """Check that the inputs are current, and do the job's work."""
         files = files or self.files()
         for job, kind, path in files.inputs:
             job.require_current(kind, path)
@@ -205,33 +219,38 @@ class Job:
 
 
 class Files:
-    """A job's `{input}` and `{output}`, by their names in the rule. With a bucket they are the worker's copies."""
+    """The paths of a job's inputs and outputs, by kind. With cloud storage they are the worker's local copies."""
 
     def __init__(
         self, job: Job, inputs: Mapping[str, Sequence[Path]], outputs: Mapping[str, Path], changed_rules: bool = False
     ) -> None:
-        """The inputs of one name come in the order of the jobs that write them."""
+        """The `inputs` of each kind must be in the order of `job.needs()`.
+
+        `changed_rules` says that the user has changed the workflow's rules, which may then supply other inputs.
+        """
         remaining = {kind: iter(paths) for kind, paths in inputs.items()}
         self.inputs = [(source, kind, next(remaining[kind])) for source, kind in job.needs()]
         self.outputs, self._changed_rules = outputs, changed_rules
-        self._found: dict[tuple[str, str | None], list[Path]] = {}
+        self._found: dict[tuple[str, str | None], list[Path]] = {}  # by kind and band, where None means all bands
         for source, kind, path in self.inputs:
             for band in {None, source.wildcards.get("band")}:
                 self._found.setdefault((kind, band), []).append(path)
 
     def may_reuse(self, saved: Path) -> bool:
-        """Whether a checkpoint or an earlier result is there, and can be of these inputs.
+        """Return whether a checkpoint or an earlier result exists, and may have been made from these inputs.
 
-        Its digest settles that, unless a user's rules have a hand in the inputs. Then it must also be newer than them.
+        The caller still checks the file's digest. But no digest covers what a user's own rules do to the inputs, so
+        with such rules the file must also be newer than every input.
         """
         if not saved.exists():
             return False
         return not self._changed_rules or all(saved.stat().st_mtime >= x.stat().st_mtime for *_, x in self.inputs)
 
     def all(self, kind: str, band: str | None = None) -> list[Path]:
-        """The inputs of one kind, or those of one band among them."""
+        """Return the inputs of one kind, from all bands or from the `band` of this name."""
         return self._found.get((kind, band), [])
 
     def one(self, kind: str, band: str | None = None) -> Path:
+        """Return the only input of this kind, or the only one from the `band` of this name."""
         (path,) = self.all(kind, band)
         return path

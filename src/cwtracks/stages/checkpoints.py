@@ -1,4 +1,4 @@
-"""Checkpoints: when they are saved, and the signals that end a job."""
+"""Save a job's checkpoint at intervals and when the job is told to stop, and read it again."""
 
 import logging
 import signal
@@ -19,29 +19,32 @@ Saved = TypeVar("Saved")
 
 @contextmanager
 def checkpointed(save: Callable[[], None], minutes: float) -> Iterator[Callable[[str], None]]:
-    """Gives a function to call, with how far the job has come, wherever it could be saved.
+    """Yield a function that the job must call at every point where its work can be saved.
 
-    The job is saved at its end too, because Snakemake deletes the output of a job whose end it did not see.
+    That function calls `save` if so many `minutes` have passed since the last time. After SIGTERM or SIGINT it saves
+    and then ends the process. Its argument says how far the job has come, for the log.
+
+    The work is saved at the end too, because Snakemake deletes the output of a job whose end it did not see.
     """
-    saved = time.monotonic()
+    last_saved = time.monotonic()
 
-    def tick(where: str) -> None:
-        nonlocal saved
-        if stops or time.monotonic() - saved >= 60 * minutes:
+    def save_if_due(where: str) -> None:
+        nonlocal last_saved
+        if stops or time.monotonic() - last_saved >= 60 * minutes:
             save()
-            saved = time.monotonic()
+            last_saved = time.monotonic()
         if stops:
             print(f"{STOPPED} {where}; the checkpoint is saved", file=sys.stderr)
             raise SystemExit(128 + stops[0])
 
     with _deferred_stops() as stops:
-        yield tick
+        yield save_if_due
         save()
 
 
 @contextmanager
 def _deferred_stops() -> Iterator[list[int]]:
-    """Note TERM and INT instead of dying of them, so that there is time to save."""
+    """Yield a list that collects SIGTERM and SIGINT. They no longer end the process, so that it has time to save."""
     stops: list[int] = []
     before = {n: signal.signal(n, lambda number, _: stops.append(number)) for n in (signal.SIGTERM, signal.SIGINT)}
     try:
@@ -51,7 +54,8 @@ def _deferred_stops() -> Iterator[list[int]]:
             signal.signal(number, handler)
 
 
-def resumed(files: Files, checkpoint: Path, read: Callable[[], Saved]) -> Saved | None:
+def try_resume(files: Files, checkpoint: Path, read: Callable[[], Saved]) -> Saved | None:
+    """Return what `read` gets from the checkpoint, or None if the checkpoint is missing, damaged or stale."""
     if not files.may_reuse(checkpoint):
         return None
     try:

@@ -1,4 +1,7 @@
-"""Follow up the selected and the rejected boxes, with checkpoints."""
+"""The stage that follows up a band's selected and rejected boxes, and gives each a verdict.
+
+Boxes whose loudest templates have nearly the same track form one *peak*. Only the loudest box of a peak is followed.
+"""
 
 import logging
 import time
@@ -13,24 +16,28 @@ from cwtracks.digests import digest_of
 from cwtracks.kernels.device import reuse_memory
 from cwtracks.models.base import take
 from cwtracks.planning import following
-from cwtracks.planning.costs import Cost
-from cwtracks.results.band import FALSE_ALARM, false_alarms, read_choices
+from cwtracks.planning.costs import Cost, searching_bytes
+from cwtracks.results.band import FALSE_ALARM, false_alarms
 from cwtracks.stages import prepare, select, share
 from cwtracks.stages.base import Files, Job, Stage, per_span
-from cwtracks.stages.checkpoints import checkpointed, resumed
+from cwtracks.stages.checkpoints import checkpointed, try_resume
 from cwtracks.statistic.tail import GaussianNoise
 from cwtracks.store import hdf5, prepared
 from cwtracks.store.layout import checkpoint_of
 from cwtracks.store.outcomes import Followed, read_outcomes, write_outcomes
 
 log = logging.getLogger(__name__)
-ONE_PEAK = 0.35  # bins rms between boxes of which only the louder is followed
-LOG_SECONDS = 30
-ROW_BYTES = 600  # on disk, with the checkpoint
+SAME_PEAK_BINS = 0.35  # Two tracks belong to one peak if their rms distance is less than this.
+LOG_SECONDS = 30  # between lines of progress
+ROW_BYTES = 600  # on disk for each candidate, in the output and the checkpoint together
 
 
 def follow(job: Job, files: Files) -> None:
-    """Job k of n takes every n-th peak from the k-th on. So each meets a loud signal early, and then hides it."""
+    """Follow up this job's share of the band's peaks, loudest first.
+
+    Job k of n takes the peaks k, k + n, k + 2n and so on. A loud signal causes many peaks, so every job confirms it
+    early, and can then hide it from the fainter candidates.
+    """
     reuse_memory()
     band, output, started = job.band, files.outputs["outcomes"], time.monotonic()
     sfts = prepared.read_sfts(files.one("sfts"))
@@ -38,70 +45,69 @@ def follow(job: Job, files: Files) -> None:
     follower, model = following.follower_of(band, statistic, sfts), band.region.model
     with hdf5.read(files.one("selection"), "selection") as file:
         ranked, noise = hdf5.read_table(file["ranked"]), GaussianNoise(float(file.attrs["noise_shape"]))
-    ranked = ranked.iloc[: _boxes_to_follow(job, files)]
+        ranked = ranked.iloc[: _boxes_to_follow(job, files, select.boxes_followed(file))]
     p = model.from_columns({name: ranked[name].to_numpy() for name in model.columns})
     loud = false_alarms(band, band.noise_peaks(noise), ranked["z"].to_numpy()) < FALSE_ALARM
-    peaks = np.unique(follower.tracks.leaders(follower.space.timing.vectors(p), ONE_PEAK), return_counts=True)
-    ranks, boxes = (x[job.span.start :: len(following.jobs(band))] for x in peaks)
-    outcomes, earlier = _resume(files, checkpoint_of(output), job.digest, follower)
+    peaks = np.unique(follower.tracks.leaders(follower.space.timing.vectors(p), SAME_PEAK_BINS), return_counts=True)
+    # Each peak has the rank of its loudest box, and a number of boxes.
+    ranks, n_boxes = (x[job.span.start :: len(following.jobs(band))] for x in peaks)
+    outcomes, earlier_seconds = _resume(files, checkpoint_of(output), job.digest, follower)
     log.info("%d peaks, of %d among %d boxes; %d are done", len(ranks), len(peaks[0]), len(ranked), len(outcomes))
 
     def save(path: Path, kind: str) -> None:
         done = len(outcomes)
-        followed = Followed(ranks[:done], boxes[:done], outcomes, earlier + time.monotonic() - started)
+        followed = Followed(ranks[:done], n_boxes[:done], outcomes, earlier_seconds + time.monotonic() - started)
         write_outcomes(path, kind, followed, band.settings, job.digest, boxes_done=done / max(len(ranks), 1))
 
-    logged = started
-    with checkpointed(lambda: save(checkpoint_of(output), "checkpoint"), band.config.search.checkpoint_minutes) as tick:
+    logged, minutes = started, band.config.search.checkpoint_minutes
+    with checkpointed(lambda: save(checkpoint_of(output), "checkpoint"), minutes) as save_if_due:
         left = ranks[len(outcomes) :]
         for outcome in follower.follow_all(take(p, left), ranked["box"].to_numpy()[left].tolist(), loud[left].tolist()):
             outcomes.append(outcome)
             if time.monotonic() - logged >= LOG_SECONDS:
                 log.info("%d of %d peaks done", len(outcomes), len(ranks))
                 logged = time.monotonic()
-            tick(f"after {len(outcomes)} peaks")
+            save_if_due(f"after {len(outcomes)} peaks")
     save(output, "outcomes")
     counts = Counter(outcome.verdict for outcome in outcomes)
     log.info("Signals: %d. Artefacts: %d. Noise: %d", len(follower.signals), counts[ARTEFACT], counts[NOISE])
 
 
-def _boxes_to_follow(job: Job, files: Files) -> int:
+def _boxes_to_follow(job: Job, files: Files, boxes_by_n_cand: dict[int, int]) -> int:
+    """Return how many boxes to follow: the band's share of the budget, or else enough for every listed N_cand."""
     if share.is_needed(job.campaign):
         with hdf5.read(files.one("shares"), "shares") as file:
             return int(hdf5.read_table(file["shares"]).set_index("band")["boxes"][job.band.name])
-    choices, listed = read_choices(files.one("selection")), job.band.config.selection.n_cand
-    return max(choice.n_reject + choice.n_cand for choice in choices if choice.n_cand in listed)
+    return max(boxes for n_cand, boxes in boxes_by_n_cand.items() if n_cand in job.band.config.selection.n_cand)
 
 
 def _resume(files: Files, checkpoint: Path, digest: str, follower: Follower) -> tuple[list[Outcome], float]:
-    followed = resumed(files, checkpoint, lambda: read_outcomes(checkpoint, "checkpoint", digest))
+    """Return the outcomes and the seconds in the checkpoint, and tell the `follower` of the signals among them."""
+    followed = try_resume(files, checkpoint, lambda: read_outcomes(checkpoint, "checkpoint", digest))
     if followed is None:
         return [], 0.0
     for outcome in followed.outcomes:
+        # `owner` numbers the distinct signals, so this takes each of them only once.
         if outcome.verdict == SIGNAL and outcome.owner == len(follower.signals):
             follower.remember(outcome)
     return followed.outcomes, followed.seconds
 
 
-def rules_digest(job: Job, digest: str) -> str:
-    """Marks `digest` with all that decides a verdict, beyond the band's data and candidates."""
-    return STAGE.versioned(digest_of(digest, vars(following.rules_of(job.campaign.config))))
-
-
 def _digest(job: Job) -> str:
     shares = share.STAGE.of(job.campaign).digest if share.is_needed(job.campaign) else None
     rules = vars(following.rules_of(job.campaign.config))
+    # The number of jobs counts because each job hides only the signals that it has confirmed itself.
     return digest_of(job.digest_of(select.STAGE), shares, rules, len(following.jobs(job.band)))
 
 
 def _cost(job: Job) -> Cost:
     band, jobs = job.band, len(following.jobs(job.band))
-    seconds = following.start_seconds(band) + following.seconds(band) / max(jobs, 1)
-    disk = ROW_BYTES * following.candidates(band) * bool(jobs)
-    return Cost.on_node(seconds, following.memory_bytes(band), jobs, disk)
+    seconds = following.start_seconds(band) + following.all_candidates_seconds(band) / max(jobs, 1)
+    disk = ROW_BYTES * following.expected_candidates(band) * bool(jobs)
+    return Cost.on_node(seconds, searching_bytes(band) + following.extra_bytes(band), jobs, disk)
 
 
-STAGE: Stage = Stage(
+STAGE = Stage(
     name="follow",
     inputs=(prepare.STAGE["sfts"], prepare.STAGE["spectrogram"], select.STAGE["selection"], share.STAGE["shares"]),
     outputs={"outcomes": "bands/{band}/follow/{part}.h5"},

@@ -1,10 +1,11 @@
-"""Join a band's groups of boxes into one table."""
+"""The stage that joins the files of a band's search jobs into one table, with a row for each box."""
 
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
+from cwtracks.earlier_releases.searches import read_state
 from cwtracks.errors import InputError
 from cwtracks.planning.band import Band
 from cwtracks.planning.costs import BOX_BYTES, Cost
@@ -13,7 +14,8 @@ from cwtracks.stages.base import Files, Job, Stage
 from cwtracks.store import hdf5
 from cwtracks.store.layout import checkpoint_of
 
-PART_SECONDS, BOX_SECONDS, BOX_COPIES = 0.01, 1e-6, 3
+PART_SECONDS, BOX_SECONDS = 0.01, 1e-6  # to read the file of one search job, and to copy one box
+BOX_COPIES = 3  # the copies of the table that are in memory at once
 
 
 def gather(job: Job, files: Files) -> None:
@@ -21,28 +23,28 @@ def gather(job: Job, files: Files) -> None:
 
 
 def join(band: Band, parts: Sequence[Path], output: Path, digest: str) -> None:
+    """Write the rows of all `parts` to `output`, and delete the parts' checkpoints. Each box must occur just once."""
     count = band.engine.boxes.count
     columns: dict[str, np.ndarray] = {}
-    source, seconds = np.full(count, -1), 0.0
-    for number, path in enumerate(parts):
+    seen, seconds = np.zeros(count, bool), 0.0
+    for path in parts:
         with hdf5.read(path, "search") as file:
             rows = hdf5.read_arrays(file["boxes"])
             seconds += file.attrs["seconds"]
         box = rows["box"]
-        # Earlier releases stored fewer of the engine's columns.
-        rows = dict.fromkeys(band.engine.state_columns, np.full(len(box), np.nan)) | rows
+        rows |= read_state(rows, band.engine, len(box))
         columns = columns or {name: np.zeros(count, values.dtype) for name, values in rows.items()}
         ragged = set(rows) != set(columns) or any(len(values) != len(box) for values in rows.values())
         if ragged or (box < 0).any() or (box >= count).any():
             raise InputError(f"{path} is truncated or holds boxes of another bank. Delete it and run again.")
         unique, repeats = np.unique(box, return_counts=True)
-        doubled = unique[(repeats > 1) | (source[unique] >= 0)]
+        doubled = unique[(repeats > 1) | seen[unique]]
         if len(doubled):
             raise InputError(f"{path} doubles box {doubled[0]} of the band at {band.name} Hz. Delete it and run again.")
-        source[box] = number
+        seen[box] = True
         for name, values in rows.items():
             columns[name][box] = values
-    missing = np.flatnonzero(source < 0)
+    missing = np.flatnonzero(~seen)
     if len(missing):
         raise InputError(
             f"The band at {band.name} Hz is missing {len(missing):,} of its {count:,} boxes, from box {missing[0]} on. "
@@ -50,6 +52,7 @@ def join(band: Band, parts: Sequence[Path], output: Path, digest: str) -> None:
         )
     with hdf5.create(output, "boxes", band.settings, digest) as file:
         file.attrs["seconds"] = seconds
+        # The engine's own state is stored beside the table, so that users do not see it among the columns.
         file.update({name: columns.pop(name) for name in band.engine.state_columns})
         hdf5.write_table(file, "boxes", columns)
     for path in parts:
@@ -64,6 +67,7 @@ def _cost(job: Job) -> Cost:
 
 STAGE = Stage(
     name="gather",
+    version=search.GATHER_VERSION,
     inputs=(search.STAGE["search"],),
     outputs={"boxes": "bands/{band}/boxes.h5"},
     digest=lambda job: job.digest_of(search.STAGE),

@@ -1,31 +1,36 @@
-"""Add signals to the band's own SFTs, search the bank near each, and follow it up if asked to."""
+"""The stage that measures a band's sensitivity with injections.
+
+It adds simulated signals to the band's own SFTs, and searches the bank near each of them. If the campaign has a
+follow-up, the stage also tests whether that would confirm the signal.
+"""
 
 import time
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Float
 
 from cwtracks.candidates.follow.follower import Follower
 from cwtracks.digests import digest_of
+from cwtracks.earlier_releases.searches import complete_state, read_state
 from cwtracks.kernels.device import reuse_memory
 from cwtracks.kernels.together import together
 from cwtracks.models.base import take
 from cwtracks.planning import following
 from cwtracks.planning.costs import BOX_BYTES, COMPILE_SECONDS, Cost, injecting_bytes
-from cwtracks.results.band import read_choices
 from cwtracks.sensitivity import injections
 from cwtracks.sensitivity.selection import Ranking
 from cwtracks.stages import follow, gather, prepare, select
 from cwtracks.stages.base import Files, Job, Stage, per_span
-from cwtracks.stages.checkpoints import checkpointed, resumed
-from cwtracks.stages.mismatch import logged
+from cwtracks.stages.checkpoints import checkpointed, try_resume
+from cwtracks.stages.mismatch import with_progress
 from cwtracks.store import hdf5, prepared
 from cwtracks.store.layout import checkpoint_of
 
 CLEANING_SFT_SECONDS = 3e-6  # to look for artefacts again around a signal
-INJECTION_BYTES = 700  # on disk, with the checkpoint
-MOST_FOLLOWED = 3  # boxes of one injection
+INJECTION_BYTES = 700  # on disk, in the output and the checkpoint together
+MOST_FOLLOWED = 3  # the most boxes that are followed up for one injection
 
 
 def inject(job: Job, files: Files) -> None:
@@ -33,31 +38,28 @@ def inject(job: Job, files: Files) -> None:
     band, started = job.band, time.monotonic()
     with hdf5.read(files.one("selection"), "selection") as file:
         depths = band.config.injections.depths or file["injection_depths"][()]
+        most_boxes = max(select.boxes_followed(file).values())
     with hdf5.read(files.one("boxes"), "boxes") as file:
         z = file["boxes/z"][()]
-        state = {name: file[name][()] if name in file else np.nan * z for name in band.engine.state_columns}
+        state = read_state(file, band.engine, len(z))
     sfts = prepared.read_sfts(files.one("sfts"))
     statistic = band.statistic(prepared.read_spectrogram(files.one("spectrogram")), sfts)
-    if any(np.isnan(values).any() for values in state.values()):  # earlier releases stored less of the state
-        usual = band.engine.usual_state(statistic)
-        state = {name: np.where(np.isnan(values), usual[name], values) for name, values in state.items()}
-    confirm = None
+    state, confirm = complete_state(state, band.engine, statistic), None
     if band.config.follow_up:
-        confirm = confirmation(following.follower_of(band, statistic, sfts), z, _lowest_z(z, files.one("selection")))
-    output = files.outputs["injections"]
-    checkpoint = checkpoint_of(output)
-    rows, earlier = resumed(files, checkpoint, lambda: _resume(checkpoint, job.digest)) or ([], 0.0)
+        confirm = confirmation(following.follower_of(band, statistic, sfts), z, Ranking.of(z).lowest(most_boxes))
+    output, checkpoint = files.outputs["injections"], checkpoint_of(files.outputs["injections"])
+    rows, earlier_seconds = try_resume(files, checkpoint, lambda: _resume(checkpoint, job.digest)) or ([], 0.0)
 
     def save(path: Path, kind: str) -> None:
         with hdf5.create(path, kind, band.settings, job.digest) as file:
             hdf5.write_table(file, "injections", injections.as_table(rows))
-            file.attrs.update(seconds=earlier + time.monotonic() - started, boxes_done=len(rows))
+            file.attrs.update(seconds=earlier_seconds + time.monotonic() - started, boxes_done=len(rows))
 
-    serials = logged(job.span[len(rows) :])
-    with checkpointed(lambda: save(checkpoint, "checkpoint"), band.config.search.checkpoint_minutes) as tick:
+    serials, minutes = with_progress(job.span[len(rows) :]), band.config.search.checkpoint_minutes
+    with checkpointed(lambda: save(checkpoint, "checkpoint"), minutes) as save_if_due:
         for row in injections.inject(band.engine, statistic, sfts, depths, serials, state, confirm):
             rows.append(row)
-            tick(f"after {len(rows)} injections")
+            save_if_due(f"after {len(rows)} injections")
     save(output, "injections")
 
 
@@ -67,13 +69,13 @@ def _resume(checkpoint: Path, digest: str) -> tuple[list[injections.Row], float]
     return injections.as_rows(table), seconds
 
 
-def _lowest_z(z: np.ndarray, selection: Path) -> float:
-    """That gets a box among the candidates of any selection."""
-    return Ranking.of(z).lowest(max(each.n_reject + each.n_cand for each in read_choices(selection)))
+def confirmation(follower: Follower, z: Float[np.ndarray, " box"], lowest: float) -> injections.Confirm:
+    """Return a function that follows up a batch of injections.
 
-
-def confirmation(follower: Follower, z: np.ndarray, lowest: float) -> injections.Confirm:
-    """Follows the boxes that an injection takes above both `lowest` and their own `z`."""
+    `z` is that of each box in the search without injections, and `lowest` is the z above which a box becomes a
+    candidate. A box is followed if the injection takes it above both. The function gives a row for each injection.
+    Its `confirmed_z` is the z of the box from which the follow-up confirmed the signal, or NaN if there is none.
+    """
     model = follower.space.region.model
 
     def confirm(injection: injections.Injection) -> injections.Row:
@@ -88,7 +90,10 @@ def confirmation(follower: Follower, z: np.ndarray, lowest: float) -> injections
 
 def _digest(job: Job) -> str:
     digest = digest_of(job.digest_of(select.STAGE), job.campaign.config.injections.model_dump())
-    return follow.rules_digest(job, digest) if job.campaign.config.follow_up else digest
+    if not job.campaign.config.follow_up:
+        return digest
+    # Injections depend on the rules and the version of the follow-up, but not on its outcomes for the real candidates.
+    return follow.STAGE.versioned(digest_of(digest, vars(following.rules_of(job.campaign.config))))
 
 
 def _cost(job: Job) -> Cost:
@@ -100,7 +105,7 @@ def _cost(job: Job) -> Cost:
     if band.config.follow_up:
         each = following.INJECTION_COST * following.candidate_seconds(band)
         seconds += following.start_seconds(band) + each * band.n_injections / max(jobs, 1)
-        memory += following.own_bytes(band)
+        memory += following.extra_bytes(band)
     return Cost.on_node(seconds, memory, jobs, INJECTION_BYTES * band.n_injections)
 
 

@@ -1,4 +1,4 @@
-"""Measure what the band's engine and bank make of a signal."""
+"""The stage that measures the mismatch: how much of a trial signal's z the band's engine and bank lose."""
 
 import logging
 import time
@@ -14,11 +14,11 @@ from cwtracks.stages.base import Files, Job, Stage
 from cwtracks.store import hdf5, prepared
 
 log = logging.getLogger(__name__)
-CELL_SECONDS = 2e-7  # on the host, to make the noise and normalise it
+CELL_SECONDS = 2e-7  # to simulate and normalise the noise, which the CPU does even in a job with a GPU
 
 
-def logged(items: range) -> Iterator[int]:
-    """`items`, with a line of progress for every tenth of them."""
+def with_progress(items: range) -> Iterator[int]:
+    """Yield the numbers of some signals, and log a line whenever another tenth of them is done."""
     for done, item in enumerate(items, start=1):
         yield item
         if done % max(1, len(items) // 10) == 0:
@@ -28,7 +28,8 @@ def logged(items: range) -> Iterator[int]:
 def mismatch(job: Job, files: Files) -> None:
     reuse_memory()
     band, started, data = job.band, time.monotonic(), prepared.read_spectrogram(files.one("spectrogram"))
-    result = measure_mismatch(band.engine, band.statistic_factory, data, band.config.selection.mismatch_trials, logged)
+    n_trials = band.config.selection.mismatch_trials
+    result = measure_mismatch(band.engine, band.statistic_factory, data, n_trials, with_progress)
     log.info("Mean mismatch %.3f", result.mismatch.mean())
     with hdf5.create(files.outputs["mismatch"], "mismatch", band.settings, job.digest) as file:
         hdf5.write_table(file, "trials", vars(result))
@@ -46,11 +47,11 @@ def _cost(job: Job) -> Cost:
 
 STAGE = Stage(
     name="mismatch",
-    version=2,  # Version 1 did not let a trial signal lose to its rivals.
+    version=2,  # Version 1 ignored that templates far from a trial signal can be louder than the nearest one.
     readable_version=1,
     inputs=(prepare.STAGE["spectrogram"],),
     outputs={"mismatch": "bands/{band}/mismatch.h5"},
-    # It reads none of the search's files, but measures that very search.
+    # The stage reads no file of the search, but it depends on all the search's settings.
     digest=lambda job: digest_of(job.digest_of(search.STAGE), job.campaign.config.selection.mismatch_trials),
     cost=_cost,
     function=mismatch,

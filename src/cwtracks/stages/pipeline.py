@@ -5,20 +5,9 @@ from cwtracks.planning.campaign import Campaign
 from cwtracks.stages import follow, gather, inject, mismatch, prepare, report, search, select, share, strain, tables
 from cwtracks.stages.base import Stage
 
-# The one place where a stage is entered. Each comes after those that it reads.
-STAGES = [
-    strain.STAGE,
-    prepare.STAGE,
-    search.STAGE,
-    gather.STAGE,
-    mismatch.STAGE,
-    select.STAGE,
-    share.STAGE,
-    follow.STAGE,
-    inject.STAGE,
-    tables.STAGE,
-    report.STAGE,
-]
+# Enter a new stage here, after the stages that it reads.
+_MODULES = (strain, prepare, search, gather, mismatch, select, share, follow, inject, tables, report)
+STAGES: list[Stage] = [module.STAGE for module in _MODULES]
 MAX_JOBS = 200_000
 
 
@@ -31,22 +20,24 @@ def band_stages() -> list[Stage]:
 
 
 def other_stages() -> list[Stage]:
+    """Return the stages whose jobs do not belong to a single band."""
     return [stage for stage in STAGES if not stage.is_per_band]
 
 
 def readers(stage: Stage) -> list[Stage]:
+    """Return the stages that read a file of this one."""
     return [other for other in STAGES if any(each.stage is stage for each in other.inputs)]
 
 
 def unread_stages() -> list[Stage]:
-    """Those that no other needs. The report waits for them, so that a finished campaign has done them."""
+    """Return the stages whose files no stage reads. The report waits for them, or Snakemake would never run them."""
     return [stage for stage in STAGES if not (stage.is_final or readers(stage))]
 
 
 def check(campaign: Campaign) -> None:
     """Refuse what no job could do, and campaigns too large to schedule."""
     jobs = sum(len(stage.jobs(campaign)) for stage in other_stages())
-    # From the top, where a band is largest and a refusal comes soonest.
+    # The highest band comes first, because it is the largest and so the likeliest to be refused.
     for band in reversed(campaign.bands.values()):
         campaign.check(band)
         jobs += sum(stage.of(campaign, band).cost.jobs for stage in band_stages())

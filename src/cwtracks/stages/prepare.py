@@ -1,4 +1,8 @@
-"""Read a band's part of the SFTs, leave out faulty ones, clean it if asked to, and normalise it."""
+"""The stage that prepares a band's data, as complex SFTs and as a normalised spectrogram.
+
+It reads the band's bins, and *screens* the SFTs, which leaves out those that are repeated or far too faint. If the
+config asks for it, the stage also *cleans* the data of lines and other artefacts.
+"""
 
 import logging
 from collections.abc import Sequence
@@ -24,11 +28,12 @@ from cwtracks.store import prepared
 log = logging.getLogger(__name__)
 CELL_SECONDS, SFT_SECONDS, CELL_BYTES = 2e-7, 5e-5, 40
 CLEANED_CELL_SECONDS, CLEANED_CELL_BYTES = 1.2e-6, 80  # from benchmarks/cleaning.py
-CLEANING_VERSION = 1  # like a stage's, but it redoes only campaigns that clean
+CLEANING_VERSION = 1  # Raise it like a stage's version. It redoes only the campaigns that clean their data.
 STATE_BYTES = 160  # on disk for each SFT: its times, its noise level and its detector's state
 
 
 def load(campaign: Campaign, bins: tuple[int, int], strain_sfts: Sequence[Path]) -> SFTs:
+    """Return the screened SFTs. `bins` is the first bin and the number of bins, and `strain_sfts` serve for strain."""
     return _screened(campaign, bins, strain_sfts)[0]
 
 
@@ -39,6 +44,7 @@ def _screened(campaign: Campaign, bins: tuple[int, int], strain_sfts: Sequence[P
 
 
 def cleaned(campaign: Campaign, sfts: SFTs) -> SFTs:
+    """Return the SFTs without their artefacts if `data.clean` is set, and otherwise unchanged."""
     if not campaign.config.data.clean:
         return sfts
     sfts = clean(sfts, campaign.lines)
@@ -62,7 +68,7 @@ def prepare(job: Job, files: Files) -> None:
 
 
 def read_statistic(job: Job, files: Files) -> DetectionStatistic:
-    """For a later stage that has STATISTIC_INPUTS."""
+    """Return the band's detection statistic, for a job of a later stage that has STATISTIC_INPUTS among its inputs."""
     sfts = prepared.read_sfts(files.one("sfts")) if reads_sfts(job) else None
     return job.band.statistic(prepared.read_spectrogram(files.one("spectrogram")), sfts)
 
@@ -71,41 +77,37 @@ def reads_sfts(job: Job) -> bool:
     return job.band.statistic_factory.kind.reads_sfts
 
 
-def _data_digest(job: Job, fingerprint: str) -> str:
+def data_digest(job: Job, fingerprint: str) -> str:
+    """Return a digest of the band's data with this `fingerprint`, and of how they are screened and cleaned."""
     band, digest = job.band, job.band.data_digest(fingerprint)
     if band.config.data.keep_faint and not band.config.data.simulate:
         digest = digest_of(digest, "faint SFTs kept")
     if not band.config.data.clean:
         return digest
-    # Only the lines in its own bins, so that a longer list redoes no other band.
+    # Only the known lines that touch the band's bins count, so that adding a line redoes no other band.
     low, high = (np.array([-1, 1]) * (LISTED_MARGIN + 1) + [band.bins[0], sum(band.bins)]) / band.survey.tsft
     lines = {(line.detector, line.low, line.high) for line in job.campaign.lines_between(low, high)}
     return digest_of(digest, "cleaned", CLEANING_VERSION, sorted(lines))
 
 
-def _fingerprint(job: Job) -> str:
+def versioned_fingerprint(job: Job) -> str:
+    """Return the band's fingerprint, combined with the version of the stage `strain` if that makes its SFTs."""
     campaign, band = job.campaign, job.band
     marked = campaign.config.data.strain and not strain.is_unmarked(campaign, campaign.strain_range(band))
     return strain.STAGE.versioned(band.fingerprint) if marked else band.fingerprint
 
 
-def earlier_digests(job: Job) -> set[str]:
-    """Those that earlier versions gave the band's prepared files."""
-    return {STAGE.versioned(_data_digest(job, each)) for each in (job.band.fingerprint, _fingerprint(job))}
-
-
 def _digest(job: Job) -> str:
-    """Only the bands that an earlier version got wrong are marked, so that all others stay current."""
-    digest = _data_digest(job, _fingerprint(job))
+    """A band that an earlier release got wrong gets another digest, so that it is redone and the others are not."""
+    digest = data_digest(job, versioned_fingerprint(job))
     return digest_of(digest, "spoiled") if job.band.name in job.campaign.spoiled else digest
 
 
 def _cost(job: Job) -> Cost:
-    band, bins = job.band, job.band.bins[1]
+    band, bins, cleans = job.band, job.band.bins[1], job.band.config.data.clean
+    # The SFTs are complex64. The spectrogram is float32, and lacks the bins that only the running median needs.
     disk = band.n_sfts * (8 * bins + 4 * (bins - 2 * WING) + STATE_BYTES)
-    seconds, memory = (
-        (CLEANED_CELL_SECONDS, CLEANED_CELL_BYTES) if band.config.data.clean else (CELL_SECONDS, CELL_BYTES)
-    )
+    seconds, memory = (CLEANED_CELL_SECONDS, CLEANED_CELL_BYTES) if cleans else (CELL_SECONDS, CELL_BYTES)
     return Cost.on_node(seconds * band.cells + SFT_SECONDS * band.n_sfts, memory * band.cells, 1, disk)
 
 

@@ -1,11 +1,11 @@
-"""Draw the report."""
+"""The stage that writes the campaign's HTML report."""
 
 from pathlib import Path
 
 from cwtracks.results.campaign import Results
 from cwtracks.results.injected import read_judged
-from cwtracks.stages import follow, mismatch, select, tables
-from cwtracks.stages.base import Files, Job, Stage, once
+from cwtracks.stages import tables
+from cwtracks.stages.base import Files, Job, Stage, per_campaign
 
 
 def report(job: Job, files: Files) -> None:
@@ -16,7 +16,8 @@ def report(job: Job, files: Files) -> None:
 
 
 def draw(results: Results, path: Path) -> None:
-    # Imported here, because every Snakemake process imports the stages, and Matplotlib is large.
+    """Write the report to `path`, with the planned cost of each stage in each band."""
+    # This import is delayed because it loads Matplotlib, and every Snakemake process imports the stages.
     from cwtracks.report.page import write_report
 
     stages, bands = (stage for stage in STAGE.upstream if stage.is_per_band), [r.band for r in results.bands.values()]
@@ -25,15 +26,9 @@ def draw(results: Results, path: Path) -> None:
 
 STAGE: Stage = Stage(
     name="report",
-    inputs=(
-        select.STAGE["selection"],
-        mismatch.STAGE["mismatch"],
-        follow.STAGE["outcomes"],
-        tables.STAGE["judged"],
-        tables.STAGE["stamp"],
-    ),
+    inputs=(*tables.BAND_RESULTS, tables.STAGE["judged"], tables.STAGE["stamp"]),
     outputs={"report": "report.html"},
-    fan_out=once,
+    fan_out=per_campaign,
     digest=lambda job: tables.STAGE.of(job.campaign).digest,
     cost=tables.STAGE.cost,
     function=report,

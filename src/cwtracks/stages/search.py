@@ -1,45 +1,49 @@
-"""Find the loudest template of each box in a group, with checkpoints."""
+"""The stage that finds the loudest template of each box. A job searches one span of a band's boxes, a tile at a time.
+
+Before it searches, a job looks for work that it can reuse: the band's gathered boxes, its own checkpoint, or the files
+of jobs that had other spans.
+"""
 
 import logging
 import time
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import product
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
+from cwtracks.earlier_releases.searches import earlier_digests, scores_agree
 from cwtracks.engine.base import Progress
 from cwtracks.engine.toplist import Toplist
 from cwtracks.errors import InputError
 from cwtracks.kernels.device import reuse_memory
 from cwtracks.planning.costs import BOX_BYTES, COMPILE_SECONDS, Cost, searching_bytes
 from cwtracks.stages import prepare
-from cwtracks.stages.base import Files, Job, Stage, per_span
-from cwtracks.stages.checkpoints import checkpointed, resumed
+from cwtracks.stages.base import Files, Job, Stage, per_span, with_version
+from cwtracks.stages.checkpoints import checkpointed, try_resume
 from cwtracks.statistic.detection import DetectionStatistic
 from cwtracks.store import hdf5
 from cwtracks.store.layout import checkpoint_of, parse_span
 
 log = logging.getLogger(__name__)
-LOG_SECONDS = 30
-BOX_COPIES = 4  # of the job's rows, while they are joined and written
-MOST_TABLES = 256  # before they are joined
-SAME_Z = 1e-5  # above the rounding of SFTs to single precision
+LOG_SECONDS = 30  # between lines of progress
+BOX_COPIES = 4  # the copies of the job's rows that are in memory while they are joined and written
+MOST_TABLES = 256  # So many tables of finished tiles are joined into one, since each table has an overhead.
+GATHER_VERSION = 1  # The version of the stage `gather`. It is here because a search job can read that stage's file.
 
 
 @dataclass
 class Work:
-    """What a job has done: rows for its first boxes, and part of the next tile."""
+    """What a search job has done so far. A checkpoint holds all of it."""
 
-    next_box: int
-    tables: list[pd.DataFrame] = field(default_factory=list)
-    progress: Progress | None = None
+    next_box: int  # the first box that is not finished
+    tables: list[pd.DataFrame] = field(default_factory=list)  # the rows of the finished boxes, in order
+    progress: Progress | None = None  # the engine's progress in the tile that starts at `next_box`
     seconds: float = 0.0
 
     def add(self, table: pd.DataFrame) -> None:
+        """Record the rows of the next boxes, which are now finished."""
         self.next_box, self.progress = self.next_box + len(table), None
         self.tables = [pd.concat([*self.tables, table])] if len(self.tables) >= MOST_TABLES else [*self.tables, table]
 
@@ -50,39 +54,40 @@ def search(job: Job, files: Files) -> None:
     statistic = prepare.read_statistic(job, files)
     output, checkpoint = files.outputs["search"], checkpoint_of(files.outputs["search"])
     work = (
-        _gathered(job, files, digest)
-        or _proven(job, files, statistic)
-        or resumed(files, checkpoint, lambda: _resume(checkpoint, digest, boxes))
-        or _adopt(files, checkpoint.parent, digest, boxes)
+        _from_gathered(job, files, digest)
+        or _from_earlier_release(job, files, statistic)
+        or try_resume(files, checkpoint, lambda: _from_checkpoint(checkpoint, digest, boxes))
+        or _from_other_jobs(files, checkpoint.parent, digest, boxes)
     )
     log.info("%s engine, boxes %d to %d, from box %d", engine.name, boxes.start, boxes.stop - 1, work.next_box)
-    ticked = logged = time.monotonic()
-    done: float = work.next_box - boxes.start
+    updated = logged = time.monotonic()
+    done: float = work.next_box - boxes.start  # in boxes, including the finished share of the present tile
 
-    def advance(to: float) -> None:
-        nonlocal ticked, logged, done
+    def record_progress(boxes_done: float) -> None:
+        nonlocal updated, logged, done
         now = time.monotonic()
-        work.seconds, ticked, done = work.seconds + now - ticked, now, to
+        work.seconds, updated, done = work.seconds + now - updated, now, boxes_done
         if now - logged >= LOG_SECONDS:
             log.info("%.1f %% done after %.0f s", 100 * done / len(boxes), work.seconds)
             logged = now
-        tick(f"at box {work.next_box}")
+        save_if_due(f"at box {work.next_box}")
 
     minutes = band.config.search.checkpoint_minutes
-    with checkpointed(lambda: _write(checkpoint, "checkpoint", job, work, done), minutes) as tick:
+    with checkpointed(lambda: _write(checkpoint, "checkpoint", job, work, done), minutes) as save_if_due:
         for tile in engine.tiles(range(work.next_box, boxes.stop), len(statistic.rows.time)):
             progress = work.progress or engine.start()
             steps = engine.sweep(statistic, tile, progress)
             for share, progress in steps:
                 work.progress = progress
-                advance(tile.start - boxes.start + share * len(tile))
+                record_progress(tile.start - boxes.start + share * len(tile))
             work.add(engine.finish(statistic, tile, progress.toplist))
-            advance(tile.stop - boxes.start)
+            record_progress(tile.stop - boxes.start)
     _write(output, "search", job, work, len(boxes))
     log.info("Done in %.0f s", work.seconds)
 
 
 def _write(path: Path, kind: str, job: Job, work: Work, done: float) -> None:
+    """Write the job's output or its checkpoint. `done` is the number of finished boxes, for `cwtracks status`."""
     with hdf5.create(path, kind, job.band.settings, job.digest) as file:
         file.attrs.update(seconds=work.seconds, boxes_done=done)
         if work.tables:
@@ -93,18 +98,17 @@ def _write(path: Path, kind: str, job: Job, work: Work, done: float) -> None:
             file.attrs["position"] = work.progress.position
 
 
-def _gathered(job: Job, files: Files, digest: str) -> Work | None:
-    """The rows of a finished band, whose jobs Snakemake runs again if an input was deleted, copied or touched.
+def _from_gathered(job: Job, files: Files, digest: str) -> Work | None:
+    """Return the job's rows from the band's boxes.h5, if that file was gathered from a search with this `digest`.
 
-    Like a checkpoint, the file is no declared input: the job is right without it.
+    Snakemake runs the search jobs of a finished band again if one of their inputs was deleted, copied or touched. The
+    rule does not declare boxes.h5 as an input, because the job gives the same result without it.
     """
-    from cwtracks.stages import gather  # which imports this stage
-
     path, boxes = job.campaign.layout.boxes(job.band.name), job.span
     if not files.may_reuse(path):
         return None
     try:
-        with hdf5.read(path, "boxes", gather.STAGE.versioned(digest)) as file:
+        with hdf5.read(path, "boxes", with_version(digest, "gather", GATHER_VERSION)) as file:
             columns = {**file["boxes"], **{name: file[name] for name in job.band.engine.state_columns if name in file}}
             work = Work(boxes.start, seconds=file.attrs["seconds"] * len(boxes) / len(columns["box"]))
             work.add(pd.DataFrame({name: data[boxes.start : boxes.stop] for name, data in columns.items()}))
@@ -114,28 +118,21 @@ def _gathered(job: Job, files: Files, digest: str) -> Work | None:
     return work
 
 
-def _proven(job: Job, files: Files, statistic: DetectionStatistic) -> Work | None:
-    """Rows whose digest does not vouch for them, if every one scores the same on these data.
-
-    Version 0.1.0 could take SFTs made from strain with other settings, and did not watch a model's imports. A band
-    that is redone for its uneven noise floor had a sound search.
-    """
-    band = job.band
-    models = band.outside["model_file"], band.outside["model"]
-    earlier = {STAGE.versioned(band.bank_digest(*pair)) for pair in product(prepare.earlier_digests(job), models)}
-    work = next(filter(None, (_gathered(job, files, digest) for digest in sorted(earlier - {job.digest}))), None)
-    if work is None:
-        return None
-    rows, model = work.tables[0].dropna(subset="z"), statistic.model
-    if len(rows):
-        z = statistic.score(model.from_columns({name: rows[name].to_numpy() for name in model.columns})).z
-        if np.allclose(z, rows["z"], rtol=SAME_Z, atol=SAME_Z):
-            return work
-    log.warning("They have no score that the present SFTs confirm, so they are searched again")
-    return None
+def _from_earlier_release(job: Job, files: Files, statistic: DetectionStatistic) -> Work | None:
+    """Return the job's rows from a boxes.h5 to which an earlier release gave another digest, if they still hold."""
+    fingerprints = job.band.fingerprint, prepare.versioned_fingerprint(job)
+    digests = earlier_digests(partial(_digest_with, job), fingerprints, job.band.user_digests) - {job.digest}
+    work = next(filter(None, (_from_gathered(job, files, digest) for digest in digests)), None)
+    return work if work and scores_agree(work.tables[0], statistic) else None
 
 
-def _resume(checkpoint: Path, digest: str, boxes: range) -> Work:
+def _digest_with(job: Job, fingerprint: str, model_digest: str) -> str:
+    """Return the digest that the job would have for other data and another model, in a band that is not spoiled."""
+    prepared = prepare.STAGE.versioned(prepare.data_digest(job, fingerprint))
+    return STAGE.versioned(job.band.bank_digest(prepared, model_digest))
+
+
+def _from_checkpoint(checkpoint: Path, digest: str, boxes: range) -> Work:
     with hdf5.read(checkpoint, "checkpoint", digest) as file:
         work = Work(boxes.start, seconds=float(file.attrs["seconds"]))
         if "boxes" in file:
@@ -147,11 +144,14 @@ def _resume(checkpoint: Path, digest: str, boxes: range) -> Work:
     return work
 
 
-def _adopt(files: Files, folder: Path, digest: str, boxes: range) -> Work:
-    """Take over the rows that jobs of another grouping have finished."""
+def _from_other_jobs(files: Files, folder: Path, digest: str, boxes: range) -> Work:
+    """Return as many of the first `boxes` as the outputs and checkpoints in `folder` hold without a gap, if any.
+
+    This saves the work of jobs with other spans, after the user has changed the size of the jobs.
+    """
     work = Work(boxes.start)
     for path in filter(files.may_reuse, sorted(folder.glob("[0-9]*-[0-9]*.*"))):
-        with suppress(ValueError):  # a stray name, or a file that is stale or damaged
+        with suppress(ValueError):  # The name is not a span, or the file is stale or damaged.
             if work.next_box in parse_span(path.stem) and work.next_box in boxes:
                 with hdf5.read(path, "checkpoint" if path.suffix == ".checkpoint" else "search", digest) as file:
                     table, seconds = hdf5.read_table(file["boxes"]), file.attrs["seconds"]
@@ -163,10 +163,11 @@ def _adopt(files: Files, folder: Path, digest: str, boxes: range) -> Work:
 
 def _cost(job: Job) -> Cost:
     band, boxes = job.band, job.band.engine.boxes.count
-    grouping, whole = band.grouping, job.seconds(partial(band.engine.seconds, band.n_rows))
-    share = 1 / band.n_search_jobs if grouping.even_jobs else max(grouping.boxes_per_job, band.engine.grain) / boxes
-    memory = searching_bytes(band) + BOX_COPIES * BOX_BYTES * grouping.boxes_per_job
-    return Cost.on_node(COMPILE_SECONDS + share * whole, memory, band.n_search_jobs, BOX_BYTES * boxes)
+    per_job, band_seconds = band.grouping.boxes_per_job, job.seconds(partial(band.engine.seconds, band.n_rows))
+    # A job with fewer boxes than the engine's `grain` takes as long as one with that many.
+    share = 1 / band.n_search_jobs if band.grouping.equal_work_jobs else max(per_job, band.engine.grain) / boxes
+    memory = searching_bytes(band) + BOX_COPIES * BOX_BYTES * per_job
+    return Cost.on_node(COMPILE_SECONDS + share * band_seconds, memory, band.n_search_jobs, BOX_BYTES * boxes)
 
 
 STAGE: Stage = Stage(
@@ -174,7 +175,7 @@ STAGE: Stage = Stage(
     inputs=prepare.STATISTIC_INPUTS,
     outputs={"search": "bands/{band}/search/{part}.h5"},
     fan_out=per_span(lambda band: band.search_jobs),
-    digest=lambda job: job.band.bank_digest(job.digest_of(prepare.STAGE), job.band.outside["model"]),
+    digest=lambda job: job.band.bank_digest(job.digest_of(prepare.STAGE), job.band.user_digests["model"]),
     cost=_cost,
     function=search,
     gpu=True,

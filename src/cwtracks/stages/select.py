@@ -1,11 +1,18 @@
-"""Estimate a band's depth for every way of selecting, and describe the boxes that any of them would take."""
+"""The stage that estimates a band's sensitivity depth and lists its candidates.
+
+For each of many values of N_cand it finds the N_reject that gives the greatest depth. Such a pair is a *choice*. The
+stage then ranks all the boxes that any choice would follow up, and stores them with their diagnostics and with the data
+of the report's plots.
+"""
 
 import logging
 from collections.abc import Iterator
 from dataclasses import asdict
 
+import h5py
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Integer
 
 from cwtracks.candidates.diagnostics import diagnose
 from cwtracks.candidates.portrait import portrait, thumbnail
@@ -25,16 +32,15 @@ from cwtracks.store import hdf5
 from cwtracks.store.trials import read_mismatch
 
 log = logging.getLogger(__name__)
-CURVE_POINTS = 300
-PORTRAITS = 3
-INJECTED_LEVELS = (0.985, 0.88)  # the estimated probabilities between which injections are made
+CURVE_POINTS = 300  # the most points that are stored of a curve for the report
+PORTRAITS = 3  # The report plots this many of the loudest candidates, and as many of the consistent ones.
+INJECTED_LEVELS = (0.985, 0.88)  # Injections span these detection probabilities, as shares of the highest possible.
 
-
-# For the cost.
-TRIED = 3 * REJECTED_SHARE  # the share of the boxes that the optimiser tries to reject
-POPULATION_TEMPLATES = 4000  # exact scores that the population and the portraits take
+# The remaining constants serve only for the cost.
+TRIED_SHARE = 3 * REJECTED_SHARE  # the largest N_reject that the optimiser tries, as a share of the boxes
+POPULATION_TEMPLATES = 4000  # the templates that are scored for the population of sources and for the portraits
 BOX_SECONDS, BOX_COPIES, CELL_BYTES, DISK_BYTES = 2e-5, 4, 14, 1e6
-CLEANED_POPULATION_BYTES = 80e6  # sources differ in what cleaning has left of them too
+CLEANED_POPULATION_BYTES = 80e6  # With cleaning, the sources also differ in how much of their tracks is left.
 RANK_BYTES = 5000  # in the optimiser's tables, for each box that it could reject or select
 
 
@@ -47,7 +53,7 @@ def select(job: Job, files: Files) -> None:
     estimate = Estimate.of(statistic, band.engine.boxes, read_mismatch(files.one("mismatch")), boxes["z"].to_numpy())
 
     most = min(most_candidates(band), len(estimate.ranking.z))
-    # Largest first, so that the tables are built once.
+    # The largest N_cand comes first, so that the estimate builds its tables only once.
     choices = [estimate.optimise(n) for n in sorted({*selection.n_cand, *ladder(most)}, reverse=True)][::-1]
     listed = [choice for choice in choices if choice.n_cand in selection.n_cand]
     for choice in listed:
@@ -60,7 +66,7 @@ def select(job: Job, files: Files) -> None:
     p = band.region.model.from_columns({name: ranked[name].to_numpy() for name in band.region.model.columns})
     ranked = pd.concat([ranked, diagnose(statistic, p, job.campaign.lines)], axis=1)
     f0, consistent = ranked["f0"].to_numpy(), np.flatnonzero(ranked["consistent"])
-    pictured = {*_apart(f0, np.arange(len(f0)), band.overlap_hz), *_apart(f0, consistent, band.overlap_hz)}
+    pictured = {k for ranks in (np.arange(len(f0)), consistent) for k in _distinct_ranks(f0, ranks, band.overlap_hz)}
 
     with hdf5.create(files.outputs["selection"], "selection", band.settings, job.digest) as file:
         file.attrs.update(
@@ -73,7 +79,8 @@ def select(job: Job, files: Files) -> None:
             boxes_with_candidate=len(estimate.ranking.z),
         )
         with hdf5.read(files.one("spectrogram"), "spectrogram") as source:
-            for name in sorted({"cleaning", "screening"} & source.keys()):  # so that the report needs no large file
+            # These summaries are copied so that the report need not open the large spectrogram.
+            for name in sorted({"cleaning", "screening"} & source.keys()):
                 source.copy(name, file)
         hdf5.write_table(file, "choices", table)
         hdf5.write_table(file, "ranked", ranked)
@@ -84,62 +91,68 @@ def select(job: Job, files: Files) -> None:
         file["injection_depths"] = injection_depths(estimate, listed)
         for choice in listed:
             depths = estimate.depth_by_rejection(choice.n_cand)
-            kept = np.union1d(_thinned(len(depths)), [choice.n_reject])
+            kept = np.union1d(_log_spaced_indices(len(depths)), [choice.n_reject])
             hdf5.write_table(file, f"rejection/{choice.n_cand}", {"n_reject": kept, "depth": depths[kept]})
         for rank in pictured:
             hdf5.write_table(file, f"portraits/{rank}", portrait(statistic, take(p, [rank])))
 
 
-def _apart(f0: np.ndarray, ranks: np.ndarray, overlap_hz: float) -> Iterator[int]:
-    """The first few of `ranks` whose tracks cannot meet, since one source lights many boxes."""
+def boxes_followed(selection: h5py.File) -> dict[int, int]:
+    """Return N_reject + N_cand for each N_cand in an open selection.h5: how many of the loudest boxes are followed."""
+    n_cand, n_reject = (selection["choices"][name][()] for name in ("n_cand", "n_reject"))
+    return dict(zip(n_cand.tolist(), (n_reject + n_cand).tolist(), strict=True))
+
+
+def _distinct_ranks(f0: Float[np.ndarray, " box"], ranks: Integer[np.ndarray, " n"], apart_hz: float) -> Iterator[int]:
+    """Yield the first few `ranks` whose `f0` are more than `apart_hz` apart, since one source makes many boxes loud."""
     for _ in range(PORTRAITS):
         if len(ranks):
             yield int(ranks[0])
-            ranks = ranks[np.abs(f0[ranks] - f0[ranks[0]]) > overlap_hz]
+            ranks = ranks[np.abs(f0[ranks] - f0[ranks[0]]) > apart_hz]
 
 
-def _thinned(count: int) -> np.ndarray:
-    """Indices up to `count`, evenly spaced on a logarithmic axis."""
+def _log_spaced_indices(count: int) -> Integer[np.ndarray, " point"]:
+    """Return up to CURVE_POINTS indices below `count`, evenly spaced on a logarithmic axis."""
     return np.unique(np.geomspace(1, max(count, 1), CURVE_POINTS).round().astype(np.int64) - 1)[:count]
 
 
-def _loudest(band: Band, z: np.ndarray, estimate: Estimate) -> dict[str, np.ndarray]:
-    """z against rank, and the loudest z of each patch of sky with the patches' edges."""
-    boxes, rank = band.engine.boxes, _thinned(len(estimate.ranking.z))
+def _loudest(band: Band, z: Float[np.ndarray, " box"], estimate: Estimate) -> dict[str, np.ndarray]:
+    """Return the data of two plots: z against rank, and the loudest z in each patch of sky with the patches' edges."""
+    boxes, rank = band.engine.boxes, _log_spaced_indices(len(estimate.ranking.z))
     alpha, sin_delta = (band.region.value(k, np.linspace(0, 1, boxes.shape[k] + 1)) for k in (0, 1))
     sky = np.fmax.reduce(z.reshape(*boxes.shape[:2], -1), axis=2).astype(np.float32)
-    return {
-        "rank": rank + 1,
-        "z": estimate.ranking.z[rank],
-        "sky": sky,
-        "alpha": alpha,
-        "delta": np.arcsin(sin_delta),
-    }
+    return {"rank": rank + 1, "z": estimate.ranking.z[rank], "sky": sky, "alpha": alpha, "delta": np.arcsin(sin_delta)}
 
 
-def injection_depths(estimate: Estimate, choices: list[Choice]) -> np.ndarray:
-    """Close around the estimates, because further out the probability is no longer a sigmoid."""
+def injection_depths(estimate: Estimate, choices: list[Choice]) -> Float[np.ndarray, " depth"]:
+    """Return the depths at which to inject signals, in 1/√Hz.
+
+    They lie close around the estimated depths of the `choices`. A sigmoid is later fitted to the detection
+    probability, and further out the probability does not follow one.
+    """
     ends = []
     for choice in choices:
         if np.isfinite(choice.depth):
+            # Even the strongest sources are missed if they lie in a rejected box, so the probability stays below 1.
             ceiling = estimate.probability(choice.n_reject, choice.n_cand)[0]
             low, high = (estimate.depth(choice.n_reject, choice.n_cand, x * ceiling) for x in INJECTED_LEVELS)
             ends += [min(low, 0.95 * choice.depth), high]
-    # A band too disturbed for an estimate is probed from the shallowest depth considered up to the usual one.
+    # If the band is too disturbed for an estimate, go from the estimate's shallowest depth to that of Gaussian noise.
     low, high = (min(ends), max(ends)) if ends else estimate.depths[0] * np.array([1, 10])
     return np.geomspace(low, high, AUTO_DEPTHS)
 
 
 def _digest(job: Job) -> str:
-    # The trials' digest covers the search, so of `gather` only the version is missing.
+    # The digest of `mismatch` includes that of the search. All that `gather` adds to it is its version.
     read = gather.STAGE.versioned(job.digest_of(mismatch.STAGE))
-    return digest_of(read, job.campaign.config.selection.model_dump(), job.band.outside["lines"])
+    return digest_of(read, job.campaign.config.selection.model_dump(), job.band.user_digests["lines"])
 
 
 def _cost(job: Job) -> Cost:
     band, boxes, most = job.band, job.band.engine.boxes.count, most_candidates(job.band)
     scored = min(boxes, REJECTED_SHARE * boxes + most) + POPULATION_TEMPLATES
-    memory = CELL_BYTES * band.cells + BOX_COPIES * BOX_BYTES * boxes + RANK_BYTES * min(boxes, TRIED * boxes + most)
+    tried = min(boxes, TRIED_SHARE * boxes + most)
+    memory = CELL_BYTES * band.cells + BOX_COPIES * BOX_BYTES * boxes + RANK_BYTES * tried
     memory += CLEANED_POPULATION_BYTES * band.config.data.clean
     seconds = scored * band.n_rows * band.table_spec.exact_work / Rates().exact + BOX_SECONDS * boxes
     return Cost.on_node(seconds, memory + band.table_spec.extra_bytes, 1, DISK_BYTES)

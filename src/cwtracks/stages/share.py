@@ -1,4 +1,7 @@
-"""Share the budget of candidates among the bands, so that the follow-up takes no more."""
+"""The stage that shares `selection.budget`, the campaign's total N_cand, among the bands.
+
+Its file says how many of the loudest boxes each band must follow up.
+"""
 
 import numpy as np
 
@@ -28,6 +31,7 @@ def is_needed(campaign: Campaign) -> bool:
 
 
 def _fan_out(campaign: Campaign, band: Band) -> list[Wildcards]:
+    """All bands share one job. It has a wildcard because a stage without any `is_final`."""
     return [{"part": "all"}] if is_needed(campaign) else []
 
 

@@ -1,19 +1,23 @@
-"""Turn one detector's strain over one stretch of time into SFTs."""
+"""The stage that turns strain into SFTs.
+
+A job handles one *chunk*, which is a stretch of one detector's time, and keeps the bins in one of the campaign's
+`strain_ranges`. The wildcard `hertz` names that range.
+"""
 
 from functools import cache
 from pathlib import Path
 
+from cwtracks.earlier_releases.unmarked_sfts import unmarked_name
 from cwtracks.errors import InputError
 from cwtracks.planning.band import Band
 from cwtracks.planning.campaign import Campaign
 from cwtracks.planning.costs import Cost
 from cwtracks.sources.strain import DATA_CHANGED, make_sfts
 from cwtracks.sources.summary import DataSummary
-from cwtracks.sources.unmarked import unmarked_name
 from cwtracks.stages.base import Files, Job, Stage, Wildcards
 
-SECONDS = 1500  # for a day of strain at 16 kHz, with room
-# In float64: copies of an SFT's strain, and the frames that are kept while another is read, as long as GWOSC's.
+SECONDS = 1500  # a generous time for a day of strain at 16 kHz
+# A job holds several float64 copies of one SFT's strain, and a few whole frame files of the length that GWOSC uses.
 SFT_COPIES, FRAMES, FRAME_SECONDS = 10, 3, 4096
 
 
@@ -32,39 +36,42 @@ def _fan_out(campaign: Campaign, band: Band) -> list[Wildcards]:
 
 
 def _chunks(campaign: Campaign, hertz: tuple[int, int]) -> dict[str, str]:
-    """By the names of their files."""
+    """Return the name of each chunk, keyed by the name of its SFT file in the range `hertz`."""
     if is_unmarked(campaign, hertz):
         return {unmarked_name(chunk): chunk for chunk in campaign.strain_chunks}
     return {_marked_name(chunk, STAGE.version): chunk for chunk in campaign.strain_chunks}
 
 
 def is_unmarked(campaign: Campaign, hertz: tuple[int, int] | None) -> bool:
-    """Whether this range keeps files of version 1, which is all that version 2 would give it."""
+    """Return whether this range keeps the SFT files of release 0.1.0, which have no digest in their names.
+
+    The files were found to equal what version 2 of this stage makes, so a later version must not keep them.
+    """
     return STAGE.version == 2 and hertz in campaign.unmarked_ranges
 
 
 @cache
 def _marked_name(chunk: str, version: int) -> str:
-    """SFT files have no place for a digest, so theirs ends their name."""
+    """Return the name of a chunk's SFT file, which ends in its digest. `version` serves only as a key of the cache."""
     times, _, digest = chunk.rpartition("-")
     return f"{times}-{STAGE.versioned(digest)}"
 
 
 def _cost(job: Job) -> Cost:
-    campaign, survey = job.campaign, job.campaign.survey
-    bins = survey.tsft * sum(high - low for low, high in campaign.strain_ranges)
-    memory = 8 * sample_rate(survey) * (SFT_COPIES * survey.tsft + FRAMES * FRAME_SECONDS)
+    campaign, data = job.campaign, job.campaign.survey
+    bins = data.tsft * sum(high - low for low, high in campaign.strain_ranges)
+    memory = 8 * sample_rate(data) * (SFT_COPIES * data.tsft + FRAMES * FRAME_SECONDS)
     jobs = len(campaign.strain_chunks) * len(campaign.strain_ranges)
-    return Cost.on_node(SECONDS, memory, jobs, 8 * bins * sum(survey.n_sfts.values()))
+    return Cost.on_node(SECONDS, memory, jobs, 8 * bins * sum(data.n_sfts.values()))
 
 
-def sample_rate(survey: DataSummary) -> float:
-    """The highest that the strain can have, judging by the top frequency that may be searched in it."""
-    top = survey.bins[-1][1] / survey.tsft if survey.bins else 8192
+def sample_rate(data: DataSummary) -> float:
+    """Return the highest sample rate that the strain can have, in Hz, judged by the highest searchable frequency."""
+    top = data.bins[-1][1] / data.tsft if data.bins else 8192
     if top <= 1024:
         return 2 * top
-    # KAGRA's calibration ends at 1,500 Hz, whatever the rate.
-    return 4096 if top <= 2048 and "K1" not in survey.n_sfts else max(16384, 2 * top)
+    # KAGRA's calibration ends at 1,500 Hz, so its highest frequency says nothing of its rate.
+    return 4096 if top <= 2048 and "K1" not in data.n_sfts else max(16384, 2 * top)
 
 
 STAGE: Stage = Stage(
@@ -72,7 +79,8 @@ STAGE: Stage = Stage(
     version=2,
     outputs={"strain_sfts": "sfts/{hertz}/{part}.sft"},
     fan_out=_fan_out,
-    # For files with no digest in their name, it is what Snakemake has on record.
+    # The real digest is in the files' names. But the files of release 0.1.0 need the digest that Snakemake recorded
+    # for them, or it would make them again.
     digest=lambda job: job.campaign.survey.fingerprint if job.campaign.unmarked_ranges else "in-the-names",
     digest_in_names=True,
     cost=_cost,

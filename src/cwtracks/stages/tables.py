@@ -1,4 +1,7 @@
-"""List the candidates, the verdicts and the depths of all bands."""
+"""The stage that writes the candidates, the verdicts and the depths of all bands as CSV tables.
+
+A CSV file cannot hold a digest. So the stage ends by writing a *stamp*, an empty file whose name is the digest.
+"""
 
 from pathlib import Path
 
@@ -13,12 +16,13 @@ from cwtracks.results.found_lines import write_found_lines
 from cwtracks.results.injected import write_judged
 from cwtracks.results.left_out import write_left_out
 from cwtracks.stages import follow, inject, mismatch, select
-from cwtracks.stages.base import Files, Job, Stage, once
+from cwtracks.stages.base import Files, Job, Stage, per_campaign
 
 BAND_SECONDS = 0.6
 CANDIDATE_BYTES = 1000  # for a row of the campaign's table, with its copies
-FOLLOWED_COPIES = 2  # a verdict takes as much as a candidate
+FOLLOWED_COPIES = 2  # A verdict takes as much memory as a candidate.
 REPORT_BYTES = 200e6  # for the plots, and the programs that the report starts
+BAND_RESULTS = (select.STAGE["selection"], mismatch.STAGE["mismatch"], follow.STAGE["outcomes"])
 
 
 def tables(job: Job, files: Files) -> None:
@@ -26,16 +30,16 @@ def tables(job: Job, files: Files) -> None:
 
 
 def write_tables(results: Results, job: Job, files: Files) -> None:
-    """Only the tables of a whole campaign get a stamp, whose name shows their settings without Snakemake's records."""
+    """Write the tables. The stamp and the judged injections are written only if every band is finished."""
     stamp = files.outputs["stamp"]
-    # First, so that a job that dies here leaves no stamp of other settings on its tables.
+    # Old stamps go first. If the job then dies, no stamp vouches for its half-written set of tables.
     for old in stamp.parent.glob("*.stamp"):
         old.unlink()
     for kind in ("candidates", "sensitivity", "verdicts"):
         if kind in files.outputs:
             with atomic_path(files.outputs[kind]) as temporary:
                 getattr(results, kind).to_csv(temporary, index=False)
-        else:  # of a follow-up that is now turned off, and so of candidates that may have changed
+        else:  # The follow-up is off. Verdicts from when it was on may be about other candidates.
             job.path(kind).unlink(missing_ok=True)
     write_found_lines(results.bands.values(), files.outputs["candidates"].parent, job.campaign.config.data.line_files)
     write_left_out(results.bands.values(), files.outputs["candidates"].parent)
@@ -45,24 +49,21 @@ def write_tables(results: Results, job: Job, files: Files) -> None:
 
 
 def results_of(campaign: Campaign, files: Files, unfinished: dict[str, str] | None = None) -> Results:
-    bands = {
-        name: BandResult(
-            band,
-            files.one("selection", name),
-            files.one("mismatch", name),
-            files.all("injections", name),
-            files.all("outcomes", name),
-        )
-        for name, band in campaign.bands.items()
-        if name not in (unfinished or {})
-    }
-    return Results.of(campaign, bands, unfinished or {})
+    """Read the results of all bands but the `unfinished` ones, which are given by name, each with a reason."""
+
+    def read(name: str) -> BandResult:
+        selection, trials = files.one("selection", name), files.one("mismatch", name)
+        injections, outcomes = files.all("injections", name), files.all("outcomes", name)
+        return BandResult(campaign.bands[name], selection, trials, injections, outcomes)
+
+    unfinished = unfinished or {}
+    return Results.of(campaign, {name: read(name) for name in campaign.bands if name not in unfinished}, unfinished)
 
 
 def finished_results(campaign: Campaign, root: Path | None = None, strict: bool = False) -> Results:
-    """Of the bands whose files are current. The others are listed as unfinished, each with what it lacks.
+    """Return the results of the bands whose files are current. Any other band is listed as unfinished, with the reason.
 
-    Unless it is `strict`, files that lack only a slight correction count as current.
+    Unless `strict` is set, files that were made with a stage's `readable_version` count as current.
     """
     job, lacking = STAGE.of(campaign), dict[str, str]()
     files = job.files(root)
@@ -81,9 +82,9 @@ def _digest(job: Job) -> str:
 
 
 def _cost(job: Job) -> Cost:
-    """It runs on the controller, under the Snakemake that is there already."""
+    """The job runs on the same machine as Snakemake, so its memory includes no further Snakemake processes."""
     bands = job.campaign.bands.values()
-    # As many boxes again may be rejected, and those have rows too.
+    # The rejected boxes have rows too. The factor 2 allows for as many of them as there are selected boxes.
     rows = sum(min(band.engine.boxes.count, 2 * most_candidates(band)) for band in bands)
     rows *= FOLLOWED_COPIES if job.campaign.config.follow_up else 1
     return Cost(BAND_SECONDS * len(bands), MEMORY_MARGIN * (BASE_BYTES + REPORT_BYTES + CANDIDATE_BYTES * rows))
@@ -91,13 +92,8 @@ def _cost(job: Job) -> Cost:
 
 STAGE = Stage(
     name="tables",
-    version=4,  # it stands for the report too, which has no stamp of its own
-    inputs=(
-        select.STAGE["selection"],
-        mismatch.STAGE["mismatch"],
-        follow.STAGE["outcomes"],
-        inject.STAGE["injections"],
-    ),
+    version=4,  # Raise it for a change to the report too, since the report has no stamp of its own.
+    inputs=(*BAND_RESULTS, inject.STAGE["injections"]),
     outputs={
         "candidates": "candidates.csv",
         "sensitivity": "sensitivity.csv",
@@ -106,7 +102,7 @@ STAGE = Stage(
         "stamp": "work/{digest}.stamp",
     },
     optional={"verdicts": lambda campaign: bool(campaign.config.follow_up)},
-    fan_out=once,
+    fan_out=per_campaign,
     digest=_digest,
     cost=_cost,
     function=tables,

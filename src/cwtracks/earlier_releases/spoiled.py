@@ -1,10 +1,13 @@
-"""Bands that versions up to 0.2.0 may have got wrong.
+"""Find the *spoiled* bands: those whose upper limits a release up to 0.2.0 may have got wrong.
 
-Those kept every SFT, however faint, took the noise floor as flat, and cleaned as if the noise level were steady.
+Those releases kept SFTs that were repeated or far too faint, took the noise floor to be flat across a band, and cleaned
+the data as if the noise level were constant in time. A band is spoiled if its data break one of these assumptions.
+The stage `prepare` gives such a band a new digest, so that it is redone while all other bands are kept.
 """
 
 import logging
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,12 +19,15 @@ from cwtracks.store.layout import Layout
 from cwtracks.store.prepared import read_sfts
 
 log = logging.getLogger(__name__)
-SAMPLE_SFTS = 1000
-UNSTEADY = 2  # the ratio of the upper to the lower decile of a detector's PSDs
+MAX_SAMPLED_SFTS = 1000  # The noise floor is judged from a sample, so that a launch need not read every SFT.
+UNSTEADY_PSD_RATIO = 2  # The noise level is unsteady if the upper decile of the PSDs is this far above the lower one.
 
 
-def spoiled_bands(layout: Layout, is_screened: bool) -> tuple[str, ...]:
-    """Those whose prepared files hold an uneven floor, SFTs that would now be left out, or doubtful cleaning."""
+def spoiled_bands(stored: dict[str, Any], layout: Layout, is_screened: bool) -> tuple[str, ...]:
+    """Return the names of the spoiled bands. `is_screened` says whether faint and repeated SFTs are now left out."""
+    # The bands are examined only once. A band stays on the list after it is redone, because its digest depends on that.
+    if "spoiled" in stored:
+        return tuple(stored["spoiled"])
     spoiled, unknown = [], []
     for folder in sorted(layout.root.glob("bands/[0-9]*")):
         try:
@@ -45,15 +51,15 @@ def spoiled_bands(layout: Layout, is_screened: bool) -> tuple[str, ...]:
 
 def _is_spoiled(folder: Path, is_screened: bool) -> bool:
     with hdf5.read(folder / "spectrogram.h5", "spectrogram") as file:
-        if "floor_is_even" in file.attrs:  # only later versions record it
+        if "floor_is_even" in file.attrs:  # The releases did not write this attribute.
             return False
         psd, time, detector = (file[name][()] for name in ("psd", "time", "detector"))
-        # Equal levels betray a repeat, except that cleaning gives one level to all the SFTs that it removes whole.
+        # Two equal PSDs show a repeated SFT, unless the data were cleaned: all wholly removed SFTs get the same PSD.
         repeats = "cleaning" not in file and len(np.unique(psd)) < len(psd)
         removed = any(each.attrs["share"] for each in file.get("cleaning", {}).values())
     rows = [detector == k for k in np.unique(detector)]
     if is_screened and (repeats or any(too_faint(psd[own], time[own]).any() for own in rows)):
         return True
-    if removed and any(np.quantile(psd[own], 0.9) > UNSTEADY * np.quantile(psd[own], 0.1) for own in rows):
+    if removed and any(np.quantile(psd[own], 0.9) > UNSTEADY_PSD_RATIO * np.quantile(psd[own], 0.1) for own in rows):
         return True
-    return floor_of(read_sfts(folder / "sfts.h5", every=len(psd) // SAMPLE_SFTS + 1)) is not None
+    return floor_of(read_sfts(folder / "sfts.h5", every=len(psd) // MAX_SAMPLED_SFTS + 1)) is not None

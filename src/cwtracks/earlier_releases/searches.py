@@ -1,0 +1,61 @@
+"""Searches that a release finished, and that can still be used although their files differ from today's.
+
+Such a search may have another digest than it would get today, for one of three reasons:
+
+- Release 0.1.0 left the version of the stage `strain` out of the data's fingerprint.
+- It hashed the file of a user's model, but not the modules that this file imports.
+- The band is now marked as spoiled (see `spoiled`). If only its uneven noise floor spoiled it, its search is valid.
+
+The search may also lack some of the engine's `state_columns`, which the injections need.
+"""
+
+import logging
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cwtracks.engine.base import Engine, State
+from cwtracks.statistic.detection import DetectionStatistic
+
+log = logging.getLogger(__name__)
+Z_TOLERANCE = 1e-5  # It must exceed the error from rounding the SFTs to single precision.
+
+
+def earlier_digests(
+    digest: Callable[[str, str], str], fingerprints: Iterable[str], user: Mapping[str, str]
+) -> set[str]:
+    """Return the digests that a release may have given to a band's search.
+
+    `digest(fingerprint, model_digest)` is that of a search in a band that is not marked as spoiled. `fingerprints`
+    holds the data's fingerprint with and without the version of `strain`, and `user` is `Band.user_digests`.
+    """
+    return {digest(each, user[model]) for each in fingerprints for model in ("model_file", "model")}
+
+
+def scores_agree(rows: pd.DataFrame, statistic: DetectionStatistic) -> bool:
+    """Return whether the templates in the `rows` of a stored search still have their stored z on today's data.
+
+    An earlier digest does not prove this, since it could stay the same when the SFTs or the model changed.
+    """
+    rows, model = rows.dropna(subset="z"), statistic.model
+    if len(rows):
+        z = statistic.score(model.from_columns({name: rows[name].to_numpy() for name in model.columns})).z
+        if np.allclose(z, rows["z"], rtol=Z_TOLERANCE, atol=Z_TOLERANCE):
+            return True
+    log.warning("They have no score that the present SFTs confirm, so they are searched again")
+    return False
+
+
+def read_state(stored: Mapping[str, Any], engine: Engine, n_boxes: int) -> dict[str, np.ndarray]:
+    """Return the engine's `state_columns` from a table or an HDF5 file. A column that is missing there is all NaN."""
+    return {name: stored[name][()] if name in stored else np.full(n_boxes, np.nan) for name in engine.state_columns}
+
+
+def complete_state(state: State, engine: Engine, statistic: DetectionStatistic) -> State:
+    """Return the engine's `state`, with each NaN replaced by the value that is usual in Gaussian noise."""
+    if not any(np.isnan(values).any() for values in state.values()):
+        return state
+    usual = engine.usual_state(statistic)
+    return {name: np.where(np.isnan(values), usual[name], values) for name, values in state.items()}
