@@ -48,7 +48,7 @@ def scores_agree(rows: pd.DataFrame, statistic: DetectionStatistic) -> bool:
     return False
 
 
-def read_state(stored: Mapping[str, Any], engine: Engine, n_boxes: int) -> dict[str, np.ndarray]:
+def read_state(stored: Mapping[str, Any], engine: Engine, n_boxes: int) -> State:
     """Return the engine's `state_columns` from a table or an HDF5 file. A column that is missing there is all NaN."""
     return {name: stored[name][()] if name in stored else np.full(n_boxes, np.nan) for name in engine.state_columns}
 

@@ -57,6 +57,8 @@ class Campaign:
     spoiled: tuple[str, ...] = ()  # the bands whose limits a release got wrong
     generic_model: bool = False  # The user's model is not treated as the `Binary` or `Isolated` that it extends.
     uncorrected: bool = False  # The digests are those of each stage's `readable_version`.
+    # The cache that `Job.digest` fills, by the names of stage and band. `replace` gives a new campaign an empty one.
+    digests: dict[tuple[str, str | None], str] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @classmethod
     def load(cls, path: str | Path) -> "Campaign":
@@ -117,11 +119,6 @@ class Campaign:
         }
 
     @cached_property
-    def digests(self) -> dict[tuple[str, str | None], str]:
-        """The cache that `Job.digest` fills. Its keys are the names of a stage and of a band."""
-        return {}
-
-    @cached_property
     def before_corrections(self) -> "Campaign":
         """The same campaign with the digests of each stage's `readable_version`, for opening older results."""
         return replace(self, uncorrected=True)
@@ -133,8 +130,7 @@ class Campaign:
     @cached_property
     def model(self) -> Model:
         """The signal model for the span of these data."""
-        model = self._build_model()
-        return as_generic(model) if self.generic_model else model
+        return as_generic(self._build_model()) if self.generic_model else self._build_model()
 
     def _build_model(self) -> Model:
         """With `search.coherence`, the model's bins are one over that time, and its tracks use barycentric time."""

@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import TypeVar
 
 from cwtracks.errors import InputError
-from cwtracks.stages.base import Files
+from cwtracks.stages.base import Files, Job
+from cwtracks.store.layout import checkpoint_of
 from cwtracks.store.logs import STOPPED
 
 log = logging.getLogger(__name__)
@@ -18,20 +19,19 @@ Saved = TypeVar("Saved")
 
 
 @contextmanager
-def checkpointed(save: Callable[[], None], minutes: float) -> Iterator[Callable[[str], None]]:
-    """Yield a function that the job must call at every point where its work can be saved.
+def checkpointed(job: Job, files: Files, save: Callable[[Path, str], None]) -> Iterator[Callable[[str], None]]:
+    """Keep a checkpoint while the block runs, and write the job's output when it ends.
 
-    That function calls `save` if so many `minutes` have passed since the last time. After SIGTERM or SIGINT it saves
-    and then ends the process. Its argument says how far the job has come, for the log.
-
-    The work is saved at the end too, because Snakemake deletes the output of a job whose end it did not see.
+    `save(path, kind)` must write the work so far, and serves for both files. The block gets a function, which it must
+    call at every point where its work can be saved, with a phrase for the log that says how far it has come. That
+    function saves the checkpoint every `search.checkpoint_minutes`. After SIGTERM or SIGINT it saves it and exits.
     """
-    last_saved = time.monotonic()
+    kind, minutes, last_saved = job.kinds[0], job.campaign.config.search.checkpoint_minutes, time.monotonic()
 
     def save_if_due(where: str) -> None:
         nonlocal last_saved
         if stops or time.monotonic() - last_saved >= 60 * minutes:
-            save()
+            save(_checkpoint(job, files), "checkpoint")
             last_saved = time.monotonic()
         if stops:
             print(f"{STOPPED} {where}; the checkpoint is saved", file=sys.stderr)
@@ -39,7 +39,9 @@ def checkpointed(save: Callable[[], None], minutes: float) -> Iterator[Callable[
 
     with _deferred_stops() as stops:
         yield save_if_due
-        save()
+        # Snakemake deletes the output of a job whose end it did not see. The checkpoint then still has all the work.
+        save(_checkpoint(job, files), "checkpoint")
+    save(files.outputs[kind], kind)
 
 
 @contextmanager
@@ -54,12 +56,15 @@ def _deferred_stops() -> Iterator[list[int]]:
             signal.signal(number, handler)
 
 
-def try_resume(files: Files, checkpoint: Path, read: Callable[[], Saved]) -> Saved | None:
-    """Return what `read` gets from the checkpoint, or None if the checkpoint is missing, damaged or stale."""
-    if not files.may_reuse(checkpoint):
-        return None
+def try_resume(job: Job, files: Files, read: Callable[[Path], Saved]) -> Saved | None:
+    """Return what `read` gets from the job's checkpoint, or None if that is missing, damaged or stale."""
+    checkpoint = _checkpoint(job, files)
     try:
-        return read()
+        return read(checkpoint) if files.may_reuse(checkpoint) else None
     except InputError:
         log.warning("%s is damaged or from other settings, so it is not used", checkpoint)
         return None
+
+
+def _checkpoint(job: Job, files: Files) -> Path:
+    return checkpoint_of(files.outputs[job.kinds[0]])

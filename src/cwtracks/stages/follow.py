@@ -23,7 +23,6 @@ from cwtracks.stages.base import Files, Job, Stage, per_span
 from cwtracks.stages.checkpoints import checkpointed, try_resume
 from cwtracks.statistic.tail import GaussianNoise
 from cwtracks.store import hdf5, prepared
-from cwtracks.store.layout import checkpoint_of
 from cwtracks.store.outcomes import Followed, read_outcomes, write_outcomes
 
 log = logging.getLogger(__name__)
@@ -39,7 +38,7 @@ def follow(job: Job, files: Files) -> None:
     early, and can then hide it from the fainter candidates.
     """
     reuse_memory()
-    band, output, started = job.band, files.outputs["outcomes"], time.monotonic()
+    band, started = job.band, time.monotonic()
     sfts = prepared.read_sfts(files.one("sfts"))
     statistic = band.statistic(prepared.read_spectrogram(files.one("spectrogram")), sfts)
     follower, model = following.follower_of(band, statistic, sfts), band.region.model
@@ -51,7 +50,7 @@ def follow(job: Job, files: Files) -> None:
     peaks = np.unique(follower.tracks.leaders(follower.space.timing.vectors(p), SAME_PEAK_BINS), return_counts=True)
     # Each peak has the rank of its loudest box, and a number of boxes.
     ranks, n_boxes = (x[job.span.start :: len(following.jobs(band))] for x in peaks)
-    outcomes, earlier_seconds = _resume(files, checkpoint_of(output), job.digest, follower)
+    outcomes, earlier_seconds = _resume(job, files, follower)
     log.info("%d peaks, of %d among %d boxes; %d are done", len(ranks), len(peaks[0]), len(ranked), len(outcomes))
 
     def save(path: Path, kind: str) -> None:
@@ -59,16 +58,14 @@ def follow(job: Job, files: Files) -> None:
         followed = Followed(ranks[:done], n_boxes[:done], outcomes, earlier_seconds + time.monotonic() - started)
         write_outcomes(path, kind, followed, band.settings, job.digest, boxes_done=done / max(len(ranks), 1))
 
-    logged, minutes = started, band.config.search.checkpoint_minutes
-    with checkpointed(lambda: save(checkpoint_of(output), "checkpoint"), minutes) as save_if_due:
-        left = ranks[len(outcomes) :]
+    logged, left = started, ranks[len(outcomes) :]
+    with checkpointed(job, files, save) as save_if_due:
         for outcome in follower.follow_all(take(p, left), ranked["box"].to_numpy()[left].tolist(), loud[left].tolist()):
             outcomes.append(outcome)
             if time.monotonic() - logged >= LOG_SECONDS:
                 log.info("%d of %d peaks done", len(outcomes), len(ranks))
                 logged = time.monotonic()
             save_if_due(f"after {len(outcomes)} peaks")
-    save(output, "outcomes")
     counts = Counter(outcome.verdict for outcome in outcomes)
     log.info("Signals: %d. Artefacts: %d. Noise: %d", len(follower.signals), counts[ARTEFACT], counts[NOISE])
 
@@ -81,9 +78,9 @@ def _boxes_to_follow(job: Job, files: Files, boxes_by_n_cand: dict[int, int]) ->
     return max(boxes for n_cand, boxes in boxes_by_n_cand.items() if n_cand in job.band.config.selection.n_cand)
 
 
-def _resume(files: Files, checkpoint: Path, digest: str, follower: Follower) -> tuple[list[Outcome], float]:
+def _resume(job: Job, files: Files, follower: Follower) -> tuple[list[Outcome], float]:
     """Return the outcomes and the seconds in the checkpoint, and tell the `follower` of the signals among them."""
-    followed = try_resume(files, checkpoint, lambda: read_outcomes(checkpoint, "checkpoint", digest))
+    followed = try_resume(job, files, lambda checkpoint: read_outcomes(checkpoint, "checkpoint", job.digest))
     if followed is None:
         return [], 0.0
     for outcome in followed.outcomes:

@@ -26,7 +26,6 @@ from cwtracks.stages.base import Files, Job, Stage, per_span
 from cwtracks.stages.checkpoints import checkpointed, try_resume
 from cwtracks.stages.mismatch import with_progress
 from cwtracks.store import hdf5, prepared
-from cwtracks.store.layout import checkpoint_of
 
 CLEANING_SFT_SECONDS = 3e-6  # to look for artefacts again around a signal
 INJECTION_BYTES = 700  # on disk, in the output and the checkpoint together
@@ -47,26 +46,24 @@ def inject(job: Job, files: Files) -> None:
     state, confirm = complete_state(state, band.engine, statistic), None
     if band.config.follow_up:
         confirm = confirmation(following.follower_of(band, statistic, sfts), z, Ranking.of(z).lowest(most_boxes))
-    output, checkpoint = files.outputs["injections"], checkpoint_of(files.outputs["injections"])
-    rows, earlier_seconds = try_resume(files, checkpoint, lambda: _resume(checkpoint, job.digest)) or ([], 0.0)
+    rows, earlier_seconds = try_resume(job, files, partial(_resume, job)) or ([], 0.0)
 
     def save(path: Path, kind: str) -> None:
         with hdf5.create(path, kind, band.settings, job.digest) as file:
             hdf5.write_table(file, "injections", injections.as_table(rows))
             file.attrs.update(seconds=earlier_seconds + time.monotonic() - started, boxes_done=len(rows))
 
-    serials, minutes = with_progress(job.span[len(rows) :]), band.config.search.checkpoint_minutes
-    with checkpointed(lambda: save(checkpoint, "checkpoint"), minutes) as save_if_due:
+    serials = with_progress(job.span[len(rows) :])
+    with checkpointed(job, files, save) as save_if_due:
         for row in injections.inject(band.engine, statistic, sfts, depths, serials, state, confirm):
             rows.append(row)
             save_if_due(f"after {len(rows)} injections")
-    save(output, "injections")
 
 
-def _resume(checkpoint: Path, digest: str) -> tuple[list[injections.Row], float]:
-    with hdf5.read(checkpoint, "checkpoint", digest) as file:
-        table, seconds = hdf5.read_arrays(file["injections"]), float(file.attrs["seconds"])
-    return injections.as_rows(table), seconds
+def _resume(job: Job, checkpoint: Path) -> tuple[list[injections.Row], float]:
+    """Return the finished injections in the checkpoint, and the seconds that they took."""
+    with hdf5.read(checkpoint, "checkpoint", job.digest) as file:
+        return injections.as_rows(hdf5.read_arrays(file["injections"])), float(file.attrs["seconds"])
 
 
 def confirmation(follower: Follower, z: Float[np.ndarray, " box"], lowest: float) -> injections.Confirm:

@@ -24,7 +24,7 @@ from cwtracks.stages.base import Files, Job, Stage, per_span, with_version
 from cwtracks.stages.checkpoints import checkpointed, try_resume
 from cwtracks.statistic.detection import DetectionStatistic
 from cwtracks.store import hdf5
-from cwtracks.store.layout import checkpoint_of, parse_span
+from cwtracks.store.layout import parse_span
 
 log = logging.getLogger(__name__)
 LOG_SECONDS = 30  # between lines of progress
@@ -50,14 +50,12 @@ class Work:
 
 def search(job: Job, files: Files) -> None:
     reuse_memory()
-    band, boxes, engine, digest = job.band, job.span, job.band.engine, job.digest
-    statistic = prepare.read_statistic(job, files)
-    output, checkpoint = files.outputs["search"], checkpoint_of(files.outputs["search"])
+    boxes, engine, statistic = job.span, job.band.engine, prepare.read_statistic(job, files)
     work = (
-        _from_gathered(job, files, digest)
+        _from_gathered(job, files, job.digest)
         or _from_earlier_release(job, files, statistic)
-        or try_resume(files, checkpoint, lambda: _from_checkpoint(checkpoint, digest, boxes))
-        or _from_other_jobs(files, checkpoint.parent, digest, boxes)
+        or try_resume(job, files, partial(_from_checkpoint, job))
+        or _from_other_jobs(job, files)
     )
     log.info("%s engine, boxes %d to %d, from box %d", engine.name, boxes.start, boxes.stop - 1, work.next_box)
     updated = logged = time.monotonic()
@@ -72,8 +70,7 @@ def search(job: Job, files: Files) -> None:
             logged = now
         save_if_due(f"at box {work.next_box}")
 
-    minutes = band.config.search.checkpoint_minutes
-    with checkpointed(lambda: _write(checkpoint, "checkpoint", job, work, done), minutes) as save_if_due:
+    with checkpointed(job, files, lambda path, kind: _write(path, kind, job, work, done)) as save_if_due:
         for tile in engine.tiles(range(work.next_box, boxes.stop), len(statistic.rows.time)):
             progress = work.progress or engine.start()
             steps = engine.sweep(statistic, tile, progress)
@@ -82,7 +79,6 @@ def search(job: Job, files: Files) -> None:
                 record_progress(tile.start - boxes.start + share * len(tile))
             work.add(engine.finish(statistic, tile, progress.toplist))
             record_progress(tile.stop - boxes.start)
-    _write(output, "search", job, work, len(boxes))
     log.info("Done in %.0f s", work.seconds)
 
 
@@ -132,9 +128,9 @@ def _digest_with(job: Job, fingerprint: str, model_digest: str) -> str:
     return STAGE.versioned(job.band.bank_digest(prepared, model_digest))
 
 
-def _from_checkpoint(checkpoint: Path, digest: str, boxes: range) -> Work:
-    with hdf5.read(checkpoint, "checkpoint", digest) as file:
-        work = Work(boxes.start, seconds=float(file.attrs["seconds"]))
+def _from_checkpoint(job: Job, checkpoint: Path) -> Work:
+    with hdf5.read(checkpoint, "checkpoint", job.digest) as file:
+        work = Work(job.span.start, seconds=float(file.attrs["seconds"]))
         if "boxes" in file:
             work.add(hdf5.read_table(file["boxes"]))
         if "shortlist" in file:
@@ -144,16 +140,16 @@ def _from_checkpoint(checkpoint: Path, digest: str, boxes: range) -> Work:
     return work
 
 
-def _from_other_jobs(files: Files, folder: Path, digest: str, boxes: range) -> Work:
-    """Return as many of the first `boxes` as the outputs and checkpoints in `folder` hold without a gap, if any.
+def _from_other_jobs(job: Job, files: Files) -> Work:
+    """Return as many of the job's first boxes as the band's other search files hold without a gap, which may be none.
 
     This saves the work of jobs with other spans, after the user has changed the size of the jobs.
     """
-    work = Work(boxes.start)
+    boxes, folder, work = job.span, files.outputs["search"].parent, Work(job.span.start)
     for path in filter(files.may_reuse, sorted(folder.glob("[0-9]*-[0-9]*.*"))):
         with suppress(ValueError):  # The name is not a span, or the file is stale or damaged.
             if work.next_box in parse_span(path.stem) and work.next_box in boxes:
-                with hdf5.read(path, "checkpoint" if path.suffix == ".checkpoint" else "search", digest) as file:
+                with hdf5.read(path, "checkpoint" if path.suffix == ".checkpoint" else "search", job.digest) as file:
                     table, seconds = hdf5.read_table(file["boxes"]), file.attrs["seconds"]
                 rows = table[table["box"].between(work.next_box, boxes.stop - 1)]
                 work.add(rows)

@@ -69,15 +69,9 @@ def select(job: Job, files: Files) -> None:
     pictured = {k for ranks in (np.arange(len(f0)), consistent) for k in _distinct_ranks(f0, ranks, band.overlap_hz)}
 
     with hdf5.create(files.outputs["selection"], "selection", band.settings, job.digest) as file:
-        file.attrs.update(
-            sqrt_sn=data.sqrt_sn,
-            n_sfts=len(data.time),
-            detectors=data.detectors,
-            noise_shape=estimate.noise.shape,
-            visible_share=estimate.population.visible,
-            search_seconds=seconds,
-            boxes_with_candidate=len(estimate.ranking.z),
-        )
+        file.attrs.update(sqrt_sn=data.sqrt_sn, n_sfts=len(data.time), detectors=data.detectors)
+        file.attrs.update(noise_shape=estimate.noise.shape, visible_share=estimate.population.visible)
+        file.attrs.update(search_seconds=seconds, boxes_with_candidate=len(estimate.ranking.z))
         with hdf5.read(files.one("spectrogram"), "spectrogram") as source:
             # These summaries are copied so that the report need not open the large spectrogram.
             for name in sorted({"cleaning", "screening"} & source.keys()):

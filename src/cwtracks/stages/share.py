@@ -6,13 +6,12 @@ Its file says how many of the loudest boxes each band must follow up.
 import numpy as np
 
 from cwtracks.digests import digest_of
-from cwtracks.planning.band import Band
 from cwtracks.planning.campaign import Campaign
 from cwtracks.planning.costs import Cost
 from cwtracks.results.band import read_choices
 from cwtracks.sensitivity.budget import share_budget
 from cwtracks.stages import select
-from cwtracks.stages.base import Files, Job, Stage, Wildcards
+from cwtracks.stages.base import Files, Job, Stage
 from cwtracks.store import hdf5
 
 BAND_SECONDS, BAND_BYTES = 0.02, 30e3
@@ -30,11 +29,6 @@ def is_needed(campaign: Campaign) -> bool:
     return bool(campaign.config.follow_up and campaign.config.selection.budget)
 
 
-def _fan_out(campaign: Campaign, band: Band) -> list[Wildcards]:
-    """All bands share one job. It has a wildcard because a stage without any `is_final`."""
-    return [{"part": "all"}] if is_needed(campaign) else []
-
-
 def _cost(job: Job) -> Cost:
     bands = len(job.campaign.bands)
     return Cost.on_node(BAND_SECONDS * bands, BAND_BYTES * bands, int(is_needed(job.campaign)))
@@ -44,7 +38,8 @@ STAGE = Stage(
     name="share",
     inputs=(select.STAGE["selection"],),
     outputs={"shares": "work/shares/{part}.h5"},
-    fan_out=_fan_out,
+    # All bands share one job. It has a wildcard because a stage without any would count as final.
+    fan_out=lambda campaign, band: [{"part": "all"}] if is_needed(campaign) else [],
     digest=lambda job: digest_of([select.STAGE.of(job.campaign, band).digest for band in job.campaign.bands.values()]),
     cost=_cost,
     function=share,
