@@ -51,7 +51,7 @@ class Campaign:
     # If the data are strain, one job makes the SFTs of each chunk of time in each range of frequency.
     strain_chunks: dict[str, list[str]] = field(default_factory=dict)  # the strain files, by the chunk's name
     strain_ranges: tuple[tuple[int, int], ...] = ()  # in whole Hz
-    earlier: dict[str, Grouping] = field(default_factory=dict)  # the jobs of the bands that have begun, by band
+    earlier: dict[str, Grouping] = field(default_factory=dict)  # for each band that has begun
     # These three are set only in a folder that an earlier release began. See `cwtracks.earlier_releases`.
     unmarked_ranges: tuple[tuple[int, int], ...] = ()  # the `strain_ranges` that keep the SFTs of release 0.1.0
     spoiled: tuple[str, ...] = ()  # the bands whose limits a release got wrong
@@ -177,10 +177,10 @@ class Campaign:
         """Refuse a band that no job could do."""
         if band.bins[0] < 0:
             raise InputError(f"bands: the band at {band.name} Hz and its wings reach below 0 Hz. Start higher.")
-        boxes = band.engine.boxes.count
-        require_bins(self.config.data, self.survey, *band.bins)
+        boxes, data = band.engine.boxes.count, self.survey
+        require_bins(self.config.data, data, *band.bins)
         if not self.config.data.simulate:
-            warn_of_calibration(self.survey.n_sfts, self.survey.start, self.survey.end, band.region.band)
+            warn_of_calibration(data.n_sfts, data.start, data.end, band.region.band)
         if 8 * band.cells > MAX_BAND_BYTES:
             raise InputError(
                 f"bands.width: the band at {band.name} Hz holds {band.bins[1]:,} bins of {band.n_sfts:,} SFTs, more "
@@ -205,12 +205,12 @@ class Campaign:
         """
         if not self.config.data.strain:
             return ()
-        ranges = [(low, high) for low, high in stored["strain_ranges"]]
+        ranges, tsft = [(low, high) for low, high in stored["strain_ranges"]], self.survey.tsft
         held = [_range_holding(ranges, band) for band in self.bands.values()]
         new = [band.bins for band, found in zip(self.bands.values(), held, strict=True) if not found]
         kept = [edges for edges in ranges if edges in held]
         if new:
-            kept.append((math.floor(new[0][0] / self.survey.tsft), math.ceil(sum(new[-1]) / self.survey.tsft)))
+            kept.append((math.floor(new[0][0] / tsft), math.ceil(sum(new[-1]) / tsft)))
         return tuple(kept)
 
     def _groupings(self, stored: dict[str, Any]) -> dict[str, Grouping]:

@@ -38,8 +38,8 @@ def load(campaign: Campaign, bins: tuple[int, int], strain_sfts: Sequence[Path])
 
 
 def _screened(campaign: Campaign, bins: tuple[int, int], strain_sfts: Sequence[Path]) -> tuple[SFTs, Screening | None]:
-    config = campaign.config
-    sfts = load_sfts(config.data, *bins, config.seed, strain_sfts, campaign.layout.existing_cache, campaign.survey)
+    config, cache = campaign.config, campaign.layout.existing_cache
+    sfts = load_sfts(config.data, *bins, config.seed, strain_sfts, cache, campaign.survey)
     return screen(sfts) if config.data.is_screened else (sfts, None)
 
 
