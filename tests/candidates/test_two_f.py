@@ -7,7 +7,7 @@ from scenes import DAY, SQRT_SN, START, Scene, makefakedata, stretches
 
 from cwtracks.candidates.follow import measure
 from cwtracks.candidates.follow.coherent_data import CoherentData
-from cwtracks.candidates.follow.fit import Fit, rough_z
+from cwtracks.candidates.follow.fit import SignalFit, rough_z
 from cwtracks.candidates.follow.space import Space
 from cwtracks.candidates.follow.two_f import two_f
 
@@ -30,28 +30,28 @@ def case(request, tmp_path_factory):
     pattern = makefakedata(folder, starts, low - 1, low + 1, NOISE, window, tsft, signal)
     scene = Scene(folder, pattern, {**MODEL, "ref_time": START}, low)
     # As for a confirmed signal, whose own power must not pass for a line.
-    ground = CoherentData(Space(scene.region), scene.sfts, scene.data, spared=np.ones(scene.sfts.data.shape, bool))
+    data = CoherentData(Space(scene.region), scene.sfts, scene.data, spared=np.ones(scene.sfts.data.shape, bool))
 
     def read(row):
-        return ground.read(ground.space.timing.vector(scene.template(row)), ground.nothing)
+        return data.read(data.space.timing.vector(scene.template(row)), data.nothing)
 
-    return ground, read, star, pattern, folder
+    return data, read, star, pattern, folder
 
 
 def test_two_f_is_lalsuites_on_the_signal_and_off_it(case):
-    ground, read, star, pattern, folder = case
+    data, read, star, pattern, folder = case
     for shift in (0, 4e-7, 0.03):
         row = {**star, "f0": star["f0"] + shift}
-        ours, theirs = two_f(ground, read(row)), lal_two_f(pattern, row, START, folder)
+        ours, theirs = two_f(data, read(row)), lal_two_f(pattern, row, START, folder)
         # Off the signal 2F is about 4, and the noise weights of the two differ a little.
         assert ours["two_f"] == pytest.approx(theirs, rel=0.02, abs=0.15)
     alone = lal_two_f(pattern.replace("*", "L-*"), star, START, folder)
-    assert two_f(ground, read(star))["two_f_L1"] == pytest.approx(alone, rel=0.02)
+    assert two_f(data, read(star))["two_f_L1"] == pytest.approx(alone, rel=0.02)
 
 
 def test_the_samples_give_the_signals_amplitudes(case):
-    ground, read, star, *_ = case
-    found = measure.amplitudes(Fit(read(star), ground.rungs[-1]), ground.unit, np.random.default_rng(0))
+    data, read, star, *_ = case
+    found = measure.amplitudes(SignalFit(read(star), data.rungs[-1]), data.unit, np.random.default_rng(0))
     for name, value in AMPLITUDES.items():
         assert abs(found[name] - value) < 3 * found[f"{name}_error"] + 0.02 * value
     assert found["h0_error"] < 0.05 * found["h0"]
@@ -59,16 +59,16 @@ def test_the_samples_give_the_signals_amplitudes(case):
 
 @pytest.mark.parametrize("case", CASES[1:2], indirect=True, ids=["without a window, as LALSuite predicts it"])
 def test_the_samples_hold_all_of_the_signal_to_noise_ratio(case):
-    ground, read, star, pattern, _ = case
+    data, read, star, pattern, _ = case
     sky = {"Alpha": star["alpha"], "Delta": star["delta"], "Freq": star["f0"]}
     predicted = float(run_lal("PredictFstat", DataFiles=pattern, **sky, **AMPLITUDES)) - 4
-    assert 2 * Fit(read(star), ground.rungs[-1]).energy == pytest.approx(predicted, rel=0.06)
+    assert 2 * SignalFit(read(star), data.rungs[-1]).half_snr2 == pytest.approx(predicted, rel=0.06)
 
 
 def test_z_is_standard_away_from_the_signal(case):
-    ground, read, star, *_ = case
-    tsft = ground.sfts.tsft
+    data, read, star, *_ = case
+    tsft = data.sfts.tsft
     bins = np.concatenate([np.arange(-45, -15, 0.75), np.arange(15, 45, 0.75)])
     readings = (read({**star, "f0": star["f0"] + k / tsft}) for k in bins)
-    z = np.array([[rough_z(each, rung) for rung in ground.rungs[:3]] for each in readings])
+    z = np.array([[rough_z(each, stage) for stage in data.rungs[:3]] for each in readings])
     assert np.abs(z.mean(axis=0)).max() < 0.45 and np.abs(z.std(axis=0) - 1).max() < 0.25

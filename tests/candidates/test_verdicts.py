@@ -10,8 +10,8 @@ from scenes import DAY, SQRT_SN, START, Scene, makefakedata, simulated, stretche
 
 import cwtracks
 from cwtracks.candidates.follow import measure, vetoes
-from cwtracks.candidates.follow.fit import Fit
-from cwtracks.candidates.follow.ladder import LOOK
+from cwtracks.candidates.follow.fit import SignalFit
+from cwtracks.candidates.follow.ladder import SCORE_ONLY
 from cwtracks.candidates.follow.outcome import table_of
 from cwtracks.kernels import device, together
 from cwtracks.models.base import take
@@ -91,8 +91,8 @@ def test_the_rungs_thresholds_spare_the_weakest_protected_signal(scene):
         signal = replace(Signal.draw(scene.region, 8, serial), cosi=0.0)
         h0 = scene.h0_for(signal, ladder.rules.weakest_z)
         source, added = follower.space.timing.vector(signal.p), ladder.ground.injection(signal, h0)
-        step = ladder.step(source, added, ladder.ground.surveyed, LOOK, (), rng)
-        margins.append(step.z - ladder.threshold(step))
+        result = ladder.climb(source, added, ladder.ground.surveyed, SCORE_ONLY, (), rng)
+        margins.append(result.z - ladder.threshold(result))
     # One in a thousand lies 3.1 standard deviations down.
     assert min(margins) > 0 and 3.1 < np.mean(margins) / np.std(margins) < 6
 
@@ -101,9 +101,9 @@ def test_an_injection_is_the_signal_that_lalsuite_makes(scene):
     signal, h0 = Signal(scene.template(STAR), 0.3, 0.4), SQRT_SN / 5
     plain, with_wave = follower_with(scene)[0].ladder.ground, follower_with(scene, scene.lal_signal(**STAR, h0=h0))[0]
     source = plain.space.timing.vector(signal.p)
-    noise = plain.read(source, plain.nothing).data
-    ours = plain.read(source, plain.injection(signal, h0)).data - noise
-    theirs = with_wave.ladder.ground.read(source, plain.nothing).data - noise
+    noise = plain.read(source, plain.nothing).values
+    ours = plain.read(source, plain.injection(signal, h0)).values - noise
+    theirs = with_wave.ladder.ground.read(source, plain.nothing).values - noise
     assert abs(np.vdot(ours, theirs)) / np.vdot(ours, ours).real == pytest.approx(1, abs=0.04)
 
 
@@ -192,11 +192,11 @@ def test_no_line_is_confirmed(tmp_path, line, clean):
 @pytest.mark.long
 def test_the_amplitudes_errors_hold_for_a_star_that_faces_us(scene):
     """There the best fit is always too far from circular polarisation."""
-    ground, rng, found = follower_with(scene)[0].ladder.ground, np.random.default_rng(0), []
+    data, rng, found = follower_with(scene)[0].ladder.ground, np.random.default_rng(0), []
     for serial in range(30):
         signal = replace(Signal.draw(scene.region, 9, serial), cosi=0.9)
-        reading = ground.read(ground.space.timing.vector(signal.p), ground.injection(signal, SQRT_SN / 20))
-        row = measure.amplitudes(Fit(reading, ground.rungs[-1]), ground.unit, rng)
+        track = data.read(data.space.timing.vector(signal.p), data.injection(signal, SQRT_SN / 20))
+        row = measure.amplitudes(SignalFit(track, data.rungs[-1]), data.unit, rng)
         found.append(pulls(row | {"period": 1}, {"h0": SQRT_SN / 20, "cosi": 0.9}))
     assert (pd.DataFrame(found).abs() < 2).mean().min() >= 0.85
 

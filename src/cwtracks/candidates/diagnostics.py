@@ -1,26 +1,27 @@
-"""What tells a signal from an artefact: z in each detector, persistence in time, and known lines crossed."""
+"""Quick tests for artefacts: z in each detector, its persistence in time, and the known lines that a track crosses."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
-from cwtracks.data.spectrogram import Spectrogram
 from cwtracks.data.text.lines import Line
 from cwtracks.models.base import Templates, take
 from cwtracks.statistic.detection import TINY, DetectionStatistic
 
-STRETCHES = 8
+STRETCHES = 8  # parts into which the data are cut for the persistence
 LEAST_PERSISTENCE = 0.6
-LEAST_DETECTOR_SHARE, DETECTOR_SLACK = 0.5, 2  # of the z that a detector's weight leads one to expect; σ for noise
-MOST_LINE_SHARE = 0.5
+# Each detector must give LEAST_DETECTOR_SHARE of the z that is expected of it, less DETECTOR_SLACK for noise.
+LEAST_DETECTOR_SHARE, DETECTOR_SLACK = 0.5, 2
+MOST_LINE_SHARE = 0.5  # of a track's weight that may lie on known lines
 
 
 def diagnose(statistic: DetectionStatistic, p: Templates, lines: Sequence[Line]) -> pd.DataFrame:
-    """A row per template.
+    """Return a row for each template, with z in each detector and the results of the tests.
 
-    `persistence` is (Σz)² / (n Σz²) over n stretches of equal noise weight: near 1 for a steady signal, and
-    near 1/n for a burst. `consistent` says that none of the three tests points to an artefact.
+    `persistence` is (Σz)² / (n Σz²) over n stretches of equal noise weight. It is near 1 for a steady signal, and near
+    1/n for a burst. `consistent` is true if neither the detectors, the persistence nor the lines point to an artefact.
     """
     data = statistic.spectrogram
     parts = statistic.score_parts(p, STRETCHES)
@@ -39,35 +40,36 @@ def diagnose(statistic: DetectionStatistic, p: Templates, lines: Sequence[Line])
     return table
 
 
-def lines_within(data: Spectrogram, lines: Sequence[Line]) -> list[Line]:
-    low, high = (data.first_bin + np.array([-0.5, data.power.shape[1] - 0.5])) / data.tsft
-    return [line for line in lines if line.high >= low and line.low <= high and line.detector in data.detectors]
-
-
-def _lines_crossed(statistic: DetectionStatistic, p: Templates, lines: Sequence[Line]) -> tuple[list[str], np.ndarray]:
-    """For each template, the lines whose bins its track reads, and the share of its weight that lies in any."""
+def _lines_crossed(
+    statistic: DetectionStatistic, p: Templates, lines: Sequence[Line]
+) -> tuple[list[str], Float[np.ndarray, " template"]]:
+    """Return for each template a list in words of the lines that it crosses, and the share of its weight on them."""
     data, count = statistic.spectrogram, len(p["f0"])
-    lines, names, shares = lines_within(data, lines), [""] * count, np.zeros(count)
+    low, high = (data.first_bin + np.array([-0.5, data.power.shape[1] - 0.5])) / data.tsft
+    lines = [line for line in lines if line.high >= low and line.low <= high and line.detector in data.detectors]
+    names, shares = [""] * count, np.zeros(count)
     if not lines:
         return names, shares
-    side = max(1 / statistic.model.run.t_coh - 1 / data.tsft, 0) / 2  # Hz, where the search has the wider bins
-    covers: np.ndarray = np.zeros((len(lines), len(data.detectors), data.power.shape[1]), bool)
-    for cover, line in zip(covers, lines, strict=True):
-        low, high = (round(edge * data.tsft) - data.first_bin for edge in (line.low - side, line.high + side))
-        cover[data.detectors.index(line.detector), max(low, 0) : high + 1] = True
-    covers = covers.reshape(len(lines), -1)
+    # If the coherence time is below Tsft, the search's bins are the wider ones, so a line reaches further, in Hz.
+    side = max(1 / statistic.model.run.t_coh - 1 / data.tsft, 0) / 2
+    masks: np.ndarray = np.zeros((len(lines), len(data.detectors), data.power.shape[1]), bool)
+    for mask, line in zip(masks, lines, strict=True):
+        first, last = (round(edge * data.tsft) - data.first_bin for edge in (line.low - side, line.high + side))
+        mask[data.detectors.index(line.detector), max(first, 0) : last + 1] = True
+    masks = masks.reshape(len(lines), -1)
     for k in range(count):
         one = take(p, [k])
-        place = data.detector.astype(np.int64) * data.power.shape[1] + statistic.columns(one)
-        weights = data.weights(one["alpha"][0], one["sin_delta"][0]) * statistic.kept(one)
-        visits = np.bincount(
-            place, weights / max(weights.sum(), TINY) if data.removed is not None else weights, covers.shape[1]
-        )
-        crossed = sorted(zip((covers * visits).sum(axis=1), lines, strict=True), key=lambda pair: -pair[0])
+        columns = statistic.columns(one)
+        weights = data.weights(one["alpha"][0], one["sin_delta"][0]) * data.kept(columns)
+        if data.removed is not None:
+            weights = weights / max(weights.sum(), TINY)
+        # This is the weight that the track has in each bin of each detector.
+        in_bin = np.bincount(data.detector.astype(np.int64) * data.power.shape[1] + columns, weights, masks.shape[1])
+        crossed = sorted(zip((masks * in_bin).sum(axis=1), lines, strict=True), key=lambda pair: -pair[0])
         names[k] = "; ".join(
             f"{line.detector} {(line.low + line.high) / 2:.4f} Hz {line.label} ({share:.1%})".replace("  ", " ")
             for share, line in crossed
             if share > 0
         )
-        shares[k] = visits[covers.any(axis=0)].sum()
+        shares[k] = in_bin[masks.any(axis=0)].sum()
     return names, shares

@@ -1,4 +1,8 @@
-"""The local peak of a candidate, and the ranges of parameters around it that could hold the source."""
+"""The maximum of z near a candidate, and the templates around that maximum which could be the true source.
+
+`cwtracks refine` turns those templates into ranges of parameters for PyFstat and LALSuite. An `address` is a tuple of
+integers that seeds the random numbers.
+"""
 
 from dataclasses import dataclass
 
@@ -14,28 +18,32 @@ from cwtracks.models.base import TWO_PI, Templates, take
 from cwtracks.models.epochs import ecliptic_image
 from cwtracks.statistic.detection import DetectionStatistic
 
-ROUNDS = tuple(Round(4, 64, radius) for radius in (0.4, 0.3, 0.2, 0.2, 0.1, 0.05))
-IMAGE_MARGIN = 2.0  # z by which the image in the ecliptic may fall short and still be a peak to follow
+# The rounds of the local search, whose radius is in bins rms.
+ROUNDS = tuple(Round(seeds=4, trials=64, radius=radius) for radius in (0.4, 0.3, 0.2, 0.2, 0.1, 0.05))
+# Of a peak and its mirror image in the ecliptic, the quieter is dropped if its z is lower by this much.
+IMAGE_MARGIN = 2.0
+# The random walk has WALKS steps, each of which tries WALKERS templates around every outermost one.
 WALKS, WALKERS = 12, 24
-BEYOND_BAND = 8  # bins
-AT_EDGE = 1e-8  # of an axis; `scatter` stops just short of the ends
+BEYOND_BAND = 8  # bins by which the random walk may leave the band
+# A template within this fraction of an axis from its end counts as on the end, since `scatter` stops just short.
+AT_EDGE = 1e-8
 NEARLY_A_CIRCLE = 0.9 * TWO_PI
-STREAM = 3  # of random numbers
+STREAM = 3  # keeps these random numbers apart from those of other modules
 
 
 @dataclass(frozen=True)
 class Peak:
-    p: Templates  # of length one
+    p: Templates  # the one template at the maximum
     z: float
-    cloud: Templates  # templates that the data cannot tell from the peak; angles do not wrap within it
+    cloud: Templates  # templates that the data cannot tell from `p`; their angles run on past 0 and 2π
 
 
 def tolerance(z: float) -> float:
-    """The bins rms within which the true track lies.
+    """Return the distance from a peak of this z within which the true track lies, in bins rms.
 
-    A track ε bins off loses about 1.5 ε² of z, so noise moves a peak by about 0.6 / z bins along each axis.
-    This is eight times that, for six axes and for the roughness of whole bins, plus a floor for what the model
-    leaves out.
+    A track that is ε bins off loses the fraction 1.5 ε² of z, so noise moves a peak by about 0.6 / z bins along each
+    axis. The tolerance is eight times that, to allow for six axes and for the rounding of tracks to whole bins. The
+    constant term allows for what the model leaves out.
     """
     return min(1.0, 0.1 + 5 / max(z, 1))
 
@@ -43,26 +51,26 @@ def tolerance(z: float) -> float:
 def find_peaks(
     statistic: DetectionStatistic, region: Region, start: Templates, slack: float, *address: int
 ) -> list[Peak]:
-    """The peak near `start`, and the one near its image in the ecliptic if that is distinct and nearly as loud.
+    """Return the peak near `start` and perhaps that near its mirror image in the ecliptic, loudest first.
 
-    `slack` widens the tolerance, in bins.
+    The image is searched if it lies in the region's part of the sky, at a declination that the first peak's cloud does
+    not reach. `slack` is added to the `tolerance`, in bins.
     """
-    first = _peak(statistic, region, start, slack, (*address, STREAM, 0))
+    first = _peak(statistic, region, start, slack, *address, STREAM, 0)
     image = ecliptic_image(first.p)
     u, covered = region.to_unit(image), region.to_unit(first.cloud)[:, 1]
     if (u[0, :2] < 0).any() or (u[0, :2] > 1).any() or covered.min() <= u[0, 1] <= covered.max():
         return [first]
-    peaks = sorted([first, _peak(statistic, region, image, slack, (*address, STREAM, 1))], key=lambda peak: -peak.z)
+    peaks = sorted([first, _peak(statistic, region, image, slack, *address, STREAM, 1)], key=lambda peak: -peak.z)
     return [peak for peak in peaks if peak.z > peaks[0].z - IMAGE_MARGIN]
 
 
-def _peak(
-    statistic: DetectionStatistic, region: Region, start: Templates, slack: float, address: tuple[int, ...]
-) -> Peak:
+def _peak(statistic: DetectionStatistic, region: Region, start: Templates, slack: float, *address: int) -> Peak:
+    """Maximise z from `start`, and return the maximum with the cloud of templates around it."""
     best = Toplist(np.zeros(1, np.int64), np.zeros(1), region.from_unit(np.clip(region.to_unit(start), 0, 1)))
-    # Twice, because the table belongs to the starting point and the peak may lie far along the sky.
-    for stage, rounds in enumerate((ROUNDS[:3], ROUNDS[3:])):
-        domain, lists = _one_box(statistic, region, *address, stage), Lists.of(best, 0, 1, 1)
+    # The table of the statistic holds for one sky position and the peak may lie far off, so it is made anew halfway.
+    for half, rounds in enumerate((ROUNDS[:3], ROUNDS[3:])):
+        domain, lists = _one_box(statistic, region, *address, half), Lists.of(best, 0, 1, 1)
         fixed = statistic.table(best.p), domain, np.zeros(1, np.int64), np.zeros(1, np.int32)
         every = Rounds.of(rounds, 1 + COUNTED * len(rounds))
         found = best + climb(*fixed, lists, -np.inf, every, every.no_floors(1))[0].entries(region.names)
@@ -70,49 +78,48 @@ def _peak(
     z = float(best.z[0])
     # A track that never leaves its bin scores the same anywhere in it, however loud the signal.
     slack += max(0.0, 1 - float(np.ptp(statistic.epochs.offsets(region.model, best.p))))
-    return Peak(best.p, z, _cloud(statistic, region, best.p, tolerance(z) + slack, address))
+    return Peak(best.p, z, _cloud(statistic, region, best.p, tolerance(z) + slack, *address))
 
 
-def _cloud(
-    statistic: DetectionStatistic, region: Region, peak: Templates, radius: float, address: tuple[int, ...]
-) -> Templates:
-    """A random walk among the tracks within `radius` of the peak's, led by those furthest out on each axis.
+def _cloud(statistic: DetectionStatistic, region: Region, peak: Templates, radius: float, *address: int) -> Templates:
+    """Return templates within `radius` bins rms of the `peak` that reach as far as possible along each parameter.
 
-    An error ellipse would not do: with weeks of data the sky positions that fit form a long arc.
+    They come from a random walk, each step of which sets out from the outermost templates so far. An error ellipse
+    would not do, because with weeks of data the sky positions that fit form a long arc.
     """
     # A source near the edge of a band may lie across it.
     margin = BEYOND_BAND / region.model.run.t_coh
     region = Region(region.model, (region.band[0] - margin, region.band[1] + margin))
     axes, cloud = len(region.axes), peak
     for walk in range(WALKS):
-        draws = uniform(
-            *address,
-            2 + walk,
-            np.arange(2 * axes)[:, None, None],
-            np.arange(WALKERS)[:, None],
-            np.arange(axes),
-        )
+        seeds, walkers = np.arange(2 * axes)[:, None, None], np.arange(WALKERS)[:, None]
+        draws = uniform(*address, 2 + walk, seeds, walkers, np.arange(axes))
         step = radius * (1, 0.5, 0.25)[walk % 3]
-        trial = download(scatter(_one_box(statistic, region), _furthest(cloud), step, draws))
+        trial = download(scatter(_one_box(statistic, region), _outermost(cloud), step, draws))
         for axis in region.axes:
             if axis.angle:
-                # By whole turns, so that a fixed angle keeps every digit.
+                # Bring the angle within π of the peak's. Subtracting whole turns leaves a fixed angle exact.
                 trial[axis.name] = trial[axis.name] - TWO_PI * np.round((trial[axis.name] - peak[axis.name]) / TWO_PI)
         close = (statistic.epochs.residuals(region.model, trial, peak) ** 2).mean(axis=1) < radius**2
         cloud = {name: np.concatenate([values, trial[name][close]]) for name, values in cloud.items()}
-    return _completed(region, cloud, peak)
+    return _extended_to_ends(region, cloud, peak)
 
 
 def _one_box(statistic: DetectionStatistic, region: Region, *address: int) -> SearchDomain:
+    """Return the whole region as a single hyperbox."""
     return SearchDomain.of(region, [1] * len(region.axes), statistic.epochs, *address)
 
 
-def _furthest(cloud: Templates) -> Templates:
+def _outermost(cloud: Templates) -> Templates:
+    """Return the templates that have the lowest and the highest value of each parameter."""
     return take(cloud, [pick(values) for values in cloud.values() for pick in (np.argmin, np.argmax)])
 
 
-def _completed(region: Region, cloud: Templates, peak: Templates) -> Templates:
-    """A walk only comes close to a pole, to zero eccentricity or to closing a circle, where a source may well lie."""
+def _extended_to_ends(region: Region, cloud: Templates, peak: Templates) -> Templates:
+    """Extend the cloud to the ends of the ranges that it almost reaches, and to a full circle in an angle.
+
+    A random walk only comes close to a pole or to zero eccentricity, where a source may well lie.
+    """
     for k, axis in enumerate(region.axes):
         values = cloud[axis.name]
         if not region.wraps(k):
@@ -122,8 +129,9 @@ def _completed(region: Region, cloud: Templates, peak: Templates) -> Templates:
                 edge = edge + TWO_PI * np.round((values - edge) / TWO_PI)
             cloud = cloud | {axis.name: np.where(np.minimum(u, 1 - u) < AT_EDGE, edge, values)}
         elif np.ptp(values) > NEARLY_A_CIRCLE:
-            # For the furthest on every axis, since the time of a node depends on the period too.
-            ends = _furthest(cloud)
+            # Every outermost template is copied to both ends of the circle, since the time of ascension depends on the
+            # period as well as on the orbital phase.
+            ends = _outermost(cloud)
             for angle in (peak[axis.name] - np.pi, peak[axis.name] + np.pi):
                 added = ends | {axis.name: np.full_like(ends["f0"], angle[0])}
                 cloud = {name: np.concatenate([cloud[name], added[name]]) for name in cloud}

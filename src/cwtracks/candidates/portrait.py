@@ -1,4 +1,4 @@
-"""Small pictures of a band and of a candidate in it, from which the report draws."""
+"""The arrays from which the report draws a band's spectrogram and a candidate's track."""
 
 import numpy as np
 
@@ -11,7 +11,11 @@ TRACK_POINTS = 1500
 
 
 def thumbnail(data: Spectrogram) -> dict[str, np.ndarray]:
-    """`excess[time, frequency]` in standard deviations, NaN in gaps, with the edges of its cells."""
+    """Return a small picture of the spectrogram, with the edges of its cells in GPS seconds and in Hz.
+
+    `excess[time, frequency]` is the power above its mean in noise, in standard deviations, and NaN in gaps. A cell
+    shows the loudest of its bins, so that a narrow line stays visible.
+    """
     edges, frequency, cuts = data.picture_grid()
     column, weights = np.searchsorted(edges, data.time) - 1, data.noise_weights
     excess = np.full((len(edges) - 1, data.power.shape[1]), np.nan, np.float32)
@@ -22,10 +26,10 @@ def thumbnail(data: Spectrogram) -> dict[str, np.ndarray]:
 
 
 def portrait(statistic: DetectionStatistic, p: Templates) -> dict[str, np.ndarray]:
-    """One template's track in time, and how its z builds up.
+    """Return one template's track in Hz against GPS time, and how its z accumulates.
 
-    `build_up[detector, time]` sums over the detectors to z at the end, and `expected[time]` is the course
-    that a steady signal of that z would take.
+    `build_up[detector, time]` is what each detector has added to z so far, so its last column sums to z.
+    `expected[time]` is the course that this sum would take for a steady signal with the same z.
     """
     data = statistic.spectrogram
     frequency = frequencies(statistic.model, data, p)
@@ -34,10 +38,6 @@ def portrait(statistic: DetectionStatistic, p: Templates) -> dict[str, np.ndarra
     gain = statistic.z_by_sft(p)[order]
     build_up = np.cumsum(gain * (data.detector[order] == np.arange(len(data.detectors))[:, None]), axis=1)
     expected = gain.sum() * np.cumsum(weights[order] ** 2) / ((weights**2).sum() or 1)
-    kept = np.unique(np.linspace(0, len(order) - 1, TRACK_POINTS).astype(np.int64))
-    return {
-        "time": data.time[order][kept],
-        "frequency": frequency[order][kept],
-        "build_up": build_up[:, kept],
-        "expected": expected[kept],
-    }
+    shown = np.unique(np.linspace(0, len(order) - 1, TRACK_POINTS).astype(np.int64))
+    track = {"time": data.time[order][shown], "frequency": frequency[order][shown]}
+    return track | {"build_up": build_up[:, shown], "expected": expected[shown]}

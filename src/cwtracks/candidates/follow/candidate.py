@@ -1,161 +1,195 @@
-"""From one candidate to the best ascent that the data allow."""
+"""The strategy for one candidate: where to start runs up the ladder, when to try again, and which run to keep.
+
+The first run starts from the best point of a coarse grid, at the likeliest sky positions. A promising candidate gets
+more runs: from other positions, with parameters freed, and from its mirror image in the ecliptic.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from cwtracks.candidates.follow.arrays import Matrix, Names, Vector
 from cwtracks.candidates.follow.coherent_data import CoherentData
 from cwtracks.candidates.follow.hierarchy import HierarchicalFollowUp, StageHistory
 from cwtracks.candidates.follow.measure import covariance_root, stepped
 from cwtracks.candidates.follow.sky import SkyMap, SkyScan
 from cwtracks.models.epochs import ecliptic_image
 
-PROMISING, PROMISING_SURVEY = 7.8, 9.0  # z on the first rung and in the survey, which 1 % of noise candidates reach
-FOUND_Z = 13.0  # in the survey, after which no other start on the sky is tried at first
-AS_GIVEN = 8.0  # z of the untouched template on some rung, from which a climb starts there too
-# The factor in z that makes a second ascent the better one, below full coherence. Opened parameters must gain more than
-# a rung, which they can by soaking up a spin's wander.
-BETTER, BETTER_OPENED, BETTER_THAN_WHOLE = 1.02, 1.6, 1.25
-WORTH_OPENING = (0.0, 15.1, 18.4, 21.1, 23.5)  # the gain in 2F that so many parameters give once in 10,000 by chance
-TWO_F_PER_Z = 8**0.5  # at full coherence
+# A candidate is tried again if z reaches PROMISING on its first stage, or PROMISING_GRID on the coarse grid. About 1 %
+# of candidates in noise do.
+PROMISING, PROMISING_GRID = 7.8, 9.0
+FOUND_Z = 13.0  # Once the coarse grid gives this z, the first run tries no further sky position.
+UNCLIMBED_Z = 8.0  # A template that has this z on some stage without any climb may start a run of its own.
+# Below full coherence, a second run replaces the first if its z is higher by the factor BETTER. With more parameters
+# freed it needs BETTER_FREED, which exceeds the gain of a stage, because those parameters can absorb a spin's
+# wandering. A fully coherent run beats one that is not, unless their z differ by the factor BETTER_THAN_COHERENT.
+BETTER, BETTER_FREED, BETTER_THAN_COHERENT = 1.02, 1.6, 1.25
+# Freeing 0 to 4 parameters raises 2F by this much once in 10,000 times by chance: these are quantiles of χ².
+WORTH_FREEING = (0.0, 15.1, 18.4, 21.1, 23.5)
+TWO_F_PER_Z = 8**0.5  # the standard deviation of 2F in noise, which converts a fully coherent z
 MOST_RETRIES = 3
 
 
 @dataclass
 class Candidate:
-    climber: HierarchicalFollowUp
+    hierarchy: HierarchicalFollowUp
     sky: SkyMap
-    start: np.ndarray
-    hasty: bool = False  # it goes only as far as the first rung on which it stands out and passes the vetoes
+    start: Vector  # the template from the search
+    stop_early: bool = False  # Runs end on the first stage that confirms the candidate, which is enough for injections.
 
     @property
-    def ground(self) -> CoherentData:
-        return self.climber.ladder.ground
+    def data(self) -> CoherentData:
+        return self.hierarchy.ladder.ground
 
     def pursue(self) -> StageHistory:
-        glance = self._glance(self.start)
-        source, z = self._survey(glance, (), thorough=False)
-        ascent = self._from_survey(source, ())
-        if self.hasty and self._is_confirmed(ascent):
-            return ascent
-        ascent = self._or_from(glance, ascent, (), max(AS_GIVEN, ascent.highest.z))
-        if ascent.stands_out and self.climber.plain_objection(ascent.best):
-            return ascent
-        if ascent.stands_out or z >= PROMISING_SURVEY or ascent.steps[0].z >= PROMISING:
-            ascent = self._retried(ascent)
-        if self.hasty or not self._is_confirmed(ascent):
-            return ascent
-        return self.climber.polished(self._with_fewest_opened(self._or_mirror_image(ascent)))
+        """Return the best run up the ladder. If it is confirmed, it is also refined, unless `stop_early` is set."""
+        scan = self._scan(self.start)
+        source, z = self._best_on_grid(scan, (), thorough=False)
+        history = self._run_from_grid(source, ())
+        if self.stop_early and self.is_confirmed(history):
+            return history
+        history = self._or_run_from(scan, history, (), max(UNCLIMBED_Z, history.highest.z))
+        if history.stands_out and self.hierarchy.obvious_veto(history.best):
+            return history
+        if history.stands_out or z >= PROMISING_GRID or history.results[0].z >= PROMISING:
+            history = self._retried(history)
+        if self.stop_early or not self.is_confirmed(history):
+            return history
+        return self.hierarchy.polished(self._with_fewest_freed(self._or_mirror_image(history)))
 
-    def resume(self, ascent: StageHistory) -> StageHistory:
-        """From an ascent in other weights of the same data. Those bias the short rungs, so they are climbed again."""
-        again = self.climber.ascend(ascent.best.source, min(self.ground.surveyed, ascent.best.rung), ascent.opened)
-        again = self._or_from(self._glance(ascent.best.source), again, ascent.opened, 0)
-        return self.climber.polished(self._with_fewest_opened(again)) if again.stands_out else again
+    def resume(self, history: StageHistory) -> StageHistory:
+        """Refit the candidate after the noise weights have changed.
 
-    def _is_confirmed(self, ascent: StageHistory) -> bool:
-        return ascent.stands_out and not self.climber.veto_reason(ascent)
-
-    def _is_finished(self, ascent: StageHistory) -> bool:
-        return (self.hasty or self._is_whole(ascent)) and self._is_confirmed(ascent)
-
-    def _is_whole(self, ascent: StageHistory) -> bool:
-        return self.ground.rungs[ascent.best.rung].is_whole
-
-    def _retried(self, ascent: StageHistory) -> StageHistory:
-        """A lesser peak, a wrong place on the sky or a parameter that the search lacks can all hold a signal back.
-
-        The sky is looked over once even for a peak that has reached full coherence.
+        The old weights have biased z on the short stages too, so the run starts again from those.
         """
-        space = self.ground.space
-        for _ in range(MOST_RETRIES):
-            before = ascent
-            for opened in dict.fromkeys([(), space.all_opened]):
-                held = np.isin(space.timing.names, list({*ascent.opened} - {*opened}))
-                glance = self._glance(np.where(held, self.start, ascent.highest.source))
-                ascent = self._better(ascent, self._from_survey(self._survey(glance, opened, True)[0], opened))
-                if self._is_finished(ascent):
-                    return ascent
-            if ascent is before or (ascent.stands_out and self.climber.veto_reason(ascent)):
-                break
-        return ascent
+        again = self.hierarchy.run(history.best.source, min(self.data.surveyed, history.best.index), history.freed)
+        again = self._or_run_from(self._scan(history.best.source), again, history.freed, 0)
+        return self.hierarchy.polished(self._with_fewest_freed(again)) if again.stands_out else again
 
-    def _survey(self, glance: SkyScan, opened: tuple[str, ...], thorough: bool) -> tuple[np.ndarray, float]:
+    def is_confirmed(self, history: StageHistory) -> bool:
+        return history.stands_out and not self.hierarchy.veto_reason(history)
+
+    def _is_fully_coherent(self, history: StageHistory) -> bool:
+        return self.data.rungs[history.best.index].fully_coherent
+
+    def _retried(self, history: StageHistory) -> StageHistory:
+        """Return the best of this run and of new ones that search the sky thoroughly and may free parameters.
+
+        A secondary maximum, a wrong sky position or a parameter that the search lacks can each hold a signal back. The
+        sky is searched once even for a run that has reached full coherence.
+        """
+        space = self.data.space
+        for _ in range(MOST_RETRIES):
+            before = history
+            for freed in dict.fromkeys([(), space.all_freed]):
+                # Parameters that were freed before, and are fixed in this run, go back to their first values.
+                held = np.isin(space.timing.names, list({*history.freed} - {*freed}))
+                scan = self._scan(np.where(held, self.start, history.highest.source))
+                history = self._better(history, self._run_from_grid(self._best_on_grid(scan, freed, True)[0], freed))
+                if (self.stop_early or self._is_fully_coherent(history)) and self.is_confirmed(history):
+                    return history
+            if history is before or (history.stands_out and self.hierarchy.veto_reason(history)):
+                break
+        return history
+
+    def _best_on_grid(self, scan: SkyScan, freed: Names, thorough: bool) -> tuple[Vector, float]:
+        """Return the best source that the coarse grid finds at the scan's sky positions, and its rough z."""
         found = []
-        for start in self.sky.starts(glance, thorough):
-            found.append(self.ground.survey(start, self.climber.added, opened, self.climber.rng))
+        for start in self.sky.starts(scan, thorough):
+            found.append(self.data.survey(start, self.hierarchy.added, freed, self.hierarchy.rng))
             if found[-1][1] > FOUND_Z and not thorough:
                 break
         return max(found, key=lambda pair: pair[1])
 
-    def _from_survey(self, source: np.ndarray, opened: tuple[str, ...]) -> StageHistory:
-        ascent = self.climber.ascend(source, self.ground.surveyed, opened, self.hasty)
-        # A spin that wanders within hours does best below the survey's rung.
-        below = ascent.steps[0].summit.moments.z[1 : self.ground.surveyed + 1]
-        if len(below) and below.max() > max(PROMISING, ascent.highest.z):
-            return self._better(ascent, self.climber.ascend(source, int(below.argmax()), opened, self.hasty))
-        return ascent
+    def _run_from_grid(self, source: Vector, freed: Names) -> StageHistory:
+        """Run up the ladder from a source that the coarse grid has found."""
+        history = self.hierarchy.run(source, self.data.surveyed, freed, self.stop_early)
+        # A spin that wanders within hours has its highest z on a stage shorter than the grid's.
+        below = history.results[0].maximum.moments.z[1 : self.data.surveyed + 1]
+        if len(below) and below.max() > max(PROMISING, history.highest.z):
+            return self._better(history, self.hierarchy.run(source, int(below.argmax()), freed, self.stop_early))
+        return history
 
-    def _or_from(self, glance: SkyScan, ascent: StageHistory, opened: tuple[str, ...], least_z: float) -> StageHistory:
-        """Or the ascent from a template that has `least_z` on some rung as it stands, if that is better."""
-        if glance.z.max() < least_z:
-            return ascent
-        return self._better(ascent, self.climber.ascend(glance.source, self._rung_for(glance), opened, self.hasty))
+    def _or_run_from(self, scan: SkyScan, history: StageHistory, freed: Names, least_z: float) -> StageHistory:
+        """Start a run from the scanned source, and return the better of that run and `history`.
 
-    def _or_mirror_image(self, ascent: StageHistory) -> StageHistory:
-        """Close to the ecliptic the two are peaks of nearly one height, up to full coherence."""
-        space, image = self.ground.space, ascent.best.source.copy()
+        No run is started unless the source already has `least_z` on some stage.
+        """
+        if scan.z.max() < least_z:
+            return history
+        return self._better(history, self.hierarchy.run(scan.source, self._first_stage(scan), freed, self.stop_early))
+
+    def _or_mirror_image(self, history: StageHistory) -> StageHistory:
+        """Return the better of `history` and a run from its mirror image in the ecliptic.
+
+        Close to the ecliptic the two are peaks of nearly the same height, even at full coherence.
+        """
+        space, image = self.data.space, history.best.source.copy()
         if not (space.ranges["alpha"] and space.ranges["delta"]):
-            return ascent
+            return history
         image[1:3] = space.timing.vector(ecliptic_image(space.timing.templates(image[None])))[1:3]
-        return self._or_from(self._glance(image), ascent, ascent.opened, max(AS_GIVEN, ascent.highest.z / 4))
+        return self._or_run_from(self._scan(image), history, history.freed, max(UNCLIMBED_Z, history.highest.z / 4))
 
-    def _with_fewest_opened(self, ascent: StageHistory) -> StageHistory:
-        """All are opened, and then closed again group by group, for as long as that costs nothing."""
-        space = self.ground.space
-        if ascent.opened != space.all_opened:
-            ascent = self._or_from(self._glance(ascent.best.source), ascent, space.all_opened, 0)
-        while ascent.opened:
-            ascent = self.climber.polished(ascent)
-            root = covariance_root(self.ground, self.climber.fit(ascent.best), ascent.best)
-            closings = [self._closed(ascent, root, group) for group in space.openable if group[0] in ascent.opened]
-            _, source, opened = min(closings, key=lambda closing: closing[0])
-            fewer = self._or_from(self._glance(source), ascent, opened, 0)
-            if fewer is ascent:
+    def _with_fewest_freed(self, history: StageHistory) -> StageHistory:
+        """Return the run that frees only the parameters which the signal needs.
+
+        First all are freed, if that is `_better`. Then the least significant group is fixed again, for as long as that
+        is `_better`.
+        """
+        space = self.data.space
+        if history.freed != space.all_freed:
+            history = self._or_run_from(self._scan(history.best.source), history, space.all_freed, 0)
+        while history.freed:
+            history = self.hierarchy.polished(history)
+            root = covariance_root(self.data, self.hierarchy.fit(history.best), history.best)
+            options = [self._fixed_again(history, root, group) for group in space.freeable if group[0] in history.freed]
+            _, source, freed = min(options, key=lambda option: option[0])
+            fewer = self._or_run_from(self._scan(source), history, freed, 0)
+            if fewer is history:
                 break
-            ascent = fewer
-        return ascent
+            history = fewer
+        return history
 
-    def _closed(
-        self, ascent: StageHistory, root: np.ndarray, group: tuple[str, ...]
-    ) -> tuple[float, np.ndarray, tuple[str, ...]]:
-        """The χ² of holding a group at its first values, the best source then, and what stays open."""
-        space, source = self.ground.space, ascent.best.source
-        index = [space.timing.names.index(name) for name in group]
-        scale = np.linalg.norm(root[:, index], axis=0)
-        draw = np.linalg.pinv((root[:, index] / scale).T) @ ((self.start - source)[index] / scale)
-        closed = stepped(source, (draw @ root)[None])[0]
-        closed[index] = self.start[index]
-        return float(draw @ draw), space.within_bounds(closed), tuple(x for x in ascent.opened if x not in group)
+    def _fixed_again(self, history: StageHistory, root: Matrix, group: Names) -> tuple[float, Vector, Names]:
+        """Return the χ² of fixing a `group` at its first values, the best source then, and the names that stay freed.
 
-    def _better(self, ascent: StageHistory, other: StageHistory) -> StageHistory:
-        if ascent.stands_out != other.stands_out:
-            return ascent if ascent.stands_out else other
-        more, gain = len(other.opened) - len(ascent.opened), other.highest.z / max(ascent.highest.z, 1)
-        if not ascent.stands_out:
-            return other if gain > 1 and not other.opened else ascent
-        if self._is_whole(ascent) and self._is_whole(other):
-            needed = np.sign(more) * WORTH_OPENING[abs(more)]
-            return other if TWO_F_PER_Z * (other.best.z - ascent.best.z) > needed else ascent
-        if self._is_whole(ascent) != self._is_whole(other) and 1 / BETTER_THAN_WHOLE < gain < BETTER_THAN_WHOLE:
-            return ascent if self._is_whole(ascent) else other
-        return other if gain > (BETTER_OPENED ** np.sign(more) if more else BETTER) else ascent
+        `root` is the `covariance_root` of the best fit, through which the other parameters follow the group.
+        """
+        space, source = self.data.space, history.best.source
+        columns = [space.timing.names.index(name) for name in group]
+        scale = np.linalg.norm(root[:, columns], axis=0)
+        draw = np.linalg.pinv((root[:, columns] / scale).T) @ ((self.start - source)[columns] / scale)
+        fixed = stepped(source, (draw @ root)[None])[0]
+        fixed[columns] = self.start[columns]
+        return float(draw @ draw), space.within_bounds(fixed), tuple(x for x in history.freed if x not in group)
 
-    def _rung_for(self, glance: SkyScan) -> int:
-        """On which to start from a template: well below its best, where it is safely on the peak."""
-        z = glance.z
-        enough = min(max(z.max() / 2, AS_GIVEN), z.max())
-        return max(min(int(np.argmax(z >= enough)), len(z) - 2), 0)
+    def _better(self, history: StageHistory, other: StageHistory) -> StageHistory:
+        """Return the better of two runs.
 
-    def _glance(self, source: np.ndarray) -> SkyScan:
-        return self.sky.glance(self.ground, source, self.climber.added)
+        A run that stands out beats one that does not. If both do, z decides, with a penalty for freed parameters and a
+        preference for full coherence. If neither does, `other` needs a higher z and no freed parameters.
+        """
+        if history.stands_out != other.stands_out:
+            return history if history.stands_out else other
+        more, gain = len(other.freed) - len(history.freed), other.highest.z / max(history.highest.z, 1)
+        if not history.stands_out:
+            return other if gain > 1 and not other.freed else history
+        coherent, other_coherent = self._is_fully_coherent(history), self._is_fully_coherent(other)
+        if coherent and other_coherent:
+            needed = np.sign(more) * WORTH_FREEING[abs(more)]
+            return other if TWO_F_PER_Z * (other.best.z - history.best.z) > needed else history
+        if coherent != other_coherent and 1 / BETTER_THAN_COHERENT < gain < BETTER_THAN_COHERENT:
+            return history if coherent else other
+        return other if gain > (BETTER_FREED ** np.sign(more) if more else BETTER) else history
+
+    def _first_stage(self, scan: SkyScan) -> int:
+        """Return the index of the stage on which a run from the scanned source should start.
+
+        That is the first stage with a clear z, and never the last of several. Its peak is broad, so the source lies
+        safely on it.
+        """
+        enough = min(max(scan.z.max() / 2, UNCLIMBED_Z), scan.z.max())
+        return max(min(int(np.argmax(scan.z >= enough)), len(scan.z) - 2), 0)
+
+    def _scan(self, source: Vector) -> SkyScan:
+        return self.sky.glance(self.data, source, self.hierarchy.added)

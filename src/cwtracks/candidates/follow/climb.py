@@ -1,19 +1,23 @@
-"""One step of the ladder, on the device: read the data along a template, and move it to the peak nearby.
+"""The kernel of a climb: read the data along a template, and move the template to the nearest maximum of z.
 
-Near the template the phase is taken as linear in the parameters, in coordinates in which the loss of the statistic
-is the squared distance. The peak is then carried back to true parameters.
+The data are read only once. Near the template the phase is taken as linear in the parameters, so another template is
+scored by rotating the same samples. The climb works in the coordinates of `coordinates`, in which the squared distance
+is the mismatch. The maximum is then converted back to parameters.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Complex, Float, Integer
 
-from cwtracks.candidates.follow.coordinates import Limits, carried_back, combined, gram, unit_steps
+from cwtracks.arrays import Array
+from cwtracks.candidates.follow.arrays import Offset, PerSample, Scalar, Vector
+from cwtracks.candidates.follow.coordinates import Curve, Limits, along_coordinates, gram, to_parameters, unit_steps
 from cwtracks.coherent.samples import Added, Stream, read
 from cwtracks.coherent.timing import Arrival, Timing, arrival
 from cwtracks.coherent.windows import CoherenceWindow, WindowMoments, moments, spread_back, weighted, window_sums
@@ -23,69 +27,78 @@ from cwtracks.physics.detectors import BarycentricStates
 from cwtracks.physics.fstat import FaFb, rotated_back
 from cwtracks.physics.sky import project, sky_frame
 
-LONGEST_STEP = 0.45  # in the root of the mismatch
-WIDTH_MISMATCH = 0.3  # what a step across a parameter's whole width counts as, though it leave the phase alone
-LOWEST_Z = 2.0  # below it the statistic says nothing of how sharp the peak is
-ROUNDING = 1e-5  # of the statistic
+LONGEST_STEP = 0.45  # of Newton's method, in √mismatch
+# A step across a parameter's whole width counts as this mismatch, even if it leaves the phase unchanged.
+WIDTH_MISMATCH = 0.3
+# Newton's method takes the peak's curvature from z, but from no lower z than this, which would be mostly noise.
+LOWEST_Z = 2.0
+ROUNDING = 1e-5  # A step that lowers z by less than this fraction is accepted, as rounding error.
 
 
 @dataclass(frozen=True)
-class Program:
+class ClimbSpec:
     """What is fixed when the kernel is compiled."""
 
     timing: Timing
-    moving: tuple[int, ...]  # the parameters that may move; the first three are always f0 and the sky
-    room: int  # blocks in the longest window
+    moving: tuple[int, ...]  # the indices of the parameters that may move; the first three are always f0, α and δ
+    padding: int  # the number of blocks in the longest window that the kernel can take
     merged: int  # 2 ** this many blocks are added up before templates are tried
 
 
-class Pairs(NamedTuple):
-    """Samples that share a window, drawn by their weight in the statistic: [2, pair]."""
+class SamplePairs(NamedTuple):
+    """Random pairs of samples that share a window, drawn by their weight in the statistic. They give the metric."""
 
-    detector: Any
-    block: Any
+    detector: Integer[Array, "2 pair"]
+    block: Integer[Array, "2 pair"]
 
 
-class Effort(NamedTuple):
-    tries: Any  # [try, moving parameter]: random offsets, the first of them zero
-    n_tries: Any  # how many of them are scored
-    n_starts: Any  # how many of the best are climbed from
-    n_steps: Any
-    shortest_step: Any
-    amplitudes: Any  # complex, of a and b in the one polarisation to climb with; or zero for all
+class ClimbInputs(NamedTuple):
+    """`Work` as the kernel takes them, with the random offsets drawn."""
+
+    tries: Float[Array, "offset moving"]  # offsets from the source, the first of which is zero
+    n_tries: Integer[Array, ""]  # how many of the offsets are scored
+    n_starts: Integer[Array, ""]
+    n_steps: Integer[Array, ""]
+    shortest_step: Scalar
+    amplitudes: Complex[Array, " 2"]
 
 
 class LocalMaximum(NamedTuple):
-    source: Any
-    z: Any
-    distance: Any  # the root of the mismatch between the start and the summit
-    metric: Any  # of the moving parameters, in their own units
-    moments: WindowMoments
+    source: Vector
+    z: Scalar
+    distance: Scalar  # from the start of the climb, in √mismatch
+    metric: Float[Array, "row row"]  # g, such that a change Δ in the parameters has the mismatch Δ g Δ
+    moments: WindowMoments  # at the start of the climb
 
 
-class Frame(NamedTuple):
-    """The data, and the turns of phase for a unit step along each coordinate."""
+class LinearData(NamedTuple):
+    """The samples along the starting template, and the derivatives of their phase, in turns."""
 
-    real: jax.Array  # these four are those of `Samples`
-    imag: jax.Array
-    a: jax.Array
-    b: jax.Array
-    common: jax.Array  # [coordinate, block]
-    local: jax.Array  # [detector, east and north, block], per radian
-    sky: jax.Array  # [coordinate, east and north]: radians
+    real: PerSample
+    imag: PerSample
+    a: PerSample
+    b: PerSample
+    common: Float[Array, "moving block"]  # the derivative at the Earth's centre, along each coordinate
+    local: Float[Array, "detector 2 block"]  # what each detector adds, per radian to the east and to the north
+    sky: Float[Array, "moving 2"]  # the radians to the east and to the north in a unit step along each coordinate
 
 
 def derivatives(
-    program: Program, stream: Stream, source: jax.Array, wave: Arrival, limits: Limits
-) -> tuple[jax.Array, jax.Array]:
-    """Of the phase in turns: at the Earth's centre, as [parameter, block], and what each detector adds for the sky."""
-    timing, sites, (_, *sideways) = program.timing, stream.sites, sky_frame(source[1], source[2], jnp)
+    spec: ClimbSpec, stream: Stream, source: Vector, wave: Arrival, limits: Limits
+) -> tuple[Float[Array, "moving block"], Float[Array, "detector 2 block"]]:
+    """Return the derivatives of the phase in turns, in two parts.
 
-    def cycles(vector: jax.Array) -> jax.Array:
+    The first part holds at the Earth's centre, for each moving parameter. The second is what each detector's own
+    position adds, per radian to the east and to the north.
+    """
+    timing, sites, (_, *sideways) = spec.timing, stream.sites, sky_frame(source[1], source[2], jnp)
+
+    def cycles(vector: Vector) -> Float[Array, " block"]:
         return jnp.asarray(timing.phase_and_frequency(timing.named(vector), wave.tau, fast_numpy)[0])
 
-    others = np.array([0, *range(3, len(program.moving))])
-    steps = np.eye(len(source))[np.array(program.moving)[others]] * limits.nudge[others, None]
+    # The derivatives on the sky have a closed form. The others are finite differences.
+    others = np.array([0, *range(3, len(spec.moving))])
+    steps = np.eye(len(source))[np.array(spec.moving)[others]] * limits.nudge[others, None]
     nudged = lax.map(cycles, source[None] + jnp.concatenate([0 * steps[:1], steps]))
     slopes = (nudged[1:] - nudged[:1]) / limits.nudge[others, None]
     sky = jnp.stack([wave.frequency * project(direction, sites.position) for direction in sideways])
@@ -93,70 +106,80 @@ def derivatives(
     return fusion_barrier((jnp.concatenate([slopes[:1] + wave.tau[None], sky, slopes[1:]]), local))
 
 
-def _merged(frame: Frame, blocks: int) -> Frame:
-    """Within a quarter of a window, templates near the peak hardly differ."""
+def _merged(data: LinearData, blocks: int) -> LinearData:
+    """Merge every so many `blocks` into one, so that a template costs less to score.
+
+    The samples are added, and the patterns and derivatives are averaged. This loses little over a quarter of a window,
+    where templates near the peak hardly differ in phase.
+    """
 
     def mean(x: jax.Array, beyond: str = "edge") -> jax.Array:
         x = fusion_barrier(jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -x.shape[-1] % blocks)], beyond))
         return jnp.asarray(sum(x[..., k::blocks] for k in range(blocks)) / blocks)
 
-    real, imag = (blocks * mean(x, "constant") for x in (frame.real, frame.imag))
-    return fusion_barrier(
-        Frame(real, imag, mean(frame.a), mean(frame.b), mean(frame.common), mean(frame.local), frame.sky)
-    )
+    real, imag = (blocks * mean(x, "constant") for x in (data.real, data.imag))
+    a, b, common, local = map(mean, (data.a, data.b, data.common, data.local))
+    return fusion_barrier(LinearData(real, imag, a, b, common, local, data.sky))
 
 
-def _polarised(frame: Frame, amplitudes: jax.Array) -> Frame:
-    """With the data weighted and turned for one polarisation, in the place of a."""
-    real, imag = (x[0] * frame.a + x[1] * frame.b for x in (amplitudes.real, amplitudes.imag))
-    turned = rotated_back(frame.real, frame.imag, real, imag)
-    return frame._replace(real=turned[0], imag=turned[1], a=jnp.ones_like(real), b=jnp.zeros_like(real))
+def _polarised(data: LinearData, amplitudes: Complex[Array, " 2"]) -> LinearData:
+    """Return data whose Fa is the matched filter for the one polarisation v · (a, b), and whose Fb is zero.
+
+    The samples are multiplied by the conjugate of that pattern, where v are the `amplitudes`.
+    """
+    real, imag = (x[0] * data.a + x[1] * data.b for x in (amplitudes.real, amplitudes.imag))
+    turned = rotated_back(data.real, data.imag, real, imag)
+    return data._replace(real=turned[0], imag=turned[1], a=jnp.ones_like(real), b=jnp.zeros_like(real))
 
 
-def _turned(frame: Frame, offset: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The samples turned by the phase of `offset`, and their sums over the detectors with the weights a and b."""
-    sky = (offset[:, None] * frame.sky).sum(axis=0)
-    turns = fusion_barrier(project(offset, frame.common))[None] + project(sky, frame.local)
-    real, imag = fusion_barrier(rotated_back(frame.real, frame.imag, *fusion_barrier(phasor(turns))))
-    return real, imag, jnp.stack(FaFb.of(frame.a, frame.b, real, imag))
+def _rotated(data: LinearData, offset: Offset) -> tuple[PerSample, PerSample, Float[Array, "4 block"]]:
+    """Return the samples as the template at `offset` would demodulate them, and what each block adds to `FaFb`."""
+    sky = (offset[:, None] * data.sky).sum(axis=0)
+    turns = fusion_barrier(project(offset, data.common))[None] + project(sky, data.local)
+    real, imag = fusion_barrier(rotated_back(data.real, data.imag, *fusion_barrier(phasor(turns))))
+    return real, imag, jnp.stack(FaFb.of(data.a, data.b, real, imag))
 
 
-def _power(frame: Frame, offset: jax.Array, window: CoherenceWindow, room: int) -> jax.Array:
-    return (window_sums(_turned(frame, offset)[2], window, room) ** 2).sum()
+def _power(data: LinearData, offset: Offset, window: CoherenceWindow, padding: int) -> Scalar:
+    """Return |Fa|² + |Fb|², summed over the windows, for the template at `offset`."""
+    return (window_sums(_rotated(data, offset)[2], window, padding) ** 2).sum()
 
 
-def _power_and_slope(
-    frame: Frame, offset: jax.Array, window: CoherenceWindow, room: int
-) -> tuple[jax.Array, jax.Array]:
-    real, imag, terms = _turned(frame, offset)
-    sums, a, b = window_sums(terms, window, room), frame.a, frame.b
-    back = fusion_barrier(spread_back(sums, window, room))[:, None]
-    pull = fusion_barrier(imag * (a * back[0] + b * back[2]) - real * (a * back[1] + b * back[3]))
-    common = (frame.common * fusion_barrier(sum(list(pull)))[None]).sum(axis=1)
-    local = (frame.local * pull[:, None]).sum(axis=2).sum(axis=0)
-    return (sums**2).sum(), 4 * np.pi * (common + (frame.sky * local[None]).sum(axis=1))
+def _power_and_grad(data: LinearData, offset: Offset, window: CoherenceWindow, padding: int) -> tuple[Scalar, Offset]:
+    """Return `_power` and its gradient with respect to the `offset`."""
+    real, imag, terms = _rotated(data, offset)
+    sums, a, b = window_sums(terms, window, padding), data.a, data.b
+    back = fusion_barrier(spread_back(sums, window, padding))[:, None]
+    # This is half the derivative of the power with respect to the phase of each sample, in radians.
+    by_phase = fusion_barrier(imag * (a * back[0] + b * back[2]) - real * (a * back[1] + b * back[3]))
+    common = (data.common * fusion_barrier(sum(list(by_phase)))[None]).sum(axis=1)
+    local = (data.local * by_phase[:, None]).sum(axis=2).sum(axis=0)
+    return (sums**2).sum(), 4 * np.pi * (common + (data.sky * local[None]).sum(axis=1))
 
 
-def _ascend(
-    height: Callable[[jax.Array], tuple[jax.Array, jax.Array]], start: jax.Array, effort: Effort
-) -> tuple[jax.Array, jax.Array]:
-    """Newton's method for a Gaussian peak, with shorter steps after one that goes down."""
+def _newton(
+    z_and_grad: Callable[[Offset], tuple[Scalar, Offset]], start: Offset, inputs: ClimbInputs
+) -> tuple[Offset, Scalar]:
+    """Maximise z from `start`, and return the final offset with the z from before the last step.
 
-    def onward(state: tuple[jax.Array, ...]) -> jax.Array:
+    For a peak z₀ exp(-|x - x₀|²), the step ∇z / 2z leads to the top. A step that lowers z is tried again, shortened.
+    """
+
+    def goes_on(state: tuple[jax.Array, ...]) -> jax.Array:
         count, *_, step = state
-        return (count == 0) | ((count <= effort.n_steps) & (jnp.linalg.norm(step) > effort.shortest_step))
+        return (count == 0) | ((count <= inputs.n_steps) & (jnp.linalg.norm(step) > inputs.shortest_step))
 
     def advance(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         count, place, z, step = state
-        there, slope = height(place + step)
-        better = there >= z - ROUNDING * jnp.abs(z)
-        leap = slope / (2 * jnp.maximum(there, LOWEST_Z))
-        leap *= LONGEST_STEP / jnp.maximum(jnp.linalg.norm(leap), LONGEST_STEP)
-        chosen = (jnp.where(better, *pair) for pair in ((place + step, place), (there, z), (leap, 0.4 * step)))
+        new_z, gradient = z_and_grad(place + step)
+        better = new_z >= z - ROUNDING * jnp.abs(z)
+        proposal = gradient / (2 * jnp.maximum(new_z, LOWEST_Z))
+        proposal *= LONGEST_STEP / jnp.maximum(jnp.linalg.norm(proposal), LONGEST_STEP)
+        chosen = (jnp.where(better, *pair) for pair in ((place + step, place), (new_z, z), (proposal, 0.4 * step)))
         return count + 1, *chosen
 
     state: tuple[jax.Array, ...] = (jnp.int32(0), start, jnp.float32(-1e30), 0 * start)
-    _, place, z, step = lax.while_loop(onward, advance, state)
+    _, place, z, step = lax.while_loop(goes_on, advance, state)
     return place + step, z
 
 
@@ -164,69 +187,75 @@ def climb(
     stream: Stream,
     added: Added,
     window: CoherenceWindow,
-    pairs: Pairs,
-    source: jax.Array,
+    pairs: SamplePairs,
+    source: Vector,
     limits: Limits,
-    effort: Effort,
+    inputs: ClimbInputs,
     *,
-    program: Program,
+    spec: ClimbSpec,
 ) -> LocalMaximum:
-    wave = arrival(program.timing, stream.sites, source)
-    common, local = derivatives(program, stream, source, wave, limits)
+    """Return the highest maximum of z that is found near the `source`, for windows of one length.
+
+    The random offsets of `inputs` are scored first, and Newton's method sets out from the best few.
+    """
+    wave = arrival(spec.timing, stream.sites, source)
+    common, local = derivatives(spec, stream, source, wave, limits)
     at_pairs = common[:, pairs.block]
     at_pairs = at_pairs.at[1:3].add(jnp.moveaxis(local[pairs.detector, :, pairs.block], 2, 0).astype(jnp.float64))
-    apart = _apart(at_pairs)
-    unit = unit_steps(apart, limits, WIDTH_MISMATCH)
-    # The mean is no part of any difference, and would cost single precision its digits.
-    common = combined(unit, common - at_pairs[:, 0].mean(axis=1, keepdims=True))
-    samples = read(program.timing, stream, source, wave, added)
-    noise, sky = moments(samples, window, program.room), unit[:, 1:3].astype(jnp.float32)
+    slopes = _pair_differences(at_pairs)
+    unit = unit_steps(slopes, limits, WIDTH_MISMATCH)
+    # A constant phase does not change z. The mean is taken out so that single precision keeps enough digits.
+    common = along_coordinates(unit, common - at_pairs[:, 0].mean(axis=1, keepdims=True))
+    samples = read(spec.timing, stream, source, wave, added)
+    noise, sky = moments(samples, window, spec.padding), unit[:, 1:3].astype(jnp.float32)
     real, imag, a, b, *_ = weighted(samples, window)
-    frame = _merged(Frame(real, imag, a, b, common.astype(jnp.float32), local, sky), 1 << program.merged)
-    frame = lax.cond((effort.amplitudes != 0).any(), _polarised, lambda same, _: same, frame, effort.amplitudes)
-    coarse = window._replace(doublings=jnp.maximum(window.doublings - program.merged, 0))
-    room = (program.room >> program.merged) + 1
+    data = _merged(LinearData(real, imag, a, b, common.astype(jnp.float32), local, sky), 1 << spec.merged)
+    data = lax.cond((inputs.amplitudes != 0).any(), _polarised, lambda same, _: same, data, inputs.amplitudes)
+    coarse = window._replace(doublings=jnp.maximum(window.doublings - spec.merged, 0))
+    padding = (spec.padding >> spec.merged) + 1
     scale = (1 << (window.doublings - coarse.doublings)).astype(jnp.float32) / noise.deviation
-    # The frame gives only the change in z from the start, where it is known exactly.
-    zero = noise.z[window.doublings] - scale * _power(frame, effort.tries[0], coarse, room)
+    # The merged samples give only the change in z from the start, where z is known exactly.
+    zero = noise.z[window.doublings] - scale * _power(data, inputs.tries[0], coarse, padding)
 
     def score(k: jax.Array, z: jax.Array) -> jax.Array:
-        return z.at[k].set(zero + scale * _power(frame, effort.tries[k], coarse, room))
+        return z.at[k].set(zero + scale * _power(data, inputs.tries[k], coarse, padding))
 
-    def height(offset: jax.Array) -> tuple[jax.Array, jax.Array]:
-        value, slope = _power_and_slope(frame, offset, coarse, room)
-        return zero + scale * value, scale * slope
+    def z_and_grad(offset: Offset) -> tuple[Scalar, Offset]:
+        value, gradient = _power_and_grad(data, offset, coarse, padding)
+        return zero + scale * value, scale * gradient
 
-    untried = jnp.full(len(effort.tries), -jnp.inf, jnp.float32)
-    tried = lax.fori_loop(1, effort.n_tries, score, untried.at[0].set(noise.z[window.doublings]))
+    untried = jnp.full(len(inputs.tries), -jnp.inf, jnp.float32)
+    tried = lax.fori_loop(1, inputs.n_tries, score, untried.at[0].set(noise.z[window.doublings]))
     order = jnp.argsort(-tried)
 
-    def from_start(k: jax.Array, best: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        place, z = _ascend(height, effort.tries[order[k]], effort)
+    def from_start(k: jax.Array, best: tuple[Offset, Scalar]) -> tuple[Offset, Scalar]:
+        place, z = _newton(z_and_grad, inputs.tries[order[k]], inputs)
         return jnp.where(z > best[1], place, best[0]), jnp.maximum(z, best[1])
 
-    offset, z = lax.fori_loop(0, effort.n_starts, from_start, (effort.tries[0], tried[0]))
-    curve = _differences(program.timing, stream.sites, pairs)
-    summit = carried_back(program.moving, curve, source, offset, limits, apart, unit)
-    return LocalMaximum(summit, z, jnp.linalg.norm(offset), gram(apart), noise)
+    offset, z = lax.fori_loop(0, inputs.n_starts, from_start, (inputs.tries[0], tried[0]))
+    curve = _phase_curve(spec.timing, stream.sites, pairs)
+    maximum = to_parameters(spec.moving, curve, source, offset, limits, slopes, unit)
+    return LocalMaximum(maximum, z, jnp.linalg.norm(offset), gram(slopes), noise)
 
 
-def _differences(timing: Timing, sites: BarycentricStates, pairs: Pairs) -> Callable[[jax.Array], jax.Array]:
-    """From a source to the root of the mismatch that each pair adds."""
+def _phase_curve(timing: Timing, sites: BarycentricStates, pairs: SamplePairs) -> Curve:
+    """Return the function that gives a source's exact `_pair_differences`, which are the climb's curve."""
     blocks = pairs.block.ravel()
     geocentric_position = sites.geocentric_position[pairs.detector.ravel(), :, blocks].T.astype(jnp.float64)
-    # A closed form needs only the pairs' own blocks.
+    # A phase in closed form is needed only at the pairs' blocks. One that is integrated needs all blocks.
     few = jax.tree.map(lambda x: x[..., blocks], sites) if timing.model.has_exact_phase else sites
 
-    def differences(source: jax.Array) -> jax.Array:
+    def curve(source: Vector) -> Float[Array, " pair"]:
         cycles, frequency = (x[blocks] if few is sites else x for x in arrival(timing, few, source)[1:3])
-        return _apart(
-            (cycles + frequency * project(sky_frame(source[1], source[2], jnp)[0], geocentric_position)).reshape(2, -1)
-        )
+        delay = project(sky_frame(source[1], source[2], jnp)[0], geocentric_position)
+        return _pair_differences((cycles + frequency * delay).reshape(2, -1))
 
-    return differences
+    return curve
 
 
-def _apart(turns: jax.Array) -> jax.Array:
-    """For [..., 2, pair]. The mismatch is half the mean squared difference in phase."""
+def _pair_differences(turns: Float[Array, "... 2 pair"]) -> Float[Array, "... pair"]:
+    """Return the difference in phase within each pair, scaled so that the squares sum to a mismatch.
+
+    The mismatch of an error in the phase is half the mean square of these differences, in radians.
+    """
     return 2 * np.pi * (turns[..., 1, :] - turns[..., 0, :]) / (2 * turns.shape[-1]) ** 0.5

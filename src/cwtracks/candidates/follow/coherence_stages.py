@@ -1,48 +1,51 @@
-"""The ladder's coherence times, and how far z on each stands out from Gaussian noise."""
+"""The stages of the ladder, and the two factors of a false-alarm probability: the tail of z, and the trials."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from cwtracks.candidates.follow.climb import Pairs
+from cwtracks.candidates.follow.arrays import Matrix, PerSample, Vector
+from cwtracks.candidates.follow.climb import SamplePairs
 from cwtracks.coherent.blocks import SPARE_BLOCKS, Blocks
 from cwtracks.coherent.windows import CoherenceWindow
 from cwtracks.units import DAY
 
-PAIRS, DRAWN = 1024, 8  # pairs for the metric, and the draws from which each is picked
-STREAM = 5  # of random numbers
+PAIRS, DRAWN = 1024, 8  # the number of pairs that give the metric, and the random draws for each pair that is kept
+STREAM = 5  # keeps these random numbers apart from those of other modules
 
 
 @dataclass(frozen=True)
 class CoherenceStage:
-    seconds: float
-    blocks: int
+    seconds: float  # the coherence time
+    blocks: int  # the same time, in blocks
     window: CoherenceWindow
-    pairs: Pairs
+    pairs: SamplePairs
 
     @property
-    def is_whole(self) -> bool:
+    def fully_coherent(self) -> bool:
         return bool(self.window.whole)
 
 
 def ladder_of(blocks: Blocks, span: float) -> list[CoherenceStage]:
-    """From two blocks, doubling, to all of the data."""
+    """Return the stages, which double in length from two blocks and end with the whole `span`, in seconds.
+
+    From a day on, or from a quarter of the span, both polarisations are weighted equally, as in the F-statistic.
+    """
     count, step, rungs = blocks.clock.count - 2 * SPARE_BLOCKS, blocks.clock.step, []
     for doublings in range(1, (count - 1).bit_length()):
         n = 1 << doublings
         window = CoherenceWindow(np.int32(doublings), np.False_, np.bool_(n * step >= min(DAY, span / 4)))
         rungs.append(CoherenceStage(n * step, n, window, _pairs(blocks.level, n)))
-    return [
-        *rungs,
-        CoherenceStage(
-            span, blocks.clock.count, CoherenceWindow(np.int32(0), np.True_, np.True_), _pairs(blocks.level, 0)
-        ),
-    ]
+    whole = CoherenceWindow(np.int32(0), np.True_, np.True_)
+    return [*rungs, CoherenceStage(span, blocks.clock.count, whole, _pairs(blocks.level, 0))]
 
 
-def _pairs(level: np.ndarray, n: int) -> Pairs:
-    """For windows of `n` blocks, or with zero for one that holds all."""
+def _pairs(level: PerSample, n: int) -> SamplePairs:
+    """Draw pairs of distinct samples, in proportion to both weights `level` and to the windows that they share.
+
+    The windows are `n` blocks long. If `n` is zero, one window holds all the data.
+    """
     rng, size, (detectors, count) = np.random.default_rng([STREAM, n]), PAIRS * DRAWN, level.shape
     weights = level.ravel().astype(np.float64) + 1e-30
     first, second = rng.choice(level.size, (2, size), p=weights / weights.sum())
@@ -50,20 +53,28 @@ def _pairs(level: np.ndarray, n: int) -> Pairs:
     if n:
         block = first % count + rng.integers(n, size=size) - rng.integers(n, size=size)
         second = rng.integers(detectors, size=size) * count + np.clip(block, 0, count - 1)
-        chance = weights[second]  # the first and the last block are empty
+        chance = weights[second]  # The first and the last block are empty, so clipped pairs get no weight.
     chance = chance * (first != second) + 1e-30
-    # Evenly through the draws, since picking at random would add scatter.
+    # The pairs are picked at even steps through the draws, since picking at random would add scatter.
     picked = np.searchsorted(np.cumsum(chance), (np.arange(PAIRS) + 0.5) / PAIRS * chance.sum())
-    return Pairs(*(x.astype(np.int32) for x in np.divmod(np.stack([first, second])[:, picked], count)))
+    return SamplePairs(*(x.astype(np.int32) for x in np.divmod(np.stack([first, second])[:, picked], count)))
 
 
 def log_tail(z: float, heaviest: float) -> float:
-    """A bound on the chance that one template exceeds `z`: Chernoff's, were every term as heavy as the heaviest."""
+    """Return the logarithm of a bound on the probability that one template exceeds `z` in Gaussian noise.
+
+    z is a weighted sum of exponential variables, less its mean. This is the Chernoff bound for the case that every
+    weight equals the `heaviest`.
+    """
     u = max(z, 0) * heaviest
     return -(u - math.log1p(u)) / heaviest**2 if u > 0 else 0.0
 
 
-def log_looks(metric: np.ndarray, lengths: np.ndarray, log_chance: float) -> float:
-    """Of the independent peaks in a box of parameters. A higher peak is narrower, so more fit."""
+def log_trials(metric: Matrix, lengths: Vector, log_chance: float) -> float:
+    """Return the logarithm of the number of independent templates in a box of parameters with these `lengths`.
+
+    That number is √det(1 + s L g L / π), where g is the metric, L = diag(lengths) and s = -`log_chance`, or 1 if that
+    is more. It grows with s because a higher peak is narrower.
+    """
     scaled = metric * np.outer(lengths, lengths) * (max(-log_chance, 1) / np.pi)
     return float(np.linalg.slogdet(np.diag(1 + 1e-11 * np.diag(scaled)) + scaled)[1] / 2)

@@ -1,4 +1,8 @@
-"""A band's data as the ladder reads them."""
+"""One band's complex data on the device, and the calls of the follow-up's kernels on them.
+
+`added` is always the injection that is added to the samples as they are read. For a real candidate it is
+`CoherentData.nothing`.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,12 +11,14 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float
 
-from cwtracks.candidates.follow.climb import Effort, LocalMaximum, Program, climb, derivatives
+from cwtracks.candidates.follow.arrays import CellMask, ComplexSamples, Names, PerSample, Rng, Vector
+from cwtracks.candidates.follow.climb import ClimbInputs, ClimbSpec, LocalMaximum, climb, derivatives
 from cwtracks.candidates.follow.coherence_stages import CoherenceStage, ladder_of
 from cwtracks.candidates.follow.coordinates import Limits
 from cwtracks.candidates.follow.space import Space
-from cwtracks.candidates.follow.survey import TRIES, Plan, survey
+from cwtracks.candidates.follow.survey import TRIES, GridSpec, survey
 from cwtracks.coherent.blocks import Bins, noise_shapes, recut
 from cwtracks.coherent.samples import Added, Samples, Stream, injected, samples_of
 from cwtracks.coherent.timing import Timing, arrival
@@ -25,183 +31,201 @@ from cwtracks.physics.detectors import BarycentricStates
 from cwtracks.physics.sky import sky_frame
 from cwtracks.statistic.signal import Signal, amplitudes_of, signals_at_once
 
-SHORT_ROOM, MERGED = 64, 2  # as in `Program`, for the short rungs and for all but the shortest
-FEW_BLOCKS = 3000  # up to which one kernel serves all rungs
-MOST_TRIES, SPREAD, SKY_SPREAD = 512, 0.9, 2.2  # distances are rms
-CHUNKS, FEWEST_CHUNKS = (4, 8, 16, 32), 8  # the lengths in blocks that the survey may use
-SAMPLE_BYTES = 1000  # that a kernel needs for each sample of a candidate
+# These set `ClimbSpec.padding` for the short stages, and `ClimbSpec.merged` for all but the shortest stages.
+SHORT_PADDING, MERGED = 64, 2
+FEW_BLOCKS = 3000  # With at most so many blocks, one compiled kernel serves all stages.
+# A climb has room for MOST_TRIES offsets. Its `tries` lie SPREAD from the start and its `sky_tries` SKY_SPREAD, as rms
+# distances in √mismatch.
+MOST_TRIES, SPREAD, SKY_SPREAD = 512, 0.9, 2.2
+# The coarse grid may use chunks of these lengths in blocks, and should cut the data into FEWEST_CHUNKS or more.
+CHUNKS, FEWEST_CHUNKS = (4, 8, 16, 32), 8
+SAMPLE_BYTES = 1000  # the memory that a kernel needs for each sample of one candidate
 
 
-def phasors(turns: np.ndarray) -> np.ndarray:
-    """NumPy's complex exponential is several times slower."""
+def phasors(turns: PerSample) -> ComplexSamples:
+    """Return exp(2πi × turns). NumPy's complex exponential is several times slower."""
     return np.asarray(np.cos(2 * np.pi * turns) + 1j * np.sin(2 * np.pi * turns))
 
 
-class Injected(NamedTuple):
-    """One of the signals of a batch, which is on the device."""
+class AddedSignal(NamedTuple):
+    """One injection, given as its `place` in a `batch` of injections that stays on the device."""
 
     batch: Added
     place: int
 
 
 class Work(NamedTuple):
-    """How hard one climb tries. Distances are roots of the mismatch on its rung."""
+    """How much work one climb does. Distances are in √mismatch on its stage."""
 
-    tries: int = 1  # templates that are scored: the start, and others at random around it
-    sky_tries: int = 0  # more, further out, that differ in the frequency and the sky alone
-    starts: int = 1  # the best of them, from which Newton's method sets out
-    steps: int = 0
-    shortest_step: float = 0.04
-    amplitudes: tuple[complex, complex] = (0, 0)  # a unit vector: of a and b, in the one polarisation to climb with
+    tries: int = 1  # the number of templates that are scored: the start, and others at random around it
+    sky_tries: int = 0  # the number of further templates, which lie further out along the frequency and the sky
+    starts: int = 1  # Newton's method sets out from so many of the best templates.
+    iterations: int = 0  # the most steps of Newton's method that are scored
+    shortest_step: float = 0.04  # Newton's method stops at a step this short.
+    amplitudes: tuple[complex, complex] = (0, 0)  # of a and b, as a unit vector; zeros leave the polarisation free
 
 
 @dataclass(frozen=True)
-class Reading:
-    """The data along one track, on the host."""
+class TrackSamples:
+    """The samples along one source's track, on the host."""
 
-    source: np.ndarray
+    source: Vector
     samples: Samples
-    turns: np.ndarray  # [detector, block]: the template's phase there, less whole turns
-    cycles: np.ndarray  # [block]: at the Earth's centre
-    frequency: np.ndarray  # [block]: at the barycentre
+    turns: PerSample  # the template's phase at each detector, less whole turns
+    cycles: Float[np.ndarray, " block"]  # its phase at the Earth's centre, in turns
+    frequency: Float[np.ndarray, " block"]  # at the barycentre, in Hz
 
     @cached_property
-    def data(self) -> np.ndarray:
+    def values(self) -> ComplexSamples:
         return np.asarray(self.samples.real + 1j * self.samples.imag)
 
     @cached_property
-    def rotation(self) -> np.ndarray:
-        """The phase factor of the Earth's rotation, which `data` has had taken out."""
+    def rotation(self) -> ComplexSamples:
+        """The phase factor that the Earth's rotation gives a signal. Demodulation has taken it out of `values`."""
         return phasors(self.turns - (self.cycles % 1).astype(np.float32))
 
 
 class CoherentData:
-    """`hidden` cells of the SFTs are left out. `spared` ones do not count towards the level of lines."""
+    """The SFTs of one band, recut into blocks and weighted by the noise, with the stages of the ladder.
+
+    Cells of the SFTs that are `hidden` are left out. Bins that hold a steady line get less weight, and cells that are
+    `spared` do not count in measuring those lines. `sites` may be passed on from other data of the same SFTs, to save
+    computing them again.
+    """
 
     def __init__(
         self,
         space: Space,
         sfts: SFTs,
-        data: Spectrogram,
-        hidden: np.ndarray | None = None,
-        spared: np.ndarray | None = None,
+        spectrogram: Spectrogram,
+        hidden: CellMask | None = None,
+        spared: CellMask | None = None,
+        sites: BarycentricStates | None = None,
     ) -> None:
-        self.space, self.sfts, self.spectrogram = space, sfts, data
+        self.space, self.sfts, self.spectrogram = space, sfts, spectrogram
+        # This marks the cells that cleaning has left.
         self.cleaned = np.ones(sfts.data.shape, bool) if sfts.cleaning is None else ~sfts.cleaning.removed
-        """The cells that cleaning has left."""
         kept = self.cleaned if hidden is None else self.cleaned & ~hidden
-        shapes, self.lines = noise_shapes(sfts, data, kept if spared is None else kept & ~spared)
+        shapes, self.lines = noise_shapes(sfts, spectrogram, kept if spared is None else kept & ~spared)
         run = space.region.model.run
-        blocks, self._bins = recut(sfts, data, kept, shapes * self.lines, run.t_coh / 2), Bins.of(sfts, run.t_coh / 2)
+        blocks = recut(sfts, spectrogram, kept, shapes * self.lines, run.t_coh / 2)
+        self._bins = Bins.of(sfts, run.t_coh / 2)
         self.detectors: Sequence[str] = [sfts.detectors[k] for k in np.unique(sfts.detector)]
         self.clock, self.level, self.unit = blocks.clock, blocks.level, blocks.unit
-        self.sites = BarycentricStates.at(blocks.clock.middles, self.detectors, run.middle)
+        self.sites = sites or BarycentricStates.at(blocks.clock.middles, self.detectors, run.middle)
         self.rungs = ladder_of(blocks, run.duration)
-        self._stream, self._room = Stream.of(blocks, self.sites), items_at_once(SAMPLE_BYTES * self.level.size)
-        self._injections = signals_at_once(len(sfts.start)) if self._room > 1 else 1
+        self._stream, self._items_at_once = Stream.of(blocks, self.sites), items_at_once(SAMPLE_BYTES * self.level.size)
+        self._injections = signals_at_once(len(sfts.start)) if self._items_at_once > 1 else 1
 
     @cached_property
-    def nothing(self) -> Injected:
-        return Injected(Added(*[zeros((self._injections, *self.level.shape), np.float32)] * 3), 0)
+    def nothing(self) -> AddedSignal:
+        """An injection of zeros, which lets real candidates use the same compiled kernels as injections."""
+        return AddedSignal(Added(*[zeros((self._injections, *self.level.shape), np.float32)] * 3), 0)
 
-    def injection(self, signal: Signal, h0: float) -> Injected:
+    def injection(self, signal: Signal, h0: float) -> AddedSignal:
+        """Compute the samples of a `signal` with the amplitude `h0`, and leave them on the device."""
         amplitudes = amplitudes_of([signal])[0] * (h0 / self.unit) * np.exp(1j * signal.phi0)
         own = self.space.timing.vector(signal.p), amplitudes.astype(np.complex64)
-        return Injected(*_injection(self._injections, (self._stream,), own, True, timing=self.space.timing))
+        return AddedSignal(*_injection(self._injections, (self._stream,), own, True, timing=self.space.timing))
 
-    def call(self, kernel: Pooled, added: Injected, shared: tuple[Any, ...], own: tuple[Any, ...], **fixed: Any) -> Any:
-        """Of a kernel that was made by `reader`."""
-        return kernel(self._room, (self._stream, added.batch, *shared), (added.place, *own), **fixed)
+    def call(self, kernel: Pooled, added: AddedSignal, shared: tuple, own: tuple, **fixed: Any) -> Any:
+        """Call a `data_kernel` on these data.
 
-    def read(self, source: np.ndarray, added: Injected) -> Reading:
-        return Reading(source, *self.call(_reading, added, (), (source,), timing=self.space.timing))
+        The arguments in `shared` are the same for all candidates, those in `own` belong to this one, and those in
+        `fixed` are compiled in.
+        """
+        return kernel(self._items_at_once, (self._stream, added.batch, *shared), (added.place, *own), **fixed)
 
-    def shows_the_year(self, source: np.ndarray) -> bool:
-        """Whether the Earth's orbit bends a source's phase by more than any steady drift in frequency could."""
+    def read(self, source: Vector, added: AddedSignal) -> TrackSamples:
+        return TrackSamples(source, *self.call(_track_samples, added, (), (source,), timing=self.space.timing))
+
+    def resolves_earth_orbit(self, source: Vector) -> bool:
+        """Return whether the Earth's orbit moves the phase by over π rms beyond what any f0 and f1 could mimic."""
         t, weight = self.sites.t / self.sites.t[-1], np.sqrt(self.level.sum(axis=0) / self.level.sum())
         radians = 2 * np.pi * source[0] * sky_frame(source[1], source[2], np)[0] @ self.sites.position
         return bool(np.linalg.norm(weight * (radians - np.polyval(np.polyfit(t, radians, 2, w=weight), t))) > np.pi)
 
-    def line_factor(self, reading: Reading) -> float:
-        """By how much steady lines raise the noise that is reckoned with along a track, on average."""
-        column = reading.samples.column / self._bins.per_sft_bin - self._bins.lead
+    def line_factor(self, track: TrackSamples) -> float:
+        """Return the mean factor by which steady lines raise the estimate of the noise along a track."""
+        column = track.samples.column / self._bins.per_sft_bin - self._bins.lead
         column = np.clip(np.rint(column), 0, self.lines.shape[1] - 1).astype(np.int64)
         return float(np.average(np.take_along_axis(self.lines, column, axis=1), weights=self.level + 1e-30))
 
-    def derivatives(self, source: np.ndarray, opened: tuple[str, ...]) -> np.ndarray:
-        """Of the phase in turns: [parameter, detector, block]. They are zero for those that never move."""
-        program = self.program(self.rungs[-1], opened)
-        limits = self.space.limits(source, program.moving, opened)
-        common, local = self.call(_derivatives, self.nothing, (), (source, limits), program=program)
+    def derivatives(self, source: Vector, freed: Names) -> Float[np.ndarray, "parameter detector block"]:
+        """Return the derivatives of the phase in turns. They are zero for parameters that never move."""
+        spec = self._climb_spec(self.rungs[-1], freed)
+        limits = self.space.limits(source, spec.moving, freed)
+        common, local = self.call(_derivatives, self.nothing, (), (source, limits), spec=spec)
         found = np.zeros((len(source), *self.level.shape))
-        found[list(program.moving)] = common[:, None]
+        found[list(spec.moving)] = common[:, None]
         found[1:3] += local.swapaxes(0, 1)
         return found
 
-    def survey(
-        self, source: np.ndarray, added: Injected, opened: tuple[str, ...], rng: np.random.Generator
-    ) -> tuple[np.ndarray, float]:
-        """The best source within about a bin of this one, and a rough z on the rung `surveyed`."""
+    def survey(self, source: Vector, added: AddedSignal, freed: Names, rng: Rng) -> tuple[Vector, float]:
+        """Return the best source within about a bin of this one, and its rough z on the stage `surveyed`."""
         moving = self.space.moving(True)
-        limits = self.space.limits(source, moving, opened)
-        tries = _scatter(rng, TRIES, 1.0, limits.width > 0)
+        limits = self.space.limits(source, moving, freed)
+        tries = _random_offsets(rng, TRIES, 1.0, limits.width > 0)
         tries[0] = 0
-        best, z = self.call(
-            _survey, added, (), (source, limits, tries), plan=Plan(self.space.timing, moving, self._chunk)
-        )
+        spec = GridSpec(self.space.timing, moving, self._chunk)
+        best, z = self.call(_coarse_grid, added, (), (source, limits, tries), spec=spec)
         return best, float(z)
 
     @cached_property
     def surveyed(self) -> int:
-        """The number of the rung that the survey reaches."""
-        return sum(rung.blocks < self._chunk // 2 for rung in self.rungs[:-1])
+        """The index of the stage whose window is as long as the coarse grid's longest."""
+        return sum(stage.blocks < self._chunk // 2 for stage in self.rungs[:-1])
 
     @cached_property
     def _chunk(self) -> int:
+        """The length of the coarse grid's chunks, in blocks. The gap between nearby tracks must be steady in one."""
         longest = min(self.space.steady_seconds / self.clock.step, self.clock.count / FEWEST_CHUNKS)
         return max((chunk for chunk in CHUNKS if chunk <= longest), default=CHUNKS[0])
 
-    def program(self, rung: CoherenceStage, opened: tuple[str, ...]) -> Program:
-        """The usual rungs of a noise candidate have the fastest kernel. Each other one costs seconds to compile."""
+    def _climb_spec(self, stage: CoherenceStage, freed: Names) -> ClimbSpec:
+        """Return which variant of the climb's kernel serves a stage.
+
+        Each variant takes seconds to compile, so there are few. The fastest serves the stages on which noise ends.
+        """
         timing, moving = self.space.timing, self.space.moving
         if self.clock.count <= FEW_BLOCKS:
-            return Program(timing, moving(True), self.clock.count, 0)
-        if rung.blocks < 4 << MERGED:
-            return Program(timing, moving(True), SHORT_ROOM, 0)
-        if rung.blocks <= SHORT_ROOM and not opened:
-            return Program(timing, moving(False), SHORT_ROOM, MERGED)
-        return Program(timing, moving(True), self.clock.count, MERGED)
+            return ClimbSpec(timing, moving(True), self.clock.count, 0)
+        if stage.blocks < 4 << MERGED:
+            return ClimbSpec(timing, moving(True), SHORT_PADDING, 0)
+        if stage.blocks <= SHORT_PADDING and not freed:
+            return ClimbSpec(timing, moving(False), SHORT_PADDING, MERGED)
+        return ClimbSpec(timing, moving(True), self.clock.count, MERGED)
 
     def climb(
-        self,
-        source: np.ndarray,
-        added: Injected,
-        rung: CoherenceStage,
-        work: Work,
-        opened: tuple[str, ...],
-        rng: np.random.Generator,
+        self, source: Vector, added: AddedSignal, stage: CoherenceStage, options: Work, freed: Names, rng: Rng
     ) -> LocalMaximum:
-        """The summit's metric has a row for every parameter, with zeros for those that the kernel does not move."""
-        program = self.program(rung, opened)
-        limits = self.space.limits(source, program.moving, opened)
-        free, count = limits.width > 0, work.tries + work.sky_tries
+        """Return the maximum of z near the `source` on one stage.
+
+        Its metric has a row for every parameter, with zeros for those that the kernel does not move.
+        """
+        spec = self._climb_spec(stage, freed)
+        limits = self.space.limits(source, spec.moving, freed)
+        free, count = limits.width > 0, options.tries + options.sky_tries
         tries = np.zeros((MOST_TRIES, len(free)), np.float32)
         if count > 1:
-            tries[1 : work.tries] = _scatter(rng, work.tries - 1, SPREAD, free)
-            tries[work.tries : count] = _scatter(rng, work.sky_tries, SKY_SPREAD, free & (np.arange(len(free)) < 3))
-        starts, steps, shortest = np.int32(work.starts), np.int32(work.steps), np.float32(work.shortest_step)
-        effort = Effort(tries, np.int32(count), starts, steps, shortest, np.array(work.amplitudes, np.complex64))
+            tries[1 : options.tries] = _random_offsets(rng, options.tries - 1, SPREAD, free)
+            f0_and_sky = free & (np.arange(len(free)) < 3)
+            tries[options.tries : count] = _random_offsets(rng, options.sky_tries, SKY_SPREAD, f0_and_sky)
+        counts = map(np.int32, (count, options.starts, options.iterations))
+        shortest, amplitudes = np.float32(options.shortest_step), np.array(options.amplitudes, np.complex64)
+        inputs = ClimbInputs._make([tries, *counts, shortest, amplitudes])
         note_bytes(unused=tries[count:].nbytes)
-        summit: LocalMaximum = self.call(
-            _climb, added, (rung.window, rung.pairs), (source, limits, effort), program=program
-        )
+        maximum = self.call(_climb, added, (stage.window, stage.pairs), (source, limits, inputs), spec=spec)
         metric = np.zeros((len(source), len(source)))
-        metric[np.ix_(program.moving, program.moving)] = summit.metric
-        return summit._replace(metric=metric, z=float(summit.z))
+        metric[np.ix_(spec.moving, spec.moving)] = maximum.metric
+        return maximum._replace(metric=metric, z=float(maximum.z))
 
 
-def reader(function: Callable[..., Any]) -> Pooled:
-    """A kernel that takes the stream, one candidate's injection, what candidates share, and what is the one's own."""
+def data_kernel(function: Callable[..., Any]) -> Pooled:
+    """Make a kernel of a function of one candidate, so that calls for many candidates can be made as one.
+
+    The function takes the `Stream`, the candidate's injection, the shared arguments and the candidate's own arguments.
+    """
 
     @wraps(function)
     def of_one(shared: tuple[Any, ...], own: tuple[Any, ...], **fixed: Any) -> Any:
@@ -211,15 +235,15 @@ def reader(function: Callable[..., Any]) -> Pooled:
     return Pooled(of_one)
 
 
-@reader
-def _reading(stream: Stream, added: Added, source: jax.Array, *, timing: Timing) -> tuple[Any, ...]:
+@data_kernel
+def _track_samples(stream: Stream, added: Added, source: Vector, *, timing: Timing) -> tuple[Any, ...]:
     samples, turns, wave = samples_of(timing, stream, source, added)
     return samples, turns, wave.cycles, wave.frequency
 
 
-@reader
-def _derivatives(stream: Stream, _: Added, source: jax.Array, limits: Limits, *, program: Program) -> tuple[Any, ...]:
-    return derivatives(program, stream, source, arrival(program.timing, stream.sites, source), limits)
+@data_kernel
+def _derivatives(stream: Stream, _: Added, source: Vector, limits: Limits, *, spec: ClimbSpec) -> tuple[Any, ...]:
+    return derivatives(spec, stream, source, arrival(spec.timing, stream.sites, source), limits)
 
 
 @Pooled
@@ -227,9 +251,11 @@ def _injection(shared: tuple[Stream], own: tuple[jax.Array, jax.Array], *, timin
     return injected(timing, *shared, *own)[0]
 
 
-_survey, _climb = reader(survey), reader(climb)
+_coarse_grid, _climb = data_kernel(survey), data_kernel(climb)
 
 
-def _scatter(rng: np.random.Generator, count: int, spread: float, free: np.ndarray) -> np.ndarray:
-    """[try, coordinate]"""
+def _random_offsets(
+    rng: Rng, count: int, spread: float, free: Bool[np.ndarray, " moving"]
+) -> Float[np.ndarray, "offset moving"]:
+    """Return `count` Gaussian offsets of rms length `spread`, along the coordinates that are `free`."""
     return np.asarray(rng.normal(0, spread / np.sqrt(free.sum()), (count, len(free))) * free, np.float32)

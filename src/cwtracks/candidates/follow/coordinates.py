@@ -1,33 +1,43 @@
-"""Coordinates around a source in which distance measures the loss of z, and the way back to its parameters.
+"""Coordinates around a source in which the metric is the identity, and the way back from them to parameters.
 
-A *curve* is a track or a phase at some times, scaled so that its squared length is that loss. Its `slopes` are
-[parameter, time]. The sky's two parameters are arcs to the east and the north.
+A *curve* is a source's track or phase at some points in time, scaled so that the squared distance between two curves
+measures the loss of z. Its *slopes* are its derivatives by the moving parameters, and their Gram matrix is the metric.
+There are as many coordinates as moving parameters. A step on the sky is a pair of arcs, to the east and to the north.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float
 
+from cwtracks.arrays import Array
+from cwtracks.candidates.follow.arrays import Offset, Vector
 from cwtracks.physics.sky import project, sky_frame
 
-STRAIGHT = 0.003  # of the squared distance, to within which the parameters must give the curve that was found
+# `to_parameters` stops once its squared error is below this share of the squared offset.
+TOLERANCE = 0.003
 MOST_CORRECTIONS = 6
+
+Slopes: TypeAlias = Float[Array, "moving point"]
+Curve: TypeAlias = Callable[[Vector], Float[Array, " point"]]
+Square: TypeAlias = Float[Array, "moving moving"]
 
 
 class Limits(NamedTuple):
-    """For each of the moving parameters."""
+    """The scales and the bounds of the moving parameters."""
 
-    width: Any  # over which it may range, or over which the phase stays linear in it; zero holds it still
-    nudge: Any  # for finite differences
-    low: Any
-    high: Any
+    width: Offset  # the parameter's range, or that over which the phase is linear in it if less; zero holds it fixed
+    nudge: Offset  # the step for finite differences
+    low: Offset
+    high: Offset
 
 
-def moved(moving: tuple[int, ...], source: jax.Array, step: jax.Array, limits: Limits) -> jax.Array:
+def moved(moving: tuple[int, ...], source: Vector, step: Offset, limits: Limits) -> Vector:
+    """Return the source after a `step` in its `moving` parameters, kept within the limits."""
     index, (n, east, north) = np.array(moving), sky_frame(source[1], source[2], jnp)
     x, y, z = n + step[1] * east + step[2] * north
     values = jnp.clip(source[index] + step, limits.low, limits.high)
@@ -35,47 +45,49 @@ def moved(moving: tuple[int, ...], source: jax.Array, step: jax.Array, limits: L
     return source.at[index].set(jnp.where(limits.width > 0, values, source[index]))
 
 
-def gram(slopes: jax.Array) -> jax.Array:
+def gram(slopes: Slopes) -> Square:
     return (slopes[:, None] * slopes[None]).sum(axis=2)
 
 
-def unit_steps(slopes: jax.Array, limits: Limits, width_loss: float) -> jax.Array:
-    """[coordinate, parameter]. A step across a parameter's width counts as `width_loss`, even if the curve stays."""
+def unit_steps(slopes: Slopes, limits: Limits, width_loss: float) -> Square:
+    """Return a row for each coordinate, with the change in the parameters that a unit step along it makes.
+
+    A step across a parameter's whole width adds `width_loss` to the squared distance. That keeps the steps finite along
+    directions in which the curve does not change.
+    """
     metric = gram(limits.width[:, None] * slopes)
     metric += jnp.diag(width_loss + 1e-11 * jnp.diag(metric))
     return jnp.asarray(jnp.linalg.inv(jnp.linalg.cholesky(metric)) * limits.width[None])
 
 
-def combined(unit: jax.Array, slopes: jax.Array) -> jax.Array:
-    """The slopes along the coordinates."""
+def along_coordinates(unit: Square, slopes: Slopes) -> Slopes:
+    """Return the derivatives of the curve along the coordinates, from those by the parameters and the `unit_steps`."""
     return jnp.asarray(sum(unit[:, k, None] * slopes[k][None] for k in range(len(unit))))
 
 
-def carried_back(
-    moving: tuple[int, ...],
-    curve: Callable[[jax.Array], jax.Array],
-    source: jax.Array,
-    offset: jax.Array,
-    limits: Limits,
-    slopes: jax.Array,
-    unit: jax.Array,
-) -> jax.Array:
-    """The source whose curve is the linear one at `offset`. Valleys bend, so a straight step would leave them."""
-    offset, slopes = offset.astype(jnp.float64), combined(unit, slopes)
+def to_parameters(
+    moving: tuple[int, ...], curve: Curve, source: Vector, offset: Offset, limits: Limits, slopes: Slopes, unit: Square
+) -> Vector:
+    """Return the source whose exact curve is nearest to the one that the linear model gives at `offset`.
+
+    The ridges of z are curved in the parameters, so a straight step would leave them. The step is corrected a few times
+    by the Gauss-Newton method, and the best attempt is kept.
+    """
+    offset, slopes = offset.astype(jnp.float64), along_coordinates(unit, slopes)
 
     def correct(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         count, step, wanted, best, least = state
         vector = jnp.where(count > 0, moved(moving, source, project(step, unit), limits), source)
         found = curve(vector)
         wanted = jnp.where(count > 0, wanted, found + project(offset, slopes))
-        # Staying put is the last resort, even if the curve hardly changes on the way.
-        missed = ((found - wanted) ** 2).sum() + jnp.where(count > 0, 0.0, STRAIGHT * (offset**2).sum())
+        # Pass 0 scores the unmoved source. Its penalty makes it the last resort, even if the curve hardly changes.
+        missed = ((found - wanted) ** 2).sum() + jnp.where(count > 0, 0.0, TOLERANCE * (offset**2).sum())
         step -= jnp.where(count > 0, (slopes * (found - wanted)[None]).sum(axis=1), 0.0)
         return count + 1, step, wanted, jnp.where(missed < least, vector, best), jnp.fmin(missed, least)
 
-    def onward(state: tuple[jax.Array, ...]) -> jax.Array:
+    def goes_on(state: tuple[jax.Array, ...]) -> jax.Array:
         count, *_, least = state
-        return (count < 2) | ((count <= MOST_CORRECTIONS) & (least > STRAIGHT * (offset**2).sum()))
+        return (count < 2) | ((count <= MOST_CORRECTIONS) & (least > TOLERANCE * (offset**2).sum()))
 
     start: tuple[jax.Array, ...] = (jnp.int32(0), offset, 0 * slopes[0], source, jnp.float64(np.inf))
-    return lax.while_loop(onward, correct, start)[3]
+    return lax.while_loop(goes_on, correct, start)[3]

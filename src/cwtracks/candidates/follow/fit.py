@@ -1,4 +1,8 @@
-"""The steady signal that fits the samples along a track, and what each sample gives to its z."""
+"""The steady signal that best fits the samples along a track, and each sample's share in the statistic.
+
+A signal adds response × v · (a, b) to each sample, where a and b are the antenna patterns and v holds two complex
+amplitudes. Everything here is computed with NumPy, except that a kernel also calls `z_in_segments`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,9 +10,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from jaxtyping import Complex, Float, Inexact
 
+from cwtracks.arrays import Array
+from cwtracks.candidates.follow.arrays import ComplexSamples, PerSample, in_segments
 from cwtracks.candidates.follow.coherence_stages import CoherenceStage
-from cwtracks.candidates.follow.coherent_data import Reading
+from cwtracks.candidates.follow.coherent_data import TrackSamples
 from cwtracks.coherent.samples import Samples
 from cwtracks.physics.antenna import AntennaMatrix
 from cwtracks.physics.fstat import FaFb
@@ -16,94 +23,110 @@ from cwtracks.physics.sky import dot
 
 
 @dataclass(frozen=True)
-class Fit:
-    reading: Reading
-    rung: CoherenceStage
+class SignalFit:
+    """A signal whose amplitudes are constant, and whose phase is free in each window of the `stage`."""
+
+    track: TrackSamples
+    stage: CoherenceStage
 
     @cached_property
-    def polarisation(self) -> np.ndarray:
-        """Q = v v†, for the signal v · (a, b). Each window has its own phase, which Q does not feel."""
-        sums, responses = self._sums(self._terms), self._sums(self._responses)
-        patterns, samples, n = self._patterns.reshape(2, -1), self.reading.samples, self._shared
+    def polarisation(self) -> Complex[np.ndarray, "2 2"]:
+        """The matrix Q = v v†, which does not depend on the signal's phase in any window.
+
+        A window with the antenna matrix M has the mean F F† = M Q M, where F = (Fa, Fb). That equation is summed over
+        the windows, without the product of any sample with itself, and solved for Q. Negative eigenvalues come from
+        noise, and are set to zero.
+        """
+        sums, responses = self._window_sums(self._terms), self._window_sums(self._responses)
+        patterns, samples, n = self._patterns.reshape(2, -1), self.track.samples, self._windows_per_block
         outer = (patterns[:, None] * patterns[None]).reshape(4, -1)
-        measured = sums @ sums.conj().T - n * (outer @ (np.abs(self.reading.data) ** 2).ravel()).reshape(2, 2)
+        measured = sums @ sums.conj().T - n * (outer @ (np.abs(self.track.values) ** 2).ravel()).reshape(2, 2)
         flat, each = responses.reshape(4, -1), outer * samples.response.ravel()
         operator = (flat @ flat.T - n * each @ each.T).reshape(2, 2, 2, 2).transpose(0, 2, 1, 3).reshape(4, 4)
         values, vectors = np.linalg.eigh(np.linalg.lstsq(operator, measured.ravel(), 1e-7)[0].reshape(2, 2))
         return np.asarray((vectors * np.maximum(values, 0)) @ vectors.conj().T)
 
     @property
-    def amplitudes(self) -> np.ndarray:
-        """v, but for a phase."""
+    def amplitudes(self) -> Complex[np.ndarray, " 2"]:
+        """The amplitudes v, up to a common phase."""
         values, vectors = np.linalg.eigh(self.polarisation)
         return np.asarray(vectors[:, 1] * np.sqrt(max(values[1], 0)))
 
     @property
-    def covariance(self) -> np.ndarray:
-        """Of Fa and Fb over all the data."""
+    def covariance(self) -> Float[np.ndarray, "2 2"]:
+        """The antenna matrix M of all the data, which is the covariance of Fa and Fb in noise."""
         return np.asarray(self._responses.sum(axis=2))
 
     @property
-    def energy(self) -> float:
-        """Half the squared signal-to-noise ratio that stays in phase within the windows."""
+    def half_snr2(self) -> float:
+        """ρ²/2 = v† M v, of the part of the signal that stays coherent within the windows."""
         return float((self.polarisation.real * self.covariance).sum())
 
     @cached_property
-    def shares(self) -> tuple[np.ndarray, np.ndarray]:
-        """[detector, block]: the share of the statistic that each sample gives, and the share that it should."""
-        patterns, data, response = self._patterns, self.reading.data, self.reading.samples.response
-        alone = self._shared * (patterns**2).sum(axis=0)
-        company = (patterns * self._spread(self._sums(self._terms))[:, None]).sum(axis=0) - alone * data
-        given = (data.conj() * company).real
+    def shares(self) -> tuple[PerSample, PerSample]:
+        """The share of the statistic that each sample gives, and the share that the fitted signal predicts for it.
+
+        A sample gives its products with the other samples in its windows. Each of the two arrays sums to one.
+        """
+        patterns, values, response = self._patterns, self.track.values, self.track.samples.response
+        alone = self._windows_per_block * (patterns**2).sum(axis=0)
+        partners = (patterns * self._spread_back(self._window_sums(self._terms))[:, None]).sum(axis=0) - alone * values
+        observed = (values.conj() * partners).real
         signal = np.tensordot(self.polarisation.real, patterns, 1)
-        nearby = (self._spread(self._sums(self._responses))[:, :, None] * patterns[None]).sum(axis=1)
-        due = response * (signal * (nearby - alone * response * patterns)).sum(axis=0)
-        return given / (given.sum() + 1e-30), due / (due.sum() + 1e-30)
+        nearby = (self._spread_back(self._window_sums(self._responses))[:, :, None] * patterns[None]).sum(axis=1)
+        expected = response * (signal * (nearby - alone * response * patterns)).sum(axis=0)
+        return observed / (observed.sum() + 1e-30), expected / (expected.sum() + 1e-30)
 
     @cached_property
-    def _patterns(self) -> np.ndarray:
-        return np.stack([self.reading.samples.a, self.reading.samples.b]).astype(np.float64)
+    def _patterns(self) -> Float[np.ndarray, "2 detector block"]:
+        return np.stack([self.track.samples.a, self.track.samples.b]).astype(np.float64)
 
     @cached_property
-    def _terms(self) -> np.ndarray:
-        return np.array([dot(pattern, self.reading.data) for pattern in self._patterns])
+    def _terms(self) -> Complex[np.ndarray, "2 block"]:
+        """What each block adds to Fa and Fb."""
+        return np.array([dot(pattern, self.track.values) for pattern in self._patterns])
 
     @cached_property
-    def _responses(self) -> np.ndarray:
+    def _responses(self) -> Float[np.ndarray, "2 2 block"]:
+        """What each block adds to the antenna matrix."""
         a, b = self._patterns
-        return AntennaMatrix.of(a, b, self.reading.samples.response).dense
+        return AntennaMatrix.of(a, b, self.track.samples.response).dense
 
     @property
-    def _shared(self) -> int:
-        """The windows that hold any one block."""
-        return 1 if self.rung.is_whole else self.rung.blocks
+    def _windows_per_block(self) -> int:
+        """The number of windows that hold any one block."""
+        return 1 if self.stage.fully_coherent else self.stage.blocks
 
-    def _sums(self, x: np.ndarray) -> np.ndarray:
-        if self.rung.is_whole:
+    def _window_sums(self, x: Inexact[np.ndarray, "... block"]) -> Inexact[np.ndarray, "... window"]:
+        """Return the sum of `x` in each window, counting the windows that overhang the ends of the data."""
+        if self.stage.fully_coherent:
             return np.asarray(x.sum(axis=-1, keepdims=True))
-        n = self.rung.blocks
+        n = self.stage.blocks
         running = np.cumsum(np.pad(x, [(0, 0)] * (x.ndim - 1) + [(n, n - 1)]), axis=-1)
         return np.asarray(running[..., n:] - running[..., :-n])
 
-    def _spread(self, sums: np.ndarray) -> np.ndarray:
-        return sums if self.rung.is_whole else self._sums(sums)[..., self.rung.blocks - 1 : 1 - self.rung.blocks]
+    def _spread_back(self, sums: Inexact[np.ndarray, "... window"]) -> Inexact[np.ndarray, "... block"]:
+        """Return for each block the total of the windows that hold it. With one window, the result broadcasts."""
+        n = self.stage.blocks
+        return sums if self.stage.fully_coherent else self._window_sums(sums)[..., n - 1 : 1 - n]
 
 
-def in_segments(x: Any, blocks: int, xp: Any = np) -> Any:
-    """From [..., block] to [..., segment, block in it]."""
-    return xp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -x.shape[-1] % blocks)]).reshape(*x.shape[:-1], -1, blocks)
+def rough_z(track: TrackSamples, stage: CoherenceStage, values: ComplexSamples | None = None) -> float:
+    """Return `z_in_segments` for one stage, of the track's own samples or of other `values` in their place."""
+    samples = track.samples if values is None else track.samples._replace(real=values.real, imag=values.imag)
+    return float(z_in_segments(samples, [stage.blocks], np)[0])
 
 
-def rough_z(reading: Reading, rung: CoherenceStage, data: np.ndarray | None = None) -> float:
-    samples = reading.samples if data is None else reading.samples._replace(real=data.real, imag=data.imag)
-    return float(z_in_segments(samples, [rung.blocks], np)[0])
+def z_in_segments(samples: Samples, lengths: Sequence[int], xp: Any) -> Float[Array, " length"]:
+    """Return z for each of the `lengths`, from segments of so many blocks that do not overlap.
 
-
-def z_in_segments(samples: Samples, lengths: Sequence[int], xp: Any) -> Any:
-    """For segments of so many blocks that do not overlap. That is quick, and up to a fifth below a rung's own z."""
+    This is quicker than a stage's sliding windows, and gives a z up to a fifth lower. The lengths must rise, and each
+    is rounded up to a power of two.
+    """
     real, imag, a, b, _, variance, _ = samples
     size = a * a + b * b
-    own, alone = (x.sum().astype(float) for x in (size * (real**2 + imag**2), (size * variance) ** 2))
+    # The products of samples with themselves are left out of the statistic and of its variance.
+    self_power, self_variance = (x.sum().astype(float) for x in (size * (real**2 + imag**2), (size * variance) ** 2))
     sums, length, found = xp.stack([*FaFb.of(a, b, real, imag), *AntennaMatrix.of(a, b, variance)]), 1, []
     for blocks in lengths:
         while length < blocks:
@@ -112,4 +135,4 @@ def z_in_segments(samples: Samples, lengths: Sequence[int], xp: Any) -> Any:
         found.append((sums * sums).sum(axis=1).astype(float))
     squares = xp.stack(found, axis=1)
     total = squares[4] + 2 * squares[6] + squares[5]
-    return (squares[:4].sum(axis=0) - own) / xp.sqrt(xp.maximum(total - alone, 1e-3 * total) + 1e-30)
+    return (squares[:4].sum(axis=0) - self_power) / xp.sqrt(xp.maximum(total - self_variance, 1e-3 * total) + 1e-30)

@@ -1,4 +1,4 @@
-"""Verdicts on the candidates of one band, loudest first."""
+"""Give verdicts on the candidates of one band, loudest first, and test whether injections would be confirmed."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -12,11 +12,12 @@ from cwtracks.bank.draws import uniform
 from cwtracks.bank.region import Region
 from cwtracks.candidates.diagnostics import LEAST_PERSISTENCE, diagnose
 from cwtracks.candidates.follow import measure, vetoes
+from cwtracks.candidates.follow.arrays import CellMask, PerSFT, PerStage, Vector
 from cwtracks.candidates.follow.candidate import Candidate
-from cwtracks.candidates.follow.coherent_data import CoherentData, Injected
-from cwtracks.candidates.follow.fit import Fit
+from cwtracks.candidates.follow.coherent_data import AddedSignal, CoherentData
+from cwtracks.candidates.follow.fit import SignalFit
 from cwtracks.candidates.follow.hierarchy import HierarchicalFollowUp, StageHistory
-from cwtracks.candidates.follow.ladder import LOOK, Ladder, Rules
+from cwtracks.candidates.follow.ladder import SCORE_ONLY, Ladder, Rules
 from cwtracks.candidates.follow.outcome import ARTEFACT, NOISE, SIGNAL, Outcome
 from cwtracks.candidates.follow.sky import SkyMap
 from cwtracks.candidates.follow.space import Space
@@ -26,25 +27,33 @@ from cwtracks.data.correlations import leakage
 from cwtracks.data.sfts import SFTs
 from cwtracks.kernels.together import together
 from cwtracks.models.base import Templates, take
+from cwtracks.physics.detectors import BarycentricStates
 from cwtracks.statistic.detection import DetectionStatistic
 from cwtracks.statistic.signal import Signal
 
 FADES = "loud in the search, but not in phase"
-LIT = "its z comes from a signal"
+FROM_SIGNAL = "its z comes from a signal"
 
-SAME_SOURCE = 1.0  # bins rms from a signal, within which a candidate is that signal
-HIDDEN_SIDE, MOST_HIDDEN, FAINT = 2, 12, 0.02  # bins beside a signal's track are hidden until it leaks less than that
-LEAST_LIT, SPENT = 2.0, 3.0  # z that a signal must lend a candidate to own it, and z left that is worth no climb
-OWN_LINE = 1.005  # the noise factor from which a signal may have been taken for a line, and weighed down
-UNLIKE = 0.6  # a likeness to a line that is safely below the veto
-TYPICAL = 5  # tracks
-STREAM = 6  # of random numbers
+SAME_SOURCE = 1.0  # A candidate within so many bins rms of a signal is that signal.
+# The bins beside a signal's track are hidden if it leaks more than FAINT times the noise power into them. On each side
+# that is at least HIDDEN_SIDE bins, and the leakage is reckoned for up to MOST_HIDDEN.
+HIDDEN_SIDE, MOST_HIDDEN, FAINT = 2, 12, 0.02
+# A candidate is attributed to known signals if they give it most of its z, and more than LEAST_FROM_SIGNALS. If the z
+# that remains is below LEAST_LEFT, the candidate is not followed up at all.
+LEAST_FROM_SIGNALS, LEAST_LEFT = 2.0, 3.0
+# From this `line_factor` on, a track counts as lying on a line. A loud signal can raise the factor by itself.
+LINE_FACTOR = 1.005
+UNLIKE = 0.6  # A `line_likeness` below this is safely clear of the veto.
+TYPICAL = 5  # the number of tracks on which the gain of each stage is measured
+STREAM = 6  # keeps these random numbers apart from those of other modules
 
 
 class Follower:
-    """Each signal that it confirms is hidden from the candidates after it, so that one source is found once.
+    """Follows up the candidates of one band.
 
-    `typical` are a few tracks within the data. By default they are drawn from the region.
+    Each signal that it confirms is hidden from later candidates, so that a source is found only once. `address` seeds
+    the random numbers. `typical` are a few templates whose tracks lie within the data, on which the thresholds are
+    calibrated. By default they are drawn from the region.
     """
 
     def __init__(
@@ -59,24 +68,27 @@ class Follower:
         self.space, self.signals = Space(region), list[Outcome]()
         self.tracks = TrackDistances(self.space.timing, statistic.epochs)
         self._statistic, self._sfts, self._rules, self._address = statistic, sfts, rules, (STREAM, *address)
-        self._typical = typical or region.population(
-            uniform(0, np.arange(TYPICAL)[:, None], np.arange(len(region.axes)))
-        )
+        quantiles = uniform(0, np.arange(TYPICAL)[:, None], np.arange(len(region.axes)))
+        self._typical = typical or region.population(quantiles)
         self._hidden = np.zeros(sfts.data.shape, bool)
-        self._usual: Ladder | None = None
+        self._current_ladder: Ladder | None = None
+        self._sites: BarycentricStates | None = None
 
     @property
     def ladder(self) -> Ladder:
-        """With the signals so far hidden."""
-        self._usual = self._usual or self._ladder(None)
-        return self._usual
+        """The ladder on the data in which all signals so far are hidden."""
+        self._current_ladder = self._current_ladder or self._new_ladder(None)
+        return self._current_ladder
 
     @cached_property
     def _sky(self) -> SkyMap:
         return SkyMap(self.ladder.ground)
 
     def follow_all(self, p: Templates, numbers: Sequence[int], loud: Sequence[bool]) -> Iterator[Outcome]:
-        """What `follow` gives each in turn. Many begin at once, and begin again if an earlier one is a signal."""
+        """Yield what `follow` gives for each template in turn.
+
+        On a GPU many candidates begin at once. When one proves to be a new signal, those after it begin again.
+        """
         done = 0
         while done < len(numbers):
             known, left = len(self.signals), range(done, len(numbers))
@@ -88,115 +100,129 @@ class Follower:
                         break
 
     def follow(self, p: Templates, number: int, is_loud: bool) -> Outcome:
-        """`number` seeds the climb. A candidate `is_loud` if it stood out from Gaussian noise in the search."""
+        """Return the verdict on one template.
+
+        `number` seeds its random numbers. A candidate `is_loud` if it stood out from Gaussian noise in the search. If
+        such a candidate fades in the follow-up, it is an artefact and not noise.
+        """
         start = self.space.timing.vector(p)
         for signal in self.signals:
-            if self.tracks.apart(start, signal.source) < SAME_SOURCE:
+            if self.tracks.distance(start, signal.source) < SAME_SOURCE:
                 return signal
-        lent, left, owner = self._lent(p, start)
-        candidate, is_lit = self._candidate(self.ladder, start, None, number), lent > max(left, LEAST_LIT)
-        if is_lit and left < SPENT:
-            look = candidate.climber.step(start, candidate.ground.surveyed, LOOK, ())
-            return self._outcome(NOISE, StageHistory([look]), LIT, owner)
-        ascent = candidate.pursue()
-        reason = candidate.climber.veto_reason(ascent) if ascent.stands_out else ""
-        if ascent.stands_out and not reason:
-            candidate.climber.await_turn()
-            candidate, ascent = self._unweighed(candidate, ascent, number)
-            reason = candidate.climber.veto_reason(ascent)
+        z_of_signals, z_left, owner = self._z_from_signals(p, start)
+        from_signal = z_of_signals > max(z_left, LEAST_FROM_SIGNALS)
+        candidate = self._candidate(self.ladder, start, None, number)
+        if from_signal and z_left < LEAST_LEFT:
+            scored = candidate.hierarchy.climb(start, candidate.data.surveyed, SCORE_ONLY, ())
+            return self._outcome(NOISE, StageHistory([scored]), FROM_SIGNAL, owner)
+        history = candidate.pursue()
+        reason = candidate.hierarchy.veto_reason(history) if history.stands_out else ""
+        if history.stands_out and not reason:
+            candidate.hierarchy.await_turn()
+            candidate, history = self._reweighted(candidate, history, number)
+            reason = candidate.hierarchy.veto_reason(history)
             if not reason:
-                return self._confirmed(candidate, ascent)
-        if is_lit:
-            return self._outcome(NOISE, ascent, LIT, owner)
+                return self._confirmed(candidate, history)
+        if from_signal:
+            return self._outcome(NOISE, history, FROM_SIGNAL, owner)
         if is_loud and not reason:
             reason = self._why_it_fades(p, candidate)
-        return self._outcome(ARTEFACT if reason else NOISE, ascent, reason)
+        return self._outcome(ARTEFACT if reason else NOISE, history, reason)
 
-    def confirms(self, signal: Signal, h0: float, starts: Sequence[Templates], number: int) -> tuple[int, np.ndarray]:
-        """The first of `starts` from which an injection is confirmed, or -1; and its z on each rung.
+    def confirms(self, signal: Signal, h0: float, starts: Sequence[Templates], number: int) -> tuple[int, PerStage]:
+        """Inject a signal, and return the index of the first of `starts` that confirms it, with z on each stage.
 
-        It stops early only if longer rungs could not veto it. They can where a star looks like a line.
+        The index is -1 if none does. To save time, a run stops on the first stage that confirms it, unless the signal
+        looks so much like a line that a longer stage could still veto it.
         """
-        ground, truth = self.ladder.ground, self.space.timing.vector(signal.p)
-        added, trail = ground.injection(signal, h0), np.full(len(ground.rungs), np.nan)
-        whole = ground.rungs[-1]
-        hasty = ground.shows_the_year(truth) or vetoes.likeness(Fit(ground.read(truth, added), whole), whole) < UNLIKE
+        data, truth = self.ladder.ground, self.space.timing.vector(signal.p)
+        added, z_by_stage = data.injection(signal, h0), np.full(len(data.rungs), np.nan)
+        stop_early, last = data.resolves_earth_orbit(truth), data.rungs[-1]
+        stop_early = stop_early or vetoes.line_likeness(SignalFit(data.read(truth, added), last), last) < UNLIKE
         for k, p in enumerate(starts):
             candidate = self._candidate(self.ladder, self.space.timing.vector(p), added, number, k)
-            ascent = replace(candidate, hasty=hasty).pursue()
-            is_it, trail = self.tracks.apart(ascent.best.source, truth) < SAME_SOURCE, self._trail(ascent)
-            if ascent.stands_out and is_it and not candidate.climber.veto_reason(ascent):
-                return k, trail
-        return -1, trail
+            history = replace(candidate, stop_early=stop_early).pursue()
+            z_by_stage = self._z_by_stage(history)
+            if self.tracks.distance(history.best.source, truth) < SAME_SOURCE and candidate.is_confirmed(history):
+                return k, z_by_stage
+        return -1, z_by_stage
 
     def remember(self, signal: Outcome) -> None:
-        """A signal that is confirmed, here or before a checkpoint."""
+        """Record a confirmed signal, which may come from a checkpoint, and hide its track from later candidates."""
         self.signals.append(signal)
-        self._hidden, self._usual = self._hidden | self._cells_of(signal.source, signal.measured["snr"] ** 2 / 2), None
+        self._hidden = self._hidden | self._cells_of(signal.source, signal.measured["snr"] ** 2 / 2)
+        self._current_ladder = None
 
-    def _ladder(self, spared: np.ndarray | None) -> Ladder:
-        ground = CoherentData(self.space, self._sfts, self._statistic.spectrogram, self._hidden, spared)
-        return Ladder(ground, self._statistic, self._rules, self._typical)
+    def _new_ladder(self, spared: CellMask | None) -> Ladder:
+        data = CoherentData(self.space, self._sfts, self._statistic.spectrogram, self._hidden, spared, self._sites)
+        self._sites = data.sites
+        return Ladder(data, self._statistic, self._rules, self._typical)
 
-    def _candidate(self, ladder: Ladder, start: np.ndarray, added: Injected | None, *numbers: int) -> Candidate:
+    def _candidate(self, ladder: Ladder, start: Vector, added: AddedSignal | None, *numbers: int) -> Candidate:
         rng = np.random.default_rng([*self._address, *numbers])
-        climber = HierarchicalFollowUp(ladder, added or ladder.ground.nothing, rng, takes_turns=added is None)
-        return Candidate(climber, self._sky, start)
+        hierarchy = HierarchicalFollowUp(ladder, added or ladder.ground.nothing, rng, takes_turns=added is None)
+        return Candidate(hierarchy, self._sky, start)
 
-    def _unweighed(self, candidate: Candidate, ascent: StageHistory, number: int) -> tuple[Candidate, StageHistory]:
-        """A loud signal raises the level of the bins in which it lingers, so it is measured anew without that."""
-        fit = candidate.climber.fit(ascent.best)
-        factor = candidate.ground.line_factor(fit.reading)
-        if factor < OWN_LINE:
-            return candidate, ascent
-        ladder = self._ladder(self._cells_of(fit.reading.source, fit.energy * factor))
+    def _reweighted(self, candidate: Candidate, history: StageHistory, number: int) -> tuple[Candidate, StageHistory]:
+        """Return the candidate and its run, refitted if the signal has lowered its own weight.
+
+        A loud signal passes for a line in the bins where it lingers, so the lines are measured again without its track.
+        The first run is kept if the new one does not stand out.
+        """
+        fit = candidate.hierarchy.fit(history.best)
+        factor = candidate.data.line_factor(fit.track)
+        if factor < LINE_FACTOR:
+            return candidate, history
+        ladder = self._new_ladder(self._cells_of(fit.track.source, fit.half_snr2 * factor))
         again = self._candidate(ladder, candidate.start, None, number)
-        better = again.resume(ascent)
-        return (again, better) if better.stands_out else (candidate, ascent)
+        better = again.resume(history)
+        return (again, better) if better.stands_out else (candidate, history)
 
-    def _confirmed(self, candidate: Candidate, ascent: StageHistory) -> Outcome:
-        ground, best = candidate.ground, ascent.best
-        fit, outcome = candidate.climber.fit(best), self._outcome(SIGNAL, ascent, owner=len(self.signals))
-        root = measure.covariance_root(ground, fit, best)
-        measured = {
-            **two_f(ground, fit.reading),
-            **measure.amplitudes(fit, ground.unit, candidate.climber.rng),
-            **measure.errors(self.space, outcome.source, root),
-            "snr": (2 * fit.energy) ** 0.5,
-        }
-        notes = [f"needs {self.space.in_words(ascent.opened)}"] if ascent.opened else []
-        notes += [] if fit.rung.is_whole else ["stops gaining before full coherence: its spin may wander"]
+    def _confirmed(self, candidate: Candidate, history: StageHistory) -> Outcome:
+        """Measure a confirmed signal, `remember` it, and return its outcome."""
+        data, best = candidate.data, history.best
+        fit, outcome = candidate.hierarchy.fit(best), self._outcome(SIGNAL, history, owner=len(self.signals))
+        root = measure.covariance_root(data, fit, best)
+        measured = two_f(data, fit.track) | measure.amplitudes(fit, data.unit, candidate.hierarchy.rng)
+        measured |= measure.errors(self.space, outcome.source, root) | {"snr": (2 * fit.half_snr2) ** 0.5}
+        notes = [f"needs {self.space.in_words(history.freed)}"] if history.freed else []
+        notes += [] if fit.stage.fully_coherent else ["stops gaining before full coherence: its spin may wander"]
         outcome = replace(outcome, measured=measured, reason="; ".join(notes))
         self.remember(outcome)
         return outcome
 
-    def _outcome(self, verdict: str, ascent: StageHistory, reason: str = "", owner: int = -1) -> Outcome:
-        best, trail = ascent.best, self._trail(ascent)
-        seconds = self.ladder.ground.rungs[best.rung].seconds
-        return Outcome(verdict, best.source, seconds, best.z, best.false_alarm, trail, reason, owner=owner)
+    def _outcome(self, verdict: str, history: StageHistory, reason: str = "", owner: int = -1) -> Outcome:
+        best, z_by_stage = history.best, self._z_by_stage(history)
+        seconds = self.ladder.ground.rungs[best.index].seconds
+        return Outcome(verdict, best.source, seconds, best.z, best.false_alarm, z_by_stage, reason, owner=owner)
 
-    def _trail(self, ascent: StageHistory) -> np.ndarray:
-        """Below its first rung, z is that of the template with which it began."""
-        trail, first = np.full(len(self.ladder.ground.rungs), np.nan), ascent.steps[0]
-        if first.rung < len(trail) - 1:
-            trail[: first.rung] = first.summit.moments.z[1 : first.rung + 1]
-        for step in ascent.steps:
-            trail[step.rung] = step.z
-        return trail
+    def _z_by_stage(self, history: StageHistory) -> PerStage:
+        """Return z on each stage, with NaN where the run gives none.
 
-    def _cells_of(self, source: np.ndarray, energy: float) -> np.ndarray:
+        Below the run's first stage, z is that of the template from which the first climb set out.
+        """
+        z_by_stage, first = np.full(len(self.ladder.ground.rungs), np.nan), history.results[0]
+        if first.index < len(z_by_stage) - 1:
+            z_by_stage[: first.index] = first.maximum.moments.z[1 : first.index + 1]
+        for result in history.results:
+            z_by_stage[result.index] = result.z
+        return z_by_stage
+
+    def _cells_of(self, source: Vector, half_snr2: float) -> CellMask:
+        """Return the cells of the SFTs that a signal of this ρ²/2 fills or leaks into."""
         sfts = self._sfts
-        loudness = energy / len(sfts.start) * 4  # over the noise, in the SFTs that see it best
+        loudness = half_snr2 / len(sfts.start) * 4  # its power over that of the noise, in the SFTs that see it best
         side = max(HIDDEN_SIDE, int((loudness * leakage(sfts.window, MOST_HIDDEN) > FAINT).sum()))
-        # With a coherence shorter than the SFTs, a track can cross many of their bins in one.
+        # If the search's coherence time is shorter than the SFTs, a track can cross many bins within one SFT.
         side += math.ceil(max(sfts.tsft / self.space.region.model.run.t_coh, 1) ** 2) - 1
         return np.asarray(np.abs(self._columns(source)[:, None] - np.arange(sfts.data.shape[1])) <= side + 0.5)
 
-    def _columns(self, source: np.ndarray) -> np.ndarray:
+    def _columns(self, source: Vector) -> PerSFT:
+        """Return the source's frequency in each SFT, in bins from the SFTs' first."""
         return self.tracks.in_sfts(source, self._statistic.spectrogram) - self._sfts.first_bin
 
-    def _lent(self, p: Templates, start: np.ndarray) -> tuple[float, float, int]:
-        """The candidate's z in the search from cells that signals fill, the rest, and the signal that lends most."""
+    def _z_from_signals(self, p: Templates, start: Vector) -> tuple[float, float, int]:
+        """Return the search's z from known signals' cells, its z from the rest, and the signal that gives most."""
         if not self.signals:
             return 0.0, 0.0, -1
         columns, z = self._columns(start), self._statistic.z_by_sft(p)
@@ -205,12 +231,9 @@ class Follower:
         return float(z[hidden].sum()), float(z[~hidden].sum()), int(np.bincount(nearest, z * hidden).argmax())
 
     def _why_it_fades(self, p: Templates, candidate: Candidate) -> str:
+        """Return the reason for a candidate that was loud in the search and does not stand out here."""
         row = diagnose(self._statistic, p, ()).iloc[0]
-        if row["persistence"] < LEAST_PERSISTENCE and not row["consistent"]:
-            return vetoes.SHORT_TIME
         if not row["consistent"]:
-            return vetoes.ONE_DETECTOR
-        ground = candidate.ground
-        return (
-            vetoes.DOPPLER_OFF if ground.line_factor(ground.read(candidate.start, ground.nothing)) > OWN_LINE else FADES
-        )
+            return vetoes.SHORT_TIME if row["persistence"] < LEAST_PERSISTENCE else vetoes.ONE_DETECTOR
+        track = candidate.data.read(candidate.start, candidate.data.nothing)
+        return vetoes.DOPPLER_OFF if candidate.data.line_factor(track) > LINE_FACTOR else FADES

@@ -1,159 +1,183 @@
-"""One way up the rungs, and the vetoes on where it ends."""
+"""Take a candidate up the ladder from one starting point, and apply the vetoes to the result."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from cwtracks.candidates.follow import vetoes
-from cwtracks.candidates.follow.coherent_data import Injected, Work
-from cwtracks.candidates.follow.fit import Fit
-from cwtracks.candidates.follow.ladder import Ladder, Step
+from cwtracks.candidates.follow.arrays import Names, Vector
+from cwtracks.candidates.follow.coherent_data import AddedSignal, Work
+from cwtracks.candidates.follow.fit import SignalFit
+from cwtracks.candidates.follow.ladder import Ladder, StageResult
 from cwtracks.kernels.together import await_turn
 
-QUICK, STEADY, POLISH = Work(steps=3), Work(steps=8, shortest_step=0.02), Work(steps=12, shortest_step=1e-4)
-WIDE = Work(tries=96, starts=4, steps=6)
+QUICK = Work(iterations=3)  # enough to dismiss noise
+CAREFUL = Work(iterations=8, shortest_step=0.02)  # for a candidate that has passed the stage's threshold
+POLISH = Work(iterations=12, shortest_step=1e-4)  # for the parameters that are reported
+WIDE = Work(tries=96, starts=4, iterations=6)  # for a candidate that may sit on a secondary maximum
 # As the windows come to span a day, the Earth's rotation splits a broad peak on the sky into many.
 WIDER = WIDE._replace(sky_tries=400, starts=6)
-SETTLED, MOST_ROUNDS = 0.15, 4  # a climb that went further is repeated from its summit, where it is more exact
-USUAL_GAIN = 1.15  # z should grow by √2 a rung; with less, a wider look is taken
-NEARLY_BEST = 0.85  # of the highest z; the longest rung that has so much is the best
-# A rung must keep in phase such a share of the energy that a shorter one found. Windows under a day measure that badly.
+# A climb is exact only near its start, so it is repeated while it moves further than CONVERGED, in √mismatch.
+CONVERGED, MOST_REPEATS = 0.15, 4
+USUAL_GAIN = 1.15  # z should grow by √2 a stage. If it grows by less than this factor, a wide climb is tried too.
+NEARLY_BEST = 0.85  # The best stage is the longest whose z is at least this share of the highest.
+# A stage must recover this share of the ρ²/2 of any shorter stage. Short windows, which use no F-statistic, measure
+# ρ²/2 badly and so ask for less. For long windows the share is lowered by NOISE_Z / z, to allow for noise.
 KEPT_OF_SHORT, KEPT_OF_LONG, NOISE_Z = 0.4, 0.8, 4.0
-PLAIN_Z = 20.0  # a rung with so much z decides whether a signal lasts: on longer ones a wandering spin may stray
+# The first stage with this z decides whether a signal lasts, since on longer stages a wandering spin may lose phase.
+DECISIVE_Z = 20.0
 
 
 @dataclass(frozen=True)
 class StageHistory:
-    steps: list[Step]
+    """The results of one run up the ladder, from the shortest stage to the longest."""
+
+    results: list[StageResult]
 
     @property
-    def opened(self) -> tuple[str, ...]:
-        return self.steps[0].opened
+    def freed(self) -> Names:
+        return self.results[0].freed
 
     @property
     def stands_out(self) -> bool:
-        return any(step.stands_out for step in self.steps)
+        return any(result.stands_out for result in self.results)
 
     @property
-    def highest(self) -> Step:
-        return max([step for step in self.steps if step.stands_out] or self.steps, key=lambda step: step.z)
+    def highest(self) -> StageResult:
+        """The result with the highest z, among those that stand out if any do."""
+        return max([each for each in self.results if each.stands_out] or self.results, key=lambda each: each.z)
 
     @property
-    def best(self) -> Step:
-        """For a candidate that never stood out, the last."""
-        good = [step for step in self.steps if step.stands_out and step.z >= NEARLY_BEST * self.highest.z]
-        return (good or self.steps)[-1]
+    def best(self) -> StageResult:
+        """The longest stage that stands out with nearly the highest z, or the last stage if none stands out."""
+        least = NEARLY_BEST * self.highest.z
+        return ([result for result in self.results if result.stands_out and result.z >= least] or self.results)[-1]
 
 
 @dataclass
 class HierarchicalFollowUp:
-    """Of one candidate."""
+    """Runs one candidate up the ladder, from any number of starting points."""
 
     ladder: Ladder
-    added: Injected
+    added: AddedSignal
     rng: np.random.Generator
-    takes_turns: bool  # an earlier candidate may be the same signal, so a long climb waits for its verdict
-    _least_energy: dict[int, float] = field(default_factory=dict)  # that each rung asks of those above it
-    _objections: dict[tuple[Step, Step], str] = field(default_factory=dict)
-    _fitted: tuple[Step, Fit] | None = None
+    # On a GPU many candidates run at once. If this is set, one that stands out waits for the verdicts on those before
+    # it, since one of them may be the same signal.
+    takes_turns: bool
+    # For each stage, this is the least ρ²/2 that a longer stage must recover.
+    _least_half_snr2: dict[int, float] = field(default_factory=dict)
+    _reasons: dict[tuple[StageResult, StageResult], str] = field(default_factory=dict)  # a cache for `veto_reason`
+    _fitted: tuple[StageResult, SignalFit] | None = None  # a cache for `fit`
 
-    def ascend(self, source: np.ndarray, first: int, opened: tuple[str, ...], hasty: bool = False) -> StageHistory:
-        """Until it is dismissed, is plainly a line or loses the phase; if `hasty`, also once it is confirmed."""
-        steps: list[Step] = []
-        for rung in range(first, len(self.ladder.ground.rungs)):
-            stood_out = any(step.stands_out for step in steps)
-            known = self._polarisation(steps[-1], rung) if stood_out else (0, 0)
-            steady, wide = (x._replace(amplitudes=known) for x in (STEADY, WIDER if stood_out else WIDE))
-            step = self.step(source, rung, steady if stood_out else QUICK, opened)
-            if not (stood_out or step.stands_out or step.z >= self.ladder.threshold(step)):
-                return StageHistory([*steps, step])
-            step = self._settled(step, steady)
-            if steps and step.z < USUAL_GAIN * steps[-1].z:
-                wider = self._settled(self.step(source, rung, wide, opened), steady)
-                step = max(step, wider, key=lambda each: each.z)
-            if (stood_out or step.stands_out) and not self._keeps_phase(step) and steps:
+    def run(self, source: Vector, first: int, freed: Names, stop_early: bool = False) -> StageHistory:
+        """Climb on each stage from the index `first` on, each time from the maximum of the stage before.
+
+        The run ends early if z falls below the stage's threshold, if the candidate loses phase coherence, or if it is
+        obviously an artefact when it first stands out. With `stop_early` it also ends as soon as it is confirmed.
+        """
+        results: list[StageResult] = []
+        for index in range(first, len(self.ladder.ground.rungs)):
+            stood_out = any(result.stands_out for result in results)
+            amplitudes = self._polarisation(results[-1], index) if stood_out else (0, 0)
+            careful, wide = (x._replace(amplitudes=amplitudes) for x in (CAREFUL, WIDER if stood_out else WIDE))
+            result = self.climb(source, index, careful if stood_out else QUICK, freed)
+            if not (stood_out or result.stands_out or result.z >= self.ladder.threshold(result)):
+                return StageHistory([*results, result])
+            result = self._converged(result, careful)
+            if results and result.z < USUAL_GAIN * results[-1].z:
+                wider = self._converged(self.climb(source, index, wide, freed), careful)
+                result = max(result, wider, key=lambda each: each.z)
+            if (stood_out or result.stands_out) and not self._keeps_phase(result) and results:
                 break
-            steps.append(step)
-            if step.stands_out and hasty and not self.veto_reason(StageHistory([step])):
+            results.append(result)
+            if result.stands_out and stop_early and not self.veto_reason(StageHistory([result])):
                 break
-            if step.stands_out and not stood_out and self.plain_objection(step):
+            if result.stands_out and not stood_out and self.obvious_veto(result):
                 break
-            if step.stands_out and not stood_out and self.takes_turns:
+            if result.stands_out and not stood_out and self.takes_turns:
                 self.await_turn()
-            source = step.source
-        return StageHistory(steps)
+            source = result.source
+        return StageHistory(results)
 
     def await_turn(self) -> None:
-        """Hundreds may be waiting, so none keeps its samples meanwhile."""
+        """Wait for the verdicts on earlier candidates. Hundreds may be waiting, so the cached samples are dropped."""
         self._fitted = None
         await_turn()
 
-    def step(self, source: np.ndarray, rung: int, work: Work, opened: tuple[str, ...]) -> Step:
-        return self.ladder.step(source, self.added, rung, work, opened, self.rng)
+    def climb(self, source: Vector, index: int, options: Work, freed: Names) -> StageResult:
+        return self.ladder.climb(source, self.added, index, options, freed, self.rng)
 
-    def polished(self, ascent: StageHistory) -> StageHistory:
-        best = ascent.best
+    def polished(self, history: StageHistory) -> StageHistory:
+        """Converge tightly on the best stage, and return the history up to that stage."""
+        best = history.best
         for _ in range(2):
-            best = self.step(best.source, best.rung, POLISH, ascent.opened)
-        return StageHistory([*(step for step in ascent.steps if step.rung < best.rung), best])
+            best = self.climb(best.source, best.index, POLISH, history.freed)
+        return StageHistory([*(result for result in history.results if result.index < best.index), best])
 
-    def fit(self, step: Step) -> Fit:
-        """The last one is kept, since several tests ask for it in turn."""
-        if self._fitted is None or self._fitted[0] is not step:
-            ground = self.ladder.ground
-            self._fitted = step, Fit(ground.read(step.source, self.added), ground.rungs[step.rung])
+    def fit(self, result: StageResult) -> SignalFit:
+        """Return the signal that fits the data along a result's track. Several vetoes ask for it, so it is cached."""
+        if self._fitted is None or self._fitted[0] is not result:
+            data = self.ladder.ground
+            self._fitted = result, SignalFit(data.read(result.source, self.added), data.rungs[result.index])
         return self._fitted[1]
 
-    def veto_reason(self, ascent: StageHistory) -> str:
-        """Why an ascent that stands out is an artefact, if it is."""
-        best = ascent.best
-        key = best, next((step for step in ascent.steps if step.z >= PLAIN_Z and step.rung <= best.rung), best)
-        if key not in self._objections:
-            self._objections[key] = self._vetoed(*key)
-        return self._objections[key]
+    def veto_reason(self, history: StageHistory) -> str:
+        """Return why a history that stands out is an artefact, or an empty string if it passes all vetoes."""
+        best = history.best
+        key = best, next((each for each in history.results if each.z >= DECISIVE_Z and each.index <= best.index), best)
+        if key not in self._reasons:
+            self._reasons[key] = self._apply_vetoes(*key)
+        return self._reasons[key]
 
-    def plain_objection(self, step: Step) -> str:
-        """One that no better template could mend."""
-        fit = self.fit(step)
-        if vetoes.in_one_detector(fit, step.z, float(step.summit.moments.variance_per_z), plainly=True):
+    def obvious_veto(self, result: StageResult) -> str:
+        """Return the reason of a veto that is failed so badly that no template would pass, or an empty string."""
+        fit = self.fit(result)
+        if vetoes.in_one_detector(fit, result.z, result.variance_per_z, obviously=True):
             return vetoes.ONE_DETECTOR
-        return vetoes.DOPPLER_OFF if vetoes.is_line_at_rest(fit, plainly=True) else ""
+        return vetoes.DOPPLER_OFF if vetoes.is_line_at_rest(fit, obviously=True) else ""
 
-    def _vetoed(self, step: Step, lasting: Step) -> str:
-        fit, ground = self.fit(step), self.ladder.ground
-        if vetoes.in_one_detector(fit, step.z, float(step.summit.moments.variance_per_z)):
+    def _apply_vetoes(self, result: StageResult, decisive: StageResult) -> str:
+        """Return the first veto that the `result` fails. Its duration is tested on the stage of `decisive`."""
+        fit, data = self.fit(result), self.ladder.ground
+        if vetoes.in_one_detector(fit, result.z, result.variance_per_z):
             return vetoes.ONE_DETECTOR
-        unmistakable = fit.rung.is_whole and not step.opened and ground.shows_the_year(step.source)
-        on_track = vetoes.line_on_track(fit, ground.rungs, unmistakable)
+        unmistakable = fit.stage.fully_coherent and not result.freed and data.resolves_earth_orbit(result.source)
+        on_track = vetoes.line_on_track(fit, data.rungs, unmistakable)
         if on_track != vetoes.LIKE_A_LINE and vetoes.is_line_at_rest(fit):
             return vetoes.DOPPLER_OFF
-        early = fit if lasting is step else Fit(fit.reading, ground.rungs[lasting.rung])
-        if vetoes.in_short_time(early, lasting.z, float(lasting.summit.moments.variance_per_z)):
+        early = fit if decisive is result else SignalFit(fit.track, data.rungs[decisive.index])
+        if vetoes.in_short_time(early, decisive.z, decisive.variance_per_z):
             return vetoes.SHORT_TIME
         return on_track
 
-    def _polarisation(self, below: Step, rung: int) -> tuple[complex, complex]:
-        """Over hours the antenna patterns turn, which another polarisation can pass off as a shift in frequency.
+    def _polarisation(self, below: StageResult, index: int) -> tuple[complex, complex]:
+        """Return the unit amplitudes of a and b that the stage `below` has fitted, or zeros to allow any polarisation.
 
-        The peak is then flat over some cycles a day, and the longer rungs would lose a template that strays on it.
+        Over hours the antenna patterns turn, and a wrong polarisation can mimic that with a shift in frequency. The
+        peak is then flat over a few cycles a day, and the longer stages would lose a template that drifts along it. A
+        fixed polarisation prevents this. Stages that use the F-statistic get zeros.
         """
         v = self.fit(below).amplitudes
-        if self.ladder.ground.rungs[rung].window.whitened or not v.any():
+        if self.ladder.ground.rungs[index].window.whitened or not v.any():
             return 0, 0
         return complex(v[0] / np.linalg.norm(v)), complex(v[1] / np.linalg.norm(v))
 
-    def _settled(self, step: Step, work: Work) -> Step:
-        for _ in range(MOST_ROUNDS):
-            if step.summit.distance < SETTLED:
+    def _converged(self, result: StageResult, options: Work) -> StageResult:
+        """Repeat the climb from its own maximum until it hardly moves."""
+        for _ in range(MOST_REPEATS):
+            if result.maximum.distance < CONVERGED:
                 break
-            step = self.step(step.source, step.rung, work, step.opened)
-        return step
+            result = self.climb(result.source, result.index, options, result.freed)
+        return result
 
-    def _keeps_phase(self, step: Step) -> bool:
-        """Against all of the candidate's ascents, so that starting afresh does not lower the bar."""
-        energy, asked = self.fit(step).energy, self._least_energy
-        if energy < max((least for rung, least in asked.items() if rung < step.rung), default=0):
+    def _keeps_phase(self, result: StageResult) -> bool:
+        """Return whether the result recovers enough of the ρ²/2 of shorter stages. If so, note what longer ones need.
+
+        The bar holds for all of the candidate's runs, so that starting afresh does not lower it.
+        """
+        half_snr2, least_by_stage = self.fit(result).half_snr2, self._least_half_snr2
+        if half_snr2 < max((least for index, least in least_by_stage.items() if index < result.index), default=0):
             return False
-        share = KEPT_OF_LONG - NOISE_Z / max(step.z, 1) if self.fit(step).rung.window.whitened else KEPT_OF_SHORT
-        asked[step.rung] = max(asked.get(step.rung, 0), share * energy)
+        share = KEPT_OF_LONG - NOISE_Z / max(result.z, 1) if self.fit(result).stage.window.whitened else KEPT_OF_SHORT
+        least_by_stage[result.index] = max(least_by_stage.get(result.index, 0), share * half_snr2)
         return True

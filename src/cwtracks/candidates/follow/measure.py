@@ -1,44 +1,53 @@
-"""A signal's parameters and amplitudes, with their uncertainties."""
+"""Estimate a confirmed signal's amplitude parameters, and the errors of all its parameters."""
 
 import numpy as np
+from jaxtyping import Complex, Float
 
+from cwtracks.candidates.follow.arrays import Matrix, Vector
 from cwtracks.candidates.follow.coherent_data import CoherentData
-from cwtracks.candidates.follow.fit import Fit
-from cwtracks.candidates.follow.ladder import Step
+from cwtracks.candidates.follow.fit import SignalFit
+from cwtracks.candidates.follow.ladder import StageResult
 from cwtracks.candidates.follow.space import Space
 from cwtracks.physics import antenna
 from cwtracks.physics.sky import sky_frame
 
-STALLED_MISMATCH = 0.1  # the least that the model misses of a signal that stops gaining
-SMALL = 0.03  # of a standard deviation, within which the columns are linear in the parameters
-DRAWS, REACH, POINTS = 200, 8.0, 161  # noisy fits that size a grid in cos ι and ψ; its half-width in their scatter
+# A signal that stops gaining before full coherence gets errors of this mismatch, since the model misses that much.
+STALLED_MISMATCH = 0.1
+SMALL = 0.03  # Errors are propagated with steps of so many σ, over which the table's columns are linear.
+# The posterior's grid in cos ι and ψ is sized by DRAWS simulated noisy fits. It reaches REACH of their standard
+# deviations to each side, and has POINTS along each axis.
+DRAWS, REACH, POINTS = 200, 8.0, 161
 
 
-def covariance_root(ground: CoherentData, fit: Fit, step: Step) -> np.ndarray:
-    """[draw, parameter]: independent changes of one standard deviation. Those on the sky are arcs."""
-    source, opened = step.source, step.opened
-    if fit.rung.is_whole:
-        information = _fisher_matrix(fit, ground.derivatives(source, opened))
+def covariance_root(data: CoherentData, fit: SignalFit, result: StageResult) -> Matrix:
+    """Return a matrix R such that RᵀR is the covariance of the parameters. Those on the sky are arcs.
+
+    Each row is an independent change of one standard deviation. At full coherence the covariance comes from the Fisher
+    matrix, and otherwise from the stage's metric.
+    """
+    source, freed = result.source, result.freed
+    if fit.stage.fully_coherent:
+        information = _fisher_matrix(fit, data.derivatives(source, freed))
     else:
-        information = step.summit.metric / STALLED_MISMATCH
-    lengths = ground.space.lengths(source, opened)
-    lengths[0] = 1.0  # hertz: a source may lie beyond the band
-    # What the data cannot measure is left with the spread of its range.
+        information = result.maximum.metric / STALLED_MISMATCH
+    lengths = data.space.lengths(source, freed)
+    lengths[0] = 1.0  # This is in Hz, and wide because a source may lie beyond the band.
+    # The 3 below is a prior, which leaves a parameter that the data cannot measure with the variance length² / 3.
     scaled = information * np.outer(lengths, lengths)
     return np.asarray(np.linalg.inv(np.linalg.cholesky(scaled + np.diag(3 + 1e-13 * np.diag(scaled)))) * lengths)
 
 
-def _fisher_matrix(fit: Fit, derivatives: np.ndarray) -> np.ndarray:
-    """Of the phase's parameters, with the amplitudes free."""
-    samples = fit.reading.samples
+def _fisher_matrix(fit: SignalFit, derivatives: Float[np.ndarray, "parameter detector block"]) -> Matrix:
+    """Return the Fisher matrix of the phase's parameters, with the four amplitude parameters projected out."""
+    samples = fit.track.samples
     patterns = np.stack([samples.a, samples.b]).reshape(2, -1) * np.sqrt(samples.response.ravel(), dtype=np.float64)
     changes = 2 * np.pi * derivatives.reshape(len(derivatives), -1) * (fit.amplitudes @ patterns)
     changes -= changes @ patterns.T @ np.linalg.pinv(patterns @ patterns.T, 1e-9) @ patterns
     return np.asarray(2 * (changes @ changes.conj().T).real)
 
 
-def stepped(source: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """[step, parameter]"""
+def stepped(source: Vector, steps: Float[np.ndarray, "step parameter"]) -> Float[np.ndarray, "step parameter"]:
+    """Return the source moved by each of the `steps`, whose parts on the sky are arcs to the east and the north."""
     near, (_, alpha, delta, *_) = source + steps, source
     n, *sideways = sky_frame(alpha, delta, np)
     x, y, z = (n + steps[:, 1:3] @ sideways).T
@@ -47,55 +56,57 @@ def stepped(source: np.ndarray, steps: np.ndarray) -> np.ndarray:
     return np.asarray(near)
 
 
-def errors(space: Space, source: np.ndarray, root: np.ndarray) -> dict[str, float]:
-    """The standard deviation of each column."""
+def errors(space: Space, source: Vector, root: Matrix) -> dict[str, float]:
+    """Return the standard deviation of each column of the table, from the `covariance_root`."""
     near = stepped(source, SMALL * root)
     columns, found = space.columns(np.concatenate([source[None], near])), {}
-    turns = {"alpha": 2 * np.pi, "argp": 2 * np.pi, "tasc": columns["period"][0] if "period" in columns else 0}
+    periods = {"alpha": 2 * np.pi, "argp": 2 * np.pi, "tasc": columns["period"][0] if "period" in columns else 0}
     for name, values in columns.items():
         change = values[1:] - values[0]
-        if turns.get(name):
-            change -= turns[name] * np.rint(change / turns[name])
+        if periods.get(name):
+            change -= periods[name] * np.rint(change / periods[name])
         found[f"{name}_error"] = float(np.linalg.norm(change) / SMALL)
     return found
 
 
-def amplitudes(fit: Fit, unit: float, rng: np.random.Generator) -> dict[str, float]:
-    """h0, cos ι and ψ: at full coherence their posterior means and standard deviations, for random orientations.
+def amplitudes(fit: SignalFit, unit: float, rng: np.random.Generator) -> dict[str, float]:
+    """Return h0, cos ι and ψ. `unit` is the strain that an amplitude of 1 in the samples stands for.
 
-    The best fit would not do, since noise always pushes it away from circular polarisation.
+    At full coherence these are posterior means for randomly oriented sources, and come with standard deviations. The
+    best fit would not do, since noise always pushes it away from circular polarisation. On shorter stages they are the
+    best fit, without errors.
     """
     v, covariance = fit.amplitudes, fit.covariance
-    best = {name: float(value[0]) for name, value in _from_patterns(v[None]).items()}
-    if not fit.rung.is_whole:
+    best = {name: float(value[0]) for name, value in _amplitude_parameters(v[None]).items()}
+    if not fit.stage.fully_coherent:
         return best | {"h0": best["h0"] * unit}
     noise = rng.multivariate_normal(np.zeros(2), np.linalg.pinv(covariance, 1e-9) / 2, (2, DRAWS))
-    others, steps = _from_patterns(v + noise[0] + 1j * noise[1]), (np.arange(POINTS) + 0.5) / POINTS
+    others, steps = _amplitude_parameters(v + noise[0] + 1j * noise[1]), (np.arange(POINTS) + 0.5) / POINTS
     low, high = np.clip(best["cosi"] + REACH * others["cosi"].std() * np.array([-1, 1]), -1, 1)
-    turn = min(REACH * _within_a_quarter(others["psi"] - best["psi"]).std(), np.pi / 4)
+    turn = min(REACH * _wrapped_psi(others["psi"] - best["psi"]).std(), np.pi / 4)
     cosi, psi = np.meshgrid(low + (high - low) * steps, best["psi"] + turn * (2 * steps - 1))
     shape = antenna.amplitudes(cosi, psi)
     norm, overlap = ((shape.conj() @ covariance) * shape).sum(axis=-1).real, np.abs(shape.conj() @ covariance @ v)
     # The phase and h0 are integrated out, each near its best value.
     weight = np.exp(overlap**2 / norm - (overlap**2 / norm).max()) / (overlap + 1e-30)
     weight /= weight.sum()
-    found = {}
-    for name, value, variance in (
-        ("h0", overlap / norm * unit, unit**2 / (2 * norm)),
-        ("cosi", cosi, 0),
-        ("psi", psi, 0),
-    ):
+    found, h0, h0_variance = {}, overlap / norm * unit, unit**2 / (2 * norm)
+    for name, value, variance in (("h0", h0, h0_variance), ("cosi", cosi, 0), ("psi", psi, 0)):
         found[name] = float((weight * value).sum())
         found[f"{name}_error"] = float(np.sqrt((weight * ((value - found[name]) ** 2 + variance)).sum()))
-    return found | {"psi": float(_within_a_quarter(np.array(found["psi"])))}
+    return found | {"psi": float(_wrapped_psi(np.array(found["psi"])))}
 
 
-def _within_a_quarter(psi: np.ndarray) -> np.ndarray:
+def _wrapped_psi(psi: np.ndarray) -> np.ndarray:
+    """Return ψ within ±π/4. Adding π/2 to ψ only changes the signal's sign."""
     return (psi + np.pi / 4) % (np.pi / 2) - np.pi / 4
 
 
-def _from_patterns(v: np.ndarray) -> dict[str, np.ndarray]:
-    """The signal v · (a, b) has the circular parts h0 (1 ± cos ι)² / 2, whose phases differ by 4 ψ."""
+def _amplitude_parameters(v: Complex[np.ndarray, "signal 2"]) -> dict[str, Float[np.ndarray, " signal"]]:
+    """Return h0, cos ι and ψ of signals v · (a, b), with h0 in the unit of the samples.
+
+    The two circular polarisations have the amplitudes h0 (1 ± cos ι)² / 2, and their phases differ by 4ψ.
+    """
     right, left = v[:, 0] + 1j * v[:, 1], v[:, 0] - 1j * v[:, 1]
     more, less = np.sqrt(np.abs(right)), np.sqrt(np.abs(left))
     return {"h0": (more + less) ** 2 / 2, "cosi": (more - less) / (more + less), "psi": np.angle(right / left) / 4}

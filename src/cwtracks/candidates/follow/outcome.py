@@ -1,4 +1,4 @@
-"""What becomes of a candidate, and its row in a table."""
+"""The result of following up a candidate, and its row in verdicts.csv."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from cwtracks.candidates.follow.arrays import PerStage, Vector
 from cwtracks.candidates.follow.space import Space
 
 SIGNAL, ARTEFACT, NOISE = "signal", "artefact", "noise"
@@ -15,37 +16,29 @@ AMPLITUDES = ("h0", "cosi", "psi")
 
 @dataclass(frozen=True)
 class Outcome:
+    """The verdict on one candidate, with its best fit. The fields are stored under these names."""
+
     verdict: str
-    source: np.ndarray
-    coherence: float
+    source: Vector
+    coherence: float  # of the best stage, in seconds
     z: float
-    false_alarm: float
-    trail: np.ndarray  # z on each rung, or NaN
-    reason: str = ""
-    measured: dict[str, float] = field(default_factory=dict)  # of a signal
-    owner: int = -1  # the number of the signal that it is, or that lends it its z
-
-
-def measured_names(space: Space, detectors: Iterable[str]) -> list[str]:
-    errors = (f"{name}_error" for name in (*space.column_names, *AMPLITUDES))
-    return ["two_f", *(f"two_f_{name}" for name in detectors), "snr", *AMPLITUDES, *errors]
+    false_alarm: float  # the probability in the whole campaign
+    trail: PerStage  # z on each stage, or NaN where the run gave none
+    reason: str = ""  # why it is no signal, or a remark on a signal
+    measured: dict[str, float] = field(default_factory=dict)  # 2F, the amplitudes and the errors, for signals only
+    # This is the index in `Follower.signals` of the signal that the candidate is or gets its z from, or else -1.
+    owner: int = -1
 
 
 def table_of(space: Space, detectors: Iterable[str], outcomes: Sequence[Outcome]) -> pd.DataFrame:
     def column(name: str, kind: type) -> np.ndarray:
         return np.array([getattr(outcome, name) for outcome in outcomes], kind)
 
-    return pd.DataFrame(
-        {
-            **space.columns(column("source", float).reshape(-1, len(space.timing.names))),
-            "verdict": column("verdict", object),
-            "reason": column("reason", object),
-            "coherence": column("coherence", float),
-            "z_coherent": column("z", float),
-            "false_alarm": column("false_alarm", float),
-            **{
-                name: np.array([outcome.measured.get(name, np.nan) for outcome in outcomes], float)
-                for name in measured_names(space, detectors)
-            },
-        }
-    )
+    table = space.columns(column("source", float).reshape(-1, len(space.timing.names)))
+    table |= {"verdict": column("verdict", object), "reason": column("reason", object)}
+    table |= {"coherence": column("coherence", float), "z_coherent": column("z", float)}
+    table["false_alarm"] = column("false_alarm", float)
+    errors = (f"{name}_error" for name in (*space.column_names, *AMPLITUDES))
+    for name in ("two_f", *(f"two_f_{name}" for name in detectors), "snr", *AMPLITUDES, *errors):
+        table[name] = np.array([outcome.measured.get(name, np.nan) for outcome in outcomes], float)
+    return pd.DataFrame(table)

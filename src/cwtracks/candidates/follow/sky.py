@@ -1,22 +1,26 @@
-"""Where on the sky to start.
+"""Choose the sky positions from which a candidate's follow-up starts.
 
-The search fixes a track, which many sky positions can give: the mirror image in the ecliptic, and with weeks of data
-a whole ring. The detectors' difference in phase tells them apart. That repeats every sidereal day, so the products of
-the samples are folded once, and then give z at any position, as in a radiometer.
+The search fixes a track, which many sky positions can give: the mirror image in the ecliptic, and with weeks of data a
+whole ring. The difference in phase between the detectors tells them apart. That difference and the antenna patterns
+repeat every sidereal day. So the products of the samples are folded into one day, and z at any position is then a short
+sum over the *slots* of that day, which are equal steps in sidereal time.
 """
 
 import math
 from collections.abc import Iterator
 from functools import partial
 from itertools import combinations_with_replacement
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float, Integer
 
-from cwtracks.candidates.follow.coherent_data import CoherentData, Injected, reader
+from cwtracks.arrays import Array
+from cwtracks.candidates.follow.arrays import PerSample, PerStage, Scalar, Vector
+from cwtracks.candidates.follow.coherent_data import AddedSignal, CoherentData, data_kernel
 from cwtracks.candidates.follow.fit import z_in_segments
 from cwtracks.coherent.samples import Added, Samples, Stream, read
 from cwtracks.coherent.timing import Timing, arrival
@@ -24,174 +28,196 @@ from cwtracks.kernels import loops
 from cwtracks.kernels.calls import upload
 from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.trig import phasor
+from cwtracks.models.base import Range
 from cwtracks.models.epochs import SIDEREAL_DAY
 from cwtracks.physics.antenna import polarisations
 from cwtracks.physics.sky import sky_frame
 
-LEAST_PHASES, PHASES_PER_RADIAN = 48, 12  # of the day, and per radian of the detectors' difference in phase
-SPACING, WIDEST_SPACING = 0.6, 0.15  # between positions: in radians of that difference, and of the sky
-FURTHEST_BINS, USUAL_BINS = 0.9, 0.25  # rms, of a position's best track from the candidate's
-EVIDENCE_PER_Z = 3.0  # the logarithm of the odds: the z of a weak signal here
-LEAST_EVIDENCE, FEWEST_STARTS, MOST_STARTS = -7.0, 2, 12  # relative to the best start
-SAMPLES_OF_STARTS = 160_000  # short data leave more of the sky open, and their starts cost less
-EXTRA_STARTS = 5  # for a thorough look
-APART = 3.5  # spacings between starts
-MOST_POSITIONS = 1500
-EPOCHS, BLOCKS = 128, 3  # times at which tracks are compared; the window of the map
+# The day is cut into SLOTS_PER_RADIAN slots for each radian of the wave's phase across the longest baseline between
+# detectors, and into at least LEAST_SLOTS.
+LEAST_SLOTS, SLOTS_PER_RADIAN = 48, 12
+# Neighbours on the sky grid differ by SPACING radians in that phase, and by at most WIDEST_SPACING radians on the sky.
+SPACING, WIDEST_SPACING = 0.6, 0.15
+# A position's best track may lie FURTHEST_BINS rms from the candidate's. Its Gaussian prior has the width USUAL_BINS.
+FURTHEST_BINS, USUAL_BINS = 0.9, 0.25
+# A signal of mean z = μ has the log-likelihood ratio μ z + constant. This is μ for a weak signal on the map.
+EVIDENCE_PER_Z = 3.0
+# A start needs the log-odds LEAST_EVIDENCE relative to the best. The number of starts has a cap, which lies between
+# FEWEST_STARTS and MOST_STARTS.
+LEAST_EVIDENCE, FEWEST_STARTS, MOST_STARTS = -7.0, 2, 12
+# The cap is this over the number of samples, since short data leave more of the sky open and their starts cost less.
+SAMPLES_OF_STARTS = 160_000
+EXTRA_STARTS = 5  # allowed beyond the cap in a thorough search
+APART = 3.5  # the least distance between two starts, in grid spacings
+MOST_POSITIONS = 1500  # Only so many positions are scored: those whose tracks are nearest to the candidate's.
+# Tracks are compared at EPOCHS times, and z on the sky is computed with windows of BLOCKS blocks.
+EPOCHS, BLOCKS = 128, 3
+
+Directions: TypeAlias = Float[Array, "position 3"]  # unit vectors
 
 
 class SkyScan(NamedTuple):
-    """What one reading along a track tells before any climb."""
+    """What one reading of the data along a source's track gives: its z, and the likeliest positions on the sky."""
 
-    source: np.ndarray
-    z: np.ndarray  # roughly, on each rung
-    position: np.ndarray  # of the likeliest places on the sky, best first: 0 is the source's own
-    evidence: np.ndarray
-    amends: np.ndarray  # [parameter, 3]: their change for a shift of the unit vector
+    source: Vector
+    z: PerStage  # from `z_in_segments`, without any climb
+    position: Integer[np.ndarray, " start"]  # best first: 0 is the source's own, and k is point k - 1 of the grid
+    evidence: Float[np.ndarray, " start"]  # the log-odds of each position, up to a constant
+    compensation: Float[np.ndarray, "parameter 3"]  # the change in each parameter that best makes up for a shift of n
 
 
-class Day(NamedTuple):
-    """On the device, by phase of the sidereal day."""
+class SiderealFold(NamedTuple):
+    """The detectors in each slot of the sidereal day, and the grid on the sky. It is kept on the device."""
 
-    blocks: Any  # [visit, phase]; beyond the last block where there is none
-    geocentric_position: Any  # [detector, component, phase]
-    tensor: Any
-    positions: Any  # [position, 3]
-    nearest: Any  # the cosine of the angle within which two starts are one
+    blocks: Integer[Array, "member slot"]  # the blocks in each slot, padded with the index after the last block
+    geocentric_position: Float[Array, "detector 3 slot"]
+    tensor: Float[Array, "detector 6 slot"]
+    positions: Directions
+    nearest: Scalar  # the cosine of the least angle between two starts
 
 
 class SkyMap:
-    def __init__(self, ground: CoherentData) -> None:
-        self._space, sites, model = ground.space, ground.sites, ground.space.region.model
-        baseline = np.linalg.norm(
-            sites.geocentric_position[:, None, :, 0] - sites.geocentric_position[None, :, :, 0], axis=2
-        ).max()
-        radians = 2 * np.pi * ground.space.region.band[1] * float(baseline)
+    """Ranks a grid of sky positions for any track in one band. A position is given by its unit vector n."""
+
+    def __init__(self, data: CoherentData) -> None:
+        self._space, sites, model = data.space, data.sites, data.space.region.model
+        places = sites.geocentric_position[:, :, 0]
+        baseline = np.linalg.norm(places[:, None] - places[None], axis=2).max()
+        radians = 2 * np.pi * data.space.region.band[1] * float(baseline)
         spacing = min(WIDEST_SPACING, SPACING / max(radians, 1e-9))
-        count = max(LEAST_PHASES, math.ceil(PHASES_PER_RADIAN * radians))
-        _, phase, visits = np.unique(
-            np.floor(sites.t / SIDEREAL_DAY % 1 * count), return_inverse=True, return_counts=True
-        )
-        visit, order = np.arange(visits.max())[:, None], np.append(np.argsort(phase, kind="stable"), len(phase))
-        blocks = order[np.where(visit < visits, np.cumsum(visits) - visits + visit, -1)].astype(np.int32)
-        geocentric_position, tensor = (
-            np.apply_along_axis(partial(np.bincount, phase), 2, x) / visits
+        count = max(LEAST_SLOTS, math.ceil(SLOTS_PER_RADIAN * radians))
+        sidereal = np.floor(sites.t / SIDEREAL_DAY % 1 * count)
+        _, slot, counts = np.unique(sidereal, return_inverse=True, return_counts=True)
+        member, order = np.arange(counts.max())[:, None], np.append(np.argsort(slot, kind="stable"), len(slot))
+        blocks = order[np.where(member < counts, np.cumsum(counts) - counts + member, -1)].astype(np.int32)
+        position, tensor = (
+            (np.apply_along_axis(partial(np.bincount, slot), 2, x) / counts).astype(np.float32)
             for x in (sites.geocentric_position, sites.tensor)
         )
         self._positions, nearest = _positions(model.alpha, model.delta, spacing), np.cos(APART * spacing)
-        self._day = upload(
-            Day(blocks, geocentric_position.astype(np.float32), tensor.astype(np.float32), self._positions, nearest)
-        )
-        weight = np.cumsum(ground.level.sum(axis=0))
+        self._fold = upload(SiderealFold(blocks, position, tensor, self._positions, nearest))
+        # The epochs are spread evenly in the weight of the data.
+        weight = np.cumsum(data.level.sum(axis=0))
         epochs = np.searchsorted(weight, (np.arange(EPOCHS) + 0.5) / EPOCHS * weight[-1])
         self._t, self._velocity = sites.t[epochs], sites.velocity[:, epochs]
-        self._most = min(max(SAMPLES_OF_STARTS // ground.level.size, FEWEST_STARTS), MOST_STARTS)
+        self._most_starts = min(max(SAMPLES_OF_STARTS // data.level.size, FEWEST_STARTS), MOST_STARTS)
 
-    def glance(self, ground: CoherentData, source: np.ndarray, added: Injected) -> SkyScan:
-        form, amends = self._refit(source)
-        fixed = {"timing": self._space.timing, "lengths": tuple(rung.blocks for rung in ground.rungs)}
-        z, position, evidence = ground.call(_glance, added, (self._day,), (source, form), **fixed)
-        return SkyScan(source, z, position, evidence, amends)
+    def glance(self, data: CoherentData, source: Vector, added: AddedSignal) -> SkyScan:
+        metric, compensation = self._refit(source)
+        fixed = {"timing": self._space.timing, "lengths": tuple(stage.blocks for stage in data.rungs)}
+        z, position, evidence = data.call(_sky_scan, added, (self._fold,), (source, metric), **fixed)
+        return SkyScan(source, z, position, evidence, compensation)
 
-    def starts(self, glance: SkyScan, thorough: bool) -> Iterator[np.ndarray]:
-        """The likeliest first. Each has the other parameters that bring its track closest to the one that was read."""
-        source, free = glance.source, [self._space.ranges[name] > 0 for name in ("alpha", "delta")]
-        most, lowest = (
-            (self._most + EXTRA_STARTS, -np.inf) if thorough else (self._most, glance.evidence[0] + LEAST_EVIDENCE)
-        )
-        for position in glance.position[glance.evidence > lowest][:most]:
-            if not position:
-                yield self._space.within_bounds(source)
-                continue
-            x, y, z = towards = self._positions[position - 1]
-            start = source + glance.amends @ (towards - sky_frame(source[1], source[2], np)[0])
-            start[1:3] = np.where(free, (math.atan2(y, x), math.asin(z)), source[1:3])
+    def starts(self, scan: SkyScan, thorough: bool) -> Iterator[Vector]:
+        """Yield a source at each likely position, the likeliest first.
+
+        Its other parameters bring its track as close as possible to the one that was scanned. A `thorough` search takes
+        more positions, however low their evidence.
+        """
+        source, free = scan.source, [self._space.ranges[name] > 0 for name in ("alpha", "delta")]
+        most = self._most_starts + EXTRA_STARTS if thorough else self._most_starts
+        lowest = -np.inf if thorough else scan.evidence[0] + LEAST_EVIDENCE
+        for position in scan.position[scan.evidence > lowest][:most]:
+            start = source
+            if position:
+                x, y, z = towards = self._positions[position - 1]
+                start = source + scan.compensation @ (towards - sky_frame(source[1], source[2], np)[0])
+                start[1:3] = np.where(free, (math.atan2(y, x), math.asin(z)), source[1:3])
             yield self._space.within_bounds(start)
 
-    def _refit(self, source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For a shift of the unit vector: the form that gives the bins² left over, and the parameters' change."""
-        space, tsft = self._space, self._space.region.model.run.t_coh
+    def _refit(self, source: Vector) -> tuple[Float[np.ndarray, "3 3"], Float[np.ndarray, "parameter 3"]]:
+        """Return the matrices G and K that describe a shift Δn of the source on the sky.
+
+        The shift changes the Doppler modulation, and a change of K Δn in the other parameters makes up for as much of
+        that as it can. This is a least-squares fit, with a penalty on changes as large as a parameter's width. What
+        remains is Δn G Δn, in bins².
+        """
+        space, t_coh = self._space, self._space.region.model.run.t_coh
         others = tuple(k for k in space.moving(False) if k not in (1, 2))
         limits, steps = space.limits(source, others, ()), np.eye(len(source))[list(others)]
         nudged = source + np.concatenate([0 * steps[:1], steps * limits.nudge[:, None]])
         tracks = nudged[:, :1] + space.timing.frequency(space.timing.named(nudged.T[..., None]), self._t, np)
-        slopes = (tracks[1:] - tracks[0]) * (tsft * limits.width / limits.nudge)[:, None]
-        doppler = tracks[0] * tsft * self._velocity
+        slopes = (tracks[1:] - tracks[0]) * (t_coh * limits.width / limits.nudge)[:, None]
+        doppler = tracks[0] * t_coh * self._velocity
         shared = slopes @ doppler.T / EPOCHS
         fit = np.linalg.solve(slopes @ slopes.T / EPOCHS + USUAL_BINS**2 * np.eye(len(others)), shared)
         return doppler @ doppler.T / EPOCHS - shared.T @ fit, -(steps.T * limits.width) @ fit
 
 
-@reader
-def _glance(
+@data_kernel
+def _sky_scan(
     stream: Stream,
     added: Added,
-    day: Day,
-    source: jax.Array,
-    form: jax.Array,
+    fold: SiderealFold,
+    source: Vector,
+    metric: Float[Array, "3 3"],
     *,
     timing: Timing,
     lengths: tuple[int, ...],
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Return the `z`, `position` and `evidence` of a `SkyScan`. The `metric` is the G of `SkyMap._refit`."""
     samples = read(timing, stream, source, arrival(timing, stream.sites, source), added)
     own = sky_frame(source[1], source[2], jnp)[:1]
-    positions = jnp.concatenate([own, day.positions])
-    squares = (((positions - own) @ form) * (positions - own)).sum(axis=1).astype(jnp.float32)
+    positions = jnp.concatenate([own, fold.positions])
+    squares = (((positions - own) @ metric) * (positions - own)).sum(axis=1).astype(jnp.float32)
     near = lax.top_k(-squares, min(MOST_POSITIONS, len(squares)))[1]
     positions, squares = fusion_barrier((positions[near], squares[near]))
-    evidence = EVIDENCE_PER_Z * _z(day, samples, source, positions, own) - squares / (2 * USUAL_BINS**2)
+    evidence = EVIDENCE_PER_Z * _z_on_sky(fold, samples, source, positions, own) - squares / (2 * USUAL_BINS**2)
 
     def pick(left: jax.Array, _: None) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+        """Take the best position that is left, and rule out its neighbours."""
         best = left.argmax()
-        return jnp.where(positions @ positions[best] > day.nearest, -jnp.inf, left), (near[best], left[best])
+        return jnp.where(positions @ positions[best] > fold.nearest, -jnp.inf, left), (near[best], left[best])
 
     evidence = jnp.where(squares < FURTHEST_BINS**2, evidence, -jnp.inf)
     return z_in_segments(samples, lengths, jnp), *lax.scan(pick, evidence, length=MOST_STARTS + EXTRA_STARTS)[1]
 
 
-def _z(day: Day, samples: Samples, source: jax.Array, positions: jax.Array, own: jax.Array) -> jax.Array:
-    def folded(values: jax.Array) -> jax.Array:
-        return loops.read(fusion_barrier(jnp.pad(values, (0, 1))), day.blocks).sum(axis=0)
+def _z_on_sky(
+    fold: SiderealFold, samples: Samples, source: Vector, positions: Directions, own: Float[Array, "1 3"]
+) -> Float[Array, " position"]:
+    """Return z at each of the `positions`, from samples that were demodulated for the position `own`.
 
-    basis = fusion_barrier(
-        polarisations(jnp.arctan2(positions[:, 1], positions[:, 0]), positions[:, 2], jnp).astype(jnp.float32)
-    )
-    patterns, shift = (
-        jnp.einsum("pcn,dcs->dpns", basis, day.tensor),
-        (source[0] * (positions - own)).astype(jnp.float32),
-    )
+    Each pair of detectors adds the products of its samples within a window. A product is weighted by a₁a₂ + b₁b₂, and
+    rotated by the change in the phase between the two detectors.
+    """
+
+    def folded(values: Float[Array, " block"]) -> Float[Array, " slot"]:
+        return loops.read(fusion_barrier(jnp.pad(values, (0, 1))), fold.blocks).sum(axis=0)
+
+    basis = polarisations(jnp.arctan2(positions[:, 1], positions[:, 0]), positions[:, 2], jnp)
+    patterns = jnp.einsum("pcn,dcs->dpns", fusion_barrier(basis.astype(jnp.float32)), fold.tensor)
+    shift = (source[0] * (positions - own)).astype(jnp.float32)
     real, imag, variance = samples.real, samples.imag, samples.variance
-    beside = fusion_barrier((_beside(real, 1), _beside(imag, 1), _beside(variance, 2)))
+    neighbours = fusion_barrier((_neighbour_sum(real, 1), _neighbour_sum(imag, 1), _neighbour_sum(variance, 2)))
     total = noise = jnp.zeros(len(positions), jnp.float32)
     for i, j in combinations_with_replacement(range(len(real)), 2):
-        alike, same = (
-            fusion_barrier(patterns[i, 0] * patterns[j, 0] + patterns[i, 1] * patterns[j, 1]),
-            0 if i == j else BLOCKS,
-        )
-        x, y = beside[0][j] + same * real[j], beside[1][j] + same * imag[j]
+        overlap = fusion_barrier(patterns[i, 0] * patterns[j, 0] + patterns[i, 1] * patterns[j, 1])
+        # Simultaneous samples share all their windows, but a sample's product with itself is left out.
+        same = 0 if i == j else BLOCKS
+        x, y = neighbours[0][j] + same * real[j], neighbours[1][j] + same * imag[j]
         if same:
-            cos, sin = fusion_barrier(
-                [2 * alike * part for part in phasor(shift @ (day.geocentric_position[i] - day.geocentric_position[j]))]
-            )
+            turns = shift @ (fold.geocentric_position[i] - fold.geocentric_position[j])
+            cos, sin = fusion_barrier([2 * overlap * part for part in phasor(turns)])
             total += sin @ folded(imag[i] * x - real[i] * y)
-        total += (cos if same else alike) @ folded(real[i] * x + imag[i] * y)
-        noise += (2 if same else 1) * alike**2 @ folded(variance[i] * (beside[2][j] + same**2 * variance[j]))
+        total += (cos if same else overlap) @ folded(real[i] * x + imag[i] * y)
+        noise += (2 if same else 1) * overlap**2 @ folded(variance[i] * (neighbours[2][j] + same**2 * variance[j]))
     return total / jnp.sqrt(noise + 1e-30)
 
 
-def _beside(values: jax.Array, power: int) -> jax.Array:
-    """Each block's neighbours, weighted by that power of the number of windows that they share with it."""
+def _neighbour_sum(values: PerSample, power: int) -> PerSample:
+    """Return the sum over each block's neighbours, weighted by the number of shared windows to this `power`."""
     wide, count = fusion_barrier(jnp.pad(values, ((0, 0), (BLOCKS, BLOCKS)))), values.shape[1]
     lags = [lag for lag in range(1 - BLOCKS, BLOCKS) if lag]
     return jnp.asarray(sum((BLOCKS - abs(lag)) ** power * wide[:, BLOCKS + lag : BLOCKS + lag + count] for lag in lags))
 
 
-def _positions(alpha: tuple[float, float], delta: tuple[float, float], spacing: float) -> np.ndarray:
-    """Unit vectors over the search's part of the sky."""
+def _positions(alpha: Range, delta: Range, spacing: float) -> Directions:
+    """Return a grid of unit vectors about `spacing` radians apart, over these ranges of α and δ."""
 
-    def middles(ends: tuple[float, float], scale: float) -> np.ndarray:
+    def middles(ends: Range, scale: float) -> np.ndarray:
         count = max(1, round((ends[1] - ends[0]) * scale / spacing))
         return ends[0] + (np.arange(count) + 0.5) / count * (ends[1] - ends[0])
 
-    rings = ((middles(alpha, math.cos(height)), height) for height in middles(delta, 1.0))
-    return np.concatenate([sky_frame(ring, np.full(len(ring), height), np)[0].T for ring, height in rings])
+    rings = ((middles(alpha, math.cos(declination)), declination) for declination in middles(delta, 1.0))
+    return np.concatenate([sky_frame(ring, np.full(len(ring), declination), np)[0].T for ring, declination in rings])

@@ -1,30 +1,41 @@
-"""The parameters that the follow-up moves, and how far."""
+"""The parameters that the follow-up fits, with their ranges and their scales.
+
+A model is *standard* if it is one of the two that ship, whose phase has a closed form. For those, the eccentricity and
+the argument of periapsis are replaced by κ = e cos ω and η = e sin ω, the orbit's *shape*.
+"""
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from jaxtyping import Float
 
 from cwtracks.bank.draws import uniform
 from cwtracks.bank.region import Region
+from cwtracks.candidates.follow.arrays import Names, Vector
 from cwtracks.candidates.follow.coordinates import Limits
 from cwtracks.coherent.timing import SHAPE, Timing
 from cwtracks.models.base import Templates
 from cwtracks.models.binary import MAX_ECCENTRICITY
 from cwtracks.models.epochs import spread
 
-LINEAR_SKY, LINEAR_ANGLE = 0.3, 0.5  # radians within which the phase is nearly linear
-FREE_HZ = 1.0  # the frequency must be free to make up for any other parameter
-UNSEEN_BINS = 2.0  # an opened parameter may move the track by so much; more would have hidden it from the search
-EXACT_NUDGE, OWN_NUDGE = 1e-5, 0.02  # of a step of the search. A user's track may jump, so it needs a longer one
-HIGHEST_SHAPE = 2 * MAX_ECCENTRICITY
+LINEAR_SKY, LINEAR_ANGLE = 0.3, 0.5  # radians on the sky and of other angles, within which the phase is nearly linear
+FREE_HZ = 1.0  # the width for f0, which must be free to make up for a change in any other parameter
+# A freed parameter may move the track by so many bins. A source that needed more would have been lost by the search.
+UNSEEN_BINS = 2.0
+# Finite differences use these fractions of `steps`. A user's own track may jump, so it needs the longer OWN_NUDGE.
+EXACT_NUDGE, OWN_NUDGE = 1e-5, 0.02
+HIGHEST_SHAPE = 2 * MAX_ECCENTRICITY  # the bound on |κ| and |η|
+# `steady_seconds` looks at a sample of tracks and times, and lets the gap between tracks change by STEADY_SHARE.
 SAMPLED_TRACKS, SAMPLED_TIMES, STEADY_SHARE = 16, 64, 0.4
-GROUPS = (("f1",), SHAPE, ("f2",))  # that are opened together
+GROUPS = (("f1",), SHAPE, ("f2",))  # The parameters of a group are freed together.
 
 
 @dataclass(frozen=True)
 class Space:
+    """The follow-up's parameters for one region of the search. They are those of `timing.names`, in that order."""
+
     region: Region
 
     @cached_property
@@ -33,7 +44,7 @@ class Space:
 
     @cached_property
     def ranges(self) -> dict[str, float]:
-        """The length of each range that the search covered. That of `alpha` is not yet an arc."""
+        """The length of each range in the search, or 0 if it was fixed. That of α is not scaled by cos δ."""
         model = self.region.model
         ranges = {axis.name: axis.bounds[1] - axis.bounds[0] for axis in self.region.axes}
         ranges["delta"] = model.delta[1] - model.delta[0]
@@ -42,8 +53,8 @@ class Space:
         return {name: ranges.get(name, 0.0) for name in self.timing.names}
 
     @cached_property
-    def openable(self) -> tuple[tuple[str, ...], ...]:
-        """Parameters that the search held still, and that a real source has."""
+    def freeable(self) -> tuple[Names, ...]:
+        """The groups of parameters that a real source has, and that the search held fixed."""
         held = {name for name, length in self.ranges.items() if not length}
         if not self.timing.is_standard:
             held &= {"f1"}
@@ -52,56 +63,57 @@ class Space:
         return tuple(group for group in GROUPS if held.issuperset(group))
 
     @cached_property
-    def all_opened(self) -> tuple[str, ...]:
-        return tuple(name for group in self.openable for name in group)
+    def all_freed(self) -> Names:
+        return tuple(name for group in self.freeable for name in group)
 
     @cached_property
     def steady_seconds(self) -> float:
-        """For so long, the difference between two neighbouring tracks stays about the same."""
+        """The time over which the gap between two neighbouring tracks stays about the same."""
         region, run = self.region, self.region.model.run
         u = uniform(0, np.arange(SAMPLED_TRACKS)[:, None], np.arange(len(region.axes)))
         t, rates = (spread(SAMPLED_TIMES) - 0.5) * run.duration, [0.0]
         for k in (k for k, length in enumerate(region.lengths[:-1]) if k >= 2 and length):
             step = np.eye(len(region.axes))[k] * OWN_NUDGE / max(region.lengths[k], 1)
             near = ({name: x[:, None] for name, x in region.from_unit(v).items()} for v in (u, np.minimum(u + step, 1)))
-            first, second = (
-                np.array([region.model.track(p, at, 0 * t, np) for at in (t, t + run.t_coh)]) for p in near
-            )
-            now, later = (second - first).reshape(2, -1)
-            # Medians, so that a lone jump does not count.
+            first, second = ([region.model.track(p, at, 0 * t, np) for at in (t, t + run.t_coh)] for p in near)
+            now, later = np.subtract(second, first).reshape(2, -1)
+            # Medians keep a single jump in a track from counting.
             rates.append(np.median(np.abs(later - now)) / (np.median(np.abs(now)) + 1e-30) / run.t_coh)
         return STEADY_SHARE / (max(rates) + 1e-30)
 
     @cached_property
     def column_names(self) -> list[str]:
-        """The model's, and then those of the parameters that may be opened."""
-        extra = ({"kappa": "ecc", "eta": "argp"}.get(name, name) for name in self.all_opened)
+        """The names of the model's columns, followed by those of the parameters that may be freed."""
+        extra = ({"kappa": "ecc", "eta": "argp"}.get(name, name) for name in self.all_freed)
         return list(dict.fromkeys([*self.region.model.columns, *extra]))
 
-    def columns(self, sources: np.ndarray) -> Templates:
+    def columns(self, sources: Float[np.ndarray, "source parameter"]) -> Templates:
+        """Return the sources as the columns of a table."""
         p = self.timing.templates(sources)
         own = self.region.model.to_columns({name: p[name] for name in self.region.names})
         return {name: own[name] if name in own else p[name] for name in self.column_names}
 
     @staticmethod
-    def in_words(opened: tuple[str, ...]) -> str:
-        return " and ".join("ecc" if name == "kappa" else name for name in opened if name != "eta")
+    def in_words(freed: Names) -> str:
+        """Return the freed parameters as users know them, such as "f1 and ecc"."""
+        return " and ".join("ecc" if name == "kappa" else name for name in freed if name != "eta")
 
-    def moving(self, opened: bool) -> tuple[int, ...]:
+    def moving(self, with_freed: bool) -> tuple[int, ...]:
+        """Return the indices of f0, α, δ and the other searched parameters, and if asked of all that may be freed."""
         names = enumerate(self.timing.names)
-        return tuple(k for k, name in names if k < 3 or self.ranges[name] or (opened and name in self.all_opened))
+        return tuple(k for k, name in names if k < 3 or self.ranges[name] or (with_freed and name in self.all_freed))
 
-    def lengths(self, source: np.ndarray, opened: tuple[str, ...]) -> np.ndarray:
-        """For each parameter, the range in which a peak could have been found. Those of the sky are arcs."""
-        steps = self.steps(source) if opened else {}
-        lengths = self.ranges | {name: UNSEEN_BINS * steps[name] for name in opened}
-        lengths |= {name: min(lengths[name], MAX_ECCENTRICITY) for name in opened if name in SHAPE}
-        # Not quite nothing at a pole, where east is a direction like any other.
+    def lengths(self, source: Vector, freed: Names) -> Vector:
+        """Return the length of the range in which each parameter could have been found. Those on the sky are arcs."""
+        steps = self.steps(source) if freed else {}
+        lengths = self.ranges | {name: UNSEEN_BINS * steps[name] for name in freed}
+        lengths |= {name: min(lengths[name], MAX_ECCENTRICITY) for name in freed if name in SHAPE}
+        # The arc to the east must not vanish at a pole, where east is a direction like any other.
         lengths["alpha"] *= max(math.cos(source[2]), min(lengths["delta"], 0.1))
         return np.array(list(lengths.values()))
 
-    def steps(self, source: np.ndarray) -> dict[str, float]:
-        """The change in each parameter that moves the track by a bin."""
+    def steps(self, source: Vector) -> dict[str, float]:
+        """Return the change in each parameter that moves the track by about a bin."""
         run, p = self.region.model.run, self.timing.named(np.abs(source))
         steps = {"f1": 1 / (run.t_coh * run.duration), "f2": 8 / (run.t_coh * run.duration**2)}
         for axis in self.region.axes:
@@ -112,19 +124,20 @@ class Space:
             steps |= dict.fromkeys(SHAPE, min(steps["phase"], 1.0))
         return steps
 
-    def limits(self, source: np.ndarray, moving: tuple[int, ...], opened: tuple[str, ...]) -> Limits:
-        steps, width = self.steps(source), np.minimum(self.lengths(source, opened), self._linear)
+    def limits(self, source: Vector, moving: tuple[int, ...], freed: Names) -> Limits:
+        """Return the `Limits` of the `moving` parameters, for a fit that starts at `source`."""
+        steps, width = self.steps(source), np.minimum(self.lengths(source, freed), self._linear_ranges)
         width[0] = FREE_HZ
         nudge = np.minimum([steps[name] for name in self.timing.names], np.where(width, width, math.inf))
         nudge *= EXACT_NUDGE if self.timing.is_standard else OWN_NUDGE
         return Limits(*np.array([width, nudge, *self._ends])[:, moving])
 
-    def within_bounds(self, source: np.ndarray) -> np.ndarray:
+    def within_bounds(self, source: Vector) -> Vector:
         return np.asarray(np.minimum(np.maximum(source, self._ends[0]), self._ends[1]))
 
     @cached_property
-    def _linear(self) -> np.ndarray:
-        """Of each parameter, the range within which the phase is nearly linear in it."""
+    def _linear_ranges(self) -> Vector:
+        """For each parameter, the range within which the phase is nearly linear in it."""
         linear = {"alpha": LINEAR_SKY, "delta": LINEAR_SKY}
         linear |= {axis.name: LINEAR_ANGLE for axis in self.region.axes[2:] if axis.angle}
         if self.timing.is_standard:
@@ -132,11 +145,17 @@ class Space:
         return np.array([linear.get(name, math.inf) for name in self.timing.names])
 
     @cached_property
-    def _ends(self) -> np.ndarray:
+    def _ends(self) -> Float[np.ndarray, "2 parameter"]:
+        """The lowest and the highest value that a fit may give each parameter."""
         return np.transpose([self._allowed(name) for name in self.timing.names])
 
     def _allowed(self, name: str) -> tuple[float, float]:
-        """A source may lie outside the search's ranges, but a user's track need not be defined there."""
+        """Return the bounds of one parameter in a fit.
+
+        A source may lie outside the search's ranges, so a standard model bounds only the orbit's shape. A user's own
+        track need not be defined out there, so the parameters that it adds stay in their ranges, unless they are
+        angles.
+        """
         if self.timing.is_standard:
             return (-HIGHEST_SHAPE, HIGHEST_SHAPE) if name in SHAPE else (-math.inf, math.inf)
         own = [axis for axis in self.region.axes[2:-1] if axis.name == name and not axis.angle and self.ranges[name]]

@@ -1,149 +1,172 @@
-"""The first rungs, on the device: the best track within about a bin of a candidate's.
+"""The kernel of the coarse grid, which finds the best track within about a bin of a candidate's.
 
-The search's track can be that far from a signal's, with lesser peaks between. But the two differ only slowly. So the
-in-phase power is tabulated once, for chunks of some hours and for every offset from the track, and then a template
-costs one look-up a chunk. That pays for a thousand starts, of which the best climb on ever longer windows.
+The search's track can be that far from a signal's, with secondary maxima between the two. But the gap between the
+tracks changes slowly, so it is nearly constant over a *chunk* of some hours. The semicoherent power is tabulated once,
+for each chunk and for a grid of frequency offsets from the candidate's track. A template then costs one look-up per
+chunk. That pays for hundreds of random templates, of which the best climb with longer and longer windows.
+
+The tables are made from *lag products*: the sums of x(t + lag) x*(t) in a chunk, where x is a block's term of Fa or Fb.
+A template is given as an offset in the coordinates of `coordinates`, in which distances are in bins rms.
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Bool, Float, Integer
 
-from cwtracks.candidates.follow.coordinates import Limits, carried_back, combined, moved, unit_steps
+from cwtracks.arrays import Array
+from cwtracks.candidates.follow.arrays import Scalar, Vector, in_segments
+from cwtracks.candidates.follow.coordinates import Limits, along_coordinates, moved, to_parameters, unit_steps
 from cwtracks.coherent.samples import Added, Samples, Stream, read
 from cwtracks.coherent.timing import Timing, arrival
+from cwtracks.kernels import loops
 from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.trig import fast_numpy
 from cwtracks.physics.antenna import AntennaMatrix
 from cwtracks.physics.fstat import FaFb
 
 SIDE = 2  # bins that are read on each side of the track
-REACH, POINTS_PER_BIN = SIDE + 0.5, 32
-TRIES, SPREAD = 512, 0.7  # the random starts, and their distance in bins rms
-CHAINS, STEPS = (64, 24, 8), 4  # that climb on each window, the longest last
-WIDTH_BINS = 0.5  # what a step across a parameter's width counts as
-LOWEST_Z, LONGEST_STEP = 4.0, 0.5  # as in `climb`
-FLAT = 0.01  # added to each chunk's weight, in units of the mean
+REACH, POINTS_PER_BIN = SIDE + 0.5, 32  # The table covers ±REACH bins around the track.
+TRIES, SPREAD = 512, 0.7  # the number of random templates, and their distance from the candidate in bins rms
+# CHAINS gives the number of templates that climb with each of the three windows, and each makes STEPS steps.
+CHAINS, STEPS = (64, 24, 8), 4
+# A step across a parameter's whole width counts as so many bins rms, even if it leaves the track unchanged.
+WIDTH_BINS = 0.5
+LOWEST_Z, LONGEST_STEP = 4.0, 0.5  # These limit Newton's steps, as in the module `climb`.
+FLAT = 0.01  # Each chunk's weight in the distance is raised by this share of the mean, so that none is zero.
+
+Offsets: TypeAlias = Float[Array, "template moving"]
+OffsetTable: TypeAlias = Float[Array, "chunk point"]
 
 
 @dataclass(frozen=True)
-class Plan:
+class GridSpec:
     """What is fixed when the kernel is compiled."""
 
     timing: Timing
-    moving: tuple[int, ...]
-    chunk: int  # blocks
+    moving: tuple[int, ...]  # the indices of the parameters that may move
+    chunk: int  # its length in blocks
 
     @property
     def windows(self) -> list[int]:
+        """The lengths in blocks of the windows that are used in turn."""
         return [max(2, self.chunk // divisor) for divisor in (8, 4, 2)]
 
 
 def survey(
-    stream: Stream, added: Added, source: jax.Array, limits: Limits, tries: jax.Array, *, plan: Plan
-) -> tuple[jax.Array, jax.Array]:
-    timing = plan.timing
-    lags, weight = _lag_products(read(timing, stream, source, arrival(timing, stream.sites, source), added, SIDE), plan)
-    middles = np.minimum(np.arange(len(weight)) * plan.chunk + plan.chunk // 2, len(stream.sites.t) - 1)
+    stream: Stream, added: Added, source: Vector, limits: Limits, tries: Offsets, *, spec: GridSpec
+) -> tuple[Vector, Scalar]:
+    """Return the best source and its z with the longest window. `tries` are random offsets of rms length one."""
+    timing = spec.timing
+    lags, weight = _lag_products(read(timing, stream, source, arrival(timing, stream.sites, source), added, SIDE), spec)
+    middles = np.minimum(np.arange(len(weight)) * spec.chunk + spec.chunk // 2, len(stream.sites.t) - 1)
     t, position, velocity = (x[..., middles] for x in stream.sites[:3])
     share = jnp.sqrt(weight / weight.sum() + FLAT / len(weight)).astype(jnp.float64)
 
-    def curve(vector: jax.Array) -> jax.Array:
+    def curve(vector: Vector) -> Float[Array, " chunk"]:
         return jnp.asarray(share * timing.track(vector, t, position, velocity, fast_numpy))
 
-    # Longer nudges than for the phase, which is so much more sensitive.
+    # The finite differences are meant for the phase. The track is far less sensitive, so it takes longer ones.
     nudge = limits.nudge * (10 if timing.is_standard else 1)
     steps = jnp.concatenate([0 * nudge[None], jnp.diag(nudge)])
     unbounded = limits._replace(low=limits.low - np.inf, high=limits.high + np.inf)
-    curves = lax.map(lambda step: curve(moved(plan.moving, source, step, unbounded)), steps)
+    curves = lax.map(lambda step: curve(moved(spec.moving, source, step, unbounded)), steps)
     slopes = (curves[1:] - curves[:1]) / nudge[:, None]
     unit = unit_steps(slopes, limits, WIDTH_BINS**2)
-    basis = fusion_barrier((combined(unit, slopes) / share[None]).astype(jnp.float32))
+    # This is the shift of the track in each chunk, in bins, for a unit step along each coordinate.
+    basis = fusion_barrier((along_coordinates(unit, slopes) / share[None]).astype(jnp.float32))
 
     offsets = SPREAD * tries
-    z = _look_up(_table(lags, weight, plan, (2, plan.windows[0])), offsets, basis)[0]
-    for window, chains in zip(plan.windows, CHAINS, strict=True):
+    z = _look_up(_table(lags, weight, spec, (2, spec.windows[0])), offsets, basis)[0]
+    for window, chains in zip(spec.windows, CHAINS, strict=True):
         offsets = offsets[lax.top_k(z, chains)[1]]
-        offsets, z = _climbed(_table(lags, weight, plan, (window,)), offsets, basis, window)
-    return carried_back(plan.moving, curve, source, offsets[z.argmax()], limits, slopes, unit), z.max()
+        offsets, z = _climbed(_table(lags, weight, spec, (window,)), offsets, basis, window)
+    return to_parameters(spec.moving, curve, source, offsets[z.argmax()], limits, slopes, unit), z.max()
 
 
-def _lag_products(samples: Samples, plan: Plan) -> tuple[jax.Array, jax.Array]:
-    """Summed in each chunk, as [chunk, bin, lag]; and the chunk's share in the statistic's variance."""
-
-    def chunked(x: jax.Array) -> jax.Array:
-        x = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -x.shape[-1] % plan.chunk)])
-        return x.reshape(*x.shape[:-1], -1, plan.chunk)
-
+def _lag_products(samples: Samples, spec: GridSpec) -> tuple[Float[Array, "chunk bin lag"], Float[Array, " chunk"]]:
+    """Return the lag products of each chunk and bin, and what each chunk adds to the variance of the statistic."""
+    chunked = partial(in_segments, blocks=spec.chunk, xp=jnp)
     matrix = AntennaMatrix.of(samples.a, samples.b, samples.variance).map(lambda x: chunked(x).sum(axis=1))
     real, imag = ([x[:, k] for k in range(len(samples.a))] for x in (samples.real, samples.imag))
     sums, power = FaFb.of(samples.a[:, None], samples.b[:, None], real, imag), jnp.float32(0)
     for parts in (sums[:2], sums[2:]):
-        spectrum = jnp.fft.fft(chunked(lax.complex(*parts)), 3 * plan.chunk // 2)
+        spectrum = jnp.fft.fft(chunked(lax.complex(*parts)), 3 * spec.chunk // 2)
         power += spectrum.real**2 + spectrum.imag**2
-    # The mean is flat in frequency, so it belongs to the lag of zero alone.
-    lags = fusion_barrier(power - matrix.trace[None, :, None]) @ _to_lags(plan.chunk)
+    # The mean power of noise is flat in frequency, so subtracting it changes only the lag of zero.
+    lags = fusion_barrier(power - matrix.trace[None, :, None]) @ _to_lags(spec.chunk)
     return jnp.swapaxes(lags, 0, 1), matrix.trace_of_square + 1e-20
 
 
-def _table(lags: jax.Array, weight: jax.Array, plan: Plan, windows: tuple[int, ...]) -> jax.Array:
-    """What each chunk adds to z at each offset: [chunk, point]."""
-    matrix = _to_offsets(plan.chunk, windows)
+def _table(
+    lags: Float[Array, "chunk bin lag"], weight: Float[Array, " chunk"], spec: GridSpec, windows: tuple[int, ...]
+) -> OffsetTable:
+    """Return what each chunk adds to z at each frequency offset, summed over the `windows`."""
+    matrix = _to_offsets(spec.chunk, windows)
     used = lags[..., : matrix.shape[1]].reshape(len(lags), -1)
     return fusion_barrier(used @ matrix.reshape(-1, matrix.shape[2]) / jnp.sqrt(weight.sum()))
 
 
-def _look_up(table: jax.Array, offsets: jax.Array, basis: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """z of each template, and the place of its track in each row of the table: [chunk, template]."""
+def _look_up(
+    table: OffsetTable, offsets: Offsets, basis: Float[Array, "moving chunk"]
+) -> tuple[Float[Array, " template"], Integer[Array, "chunk template"]]:
+    """Return the z of each template, and the indices of its track in the flattened table."""
     bins = fusion_barrier(basis.T @ offsets.T)
     column = jnp.clip((bins + REACH) * POINTS_PER_BIN + 0.5, 1, table.shape[1] - 2).astype(jnp.int32)
     place = fusion_barrier(column + table.shape[1] * jnp.arange(len(table), dtype=jnp.int32)[:, None])
-    return _take(table, place).sum(axis=0), place
+    return fusion_barrier(loops.read(table.ravel(), place)).sum(axis=0), place
 
 
-def _climbed(table: jax.Array, offsets: jax.Array, basis: jax.Array, window: int) -> tuple[jax.Array, jax.Array]:
-    curvature = (np.pi * window) ** 2 / 12  # of the mismatch, in bins
+def _climbed(
+    table: OffsetTable, offsets: Offsets, basis: Float[Array, "moving chunk"], window: int
+) -> tuple[Offsets, Float[Array, " template"]]:
+    """Move each template by `STEPS` steps of Newton's method. Return the offsets, and z from before the last step."""
+    curvature = (np.pi * window) ** 2 / 12  # the mismatch per bin² of offset
     slopes = fusion_barrier((jnp.roll(table, -1, axis=1) - jnp.roll(table, 1, axis=1)) * (POINTS_PER_BIN / 2))
 
     def step(_: int, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         offsets = state[0]
         z, place = _look_up(table, offsets, basis)
-        leap = (basis @ _take(slopes, place)).T / (2 * curvature**0.5 * jnp.maximum(z, LOWEST_Z)[:, None])
-        leap *= LONGEST_STEP / jnp.maximum(jnp.linalg.norm(leap, axis=1, keepdims=True), LONGEST_STEP)
-        return offsets + leap / curvature**0.5, z
+        gradient = basis @ fusion_barrier(loops.read(slopes.ravel(), place))
+        proposal = gradient.T / (2 * curvature**0.5 * jnp.maximum(z, LOWEST_Z)[:, None])
+        proposal *= LONGEST_STEP / jnp.maximum(jnp.linalg.norm(proposal, axis=1, keepdims=True), LONGEST_STEP)
+        return offsets + proposal / curvature**0.5, z
 
-    offsets, z = lax.fori_loop(0, STEPS, step, (offsets, offsets[:, 0]))
-    return offsets, z
-
-
-def _take(table: jax.Array, place: jax.Array) -> jax.Array:
-    return fusion_barrier(table.ravel().at[place].get(mode="promise_in_bounds", wrap_negative_indices=False))
+    return lax.fori_loop(0, STEPS, step, (offsets, offsets[:, 0]))
 
 
 @cache
-def _to_lags(chunk: int) -> np.ndarray:
-    """From a chunk's power spectrum to its lag products: the real part of lag 0, then both parts of each other."""
+def _to_lags(chunk: int) -> Float[np.ndarray, "frequency lag"]:
+    """Return the matrix that turns a chunk's power spectrum into its lag products.
+
+    The products are listed as real numbers: lag 0, and then the real and the imaginary part of each further lag.
+    """
     size, lag = 3 * chunk // 2, (np.arange(chunk - 1) + 1) // 2
     angle = 2 * np.pi * np.arange(size)[:, None] * lag / size
     return (np.where(_is_real(chunk - 1), np.cos(angle), np.sin(angle)) / size).astype(np.float32)
 
 
 @cache
-def _to_offsets(chunk: int, windows: tuple[int, ...]) -> np.ndarray:
-    """[bin, lag product, point]: each offset is blended from the two bins beside it, and has unit variance."""
+def _to_offsets(chunk: int, windows: tuple[int, ...]) -> Float[np.ndarray, "bin lag point"]:
+    """Return the weights that turn lag products into the power at each frequency offset.
+
+    An offset is interpolated between the two bins beside it. The weights are scaled so that z has unit variance.
+    """
     count = 2 * max(windows) - 1
     lag, bins = (np.arange(count) + 1) // 2, np.arange(-SIDE, SIDE + 1)
     offsets = np.arange(2 * REACH * POINTS_PER_BIN + 1) / POINTS_PER_BIN - REACH
     shared = sum(np.maximum(window - lag, 0) / window**1.5 for window in windows)
     shared = shared * np.where(lag, 2, 1) / np.sqrt((shared**2 * (chunk - lag)).sum() / chunk**2)
-    angle = np.pi * lag[:, None] * offsets  # an offset of one bin turns half a cycle in a block
+    angle = np.pi * lag[:, None] * offsets  # An offset of one bin turns the phase by half a cycle in a block.
     waves = shared[:, None] * np.where(_is_real(count)[:, None], np.cos(angle), np.sin(angle))
     return np.array([np.interp(offsets, bins, bins == k) * waves for k in bins], np.float32)
 
 
-def _is_real(count: int) -> np.ndarray:
+def _is_real(count: int) -> Bool[np.ndarray, " lag"]:
+    """Return which entries in the list of lag products are real parts."""
     return (np.arange(count) % 2 == 1) | (np.arange(count) == 0)

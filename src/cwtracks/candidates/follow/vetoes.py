@@ -1,4 +1,12 @@
-"""Why a peak that stands out from Gaussian noise is no signal."""
+"""The vetoes, which test whether a result that stands out from Gaussian noise is an artefact.
+
+Two tests compare the share of the statistic that a part of the data gives with the share that the fitted signal
+predicts: for each detector, and for stretches of time. Two more compare the signal with an instrumental line. A line
+*at rest* has a constant frequency in the detector. A line *on the track* wanders as the template's frequency does at
+the Earth's centre, but lacks the daily modulation of a signal.
+
+`variance_per_z` is as in `WindowMoments`: with a signal, z has the variance 1 + variance_per_z × its mean.
+"""
 
 import math
 from typing import NamedTuple
@@ -6,9 +14,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
+from cwtracks.candidates.follow.arrays import ComplexSamples, in_segments
 from cwtracks.candidates.follow.coherence_stages import CoherenceStage
 from cwtracks.candidates.follow.coherent_data import phasors
-from cwtracks.candidates.follow.fit import Fit, in_segments, rough_z
+from cwtracks.candidates.follow.fit import SignalFit, rough_z
 from cwtracks.units import DAY
 
 ONE_DETECTOR = "one detector only"
@@ -16,131 +25,153 @@ SHORT_TIME = "a short time only"
 DOPPLER_OFF = "louder with the Doppler shift off"
 LIKE_A_LINE = "as loud with the Doppler shift off: these data cannot tell it from a line"
 
-LEAST_SHARE, PLAINLY_LITTLE = 0.4, 0.15  # of what a part of the data should give
-SIGMAS = 3.6  # by which it must also fall short
-STRETCHES, DROPPED = 8, 3  # of equal weight; a signal must show without its loudest few
-SELECTION_BIAS = 0.5  # standard deviations
-# A line at rest outdoes a candidate with this share of its energy. Within hours both hold the same energy, and then
-# z decides, which the antenna patterns and the detectors' phases raise for a signal.
-OUTDONE, PLAIN_Z = 0.8, 1.5
-EXCESS, EXCESS_SIGMAS = 1.2, 3.5  # by which a line on the track may exceed what the signal would give one
-CLEAR_Z = 3.0  # by which that line must stay below halfway between the two explanations
-TESTED_SECONDS = (DAY / 6, DAY)  # the rungs on which that is tested, besides the best
-MOST_LINES, LEFT = 6, 0.5  # lines are taken out one by one, until less than this share of z is left
-PADDING = 4
+# A part of the data fails if it gives less than LEAST_SHARE of what is expected, and obviously so below OBVIOUS_SHARE.
+LEAST_SHARE, OBVIOUS_SHARE = 0.4, 0.15
+SIGMAS = 3.6  # The shortfall must also exceed so many standard deviations.
+# The data are cut into STRETCHES of equal expected share, and a signal must show without the DROPPED loudest.
+STRETCHES, DROPPED = 8, 3
+SELECTION_BIAS = 0.5  # standard deviations by which dropping the loudest stretches lowers the rest, even for a signal
+# A line rivals a candidate with RIVAL_SHARE of its ρ²/2 or z, and obviously so with OBVIOUS_Z_RATIO times its z.
+RIVAL_SHARE, OBVIOUS_Z_RATIO = 0.8, 1.5
+# A line on the track may have EXCESS times the z that the signal itself would give it, plus EXCESS_SIGMAS σ.
+EXCESS, EXCESS_SIGMAS = 1.2, 3.5
+# That line's z must stay this far below the midpoint between what a signal and what a true line would give it.
+CLEAR_Z = 3.0
+TESTED_SECONDS = (DAY / 6, DAY)  # Lines on the track are also sought on the stages nearest to these lengths.
+# Up to MOST_LINES lines at rest are subtracted. They explain the candidate if less than the share LEFT of z remains.
+MOST_LINES, LEFT = 6, 0.5
+PADDING = 4  # the factor by which the spectrum of a segment is oversampled
 RARE = 5.0  # the logarithm of the odds against noise passing for a line
 
 
-class Line(NamedTuple):
-    """The loudest oscillation of one frequency in each detector, whatever its phase in each segment."""
+class LineFit(NamedTuple):
+    """The loudest sinusoid in each detector, with a free amplitude and phase in each segment."""
 
     z: float
-    z_of_noise: float  # which noise alone seldom reaches
+    z_of_noise: float  # a z that the loudest sinusoid in noise seldom reaches
     variance_per_z: float
-    energy: float
-    wave: np.ndarray  # [detector, block]
+    half_snr2: float
+    wave: ComplexSamples  # what the sinusoids add to the samples
 
 
-def in_one_detector(fit: Fit, z: float, variance_per_z: float, plainly: bool = False) -> bool:
-    given, due = (shares.sum(axis=1) for shares in fit.shares)
-    least = PLAINLY_LITTLE if plainly else LEAST_SHARE
-    # Each detector's share has products with the others in it, which halves its scatter.
+def in_one_detector(fit: SignalFit, z: float, variance_per_z: float, obviously: bool = False) -> bool:
+    """Return whether some detector gives far less than its expected share of the statistic."""
+    observed, expected = (shares.sum(axis=1) for shares in fit.shares)
+    least = OBVIOUS_SHARE if obviously else LEAST_SHARE
+    # A detector's share includes its products with the other detectors, which lowers the scatter of the share.
     variance = 0.6 + variance_per_z * z / 4
-    return any(_falls_short(*part, z, variance, least) for part in zip(given, due, strict=True))
+    return any(_falls_short(*part, z, variance, least) for part in zip(observed, expected, strict=True))
 
 
-def in_short_time(fit: Fit, z: float, variance_per_z: float) -> bool:
-    given, due = (shares.sum(axis=0) for shares in fit.shares)
-    stretch = np.clip((np.cumsum(due) - due / 2) * STRETCHES, 0, STRETCHES - 1).astype(np.int64)
-    given, due = (np.bincount(stretch, shares, STRETCHES) for shares in (given, due))
-    rest = np.argsort(given - due)[:-DROPPED]
-    variance = 1 + variance_per_z * z / (4 if fit.rung.is_whole else 1)
-    # Leaving out the loudest lowers the rest even for a signal.
+def in_short_time(fit: SignalFit, z: float, variance_per_z: float) -> bool:
+    """Return whether the stretches of time, without the loudest few, give far less than their expected share."""
+    observed, expected = (shares.sum(axis=0) for shares in fit.shares)
+    stretch = np.clip((np.cumsum(expected) - expected / 2) * STRETCHES, 0, STRETCHES - 1).astype(np.int64)
+    observed, expected = (np.bincount(stretch, shares, STRETCHES) for shares in (observed, expected))
+    rest = np.argsort(observed - expected)[:-DROPPED]
+    variance = 1 + variance_per_z * z / (4 if fit.stage.fully_coherent else 1)
     bias = SELECTION_BIAS * math.sqrt(variance) / z
-    return _falls_short(given[rest].sum() + bias, due[rest].sum(), z, variance, LEAST_SHARE)
+    return _falls_short(observed[rest].sum() + bias, expected[rest].sum(), z, variance, LEAST_SHARE)
 
 
-def _falls_short(given: float, due: float, z: float, variance: float, least: float) -> bool:
-    deviation = math.sqrt(max(due * (1 - due), 0) * variance)
-    return bool(given * z < min(least * due * z, due * z - SIGMAS * deviation))
+def _falls_short(observed: float, expected: float, z: float, variance: float, least: float) -> bool:
+    """Return whether a share of z is below `least` times the `expected` share, and by more than noise explains."""
+    deviation = math.sqrt(max(expected * (1 - expected), 0) * variance)
+    return bool(observed * z < min(least * expected * z, expected * z - SIGMAS * deviation))
 
 
-def is_line_at_rest(fit: Fit, plainly: bool = False) -> bool:
-    """A louder line may also just lie in a signal's way, so the candidate must vanish when the lines are taken out."""
-    reading, carrier = fit.reading, phasors(fit.reading.turns)
-    z, data = rough_z(reading, fit.rung), reading.data * carrier
-    line = _loudest_line(fit, data)
-    if not (line.z > PLAIN_Z * z if plainly else _outdoes(line, fit, z)):
+def is_line_at_rest(fit: SignalFit, obviously: bool = False) -> bool:
+    """Return whether lines of constant frequency explain the candidate.
+
+    A louder line may just lie in a signal's way, so the candidate must also fade when the lines are subtracted.
+    """
+    track, carrier = fit.track, phasors(fit.track.turns)
+    # Multiplying by the carrier undoes the demodulation.
+    z, values = rough_z(track, fit.stage), track.values * carrier
+    line = _loudest_line(fit, values)
+    if not (line.z > OBVIOUS_Z_RATIO * z if obviously else _rivals(line, fit, z)):
         return False
     for _ in range(MOST_LINES):
-        data = data - line.wave
-        if rough_z(reading, fit.rung, data / carrier) < LEFT * z:
+        values = values - line.wave
+        if rough_z(track, fit.stage, values / carrier) < LEFT * z:
             return True
-        line = _loudest_line(fit, data)
+        line = _loudest_line(fit, values)
         if line.z < line.z_of_noise:
             break
     return False
 
 
-def line_on_track(fit: Fit, rungs: list[CoherenceStage], is_unmistakable: bool) -> str:
-    """A line that wanders can follow a template for long, but it does not turn with the Earth.
+def line_on_track(fit: SignalFit, rungs: list[CoherenceStage], is_unmistakable: bool) -> str:
+    """Return `DOPPLER_OFF` or `LIKE_A_LINE` if a wandering line may explain the candidate, or else an empty string.
 
-    So no such line may be louder than the signal would make it. And unless the candidate `is_unmistakable` from its
-    track alone, it must be clearly louder than that line, which a star above the Earth's pole is not.
+    Such a line can follow a template for long, but it does not feel the Earth's rotation. `DOPPLER_OFF` means that the
+    line is louder than the fitted signal would make it. `LIKE_A_LINE` means that the candidate is not clearly louder
+    than the line, as for a star above the Earth's pole. That second test is waived if the candidate `is_unmistakable`
+    from its track alone.
     """
-    shorter = [min(rungs, key=lambda rung: abs(math.log(rung.seconds / seconds))) for seconds in TESTED_SECONDS]
-    reading, reason = fit.reading, ""
-    for rung in [fit.rung, *(each for each in shorter if each.seconds < fit.rung.seconds)]:
-        due, z = likeness(fit, rung), rough_z(reading, rung)
-        line = _loudest_line(Fit(reading, rung), reading.data * reading.rotation)
-        allowed = EXCESS * due * z + EXCESS_SIGMAS * math.sqrt(1 + line.variance_per_z * max(due * z, 0))
-        if line.z > max(line.z_of_noise, allowed if due > OUTDONE else min(allowed, z)):
+    shorter = [min(rungs, key=lambda stage: abs(math.log(stage.seconds / seconds))) for seconds in TESTED_SECONDS]
+    track, reason = fit.track, ""
+    for stage in [fit.stage, *(each for each in shorter if each.seconds < fit.stage.seconds)]:
+        expected, z = line_likeness(fit, stage), rough_z(track, stage)
+        line = _loudest_line(SignalFit(track, stage), track.values * track.rotation)
+        allowed = EXCESS * expected * z + EXCESS_SIGMAS * math.sqrt(1 + line.variance_per_z * max(expected * z, 0))
+        if line.z > max(line.z_of_noise, allowed if expected > RIVAL_SHARE else min(allowed, z)):
             return DOPPLER_OFF
-        if rung is fit.rung and not is_unmistakable and (due > OUTDONE or line.z > (1 + due) / 2 * z - CLEAR_Z):
+        alike = expected > RIVAL_SHARE or line.z > (1 + expected) / 2 * z - CLEAR_Z
+        if stage is fit.stage and alike and not is_unmistakable:
             reason = LIKE_A_LINE
     return reason
 
 
-def likeness(fit: Fit, rung: CoherenceStage) -> float:
-    """The z that the fitted signal would give a line on its track, over its own."""
-    reading, (first, second) = fit.reading, fit.amplitudes.astype(np.complex64)
-    signal = reading.samples.response * (first * reading.samples.a + second * reading.samples.b)
-    line = _loudest_line(Fit(reading, rung), signal * reading.rotation)
-    return float(line.z / max(rough_z(reading, rung, signal), 1e-30))
+def line_likeness(fit: SignalFit, stage: CoherenceStage) -> float:
+    """Return the z that the fitted signal would give a line on its track, over the z of the signal itself.
+
+    The ratio is near 1 if the data cannot tell the two apart.
+    """
+    track, (first, second) = fit.track, fit.amplitudes.astype(np.complex64)
+    signal = track.samples.response * (first * track.samples.a + second * track.samples.b)
+    line = _loudest_line(SignalFit(track, stage), signal * track.rotation)
+    return float(line.z / max(rough_z(track, stage, signal), 1e-30))
 
 
-def _spans_a_day(rung: CoherenceStage) -> bool:
-    return rung.is_whole or rung.seconds >= DAY
+def _spans_a_day(stage: CoherenceStage) -> bool:
+    return stage.fully_coherent or stage.seconds >= DAY
 
 
-def _outdoes(line: Line, fit: Fit, z: float) -> bool:
-    if _spans_a_day(fit.rung):
-        return line.energy > OUTDONE * fit.energy
-    return line.z > OUTDONE * z
+def _rivals(line: LineFit, fit: SignalFit, z: float) -> bool:
+    """Return whether a line at rest fits about as well as the candidate, whose `rough_z` is `z`.
+
+    Within hours a line and a signal hold the same ρ²/2. There z decides, which the antenna patterns and the phases
+    between the detectors raise for a signal.
+    """
+    if _spans_a_day(fit.stage):
+        return line.half_snr2 > RIVAL_SHARE * fit.half_snr2
+    return line.z > RIVAL_SHARE * z
 
 
-def _loudest_line(fit: Fit, data: np.ndarray) -> Line:
-    n, samples = fit.rung.blocks, fit.reading.samples
+def _loudest_line(fit: SignalFit, values: ComplexSamples) -> LineFit:
+    """Return the constant frequency in each detector that best fits the `values`, in segments of the fit's stage."""
+    n, samples = fit.stage.blocks, fit.track.samples
     response, variance = (in_segments(x, n) for x in (samples.response, samples.variance))
     size = fft.next_fast_len(PADDING * n)
-    spectra = fft.fft(in_segments(data, n), size)
-    power = (spectra.real**2 + spectra.imag**2).sum(axis=1) - (np.abs(data) ** 2).sum(axis=1, keepdims=True)
+    spectra = fft.fft(in_segments(values, n), size)
+    power = (spectra.real**2 + spectra.imag**2).sum(axis=1) - (np.abs(values) ** 2).sum(axis=1, keepdims=True)
     best, excess = power.argmax(axis=1), power.max(axis=1)
     gain, noise = ((x.sum(axis=2) ** 2).sum(axis=1) - (x**2).sum(axis=(1, 2)) + 1e-30 for x in (response, variance))
     amplitude = spectra[np.arange(len(best)), :, best] / (response.sum(axis=2) + 1e-30)
     wave = response * amplitude[..., None] * np.exp(2j * np.pi * best[:, None, None] * np.arange(n) / size)
-    looks = math.log(n) + RARE
+    log_trials = math.log(n) + RARE
     z = float(excess.sum() / np.sqrt(noise.sum()))
-    if len(data) > 1 and not _spans_a_day(fit.rung):
-        # Within hours, one line in all detectors at a fixed difference in phase gains from them as a signal does.
+    if len(values) > 1 and not _spans_a_day(fit.stage):
+        # Over hours, a line that all detectors share at a fixed difference in phase adds coherently, as a signal does.
         shared = spectra[:, :, power.sum(axis=0).argmax()]
         products, pairs = shared @ shared.conj().T, variance.sum(axis=2) @ variance.sum(axis=2).T
         together = power.sum(axis=0).max() + np.abs(products).sum() - np.trace(products).real
         z = max(z, float(together / np.sqrt(noise.sum() + pairs.sum() - np.trace(pairs))))
-    return Line(
+    return LineFit(
         z=z,
-        z_of_noise=math.sqrt(len(data)) * (math.sqrt(2 * looks) + looks / math.sqrt(spectra.shape[1])),
+        z_of_noise=math.sqrt(len(values)) * (math.sqrt(2 * log_trials) + log_trials / math.sqrt(spectra.shape[1])),
         variance_per_z=2 * float((variance.sum(axis=2) ** 3).sum() / (noise.sum() ** 1.5)),
-        energy=float((excess / gain) @ response.sum(axis=(1, 2))),
-        wave=wave.reshape(len(data), -1)[:, : data.shape[1]].astype(np.complex64),
+        half_snr2=float((excess / gain) @ response.sum(axis=(1, 2))),
+        wave=wave.reshape(len(values), -1)[:, : values.shape[1]].astype(np.complex64),
     )
