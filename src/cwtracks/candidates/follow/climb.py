@@ -175,8 +175,8 @@ def _newton(
         better = new_z >= z - ROUNDING * jnp.abs(z)
         proposal = gradient / (2 * jnp.maximum(new_z, LOWEST_Z))
         proposal *= LONGEST_STEP / jnp.maximum(jnp.linalg.norm(proposal), LONGEST_STEP)
-        chosen = (jnp.where(better, *pair) for pair in ((place + step, place), (new_z, z), (proposal, 0.4 * step)))
-        return count + 1, *chosen
+        choices = (place + step, place), (new_z, z), (proposal, 0.4 * step)
+        return count + 1, *(jnp.where(better, accepted, rejected) for accepted, rejected in choices)
 
     state: tuple[jax.Array, ...] = (jnp.int32(0), start, jnp.float32(-1e30), 0 * start)
     _, place, z, step = lax.while_loop(goes_on, advance, state)
