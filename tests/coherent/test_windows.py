@@ -1,4 +1,4 @@
-"""The in-phase statistic and its moments against its quadratic form, written out in float64."""
+"""The follow-up's semicoherent statistic and its moments against its quadratic form, written out in float64."""
 
 import jax
 import numpy as np

@@ -1,1 +1,19 @@
-"""The data and the signal with their phases, and the statistic that adds detectors and SFTs in phase."""
+"""The data and the signal with their phases, for the semicoherent search and for the follow-up.
+
+The paper's statistic adds the power of SFTs. Here complex amplitudes are added first, over detectors and over time.
+`blocks` and `variance` prepare the data, `timing` gives a source's phase, `samples` and `demodulation` take that phase
+out of the data, and `windows` sums the result. They share these terms:
+
+- A *block* is a stretch of one detector's data, half as long as the search's coherence time `run.t_coh`. Blocks do not
+  overlap, and begin at the same times in all detectors.
+- A *segment* is two neighbouring blocks. The semicoherent search adds the power of all segments.
+- A *bin* is 1 / `run.t_coh` wide, unless it is called an SFT bin. A *column* is a frequency in bins, counted from the
+  first bin of the blocks.
+- A *cell* is one bin of one block or of one SFT. Cleaning removes disturbed cells of the SFTs, and the others are
+  *kept*.
+- A cell's *response* is the factor with which a signal's amplitude appears in it. The data are weighted by 1 / Sn, so
+  the response is about one in usual noise, less in louder noise, and zero in a gap.
+- A *source* is a vector of parameters that begins with f0, alpha and delta. `timing.TimingModel.names` lists them.
+- A *sample* is the complex amplitude of one block at a source's frequency, with the source's phase taken out.
+- `a` and `b` are the antenna patterns. Phases are in *turns*, or cycles, of 2π radians.
+"""

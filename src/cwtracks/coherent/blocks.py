@@ -1,10 +1,16 @@
-"""SFTs of any window and overlap, recut into blocks of any length on one clock for all detectors."""
+"""Turn SFTs of any window and overlap into blocks of any length, which begin at the same times in all detectors.
+
+Each detector's SFTs are weighted by 1 / Sn, transformed back to time, and joined into one narrow-band complex series.
+The series is cut into blocks, and each block is Fourier transformed. The *cover* at a point of the series is the sum of
+the squared windows of all SFTs that hold the point.
+"""
 
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Bool, Complex, Float
 from scipy import fft, sparse
 from scipy.ndimage import median_filter, uniform_filter1d
 
@@ -12,17 +18,24 @@ from cwtracks.data.median import MEDIAN_BINS, WING
 from cwtracks.data.sfts import SFTs
 from cwtracks.data.spectrogram import ROWS_AT_ONCE, Spectrogram, raw_power
 
-LEAST_COVER = 0.1  # of the squared windows; the ends of a stretch, which have less, stay tapered
-SPARE_BLOCKS = 2  # empty ones at each end, for interpolating in time
-WIDTH_STEP = 32  # bins; tables are padded to a multiple, so that neighbouring bands share compiled kernels
-REACH, FINEST = 1.5, 0.8  # of a block's response: in its own bins, and the most SFT lengths that it resolves
-LINE_EXCESS, LINE_SIGMAS = 0.2, 5.0  # a bin's mean power beyond both counts as noise
+LEAST_COVER = 0.1  # The series is never divided by a smaller cover, which would blow up the ends of a stretch of data.
+SPARE_BLOCKS = 2  # So many empty blocks stand at each end, for interpolating in time.
+WIDTH_STEP = 32  # The bins are padded to a multiple of this, so that neighbouring bands share compiled kernels.
+# `averaged_response` cuts its sinc²(x) off at |x| = SINC_CUTOFF, and takes a block as at most LONGEST_BLOCK SFTs long.
+SINC_CUTOFF, LONGEST_BLOCK = 1.5, 0.8
+# A bin holds a line if its mean power exceeds the floor both by this share and by so many standard deviations.
+LINE_EXCESS, LINE_SIGMAS = 0.2, 5.0
+
+Kept = Bool[np.ndarray, "sft sft_bin"]  # true for the cells of the SFTs that are used
+NoiseShapes = Float[np.ndarray, "detector sft_bin"]  # the noise power in each bin, over the PSD of the whole SFT
 
 
 @dataclass(frozen=True)
 class Clock:
-    start: float  # GPS, of the first block
-    step: float
+    """The times of the blocks, which follow each other without a break through the gaps in the data."""
+
+    start: float  # of the first block, in GPS seconds
+    step: float  # the length of a block, in seconds
     count: int
 
     @classmethod
@@ -31,31 +44,35 @@ class Clock:
         return cls(float(sfts.start.min()) - SPARE_BLOCKS * step, step, count)
 
     @property
-    def middles(self) -> np.ndarray:
+    def middles(self) -> Float[np.ndarray, " block"]:
         return self.start + self.step * (np.arange(self.count) + 0.5)
 
 
 @dataclass(frozen=True)
 class Blocks:
-    """The transform of each block, weighted by 1 / Sn, with its phase from the block's middle.
+    """The Fourier transform of each block, weighted by 1 / Sn, with its phase taken at the block's middle.
 
-    Its bins are those of a transform twice as long. A strain Re(H exp(iΦ)) at the frequency of a bin adds
-    the response × H exp(iΦ) / `unit` there. The noise has the variance response × `taper`.
-    Detectors without SFTs are left out.
+    Each block is zero-padded to twice its length, so a bin is 1 / (2 `clock.step`) wide. A strain Re(H exp(iΦ)) at the
+    frequency of a bin adds response × H exp(iΦ) / `unit` to that cell. The noise in a cell has the variance response ×
+    `taper`. Detectors without SFTs are left out.
     """
 
     clock: Clock
     first_bin: int
-    unit: float
-    cells: np.ndarray  # float32 [detector, block, bin, 3]: the real part, the imaginary part and the response
-    taper: np.ndarray  # [detector, block]: one, but where a stretch of data begins or ends
-    level: np.ndarray  # [detector, block]: the response, were there no line and nothing removed
-    calibration: np.ndarray | None = None  # [detector, bin]: by which the response was scaled to fit the noise
-    deviation: np.ndarray | None = None  # [bin]: on an uneven floor, of the noise in a sum, over that at the `level`
+    unit: float  # the strain amplitude that gives a cell the value one, at a response of one
+    cells: Float[np.ndarray, "detector block bin 3"]  # the real part, the imaginary part and the response
+    taper: Float[np.ndarray, "detector block"]  # less than one where a stretch of data begins or ends
+    level: Float[np.ndarray, "detector block"]  # the response that a block would have with no line and no cell removed
+    calibration: Float[np.ndarray, "detector bin"] | None = None  # the factor that fitted the response to the noise
+    deviation: Float[np.ndarray, " bin"] | None = None  # only on an uneven noise floor: see `variance._deviation`
 
 
-def noise_shapes(sfts: SFTs, data: Spectrogram, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each detector and bin, the noise over each SFT's level, and the factor by which steady lines raise it."""
+def noise_shapes(sfts: SFTs, data: Spectrogram, kept: Kept) -> tuple[NoiseShapes, NoiseShapes]:
+    """Return the smooth shape of each detector's noise floor, and the factor by which steady lines raise that floor.
+
+    Both come from the mean over the SFTs of the power in the `kept` cells, over each SFT's PSD. The shape is a running
+    median of that mean. The factor is one in a bin without a line.
+    """
     shapes, lines = [], []
     for detector in np.unique(sfts.detector):
         total, count = np.zeros((2, sfts.data.shape[1]))
@@ -65,10 +82,10 @@ def noise_shapes(sfts: SFTs, data: Spectrogram, kept: np.ndarray) -> tuple[np.nd
             count += kept[rows].sum(axis=0)
         seen, mean, shape = count > 0, total / np.maximum(count, 1), np.ones(len(count))
         if seen.any():
-            # On a slope the median of a window is its middle bin, with any signal that this holds.
+            # On a slope a running median returns the middle bin, with any signal in it, so the slope is taken out.
             trend = _trend(mean[seen]) if data.floor else 1
             smooth = trend * median_filter(mean[seen] / trend, MEDIAN_BINS, mode="reflect")
-            # Few SFTs give a skewed mean, whose median lies lower.
+            # The mean power of n SFTs has a skewed distribution, whose median is 1 - 1 / 3n of its expectation.
             smooth = smooth / (1 - 1 / (3 * np.median(count[seen])))
             shape = np.interp(np.arange(len(count)), np.flatnonzero(seen), smooth)
         scatter = 1 / np.sqrt(np.maximum(count, 1))
@@ -78,21 +95,24 @@ def noise_shapes(sfts: SFTs, data: Spectrogram, kept: np.ndarray) -> tuple[np.nd
     return np.array(shapes), np.array(lines)
 
 
-def _trend(power: np.ndarray) -> np.ndarray:
-    """A running median, averaged in its logarithm over one more window. The slope carries on to both ends."""
+def _trend(power: Float[np.ndarray, " sft_bin"]) -> Float[np.ndarray, " sft_bin"]:
+    """Return the slow trend of `power`: a running median, whose logarithm is then smoothed by a running mean.
+
+    The odd reflection continues the slope beyond both ends.
+    """
     logarithm = np.log(median_filter(power, MEDIAN_BINS, mode="nearest"))
     longer = np.pad(logarithm, WING, "reflect", reflect_type="odd")
-    return np.asarray(np.exp(uniform_filter1d(longer, MEDIAN_BINS)[WING:-WING]))
+    return np.exp(uniform_filter1d(longer, MEDIAN_BINS)[WING:-WING])
 
 
 @dataclass(frozen=True)
 class Bins:
-    """Of the blocks, which cover those of the SFTs."""
+    """The frequency bins of the blocks, which cover the same band as the SFTs."""
 
-    first: int
+    first: int  # the first bin's frequency, over the width of a bin
     count: int
-    per_sft_bin: float
-    lead: float  # SFT bins from the first of them to the SFTs' first
+    per_sft_bin: float  # the number of these bins in one SFT bin
+    lead: float  # how far the first bin lies below the SFTs' first, in SFT bins
 
     @classmethod
     def of(cls, sfts: SFTs, step: float) -> "Bins":
@@ -101,36 +121,43 @@ class Bins:
         return cls(first, stop - first, ratio, sfts.first_bin - first / ratio)
 
     @property
-    def samples(self) -> int:
-        """In a block."""
+    def points(self) -> int:
+        """The number of points in time in a block: at least half as many as bins, and quick to transform."""
         return int(fft.next_fast_len(-(-self.count // 2)))
 
-    @property
-    def in_sfts(self) -> np.ndarray:
-        """Where each lies, in bins from the SFTs' first."""
-        return np.arange(self.count) / self.per_sft_bin - self.lead
+    def in_sft_bins(self, count: int) -> Float[np.ndarray, " bin"]:
+        """Return where the first `count` bins lie, in SFT bins from the SFTs' first."""
+        return np.arange(count) / self.per_sft_bin - self.lead
 
 
-Spread = Callable[[np.ndarray, np.ndarray, Bins], np.ndarray]
-"""From SFTs' kept cells [pattern, SFT bin] and the noise in each bin, to their blocks' response [pattern, bin]."""
+Masks = Bool[np.ndarray, "mask sft_bin"]  # the distinct rows of `Kept`
+NoiseShape = Float[np.ndarray, " sft_bin"]  # one detector's row of `NoiseShapes`
 
 
-def averaged(kept: np.ndarray, noise: np.ndarray, bins: Bins) -> np.ndarray:
-    """A block feels the weights of the bins beside it."""
-    scale = min(bins.per_sft_bin / 2, FINEST)
-    side = math.ceil(REACH / scale)
-    near = np.rint(bins.in_sfts).astype(np.int64)[:, None] + np.arange(-side, side + 1)
-    apart = (near - bins.in_sfts[:, None]) * scale
-    reach = np.sinc(apart) ** 2 * (np.abs(apart) <= REACH)
-    places = np.clip(near, 0, len(noise) - 1).ravel(), np.repeat(np.arange(len(near)), 2 * side + 1)
-    weights = sparse.csr_array(((reach / reach.sum(axis=1, keepdims=True)).ravel(), places), (len(noise), len(near)))
-    return np.asarray((kept / noise) @ weights, np.float32)
+def averaged_response(masks: Masks, noise: NoiseShape, bins: Bins) -> Float[np.ndarray, "mask bin"]:
+    """Return the response in each bin, for SFTs of unit weight whose kept cells are given by each of the `masks`.
+
+    A block resolves frequencies only to one over its length. So its response is the mean of the weights 1 / `noise` of
+    the SFT bins nearby, over a sinc² of that width. A removed cell has the weight zero.
+    """
+    scale, places = min(bins.per_sft_bin / 2, LONGEST_BLOCK), bins.in_sft_bins(bins.count)[:, None]
+    side = math.ceil(SINC_CUTOFF / scale)
+    near = np.rint(places).astype(np.int64) + np.arange(-side, side + 1)
+    apart = (near - places) * scale
+    sinc2 = np.sinc(apart) ** 2 * (np.abs(apart) <= SINC_CUTOFF)
+    entries = np.clip(near, 0, len(noise) - 1).ravel(), np.repeat(np.arange(len(near)), 2 * side + 1)
+    weights = sparse.csr_array(((sinc2 / sinc2.sum(axis=1, keepdims=True)).ravel(), entries), (len(noise), len(near)))
+    return np.asarray((masks / noise) @ weights, np.float32)
 
 
 def recut(
-    sfts: SFTs, data: Spectrogram, kept: np.ndarray, noise: np.ndarray, step: float, spread: Spread = averaged
+    sfts: SFTs, data: Spectrogram, kept: Kept, noise: NoiseShapes, step: float, response: Callable = averaged_response
 ) -> Blocks:
-    """Blocks of `step` seconds, from the `kept` cells. `noise` is [detector, bin], over each SFT's own level."""
+    """Return blocks of `step` seconds, made from the `kept` cells of the SFTs.
+
+    A cell is weighted by its SFT's `noise_weights`, over the `noise` of its bin. `response` is a function like
+    `averaged_response`, which says how those weights carry over to the bins of the blocks.
+    """
     clock, bins, present = Clock.of(sfts, step), Bins.of(sfts, step), np.unique(sfts.detector)
     shape = (len(present), clock.count, WIDTH_STEP * math.ceil(bins.count / WIDTH_STEP))
     cells = np.zeros((*shape, 3), np.float32)
@@ -142,74 +169,91 @@ def recut(
         series, shares, taper[k] = _overlap_add(sfts, rows, weights, unit, clock, bins)
         spectra = _transform(series, bins.first).view(np.float32).reshape(clock.count, -1, 2)
         cells[k, :, : bins.count, :2] = spectra[:, : bins.count]
-        # Most SFTs have lost the same cells as many others.
+        # Many SFTs have lost the same cells, so the response is worked out once for each distinct mask.
         packed = np.packbits(kept[rows], axis=1)
-        _, firsts, pattern = np.unique(packed.view(f"V{packed.shape[1]}")[:, 0], True, True)
-        uses = (data.noise_weights[rows].astype(np.float32), (np.arange(len(rows)), pattern))
-        patterns = shares @ sparse.csr_array(uses, (len(rows), len(firsts)))
-        cells[k, :, : bins.count, 2] = patterns @ spread(kept[rows[firsts]], noise[k], bins)
-        level[k] = patterns.sum(axis=1)
+        _, firsts, mask_index = np.unique(packed.view(f"V{packed.shape[1]}")[:, 0], True, True)
+        uses = (data.noise_weights[rows].astype(np.float32), (np.arange(len(rows)), mask_index))
+        mask_weights = shares @ sparse.csr_array(uses, (len(rows), len(firsts)))
+        cells[k, :, : bins.count, 2] = mask_weights @ response(kept[rows[firsts]], noise[k], bins)
+        level[k] = mask_weights.sum(axis=1)
     return Blocks(clock, bins.first, unit, cells, taper, level)
 
 
 def _overlap_add(
-    sfts: SFTs, rows: np.ndarray, weights: np.ndarray, unit: float, clock: Clock, bins: Bins
-) -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:
-    """One series that fits all the SFTs best, as [block, sample]; each SFT's share of each block; and the taper."""
-    half, since = bins.samples, (sfts.start[rows] - clock.start) / sfts.tsft
-    samples = half * sfts.tsft / clock.step  # in an SFT; it need not be whole
-    first = np.ceil(since * samples - 0.5).astype(np.int64)
-    late = (first + 0.5) / samples - since  # the first sample within each SFT, in SFT lengths from its start
-    turns = bins.first * since / bins.per_sft_bin % 1
-    carrier, within = (np.exp(-2j * np.pi * turns) * (2 / sfts.tsft / unit)).astype(np.complex64), np.arange(samples)
-    synthesis = _synthesis(sfts.data.shape[1], samples)
+    sfts: SFTs, rows: np.ndarray, weights: Float[np.ndarray, "row sft_bin"], unit: float, clock: Clock, bins: Bins
+) -> tuple[Complex[np.ndarray, "block time"], sparse.csr_array, Float[np.ndarray, " block"]]:
+    """Join the SFTs `rows` of one detector, with their cells multiplied by `weights`, into one time series.
+
+    With w the window of an SFT and y its inverse transform, the series is Σ w y / Σ w², which fits overlapping SFTs
+    best in the sense of least squares. It is heterodyned so that the blocks' first bin lies at zero frequency.
+
+    Return the series, a sparse matrix of the share of each block (row) that comes from each SFT (column), and the
+    `Blocks.taper`.
+    """
+    per_block, since = bins.points, (sfts.start[rows] - clock.start) / sfts.tsft
+    per_sft = per_block * sfts.tsft / clock.step  # The number of points in an SFT need not be whole.
+    first = np.ceil(since * per_sft - 0.5).astype(np.int64)  # the first point of the series within each SFT
+    late = (first + 0.5) / per_sft - since  # that point's time from the start of the SFT, in SFT lengths
+    turns = bins.first * since / bins.per_sft_bin % 1  # the heterodyne's phase at the start of each SFT
+    carrier, within = (np.exp(-2j * np.pi * turns) * (2 / sfts.tsft / unit)).astype(np.complex64), np.arange(per_sft)
+    synthesis = _synthesis(sfts.data.shape[1], per_sft)
 
     def pieces() -> Iterator[tuple[np.ndarray, ...]]:
+        """Yield the SFTs in groups that fit the memory.
+
+        With each group come its distinct values of `late`, and for each of its SFTs the index among those values, the
+        window, and the places of the SFT's points in the series.
+        """
         for part in np.array_split(np.arange(len(rows)), len(rows) // ROWS_AT_ONCE + 1) if len(rows) else ():
-            # SFTs of one stretch often share their offset from the clock.
+            # SFTs of one stretch often have the same offset from the points, and then share their window and ramp.
             offsets, which = np.unique(late[part].round(9), return_inverse=True)
-            window = sfts.window(offsets[:, None] + within / samples).astype(np.float32)[which]
+            window = sfts.window(offsets[:, None] + within / per_sft).astype(np.float32)[which]
             yield part, offsets, which, window, first[part, None] + np.arange(len(within))
 
-    series, cover = np.zeros(clock.count * half, np.complex64), np.zeros(clock.count * half, np.float32)
+    series, cover = (np.zeros(clock.count * per_block, dtype) for dtype in (np.complex64, np.float32))
     for part, offsets, which, window, place in pieces():
         ramps = _phasors(offsets[:, None] * (bins.lead + np.arange(sfts.data.shape[1])))
         waves = synthesis(sfts.data[rows[part]] * carrier[part, None] * weights[part] * ramps[which])
-        np.add.at(series, place.ravel(), (waves * _phasors(bins.lead * within / samples) * window).ravel())
+        np.add.at(series, place.ravel(), (waves * _phasors(bins.lead * within / per_sft) * window).ravel())
         np.add.at(cover, place.ravel(), (window**2).ravel())
-    floor, reached = np.maximum(cover, LEAST_COVER), -(-len(within) // half) + 1
-    shares = np.zeros((len(rows), reached))
+    divisor, reached = np.maximum(cover, LEAST_COVER), -(-len(within) // per_block) + 1
+    shares = np.zeros((len(rows), reached))  # An SFT overlaps at most `reached` blocks.
     for part, _, _, window, place in pieces():
-        block = place // half - place[:, :1] // half + reached * np.arange(len(part))[:, None]
-        owned = np.bincount(block.ravel(), (window**2 / floor[place]).ravel(), reached * len(part))
-        shares[part] = owned.reshape(-1, reached) / half
-    blocks, columns = first[:, None] // half + np.arange(reached), np.repeat(np.arange(len(rows)), reached)
+        block = place // per_block - place[:, :1] // per_block + reached * np.arange(len(part))[:, None]
+        owned = np.bincount(block.ravel(), (window**2 / divisor[place]).ravel(), reached * len(part))
+        shares[part] = owned.reshape(-1, reached) / per_block
+    blocks, columns = first[:, None] // per_block + np.arange(reached), np.repeat(np.arange(len(rows)), reached)
     matrix = sparse.csr_array((shares.ravel(), (blocks.ravel(), columns)), (clock.count, len(rows)), np.float32)
-    gain = (cover / floor).reshape(-1, half)
+    gain = (cover / divisor).reshape(-1, per_block)
     taper = (gain**2).sum(axis=1) / np.maximum(gain.sum(axis=1), 1e-20)
-    return (series / floor).reshape(-1, half), matrix, taper
+    return (series / divisor).reshape(-1, per_block), matrix, taper
 
 
-def _phasors(turns: np.ndarray) -> np.ndarray:
+def _phasors(turns: Float[np.ndarray, "*shape"]) -> Complex[np.ndarray, "*shape"]:
+    """Return exp(2πi `turns`) in single precision."""
     angle = (2 * np.pi * (turns % 1)).astype(np.float32)
-    return np.asarray(np.cos(angle) + np.complex64(1j) * np.sin(angle))
+    return np.cos(angle) + np.complex64(1j) * np.sin(angle)
 
 
-def _synthesis(n_bins: int, samples: float) -> Callable[[np.ndarray], np.ndarray]:
-    """From an SFT's bins to so many samples of its length."""
-    if samples == int(samples):
-        return lambda spectra: fft.ifft(spectra, int(samples), norm="forward")
-    from scipy.signal import CZT  # here, because it is slow to import
+def _synthesis(n_bins: int, points: float) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the inverse Fourier transform from an SFT's bins to so many `points` in time, which need not be whole."""
+    if points == int(points):
+        return lambda spectra: fft.ifft(spectra, int(points), norm="forward")
+    from scipy.signal import CZT  # It is slow to import, and seldom needed.
 
-    transform = CZT(n_bins, math.ceil(samples), np.exp(2j * np.pi / samples))
+    transform = CZT(n_bins, math.ceil(points), np.exp(2j * np.pi / points))
     return lambda spectra: transform(spectra).astype(np.complex64)
 
 
-def _transform(series: np.ndarray, first_bin: int) -> np.ndarray:
-    count, half = series.shape
-    from_middle = np.exp(1j * np.pi * np.arange(2 * half) * (half - 1) / (2 * half)) / half
+def _transform(series: Complex[np.ndarray, "block time"], first_bin: int) -> Complex[np.ndarray, "block bin"]:
+    """Return the Fourier transform of each block, zero-padded to twice its length, with the phase at its middle.
+
+    The `series` was heterodyned by the frequency of `first_bin`, and `carrier` puts that phase back.
+    """
+    count, points = series.shape
+    from_middle = np.exp(1j * np.pi * np.arange(2 * points) * (points - 1) / (2 * points)) / points
     carrier = np.exp(2j * np.pi * (first_bin * (2 * np.arange(count) + 1) % 4) / 4)
-    spectra = fft.fft(series, 2 * half)
+    spectra = fft.fft(series, 2 * points)
     spectra *= from_middle.astype(np.complex64)
     spectra *= carrier.astype(np.complex64)[:, None]
-    return np.asarray(spectra)
+    return spectra

@@ -10,9 +10,7 @@ so four of them do the work of its sixteen.
 
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -23,17 +21,15 @@ from cwtracks.kernels.trig import phasor, polynomial
 from cwtracks.physics.fstat import rotated_back
 from cwtracks.physics.sky import dot
 
-TAPS = 4  # bins that are read
+TAPS = 4  # the number of bins that are read for one sample
 FRACTIONS = 64  # The weights w are tabulated at so many steps between two bins.
+
+Arrays = Sequence[Array]
 
 
 def demodulate(
-    bins: Sequence[Sequence[Array]],
-    taps: Sequence[Array],
-    rotation: tuple[Array, Array],
-    injection: Sequence[Array] | None,
-    data_scale: Array = 1.0,
-) -> tuple[jax.Array, jax.Array]:
+    bins: Sequence[Arrays], taps: Arrays, rotation: Arrays, injection: Arrays | None, data_scale: Array = 1.0
+) -> tuple[Array, Array]:
     """Return the real and the imaginary part of x.
 
     `bins` holds the real parts of the four X[k + j] and then their imaginary parts, `taps` the weights w, and
@@ -46,7 +42,7 @@ def demodulate(
     return rotated_back(real, imag, *rotation)
 
 
-def leaked(column: jax.Array, real: Array, imag: Array, own_column: Array) -> tuple[jax.Array, jax.Array]:
+def leaked(column: Array, real: Array, imag: Array, own_column: Array) -> tuple[Array, Array]:
     """Return what a signal with the amplitude real + i imag in its `own_column` gives in another `column`.
 
     That is the share sinc(d / 2) of it, for columns that are d apart.
@@ -56,7 +52,7 @@ def leaked(column: jax.Array, real: Array, imag: Array, own_column: Array) -> tu
     return share * real, share * imag
 
 
-def tap_weights(fraction: Any) -> list[Any]:
+def tap_weights(fraction: Array) -> list[Array]:
     """Return the four weights for a frequency that lies `fraction` of a bin above k.
 
     Polynomials are quicker than the `tap_table` where every sample has a fraction of its own.
@@ -78,5 +74,4 @@ def tap_table() -> Float[np.ndarray, "fraction tap"]:
 
 @cache
 def _tap_polynomials() -> list[list[float]]:
-    polynomials: list[list[float]] = np.polyfit(np.arange(FRACTIONS + 1) / FRACTIONS, tap_table(), 4).T.tolist()
-    return polynomials
+    return np.polyfit(np.arange(FRACTIONS + 1) / FRACTIONS, tap_table(), 4).T.tolist()

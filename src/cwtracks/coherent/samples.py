@@ -1,29 +1,32 @@
-"""One complex sample per block and detector, read along a template's track and turned back by its phase."""
+"""Read one complex sample for each block and detector along a source's track, and take out the source's phase."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Complex, Float, Integer
 
+from cwtracks.arrays import Array
 from cwtracks.coherent.blocks import Blocks
 from cwtracks.coherent.demodulation import FRACTIONS, TAPS, demodulate, leaked, tap_table
-from cwtracks.coherent.timing import Arrival, Timing, arrival
+from cwtracks.coherent.timing import Arrival, Source, Timing, arrival, source_frame
 from cwtracks.kernels.calls import upload
 from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.trig import phasor
 from cwtracks.physics.antenna import antenna_patterns, polarisation_tensors
 from cwtracks.physics.detectors import BarycentricStates
-from cwtracks.physics.sky import project, sky_frame
+from cwtracks.physics.sky import project
+
+ByBlock = Float[Array, "detector block"]
 
 
 class Stream(NamedTuple):
-    """`Blocks` and `BarycentricStates` on the device."""
+    """What the kernels need of a band's `Blocks`, with the detectors' states at the middle of each block."""
 
-    cells: Any
-    taper: Any
-    first_bin: Any
+    cells: Float[Array, "detector block bin 3"]
+    taper: ByBlock
+    first_bin: Float[Array, ""]
     sites: BarycentricStates
 
     @classmethod
@@ -32,52 +35,62 @@ class Stream(NamedTuple):
 
 
 class Samples(NamedTuple):
-    """Each is [detector, block]. A signal on the template gives `response` × (α a + β b), for constant α and β."""
+    """The data along one source's track, with the source's phase taken out.
 
-    real: Any
-    imag: Any
-    a: Any
-    b: Any
-    response: Any
-    variance: Any
-    column: Any  # of the track, in bins from the first
+    A signal that matches the source gives real + i imag = `response` × (α a + β b), for constant complex α and β.
+    """
+
+    real: Float[Array, "*offset detector block"]  # There is an axis of offsets only if bins beside the track were read.
+    imag: Float[Array, "*offset detector block"]
+    a: ByBlock
+    b: ByBlock
+    response: ByBlock
+    variance: ByBlock  # of the noise in real + i imag
+    column: ByBlock  # where the track runs
 
 
 class Added(NamedTuple):
-    """An injected signal: what it gives on its own track, with its phase, and where that track runs."""
+    """A simulated signal, which is added to the blocks as they are read, so that the blocks need not be made again."""
 
-    real: Any
-    imag: Any
-    column: Any
-
-
-def at_detectors(timing: Timing, stream: Stream, source: jax.Array, wave: Arrival) -> tuple[jax.Array, jax.Array]:
-    """The phase in turns, less whole ones, and the column: [detector, block]."""
-    sites, n, tsft = stream.sites, sky_frame(source[1], source[2], jnp)[0], timing.model.run.t_coh
-    column = wave.bins - stream.first_bin
-    turns, column, frequency = fusion_barrier(
-        tuple(x.astype(jnp.float32)[None] for x in (wave.cycles - jnp.rint(wave.cycles), column, wave.frequency))
-    )
-    return turns + frequency * project(n, sites.geocentric_position), column + frequency * tsft * project(
-        n, sites.geocentric_velocity
-    )
+    real: Float[Array, "*signal detector block"]  # its complex amplitude at its own frequency, phase included
+    imag: Float[Array, "*signal detector block"]
+    column: Float[Array, "*signal detector block"]  # where its track runs
 
 
-def read(timing: Timing, stream: Stream, source: jax.Array, wave: Arrival, added: Added, side: int = 0) -> Samples:
-    """With `side`, also so many bins below and above the track, along a new first axis of the real and imaginary parts.
+def at_detectors(timing: Timing, stream: Stream, source: Source, wave: Arrival) -> tuple[ByBlock, ByBlock]:
+    """Return the phase, less whole turns, and the column with which a `wave` reaches each detector.
 
-    Where those leave the band's bins, the samples are empty.
+    They are those at the Earth's centre, with the delay and the Doppler shift of the Earth's rotation added.
     """
-    turns, column = fusion_barrier(at_detectors(timing, stream, source, wave))
+    sites, n = stream.sites, source_frame(source, jnp)[0]
+    at_centre = wave.cycles - jnp.rint(wave.cycles), wave.bins - stream.first_bin, wave.frequency
+    turns, column, frequency = fusion_barrier(tuple(x.astype(jnp.float32)[None] for x in at_centre))
+    delay, doppler = project(n, sites.geocentric_position), project(n, sites.geocentric_velocity)
+    return turns + frequency * delay, column + frequency * timing.model.run.t_coh * doppler
+
+
+def read(timing: Timing, stream: Stream, source: Source, wave: Arrival, added: Added, side: int = 0) -> Samples:
+    """Return the samples along the track of a `source`, whose `arrival` is `wave`, with the signal `added` to the data.
+
+    With `side` above zero, the real and imaginary parts gain a first axis, for the offsets of -`side` to `side` bins
+    from the track. A sample is zero, and has no response, where any bin that it needs lies outside the band.
+    """
+    return _samples_along(stream, source, at_detectors(timing, stream, source, wave), added, side)
+
+
+def _samples_along(stream: Stream, source: Source, track: tuple[ByBlock, ByBlock], added: Added, side: int) -> Samples:
+    """Do the work of `read_samples`, for the `track` that `at_detectors` has given."""
+    turns, column = fusion_barrier(track)
     detectors, count, n_bins, _ = stream.cells.shape
     below = jnp.clip(jnp.floor(column), 1 + side, n_bins - TAPS + 1 - side)
     inside = (column >= below) & (column < below + 1)
     rows = jnp.arange(detectors * count, dtype=jnp.int64).reshape(detectors, count)
     place = rows * n_bins + jnp.where(inside, below, 1.0 + side).astype(jnp.int64)
     fraction = jnp.where(inside, column - below, 0.0)
+    # A cell has three numbers: near[0::3] are the real parts, near[1::3] the imaginary, and near[2::3] the responses.
     near = _slices(stream.cells.ravel(), 3 * (place - 1 - side), 3 * (TAPS + 2 * side))
     taps = _slices(jnp.asarray(tap_table()).ravel(), TAPS * jnp.rint(fraction * FRACTIONS).astype(jnp.int32), TAPS)
-    pair = near[2::3][side + 1 : side + 3]
+    pair = near[2::3][side + 1 : side + 3]  # the responses in the two bins between which the track runs
     offsets = np.arange(-side, side + 1, dtype=np.float32)[:, None, None]
     cos, sin = (jnp.where(inside, x, 0.0)[None] for x in phasor(turns))
     injection, rotation = fusion_barrier((leaked(column[None] + offsets, *(x[None] for x in added)), (cos, sin)))
@@ -85,27 +98,31 @@ def read(timing: Timing, stream: Stream, source: jax.Array, wave: Arrival, added
     real, imag = demodulate(bins, [x[None] for x in taps], rotation, injection)
     real, imag = (real, imag) if side else (real[0], imag[0])
     response = jnp.where(inside, pair[0] + fraction * (pair[1] - pair[0]), 0.0)
-    _, east, north = sky_frame(source[1], source[2], jnp)
+    _, east, north = source_frame(source, jnp)
     a, b = antenna_patterns(polarisation_tensors(east, north, jnp), stream.sites.tensor)
     return fusion_barrier(Samples(real, imag, a, b, response, response * stream.taper, column))
 
 
-def samples_of(timing: Timing, stream: Stream, source: jax.Array, added: Added) -> tuple[Samples, jax.Array, Arrival]:
-    """With the phase at the detectors, in turns, and the wave at the Earth's centre."""
+def samples_of(timing: Timing, stream: Stream, source: Source, added: Added) -> tuple[Samples, ByBlock, Arrival]:
+    """Return the samples of a `source`, its phase at the detectors in turns, and its wave at the Earth's centre."""
     wave = arrival(timing, stream.sites, source)
-    return read(timing, stream, source, wave, added), at_detectors(timing, stream, source, wave)[0], wave
+    track = at_detectors(timing, stream, source, wave)
+    return _samples_along(stream, source, track, added, side=0), track[0], wave
 
 
-def injected(timing: Timing, stream: Stream, source: jax.Array, amplitudes: jax.Array) -> tuple[Added, Arrival]:
-    """A signal with the complex `amplitudes` of a and b, in the blocks' unit."""
+def injected(timing: Timing, stream: Stream, source: Source, amplitudes: Complex[Array, " 2"]) -> tuple[Added, Arrival]:
+    """Return the simulated signal of a `source`, and its wave at the Earth's centre.
+
+    The `amplitudes` are α and β of `Samples`, in units of `Blocks.unit`.
+    """
     samples, turns, wave = samples_of(timing, stream, source, Added(*jnp.zeros((3, *stream.taper.shape), jnp.float32)))
     a, b = ((x * samples.response).astype(jnp.complex64) for x in (samples.a, samples.b))
     strain = (amplitudes[0] * a + amplitudes[1] * b) * lax.complex(*phasor(turns))
     return Added(strain.real, strain.imag, samples.column), wave
 
 
-def _slices(flat: jax.Array, starts: jax.Array, length: int) -> jax.Array:
-    """[place in the slice, ...]"""
+def _slices(flat: Float[Array, " value"], starts: Integer[Array, "..."], length: int) -> Float[Array, "k ..."]:
+    """Return flat[starts + k] for each k below `length`. Every slice must lie within the array."""
     layout = lax.GatherDimensionNumbers(offset_dims=(starts.ndim,), collapsed_slice_dims=(), start_index_map=(0,))
     slices = fusion_barrier(lax.gather(flat, starts[..., None], layout, (length,), mode="promise_in_bounds"))
     return fusion_barrier(jnp.moveaxis(slices, -1, 0))

@@ -7,12 +7,10 @@
 as in LALSuite's `Barycenter`, against which the tests hold it. The frequency there is (1 + v·n/c) dΦ/dτ.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -25,17 +23,29 @@ from cwtracks.models.spindown import SpinningDown
 from cwtracks.physics.detectors import BarycentricStates
 from cwtracks.physics.sky import dot, project, sky_frame
 
-ORBIT = ("asini", "omega", "phase")
 SHAPE = ("kappa", "eta")  # ecc × cos(argp) and ecc × sin(argp), which stay regular in a circular orbit
-SUN_SECONDS, AU_SECONDS = 9.852e-6, 499.004786  # 2GM/c³, and the astronomical unit
-GRAZING_SECONDS = 0.005  # the least argument of the Shapiro delay's logarithm: at the Sun's limb
+ORBIT = ("asini", "omega", "phase", *SHAPE)
+SUN_SECONDS, AU_SECONDS = 9.852e-6, 499.004786  # the Sun's 2GM/c³, and the astronomical unit
+GRAZING_SECONDS = 0.005  # the value of r + r·n for a ray that grazes the Sun, which bounds the Shapiro delay
 
-Values = Mapping[str, Any]
+Source = Float[Array, " parameter"]
+"""A source's parameters in the order of `TimingModel.names`: f0 in Hz, alpha and delta in radians, and the others."""
+Values = dict[str, Array]  # the same parameters by name
+
+
+def source_frame(source: Float[Array, "parameter ..."], xp: Any) -> Float[Array, "3 3 ..."]:
+    """Return the unit vectors towards a `Source`, to its east and to its north."""
+    return sky_frame(alpha=source[1], delta=source[2], xp=xp)
 
 
 @dataclass(frozen=True)
 class Timing:
-    """The model with the parameters that a real source has beyond it. A source is a vector of `names`."""
+    """The phase of a model's sources, with the further parameters that a real source may have.
+
+    A search may leave out a spin-down or an eccentricity that is too small to move the track, but that matters once the
+    phase must hold for longer. So a `Source` always has them. `Isolated` and `Binary`, whose track is *standard*, gain
+    `f1` and `f2`, and `Binary` also `kappa` and `eta`. Any other model gains `f1`.
+    """
 
     model: Model
 
@@ -45,69 +55,79 @@ class Timing:
 
     @cached_property
     def names(self) -> tuple[str, ...]:
+        """The name of each entry of a `Source`. The first three are always f0, alpha and delta."""
         if self.is_standard:
-            return ("f0", "alpha", "delta", "f1", "f2", *((*ORBIT, *SHAPE) if self._has_orbit else ()))
-        return ("f0", "alpha", "delta", *dict.fromkeys([*self.own_names, "f1"]))
+            return ("f0", "alpha", "delta", "f1", "f2", *(ORBIT if self._has_orbit else ()))
+        return ("f0", "alpha", "delta", *dict.fromkeys([*self._model_names, "f1"]))
 
     @cached_property
-    def own_names(self) -> tuple[str, ...]:
+    def _model_names(self) -> tuple[str, ...]:
         return tuple(axis.name for axis in self.model.parameters())
 
     @property
     def _has_orbit(self) -> bool:
         return self.is_standard and isinstance(self.model, Binary)
 
-    def vector(self, p: Templates) -> np.ndarray:
-        """From one template of the bank."""
-        return np.asarray(self.vectors(p)[0])
+    def vector(self, p: Templates) -> Source:
+        """Return the first of the templates `p` as a source."""
+        return self.vectors(p)[0]
 
-    def vectors(self, p: Templates) -> np.ndarray:
-        """[template, name]"""
+    def vectors(self, p: Templates) -> Float[np.ndarray, "template parameter"]:
+        """Return each of the templates `p` as a source. A parameter that the templates lack is zero."""
         p = {**p, "delta": np.arcsin(p["sin_delta"])}
         if self._has_orbit and "ecc" in p:
             p["kappa"], p["eta"] = (p["ecc"] * f(p["argp"]) for f in (np.cos, np.sin))
         return np.stack([p.get(name, 0 * p["f0"]) for name in self.names], axis=1).astype(np.float64)
 
-    def named(self, vector: Any) -> Values:
+    def named(self, vector: Float[Array, "parameter ..."]) -> Values:
         return dict(zip(self.names, vector, strict=True))
 
-    def templates(self, vectors: np.ndarray) -> Templates:
-        """The inverse of `vectors`. It has all of `names`, whether the model does or not."""
+    def templates(self, vectors: Float[np.ndarray, "template parameter"]) -> Templates:
+        """Return sources as templates: the inverse of `vectors`. They keep the parameters that the model lacks."""
         p = dict(self.named(np.array(vectors).T))
         p["sin_delta"] = np.sin(p.pop("delta"))
         if self._has_orbit:
-            # An orbit of negative size is the same one half a turn on.
+            # An orbit with a negative asini equals one with a positive asini whose angles are half a turn further on.
             turn = np.pi * (p["asini"] < 0)
             shape = (p.pop("kappa") + 1j * p.pop("eta")) * np.where(turn, -1, 1)
             p |= {"asini": np.abs(p["asini"]), "phase": (p["phase"] + turn) % (2 * np.pi)}
             p |= {"ecc": np.abs(shape), "argp": np.angle(shape) % (2 * np.pi)}
         return p
 
-    def frequency(self, p: Values, tau: Any, xp: Any) -> Any:
+    def frequency(self, p: Values, tau: Array, xp: Any) -> Array:
         """Return the frequency at the barycentre less `f0`, in Hz. `tau` is in seconds from the middle of the data."""
-        return self.phase_and_frequency(p, tau, xp, with_phase=False)[1]
+        if self.is_standard:
+            return self.phase_and_frequency(p, tau, xp)[1]
+        own, f1, age = self._split_off_spin_down(p, tau)
+        return self.model.track(own, tau, 0 * tau, xp) + f1 * age
 
-    def phase_and_frequency(self, p: Values, tau: Any, xp: Any, with_phase: bool = True) -> tuple[Any, Any]:
+    def phase_and_frequency(self, p: Values, tau: Array, xp: Any) -> tuple[Array, Array]:
         """Return the phase less f0 × `tau`, in cycles, and the `frequency`.
 
         Unless the model `has_exact_phase`, `tau` must rise in short steps.
         """
-        model = self.model
         if self.is_standard:
-            return cast(SpinningDown, model).phase_and_frequency(p, tau, xp)
-        own = {name: p[name] for name in ("f0", *self.own_names)}
-        f1, age = 0.0 if "f1" in own else p["f1"], tau + (model.run.middle - model.reference_time)
-        # A model may use the name `phase` for something else, unless it says that it has an exact one.
-        phase = (type(model) if model.has_exact_phase else Model).phase(model, own, tau, xp) if with_phase else 0.0
-        return phase + f1 * age * age / 2, model.track(own, tau, 0 * tau, xp) + f1 * age
+            return cast(SpinningDown, self.model).phase_and_frequency(p, tau, xp)
+        own, f1, age = self._split_off_spin_down(p, tau)
+        # A user's model may use the name `phase` for something else, unless it says that it has an exact phase.
+        phase = (type(self.model) if self.model.has_exact_phase else Model).phase(self.model, own, tau, xp)
+        return phase + f1 * age * age / 2, self.frequency(p, tau, xp)
 
-    def track(self, source: Any, t: Any, position: Any, velocity: Any, xp: Any) -> Any:
-        """Return the frequency at a detector, in bins. The vectors have their components along the first axis."""
-        n = sky_frame(source[1], source[2], xp)[0]
+    def _split_off_spin_down(self, p: Values, tau: Array) -> tuple[Values, Array, Array]:
+        """Return the model's own parameters, the `f1` that is added to them, and the time from the reference time."""
+        own = {name: p[name] for name in ("f0", *self._model_names)}
+        return own, 0.0 if "f1" in own else p["f1"], tau + (self.model.run.middle - self.model.reference_time)
+
+    def track(self, source: Array, t: Array, position: Array, velocity: Array, xp: Any) -> Float[Array, "... time"]:
+        """Return the frequency in bins, at a detector that has this `position` and `velocity` at the times `t`.
+
+        The source has its parameters along the first axis, and the two vectors their components.
+        """
+        n = source_frame(source, xp)[0]
         frequency = source[0] + self.frequency(self.named(source), t + dot(n, position), xp)
         return self.in_bins(frequency, dot(n, velocity))
 
-    def in_bins(self, frequency: Any, doppler: Any) -> Any:
+    def in_bins(self, frequency: Array, doppler: Array) -> Array:
         """Return the bin in which a barycentric `frequency` is seen, with the Doppler shift v·n/c."""
         return frequency * (1 + doppler) * self.model.run.t_coh
 
@@ -115,15 +135,15 @@ class Timing:
 class Arrival(NamedTuple):
     """A wave at the Earth's centre, at the middle of each block."""
 
-    tau: Float[Array, " block"]  # when it passes the barycentre, in seconds from the middle of the data
-    cycles: Float[Array, " block"]
+    tau: Float[Array, " block"]  # when the wavefront passes the barycentre, in seconds from the middle of the data
+    cycles: Float[Array, " block"]  # the whole phase
     frequency: Float[Array, " block"]  # at the barycentre, in Hz
-    bins: Float[Array, " block"]  # the frequency at the Earth's centre
+    bins: Float[Array, " block"]  # the frequency at the Earth's centre, in bins
 
 
-def arrival(timing: Timing, sites: BarycentricStates, source: jax.Array) -> Arrival:
+def arrival(timing: Timing, sites: BarycentricStates, source: Source) -> Arrival:
     """Return the wave of a `source`, with τ = t + the Rømer delay + the Einstein delay - the Shapiro delay."""
-    n, sun = sky_frame(source[1], source[2], jnp)[0], sites.from_sun
+    n, sun = source_frame(source, jnp)[0], sites.from_sun
     passing = jnp.sqrt(dot(sun, sun)) + project(n, sun)
     shapiro = SUN_SECONDS * jnp.log(AU_SECONDS / jnp.maximum(passing, GRAZING_SECONDS))
     tau = fusion_barrier(sites.t + project(n, sites.position) + sites.einstein - shapiro.astype(jnp.float64))

@@ -1,118 +1,142 @@
-"""The noise in the blocks, precisely enough to take its mean off a sum of tens of thousands of segments."""
+"""The variance of the noise in the blocks, for the semicoherent search.
+
+The search subtracts the noise's mean power from a sum over tens of thousands of segments, which a signal raises by only
+a few per cent. So the variance is first predicted from the weights, and then *calibrated*: scaled to fit the power that
+the data really have.
+"""
 
 import math
 from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
+from jaxtyping import Bool, Float
 from scipy import fft, sparse
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from cwtracks.coherent.blocks import LEAST_COVER, Bins, Blocks, noise_shapes, recut
+from cwtracks.coherent.blocks import LEAST_COVER, Bins, Blocks, Masks, NoiseShape, NoiseShapes, noise_shapes, recut
 from cwtracks.data.correlations import bin_correlations
 from cwtracks.data.median import WING, shares_in_psd
 from cwtracks.data.sfts import SFTs, Window
 from cwtracks.data.spectrogram import Spectrogram
 
-LOUDEST = 8.0  # times its mean, the most that one cell counts towards the measured levels
-ODD_SIGMAS, ODD_REACH = 6.0, 8  # a bin whose mean is so far off is left out of them, with so many on each side
-SAMPLES = 256  # of a window
-FILTER_BINS, FILTER_STEPS = 24, 16  # to which one bin's gain is followed, and in each of those
-POINTS_AT_ONCE = 1 << 21
-OWN_BINS = 1.3  # a weak signal adds so many times its peak to the measured level of its bins; from LALSuite's signals
+LOUDEST = 8.0  # A cell counts towards the calibration with at most so many times the expected power.
+# The calibration leaves out a bin whose mean power is off by so many standard deviations, and so many bins each side.
+OUTLIER_SIGMAS, OUTLIER_WING = 6.0, 8
+WINDOW_POINTS = 256  # the number of points at which the SFTs' window is sampled
+FILTER_BINS, FILTER_STEPS = 24, 16  # The filter of one SFT bin is followed so many bins out, in so many steps a bin.
+POINTS_AT_ONCE = 1 << 21  # This limits the memory that `_segment_response` takes.
+OWN_BINS = 1.3  # A weak signal's power in all bins is so many times its peak, as measured with LALSuite's signals.
 TINY = 1e-12
+
+Power = Float[np.ndarray, "time bin"]  # of one detector's blocks, or of its segments
+ByBin = Float[np.ndarray, " bin"]
 
 
 def calibrated_blocks(sfts: SFTs, data: Spectrogram, step: float, overlap: float) -> Blocks:
-    """Response × taper is what a block adds to the mean power of a segment of two.
+    """Return blocks of `step` seconds, in which response × taper is what a block adds to a segment's mean noise power.
 
-    Lines keep their weight, since a signal that lingers in a few bins would lose its own.
+    `overlap` is the share of an SFT that the next one usually overlaps. Bins with a line keep their full weight, since
+    otherwise a signal that stays in a few bins would be weighted down as a line.
     """
     kept = np.ones(sfts.data.shape, bool) if sfts.cleaning is None else ~sfts.cleaning.removed
     shapes = noise_shapes(sfts, data, kept)[0]
-    blocks = recut(sfts, data, kept, shapes, step, partial(_in_segments, sfts.window, overlap))
+    blocks = recut(sfts, data, kept, shapes, step, partial(_segment_response, sfts.window, overlap))
     detectors = zip(blocks.cells, blocks.taper, strict=True)
-    calibration = np.array([_calibrate(*each, blocks.first_bin, _reach(sfts, step)) for each in detectors])
-    # The SFTs' own levels are off by the running median's bias, which the shapes hold.
+    calibration = np.array([_calibrate(*each, blocks.first_bin, _wing(sfts, step)) for each in detectors])
+    # Each SFT's PSD has the bias of a running median. The shapes have measured that bias, and take it out.
     level = blocks.level * (1 / shapes[:, WING:-WING]).mean(axis=1, keepdims=True).astype(np.float32)
-    blocks = replace(blocks, level=level, calibration=calibration)
-    return replace(blocks, deviation=_deviation(blocks, shapes, Bins.of(sfts, step))) if data.floor else blocks
+    deviation = _deviation(level, calibration, shapes, Bins.of(sfts, step)) if data.floor else None
+    return replace(blocks, level=level, calibration=calibration, deviation=deviation)
 
 
-def _deviation(blocks: Blocks, shapes: np.ndarray, bins: Bins) -> np.ndarray:
-    """The variance of a sum goes as the squares of the blocks' responses, once those are added over the detectors."""
-    assert blocks.calibration is not None
-    places = np.arange(blocks.calibration.shape[1]) / bins.per_sft_bin - bins.lead
+def _deviation(level: np.ndarray, calibration: np.ndarray, shapes: NoiseShapes, bins: Bins) -> ByBin:
+    """Return the standard deviation of the statistic in each bin, over its value if the response were `level`.
+
+    The statistic's variance goes as the sum over the blocks of the squared response, once that is added over the
+    detectors.
+    """
+    places = bins.in_sft_bins(calibration.shape[1])
     weights = [np.interp(places, np.arange(len(x)), 1 / x) / np.mean(1 / x[WING:-WING]) for x in shapes]
-    scales, products = blocks.calibration * weights, blocks.level @ blocks.level.T
+    scales, products = calibration * weights, level @ level.T
     return np.asarray(np.sqrt(np.einsum("db,de,eb->b", scales, products, scales) / products.sum()), np.float32)
 
 
 def left_by_calibration(sfts: SFTs, blocks: Blocks) -> float:
-    """The share of a weak signal's power that is not taken for noise. What the detectors share is safe."""
+    """Return the share of a weak signal's power that is left after the calibration has taken some of it for noise.
+
+    Each detector is calibrated on its own, so the products between different detectors lose nothing.
+    """
     alone = (blocks.level**2).sum() / (blocks.level.sum(axis=0) ** 2).sum()
-    return float(1 - alone * OWN_BINS / (2 * _reach(sfts, blocks.clock.step) + 1))
+    return float(1 - alone * OWN_BINS / (2 * _wing(sfts, blocks.clock.step) + 1))
 
 
 def left_by_weights(data: Spectrogram) -> float:
-    """The share of a weak signal's power that the weights 1 / Sn leave.
+    """Return the share of a weak signal's power that is left after the weighting by 1 / Sn.
 
-    Where the noise adds to the signal, the SFT's level rises and its weight falls. The amplitude thereby loses the
-    share that the signal's bins have in that level.
+    In an SFT where the noise happens to add to the signal, the estimate of Sn rises and the weight falls. The amplitude
+    thereby loses the share that the signal's bins have in that estimate, and the power loses twice as much.
     """
     own = shares_in_psd(data.power.shape[1])[WING:-WING].mean()
     return float(1 - 2 * own * bin_correlations(data.window).sum())
 
 
-def _reach(sfts: SFTs, step: float) -> int:
+def _wing(sfts: SFTs, step: float) -> int:
+    """Return half the width of the SFTs' running median, in the bins of blocks of `step` seconds."""
     return round(WING * Bins.of(sfts, step).per_sft_bin)
 
 
-def _in_segments(window: Window, overlap: float, kept: np.ndarray, noise: np.ndarray, bins: Bins) -> np.ndarray:
-    """Masking SFTs and adding them up again acts as a filter, whose output a segment sees through its own sinc²."""
-    fine = 2 * math.ceil(1 / bins.per_sft_bin)  # points to a bin of the blocks
-    (kernel, softness), count, spacing = _filter(window, overlap), 2 * bins.samples * fine, 1 / fine / bins.per_sft_bin
+def _segment_response(window: Window, overlap: float, masks: Masks, noise: NoiseShape, bins: Bins) -> np.ndarray:
+    """Return the response for each mask and bin, as `averaged_response` does, but precisely for a segment's power.
+
+    Removing cells from SFTs and joining the SFTs again acts as a `_filter` on the data. A segment sees the power
+    spectrum that passes the filter, convolved with the sinc² of the segment's own length.
+    """
+    fine = 2 * math.ceil(1 / bins.per_sft_bin)  # The filter is worked out on a grid with so many points to a bin.
+    (kernel, steadiness), count, spacing = _filter(window, overlap), 2 * bins.points * fine, 1 / fine / bins.per_sft_bin
     side, own = math.ceil(FILTER_BINS / spacing), (np.arange(len(noise)) + bins.lead) / spacing
     points = np.rint(own).astype(np.int64)[:, None] + np.arange(-side, side + 1)
     gains = np.interp(np.abs(points - own[:, None]) * spacing * FILTER_STEPS, np.arange(len(kernel)), kernel)
-    # The series repeats in frequency.
+    # The spectrum of a sampled series is periodic, so points beyond its ends wrap round.
     places = np.repeat(np.arange(len(noise)), 2 * side + 1), points.ravel() % count
-    passing = sparse.csr_array(
-        ((gains / (spacing * gains.sum(axis=1, keepdims=True))).ravel(), places), (len(noise), count)
-    )
+    gains /= spacing * gains.sum(axis=1, keepdims=True)
+    passing = sparse.csr_array((gains.ravel(), places), (len(noise), count))
     level = np.interp(np.arange(count), own, noise)
-    lags = np.maximum(1 - np.arange(count // 2 + 1) / (2 * bins.samples), 0)
+    # A triangle in the time lag, as long as a segment, is a convolution with the segment's sinc² in frequency.
+    lags = np.maximum(1 - np.arange(count // 2 + 1) / (2 * bins.points), 0)
     found = []
-    for part in np.array_split(kept, len(kept) * count // POINTS_AT_ONCE + 1):
+    for part in np.array_split(masks, len(masks) * count // POINTS_AT_ONCE + 1):
         gain = part.astype(float) @ passing
-        seen = fft.irfft(fft.rfft((gain - softness * gain * (1 - gain)) / level) * lags, count)
+        seen = fft.irfft(fft.rfft((gain - steadiness * gain * (1 - gain)) / level) * lags, count)
         found.append(np.maximum(seen[:, ::fine][:, : bins.count], 0).astype(np.float32))
     return np.concatenate(found)
 
 
 @cache
-def _filter(window: Window, overlap: float) -> tuple[np.ndarray, float]:
-    """The gain that one bin gives in FILTER_STEPS a bin, and how the power follows a gain g.
+def _filter(window: Window, overlap: float) -> tuple[Float[np.ndarray, " offset"], float]:
+    """Return the filter that keeping a single SFT bin amounts to, and its steadiness s.
 
-    The power is g for SFTs that share nothing, and g² where they overlap so much that the filter is steady. Between
-    those it is made exact for a single bin.
+    The filter is the mean gain g in amplitude, at offsets from the bin in steps of 1 / FILTER_STEPS of a bin. The gain
+    in power is taken as g - s g (1 - g). That is g for SFTs that do not overlap (s = 0), and g² where they overlap so
+    much that the filter does not change with time (s = 1). In between, s is chosen to be exact for a single bin.
     """
-    x, hop = (np.arange(SAMPLES) + 0.5) / SAMPLES, max(1, round((1 - overlap) * SAMPLES))
-    into = window(x)
-    back = into / np.maximum(np.bincount(np.arange(SAMPLES) % hop, into**2)[np.arange(SAMPLES) % hop], LEAST_COVER)
-    first, second = (np.fft.rfft(each, FILTER_STEPS * SAMPLES) for each in (into, back))
-    kernel = (first * second.conj()).real / (SAMPLES * (into @ back))
-    lags = np.arange(2 * SAMPLES - 1) % hop == (SAMPLES - 1) % hop
-    alone = np.correlate(into, into, "full")[lags] @ np.correlate(back, back, "full")[lags] / (SAMPLES * (into @ back))
+    n, points, hop = WINDOW_POINTS, np.arange(WINDOW_POINTS), max(1, round((1 - overlap) * WINDOW_POINTS))
+    into = window((points + 0.5) / n)  # The strain is multiplied by this window on its way into an SFT,
+    back = into / np.maximum(np.bincount(points % hop, into**2)[points % hop], LEAST_COVER)  # and by this one after.
+    first, second = (np.fft.rfft(each, FILTER_STEPS * n) for each in (into, back))
+    kernel = (first * second.conj()).real / (n * (into @ back))
+    lags = np.arange(2 * n - 1) % hop == (n - 1) % hop
+    alone = np.correlate(into, into, "full")[lags] @ np.correlate(back, back, "full")[lags] / (n * (into @ back))
     spread = 1 - (2 * kernel @ kernel - kernel[0] ** 2) / FILTER_STEPS
     return kernel, float(np.clip((1 - alone) / spread, -1, 1))
 
 
-def _calibrate(cells: np.ndarray, taper: np.ndarray, first_bin: int, reach: int) -> np.ndarray:
-    """Scale one detector's expected power to the data: in each block, and then over `reach` bins on each side.
+def _calibrate(cells: Float[np.ndarray, "block bin 3"], taper: np.ndarray, first_bin: int, wing: int) -> ByBin:
+    """Fit one detector's expected noise power to its data, in place, and return the factor on each bin.
 
-    The weights came from few bins, so they scatter, and they follow the noise of those very bins. It returns the
-    factor on each bin.
+    First each block's `taper` is scaled to that block's power. Then each bin's response is scaled to the segments'
+    power within `wing` bins of it. This is needed because the weights were estimated from few bins, so they scatter,
+    and they are correlated with the noise in those very bins.
     """
     real, imag, response = np.moveaxis(cells, 2, 0)
     expected = response * taper[:, None]
@@ -121,24 +145,25 @@ def _calibrate(cells: np.ndarray, taper: np.ndarray, first_bin: int, reach: int)
     taper *= (power @ used + TINY) / (expected @ used + TINY)
 
     expected = response[:-1] * taper[:-1, None] + response[1:] * taper[1:, None]
+    # From one block to the next, a wave in bin k gains k half turns. So a segment adds its blocks with the sign (-1)ᵏ.
     sign = (1 - 2 * ((first_bin + np.arange(real.shape[1])) % 2)).astype(np.float32)
     power = _capped((real[:-1] + sign * real[1:]) ** 2 + (imag[:-1] + sign * imag[1:]) ** 2, expected)
     used = _usual_bins(power, expected)
     totals = (used * x.sum(axis=0, dtype=float) + 1e-6 for x in (power, expected))
-    factor = np.divide(*(uniform_filter1d(x, 2 * reach + 1, mode="constant") for x in totals)).astype(np.float32)
+    factor = np.divide(*(uniform_filter1d(x, 2 * wing + 1, mode="constant") for x in totals)).astype(np.float32)
     response *= factor
-    return np.asarray(factor)
+    return factor
 
 
-def _capped(power: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """With the same mean in Gaussian noise."""
-    return np.asarray(np.minimum(power, LOUDEST * expected.max(axis=1, keepdims=True)) / (1 - math.exp(-LOUDEST)))
+def _capped(power: Power, expected: Power) -> Power:
+    """Return the `power` with loud cells clipped, and scaled so that its mean in Gaussian noise stays the same."""
+    return np.minimum(power, LOUDEST * expected.max(axis=1, keepdims=True)) / (1 - math.exp(-LOUDEST))
 
 
-def _usual_bins(power: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """Those that hold neither a line nor a loud signal, if that leaves enough."""
+def _usual_bins(power: Power, expected: Power) -> Bool[np.ndarray, " bin"]:
+    """Return which bins have data and lie near no line or loud signal. If most lie near one, none is left out."""
     total, usual = (x.sum(axis=0, dtype=float) for x in (power, expected))
     level = np.median(total[usual > 0] / usual[usual > 0]) if usual.any() else 1
     deviation = np.sqrt(np.einsum("kb,kb->b", expected, expected))
-    is_odd = maximum_filter1d(np.abs(total - level * usual) > ODD_SIGMAS * deviation, 2 * ODD_REACH + 1)
-    return np.asarray((usual > 0) & (~is_odd | (is_odd.mean() > 0.5)))
+    is_outlier = maximum_filter1d(np.abs(total - level * usual) > OUTLIER_SIGMAS * deviation, 2 * OUTLIER_WING + 1)
+    return (usual > 0) & (~is_outlier | (is_outlier.mean() > 0.5))
