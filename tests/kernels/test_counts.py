@@ -95,7 +95,7 @@ def test_a_batch_of_injections_takes_a_few_calls_and_little_of_the_host(scene, n
 
 
 @pytest.mark.long
-def test_the_search_in_phase_keeps_the_same_limits(tmp_path):
+def test_the_semicoherent_search_keeps_the_same_limits(tmp_path):
     scene = Scene(tmp_path, simulated(tmp_path, stretches(220, 10, 180)), search={"coherence": 1024})
     engine, statistic, size = scene.engine, scene.statistic, scene.engine.tile_size
     engine._segments_of(statistic.rows)

@@ -1,1 +1,16 @@
-"""What every JAX kernel stands on: the device, fast trigonometry and tracks."""
+"""What all JAX kernels share: calls, loops, sizes of work, fast trigonometry and frequency tracks.
+
+The same code runs on one CPU core and on a GPU, and only the sizes differ. The modules share these terms:
+
+- A *kernel* is a function that JAX compiles, with its compiler XLA. It runs on the *device*, which is a GPU or the CPU.
+  The *host* is the CPU that runs Python and NumPy.
+- A *call* is one launch of a kernel. It works on many *items*, such as templates or signals.
+- A kernel's loops go in *steps*. A step works on as many items as fit a core's cache, or a share of a GPU's memory.
+- JAX compiles a kernel anew for each shape of its arrays. Arrays of items therefore have a fixed length, their *room*.
+  The first `count` entries are real, and the rest are *padding*.
+- A *table* holds the values that are summed along tracks, like the paper's normalised spectrogram. It has a *row* for
+  each SFT or segment, and a *column* for each frequency.
+- A *stripe* is a run of at most 512 consecutive rows. A sum along a track is done stripe by stripe, so that a GPU can
+  work on many stripes at once.
+- A *tree* is what JAX calls a pytree: arrays in nested tuples, dicts and records.
+"""

@@ -12,9 +12,9 @@ import numpy as np
 from cwtracks.kernels import tally
 from cwtracks.kernels.device import first_device, gpu_bytes
 
-OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}  # a tenth faster, on a CPU that has such vectors
-QUICK = {"xla_cpu_use_fusion_emitters": False}
-SMALL_BYTES = 12e6  # a band of about 3,000 SFTs, where a job compiles for longer than it works
+OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}  # This gains a tenth on a CPU with 512-bit vectors.
+OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # XLA's older way to make CPU code; see `Kernel`
+SMALL_BYTES = 12e6  # This is a band of about 3,000 SFTs, below which a job compiles for longer than it works.
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -22,12 +22,13 @@ Tree = TypeVar("Tree")
 
 
 class Kernel(Generic[Arguments, Result]):
-    """A compiled function that may use double precision. Its keyword arguments are fixed when it is compiled.
+    """A decorator that compiles a function with `jax.jit`, with double precision allowed.
 
-    A call returns once the device is done, so that a job's clock and its checkpoints are true.
+    Positional arguments are trees of arrays. Keyword arguments are static: each new value compiles the function again.
+    A call returns only once the device is done, so that a job's timings and checkpoints are true.
 
-    XLA has an older way to make CPU code, which compiles twice as fast. Some kernels run as fast with it, and others
-    up to seven times slower. It is taken for arguments of under `quick_below` bytes.
+    XLA has an older way to make CPU code, which compiles twice as fast. Some kernels run as fast with that code, and
+    others up to seven times slower. The older way is taken if the arguments have fewer than `quick_below` bytes.
     """
 
     def __init__(self, function: Callable[Arguments, Result], quick_below: float = SMALL_BYTES) -> None:
@@ -37,23 +38,27 @@ class Kernel(Generic[Arguments, Result]):
         traced.__name__ = self.name = function.__name__
         self.__doc__, self.function, self._quick_below = function.__doc__, function, quick_below
         self.jitted = jax.jit(traced, static_argnums=(1, 2), compiler_options=OPTIONS)
-        self._quick = jax.jit(traced, static_argnums=(1, 2), compiler_options=OPTIONS | QUICK)
+        self._quick = jax.jit(traced, static_argnums=(1, 2), compiler_options=OPTIONS | OLD_EMITTERS)
 
     def __call__(self, *arguments: Arguments.args, **fixed: Arguments.kwargs) -> Result:
         size = sum(getattr(x, "nbytes", 0) for x in jax.tree.leaves(arguments))
         jitted, inputs = self._quick if size < self._quick_below else self.jitted, self.inputs(arguments, fixed)
-        # A GPU would do matrix products in reduced precision.
+        # By default a GPU would do matrix products in reduced precision.
         with jax.enable_x64(), jax.default_matmul_precision("highest"):
             counts = tally.current()
-            done: Result = self._counted(counts, jitted, inputs) if counts else jax.block_until_ready(jitted(*inputs))
-            return done
+            return self._counted(counts, jitted, inputs) if counts else jax.block_until_ready(jitted(*inputs))
 
     @staticmethod
     def inputs(arguments: tuple[Any, ...], fixed: dict[str, Any]) -> tuple[Any, ...]:
-        """For `jitted`. The sizes of steps and the tally's notes are compiled in too."""
+        """Return the three arguments of `jitted`.
+
+        The function never reads the third. It makes JAX compile again if the device's memory, which sets the sizes of
+        steps, has changed, or if a tally has begun or ended.
+        """
         return arguments, tuple(fixed.items()), (gpu_bytes(), tally.current() is not None)
 
     def _counted(self, counts: tally.Tally, jitted: Any, inputs: tuple[Any, ...]) -> Any:
+        """Make the call, and enter its time, its memory and its traffic in the tally `counts`."""
         begun = time.perf_counter()
         call, compiled = tally.Call(self), jitted.lower(*inputs).compile()
         memory, alive = compiled.memory_analysis(), sum(x.nbytes for x in jax.live_arrays())
@@ -68,32 +73,36 @@ class Kernel(Generic[Arguments, Result]):
 
 
 def quick_to_compile(function: Callable[Arguments, Result]) -> Kernel[Arguments, Result]:
+    """Make a `Kernel` that is always compiled in the quick way, whatever the size of its arguments."""
     return Kernel(function, math.inf)
 
 
 def tuned(function: Callable[Arguments, Result]) -> Kernel[Arguments, Result]:
-    """For a kernel that can take long even on small data, and needs XLA's best code."""
+    """Make a `Kernel` that always gets XLA's fastest code, because it can run for long even on small data."""
     return Kernel(function, 0)
 
 
 def upload(tree: Tree) -> Tree:
-    """For arrays that many calls read."""
-    first_device()  # for its plain message, if there is none
+    """Return a copy of the arrays on the device, so that many calls can read them without another transfer."""
+    first_device()  # This raises a plain error if JAX has no device.
     tally.note_bytes(_host_bytes(tree))
     with jax.enable_x64():
-        uploaded: Tree = jax.device_put(tree)
-        return uploaded
+        return jax.device_put(tree)
 
 
 @lru_cache(maxsize=2)
 def zeros(shape: tuple[int, ...], dtype: type) -> Any:
-    """Made on the device, and shared."""
+    """Return an array of zeros that is made on the device. Callers that ask for the same shape share it."""
     return jax.numpy.zeros(shape, dtype)
 
 
 def download(tree: Tree, used: float | Callable[[Tree], float] = 1.0) -> Tree:
-    """`used` is the share that is no padding."""
-    fetched: Tree = jax.device_get(tree)
+    """Return the arrays on the host.
+
+    `used` serves only the tally. It is the share of the bytes that is not padding, or a function that finds this share
+    from the result.
+    """
+    fetched = jax.device_get(tree)
     if tally.current():
         size = _host_bytes(fetched)
         tally.note_bytes(size, size * (1 - (used(fetched) if callable(used) else used)))
@@ -101,16 +110,16 @@ def download(tree: Tree, used: float | Callable[[Tree], float] = 1.0) -> Tree:
 
 
 def padded(tree: Tree, room: int) -> Tree:
-    """Arrays made `room` long with repeats of their last entry, which a kernel can safely work on."""
+    """Return the arrays lengthened to `room` with repeats of their last entry, on which a kernel can safely work."""
 
     def pad(x: np.ndarray) -> np.ndarray:
         assert len(x) <= room
         tally.note_bytes(unused=x.nbytes * (room / len(x) - 1))
         return x[np.minimum(np.arange(room), len(x) - 1)]
 
-    result: Tree = jax.tree.map(pad, tree)
-    return result
+    return jax.tree.map(pad, tree)
 
 
 def _host_bytes(tree: Any) -> int:
+    """Return the size of those arrays of a tree that are not on the device."""
     return sum(np.asarray(x).nbytes for x in jax.tree.leaves(tree) if not isinstance(x, jax.Array))

@@ -1,8 +1,4 @@
-"""The device that the kernels run on, and the sizes of work that suit it.
-
-A *call* is one launch of a kernel. Its loops go in *steps*, each of which works on many items at once: as many as
-fit a core's cache, or a share of a GPU's memory.
-"""
+"""The device on which the kernels run, and the sizes of steps and calls that suit it."""
 
 import ctypes
 import os
@@ -16,16 +12,18 @@ import jax
 
 from cwtracks.errors import InputError
 
-CPU_WORKSPACE = 2**17  # bytes of running sums: a quarter of a core's level-2 cache
-GPU_SHARE = 1 / 64  # of a GPU's memory; the kernels hold several times the running sums
-CPU_CALL_SECONDS, GPU_CALL_SECONDS = 2.0, 12.0  # of one core's work; a job can stop only between calls
-M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -4, -8
+# The *workspace* is the number of bytes that the running sums of one step may take.
+CPU_WORKSPACE = 2**17  # This is a quarter of a core's level-2 cache.
+GPU_SHARE = 1 / 64  # A GPU gives only this share of its memory, since kernels hold several times their running sums.
+# A call holds about as much work as one core does in so many seconds. A job can stop only between calls.
+CPU_CALL_SECONDS, GPU_CALL_SECONDS = 2.0, 12.0
+M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -4, -8  # the numbers of these options in glibc's malloc.h
 
-_pretended: list[int | None] = []
+_pretended: list[int | None] = []  # the memory given to each `sized_for` that is open
 
 
 def gpu_bytes() -> int | None:
-    """None on a CPU."""
+    """Return the memory of the GPU for which work is sized, or None if work is sized for a CPU."""
     return _pretended[-1] if _pretended else _bytes_limit()
 
 
@@ -37,7 +35,7 @@ def _bytes_limit() -> int | None:
 def first_device() -> Any:
     try:
         return jax.devices()[0]
-    except (RuntimeError, AssertionError):  # the second, if JAX has no plugin for the platform
+    except (RuntimeError, AssertionError):  # JAX raises an AssertionError if it has no plugin for the platform.
         if platforms := os.environ.get("JAX_PLATFORMS"):
             raise InputError(
                 f"JAX_PLATFORMS is {platforms}, and JAX can start no such device here. Unset it, or set it to cpu."
@@ -47,7 +45,10 @@ def first_device() -> Any:
 
 @contextmanager
 def sized_for(memory: int | None) -> Iterator[None]:
-    """Size all work for a GPU with so many bytes, or with None for a CPU, whichever device then does it."""
+    """Size all work as for a GPU with `memory` bytes, or as for a CPU if that is None, whichever device does the work.
+
+    This lets a GPU's layout be checked on a CPU, and the reverse.
+    """
     _pretended.append(memory)
     try:
         yield
@@ -56,7 +57,10 @@ def sized_for(memory: int | None) -> Iterator[None]:
 
 
 def step_size(bytes_each: float, most: float, least: int = 1) -> int:
-    """The largest power of two of items that fits the workspace, and is no more than the `most` that have work."""
+    """Return the number of items in a step, for items that need `bytes_each` of the workspace.
+
+    It is the largest power of two that fits the workspace and does not exceed `most`, but no less than `least`.
+    """
     memory = gpu_bytes()
     fitting = (memory * GPU_SHARE if memory else CPU_WORKSPACE) / bytes_each
     return max(least, power_of_two(min(fitting, most)))
@@ -67,16 +71,21 @@ def call_seconds() -> float:
 
 
 def room_for(count: int, least: int, most: int) -> int:
-    """The length of a call's arrays. Each length is compiled, and only on a GPU does unused room cost a transfer."""
+    """Return the length, from `least` to `most`, to which the arrays of a call with `count` items are padded.
+
+    A CPU always takes `most`, so that only one kernel is compiled. On a GPU padding costs a transfer, so the length is
+    the next power of two.
+    """
     return min(most, max(least, power_of_two(2 * count - 1))) if gpu_bytes() else most
 
 
 def power_of_two(at_most: float) -> int:
+    """Return the largest power of two that does not exceed `at_most`, and at least one."""
     return 1 << max(0, int(at_most).bit_length() - 1)
 
 
 def require_gpu() -> None:
-    """JAX falls back to the CPU with only a warning, which would spend a GPU allocation on nothing."""
+    """Raise an error unless JAX has a GPU. JAX itself would only warn, and spend the job's time on the CPU."""
     try:
         found = jax.default_backend()
     except (RuntimeError, AssertionError):
@@ -89,13 +98,16 @@ def require_gpu() -> None:
 
 
 def cache_kernels(folder: Path) -> None:
-    """Keep compiled kernels for later jobs. JAX's own setting goes first, so that campaigns can share a folder."""
+    """Keep compiled kernels in `folder` for later jobs.
+
+    JAX_COMPILATION_CACHE_DIR overrides the folder, so that several campaigns can share one.
+    """
     jax.config.update("jax_compilation_cache_dir", os.environ.get("JAX_COMPILATION_CACHE_DIR") or str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
 
 
 def reuse_memory() -> None:
-    """Have glibc keep freed buffers. It would return each to the system, and page faults then halve the speed."""
+    """Make glibc keep freed buffers. If it returns them to the system, page faults halve the kernels' speed."""
     with suppress(OSError, AttributeError):
         mallopt = ctypes.CDLL("libc.so.6").mallopt
         for option, value in ((M_TRIM_THRESHOLD, 2**30), (M_MMAP_MAX, 0), (M_ARENA_MAX, 1)):

@@ -1,4 +1,4 @@
-"""A way to make XLA work a value out once."""
+"""A barrier that makes XLA work a value out once and store it."""
 
 from typing import Any, TypeVar
 
@@ -10,27 +10,28 @@ Arrays = TypeVar("Arrays")
 
 
 def fusion_barrier(values: Arrays) -> Arrays:
-    """The same arrays, stored.
+    """Return the arrays unchanged, but stop XLA from fusing operations across this point.
 
-    XLA fuses a long calculation into each of its uses, and into loops that it cannot vectorise. On a CPU it drops an
-    optimisation barrier before it fuses, but it never fuses across a branch. A GPU would wait for the host at one.
+    Otherwise XLA repeats a long calculation inside each of its uses, and inside loops that it then cannot vectorise. On
+    a CPU, XLA drops `lax.optimization_barrier` before it fuses, but it never fuses across a branch, so a branch serves
+    as the barrier. A GPU would wait for the host at a branch, so it gets `lax.optimization_barrier`.
     """
-    stored: Arrays = _fence(values)
-    return stored
+    return _barrier(values)
 
 
 @jax.custom_batching.custom_vmap
-def _fence(values: Any) -> Any:
+def _barrier(values: Any) -> Any:
     return lax.platform_dependent(values, cpu=_branch, default=lax.optimization_barrier)
 
 
-@_fence.def_vmap
-def _mapped(_: int, mapped: list[Any], values: Any) -> tuple[Any, Any]:
-    """A mapped branch would become a choice between values, which is none."""
-    return _fence(values), mapped[0]
+@_barrier.def_vmap
+def _barrier_under_vmap(_: int, mapped: list[Any], values: Any) -> tuple[Any, Any]:
+    """Put one barrier on the whole batch. `vmap` would turn the branch into a `select`, which XLA does fuse."""
+    return _barrier(values), mapped[0]
 
 
 def _branch(values: Any) -> Any:
+    """Pass the values through a branch that is always taken, although XLA cannot tell that it is."""
     first = jax.tree.leaves(values)[0].ravel()[0]
     always = (first >= 0) | (first < 0) | jnp.isnan(first)
     return lax.cond(always, lambda: values, lambda: jax.tree.map(jnp.zeros_like, values))

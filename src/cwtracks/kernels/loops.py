@@ -1,4 +1,4 @@
-"""The loops of the kernels. One code serves a CPU, in small steps, and a GPU, in large ones."""
+"""The loops of the kernels. The same code serves a CPU, in small steps, and a GPU, in large ones."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -7,29 +7,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Shaped
 
 from cwtracks.kernels.device import gpu_bytes, step_size
 from cwtracks.kernels.tally import note_work
 
-BLOCK = 16  # rows per pass over the running sums; 8 is five times slower on a CPU
-COLUMNS = 32  # arrays have a multiple of so many
-STRIPE_BLOCKS = 32  # at most
+BLOCK = 16  # So many rows are added in one pass over the running sums. With 8, a CPU is five times slower.
+STRIPE_BLOCKS = 32  # A stripe has at most so many blocks of rows.
+COLUMNS = 32  # The number of a table's columns is a multiple of this.
 
 Tree = TypeVar("Tree")
 
 
 def in_steps(function: Callable[[Any], Tree], items: Any, count: Any, step: int, work: Any = None) -> Tree:
-    """`function` of the first `count` items, `step` at a time. Of the results beyond those, none is meaningful.
+    """Apply `function` to the first `count` of the `items`, `step` of them at a time, and return the joined results.
 
-    `work` is for the tally: of each item, or of any. A step lasts as long as its longest item.
+    `items` is a tree with the items along the first axis of each array, and `function` takes a slice of that tree. The
+    result is as long as `items`, but its entries beyond `count` mean nothing.
+
+    `work` serves only the tally. It is the cost of each item, or one cost for all, or None to count nothing. A step is
+    counted as if all its items cost as much as its dearest.
     """
     room = len(jax.tree.leaves(items)[0])
     step = min(step, room)
 
     def advance(k: jax.Array, results: Tree) -> Tree:
         found = function(sliced(items, k * step, step))
-        placed: Tree = jax.tree.map(lambda x, y: lax.dynamic_update_slice_in_dim(x, y, k * step, 0), results, found)
-        return placed
+        return jax.tree.map(lambda x, y: lax.dynamic_update_slice_in_dim(x, y, k * step, 0), results, found)
 
     steps = (count + step - 1) // step
     if work is not None:
@@ -37,50 +41,50 @@ def in_steps(function: Callable[[Any], Tree], items: Any, count: Any, step: int,
         note_work(each.sum(), step * jnp.pad(each, (0, -room % step)).reshape(-1, step).max(axis=1).sum(), steps)
     if step == room:
         return function(items)
-    function = jax.jit(function)  # so that it is traced once
+    function = jax.jit(function)  # `eval_shape` and the loop then share one trace of the function.
     shapes = jax.eval_shape(function, sliced(items, 0, step))
     empty = jax.tree.map(lambda x: jnp.zeros((room, *x.shape[1:]), x.dtype), shapes)
-    results: Tree = lax.fori_loop(0 * steps, steps, advance, empty)
-    return results
+    return lax.fori_loop(0 * steps, steps, advance, empty)
 
 
 def each_of(function: Callable[[Any], Tree], items: Any, count: Any, step: int, work: Any = 1) -> Tree:
-    """The same for a `function` of one item."""
+    """Do as `in_steps` does, for a `function` that takes a single item."""
 
     def alone(item: Any) -> Tree:
-        # Mapped over even one item, a branch would take both ways and a slice would become a gather.
-        found: Tree = jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], item)))
-        return found
+        # Under `vmap`, even over one item, both sides of a branch would run and a slice would become a slow gather.
+        return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], item)))
 
     return in_steps(alone if step == 1 else jax.vmap(function), items, count, step, work)
 
 
 def sliced(tree: Tree, start: Any, length: int, axis: int = 0) -> Tree:
-    part: Tree = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, length, axis), tree)
-    return part
+    """Return `length` entries of each array, from a `start` that need not be known when the kernel is compiled."""
+    return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, length, axis), tree)
 
 
-def widened(values: np.ndarray) -> np.ndarray:
-    """With columns added at the end, so that neighbouring bands have one shape and share their compiled kernels."""
+def widened(values: Shaped[np.ndarray, "row column"]) -> Shaped[np.ndarray, "row padded_column"]:
+    """Repeat the last column up to a round width, so that neighbouring bands can share their compiled kernels."""
     return np.pad(values, [(0, 0), (0, -values.shape[1] % COLUMNS)], "edge")
 
 
 def stripes_of(n_rows: int) -> tuple[int, int]:
-    """The number of stripes, and the rows in each. A table's rows must fill them."""
+    """Return the number of stripes for `n_rows` rows, and the rows in each. A table is padded to fill them all."""
     blocks = -(-n_rows // BLOCK)
     count = -(-blocks // STRIPE_BLOCKS)
     return count, BLOCK * -(-blocks // count)
 
 
 def stripes_at_once(n_rows: int) -> int:
-    """For sizing a step that calls `over_stripes`: on a GPU it should have room for all."""
+    """Return the number of stripes for which a step should leave memory: all of them on a GPU, and one on a CPU."""
     return stripes_of(n_rows)[0] if gpu_bytes() else 1
 
 
 def over_stripes(stripe: Callable[[jax.Array], Tree], n_rows: int, bytes_each: float, inner_steps: Any = 1) -> Tree:
-    """The sum of `stripe` of the first row of each stripe.
+    """Return the sum of `stripe(first_row)` over all stripes of a table with `n_rows` rows.
 
-    A GPU works on many stripes at once. They are added in order, so no size of step changes the last digit.
+    As many stripes are worked on at once as fit the workspace, at `bytes_each`. They are always added in order, so that
+    the size of a step does not change the last digit. `inner_steps` tells the tally how many steps `stripe` itself
+    takes.
     """
     (count, length), stripe = stripes_of(n_rows), jax.jit(stripe)
     steps = -(-count // step_size(bytes_each, 2 * count))
@@ -100,10 +104,10 @@ def over_stripes(stripe: Callable[[jax.Array], Tree], n_rows: int, bytes_each: f
 
 
 def in_order(terms: Any) -> Any:
-    """The sum over the first axis, written out, since a reduction's order can depend on the other axes."""
+    """Return the sum over the first axis, term by term. The rounding of `jnp.sum` can depend on the other axes."""
     return sum((terms[k] for k in range(1, len(terms))), terms[0])
 
 
 def read(values: jax.Array, index: jax.Array) -> jax.Array:
-    """Along the first axis, without the checks that would slow it. XLA itself holds an index within the array."""
+    """Return values[index], without JAX's slow checks of the index. XLA itself clips an index to the array."""
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

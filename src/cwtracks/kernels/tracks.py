@@ -1,4 +1,4 @@
-"""Templates and detectors as the kernels take them, and the columns that their tracks pass."""
+"""Frequency tracks on the device: the paper's f(t; λ) for a batch of templates, as columns of a table."""
 
 from typing import Any, NamedTuple
 
@@ -6,67 +6,70 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float, Integer
 
+from cwtracks.arrays import Array
 from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.trig import fast_numpy
 from cwtracks.models.base import Model
 from cwtracks.models.epochs import SampleEpochs
 from cwtracks.physics.sky import direction
 
-EXACT_BATCH = 16  # templates that are scored exactly at once, on a CPU
+EXACT_BATCH = 16  # the number of templates whose exact statistic a CPU works out in one step
 
 
 class Tracks(NamedTuple):
-    """A batch of templates, of any shape."""
+    """A batch of templates, in the form from which a kernel works out their tracks. The batch may have any shape."""
 
-    p: dict[str, Any]
-    n: tuple[Any, ...]  # x, y and z
-    origin: Any  # the column of `f0`, plus a half so that rounding down finds the nearest bin
+    p: dict[str, Float[Array, "..."]]  # the parameters, by name
+    n: tuple[Float[Array, "..."], ...]  # x, y and z of the direction to the source
+    origin: Float[Array, "..."]  # the column of `f0`, plus a half so that rounding down finds the nearest bin
 
     @classmethod
     def of(cls, model: Model, p: dict[str, Any], first_bin: Any, dtype: type, xp: Any = jnp) -> "Tracks":
-        """From parameters in double precision, for a table that starts at `first_bin`."""
+        """Convert the templates `p` to the precision `dtype`, for a table whose column 0 is the bin `first_bin`.
+
+        `p` must be in double precision. `origin` is small, so it stays precise in single precision where `f0` would
+        not.
+        """
         origin = p["f0"] * model.run.t_coh - first_bin + 0.5
         return cls(*jax.tree.map(lambda x: x.astype(dtype), cls(p, tuple(direction(p, xp)), origin)))
 
 
 class DetectorMotion(NamedTuple):
-    """The detectors at each row of a table."""
+    """The time of each row of a table, and the velocity and position of that row's detector."""
 
-    t: Any  # seconds from the middle of the data
-    velocity: Any  # [row, 3]
-    position: Any  # [row, 3]
+    t: Float[Array, "*row"]  # in seconds from the middle of the data
+    velocity: Float[Array, "*row 3"]  # in units of c
+    position: Float[Array, "*row 3"]  # in light-seconds from the barycentre
 
     @classmethod
     def at(cls, epochs: SampleEpochs) -> "DetectorMotion":
         return cls(epochs.t, np.ascontiguousarray(epochs.velocity.T), np.ascontiguousarray(epochs.position.T))
 
 
-def offsets(model: Model, tracks: Tracks, orbit: DetectorMotion) -> jax.Array:
-    """Each track less its `f0`, in bins and in the precision of the `tracks`: [row, ...]."""
+def offsets(model: Model, tracks: Tracks, motion: DetectorMotion) -> Float[Array, "row ..."]:
+    """Return each track's frequency less its `f0` at each row, in bins and in the precision of the `tracks`."""
     dtype = tracks.origin.dtype
 
     def at(state: DetectorMotion) -> jax.Array:
         return jnp.broadcast_to(model.observed(tracks.p, tracks.n, *state, fast_numpy), tracks.origin.shape)
 
-    orbit = jax.tree.map(lambda x: x.astype(dtype), orbit)
-    # Otherwise one NumPy number in a user's model would make the whole track double.
+    motion = jax.tree.map(lambda x: x.astype(dtype), motion)
+    # If double precision stayed on, one NumPy number in a user's model would promote the whole track to it.
     with jax.enable_x64(dtype == jnp.float64):
-        return jax.vmap(at)(orbit)
+        return jax.vmap(at)(motion)
 
 
-def columns(model: Model, tracks: Tracks, orbit: DetectorMotion, points: int = 1) -> jax.Array:
-    """The column that each track passes at each row, where a bin has so many `points`: [row, ...]."""
-    place = tracks.origin[None] + offsets(model, tracks, orbit)
+def columns(model: Model, tracks: Tracks, motion: DetectorMotion, points: int = 1) -> Integer[Array, "row ..."]:
+    """Return the column nearest to each track at each row, in a table that has so many `points` to a bin."""
+    place = tracks.origin[None] + offsets(model, tracks, motion)
     # Without the barrier XLA works the track out again for every use.
-    return jnp.asarray(
-        lax.optimization_barrier((place if points == 1 else (place - 0.5) * points + 0.5).astype(jnp.int32))
-    )
+    return lax.optimization_barrier((place if points == 1 else (place - 0.5) * points + 0.5).astype(jnp.int32))
 
 
-def residuals(model: Model, epochs: DetectorMotion, p: dict[str, jax.Array], signal: dict[str, jax.Array]) -> jax.Array:
-    """As `SampleEpochs.residuals`, for a `signal` of scalars: [probe, template]."""
-    tracks, own = fusion_barrier(
-        [Tracks.of(model, x, signal["f0"] * model.run.t_coh + 0.5, jnp.float32) for x in (p, signal)]
-    )
+def residuals(model: Model, epochs: DetectorMotion, p: dict, signal: dict) -> Float[Array, "epoch template"]:
+    """Return the tracks of the templates `p` less the track of one `signal`, whose parameters are scalars, in bins."""
+    first_bin = signal["f0"] * model.run.t_coh + 0.5  # This makes `origin` a template's f0 less the signal's.
+    tracks, own = fusion_barrier([Tracks.of(model, x, first_bin, jnp.float32) for x in (p, signal)])
     return tracks.origin[None] + offsets(model, tracks, epochs) - offsets(model, own, epochs)[:, None]

@@ -1,7 +1,8 @@
-"""`jax.numpy` with a sine and a cosine that XLA turns into vector code on a CPU."""
+"""A sine and a cosine as polynomials, which XLA turns into vector code on a CPU, unlike those of `jax.numpy`."""
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import jax
@@ -11,43 +12,41 @@ from numpy.polynomial import Chebyshev, Polynomial
 
 
 def _coefficients(degree: int) -> list[float]:
-    """Of sin(2πx)/x as a polynomial in x², for |x| up to a quarter."""
+    """Return the coefficients of sin(2πx) / x as a polynomial in x², highest power first, for |x| up to 1/4."""
     fit = Chebyshev.interpolate(lambda y: np.sin(2 * np.pi * np.sqrt(y)) / np.sqrt(y), degree, [0, 1 / 16])
-    return [float(c) for c in fit.convert(kind=Polynomial).coef]
+    return [float(c) for c in fit.convert(kind=Polynomial).coef[::-1]]
 
 
-# Errors of 1e-8, below float32's own, and of 1e-13.
+# The polynomial for float32 is good to 1e-8, which is below that type's rounding. That for float64 is good to 1e-13.
 _BY_ITEMSIZE = {4: _coefficients(4), 8: _coefficients(6)}
 
 
 def polynomial(coefficients: Sequence[float], x: Any) -> Any:
-    """The highest power comes first."""
-    total: Any = coefficients[0]
-    for coefficient in coefficients[1:]:
-        total = total * x + coefficient
-    return total
+    """Return the value of a polynomial at `x`, by Horner's rule. The coefficient of the highest power comes first."""
+    return reduce(lambda total, coefficient: total * x + coefficient, coefficients)
 
 
 def _cos_turns(turns: jax.Array) -> jax.Array:
+    """Return cos(2π `turns`), as sin(2πx) for an x between -1/4 and 1/4."""
     x = 0.25 - jnp.abs(turns - jnp.rint(turns))
-    return jnp.asarray(x * polynomial(_BY_ITEMSIZE[x.dtype.itemsize][::-1], x * x))
+    return x * polynomial(_BY_ITEMSIZE[x.dtype.itemsize], x * x)
 
 
 def phasor(turns: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The cosine and the sine of 2π × `turns`."""
+    """Return the cosine and the sine of 2π × `turns`."""
     return _cos_turns(turns), _cos_turns(turns - 0.25)
 
 
 class _FastNumpy:
+    """`jax.numpy` with the fast `cos` and `sin`. Kernels hand it to a model as its array library `xp`."""
+
     def __getattr__(self, name: str) -> Any:
         return getattr(jnp, name)
 
-    @staticmethod
-    def cos(x: jax.Array) -> jax.Array:
+    def cos(self, x: jax.Array) -> jax.Array:
         return _cos_turns(x * (0.5 / math.pi))
 
-    @staticmethod
-    def sin(x: jax.Array) -> jax.Array:
+    def sin(self, x: jax.Array) -> jax.Array:
         return _cos_turns(x * (0.5 / math.pi) - 0.25)
 
 

@@ -1,30 +1,38 @@
-"""A region's unit cube and the bank's random numbers, on the device."""
+"""What a kernel needs to draw templates: uniform coordinates, random numbers and the indices of a grid.
+
+The *unit cube* is the paper's space of ξ, Eq. (34), with each axis scaled to run from 0 to 1 over the region that is
+searched. Templates have a uniform density in it.
+"""
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Integer
 
+from cwtracks.arrays import Array
 from cwtracks.bank.draws import advanced, as_fraction
 from cwtracks.bank.region import Region
 from cwtracks.models.base import TWO_PI, Model
 
-FIXED = {"static": True}  # marks a field that is compiled in
+FIXED = {"static": True}  # This metadata marks a dataclass's field as compiled into the kernel, and not an array.
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class UnitCubeMap:
-    """The maps of `Region`. The bounds are not compiled in, so that bands can share a kernel."""
+    """`Region.from_unit` and `Region.to_unit` for use in a kernel: the maps between the unit cube and the parameters.
 
-    bounds: Any  # [axis, 2]
-    wraps: Any  # [axis]
+    The bounds are arrays and not static, so that all bands can share one compiled kernel.
+    """
+
+    bounds: Float[Array, "axis 2"]
+    wraps: Bool[Array, " axis"]  # true for an angle whose range is the whole circle
     model: Model = field(metadata=FIXED)
     names: tuple[str, ...] = field(metadata=FIXED)
-    powers: tuple[float, ...] = field(metadata=FIXED)  # of each parameter that is uniform; 0 stands for the logarithm
+    powers: tuple[float, ...] = field(metadata=FIXED)  # p + 1 of Eq. (34), where 0 stands for the logarithm
     angles: tuple[bool, ...] = field(metadata=FIXED)
 
     @classmethod
@@ -34,17 +42,19 @@ class UnitCubeMap:
         wraps = np.array([region.wraps(k) for k in range(len(axes))])
         return cls(bounds, wraps, region.model, tuple(region.names), powers, tuple(axis.angle for axis in axes))
 
-    def from_unit(self, u: jax.Array) -> dict[str, jax.Array]:
+    def from_unit(self, u: Float[Array, "*point axis"]) -> dict[str, Float[Array, "*point"]]:
         p = {}
         for k, (name, power) in enumerate(zip(self.names, self.powers, strict=True)):
             low, high = _raised(self.bounds[k], power)
-            even = low + u[..., k] * (high - low)
-            p[name] = even if power == 1 else even ** (1 / power) if power else jnp.exp(even)
+            xi = low + u[..., k] * (high - low)
+            p[name] = xi if power == 1 else xi ** (1 / power) if power else jnp.exp(xi)
         return p
 
-    def to_unit(self, p: dict[str, jax.Array]) -> jax.Array:
+    def to_unit(self, p: dict[str, Float[Array, "*point"]]) -> Float[Array, "*point axis"]:
+        """Return the points of the unit cube for the templates `p`. A parameter whose range is one value gets 0.5."""
         columns = []
         for k, (name, power) in enumerate(zip(self.names, self.powers, strict=True)):
+            # An angle is first brought to within half a turn of the middle of its range.
             opposite = self.bounds[k].sum() / 2 - math.pi
             value = opposite + (p[name] - opposite) % TWO_PI if self.angles[k] else p[name]
             low, high = _raised(self.bounds[k], power)
@@ -56,15 +66,19 @@ def _raised(x: jax.Array, power: float) -> jax.Array:
     return x if power == 1 else x**power if power else jnp.log(x)
 
 
-def uniform(state: jax.Array, *address: Any) -> jax.Array:
-    """`bank.draws.uniform`, from the `state_of` the first parts of an address. The others have one rank."""
+def uniform(state: jax.Array, *address: Array) -> Float[Array, "..."]:
+    """Return the same random numbers between 0 and 1 as `bank.draws.uniform` does on the host.
+
+    Each number is a hash of its *address*, which is a sequence of integers. `state` is the `state_of` the first of
+    them. `address` holds the others, as arrays that broadcast and have the same number of axes.
+    """
     for part in address:
         state = advanced(state, jnp.asarray(part))
-    return jnp.asarray(as_fraction(state))
+    return as_fraction(state)
 
 
-def unravel(flat: jax.Array, shape: jax.Array) -> jax.Array:
-    """`bank.boxes.unravel`, for a grid that is not compiled in: [..., axis]."""
+def unravel(flat: Integer[Array, "*cell"], shape: Integer[Array, " axis"]) -> Integer[Array, "*cell axis"]:
+    """Return the index along each axis for `flat` indices of a grid, like `np.unravel_index` with a traced `shape`."""
     places = []
     for k in reversed(range(len(shape))):
         places.append(jax.lax.rem(flat, shape[k]))
@@ -72,7 +86,8 @@ def unravel(flat: jax.Array, shape: jax.Array) -> jax.Array:
     return jnp.stack(places[::-1], axis=-1)
 
 
-def ravel(place: jax.Array, shape: jax.Array) -> jax.Array:
+def ravel(place: Integer[Array, "*cell axis"], shape: Integer[Array, " axis"]) -> Integer[Array, "*cell"]:
+    """Return the flat index of each `place` in a grid: the inverse of `unravel`."""
     flat = place[..., 0]
     for k in range(1, len(shape)):
         flat = flat * shape[k] + place[..., k]
