@@ -1,4 +1,15 @@
-"""Frequency tracks and template densities."""
+"""Signal models: the frequency track of a source, and the density of templates that its parameters need.
+
+Equations are cited by their numbers in the paper. The modules share these terms:
+
+- A *track* is a source's frequency at the detector against time, the paper's f(t; λ). A *bin* is 1 / `run.t_coh` Hz.
+- `p` holds templates, as one array for each parameter by name. It has the *bank's parameters*, such as `sin_delta` and
+  `omega`, in which the template density separates. *Columns* are the parameters that users see instead, such as `delta`
+  and `period`.
+- `t` is the time at the detector, and `tau` that at the solar system's barycentre. Both are in seconds from the middle
+  of the data.
+- `xp` is the array library, `numpy` or `jax.numpy`, so that one formula serves both the host and the kernels.
+"""
 
 from cwtracks.models.base import Model, Parameter, Range, Run, Templates
 from cwtracks.models.binary import Binary

@@ -30,11 +30,11 @@ Examples
 """
 
 Templates = dict[str, np.ndarray]
-"""One array per parameter, by name."""
+"""Templates as one array for each parameter, by name. The arrays have a value for each template."""
 
 TWO_PI = 2 * math.pi
 NOMINAL_SPEED = 1e-4  # the v/c that sets the sky resolution, Eq. (A2)
-ANGLE_SLACK = 5e-3  # radians; admits 6.2832 for a circle and 1.5708 for a pole
+ANGLE_SLACK = 5e-3  # Angles may overshoot by so many radians, which admits 6.2832 for 2π and 1.5708 for π/2.
 
 
 @dataclass(frozen=True)
@@ -171,11 +171,9 @@ class Model(ABC):
     roemer_delay: bool = False
 
     def __post_init__(self) -> None:
-        # Other ranges of alpha would still be backwards, or in degrees, after a turn is taken off.
-        if (
-            0 < self.alpha[0] - self.alpha[1] < TWO_PI - ANGLE_SLACK
-            and max(map(abs, self.alpha)) <= TWO_PI + ANGLE_SLACK
-        ):
+        width, furthest = self.alpha[1] - self.alpha[0], max(map(abs, self.alpha))
+        # The advice to take a turn off the lower end is given only where it would make a valid range in radians.
+        if 0 < -width < TWO_PI - ANGLE_SLACK and furthest <= TWO_PI + ANGLE_SLACK:
             raise InputError(
                 f"model.alpha: {list(self.alpha)} is backwards. Put the lower end first; to cross zero, write "
                 f"[{self.alpha[0] - TWO_PI:.4f}, {self.alpha[1]:g}]."
@@ -184,7 +182,7 @@ class Model(ABC):
             value = getattr(self, name)
             if isinstance(value, tuple) and len(value) == 2 and not value[0] <= value[1]:
                 raise InputError(f"model.{name}: {list(value)} is backwards. Put the lower end first.")
-        if self.alpha[1] - self.alpha[0] > TWO_PI + ANGLE_SLACK or max(map(abs, self.alpha)) > 2 * TWO_PI:
+        if width > TWO_PI + ANGLE_SLACK or furthest > 2 * TWO_PI:
             raise InputError(f"model.alpha: {list(self.alpha)} exceeds a circle. Give radians, not degrees.")
         if max(map(abs, self.delta)) > math.pi / 2 + ANGLE_SLACK:
             raise InputError(f"model.delta: {list(self.delta)} passes a pole. Give radians within ±π/2.")
@@ -307,12 +305,13 @@ class Model(ABC):
         return list(self.to_columns({axis.name: np.ones(1) for axis in self.axes((1.0, 1.0))}))
 
     def axes(self, band: Range) -> list[Parameter]:
-        """Every axis for a band of `f0`: the sky first and the frequency last."""
-        # Eq. (A2) is shared between the two axes of the sky, and Eq. (A1) gives that of f0.
+        """Return every axis of the parameter space for a `band` of `f0`, with the sky first and `f0` last."""
+        # Each axis of the sky gets the square root of the density of Eq. (A2). Eq. (A1) gives the density in f0.
         sky = self.run.t_coh * NOMINAL_SPEED
         alpha = (self.alpha[0], min(self.alpha[1], self.alpha[0] + TWO_PI))
         sin_delta = (math.sin(self.delta[0]), math.sin(self.delta[1]))
-        # Along a single meridian the arc counts, not the area, which vanishes towards a pole.
+        # If the range of alpha is narrower than one template, the sky is an arc of a meridian. Templates are then
+        # counted by its length in delta, since its length in sin_delta vanishes towards a pole.
         meridian = (alpha[1] - alpha[0]) * sky * band[1] < 1 and sin_delta[1] > sin_delta[0]
         arc = (self.delta[1] - self.delta[0]) / (sin_delta[1] - sin_delta[0]) if meridian else 1.0
         return [
@@ -323,9 +322,14 @@ class Model(ABC):
         ]
 
     def observed(self, p: Mapping[str, Any], n: Any, t: Any, velocity: Any, position: Any, xp: Any) -> Any:
-        """`track` in bins, for the direction `n` and a detector's state. Vectors have x, y, z first."""
+        """Return `track` in bins, for a source in the direction `n` and a detector's `velocity` and `position`.
+
+        The three vectors have x, y and z along their first axis. `velocity` is in units of c, and `position` in
+        light-seconds from the barycentre.
+        """
         return self.track(p, t + dot(n, position) if self.roemer_delay else t, dot(n, velocity), xp) * self.run.t_coh
 
 
 def take(p: Templates, index: Any) -> Templates:
+    """Return the templates that `index` selects."""
     return {name: value[index] for name, value in p.items()}

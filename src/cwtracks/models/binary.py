@@ -15,7 +15,10 @@ M = TypeVar("M")
 
 
 def _takes_seconds(cls: type[M]) -> type[M]:
-    """Lets `period` stand for `period_days`. A second field would be a second key in every stored config."""
+    """Let the class's constructor take `period`, in seconds, in place of `period_days`.
+
+    `period` is not a field of its own, because every field is a key in every stored config.
+    """
     in_days = cls.__init__
 
     @wraps(in_days)
@@ -81,7 +84,7 @@ class Binary(SpinningDown):
     def __post_init__(self) -> None:
         super().__post_init__()
         for name in ("ecc", "f1", "f2"):
-            # Zero is the same as absent, and only then can the orbit be folded.
+            # A parameter that is fixed at zero is dropped, since `folded` takes these only with `search.coherence`.
             if getattr(self, name) == (0, 0):
                 object.__setattr__(self, name, None)
         if self.asini[0] < 0:
@@ -95,23 +98,27 @@ class Binary(SpinningDown):
             )
 
     def parameters(self) -> list[Parameter]:
-        """The densities are one over the resolutions of Eq. (28). With `f0` and the sky they multiply to Eq. (A9)."""
-        tsft, (shortest, longest) = self.run.t_coh, self.period_days
+        """Return the axes of the orbit and of any spin-down.
+
+        The orbit's densities are one over the resolutions of Eq. (28). With those of `f0` and the sky, they multiply to
+        Eq. (A9).
+        """
+        t_coh, (shortest, longest) = self.run.t_coh, self.period_days
         omega = (TWO_PI / (longest * DAY), TWO_PI / (shortest * DAY))
-        amplitude = {"f0": 1, "asini": 1, "omega": 1}
+        amplitude = {"f0": 1, "asini": 1, "omega": 1}  # The orbit moves the track by up to f0 × asini × omega.
         orbit = [
-            Parameter("asini", self.asini, tsft, {"f0": 1, "omega": 1}),
-            # Sources are uniform in period.
-            Parameter("omega", omega, tsft * self.run.duration, amplitude, prior_exponent=-2),
-            Parameter("phase", (0.0, TWO_PI), tsft, amplitude, angle=True),
+            Parameter("asini", self.asini, t_coh, {"f0": 1, "omega": 1}),
+            # Sources are uniform in the period, so their density in omega goes as 1 / omega².
+            Parameter("omega", omega, t_coh * self.run.duration, amplitude, prior_exponent=-2),
+            Parameter("phase", (0.0, TWO_PI), t_coh, amplitude, angle=True),
         ]
         if self.ecc is not None:
-            orbit.append(Parameter("ecc", self.ecc, tsft, amplitude))
-            orbit.append(Parameter("argp", (0.0, TWO_PI), tsft, {**amplitude, "ecc": 1}, angle=True))
+            orbit.append(Parameter("ecc", self.ecc, t_coh, amplitude))
+            orbit.append(Parameter("argp", (0.0, TWO_PI), t_coh, {**amplitude, "ecc": 1}, angle=True))
         return orbit + super().parameters()
 
     def track(self, p: Mapping[str, Any], t: Any, doppler: Any, xp: Any) -> Any:
-        """Eq. (2) less `f0`, with spin-down and the first order in the eccentricity added."""
+        """Return Eq. (2) less `f0`, in Hz, with the spin-down and the first order in the eccentricity added."""
         anomaly = p["omega"] * t - p["phase"]
         recession = xp.cos(anomaly)
         if self.ecc is not None:
@@ -132,7 +139,9 @@ class Binary(SpinningDown):
         kappa, eta, asini, omega = p.get("kappa", 0.0), p.get("eta", 0.0), p["asini"], p["omega"]
         squash = kappa / (1 + xp.sqrt(1 - kappa * kappa - eta * eta))
         mean = u = omega * tau - p["phase"]
-        for _ in range(2):  # Halley's method: at an eccentricity of 0.2 the second step leaves 1e-9 rad
+        # Solve for u by Halley's method. At an eccentricity of 0.2, two steps leave an error of 1e-9 radians. `speed`
+        # and `bend` are the first two derivatives of R in u, and `slope` and `curve` those of the equation's `excess`.
+        for _ in range(2):
             sin, cos = xp.sin(u), xp.cos(u)
             q, dq = kappa * sin - eta * cos, kappa * cos + eta * sin
             delay, speed = asini * (sin - eta - squash * q), asini * (cos - squash * dq)
@@ -148,10 +157,9 @@ class Binary(SpinningDown):
 
     @property
     def can_be_folded(self) -> bool:
-        # The prior sets only the population, and has no part in the grid.
-        own, usual = (
-            [replace(x, prior_exponent=0) for x in axes] for axes in (self.parameters(), Binary.parameters(self))
-        )
+        # A subclass may change the prior, which sets only the population of sources and not the grid of templates.
+        own = [replace(axis, prior_exponent=0) for axis in self.parameters()]
+        usual = [replace(axis, prior_exponent=0) for axis in Binary.parameters(self)]
         return self.has_standard_track and own == usual
 
     def to_columns(self, p: Templates) -> Templates:

@@ -1,10 +1,11 @@
-"""Tracks at a few dozen times, which is enough to tell how far apart two templates are."""
+"""Tracks sampled at a few dozen times, or *epochs*, which are enough to tell how far apart two templates are."""
 
 import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from cwtracks.models.base import NOMINAL_SPEED, TWO_PI, Model, Run, Templates
 from cwtracks.physics.sky import direction
@@ -19,13 +20,18 @@ ROTATION_SPEED = 1.2e-6  # v/c of a detector at middling latitude
 
 @dataclass(frozen=True)
 class SampleEpochs:
-    t: np.ndarray  # seconds from the middle of the data
-    velocity: np.ndarray  # [3, probe], in units of c
-    position: np.ndarray  # [3, probe], in light-seconds
+    """The times at which tracks are compared, with the detector's velocity and position at each."""
+
+    t: Float[np.ndarray, " epoch"]  # in seconds from the middle of the data
+    velocity: Float[np.ndarray, "3 epoch"]  # in units of c
+    position: Float[np.ndarray, "3 epoch"]  # in light-seconds from the barycentre
 
     @classmethod
     def nominal(cls, run: Run, count: int = 48) -> "SampleEpochs":
-        """Probes on a circular orbit, for laying out a bank before any data or ephemeris is read."""
+        """Return `count` epochs across the run, for a typical detector on an Earth whose orbit is a circle.
+
+        They serve to lay out a bank before any data or ephemeris is read.
+        """
         t = (spread(count) - 0.5) * run.duration
         year, day = TWO_PI * (t + run.middle - EQUINOX) / YEAR, TWO_PI * t / SIDEREAL_DAY
         plane = np.array([[1.0, 0.0], [0.0, math.cos(OBLIQUITY)], [0.0, math.sin(OBLIQUITY)]])
@@ -33,26 +39,29 @@ class SampleEpochs:
         rotation = ROTATION_SPEED * np.stack([np.cos(day), np.sin(day), 0 * day])
         return cls(t, orbit + rotation, -LIGHT_TIME * plane @ np.stack([np.cos(year), np.sin(year)]))
 
-    def offsets(self, model: Model, p: Templates, dtype: Any = np.float64) -> np.ndarray:
-        """Tracks less `f0`, in bins: [template, probe]."""
+    def offsets(self, model: Model, p: Templates, dtype: Any = np.float64) -> Float[np.ndarray, "template epoch"]:
+        """Return each template's track less its `f0`, in bins."""
         columns = {name: value.astype(dtype)[:, None] for name, value in p.items()}
         t, velocity, position = (x.astype(dtype) for x in (self.t, self.velocity, self.position))
         return model.observed(columns, direction(columns), t, velocity, position, np)
 
-    def residuals(self, model: Model, p: Templates, signal: Templates) -> np.ndarray:
-        """Tracks less the track of `signal`, which is one template or one for each, in bins: [template, probe]."""
+    def residuals(self, model: Model, p: Templates, signal: Templates) -> Float[np.ndarray, "template epoch"]:
+        """Return each template's track less that of `signal`, in bins. `signal` is one template, or one for each."""
         apart = ((p["f0"] - signal["f0"]) * model.run.t_coh).astype(np.float32)[:, None]
         return apart + self.offsets(model, p, np.float32) - self.offsets(model, signal, np.float32)
 
 
 def ecliptic_image(p: Templates) -> Templates:
-    """The same templates mirrored in the ecliptic, which the Earth's orbit cannot tell from them."""
+    """Return the templates mirrored in the ecliptic. The Earth's orbit gives both the same Doppler shift."""
     n = direction(p)
     x, y, z = n - 2 * (ECLIPTIC_POLE[:, None] * n).sum(axis=0) * ECLIPTIC_POLE[:, None]
     return {**p, "alpha": np.arctan2(y, x), "sin_delta": np.clip(z, -1, 1)}
 
 
-def spread(count: int) -> np.ndarray:
-    """One fraction in each of `count` equal steps, irregular so that no orbit beats with them."""
+def spread(count: int) -> Float[np.ndarray, " fraction"]:
+    """Return `count` fractions from 0 to 1, one in each of `count` equal intervals.
+
+    Their spacing is irregular, so that times which are sampled with them cannot keep step with an orbit of any period.
+    """
     index = np.arange(count)
     return (index + (0.5 + index**2 * math.sqrt(2)) % 1) / count

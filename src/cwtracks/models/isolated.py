@@ -47,6 +47,6 @@ class Isolated(SpinningDown):
         return self._keeps_track_of(Isolated)
 
     def track(self, p: Mapping[str, Any], t: Any, doppler: Any, xp: Any) -> Any:
-        """Eq. (2) less `f0`, with no orbit and with spin-down added."""
+        """Return Eq. (2) less `f0`, in Hz, with no orbit and with the spin-down added."""
         change = self.spin_down(p, t)
         return change + (p["f0"] + change) * doppler

@@ -1,4 +1,4 @@
-"""The column that says when a table's frequencies hold."""
+"""The column `ref_time` of a table of results: the GPS time at which the table's `f0` and `f1` hold."""
 
 from collections.abc import Container
 
@@ -12,5 +12,8 @@ def has_spin_down(columns: Container[str]) -> bool:
 
 
 def with_ref_time(table: pd.DataFrame, ref_time: float) -> pd.DataFrame:
-    """A table that has a spin-down gains `ref_time` as its last column, so that the others keep their places."""
+    """Return the table with a column `ref_time`, if it has a spin-down and no such column yet.
+
+    The column comes last, so that the others keep their places.
+    """
     return table.assign(ref_time=float(ref_time)) if has_spin_down(table) and "ref_time" not in table else table

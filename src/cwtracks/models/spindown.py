@@ -8,13 +8,19 @@ from cwtracks.models.base import Model, Parameter, Range, Run
 
 
 def reference_time_in(run: Run, ref_time: float | None) -> float:
-    """Also for stored results, whose model may no longer be at hand."""
+    """Return the GPS time at which `f0` holds: `ref_time`, or else the middle of the run.
+
+    This takes no model, because stored results must be readable after a user's model is gone.
+    """
     return run.middle if ref_time is None else ref_time
 
 
 @dataclass(frozen=True, kw_only=True)
 class SpinningDown(Model):
-    """`f0` holds at the GPS time `ref_time`, by default the middle of the data."""
+    """What `Isolated` and `Binary` share: a star whose own frequency is f0 + f1 T + f2 T² / 2.
+
+    T counts from the GPS time `ref_time`, by default the middle of the data. A range of None leaves its term out.
+    """
 
     f1: Range | None = None
     f2: Range | None = None
@@ -25,13 +31,17 @@ class SpinningDown(Model):
         return reference_time_in(self.run, self.ref_time)
 
     def parameters(self) -> list[Parameter]:
-        """Eq. (27), for the most that a term changes in the run: `f1` × span, and `f2` × (span / 2)² / 2."""
-        tsft, span = self.run.t_coh, self.run.duration
-        orders = [("f1", self.f1, tsft * span), ("f2", self.f2, tsft * span**2 / 8)]
+        """Return the axes `f1` and `f2`, where they have a range.
+
+        Their densities follow Eq. (27), for the most that each term changes in a run of length `span`: by f1 × span,
+        and by f2 × (span / 2)² / 2.
+        """
+        t_coh, span = self.run.t_coh, self.run.duration
+        orders = [("f1", self.f1, t_coh * span), ("f2", self.f2, t_coh * span**2 / 8)]
         return [Parameter(name, bounds, density) for name, bounds, density in orders if bounds is not None]
 
     def spin_down(self, p: Mapping[str, Any], t: Any) -> Any:
-        """The star's frequency less `f0`, in Hz."""
+        """Return the star's own frequency less `f0`, in Hz, at `t` seconds from the middle of the data."""
         age = t + (self.run.middle - self.reference_time)
         change = p["f1"] * age if self.f1 is not None else 0.0
         return change + 0.5 * p["f2"] * age * age if self.f2 is not None else change
@@ -54,7 +64,7 @@ class SpinningDown(Model):
         return 0.0, 0.0
 
     def _keeps_track_of(self, parent: type["SpinningDown"]) -> bool:
-        """Whether a subclass has left the `parent`'s track and its list of parameters as they are."""
+        """Return whether this model has the `parent`'s methods for the track and the phase, and its parameters."""
         methods = ("track", "spin_down", "phase", "phase_and_frequency", "orbital_delay")
         is_inherited = all(getattr(getattr(self, name), "__func__", None) is getattr(parent, name) for name in methods)
         return is_inherited and [x.name for x in self.parameters()] == [x.name for x in parent.parameters(self)]
