@@ -27,7 +27,7 @@ SINC_CUTOFF, LONGEST_BLOCK = 1.5, 0.8
 LINE_EXCESS, LINE_SIGMAS = 0.2, 5.0
 
 Kept = Bool[np.ndarray, "sft sft_bin"]  # true for the cells of the SFTs that are used
-NoiseShapes = Float[np.ndarray, "detector sft_bin"]  # the noise power in each bin, over the PSD of the whole SFT
+NoiseShape = Float[np.ndarray, "*detector sft_bin"]  # the noise power in each bin, over the PSD of the whole SFT
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Blocks:
     deviation: Float[np.ndarray, " bin"] | None = None  # only on an uneven noise floor: see `variance._deviation`
 
 
-def noise_shapes(sfts: SFTs, data: Spectrogram, kept: Kept) -> tuple[NoiseShapes, NoiseShapes]:
+def noise_shapes(sfts: SFTs, data: Spectrogram, kept: Kept) -> tuple[NoiseShape, NoiseShape]:
     """Return the smooth shape of each detector's noise floor, and the factor by which steady lines raise that floor.
 
     Both come from the mean over the SFTs of the power in the `kept` cells, over each SFT's PSD. The shape is a running
@@ -131,7 +131,6 @@ class Bins:
 
 
 Masks = Bool[np.ndarray, "mask sft_bin"]  # the distinct rows of `Kept`
-NoiseShape = Float[np.ndarray, " sft_bin"]  # one detector's row of `NoiseShapes`
 
 
 def averaged_response(masks: Masks, noise: NoiseShape, bins: Bins) -> Float[np.ndarray, "mask bin"]:
@@ -151,7 +150,7 @@ def averaged_response(masks: Masks, noise: NoiseShape, bins: Bins) -> Float[np.n
 
 
 def recut(
-    sfts: SFTs, data: Spectrogram, kept: Kept, noise: NoiseShapes, step: float, response: Callable = averaged_response
+    sfts: SFTs, data: Spectrogram, kept: Kept, noise: NoiseShape, step: float, response: Callable = averaged_response
 ) -> Blocks:
     """Return blocks of `step` seconds, made from the `kept` cells of the SFTs.
 

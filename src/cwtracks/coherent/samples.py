@@ -115,7 +115,8 @@ def injected(timing: Timing, stream: Stream, source: Source, amplitudes: Complex
 
     The `amplitudes` are α and β of `Samples`, in units of `Blocks.unit`.
     """
-    samples, turns, wave = samples_of(timing, stream, source, Added(*jnp.zeros((3, *stream.taper.shape), jnp.float32)))
+    nothing = Added(*jnp.zeros((3, *stream.taper.shape), jnp.float32))
+    samples, turns, wave = samples_of(timing, stream, source, nothing)
     a, b = ((x * samples.response).astype(jnp.complex64) for x in (samples.a, samples.b))
     strain = (amplitudes[0] * a + amplitudes[1] * b) * lax.complex(*phasor(turns))
     return Added(strain.real, strain.imag, samples.column), wave

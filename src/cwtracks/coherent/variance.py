@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 from scipy import fft, sparse
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from cwtracks.coherent.blocks import LEAST_COVER, Bins, Blocks, Masks, NoiseShape, NoiseShapes, noise_shapes, recut
+from cwtracks.coherent.blocks import LEAST_COVER, Bins, Blocks, Masks, NoiseShape, noise_shapes, recut
 from cwtracks.data.correlations import bin_correlations
 from cwtracks.data.median import WING, shares_in_psd
 from cwtracks.data.sfts import SFTs, Window
@@ -50,7 +50,7 @@ def calibrated_blocks(sfts: SFTs, data: Spectrogram, step: float, overlap: float
     return replace(blocks, level=level, calibration=calibration, deviation=deviation)
 
 
-def _deviation(level: np.ndarray, calibration: np.ndarray, shapes: NoiseShapes, bins: Bins) -> ByBin:
+def _deviation(level: np.ndarray, calibration: np.ndarray, shapes: NoiseShape, bins: Bins) -> ByBin:
     """Return the standard deviation of the statistic in each bin, over its value if the response were `level`.
 
     The statistic's variance goes as the sum over the blocks of the squared response, once that is added over the
