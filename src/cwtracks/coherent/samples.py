@@ -19,6 +19,7 @@ from cwtracks.physics.detectors import BarycentricStates
 from cwtracks.physics.sky import project
 
 ByBlock = Float[Array, "detector block"]
+PhaseAndColumn = tuple[ByBlock, ByBlock]
 
 
 class Stream(NamedTuple):
@@ -57,7 +58,7 @@ class Added(NamedTuple):
     column: Float[Array, "*signal detector block"]  # where its track runs
 
 
-def at_detectors(timing: Timing, stream: Stream, source: Source, wave: Arrival) -> tuple[ByBlock, ByBlock]:
+def at_detectors(timing: Timing, stream: Stream, source: Source, wave: Arrival) -> PhaseAndColumn:
     """Return the phase, less whole turns, and the column with which a `wave` reaches each detector.
 
     They are those at the Earth's centre, with the delay and the Doppler shift of the Earth's rotation added.
@@ -75,10 +76,10 @@ def read(timing: Timing, stream: Stream, source: Source, wave: Arrival, added: A
     With `side` above zero, the real and imaginary parts gain a first axis, for the offsets of -`side` to `side` bins
     from the track. A sample is zero, and has no response, where any bin that it needs lies outside the band.
     """
-    return _samples_along(stream, source, at_detectors(timing, stream, source, wave), added, side)
+    return _read_along(stream, source, at_detectors(timing, stream, source, wave), added, side)
 
 
-def _samples_along(stream: Stream, source: Source, track: tuple[ByBlock, ByBlock], added: Added, side: int) -> Samples:
+def _read_along(stream: Stream, source: Source, track: PhaseAndColumn, added: Added, side: int) -> Samples:
     """Do the work of `read_samples`, for the `track` that `at_detectors` has given."""
     turns, column = fusion_barrier(track)
     detectors, count, n_bins, _ = stream.cells.shape
@@ -107,7 +108,7 @@ def samples_of(timing: Timing, stream: Stream, source: Source, added: Added) -> 
     """Return the samples of a `source`, its phase at the detectors in turns, and its wave at the Earth's centre."""
     wave = arrival(timing, stream.sites, source)
     track = at_detectors(timing, stream, source, wave)
-    return _samples_along(stream, source, track, added, side=0), track[0], wave
+    return _read_along(stream, source, track, added, side=0), track[0], wave
 
 
 def injected(timing: Timing, stream: Stream, source: Source, amplitudes: Complex[Array, " 2"]) -> tuple[Added, Arrival]:
