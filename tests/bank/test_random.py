@@ -9,7 +9,7 @@ from cwtracks.bank.hyperboxes import BankSettings, lay_out
 from cwtracks.bank.random import RandomBank
 from cwtracks.bank.region import Region
 from cwtracks.engine.lookup import near
-from cwtracks.engine.lookup.bank import Bank
+from cwtracks.engine.lookup.bank import DeviceBank
 from cwtracks.kernels.tracks import DetectorMotion
 from cwtracks.models import Binary, Model, Parameter, Run
 from cwtracks.models.base import take
@@ -27,8 +27,10 @@ def bank_of(sliding, **settings):
 def closest(bank, epochs, signal, count):
     region, cells = bank.boxes.region, math.prod(bank.cells)
     u = np.stack([region.to_unit(x) for x in (signal, ecliptic_image(signal))], axis=1)
-    reach = near.Room(near.NEAR_CELLS, int(bank.count(0) // cells + 1), count)
-    found = near.nearest(Bank.of(bank), DetectorMotion.at(epochs), near.Sought(signal, u), 1, room=reach)[0]
+    limits = near.NeighbourLimits(near.NEAR_CELLS, int(bank.count(0) // cells + 1), count)
+    found = near.nearest(
+        DeviceBank.of(bank), DetectorMotion.at(epochs), near.SignalPosition(signal, u), 1, room=limits
+    )[0]
     drawn = bank.templates(*(np.asarray(found.names[name])[0] for name in near.FIELDS))
     for name in region.names:  # the device draws them too
         np.testing.assert_allclose(np.asarray(found.p[name])[0], drawn[name], rtol=1e-13)

@@ -4,6 +4,7 @@ from scenes import DAY, PAPER_MODEL, START, Scene, config_of, simulated, stretch
 
 import cwtracks
 from cwtracks.config.schema import parse_config
+from cwtracks.engine.folded import engine as folded
 from cwtracks.engine.folded.planes import PHASE_BITS
 from cwtracks.planning.campaign import Campaign
 from cwtracks.statistic.signal import frequencies
@@ -27,12 +28,12 @@ def test_a_plane_holds_the_statistic_of_the_templates_it_names(tmp_path):
 
 @pytest.mark.long
 def test_the_grid_near_a_signal_has_the_sweeps_values(tmp_path, monkeypatch):
-    """So an injection meets the floors as a signal in the data does."""
+    """So an injection meets the toplists' thresholds as a signal in the data does."""
     signal = {"f0": 110.53, **SIGNAL, "depth": 12}
     data = simulated(tmp_path, stretches(100, 6, 180), signals=[signal])
     scene, near = Scene(tmp_path, data, MODEL, search={"engine": "folded"}), []
-    engine, climbed = scene.engine, scene.engine._climbed
-    monkeypatch.setattr(engine, "_climbed", lambda *args: near.append(args[4]) or climbed(*args))
+    engine, original = scene.engine, folded.climb
+    monkeypatch.setattr(folded, "climb", lambda *args: near.append(args[4]) or original(*args))
     engine.around(scene.template(signal), scene.statistic)(scene.statistic)
     near, swept = near[0].entries(scene.region.names), engine.start().toplist
     for tile in engine.tiles(range(engine.boxes.count), len(scene.data.time)):

@@ -1,10 +1,11 @@
-"""The engines on the in-phase statistic."""
+"""The engines on the semicoherent statistic."""
 
 import numpy as np
 import pytest
 from scenes import DAY, SQRT_SN, START, Scene, config_of, makefakedata, simulated, stretches
 
 import cwtracks
+from cwtracks.engine.folded import engine as folded
 from cwtracks.engine.slide import slide
 from cwtracks.models.base import take
 from cwtracks.statistic.signal import Signal, frequencies, templates_of
@@ -61,13 +62,13 @@ def test_a_table_holds_the_exact_statistic_of_its_patch(pattern, tmp_path):
 @pytest.mark.long
 def test_the_grid_names_its_templates_rightly_and_is_the_same_near_an_injection(tmp_path, monkeypatch):
     scene, near = scene_of(tmp_path, simulated(tmp_path, STARTS)), []
-    engine, statistic, peaks, climbed = scene.engine, scene.statistic, swept(scene), scene.engine._climbed
+    engine, statistic, peaks, original = scene.engine, scene.statistic, swept(scene), folded.climb
     assert len(set(peaks.p["f1"])) > 2 and len(set(peaks.p["argp"])) > 2
     # The folded sum leaves out the longer lags, and so correlates with the exact one by about 0.88.
     assert statistic.score(peaks.p).veto.mean() / peaks.z.mean() == pytest.approx(0.88, abs=0.07)
 
     signal = Signal(peaks[[peaks.z.argmax()]].p, 1.0, 0.0)
-    monkeypatch.setattr(engine, "_climbed", lambda *args: near.append(args[4]) or climbed(*args))
+    monkeypatch.setattr(folded, "climb", lambda *args: near.append(args[4]) or original(*args))
     silent = statistic.injector(scene.sfts)(statistic.waveforms([signal]), np.zeros(1))
     engine.around(signal.p, statistic)(silent)
     best = near[0].entries(scene.region.names).best(1)[[0]]
@@ -114,7 +115,7 @@ def test_an_injection_competes_with_its_boxs_noise_in_the_local_search(tmp_path)
 
 
 @pytest.mark.long
-def test_the_guard_leaves_a_box_to_a_signal_beside_an_artefact(tmp_path):
+def test_the_soft_clip_leaves_a_box_to_a_signal_beside_an_artefact(tmp_path):
     star, quiet = STAR | {"depth": 20, "ref_time": START}, scene_of(tmp_path, simulated(tmp_path, STARTS))
     # A line that is on for an hour, where many of the box's tracks cross it but none close to the signal's.
     beside = float(frequencies(quiet.model, quiet.data, quiet.template(STAR))[302] + 9 / 1024)

@@ -12,6 +12,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import gammaln
 
 from cwtracks.bank.draws import uniform
@@ -20,9 +21,10 @@ from cwtracks.models.base import TWO_PI, Templates
 from cwtracks.models.epochs import SampleEpochs, ecliptic_image
 from cwtracks.physics.sky import direction
 
-SOURCES = 16
-TINY_STEP, JUMP_STEP = 1e-7, 0.3  # of an axis, and of the resolution along it
-_EDGES = np.geomspace(1e-4, 1e3, 57)
+SOURCES = 16  # over which the coverage is averaged
+TINY_STEP = 1e-7  # for finite differences, in unit coordinates
+JUMP_STEP = 0.3  # for finite differences along an axis where tracks jump, in resolution steps
+_EDGES = np.geomspace(1e-4, 1e3, 57)  # the outer d² of concentric shells around a source, in square bins
 SHELLS = _EDGES * math.sqrt(_EDGES[0] / _EDGES[1])
 """d² in the middle of each shell around a source, in square bins."""
 _BETA = np.geomspace(1e6, 1e-4, 60)  # per square bin, falling so that distances rise
@@ -30,11 +32,16 @@ _BETA = np.geomspace(1e6, 1e-4, 60)  # per square bin, falling so that distances
 
 @dataclass(frozen=True)
 class Coverage:
-    share: np.ndarray  # [source, shell]: of a bank's templates, those in this shell or nearer
+    """How the templates of a random bank are distributed in distance from a few typical sources."""
+
+    share: Float[np.ndarray, "source shell"]  # the fraction of a bank's templates that lie in this shell or nearer
 
     @classmethod
     def of(cls, region: Region, sky: float = 0.0) -> "Coverage":
-        """Templates in different directions count as `sky` square bins per square radian further apart."""
+        """Estimate the coverage of a region.
+
+        A positive `sky` adds `sky` θ² to the d² of two templates whose directions are θ radians apart.
+        """
         epochs, axes = SampleEpochs.nominal(region.model.run), len(region.axes)
         # A Latin hypercube, so that a few sources span every axis of the population.
         order = np.argsort(uniform(np.arange(SOURCES)[:, None], np.arange(axes)), axis=0)
@@ -53,27 +60,28 @@ class Coverage:
         squares = (eigenvalues / scaled).sum(axis=2)
         half = _BETA * squares / 2  # of the number of axes that are resolved at this distance
         log_shares = half * np.log(half) - gammaln(half + 1) - np.log(scaled).sum(axis=2) / 2
+        # The templates near a source's mirror image in the ecliptic are close to the source too.
         log_shares += np.log1p(np.exp(-_BETA * _to_image(region, epochs, sources, sky)[:, None] / 2))
         shares = [np.interp(np.log(_EDGES), np.log(x), y) for x, y in zip(squares, log_shares, strict=True)]
         return cls(np.minimum(np.exp(np.maximum.accumulate(shares, axis=1)), 1))
 
-    def nearest(self, templates: float) -> np.ndarray:
-        """The chance that the nearest of so many templates lies in each shell."""
-        return np.asarray(np.diff(-np.expm1(-templates * self.share), axis=1, prepend=0).mean(axis=0))
+    def nearest(self, templates: float) -> Float[np.ndarray, " shell"]:
+        """Return the probability that the template nearest to a source lies in each shell, for a bank of this size."""
+        return np.diff(-np.expm1(-templates * self.share), axis=1, prepend=0).mean(axis=0)
 
     def gap(self, templates: float) -> float:
-        """The rms distance from a source to the nearest of so many templates, in bins."""
+        """Return the rms distance in bins from a source to its nearest template, for a bank of this size."""
         return math.sqrt(self.nearest(templates) @ SHELLS)
 
     def templates_for(self, gap: float) -> float:
-        """The size of the bank that leaves this `gap`."""
+        """Return the size of the bank that leaves this `gap`."""
         sizes = np.geomspace(1e3 / self.share[:, 0].min(), 10, 24)
-        # Both are close to powers of each other.
+        # The gap is nearly a power of the size, so their logarithms interpolate well.
         return math.exp(np.interp(math.log(gap), np.log([self.gap(size) for size in sizes]), np.log(sizes)))
 
 
-def _to_image(region: Region, epochs: SampleEpochs, sources: Templates, sky: float) -> np.ndarray:
-    """d² to each source's image in the ecliptic, whose templates serve it too. Infinite where that is not searched."""
+def _to_image(region: Region, epochs: SampleEpochs, sources: Templates, sky: float) -> Float[np.ndarray, " source"]:
+    """Return d² from each source to its mirror image in the ecliptic, or inf if the region lacks the image."""
     image = ecliptic_image(sources)
     searched = (np.abs(region.to_unit(image)[:, :2] - 0.5) <= 0.5).all(axis=1)
     searched &= all(axis.bounds[0] < axis.bounds[1] for axis in region.axes[:2])
@@ -82,15 +90,18 @@ def _to_image(region: Region, epochs: SampleEpochs, sources: Templates, sky: flo
 
 
 def track_metric(
-    region: Region, epochs: SampleEpochs, u: np.ndarray, size: np.ndarray | float = TINY_STEP
-) -> np.ndarray:
-    """Mean square bins between tracks per squared step of the unit coordinates: [template, axis, axis]."""
+    region: Region, epochs: SampleEpochs, u: Float[np.ndarray, "point axis"], size: np.ndarray | float = TINY_STEP
+) -> Float[np.ndarray, "point axis axis"]:
+    """Return the metric g at the points `u`, by finite differences of this `size`.
+
+    A small step du in unit coordinates moves a track by d² = du · g · du square bins.
+    """
     count, axes = u.shape
-    # Towards the middle, to stay inside the region.
+    # Each step points towards the middle, so that it stays inside the region.
     step = np.where(u > 0.5, -size, size)
     p = region.from_unit((u[:, None] + np.eye(axes + 1, axes) * step[:, None]).reshape(-1, axes))
     tracks = epochs.offsets(region.model, p).reshape(count, axes + 1, -1)
     f0 = p["f0"].reshape(count, axes + 1, 1)
     change = tracks[:, :-1] - tracks[:, -1:] + (f0[:, :-1] - f0[:, -1:]) * region.model.run.t_coh
     slopes = change / step[:, :, None]
-    return np.asarray(np.einsum("nip,njp->nij", slopes, slopes) / len(epochs.t))
+    return np.einsum("nip,njp->nij", slopes, slopes) / len(epochs.t)

@@ -1,36 +1,43 @@
-"""Random numbers addressed by index, so that any template can be drawn without those before it."""
+"""Random numbers that are computed from an address, so that any template can be drawn without those before it.
 
-from typing import Any
+An *address* is a list of integers, such as the seed, the band, the box and a serial number. Its parts are hashed one
+after another into a 64-bit *state*.
+"""
 
 import numpy as np
+from jaxtyping import Float, Integer, Shaped
+
+from cwtracks.arrays import Array
 
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
 
 
-def advanced(state: Any, part: Any) -> Any:
-    """By one part of an address, with the output function of SplitMix64 (Steele, Lea and Flood, 2014)."""
+def advanced(state: Integer[Array, "..."], part: Shaped[Array, "..."]) -> Integer[Array, "..."]:
+    """Return the state after hashing in one more part of an address, with the output function of SplitMix64."""
     x = state + (part.astype(np.uint64) + np.uint64(1)) * _GAMMA
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return x ^ (x >> np.uint64(31))
 
 
-def as_fraction(state: Any) -> Any:
+def as_fraction(state: Integer[Array, "*draw"]) -> Float[Array, "*draw"]:
+    """Return a number in (0, 1) from the highest 52 bits of a state."""
     return ((state >> np.uint64(12)).astype(np.float64) + 0.5) * 2.0**-52
 
 
-def state_of(*address: int | np.ndarray) -> np.ndarray:
+def state_of(*address: int | np.ndarray) -> Integer[np.ndarray, "..."]:
+    """Return the state of each address. The result has at least one axis."""
     state = np.zeros(1, np.uint64)
     for part in address:
         state = advanced(state, np.atleast_1d(part))
     return state
 
 
-def uniform(*address: int | np.ndarray) -> np.ndarray:
-    """A number in (0, 1) for each address. The parts broadcast against one another."""
-    return np.asarray(as_fraction(state_of(*address)))
+def uniform(*address: int | np.ndarray) -> Float[np.ndarray, "..."]:
+    """Return a uniform random number in (0, 1) for each address. The parts broadcast against one another."""
+    return as_fraction(state_of(*address))
 
 
 def band_key(band: tuple[float, float]) -> int:
-    """A band's part of an address: its lower edge in microhertz."""
+    """Return the integer that stands for a band in an address: its lower edge in microhertz."""
     return round(band[0] * 1e6)

@@ -7,30 +7,34 @@ from fractions import Fraction
 from functools import cache
 
 import numpy as np
+from jaxtyping import Float
 
 from cwtracks.bank.region import Region
 from cwtracks.errors import InputError
 from cwtracks.models.epochs import LIGHT_TIME, spread
 
 MAX_SPEED = 1.027e-4  # v/c at perihelion plus the Earth's rotation
-MAX_ACCELERATION = 1.34e-10  # of v/c, per second: rotation at the equator plus the orbit
-MAX_DRIFT = 1.25  # bins during one SFT
-MAX_DRIFT_IN_PHASE = 2.0  # during a segment, of whose halves each follows the track
-SHORTEST_COHERENCE = 1 / 8  # of an SFT; the bins that are read beside a band must hold a few of a segment's
-MAX_ROEMER_ERROR = 0.3  # bins rms, a mismatch of about 0.13
+MAX_ACCELERATION = 1.34e-10  # the fastest change of v/c, per second: the rotation at the equator plus the orbit
+MAX_DRIFT = 1.25  # the most bins that a track may cross during one SFT
+# The semicoherent statistic allows more drift during a segment, because it follows the track in each half separately.
+MAX_DRIFT_IN_PHASE = 2.0
+# The shortest coherence, as a fraction of Tsft. The SFT bins that are read beside a band must span a few of the wider
+# bins of a segment.
+SHORTEST_COHERENCE = 1 / 8
+MAX_ROEMER_ERROR = 0.3  # bins rms, which is a mismatch of about 0.13
 
 
 @dataclass(frozen=True)
 class TrackExtent:
-    low: int  # the lowest and the highest bin that any track touches
-    high: int
-    drift: float  # the most bins that a track crosses during one SFT
-    roemer_error: float  # bins rms by which the light time to the barycentre moves the fastest track
+    low: int  # the lowest bin that any track touches
+    high: int  # the highest such bin
+    drift: float  # the most bins that a track crosses during `run.t_coh`
+    roemer_error: float  # bins rms by which the fastest track errs if the model neglects the Rømer delay
     shear: float  # the most that a track's shape changes, in bins, when f0 rises by one bin
 
 
 def measure_extent(region: Region) -> TrackExtent:
-    """Found from the model's own tracks at the corners of the region."""
+    """Return the extent of the model's tracks at the corners of the region, under the largest Doppler shifts."""
     model, run = region.model, region.model.run
     angles = tuple(axis.angle for axis in region.axes)
     p = {name: value[:, None] for name, value in region.from_unit(_corners(angles)).items()}
@@ -41,7 +45,7 @@ def measure_extent(region: Region) -> TrackExtent:
         raise InputError("model: some tracks in the region are not finite. Check the model's ranges.")
     later = model.track(p, t + run.t_coh, doppler, np) * run.t_coh
     higher = model.track({**p, "f0": p["f0"] + 1 / run.t_coh}, t, doppler, np) * run.t_coh
-    # A high quantile and not the maximum, so that a lone jump in frequency does not count as drift.
+    # The second largest change is taken, so that a single jump in frequency does not count as drift.
     own_drift = float(np.partition(np.abs(later - offset), -2, axis=1)[:, -2].max())
     # An orbit's peak may fall between the sampled phases.
     slack = 0.05 + 0.01 * np.abs(offset).max() * any(angles[2:])
@@ -55,9 +59,10 @@ def measure_extent(region: Region) -> TrackExtent:
 
 
 def longest_stretch(region: Region, most_drift: float, step: int = 1) -> int:
-    """The most seconds, in whole steps and up to the region's own Tsft, in which no track crosses more bins.
+    """Return the longest time in seconds during which no track crosses more than `most_drift` bins.
 
-    It is found by bisection, because the drift grows as the square of the time only while that is short for an orbit.
+    The time is a multiple of `step` and at most `run.t_coh`, and a bin is one over that time. Bisection is needed
+    because the drift grows as the square of the time only while the time is a small part of an orbit.
     """
     model = region.model
 
@@ -69,7 +74,7 @@ def longest_stretch(region: Region, most_drift: float, step: int = 1) -> int:
 
 
 def coherence_advice(region: Region, shortest: float) -> str:
-    """`shortest` is the least coherence that the SFTs allow."""
+    """Return advice for a user whose coherence is too long. The SFTs allow none below `shortest` seconds."""
     longest = longest_stretch(region, MAX_DRIFT_IN_PHASE)
     if longest < shortest:
         return "No coherence serves SFTs as long as these. Use shorter SFTs"
@@ -79,20 +84,23 @@ def coherence_advice(region: Region, shortest: float) -> str:
 def require_trackable(
     region: Region, extent: TrackExtent, shortest_coherence: float | None = None, overlap: float = 0
 ) -> None:
-    """Refuse a region whose signals no track through these SFTs could follow, in phase if there is a coherence."""
+    """Raise an InputError if the region's tracks drift too fast, or need a Rømer delay that the model neglects.
+
+    `shortest_coherence` is given only for a semicoherent search. `overlap` is the fraction by which the SFTs overlap.
+    """
     tsft, top = region.model.run.t_coh, region.band[1]
     if shortest_coherence and extent.drift > MAX_DRIFT_IN_PHASE:
         raise InputError(
-            f"search.coherence: at {top:g} Hz a track crosses up to {extent.drift:.1f} bins during {tsft:g} s, and must "
-            f"stay within two. {coherence_advice(region, shortest_coherence)}, or narrow the model's ranges."
+            f"search.coherence: at {top:g} Hz a track crosses up to {extent.drift:.1f} bins during {tsft:g} s, and "
+            f"must stay within two. {coherence_advice(region, shortest_coherence)}, or narrow the model's ranges."
         )
     if not shortest_coherence and extent.drift > MAX_DRIFT:
         # SFTs must start a whole number of seconds apart.
         longest = longest_stretch(region, 1, Fraction(overlap).limit_denominator(100).denominator)
         raise InputError(
-            f"model: at {top:g} Hz a track crosses up to {extent.drift:.1f} bins during one SFT of {tsft:g} s, and must "
-            f"stay within about one. {f'Use a Tsft of at most {longest} s, or narrow' if longest else 'Narrow'} the "
-            "model's ranges."
+            f"model: at {top:g} Hz a track crosses up to {extent.drift:.1f} bins during one SFT of {tsft:g} s, and "
+            f"must stay within about one. {f'Use a Tsft of at most {longest} s, or narrow' if longest else 'Narrow'} "
+            "the model's ranges."
         )
     if extent.roemer_error > MAX_ROEMER_ERROR:
         raise InputError(
@@ -102,11 +110,11 @@ def require_trackable(
 
 
 @cache
-def _corners(angles: tuple[bool, ...]) -> np.ndarray:
-    """Each corner of the axes that are not angles, several times over with different angles.
+def _corners(angles: tuple[bool, ...]) -> Float[np.ndarray, "point axis"]:
+    """Return the unit coordinates of the region's corners, each with many values of the axes that are `angles`.
 
-    Rows come in equal pairs, so that each corner gets both signs of Doppler shift.
-    The sky is left out, because the Doppler shift stands for it.
+    The points come in equal pairs, so that each can be given both signs of Doppler shift. The two sky axes stay at
+    zero, because the Doppler shift stands for them.
     """
     ends = [k for k, angle in enumerate(angles) if not angle and k >= 2]
     turning = [k for k, angle in enumerate(angles) if angle and k >= 2]
@@ -116,5 +124,6 @@ def _corners(angles: tuple[bool, ...]) -> np.ndarray:
     for bit, k in enumerate(ends):
         u[:, k] = (row // (2 * turns) >> bit) & 1
     for order, k in enumerate(turning):
+        # Each further angle runs through its values in another order, so that the angles do not move together.
         u[:, k] = (row // 2 * 75**order % turns) / max(1, turns - 1)
     return u

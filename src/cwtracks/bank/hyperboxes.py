@@ -1,4 +1,4 @@
-"""Boxes of equal volume, and how many of them to cut along each axis."""
+"""The paper's hyperboxes, which have equal volumes, and how many of them to cut along each axis."""
 
 import math
 from collections.abc import Sequence
@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
+from jaxtyping import Float, Integer
 
 from cwtracks.bank.region import Region
 from cwtracks.models.base import Templates
 
 PAPER_OVERSAMPLING = 3.44
 SKY_PATCH = (0.4, 0.2)  # the largest extent in alpha and sin(delta) that one set of weights serves
-BOX_BINS = 16  # narrow boxes confine a spectral line to few of them
+BOX_BINS = 16  # a box's width in frequency; narrow boxes confine a spectral line to few of them
 SUBBAND_BINS = 128  # the most bins that share one track shape
 SHAPE_ERROR = 0.04  # bins by which the shape at the end of a subband may differ from that at its middle
 
@@ -27,15 +28,15 @@ class BankSettings:
 
 @dataclass(frozen=True)
 class Hyperboxes:
-    """A regular grid on the region's unit cube, numbered with the sky slowest and the frequency fastest.
+    """A regular grid of boxes in the region's unit coordinates, numbered with the sky slowest and f0 fastest.
 
-    Their volumes are equal by Eq. (35). The frequency axis is cut into `subbands`, within which tracks share their
-    shape, and each subband into the same number of boxes.
+    The boxes hold equal numbers of templates, by Eq. (35). The frequency axis is cut into `subbands`, and each subband
+    into the same number of boxes.
     """
 
     region: Region
     settings: BankSettings
-    shape: tuple[int, ...]
+    shape: tuple[int, ...]  # the number of boxes along each axis
     subbands: int
 
     @property
@@ -44,6 +45,7 @@ class Hyperboxes:
 
     @property
     def templates(self) -> float:
+        """The number of templates in all boxes together."""
         return self.settings.oversampling * self.region.volume
 
     @property
@@ -53,32 +55,36 @@ class Hyperboxes:
 
     @property
     def per_subband(self) -> int:
+        """The number of boxes along the frequency axis of one subband."""
         return self.shape[-1] // self.subbands
 
-    def index(self, box: np.ndarray) -> np.ndarray:
-        """Grid positions: [box, axis]."""
+    def index(self, box: Integer[np.ndarray, " box"]) -> Integer[np.ndarray, "box axis"]:
+        """Return each box's position in the grid."""
         return unravel(box, self.shape)
 
     def centre(self, box: int | np.ndarray) -> Templates:
         return self.region.from_unit((self.index(np.atleast_1d(box)) + 0.5) / self.shape)
 
-    def containing(self, p: Templates) -> np.ndarray:
+    def containing(self, p: Templates) -> Integer[np.ndarray, "..."]:
+        """Return the number of each template's box, or of the nearest box for a template outside the region."""
         index = np.floor(self.region.to_unit(p) * self.shape).astype(np.int64)
         return np.asarray(np.ravel_multi_index(tuple(index.T), self.shape, mode="clip"))
 
-    def frequency_edges(self, subband: int) -> np.ndarray:
-        """The edges, in Hz, of the boxes along one subband."""
+    def frequency_edges(self, subband: int) -> Float[np.ndarray, " edge"]:
+        """Return the edges, in Hz, of the boxes along one subband."""
         steps = subband * self.per_subband + np.arange(self.per_subband + 1)
         return self.region.value(len(self.shape) - 1, steps / self.shape[-1])
 
-    def population_shares(self) -> np.ndarray:
-        """The share of sources in each box, which is unequal because sources are not uniform in ξ."""
+    def population_shares(self) -> Float[np.ndarray, " box"]:
+        """Return the fraction of sources in each box. The fractions differ because sources are not uniform in ξ."""
         shares = [self.region.population_shares(axis, parts) for axis, parts in enumerate(self.shape)]
         return np.asarray(reduce(np.multiply.outer, shares)).ravel()
 
 
-def unravel(flat: np.ndarray, shape: tuple[int, ...] | np.ndarray) -> np.ndarray:
-    """The positions in a grid of its cells numbered `flat`: [cell, axis]."""
+def unravel(
+    flat: Integer[np.ndarray, "*cell"], shape: tuple[int, ...] | np.ndarray
+) -> Integer[np.ndarray, "*cell axis"]:
+    """Return the position of each cell in a grid of this `shape`, from the cell's number."""
     return np.stack(np.unravel_index(flat, tuple(shape)), axis=-1)
 
 
@@ -91,7 +97,15 @@ def lay_out(
     patch_side: float = 1.0,
     subband_bins: float = SUBBAND_BINS,
 ) -> Hyperboxes:
-    """Cut a region into boxes of at least `fewest` templates, as near to cubes of `lengths` as can be."""
+    """Cut a region into hyperboxes.
+
+    The aim is `settings.templates_per_box` templates in a box. Boxes are made smaller to reach `settings.min_boxes`,
+    but not for that reason below `fewest` templates. They are as near to cubes as can be, if the axes have these
+    `lengths`.
+
+    A box spans at most `patch_side` times SKY_PATCH on the sky. A subband has at most `subband_bins`, and fewer if the
+    `shear` of the region's TrackExtent would put its track shapes out by more than SHAPE_ERROR.
+    """
     templates = settings.oversampling * region.volume
     target = max(templates / settings.templates_per_box, min(settings.min_boxes, templates / fewest), 1)
     least = [1] * (len(lengths) - 1)
@@ -102,6 +116,7 @@ def lay_out(
     # Subbands hold equal volumes, so in a wide band the lowest is the widest.
     widest = region.fraction(len(least), np.array(region.band[0] + 1.05 * subband_bins / region.model.run.t_coh))
     subbands = math.ceil(max(region.bins / subband_bins - 1e-6, 1 / float(widest)))
+    # Boxes of BOX_BINS are cut only as far as the target allows, once the sky and the subbands have been cut.
     room = target / (subbands * math.prod(least))
     per_subband = max(1, min(round(region.bins / subbands / BOX_BINS), math.floor(room)))
     if max(lengths[:-1]) < 1:  # only the frequency can be cut
@@ -111,7 +126,11 @@ def lay_out(
 
 
 def divide(lengths: Sequence[float], target: float, least: Sequence[int]) -> tuple[int, ...]:
-    """Parts per axis, of about equal length, whose product just reaches `target`."""
+    """Return how many parts to cut each axis into, so that the parts are about equally long.
+
+    The product of the counts just reaches `target`. Axis k gets at least `least[k]` parts, and no more than that if its
+    length is below 1.
+    """
     parts = list(least)
     free = sorted((k for k, length in enumerate(lengths) if length >= 1), key=lambda k: lengths[k] / least[k])
     while free:

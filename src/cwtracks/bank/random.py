@@ -1,27 +1,30 @@
-"""The seeded random bank."""
+"""The random template bank of the engines `direct` and `sliding`. It is drawn from a seed and never stored."""
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from jaxtyping import Bool, Float, Integer
 
 from cwtracks.bank.draws import band_key, uniform
 from cwtracks.bank.hyperboxes import Hyperboxes, divide, unravel
 from cwtracks.models.base import Templates
 from cwtracks.models.epochs import SampleEpochs
 
-SHAPES_PER_CELL = 32
+SHAPES_PER_CELL = 32  # few, so that little is drawn in vain near a signal
 
 
 @dataclass(frozen=True)
 class RandomBank:
-    """Random track shapes, drawn tile by tile.
+    """Random track shapes, which are drawn tile by tile and have a serial number within their tile.
 
-    In a plain bank a tile is one box and a shape is one template. In a `sliding` bank a tile is one subband of
-    boxes along the frequency, and a shape gives a template in every bin of the subband.
+    In a plain bank a *tile* is one box and a shape is one template. In a `sliding` bank a tile is the boxes along the
+    frequency axis of one subband, and a shape gives a template in every bin of the subband. Those templates are the
+    shape's *lanes*.
 
-    A tile's shapes are dealt evenly into small cells, so that those near a signal can be drawn alone.
+    Each tile is a grid of small *cells*, which take its shapes in equal runs of serial numbers. So the shapes near a
+    signal can be drawn without the others.
     """
 
     boxes: Hyperboxes
@@ -29,30 +32,33 @@ class RandomBank:
 
     @property
     def address(self) -> tuple[int, int]:
+        """The first parts of the address of every random number in this bank."""
         return self.boxes.settings.seed, band_key(self.boxes.region.band)
 
     @property
     def tile_size(self) -> int:
+        """The number of boxes in a tile."""
         return self.boxes.per_subband if self.sliding else 1
 
     @property
     def tiles(self) -> tuple[int, ...]:
+        """The number of tiles along each axis."""
         return (*self.boxes.shape[:-1], self.boxes.shape[-1] // self.tile_size)
 
     @cached_property
-    def subband_edges(self) -> np.ndarray:
+    def subband_edges(self) -> Float[np.ndarray, " edge"]:
         """The tiles' edges in frequency, in Hz."""
         return self.boxes.region.value(len(self.tiles) - 1, np.linspace(0, 1, self.tiles[-1] + 1))
 
     @cached_property
-    def subband_bins(self) -> np.ndarray:
-        """The templates that one shape gives, on average, in each subband."""
+    def subband_bins(self) -> Float[np.ndarray, " subband"]:
+        """The mean number of templates that one shape gives, in each subband."""
         if not self.sliding:
             return np.ones(self.tiles[-1])
         return np.diff(self.subband_edges) * self.boxes.region.model.run.t_coh
 
     def count(self, tile: np.ndarray | int) -> np.ndarray:
-        """The number of shapes in each tile."""
+        """Return the number of shapes in each `tile`."""
         templates = self.boxes.templates / math.prod(self.tiles)
         return np.maximum(1, np.rint(templates / self.subband_bins[tile % self.tiles[-1]])).astype(np.int64)
 
@@ -60,8 +66,8 @@ class RandomBank:
     def most_shapes(self) -> int:
         return int(self.count(np.arange(self.tiles[-1])).max())
 
-    def shapes(self, tile: np.ndarray | int, serial: np.ndarray) -> Templates:
-        """Shapes by tile and serial number. A sliding shape has the `f0` of its lowest template."""
+    def shapes(self, tile: np.ndarray | int, serial: Integer[np.ndarray, " shape"]) -> Templates:
+        """Draw the shapes with these serial numbers. A sliding shape has the `f0` of its lowest template."""
         region, cells = self.boxes.region, self.cells
         tile = np.broadcast_to(tile, serial.shape)
         cell = ((serial + 1) * math.prod(cells) - 1) // self.count(tile)
@@ -73,13 +79,17 @@ class RandomBank:
         return p
 
     def templates(self, tile: np.ndarray, serial: np.ndarray, lane: np.ndarray) -> Templates:
-        """`lane` counts the bins above a shape's lowest template."""
+        """Draw the templates that lie `lane` bins above the lowest template of each shape."""
         p = self.shapes(tile.astype(np.int64), serial.astype(np.int64))
         return {**p, "f0": p["f0"] + lane / self.boxes.region.model.run.t_coh}
 
     @cached_property
     def _lengths(self) -> list[float]:
-        """The bins rms by which a track's shape changes along the whole of each axis, from its slopes."""
+        """The length of each axis in bins rms, from the slopes of the tracks at 16 random points.
+
+        A track's mean is left out, since a change of f0 makes up for it. A sliding bank's frequency axis has length 0,
+        because every shape covers its whole subband.
+        """
         region, axes = self.boxes.region, len(self.tiles)
         epochs, step = SampleEpochs.nominal(region.model.run), 1e-7
         u = np.repeat(0.1 + 0.8 * uniform(np.arange(16)[:, None], np.arange(axes)), axes + 1, axis=0)
@@ -89,16 +99,16 @@ class RandomBank:
         return [*np.sqrt(slopes.var(axis=2).mean(axis=0)), 0 if self.sliding else region.bins]
 
     @cached_property
-    def jumps(self) -> np.ndarray:
-        """The axes along which tracks have no slope but do jump. Cells are not cut along them."""
+    def jumps(self) -> Bool[np.ndarray, " axis"]:
+        """Whether tracks change along each axis only by jumps, as with a glitch's time. No cell cuts such an axis."""
         resolved = np.array(self.boxes.region.lengths) >= 1
         return np.append(resolved[:-1] & (np.array(self._lengths[:-1]) == 0), False)
 
     @cached_property
     def cells(self) -> tuple[int, ...]:
         """Cells per tile along each axis, chosen so that tracks change equally along all of a cell's sides."""
-        # Rounded, so that the last digits of a cosine cannot change the bank; scaled, so that `divide` cuts
-        # axes that are shorter than a bin too.
+        # The lengths are rounded so that the last digits of a cosine cannot change the bank. They are scaled up so that
+        # `divide` also cuts axes that are shorter than a bin.
         per_tile = [round(1e3 * length / parts) for length, parts in zip(self._lengths, self.tiles, strict=True)]
         shapes = self.count(np.arange(self.tiles[-1])).min()
         return divide(per_tile, max(1.0, shapes / SHAPES_PER_CELL), [1] * len(self.tiles))

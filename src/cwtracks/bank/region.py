@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from jaxtyping import Float
 
 from cwtracks.errors import InputError
 from cwtracks.models.base import TWO_PI, Model, Parameter, Range, Templates
@@ -12,7 +13,11 @@ from cwtracks.models.base import TWO_PI, Model, Parameter, Range, Templates
 
 @dataclass(frozen=True)
 class Region:
-    """The paper's ξ, Eq. (34), with each axis scaled to run from 0 to 1. Axes are in the order of `Model.axes`."""
+    """A model's ranges in one band, and the maps between its parameters and the unit coordinates.
+
+    The unit coordinates are the paper's ξ, Eq. (34), with each axis scaled to run from 0 to 1. The axes are in the
+    order of `Model.axes`: the sky first and f0 last.
+    """
 
     model: Model
     band: Range
@@ -27,11 +32,12 @@ class Region:
 
     @property
     def bins(self) -> float:
+        """The width of the band, in bins."""
         return (self.band[1] - self.band[0]) * self.model.run.t_coh
 
     @cached_property
     def lengths(self) -> list[float]:
-        """The number of resolution steps along each axis, at the middle of the others."""
+        """The number of resolution steps along each axis, with the other parameters at the middle of their ranges."""
         middle = {axis.name: sum(axis.bounds) / 2 for axis in self.axes}
         return [
             axis.density
@@ -68,16 +74,19 @@ class Region:
         return float(volume)
 
     def value(self, axis: int, u: np.ndarray) -> np.ndarray:
+        """Return the parameter at the unit coordinate `u` along one axis."""
         return _quantile(self.axes[axis].bounds, self.exponents[axis], u)
 
     def fraction(self, axis: int, value: np.ndarray) -> np.ndarray:
+        """Return the unit coordinate of a parameter's `value`. This is the inverse of the method `value`."""
         return _fraction(self.axes[axis].bounds, self.exponents[axis], value)
 
-    def from_unit(self, u: np.ndarray) -> Templates:
-        """Parameters at the points `u[template, axis]`."""
+    def from_unit(self, u: Float[np.ndarray, "... axis"]) -> Templates:
+        """Return the parameters at these unit coordinates."""
         return {name: self.value(k, u[..., k]) for k, name in enumerate(self.names)}
 
-    def to_unit(self, p: Templates) -> np.ndarray:
+    def to_unit(self, p: Templates) -> Float[np.ndarray, "... axis"]:
+        """Return the unit coordinates of templates. An angle is first wrapped to within π of its range's middle."""
         columns = []
         for k, axis in enumerate(self.axes):
             value = p[axis.name]
@@ -87,27 +96,30 @@ class Region:
             columns.append(self.fraction(k, value))
         return np.stack(columns, axis=-1)
 
-    def population(self, u: np.ndarray) -> Templates:
-        """Sources at the quantiles `u[source, axis]` of the population."""
+    def population(self, u: Float[np.ndarray, "... axis"]) -> Templates:
+        """Return the sources at the quantiles `u` of each parameter's prior."""
         return {axis.name: _quantile(axis.bounds, axis.prior_exponent, u[..., k]) for k, axis in enumerate(self.axes)}
 
-    def population_shares(self, axis: int, parts: int) -> np.ndarray:
-        """The share of sources in each of `parts` equal steps along an axis."""
+    def population_shares(self, axis: int, parts: int) -> Float[np.ndarray, " part"]:
+        """Return the fraction of sources in each of `parts` equal steps of one unit coordinate."""
         if parts == 1:
             return np.ones(1)
         edges = self.value(axis, np.linspace(0, 1, parts + 1))
         return np.diff(_fraction(self.axes[axis].bounds, self.axes[axis].prior_exponent, edges))
 
     def wraps(self, axis: int) -> bool:
+        """Return whether an axis is an angle that goes round the whole circle."""
         low, high = self.axes[axis].bounds
         return self.axes[axis].angle and high - low > TWO_PI - 1e-2
 
 
 def _integral(x: np.ndarray | float, exponent: float) -> np.ndarray | float:
+    """Return the antiderivative of x to the power `exponent`."""
     return np.log(x) if exponent == -1 else x ** (exponent + 1) / (exponent + 1)
 
 
 def _fraction(bounds: Range, exponent: float, value: np.ndarray) -> np.ndarray:
+    """Return the cumulative distribution at `value`, for a density that is a power law between the `bounds`."""
     if bounds[0] == bounds[1]:
         return np.full(np.shape(value), 0.5)
     low, high = (_integral(end, exponent) for end in bounds)
@@ -115,6 +127,7 @@ def _fraction(bounds: Range, exponent: float, value: np.ndarray) -> np.ndarray:
 
 
 def _quantile(bounds: Range, exponent: float, u: np.ndarray) -> np.ndarray:
+    """Return the value at which `_fraction` is `u`."""
     low, high = bounds
     if exponent == 0 or low == high:
         return low + u * (high - low)

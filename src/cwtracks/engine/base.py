@@ -1,53 +1,57 @@
-"""What the engines have in common."""
+"""The interface of an engine, and the steps that all engines share: cutting boxes into tiles, and rescoring."""
 
 import math
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from types import MappingProxyType
 from typing import ClassVar, Protocol
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from cwtracks.bank.coverage import Coverage
 from cwtracks.bank.extent import TrackExtent
 from cwtracks.bank.hyperboxes import BankSettings, Hyperboxes
 from cwtracks.bank.region import Region
 from cwtracks.engine.rivals import Rivals
-from cwtracks.engine.toplist import Kept, Toplist
+from cwtracks.engine.toplist import LazyToplist, Toplist
 from cwtracks.kernels.tracks import EXACT_BATCH
 from cwtracks.models.base import Templates, take
 from cwtracks.statistic.base import Statistic
 from cwtracks.statistic.table import TableSpec
 
 RESCORED = 6  # templates per box that get the exact statistic
-NEAR_BINS = 1.0  # rms; a candidate finds a signal if their tracks are this close, since the follow-up looks that far
-NEAR_GAPS = 2.0  # in a very sparse bank, it may lie so many times the usual distance to the nearest template away
-
-MOST_BOXES = 1024  # that are searched at once
+# A candidate detects a signal if their tracks are within NEAR_BINS bins rms, since the follow-up looks that far. In a
+# very sparse bank the limit is instead NEAR_GAPS times the usual distance from a source to its nearest template.
+NEAR_BINS, NEAR_GAPS = 1.0, 2.0
+MOST_BOXES = 1024  # about the most that are searched at once, which bounds the memory
 PAPER_SPEC = TableSpec()
 
 State = Mapping[str, np.ndarray]
-"""An engine's `state_columns` for every box of a band."""
+"""The values of an engine's `state_columns`, for every box of a band."""
 NO_STATE: State = MappingProxyType({})
 
 
 class NearSearch(Protocol):
     def __call__(self, data: Statistic, filtered: bool = True) -> pd.DataFrame:
-        """Signal k is sought in layer k of the `data`. The index of each box's row is that k."""
+        """Return a row for each box near each signal, with the signal's number k as its index.
+
+        Signal k is sought in injection k of the `data`. The filter applies only if `filtered` is true.
+        """
 
 
 @dataclass(frozen=True)
 class Rates:
-    """What one device does in a second."""
+    """The work that one device does in a second. `cwtracks bench` measures it."""
 
-    direct: float = 9.0e8  # look-ups
-    sliding: float = 1.8e10  # look-ups
-    exact: float = 9.0e7  # look-ups
-    folded: float = 1.7e8  # points of a plane
+    direct: float = 9.0e8  # look-ups of the engine `direct`
+    sliding: float = 1.8e10  # look-ups of the engine `sliding`
+    exact: float = 9.0e7  # look-ups of the exact statistic
+    folded: float = 1.7e8  # templates of the folded grid
     device: str = "one core of an AMD EPYC (Zen 3)"
 
     @property
@@ -56,71 +60,69 @@ class Rates:
 
     @property
     def speed_up(self) -> float:
-        """Over the default core, for work that has no rate of its own."""
+        """The device's speed relative to the default core, for pricing work that has no rate of its own."""
         return self.direct / Rates.direct
 
 
 @dataclass(frozen=True)
 class Progress:
-    """How far a sweep has come: all that is needed to take it up again."""
+    """How far the sweep of a tile has come. A checkpoint needs nothing else to resume the sweep."""
 
-    position: int  # within the first tile
-    toplist: Kept
-
-
-def exact_templates(boxes: int) -> int:
-    """For costs: the whole batches that give a tile its table and rescore its boxes."""
-    return EXACT_BATCH * (1 + math.ceil(RESCORED * boxes / EXACT_BATCH))
+    position: int  # the track shapes or period rows that are done; of the first tile, if several are swept at once
+    toplist: LazyToplist
 
 
+@dataclass(eq=False, repr=False)
 class Engine(ABC):
-    """Finds the loudest template of each box, a tile at a time. A tile is consecutive boxes that share work."""
+    """Finds the loudest template of each hyperbox of one band, a tile at a time."""
 
     name: ClassVar[str]
-    # Columns that `finish` adds for `around`. They are stored with the boxes, and not shown to users.
-    state_columns: tuple[str, ...] = ()
-    boxes: Hyperboxes
-    tile_size: int
+    region: Region
+    extent: TrackExtent
+    settings: BankSettings
+    count_sigmas: float | None  # None turns the filter off
+    table_spec: TableSpec = PAPER_SPEC
+    boxes: Hyperboxes = field(init=False)
+    tile_size: int = field(init=False)  # in boxes
+    # `finish` adds these columns to the rows, for `around` to read. They are stored, but not shown to users.
+    state_columns: tuple[str, ...] = field(init=False, default=())
 
-    def __init__(
-        self,
-        region: Region,
-        extent: TrackExtent,
-        settings: BankSettings,
-        count_sigmas: float | None,
-        table_spec: TableSpec = PAPER_SPEC,
-    ) -> None:
-        self.region, self.extent, self.count_sigmas, self.table_spec = region, extent, count_sigmas, table_spec
-        self.counts = count_sigmas is not None and table_spec.layout.has_count
-        """Whether it sweeps a table of number counts too."""
+    @abstractmethod
+    def __post_init__(self) -> None:
+        """Lay out the bank, and set `boxes` and `tile_size`."""
+
+    @property
+    def uses_count(self) -> bool:
+        """Whether the sweep sums the number count as well as the power."""
+        return self.count_sigmas is not None and self.table_spec.layout.has_count
 
     @staticmethod
     def unsuitable_because(
         region: Region, extent: TrackExtent, oversampling: float, table_spec: TableSpec
     ) -> str | None:
-        """Why this engine cannot search the region, if it cannot."""
+        """Return the reason why this engine cannot search the region, or None if it can."""
         return None
 
     @staticmethod
     def sufficient_oversampling(region: Region, usual: float) -> float:
-        """What leaves the region gaps like those of the paper's bank, and no less than the `usual` oversampling."""
+        """Return an oversampling, at least the `usual` one, that leaves gaps no wider than in the paper's bank."""
         return usual
 
     @abstractmethod
     def seconds(self, n_sfts: int, rates: Rates) -> float:
-        """The time that the whole band would take on one device."""
+        """Return the time that one device would take to search the whole band."""
 
     @abstractmethod
     def near_seconds(self, n_sfts: int, rates: Rates) -> float:
-        """The time to inject one signal and search around it."""
+        """Return the time to inject one signal and run the near search for it."""
 
     @property
     @abstractmethod
     def trials(self) -> float:
-        """The number of templates in its bank, or that its local search would try if it began everywhere."""
+        """The number of templates in the bank, or that a local search would try if it started from all of them."""
 
     def share_reached(self, z: np.ndarray) -> np.ndarray:
-        """Of those `trials` at which Gaussian noise has this `z`, the share that it does try."""
+        """Return the fraction that the engine really tries, of the `trials` at which Gaussian noise has this `z`."""
         return np.ones_like(z)
 
     @cached_property
@@ -132,30 +134,34 @@ class Engine(ABC):
         """The size of the random bank that has this engine's mismatch."""
         return self.trials
 
-    def relative_work(self) -> np.ndarray:
-        """Of each of some equal runs of boxes, that together are all of them."""
+    def relative_work(self) -> Float[np.ndarray, " part"]:
+        """Return the relative cost of each part, if the boxes are cut into as many equal runs as it has values."""
         return np.ones(1)
 
     def workspace_bytes(self) -> float:
-        """The memory needed beyond the spectrogram's."""
+        """Return the memory that a search needs in addition to the spectrogram."""
         return 0.0
 
     @abstractmethod
     def sweep(self, statistic: Statistic, boxes: range, progress: Progress) -> Iterator[tuple[float, Progress]]:
-        """Search one of `tiles`. Yields the share done and the progress after each call."""
+        """Sweep one range of boxes from `tiles`, starting at `progress`.
+
+        After each call of the kernel, yield the fraction that is done and the new progress.
+        """
 
     @abstractmethod
     def around(self, signals: Templates, statistic: Statistic, state: State = NO_STATE) -> NearSearch:
-        """A search of the bank's own templates near a batch of signals, giving what the full search would report.
+        """Return a search of the bank's templates near these signals, which reports what the full search would.
 
-        `state` is that of the full search, where there has been one.
+        `state` comes from the full search of the same data without the signals, if there has been one.
         """
 
     def finding(self, rows: pd.DataFrame, signals: Templates, statistic: Statistic) -> pd.DataFrame:
-        """The `rows` of a NearSearch that find their signal. In the other boxes a more distant template was louder.
+        """Return the `rows` of a NearSearch whose template is close enough to its signal to detect it.
 
-        A signal makes the other boxes louder too. Its `z` is lowered by as much, so that it can be compared with the
-        boxes of the search that had no signal.
+        In the other rows, a more distant template won the box. A signal also makes the rest of the band louder (see
+        `Rivals`). Each `z` is lowered by that rise, so that it can be ranked among the boxes of a search without the
+        signal.
         """
         model = self.region.model
         p = model.from_columns({name: rows[name].to_numpy(float) for name in model.columns})
@@ -165,33 +171,38 @@ class Engine(ABC):
 
     @cached_property
     def rivals(self) -> Rivals:
+        """The distant templates of the whole band, which compete with a signal for a place among the candidates."""
         return Rivals(self.boxes, self._near_distance, own_box=False)
 
     @cached_property
     def _near_distance(self) -> float:
+        """The distance in bins rms within which a template detects a signal."""
         return max(NEAR_BINS, NEAR_GAPS * self.coverage.gap(self.equivalent_templates))
 
     def usual_state(self, statistic: Statistic) -> State:
-        """For `around`, where the data are Gaussian noise that has not been searched."""
+        """Return a typical `state` for `around`, for Gaussian noise that has had no full search."""
         return NO_STATE
 
     def usual_state_seconds(self, n_sfts: int, rates: Rates) -> float:
+        """Return the time that `usual_state` takes."""
         return 0.0
 
     def start(self) -> Progress:
+        """Return the progress of a sweep that has not begun."""
         return Progress(0, Toplist.empty(self.region.names))
 
     @property
     def grain(self) -> int:
-        """The fewest consecutive boxes that are worth a job: fewer would cost about as much."""
+        """The fewest consecutive boxes that are worth a job, because fewer would cost about as much."""
         return self.tile_size
 
     @property
     def most_boxes(self) -> int:
+        """MOST_BOXES, rounded up to a multiple of `min_job_boxes`."""
         return self.grain * -(-MOST_BOXES // self.grain)
 
     def tiles(self, boxes: range, n_sfts: int) -> Iterator[range]:
-        """`boxes`, cut where a tile ends, and within a very large tile so that memory stays flat."""
+        """Cut `boxes` into the ranges to sweep: at the end of each tile, and every `most_boxes` within a large one."""
         first, piece = boxes.start, self.most_boxes
         while first < boxes.stop:
             within = first % self.tile_size
@@ -200,7 +211,7 @@ class Engine(ABC):
             first = stop
 
     def search(self, statistic: Statistic, boxes: range) -> pd.DataFrame:
-        """A row for each of `boxes`."""
+        """Sweep and rescore these `boxes` without checkpoints, and return a row for each."""
         tables = []
         for tile in self.tiles(boxes, len(statistic.rows.time)):
             _, progress = deque(self.sweep(statistic, tile, self.start()), maxlen=1).pop()
@@ -208,24 +219,25 @@ class Engine(ABC):
         return pd.concat(tables, ignore_index=True)
 
     def split(self, rows: pd.DataFrame) -> tuple[pd.DataFrame, State]:
-        """The rows of a search as users see them, and this engine's own state."""
+        """Separate the rows of a search into the columns that users see and the engine's state."""
         return rows.drop(columns=list(self.state_columns)), {name: rows[name].to_numpy() for name in self.state_columns}
 
-    def finish(self, statistic: Statistic, boxes: range, toplist: Kept) -> pd.DataFrame:
-        """A row for each of `boxes`, empty but for its number where no template passes the filter."""
+    def finish(self, statistic: Statistic, boxes: range, toplist: LazyToplist) -> pd.DataFrame:
+        """Rescore a sweep's toplist, and return a row for each box. It has NaNs if no template passes the filter."""
         index = pd.Index(boxes, name="box")
         return self.rescore(statistic, toplist.fetched()).set_index("box").reindex(index).reset_index()
 
     def rescore(
         self, statistic: Statistic, toplist: Toplist, injection_index: np.ndarray | None = None, filtered: bool = True
     ) -> pd.DataFrame:
-        """The loudest template of each box and `injection_index` among those that pass, by the exact statistic."""
-        model, index = (
-            self.region.model,
-            np.zeros(len(toplist), np.int64) if injection_index is None else injection_index,
-        )
+        """Score a toplist exactly, and return a row for the best template of each box that passes the filter.
+
+        With an `injection_index` for each template, every injection gets rows of its own, which have it as their index.
+        """
+        model = self.region.model
+        index = np.zeros(len(toplist), np.int64) if injection_index is None else injection_index
         columns = model.to_columns(toplist.p)
-        # From the columns, so that scoring a reported row again gives the same digits.
+        # The parameters are taken back from the reported columns, so that scoring a reported row gives the same digits.
         scores = statistic.score(model.from_columns(columns), injection_index)
         passing = np.flatnonzero(scores.veto >= self.least_count(filtered))
         scored = Toplist(index * self.boxes.count + toplist.box, scores.rank, toplist.p)
@@ -234,16 +246,22 @@ class Engine(ABC):
         return pd.DataFrame({name: value[best] for name, value in table.items()}, index[best])
 
     def least_count(self, filtered: bool = True) -> float:
-        """The number count, in σ, that a template needs."""
+        """Return the number count, in σ, that a template needs to pass the filter, or -inf if there is no filter."""
         return float(self.count_sigmas) if filtered and self.count_sigmas is not None else -math.inf
 
-    def least_in_tables(self, filtered: bool = True) -> float:
-        """The same before the exact statistic."""
-        return self.least_count(filtered and self.counts)
+    def table_count_threshold(self, filtered: bool = True) -> float:
+        """Return the `count_threshold` that applies during the sweep. It is -inf if the table has no number count."""
+        return self.least_count(filtered and self.uses_count)
+
+    @property
+    def exact_per_tile(self) -> int:
+        """The exact scores that a tile costs, in whole batches: one batch for its table, and more for rescoring."""
+        return EXACT_BATCH * (1 + math.ceil(RESCORED * self.tile_size / EXACT_BATCH))
 
     def exact_seconds(self, templates: float, n_sfts: int, rates: Rates) -> float:
+        """Return the time to score so many templates with the exact statistic."""
         return templates * n_sfts * self.table_spec.exact_work / rates.exact
 
     def table_seconds(self, n_sfts: int, rates: Rates) -> float:
-        """To make those of all patches."""
+        """Return the time to make the tables of all patches."""
         return math.prod(self.boxes.shape[:2]) * n_sfts * self.table_spec.table_work / rates.direct

@@ -11,7 +11,7 @@ from cwtracks.engine.lookup.engine import Direct, Sliding
 from cwtracks.errors import InputError
 from cwtracks.statistic.table import TableSpec
 
-# The one place where an engine is entered: the config and `auto` take their choices from here.
+# A new engine needs entering only here. The config and `auto` take their choices from this dictionary.
 ENGINES: dict[str, type[Engine]] = {engine.name: engine for engine in (Direct, Sliding, Folded)}
 
 
@@ -31,37 +31,35 @@ def choose_engine(
     sufficient: bool = False,
     table_spec: TableSpec = PAPER_SPEC,
 ) -> Choice:
-    """The named engine, or for `auto` the cheapest valid one. With `sufficient`, each sets its own oversampling.
+    """Return the named engine, or for `auto` the cheapest valid one, with the reason for the choice.
 
-    Costs are compared at fixed rates and not at this device's, because the choice decides the bank.
+    If `sufficient` is true, each engine's `sufficient_oversampling` replaces the one in the `settings`. Costs are
+    compared at the default rates, because the choice decides the bank and so must not depend on the device.
     """
-    banks = {
-        key: replace(settings, oversampling=engine.sufficient_oversampling(region, table_spec.oversampling))
-        if sufficient
-        else settings
-        for key, engine in ENGINES.items()
-    }
-    objections = {
-        key: engine.unsuitable_because(region, extent, banks[key].oversampling, table_spec)
-        for key, engine in ENGINES.items()
-    }
+    banks, unsuitable = dict.fromkeys(ENGINES, settings), {}
+    for key, cls in ENGINES.items():
+        if sufficient:
+            banks[key] = replace(settings, oversampling=cls.sufficient_oversampling(region, table_spec.oversampling))
+        unsuitable[key] = cls.unsuitable_because(region, extent, banks[key].oversampling, table_spec)
+
+    def make(key: str) -> Engine:
+        return ENGINES[key](region, extent, banks[key], count_sigmas, table_spec)
+
     if name != "auto":
-        if objections[name]:
+        if unsuitable[name]:
             raise InputError(
                 f"search.engine: `{name}` cannot search the band at {region.band[0]:g} Hz, because "
-                f"{objections[name]}. Set search.engine: auto."
+                f"{unsuitable[name]}. Set search.engine: auto."
             )
-        return Choice(ENGINES[name](region, extent, banks[name], count_sigmas, table_spec), "named in the config")
-    valid = [
-        ENGINES[key](region, extent, banks[key], count_sigmas, table_spec) for key, why in objections.items() if not why
-    ]
+        return Choice(make(name), "named in the config")
+    valid = [make(key) for key, why in unsuitable.items() if not why]
     costs = {engine.name: engine.seconds(n_sfts, Rates()) for engine in valid}
     best = min(valid, key=lambda engine: costs[engine.name])
     others = [
         f"{key} is not valid, because {why}"
         if why
         else f"{key} would take {costs[key] / costs[best.name]:,.1f} times as long"
-        for key, why in objections.items()
+        for key, why in unsuitable.items()
         if key != best.name
     ]
     return Choice(best, "the cheapest: " + "; ".join(others))

@@ -1,28 +1,33 @@
-"""Shortlists on the device, with the same number of slots for every box."""
+"""Toplists on the device, where every list has the same number of slots because a kernel needs fixed shapes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float, Integer, Shaped
 
+from cwtracks.arrays import Array
 from cwtracks.engine.toplist import Toplist, rank_in_box
 from cwtracks.kernels.calls import download, upload
 from cwtracks.kernels.tally import note_bytes
 
 
 class Lists(NamedTuple):
-    """Every array is [list, slot]. The loudest come first, and an empty slot has a z of -inf."""
+    """A batch of toplists, usually one for each box. A list has its loudest first, and z = -inf in empty slots."""
 
-    z: Any
-    p: dict[str, Any]
+    z: Float[Array, "list slot"]
+    p: dict[
+        str, Shaped[Array, "list slot"]
+    ]  # the templates' parameters, or the numbers that identify them in a random bank
 
     @classmethod
     def of(cls, toplist: Toplist, first_box: int, lists: int, slots: int) -> "Lists":
+        """Lay out a host's toplist in arrays of [`lists`, `slots`]. List 0 is that of `first_box`."""
         toplist = toplist.best(slots)
         at = toplist.box - first_box, rank_in_box(toplist.box)
         z, p = np.full((lists, slots), -np.inf), {name: np.zeros((lists, slots)) for name in toplist.p}
@@ -33,59 +38,62 @@ class Lists(NamedTuple):
 
     @classmethod
     def empty(cls, names: Sequence[str], lists: int, slots: int) -> "Lists":
-        return cls(
-            jnp.full((lists, slots), -jnp.inf, float), {name: jnp.zeros((lists, slots), float) for name in names}
-        )
+        shape = lists, slots
+        return cls(jnp.full(shape, -jnp.inf, float), {name: jnp.zeros(shape, float) for name in names})
 
     @property
-    def used(self) -> jax.Array:
+    def used(self) -> Integer[Array, " list"]:
+        """The number of filled slots in each list."""
         return jnp.asarray((self.z > -jnp.inf).sum(axis=1))
 
-    def order(self, keep: int) -> jax.Array:
-        """Ties fall to the frequency, as in a Toplist."""
+    def order(self, keep: int) -> Integer[Array, "list kept"]:
+        """Return the slots of the `keep` loudest templates of each list. Of equal z, the lower f0 comes first."""
         slots = lax.broadcasted_iota(jnp.int32, self.z.shape, 1)
         return lax.sort((-self.z, self.p["f0"], slots), num_keys=2)[2][:, :keep]
 
-    def at(self, slots: jax.Array) -> "Lists":
-        picked: Lists = jax.tree.map(lambda x: jnp.take_along_axis(x, slots, axis=1), self)
-        return picked
+    def at(self, slots: Integer[Array, "list kept"]) -> "Lists":
+        """Return the templates in these `slots` of each list."""
+        return jax.tree.map(lambda x: jnp.take_along_axis(x, slots, axis=1), self)
 
     def best(self, keep: int) -> "Lists":
         return self.at(self.order(keep))
 
     def joined(self, other: "Lists") -> "Lists":
-        both: Lists = jax.tree.map(lambda *x: jnp.concatenate(x, axis=1), self, other)
-        return both
+        """Return each list with the slots of the `other` appended, unsorted."""
+        return jax.tree.map(lambda *x: jnp.concatenate(x, axis=1), self, other)
 
-    def admitting(self, which: jax.Array, z: jax.Array, p: dict[str, jax.Array], ties: Sequence[str]) -> "Lists":
-        """With the loudest of these templates, each in the list that `which` names. Equal z go by the `ties`."""
+    def inserted(self, which: jax.Array, z: jax.Array, p: dict[str, jax.Array], ties: Sequence[str]) -> "Lists":
+        """Return the lists with new templates sorted in, each into the list that `which` names.
+
+        The lists keep their length, so the quietest templates drop out. The parameters named in `ties` order equal z.
+        """
         lists, slots = self.z.shape
         own = lax.broadcasted_iota(jnp.int32, self.z.shape, 0), self.z, self.p
         new = jnp.where(z > -jnp.inf, which, lists).astype(jnp.int32), z.astype(float), p
         which, z, p = jax.tree.map(lambda *x: jnp.concatenate([each.ravel() for each in x]), own, new)
         keys = which, -z, *(p[name] for name in ties)
         ordered, *_, index = lax.sort((*keys, jnp.arange(len(z), dtype=jnp.int32)), num_keys=len(keys))
-        # Each list has its own empty slots among them, so it cannot run into the next.
+        # A list's old slots were all sorted too, empty or not, so its first `slots` entries cannot run into the next.
         starts = jnp.searchsorted(ordered, jnp.arange(lists, dtype=jnp.int32))
         index = index[starts[:, None] + jnp.arange(slots, dtype=starts.dtype)[None]]
         return Lists(z[index], {name: x[index] for name, x in p.items()})
 
     def entries(self, names: Sequence[str]) -> Toplist:
-        """On the host, with the number of each one's list in the place of its box."""
+        """Copy the filled slots to the host. The result's `box` holds the index of each template's list."""
         z, p = download(self, lambda lists: (lists.z > -np.inf).mean())
         filled = z > -np.inf
         return Toplist(np.nonzero(filled)[0], z[filled], {name: p[name][filled] for name in names})
 
 
 @lru_cache(maxsize=4)
-def empty_lists(names: tuple[str, ...], lists: int, slots: int) -> Lists:
-    """On the device, where every tile can start from them."""
+def empty_toplists(names: tuple[str, ...], lists: int, slots: int) -> Lists:
+    """Return empty lists on the device. They are cached, so that every tile can start from them without an upload."""
     return upload(Lists(np.full((lists, slots), -np.inf), {name: np.zeros((lists, slots)) for name in names}))
 
 
 @dataclass(frozen=True)
-class BoxLists:
-    """Those of consecutive boxes."""
+class BoxToplists:
+    """The device's toplists of consecutive boxes, as a LazyToplist."""
 
     lists: Lists
     first_box: int

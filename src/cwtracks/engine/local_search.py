@@ -1,19 +1,25 @@
-"""A random local search around given templates, on the device and for many boxes at once."""
+"""A random local search around given templates, which runs on the device for many boxes at once.
+
+The search goes in *rounds*. Each round takes the loudest templates of a box so far as its *seeds*, and draws random
+*trials* in an ellipsoid around each seed.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float, Integer, Shaped
 
+from cwtracks.arrays import Array
 from cwtracks.bank.coverage import TINY_STEP
 from cwtracks.bank.draws import state_of
 from cwtracks.bank.region import Region
 from cwtracks.engine.lists import Lists
-from cwtracks.engine.slide import CELL, looked_up
+from cwtracks.engine.slide import CELL, sum_lists
 from cwtracks.kernels.calls import quick_to_compile
 from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.tracks import DetectorMotion, Tracks, offsets
@@ -21,26 +27,34 @@ from cwtracks.kernels.unit_cube import FIXED, UnitCubeMap, uniform, unravel
 from cwtracks.models.epochs import SampleEpochs
 from cwtracks.statistic.table import COUNT, POWER, Table
 
-COUNTED = 8  # of each box's new templates in a round, the loudest get a number count
-SMOOTH_WEIGHT = 2  # of the z that the seeds came with, against one look-up's
-SHORTFALL = 100.0  # z taken off per σ of number count below the filter, so that those that pass come first
+COUNTED = 8  # In each round, only this many of a box's loudest trials get a number count.
+SMOOTH_WEIGHT = 2  # the weight of a starting template's given z, relative to its z from the table
+SHORTFALL = 100.0  # z taken off per σ of number count below the filter, so that templates that pass rank first
+
+Points = Float[Array, "point axis"]  # in unit coordinates
+Ellipsoids = Float[Array, "point axis axis"]
+Thresholds = Float[Array, "threshold list"]
 
 
 class Round(NamedTuple):
-    seeds: int  # the loudest so far of each box
-    trials: int  # new templates around each
-    radius: float  # bins rms from the seed
+    seeds: int  # how many of each box's loudest templates are seeds
+    trials: int  # new templates around each seed
+    radius: float  # their typical distance from the seed, in bins rms
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Rounds:
-    """Only their sizes are compiled in. Looking up the starts is one more round, so that all share their code."""
+    """The rounds of a local search as arrays, so that only their largest sizes are compiled in.
 
-    plans: tuple[Any, ...]  # the number of each, from -1; the fields of Round; and how many templates go on from it
+    Scoring the starting templates is an extra round with the number -1, which lets one loop do all the work.
+    """
+
+    # The arrays hold each round's number, its `seeds`, `trials` and `radius`, and how many templates go on from it.
+    plans: tuple[Shaped[Array, " round"], ...]
     most_seeds: int = field(metadata=FIXED)
-    most_trials: int = field(metadata=FIXED)
-    keep: int = field(metadata=FIXED)  # templates of each box, in the end
+    most_trials: int = field(metadata=FIXED)  # of one box in one round
+    keep: int = field(metadata=FIXED)  # templates that each box has in the result
 
     @classmethod
     def of(cls, rounds: Sequence[Round], keep: int) -> "Rounds":
@@ -48,22 +62,25 @@ class Rounds:
         plans = np.arange(-1, len(rounds)), seeds, trials, radius, np.append(seeds[1:], keep)
         return cls(plans, max(keep, int(seeds.max())), int((seeds * trials).max()), keep)
 
-    def no_floors(self, lists: int) -> np.ndarray:
-        """For a `climb` of whole boxes."""
+    def no_floors(self, lists: int) -> Thresholds:
+        """Return thresholds that drop nothing, for a `local_search` of whole boxes."""
         return np.full((1 + len(self.plans[0]), lists), -np.inf)
 
-    def raised(self, floors: np.ndarray, rise: np.ndarray) -> np.ndarray:
-        """The `floors` if the rivals in each list have `rise` more z. The second floor is that of a weighted sum."""
-        return np.asarray(floors + np.outer(1 + SMOOTH_WEIGHT * (np.arange(len(floors)) == 1), rise))
+    def raised(self, thresholds: Thresholds, rise: Float[np.ndarray, " list"]) -> Thresholds:
+        """Return the `thresholds` that hold if each list's competitors are louder by `rise` in z.
+
+        Threshold 1 rises by 1 + SMOOTH_WEIGHT times as much, because it applies to a weighted sum of two z.
+        """
+        return thresholds + np.outer(1 + SMOOTH_WEIGHT * (np.arange(len(thresholds)) == 1), rise)
 
 
 class SearchDomain(NamedTuple):
-    """Where a climb takes place."""
+    """What a local search needs to draw its trials: the region, its boxes, and the epochs for comparing tracks."""
 
     cube: UnitCubeMap
-    shape: Any  # of the grid of boxes
+    shape: Integer[Array, " axis"]  # the number of boxes along each axis
     epochs: DetectorMotion
-    state: Any  # of the random numbers
+    state: Integer[Array, ""]  # of the random numbers, from `bank.draws.state_of`
 
     @classmethod
     def of(cls, region: Region, shape: Sequence[int], epochs: SampleEpochs, *address: int) -> "SearchDomain":
@@ -71,8 +88,13 @@ class SearchDomain(NamedTuple):
 
 
 @quick_to_compile
-def scatter(domain: SearchDomain, seeds: dict[str, Any], radius: Any, draws: Any) -> dict[str, Any]:
-    """Templates about `radius` bins rms from each seed, in a terrain of one box. `draws` are [seed, trial, axis]."""
+def scatter(
+    domain: SearchDomain, seeds: dict[str, Array], radius: float, draws: Float[Array, "seed trial axis"]
+) -> dict[str, Array]:
+    """Return random templates about `radius` bins rms from each seed, with all trials of the first seed first.
+
+    The `domain` must have a single box. The `draws` are uniform in (0, 1).
+    """
     low, trials = jnp.zeros(draws[:, 0].shape), draws.shape[1]
     u, shape = (jnp.repeat(x, trials, axis=0) for x in _ellipsoids(domain, seeds, low, radius))
     return _moved(domain, u, shape, jnp.zeros_like(u), draws.reshape(u.shape))
@@ -82,34 +104,38 @@ def scatter(domain: SearchDomain, seeds: dict[str, Any], radius: Any, draws: Any
 def climb(
     table: Table,
     domain: SearchDomain,
-    box: Any,
-    view: Any,
+    box: Integer[Array, " list"],
+    view: Integer[Array, " list"],
     start: Lists,
-    count_sigmas: Any,
+    count_sigmas: float,
     rounds: Rounds,
-    floors: Any,
-) -> tuple[Lists, Any]:
-    """The best templates found near each list of `start`, within its `box`; and the list's floors.
+    thresholds: Thresholds,
+) -> tuple[Lists, Thresholds]:
+    """Search around the templates in each list of `start`, within that list's `box` and in its `view` of the table.
 
-    A *floor* is the z that a template needed to enter the list, and then to go on from each round: [floor, list].
-    A list that holds only part of its box is given the box's `floors`, and loses whatever falls below them.
+    Return the best templates of each list, and the thresholds that the list itself has set. Threshold 0 is the z that a
+    template needed to be in `start`, and the others are the z that it needed to go on from each round.
 
-    `start.z` comes from a smoother statistic, which tells better than one look-up where a peak is near, so
-    the first seeds are picked by the two together. Without the filter, `count_sigmas` is -inf.
+    A near search has only a part of a box in its list. It passes the `thresholds` from the search of the whole box, and
+    templates below them are dropped, as they would have been there.
+
+    `start.z` comes from a smoother statistic than the table's, and so shows better whether a peak is near. The first
+    seeds are therefore ranked by a weighted sum of the two. Without the filter, `count_sigmas` is -inf.
     """
     (lists, starts), carried = start.z.shape, rounds.most_seeds
     counted, entry = CELL * -(-max(starts, COUNTED) // CELL), start.z[:, -1]
     slots = CELL * -(-max(counted, rounds.most_trials) // CELL)
-    start = start._replace(z=jnp.where(start.z >= floors[0][:, None], start.z, -jnp.inf))
+    start = start._replace(z=jnp.where(start.z >= thresholds[0][:, None], start.z, -jnp.inf))
     start = start.joined(Lists.empty(list(start.p), lists, slots - starts))
     low = unravel(box, domain.shape).astype(float) / domain.shape.astype(float)[None]
 
     def advance(state: tuple[Lists, Lists], plan: tuple[jax.Array, ...]) -> tuple[tuple[Lists, Lists], jax.Array]:
-        (found, seeds), (number, most_seeds, trials, radius, going_on, floor) = state, plan
-        is_first, p = number < 0, _around(domain, seeds, box, low, number, trials, radius, slots)
+        (found, seeds), (number, most_seeds, trials, radius, going_on, threshold) = state, plan
+        is_first, p = number < 0, _trial_templates(domain, seeds, box, low, number, trials, radius, slots)
         p = {name: jnp.where(is_first, start.p[name], x) for name, x in p.items()}
         used = jnp.where(is_first, start.used, jnp.minimum(seeds.used, most_seeds) * trials)
-        trial = Lists(looked_up(table, view, p, used, POWER), p)
+        # Every trial gets its power, but only the loudest get a number count.
+        trial = Lists(sum_lists(table, view, p, used, POWER), p)
         order = trial.order(counted)
         admitted = COUNTED if table.layout.has_count else jnp.maximum(COUNTED, going_on)
         loudest, used = trial.at(order), jnp.minimum(used, jnp.where(is_first, counted, admitted))
@@ -117,31 +143,28 @@ def climb(
         filters = count_sigmas > -jnp.inf
         z_count = jnp.full_like(z, jnp.inf)
         if table.layout.has_count:
-            z_count = jnp.where(filters, looked_up(table, view, loudest.p, jnp.where(filters, used, 0), COUNT), z_count)
+            z_count = jnp.where(filters, sum_lists(table, view, loudest.p, jnp.where(filters, used, 0), COUNT), z_count)
         shortfall = jnp.where(z_count < count_sigmas, count_sigmas - z_count, 0)
         found = found.joined(loudest._replace(z=z - SHORTFALL * shortfall))
-        hopeful = jnp.minimum(z, table.z_cap_from_count(z_count)) + SMOOTH_WEIGHT * start.at(order).z
-        pool = found._replace(z=jnp.where(is_first, found.z.at[:, carried:].set(hopeful), found.z))
+        # Only round -1 ranks by this sum. The cap keeps templates that cross an artefact from becoming seeds.
+        combined = jnp.minimum(z, table.z_cap_from_count(z_count)) + SMOOTH_WEIGHT * start.at(order).z
+        pool = found._replace(z=jnp.where(is_first, found.z.at[:, carried:].set(combined), found.z))
         seeds = pool.best(carried)
-        left = seeds._replace(z=jnp.where(seeds.z >= floor[:, None], seeds.z, -jnp.inf))
+        left = seeds._replace(z=jnp.where(seeds.z >= threshold[:, None], seeds.z, -jnp.inf))
         return (found.best(carried), left), seeds.z[:, going_on - 1]
 
     nothing = Lists.empty(list(start.p), lists, carried)
-    (_, found), own = lax.scan(advance, (nothing, nothing), (*rounds.plans, floors[1:]))
+    (_, found), own = lax.scan(advance, (nothing, nothing), (*rounds.plans, thresholds[1:]))
     return jax.tree.map(lambda x: x[:, : rounds.keep], found), jnp.concatenate([entry[None], own])
 
 
-def _around(
-    domain: SearchDomain,
-    seeds: Lists,
-    box: jax.Array,
-    low: jax.Array,
-    number: jax.Array,
-    trials: jax.Array,
-    radius: jax.Array,
-    slots: int,
-) -> dict[str, jax.Array]:
-    """[list, slot]: `trials` around the first seed, then as many around the second, and so on."""
+def _trial_templates(
+    domain: SearchDomain, seeds: Lists, box: Array, low: Points, number: Array, trials: Array, radius: Array, slots: int
+) -> dict[str, Float[Array, "list slot"]]:
+    """Draw the trials of round `number`: in each list `trials` around the first seed, then the second, and so on.
+
+    `low` is the lowest corner of each list's `box`.
+    """
     lists, n_seeds = seeds.z.shape
     flat = {name: x.ravel() for name, x in seeds.p.items()}
     ellipsoids = _ellipsoids(domain, flat, jnp.repeat(low, n_seeds, axis=0), radius)
@@ -154,33 +177,35 @@ def _around(
     return {name: x.reshape(lists, slots) for name, x in p.items()}
 
 
-def _ellipsoids(
-    domain: SearchDomain, seeds: dict[str, jax.Array], low: jax.Array, radius: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """Each seed in unit coordinates, and the matrix that turns draws into steps of about `radius` bins rms."""
+def _ellipsoids(domain: SearchDomain, seeds: dict[str, Array], low: Points, radius: Array) -> tuple[Points, Ellipsoids]:
+    """Return each seed in unit coordinates, and the matrix that turns uniform draws into steps away from it.
+
+    The matrix comes from the metric of the tracks at the seed, so that a step is about `radius` bins rms in any
+    direction. `low` is the lowest corner of each seed's box.
+    """
     cube, (count, axes), side = domain.cube, low.shape, 1 / domain.shape.astype(float)
-    # An empty slot's zeros may have no place in the cube.
+    # The parameters of an empty slot are zeros, which may lie outside the region or give NaN.
     u = fusion_barrier(jnp.clip(jnp.nan_to_num(cube.to_unit(seeds)), low, low + side[None]))
     step = jnp.where(u > 0.5, -TINY_STEP, TINY_STEP)  # towards the middle, as in `track_metric`
     p = fusion_barrier(cube.from_unit(u[None] + np.eye(axes + 1, axes)[:, None] * step[None]))
-    tracks = fusion_barrier(
-        offsets(cube.model, fusion_barrier(Tracks.of(cube.model, p, 0, jnp.float64)), domain.epochs)
-    )
-    change = tracks[:, :-1] - tracks[:, -1:] + ((p["f0"][:-1] - p["f0"][-1:]) * cube.model.run.t_coh)[None]
+    tracks = fusion_barrier(Tracks.of(cube.model, p, 0, jnp.float64))
+    bins = fusion_barrier(offsets(cube.model, tracks, domain.epochs))
+    change = bins[:, :-1] - bins[:, -1:] + ((p["f0"][:-1] - p["f0"][-1:]) * cube.model.run.t_coh)[None]
     slopes = change / step.T[None]
-    # Along a direction that hardly changes the track, steps are held to a part of the box.
+    # The diagonal term keeps steps to a part of the box along any direction that hardly changes the track.
     metric = jnp.einsum("pin,pjn->nij", slopes, slopes) / len(slopes) + jnp.diag((2 * radius / side) ** 2)[None]
     identity = jnp.broadcast_to(jnp.eye(axes), (count, axes, axes))
     inverse = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(metric), identity, lower=True)
     return u, radius * np.sqrt(12 / axes) * inverse
 
 
-def _moved(
-    domain: SearchDomain, u: jax.Array, shape: jax.Array, low: jax.Array, draws: jax.Array
-) -> dict[str, jax.Array]:
+def _moved(domain: SearchDomain, u: Points, shape: Ellipsoids, low: Points, draws: Points) -> dict[str, Array]:
+    """Return the templates that the `draws` give in the ellipsoids around `u`, clipped to their boxes.
+
+    An angle wraps round instead, if its box spans the whole circle.
+    """
     side, draws = 1 / domain.shape.astype(float)[None], fusion_barrier(draws - 0.5)
     moved = u + sum(draws[:, k, None] * shape[:, k] for k in range(u.shape[1]))
     inside = jnp.clip(moved, low + 1e-9 * side, low + side - 1e-9 * side)
-    return fusion_barrier(
-        domain.cube.from_unit(fusion_barrier(jnp.where(domain.cube.wraps[None] & (side == 1), moved % 1, inside)))
-    )
+    wrapped = jnp.where(domain.cube.wraps[None] & (side == 1), moved % 1, inside)
+    return fusion_barrier(domain.cube.from_unit(fusion_barrier(wrapped)))

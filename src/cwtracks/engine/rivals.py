@@ -1,7 +1,7 @@
-"""How a signal makes distant templates louder, since their tracks cross its own.
+"""How a signal makes distant templates louder, because their tracks cross its own.
 
-In a whole search those templates compete with the signal: for the places in each round of the local search, and for
-the places among the candidates. The search near an injection does not see them, so it allows for them by a formula.
+In a full search these *rivals* compete with the signal: for a place in each round of the local search, and for a place
+among the candidates. A near search does not try them, so it allows for them by a formula.
 """
 
 import numpy as np
@@ -11,18 +11,19 @@ from cwtracks.bank.hyperboxes import Hyperboxes
 from cwtracks.models.base import take
 from cwtracks.models.epochs import SampleEpochs
 
-SOURCES, TEMPLATES, TIMES = 16, 1024, 256
-STREAM = 7  # of random numbers
-# At the z that a place demands, the number of louder templates falls as exp(-TAIL_SLOPE z). The slope is fitted to
-# whole searches of three regions, and benchmarks/blind.py checks it on others.
+SOURCES, TEMPLATES, TIMES = 16, 1024, 256  # the sizes of the Monte Carlo average
+STREAM = 7  # the first part of the address of this module's random numbers
+# Near the threshold for a place, the number of templates above z falls as exp(-TAIL_SLOPE z). The slope is fitted to
+# full searches of three regions, and benchmarks/blind.py checks it on others.
 TAIL_SLOPE = 3.0
-LOUDEST = 12.0  # a signal with more z than this keeps its places whatever its rivals gain
+LOUDEST = 12.0  # A signal with more z than this keeps its place whatever its rivals gain.
 
 
 class Rivals:
-    """The templates more than `near_bins` rms from a signal, in its own box or in the whole band.
+    """The templates more than `near_bins` bins rms from a signal, in its `own_box` or else in the whole band.
 
-    In an SFT where its track lies d bins from the signal's, a template gets the share sinc²(d) of the signal's power.
+    In an SFT where its track lies d bins from the signal's, a template gets the fraction sinc²(d) of the signal's
+    power. The template's *share* is the mean of that fraction over time.
     """
 
     def __init__(self, boxes: Hyperboxes, near_bins: float, *, own_box: bool) -> None:
@@ -39,5 +40,8 @@ class Rivals:
         self._rise = np.log(gains.mean(axis=2)).mean(axis=1) / TAIL_SLOPE
 
     def rise(self, z: np.ndarray) -> np.ndarray:
-        """What a signal of this `z` adds to the z that a place demands: ln <exp(λ share z)> / λ, with λ the slope."""
+        """Return how much a signal of this `z` raises the threshold that it must beat.
+
+        The rise is ln <exp(λ × share × z)> / λ, where λ is TAIL_SLOPE and the mean is over templates.
+        """
         return np.asarray(np.interp(z, self._z, self._rise))

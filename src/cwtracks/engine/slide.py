@@ -1,14 +1,19 @@
-"""The fast float32 sums along tracks, which rank templates."""
+"""The fast float32 sums of a table along tracks, by which the engines rank templates.
+
+`sum_tracks` serves many tracks in one view, and can slide each over several bins. `sum_lists` serves short lists of
+templates, each list in a view of its own.
+"""
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float, Integer
 
+from cwtracks.arrays import Array
 from cwtracks.kernels.calls import Kernel, download
 from cwtracks.kernels.device import step_size
 from cwtracks.kernels.fusion import fusion_barrier
@@ -18,28 +23,36 @@ from cwtracks.kernels.tracks import Tracks
 from cwtracks.models.base import Templates
 from cwtracks.statistic.table import COUNT, POWER, Table
 
-CELL = 8  # templates of one view that are looked up as one vector
-USUAL_CELLS = 128  # in a step, memory allowing
+CELL = 8  # A cell is this many consecutive slots of a list, which are looked up as one vector.
+USUAL_CELLS = 128  # cells in one step of the loop, if the memory allows
 _LANES = lax.GatherDimensionNumbers(offset_dims=(1,), collapsed_slice_dims=(), start_index_map=(0,))
 
+PerList = Integer[Array, " list"]
+PerSlot = Float[Array, "list slot"]
 
-def slide(table: Table, p: Templates, width: int = 1) -> np.ndarray:
-    """The power that `slid` gives in the first view, for checks from the host."""
+
+def slide(table: Table, p: Templates, width: int = 1) -> Float[np.ndarray, "template lane"]:
+    """Return the `sum_tracks` of the power in the table's first view. Tests and self-checks call this from the host."""
     return np.asarray(download(_slide(table, p, width=width)))
 
 
 @Kernel
 def _slide(table: Table, p: Templates, *, width: int) -> jax.Array:
-    return slid(table, jnp.int32(0), Tracks.of(table.model, p, table.first_bin, jnp.float32), width, POWER)
+    return sum_tracks(table, jnp.int32(0), Tracks.of(table.model, p, table.first_bin, jnp.float32), width, POWER)
 
 
-def slid(table: Table, view: jax.Array, tracks: Tracks, width: int, kind: Any) -> jax.Array:
-    """z of one `kind`, for each track and for the same shape up to `width` bins higher: [track, width]."""
+def sum_tracks(
+    table: Table, view: Integer[Array, ""], tracks: Tracks, width: int, kind: int
+) -> Float[Array, "track lane"]:
+    """Return the power or the number count (the `kind`) along each track, in standard deviations.
+
+    Lane k of the result is for the same track moved up by k bins, and there are `width` lanes.
+    """
 
     def add_block(total: jax.Array, row: jax.Array) -> jax.Array:
         passed = table.place(table.passed(tracks, sliced(table.orbit, row, BLOCK)))
         values = lax.dynamic_slice(table.values, (jnp.int32(kind), row, 0 * row), (1, BLOCK, table.values.shape[2]))[0]
-        passed, rows = lax.optimization_barrier((passed, _run(table.weights, view, row)[:, None] * values))
+        passed, rows = lax.optimization_barrier((passed, _block_of(table.weights, view, row)[:, None] * values))
         for i in range(BLOCK):
             total += lax.gather(rows[i], passed[i][:, None], _LANES, (width,), mode="promise_in_bounds")
         return total
@@ -48,18 +61,18 @@ def slid(table: Table, view: jax.Array, tracks: Tracks, width: int, kind: Any) -
     return total * jnp.where(kind == COUNT, table.count_scale[view], 1)
 
 
-def looked_up(table: Table, view: jax.Array, p: dict[str, jax.Array], used: jax.Array, kind: int) -> jax.Array:
-    """z of the first `used` templates in each list `p[list, slot]`, in that list's view. The others get -inf.
+def sum_lists(table: Table, view: PerList, p: dict[str, PerSlot], used: PerList, kind: int) -> PerSlot:
+    """Return the power or the number count, in standard deviations, of the first `used` templates of each list.
 
-    The cells that hold any are closed up first, so that short lists cost little.
+    Each list is read in its own `view`, and its other slots get -inf. The cells that hold templates are first moved to
+    the front, so that short lists cost little.
     """
     (lists, slots), n_rows = p["f0"].shape, table.values.shape[1]
     filled = jnp.arange(slots)[None] < used[:, None]
     wanted = filled[:, ::CELL].ravel()
     order = jnp.argsort(~wanted, stable=True)
-    tracks = Tracks.of(
-        table.model, {name: x.reshape(-1, CELL)[order] for name, x in p.items()}, table.first_bin, jnp.float32
-    )
+    in_cells = {name: x.reshape(-1, CELL)[order] for name, x in p.items()}
+    tracks = Tracks.of(table.model, in_cells, table.first_bin, jnp.float32)
     most = min(max(USUAL_CELLS, len(order) / 16), len(order) / 4)
     step = step_size(4 * BLOCK * CELL * stripes_at_once(n_rows), most)
     cells = tracks, view[order // (slots // CELL)]
@@ -69,25 +82,22 @@ def looked_up(table: Table, view: jax.Array, p: dict[str, jax.Array], used: jax.
     return jnp.where(filled, z * table.count_scale[view][:, None] if kind == COUNT else z, -jnp.inf).astype(float)
 
 
-def _cells(table: Table, tracks: Tracks, view: jax.Array, kind: int) -> jax.Array:
-    """[cell, CELL]. Unlike `slid` it weights each value as it is read, so that every cell can have its own view."""
+def _cells(table: Table, tracks: Tracks, view: Integer[Array, " cell"], kind: int) -> Float[Array, "cell track"]:
+    """Return the weighted sum along each track of some cells.
+
+    Unlike `sum_tracks`, this weights each value as it is read, so that every cell can have its own view.
+    """
     (_, n_rows, n_columns), injection_index = table.values.shape, table.injection_index[view]
-    runs, tracks = jax.vmap(_run, (None, 0, None), 1), fusion_barrier(jax.tree.map(jnp.transpose, tracks))
+    strips = table.injection_strips
+    blocks, tracks = jax.vmap(_block_of, (None, 0, None), 1), fusion_barrier(jax.tree.map(jnp.transpose, tracks))
 
     def add_block(total: jax.Array, row: jax.Array) -> jax.Array:
         point = table.passed(tracks, sliced(table.orbit, row, BLOCK))
-        first = (
-            fusion_barrier(runs(table.injection_strips.first, injection_index, row))[:, None]
-            if table.injection_strips
-            else None
-        )
-        rows = (
-            table.sheet(kind, injection_index[None, None]) * n_rows
-            + row
-            + jnp.arange(BLOCK, dtype=jnp.int32)[:, None, None]
-        )
+        first = fusion_barrier(blocks(strips.first, injection_index, row))[:, None] if strips else None
+        sheet = table.sheet(kind, injection_index[None, None])
+        rows = sheet * n_rows + row + jnp.arange(BLOCK, dtype=jnp.int32)[:, None, None]
         place = table.place(point, injection_index[None, None], first) + n_columns * rows
-        place, weights = lax.optimization_barrier((place, fusion_barrier(runs(table.weights, view, row))))
+        place, weights = lax.optimization_barrier((place, fusion_barrier(blocks(table.weights, view, row))))
         for i in range(BLOCK):
             total += weights[i][None] * read(table.values.ravel(), place[i])
         return total
@@ -95,13 +105,13 @@ def _cells(table: Table, tracks: Tracks, view: jax.Array, kind: int) -> jax.Arra
     return _over_blocks(table, add_block, tracks.origin.shape).T
 
 
-def _run(values: jax.Array, which: jax.Array, row: jax.Array) -> jax.Array:
+def _block_of(values: jax.Array, which: jax.Array, row: jax.Array) -> jax.Array:
+    """Return the BLOCK entries of `values[which]` that start at `row`."""
     return lax.dynamic_slice(values, (which, row), (1, BLOCK))[0]
 
 
-def _over_blocks(
-    table: Table, add_block: Callable[[jax.Array, jax.Array], jax.Array], shape: tuple[int, ...]
-) -> jax.Array:
+def _over_blocks(table: Table, add_block: Callable[..., jax.Array], shape: tuple[int, ...]) -> jax.Array:
+    """Return the sum over all rows of a table, where `add_block(total, row)` adds the BLOCK rows from `row` on."""
     _, n_rows, n_columns = table.values.shape
     length = stripes_of(n_rows)[1]
 

@@ -1,23 +1,26 @@
-"""The best few templates of each box, gathered while an engine sweeps its bank."""
+"""Toplists on the host: the best few templates of each box, which an engine gathers while it sweeps its bank."""
 
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from jaxtyping import Float, Integer
 
 from cwtracks.models.base import Templates, take
 
 
-class Kept(Protocol):
-    """A shortlist that may still be on the device."""
+class LazyToplist(Protocol):
+    """A toplist that may still be on the device. It is copied to the host only when it is needed."""
 
     def fetched(self) -> "Toplist": ...
 
 
 @dataclass(frozen=True)
 class Toplist:
-    box: np.ndarray
-    z: np.ndarray  # the engine's approximation
+    """Templates of any number of boxes, each with the number of its box."""
+
+    box: Integer[np.ndarray, " template"]
+    z: Float[np.ndarray, " template"]  # the value to rank by, which during a sweep only approximates z
     p: Templates
 
     @classmethod
@@ -41,21 +44,23 @@ class Toplist:
         return self[(self.box >= boxes.start) & (self.box < boxes.stop)]
 
     def best(self, keep: int) -> "Toplist":
-        """The `keep` loudest of each box, sorted by box and then loudest first."""
+        """Return the `keep` loudest templates of each box, sorted by box and then loudest first."""
         return self[self.best_index(keep)]
 
-    def best_index(self, keep: int) -> np.ndarray:
-        # Ties fall to the parameters, so that the order in which templates came plays no part.
+    def best_index(self, keep: int) -> Integer[np.ndarray, " kept"]:
+        """Return the indices of the templates that `best` keeps."""
+        # The parameters break ties, so that the result does not depend on the order in which templates arrived.
         order = np.lexsort((*self.p.values(), -self.z, self.box))
         return order[rank_in_box(self.box[order]) < keep]
 
-    def floors(self, boxes: range, keep: int) -> np.ndarray:
-        """The z that a template must reach to enter each box's list. Call it on the result of `best`."""
-        floors = np.full(len(boxes), -np.inf)
+    def floors(self, boxes: range, keep: int) -> Float[np.ndarray, " box"]:
+        """Return the z of each box's `keep`-th template, or -inf if it has fewer. Call this on a result of `best`."""
+        lowest = np.full(len(boxes), -np.inf)
         last = rank_in_box(self.box) == keep - 1
-        floors[self.box[last] - boxes.start] = self.z[last]
-        return floors
+        lowest[self.box[last] - boxes.start] = self.z[last]
+        return lowest
 
 
-def rank_in_box(sorted_box: np.ndarray) -> np.ndarray:
-    return np.asarray(np.arange(len(sorted_box)) - np.searchsorted(sorted_box, sorted_box))
+def rank_in_box(sorted_box: Integer[np.ndarray, " entry"]) -> Integer[np.ndarray, " entry"]:
+    """Return each entry's position among the equal entries of a sorted array: [3, 3, 5] gives [0, 1, 0]."""
+    return np.arange(len(sorted_box)) - np.searchsorted(sorted_box, sorted_box)

@@ -1,42 +1,31 @@
-"""The engine for binaries: a coarse grid by folding, then a local search on the direct kernel."""
+"""The class of the engine `folded`, with its tuning and its cost model."""
 
 import math
 from collections.abc import Iterator
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from scipy.fft import next_fast_len
 from scipy.special import ndtr, ndtri
 
 from cwtracks.bank.draws import band_key
 from cwtracks.bank.extent import MAX_SPEED, TrackExtent
-from cwtracks.bank.hyperboxes import PAPER_OVERSAMPLING, SUBBAND_BINS, BankSettings, lay_out
+from cwtracks.bank.hyperboxes import PAPER_OVERSAMPLING, SUBBAND_BINS, lay_out
 from cwtracks.bank.lattice import OMEGA, Lattice, grid_step
 from cwtracks.bank.region import Region
-from cwtracks.engine.base import (
-    MOST_BOXES,
-    NEAR_BINS,
-    NO_STATE,
-    PAPER_SPEC,
-    RESCORED,
-    Engine,
-    NearSearch,
-    Progress,
-    Rates,
-    State,
-    exact_templates,
-)
+from cwtracks.engine.base import MOST_BOXES, NEAR_BINS, NO_STATE, RESCORED, Engine, NearSearch, Progress, Rates, State
 from cwtracks.engine.folded import near
-from cwtracks.engine.folded.fold import GUARD, FoldSizes, Segments
+from cwtracks.engine.folded.fold import GUARD, FoldSegments, FoldSizes
+from cwtracks.engine.folded.neighbours import NEAR_SKY_POINTS, GridNeighbours
 from cwtracks.engine.folded.planes import PHASE_BITS
-from cwtracks.engine.folded.sweep import Sweeper
-from cwtracks.engine.folded.visits import NEAR_SKY_POINTS, GridNeighbours
-from cwtracks.engine.lists import BoxLists, Lists, empty_lists
+from cwtracks.engine.folded.sweep import GridSweeper
+from cwtracks.engine.lists import BoxToplists, Lists, empty_toplists
 from cwtracks.engine.local_search import COUNTED, Round, Rounds, SearchDomain, climb
 from cwtracks.engine.rivals import Rivals
-from cwtracks.engine.toplist import Kept, Toplist
+from cwtracks.engine.toplist import LazyToplist, Toplist
 from cwtracks.kernels.calls import download, padded, upload
 from cwtracks.kernels.device import gpu_bytes
 from cwtracks.models.base import Templates
@@ -46,53 +35,65 @@ from cwtracks.statistic.table import STRIP_BINS, Rows, Table, TableLayout, Table
 
 CIRCULAR_AXES = ["alpha", "sin_delta", "asini", "omega", "phase", "f0"]
 FEWEST_TEMPLATES = 1e6  # per box; with fewer, the local search would cost more than the grid
-GATE_SLACK = 0.5  # σ; a grid point's number count may rise by about this much in the local search
-MAX_AMPLITUDE, MAX_TABLE_BYTES = 400, 450e6  # limits of the region, at the paper's oversampling; the first in bins
-MAX_PHASES, MAX_WORKSPACE_BYTES = 1 << PHASE_BITS, 7e9  # limits of the grid, at the oversampling asked for
-NEAR_MARGIN = 2  # bins from a signal to the furthest frequency that is worked out
-PERIOD_STRETCH = 16  # a box is so much longer in period than along the other axes
-# A peak of noise is found from the few loudest points of its box. The correlation of its z with that of the nearest
-# point is fitted to false alarms, in other regions than benchmarks/false_alarm.py draws.
+# A grid template enters a toplist even if its number count is this many σ short of the filter, because the local search
+# may raise the count by about as much.
+COUNT_SLACK = 0.5
+# These limit the region, at the paper's oversampling: the swing of its tracks in bins, and its transformed table.
+MAX_AMPLITUDE, MAX_TABLE_BYTES = 400, 450e6
+MAX_PHASES, MAX_WORKSPACE_BYTES = 1 << PHASE_BITS, 7e9  # These limit the grid, at the oversampling that is asked for.
+NEAR_MARGIN = 2  # bins from a signal to the furthest frequency that its near search works out
+PERIOD_STRETCH = 16  # A box spans this many times as many resolution steps in period as along the other axes.
+# A peak of the noise is found only if its nearest grid template is among the LEADING_POINTS loudest of its box. The
+# correlation between the z of the two is fitted to false alarms, in other regions than benchmarks/false_alarm.py draws.
 LEADING_POINTS, GRID_CORRELATION = 6, 0.68
 
 # The cost model, fitted to benchmarks/engines.py and scaling.py. It picks the engine for `auto`, and so the bank.
-# Work is in points of a plane: for a point of one kind, a harmonic, starting a rung, and a bin of a segment.
-POINT_WORK, HARMONIC_WORK, RUNG_WORK, SEGMENT_WORK = 2 / 3, 0.8, 4e5, 2
-SFT_WORK, NEAR_SFT_WORK, NEAR_HARMONIC_WORK = 0.2, 0.5, 1.3  # the first two for a bin of an SFT
-CLIMB_BATCH, CLIMB_PADDING, CALL_LOOK_UPS = 64, 1.15, 150  # of the local search; the last is per SFT
-TILE_SECONDS, BOX_SECONDS, NEAR_SECONDS = 0.01, 3e-4, 0.005  # to draw templates and keep the lists, on a core
-BOX_WORK = 1e6  # of climbing in a box, on data like O3a's
-CLIMB_BYTES = 1e5  # for each box; from benchmarks/memory.py
+# The unit of work is one template of the grid, as in `Rates.folded`.
+POINT_WORK, HARMONIC_WORK = 2 / 3, 0.8  # for each kind: one value of a plane, and one of the transform in time
+PERIOD_ROW_WORK = 4e5  # to start a period row
+SFT_WORK, SEGMENT_WORK = 0.2, 2  # for one bin of an SFT, and of a segment
+NEAR_SFT_WORK, NEAR_HARMONIC_WORK = 0.5, 1.3  # in a near search
+BOX_WORK = 1e6  # for the local search of one box, on data like O3a's
+# The local search is priced in batches of templates, with a factor for padding and an overhead of look-ups per SFT.
+LOCAL_BATCH, LOCAL_PADDING, CALL_LOOK_UPS = 64, 1.15, 150
+TILE_SECONDS, BOX_SECONDS, NEAR_SECONDS = 0.01, 3e-4, 0.005  # for one core to draw templates and keep the toplists
+LOCAL_BYTES = 1e5  # for the local search of one box; from benchmarks/memory.py
 
 
 class Tuning(NamedTuple):
-    subband_bins: float  # at most
-    keep: int  # grid points per box that the direct kernel rescores
+    """The settings of the engine that depend on how finely the table resolves frequency."""
+
+    subband_bins: float  # the most bins in a subband
+    keep: int  # the length of a box's toplist, whose grid templates start the local search
     rounds: tuple[Round, ...]
-    # The local search climbs noise too, so a point of the grid counts as so many templates in false alarms.
+    # The local search finds peaks of the noise too, so for false alarms one grid template counts as this many trials.
     trials_per_point: float
-    gap_per_step: float  # bins rms that the local search leaves to a signal, from the measured mismatches
-    # For the cost: of one of its look-ups, which a wider table slows; and the look-ups near a signal, per row.
-    look_up_work: float
-    near_look_ups: float
+    gap_per_step: float  # a signal's distance after the local search, in steps of the grid; from measured mismatches
+    look_up_work: float  # the relative cost of a look-up in the local search, which a wider table slows
+    near_look_ups: float  # the look-ups of a near search, for each row of the table
 
 
-# benchmarks/depth.py and engines.py set this one, and benchmarks/false_alarm.py checks both `trials_per_point`.
+# benchmarks/depth.py and engines.py set this tuning, and benchmarks/false_alarm.py checks both `trials_per_point`.
 WHOLE_BINS = Tuning(
     subband_bins=SUBBAND_BINS,
     keep=32,
-    rounds=(Round(seeds=6, trials=14, radius=0.32), Round(3, 20, 0.2)),
+    rounds=(Round(seeds=6, trials=14, radius=0.32), Round(seeds=3, trials=20, radius=0.2)),
     trials_per_point=100,
     gap_per_step=0.29,
     look_up_work=1,
     near_look_ups=1500,
 )
-# benchmarks/coherence.py set this one. Where a table resolves fractions of a bin, a longer local search buys more
+# benchmarks/coherence.py set this tuning. Where a table resolves fractions of a bin, a longer local search buys more
 # depth than a finer grid would.
 FRACTIONS_OF_BINS = Tuning(
     subband_bins=300,
     keep=96,
-    rounds=(Round(seeds=32, trials=8, radius=0.38), Round(12, 12, 0.28), Round(4, 20, 0.18), Round(2, 24, 0.1)),
+    rounds=(
+        Round(seeds=32, trials=8, radius=0.38),
+        Round(seeds=12, trials=12, radius=0.28),
+        Round(seeds=4, trials=20, radius=0.18),
+        Round(seeds=2, trials=24, radius=0.1),
+    ),
     trials_per_point=145,
     gap_per_step=0.155,
     look_up_work=2.2,
@@ -105,33 +106,27 @@ def _tuning_for(layout: TableLayout) -> Tuning:
 
 
 class Folded(Engine):
-    """A tile is one patch of sky, since its boxes share the statistic's table and the demodulation."""
+    """Sweeps a grid by folding, and refines each box's loudest grid templates by a local search.
+
+    A tile is one patch of sky, because its boxes share the table and the transforms of each point.
+    """
 
     name = "folded"
 
-    def __init__(
-        self,
-        region: Region,
-        extent: TrackExtent,
-        settings: BankSettings,
-        count_sigmas: float | None,
-        table_spec: TableSpec = PAPER_SPEC,
-    ) -> None:
-        super().__init__(region, extent, settings, count_sigmas, table_spec)
-        self._tuning = tuning = _tuning_for(table_spec.layout)
-        # These are the floors that `climb` returns.
+    def __post_init__(self) -> None:
+        region, settings, spec, shear = self.region, self.settings, self.table_spec, self.extent.shear
+        self._tuning = tuning = _tuning_for(spec.layout)
+        # The thresholds that the local search returns are stored under these names.
         self.state_columns = ("floor", *(f"floor_{k}" for k in range(len(tuning.rounds) + 1)))
-        # A plane holds every phase, and a patch should hold several sky points: about three steps a side.
-        # A box holds every shape of the orbit and every spin-down too.
+        # An axis of length 0 is not cut. So a box holds every orbital phase, since a plane gives them all at once, and
+        # every eccentricity and spin-down too.
         lengths = list(region.lengths)
         lengths[OMEGA:-1] = lengths[OMEGA] / PERIOD_STRETCH, *[0] * (len(lengths) - OMEGA - 2)
-        self.boxes = lay_out(
-            region, settings, extent.shear, FEWEST_TEMPLATES, lengths, table_spec.patch_side, tuning.subband_bins
-        )
+        self.boxes = lay_out(region, settings, shear, FEWEST_TEMPLATES, lengths, spec.patch_side, tuning.subband_bins)
         self.tile_size = self.boxes.per_patch
         self.lattice = Lattice(self.boxes)
         subband_bins = np.diff(self.boxes.frequency_edges(0)[[0, -1]])[0] * region.model.run.t_coh
-        self.sizes = FoldSizes.of(region, subband_bins, self.lattice.step, table_spec.layout.barycentric)
+        self.sizes = FoldSizes.of(region, subband_bins, self.lattice.step, spec.layout.barycentric)
         self._rounds = Rounds.of(tuning.rounds, RESCORED)
         self._sky_points = lru_cache(maxsize=4096)(self.lattice.points)
         self._segments_of = lru_cache(maxsize=1)(self._segments)
@@ -167,59 +162,56 @@ class Folded(Engine):
 
     @cached_property
     def _sky_count(self) -> float:
-        """The mean number of points in a patch, from a sample of patches."""
+        """The mean number of points in a patch, from a sample of patches that the golden ratio spreads out."""
         sample = np.unique(np.arange(48) * 0.6180339887 % 1 * self.lattice.patches // 1).astype(np.int64)
         return float(self.lattice.sky_counts(sample).mean()) * self.lattice.n_spins
 
     @cached_property
-    def _ladder_size(self) -> tuple[int, int]:
+    def _point_size(self) -> tuple[int, int]:
+        """The period rows of a typical point, and its templates at one frequency."""
         return self.lattice.rows_per_point(self.boxes.subbands // 2)
 
     @property
     def grid_points(self) -> float:
-        return self.lattice.patches * self.boxes.subbands * self._sky_count * self._ladder_size[1] * self.sizes.width
+        """The approximate number of templates in the whole grid."""
+        return self.lattice.patches * self.boxes.subbands * self._sky_count * self._point_size[1] * self.sizes.width
 
     def sweep_work(self, n_sfts: int, patch: int | None = None) -> float:
-        """What sweeping a patch costs, or an average one, in units of one point of a plane."""
+        """Return the cost of sweeping a `patch`, or an average patch, in the unit of `Rates.folded`."""
         points = self._sky_count if patch is None else len(self._sky_points(patch)["alpha"])
-        (rungs, rows), sizes, kinds = self._ladder_size, self.sizes, 1 + self.counts
-        per_kind = POINT_WORK * rows * sizes.n_out + HARMONIC_WORK * sizes.length * sizes.n_bins
-        segments = (
-            kinds
-            * sizes.n_bins
-            * (SFT_WORK * n_sfts + SEGMENT_WORK * sizes.n_segments)
-            * self.table_spec.layout.points_per_bin
-        )
-        return self.boxes.subbands * (points * (kinds * per_kind + rungs * RUNG_WORK) + segments)
+        (period_rows, per_frequency), sizes, kinds = self._point_size, self.sizes, 1 + self.uses_count
+        per_kind = POINT_WORK * per_frequency * sizes.n_out + HARMONIC_WORK * sizes.length * sizes.n_bins
+        per_bin = SFT_WORK * n_sfts + SEGMENT_WORK * sizes.n_segments
+        segments = kinds * sizes.n_bins * per_bin * self.table_spec.layout.points_per_bin
+        return self.boxes.subbands * (points * (kinds * per_kind + period_rows * PERIOD_ROW_WORK) + segments)
 
     def seconds(self, n_sfts: int, rates: Rates) -> float:
         trials = [self._tuning.keep, *(step.seeds * step.trials for step in self._tuning.rounds)]
-        if self.counts:
+        if self.uses_count:
             trials += [self._tuning.keep, *[COUNTED] * len(self._tuning.rounds)]
-        batches = (math.ceil(n * self.tile_size / CLIMB_BATCH) for n in trials)
-        looked_up = sum(CLIMB_BATCH * n * CLIMB_PADDING + CALL_LOOK_UPS for n in batches)
+        batches = (math.ceil(n * self.tile_size / LOCAL_BATCH) for n in trials)
+        looked_up = sum(LOCAL_BATCH * n * LOCAL_PADDING + CALL_LOOK_UPS for n in batches)
         looked_up *= self._tuning.look_up_work
-        per_sft = looked_up / rates.direct + self.exact_seconds(exact_templates(self.tile_size), 1, rates)
+        per_sft = looked_up / rates.direct + self.exact_seconds(self.exact_per_tile, 1, rates)
         refining = (TILE_SECONDS + BOX_SECONDS * self.tile_size) / rates.speed_up + n_sfts * per_sft
-        return self.lattice.patches * (self.sweep_work(n_sfts) / rates.folded + refining) + self.table_seconds(
-            n_sfts, rates
-        )
+        per_patch = self.sweep_work(n_sfts) / rates.folded + refining
+        return self.lattice.patches * per_patch + self.table_seconds(n_sfts, rates)
 
-    def relative_work(self) -> np.ndarray:
-        """Of each patch. The jobs of a band that has begun follow from it, so it must not change."""
-        point = self.boxes.subbands * self._ladder_size[1] * self.sizes.n_out * self.lattice.n_spins
-        return np.asarray(point * self.lattice.all_sky_counts + BOX_WORK * self.tile_size)
+    def relative_work(self) -> Float[np.ndarray, " patch"]:
+        """Return the cost of each patch. This must never change, or a band that has begun would get other jobs."""
+        point = self.boxes.subbands * self._point_size[1] * self.sizes.n_out * self.lattice.n_spins
+        return point * self.lattice.all_sky_counts + BOX_WORK * self.tile_size
 
     def near_seconds(self, n_sfts: int, rates: Rates) -> float:
         planes = NEAR_SKY_POINTS * self._near_bins * (NEAR_HARMONIC_WORK * self.sizes.length + NEAR_SFT_WORK * n_sfts)
-        look_ups = (self.table_spec.signal_work + self._tuning.near_look_ups) / rates.direct + self.exact_seconds(
-            near.NEAR_BOXES * RESCORED, 1, rates
-        )
+        rescoring = self.exact_seconds(near.NEAR_BOXES * RESCORED, 1, rates)
+        look_ups = (self.table_spec.signal_work + self._tuning.near_look_ups) / rates.direct + rescoring
         return NEAR_SECONDS / rates.speed_up + planes / rates.folded + n_sfts * look_ups
 
     @property
     def grain(self) -> int:
-        # Boxes of other periods and amplitudes have planes of their own, and repeat only the demodulation.
+        # Boxes along the frequency share their planes. Those at other periods or amplitudes have planes of their own,
+        # so putting them in another job repeats only the transforms of each point.
         return self.boxes.shape[-1]
 
     @property
@@ -227,12 +219,12 @@ class Folded(Engine):
         return self._tuning.trials_per_point * self.grid_points
 
     def share_reached(self, z: np.ndarray) -> np.ndarray:
-        """The chance that the nearest point of the grid is among the few loudest of its box."""
+        """Return the probability that the grid template nearest to a noise peak is among its box's few loudest."""
         needed = self._z_of_rank(LEADING_POINTS)
         return np.asarray(ndtr((GRID_CORRELATION * z - needed) / math.sqrt(1 - GRID_CORRELATION**2)))
 
     def _z_of_rank(self, rank: int) -> float:
-        """The z that so many points of a box's grid exceed in Gaussian noise."""
+        """Return the z that `rank` of a box's grid templates are expected to exceed in Gaussian noise."""
         return float(-ndtri(min(0.5, rank * self.boxes.count / self.grid_points)))
 
     @property
@@ -240,26 +232,27 @@ class Folded(Engine):
         return self.coverage.templates_for(self._tuning.gap_per_step * self.lattice.step)
 
     def workspace_bytes(self) -> float:
-        return self.sizes.workspace_bytes + CLIMB_BYTES * min(self.tile_size, MOST_BOXES)
+        return self.sizes.workspace_bytes + LOCAL_BYTES * min(self.tile_size, MOST_BOXES)
 
     def sweep(self, statistic: Statistic, boxes: range, progress: Progress) -> Iterator[tuple[float, Progress]]:
         sky, segments = self._sky_points(boxes.start // self.tile_size), self._segments_of(statistic.rows)
         total = len(sky["alpha"]) * sum(self.lattice.rows_per_point(k)[0] for k in range(self.boxes.subbands))
         table, lists = self._table(statistic, boxes), self._lists(progress.toplist, boxes)
         for position, kept in self._sweeper_for(gpu_bytes())(table, segments, sky, boxes, progress.position, lists):
-            yield position / total, Progress(position, BoxLists(kept, boxes.start, self.region.names))
+            yield position / total, Progress(position, BoxToplists(kept, boxes.start, self.region.names))
 
-    def finish(self, statistic: Statistic, boxes: range, toplist: Kept) -> pd.DataFrame:
+    def finish(self, statistic: Statistic, boxes: range, toplist: LazyToplist) -> pd.DataFrame:
+        """Run the local search and rescore its results. The rows also get the thresholds that each box has set."""
         lists = self._lists(toplist, boxes)
         box, view = padded((np.array(boxes), np.zeros(len(boxes), np.int32)), len(lists.z))
-        table, none = self._table(statistic, boxes), self._rounds.no_floors(len(box))
-        found, floors = self._climbed(statistic, table, box, view, lists, self.least_in_tables(), none)
-        rows = super().finish(statistic, boxes, BoxLists(found, boxes.start, self.region.names))
-        floors = download(floors, len(boxes) / len(box))[:, : len(boxes)]
-        return rows.assign(**dict(zip(self.state_columns, floors, strict=True)))
+        table, domain, none = self._table(statistic, boxes), self._domain(statistic), self._rounds.no_floors(len(box))
+        found, thresholds = climb(table, domain, box, view, lists, self.table_count_threshold(), self._rounds, none)
+        rows = super().finish(statistic, boxes, BoxToplists(found, boxes.start, self.region.names))
+        thresholds = download(thresholds, len(boxes) / len(box))[:, : len(boxes)]
+        return rows.assign(**dict(zip(self.state_columns, thresholds, strict=True)))
 
     def usual_state(self, statistic: Statistic) -> State:
-        """From a few boxes in a patch of the size that the typical source has."""
+        """Return the median thresholds of a few boxes, which are searched in a patch of typical size."""
         counts = self.lattice.all_sky_counts
         first = self.tile_size * int(np.abs(counts - counts @ counts / counts.sum()).argmin())
         first += self.grain * (self.tile_size // self.grain // 2)
@@ -270,25 +263,28 @@ class Folded(Engine):
         return self.seconds(n_sfts, rates) * self.grain / self.boxes.count
 
     def around(self, signals: Templates, statistic: Statistic, state: State = NO_STATE) -> NearSearch:
+        # Without a full search, a box's toplist is taken to have the threshold that Gaussian noise would give it.
         entry = state["floor"] if state else np.broadcast_to(self._z_of_rank(self._tuning.keep), self.boxes.count)
-        sought, views = self._visitor(signals, statistic.epochs, entry.__getitem__)
+        neighbours, views = self._neighbours(signals, statistic.epochs, entry.__getitem__)
         count, room = len(signals["f0"]), signals_at_once(len(statistic.rows.time))
-        sought, centres = upload(padded(sought, room)), self.lattice.centres(views.patch)
-        segments = self._segments_of(statistic.rows)
+        neighbours, centres = upload(padded(neighbours, room)), self.lattice.centres(views.patch)
+        segments, domain = self._segments_of(statistic.rows), self._domain(statistic)
 
         def search(data: Statistic, filtered: bool = True) -> pd.DataFrame:
-            table = data.table(centres, room * self._visitor.most_views, views.signal)
-            sigmas = self.least_in_tables(filtered)
+            table = data.table(centres, room * self._neighbours.most_views, views.signal)
+            sigmas = self.table_count_threshold(filtered)
             n_bins = min(self._near_bins, int(table.n_columns))
-            window = near.NearSizes(1 + self.counts, n_bins, self.lattice.phase_counts[-1], self._tuning.keep)
-            box, view, lists = near.shortlists(table, segments, sought, count, sigmas - GATE_SLACK, window=window)
+            window = near.NearSizes(1 + self.uses_count, n_bins, self.lattice.phase_counts[-1], self._tuning.keep)
+            box, view, lists = near.toplists(table, segments, neighbours, count, sigmas - COUNT_SLACK, window=window)
             number = download(box, count / room)
-            floors = self._rounds.no_floors(len(number))
+            thresholds = self._rounds.no_floors(len(number))
             if state:
+                # The signal makes the rest of its box louder too, which raises the thresholds of the full search.
                 rise = padded(self._rivals_in_box.rise(data.score(signals, np.arange(count)).z), room)
                 stored = np.array([state[name][number] for name in self.state_columns])
-                floors = self._rounds.raised(stored, np.repeat(rise, near.NEAR_BOXES))
-            found = self._climbed(statistic, table, box, view, lists, sigmas, floors)[0].entries(self.region.names)
+                thresholds = self._rounds.raised(stored, np.repeat(rise, near.NEAR_BOXES))
+            lists, _ = climb(table, domain, box, view, lists, sigmas, self._rounds, thresholds)
+            found = lists.entries(self.region.names)
             toplist = Toplist(number[found.box], found.z, found.p)
             return self.rescore(data, toplist, found.box // near.NEAR_BOXES, filtered)
 
@@ -299,51 +295,41 @@ class Folded(Engine):
         return Rivals(self.boxes, NEAR_BINS, own_box=True)
 
     @cached_property
-    def _visitor(self) -> GridNeighbours:
-        return GridNeighbours(
-            self.lattice, self.sizes, self.table_spec, list(map(self._sky_points, range(self.lattice.patches)))
-        )
+    def _neighbours(self) -> GridNeighbours:
+        points = [self._sky_points(patch) for patch in range(self.lattice.patches)]
+        return GridNeighbours(self.lattice, self.sizes, self.table_spec, points)
 
     @cached_property
     def _near_bins(self) -> int:
-        """Of the window around a signal."""
+        """The number of bins around a signal that its near search transforms."""
         if self.table_spec.layout.per_patch:
             return STRIP_BINS
         orbit = self.sizes.wing - self.region.band[1] * self.region.model.run.t_coh * MAX_SPEED
         return int(next_fast_len(math.ceil(2 * (orbit + NEAR_MARGIN + GUARD)), real=True))
 
-    def _sweeper(self, _memory: int | None) -> Sweeper:
-        return Sweeper(self.lattice, self.sizes, self.least_count() - GATE_SLACK if self.counts else None)
+    def _sweeper(self, _memory: int | None) -> GridSweeper:
+        """Make the sweeper for this device. Its `_memory` serves only as the key under which the result is cached."""
+        return GridSweeper(self.lattice, self.sizes, self.least_count() - COUNT_SLACK if self.uses_count else None)
 
-    def _segments(self, rows: Rows) -> Segments:
-        return (Segments.unfilled if self.table_spec.layout.barycentric else Segments.of)(
-            rows, self.region.model.run, self.sizes
-        )
+    def _segments(self, rows: Rows) -> FoldSegments:
+        make = FoldSegments.unfilled if self.table_spec.layout.barycentric else FoldSegments.of
+        return make(rows, self.region.model.run, self.sizes)
 
     def _table(self, statistic: Statistic, boxes: range) -> Table:
         return statistic.table(self.lattice.centres(np.array([boxes.start // self.tile_size])))
 
-    def _lists(self, kept: Kept, boxes: range) -> Lists:
-        """There are as many for any part of a tile, so that all share their compiled kernels."""
-        if isinstance(kept, BoxLists):
+    def _lists(self, kept: LazyToplist, boxes: range) -> Lists:
+        """Return the toplists of `boxes` on the device.
+
+        Any part of a tile gets the same number of lists, so that all parts share their compiled kernels.
+        """
+        if isinstance(kept, BoxToplists):
             return kept.lists
         earlier, room = kept.fetched().within(boxes), min(self.tile_size, self.most_boxes)
-        return (
-            Lists.of(earlier, boxes.start, room, self._tuning.keep)
-            if len(earlier)
-            else empty_lists(tuple(self.region.names), room, self._tuning.keep)
-        )
+        if len(earlier):
+            return Lists.of(earlier, boxes.start, room, self._tuning.keep)
+        return empty_toplists(tuple(self.region.names), room, self._tuning.keep)
 
-    def _climbed(
-        self,
-        statistic: Statistic,
-        table: Table,
-        box: np.ndarray,
-        view: np.ndarray,
-        lists: Lists,
-        sigmas: float,
-        floors: np.ndarray,
-    ) -> tuple[Lists, Any]:
+    def _domain(self, statistic: Statistic) -> SearchDomain:
         address = self.boxes.settings.seed, band_key(self.region.band)
-        domain = SearchDomain.of(self.region, self.boxes.shape, statistic.epochs, *address)
-        return climb(table, domain, box, view, lists, sigmas, self._rounds, floors)
+        return SearchDomain.of(self.region, self.boxes.shape, statistic.epochs, *address)

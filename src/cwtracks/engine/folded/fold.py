@@ -1,4 +1,4 @@
-"""The sizes of the folded transforms, and the segments into which they add up the rows."""
+"""The sizes of the folded engine's transforms, and the segments of time into which it adds the table's rows."""
 
 import math
 from dataclasses import dataclass
@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Complex, Float, Integer
 from scipy.fft import next_fast_len
 
+from cwtracks.arrays import Array
 from cwtracks.bank.extent import MAX_ACCELERATION, MAX_SPEED
 from cwtracks.bank.lattice import ASINI, OMEGA, phase_count
 from cwtracks.bank.region import Region
@@ -23,24 +25,27 @@ from cwtracks.physics.sky import direction, dot, project
 from cwtracks.statistic.table import Rows, Table
 
 SEGMENT_DRIFT = 1.0  # the most that a track moves during a segment, in steps of the grid
-SEGMENTS_PER_PERIOD = 20  # at least, which matters where the amplitude is under a bin
+SEGMENTS_PER_PERIOD = 20  # the fewest; this limit decides where the amplitude is under a bin
 GUARD = 3  # bins between the furthest track and the place where the frequency axis wraps round
-PLANE_BYTES = 32  # per point: two kinds, each gathered, multiplied, transformed and packed
+PLANE_BYTES = 32  # for each template of a plane: two kinds, each gathered, multiplied, transformed and packed
 
 
 @dataclass(frozen=True)
 class FoldSizes:
-    segment: float  # seconds
+    """The lengths of the transforms for one subband. One set of sizes serves all subbands of a band."""
+
+    segment: float  # the duration of a segment, in seconds
     n_segments: int
-    wing: float  # bins that a track reaches beyond its f0, but for its spin-down
-    spin_down: float  # bins by which that can lower it
-    n_phases: int  # of the widest orbit
-    n_bins: int  # of the transform in frequency
-    n_out: int  # of the transform back, which sets the step in frequency
-    width: int  # the part of it that covers a subband
+    wing: float  # the most bins by which the orbit and the Doppler shift move a track from its f0
+    spin_down: float  # the most bins by which the spin-down lowers a track
+    n_phases: int  # the orbital phases that the largest amplitude needs
+    n_bins: int  # the length of the transform along the frequency: a subband, its wings and the guards
+    n_out: int  # the length of the inverse transform; the grid's step in f0 is n_bins / n_out bins
+    width: int  # how many of those `n_out` frequencies cover a subband
 
     @classmethod
     def of(cls, region: Region, subband_bins: float, step: float, barycentric: bool = False) -> "FoldSizes":
+        """Return the sizes for a grid with this `step`. A `barycentric` table needs room for the Rømer delay."""
         run, scale = region.model.run, region.band[1] * region.model.run.t_coh
         omega = region.axes[OMEGA].bounds[1]
         speed = region.axes[ASINI].bounds[1] * omega
@@ -54,27 +59,27 @@ class FoldSizes:
         n_bins = math.ceil(subband_bins + 2 * (wing + GUARD) + highest - lowest)
         n_out = next_fast_len(max(n_bins, round(n_bins / step / 1.02)), real=True)
         width = math.ceil(subband_bins * n_out / n_bins)
-        return cls(
-            segment, n_segments, wing, -lowest, int(phase_count(np.array(scale * speed), step)), n_bins, n_out, width
-        )
+        n_phases = int(phase_count(np.array(scale * speed), step))
+        return cls(segment, n_segments, wing, -lowest, n_phases, n_bins, n_out, width)
 
     @property
     def length(self) -> int:
-        """Of the transform in time."""
+        """The length of the padded transform in time."""
         return kernels.PADDING * self.n_segments
 
     @property
     def table_bytes(self) -> int:
+        """The size of one point's data after the transform in time: complex64, for two kinds of n_bins / 2 terms."""
         return 8 * self.length * self.n_bins
 
     @property
     def workspace_bytes(self) -> int:
-        """The table, of both kinds and with a copy in the making, and the transforms of the largest plane."""
+        """The memory for the transformed data with their temporary copies, and for the largest plane."""
         return 3 * self.table_bytes + PLANE_BYTES * self.n_phases * self.n_out
 
 
 def _spin_down(region: Region) -> tuple[float, float, float]:
-    """The least and the most bins that it adds to a track, and the most in a second."""
+    """Return the least and the most bins that the spin-down adds to a track, and its steepest slope in bins/s."""
     model, axes = region.model, [axis for axis in region.axes if axis.name in ("f1", "f2")]
     if not (axes and isinstance(model, SpinningDown)):
         return 0.0, 0.0, 0.0
@@ -84,20 +89,21 @@ def _spin_down(region: Region) -> tuple[float, float, float]:
     return float(bins.min()), float(bins.max()), float(np.abs(np.diff(bins)).max() / (t[1] - t[0]))
 
 
-class Segments(NamedTuple):
-    """On the device: which rows of a table fall in each segment of each detector."""
+class FoldSegments(NamedTuple):
+    """Which rows of a table fall in each segment of each detector. The arrays are on the device."""
 
-    members: Any  # [slot, detector, segment]
-    present: Any
-    velocity: Any  # [3, detector, segment]
-    seconds: Any
-    gain: Any  # smoothing over a bin lowers the noise, and z is to stay of unit variance
-    lead: Any  # seconds from segment 0 to the middle of the data
-    number: Any  # [segment]: its time, in segments
-    twiddles: Any  # as `kernels.harmonics` takes them
+    members: Integer[Array, "slot detector segment"]  # the rows; every segment has the same number of slots for them
+    present: Float[Array, "slot detector segment"] | None  # 1 where a slot holds a row, and otherwise 0
+    velocity: Float[Array, "3 detector segment"] | None  # the mean v/c of the segment's rows
+    seconds: Float[Array, ""]  # the duration of a segment
+    gain: Float[Array, ""]  # restores z to unit variance, since averaging over a bin lowers the noise
+    lead: Float[Array, ""]  # seconds from segment 0 to the middle of the data
+    number: Float[Array, " segment"]  # the time of each segment, in units of `seconds`
+    twiddles: Complex[Array, "offset segment"]  # from `kernels.twiddles`
 
     @classmethod
-    def of(cls, rows: Rows, run: Run, sizes: FoldSizes) -> "Segments":
+    def of(cls, rows: Rows, run: Run, sizes: FoldSizes) -> "FoldSegments":
+        """Put each row into the segment that is nearest in detector time. Segment 0 is at the start of the data."""
         segment = np.rint((rows.time - run.start) / sizes.segment).astype(np.int64)
         key = rows.detector.astype(np.int64) * sizes.n_segments + segment
         slot = np.arange(len(key)) - np.searchsorted(key, key)
@@ -110,8 +116,11 @@ class Segments(NamedTuple):
         return cls._with(members, present, velocity, rows, sizes, run.duration / 2, np.arange(sizes.n_segments))
 
     @classmethod
-    def unfilled(cls, rows: Rows, run: Run, sizes: FoldSizes) -> "Segments":
-        """For `seen_from`. They count time from the middle of the data, where the harmonics' error is least."""
+    def unfilled(cls, rows: Rows, run: Run, sizes: FoldSizes) -> "FoldSegments":
+        """Return segments for a barycentric table, which have no rows until `for_view` fills them.
+
+        Segment 0 is at the middle of the data, because rounding a harmonic's frequency errs least near time 0.
+        """
         shape = math.floor(2.001 * sizes.segment / run.t_coh) + 1, 1, sizes.n_segments
         number = np.rint(np.fft.fftfreq(sizes.n_segments, 1 / sizes.n_segments))
         return cls._with(np.zeros(shape, np.int32), None, None, rows, sizes, 0.0, number)
@@ -119,14 +128,16 @@ class Segments(NamedTuple):
     @classmethod
     def _with(
         cls, members: Any, present: Any, velocity: Any, rows: Rows, sizes: FoldSizes, lead: float, number: np.ndarray
-    ) -> "Segments":
+    ) -> "FoldSegments":
         seconds, gain, lead = np.array([sizes.segment, 1 / _smoothed_deviation(rows.bin_correlations), lead])
-        return upload(
-            cls(members, present, velocity, seconds, gain, lead, number.astype(float), kernels.twiddles(number))
-        )
+        twiddles = kernels.twiddles(number)
+        return upload(cls(members, present, velocity, seconds, gain, lead, number.astype(float), twiddles))
 
-    def seen_from(self, table: Table, view: Any) -> "Segments":
-        """A patch's own table goes by the time at which a wave from there passes the barycentre."""
+    def for_view(self, table: Table, view: Integer[Array, ""] | int) -> "FoldSegments":
+        """Return the segments for one view of a table. They depend on the view only if the table is barycentric.
+
+        A row then goes by the time at which a wave from the middle of the view's patch passes the barycentre.
+        """
         if not table.layout.barycentric:
             return self
         t, velocity, position = table.orbit
@@ -138,18 +149,22 @@ class Segments(NamedTuple):
         mean = in_order(velocity[members] * present[..., None]) / jnp.maximum(in_order(present), 1)[..., None]
         return self._replace(members=members, present=present, velocity=jnp.moveaxis(mean, 2, 0).astype(float))
 
-    def shift(self, model: Model, point: dict[str, Any], scale: Any) -> Any:
-        """The bins by which the Doppler shift and the spin-down move a `point`: [detector, segment]."""
+    def shift(self, model: Model, point: dict[str, Array], scale: Float[Array, ""]) -> Float[Array, "detector segment"]:
+        """Return the bins by which the Doppler shift and the spin-down move a `point`. `scale` is f0 × t_coh."""
         assert isinstance(model, SpinningDown)
         spin_down = model.spin_down(point, self.number[None] * self.seconds - self.lead)
         return scale * self.doppler(direction(point, jnp)) + spin_down * model.run.t_coh
 
-    def doppler(self, n: Any) -> Any:
-        """v · n: [detector, segment]."""
+    def doppler(self, n: Array) -> Float[Array, "detector segment"]:
+        """Return the relative Doppler shift v · n / c for the unit vector `n`."""
         return dot(n, self.velocity)
 
 
-def _smoothed_deviation(correlations: np.ndarray) -> float:
+def _smoothed_deviation(correlations: Float[np.ndarray, "17"]) -> float:
+    """Return the standard deviation of unit noise after it is averaged over the width of a bin.
+
+    `correlations` are those of the noise between columns -8 to 8 apart.
+    """
     wavenumber = np.pi * (np.arange(64) + 0.5) / 64
     spectrum = (correlations * np.cos(wavenumber[:, None] * np.arange(-8, 9))).sum(axis=1)
     return math.sqrt(np.mean(spectrum * np.sinc(wavenumber / TWO_PI) ** 2))

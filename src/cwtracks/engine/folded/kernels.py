@@ -1,37 +1,45 @@
-"""The folded statistic: every frequency and orbital phase of one sky point, amplitude and period at once.
+"""The Fourier transforms that give z for a whole plane. The sweep and the near search share them.
 
-With y_s(k) the weighted excess of segment s, a track x0 + D_s - A cos(Ω t_s - φ) collects
+Let y_s(x) be the weighted sum of the table's rows in segment s, at time t_s and bin x. A binary's track is x0 + D_s - A
+cos(Ω t_s - φ), where D_s is the Doppler shift and A the amplitude, in bins. The sum of y along it is
 
     Σ_κ e^{iκ x0} Σ_h e^{-ihφ} E_h(κA) Σ_s Y_s(κ) e^{iκ D_s} e^{ihΩ t_s},
 
-where Y is the transform of y along the frequency and E_h the h-th harmonic of e^{-iκA cos θ}. The last sum is
-the h-th harmonic of the data folded at Ω. One transform in time gives it for every period, and the other two
-sums are one two-dimensional transform. A spin-down adds to D, and an eccentricity changes E alone.
+where Y is the transform of y along the frequency and E_h is the h-th harmonic of e^{-iκA cos θ}. The last sum is the
+h-th harmonic of the data folded at Ω, and one transform in time gives it for every period. The other two sums are one
+two-dimensional transform. A spin-down adds to D, and an eccentricity changes only E.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Complex, Float, Integer, Shaped
 
+from cwtracks.arrays import Array
 from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.loops import in_order
 from cwtracks.kernels.trig import fast_numpy
 from cwtracks.statistic.table import Table
 
-PADDING = 4  # of the transform in time; reading its nearest sample then loses up to 3 % of a signal
+# The transform in time is padded to this many times its length. Reading its nearest sample then loses at most 3 %.
+PADDING = 4
+
+Spectra = Complex[Array, "detector kind term segment"]
+Twiddles = Complex[Array, "offset segment"]
+Scalar = Float[Array, ""]
 
 
 def segment_spectra(
-    values: Any, weights: jax.Array, members: jax.Array, present: jax.Array, n_terms: int, points: int
-) -> jax.Array:
-    """Once per patch of sky: the first `n_terms` of Y, as [detector, kind, κ, segment].
+    values: Callable[..., Array], weights: Array, members: Array, present: Array, n_terms: int, points: int
+) -> Spectra:
+    """Return the first `n_terms` of Y for each segment. They serve all points of a patch.
 
-    `members[slot, detector, segment]` lists the rows of each segment, and `present` which slots are filled.
-    `values(slot)` gives those rows of the table: [kind, detector, segment, bin]. With several `points` to a bin,
-    those take the place of the kinds.
+    `members` and `present` are those of FoldSegments. `values(slot)` returns the table's rows in one slot of every
+    segment, as [kind, detector, segment, bin]. If the table has several `points` to a bin, they take the place of the
+    kinds, and are averaged into one kind after a shift for their place within the bin.
     """
 
     def add(total: jax.Array, slot: jax.Array) -> tuple[jax.Array, None]:
@@ -46,62 +54,65 @@ def segment_spectra(
     return spectra.transpose(1, 0, 3, 2)
 
 
-def twiddles(number: np.ndarray) -> np.ndarray:
-    """[offset, segment], for segments with these numbers."""
+def twiddles(number: Shaped[np.ndarray, " segment"]) -> Twiddles:
+    """Return the phase factors that offset each of the PADDING short transforms in `harmonics`."""
     return np.exp(-2j * np.pi * np.arange(PADDING)[:, None] * number / (PADDING * len(number))).astype(np.complex64)
 
 
-def harmonics(spectra: jax.Array, turns: jax.Array, twiddles: jax.Array) -> jax.Array:
-    """Once per sky point: undo the Doppler shift and transform in time, from segment 0 on.
+def harmonics(
+    spectra: Spectra, turns: Float[Array, "detector segment"], twiddles: Twiddles
+) -> Complex[Array, "kind term offset frequency"]:
+    """Undo one point's Doppler shift, and transform in time. This gives the sum over s for every Ω and h.
 
-    `turns[detector, segment]` is the shift as a share of the bins. Padding with zeros is the same as several short
-    transforms, each offset in frequency, and those fit the cache. So the result is [kind, κ, offset, frequency].
+    `turns` is the shift D as a fraction of the bins that were transformed. A transform padded with zeros equals PADDING
+    short ones that are offset in frequency, and those fit the cache. So sample k of the padded transform is at the
+    offset k % PADDING and the frequency k // PADDING.
     """
-    n_terms = spectra.shape[2]
-    angle = (
-        2
-        * np.pi
-        * fusion_barrier(turns.astype(jnp.float32))[:, None]
-        * jnp.arange(n_terms, dtype=jnp.float32)[None, :, None]
-    )
+    term = jnp.arange(spectra.shape[2], dtype=jnp.float32)[None, :, None]
+    angle = 2 * np.pi * fusion_barrier(turns.astype(jnp.float32))[:, None] * term
     cos, sin = fusion_barrier((fast_numpy.cos(angle), fast_numpy.sin(angle)))
     series = fusion_barrier(in_order([spectra[k] * lax.complex(cos[k], sin[k])[None] for k in range(len(spectra))]))
     return jnp.fft.fft(series[:, :, None] * twiddles[None, None])
 
 
-def harmonic_numbers(n_phases: int) -> np.ndarray:
+def harmonic_numbers(n_phases: int) -> Integer[np.ndarray, " harmonic"]:
+    """Return each h in the order of a Fourier transform: 0, 1, 2, ..., -2, -1."""
     return np.rint(np.fft.fftfreq(n_phases, 1 / n_phases)).astype(np.int64)
 
 
-def harmonic_rows(omega: jax.Array, n_phases: int, segment: jax.Array, n_segments: int) -> jax.Array:
-    """[..., h]: the frequency of the padded transform that is nearest to each harmonic."""
+def harmonic_rows(omega: Array, n_phases: int, segment: Scalar, n_segments: int) -> Integer[Array, "... harmonic"]:
+    """Return the sample of the padded transform in time that is nearest to each harmonic of each `omega`.
+
+    `segment` is the duration of a segment, in seconds.
+    """
     length = PADDING * n_segments
     harmonic = jnp.expand_dims(harmonic_numbers(n_phases).astype(float), range(omega.ndim))
     return jnp.rint(-omega[..., None] * harmonic * segment * length / (2 * np.pi)).astype(jnp.int32) % length
 
 
 def orbit_kernel(
-    amplitude: jax.Array, orbit: dict[str, jax.Array], n_phases: int, phase: Any, origin: Any, n_bins: int, n_terms: int
-) -> jax.Array:
-    """E_h(κA) for a plane whose first row is at φ = -`phase` and first column at `origin`: [h, κ]."""
+    amplitude: Scalar, orbit: dict[str, Scalar], n_phases: int, phase: Scalar, origin: Scalar, n_bins: int, n_terms: int
+) -> Complex[Array, "harmonic term"]:
+    """Return E_h(κA), for a plane that starts at the orbital phase φ = -`phase` and at the bin x0 = `origin`."""
     wavenumber = 2 * np.pi * np.arange(n_terms) / n_bins
     theta = 2 * np.pi * np.arange(2 * n_phases) / (2 * n_phases) + phase
     recession = jnp.cos(theta) + orbit["ecc"] * jnp.cos(2 * theta - orbit["argp"]) if orbit else jnp.cos(theta)
     angle = (fusion_barrier(origin - amplitude * recession)[:, None] * wavenumber[None]).astype(jnp.float32)
-    cos, sin = fusion_barrier(
-        (
-            fast_numpy.cos(angle.astype(float)).astype(jnp.float32),
-            fast_numpy.sin(angle.astype(float)).astype(jnp.float32),
-        )
-    )
+    cos, sin = fusion_barrier([f(angle.astype(float)).astype(jnp.float32) for f in (fast_numpy.cos, fast_numpy.sin)])
     series = jnp.fft.fft(lax.complex(cos, sin), axis=0)[harmonic_numbers(n_phases)]
     # The sinc is the average over a bin, which is what reading the nearest bin amounts to.
     return series * (np.sinc(wavenumber / (2 * np.pi)) / (2 * n_phases)).astype(np.complex64)[None]
 
 
-def gated(table: Table, sums: jax.Array, count_scale: jax.Array, gate: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """From `sums[kind, ...]`: z, and whether the number count reaches the `gate`, which may be -inf."""
+def filtered_z(
+    table: Table, sums: Float[Array, "kind ..."], count_scale: Scalar, min_count: Scalar
+) -> tuple[Array, Array]:
+    """Return the z to rank by, and whether the number count reaches `min_count`.
+
+    Unless `min_count` is -inf, z is capped by the number count, so that an artefact cannot crowd out a signal.
+    """
     if len(sums) == 1:
         return sums[0], jnp.ones(sums[0].shape, bool)
-    z_count, gate = sums[1] * count_scale, gate.astype(jnp.float32)
-    return jnp.where(gate > -jnp.inf, jnp.minimum(sums[0], table.z_cap_from_count(z_count)), sums[0]), z_count >= gate
+    z_count, min_count = sums[1] * count_scale, min_count.astype(jnp.float32)
+    z = jnp.where(min_count > -jnp.inf, jnp.minimum(sums[0], table.z_cap_from_count(z_count)), sums[0])
+    return z, z_count >= min_count

@@ -1,18 +1,20 @@
-"""The kernel that works out the folded grid near each of a batch of signals.
+"""The kernel of the folded engine's near search, which works out z on the grid around each of a batch of signals.
 
-It takes the sweep's own steps, but on the few bins that a signal's orbit spans and for the few points around it.
+It takes the same steps as the sweep, but only for the few bins that a signal spans and the few planes near it.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float, Integer
 
+from cwtracks.arrays import Array
 from cwtracks.engine.folded import kernels
-from cwtracks.engine.folded.fold import Segments
+from cwtracks.engine.folded.fold import FoldSegments
 from cwtracks.engine.lists import Lists
 from cwtracks.kernels.calls import Kernel
 from cwtracks.kernels.device import step_size
@@ -24,178 +26,185 @@ from cwtracks.models.base import TWO_PI
 from cwtracks.physics.sky import direction
 from cwtracks.statistic.table import Table
 
-NEAR_BOXES = 6
-NEAR_PHASES = 8  # which is also the fewest that a rung has
+NEAR_BOXES = 6  # the boxes around a signal that go on to the local search
+NEAR_PHASES = 8  # the orbital phases around a signal that are worked out; no plane has fewer
 
 
 @dataclass(frozen=True)
 class NearSizes:
+    """The sizes of a near search, which are compiled in."""
+
     kinds: int
-    n_bins: int
-    n_phases: int  # the most that a rung has
-    keep: int
+    n_bins: int  # the bins around a signal that are transformed
+    n_phases: int  # the most that any plane has
+    keep: int  # the length of a box's toplist
 
 
-class Visit(NamedTuple):
-    """The planes of one sky point that lie nearest to a signal."""
+class NearPlanes(NamedTuple):
+    """The planes of one point and subband that lie nearest to a signal: a few periods of a few period rows."""
 
-    view: Any
-    sky: dict[str, Any]  # and the spin-down
-    scale: Any  # f0 × Tsft, of the subband
-    amplitude: Any  # these four: [rung]
-    orbit: dict[str, Any]
-    n_phases: Any
-    phase_offset: Any
-    f0: Any  # [rung, frequency]
-    asini: Any  # these two: [rung, period]
-    omega: Any
-    box: Any  # these two: [rung, period, frequency]
-    floor: Any  # the z that a point needs to enter its box's shortlist; inf where the grid has none
+    view: Integer[Array, "*batch"]
+    sky: dict[str, Float[Array, "*batch"]]  # the point's sky position and spin-downs
+    scale: Float[Array, "*batch"]  # f0 × t_coh at the middle of the subband
+    amplitude: Float[Array, "*batch row"]  # bins
+    orbit: dict[str, Float[Array, "*batch row"]]
+    n_phases: Integer[Array, "*batch row"]
+    phase_offset: Float[Array, "*batch row"]
+    f0: Float[Array, "*batch row frequency"]
+    asini: Float[Array, "*batch row period"]
+    omega: Float[Array, "*batch row period"]
+    box: Integer[Array, "*batch row period frequency"]
+    # The z that a template needs to enter its box's toplist. It is inf where the grid has no such template.
+    threshold: Float[Array, "*batch row period frequency"]
 
 
-class Sought(NamedTuple):
-    p: dict[str, Any]
-    n_visits: Any
-    visits: Visit  # with one more axis in front
+class SignalNeighbours(NamedTuple):
+    """A signal and the planes of its neighbouring grid points."""
+
+    p: dict[str, Float[Array, "*batch"]]
+    n_neighbours: Integer[Array, "*batch"]
+    neighbours: NearPlanes  # It has one more batch axis, whose entries after the first `n_neighbours` are padding.
+
+
+class NearData(NamedTuple):
+    """The few bins of the table around one signal, arranged by segment."""
+
+    segments: FoldSegments
+    first: Integer[Array, "detector segment"]  # the column at which each segment's bins start
+    values: Float[Array, "slot kind detector segment bin"]
 
 
 @Kernel
-def shortlists(
-    table: Table, segments: Segments, signals: Sought, count: Any, gate: Any, *, window: NearSizes
-) -> tuple[Any, Any, Lists]:
-    """For the NEAR_BOXES loudest boxes of each signal in turn: their numbers, their views, and their shortlists."""
+def toplists(
+    table: Table, segments: FoldSegments, signals: SignalNeighbours, count: int, min_count: float, *, window: NearSizes
+) -> tuple[Array, Array, Lists]:
+    """Return the numbers, the views and the toplists of the NEAR_BOXES loudest boxes near each signal.
 
-    def search(signal: Sought) -> tuple[jax.Array, jax.Array, Lists]:
-        shared = None if table.layout.per_patch else (segments, *_window(table, segments, signal, window))
+    The boxes of signal 0 come first, then those of signal 1, and so on. Signals after the first `count` are padding,
+    and get empty lists.
+    """
 
-        def visit(k: jax.Array, found: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            own = jax.tree.map(lambda x: x[k], signal.visits)
-            z, phase = _points(table, *(shared or _strip(table, segments, own.view)), signal.p, own, gate, window)
+    def search(signal: SignalNeighbours) -> tuple[jax.Array, jax.Array, Lists]:
+        shared = None if table.layout.per_patch else _window_values(table, segments, signal, window)
+
+        def add_point(k: jax.Array, found: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            own = jax.tree.map(lambda x: x[k], signal.neighbours)
+            data = shared or _strip_values(table, segments, own.view)
+            z, phase = _loudest_phases(table, data, signal.p, own, min_count, window)
             return found[0].at[k].set(z), found[1].at[k].set(phase)
 
-        shape = signal.visits.box.shape
-        z, phase = lax.fori_loop(0, signal.n_visits, visit, (jnp.full(shape, -jnp.inf, jnp.float32), jnp.zeros(shape)))
-        return _loudest_boxes(signal.visits, z, phase, window.keep)
+        shape = signal.neighbours.box.shape
+        nothing = jnp.full(shape, -jnp.inf, jnp.float32), jnp.zeros(shape)
+        z, phase = lax.fori_loop(0, signal.n_neighbours, add_point, nothing)
+        return _loudest_boxes(signal.neighbours, z, phase, window.keep)
 
-    room = len(signals.n_visits)
+    room = len(signals.n_neighbours)
     step = step_size(8 * window.kinds * table.points * window.n_bins * segments.members.size, room / 4)
-    box, view, lists = each_of(search, signals, count, step, signals.n_visits)
-    note_work(0, 0, signals.n_visits.max() * (-(-count // step)))
+    box, view, lists = each_of(search, signals, count, step, signals.n_neighbours)
+    note_work(0, 0, signals.n_neighbours.max() * (-(-count // step)))
     lists = lists._replace(z=jnp.where(jnp.arange(room)[:, None, None] < count, lists.z, -jnp.inf))
-    merged: tuple[Any, Any, Lists] = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), (box, view, lists))
-    return merged
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), (box, view, lists))
 
 
-def _window(table: Table, segments: Segments, signal: Sought, window: NearSizes) -> tuple[jax.Array, jax.Array]:
-    """Each segment's first column, and its rows from there on: [slot, kind, detector, segment, bin].
+def _window_values(table: Table, segments: FoldSegments, signal: SignalNeighbours, window: NearSizes) -> NearData:
+    """Return a window of bins around a signal, from a table that serves the whole sky.
 
-    The window follows the signal's Doppler shift, so only its orbit needs room.
+    The window follows the signal's Doppler shift, so it needs to be only as wide as the orbit's swing.
     """
     (_, n_rows, n_columns), rows = table.values.shape, segments.members[..., None]
     middle = signal.p["f0"] * table.model.run.t_coh * (1 + segments.doppler(direction(signal.p, jnp))) - table.first_bin
-    first = fusion_barrier(
-        jnp.clip(jnp.rint(middle).astype(jnp.int32) - window.n_bins // 2, 0, table.n_columns - window.n_bins)
-    )
+    first = jnp.rint(middle).astype(jnp.int32) - window.n_bins // 2
+    first = fusion_barrier(jnp.clip(first, 0, table.n_columns - window.n_bins))
     place = first[None, ..., None] + jnp.arange(window.n_bins, dtype=jnp.int32)[None, None, None]
-    if table.injection_strips:
-        injection_index = table.injection_index[signal.visits.view[0]]
-        place = table.injection_strips.place(
-            place,
-            injection_index,
-            fusion_barrier(read(table.injection_strips.first.ravel(), injection_index * n_rows + rows)),
-            n_columns,
-        )
+    if strips := table.injection_strips:
+        injection_index = table.injection_index[signal.neighbours.view[0]]
+        strip_first = fusion_barrier(read(strips.first.ravel(), injection_index * n_rows + rows))
+        place = strips.place(place, injection_index, strip_first, n_columns)
     kinds = n_rows * n_columns * jnp.arange(window.kinds, dtype=jnp.int32)[None, :, None, None, None]
-    return first, fusion_barrier(
-        read(table.values.ravel(), fusion_barrier(kinds + (rows * n_columns + place)[:, None]))
-    )
+    index = fusion_barrier(kinds + (rows * n_columns + place)[:, None])
+    return NearData(segments, first, fusion_barrier(read(table.values.ravel(), index)))
 
 
-def _strip(table: Table, segments: Segments, view: jax.Array) -> tuple[Segments, jax.Array, jax.Array]:
-    """The same from a view's own strip, with its points in the place of the kinds.
+def _strip_values(table: Table, segments: FoldSegments, view: Array) -> NearData:
+    """Return the bins around a signal in one `view`, from a table that is made per patch.
 
-    The strip follows the whole track. The transforms wrap round, so the orbit needs no room.
+    Each view then has a strip of its own, which follows the signal's whole track. The transforms wrap round, so the
+    strip needs no room for the orbit. The points within a bin take the place of the kinds.
     """
-    assert table.injection_strips is not None
-    segments, (_, n_rows, n_columns) = segments.seen_from(table, view), table.values.shape
+    segments, (_, n_rows, n_columns) = segments.for_view(table, view), table.values.shape
+    assert table.injection_strips is not None and segments.present is not None
     rows = view * n_rows + segments.members
     lowest = fusion_barrier(read(table.injection_strips.first.ravel(), rows))
     first = jnp.take_along_axis(lowest, segments.present.sum(axis=0, keepdims=True).astype(jnp.int32) // 2, axis=0)
     bins = first[..., None] + jnp.arange(table.injection_strips.width, dtype=jnp.int32)[None, None, None]
     points = table.points * bins[:, None] + jnp.arange(table.points, dtype=jnp.int32)[None, :, None, None, None]
     place = table.place(points, view, lowest[:, None, ..., None]) + n_columns * rows[:, None, ..., None]
-    return segments, first[0], fusion_barrier(read(table.values.ravel(), fusion_barrier(place)))
+    return NearData(segments, first[0], fusion_barrier(read(table.values.ravel(), fusion_barrier(place))))
 
 
-def _points(
-    table: Table,
-    segments: Segments,
-    first: jax.Array,
-    values: jax.Array,
-    signal: dict[str, jax.Array],
-    visit: Visit,
-    gate: jax.Array,
-    window: NearSizes,
-) -> tuple[jax.Array, jax.Array]:
-    """z and the phase of the loudest point at each [rung, period, frequency]."""
-    run, n_bins, n_terms = table.model.run, window.n_bins, window.n_bins // 2 + 1
+def _loudest_phases(
+    table: Table, data: NearData, signal: dict[str, Array], planes: NearPlanes, min_count: Array, window: NearSizes
+) -> tuple[Array, Array]:
+    """Return the highest z among the orbital phases nearest to the `signal`, and that phase in radians.
+
+    Both are [row, period, frequency]. Few templates are needed, so the sums over κ and h of the module `kernels` are
+    done directly and not by a Fourier transform.
+    """
+    (segments, first, values), n_bins, n_terms = data, window.n_bins, window.n_bins // 2 + 1
     spectra = kernels.segment_spectra(
-        lambda slot: values[slot], table.weights[visit.view], segments.members, segments.present, n_terms, table.points
+        lambda slot: values[slot], table.weights[planes.view], segments.members, segments.present, n_terms, table.points
     )
-    columns = visit.f0 * run.t_coh - table.first_bin
-    shift = columns[0, 0] + segments.shift(table.model, visit.sky, visit.scale) - first.astype(float)
+    columns = planes.f0 * table.model.run.t_coh - table.first_bin
+    shift = columns[0, 0] + segments.shift(table.model, planes.sky, planes.scale) - first.astype(float)
     harmonics = kernels.harmonics(spectra, shift / n_bins, segments.twiddles)
-    rows = fusion_barrier(
-        kernels.harmonic_rows(visit.omega, window.n_phases, segments.seconds, segments.members.shape[2])
-    )
+    rows = kernels.harmonic_rows(planes.omega, window.n_phases, segments.seconds, segments.members.shape[2])
+    rows = fusion_barrier(rows)
     folded = harmonics[:, :, rows % kernels.PADDING, rows // kernels.PADDING]
 
-    orbits = jax.vmap(
-        lambda size, shape: kernels.orbit_kernel(size, shape, window.n_phases, 0.0, 0.0, n_bins, n_terms)
-    )(visit.amplitude, visit.orbit)
+    kernel = jax.vmap(lambda size, shape: kernels.orbit_kernel(size, shape, window.n_phases, 0.0, 0.0, n_bins, n_terms))
+    orbits = kernel(planes.amplitude, planes.orbit)
     term = np.arange(n_terms)
-    twice = np.where((term == 0) | (2 * term == n_bins), 1.0, 2.0)  # the negative wavenumbers
-    along = (
-        _turned((columns - columns[0, 0])[..., None] * (term / n_bins)[None, None])
-        * (segments.gain * twice / n_bins).astype(jnp.complex64)[None, None]
-    )
-    phases = visit.n_phases.astype(float)[:, None]
-    dither = visit.phase_offset[:, None]
-    lead = visit.omega * segments.lead
+    twice = np.where((term == 0) | (2 * term == n_bins), 1.0, 2.0)  # A term also stands for its negative.
+    # `along` is e^{iκ x0} at each frequency, and `around` will be e^{-ihφ} at each phase.
+    along = _complex_phasor((columns - columns[0, 0])[..., None] * (term / n_bins)[None, None])
+    along *= (segments.gain * twice / n_bins).astype(jnp.complex64)[None, None]
+    phases, dither = planes.n_phases.astype(float)[:, None], planes.phase_offset[:, None]
+    lead = planes.omega * segments.lead
     lowest = jnp.ceil(-(signal["phase"] + lead) / TWO_PI * phases - dither) - NEAR_PHASES // 2
     turns = ((lowest + dither)[..., None] + jnp.arange(NEAR_PHASES, dtype=float)[None, None]) / phases[..., None] % 1
     harmonic = kernels.harmonic_numbers(window.n_phases).astype(float)[None]
+    # A row with fewer phases has fewer harmonics in the sweep, so the others are left out here too.
     held = (2 * harmonic >= -phases) & (2 * harmonic < phases)
-    around = jnp.where(held[:, None, None], _turned(turns[..., None] * harmonic[None, None]), 0)
+    around = jnp.where(held[:, None, None], _complex_phasor(turns[..., None] * harmonic[None, None]), 0)
     terms = fusion_barrier(folded * orbits.transpose(2, 0, 1)[None, :, :, None])
+    # The axes are kind, term, row, period, harmonic, frequency, and q for the phase.
     sums = jnp.einsum("ktrph,rft,rpqh->krpfq", terms, along, around).real
 
-    z, passes = kernels.gated(table, sums, table.count_scale[visit.view], gate)
+    z, passes = kernels.filtered_z(table, sums, table.count_scale[planes.view], min_count)
     z = jnp.where(passes, z, -jnp.inf)
     return z.max(axis=3), (-TWO_PI * jnp.take_along_axis(turns, z.argmax(axis=3), axis=2) - lead[..., None]) % TWO_PI
 
 
-def _turned(turns: jax.Array) -> jax.Array:
+def _complex_phasor(turns: jax.Array) -> jax.Array:
+    """Return exp(2πi × `turns`) in single precision."""
     return lax.complex(*fusion_barrier([x.astype(jnp.float32) for x in phasor(turns)]))
 
 
-def _loudest_boxes(visits: Visit, z: jax.Array, phase: jax.Array, keep: int) -> tuple[jax.Array, jax.Array, Lists]:
-    """Points too far away to find the signal are kept too, because in a whole search they compete with it."""
-    z = jnp.where(visits.floor < jnp.inf, z, -jnp.inf)
-    # As in the sweep, a plane gives each box its loudest point alone.
-    rivals = jnp.where(visits.box[..., None] == visits.box[..., None, :], z[..., None, :], -jnp.inf)
-    enters = (z >= visits.floor) & (z == rivals.max(axis=-1))
-    p = {name: x[:, None, None, None] for name, x in visits.sky.items()}
-    p |= {name: x[:, :, None, None] for name, x in visits.orbit.items()}
-    p |= {
-        "asini": visits.asini[..., None],
-        "omega": visits.omega[..., None],
-        "phase": phase,
-        "f0": visits.f0[:, :, None],
-    }
-    p, box, view = jax.tree.map(
-        lambda x: jnp.broadcast_to(x, z.shape).ravel(), (p, visits.box, visits.view[:, None, None, None])
-    )
+def _loudest_boxes(neighbours: NearPlanes, z: Array, phase: Array, keep: int) -> tuple[Array, Array, Lists]:
+    """Return the numbers, the views and the toplists of the NEAR_BOXES loudest boxes of one signal's neighbours.
+
+    Templates too far away to detect the signal are kept too, because in a full search they compete with it.
+    """
+    z = jnp.where(neighbours.threshold < jnp.inf, z, -jnp.inf)
+    # As in the sweep, a plane offers each box only its loudest template.
+    same_box = jnp.where(neighbours.box[..., None] == neighbours.box[..., None, :], z[..., None, :], -jnp.inf)
+    enters = (z >= neighbours.threshold) & (z == same_box.max(axis=-1))
+    p = {name: x[:, None, None, None] for name, x in neighbours.sky.items()}
+    p |= {name: x[:, :, None, None] for name, x in neighbours.orbit.items()}
+    p |= {"asini": neighbours.asini[..., None], "omega": neighbours.omega[..., None]}
+    p |= {"phase": phase, "f0": neighbours.f0[:, :, None]}
+    view = neighbours.view[:, None, None, None]
+    p, box, view = jax.tree.map(lambda x: jnp.broadcast_to(x, z.shape).ravel(), (p, neighbours.box, view))
     z = jnp.where(enters, z, -jnp.inf).ravel()
 
     def next_box(left: jax.Array, _: None) -> tuple[jax.Array, tuple[jax.Array, ...]]:

@@ -1,14 +1,21 @@
-"""The kernel of the folded sweep: many sky points and rungs of one patch, and each box's best points of them."""
+"""The kernel of the folded sweep. It works out many planes of one patch, and updates the boxes' toplists.
+
+A *peak* is the loudest template of one plane in one box. XLA has no quick argmax, so each template is packed into an
+integer whose maximum gives the peak together with its place. The upper 32 bits hold z and then the index of the orbital
+phase. The lower 32 hold the index of the frequency, counted down from `PlaneSizes.width`.
+"""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float, Integer
 
+from cwtracks.arrays import Array
 from cwtracks.engine.folded import kernels
-from cwtracks.engine.folded.fold import Segments
+from cwtracks.engine.folded.fold import FoldSegments
 from cwtracks.engine.lists import Lists
 from cwtracks.kernels.calls import quick_to_compile
 from cwtracks.kernels.fusion import fusion_barrier
@@ -16,187 +23,185 @@ from cwtracks.kernels.tally import note_work
 from cwtracks.models.base import TWO_PI
 from cwtracks.statistic.table import Table
 
-Z_BITS = 8  # a plane's z is kept to 1/256, beside the index of its phase
-Z_LIMIT = 1 << 10  # and saturates here, so that the two fit in 32 bits
+Z_BITS = 8  # z is packed in steps of 1/256
+Z_LIMIT = 1 << 10  # z saturates here, so that it fits into 32 bits with the phase
 PHASE_BITS = 12
-NOTHING = -(1 << 31)
+NOTHING = -(1 << 31)  # takes the place of z and the phase where no template qualifies
+
+Peaks = Integer[Array, "plane box"]
 
 
 @dataclass(frozen=True)
-class Layout:
+class PlaneSizes:
+    """The sizes of a sweep, which are compiled in. `n_bins`, `n_out` and `width` are those of FoldSizes."""
+
     kinds: int
-    n_bins: int  # these three as in FoldSizes
+    n_bins: int
     n_out: int
     width: int
-    steps: tuple[tuple[int, int], ...]  # each number of phases that a rung may have, and its planes in a step
+    steps: tuple[tuple[int, int], ...]  # each possible number of phases, with how many such planes are done at once
 
 
 class Subband(NamedTuple):
-    scale: Any  # f0 × Tsft
-    edges: Any  # of its boxes, in Hz
-    column: Any  # the first that is transformed
-    origin: Any  # its lowest frequency, in bins above that column
-    gate: Any
-    asini: Any  # the range
+    """The subband that one call sweeps."""
+
+    scale: Float[Array, ""]  # f0 × t_coh at its middle
+    edges: Float[Array, " edge"]  # of its boxes, in Hz
+    column: Integer[Array, ""]  # the first column of the table that is transformed
+    origin: Float[Array, ""]  # the subband's lowest frequency, in bins above that column
+    min_count: Float[Array, ""]  # the number count, in σ, that a template needs to enter a toplist
+    asini: Float[Array, "2"]  # the region's range
 
 
-class PeriodRow(NamedTuple):
-    point: Any
-    amplitude: Any
-    orbit: dict[str, Any]
-    n_phases: Any
-    phase_offset: Any
-    frequency_offset: Any
-    first: Any  # of its planes
-    stop: Any
+class DevicePeriodRow(NamedTuple):
+    """A period row as the kernel takes it. The fields without a comment are those of `bank.lattice.PeriodRows`."""
+
+    point: Integer[Array, "*row"]  # an index into `SweepWork.sky`
+    amplitude: Float[Array, "*row"]
+    orbit: dict[str, Float[Array, "*row"]]
+    n_phases: Integer[Array, "*row"]
+    phase_offset: Float[Array, "*row"]
+    frequency_offset: Float[Array, "*row"]
+    first: Integer[Array, "*row"]  # The row's planes are `SweepWork.omega[first:stop]`.
+    stop: Integer[Array, "*row"]
 
 
-class Sweep(NamedTuple):
-    """One call's work. Its rungs go by sky point and then by amplitude."""
+class SweepWork(NamedTuple):
+    """The planes of one call. The arrays are padded beyond `n_points` and `n_planes`."""
 
-    n_points: Any
-    sky: dict[str, Any]  # and the spin-down
-    bounds: Any  # [point, entry of Layout.steps and one more]: the first rung of each
-    rungs: PeriodRow
-    n_planes: Any
-    omega: Any  # [plane]
-    first_list: Any  # [plane]: that of the lowest box that it covers, which may lie outside the lists
+    n_points: int
+    sky: dict[str, Float[Array, " point"]]  # the sky positions and spin-downs
+    # The rows of a point that have the k-th number of phases in `PlaneSizes.steps` run from edge k to edge k + 1.
+    bounds: Integer[Array, "point edge"]
+    rows: DevicePeriodRow  # in order of point, and then of amplitude
+    n_planes: int
+    omega: Float[Array, " plane"]
+    first_list: Integer[Array, " plane"]  # the toplist of the first box that each plane covers; it may be out of range
+
+
+class _Shared(NamedTuple):
+    """What all planes of one call have in common."""
+
+    table: Table
+    segments: FoldSegments
+    subband: Subband
+    sizes: PlaneSizes
+
+    def frequency(self, steps: jax.Array) -> jax.Array:
+        """Return the f0 in Hz that lies so many `steps` of the grid above the subband's lower edge."""
+        return self.subband.edges[0] + steps * self.sizes.n_bins / self.sizes.n_out / self.table.model.run.t_coh
 
 
 @quick_to_compile
 def sweep(
     table: Table,
-    segments: Segments,
+    segments: FoldSegments,
     subband: Subband,
-    spectra: Any,
-    is_new: Any,
-    work: Sweep,
+    spectra: kernels.Spectra,
+    is_new: bool,
+    work: SweepWork,
     kept: Lists,
-    wanted: Any,
+    wanted: Integer[Array, ""],
     *,
-    layout: Layout,
-) -> tuple[Any, Lists]:
-    """Fills the first `wanted` lists. The `spectra` are made if the subband `is_new`, and go on to the next call."""
-    segments = segments.seen_from(table, 0)
-    spectra = lax.cond(is_new, lambda: _spectra(table, segments, subband, layout), lambda: spectra)
-    spare = max(step for _, step in layout.steps)
+    sizes: PlaneSizes,
+) -> tuple[kernels.Spectra, Lists]:
+    """Return the subband's spectra, and the toplists `kept` with the peaks of the planes in `work` inserted.
+
+    Only the first `wanted` lists are filled. The spectra are computed if the subband `is_new`. Otherwise they are those
+    that the last call returned.
+    """
+    segments = segments.for_view(table, 0)
+    spectra = lax.cond(is_new, lambda: _spectra(table, segments, subband, sizes), lambda: spectra)
+    shared, spare = _Shared(table, segments, subband, sizes), max(step for _, step in sizes.steps)
     omega = jnp.pad(work.omega, (0, spare))
 
     def at_point(point: jax.Array, peaks: jax.Array) -> jax.Array:
         shift = segments.shift(table.model, {name: x[point] for name, x in work.sky.items()}, subband.scale)
-        found = kernels.harmonics(spectra, shift / layout.n_bins, segments.twiddles)
-        found = fusion_barrier(found.transpose(0, 3, 2, 1).reshape(layout.kinds, -1, found.shape[1]))
-        for k, (n_phases, step) in enumerate(layout.steps):
+        found = kernels.harmonics(spectra, shift / sizes.n_bins, segments.twiddles)
+        found = fusion_barrier(found.transpose(0, 3, 2, 1).reshape(sizes.kinds, -1, found.shape[1]))
+        for k, (n_phases, step) in enumerate(sizes.steps):
 
-            def at_rung(index: jax.Array, peaks: jax.Array, n_phases: int = n_phases, step: int = step) -> jax.Array:
-                rung = jax.tree.map(lambda x: x[index], work.rungs)
-                return _planes(table, segments, subband, layout, found, rung, omega, peaks, n_phases, step)
+            def at_row(index: jax.Array, peaks: jax.Array, n_phases: int = n_phases, step: int = step) -> jax.Array:
+                row = jax.tree.map(lambda x: x[index], work.rows)
+                return _planes(shared, found, row, omega, peaks, n_phases, step)
 
-            peaks = lax.fori_loop(work.bounds[point, k], work.bounds[point, k + 1], at_rung, peaks)
+            peaks = lax.fori_loop(work.bounds[point, k], work.bounds[point, k + 1], at_row, peaks)
         return peaks
 
     peaks = lax.fori_loop(0, work.n_points, at_point, jnp.zeros((len(omega), len(subband.edges) - 1), int))
-    return spectra, _admitted(table, segments, subband, layout, work, peaks[:-spare], kept, wanted)
+    return spectra, _insert_peaks(shared, work, peaks[:-spare], kept, wanted)
 
 
-def _spectra(table: Table, segments: Segments, subband: Subband, layout: Layout) -> jax.Array:
+def _spectra(table: Table, segments: FoldSegments, subband: Subband, sizes: PlaneSizes) -> kernels.Spectra:
+    """Return the `kernels.segment_spectra` of the table's columns that a subband's tracks can reach."""
+
     def run(kind: jax.Array, row: jax.Array) -> jax.Array:
         corner = (kind, row, subband.column)
         if table.points > 1:
             corner = (0 * kind, row, table.place(table.points * subband.column + kind))
-        return lax.dynamic_slice(table.values, corner, (1, 1, layout.n_bins))[0, 0]
+        return lax.dynamic_slice(table.values, corner, (1, 1, sizes.n_bins))[0, 0]
 
     def values(slot: jax.Array) -> jax.Array:
-        return jnp.asarray(
-            jnp.vectorize(run, signature="(),()->(n)")(
-                jnp.arange(layout.kinds * table.points, dtype=jnp.int32)[:, None, None], segments.members[slot][None]
-            )
-        )
+        kinds = jnp.arange(sizes.kinds * table.points, dtype=jnp.int32)[:, None, None]
+        return jnp.vectorize(run, signature="(),()->(n)")(kinds, segments.members[slot][None])
 
-    return kernels.segment_spectra(
-        values, table.weights[0], segments.members, segments.present, (layout.n_bins + 1) // 2, table.points
-    )
-
-
-def _frequency(table: Table, subband: Subband, layout: Layout, steps: jax.Array) -> jax.Array:
-    return jnp.asarray(subband.edges[0] + steps * layout.n_bins / layout.n_out / table.model.run.t_coh)
+    n_terms = (sizes.n_bins + 1) // 2
+    return kernels.segment_spectra(values, table.weights[0], segments.members, segments.present, n_terms, table.points)
 
 
 def _planes(
-    table: Table,
-    segments: Segments,
-    subband: Subband,
-    layout: Layout,
-    harmonics: jax.Array,
-    rung: PeriodRow,
-    omega: jax.Array,
-    peaks: jax.Array,
-    n_phases: int,
-    step: int,
-) -> jax.Array:
-    """`peaks[plane, box]` with those of one rung. Each packs z, the phase and the frequency: XLA has no quick argmax.
+    shared: _Shared, harmonics: Array, row: DevicePeriodRow, omega: Array, peaks: Peaks, n_phases: int, step: int
+) -> Peaks:
+    """Return `peaks` with those of one period row written in, `step` planes at a time.
 
-    A step that runs past the rung's end writes where later rungs then do.
+    `harmonics` is the transform in time of the row's point, as [kind, sample, term], and `omega` is that of all planes.
+    The last step may run past the row's end. It then writes into the places of later rows, which overwrite them.
     """
-    origin = subband.origin + rung.frequency_offset * layout.n_bins / layout.n_out
-    phase = TWO_PI * rung.phase_offset / n_phases
-    kernel = kernels.orbit_kernel(
-        rung.amplitude, rung.orbit, n_phases, phase, origin, layout.n_bins, harmonics.shape[2]
-    )
-    kernel = fusion_barrier(kernel * (segments.gain * n_phases * layout.n_out / layout.n_bins).astype(jnp.complex64))
-    f0 = _frequency(table, subband, layout, jnp.arange(layout.width, dtype=float) + rung.frequency_offset)[None]
+    table, segments, subband, sizes = shared
+    origin = subband.origin + row.frequency_offset * sizes.n_bins / sizes.n_out
+    phase = TWO_PI * row.phase_offset / n_phases
+    kernel = kernels.orbit_kernel(row.amplitude, row.orbit, n_phases, phase, origin, sizes.n_bins, harmonics.shape[2])
+    kernel = fusion_barrier(kernel * (segments.gain * n_phases * sizes.n_out / sizes.n_bins).astype(jnp.complex64))
+    f0 = shared.frequency(jnp.arange(sizes.width, dtype=float) + row.frequency_offset)[None]
     in_box = (f0 >= subband.edges[:-1, None]) & (f0 < subband.edges[1:, None])
-    # Of equal points, the lowest frequency wins.
-    tags = fusion_barrier(jnp.where(in_box, layout.width - jnp.arange(layout.width)[None], 0))
+    # The tag of a frequency is 0 outside a box. It counts down, so that the lowest frequency wins a tie.
+    tags = fusion_barrier(jnp.where(in_box, sizes.width - jnp.arange(sizes.width)[None], 0))
 
     def advance(k: jax.Array, peaks: jax.Array) -> jax.Array:
-        first = rung.first + k * step
-        rows = kernels.harmonic_rows(
-            lax.dynamic_slice_in_dim(omega, first, step), n_phases, segments.seconds, segments.members.shape[2]
-        )
-        folded = harmonics.at[:, lax.optimization_barrier(rows)].get(
-            mode="promise_in_bounds", wrap_negative_indices=False
-        )
-        sums = jnp.fft.irfft2(fusion_barrier(folded) * kernel[None, None], (n_phases, layout.n_out))[
-            ..., : layout.width
-        ]
-        z, passes = kernels.gated(table, sums, table.count_scale[0], subband.gate)
+        first = row.first + k * step
+        omegas = lax.dynamic_slice_in_dim(omega, first, step)
+        samples = kernels.harmonic_rows(omegas, n_phases, segments.seconds, segments.members.shape[2])
+        samples = lax.optimization_barrier(samples)
+        folded = harmonics.at[:, samples].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        sums = jnp.fft.irfft2(fusion_barrier(folded) * kernel[None, None], (n_phases, sizes.n_out))[..., : sizes.width]
+        z, passes = kernels.filtered_z(table, sums, table.count_scale[0], subband.min_count)
         packed = (jnp.clip(z, -Z_LIMIT, Z_LIMIT) * 2**Z_BITS).astype(jnp.int32) << PHASE_BITS
         best = jnp.where(passes, packed | jnp.arange(n_phases, dtype=jnp.int32)[None, :, None], NOTHING).max(axis=1)
         tagged = (jnp.where(tags[None] > 0, best[:, None], NOTHING).astype(int) << 32) | tags[None]
         return lax.dynamic_update_slice_in_dim(peaks, tagged.max(axis=2), first, 0)
 
-    steps = -((rung.first - rung.stop) // step)
-    note_work((rung.stop - rung.first) * n_phases, steps * step * n_phases, steps)
-    return jnp.asarray(lax.fori_loop(0, steps, advance, peaks))
+    steps = -((row.first - row.stop) // step)
+    note_work((row.stop - row.first) * n_phases, steps * step * n_phases, steps)
+    return lax.fori_loop(0, steps, advance, peaks)
 
 
-def _admitted(
-    table: Table,
-    segments: Segments,
-    subband: Subband,
-    layout: Layout,
-    work: Sweep,
-    peaks: jax.Array,
-    kept: Lists,
-    wanted: jax.Array,
-) -> Lists:
+def _insert_peaks(shared: _Shared, work: SweepWork, peaks: Peaks, kept: Lists, wanted: Integer[Array, ""]) -> Lists:
+    """Unpack each peak into z and parameters, and return the toplists `kept` with the peaks inserted."""
+    _, segments, subband, sizes = shared
     plane, packed, omega = jnp.arange(len(peaks)), peaks >> 32, work.omega[:, None]
-    index = jnp.minimum(jnp.searchsorted(work.rungs.stop, plane, side="right"), len(work.rungs.stop) - 1)
-    rung = jax.tree.map(lambda x: x[index][:, None], work.rungs)
+    index = jnp.minimum(jnp.searchsorted(work.rows.stop, plane, side="right"), len(work.rows.stop) - 1)
+    row = jax.tree.map(lambda x: x[index][:, None], work.rows)
     which = work.first_list[:, None] + jnp.arange(peaks.shape[1], dtype=jnp.int32)[None]
     exists = (plane < work.n_planes)[:, None] & (packed != NOTHING) & (which >= 0) & (which < wanted)
-    angle = (
-        -TWO_PI * ((packed & ((1 << PHASE_BITS) - 1)).astype(float) + rung.phase_offset) / rung.n_phases.astype(float)
-    )
-    steps = (layout.width - (peaks & 0xFFFFFFFF)).astype(float) + rung.frequency_offset
+    angle = -TWO_PI * ((packed & ((1 << PHASE_BITS) - 1)).astype(float) + row.phase_offset) / row.n_phases.astype(float)
+    steps = (sizes.width - (peaks & 0xFFFFFFFF)).astype(float) + row.frequency_offset
     p = {
-        **{name: x[rung.point] for name, x in work.sky.items()},
-        "asini": jnp.clip(rung.amplitude / (subband.scale * omega), *subband.asini),
+        **{name: x[row.point] for name, x in work.sky.items()},
+        "asini": jnp.clip(row.amplitude / (subband.scale * omega), *subband.asini),
         "omega": omega,
         "phase": (angle - omega * segments.lead) % TWO_PI,
-        **rung.orbit,
-        "f0": _frequency(table, subband, layout, steps),
+        **row.orbit,
+        "f0": shared.frequency(steps),
     }
     z = jnp.where(exists, (packed >> PHASE_BITS).astype(float) / 2**Z_BITS, -jnp.inf)
-    return kept.admitting(which, z, {name: jnp.broadcast_to(x, z.shape) for name, x in p.items()}, ["f0", "phase"])
+    return kept.inserted(which, z, {name: jnp.broadcast_to(x, z.shape) for name, x in p.items()}, ["f0", "phase"])

@@ -1,12 +1,13 @@
-"""The random bank on the device, which draws its own templates."""
+"""The random bank on the device, so that a kernel can draw its own templates and none need uploading."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Integer
 
+from cwtracks.arrays import Array
 from cwtracks.bank.draws import state_of
 from cwtracks.bank.random import RandomBank
 from cwtracks.kernels.fusion import fusion_barrier
@@ -15,34 +16,37 @@ from cwtracks.kernels.unit_cube import FIXED, UnitCubeMap, uniform, unravel
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Bank:
-    """It only ranks templates. Those that are reported are drawn again by RandomBank, to the same digits anywhere."""
+class DeviceBank:
+    """A RandomBank for kernels, whose templates serve only for ranking.
+
+    The host draws the templates that are reported again, so that their digits do not depend on the device.
+    """
 
     cube: UnitCubeMap
-    state: Any  # of the random numbers
-    tiles: Any  # these two along each axis
-    cells: Any
-    counts: Any  # the shapes in a tile of each subband
-    edges: Any  # of the subbands, in Hz
-    jumps: Any
+    state: Integer[Array, ""]  # of the random numbers, from `bank.draws.state_of`
+    tiles: Integer[Array, " axis"]  # the number of tiles along each axis
+    cells: Integer[Array, " axis"]  # the number of cells along each axis of a tile
+    counts: Integer[Array, " subband"]  # the number of shapes in a tile
+    edges: Float[Array, " edge"]  # of the subbands, in Hz
+    jumps: Bool[Array, " axis"]  # as in RandomBank
     sliding: bool = field(metadata=FIXED)
 
     @classmethod
-    def of(cls, bank: RandomBank) -> "Bank":
+    def of(cls, bank: RandomBank) -> "DeviceBank":
         layout = np.array(bank.tiles), np.array(bank.cells), bank.count(np.arange(bank.tiles[-1])), bank.subband_edges
         return cls(UnitCubeMap.of(bank.boxes.region), state_of(*bank.address)[0], *layout, bank.jumps, bank.sliding)
 
     def count(self, tile: jax.Array) -> jax.Array:
+        """Return the number of shapes in each `tile`."""
         return jnp.asarray(self.counts[tile % self.tiles[-1]])
 
-    def shapes(self, tile: jax.Array, serial: jax.Array) -> dict[str, jax.Array]:
-        """As in RandomBank, for two arrays of one length."""
+    def shapes(self, tile: Integer[Array, " shape"], serial: Integer[Array, " shape"]) -> dict[str, jax.Array]:
+        """Draw the same shapes as `RandomBank.shapes`."""
         cell = ((serial + 1) * self.cells.prod() - 1) // self.count(tile)
         within = uniform(self.state, tile[:, None], serial[:, None], jnp.arange(len(self.cells))[None])
         corner = unravel(tile, self.tiles) * self.cells[None] + unravel(cell, self.cells)
-        p = self.cube.from_unit(
-            fusion_barrier((corner.astype(float) + within) / (self.tiles * self.cells).astype(float)[None])
-        )
+        u = (corner.astype(float) + within) / (self.tiles * self.cells).astype(float)[None]
+        p = self.cube.from_unit(fusion_barrier(u))
         if self.sliding:
             p["f0"] = self.edges[tile % self.tiles[-1]] + within[:, -1] / self.cube.model.run.t_coh
         return fusion_barrier(p)

@@ -1,4 +1,4 @@
-"""The engines that look up every SFT for every template of a random bank: `direct` and `sliding`."""
+"""The classes of the engines `direct` and `sliding`, with their cost model."""
 
 import math
 from collections.abc import Iterator
@@ -11,23 +11,13 @@ from scipy.special import ndtr
 
 from cwtracks.bank.coverage import Coverage
 from cwtracks.bank.extent import TrackExtent
-from cwtracks.bank.hyperboxes import SHAPE_ERROR, SUBBAND_BINS, BankSettings, lay_out
+from cwtracks.bank.hyperboxes import SHAPE_ERROR, SUBBAND_BINS, lay_out
 from cwtracks.bank.random import RandomBank
 from cwtracks.bank.region import Region
-from cwtracks.engine.base import (
-    NO_STATE,
-    PAPER_SPEC,
-    RESCORED,
-    Engine,
-    NearSearch,
-    Progress,
-    Rates,
-    State,
-    exact_templates,
-)
+from cwtracks.engine.base import NO_STATE, RESCORED, Engine, NearSearch, Progress, Rates, State
 from cwtracks.engine.lookup import near
-from cwtracks.engine.lookup.bank import Bank
-from cwtracks.engine.lookup.sweep import LANES, Sweeper, width_of
+from cwtracks.engine.lookup.bank import DeviceBank
+from cwtracks.engine.lookup.sweep import LANES, BankSweeper, width_of
 from cwtracks.engine.toplist import Toplist
 from cwtracks.kernels.calls import download, padded
 from cwtracks.kernels.tracks import DetectorMotion
@@ -38,42 +28,36 @@ from cwtracks.statistic.signal import signals_at_once
 from cwtracks.statistic.table import TableSpec
 
 FEWEST_TEMPLATES = 1000  # per box; with fewer, most boxes would have none that passes the filter
-NEAR_TEMPLATES, NEAR_RESCORED = 512, 32
+NEAR_TEMPLATES, NEAR_RESCORED = 512, 32  # A near search sums so many of the closest templates, and rescores so many.
 WIDEST_GAP = 0.28  # bins rms from a source to its nearest template, for a mismatch of 0.1
 
 # The cost model, fitted to benchmarks/engines.py and scaling.py. It picks the engine for `auto`, and so the bank.
-SMALL_BATCH, LARGE_SLIDING_BATCH, LARGE_DIRECT_BATCH, STEP_SHAPES = 64, 256, 2048, 2048  # shapes, on a CPU
-CALL_LOOK_UPS = 2500  # per SFT; each step weights every row once
-COUNTED_PER_ENTRY = 3  # number counts for each template that enters a shortlist
-SCARCE_PASSING = 20  # the square of the templates that pass in a box, below which most shapes are counted
-TILE_SECONDS, SHAPE_SECONDS, LANE_SECONDS = 0.006, 5e-7, 6e-8  # to draw templates and keep the lists, on a core
-FILLING_SHAPES = 4096  # after which the shortlists are full, and few lanes are looked at
-NEAREST_LOOK_UPS = 1e7  # what finding the templates near a signal costs
+SMALL_BATCH, LARGE_SLIDING_BATCH, LARGE_DIRECT_BATCH = 64, 256, 2048  # shapes that a CPU sums at once
+STEP_SHAPES = 2048  # shapes between two updates of the toplists
+CALL_LOOK_UPS = 2500  # the overhead of a batch for each SFT, since a batch weights every row of the table once
+COUNTED_PER_ENTRY = 3  # number counts that are summed for each template that enters a toplist
+SCARCE_PASSING = 20  # If only n templates of a box pass the filter, 1 + SCARCE_PASSING / n² times as many are counted.
+TILE_SECONDS, SHAPE_SECONDS, LANE_SECONDS = 0.006, 5e-7, 6e-8  # for one core to draw templates and keep the toplists
+FILLING_SHAPES = 4096  # After this many shapes the toplists are full, and few lanes need examining.
+NEAREST_LOOK_UPS = 1e7  # the cost of finding the templates closest to a signal
 
 
 class Direct(Engine):
-    """Any templates, one look-up per template and SFT."""
+    """Sums the table along the track of every template of a random bank, as in the paper. It serves any model."""
 
     name = "direct"
     slides: ClassVar[bool] = False
 
-    def __init__(
-        self,
-        region: Region,
-        extent: TrackExtent,
-        settings: BankSettings,
-        count_sigmas: float | None,
-        table_spec: TableSpec = PAPER_SPEC,
-    ) -> None:
-        super().__init__(region, extent, settings, count_sigmas, table_spec)
-        self.boxes = lay_out(region, settings, extent.shear, FEWEST_TEMPLATES, region.lengths, table_spec.patch_side)
+    def __post_init__(self) -> None:
+        region, shear, patch_side = self.region, self.extent.shear, self.table_spec.patch_side
+        self.boxes = lay_out(region, self.settings, shear, FEWEST_TEMPLATES, region.lengths, patch_side)
         self.bank = RandomBank(self.boxes, self.slides)
         self.tile_size = self.bank.tile_size
 
     @staticmethod
     def sufficient_oversampling(region: Region, usual: float) -> float:
         needed = Coverage.of(region).templates_for(WIDEST_GAP) / region.volume
-        # In doublings, so that the last digits of an eigenvalue cannot change the bank.
+        # The oversampling rises only by doubling, so that the last digits of an eigenvalue cannot change the bank.
         return usual * 2.0 ** max(0, math.ceil(math.log2(needed / usual)))
 
     @property
@@ -90,11 +74,8 @@ class Direct(Engine):
         calls = small_batches - (large // SMALL_BATCH - 1) * (shapes // large)
         look_ups = small_batches * SMALL_BATCH * self._per_shape(rates) + calls * CALL_LOOK_UPS / rates.sliding
         listing = TILE_SECONDS + SHAPE_SECONDS * shapes + LANE_SECONDS * width * min(shapes, FILLING_SHAPES)
-        each = (
-            listing / rates.speed_up
-            + n_sfts * look_ups
-            + self.exact_seconds(exact_templates(self.tile_size), n_sfts, rates)
-        )
+        rescoring = self.exact_seconds(self.exact_per_tile, n_sfts, rates)
+        each = listing / rates.speed_up + n_sfts * look_ups + rescoring
         return float(tiles * each + self.table_seconds(n_sfts, rates))
 
     def near_seconds(self, n_sfts: int, rates: Rates) -> float:
@@ -102,12 +83,12 @@ class Direct(Engine):
         return look_ups / rates.direct + self.exact_seconds(NEAR_RESCORED, n_sfts, rates)
 
     def _per_shape(self, rates: Rates) -> float:
-        """Seconds for each SFT."""
+        """Return the seconds to look up all lanes of one shape in one SFT."""
         return 1 / rates.direct + (width_of(self.bank, 0) - 1) * (1 / rates.sliding - 1 / rates.direct / SUBBAND_BINS)
 
     def _counted(self, shapes: float) -> float:
-        """How many of a tile's shapes get a number count."""
-        if not self.counts:
+        """Return the expected number of a tile's `shapes` whose number count has to be summed."""
+        if not self.uses_count:
             return 0.0
         steps = shapes / STEP_SHAPES
         entering = RESCORED * self.tile_size * (COUNTED_PER_ENTRY + COUNTED_PER_ENTRY * math.log1p(steps))
@@ -116,7 +97,7 @@ class Direct(Engine):
         return float(min(shapes, entering * (1 + SCARCE_PASSING / passing**2) + SMALL_BATCH / 2 * (1 + steps)))
 
     def tiles(self, boxes: range, n_sfts: int) -> Iterator[range]:
-        """Small tiles go together, as many as make a call and can share a table."""
+        """Cut `boxes` into the ranges to sweep. Each has as many tiles as fill a call and can share one table."""
         size, first = self.tile_size * self.sweeper(n_sfts).tiles_at_once, boxes.start
         sharing = self.boxes.per_patch if self.table_spec.layout.per_patch else self.boxes.count
         while first < boxes.stop:
@@ -127,19 +108,19 @@ class Direct(Engine):
     def sweep(self, statistic: Statistic, boxes: range, progress: Progress) -> Iterator[tuple[float, Progress]]:
         return self.sweeper(len(statistic.rows.time))(statistic, boxes, progress)
 
-    def sweeper(self, n_sfts: int) -> Sweeper:
-        return Sweeper(self.bank, self.least_in_tables(), n_sfts, n_sfts * self._per_shape(Rates()))
+    def sweeper(self, n_sfts: int) -> BankSweeper:
+        return BankSweeper(self.bank, self.table_count_threshold(), n_sfts, n_sfts * self._per_shape(Rates()))
 
     def around(self, signals: Templates, statistic: Statistic, state: State = NO_STATE) -> NearSearch:
         count, room = len(signals["f0"]), signals_at_once(len(statistic.rows.time))
         u = np.stack([self.region.to_unit(x) for x in (signals, ecliptic_image(signals))], axis=1)
-        sought, epochs = padded(near.Sought(signals, u), room), DetectorMotion.at(statistic.epochs)
-        templates, closest = near.nearest(Bank.of(self.bank), epochs, sought, count, room=self._near_room)
+        positions, epochs = padded(near.SignalPosition(signals, u), room), DetectorMotion.at(statistic.epochs)
+        templates, closest = near.nearest(DeviceBank.of(self.bank), epochs, positions, count, room=self._near_limits)
         closest = {name: x[:count] for name, x in download(closest, count / room).items()}
         centres = self.boxes.centre(self.boxes.containing(self.bank.templates(**closest)))
 
         def search(data: Statistic, filtered: bool = True) -> pd.DataFrame:
-            # As in the full search: the fast kernel ranks the templates, and the exact one has the last word.
+            # As in the full search, the table ranks the templates and the exact statistic picks among the best.
             table = data.table(centres, room, np.arange(count))
             found = near.loudest(table, templates, keep=NEAR_RESCORED).entries(near.FIELDS)
             p = self.bank.templates(**found.p)
@@ -148,14 +129,14 @@ class Direct(Engine):
         return search
 
     @cached_property
-    def _near_room(self) -> near.Room:
+    def _near_limits(self) -> near.NeighbourLimits:
         cells = math.prod(self.bank.cells)
         kept = min(near.NEAR_CELLS, cells * math.prod(self.bank.tiles))
-        return near.Room(kept, -(-self.bank.most_shapes // cells), NEAR_TEMPLATES)
+        return near.NeighbourLimits(kept, -(-self.bank.most_shapes // cells), NEAR_TEMPLATES)
 
 
 class Sliding(Direct):
-    """One track shape serves a whole subband of neighbouring frequencies, which are read as one vector."""
+    """Slides each track shape over all bins of a subband, which lie side by side and are read as one vector."""
 
     name = "sliding"
     slides = True

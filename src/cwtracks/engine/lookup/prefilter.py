@@ -1,0 +1,153 @@
+"""The kernel that sweeps a random bank: it draws shapes, sums the table along them, and updates the toplists.
+
+A template enters a toplist only if both its power and its number count are high enough. So a first pass, the
+*prefilter*, sums one of the two for all shapes, and a second pass sums the other only for the shapes that could still
+enter. In large boxes the prefilter is the power, since few templates are loud enough. In small boxes it is the number
+count.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Float, Integer
+
+from cwtracks.arrays import Array
+from cwtracks.engine.lists import Lists
+from cwtracks.engine.lookup.bank import DeviceBank
+from cwtracks.engine.slide import sum_tracks
+from cwtracks.kernels.calls import tuned
+from cwtracks.kernels.fusion import fusion_barrier
+from cwtracks.kernels.loops import in_order, in_steps, read, sliced
+from cwtracks.kernels.tally import note_work
+from cwtracks.kernels.tracks import Tracks
+from cwtracks.statistic.table import COUNT, Table
+
+FIELDS = ("f0", "serial", "lane")  # what the toplists store of a template; the host draws the rest again
+ADMITTED = 64  # the most templates that are inserted at once, since sorting is slow
+FEW_BOXES = 16  # With no more boxes in a tile, comparing f0 with every edge replaces a binary search.
+
+
+@dataclass(frozen=True)
+class PassPlan:
+    """The order and the sizes of the two passes, which are compiled in."""
+
+    width: int  # the number of lanes of a shape
+    prefilter: int  # the kind that the first pass sums: POWER or COUNT
+    filters: bool  # whether the filter is on; without it there is no second pass
+    first: int  # shapes in one step of the first pass
+    second: int  # shapes in one step of the second pass
+    chunk: int  # shapes that go through the first pass before the second begins
+
+
+class ShapeRange(NamedTuple):
+    """The shapes of one tile whose serial numbers run from `first` up to `stop`."""
+
+    view: Integer[
+        Array, "*batch"
+    ]  # the tile's view of the table, and also its position among the tiles of the toplists
+    tile: Integer[Array, "*batch"]
+    first: Integer[Array, "*batch"]
+    stop: Integer[Array, "*batch"]
+    edges: Float[Array, "*batch box"]  # the upper edge of each box, in Hz
+    thresholds: Float[Array, "*batch box"]  # from a checkpoint, or else -inf; inf for the boxes of other jobs
+
+
+@tuned
+def sweep(
+    table: Table,
+    bank: DeviceBank,
+    kept: Lists,
+    spans: ShapeRange,
+    count: int,
+    count_sigmas: Float[Array, ""],
+    *,
+    passes: PassPlan,
+) -> Lists:
+    """Return the toplists `kept`, updated with the shapes of the first `count` of the `spans`."""
+
+    def through(k: jax.Array, kept: Lists) -> Lists:
+        span = jax.tree.map(lambda x: x[k], spans)
+        size, chunks = len(span.thresholds), -((span.first - span.stop) // passes.chunk)
+
+        def add(chunk: jax.Array, own: Lists) -> Lists:
+            serial = span.first + chunk * passes.chunk + jnp.arange(passes.chunk)
+            return _admit(table, bank, own, span, serial, count_sigmas, passes)
+
+        own = lax.fori_loop(0, chunks, add, sliced(kept, span.view * size, size))
+        return jax.tree.map(lambda x, y: lax.dynamic_update_slice_in_dim(x, y, span.view * size, 0), kept, own)
+
+    return lax.fori_loop(0, count, through, kept)
+
+
+def _admit(
+    table: Table, bank: DeviceBank, kept: Lists, span: ShapeRange, serial: Array, count_sigmas: Array, passes: PassPlan
+) -> Lists:
+    """Take one chunk of shapes through both passes, and return the tile's updated toplists."""
+    t_coh, width = table.model.run.t_coh, passes.width
+    p, middle = bank.shapes(jnp.full_like(serial, span.tile), jnp.minimum(serial, span.stop - 1)), (width - 1) / 2
+    # All lanes take the track shape of the middle lane, which halves the largest error.
+    centred = {**p, "f0": p["f0"] + middle / t_coh}
+    tracks = fusion_barrier(Tracks.of(table.model, centred, table.first_bin + middle, jnp.float32))
+    f0, is_drawn = p["f0"][:, None] + jnp.arange(width, dtype=float)[None] / t_coh, serial < span.stop
+    box = _boxes(span.edges, f0) if bank.sliding else jnp.zeros(f0.shape, jnp.int32)
+    first_z = in_steps(
+        lambda part: sum_tracks(table, span.view, part, width, passes.prefilter),
+        tracks,
+        is_drawn.sum(),
+        passes.first,
+        1,
+    )
+
+    def needed_z(kept: Lists, box: jax.Array) -> jax.Array:
+        """Return the z needed to enter each `box`. The toplists' z came from float32, so the cast is exact."""
+        return read(jnp.append(jnp.maximum(span.thresholds, kept.z[:, -1]), jnp.inf).astype(jnp.float32), box)
+
+    def priority(might: jax.Array, waiting: jax.Array) -> jax.Array:
+        """Return the highest `first_z` of each `waiting` shape among its lanes that `might` enter, or else -inf."""
+        return jnp.where(waiting, jnp.where(might, first_z, -jnp.inf).max(axis=1), -jnp.inf)
+
+    def score(state: tuple[Lists, jax.Array]) -> tuple[Lists, jax.Array]:
+        """Take the waiting shapes of highest priority through the second pass, and insert the lanes that qualify."""
+        kept, priorities = state
+        best, shape = lax.top_k(priorities, passes.second)
+        z, enters = first_z[shape], (best > -jnp.inf)[:, None]
+        if passes.filters:
+            other = sum_tracks(table, span.view, jax.tree.map(lambda x: x[shape], tracks), width, 1 - passes.prefilter)
+            note_work(enters.sum(), passes.second)
+            z, z_count = (other, z) if passes.prefilter == COUNT else (z, other)
+            enters &= z_count >= least_count
+        own = box[shape].ravel()
+
+        def admit_loudest(state: tuple[Lists, jax.Array]) -> tuple[Lists, jax.Array]:
+            kept, z = state
+            loudest, index = lax.top_k(z, min(ADMITTED, len(z)))
+            which, lane = shape[index // width], index % width
+            named = dict(zip(FIELDS, (f0[which, lane], serial[which].astype(float), lane.astype(float)), strict=True))
+            kept = kept.inserted(own[index], loudest, named, ["f0"])
+            return kept, jnp.where(z >= needed_z(kept, own), z.at[index].set(-jnp.inf), -jnp.inf)
+
+        z = jnp.where(enters & (z >= needed_z(kept, box[shape])), z, -jnp.inf).ravel()
+        kept, priorities = _until_none(admit_loudest, kept, z), priorities.at[shape].set(-jnp.inf)
+        if passes.prefilter != COUNT:  # The thresholds have risen, so some waiting shapes can no longer enter.
+            priorities = priority(first_z >= needed_z(kept, box), priorities > -jnp.inf)
+        return kept, priorities
+
+    least_count, needed = count_sigmas.astype(jnp.float32), needed_z(kept, box)
+    might = (first_z >= least_count) & (needed < jnp.inf) if passes.prefilter == COUNT else first_z >= needed
+    return _until_none(score, kept, priority(might, is_drawn))
+
+
+def _until_none(step: Callable[[Any], tuple[Lists, jax.Array]], kept: Lists, waiting: jax.Array) -> Lists:
+    """Repeat a `step`, which updates the toplists and sets some of `waiting` to -inf, until all of it is -inf."""
+    return lax.while_loop(lambda state: state[1].max() > -jnp.inf, step, (kept, waiting))[0]
+
+
+def _boxes(edges: Float[Array, " box"], f0: Float[Array, "shape lane"]) -> Integer[Array, "shape lane"]:
+    """Return the index of each frequency's box, from the boxes' upper `edges`. Above the last it is `len(edges)`."""
+    if len(edges) > FEW_BOXES:
+        return jnp.searchsorted(edges, f0, side="right")
+    return fusion_barrier(jnp.asarray(in_order([(f0 >= edge).astype(jnp.int32) for edge in edges])))
