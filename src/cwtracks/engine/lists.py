@@ -62,7 +62,7 @@ class Lists(NamedTuple):
         """Return each list with the slots of the `other` appended, unsorted."""
         return jax.tree.map(lambda *x: jnp.concatenate(x, axis=1), self, other)
 
-    def inserted(self, which: jax.Array, z: jax.Array, p: dict[str, jax.Array], ties: Sequence[str]) -> "Lists":
+    def inserted(self, which: Array, z: Array, p: dict[str, Array], ties: Sequence[str]) -> "Lists":
         """Return the lists with new templates sorted in, each into the list that `which` names.
 
         The lists keep their length, so the quietest templates drop out. The parameters named in `ties` order equal z.

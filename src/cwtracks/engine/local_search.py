@@ -130,8 +130,8 @@ def climb(
     low = unravel(box, domain.shape).astype(float) / domain.shape.astype(float)[None]
 
     def advance(state: tuple[Lists, Lists], plan: tuple[jax.Array, ...]) -> tuple[tuple[Lists, Lists], jax.Array]:
-        (found, seeds), (number, most_seeds, trials, radius, going_on, threshold) = state, plan
-        is_first, p = number < 0, _trial_templates(domain, seeds, box, low, number, trials, radius, slots)
+        (found, seeds), (number, most_seeds, trials, _, going_on, threshold) = state, plan
+        is_first, p = number < 0, _trial_templates(domain, seeds, box, low, plan, slots)
         p = {name: jnp.where(is_first, start.p[name], x) for name, x in p.items()}
         used = jnp.where(is_first, start.used, jnp.minimum(seeds.used, most_seeds) * trials)
         # Every trial gets its power, but only the loudest get a number count.
@@ -159,13 +159,13 @@ def climb(
 
 
 def _trial_templates(
-    domain: SearchDomain, seeds: Lists, box: Array, low: Points, number: Array, trials: Array, radius: Array, slots: int
+    domain: SearchDomain, seeds: Lists, box: Array, low: Points, plan: tuple[Array, ...], slots: int
 ) -> dict[str, Float[Array, "list slot"]]:
-    """Draw the trials of round `number`: in each list `trials` around the first seed, then the second, and so on.
+    """Draw the trials of one round. Each list has those around its first seed, then its second, and so on.
 
-    `low` is the lowest corner of each list's `box`.
+    `low` is the lowest corner of each list's `box`, and `plan` starts with the round's entries in `Rounds.plans`.
     """
-    lists, n_seeds = seeds.z.shape
+    (lists, n_seeds), (number, _, trials, radius, *_) = seeds.z.shape, plan
     flat = {name: x.ravel() for name, x in seeds.p.items()}
     ellipsoids = _ellipsoids(domain, flat, jnp.repeat(low, n_seeds, axis=0), radius)
     rank, trial = jnp.divmod(jnp.arange(slots), trials)

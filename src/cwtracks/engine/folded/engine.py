@@ -245,8 +245,9 @@ class Folded(Engine):
         """Run the local search and rescore its results. The rows also get the thresholds that each box has set."""
         lists = self._lists(toplist, boxes)
         box, view = padded((np.array(boxes), np.zeros(len(boxes), np.int32)), len(lists.z))
-        table, domain, none = self._table(statistic, boxes), self._domain(statistic), self._rounds.no_floors(len(box))
-        found, thresholds = climb(table, domain, box, view, lists, self.table_count_threshold(), self._rounds, none)
+        table, domain, sigmas = self._table(statistic, boxes), self._domain(statistic), self.table_count_threshold()
+        unlimited = self._rounds.no_floors(len(box))
+        found, thresholds = climb(table, domain, box, view, lists, sigmas, self._rounds, unlimited)
         rows = super().finish(statistic, boxes, BoxToplists(found, boxes.start, self.region.names))
         thresholds = download(thresholds, len(boxes) / len(box))[:, : len(boxes)]
         return rows.assign(**dict(zip(self.state_columns, thresholds, strict=True)))

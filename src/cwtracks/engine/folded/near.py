@@ -214,4 +214,5 @@ def _loudest_boxes(neighbours: NearPlanes, z: Array, phase: Array, keep: int) ->
         return jnp.where(own, -jnp.inf, left), (top, loudest, index)
 
     top, loudest, index = lax.scan(next_box, z, length=NEAR_BOXES)[1]
-    return box[top].astype(int), view[top], Lists(loudest.astype(float), {name: x[index] for name, x in p.items()})
+    lists = Lists(loudest.astype(float), {name: x[index] for name, x in p.items()})
+    return box[top].astype(int), view[top], lists

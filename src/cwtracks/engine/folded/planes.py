@@ -185,7 +185,7 @@ def _planes(
     return lax.fori_loop(0, steps, advance, peaks)
 
 
-def _insert_peaks(shared: _Shared, work: SweepWork, peaks: Peaks, kept: Lists, wanted: Integer[Array, ""]) -> Lists:
+def _insert_peaks(shared: _Shared, work: SweepWork, peaks: Peaks, kept: Lists, wanted: Array) -> Lists:
     """Unpack each peak into z and parameters, and return the toplists `kept` with the peaks inserted."""
     _, segments, subband, sizes = shared
     plane, packed, omega = jnp.arange(len(peaks)), peaks >> 32, work.omega[:, None]

@@ -8,7 +8,7 @@ count.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,8 @@ from cwtracks.statistic.table import COUNT, Table
 FIELDS = ("f0", "serial", "lane")  # what the toplists store of a template; the host draws the rest again
 ADMITTED = 64  # the most templates that are inserted at once, since sorting is slow
 FEW_BOXES = 16  # With no more boxes in a tile, comparing f0 with every edge replaces a binary search.
+
+Pending = tuple[Lists, Array]  # the toplists, and a value for each item that still waits, or else -inf
 
 
 @dataclass(frozen=True)
@@ -74,8 +76,7 @@ def sweep(
         size, chunks = len(span.thresholds), -((span.first - span.stop) // passes.chunk)
 
         def add(chunk: jax.Array, own: Lists) -> Lists:
-            serial = span.first + chunk * passes.chunk + jnp.arange(passes.chunk)
-            return _admit(table, bank, own, span, serial, count_sigmas, passes)
+            return _admit(table, bank, own, span, chunk, count_sigmas, passes)
 
         own = lax.fori_loop(0, chunks, add, sliced(kept, span.view * size, size))
         return jax.tree.map(lambda x, y: lax.dynamic_update_slice_in_dim(x, y, span.view * size, 0), kept, own)
@@ -84,10 +85,14 @@ def sweep(
 
 
 def _admit(
-    table: Table, bank: DeviceBank, kept: Lists, span: ShapeRange, serial: Array, count_sigmas: Array, passes: PassPlan
+    table: Table, bank: DeviceBank, kept: Lists, span: ShapeRange, chunk: Array, sigmas: Array, plan: PassPlan
 ) -> Lists:
-    """Take one chunk of shapes through both passes, and return the tile's updated toplists."""
-    t_coh, width = table.model.run.t_coh, passes.width
+    """Take one `chunk` of a span's shapes through both passes, and return the tile's updated toplists.
+
+    `sigmas` is the number count that the filter demands.
+    """
+    serial = span.first + chunk * plan.chunk + jnp.arange(plan.chunk)
+    t_coh, width = table.model.run.t_coh, plan.width
     p, middle = bank.shapes(jnp.full_like(serial, span.tile), jnp.minimum(serial, span.stop - 1)), (width - 1) / 2
     # All lanes take the track shape of the middle lane, which halves the largest error.
     centred = {**p, "f0": p["f0"] + middle / t_coh}
@@ -95,11 +100,7 @@ def _admit(
     f0, is_drawn = p["f0"][:, None] + jnp.arange(width, dtype=float)[None] / t_coh, serial < span.stop
     box = _boxes(span.edges, f0) if bank.sliding else jnp.zeros(f0.shape, jnp.int32)
     first_z = in_steps(
-        lambda part: sum_tracks(table, span.view, part, width, passes.prefilter),
-        tracks,
-        is_drawn.sum(),
-        passes.first,
-        1,
+        lambda part: sum_tracks(table, span.view, part, width, plan.prefilter), tracks, is_drawn.sum(), plan.first, 1
     )
 
     def needed_z(kept: Lists, box: jax.Array) -> jax.Array:
@@ -110,19 +111,19 @@ def _admit(
         """Return the highest `first_z` of each `waiting` shape among its lanes that `might` enter, or else -inf."""
         return jnp.where(waiting, jnp.where(might, first_z, -jnp.inf).max(axis=1), -jnp.inf)
 
-    def score(state: tuple[Lists, jax.Array]) -> tuple[Lists, jax.Array]:
+    def score(state: Pending) -> Pending:
         """Take the waiting shapes of highest priority through the second pass, and insert the lanes that qualify."""
         kept, priorities = state
-        best, shape = lax.top_k(priorities, passes.second)
+        best, shape = lax.top_k(priorities, plan.second)
         z, enters = first_z[shape], (best > -jnp.inf)[:, None]
-        if passes.filters:
-            other = sum_tracks(table, span.view, jax.tree.map(lambda x: x[shape], tracks), width, 1 - passes.prefilter)
-            note_work(enters.sum(), passes.second)
-            z, z_count = (other, z) if passes.prefilter == COUNT else (z, other)
+        if plan.filters:
+            other = sum_tracks(table, span.view, jax.tree.map(lambda x: x[shape], tracks), width, 1 - plan.prefilter)
+            note_work(enters.sum(), plan.second)
+            z, z_count = (other, z) if plan.prefilter == COUNT else (z, other)
             enters &= z_count >= least_count
         own = box[shape].ravel()
 
-        def admit_loudest(state: tuple[Lists, jax.Array]) -> tuple[Lists, jax.Array]:
+        def admit_loudest(state: Pending) -> Pending:
             kept, z = state
             loudest, index = lax.top_k(z, min(ADMITTED, len(z)))
             which, lane = shape[index // width], index % width
@@ -132,16 +133,16 @@ def _admit(
 
         z = jnp.where(enters & (z >= needed_z(kept, box[shape])), z, -jnp.inf).ravel()
         kept, priorities = _until_none(admit_loudest, kept, z), priorities.at[shape].set(-jnp.inf)
-        if passes.prefilter != COUNT:  # The thresholds have risen, so some waiting shapes can no longer enter.
+        if plan.prefilter != COUNT:  # The thresholds have risen, so some waiting shapes can no longer enter.
             priorities = priority(first_z >= needed_z(kept, box), priorities > -jnp.inf)
         return kept, priorities
 
-    least_count, needed = count_sigmas.astype(jnp.float32), needed_z(kept, box)
-    might = (first_z >= least_count) & (needed < jnp.inf) if passes.prefilter == COUNT else first_z >= needed
+    least_count, needed = sigmas.astype(jnp.float32), needed_z(kept, box)
+    might = (first_z >= least_count) & (needed < jnp.inf) if plan.prefilter == COUNT else first_z >= needed
     return _until_none(score, kept, priority(might, is_drawn))
 
 
-def _until_none(step: Callable[[Any], tuple[Lists, jax.Array]], kept: Lists, waiting: jax.Array) -> Lists:
+def _until_none(step: Callable[[Pending], Pending], kept: Lists, waiting: Array) -> Lists:
     """Repeat a `step`, which updates the toplists and sets some of `waiting` to -inf, until all of it is -inf."""
     return lax.while_loop(lambda state: state[1].max() > -jnp.inf, step, (kept, waiting))[0]
 
