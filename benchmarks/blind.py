@@ -61,7 +61,7 @@ def found_injected(study, signals, h0):
     thresholds = study.estimate.ranking.thresholds(0, N_CAND)
     for batch in batches_of(signals, statistic.signals_at_once):
         p, data = templates_of(batch), injector(statistic.waveforms(batch), np.full(len(batch), h0))
-        rows = engine.finding(engine.around(p, statistic, state)(data), p, statistic)
+        rows = engine.detections(engine.around(p, statistic, state)(data), p, statistic)
         found += list(np.isin(range(len(batch)), rows.index[rows["z"] > thresholds[rows["box"]]]))
     return found
 

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from cwtracks.engine.base import Rates
-from cwtracks.planning.following import follower_of
+from cwtracks.planning.follow_up import follower_of
 from cwtracks.sensitivity.forecast import forecast
 from cwtracks.sensitivity.injections import as_table, confirmed, detected, fit_sigmoid, inject
 from cwtracks.stages.inject import confirmation
@@ -35,7 +35,7 @@ def search_share(study, share):
     size = engine.boxes.per_patch if engine.table_spec.layout.per_patch else engine.tile_size
     count = engine.boxes.count // size
     some = np.sort(np.argsort(np.arange(count) * 0.6180339887 % 1)[: max(1, round(share * count))])
-    first = next(engine.tiles(range(engine.grain), len(statistic.rows.time)))
+    first = next(engine.tiles(range(engine.min_job_boxes), len(statistic.rows.time)))
     engine.finish(statistic, first, next(engine.sweep(statistic, first, engine.start()))[1].toplist)  # compiles
     started = time.process_time()
     tables = [engine.search(statistic, range(k * size, (k + 1) * size)) for k in some]

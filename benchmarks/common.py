@@ -15,7 +15,7 @@ os.environ.update(NPROC="1", OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 import numpy as np
 
 from cwtracks.config.schema import parse_config
-from cwtracks.data.simulate.noise import Grid
+from cwtracks.data.simulate.noise import SFTGrid
 from cwtracks.data.simulate.waveform import Source, add_signal
 from cwtracks.data.spectrogram import normalise
 from cwtracks.engine.base import NEAR_BINS
@@ -89,7 +89,7 @@ def lal_signal(sfts, model, signal, h0):
     source, added = Source(**parameters, **orientation, h0=h0, ref_time=model.reference_time), np.zeros_like(sfts.data)
     cuts = np.flatnonzero((np.diff(sfts.detector) != 0) | (np.diff(sfts.start) > 10 * sfts.tsft)) + 1
     for first, stop in pairwise([0, *cuts, len(added)]):
-        grid = Grid(sfts.start[first:stop], sfts.tsft, sfts.window, sfts.first_bin, added.shape[1])
+        grid = SFTGrid(sfts.start[first:stop], sfts.tsft, sfts.window, sfts.first_bin, added.shape[1])
         add_signal(added[first:stop], grid, sfts.detectors[sfts.detector[first]], source)
     return added
 

@@ -17,11 +17,11 @@ import numpy as np
 import pyfstat
 
 import cwtracks
-from cwtracks.candidates.follow.coherent_data import Work
-from cwtracks.candidates.follow.survey import CHAINS, STEPS, TRIES
+from cwtracks.candidates.follow.coarse_grid import CHAINS, STEPS, TRIES
+from cwtracks.candidates.follow.coherent_data import ClimbOptions
 from cwtracks.commands.export import export
 from cwtracks.config.schema import parse_config
-from cwtracks.planning import following
+from cwtracks.planning import follow_up
 from cwtracks.sources.simulation import Simulation
 
 SIGNAL = {"f0": 110.56, "alpha": 2.2, "delta": -0.4, "asini": 11.0, "period": 820000.0, "tasc": 1246200000.0}
@@ -73,11 +73,14 @@ def pyfstat_template(pattern, run):
     return np.median([timed(score, k)[1] for k in range(40)])
 
 
-def our_template(ground, source, rung):
+def our_template(data, source, stage):
     """Beyond reading the data, which a climb does once."""
     rng = np.random.default_rng(0)
     few, many = (
-        min(timed(ground.climb, source, ground.nothing, rung, Work(tries, starts=0), (), rng)[1] for _ in range(6))
+        min(
+            timed(data.climb, source, data.no_injection, stage, ClimbOptions(tries, starts=0), (), rng)[1]
+            for _ in range(6)
+        )
         for tries in (1, 1 + TEMPLATES)
     )
     return (many - few) / TEMPLATES
@@ -98,20 +101,20 @@ def main():
     pattern = make_sfts()
     config = make_config("follow-speed/out", {}, PAPER_MODEL) | {"data": {"sfts": pattern}, "follow_up": True}
     study = Study(config)
-    model, follower = study.campaign.model, following.follower_of(study.band, study.statistic, study.sfts)
+    model, follower = study.campaign.model, follow_up.follower_of(study.band, study.statistic, study.sfts)
     truth = model.from_columns({name: np.array([value]) for name, value in SIGNAL.items()})
     candidate = study.engine.around(truth, study.statistic)(study.statistic).nlargest(1, "z").assign(band=110.5)
     noise = study.engine.search(study.statistic, range(NOISE_TILES * study.engine.tile_size))
     noise = templates_of(model, noise[(noise["f0"] - 110.56).abs() > 0.03].nlargest(NOISE_CANDIDATES, "z"))
 
-    peer, ground = pyfstat_template(pattern, model.run), follower.ladder.ground
+    peer, data = pyfstat_template(pattern, model.run), follower.ladder.data
     header("one template", "ms", "times faster than PyFstat")
     row(f"PyFstat {pyfstat.__version__}, {SEGMENTS} segments", f"{1e3 * peer:.1f}", 1)
     source, rng = follower.space.timing.vector(truth), np.random.default_rng(0)
-    survey = min(timed(ground.survey, source, ground.nothing, (), rng)[1] for _ in range(6))
-    rates = {"in the survey, with reading the data": survey / (TRIES + STEPS * sum(CHAINS))}
-    for rung in (*ground.rungs[ground.surveyed : ground.surveyed + 4], ground.rungs[-1], ground.rungs[0]):
-        rates[f"exactly, over {rung.seconds:,.0f} s"] = our_template(ground, source, rung)
+    coarse_grid = min(timed(data.coarse_grid, source, data.no_injection, (), rng)[1] for _ in range(6))
+    rates = {"in the survey, with reading the data": coarse_grid / (TRIES + STEPS * sum(CHAINS))}
+    for stage in (*data.stages[data.grid_stage : data.grid_stage + 4], data.stages[-1], data.stages[0]):
+        rates[f"exactly, over {stage.seconds:,.0f} s"] = our_template(data, source, stage)
     for label, seconds in rates.items():
         row(f"cwtracks {label}", f"{1e3 * seconds:.3f}", f"{peer / seconds:.0f}")
 
@@ -119,11 +122,11 @@ def main():
     follower.follow(noise[0], 0, False)
     outcomes, seconds = zip(*(timed(follower.follow, p, k, False) for k, p in enumerate(noise)), strict=True)
     verdicts = f"{sum(each.verdict == 'noise' for each in outcomes)} of {len(noise)} dismissed"
-    planned = following.candidate_seconds(study.band)
+    planned = follow_up.candidate_seconds(study.band)
     row("noise, once compiled", f"{np.mean(seconds):.3f} (planned {planned:.3f})", verdicts)
     jax.clear_caches()
     for label in ("with compiling", "once compiled"):
-        fresh = following.follower_of(study.band, study.statistic, study.sfts)
+        fresh = follow_up.follower_of(study.band, study.statistic, study.sfts)
         outcome, seconds = timed(fresh.follow, templates_of(model, candidate)[0], 0, True)
         found = f"{outcome.verdict}, 2F = {outcome.measured.get('two_f', 0):.0f}"
         row(f"a signal of z = {candidate['z'].iloc[0]:.1f}, {label}", f"{seconds:.1f}", found)

@@ -28,10 +28,10 @@ import numpy as np
 import pandas as pd
 
 from cwtracks.candidates.follow.outcome import table_of
-from cwtracks.data.simulate.noise import Grid
+from cwtracks.data.simulate.noise import SFTGrid
 from cwtracks.data.simulate.waveform import Source, add_signal
 from cwtracks.data.spectrogram import normalise
-from cwtracks.planning.following import follower_of
+from cwtracks.planning.follow_up import follower_of
 from cwtracks.statistic.signal import Signal
 
 LEAST_Z, MEAN_Z = 5.5, (4.0, 7.0)
@@ -56,7 +56,7 @@ def with_signals(study, signals):
         columns = {name: float(value[0]) for name, value in model.to_columns(signal.p).items()}
         source = Source(**columns, ref_time=model.reference_time, h0=h0, cosi=signal.cosi, psi=signal.psi)
         rows = np.flatnonzero(sfts.detector == k)
-        grid = Grid(sfts.start[rows], sfts.tsft, sfts.window, sfts.first_bin, data.shape[1])
+        grid = SFTGrid(sfts.start[rows], sfts.tsft, sfts.window, sfts.first_bin, data.shape[1])
         add_signal(data[rows[0] : rows[-1] + 1], grid, sfts.detectors[k], source)
     return replace(sfts, data=data)
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from cwtracks.kernels import device, tally
 from cwtracks.models.base import take
-from cwtracks.planning import following
+from cwtracks.planning import follow_up
 from cwtracks.sensitivity.injections import inject
 from cwtracks.sensitivity.mismatch import measure_mismatch
 from cwtracks.stages import pipeline
@@ -137,7 +137,7 @@ class Job(Study):
     follower = None
 
     def follow_up(self):
-        self.follower = following.follower_of(self.band, self.statistic, self.sfts)
+        self.follower = follow_up.follower_of(self.band, self.statistic, self.sfts)
         self.follower.ladder  # noqa: B018
 
 

@@ -21,7 +21,7 @@ def tiles_by_call(study, first_box):
     while True:
         before = 0
         for after, progress in engine.sweep(study.statistic, boxes, engine.start()):
-            progress.toplist.fetched()  # waits for the call to end
+            progress.toplist.to_host()  # waits for the call to end
             yield (after - before) * len(boxes) / engine.tile_size
             before = after
 

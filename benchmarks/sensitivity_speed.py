@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 from common import START, Study, header, make_config, o3a_segments, row, run_workflow, timed
 
-from cwtracks.sensitivity.budget import ladder
+from cwtracks.sensitivity.budget import n_cand_grid
 from cwtracks.sensitivity.estimate import Estimate
 from cwtracks.store import hdf5
 
@@ -25,7 +25,7 @@ def optimiser():
 
         def optimise(study=study, z=z, mismatch=mismatch):
             estimate = Estimate.of(study.statistic, study.engine.boxes, mismatch, z)
-            return [estimate.optimise(n_cand) for n_cand in reversed(ladder(1000))]
+            return [estimate.optimise(n_cand) for n_cand in reversed(n_cand_grid(1000))]
 
         row(f"{count:,}", f"{timed(optimise)[1]:.1f}")
 

@@ -10,9 +10,9 @@ import shapes
 shapes.install()
 
 from cwtracks.errors import warn_once  # noqa: E402
-from cwtracks.startup import collect_seldom  # noqa: E402
+from cwtracks.startup import reduce_garbage_collection  # noqa: E402
 
-collect_seldom()
+reduce_garbage_collection()
 
 # Strict promotion turns a silent float64 or a silent broadcast in a kernel into an error.
 os.environ.setdefault("JAX_NUMPY_RANK_PROMOTION", "raise")

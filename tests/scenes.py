@@ -10,7 +10,7 @@ import numpy as np
 from lal_programs import run_lal
 
 from cwtracks.config.schema import parse_config
-from cwtracks.data.simulate.noise import Grid
+from cwtracks.data.simulate.noise import SFTGrid
 from cwtracks.data.simulate.waveform import Source, add_signal
 from cwtracks.data.spectrogram import normalise
 from cwtracks.planning.campaign import Campaign
@@ -106,7 +106,7 @@ class Scene:
         sfts, source = self.sfts, Source(**{"cosi": 0.3, "psi": 0.4, **source}, ref_time=self.model.reference_time)
         parts = []
         for k, name in enumerate(sfts.detectors):
-            grid = Grid(sfts.start[sfts.detector == k], sfts.tsft, sfts.window, sfts.first_bin, sfts.data.shape[1])
+            grid = SFTGrid(sfts.start[sfts.detector == k], sfts.tsft, sfts.window, sfts.first_bin, sfts.data.shape[1])
             parts.append(np.zeros_like(sfts.data[sfts.detector == k]))
             add_signal(parts[-1], grid, name, source)
         return np.concatenate(parts)

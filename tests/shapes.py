@@ -51,6 +51,8 @@ def _require(owner, values, hints):
 
 def _fits(value, hint):
     origin, parts = typing.get_origin(hint), typing.get_args(hint)
+    if not _has_shape(hint):
+        return True
     if _is_array_type(hint):
         # JAX also fills records with placeholders, which have no shape.
         return not hasattr(value, "shape") or isinstance(value, hint)
@@ -75,12 +77,13 @@ def _is_record(hint):
     return inspect.isclass(hint) and hasattr(hint, "_fields")
 
 
+@functools.cache
 def _has_shape(hint):
     parts = hint.__annotations__.values() if _is_record(hint) else typing.get_args(hint)
-    return _is_array_type(hint) or any(map(_has_shape, parts))
+    return _is_array_type(hint) or any(_has_shape(part) for part in parts if not isinstance(part, list))
 
 
 def _described(value):
-    if hasattr(value, "shape"):
+    if hasattr(value, "dtype"):
         return f"{value.dtype}{list(value.shape)}"
     return [*map(_described, value)] if isinstance(value, tuple) else type(value).__name__

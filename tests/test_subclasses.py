@@ -7,7 +7,7 @@ import pytest
 from scenes import DAY, START
 
 from cwtracks import Binary, InputError, Isolated, Model, Parameter, Range
-from cwtracks.coherent.timing import Timing
+from cwtracks.coherent.timing import TimingModel
 from cwtracks.config.model import section_of
 from cwtracks.models import Run
 
@@ -67,7 +67,7 @@ class WithPhaseKey(Isolated):
 def test_a_subclass_keeps_what_it_has_not_changed(kind, exact, folds):
     model = kind(**ORBIT)
     assert (model.has_exact_phase, model.can_be_folded) == (exact, folds)
-    assert (Timing(model).names == Timing(Binary(**ORBIT)).names) == exact
+    assert (TimingModel(model).names == TimingModel(Binary(**ORBIT)).names) == exact
 
 
 def test_the_closed_form_is_the_integral_of_the_track():
@@ -84,12 +84,12 @@ def test_a_changed_track_changes_the_phase():
 
 def test_a_users_closed_form_serves_at_any_times():
     tau = np.array([3e5, -1e6, 0.0])
-    cycles, _ = Timing(Swinging(run=RUN)).phase_and_frequency(SOURCE, tau, np)
+    cycles, _ = TimingModel(Swinging(run=RUN)).phase_and_frequency(SOURCE, tau, np)
     assert cycles == pytest.approx(100 * np.sin(tau / 1e5) - 1e-9 * tau**2 / 2)
 
 
 def test_a_model_may_have_a_key_named_phase():
-    cycles, _ = Timing(WithPhaseKey(run=RUN, phase=(0, 1))).phase_and_frequency(SOURCE, TAU, np)
+    cycles, _ = TimingModel(WithPhaseKey(run=RUN, phase=(0, 1))).phase_and_frequency(SOURCE, TAU, np)
     assert np.ptp(cycles - (100 * np.sin(TAU / 1e5 + 0.4) - 1e-9 * TAU**2 / 2)) < 1e-4
     with pytest.raises(InputError, match="phase"):
         section_of(WithPhaseKey).parse({}, "model")

@@ -94,7 +94,7 @@ def score(config: ConfigLike, templates: pd.DataFrame) -> pd.DataFrame:
     >>> (cwtracks.score(config, templates)["z"] > 10).tolist()
     [True, False]
     """
-    return templates.assign(**score_table(_campaign(config), templates, track=progress("Scoring")))
+    return templates.assign(**score_table(_campaign(config), templates, progress=progress("Scoring")))
 
 
 def search(config: ConfigLike, band: float, boxes: range | None = None) -> pd.DataFrame:
@@ -259,7 +259,9 @@ def follow(config: ConfigLike, templates: pd.DataFrame) -> pd.DataFrame:
     (['signal', 'noise'], '100.26000 Hz')
     """
     campaign = _campaign(config)
-    return with_own_columns(follow_table(campaign, templates, track=progress("Following")), templates, campaign.model)
+    return with_own_columns(
+        follow_table(campaign, templates, progress=progress("Following")), templates, campaign.model
+    )
 
 
 def _campaign(config: ConfigLike) -> Campaign:

@@ -12,7 +12,7 @@ import typer
 from cwtracks._version import __version__
 from cwtracks.atomic import write_text
 from cwtracks.errors import InputError
-from cwtracks.startup import collect_seldom
+from cwtracks.startup import reduce_garbage_collection
 
 if TYPE_CHECKING:
     from cwtracks.planning.campaign import Campaign
@@ -189,7 +189,7 @@ def inspect(
 
 
 def main() -> None:
-    collect_seldom()
+    reduce_garbage_collection()
     logging.basicConfig(format="%(message)s")
     try:
         app()

@@ -17,8 +17,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from cwtracks.errors import InputError
-from cwtracks.runner.cards import claim_gpu
-from cwtracks.startup import collect_seldom
+from cwtracks.runner.gpu_claims import claim_gpu
+from cwtracks.startup import reduce_garbage_collection
 from cwtracks.store.logs import DONE, ERROR
 
 THREAD_VARIABLES = ("NPROC", "PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
@@ -112,7 +112,7 @@ def main() -> None:
     parser.add_argument("--changed-rules", action="store_true", help="reuse no work that is older than the inputs")
     parser.add_argument("--tied", action="store_true", help="stop when the parent process ends")
     args = parser.parse_args()
-    collect_seldom()
+    reduce_garbage_collection()
     if args.tied:
         _stop_with_parent()
     # Each job has one thread. A job on each core is faster than threads, and its last digits are reproducible.

@@ -4,7 +4,7 @@ import atexit
 import gc
 
 
-def collect_seldom() -> None:
+def reduce_garbage_collection() -> None:
     """Run the garbage collector less often, and skip its last pass at exit.
 
     Importing and compiling make millions of objects that last. Scanning them would take a quarter of a short job.

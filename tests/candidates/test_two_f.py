@@ -8,7 +8,7 @@ from scenes import DAY, SQRT_SN, START, Scene, makefakedata, stretches
 from cwtracks.candidates.follow import measure
 from cwtracks.candidates.follow.coherent_data import CoherentData
 from cwtracks.candidates.follow.fit import SignalFit, rough_z
-from cwtracks.candidates.follow.space import Space
+from cwtracks.candidates.follow.space import ParameterSpace
 from cwtracks.candidates.follow.two_f import two_f
 
 MODEL = {"name": "binary", "asini": [1, 3], "period_days": [7, 15], "ecc": [0, 0.1], "f1": [-1e-9, 0]}
@@ -30,10 +30,12 @@ def case(request, tmp_path_factory):
     pattern = makefakedata(folder, starts, low - 1, low + 1, NOISE, window, tsft, signal)
     scene = Scene(folder, pattern, {**MODEL, "ref_time": START}, low)
     # As for a confirmed signal, whose own power must not pass for a line.
-    data = CoherentData(Space(scene.region), scene.sfts, scene.data, spared=np.ones(scene.sfts.data.shape, bool))
+    data = CoherentData(
+        ParameterSpace(scene.region), scene.sfts, scene.data, spared=np.ones(scene.sfts.data.shape, bool)
+    )
 
     def read(row):
-        return data.read(data.space.timing.vector(scene.template(row)), data.nothing)
+        return data.read(data.space.timing.vector(scene.template(row)), data.no_injection)
 
     return data, read, star, pattern, folder
 
@@ -51,7 +53,7 @@ def test_two_f_is_lalsuites_on_the_signal_and_off_it(case):
 
 def test_the_samples_give_the_signals_amplitudes(case):
     data, read, star, *_ = case
-    found = measure.amplitudes(SignalFit(read(star), data.rungs[-1]), data.unit, np.random.default_rng(0))
+    found = measure.amplitudes(SignalFit(read(star), data.stages[-1]), data.unit, np.random.default_rng(0))
     for name, value in AMPLITUDES.items():
         assert abs(found[name] - value) < 3 * found[f"{name}_error"] + 0.02 * value
     assert found["h0_error"] < 0.05 * found["h0"]
@@ -62,7 +64,7 @@ def test_the_samples_hold_all_of_the_signal_to_noise_ratio(case):
     data, read, star, pattern, _ = case
     sky = {"Alpha": star["alpha"], "Delta": star["delta"], "Freq": star["f0"]}
     predicted = float(run_lal("PredictFstat", DataFiles=pattern, **sky, **AMPLITUDES)) - 4
-    assert 2 * SignalFit(read(star), data.rungs[-1]).half_snr2 == pytest.approx(predicted, rel=0.06)
+    assert 2 * SignalFit(read(star), data.stages[-1]).half_snr2 == pytest.approx(predicted, rel=0.06)
 
 
 def test_z_is_standard_away_from_the_signal(case):
@@ -70,5 +72,5 @@ def test_z_is_standard_away_from_the_signal(case):
     tsft = data.sfts.tsft
     bins = np.concatenate([np.arange(-45, -15, 0.75), np.arange(15, 45, 0.75)])
     readings = (read({**star, "f0": star["f0"] + k / tsft}) for k in bins)
-    z = np.array([[rough_z(each, stage) for stage in data.rungs[:3]] for each in readings])
+    z = np.array([[rough_z(each, stage) for stage in data.stages[:3]] for each in readings])
     assert np.abs(z.mean(axis=0)).max() < 0.45 and np.abs(z.std(axis=0) - 1).max() < 0.25

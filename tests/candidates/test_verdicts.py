@@ -13,9 +13,9 @@ from cwtracks.candidates.follow import measure, vetoes
 from cwtracks.candidates.follow.fit import SignalFit
 from cwtracks.candidates.follow.ladder import SCORE_ONLY
 from cwtracks.candidates.follow.outcome import table_of
-from cwtracks.kernels import device, together
+from cwtracks.kernels import batching, device
 from cwtracks.models.base import take
-from cwtracks.planning.following import follower_of
+from cwtracks.planning.follow_up import follower_of
 from cwtracks.statistic.signal import Signal
 
 # Long enough for the kernels of a real run.
@@ -90,8 +90,8 @@ def test_the_rungs_thresholds_spare_the_weakest_protected_signal(scene):
     for serial in range(60):
         signal = replace(Signal.draw(scene.region, 8, serial), cosi=0.0)
         h0 = scene.h0_for(signal, ladder.rules.weakest_z)
-        source, added = follower.space.timing.vector(signal.p), ladder.ground.injection(signal, h0)
-        result = ladder.climb(source, added, ladder.ground.surveyed, SCORE_ONLY, (), rng)
+        source, added = follower.space.timing.vector(signal.p), ladder.data.injection(signal, h0)
+        result = ladder.climb(source, added, ladder.data.grid_stage, SCORE_ONLY, (), rng)
         margins.append(result.z - ladder.threshold(result))
     # One in a thousand lies 3.1 standard deviations down.
     assert min(margins) > 0 and 3.1 < np.mean(margins) / np.std(margins) < 6
@@ -99,11 +99,11 @@ def test_the_rungs_thresholds_spare_the_weakest_protected_signal(scene):
 
 def test_an_injection_is_the_signal_that_lalsuite_makes(scene):
     signal, h0 = Signal(scene.template(STAR), 0.3, 0.4), SQRT_SN / 5
-    plain, with_wave = follower_with(scene)[0].ladder.ground, follower_with(scene, scene.lal_signal(**STAR, h0=h0))[0]
+    plain, with_wave = follower_with(scene)[0].ladder.data, follower_with(scene, scene.lal_signal(**STAR, h0=h0))[0]
     source = plain.space.timing.vector(signal.p)
-    noise = plain.read(source, plain.nothing).values
+    noise = plain.read(source, plain.no_injection).values
     ours = plain.read(source, plain.injection(signal, h0)).values - noise
-    theirs = with_wave.ladder.ground.read(source, plain.nothing).values - noise
+    theirs = with_wave.ladder.data.read(source, plain.no_injection).values - noise
     assert abs(np.vdot(ours, theirs)) / np.vdot(ours, ours).real == pytest.approx(1, abs=0.04)
 
 
@@ -138,7 +138,7 @@ def test_a_spin_that_wanders_stops_at_its_best_rung(scene):
 @pytest.mark.long
 @pytest.mark.parametrize("memory", [None, 2**34], ids=["in turn", "all begun at once, as on a GPU"])
 def test_a_very_loud_signal_is_measured_whole_and_found_once(scene, memory, monkeypatch):
-    monkeypatch.setattr(together, "GPU_ITEMS", 1)  # `cwtracks bench --check` compiles the wider kernels
+    monkeypatch.setattr(batching, "GPU_ITEMS", 1)  # `cwtracks bench --check` compiles the wider kernels
     follower, _ = follower_with(scene, scene.lal_signal(**STAR, h0=SQRT_SN))
     starts = [BESIDE, STAR, {**STAR, "asini": 7.0}, {**STAR, "f0": 110.534}, {**STAR, "f0": 110.56, "asini": 5.0}]
     p = {name: np.concatenate([scene.template(start)[name] for start in starts]) for name in scene.region.names}
@@ -192,11 +192,11 @@ def test_no_line_is_confirmed(tmp_path, line, clean):
 @pytest.mark.long
 def test_the_amplitudes_errors_hold_for_a_star_that_faces_us(scene):
     """There the best fit is always too far from circular polarisation."""
-    data, rng, found = follower_with(scene)[0].ladder.ground, np.random.default_rng(0), []
+    data, rng, found = follower_with(scene)[0].ladder.data, np.random.default_rng(0), []
     for serial in range(30):
         signal = replace(Signal.draw(scene.region, 9, serial), cosi=0.9)
         track = data.read(data.space.timing.vector(signal.p), data.injection(signal, SQRT_SN / 20))
-        row = measure.amplitudes(SignalFit(track, data.rungs[-1]), data.unit, rng)
+        row = measure.amplitudes(SignalFit(track, data.stages[-1]), data.unit, rng)
         found.append(pulls(row | {"period": 1}, {"h0": SQRT_SN / 20, "cosi": 0.9}))
     assert (pd.DataFrame(found).abs() < 2).mean().min() >= 0.85
 

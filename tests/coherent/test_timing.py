@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scenes import DAY, START
 
-from cwtracks.coherent.timing import Timing, arrival
+from cwtracks.coherent.timing import TimingModel, arrival
 from cwtracks.models import Binary, Isolated, Run
 from cwtracks.physics.antenna import antenna_patterns, polarisations
 from cwtracks.physics.detectors import BarycentricStates, ephemeris
@@ -50,7 +50,7 @@ def lal_cycles(detector, star, ref_time):
 
 
 def source_of(model, star):
-    return Timing(model).vector(model.from_columns({name: np.array([star[name]]) for name in model.columns}))
+    return TimingModel(model).vector(model.from_columns({name: np.array([star[name]]) for name in model.columns}))
 
 
 # The second passes a degree from the Sun in June.
@@ -60,7 +60,7 @@ def test_the_phase_is_lalsuites_at_two_kilohertz(sites, alpha, delta, ecc):
     model, star = Binary(run=RUN, ref_time=START - 3e7, **ranges), {**STAR, "alpha": alpha, "delta": delta, "ecc": ecc}
     source = source_of(model, star)
     with jax.enable_x64():
-        wave = jax.device_get(jax.jit(arrival, static_argnums=0)(Timing(model), sites, source))
+        wave = jax.device_get(jax.jit(arrival, static_argnums=0)(TimingModel(model), sites, source))
     ours = wave.cycles + wave.frequency * (sky_frame(source[1], source[2], np)[0] @ sites.geocentric_position)
     theirs = np.array([lal_cycles(name, star, model.reference_time) for name in DETECTORS])
     assert np.ptp(ours - theirs) < 0.003  # turns
@@ -81,13 +81,13 @@ class Rocking(Isolated):
 
 
 def test_the_phase_of_a_users_model_is_the_integral_of_its_track():
-    timing, tau = Timing(Rocking(run=RUN)), 512.0 * np.arange(-3000, 3000)
+    timing, tau = TimingModel(Rocking(run=RUN)), 512.0 * np.arange(-3000, 3000)
     cycles, _ = timing.phase_and_frequency({"f0": 100.0, "f1": -1e-9}, tau, np)
     assert np.ptp(cycles - (100 * np.sin(tau / 1e5) - 1e-9 * tau**2 / 2)) < 1e-3
 
 
 def test_an_orbit_of_negative_size_is_reported_as_the_same_orbit():
-    timing = Timing(Binary(run=RUN, asini=(0, 1), period_days=(5, 10)))
+    timing = TimingModel(Binary(run=RUN, asini=(0, 1), period_days=(5, 10)))
     source, tau = np.array([100, 1, 0.5, 0, 0, -0.3, 1e-5, 1.0, 0.02, -0.05]), np.linspace(-1e6, 1e6, 50)
     again = timing.vector(timing.templates(source[None]))
     assert again[5] == 0.3

@@ -112,7 +112,8 @@ def test_other_spellings_and_harmless_columns_leave_the_template(change):
 
 @dataclass(frozen=True, kw_only=True)
 class Own(Isolated):
-    pass
+    def track(self, p, t, doppler, xp):
+        return super().track(p, t, doppler, xp) + 1e-3 * (t > 0)
 
 
 @pytest.mark.parametrize(

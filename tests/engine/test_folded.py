@@ -19,7 +19,7 @@ def test_a_plane_holds_the_statistic_of_the_templates_it_names(tmp_path):
     engine, peaks = scene.engine, scene.engine.start().toplist
     for tile in engine.tiles(range(engine.boxes.count), len(scene.data.time)):
         *_, (_, progress) = engine.sweep(scene.statistic, tile, engine.start())
-        peaks += progress.toplist.fetched()
+        peaks += progress.toplist.to_host()
     exact = scene.statistic.score(peaks.p).z
     assert len(peaks) > 100 and (engine.boxes.containing(peaks.p) == peaks.box).mean() > 0.95
     # The folded sum is the exact one smoothed over a bin, with which it correlates by about 0.87.
@@ -32,12 +32,12 @@ def test_the_grid_near_a_signal_has_the_sweeps_values(tmp_path, monkeypatch):
     signal = {"f0": 110.53, **SIGNAL, "depth": 12}
     data = simulated(tmp_path, stretches(100, 6, 180), signals=[signal])
     scene, near = Scene(tmp_path, data, MODEL, search={"engine": "folded"}), []
-    engine, original = scene.engine, folded.climb
-    monkeypatch.setattr(folded, "climb", lambda *args: near.append(args[4]) or original(*args))
+    engine, original = scene.engine, folded.local_search
+    monkeypatch.setattr(folded, "local_search", lambda *args: near.append(args[4]) or original(*args))
     engine.around(scene.template(signal), scene.statistic)(scene.statistic)
     near, swept = near[0].entries(scene.region.names), engine.start().toplist
     for tile in engine.tiles(range(engine.boxes.count), len(scene.data.time)):
-        swept += list(engine.sweep(scene.statistic, tile, engine.start()))[-1][1].toplist.fetched()
+        swept += list(engine.sweep(scene.statistic, tile, engine.start()))[-1][1].toplist.to_host()
     same = np.all([np.isclose(near.p[name][:, None], swept.p[name], rtol=1e-10, atol=0) for name in near.p], axis=0)
     ours, theirs = np.nonzero(same)
     assert len(ours) >= 0.8 * len(near) >= 4 and swept.z.argmax() in theirs

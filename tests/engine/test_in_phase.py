@@ -32,7 +32,7 @@ def scene_of(folder, data, engine="folded", **search):
 def swept(scene):
     engine, peaks = scene.engine, scene.engine.start().toplist
     for tile in engine.tiles(range(engine.boxes.count), scene.band.n_rows):
-        peaks += list(engine.sweep(scene.statistic, tile, engine.start()))[-1][1].toplist.fetched()
+        peaks += list(engine.sweep(scene.statistic, tile, engine.start()))[-1][1].toplist.to_host()
     return peaks
 
 
@@ -62,13 +62,13 @@ def test_a_table_holds_the_exact_statistic_of_its_patch(pattern, tmp_path):
 @pytest.mark.long
 def test_the_grid_names_its_templates_rightly_and_is_the_same_near_an_injection(tmp_path, monkeypatch):
     scene, near = scene_of(tmp_path, simulated(tmp_path, STARTS)), []
-    engine, statistic, peaks, original = scene.engine, scene.statistic, swept(scene), folded.climb
+    engine, statistic, peaks, original = scene.engine, scene.statistic, swept(scene), folded.local_search
     assert len(set(peaks.p["f1"])) > 2 and len(set(peaks.p["argp"])) > 2
     # The folded sum leaves out the longer lags, and so correlates with the exact one by about 0.88.
     assert statistic.score(peaks.p).veto.mean() / peaks.z.mean() == pytest.approx(0.88, abs=0.07)
 
     signal = Signal(peaks[[peaks.z.argmax()]].p, 1.0, 0.0)
-    monkeypatch.setattr(folded, "climb", lambda *args: near.append(args[4]) or original(*args))
+    monkeypatch.setattr(folded, "local_search", lambda *args: near.append(args[4]) or original(*args))
     silent = statistic.injector(scene.sfts)(statistic.waveforms([signal]), np.zeros(1))
     engine.around(signal.p, statistic)(silent)
     best = near[0].entries(scene.region.names).best(1)[[0]]

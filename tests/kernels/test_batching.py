@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 from cwtracks.kernels import device, tally
-from cwtracks.kernels.together import Pooled, await_turn, together
+from cwtracks.kernels.batching import BatchedKernel, await_turn, run_batched
 
 SHARED = (np.float64(3),)
 
 
-@Pooled
+@BatchedKernel
 def collatz(shared, n):
     return n % 2 * (shared[0].astype(int) * n + 1) + (1 - n % 2) * (n // 2)
 
@@ -23,7 +23,7 @@ def steps_to_one(n):
 
 def test_tasks_of_any_length_share_calls_and_end_in_order():
     with device.sized_for(2**34), tally.counting() as counts:
-        found = list(together(partial(steps_to_one, n) for n in [*range(1, 11)] * 16))
+        found = list(run_batched(partial(steps_to_one, n) for n in [*range(1, 11)] * 16))
     assert found == [0, 1, 7, 2, 5, 8, 16, 3, 19, 6] * 16
     assert len(counts.calls) < sum(found) / 8
 
@@ -38,7 +38,7 @@ def test_a_task_that_awaits_its_turn_goes_on_only_after_the_results_before_it():
         return n
 
     with device.sized_for(2**34):
-        for n in together(partial(task, n) for n in (9, 2, 6, 3)):
+        for n in run_batched(partial(task, n) for n in (9, 2, 6, 3)):
             seen.append(n)
             if n == 2:
                 break
@@ -53,7 +53,7 @@ def test_tasks_that_are_dropped_let_go_of_their_data():
         held.append(weakref.ref(data))
         return steps_to_one(n)
 
-    with device.sized_for(2**34), closing(together(partial(task, n) for n in (2, 7, 9))) as results:
+    with device.sized_for(2**34), closing(run_batched(partial(task, n) for n in (2, 7, 9))) as results:
         assert next(results) == 1 and held[2]() is not None
     gc.collect()
     assert [ref() for ref in held] == [None] * 3
@@ -61,4 +61,4 @@ def test_tasks_that_are_dropped_let_go_of_their_data():
 
 def test_an_error_in_a_task_reaches_the_caller():
     with pytest.raises(ZeroDivisionError), device.sized_for(2**34):
-        list(together([partial(steps_to_one, 7), lambda: steps_to_one(4) / 0]))
+        list(run_batched([partial(steps_to_one, 7), lambda: steps_to_one(4) / 0]))

@@ -8,7 +8,7 @@ from gwosc_files import simulate_strain, write_gwpy
 from scenes import START, config_of
 
 import cwtracks
-from cwtracks.commands.bench.trial import Trial
+from cwtracks.commands.bench.workload import Workload
 from cwtracks.commands.inspect import inspect
 from cwtracks.commands.template_tables import read_templates
 from cwtracks.config.data import DataConfig
@@ -17,7 +17,7 @@ from cwtracks.data.sft.files import write_sfts
 from cwtracks.models import Run
 from cwtracks.planning.rates import load_rates
 from cwtracks.sources.load import load_sfts
-from cwtracks.sources.summary import survey
+from cwtracks.sources.summary import summarise_data
 
 SCO_X1 = {"name": "binary", "alpha": 4.2757, "delta": -0.273, "asini": [1.44, 3.25], "period": [68023.67, 68024.02]}
 
@@ -102,8 +102,8 @@ def test_segments_serve_for_a_missing_flag_once_that_is_removed(tmp_path):
     (tmp_path / "segments").write_text(f"{START} {START + 32}")
     path = write_gwpy(tmp_path / "plain.h5", {"H1:Strain": simulate_strain("H1", START, 64)})
     keys = {"files": path, "tsft": 16, "segments": tmp_path / "segments"}
-    assert "remove the flag there and give" in refusal_of(survey, DataConfig(strain=keys | {"flags": "DATA"}))
-    assert survey(DataConfig(strain=keys)).n_sfts == {"H1": 3}
+    assert "remove the flag there and give" in refusal_of(summarise_data, DataConfig(strain=keys | {"flags": "DATA"}))
+    assert summarise_data(DataConfig(strain=keys)).n_sfts == {"H1": 3}
 
 
 @pytest.mark.parametrize("time", ["58574", "soon"])
@@ -120,7 +120,7 @@ def test_bench_starts_though_the_stored_rates_are_damaged(tmp_path, monkeypatch)
     (tmp_path / "rates.json").write_text("{")
     monkeypatch.setenv("CWTRACKS_RATES", str(tmp_path / "rates.json"))
     assert "run `cwtracks bench` again" in refusal_of(load_rates)
-    assert np.isfinite(Trial().sfts.data).all()
+    assert np.isfinite(Workload().sfts.data).all()
 
 
 @pytest.mark.parametrize(("band", "warns"), [(15, True), (100, False)])

@@ -8,7 +8,7 @@ import pytest
 from scenes import START, config_of
 
 from cwtracks.atomic import write_text
-from cwtracks.coherent.timing import Timing
+from cwtracks.coherent.timing import TimingModel
 from cwtracks.config.model import model_class
 from cwtracks.config.schema import parse_config
 from cwtracks.planning.campaign import Campaign
@@ -35,7 +35,7 @@ def campaign_of(folder, name=NAME):
 def described(campaign):
     (band,) = campaign.bands.values()
     digests = [stage.of(campaign, band).digest for stage in pipeline.STAGES]
-    return band.engine.name, Timing(campaign.model).names, band.search_jobs, digests
+    return band.engine.name, TimingModel(campaign.model).names, band.search_jobs, digests
 
 
 def launch(campaign, as_release=False, begins=True):

@@ -10,7 +10,7 @@ from tools.campaigns import CWTRACKS, environment, run, write_config
 
 CLAIM = """
 import logging, os, sys
-from cwtracks.runner.cards import claim_gpu
+from cwtracks.runner.gpu_claims import claim_gpu
 logging.basicConfig(level=logging.INFO, format="%(message)s", stream=sys.stdout)
 claim_gpu()
 print(os.environ.get("CUDA_VISIBLE_DEVICES"), flush=True)

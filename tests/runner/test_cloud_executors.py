@@ -24,7 +24,7 @@ class Cloud:
     """One job with an executor. A subclass mocks the service, whose answer is `state`, or an error to raise."""
 
     def __init__(self, folder, monkeypatch):
-        module = executors.MENDED[self.name]
+        module = executors.PATCHED[self.name]
         package = f"executor_plugin_{self.name.replace('-', '_')}"
         monkeypatch.syspath_prepend(link_plugins(folder / "plugins", package))
         monkeypatch.chdir(folder)

@@ -54,7 +54,7 @@ def test_a_box_of_noise_does_not_find_a_signal_that_only_crosses_its_track(tmp_p
 
     signal = Signal.draw(scene.region, 5, 0)
     rows = scene.engine.around(signal.p, scene.statistic)(scene.statistic)
-    assert len(scene.engine.finding(rows, signal.p, scene.statistic)) == 0
+    assert len(scene.engine.detections(rows, signal.p, scene.statistic)) == 0
     assert len(rows) and bins_from_signal(scene.statistic, rows, signal).min() > 1
 
 

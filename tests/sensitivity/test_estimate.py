@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import expit, logit
 
-from cwtracks.sensitivity.budget import economical, ladder, share_budget
+from cwtracks.sensitivity.budget import economical, n_cand_grid, share_budget
 from cwtracks.sensitivity.estimate import Choice, Estimate
 from cwtracks.sensitivity.injections import fit_sigmoid
 from cwtracks.sensitivity.mismatch import LEVELS, Mismatch
@@ -58,7 +58,7 @@ def test_the_optimiser_finds_the_best_rejection_without_jitter():
     best, depths = estimate.optimise(10), estimate.depth_by_rejection(10)
     assert best.depth == max(estimate.depth(n, 10) for n in range(150)) > 1.2 * best.depth_without_rejection
     assert np.abs(np.diff(depths[60:120]) / best.depth).max() < 0.002
-    by_count = [estimate.optimise(n).depth for n in ladder(1000)]
+    by_count = [estimate.optimise(n).depth for n in n_cand_grid(1000)]
     assert (np.diff(by_count) >= -1e-6).all() and by_count[-1] < 1.1 * by_count[0]
 
 

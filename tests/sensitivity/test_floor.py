@@ -14,7 +14,7 @@ from cwtracks.data.floor import FloorSums
 from cwtracks.engine.slide import slide
 from cwtracks.models.base import take
 from cwtracks.planning.campaign import Campaign
-from cwtracks.runner.upkeep import stale_files
+from cwtracks.runner.housekeeping import stale_files
 from cwtracks.sensitivity.population import isotropic_population
 from cwtracks.stages.tables import finished_results
 from cwtracks.statistic.signal import Signal

@@ -13,7 +13,7 @@ from cwtracks.data.strain import frames
 from cwtracks.data.strain.files import StrainPiece
 from cwtracks.errors import InputError
 from cwtracks.planning.campaign import Campaign
-from cwtracks.runner import upkeep
+from cwtracks.runner import housekeeping
 from cwtracks.sources.levels import check_data
 from cwtracks.sources.load import load_sfts
 from cwtracks.sources.strain import make_sfts, strain_chunks
@@ -111,7 +111,7 @@ def test_it_is_refused_before_any_job(tmp_path):
     data = {"strain": {"files": str(write_hdf5(tmp_path, "H1", START, 1e-3 * noise())), "tsft": 128}}
     campaign = Campaign.of(parse_config(config_of(tmp_path, data, {"name": "isolated"}, 60.0)))
     with pytest.raises(InputError, match=r"the noise of H1 at 60\.1 Hz"):
-        upkeep.begin(campaign, in_storage=False)
+        housekeeping.prepare_output_folder(campaign, in_storage=False)
 
 
 @pytest.fixture

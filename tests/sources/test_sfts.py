@@ -17,7 +17,7 @@ from cwtracks.data.sft.files import write_sfts
 from cwtracks.data.sfts import SFTs, Window
 from cwtracks.errors import InputError
 from cwtracks.sources.load import load_sfts, verify
-from cwtracks.sources.summary import band_fingerprint, require_bins, survey
+from cwtracks.sources.summary import band_fingerprint, require_bins, summarise_data
 
 START = 1238166018
 SFTS = SFTs(
@@ -63,7 +63,7 @@ LAYOUTS = {
 def test_every_layout_gives_the_same(tmp_path, layout):
     data = save(tmp_path, *LAYOUTS[layout])
     assert_loads(data)
-    found = survey(data)
+    found = summarise_data(data)
     assert (found.n_sfts, found.bins, found.overlap) == ({"H1": 5, "L1": 3}, ((6400, 6500),), 0.5)
     assert (found.start, found.end, found.window_beta, found.on_disk) == (START, START + 596, 0.5, True)
     json.dumps(asdict(found))
@@ -85,7 +85,7 @@ def test_real_sfts_are_read_as_lalsuite_reads_them(shared_data):
 def test_version_2_needs_its_window_stated(shared_data, tmp_path):
     pattern = shared_data / "sft-v2/MultiNoise*"
     with pytest.raises(InputError, match=r"does not record its window.*data\.window"):
-        survey(DataConfig(sfts=pattern))
+        summarise_data(DataConfig(sfts=pattern))
     data = DataConfig(sfts=pattern, window="Hann")
     verify(data, tmp_path)
     sfts = load_sfts(data, 269993, 15, seed=0)
@@ -126,7 +126,7 @@ def test_every_spelling_of_a_pattern(tmp_path, monkeypatch):
         (h1.parent, "folder"),
     ]:
         with pytest.raises(InputError, match=message):
-            survey(DataConfig(sfts=spelling))
+            summarise_data(DataConfig(sfts=spelling))
 
 
 @pytest.mark.parametrize(
@@ -147,7 +147,7 @@ def test_every_spelling_of_a_pattern(tmp_path, monkeypatch):
 )
 def test_sets_that_do_not_fit_together_are_refused(tmp_path, parts, message):
     with pytest.raises(InputError, match=message):
-        survey(save(tmp_path, *parts))
+        summarise_data(save(tmp_path, *parts))
 
 
 @pytest.mark.parametrize(
@@ -164,28 +164,28 @@ def test_damaged_files_are_named(tmp_path, damage, message):
     path = write_sfts(SFTS, tmp_path)[1]
     path.write_bytes(damage(path.read_bytes()))
     with pytest.raises(InputError, match=f"{path.name}: .*{message}"):
-        survey(DataConfig(sfts=tmp_path / "*.sft"))
+        summarise_data(DataConfig(sfts=tmp_path / "*.sft"))
 
 
 def test_stated_window_must_match_the_headers(tmp_path):
     files = write_sfts(SFTS, tmp_path)
     assert_loads(DataConfig(sfts=files, window="tukey 0.5"))
     with pytest.raises(InputError, match=r"is 'hann', but .* records 'tukey 0\.5'"):
-        survey(DataConfig(sfts=files, window="hann"))
+        summarise_data(DataConfig(sfts=files, window="hann"))
 
 
 def test_files_are_scanned_and_checked_once_and_a_bad_crc_is_named(tmp_path, monkeypatch, capfd):
     files = write_sfts(SFTS, tmp_path)
     data, cache = DataConfig(sfts=files), tmp_path / "cache"
-    first = survey(data, cache)
+    first = summarise_data(data, cache)
     verify(data, cache)
     with monkeypatch.context() as patch:
         patch.delattr("cwtracks.data.sft.files._check_file")
         patch.delattr("cwtracks.data.sft.headers._scan")
         verify(data, cache)
-        assert survey(data, cache) == first
+        assert summarise_data(data, cache) == first
     files[1].write_bytes(files[1].read_bytes()[:-4] + bytes(4))
-    assert survey(data, cache).fingerprint != first.fingerprint
+    assert summarise_data(data, cache).fingerprint != first.fingerprint
     with pytest.raises(InputError, match=f"{files[1].name}: fails its CRC"):
         verify(data, cache)
     assert capfd.readouterr() == ("", "")
@@ -202,18 +202,18 @@ def test_nan_and_zero_sfts_are_left_out_and_counted(tmp_path, caplog):
 
 def test_missing_band_is_refused_with_both_ranges(tmp_path):
     data = save(tmp_path, SFTS)
-    require_bins(data, survey(data), 6400, 100)
+    require_bins(summarise_data(data), 6400, 100)
     with pytest.raises(InputError, match=r"99\.5000 to 101\.0000 Hz is needed.*100\.0000 to 101\.5625 Hz"):
-        require_bins(data, survey(data), 6368, 96)
+        require_bins(summarise_data(data), 6368, 96)
 
 
 @pytest.mark.parametrize("first_bin", [6500, 9000])
 def test_files_for_a_new_band_leave_the_old_one_alone(tmp_path, first_bin):
     data = save(tmp_path, SFTS)
-    before = survey(data)
+    before = summarise_data(data)
     write_sfts(part(first_bin=first_bin), tmp_path, "new")
-    after = survey(data)
-    require_bins(data, after, first_bin, 100)
+    after = summarise_data(data)
+    require_bins(after, first_bin, 100)
     assert_loads(data)
     assert after.fingerprint != before.fingerprint
     assert band_fingerprint(after, 6410, 90) == band_fingerprint(before, 6410, 90)
@@ -223,10 +223,10 @@ def test_files_for_a_new_band_leave_the_old_one_alone(tmp_path, first_bin):
 def test_expect_stands_in_until_files_arrive(tmp_path):
     expect = {"tsft": 1800, "overlap": 0, "detectors": "V1", "start": date(2019, 4, 1), "end": "2019-04-02"}
     data = DataConfig(sfts=tmp_path / "sfts/*.sft", expect=expect)
-    found = survey(data)
+    found = summarise_data(data)
     assert (found.on_disk, found.n_sfts, found.bins, found.start) == (False, {"V1": 48}, None, 1238112018)
     write_sfts(SFTS, tmp_path / "sfts")
-    assert survey(data).on_disk
+    assert summarise_data(data).on_disk
     shutil.rmtree(tmp_path / "sfts")
     with pytest.raises(InputError, match="no file matches"):
         load_sfts(data, 6400, 10, 0)

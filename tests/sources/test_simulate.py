@@ -9,7 +9,7 @@ from cwtracks.config.data import DataConfig
 from cwtracks.data import gaussian
 from cwtracks.errors import InputError
 from cwtracks.sources.load import load_sfts
-from cwtracks.sources.summary import require_bins, survey
+from cwtracks.sources.summary import require_bins, summarise_data
 
 START = 1238166018
 FIRST = 102403
@@ -151,7 +151,7 @@ def test_asd_file_colours_the_noise_and_limits_the_band(tmp_path):
     level = np.sqrt(psd(load_sfts(config, 102400, 257, 1)).mean(axis=0))
     np.testing.assert_allclose(level, np.geomspace(1e-23, 4e-23, 257), rtol=0.1)
     with pytest.raises(InputError, match=r"cover 100\.0000 to 100\.2510 Hz"):
-        require_bins(config, survey(config), 102400, 258)
+        require_bins(summarise_data(config), 102400, 258)
 
 
 def test_a_named_asd_column_is_the_same_data_as_a_file_of_that_curve(tmp_path):
@@ -159,23 +159,23 @@ def test_a_named_asd_column_is_the_same_data_as_a_file_of_that_curve(tmp_path):
     (tmp_path / "H1").write_text("100 1e-23\n200 2e-23\n")
     (tmp_path / "L1").write_text("100 5e-24\n200 4e-24\n")
     chosen = simulate(asd=tmp_path / "all", asd_column={"H1": "strain", "L1": 3})
-    assert survey(chosen) == survey(simulate(asd={name: tmp_path / name for name in ("H1", "L1")}))
+    assert summarise_data(chosen) == summarise_data(simulate(asd={name: tmp_path / name for name in ("H1", "L1")}))
 
 
 def test_span_that_is_no_multiple_of_tsft_gives_whole_sfts():
-    found = survey(simulate(tsft=1800, overlap=0, duration_days=None, end=START + 5 * 1800 - 1))
+    found = summarise_data(simulate(tsft=1800, overlap=0, duration_days=None, end=START + 5 * 1800 - 1))
     assert (found.n_sfts, found.end, found.overlap) == ({"H1": 4, "L1": 4}, START + 4 * 1800, 0)
 
 
 def test_o3a_segments_hold_the_known_number_of_sfts(shared_data):
     files = {name: shared_data / f"segments/o3a_{name}_times.dat" for name in ("H1", "L1")}
-    assert survey(simulate(segments=files)).n_sfts == {"H1": 21170, "L1": 22631}
+    assert summarise_data(simulate(segments=files)).n_sfts == {"H1": 21170, "L1": 22631}
 
 
 def test_fingerprint_follows_contents_and_not_spelling(tmp_path):
     def fingerprint(name, text, **settings):
         (tmp_path / name).write_text(text)
-        return survey(simulate(segments=tmp_path / name, **settings)).fingerprint
+        return summarise_data(simulate(segments=tmp_path / name, **settings)).fingerprint
 
     first = fingerprint("a", f"{START} {START + 9000}")
     assert first == fingerprint("b", f"# same\n{START},{START + 9000}\n", window="Tukey(0.50)")
@@ -194,4 +194,4 @@ def test_fingerprint_follows_contents_and_not_spelling(tmp_path):
 )
 def test_impossible_times_are_refused(settings, message):
     with pytest.raises(InputError, match=message):
-        survey(simulate(**settings))
+        summarise_data(simulate(**settings))

@@ -12,7 +12,7 @@ from cwtracks.config.data import DataConfig
 from cwtracks.errors import InputError
 from cwtracks.sources.load import load_sfts, verify
 from cwtracks.sources.strain import make_sfts, strain_chunks
-from cwtracks.sources.summary import require_bins, survey
+from cwtracks.sources.summary import require_bins, summarise_data
 
 RATE = 256
 
@@ -79,7 +79,7 @@ def test_a_sinusoid_keeps_its_amplitude_down_to_the_filter(tmp_path, highpass, h
 def test_gwoscs_strain_is_refused_where_it_is_not_valid(tmp_path):
     def need(path, hertz):
         data = strain(path, tsft=2, highpass=0)
-        require_bins(data, survey(data), 2 * hertz, 2)
+        require_bins(summarise_data(data), 2 * hertz, 2)
 
     def flat(write, detector, rate, **options):
         return write(tmp_path / str(rate), detector, START, np.ones(2 * rate), rate, **options)
@@ -100,7 +100,7 @@ def test_gwoscs_strain_is_refused_where_it_is_not_valid(tmp_path):
 
 def test_real_strain_is_flat_up_to_its_limit_and_falls_beyond(shared_data):
     (path,) = shared_data.glob("strain/H-*.hdf5")
-    top = survey(strain(path, tsft=1, overlap=0)).bins[0][1]
+    top = summarise_data(strain(path, tsft=1, overlap=0)).bins[0][1]
     with h5py.File(path) as file:
         hertz, power = welch(file["strain/Strain"][()], 4096, nperseg=4096)
 
@@ -115,7 +115,7 @@ def test_whole_hertz_may_pass_a_limit_that_the_band_keeps(tmp_path):
     data = strain(write_hdf5(tmp_path, "H1", START, simulate_strain("H1", START, 32)), highpass=20.5)
     (chunk,) = strain_chunks(data)
     make_sfts(data, chunk.name, 20, 23, tmp_path / "out.sft")
-    assert survey(DataConfig(sfts=tmp_path / "out.sft")).bins == ((328, 368),)
+    assert summarise_data(DataConfig(sfts=tmp_path / "out.sft")).bins == ((328, 368),)
 
 
 def test_real_strain_has_welchs_noise_level(shared_data, tmp_path, caplog):
@@ -131,12 +131,12 @@ def test_real_strain_has_welchs_noise_level(shared_data, tmp_path, caplog):
 
 def test_real_frame_file(shared_data, tmp_path):
     path = shared_data / "strain/HLV-HW100916-968654552-1.gwf"
-    assert survey(strain(path, tsft=1, overlap=0)).n_sfts == {"H1": 1, "L1": 1}
+    assert summarise_data(strain(path, tsft=1, overlap=0)).n_sfts == {"H1": 1, "L1": 1}
     sfts = convert(strain(path, tsft=1, overlap=0, channel="V1:h_16384Hz", highpass=40), tmp_path, 100, 300)
     assert sfts.detectors == ("V1",)
     assert 1e-23 < np.sqrt(np.median(psd(sfts))) < 1e-21
     with pytest.raises(InputError, match=r"no H1:OTHER channel.*H1:LDAS-STRAIN"):
-        survey(strain(path, channel="H1:OTHER"))
+        summarise_data(strain(path, channel="H1:OTHER"))
 
 
 def test_each_good_stretch_gives_sfts_with_the_planted_signal(tmp_path):
@@ -145,7 +145,7 @@ def test_each_good_stretch_gives_sfts_with_the_planted_signal(tmp_path):
     data = strain(tmp_path / "*.hdf5")
     sfts = convert(data, tmp_path)
     assert (sfts.start - START).tolist() == 2 * [*range(0, 85, 8), *range(131, 385, 8)]
-    assert survey(data).n_sfts == {"H1": 43, "L1": 43}
+    assert summarise_data(data).n_sfts == {"H1": 43, "L1": 43}
     assert 20 + psd(sfts).mean(axis=0).argmax() / 16 == 50.25
     assert psd(sfts)[:, :400].mean() / 1e-46 == pytest.approx(1, abs=0.03)
 
@@ -159,7 +159,7 @@ def test_chunks_files_and_formats_make_no_difference(tmp_path):
         files = [write(folder, "H1", START + 128 * i, part) for i, part in enumerate(np.split(samples, 3))]
         data = strain(files, chunk_hours=0.01)
         assert len(strain_chunks(data)) > 8
-        assert survey(data, folder / "cache") == survey(data, folder / "cache") == survey(data)
+        assert summarise_data(data, folder / "cache") == summarise_data(data, folder / "cache") == summarise_data(data)
         split = convert(data, folder)
         assert np.array_equal(split.start, whole.start)
         assert np.array_equal(split.data, whole.data)
@@ -206,9 +206,9 @@ def test_gwpys_files_give_the_sfts_of_gwoscs(tmp_path):
     theirs = [write_hdf5(tmp_path, name[:2], START, samples) for name, samples in series.items()]
     expected, path = convert(strain(theirs), tmp_path), write_gwpy(tmp_path / "both.h5", series)
     assert np.array_equal(convert(strain(path), tmp_path).data, expected.data)
-    assert survey(strain(path, channel="L1:Strain")).n_sfts == {"L1": 7}
+    assert summarise_data(strain(path, channel="L1:Strain")).n_sfts == {"L1": 7}
     flagged = write_gwpy(tmp_path / "flags.h5", series | {"H1:GWOSC_DQMASK": np.repeat([1, 127], 32)})
-    assert survey(strain(flagged)).n_sfts == {"H1": 3, "L1": 7}
+    assert summarise_data(strain(flagged)).n_sfts == {"H1": 3, "L1": 7}
     samples = series["H1:Strain"]
     for content, message in [
         ({"Strain": samples}, "names no detector"),
@@ -216,13 +216,13 @@ def test_gwpys_files_give_the_sfts_of_gwoscs(tmp_path):
         ({"H1:A_STRAIN": samples, "H1:B_STRAIN": samples}, "several strain channels"),
     ]:
         with pytest.raises(InputError, match=message):
-            survey(strain(write_gwpy(tmp_path / "bad.h5", content)))
+            summarise_data(strain(write_gwpy(tmp_path / "bad.h5", content)))
 
 
 def test_frames_have_the_flags_of_their_run(tmp_path):
     def span(start, quality, flag):
         path = write_frame(tmp_path, "H1", start, np.ones(64 * RATE), quality=np.repeat(quality, 16))
-        found = survey(strain(path, flags=["DATA", flag]))
+        found = summarise_data(strain(path, flags=["DATA", flag]))
         return found.start - start, found.end - start
 
     o4, quality = 1368350720, [127 + 128, 511, 127 + 256, 127]
@@ -241,7 +241,7 @@ def test_flags_segments_and_injections_choose_the_time(tmp_path, caplog):
     (tmp_path / "segments").write_text(f"{START + 20.5} {START + 70.5}")
 
     def span(**settings):
-        found = survey(strain(path, **settings))
+        found = summarise_data(strain(path, **settings))
         return found.start - START, found.end - START
 
     assert span() == (16, 160)
@@ -259,13 +259,13 @@ def test_flags_segments_and_injections_choose_the_time(tmp_path, caplog):
             span(**settings)
     assert "exclude_injections has CW, which leaves out nearly all data" in caplog.text
     with pytest.raises(InputError, match=r"cover 10\.0000 to 128\.0000 Hz"):
-        require_bins(strain(path), survey(strain(path)), 2000, 100)
+        require_bins(summarise_data(strain(path)), 2000, 100)
 
 
 def test_expect_takes_its_sfts_from_the_strain_settings(tmp_path):
     expect = {"start": START, "end": START + 64}
     data = DataConfig(strain={"files": tmp_path / "*.hdf5", "tsft": 16}, expect=expect)
-    assert survey(data).n_sfts == {"H1": 7, "L1": 7}
+    assert summarise_data(data).n_sfts == {"H1": 7, "L1": 7}
     assert strain_chunks(data) == []
 
 
@@ -307,5 +307,5 @@ def test_bad_files_are_refused_without_chatter(tmp_path, capfd):
         ([good, write_hdf5(tmp_path, "H1", START + 64, samples, 512)], "mixed sample rates"),
     ]:
         with pytest.raises(InputError, match=message):
-            survey(strain(files))
+            summarise_data(strain(files))
     assert capfd.readouterr() == ("", "")

@@ -81,8 +81,8 @@ def test_strain_asks_by_sample_rate(tmp_path):
     campaign = o3a_sized(tmp_path)
 
     def asked(top_hz, detector="H1"):
-        survey = replace(campaign.survey, tsft=1800, bins=((0, top_hz * 1800),), n_sfts={detector: 1})
-        return asked_mb("strain", replace(campaign, survey=survey))
+        data_summary = replace(campaign.data_summary, tsft=1800, bins=((0, top_hz * 1800),), n_sfts={detector: 1})
+        return asked_mb("strain", replace(campaign, data_summary=data_summary))
 
     assert asked(128) < 1.2 * 1765 <= asked(1638) == asked(2048) < 2 * 1765
     assert 1.2 * 3830 <= asked(5000) == asked(8192) == asked(1500, "K1") < 2 * 3830

@@ -16,7 +16,7 @@ from cwtracks.data.sft.catalogue import open_catalogue
 from cwtracks.data.sft.files import write_sfts
 from cwtracks.errors import InputError
 from cwtracks.planning.campaign import Campaign
-from cwtracks.runner import ending, upkeep
+from cwtracks.runner import completion, housekeeping
 from cwtracks.stages import pipeline, prepare
 
 MODEL = {"name": "isolated", "f1": [-1e-9, 0]}
@@ -80,7 +80,7 @@ def test_inspect_counts_them(sound, tmp_path):
 def test_a_mis_scaled_detector_is_refused_before_any_job(sound, tmp_path):
     scaled = replace(sound, data=sound.data * np.float32([1, 0.05])[sound.detector, None])
     with pytest.raises(InputError, match=r"the noise of L1 at 60\.1 Hz is .* less than any detector"):
-        upkeep.begin(campaign_of(tmp_path, saved(scaled, tmp_path)), in_storage=False)
+        housekeeping.prepare_output_folder(campaign_of(tmp_path, saved(scaled, tmp_path)), in_storage=False)
 
 
 @pytest.mark.parametrize("is_spoiled", [False, True])
@@ -94,12 +94,12 @@ def test_only_spoiled_bands_of_an_earlier_version_are_redone(sound, tmp_path, mo
     write_text(old.layout.campaign, json.dumps({key: x for key, x in old.frozen.items() if key != "spoiled"}))
 
     campaign = campaign_of(tmp_path, data)
-    assert bool(list(upkeep.stale_files(campaign))) == is_spoiled
+    assert bool(list(housekeeping.stale_files(campaign))) == is_spoiled
     search = pipeline.named("search")
     assert (search.jobs(campaign)[0].digest != search.jobs(old)[0].digest) == is_spoiled
     write_text(campaign.layout.campaign, json.dumps(campaign.frozen))
     run_stages(Campaign.thaw(json.loads(json.dumps(campaign.frozen))), "prepare")
-    assert not list(upkeep.stale_files(campaign_of(tmp_path, data)))
+    assert not list(housekeeping.stale_files(campaign_of(tmp_path, data)))
 
 
 @pytest.mark.long
@@ -109,7 +109,10 @@ def test_the_limit_is_that_of_the_other_sfts_and_all_outputs_say_so(sound, tmp_p
         campaign = campaign_of(tmp_path / name, saved(sfts, tmp_path / name))
         run_stages(campaign, *(stage.name for stage in pipeline.STAGES))
         (limits[name],) = pd.read_csv(campaign.layout.root / "sensitivity.csv").to_dict("records")
-        endings[name], reports[name] = ending.conclude(campaign), ending.report_path(campaign).read_text("utf-8")
+        endings[name], reports[name] = (
+            completion.conclude(campaign),
+            completion.report_path(campaign).read_text("utf-8"),
+        )
     assert limits["dead"]["h0_95"] / limits["deleted"]["h0_95"] == pytest.approx(1, abs=1e-6)
     assert (limits["dead"]["sfts_left_out"], limits["deleted"]["sfts_left_out"]) == (24, 0)
     assert "Left out up to 24 faint or repeated SFTs" in endings["dead"] and "Left out" not in endings["deleted"]

@@ -18,10 +18,10 @@ from cwtracks.candidates.follow import vetoes
 from cwtracks.candidates.follow.follower import Follower
 from cwtracks.config.schema import parse_config
 from cwtracks.errors import InputError
-from cwtracks.planning import following
+from cwtracks.planning import follow_up
 from cwtracks.planning.campaign import Campaign
-from cwtracks.results.injected import Judged
-from cwtracks.runner.ending import conclude
+from cwtracks.results.injections import InjectionResults
+from cwtracks.runner.completion import conclude
 from cwtracks.runner.status import describe
 from cwtracks.stages import follow, inject, pipeline, select, tables
 from cwtracks.statistic.signal import Signal
@@ -118,12 +118,14 @@ def test_a_follow_up_that_loses_a_fifth_of_all_signals_gives_no_limit(folder, mo
 
 def test_weak_signals_that_the_follow_up_loses_lower_the_depth(finished):
     result = tables.finished_results(campaign_in(finished)).bands["100.750"]
-    choice, injected = result.chosen, result.injected[result.chosen.n_cand]
+    choice, injected = result.chosen, result.injection_counts[result.chosen.n_cand]
     depths, curve = result.probability(choice, confirmed=False)
     found = np.interp(injected.depth, depths, curve)
     # As many again as the search misses, so that 95 % is left where the search alone reaches 97.5 %.
     lost = 1000 * (curve[0] - found) * found
-    result.judged = Judged({choice.n_cand: replace(injected, total=1000 + 0 * injected.total, lost=lost)}, 0.0)
+    result.injection_results = InjectionResults(
+        {choice.n_cand: replace(injected, total=1000 + 0 * injected.total, lost=lost)}, 0.0
+    )
     expected = cwtracks.estimate(config_in(finished), 100.75).depth(
         choice.n_reject, choice.n_cand, (0.95 + curve[0]) / 2
     )
@@ -175,7 +177,7 @@ def test_a_stopped_injection_job_continues_to_the_same_rows(folder, monkeypatch)
 
 
 def test_several_jobs_find_the_signal_once(finished, folder, monkeypatch):
-    monkeypatch.setattr(following, "job_count", lambda seconds: 3)
+    monkeypatch.setattr(follow_up, "job_count", lambda seconds: 3)
     campaign = finish(campaign_in(folder))
     assert len(follow.STAGE.jobs(campaign)) == 9
     verdicts, before = table(folder, "verdicts"), table(finished, "verdicts")
@@ -248,7 +250,7 @@ def test_a_star_that_looks_like_a_line_is_confirmed_neither_in_the_data_nor_as_a
     row = cwtracks.follow(config_in(tmp_path, [{**star, "depth": 6}]), pd.DataFrame([star])).iloc[0]
     assert (row["verdict"], row["reason"]) == ("artefact", vetoes.LIKE_A_LINE)
     scene = Scene(tmp_path, config_in(tmp_path, [])["data"], model, 100, 0.25)
-    follower, p = following.follower_of(scene.band, scene.statistic, scene.sfts), scene.template(star)
+    follower, p = follow_up.follower_of(scene.band, scene.statistic, scene.sfts), scene.template(star)
     assert follower.confirms(Signal(p, 1.0, 0.0), 1e-23 / 6, [p], 0)[0] == -1
 
 

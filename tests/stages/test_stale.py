@@ -16,7 +16,7 @@ from cwtracks.atomic import write_text
 from cwtracks.data.sft.files import write_sfts
 from cwtracks.errors import InputError
 from cwtracks.planning.campaign import Campaign
-from cwtracks.runner.upkeep import remove_stale_sfts, stale_files
+from cwtracks.runner.housekeeping import remove_stale_sfts, stale_files
 from cwtracks.sources.load import load_sfts, verify
 from cwtracks.stages import prepare, strain, tables
 from cwtracks.stages.base import Files

@@ -5,7 +5,7 @@ import pytest
 from scenes import PAPER_MODEL, WINDOWS, Scene, makefakedata, stretches
 from scipy import integrate, stats
 
-from cwtracks.data.correlations import coherence
+from cwtracks.data.correlations import amplitude_correlation
 from cwtracks.data.median import MEDIAN_OF_EXPONENTIALS, noise_moments
 from cwtracks.data.sfts import Window
 from cwtracks.statistic.power.noise import captured_power
@@ -68,7 +68,9 @@ def test_rectangular_moments_have_a_closed_form():
 @pytest.mark.parametrize(("beta", "eta", "correlation"), [(0, 0.7737, 0.25), (0.5, 0.70, 0.13), (1, 0.60, 1 / 36)])
 def test_window_constants(beta, eta, correlation):
     assert captured_power(Window(beta)) == pytest.approx(eta, abs=0.003)
-    assert coherence(Window(beta), np.array([0.5]), np.array([0]))[0, 0] ** 2 == pytest.approx(correlation, abs=0.003)
+    assert amplitude_correlation(Window(beta), np.array([0.5]), np.array([0]))[0, 0] ** 2 == pytest.approx(
+        correlation, abs=0.003
+    )
 
 
 def test_the_tail_of_equal_weights_is_that_of_chi_square():

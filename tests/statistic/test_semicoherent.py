@@ -112,6 +112,6 @@ def test_the_parts_of_z_add_up_and_show_a_signal_in_one_detector(tmp_path):
     parts, z = everywhere.score_parts(p, 4), everywhere.score(p).z[0]
     assert everywhere.z_by_sft(p).sum() == pytest.approx(z, rel=1e-3)
     assert parts.in_time.min() > z / 4 and np.linalg.norm(parts.in_time) == pytest.approx(z, rel=0.05)
-    assert parts.by_detector[:, 0] == pytest.approx(parts.due_by_detector[:, 0], rel=0.35)
+    assert parts.by_detector[:, 0] == pytest.approx(parts.expected_by_detector[:, 0], rel=0.35)
     first, second, third = in_one.score_parts(p, 4).by_detector[:, 0]
     assert max(abs(first), abs(third)) < 3.5 and second == pytest.approx(parts.by_detector[1, 0], rel=1e-3)

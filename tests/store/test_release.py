@@ -18,7 +18,7 @@ from tools.campaigns import CWTRACKS, SNAKEMAKE, job_counts, run
 
 import cwtracks
 from cwtracks.planning.campaign import Campaign
-from cwtracks.runner.upkeep import stale_files
+from cwtracks.runner.housekeeping import stale_files
 from cwtracks.stages.tables import finished_results
 
 FIRST_RELEASE = ["direct", "sliding", "folded"]

@@ -27,7 +27,7 @@ from tools.campaigns import (
 from cwtracks import read_boxes
 from cwtracks.planning.campaign import Campaign
 from cwtracks.runner.status import describe
-from cwtracks.store.logs import NO_OUTPUT, STOPPED, last_word
+from cwtracks.store.logs import NO_OUTPUT, STOPPED, final_message
 
 pytestmark = pytest.mark.long
 
@@ -56,7 +56,7 @@ def life(tmp_path_factory):
         os.kill(process.pid, signal.SIGKILL)
         wait_until(lambda: ended(int(marker.read_text())))
     seen.log = next(output.glob(f"logs/search/{FIRST}/*.log"))
-    seen.orphan = last_word(seen.log)
+    seen.orphan = final_message(seen.log)
 
     marker.unlink()
     with started([*command, "--until", "search"], folder, environment(hold=marker)) as process:

@@ -14,7 +14,7 @@ from cwtracks.data.sft.files import write_sfts
 from cwtracks.errors import InputError
 from cwtracks.planning.costs import Cost
 from cwtracks.runner import profiles, versions
-from cwtracks.runner.executors import MENDED
+from cwtracks.runner.executors import PATCHED
 from cwtracks.runner.profiles import Options
 from cwtracks.runner.resources import gpus_asked, requests
 from cwtracks.sources.load import load_sfts
@@ -150,7 +150,7 @@ def test_what_is_used_by_private_names_is_pinned_to_what_is_tested():
     pins |= {f"snakemake-executor-plugin-{name}=={pinned}" for name, pinned in versions.EXECUTORS.items()}
     assert pins <= required & tested
     assert {name: version(name) for name in versions.SNAKEMAKE} == versions.SNAKEMAKE
-    assert versions.EXECUTORS.keys() == MENDED.keys()
+    assert versions.EXECUTORS.keys() == PATCHED.keys()
 
 
 @pytest.mark.parametrize("command", [(*CWTRACKS, "run"), (*SNAKEMAKE, "--configfile")], ids=["cwtracks", "snakemake"])

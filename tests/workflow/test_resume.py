@@ -16,8 +16,8 @@ from tools.campaigns import FIRST, assert_same, campaign_in, prepared, reference
 from cwtracks.engine.folded import sweep
 from cwtracks.errors import InputError
 from cwtracks.kernels import device
+from cwtracks.runner.housekeeping import remove_temporaries, stale_files
 from cwtracks.runner.status import describe
-from cwtracks.runner.upkeep import remove_temporaries, stale_files
 from cwtracks.stages import checkpoints, gather, search
 from cwtracks.store import hdf5
 

@@ -12,7 +12,7 @@ from cwtracks.arrays import Array
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
 
 
-def advanced(state: Integer[Array, "..."], part: Shaped[Array, "..."]) -> Integer[Array, "..."]:
+def hash_in(state: Integer[Array, "..."], part: Shaped[Array, "..."]) -> Integer[Array, "..."]:
     """Return the state after hashing in one more part of an address, with the output function of SplitMix64."""
     x = state + (part.astype(np.uint64) + np.uint64(1)) * _GAMMA
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -29,7 +29,7 @@ def state_of(*address: int | np.ndarray) -> Integer[np.ndarray, "..."]:
     """Return the state of each address. The result has at least one axis."""
     state = np.zeros(1, np.uint64)
     for part in address:
-        state = advanced(state, np.atleast_1d(part))
+        state = hash_in(state, np.atleast_1d(part))
     return state
 
 

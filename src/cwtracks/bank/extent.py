@@ -11,13 +11,13 @@ from jaxtyping import Float
 
 from cwtracks.bank.region import Region
 from cwtracks.errors import InputError
-from cwtracks.models.epochs import LIGHT_TIME, spread
+from cwtracks.models.epochs import LIGHT_TIME, jittered_fractions
 
 MAX_SPEED = 1.027e-4  # v/c at perihelion plus the Earth's rotation
 MAX_ACCELERATION = 1.34e-10  # the fastest change of v/c, per second: the rotation at the equator plus the orbit
 MAX_DRIFT = 1.25  # the most bins that a track may cross during one SFT
 # The semicoherent statistic allows more drift during a segment, because it follows the track in each half separately.
-MAX_DRIFT_IN_PHASE = 2.0
+MAX_SEMICOHERENT_DRIFT = 2.0
 # The shortest coherence, as a fraction of Tsft. The SFT bins that are read beside a band must span a few of the wider
 # bins of a segment.
 SHORTEST_COHERENCE = 1 / 8
@@ -38,7 +38,7 @@ def measure_extent(region: Region) -> TrackExtent:
     model, run = region.model, region.model.run
     angles = tuple(axis.angle for axis in region.axes)
     p = {name: value[:, None] for name, value in region.from_unit(_corners(angles)).items()}
-    t = (np.concatenate([[0, 1], spread(46)]) - 0.5) * run.duration
+    t = (np.concatenate([[0, 1], jittered_fractions(46)]) - 0.5) * run.duration
     doppler = np.where(np.arange(len(p["f0"])) % 2, MAX_SPEED, -MAX_SPEED)[:, None] + 0 * t
     offset = model.track(p, t, doppler, np) * run.t_coh
     if not np.isfinite(offset).all():
@@ -58,7 +58,7 @@ def measure_extent(region: Region) -> TrackExtent:
     )
 
 
-def longest_stretch(region: Region, most_drift: float, step: int = 1) -> int:
+def longest_t_coh(region: Region, most_drift: float, step: int = 1) -> int:
     """Return the longest time in seconds during which no track crosses more than `most_drift` bins.
 
     The time is a multiple of `step` and at most `run.t_coh`, and a bin is one over that time. Bisection is needed
@@ -75,7 +75,7 @@ def longest_stretch(region: Region, most_drift: float, step: int = 1) -> int:
 
 def coherence_advice(region: Region, shortest: float) -> str:
     """Return advice for a user whose coherence is too long. The SFTs allow none below `shortest` seconds."""
-    longest = longest_stretch(region, MAX_DRIFT_IN_PHASE)
+    longest = longest_t_coh(region, MAX_SEMICOHERENT_DRIFT)
     if longest < shortest:
         return "No coherence serves SFTs as long as these. Use shorter SFTs"
     return f"Give at most {longest} seconds"
@@ -89,14 +89,14 @@ def require_trackable(
     `shortest_coherence` is given only for a semicoherent search. `overlap` is the fraction by which the SFTs overlap.
     """
     tsft, top = region.model.run.t_coh, region.band[1]
-    if shortest_coherence and extent.drift > MAX_DRIFT_IN_PHASE:
+    if shortest_coherence and extent.drift > MAX_SEMICOHERENT_DRIFT:
         raise InputError(
             f"search.coherence: at {top:g} Hz a track crosses up to {extent.drift:.1f} bins during {tsft:g} s, and "
             f"must stay within two. {coherence_advice(region, shortest_coherence)}, or narrow the model's ranges."
         )
     if not shortest_coherence and extent.drift > MAX_DRIFT:
         # SFTs must start a whole number of seconds apart.
-        longest = longest_stretch(region, 1, Fraction(overlap).limit_denominator(100).denominator)
+        longest = longest_t_coh(region, 1, Fraction(overlap).limit_denominator(100).denominator)
         raise InputError(
             f"model: at {top:g} Hz a track crosses up to {extent.drift:.1f} bins during one SFT of {tsft:g} s, and "
             f"must stay within about one. {f'Use a Tsft of at most {longest} s, or narrow' if longest else 'Narrow'} "

@@ -33,7 +33,7 @@ def diagnose(statistic: DetectionStatistic, p: Templates, lines: Sequence[Line])
     table["persistence"] = persistence
     table["lines"], table["line_share"] = _lines_crossed(statistic, p, lines)
     table["consistent"] = (
-        (parts.by_detector >= LEAST_DETECTOR_SHARE * parts.due_by_detector - DETECTOR_SLACK).all(axis=0)
+        (parts.by_detector >= LEAST_DETECTOR_SHARE * parts.expected_by_detector - DETECTOR_SLACK).all(axis=0)
         & (persistence >= LEAST_PERSISTENCE)
         & (table["line_share"] <= MOST_LINE_SHARE)
     )

@@ -10,8 +10,8 @@ import numpy as np
 
 from cwtracks.bank.draws import uniform
 from cwtracks.bank.region import Region
-from cwtracks.engine.lists import Lists
-from cwtracks.engine.local_search import COUNTED, Round, Rounds, SearchDomain, climb, scatter
+from cwtracks.engine.device_toplists import DeviceToplists
+from cwtracks.engine.local_search import COUNTED, Round, Rounds, SearchDomain, local_search, scatter
 from cwtracks.engine.toplist import Toplist
 from cwtracks.kernels.calls import download
 from cwtracks.models.base import TWO_PI, Templates, take
@@ -32,7 +32,7 @@ STREAM = 3  # keeps these random numbers apart from those of other modules
 
 
 @dataclass(frozen=True)
-class Peak:
+class RefinedPeak:
     p: Templates  # the one template at the maximum
     z: float
     cloud: Templates  # templates that the data cannot tell from `p`; their angles run on past 0 and 2π
@@ -50,7 +50,7 @@ def tolerance(z: float) -> float:
 
 def find_peaks(
     statistic: DetectionStatistic, region: Region, start: Templates, slack: float, *address: int
-) -> list[Peak]:
+) -> list[RefinedPeak]:
     """Return the peak near `start` and perhaps that near its mirror image in the ecliptic, loudest first.
 
     The image is searched if it lies in the region's part of the sky, at a declination that the first peak's cloud does
@@ -65,20 +65,20 @@ def find_peaks(
     return [peak for peak in peaks if peak.z > peaks[0].z - IMAGE_MARGIN]
 
 
-def _peak(statistic: DetectionStatistic, region: Region, start: Templates, slack: float, *address: int) -> Peak:
+def _peak(statistic: DetectionStatistic, region: Region, start: Templates, slack: float, *address: int) -> RefinedPeak:
     """Maximise z from `start`, and return the maximum with the cloud of templates around it."""
     best = Toplist(np.zeros(1, np.int64), np.zeros(1), region.from_unit(np.clip(region.to_unit(start), 0, 1)))
     # The table of the statistic holds for one sky position and the peak may lie far off, so it is made anew halfway.
     for half, rounds in enumerate((ROUNDS[:3], ROUNDS[3:])):
-        domain, lists = _one_box(statistic, region, *address, half), Lists.of(best, 0, 1, 1)
+        domain, lists = _one_box(statistic, region, *address, half), DeviceToplists.of(best, 0, 1, 1)
         fixed = statistic.table(best.p), domain, np.zeros(1, np.int64), np.zeros(1, np.int32)
         every = Rounds.of(rounds, 1 + COUNTED * len(rounds))
-        found = best + climb(*fixed, lists, -np.inf, every, every.no_floors(1))[0].entries(region.names)
+        found = best + local_search(*fixed, lists, -np.inf, every, every.no_thresholds(1))[0].entries(region.names)
         best = Toplist(found.box, statistic.score(found.p).z, found.p).best(1)
     z = float(best.z[0])
     # A track that never leaves its bin scores the same anywhere in it, however loud the signal.
     slack += max(0.0, 1 - float(np.ptp(statistic.epochs.offsets(region.model, best.p))))
-    return Peak(best.p, z, _cloud(statistic, region, best.p, tolerance(z) + slack, *address))
+    return RefinedPeak(best.p, z, _cloud(statistic, region, best.p, tolerance(z) + slack, *address))
 
 
 def _cloud(statistic: DetectionStatistic, region: Region, peak: Templates, radius: float, *address: int) -> Templates:

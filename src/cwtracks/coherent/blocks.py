@@ -106,7 +106,7 @@ def _trend(power: Float[np.ndarray, " sft_bin"]) -> Float[np.ndarray, " sft_bin"
 
 
 @dataclass(frozen=True)
-class Bins:
+class BlockBins:
     """The frequency bins of the blocks, which cover the same band as the SFTs."""
 
     first: int  # the first bin's frequency, over the width of a bin
@@ -115,7 +115,7 @@ class Bins:
     lead: float  # how far the first bin lies below the SFTs' first, in SFT bins
 
     @classmethod
-    def of(cls, sfts: SFTs, step: float) -> "Bins":
+    def of(cls, sfts: SFTs, step: float) -> "BlockBins":
         ratio = 2 * step / sfts.tsft
         first, stop = math.floor(sfts.first_bin * ratio), math.ceil((sfts.first_bin + sfts.data.shape[1]) * ratio)
         return cls(first, stop - first, ratio, sfts.first_bin - first / ratio)
@@ -133,7 +133,7 @@ class Bins:
 Masks = Bool[np.ndarray, "mask sft_bin"]  # the distinct rows of `Kept`
 
 
-def averaged_response(masks: Masks, noise: NoiseShape, bins: Bins) -> Float[np.ndarray, "mask bin"]:
+def averaged_response(masks: Masks, noise: NoiseShape, bins: BlockBins) -> Float[np.ndarray, "mask bin"]:
     """Return the response in each bin, for SFTs of unit weight whose kept cells are given by each of the `masks`.
 
     A block resolves frequencies only to one over its length. So its response is the mean of the weights 1 / `noise` of
@@ -149,7 +149,7 @@ def averaged_response(masks: Masks, noise: NoiseShape, bins: Bins) -> Float[np.n
     return np.asarray((masks / noise) @ weights, np.float32)
 
 
-def recut(
+def blocks_from_sfts(
     sfts: SFTs, data: Spectrogram, kept: Kept, noise: NoiseShape, step: float, response: Callable = averaged_response
 ) -> Blocks:
     """Return blocks of `step` seconds, made from the `kept` cells of the SFTs.
@@ -157,7 +157,7 @@ def recut(
     A cell is weighted by its SFT's `noise_weights`, over the `noise` of its bin. `response` is a function like
     `averaged_response`, which says how those weights carry over to the bins of the blocks.
     """
-    clock, bins, present = Clock.of(sfts, step), Bins.of(sfts, step), np.unique(sfts.detector)
+    clock, bins, present = Clock.of(sfts, step), BlockBins.of(sfts, step), np.unique(sfts.detector)
     shape = (len(present), clock.count, WIDTH_STEP * math.ceil(bins.count / WIDTH_STEP))
     cells = np.zeros((*shape, 3), np.float32)
     taper, level = np.empty((2, *shape[:2]), np.float32)
@@ -179,7 +179,7 @@ def recut(
 
 
 def _overlap_add(
-    sfts: SFTs, rows: np.ndarray, weights: Float[np.ndarray, "row sft_bin"], unit: float, clock: Clock, bins: Bins
+    sfts: SFTs, rows: np.ndarray, weights: Float[np.ndarray, "row sft_bin"], unit: float, clock: Clock, bins: BlockBins
 ) -> tuple[Complex[np.ndarray, "block time"], sparse.csr_array, Float[np.ndarray, " block"]]:
     """Join the SFTs `rows` of one detector, with their cells multiplied by `weights`, into one time series.
 

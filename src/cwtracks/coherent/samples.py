@@ -10,7 +10,7 @@ from jaxtyping import Complex, Float, Integer
 from cwtracks.arrays import Array
 from cwtracks.coherent.blocks import Blocks
 from cwtracks.coherent.demodulation import FRACTIONS, TAPS, demodulate, leaked, tap_table
-from cwtracks.coherent.timing import Arrival, Source, Timing, arrival, source_frame
+from cwtracks.coherent.timing import Arrival, Source, TimingModel, arrival, source_frame
 from cwtracks.kernels.calls import upload
 from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.trig import phasor
@@ -22,7 +22,7 @@ ByBlock = Float[Array, "detector block"]
 PhaseAndColumn = tuple[ByBlock, ByBlock]
 
 
-class Stream(NamedTuple):
+class BlockStream(NamedTuple):
     """What the kernels need of a band's `Blocks`, with the detectors' states at the middle of each block."""
 
     cells: Float[Array, "detector block bin 3"]
@@ -31,7 +31,7 @@ class Stream(NamedTuple):
     sites: BarycentricStates
 
     @classmethod
-    def of(cls, blocks: Blocks, sites: BarycentricStates) -> "Stream":
+    def of(cls, blocks: Blocks, sites: BarycentricStates) -> "BlockStream":
         return upload(cls(blocks.cells, blocks.taper, np.float64(blocks.first_bin), sites))
 
 
@@ -50,7 +50,7 @@ class Samples(NamedTuple):
     column: ByBlock  # where the track runs
 
 
-class Added(NamedTuple):
+class AddedSignal(NamedTuple):
     """A simulated signal, which is added to the blocks as they are read, so that the blocks need not be made again."""
 
     real: Float[Array, "*signal detector block"]  # its complex amplitude at its own frequency, phase included
@@ -58,7 +58,7 @@ class Added(NamedTuple):
     column: Float[Array, "*signal detector block"]  # where its track runs
 
 
-def at_detectors(timing: Timing, stream: Stream, source: Source, wave: Arrival) -> PhaseAndColumn:
+def at_detectors(timing: TimingModel, stream: BlockStream, source: Source, wave: Arrival) -> PhaseAndColumn:
     """Return the phase, less whole turns, and the column with which a `wave` reaches each detector.
 
     They are those at the Earth's centre, with the delay and the Doppler shift of the Earth's rotation added.
@@ -70,7 +70,9 @@ def at_detectors(timing: Timing, stream: Stream, source: Source, wave: Arrival) 
     return turns + frequency * delay, column + frequency * timing.model.run.t_coh * doppler
 
 
-def read(timing: Timing, stream: Stream, source: Source, wave: Arrival, added: Added, side: int = 0) -> Samples:
+def read_samples(
+    timing: TimingModel, stream: BlockStream, source: Source, wave: Arrival, added: AddedSignal, side: int = 0
+) -> Samples:
     """Return the samples along the track of a `source`, whose `arrival` is `wave`, with the signal `added` to the data.
 
     With `side` above zero, the real and imaginary parts gain a first axis, for the offsets of -`side` to `side` bins
@@ -79,7 +81,7 @@ def read(timing: Timing, stream: Stream, source: Source, wave: Arrival, added: A
     return _read_along(stream, source, at_detectors(timing, stream, source, wave), added, side)
 
 
-def _read_along(stream: Stream, source: Source, track: PhaseAndColumn, added: Added, side: int) -> Samples:
+def _read_along(stream: BlockStream, source: Source, track: PhaseAndColumn, added: AddedSignal, side: int) -> Samples:
     """Do the work of `read_samples`, for the `track` that `at_detectors` has given."""
     turns, column = fusion_barrier(track)
     detectors, count, n_bins, _ = stream.cells.shape
@@ -104,23 +106,27 @@ def _read_along(stream: Stream, source: Source, track: PhaseAndColumn, added: Ad
     return fusion_barrier(Samples(real, imag, a, b, response, response * stream.taper, column))
 
 
-def samples_of(timing: Timing, stream: Stream, source: Source, added: Added) -> tuple[Samples, ByBlock, Arrival]:
+def samples_of(
+    timing: TimingModel, stream: BlockStream, source: Source, added: AddedSignal
+) -> tuple[Samples, ByBlock, Arrival]:
     """Return the samples of a `source`, its phase at the detectors in turns, and its wave at the Earth's centre."""
     wave = arrival(timing, stream.sites, source)
     track = at_detectors(timing, stream, source, wave)
     return _read_along(stream, source, track, added, side=0), track[0], wave
 
 
-def injected(timing: Timing, stream: Stream, source: Source, amplitudes: Complex[Array, " 2"]) -> tuple[Added, Arrival]:
+def injected_samples(
+    timing: TimingModel, stream: BlockStream, source: Source, amplitudes: Complex[Array, " 2"]
+) -> tuple[AddedSignal, Arrival]:
     """Return the simulated signal of a `source`, and its wave at the Earth's centre.
 
     The `amplitudes` are α and β of `Samples`, in units of `Blocks.unit`.
     """
-    nothing = Added(*jnp.zeros((3, *stream.taper.shape), jnp.float32))
+    nothing = AddedSignal(*jnp.zeros((3, *stream.taper.shape), jnp.float32))
     samples, turns, wave = samples_of(timing, stream, source, nothing)
     a, b = ((x * samples.response).astype(jnp.complex64) for x in (samples.a, samples.b))
     strain = (amplitudes[0] * a + amplitudes[1] * b) * lax.complex(*phasor(turns))
-    return Added(strain.real, strain.imag, samples.column), wave
+    return AddedSignal(strain.real, strain.imag, samples.column), wave
 
 
 def _slices(flat: Float[Array, " value"], starts: Integer[Array, "..."], length: int) -> Float[Array, "k ..."]:

@@ -23,8 +23,8 @@ from cwtracks.models.spindown import SpinningDown
 from cwtracks.physics.detectors import BarycentricStates
 from cwtracks.physics.sky import dot, project, sky_frame
 
-SHAPE = ("kappa", "eta")  # ecc × cos(argp) and ecc × sin(argp), which stay regular in a circular orbit
-ORBIT = ("asini", "omega", "phase", *SHAPE)
+ECCENTRICITY_VECTOR = ("kappa", "eta")  # ecc × cos(argp) and ecc × sin(argp), which stay regular in a circular orbit
+ORBIT = ("asini", "omega", "phase", *ECCENTRICITY_VECTOR)
 SUN_SECONDS, AU_SECONDS = 9.852e-6, 499.004786  # the Sun's 2GM/c³, and the astronomical unit
 GRAZING_SECONDS = 0.005  # the value of r + r·n for a ray that grazes the Sun, which bounds the Shapiro delay
 
@@ -39,7 +39,7 @@ def source_frame(source: Float[Array, "parameter ..."], xp: Any) -> Float[Array,
 
 
 @dataclass(frozen=True)
-class Timing:
+class TimingModel:
     """The phase of a model's sources, with the further parameters that a real source may have.
 
     A search may leave out a spin-down or an eccentricity that is too small to move the track, but that matters once the
@@ -141,7 +141,7 @@ class Arrival(NamedTuple):
     bins: Float[Array, " block"]  # the frequency at the Earth's centre, in bins
 
 
-def arrival(timing: Timing, sites: BarycentricStates, source: Source) -> Arrival:
+def arrival(timing: TimingModel, sites: BarycentricStates, source: Source) -> Arrival:
     """Return the wave of a `source`, with τ = t + the Rømer delay + the Einstein delay - the Shapiro delay."""
     n, sun = source_frame(source, jnp)[0], sites.from_sun
     passing = jnp.sqrt(dot(sun, sun)) + project(n, sun)

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 from scipy import fft, sparse
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from cwtracks.coherent.blocks import LEAST_COVER, Bins, Blocks, Masks, NoiseShape, noise_shapes, recut
+from cwtracks.coherent.blocks import LEAST_COVER, BlockBins, Blocks, Masks, NoiseShape, blocks_from_sfts, noise_shapes
 from cwtracks.data.correlations import bin_correlations
 from cwtracks.data.median import WING, shares_in_psd
 from cwtracks.data.sfts import SFTs, Window
@@ -41,16 +41,16 @@ def calibrated_blocks(sfts: SFTs, data: Spectrogram, step: float, overlap: float
     """
     kept = np.ones(sfts.data.shape, bool) if sfts.cleaning is None else ~sfts.cleaning.removed
     shapes = noise_shapes(sfts, data, kept)[0]
-    blocks = recut(sfts, data, kept, shapes, step, partial(_segment_response, sfts.window, overlap))
+    blocks = blocks_from_sfts(sfts, data, kept, shapes, step, partial(_segment_response, sfts.window, overlap))
     detectors = zip(blocks.cells, blocks.taper, strict=True)
     calibration = np.array([_calibrate(*each, blocks.first_bin, _wing(sfts, step)) for each in detectors])
     # Each SFT's PSD has the bias of a running median. The shapes have measured that bias, and take it out.
     level = blocks.level * (1 / shapes[:, WING:-WING]).mean(axis=1, keepdims=True).astype(np.float32)
-    deviation = _deviation(level, calibration, shapes, Bins.of(sfts, step)) if data.floor else None
+    deviation = _deviation(level, calibration, shapes, BlockBins.of(sfts, step)) if data.floor else None
     return replace(blocks, level=level, calibration=calibration, deviation=deviation)
 
 
-def _deviation(level: np.ndarray, calibration: np.ndarray, shapes: NoiseShape, bins: Bins) -> ByBin:
+def _deviation(level: np.ndarray, calibration: np.ndarray, shapes: NoiseShape, bins: BlockBins) -> ByBin:
     """Return the standard deviation of the statistic in each bin, over its value if the response were `level`.
 
     The statistic's variance goes as the sum over the blocks of the squared response, once that is added over the
@@ -83,10 +83,10 @@ def left_by_weights(data: Spectrogram) -> float:
 
 def _wing(sfts: SFTs, step: float) -> int:
     """Return half the width of the SFTs' running median, in the bins of blocks of `step` seconds."""
-    return round(WING * Bins.of(sfts, step).per_sft_bin)
+    return round(WING * BlockBins.of(sfts, step).per_sft_bin)
 
 
-def _segment_response(window: Window, overlap: float, masks: Masks, noise: NoiseShape, bins: Bins) -> np.ndarray:
+def _segment_response(window: Window, overlap: float, masks: Masks, noise: NoiseShape, bins: BlockBins) -> np.ndarray:
     """Return the response for each mask and bin, as `averaged_response` does, but precisely for a segment's power.
 
     Removing cells from SFTs and joining the SFTs again acts as a `_filter` on the data. A segment sees the power

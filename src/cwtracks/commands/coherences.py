@@ -33,7 +33,7 @@ def compare_coherences(campaign: Campaign, hours: float | None = None) -> dict[s
     """
     if hours is not None and not 0 < hours < math.inf:
         raise InputError(f"--hours: {hours:g} is no budget. Give a number of device hours above 0.")
-    own, shortest = campaign.config.search.coherence, SHORTEST_COHERENCE * campaign.survey.tsft
+    own, shortest = campaign.config.search.coherence, SHORTEST_COHERENCE * campaign.data_summary.tsft
     rows, limit = list[Row](), ""
     for coherence in sorted({x for x in (*COHERENCES, own or 0) if shortest <= x <= LONGEST_COHERENCE}):
         try:
@@ -57,7 +57,7 @@ def compare_coherences(campaign: Campaign, hours: float | None = None) -> dict[s
 def _row(campaign: Campaign, coherence: float | None) -> Row:
     """Return the device hours and the mean depth that the campaign would have with this coherence."""
     search = campaign.config.search.model_copy(update={"coherence": coherence})
-    other = replace(campaign, config=campaign.config.model_copy(update={"search": search}), earlier={})
+    other = replace(campaign, config=campaign.config.model_copy(update={"search": search}), stored_groupings={})
     ranges = campaign.config.bands.ranges
     bands = [other.band(ranges[k]) for k in _sampled_indices(len(ranges))]
     for band in bands:

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from cwtracks.bank.region import Region
-from cwtracks.candidates.follow.follower import TYPICAL
+from cwtracks.candidates.follow.follower import TYPICAL_TRACKS
 from cwtracks.candidates.follow.outcome import Outcome, table_of
-from cwtracks.candidates.follow.space import HIGHEST_SHAPE, Space
+from cwtracks.candidates.follow.space import HIGHEST_SHAPE, ParameterSpace
 from cwtracks.commands.column_names import meaning_of
 from cwtracks.commands.score import ProgressBar, by_band, data_of
 from cwtracks.commands.template_tables import parameters
@@ -18,7 +18,7 @@ from cwtracks.models import Binary, Model
 from cwtracks.models.base import Templates, take
 from cwtracks.models.ref_time import with_ref_time
 from cwtracks.planning.campaign import Campaign
-from cwtracks.planning.following import follower_of
+from cwtracks.planning.follow_up import follower_of
 from cwtracks.results.band import FALSE_ALARM
 
 ANY_RANGE = (0.0, 0.1)  # a placeholder, since a model has a parameter only if it has a range for it
@@ -26,7 +26,7 @@ TEMPLATES_PER_CELL = 100  # A search, with its local maximisations, tries about 
 
 
 def follow_table(
-    campaign: Campaign, table: pd.DataFrame, source: str = "the table", track: ProgressBar = iter
+    campaign: Campaign, table: pd.DataFrame, source: str = "the table", progress: ProgressBar = iter
 ) -> pd.DataFrame:
     """Follow up each row of `table`, and return a row for each with the columns of verdicts.csv.
 
@@ -40,14 +40,14 @@ def follow_table(
         own = replace(band, region=Region(model, band.region.band))
         statistic, in_band = own.statistic(spectrogram, sfts), bins == band.bins and model is campaign.model
         starts[rows], z[rows] = band.region.band[0], statistic.score(take(p, rows)).z
-        follower = follower_of(own, statistic, sfts, None if in_band else take(p, rows[:TYPICAL]))
+        follower = follower_of(own, statistic, sfts, None if in_band else take(p, rows[:TYPICAL_TRACKS]))
         # The trials are counted from the region's volume, since the config's region may be too large for any bank.
         templates = TEMPLATES_PER_CELL * band.region.volume * campaign.config.bands.count
         loud = z > statistic.noise(take(p, rows[:1])).loudest(templates / FALSE_ALARM)
         order = rows[np.argsort(-z[rows], kind="stable")].tolist()
-        outcomes |= zip(track(order), follower.follow_all(take(p, order), order, loud[order].tolist()), strict=True)
-    space = Space(Region(model, first.region.band))
-    found = table_of(space, campaign.survey.n_sfts, [outcomes[k] for k in range(len(z))])
+        outcomes |= zip(progress(order), follower.follow_all(take(p, order), order, loud[order].tolist()), strict=True)
+    space = ParameterSpace(Region(model, first.region.band))
+    found = table_of(space, campaign.data_summary.n_sfts, [outcomes[k] for k in range(len(z))])
     return with_ref_time(found.assign(band=starts, box=pd.NA, z=z, boxes=1), model.reference_time).set_axis(table.index)
 
 
@@ -62,7 +62,7 @@ def _model_and_parameters(model: Model, table: pd.DataFrame, source: str) -> tup
     given = {meaning.quantity for name in table.columns if (meaning := meaning_of(name, model.columns))}
     names = ("f1", "f2", *(["ecc"] if isinstance(model, Binary) and "argp" in given else []))
     ranges: dict[str, Any] = {name: ANY_RANGE for name in names if name in given and name not in model.columns}
-    p, space = parameters(replace(model, **ranges), table, source), Space(Region(model, (1.0, 2.0)))
+    p, space = parameters(replace(model, **ranges), table, source), ParameterSpace(Region(model, (1.0, 2.0)))
     if p.get("ecc", np.zeros(1)).max(initial=0) > HIGHEST_SHAPE:
         raise InputError(f"{source}: ecc reaches {p['ecc'].max():g}. Leave out the rows above {HIGHEST_SHAPE}.")
     ranges, steps = {}, space.steps(np.ones(len(space.timing.names)))

@@ -147,10 +147,10 @@ def _from_strain(files: list[Path], channels: Sequence[str], fmin: float | None,
     settings = {"files": files, "channel": channels or None, "tsft": tsft, "overlap": 0, "window": "hann"}
     strain = Strain(StrainConfig.model_validate(settings), files=files)
     bins = _choose_bins(strain.bins, tsft, fmin, fmax)
-    transformers = {name: strain.transformer(name) for name in strain.pieces}
+    sft_makers = {name: strain.sft_maker(name) for name in strain.pieces}
 
     def read(name: str, times: Times) -> Shaped[np.ndarray, "sft bin"]:
-        rows = (transformers[name](int(time)) for time in times)
+        rows = (sft_makers[name](int(time)) for time in times)
         return np.array([np.zeros(len(bins)) if row is None else row[bins.start : bins.stop] for row in rows])
 
     sources = (f"{group[0].channel or name} at {group[0].rate} Hz" for name, group in strain.pieces.items())
@@ -162,7 +162,7 @@ def _from_strain(files: list[Path], channels: Sequence[str], fmin: float | None,
     ]
     if (valid := strain.valid_bins()[0]) != strain.bins[0]:
         heading.append(f"valid     {_hertz([valid], tsft)}")
-    segments = {name: transformer.segments for name, transformer in transformers.items()}
+    segments = {name: sft_maker.segments for name, sft_maker in sft_makers.items()}
     return Transforms(heading, tsft, strain.starts(), segments, bins, 1, read)
 
 

@@ -9,7 +9,7 @@ from cwtracks.data.sfts import Window
 from cwtracks.data.text.asd import ASD
 from cwtracks.planning.band import Band
 from cwtracks.planning.campaign import Campaign
-from cwtracks.sensitivity.forecast import THIN, forecast, mending_oversampling
+from cwtracks.sensitivity.forecast import SPARSE_MISMATCH, forecast, recommended_oversampling
 from cwtracks.sources.simulation import noise_curves
 from cwtracks.stages import pipeline
 from cwtracks.units import DAY
@@ -24,7 +24,7 @@ def make_plan(campaign: Campaign) -> dict[str, Any]:
     `mismatch` and `depth` are means over the bands. `h0` is the lowest of any band, or None if the noise is unknown.
     """
     pipeline.check(campaign)
-    survey, curves = campaign.survey, stated_noise(campaign)
+    data_summary, curves = campaign.data_summary, stated_noise(campaign)
     bands = [band_plan(campaign, band, curves) for band in campaign.bands.values()]
     total = {key: sum(band[key] for band in bands) for key in SUMMED}
     others = [stage.of(campaign).cost for stage in pipeline.other_stages()]
@@ -33,13 +33,13 @@ def make_plan(campaign: Campaign) -> dict[str, Any]:
     memory_gb = [band["memory_gb"] for band in bands] + [cost.memory_bytes / 1e9 for cost in others if cost.jobs]
     return {
         "n_sfts": bands[0]["n_sfts"],
-        "detectors": survey.n_sfts,
-        "tsft": survey.tsft,
+        "detectors": data_summary.n_sfts,
+        "tsft": data_summary.tsft,
         "coherence": campaign.config.search.coherence,
-        "span_days": (survey.end - survey.start) / DAY,
+        "span_days": (data_summary.end - data_summary.start) / DAY,
         "ref_time": campaign.model.reference_time,
-        "window": str(Window(survey.window_beta)),
-        "data_on_disk": survey.on_disk,
+        "window": str(Window(data_summary.window_beta)),
+        "data_on_disk": data_summary.on_disk,
         "device": campaign.rates.device,
         **total,
         "memory_gb": max(memory_gb),
@@ -58,7 +58,7 @@ def band_plan(campaign: Campaign, band: Band, curves: dict[str, ASD]) -> dict[st
         "band": band.region.band[0],
         "width": band.config.bands.width,
         "engine": band.engine.name,
-        "reason": band.choice.reason,
+        "reason": band.engine_choice.reason,
         "n_sfts": band.n_sfts,
         "volume": band.region.volume,
         "oversampling": boxes.settings.oversampling,
@@ -77,15 +77,19 @@ def band_plan(campaign: Campaign, band: Band, curves: dict[str, ASD]) -> dict[st
 
 def _band_forecast(band: Band, curves: dict[str, ASD]) -> dict[str, Any]:
     """Return the band's expected mismatch, depth and h0, and the oversampling to use if its bank is too sparse."""
-    survey, counts = band.survey, list(band.survey.n_sfts.values())
-    levels = np.array([float(curves[name](sum(band.region.band) / 2)) if curves else 1.0 for name in survey.n_sfts])
+    data_summary, counts = band.data_summary, list(band.data_summary.n_sfts.values())
+    levels = np.array(
+        [float(curves[name](sum(band.region.band) / 2)) if curves else 1.0 for name in data_summary.n_sfts]
+    )
     sqrt_sn = float(np.average(levels**-2, weights=counts) ** -0.5)
-    sensitivity = band.expected_sensitivity(weights=dict(zip(survey.n_sfts, (sqrt_sn / levels) ** 2, strict=True)))
+    sensitivity = band.expected_sensitivity(
+        weights=dict(zip(data_summary.n_sfts, (sqrt_sn / levels) ** 2, strict=True))
+    )
     expected, usual = forecast(band.engine, sensitivity), sensitivity.usual_mismatch
-    thin = expected.mismatch > THIN * usual
+    thin = expected.mismatch > SPARSE_MISMATCH * usual
     return {
         "mismatch": expected.mismatch,
-        "oversampling_needed": mending_oversampling(band.engine, expected.mismatch, usual) if thin else None,
+        "oversampling_needed": recommended_oversampling(band.engine, expected.mismatch, usual) if thin else None,
         "usual_mismatch": usual,
         "depth": expected.depth,
         "h0": sqrt_sn / expected.depth if curves else None,
@@ -97,6 +101,6 @@ def stated_noise(campaign: Campaign) -> dict[str, ASD]:
     data = campaign.config.data
     if data.simulate:
         return noise_curves(data.simulate)
-    if data.expect and data.expect.sqrt_sn and set(campaign.survey.n_sfts) <= set(data.expect.detectors):
-        return {name: ASD.flat(for_detector(data.expect.sqrt_sn, name)) for name in campaign.survey.n_sfts}
+    if data.expect and data.expect.sqrt_sn and set(campaign.data_summary.n_sfts) <= set(data.expect.detectors):
+        return {name: ASD.flat(for_detector(data.expect.sqrt_sn, name)) for name in campaign.data_summary.n_sfts}
     return {}

@@ -8,7 +8,7 @@ import pandas as pd
 
 from cwtracks.atomic import atomic_path, write_text
 from cwtracks.bank.draws import band_key
-from cwtracks.candidates.peak import Peak, find_peaks
+from cwtracks.candidates.peak import RefinedPeak, find_peaks
 from cwtracks.commands.export import export, periapsis_times
 from cwtracks.commands.score import ProgressBar, statistic_of
 from cwtracks.commands.template_tables import parameters
@@ -20,7 +20,7 @@ from cwtracks.stages.tables import finished_results
 from cwtracks.statistic.detection import DetectionStatistic
 
 
-def refine_candidates(campaign: Campaign, candidates: pd.DataFrame, track: ProgressBar = iter) -> pd.DataFrame:
+def refine_candidates(campaign: Campaign, candidates: pd.DataFrame, progress: ProgressBar = iter) -> pd.DataFrame:
     """Return a row for each peak, loudest first, with `<column>_low` and `<column>_high` for each parameter.
 
     A candidate gives two peaks if its mirror image in the ecliptic is nearly as loud.
@@ -35,7 +35,7 @@ def refine_candidates(campaign: Campaign, candidates: pd.DataFrame, track: Progr
         if not len(mine):
             continue
         statistic = statistic_of(campaign, band)
-        for row in track(mine.tolist()):
+        for row in progress(mine.tolist()):
             box = int(candidates["box"].iloc[row])
             address = (campaign.config.seed, band_key(band.region.band), box)
             for peak in find_peaks(statistic, band.region, take(p, [row]), band.extent.roemer_error, *address):
@@ -46,7 +46,7 @@ def refine_candidates(campaign: Campaign, candidates: pd.DataFrame, track: Progr
     return with_ref_time(table, campaign.model.reference_time)
 
 
-def write_follow_up(campaign: Campaign, top: int | None, track: ProgressBar) -> tuple[Path, Path]:
+def write_follow_up(campaign: Campaign, top: int | None, progress: ProgressBar) -> tuple[Path, Path]:
     """Refine the `top` loudest candidates, or all. Write refined.csv and follow_up.json, and return their paths.
 
     Rejected boxes are refined as well as selected ones, since an upper limit needs all of them to be ruled out.
@@ -54,7 +54,7 @@ def write_follow_up(campaign: Campaign, top: int | None, track: ProgressBar) -> 
     candidates = finished_results(campaign).candidates
     if candidates.empty:
         raise InputError(f"{campaign.layout.root} holds no finished band of this config. Run the campaign first.")
-    table = refine_candidates(campaign, candidates[:top], track)
+    table = refine_candidates(campaign, candidates[:top], progress)
     paths = campaign.layout.root / "refined.csv", campaign.layout.root / "follow_up.json"
     with atomic_path(paths[0]) as temporary:
         table.to_csv(temporary, index=False)
@@ -62,7 +62,7 @@ def write_follow_up(campaign: Campaign, top: int | None, track: ProgressBar) -> 
     return paths
 
 
-def _describe(statistic: DetectionStatistic, peak: Peak) -> dict[str, float]:
+def _describe(statistic: DetectionStatistic, peak: RefinedPeak) -> dict[str, float]:
     """Return a peak's parameters and scores, and the ranges of the templates that the data cannot tell from it."""
     model, scores = statistic.model, statistic.score(peak.p)
     row = {name: value[0] for name, value in model.to_columns(peak.p).items()}

@@ -19,7 +19,7 @@ from cwtracks.data.spectrogram import Spectrogram, normalise
 from cwtracks.errors import InputError
 from cwtracks.models import Model, Templates
 from cwtracks.models.base import take
-from cwtracks.models.epochs import spread
+from cwtracks.models.epochs import jittered_fractions
 from cwtracks.models.ref_time import has_spin_down
 from cwtracks.planning.band import Band
 from cwtracks.planning.campaign import MAX_BAND_BYTES, Campaign
@@ -51,14 +51,14 @@ def data_of(campaign: Campaign, band: Band, bins: Bins, with_sfts: bool) -> tupl
         stored = prepared.read_sfts(job.path("sfts")) if "sfts" in kinds else None
         return prepared.read_spectrogram(job.path("spectrogram")), stored
     data, strain_sfts = campaign.config.data, [each.path("strain_sfts") for each in strain.STAGE.jobs(campaign, band)]
-    if not campaign.survey.on_disk or (data.strain and not (strain_sfts and all(map(Path.exists, strain_sfts)))):
+    if not campaign.data_summary.on_disk or (data.strain and not (strain_sfts and all(map(Path.exists, strain_sfts)))):
         raise InputError(
             f"data: there are no current SFTs at {band.name} Hz. Fetch the data. With strain, run that band first, "
             "and again after changing the strain or its settings."
         )
     if bins[0] < 0 or 8 * band.n_sfts * bins[1] > MAX_BAND_BYTES:
         raise InputError(f"The tracks at {band.name} Hz cover {bins[1]:,} bins, too many to read. Check the units.")
-    require_bins(data, campaign.survey, *bins)
+    require_bins(campaign.data_summary, *bins)
     with TemporaryDirectory() as scratch:
         verify(data, campaign.layout.existing_cache or Path(scratch))
     sfts = prepare.cleaned(campaign, prepare.load(campaign, bins, strain_sfts))
@@ -76,7 +76,7 @@ def by_band(campaign: Campaign, model: Model, p: Templates) -> Iterator[tuple[Ba
     start = np.round(below + np.floor((p["f0"] - below) / width) * width, 9)
     for low in np.unique(start):
         band, rows = campaign.band((float(low), round(float(low) + width, 9))), np.flatnonzero(start == low)
-        lowest, highest = _bin_range(model, take(p, rows), campaign.survey.tsft)
+        lowest, highest = _bin_range(model, take(p, rows), campaign.data_summary.tsft)
         within = (lowest >= band.sft_bins.start) & (highest < band.sft_bins.stop) & (band.name in campaign.bands)
         if within.any():
             yield band, band.bins, rows[within]
@@ -94,13 +94,13 @@ def _with_room_to_clean(campaign: Campaign, band: Band, bins: Bins) -> Bins:
     first = min(bins[0], band.bins[0])
     wider = first, max(sum(bins), sum(band.bins)) - first
     with suppress(InputError):
-        require_bins(campaign.config.data, campaign.survey, *wider)
+        require_bins(campaign.data_summary, *wider)
         return wider if campaign.config.data.clean else bins
     return bins
 
 
 def score_table(
-    campaign: Campaign, table: pd.DataFrame, source: str = "the table", track: ProgressBar = iter
+    campaign: Campaign, table: pd.DataFrame, source: str = "the table", progress: ProgressBar = iter
 ) -> pd.DataFrame:
     """Return `power`, `number_count` and `z` for each row of `table`, and `ref_time` if one had to be assumed.
 
@@ -109,7 +109,7 @@ def score_table(
     p, out = parameters(campaign.model, table, source), np.empty((len(table), 3))
     for band, bins, rows in by_band(campaign, campaign.model, p):
         statistic = statistic_of(campaign, band, bins)
-        for part in track(np.array_split(rows, len(rows) // ROWS_AT_ONCE + 1)):
+        for part in progress(np.array_split(rows, len(rows) // ROWS_AT_ONCE + 1)):
             found = statistic.score(take(p, part))
             out[part] = np.stack([*found.columns.values(), found.z], axis=1)
     scores, model = pd.DataFrame(out, table.index, ["power", "number_count", "z"]), campaign.model
@@ -120,7 +120,7 @@ def score_table(
 
 def _bin_range(model: Model, p: Templates, tsft: float) -> Float[np.ndarray, "2 template"]:
     """Return the lowest and the highest bin that each template's track could touch, at any position on the sky."""
-    t = (np.concatenate([[0, 1], spread(510)]) - 0.5) * model.run.duration
+    t = (np.concatenate([[0, 1], jittered_fractions(510)]) - 0.5) * model.run.duration
     ends = np.empty((2, len(p["f0"])))
     for first in range(0, ends.shape[1], ROWS_AT_ONCE):
         rows = slice(first, first + ROWS_AT_ONCE)

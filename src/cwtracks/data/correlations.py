@@ -12,7 +12,7 @@ WINDOW_SAMPLES = 1024
 SFT_FRACTIONS = (np.arange(WINDOW_SAMPLES) + 0.5) / WINDOW_SAMPLES
 
 
-def coherence(window: Window, delay: np.ndarray, bins: np.ndarray) -> Float[np.ndarray, "delay bin"]:
+def amplitude_correlation(window: Window, delay: np.ndarray, bins: np.ndarray) -> Float[np.ndarray, "delay bin"]:
     """Return |correlation| of the complex noise in two cells that lie `delay` SFT lengths and `bins` bins apart."""
     overlap = window(SFT_FRACTIONS) * window(SFT_FRACTIONS - delay[:, None])
     return np.abs(np.fft.fft(overlap)[:, bins]) / WINDOW_SAMPLES
@@ -21,14 +21,14 @@ def coherence(window: Window, delay: np.ndarray, bins: np.ndarray) -> Float[np.n
 @cache
 def bin_correlations(window: Window) -> np.ndarray:
     """Return the correlation in power between two bins of one SFT that lie -8, -7, ..., 8 bins apart."""
-    return coherence(window, np.zeros(1), np.arange(-8, 9))[0] ** 2
+    return amplitude_correlation(window, np.zeros(1), np.arange(-8, 9))[0] ** 2
 
 
 @cache
 def overlap_inflation(window: Window, overlap: float) -> float:
     """Return the factor by which the variance of power summed over SFTs grows, if they overlap by this share."""
     delays = np.arange(1 - overlap, 1, 1 - overlap)
-    return 1 + 2 * float((coherence(window, delays, np.zeros(1, int)) ** 2).sum())
+    return 1 + 2 * float((amplitude_correlation(window, delays, np.zeros(1, int)) ** 2).sum())
 
 
 @cache

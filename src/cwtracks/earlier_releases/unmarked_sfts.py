@@ -62,7 +62,7 @@ def _matches_strain(config: StrainConfig, chunk: StrainChunk, path: Path) -> boo
     catalogue = open_catalogue([path])
     first, stop = catalogue.bins[0]
     stored = catalogue.load(first, min(stop - first, 256))
-    bins = Strain(config, files=chunk.files).transformer(chunk.detector)(int(stored.start[0]))
+    bins = Strain(config, files=chunk.files).sft_maker(chunk.detector)(int(stored.start[0]))
     if bins is None or stored.tsft != config.tsft:
         return False
     now = bins[first : first + stored.data.shape[1]]

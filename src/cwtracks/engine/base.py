@@ -156,7 +156,7 @@ class Engine(ABC):
         `state` comes from the full search of the same data without the signals, if there has been one.
         """
 
-    def finding(self, rows: pd.DataFrame, signals: Templates, statistic: Statistic) -> pd.DataFrame:
+    def detections(self, rows: pd.DataFrame, signals: Templates, statistic: Statistic) -> pd.DataFrame:
         """Return the `rows` of a NearSearch whose template is close enough to its signal to detect it.
 
         In the other rows, a more distant template won the box. A signal also makes the rest of the band louder (see
@@ -192,14 +192,14 @@ class Engine(ABC):
         return Progress(0, Toplist.empty(self.region.names))
 
     @property
-    def grain(self) -> int:
+    def min_job_boxes(self) -> int:
         """The fewest consecutive boxes that are worth a job, because fewer would cost about as much."""
         return self.tile_size
 
     @property
     def most_boxes(self) -> int:
         """MOST_BOXES, rounded up to a multiple of `min_job_boxes`."""
-        return self.grain * -(-MOST_BOXES // self.grain)
+        return self.min_job_boxes * -(-MOST_BOXES // self.min_job_boxes)
 
     def tiles(self, boxes: range, n_sfts: int) -> Iterator[range]:
         """Cut `boxes` into the ranges to sweep: at the end of each tile, and every `most_boxes` within a large one."""
@@ -225,7 +225,7 @@ class Engine(ABC):
     def finish(self, statistic: Statistic, boxes: range, toplist: LazyToplist) -> pd.DataFrame:
         """Rescore a sweep's toplist, and return a row for each box. It has NaNs if no template passes the filter."""
         index = pd.Index(boxes, name="box")
-        return self.rescore(statistic, toplist.fetched()).set_index("box").reindex(index).reset_index()
+        return self.rescore(statistic, toplist.to_host()).set_index("box").reindex(index).reset_index()
 
     def rescore(
         self, statistic: Statistic, toplist: Toplist, injection_index: np.ndarray | None = None, filtered: bool = True
@@ -239,19 +239,19 @@ class Engine(ABC):
         columns = model.to_columns(toplist.p)
         # The parameters are taken back from the reported columns, so that scoring a reported row gives the same digits.
         scores = statistic.score(model.from_columns(columns), injection_index)
-        passing = np.flatnonzero(scores.veto >= self.least_count(filtered))
+        passing = np.flatnonzero(scores.veto >= self.count_threshold(filtered))
         scored = Toplist(index * self.boxes.count + toplist.box, scores.rank, toplist.p)
         best = passing[scored[passing].best_index(1)]
         table = {"box": toplist.box, **columns, **scores.columns, "z": scores.z}
         return pd.DataFrame({name: value[best] for name, value in table.items()}, index[best])
 
-    def least_count(self, filtered: bool = True) -> float:
+    def count_threshold(self, filtered: bool = True) -> float:
         """Return the number count, in σ, that a template needs to pass the filter, or -inf if there is no filter."""
         return float(self.count_sigmas) if filtered and self.count_sigmas is not None else -math.inf
 
     def table_count_threshold(self, filtered: bool = True) -> float:
         """Return the `count_threshold` that applies during the sweep. It is -inf if the table has no number count."""
-        return self.least_count(filtered and self.uses_count)
+        return self.count_threshold(filtered and self.uses_count)
 
     @property
     def exact_per_tile(self) -> int:

@@ -16,7 +16,7 @@ ENGINES: dict[str, type[Engine]] = {engine.name: engine for engine in (Direct, S
 
 
 @dataclass(frozen=True)
-class Choice:
+class EngineChoice:
     engine: Engine
     reason: str
 
@@ -30,7 +30,7 @@ def choose_engine(
     n_sfts: int,
     sufficient: bool = False,
     table_spec: TableSpec = PAPER_SPEC,
-) -> Choice:
+) -> EngineChoice:
     """Return the named engine, or for `auto` the cheapest valid one, with the reason for the choice.
 
     If `sufficient` is true, each engine's `sufficient_oversampling` replaces the one in the `settings`. Costs are
@@ -51,7 +51,7 @@ def choose_engine(
                 f"search.engine: `{name}` cannot search the band at {region.band[0]:g} Hz, because "
                 f"{unsuitable[name]}. Set search.engine: auto."
             )
-        return Choice(make(name), "named in the config")
+        return EngineChoice(make(name), "named in the config")
     valid = [make(key) for key, why in unsuitable.items() if not why]
     costs = {engine.name: engine.seconds(n_sfts, Rates()) for engine in valid}
     best = min(valid, key=lambda engine: costs[engine.name])
@@ -62,4 +62,4 @@ def choose_engine(
         for key, why in unsuitable.items()
         if key != best.name
     ]
-    return Choice(best, "the cheapest: " + "; ".join(others))
+    return EngineChoice(best, "the cheapest: " + "; ".join(others))

@@ -18,12 +18,12 @@ from cwtracks.arrays import Array
 from cwtracks.bank.coverage import TINY_STEP
 from cwtracks.bank.draws import state_of
 from cwtracks.bank.region import Region
-from cwtracks.engine.lists import Lists
+from cwtracks.engine.device_toplists import DeviceToplists
 from cwtracks.engine.slide import CELL, sum_lists
 from cwtracks.kernels.calls import quick_to_compile
 from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.tracks import DetectorMotion, Tracks, offsets
-from cwtracks.kernels.unit_cube import FIXED, UnitCubeMap, uniform, unravel
+from cwtracks.kernels.unit_cube import STATIC, UnitCubeMap, uniform, unravel
 from cwtracks.models.epochs import SampleEpochs
 from cwtracks.statistic.table import COUNT, POWER, Table
 
@@ -52,9 +52,9 @@ class Rounds:
 
     # The arrays hold each round's number, its `seeds`, `trials` and `radius`, and how many templates go on from it.
     plans: tuple[Shaped[Array, " round"], ...]
-    most_seeds: int = field(metadata=FIXED)
-    most_trials: int = field(metadata=FIXED)  # of one box in one round
-    keep: int = field(metadata=FIXED)  # templates that each box has in the result
+    most_seeds: int = field(metadata=STATIC)
+    most_trials: int = field(metadata=STATIC)  # of one box in one round
+    keep: int = field(metadata=STATIC)  # templates that each box has in the result
 
     @classmethod
     def of(cls, rounds: Sequence[Round], keep: int) -> "Rounds":
@@ -62,7 +62,7 @@ class Rounds:
         plans = np.arange(-1, len(rounds)), seeds, trials, radius, np.append(seeds[1:], keep)
         return cls(plans, max(keep, int(seeds.max())), int((seeds * trials).max()), keep)
 
-    def no_floors(self, lists: int) -> Thresholds:
+    def no_thresholds(self, lists: int) -> Thresholds:
         """Return thresholds that drop nothing, for a `local_search` of whole boxes."""
         return np.full((1 + len(self.plans[0]), lists), -np.inf)
 
@@ -101,16 +101,16 @@ def scatter(
 
 
 @quick_to_compile
-def climb(
+def local_search(
     table: Table,
     domain: SearchDomain,
     box: Integer[Array, " list"],
     view: Integer[Array, " list"],
-    start: Lists,
+    start: DeviceToplists,
     count_sigmas: float,
     rounds: Rounds,
     thresholds: Thresholds,
-) -> tuple[Lists, Thresholds]:
+) -> tuple[DeviceToplists, Thresholds]:
     """Search around the templates in each list of `start`, within that list's `box` and in its `view` of the table.
 
     Return the best templates of each list, and the thresholds that the list itself has set. Threshold 0 is the z that a
@@ -126,16 +126,18 @@ def climb(
     counted, entry = CELL * -(-max(starts, COUNTED) // CELL), start.z[:, -1]
     slots = CELL * -(-max(counted, rounds.most_trials) // CELL)
     start = start._replace(z=jnp.where(start.z >= thresholds[0][:, None], start.z, -jnp.inf))
-    start = start.joined(Lists.empty(list(start.p), lists, slots - starts))
+    start = start.joined(DeviceToplists.empty(list(start.p), lists, slots - starts))
     low = unravel(box, domain.shape).astype(float) / domain.shape.astype(float)[None]
 
-    def advance(state: tuple[Lists, Lists], plan: tuple[jax.Array, ...]) -> tuple[tuple[Lists, Lists], jax.Array]:
+    def advance(
+        state: tuple[DeviceToplists, DeviceToplists], plan: tuple[jax.Array, ...]
+    ) -> tuple[tuple[DeviceToplists, DeviceToplists], jax.Array]:
         (found, seeds), (number, most_seeds, trials, _, going_on, threshold) = state, plan
         is_first, p = number < 0, _trial_templates(domain, seeds, box, low, plan, slots)
         p = {name: jnp.where(is_first, start.p[name], x) for name, x in p.items()}
         used = jnp.where(is_first, start.used, jnp.minimum(seeds.used, most_seeds) * trials)
         # Every trial gets its power, but only the loudest get a number count.
-        trial = Lists(sum_lists(table, view, p, used, POWER), p)
+        trial = DeviceToplists(sum_lists(table, view, p, used, POWER), p)
         order = trial.order(counted)
         admitted = COUNTED if table.layout.has_count else jnp.maximum(COUNTED, going_on)
         loudest, used = trial.at(order), jnp.minimum(used, jnp.where(is_first, counted, admitted))
@@ -153,13 +155,13 @@ def climb(
         left = seeds._replace(z=jnp.where(seeds.z >= threshold[:, None], seeds.z, -jnp.inf))
         return (found.best(carried), left), seeds.z[:, going_on - 1]
 
-    nothing = Lists.empty(list(start.p), lists, carried)
+    nothing = DeviceToplists.empty(list(start.p), lists, carried)
     (_, found), own = lax.scan(advance, (nothing, nothing), (*rounds.plans, thresholds[1:]))
     return jax.tree.map(lambda x: x[:, : rounds.keep], found), jnp.concatenate([entry[None], own])
 
 
 def _trial_templates(
-    domain: SearchDomain, seeds: Lists, box: Array, low: Points, plan: tuple[Array, ...], slots: int
+    domain: SearchDomain, seeds: DeviceToplists, box: Array, low: Points, plan: tuple[Array, ...], slots: int
 ) -> dict[str, Float[Array, "list slot"]]:
     """Draw the trials of one round. Each list has those around its first seed, then its second, and so on.
 

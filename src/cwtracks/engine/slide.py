@@ -17,7 +17,7 @@ from cwtracks.arrays import Array
 from cwtracks.kernels.calls import Kernel, download
 from cwtracks.kernels.device import step_size
 from cwtracks.kernels.fusion import fusion_barrier
-from cwtracks.kernels.loops import BLOCK, in_steps, over_stripes, read, sliced, stripes_at_once, stripes_of
+from cwtracks.kernels.loops import ROW_BLOCK, in_steps, over_stripes, read, sliced, stripes_at_once, stripes_of
 from cwtracks.kernels.tally import note_work
 from cwtracks.kernels.tracks import Tracks
 from cwtracks.models.base import Templates
@@ -50,10 +50,12 @@ def sum_tracks(
     """
 
     def add_block(total: jax.Array, row: jax.Array) -> jax.Array:
-        passed = table.place(table.passed(tracks, sliced(table.orbit, row, BLOCK)))
-        values = lax.dynamic_slice(table.values, (jnp.int32(kind), row, 0 * row), (1, BLOCK, table.values.shape[2]))[0]
+        passed = table.place(table.track_points(tracks, sliced(table.motion, row, ROW_BLOCK)))
+        values = lax.dynamic_slice(
+            table.values, (jnp.int32(kind), row, 0 * row), (1, ROW_BLOCK, table.values.shape[2])
+        )[0]
         passed, rows = lax.optimization_barrier((passed, _block_of(table.weights, view, row)[:, None] * values))
-        for i in range(BLOCK):
+        for i in range(ROW_BLOCK):
             total += lax.gather(rows[i], passed[i][:, None], _LANES, (width,), mode="promise_in_bounds")
         return total
 
@@ -74,7 +76,7 @@ def sum_lists(table: Table, view: PerList, p: dict[str, PerSlot], used: PerList,
     in_cells = {name: x.reshape(-1, CELL)[order] for name, x in p.items()}
     tracks = Tracks.of(table.model, in_cells, table.first_bin, jnp.float32)
     most = min(max(USUAL_CELLS, len(order) / 16), len(order) / 4)
-    step = step_size(4 * BLOCK * CELL * stripes_at_once(n_rows), most)
+    step = step_size(4 * ROW_BLOCK * CELL * stripes_at_once(n_rows), most)
     cells = tracks, view[order // (slots // CELL)]
     z = in_steps(lambda part: _cells(table, part[0], part[1], kind), cells, wanted.sum(), step, work=CELL)
     note_work(used.sum() - CELL * wanted.sum(), 0)
@@ -92,13 +94,13 @@ def _cells(table: Table, tracks: Tracks, view: Integer[Array, " cell"], kind: in
     blocks, tracks = jax.vmap(_block_of, (None, 0, None), 1), fusion_barrier(jax.tree.map(jnp.transpose, tracks))
 
     def add_block(total: jax.Array, row: jax.Array) -> jax.Array:
-        point = table.passed(tracks, sliced(table.orbit, row, BLOCK))
+        point = table.track_points(tracks, sliced(table.motion, row, ROW_BLOCK))
         first = fusion_barrier(blocks(strips.first, injection_index, row))[:, None] if strips else None
-        sheet = table.sheet(kind, injection_index[None, None])
-        rows = sheet * n_rows + row + jnp.arange(BLOCK, dtype=jnp.int32)[:, None, None]
+        sheet = table.values_index(kind, injection_index[None, None])
+        rows = sheet * n_rows + row + jnp.arange(ROW_BLOCK, dtype=jnp.int32)[:, None, None]
         place = table.place(point, injection_index[None, None], first) + n_columns * rows
         place, weights = lax.optimization_barrier((place, fusion_barrier(blocks(table.weights, view, row))))
-        for i in range(BLOCK):
+        for i in range(ROW_BLOCK):
             total += weights[i][None] * read(table.values.ravel(), place[i])
         return total
 
@@ -107,7 +109,7 @@ def _cells(table: Table, tracks: Tracks, view: Integer[Array, " cell"], kind: in
 
 def _block_of(values: jax.Array, which: jax.Array, row: jax.Array) -> jax.Array:
     """Return the BLOCK entries of `values[which]` that start at `row`."""
-    return lax.dynamic_slice(values, (which, row), (1, BLOCK))[0]
+    return lax.dynamic_slice(values, (which, row), (1, ROW_BLOCK))[0]
 
 
 def _over_blocks(table: Table, add_block: Callable[..., jax.Array], shape: tuple[int, ...]) -> jax.Array:
@@ -116,8 +118,8 @@ def _over_blocks(table: Table, add_block: Callable[..., jax.Array], shape: tuple
     length = stripes_of(n_rows)[1]
 
     def stripe(start: jax.Array) -> jax.Array:
-        rows = start + jnp.arange(0, length, BLOCK, dtype=jnp.int32)
+        rows = start + jnp.arange(0, length, ROW_BLOCK, dtype=jnp.int32)
         return lax.scan(lambda total, row: (add_block(total, row), None), jnp.zeros(shape, jnp.float32), rows)[0]
 
-    sums = max(math.prod(shape), BLOCK * shape[0])
-    return over_stripes(stripe, n_rows, 4 * (sums + length * n_columns), length // BLOCK)
+    sums = max(math.prod(shape), ROW_BLOCK * shape[0])
+    return over_stripes(stripe, n_rows, 4 * (sums + length * n_columns), length // ROW_BLOCK)

@@ -12,7 +12,7 @@ from cwtracks.models.base import Templates, take
 class LazyToplist(Protocol):
     """A toplist that may still be on the device. It is copied to the host only when it is needed."""
 
-    def fetched(self) -> "Toplist": ...
+    def to_host(self) -> "Toplist": ...
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Toplist:
         p = {name: np.concatenate([value, other.p[name]]) for name, value in self.p.items()}
         return Toplist(np.concatenate([self.box, other.box]), np.concatenate([self.z, other.z]), p)
 
-    def fetched(self) -> "Toplist":
+    def to_host(self) -> "Toplist":
         return self
 
     def within(self, boxes: range) -> "Toplist":
@@ -53,7 +53,7 @@ class Toplist:
         order = np.lexsort((*self.p.values(), -self.z, self.box))
         return order[rank_in_box(self.box[order]) < keep]
 
-    def floors(self, boxes: range, keep: int) -> Float[np.ndarray, " box"]:
+    def thresholds(self, boxes: range, keep: int) -> Float[np.ndarray, " box"]:
         """Return the z of each box's `keep`-th template, or -inf if it has fewer. Call this on a result of `best`."""
         lowest = np.full(len(boxes), -np.inf)
         last = rank_in_box(self.box) == keep - 1

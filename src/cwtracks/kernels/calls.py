@@ -77,7 +77,7 @@ def quick_to_compile(function: Callable[Arguments, Result]) -> Kernel[Arguments,
     return Kernel(function, math.inf)
 
 
-def tuned(function: Callable[Arguments, Result]) -> Kernel[Arguments, Result]:
+def quick_to_run(function: Callable[Arguments, Result]) -> Kernel[Arguments, Result]:
     """Make a `Kernel` that always gets XLA's fastest code, because it can run for long even on small data."""
     return Kernel(function, 0)
 

@@ -12,7 +12,7 @@ from jaxtyping import Shaped
 from cwtracks.kernels.device import gpu_bytes, step_size
 from cwtracks.kernels.tally import note_work
 
-BLOCK = 16  # So many rows are added in one pass over the running sums. With 8, a CPU is five times slower.
+ROW_BLOCK = 16  # So many rows are added in one pass over the running sums. With 8, a CPU is five times slower.
 STRIPE_BLOCKS = 32  # A stripe has at most so many blocks of rows.
 COLUMNS = 32  # The number of a table's columns is a multiple of this.
 
@@ -69,9 +69,9 @@ def widened(values: Shaped[np.ndarray, "row column"]) -> Shaped[np.ndarray, "row
 
 def stripes_of(n_rows: int) -> tuple[int, int]:
     """Return the number of stripes for `n_rows` rows, and the rows in each. A table is padded to fill them all."""
-    blocks = -(-n_rows // BLOCK)
+    blocks = -(-n_rows // ROW_BLOCK)
     count = -(-blocks // STRIPE_BLOCKS)
-    return count, BLOCK * -(-blocks // count)
+    return count, ROW_BLOCK * -(-blocks // count)
 
 
 def stripes_at_once(n_rows: int) -> int:
@@ -103,7 +103,7 @@ def over_stripes(stripe: Callable[[jax.Array], Tree], n_rows: int, bytes_each: f
     return lax.scan(add, zeros, jnp.arange(steps * size, dtype=jnp.int32).reshape(steps, size))[0]
 
 
-def in_order(terms: Any) -> Any:
+def ordered_sum(terms: Any) -> Any:
     """Return the sum over the first axis, term by term. The rounding of `jnp.sum` can depend on the other axes."""
     return sum((terms[k] for k in range(1, len(terms))), terms[0])
 

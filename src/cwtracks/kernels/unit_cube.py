@@ -13,11 +13,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Integer
 
 from cwtracks.arrays import Array
-from cwtracks.bank.draws import advanced, as_fraction
+from cwtracks.bank.draws import as_fraction, hash_in
 from cwtracks.bank.region import Region
 from cwtracks.models.base import TWO_PI, Model
 
-FIXED = {"static": True}  # This metadata marks a dataclass's field as compiled into the kernel, and not an array.
+STATIC = {"static": True}  # This metadata marks a dataclass's field as compiled into the kernel, and not an array.
 
 
 @jax.tree_util.register_dataclass
@@ -30,10 +30,10 @@ class UnitCubeMap:
 
     bounds: Float[Array, "axis 2"]
     wraps: Bool[Array, " axis"]  # true for an angle whose range is the whole circle
-    model: Model = field(metadata=FIXED)
-    names: tuple[str, ...] = field(metadata=FIXED)
-    powers: tuple[float, ...] = field(metadata=FIXED)  # p + 1 of Eq. (34), where 0 stands for the logarithm
-    angles: tuple[bool, ...] = field(metadata=FIXED)
+    model: Model = field(metadata=STATIC)
+    names: tuple[str, ...] = field(metadata=STATIC)
+    powers: tuple[float, ...] = field(metadata=STATIC)  # p + 1 of Eq. (34), where 0 stands for the logarithm
+    angles: tuple[bool, ...] = field(metadata=STATIC)
 
     @classmethod
     def of(cls, region: Region) -> "UnitCubeMap":
@@ -73,7 +73,7 @@ def uniform(state: jax.Array, *address: Array) -> Float[Array, "..."]:
     them. `address` holds the others, as arrays that broadcast and have the same number of axes.
     """
     for part in address:
-        state = advanced(state, jnp.asarray(part))
+        state = hash_in(state, jnp.asarray(part))
     return as_fraction(state)
 
 

@@ -32,7 +32,7 @@ class SampleEpochs:
 
         They serve to lay out a bank before any data or ephemeris is read.
         """
-        t = (spread(count) - 0.5) * run.duration
+        t = (jittered_fractions(count) - 0.5) * run.duration
         year, day = TWO_PI * (t + run.middle - EQUINOX) / YEAR, TWO_PI * t / SIDEREAL_DAY
         plane = np.array([[1.0, 0.0], [0.0, math.cos(OBLIQUITY)], [0.0, math.sin(OBLIQUITY)]])
         orbit = NOMINAL_SPEED * plane @ np.stack([np.sin(year), -np.cos(year)])
@@ -58,7 +58,7 @@ def ecliptic_image(p: Templates) -> Templates:
     return {**p, "alpha": np.arctan2(y, x), "sin_delta": np.clip(z, -1, 1)}
 
 
-def spread(count: int) -> Float[np.ndarray, " fraction"]:
+def jittered_fractions(count: int) -> Float[np.ndarray, " fraction"]:
     """Return `count` fractions from 0 to 1, one in each of `count` equal intervals.
 
     Their spacing is irregular, so that times which are sampled with them cannot keep step with an orbit of any period.

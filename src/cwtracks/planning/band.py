@@ -19,10 +19,11 @@ from cwtracks.data.spectrogram import Spectrogram
 from cwtracks.digests import digest_of
 from cwtracks.earlier_releases.injection_jobs import injections_per_job
 from cwtracks.engine.base import Engine, Rates
-from cwtracks.engine.choice import Choice, choose_engine
+from cwtracks.engine.choice import EngineChoice, choose_engine
 from cwtracks.planning.grouping import Grouping, cuts_of_equal_work, job_count, split_range
 from cwtracks.sensitivity.false_alarm import NoisePeaks
-from cwtracks.sources.summary import DataSummary, band_fingerprint
+from cwtracks.sources.base import DataSummary
+from cwtracks.sources.summary import band_fingerprint
 from cwtracks.statistic.choice import PAPER_STATISTIC, choose_statistic
 from cwtracks.statistic.detection import DetectionStatistic, ExpectedSensitivity, Exposure, StatisticFactory
 from cwtracks.statistic.table import TableSpec
@@ -37,7 +38,7 @@ class Band:
     """The plan for one band. Each part of it is computed when it is first needed, and no data are loaded."""
 
     config: Config
-    survey: DataSummary
+    data_summary: DataSummary
     region: Region
     rates: Rates
     # Digests of the user's own files. The keys are `lines` for the lists of known lines, `model_file` for the file that
@@ -51,7 +52,7 @@ class Band:
 
     @property
     def n_sfts(self) -> int:
-        return sum(self.survey.n_sfts.values())
+        return sum(self.data_summary.n_sfts.values())
 
     @cached_property
     def extent(self) -> TrackExtent:
@@ -62,8 +63,8 @@ class Band:
     def sft_bins(self) -> range:
         """The bins of the SFTs that the tracks cover. They differ from `extent` if `search.coherence` is set."""
         model, extent = self.region.model, self.extent
-        if model.run.t_coh != self.survey.tsft:
-            in_sfts = replace(model, run=replace(model.run, tsft=self.survey.tsft))
+        if model.run.t_coh != self.data_summary.tsft:
+            in_sfts = replace(model, run=replace(model.run, tsft=self.data_summary.tsft))
             extent = measure_extent(Region(in_sfts, self.region.band))
         return range(extent.low, extent.high + 1)
 
@@ -82,11 +83,11 @@ class Band:
         return (self.extent.high - self.extent.low + 2 - self.region.bins) / self.region.model.run.t_coh
 
     @cached_property
-    def choice(self) -> Choice:
+    def engine_choice(self) -> EngineChoice:
         """The band's engine, and the reason for it. Tracks that change too fast to be followed are refused here."""
         search = self.config.search
-        shortest = SHORTEST_COHERENCE * self.survey.tsft if search.coherence else None
-        require_trackable(self.region, self.extent, shortest, self.survey.overlap)
+        shortest = SHORTEST_COHERENCE * self.data_summary.tsft if search.coherence else None
+        require_trackable(self.region, self.extent, shortest, self.data_summary.overlap)
         oversampling = search.oversampling if isinstance(search.oversampling, float) else self.table_spec.oversampling
         bank = BankSettings(oversampling, search.templates_per_box, search.min_boxes, self.config.seed)
         sigmas, sufficient = search.number_count_sigmas, search.oversampling == "auto"
@@ -96,7 +97,7 @@ class Band:
 
     @property
     def engine(self) -> Engine:
-        return self.choice.engine
+        return self.engine_choice.engine
 
     @cached_property
     def statistic_factory(self) -> StatisticFactory:
@@ -181,7 +182,7 @@ class Band:
 
     def _exposure(self, n_sfts: float | None = None, weights: Mapping[str, float] | None = None) -> Exposure:
         """Describe the data for the statistic, with every detector's amount scaled so that there are `n_sfts` SFTs."""
-        data, share = self.survey, (n_sfts or self.n_sfts) / self.n_sfts
+        data, share = self.data_summary, (n_sfts or self.n_sfts) / self.n_sfts
         counts, observing = ({key: share * x for key, x in each.items()} for each in (data.n_sfts, data.observing))
         weights, window = weights or dict.fromkeys(counts, 1.0), Window(data.window_beta)
         return Exposure(
@@ -208,7 +209,7 @@ class Band:
     @cached_property
     def fingerprint(self) -> str:
         """A digest of the files, or of the simulation, from which the band's bins come."""
-        return band_fingerprint(self.survey, *self.bins)
+        return band_fingerprint(self.data_summary, *self.bins)
 
     def data_digest(self, fingerprint: str) -> str:
         """Return a digest of all that decides the band's SFTs before they are screened and cleaned."""

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from cwtracks.bank.extent import MAX_DRIFT_IN_PHASE, SHORTEST_COHERENCE, coherence_advice, longest_stretch
+from cwtracks.bank.extent import MAX_SEMICOHERENT_DRIFT, SHORTEST_COHERENCE, coherence_advice, longest_t_coh
 from cwtracks.bank.region import Region
 from cwtracks.config.data import DataConfig
 from cwtracks.config.model import build_model, source_digest
@@ -33,9 +33,10 @@ from cwtracks.models import Model, Run
 from cwtracks.planning.band import Band
 from cwtracks.planning.grouping import Grouping, split_range
 from cwtracks.planning.rates import load_rates
+from cwtracks.sources.base import DataSummary
 from cwtracks.sources.load import known_lines
 from cwtracks.sources.strain import strain_chunks
-from cwtracks.sources.summary import DataSummary, require_bins, survey
+from cwtracks.sources.summary import require_bins, summarise_data
 from cwtracks.store.layout import Layout, band_name, found_lines_name
 
 MAX_BOXES = 5_000_000  # per band
@@ -45,13 +46,13 @@ MAX_BAND_BYTES = 4e9  # the limit on the size of one band's complex SFTs
 @dataclass(frozen=True)
 class Campaign:
     config: Config
-    survey: DataSummary
+    data_summary: DataSummary
     rates: Rates
     lines: tuple[Line, ...] = ()  # the known spectral lines of the detectors
     # If the data are strain, one job makes the SFTs of each chunk of time in each range of frequency.
     strain_chunks: dict[str, list[str]] = field(default_factory=dict)  # the strain files, by the chunk's name
     strain_ranges: tuple[tuple[int, int], ...] = ()  # in whole Hz
-    earlier: dict[str, Grouping] = field(default_factory=dict)  # for each band that has begun
+    stored_groupings: dict[str, Grouping] = field(default_factory=dict)  # for each band that has begun
     # These three are set only in a folder that an earlier release began. See `cwtracks.earlier_releases`.
     unmarked_ranges: tuple[tuple[int, int], ...] = ()  # the `strain_ranges` that keep the SFTs of release 0.1.0
     spoiled: tuple[str, ...] = ()  # the bands whose limits a release got wrong
@@ -72,7 +73,7 @@ class Campaign:
             stored = json.loads(layout.campaign.read_text(encoding="utf-8"))
         except (OSError, ValueError):
             stored = {"groupings": {}, "config": {}, "strain_ranges": [], "survey": {}}
-        found = survey(data, layout.existing_cache, stored["survey"].get("contents"))
+        found = summarise_data(data, layout.existing_cache, stored["survey"].get("contents"))
         chunks = strain_chunks(data, layout.existing_cache)
         _refuse_own_lines(data, layout)
         lines, files = tuple(known_lines(data, list(found.n_sfts))), {c.name: list(map(str, c.files)) for c in chunks}
@@ -81,7 +82,7 @@ class Campaign:
         return replace(
             campaign,
             strain_ranges=campaign._strain_ranges(stored),
-            earlier=campaign._groupings(stored),
+            stored_groupings=campaign._groupings(stored),
             unmarked_ranges=unmarked_ranges(stored, data.strain, found.fingerprint, chunks, layout.strain_sfts),
             spoiled=spoiled_bands(stored, layout, data.is_screened),
         )
@@ -107,12 +108,12 @@ class Campaign:
         """The campaign as JSON can hold it."""
         return {
             "config": self.config.model_dump(mode="json", by_alias=True, exclude_unset=True),
-            "survey": asdict(self.survey),
+            "survey": asdict(self.data_summary),
             "rates": asdict(self.rates),
             "lines": [asdict(line) for line in self.lines],
             "strain_chunks": self.strain_chunks,
             "strain_ranges": self.strain_ranges,
-            "groupings": self.earlier | {name: band.grouping for name, band in self.bands.items()},
+            "groupings": self.stored_groupings | {name: band.grouping for name, band in self.bands.items()},
             "unmarked_ranges": self.unmarked_ranges,
             "spoiled": self.spoiled,
             "generic_model": self.generic_model,
@@ -134,7 +135,7 @@ class Campaign:
 
     def _build_model(self) -> Model:
         """With `search.coherence`, the model's bins are one over that time, and its tracks use barycentric time."""
-        data, coherence = self.survey, self.config.search.coherence
+        data, coherence = self.data_summary, self.config.search.coherence
         if not coherence:
             return build_model(self.config.model, Run(data.tsft, data.start, data.end))
         shortest, span = SHORTEST_COHERENCE * data.tsft, data.end - data.start
@@ -146,7 +147,7 @@ class Campaign:
         refusal = f"search.coherence: {coherence:g} s is"
         if coherence > span:
             raise InputError(f"{refusal} longer than the data. {coherence_advice(region, shortest)}.")
-        fits = longest_stretch(region, MAX_DRIFT_IN_PHASE) >= math.ceil(shortest)
+        fits = longest_t_coh(region, MAX_SEMICOHERENT_DRIFT) >= math.ceil(shortest)
         remedy = f"Give at least {math.ceil(shortest)} seconds, or use" if fits else "Use"
         raise InputError(f"{refusal} too short for SFTs of {data.tsft:g} s. {remedy} shorter SFTs.")
 
@@ -157,8 +158,8 @@ class Campaign:
 
     def band(self, edges: tuple[float, float]) -> Band:
         """Return the plan for the band between two frequencies in Hz. It need not be one of the config's bands."""
-        grouping = self.earlier.get(band_name(edges[0]))
-        return Band(self.config, self.survey, Region(self.model, edges), self.rates, self._user_digests, grouping)
+        grouping = self.stored_groupings.get(band_name(edges[0]))
+        return Band(self.config, self.data_summary, Region(self.model, edges), self.rates, self._user_digests, grouping)
 
     def lines_between(self, low: float, high: float) -> list[Line]:
         """Return the known lines that overlap this range of frequency, in Hz."""
@@ -177,8 +178,8 @@ class Campaign:
         """Refuse a band that no job could do."""
         if band.bins[0] < 0:
             raise InputError(f"bands: the band at {band.name} Hz and its wings reach below 0 Hz. Start higher.")
-        boxes, data = band.engine.boxes.count, self.survey
-        require_bins(self.config.data, data, *band.bins)
+        boxes, data = band.engine.boxes.count, self.data_summary
+        require_bins(data, *band.bins)
         if not self.config.data.simulate:
             warn_of_calibration(data.n_sfts, data.start, data.end, band.region.band)
         if 8 * band.cells > MAX_BAND_BYTES:
@@ -205,7 +206,7 @@ class Campaign:
         """
         if not self.config.data.strain:
             return ()
-        ranges, tsft = [(low, high) for low, high in stored["strain_ranges"]], self.survey.tsft
+        ranges, tsft = [(low, high) for low, high in stored["strain_ranges"]], self.data_summary.tsft
         held = [_range_holding(ranges, band) for band in self.bands.values()]
         new = [band.bins for band, found in zip(self.bands.values(), held, strict=True) if not found]
         kept = [edges for edges in ranges if edges in held]
@@ -256,5 +257,5 @@ def _advice_for_fewer_boxes(band: Band) -> str:
 
 def _range_holding(ranges: Sequence[tuple[int, int]], band: Band) -> tuple[int, int] | None:
     """Return the first of the `ranges`, in Hz, that holds all the bins that the band reads."""
-    tsft = band.survey.tsft
+    tsft = band.data_summary.tsft
     return next((r for r in ranges if r[0] * tsft <= band.bins[0] and sum(band.bins) <= r[1] * tsft), None)

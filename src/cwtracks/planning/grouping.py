@@ -45,7 +45,7 @@ def cuts_of_equal_work(engine: Engine, jobs: int) -> Integer[np.ndarray, " cut"]
     boxes = engine.boxes.count
     if jobs == 1:
         return np.array([0, boxes])
-    unit = engine.tile_size if boxes / jobs >= MIN_WHOLE_TILES * engine.tile_size else engine.grain
+    unit = engine.tile_size if boxes / jobs >= MIN_WHOLE_TILES * engine.tile_size else engine.min_job_boxes
     # Invert the cumulative work at equal steps, and round each cut to a multiple of `unit` boxes.
     work = np.append(0, np.cumsum(engine.relative_work()))
     ends = np.interp(np.linspace(0, work[-1], min(jobs, boxes // unit) + 1), work, np.linspace(0, boxes, len(work)))

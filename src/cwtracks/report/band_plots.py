@@ -28,7 +28,7 @@ def ranks(axes: Axes, result: BandResult, threshold: float) -> None:
     guide = [result.noise_peaks.z_exceeded_by(n) for n in peaks[tail]]
     axes.plot(rank[tail], guide, "--", color=GREY, label="Gaussian guide")
     axes.axhline(threshold, color=RED, lw=1, ls=":", label="1 % false alarm")
-    first, last = chosen.n_reject + 0.5, min(chosen.n_reject + chosen.n_cand, rank[-1]) + 0.5
+    first, last = chosen.n_reject + 0.5, min(chosen.n_followed, rank[-1]) + 0.5
     if chosen.n_reject:
         axes.axvspan(0.5, first, color=ORANGE, alpha=0.15, lw=0, label="rejected")
     axes.axvspan(first, last, color=BLUE, alpha=0.15, lw=0, label="selected")
@@ -105,7 +105,7 @@ def probability(axes: Axes, result: BandResult) -> None:
     low, high = (0.65 * depth, 1.45 * depth) if reached else (depths[0], 15 * depths[0])
     if reached:
         axes.plot(depth, LEVEL, "D", color=BLUE, ms=4.5)
-    injected = result.injected.get(chosen.n_cand)
+    injected = result.injection_counts.get(chosen.n_cand)
     if injected:
         low, high = min(low, 0.95 * injected.depth[0]), max(high, 1.05 * injected.depth[-1])
         share, n = injected.found / injected.total, injected.total

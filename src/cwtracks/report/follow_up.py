@@ -18,9 +18,9 @@ def trails_of(results: Results) -> dict[str, list[ladder_plots.Trail]]:
     """Return z on each rung of the ladder, for a sample of each kind of candidate."""
     bands = results.bands.values()
     trails = {
-        "injections": [trail for each in bands for trail in each.judged.trails],
-        "dismissed as noise": [trail for each in bands for trail in each.peaks.trails[NOISE]],
-        "artefacts": [trail for each in bands for trail in each.peaks.trails[ARTEFACT]],
+        "injections": [trail for each in bands for trail in each.injection_results.z_histories],
+        "dismissed as noise": [trail for each in bands for trail in each.peaks.z_histories[NOISE]],
+        "artefacts": [trail for each in bands for trail in each.peaks.z_histories[ARTEFACT]],
         "signals": [peak.outcome.trail for peak in results.signals],
     }
     return {kind: each[:: len(each) // MOST_TRAILS + 1] for kind, each in trails.items()}
@@ -29,7 +29,10 @@ def trails_of(results: Results) -> dict[str, list[ladder_plots.Trail]]:
 def summary(results: Results) -> dict[str, Any]:
     """Return the values that the HTML templates know as `follow`."""
     table, bands, run = results.verdicts, results.bands.values(), results.campaign.model.run
-    artefacts, injected = table[table["verdict"] == ARTEFACT], [each.injected.get(each.chosen.n_cand) for each in bands]
+    artefacts, injected = (
+        table[table["verdict"] == ARTEFACT],
+        [each.injection_counts.get(each.chosen.n_cand) for each in bands],
+    )
     trails = trails_of(results)
     drawn = any(np.isfinite(trail).any() for each in trails.values() for trail in each)
     return {

@@ -52,9 +52,9 @@ def _campaign(results: Results) -> dict[str, Any]:
     short = [name for name, each in results.bands.items() if each.attrs["n_sfts"] + each.left_out < each.band.n_sfts]
     return {
         "config": campaign.config,
-        "survey": campaign.survey,
+        "data_summary": campaign.data_summary,
         "artefact_test": "guard against artefacts" if campaign.config.search.coherence else "number-count filter",
-        "window": str(Window(campaign.survey.window_beta)),
+        "window": str(Window(campaign.data_summary.window_beta)),
         "ranges": campaign.config.bands.ranges,
         "ref_time": campaign.model.reference_time if has_spin_down(campaign.model.columns) else None,
         "short_of_sfts": short,
@@ -80,7 +80,7 @@ def _candidates(results: Results, groups: list[Group]) -> dict[str, Any]:
     """Return the page's values for the table of candidate groups, and the plots of the first few."""
     table, kinds = results.candidates, Counter(group.kind for group in groups)
     shown = groups[: min(kinds[SIGNAL], MOST_SIGNALS)] + groups[kinds[SIGNAL] :][:MOST_OTHERS]
-    detectors = [name for name in results.campaign.survey.n_sfts if f"z_{name}" in table]
+    detectors = [name for name in results.campaign.data_summary.n_sfts if f"z_{name}" in table]
     entries: list[dict[str, Any]] = []
     for number, group in enumerate(shown, 1):
         leader = table.iloc[group.rows[0]]

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from cwtracks.planning.band import Band
-from cwtracks.results.injected import InjectionCounts, Judged, count_injections
+from cwtracks.results.injections import InjectionCounts, InjectionResults, count_injections
 from cwtracks.results.verdicts import BandPeaks, read_peaks
 from cwtracks.sensitivity.budget import economical
 from cwtracks.sensitivity.estimate import Choice
 from cwtracks.sensitivity.false_alarm import NoisePeaks
-from cwtracks.sensitivity.forecast import THIN, forecast, mending_oversampling
-from cwtracks.sensitivity.injections import SigmoidFit, less_losses
+from cwtracks.sensitivity.forecast import SPARSE_MISMATCH, forecast, recommended_oversampling
+from cwtracks.sensitivity.injections import SigmoidFit, subtract_follow_up_losses
 from cwtracks.sensitivity.mismatch import Mismatch
 from cwtracks.sensitivity.selection import Ranking
 from cwtracks.statistic.tail import GaussianNoise
@@ -97,12 +97,12 @@ class BandResult:
             depths, curve = file["depths"][()], file["probability"][self.choices.index(choice)]
         if not (confirmed and self._lost(choice)):
             return depths, curve
-        counts = self.injected[choice.n_cand]
-        return depths, less_losses(depths, curve, counts.depth, counts.lost, counts.total)
+        counts = self.injection_counts[choice.n_cand]
+        return depths, subtract_follow_up_losses(depths, curve, counts.depth, counts.lost, counts.total)
 
     def _lost(self, choice: Choice) -> int:
         """Return the number of injections that the search found and the follow-up did not confirm."""
-        return int(self.injected[choice.n_cand].lost.sum()) if self.injected else 0
+        return int(self.injection_counts[choice.n_cand].lost.sum()) if self.injection_counts else 0
 
     def mismatch(self) -> Mismatch:
         return read_mismatch(self._trials)
@@ -118,8 +118,8 @@ class BandResult:
         """The oversampling that would give the usual mismatch, or None unless the mismatch is significantly high."""
         mean, error = self.mean_mismatch
         usual = self.band.expected_sensitivity().usual_mismatch
-        high = mean > max(THIN * usual, usual + 2 * error)
-        return mending_oversampling(self.band.engine, mean, usual) if high else None
+        high = mean > max(SPARSE_MISMATCH * usual, usual + 2 * error)
+        return recommended_oversampling(self.band.engine, mean, usual) if high else None
 
     @cached_property
     def remedy(self) -> str:
@@ -136,24 +136,24 @@ class BandResult:
         return f"disturbed: unless a signal is the cause, {advice}"
 
     @cached_property
-    def judged(self) -> Judged:
+    def injection_results(self) -> InjectionResults:
         """The results of the injections, for each of the `reported` selections."""
         if not self._injections:
-            return Judged({}, 0.0)
+            return InjectionResults({}, 0.0)
         ranked, n_boxes = self.arrays("ranked"), self.band.engine.boxes.count
         return count_injections(self._injections, Ranking(ranked["box"], ranked["z"], n_boxes), self.reported)
 
     @property
-    def injected(self) -> dict[int, InjectionCounts]:
+    def injection_counts(self) -> dict[int, InjectionCounts]:
         """The counts of the injections, by the N_cand of the selection. Empty if there were no injections."""
-        return self.judged.by_n_cand
+        return self.injection_results.by_n_cand
 
     @property
     def seconds(self) -> dict[str, float]:
         """The computing time of each stage that records it."""
         with hdf5.read(self._trials, "mismatch") as file:
             seconds = {"search": float(self.attrs["search_seconds"]), "mismatch": float(file.attrs["seconds"])}
-        seconds["inject"] = self.judged.seconds
+        seconds["inject"] = self.injection_results.seconds
         return seconds | ({"follow": self.peaks.seconds} if self._outcomes else {})
 
     @cached_property
@@ -162,7 +162,7 @@ class BandResult:
 
     def is_followed(self, choice: Choice) -> bool:
         """Return whether all the boxes of this selection have a verdict."""
-        return self.peaks.boxes >= min(choice.n_reject + choice.n_cand, int(self.attrs["boxes_with_candidate"]))
+        return self.peaks.boxes >= min(choice.n_followed, int(self.attrs["boxes_with_candidate"]))
 
     def depth(self, choice: Choice, level: float = 0.95) -> float:
         """Return the depth at which the share `level` of sources is detected, or NaN if that is never reached.
@@ -179,7 +179,7 @@ class BandResult:
 
     def candidates(self) -> pd.DataFrame:
         """Return the band's rows of `candidates.csv`: the rejected and the selected boxes, loudest first."""
-        table = pd.DataFrame(self.arrays("ranked")).iloc[: self.chosen.n_reject + self.chosen.n_cand]
+        table = pd.DataFrame(self.arrays("ranked")).iloc[: self.chosen.n_followed]
         table.insert(0, "band", self.band.region.band[0])
         rank, after_z = np.arange(len(table)), list(table.columns).index("z") + 1
         table.insert(after_z, "status", np.where(rank < self.chosen.n_reject, "rejected", "selected"))
@@ -193,11 +193,11 @@ class BandResult:
         sqrt_sn, cheapest, rows = float(self.attrs["sqrt_sn"]), economical(self.choices), []
         mismatch, needed = self.mean_mismatch[0], self.oversampling_needed
         thin = f"high mismatch: raise search.oversampling to {needed:g}" if needed else ""
-        unchecked = UNCHECKED if self.band.config.follow_up and not self.injected else ""
+        unchecked = UNCHECKED if self.band.config.follow_up and not self.injection_counts else ""
         removed = {f"removed_{name}": each["share"] for name, each in self.cleaned.items()}
         is_hidden = self.attrs.get("visible_share", 1) <= 0.95
         for choice in self.reported:
-            fit = self.injected[choice.n_cand].fit if self.injected else SigmoidFit()
+            fit = self.injection_counts[choice.n_cand].fit if self.injection_counts else SigmoidFit()
             row: dict[str, Any] = {
                 "band": self.band.region.band[0],
                 "n_cand": choice.n_cand,
@@ -214,14 +214,14 @@ class BandResult:
             for level in self.band.config.selection.levels:
                 name, depth = level_name(level), self.depth(choice, level)
                 row |= {f"depth{name}": depth, f"h0_{name}": sqrt_sn / depth}
-            unfitted = "the injections do not bracket 95 %" if self.injected and np.isnan(fit.depth) else ""
+            unfitted = "the injections do not bracket 95 %" if self.injection_counts and np.isnan(fit.depth) else ""
             unreached = UNCONFIRMED if np.isfinite(choice.depth) else HIDDEN if is_hidden else TOO_DISTURBED
             notes = (unreached if np.isnan(row["depth95"]) else unfitted, self.remedy, thin, unchecked, self.uneven)
             row |= {"note": "; ".join(filter(None, notes)), "mismatch": mismatch, **removed}
             if self.band.config.data.is_screened:
                 row["sfts_left_out"] = self.left_out
             if self.band.config.follow_up:
-                row["lost_in_follow_up"] = self._lost(choice) if self.injected else None
+                row["lost_in_follow_up"] = self._lost(choice) if self.injection_counts else None
                 row["upper_limit"] = self.is_followed(choice) and bool(np.isfinite(row["depth95"]))
             rows.append(row)
         return rows

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from cwtracks.candidates.follow.outcome import ARTEFACT, NOISE, VERDICTS, Outcome, table_of
-from cwtracks.candidates.follow.space import Space
+from cwtracks.candidates.follow.space import ParameterSpace
 from cwtracks.candidates.follow.tracks import TrackDistances
 from cwtracks.models.epochs import SampleEpochs
 from cwtracks.planning.band import Band
@@ -49,7 +49,7 @@ class BandPeaks:
     signals: list[FollowedPeak]
     others: pd.DataFrame  # the `peak_table` of the artefacts and the noise
     # By verdict, z at each coherence stage of the follow-up for the DRAWN loudest of the other peaks.
-    trails: dict[str, list[np.ndarray]]
+    z_histories: dict[str, list[np.ndarray]]
     boxes: int  # the number of boxes that were followed up
     seconds: float  # the computing time of the follow-up
 
@@ -71,7 +71,7 @@ def read_peaks(band: Band, paths: Sequence[Path], ranked: dict[str, np.ndarray])
             elif by_signal.setdefault(outcome.owner, peak) is not peak:
                 by_signal[outcome.owner].absorb(peak)
         signals += by_signal.values()
-    space, total = Space(band.region), sum(peak.boxes for peak in signals + others)
+    space, total = ParameterSpace(band.region), sum(peak.boxes for peak in signals + others)
     tracks = TrackDistances(space.timing, SampleEpochs.nominal(band.region.model.run))
     others.sort(key=lambda peak: (VERDICTS.index(peak.outcome.verdict), -peak.outcome.z))
     # The first peak of each group absorbs the rest. Signals come first, so that they absorb the candidates that reached
@@ -83,11 +83,11 @@ def read_peaks(band: Band, paths: Sequence[Path], ranked: dict[str, np.ndarray])
         if leaders[k] != k:
             peaks[leaders[k]].absorb(peaks[k])
     others = [peaks[k] for k in range(len(signals), len(peaks)) if leaders[k] == k]
-    trails = {
+    z_histories = {
         verdict: [peak.outcome.trail for peak in others if peak.outcome.verdict == verdict][:DRAWN]
         for verdict in (ARTEFACT, NOISE)
     }
-    return BandPeaks(signals, peak_table(band, others), trails, total, seconds)
+    return BandPeaks(signals, peak_table(band, others), z_histories, total, seconds)
 
 
 def distinct_signals(band: Band, signals: Iterable[FollowedPeak]) -> list[FollowedPeak]:
@@ -95,7 +95,7 @@ def distinct_signals(band: Band, signals: Iterable[FollowedPeak]) -> list[Follow
 
     Several jobs, or two bands, can each confirm the same source or a secondary maximum of it.
     """
-    tracks = TrackDistances(Space(band.region).timing, SampleEpochs.nominal(band.region.model.run, EPOCHS))
+    tracks = TrackDistances(ParameterSpace(band.region).timing, SampleEpochs.nominal(band.region.model.run, EPOCHS))
     kept: list[FollowedPeak] = []
     for peak in sorted(signals, key=lambda peak: -peak.outcome.z):
         if owner := next((louder for louder in kept if _explains(tracks, louder.outcome, peak.outcome)), None):
@@ -121,7 +121,7 @@ def _explains(tracks: TrackDistances, louder: Outcome, other: Outcome) -> bool:
 
 def peak_table(band: Band, peaks: Sequence[FollowedPeak]) -> pd.DataFrame:
     """Return a row for each peak: the columns of its outcome, and then those of its boxes."""
-    table = table_of(Space(band.region), band.survey.n_sfts, [peak.outcome for peak in peaks])
+    table = table_of(ParameterSpace(band.region), band.data_summary.n_sfts, [peak.outcome for peak in peaks])
     kinds = {"band": float, "box": np.int64, "z": float, "boxes": np.int64}
     columns = {name: np.array([getattr(peak, name) for peak in peaks], kind) for name, kind in kinds.items()}
     return table.assign(**columns)

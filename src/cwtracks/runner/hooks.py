@@ -7,9 +7,9 @@ from typing import Any
 
 from cwtracks.errors import plain_errors
 from cwtracks.runner import executors
-from cwtracks.runner.ending import Failure, conclude, is_complete, report_failures
+from cwtracks.runner.completion import Failure, conclude, is_complete, report_failures
+from cwtracks.runner.housekeeping import prepare_output_folder
 from cwtracks.runner.rules import CampaignRules
-from cwtracks.runner.upkeep import begin
 from cwtracks.stages import tables
 from cwtracks.stages.base import Job
 from cwtracks.store.layout import Layout
@@ -32,7 +32,7 @@ class Hooks:
         # A user's workflow may be run for its own rules alone, for example to fetch the data.
         if not self._is_running and any(self._rules.stage_of(job.rule) for job in self._workflow.dag.needrun_jobs()):
             with plain_errors():
-                begin(self._campaign, self._in_storage)
+                prepare_output_folder(self._campaign, self._in_storage)
             self._is_running = True
 
     def succeed(self) -> None:

@@ -25,11 +25,11 @@ from cwtracks.errors import InputError
 from cwtracks.packaged import workflow_root
 from cwtracks.planning.campaign import Campaign
 from cwtracks.runner.batches import BandBatch, final_rules
+from cwtracks.runner.completion import conclude, is_complete
 from cwtracks.runner.display import displayed
-from cwtracks.runner.ending import conclude, is_complete
+from cwtracks.runner.housekeeping import prepare_output_folder, stale_files
 from cwtracks.runner.lock import Lock
 from cwtracks.runner.profiles import Options
-from cwtracks.runner.upkeep import begin, stale_files
 from cwtracks.runner.versions import require_tested
 from cwtracks.stages import pipeline
 
@@ -84,7 +84,7 @@ def launch(config: Path, arguments: Sequence[str], show_snakemake: bool = False)
         return 0
     runs_jobs = not any(getattr(args, name) for name in READ_ONLY_OPTIONS)
     if runs_jobs:
-        begin(campaign, in_storage)
+        prepare_output_folder(campaign, in_storage)
     frozen = save_frozen(campaign.frozen)
     launched[frozen] = campaign
     folder = workflow_root() / "workflow"

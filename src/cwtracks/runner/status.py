@@ -11,14 +11,14 @@ from cwtracks.errors import InputError
 from cwtracks.planning.band import Band
 from cwtracks.planning.campaign import Campaign
 from cwtracks.planning.costs import START_SECONDS
-from cwtracks.runner.ending import MOST_FAILURES, is_complete, report_path
+from cwtracks.runner.completion import MOST_FAILURES, is_complete, report_path
+from cwtracks.runner.housekeeping import is_gathered
 from cwtracks.runner.lock import Lock
-from cwtracks.runner.upkeep import is_gathered
 from cwtracks.stages import pipeline
 from cwtracks.stages.base import Job, Stage
 from cwtracks.store import hdf5
 from cwtracks.store.layout import checkpoint_of
-from cwtracks.store.logs import error_in, last_word
+from cwtracks.store.logs import error_in, final_message
 from cwtracks.units import DAY
 
 MOST_BANDS = 20  # that are listed without --all
@@ -38,7 +38,7 @@ class Activity:
         """Count an unfinished job as failed or as running, if its log says so."""
         log = job.campaign.layout.log(job.stage.name, *job.wildcards.values())
         with suppress(FileNotFoundError):
-            age, word = time.time() - log.stat().st_mtime, last_word(log)
+            age, word = time.time() - log.stat().st_mtime, final_message(log)
             if word and (error := error_in(log)):
                 self.failures[log] = error
             self.running += not word and age < QUIET_SECONDS

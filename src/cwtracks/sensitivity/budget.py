@@ -12,7 +12,7 @@ CLOSE_ENOUGH = 0.01  # the share of the best depth that the economical choice ma
 MOST_CANDIDATES = 100_000  # A budget gives no band more candidates than this.
 
 
-def ladder(most: int) -> list[int]:
+def n_cand_grid(most: int) -> list[int]:
     """Return the values of N_cand to try, up to `most`: every one below 20, and then steps of about 10 %."""
     steps = np.rint(1.1 ** np.arange(np.log(max(most, 1)) / np.log(1.1))).astype(int)
     return sorted({*range(1, min(most, 20)), *map(int, steps), max(most, 1)})

@@ -35,6 +35,11 @@ class Choice:
     depth: float
     depth_without_rejection: float
 
+    @property
+    def n_followed(self) -> int:
+        """The number of loudest boxes that are followed up: the rejected ones and the selected ones."""
+        return self.n_reject + self.n_cand
+
 
 class Estimate:
     """The sensitivity of one band's search, for any N_reject and N_cand.

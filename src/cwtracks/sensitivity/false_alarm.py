@@ -35,7 +35,7 @@ class NoisePeaks:
     def of(cls, engine: Engine, expected: ExpectedSensitivity, noise: GaussianNoise) -> "NoisePeaks":
         # Templates above a high z exceed it by 1 / z on average. Their mean number count, in σ, follows from that.
         count = expected.count_per_z * (_Z + 1 / np.maximum(_Z, 1))
-        passing = engine.trials * ndtr((count - engine.least_count()) / math.sqrt(1 - expected.count_per_z**2))
+        passing = engine.trials * ndtr((count - engine.count_threshold()) / math.sqrt(1 - expected.count_per_z**2))
         # M is summed over shells of growing distance around a template, each with its share of the bank.
         in_shells = np.diff(Coverage.of(engine.region, engine.table_spec.sky_metric).share, axis=1, prepend=0)
         neighbours = passing * (in_shells @ np.exp(-np.outer(1 - by_shell(expected, expected.correlation), _Z**2)))

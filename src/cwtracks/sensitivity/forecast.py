@@ -16,7 +16,7 @@ from cwtracks.statistic.detection import ExpectedSensitivity
 
 # tests/sensitivity/test_forecast.py checks the depth that these constants give, and benchmarks/bank.py the mismatch.
 RESPONSE_SCATTER = 0.15  # the relative scatter of an edge-on source's z over the sky and ψ, in `isotropic_population`
-THIN = 1.2  # A bank is too sparse if its mismatch exceeds the usual mismatch by this factor.
+SPARSE_MISMATCH = 1.2  # A bank is too sparse if its mismatch exceeds the usual mismatch by this factor.
 FINEST_GAP = 0.2  # In bins rms. Closer templates share their noise, so a denser bank hardly changes the depth.
 # A template finds a source if it lies within NEAR_SQUARE square bins of it, or is among the NEAR_TEMPLATES nearest.
 NEAR_SQUARE, NEAR_TEMPLATES = 1.0, 32
@@ -54,7 +54,7 @@ def forecast(engine: Engine, expected: ExpectedSensitivity) -> Forecast:
     return Forecast(float(mismatch), math.sqrt(expected.mean_z_at_unit_depth / needed))
 
 
-def mending_oversampling(engine: Engine, mismatch: float, usual: float) -> float:
+def recommended_oversampling(engine: Engine, mismatch: float, usual: float) -> float:
     """Return an oversampling, to two digits, that would bring the bank's mean `mismatch` down to the `usual` one."""
     axes = sum(length >= 1 for length in engine.region.lengths)
     # The mismatch goes as the square of the gap between templates, and the gap as oversampling ** (-1 / axes).

@@ -79,7 +79,7 @@ def inject(
         depth = np.array(depths, float)[np.array(batch) % len(depths)]
         p, h0 = templates_of(signals), sqrt_sn / depth  # Eq. (37)
         search = engine.around(p, statistic, state)
-        found = engine.finding(search(injector(statistic.waveforms(signals), h0)), p, statistic)
+        found = engine.detections(search(injector(statistic.waveforms(signals), h0)), p, statistic)
         # The index of `found` is the injection's place in the batch. Sort each injection's boxes by falling z.
         found = found.iloc[np.lexsort((-found["z"].to_numpy(), found.index))]
         rank = rank_in_box(found.index.to_numpy())
@@ -113,7 +113,7 @@ def confirmed(injections: dict[str, np.ndarray], lowest_z: float) -> np.ndarray:
     return np.asarray(injections.get("confirmed_z", np.full(len(injections["depth"]), np.inf)) > lowest_z)
 
 
-def less_losses(
+def subtract_follow_up_losses(
     depths: np.ndarray, probability: np.ndarray, injected: np.ndarray, lost: np.ndarray, total: np.ndarray
 ) -> np.ndarray:
     """Return the search's detection `probability` at `depths`, less a smooth fit to the follow-up's losses.

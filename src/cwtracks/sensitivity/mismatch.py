@@ -70,7 +70,7 @@ def measure_mismatch(
         for level in LEVELS:
             injected = injector(waves, np.sqrt(level * h0_squared))
             z_true = injected.score(p, injection_index).z
-            columns += [z_true, _loudest(engine.finding(search(injected), p, noisy), len(batch))]
+            columns += [z_true, _loudest(engine.detections(search(injected), p, noisy), len(batch))]
             del injected  # This frees the device's memory before the next level is injected.
         rows.append(np.transpose(columns))
     table = np.concatenate(rows)

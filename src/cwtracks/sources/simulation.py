@@ -17,7 +17,7 @@ from cwtracks.data.names import parse_window
 from cwtracks.data.segments import tile
 from cwtracks.data.sfts import SFTs
 from cwtracks.data.simulate import noise
-from cwtracks.data.simulate.noise import LEAKAGE_BINS, Grid, Wander
+from cwtracks.data.simulate.noise import LEAKAGE_BINS, SFTGrid, Wander
 from cwtracks.data.simulate.waveform import Source, add_signal
 from cwtracks.data.text.asd import ASD, read_asd
 from cwtracks.data.text.segments import read_segments, read_timestamps
@@ -117,13 +117,13 @@ class Simulation:
 
     def sfts(self, first_bin: int, n_bins: int, seed: int) -> SFTs:
         tsft, window = float(self.config.tsft), parse_window(self.config.window)
-        grids = {name: Grid(times, tsft, window, first_bin, n_bins) for name, times in self.starts.items()}
+        grids = {name: SFTGrid(times, tsft, window, first_bin, n_bins) for name, times in self.starts.items()}
         parts = [self._detector_sfts(name, grid, seed) for name, grid in grids.items()]
         detector = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
         start = np.concatenate(list(self.starts.values()))
         return SFTs(np.concatenate(parts), first_bin, tsft, start, detector, tuple(self.starts), window)
 
-    def _detector_sfts(self, name: str, grid: Grid, seed: int) -> Complex[np.ndarray, "sft bin"]:
+    def _detector_sfts(self, name: str, grid: SFTGrid, seed: int) -> Complex[np.ndarray, "sft bin"]:
         """Return one detector's SFTs: noise in which E|data|² = Tsft Sn / 2, plus the artefacts and the signals."""
         data = noise.unit_noise(grid, np.random.default_rng([seed, grid.first_bin, *name.encode()]))
         data *= self.floors[name][:, None].astype(np.float32)
@@ -146,7 +146,9 @@ class Simulation:
             add_signal(data, grid, name, self.source(signal))
         return data
 
-    def _add_line_or_comb(self, data: Complex[np.ndarray, "sft bin"], grid: Grid, name: str, line: LineConfig) -> None:
+    def _add_line_or_comb(
+        self, data: Complex[np.ndarray, "sft bin"], grid: SFTGrid, name: str, line: LineConfig
+    ) -> None:
         """Add to `data` each tooth of a comb that can leak into the band. A line is a comb with one tooth."""
         start, end = line.start or self.start, line.end or self.end
         stretches = [(start, end)]

@@ -73,7 +73,7 @@ class StrainSource(DataSource):
         hertz = (bins.start + bins.stop) / 2 / settings.tsft
         try:
             for name, starts in self.strain.starts().items():
-                maker = replace(self.strain.transformer(name), settings=settings)
+                maker = replace(self.strain.sft_maker(name), settings=settings)
                 if made := dict(islice(maker.in_bins(base.evenly_chosen(starts, SAMPLED_SFTS), bins), count)):
                     samples[name] = SFTSample(np.array([*made]), np.array([*made.values()]), settings.tsft, hertz)
         finally:
@@ -173,7 +173,7 @@ class Strain:
                 )
         return starts
 
-    def transformer(self, detector: str) -> SFTMaker:
+    def sft_maker(self, detector: str) -> SFTMaker:
         return SFTMaker(self.pieces[detector], self.segments(detector), self.conditioning)
 
     def _passing_flags(self, piece: StrainPiece) -> Float[np.ndarray, "segment 2"]:
@@ -250,7 +250,7 @@ def make_sfts(
         first, stop = max(first, lowest), min(stop, highest)
     require_range([(lowest, highest)], tsft, first, stop - first, advice)
     span = int(start), int(start) + int(duration)
-    maker = strain.transformer(detector) if detector in strain.pieces else None
+    maker = strain.sft_maker(detector) if detector in strain.pieces else None
     if not maker or strain.chunk(detector, *span, maker.segments).name != chunk_name:
         raise InputError(DATA_CHANGED)
     starts = tile(intersection(maker.segments, np.array([span])), tsft, data.strain.overlap)

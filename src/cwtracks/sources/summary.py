@@ -10,7 +10,7 @@ from cwtracks.sources.base import UNLIMITED, DataSummary, band_digest
 from cwtracks.sources.registry import source_of
 
 
-def survey(data: DataConfig, cache: Path | None = None, contents: dict[str, str] | None = None) -> DataSummary:
+def summarise_data(data: DataConfig, cache: Path | None = None, contents: dict[str, str] | None = None) -> DataSummary:
     """Describe the data from headers and metadata alone. While no file has arrived, describe `data.expect` instead.
 
     `contents` is the field of that name in the last summary that was made for the same output folder.
@@ -25,7 +25,7 @@ def survey(data: DataConfig, cache: Path | None = None, contents: dict[str, str]
     return replace(summary, contents=checksums)
 
 
-def require_bins(data: DataConfig, summary: DataSummary, first_bin: int, n_bins: int) -> None:
+def require_bins(summary: DataSummary, first_bin: int, n_bins: int) -> None:
     """Refuse data that lack this range of bins."""
     require_range(summary.bins or ((0, UNLIMITED),), summary.tsft, first_bin, n_bins, summary.advice)
 

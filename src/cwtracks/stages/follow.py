@@ -15,7 +15,7 @@ from cwtracks.candidates.follow.outcome import ARTEFACT, NOISE, SIGNAL, Outcome
 from cwtracks.digests import digest_of
 from cwtracks.kernels.device import reuse_memory
 from cwtracks.models.base import take
-from cwtracks.planning import following
+from cwtracks.planning import follow_up
 from cwtracks.planning.costs import Cost, searching_bytes
 from cwtracks.results.band import FALSE_ALARM, false_alarms
 from cwtracks.stages import prepare, select, share
@@ -23,7 +23,7 @@ from cwtracks.stages.base import Files, Job, Stage, per_span
 from cwtracks.stages.checkpoints import checkpointed, try_resume
 from cwtracks.statistic.tail import GaussianNoise
 from cwtracks.store import hdf5, prepared
-from cwtracks.store.outcomes import Followed, read_outcomes, write_outcomes
+from cwtracks.store.outcomes import FollowUpResults, read_outcomes, write_outcomes
 
 log = logging.getLogger(__name__)
 SAME_PEAK_BINS = 0.35  # Two tracks belong to one peak if their rms distance is less than this.
@@ -41,7 +41,7 @@ def follow(job: Job, files: Files) -> None:
     band, started = job.band, time.monotonic()
     sfts = prepared.read_sfts(files.one("sfts"))
     statistic = band.statistic(prepared.read_spectrogram(files.one("spectrogram")), sfts)
-    follower, model = following.follower_of(band, statistic, sfts), band.region.model
+    follower, model = follow_up.follower_of(band, statistic, sfts), band.region.model
     with hdf5.read(files.one("selection"), "selection") as file:
         ranked, noise = hdf5.read_table(file["ranked"]), GaussianNoise(float(file.attrs["noise_shape"]))
         ranked = ranked.iloc[: _boxes_to_follow(job, files, select.boxes_followed(file))]
@@ -49,13 +49,13 @@ def follow(job: Job, files: Files) -> None:
     loud = false_alarms(band, band.noise_peaks(noise), ranked["z"].to_numpy()) < FALSE_ALARM
     peaks = np.unique(follower.tracks.leaders(follower.space.timing.vectors(p), SAME_PEAK_BINS), return_counts=True)
     # Each peak has the rank of its loudest box, and a number of boxes.
-    ranks, n_boxes = (x[job.span.start :: len(following.jobs(band))] for x in peaks)
+    ranks, n_boxes = (x[job.span.start :: len(follow_up.jobs(band))] for x in peaks)
     outcomes, earlier_seconds = _resume(job, files, follower)
     log.info("%d peaks, of %d among %d boxes; %d are done", len(ranks), len(peaks[0]), len(ranked), len(outcomes))
 
     def save(path: Path, kind: str) -> None:
         done = len(outcomes)
-        followed = Followed(ranks[:done], n_boxes[:done], outcomes, earlier_seconds + time.monotonic() - started)
+        followed = FollowUpResults(ranks[:done], n_boxes[:done], outcomes, earlier_seconds + time.monotonic() - started)
         write_outcomes(path, kind, followed, band.settings, job.digest, boxes_done=done / max(len(ranks), 1))
 
     logged, left = started, ranks[len(outcomes) :]
@@ -92,23 +92,23 @@ def _resume(job: Job, files: Files, follower: Follower) -> tuple[list[Outcome], 
 
 def _digest(job: Job) -> str:
     shares = share.STAGE.of(job.campaign).digest if share.is_needed(job.campaign) else None
-    rules = vars(following.rules_of(job.campaign.config))
+    rules = vars(follow_up.rules_of(job.campaign.config))
     # The number of jobs counts because each job hides only the signals that it has confirmed itself.
-    return digest_of(job.digest_of(select.STAGE), shares, rules, len(following.jobs(job.band)))
+    return digest_of(job.digest_of(select.STAGE), shares, rules, len(follow_up.jobs(job.band)))
 
 
 def _cost(job: Job) -> Cost:
-    band, jobs = job.band, len(following.jobs(job.band))
-    seconds = following.start_seconds(band) + following.all_candidates_seconds(band) / max(jobs, 1)
-    disk = ROW_BYTES * following.expected_candidates(band) * bool(jobs)
-    return Cost.on_node(seconds, searching_bytes(band) + following.extra_bytes(band), jobs, disk)
+    band, jobs = job.band, len(follow_up.jobs(job.band))
+    seconds = follow_up.start_seconds(band) + follow_up.all_candidates_seconds(band) / max(jobs, 1)
+    disk = ROW_BYTES * follow_up.expected_candidates(band) * bool(jobs)
+    return Cost.on_node(seconds, searching_bytes(band) + follow_up.extra_bytes(band), jobs, disk)
 
 
 STAGE = Stage(
     name="follow",
     inputs=(prepare.STAGE["sfts"], prepare.STAGE["spectrogram"], select.STAGE["selection"], share.STAGE["shares"]),
     outputs={"outcomes": "bands/{band}/follow/{part}.h5"},
-    fan_out=per_span(following.jobs),
+    fan_out=per_span(follow_up.jobs),
     digest=_digest,
     cost=_cost,
     function=follow,

@@ -14,10 +14,10 @@ from jaxtyping import Float
 from cwtracks.candidates.follow.follower import Follower
 from cwtracks.digests import digest_of
 from cwtracks.earlier_releases.searches import complete_state, read_state
+from cwtracks.kernels.batching import run_batched
 from cwtracks.kernels.device import reuse_memory
-from cwtracks.kernels.together import together
 from cwtracks.models.base import take
-from cwtracks.planning import following
+from cwtracks.planning import follow_up
 from cwtracks.planning.costs import BOX_BYTES, COMPILE_SECONDS, Cost, injecting_bytes
 from cwtracks.sensitivity import injections
 from cwtracks.sensitivity.selection import Ranking
@@ -45,7 +45,7 @@ def inject(job: Job, files: Files) -> None:
     statistic = band.statistic(prepared.read_spectrogram(files.one("spectrogram")), sfts)
     state, confirm = complete_state(state, band.engine, statistic), None
     if band.config.follow_up:
-        confirm = confirmation(following.follower_of(band, statistic, sfts), z, Ranking.of(z).lowest(most_boxes))
+        confirm = confirmation(follow_up.follower_of(band, statistic, sfts), z, Ranking.of(z).lowest(most_boxes))
     rows, earlier_seconds = try_resume(job, files, partial(_resume, job)) or ([], 0.0)
 
     def save(path: Path, kind: str) -> None:
@@ -82,7 +82,7 @@ def confirmation(follower: Follower, z: Float[np.ndarray, " box"], lowest: float
         which, trail = follower.confirms(signal, h0, [take(p, [k]) for k in range(len(found))], serial)
         return {"confirmed_z": found["z"].iloc[which] if which >= 0 else np.nan, "trail": trail}
 
-    return lambda batch: together(partial(confirm, injection) for injection in batch)
+    return lambda batch: run_batched(partial(confirm, injection) for injection in batch)
 
 
 def _digest(job: Job) -> str:
@@ -90,7 +90,7 @@ def _digest(job: Job) -> str:
     if not job.campaign.config.follow_up:
         return digest
     # Injections depend on the rules and the version of the follow-up, but not on its outcomes for the real candidates.
-    return follow.STAGE.versioned(digest_of(digest, vars(following.rules_of(job.campaign.config))))
+    return follow.STAGE.versioned(digest_of(digest, vars(follow_up.rules_of(job.campaign.config))))
 
 
 def _cost(job: Job) -> Cost:
@@ -100,9 +100,9 @@ def _cost(job: Job) -> Cost:
     seconds = COMPILE_SECONDS + band.n_injections / max(jobs, 1) * each
     memory = injecting_bytes(band) + BOX_BYTES * band.engine.boxes.count
     if band.config.follow_up:
-        each = following.INJECTION_COST * following.candidate_seconds(band)
-        seconds += following.start_seconds(band) + each * band.n_injections / max(jobs, 1)
-        memory += following.extra_bytes(band)
+        each = follow_up.INJECTION_COST * follow_up.candidate_seconds(band)
+        seconds += follow_up.start_seconds(band) + each * band.n_injections / max(jobs, 1)
+        memory += follow_up.extra_bytes(band)
     return Cost.on_node(seconds, memory, jobs, INJECTION_BYTES * band.n_injections)
 
 

@@ -39,7 +39,7 @@ def load(campaign: Campaign, bins: tuple[int, int], strain_sfts: Sequence[Path])
 
 def _screened(campaign: Campaign, bins: tuple[int, int], strain_sfts: Sequence[Path]) -> tuple[SFTs, Screening | None]:
     config, cache = campaign.config, campaign.layout.existing_cache
-    sfts = load_sfts(config.data, *bins, config.seed, strain_sfts, cache, campaign.survey)
+    sfts = load_sfts(config.data, *bins, config.seed, strain_sfts, cache, campaign.data_summary)
     return screen(sfts) if config.data.is_screened else (sfts, None)
 
 
@@ -85,7 +85,7 @@ def data_digest(job: Job, fingerprint: str) -> str:
     if not band.config.data.clean:
         return digest
     # Only the known lines that touch the band's bins count, so that adding a line redoes no other band.
-    low, high = (np.array([-1, 1]) * (LISTED_MARGIN + 1) + [band.bins[0], sum(band.bins)]) / band.survey.tsft
+    low, high = (np.array([-1, 1]) * (LISTED_MARGIN + 1) + [band.bins[0], sum(band.bins)]) / band.data_summary.tsft
     lines = {(line.detector, line.low, line.high) for line in job.campaign.lines_between(low, high)}
     return digest_of(digest, "cleaned", CLEANING_VERSION, sorted(lines))
 

@@ -3,15 +3,15 @@
 from pathlib import Path
 
 from cwtracks.results.campaign import Results
-from cwtracks.results.injected import read_judged
+from cwtracks.results.injections import read_injection_results
 from cwtracks.stages import tables
 from cwtracks.stages.base import Files, Job, Stage, per_campaign
 
 
 def report(job: Job, files: Files) -> None:
     results = tables.results_of(job.campaign, files)
-    for name, judged in read_judged(files.one("judged")).items():
-        results.bands[name].judged = judged
+    for name, injection_results in read_injection_results(files.one("judged")).items():
+        results.bands[name].injection_results = injection_results
     draw(results, files.outputs["report"])
 
 

@@ -34,7 +34,7 @@ GATHER_VERSION = 1  # The version of the stage `gather`. It is here because a se
 
 
 @dataclass
-class Work:
+class SearchState:
     """What a search job has done so far. A checkpoint holds all of it."""
 
     next_box: int  # the first box that is not finished
@@ -51,50 +51,50 @@ class Work:
 def search(job: Job, files: Files) -> None:
     reuse_memory()
     boxes, engine, statistic = job.span, job.band.engine, prepare.read_statistic(job, files)
-    work = (
+    state = (
         _from_gathered(job, files, job.digest)
         or _from_earlier_release(job, files, statistic)
         or try_resume(job, files, partial(_from_checkpoint, job))
         or _from_other_jobs(job, files)
     )
-    log.info("%s engine, boxes %d to %d, from box %d", engine.name, boxes.start, boxes.stop - 1, work.next_box)
+    log.info("%s engine, boxes %d to %d, from box %d", engine.name, boxes.start, boxes.stop - 1, state.next_box)
     updated = logged = time.monotonic()
-    done: float = work.next_box - boxes.start  # in boxes, including the finished share of the present tile
+    done: float = state.next_box - boxes.start  # in boxes, including the finished share of the present tile
 
     def record_progress(boxes_done: float) -> None:
         nonlocal updated, logged, done
         now = time.monotonic()
-        work.seconds, updated, done = work.seconds + now - updated, now, boxes_done
+        state.seconds, updated, done = state.seconds + now - updated, now, boxes_done
         if now - logged >= LOG_SECONDS:
-            log.info("%.1f %% done after %.0f s", 100 * done / len(boxes), work.seconds)
+            log.info("%.1f %% done after %.0f s", 100 * done / len(boxes), state.seconds)
             logged = now
-        save_if_due(f"at box {work.next_box}")
+        save_if_due(f"at box {state.next_box}")
 
-    with checkpointed(job, files, lambda path, kind: _write(path, kind, job, work, done)) as save_if_due:
-        for tile in engine.tiles(range(work.next_box, boxes.stop), len(statistic.rows.time)):
-            progress = work.progress or engine.start()
+    with checkpointed(job, files, lambda path, kind: _write(path, kind, job, state, done)) as save_if_due:
+        for tile in engine.tiles(range(state.next_box, boxes.stop), len(statistic.rows.time)):
+            progress = state.progress or engine.start()
             steps = engine.sweep(statistic, tile, progress)
             for share, progress in steps:
-                work.progress = progress
+                state.progress = progress
                 record_progress(tile.start - boxes.start + share * len(tile))
-            work.add(engine.finish(statistic, tile, progress.toplist))
+            state.add(engine.finish(statistic, tile, progress.toplist))
             record_progress(tile.stop - boxes.start)
-    log.info("Done in %.0f s", work.seconds)
+    log.info("Done in %.0f s", state.seconds)
 
 
-def _write(path: Path, kind: str, job: Job, work: Work, done: float) -> None:
+def _write(path: Path, kind: str, job: Job, state: SearchState, done: float) -> None:
     """Write the job's output or its checkpoint. `done` is the number of finished boxes, for `cwtracks status`."""
     with hdf5.create(path, kind, job.band.settings, job.digest) as file:
-        file.attrs.update(seconds=work.seconds, boxes_done=done)
-        if work.tables:
-            hdf5.write_table(file, "boxes", pd.concat(work.tables))
-        if work.progress:
-            toplist = work.progress.toplist.fetched()
+        file.attrs.update(seconds=state.seconds, boxes_done=done)
+        if state.tables:
+            hdf5.write_table(file, "boxes", pd.concat(state.tables))
+        if state.progress:
+            toplist = state.progress.toplist.to_host()
             hdf5.write_table(file, "shortlist", {"box": toplist.box, "z": toplist.z, **toplist.p})
-            file.attrs["position"] = work.progress.position
+            file.attrs["position"] = state.progress.position
 
 
-def _from_gathered(job: Job, files: Files, digest: str) -> Work | None:
+def _from_gathered(job: Job, files: Files, digest: str) -> SearchState | None:
     """Return the job's rows from the band's boxes.h5, if that file was gathered from a search with this `digest`.
 
     Snakemake runs the search jobs of a finished band again if one of their inputs was deleted, copied or touched. The
@@ -106,20 +106,20 @@ def _from_gathered(job: Job, files: Files, digest: str) -> Work | None:
     try:
         with hdf5.read(path, "boxes", with_version(digest, "gather", GATHER_VERSION)) as file:
             columns = {**file["boxes"], **{name: file[name] for name in job.band.engine.state_columns if name in file}}
-            work = Work(boxes.start, seconds=file.attrs["seconds"] * len(boxes) / len(columns["box"]))
-            work.add(pd.DataFrame({name: data[boxes.start : boxes.stop] for name, data in columns.items()}))
+            state = SearchState(boxes.start, seconds=file.attrs["seconds"] * len(boxes) / len(columns["box"]))
+            state.add(pd.DataFrame({name: data[boxes.start : boxes.stop] for name, data in columns.items()}))
     except InputError:
         return None
     log.info("%s has these boxes already", path)
-    return work
+    return state
 
 
-def _from_earlier_release(job: Job, files: Files, statistic: DetectionStatistic) -> Work | None:
+def _from_earlier_release(job: Job, files: Files, statistic: DetectionStatistic) -> SearchState | None:
     """Return the job's rows from a boxes.h5 to which an earlier release gave another digest, if they still hold."""
     fingerprints = job.band.fingerprint, prepare.versioned_fingerprint(job)
     digests = earlier_digests(partial(_digest_with, job), fingerprints, job.band.user_digests) - {job.digest}
-    work = next(filter(None, (_from_gathered(job, files, digest) for digest in digests)), None)
-    return work if work and scores_agree(work.tables[0], statistic) else None
+    state = next(filter(None, (_from_gathered(job, files, digest) for digest in digests)), None)
+    return state if state and scores_agree(state.tables[0], statistic) else None
 
 
 def _digest_with(job: Job, fingerprint: str, model_digest: str) -> str:
@@ -128,40 +128,40 @@ def _digest_with(job: Job, fingerprint: str, model_digest: str) -> str:
     return STAGE.versioned(job.band.bank_digest(prepared, model_digest))
 
 
-def _from_checkpoint(job: Job, checkpoint: Path) -> Work:
+def _from_checkpoint(job: Job, checkpoint: Path) -> SearchState:
     with hdf5.read(checkpoint, "checkpoint", job.digest) as file:
-        work = Work(job.span.start, seconds=float(file.attrs["seconds"]))
+        state = SearchState(job.span.start, seconds=float(file.attrs["seconds"]))
         if "boxes" in file:
-            work.add(hdf5.read_table(file["boxes"]))
+            state.add(hdf5.read_table(file["boxes"]))
         if "shortlist" in file:
             p = hdf5.read_arrays(file["shortlist"])
-            work.progress = Progress(int(file.attrs["position"]), Toplist(p.pop("box"), p.pop("z"), p))
-    log.info("Resuming from %s after %.0f s of work", checkpoint, work.seconds)
-    return work
+            state.progress = Progress(int(file.attrs["position"]), Toplist(p.pop("box"), p.pop("z"), p))
+    log.info("Resuming from %s after %.0f s of work", checkpoint, state.seconds)
+    return state
 
 
-def _from_other_jobs(job: Job, files: Files) -> Work:
+def _from_other_jobs(job: Job, files: Files) -> SearchState:
     """Return as many of the job's first boxes as the band's other search files hold without a gap, which may be none.
 
     This saves the work of jobs with other spans, after the user has changed the size of the jobs.
     """
-    boxes, folder, work = job.span, files.outputs["search"].parent, Work(job.span.start)
+    boxes, folder, state = job.span, files.outputs["search"].parent, SearchState(job.span.start)
     for path in filter(files.may_reuse, sorted(folder.glob("[0-9]*-[0-9]*.*"))):
         with suppress(ValueError):  # The name is not a span, or the file is stale or damaged.
-            if work.next_box in parse_span(path.stem) and work.next_box in boxes:
+            if state.next_box in parse_span(path.stem) and state.next_box in boxes:
                 with hdf5.read(path, "checkpoint" if path.suffix == ".checkpoint" else "search", job.digest) as file:
                     table, seconds = hdf5.read_table(file["boxes"]), file.attrs["seconds"]
-                rows = table[table["box"].between(work.next_box, boxes.stop - 1)]
-                work.add(rows)
-                work.seconds += seconds * len(rows) / len(table)
-    return work
+                rows = table[table["box"].between(state.next_box, boxes.stop - 1)]
+                state.add(rows)
+                state.seconds += seconds * len(rows) / len(table)
+    return state
 
 
 def _cost(job: Job) -> Cost:
     band, boxes = job.band, job.band.engine.boxes.count
     per_job, band_seconds = band.grouping.boxes_per_job, job.seconds(partial(band.engine.seconds, band.n_rows))
-    # A job with fewer boxes than the engine's `grain` takes as long as one with that many.
-    share = 1 / band.n_search_jobs if band.grouping.equal_work_jobs else max(per_job, band.engine.grain) / boxes
+    # A job with fewer boxes than the engine's `min_job_boxes` takes as long as one with that many.
+    share = 1 / band.n_search_jobs if band.grouping.equal_work_jobs else max(per_job, band.engine.min_job_boxes) / boxes
     memory = searching_bytes(band) + BOX_COPIES * BOX_BYTES * per_job
     return Cost.on_node(COMPILE_SECONDS + share * band_seconds, memory, band.n_search_jobs, BOX_BYTES * boxes)
 

@@ -24,7 +24,7 @@ from cwtracks.models.base import take
 from cwtracks.planning.band import Band
 from cwtracks.planning.costs import BOX_BYTES, REJECTED_SHARE, Cost, most_candidates
 from cwtracks.results.band import level_name
-from cwtracks.sensitivity.budget import ladder
+from cwtracks.sensitivity.budget import n_cand_grid
 from cwtracks.sensitivity.estimate import Choice, Estimate
 from cwtracks.stages import gather, mismatch, prepare
 from cwtracks.stages.base import Files, Job, Stage
@@ -54,7 +54,7 @@ def select(job: Job, files: Files) -> None:
 
     most = min(most_candidates(band), len(estimate.ranking.z))
     # The largest N_cand comes first, so that the estimate builds its tables only once.
-    choices = [estimate.optimise(n) for n in sorted({*selection.n_cand, *ladder(most)}, reverse=True)][::-1]
+    choices = [estimate.optimise(n) for n in sorted({*selection.n_cand, *n_cand_grid(most)}, reverse=True)][::-1]
     listed = [choice for choice in choices if choice.n_cand in selection.n_cand]
     for choice in listed:
         log.info("N_cand %d: N_reject %d, depth %.2f", choice.n_cand, choice.n_reject, choice.depth)
@@ -62,7 +62,7 @@ def select(job: Job, files: Files) -> None:
     for level in selection.levels:
         table[f"depth{level_name(level)}"] = [estimate.depth(c.n_reject, c.n_cand, level) for c in choices]
 
-    ranked = boxes.iloc[estimate.ranking.box[: max(c.n_reject + c.n_cand for c in choices)]].reset_index(drop=True)
+    ranked = boxes.iloc[estimate.ranking.box[: max(c.n_followed for c in choices)]].reset_index(drop=True)
     p = band.region.model.from_columns({name: ranked[name].to_numpy() for name in band.region.model.columns})
     ranked = pd.concat([ranked, diagnose(statistic, p, job.campaign.lines)], axis=1)
     f0, consistent = ranked["f0"].to_numpy(), np.flatnonzero(ranked["consistent"])

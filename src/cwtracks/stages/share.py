@@ -20,7 +20,7 @@ BAND_SECONDS, BAND_BYTES = 0.02, 30e3
 def share(job: Job, files: Files) -> None:
     campaign = job.campaign
     choices = [read_choices(files.one("selection", name)) for name in campaign.bands]
-    boxes = [each.n_reject + each.n_cand for each in share_budget(choices, campaign.config.selection.budget or 0)]
+    boxes = [each.n_followed for each in share_budget(choices, campaign.config.selection.budget or 0)]
     with hdf5.create(files.outputs["shares"], "shares", {}, job.digest) as file:
         hdf5.write_table(file, "shares", {"band": np.array(list(campaign.bands)), "boxes": np.array(boxes)})
 

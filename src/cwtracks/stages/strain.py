@@ -12,8 +12,8 @@ from cwtracks.errors import InputError
 from cwtracks.planning.band import Band
 from cwtracks.planning.campaign import Campaign
 from cwtracks.planning.costs import Cost
+from cwtracks.sources.base import DataSummary
 from cwtracks.sources.strain import DATA_CHANGED, make_sfts
-from cwtracks.sources.summary import DataSummary
 from cwtracks.stages.base import Files, Job, Stage, Wildcards
 
 SECONDS = 1500  # a generous time for a day of strain at 16 kHz
@@ -58,7 +58,7 @@ def _marked_name(chunk: str, version: int) -> str:
 
 
 def _cost(job: Job) -> Cost:
-    campaign, data = job.campaign, job.campaign.survey
+    campaign, data = job.campaign, job.campaign.data_summary
     bins = data.tsft * sum(high - low for low, high in campaign.strain_ranges)
     memory = 8 * sample_rate(data) * (SFT_COPIES * data.tsft + FRAMES * FRAME_SECONDS)
     jobs = len(campaign.strain_chunks) * len(campaign.strain_ranges)
@@ -81,7 +81,7 @@ STAGE: Stage = Stage(
     fan_out=_fan_out,
     # The real digest is in the files' names. But the files of release 0.1.0 need the digest that Snakemake recorded
     # for them, or it would make them again.
-    digest=lambda job: job.campaign.survey.fingerprint if job.campaign.unmarked_ranges else "in-the-names",
+    digest=lambda job: job.campaign.data_summary.fingerprint if job.campaign.unmarked_ranges else "in-the-names",
     digest_in_names=True,
     cost=_cost,
     function=strain,

@@ -13,7 +13,7 @@ from cwtracks.planning.costs import BASE_BYTES, MEMORY_MARGIN, Cost, most_candid
 from cwtracks.results.band import BandResult
 from cwtracks.results.campaign import Results
 from cwtracks.results.found_lines import write_found_lines
-from cwtracks.results.injected import write_judged
+from cwtracks.results.injections import write_injection_results
 from cwtracks.results.left_out import write_left_out
 from cwtracks.stages import follow, inject, mismatch, select
 from cwtracks.stages.base import Files, Job, Stage, per_campaign
@@ -44,7 +44,9 @@ def write_tables(results: Results, job: Job, files: Files) -> None:
     write_found_lines(results.bands.values(), files.outputs["candidates"].parent, job.campaign.config.data.line_files)
     write_left_out(results.bands.values(), files.outputs["candidates"].parent)
     if not results.unfinished:
-        write_judged(files.outputs["judged"], {name: each.judged for name, each in results.bands.items()}, job.digest)
+        write_injection_results(
+            files.outputs["judged"], {name: each.injection_results for name, each in results.bands.items()}, job.digest
+        )
         write_text(stamp, "")
 
 

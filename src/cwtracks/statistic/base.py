@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from cwtracks.data.spectrogram import Spectrogram
 from cwtracks.models.base import Model, Templates
-from cwtracks.models.epochs import SampleEpochs, spread
+from cwtracks.models.epochs import SampleEpochs, jittered_fractions
 from cwtracks.statistic.table import Rows, Table
 
 EPOCHS = 48  # times at which two tracks are compared, which is much cheaper than comparing them in every SFT
@@ -31,7 +31,9 @@ class PartScores:
 
     in_time: Float[np.ndarray, "stretch template"]
     by_detector: Float[np.ndarray, "detector template"]  # for the detectors that have data, in order
-    due_by_detector: Float[np.ndarray, "detector template"]  # what a steady signal with the same total z would give
+    expected_by_detector: Float[
+        np.ndarray, "detector template"
+    ]  # what a steady signal with the same total z would give
 
 
 class Statistic(ABC):
@@ -62,6 +64,6 @@ class Statistic(ABC):
         data = self.spectrogram
         order = np.argsort(data.time, kind="stable")
         cumulative = np.cumsum(data.noise_weights[order])
-        rows = order[np.searchsorted(cumulative, spread(EPOCHS) * cumulative[-1])]
+        rows = order[np.searchsorted(cumulative, jittered_fractions(EPOCHS) * cumulative[-1])]
         t = data.time[rows] - self.model.run.middle
         return SampleEpochs(t, data.states.velocity[:, rows], data.states.position[:, rows])

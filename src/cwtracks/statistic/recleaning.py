@@ -1,8 +1,8 @@
 """Repeats the cleaning around an injection's track, since a real signal would have had to survive it too.
 
-The cleaning removes patches in time and frequency that hold too much power, and its full search is slow. A weak signal
-can only push patches of a day or more over the threshold. So the device sums what the signal adds in *slots* of a day
-or a little more, and the host runs the full search only if a quick test of these sums asks for it.
+The cleaning removes rectangles in time and frequency that hold too much power, and its full search is slow. A weak
+signal can only push rectangles of a day or more over the threshold. So the device sums what the signal adds in *slots*
+of a day or a little more, and the host runs the full search only if a quick test of these sums asks for it.
 """
 
 import math
@@ -15,22 +15,22 @@ import numpy as np
 from jaxtyping import Bool, Float, Integer
 
 from cwtracks.arrays import Array
-from cwtracks.data.cleaning.cells import Cells, Slots
+from cwtracks.data.cleaning.cells import Cells, TimeSlots
 from cwtracks.data.cleaning.finder import HIDDEN_SIGMAS, PEAK_RATIO, find_artefacts
-from cwtracks.data.cleaning.watch import Watch
+from cwtracks.data.cleaning.precheck import ArtefactPrecheck
 from cwtracks.data.median import WING
 from cwtracks.data.sfts import SFTs
 from cwtracks.data.spectrogram import Spectrogram
 from cwtracks.kernels.calls import download, padded, quick_to_compile, upload
 from cwtracks.kernels.device import step_size
 from cwtracks.kernels.loops import each_of, read, widened
-from cwtracks.statistic.signal import STRIP, Waveforms
+from cwtracks.statistic.signal import STRIP, SFTWaveforms
 from cwtracks.statistic.table import Count
 from cwtracks.units import DAY
 
 REMOVED = np.float32(-1)  # stands for the power of a cell that cleaning has removed
-# A signal cannot get a patch removed if it adds fewer σ than this. The first value holds on a known line, and the
-# second elsewhere, for patches shorter than a day.
+# A signal cannot get a rectangle removed if it adds fewer σ than this. The first value holds on a known line, and the
+# second elsewhere, for rectangles shorter than a day.
 HARMLESS_ON_LINES, HARMLESS_SIGMAS = 1.5, PEAK_RATIO * HIDDEN_SIGMAS
 
 
@@ -55,14 +55,14 @@ class Recleaning:
         assert sfts.cleaning is not None and data.removed is not None
         self._cells, self._first_bin = Cells(sfts, data.power, ~data.removed, data.psd), data.first_bin
         self._listed, self._span = sfts.cleaning.listed[:, WING:-WING], float(np.ptp(sfts.start))
-        self._slots = Slots.of(sfts, sfts.tsft * 2 ** max(0, math.ceil(math.log2(DAY / sfts.tsft))))
-        self._watch = Watch(self._cells, self._slots, self._listed)
+        self._slots = TimeSlots.of(sfts, sfts.tsft * 2 ** max(0, math.ceil(math.log2(DAY / sfts.tsft))))
+        self._precheck = ArtefactPrecheck(self._cells, self._slots, self._listed)
         group = sfts.detector.astype(np.int32) * len(self._slots.numbers) + self._slots.of_sft.astype(np.int32)
         power, weights = np.where(data.removed, REMOVED, data.power), self._cells.weights / data.moments.mean
         sizes = np.int32(data.first_bin), np.int32(power.shape[1])
         self._cleaned = upload(CleanedPower(*sizes, widened(power), weights.astype(np.float32), group))
 
-    def __call__(self, waves: Waveforms, power: StripPower, added: Float[Array, " signal"]) -> StripPower:
+    def __call__(self, waves: SFTWaveforms, power: StripPower, added: Float[Array, " signal"]) -> StripPower:
         """Return the injections' normalised `power`, with REMOVED in every cell that the cleaning removes.
 
         `added` is each signal's greatest power in one cell, in units of the noise.
@@ -73,7 +73,9 @@ class Recleaning:
         masks = np.array([lost.get(k, np.zeros(power.shape[1:], bool)) for k in range(waves.n_signals)])
         return jnp.where(padded(masks, len(power)), REMOVED, kept)
 
-    def losses(self, waves: Waveforms, power: StripPower, added: Float[Array, " signal"]) -> tuple[StripPower, Masks]:
+    def losses(
+        self, waves: SFTWaveforms, power: StripPower, added: Float[Array, " signal"]
+    ) -> tuple[StripPower, Masks]:
         """Return `power` with REMOVED where the data were cleaned, and masks of what the cleaning takes of each signal.
 
         A signal that causes no further cleaning has no mask.
@@ -84,11 +86,11 @@ class Recleaning:
         lost = {}
         for k in range(count):
             columns = slice(ends[k, 0], ends[k, 1] + 1)
-            harmless = HARMLESS_ON_LINES if self._watch.on_lines[columns].any() else HARMLESS_SIGMAS
-            # In n SFTs a signal adds at most `added` × √n σ, so patches under `shortest` seconds need no search.
+            harmless = HARMLESS_ON_LINES if self._precheck.on_lines[columns].any() else HARMLESS_SIGMAS
+            # In n SFTs a signal adds at most `added` × √n σ, so rectangles under `shortest` seconds need no search.
             hop = (1 - self._cells.overlap) * self._cells.sfts.tsft
             shortest = min((harmless / max(float(added[k]), 1e-9)) ** 2 * hop, self._span)
-            if shortest < self._slots.seconds or self._watch.is_tipped(changes[k], columns):
+            if shortest < self._slots.seconds or self._precheck.creates_artefact(changes[k], columns):
                 lost[k] = self._removed(*download((waves.first_bins[k], power[k])), columns, shortest)
         return kept, {k: mask for k, mask in lost.items() if mask.any()}
 
@@ -105,7 +107,7 @@ class Recleaning:
 
 @quick_to_compile
 def _changes(
-    cleaned: CleanedPower, waves: Waveforms, power: StripPower, *, groups: int
+    cleaned: CleanedPower, waves: SFTWaveforms, power: StripPower, *, groups: int
 ) -> tuple[StripPower, Float[Array, "signal group column"], Integer[Array, "signal 2"]]:
     """Return three arrays that describe each signal's effect on the cleaned data.
 

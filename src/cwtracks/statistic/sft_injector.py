@@ -16,12 +16,12 @@ from cwtracks.arrays import Array
 from cwtracks.data.median import MEDIAN_BINS, MEDIAN_OF_EXPONENTIALS, WING
 from cwtracks.data.sfts import SFTs
 from cwtracks.data.spectrogram import Spectrogram
-from cwtracks.kernels.calls import download, padded, tuned, upload
+from cwtracks.kernels.calls import download, padded, quick_to_run, upload
 from cwtracks.kernels.device import step_size
 from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.loops import in_steps, widened
 from cwtracks.statistic.recleaning import Recleaning, StripPower
-from cwtracks.statistic.signal import SIDE, STRIP, Waveforms
+from cwtracks.statistic.signal import SIDE, STRIP, SFTWaveforms
 from cwtracks.statistic.table import Count
 
 SPAN = MEDIAN_BINS + 2 * SIDE  # the bins that the median windows of one strip cover together
@@ -63,12 +63,12 @@ class SFTInjector:
             power = np.where(rank[:, -1:] > 0, np.take_along_axis(power, order, axis=1), np.float32(1))
         self._sfts = upload(ScaledSFTs(np.int32(first_bin), scale, widened(data), widened(power), rank))
 
-    def normalised(self, waves: Waveforms, h0: np.ndarray) -> StripPower:
+    def normalised(self, waves: SFTWaveforms, h0: np.ndarray) -> StripPower:
         """Return the normalised power of data plus signal in each strip. Cells that cleaning removes hold REMOVED."""
         power, added = _normalised(self._sfts, waves, padded(h0, len(waves.strips)))
         return self._recleaning(waves, power, added) if self._recleaning else power
 
-    def losses(self, waves: Waveforms, h0: np.ndarray) -> dict[int, Float[np.ndarray, " sft"]]:
+    def losses(self, waves: SFTWaveforms, h0: np.ndarray) -> dict[int, Float[np.ndarray, " sft"]]:
         """Return the share of a signal's power that is lost in each SFT, because the cleaning takes it for an artefact.
 
         The keys are indices in the batch. Signals that cause no further cleaning are left out.
@@ -79,8 +79,8 @@ class SFTInjector:
         return {k: (x * lost[k]).sum(axis=1) / (x.sum(axis=1) + 1e-30) for k, x in powers.items()}
 
 
-@tuned
-def _normalised(sfts: ScaledSFTs, waves: Waveforms, h0: Array) -> tuple[StripPower, Float[Array, " signal"]]:
+@quick_to_run
+def _normalised(sfts: ScaledSFTs, waves: SFTWaveforms, h0: Array) -> tuple[StripPower, Float[Array, " signal"]]:
     """Return the normalised power in the strips, and each signal's greatest power in a cell, in units of the noise."""
     room, n_sfts = waves.first_bins.shape
 

@@ -93,7 +93,7 @@ def batches_of(serials: Iterable[int], size: int) -> Iterator[list[int]]:
         yield batch
 
 
-class Waveforms(NamedTuple):
+class SFTWaveforms(NamedTuple):
     """The SFTs of a batch of signals, on the device. Only the first `n_signals` entries are in use."""
 
     n_signals: Count
@@ -119,14 +119,14 @@ class SFTGenerator:
         self._model, self._n_sfts = replace(model, run=replace(model.run, tsft=data.tsft)), len(data.time)
         self._fixed = upload((data.time - model.run.middle, vars(data.states), _chirps(data.window)))
 
-    def __call__(self, signals: Sequence[Signal]) -> Waveforms:
+    def __call__(self, signals: Sequence[Signal]) -> SFTWaveforms:
         """Return the waveforms of at most `signals_at_once` signals."""
         p, phi0 = templates_of(signals), np.array([signal.phi0 for signal in signals], float)
         basis = polarisations(p["alpha"], p["sin_delta"])
         # The product of this tensor with a detector's tensor is the complex amplitude that the detector sees.
         tensors = np.einsum("np,pcn->nc", amplitudes_of(signals) * np.exp(1j * phi0)[:, None], basis)
         sources = padded((p, tensors), signals_at_once(self._n_sfts))
-        return Waveforms(len(signals), *_waveforms(*self._fixed, sources, len(signals), model=self._model))
+        return SFTWaveforms(len(signals), *_waveforms(*self._fixed, sources, len(signals), model=self._model))
 
 
 @quick_to_compile

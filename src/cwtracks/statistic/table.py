@@ -13,7 +13,7 @@ from jaxtyping import Float, Integer
 from cwtracks.arrays import Array
 from cwtracks.bank.hyperboxes import PAPER_OVERSAMPLING
 from cwtracks.kernels.tracks import DetectorMotion, Tracks, columns
-from cwtracks.kernels.unit_cube import FIXED
+from cwtracks.kernels.unit_cube import STATIC
 from cwtracks.models.base import Model
 
 # A table has this many empty columns at each end. An engine reads several neighbouring frequencies at once, and the
@@ -63,7 +63,7 @@ class Rows:
     A table also has rows of zero weight, which pad it to whole stripes. Those are not listed here.
     """
 
-    filled: Integer[np.ndarray, " row"]  # the index of each in the table
+    table_row: Integer[np.ndarray, " row"]  # the index of each in the table
     time: Float[np.ndarray, " row"]  # in GPS seconds
     detector: Integer[np.ndarray, " row"]
     velocity: Float[np.ndarray, "3 row"]
@@ -80,7 +80,7 @@ class InjectionStrips:
     """
 
     first: Integer[Array, "injection row"]  # the first column that is replaced
-    width: int = field(metadata=FIXED)
+    width: int = field(metadata=STATIC)
 
     def place(self, column: jax.Array, injection_index: jax.Array, first: jax.Array, n_columns: int) -> jax.Array:
         """Return where an injection's value for a `column` is stored: in its strip, or else in that column itself.
@@ -99,7 +99,7 @@ class Table:
 
     layout: ClassVar[TableLayout] = TableLayout()
 
-    orbit: DetectorMotion  # in single precision, as are the `values` and the `weights`
+    motion: DetectorMotion  # in single precision, as are the `values` and the `weights`
     first_bin: Float[Array, ""]  # the frequency bin of column 0, which is the first column of the padding
     n_columns: Count  # that hold the data and their padding, without the injections' strips
     values: Float[Array, "kind row column"]  # the power and the number count, less their means in noise
@@ -107,22 +107,22 @@ class Table:
     count_scale: Float[Array, " view"]  # It turns the weighted number count into standard deviations.
     injection_index: Integer[Array, " view"]
     injection_strips: InjectionStrips | None
-    model: Model = field(metadata=FIXED)
+    model: Model = field(metadata=STATIC)
     # This returns the highest z that noise or a signal plausibly gives with a number count of so many σ. All tables
     # must share one function object, or the kernels are compiled again for each.
-    z_cap_from_count: Callable[[Array], Array] = field(metadata=FIXED)
-    towards: Float[Array, "view 3"] = None  # the unit vector to each patch's centre, if the `layout` is barycentric
+    z_cap_from_count: Callable[[Array], Array] = field(metadata=STATIC)
+    direction: Float[Array, "view 3"] = None  # the unit vector to each patch's centre, if the `layout` is barycentric
 
     @property
     def points(self) -> int:
         return self.layout.points_per_bin
 
-    def passed(self, tracks: Tracks, orbit: DetectorMotion) -> jax.Array:
+    def track_points(self, tracks: Tracks, motion: DetectorMotion) -> jax.Array:
         """Return the point that each track passes in each row, with the rows along the first axis.
 
         A point is a step in frequency of 1 / `points` of a bin, counted from `first_bin`.
         """
-        return columns(self.model, tracks, orbit, self.points)
+        return columns(self.model, tracks, motion, self.points)
 
     def place(self, point: Array, injection_index: Array | None = None, first: Array | None = None) -> Array:
         """Return the index of a `point` along the last axis of `values`.
@@ -133,7 +133,7 @@ class Table:
             return point
         return self.injection_strips.place(point, injection_index, first, self.values.shape[2])
 
-    def sheet(self, kind: int, injection_index: Array) -> Array:
+    def values_index(self, kind: int, injection_index: Array) -> Array:
         """Return the index along the first axis of `values` at which an injection finds this `kind` of value."""
         return kind
 
@@ -162,5 +162,5 @@ class PatchTable(Table):
         column, within = lax.div(point, jnp.int32(self.points)), lax.rem(point, jnp.int32(self.points))
         return within * self.width + (column if first is None else jnp.clip(column - first, 0, self.width - 1))
 
-    def sheet(self, kind: int, injection_index: Array) -> Array:
+    def values_index(self, kind: int, injection_index: Array) -> Array:
         return injection_index if self.injection_strips else 0

@@ -12,7 +12,7 @@ NO_OUTPUT = (
 TAIL_BYTES = 8192  # Only so much of the end of a log is read.
 
 
-def last_word(log: Path) -> str:
+def final_message(log: Path) -> str:
     """Return the job's final message, or an empty string if it still runs, never started or was killed outright."""
     try:
         with log.open("rb") as file:
@@ -25,7 +25,7 @@ def last_word(log: Path) -> str:
 
 def error_in(log: Path) -> str:
     """Return the error with which the job ended, or an empty string if it wrote none."""
-    message = last_word(log)
+    message = final_message(log)
     return message.removeprefix(ERROR) if message.startswith(ERROR) else ""
 
 
@@ -38,9 +38,9 @@ def record_failure(log: Path, cause: str = "") -> str:
         error = cause
     elif own := error_in(log):
         return own
-    elif last_word(log).startswith(STOPPED):
+    elif final_message(log).startswith(STOPPED):
         error = "The job was cancelled or ran out of time. Run again."
-    elif last_word(log) == DONE:
+    elif final_message(log) == DONE:
         error = NO_OUTPUT
     else:
         error = "The job left no message: it was killed, never started, or ran out of memory or disk. Run again."

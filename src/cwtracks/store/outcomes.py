@@ -12,7 +12,7 @@ from cwtracks.store import hdf5
 SCALARS = ("verdict", "reason", "coherence", "z", "false_alarm", "owner")  # fields of `Outcome`, and their datasets
 
 
-class Followed(NamedTuple):
+class FollowUpResults(NamedTuple):
     """The candidates that one job has followed up, each with its outcome."""
 
     rank: Integer[np.ndarray, " candidate"]  # the rank of the candidate's box in the band, from 0
@@ -22,7 +22,7 @@ class Followed(NamedTuple):
 
 
 def write_outcomes(
-    path: Path, kind: str, followed: Followed, settings: hdf5.Settings, digest: str, **attributes: float
+    path: Path, kind: str, followed: FollowUpResults, settings: hdf5.Settings, digest: str, **attributes: float
 ) -> None:
     """Write a row for each candidate, and a group with the measurements of each signal."""
     with hdf5.create(path, kind, settings, digest) as file:
@@ -37,7 +37,7 @@ def write_outcomes(
                 file.require_group(f"signals/{outcome.owner}").attrs.update(outcome.measured)
 
 
-def read_outcomes(path: Path, kind: str = "outcomes", digest: str | None = None) -> Followed:
+def read_outcomes(path: Path, kind: str = "outcomes", digest: str | None = None) -> FollowUpResults:
     with hdf5.read(path, kind, digest) as file:
         table, seconds = hdf5.read_arrays(file["outcomes"]), float(file.attrs["seconds"])
         signals = {int(k): {name: float(x) for name, x in each.attrs.items()} for k, each in file["signals"].items()}
@@ -46,4 +46,4 @@ def read_outcomes(path: Path, kind: str = "outcomes", digest: str | None = None)
         row = {name: table[name].item(k) for name in SCALARS}
         measured = signals[row["owner"]] if row["verdict"] == SIGNAL else {}
         outcomes.append(Outcome(source=table["source"][k], trail=table["trail"][k], measured=measured, **row))
-    return Followed(table["rank"], table["boxes"], outcomes, seconds)
+    return FollowUpResults(table["rank"], table["boxes"], outcomes, seconds)

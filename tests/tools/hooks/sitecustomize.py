@@ -38,7 +38,7 @@ def hold(marker):
     from cwtracks.stages import checkpoints, search
 
     sweep.MOST_TILES = 1  # or one call would search them all
-    add, deferred, stops = search.Work.add, checkpoints._deferred_stops, []
+    add, deferred, stops = search.SearchState.add, checkpoints._deferred_stops, []
 
     @contextmanager
     def watched():
@@ -55,7 +55,7 @@ def hold(marker):
                 while not stops[0]:
                     time.sleep(0.05)
 
-    search.Work.add, checkpoints._deferred_stops = held, watched
+    search.SearchState.add, checkpoints._deferred_stops = held, watched
 
 
 def pretend_gpu(record):

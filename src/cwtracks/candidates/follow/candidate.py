@@ -39,7 +39,7 @@ class Candidate:
 
     @property
     def data(self) -> CoherentData:
-        return self.hierarchy.ladder.ground
+        return self.hierarchy.ladder.data
 
     def pursue(self) -> StageHistory:
         """Return the best run up the ladder. If it is confirmed, it is also refined, unless `stop_early` is set."""
@@ -62,7 +62,7 @@ class Candidate:
 
         The old weights have biased z on the short stages too, so the run starts again from those.
         """
-        again = self.hierarchy.run(history.best.source, min(self.data.surveyed, history.best.index), history.freed)
+        again = self.hierarchy.run(history.best.source, min(self.data.grid_stage, history.best.index), history.freed)
         again = self._or_run_from(self._scan(history.best.source), again, history.freed, 0)
         return self.hierarchy.polished(self._with_fewest_freed(again)) if again.stands_out else again
 
@@ -70,7 +70,7 @@ class Candidate:
         return history.stands_out and not self.hierarchy.veto_reason(history)
 
     def _is_fully_coherent(self, history: StageHistory) -> bool:
-        return self.data.rungs[history.best.index].fully_coherent
+        return self.data.stages[history.best.index].fully_coherent
 
     def _retried(self, history: StageHistory) -> StageHistory:
         """Return the best of this run and of new ones that search the sky thoroughly and may free parameters.
@@ -96,16 +96,16 @@ class Candidate:
         """Return the best source that the coarse grid finds at the scan's sky positions, and its rough z."""
         found = []
         for start in self.sky.starts(scan, thorough):
-            found.append(self.data.survey(start, self.hierarchy.added, freed, self.hierarchy.rng))
+            found.append(self.data.coarse_grid(start, self.hierarchy.added, freed, self.hierarchy.rng))
             if found[-1][1] > FOUND_Z and not thorough:
                 break
         return max(found, key=lambda pair: pair[1])
 
     def _run_from_grid(self, source: Vector, freed: Names) -> StageHistory:
         """Run up the ladder from a source that the coarse grid has found."""
-        history = self.hierarchy.run(source, self.data.surveyed, freed, self.stop_early)
+        history = self.hierarchy.run(source, self.data.grid_stage, freed, self.stop_early)
         # A spin that wanders within hours has its highest z on a stage shorter than the grid's.
-        below = history.results[0].maximum.moments.z[1 : self.data.surveyed + 1]
+        below = history.results[0].maximum.moments.z[1 : self.data.grid_stage + 1]
         if len(below) and below.max() > max(PROMISING, history.highest.z):
             return self._better(history, self.hierarchy.run(source, int(below.argmax()), freed, self.stop_early))
         return history
@@ -192,4 +192,4 @@ class Candidate:
         return max(min(int(np.argmax(scan.z >= enough)), len(scan.z) - 2), 0)
 
     def _scan(self, source: Vector) -> SkyScan:
-        return self.sky.glance(self.data, source, self.hierarchy.added)
+        return self.sky.scan(self.data, source, self.hierarchy.added)

@@ -18,8 +18,8 @@ from jaxtyping import Complex, Float, Integer
 from cwtracks.arrays import Array
 from cwtracks.candidates.follow.arrays import Offset, PerSample, Scalar, Vector
 from cwtracks.candidates.follow.coordinates import Curve, Limits, along_coordinates, gram, to_parameters, unit_steps
-from cwtracks.coherent.samples import Added, Stream, read
-from cwtracks.coherent.timing import Arrival, Timing, arrival
+from cwtracks.coherent.samples import AddedSignal, BlockStream, read_samples
+from cwtracks.coherent.timing import Arrival, TimingModel, arrival
 from cwtracks.coherent.windows import CoherenceWindow, WindowMoments, moments, spread_back, weighted, window_sums
 from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.trig import fast_numpy, phasor
@@ -39,7 +39,7 @@ ROUNDING = 1e-5  # A step that lowers z by less than this fraction is accepted, 
 class ClimbSpec:
     """What is fixed when the kernel is compiled."""
 
-    timing: Timing
+    timing: TimingModel
     moving: tuple[int, ...]  # the indices of the parameters that may move; the first three are always f0, α and δ
     padding: int  # the number of blocks in the longest window that the kernel can take
     merged: int  # 2 ** this many blocks are added up before templates are tried
@@ -53,7 +53,7 @@ class SamplePairs(NamedTuple):
 
 
 class ClimbInputs(NamedTuple):
-    """`Work` as the kernel takes them, with the random offsets drawn."""
+    """`ClimbOptions` as the kernel takes them, with the random offsets drawn."""
 
     tries: Float[Array, "offset moving"]  # offsets from the source, the first of which is zero
     n_tries: Integer[Array, ""]  # how many of the offsets are scored
@@ -84,7 +84,7 @@ class LinearData(NamedTuple):
 
 
 def derivatives(
-    spec: ClimbSpec, stream: Stream, source: Vector, wave: Arrival, limits: Limits
+    spec: ClimbSpec, stream: BlockStream, source: Vector, wave: Arrival, limits: Limits
 ) -> tuple[Float[Array, "moving block"], Float[Array, "detector 2 block"]]:
     """Return the derivatives of the phase in turns, in two parts.
 
@@ -184,8 +184,8 @@ def _newton(
 
 
 def climb(
-    stream: Stream,
-    added: Added,
+    stream: BlockStream,
+    added: AddedSignal,
     window: CoherenceWindow,
     pairs: SamplePairs,
     source: Vector,
@@ -206,7 +206,7 @@ def climb(
     unit = unit_steps(slopes, limits, WIDTH_MISMATCH)
     # A constant phase does not change z. The mean is taken out so that single precision keeps enough digits.
     common = along_coordinates(unit, common - at_pairs[:, 0].mean(axis=1, keepdims=True))
-    samples = read(spec.timing, stream, source, wave, added)
+    samples = read_samples(spec.timing, stream, source, wave, added)
     noise, sky = moments(samples, window, spec.padding), unit[:, 1:3].astype(jnp.float32)
     real, imag, a, b, *_ = weighted(samples, window)
     data = _merged(LinearData(real, imag, a, b, common.astype(jnp.float32), local, sky), 1 << spec.merged)
@@ -238,7 +238,7 @@ def climb(
     return LocalMaximum(maximum, z, jnp.linalg.norm(offset), gram(slopes), noise)
 
 
-def _phase_curve(timing: Timing, sites: BarycentricStates, pairs: SamplePairs) -> Curve:
+def _phase_curve(timing: TimingModel, sites: BarycentricStates, pairs: SamplePairs) -> Curve:
     """Return the function that gives a source's exact `_pair_differences`, which are the climb's curve."""
     blocks = pairs.block.ravel()
     geocentric_position = sites.geocentric_position[pairs.detector.ravel(), :, blocks].T.astype(jnp.float64)

@@ -32,13 +32,13 @@ def ladder_of(blocks: Blocks, span: float) -> list[CoherenceStage]:
 
     From a day on, or from a quarter of the span, both polarisations are weighted equally, as in the F-statistic.
     """
-    count, step, rungs = blocks.clock.count - 2 * SPARE_BLOCKS, blocks.clock.step, []
+    count, step, stages = blocks.clock.count - 2 * SPARE_BLOCKS, blocks.clock.step, []
     for doublings in range(1, (count - 1).bit_length()):
         n = 1 << doublings
         window = CoherenceWindow(np.int32(doublings), np.False_, np.bool_(n * step >= min(DAY, span / 4)))
-        rungs.append(CoherenceStage(n * step, n, window, _pairs(blocks.level, n)))
+        stages.append(CoherenceStage(n * step, n, window, _pairs(blocks.level, n)))
     whole = CoherenceWindow(np.int32(0), np.True_, np.True_)
-    return [*rungs, CoherenceStage(span, blocks.clock.count, whole, _pairs(blocks.level, 0))]
+    return [*stages, CoherenceStage(span, blocks.clock.count, whole, _pairs(blocks.level, 0))]
 
 
 def _pairs(level: PerSample, n: int) -> SamplePairs:

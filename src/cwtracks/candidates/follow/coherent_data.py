@@ -1,7 +1,7 @@
 """One band's complex data on the device, and the calls of the follow-up's kernels on them.
 
 `added` is always the injection that is added to the samples as they are read. For a real candidate it is
-`CoherentData.nothing`.
+`CoherentData.no_injection`.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,18 +15,18 @@ from jaxtyping import Bool, Float
 
 from cwtracks.candidates.follow.arrays import CellMask, ComplexSamples, Names, PerSample, Rng, Vector
 from cwtracks.candidates.follow.climb import ClimbInputs, ClimbSpec, LocalMaximum, climb, derivatives
+from cwtracks.candidates.follow.coarse_grid import TRIES, GridSpec, coarse_grid
 from cwtracks.candidates.follow.coherence_stages import CoherenceStage, ladder_of
 from cwtracks.candidates.follow.coordinates import Limits
-from cwtracks.candidates.follow.space import Space
-from cwtracks.candidates.follow.survey import TRIES, GridSpec, survey
-from cwtracks.coherent.blocks import Bins, noise_shapes, recut
-from cwtracks.coherent.samples import Added, Samples, Stream, injected, samples_of
-from cwtracks.coherent.timing import Timing, arrival
+from cwtracks.candidates.follow.space import ParameterSpace
+from cwtracks.coherent.blocks import BlockBins, blocks_from_sfts, noise_shapes
+from cwtracks.coherent.samples import AddedSignal, BlockStream, Samples, injected_samples, samples_of
+from cwtracks.coherent.timing import TimingModel, arrival
 from cwtracks.data.sfts import SFTs
 from cwtracks.data.spectrogram import Spectrogram
+from cwtracks.kernels.batching import BatchedKernel, items_at_once
 from cwtracks.kernels.calls import zeros
 from cwtracks.kernels.tally import note_bytes
-from cwtracks.kernels.together import Pooled, items_at_once
 from cwtracks.physics.detectors import BarycentricStates
 from cwtracks.physics.sky import sky_frame
 from cwtracks.statistic.signal import Signal, amplitudes_of, signals_at_once
@@ -47,14 +47,14 @@ def phasors(turns: PerSample) -> ComplexSamples:
     return np.asarray(np.cos(2 * np.pi * turns) + 1j * np.sin(2 * np.pi * turns))
 
 
-class AddedSignal(NamedTuple):
+class InjectionSlot(NamedTuple):
     """One injection, given as its `place` in a `batch` of injections that stays on the device."""
 
-    batch: Added
+    batch: AddedSignal
     place: int
 
 
-class Work(NamedTuple):
+class ClimbOptions(NamedTuple):
     """How much work one climb does. Distances are in √mismatch on its stage."""
 
     tries: int = 1  # the number of templates that are scored: the start, and others at random around it
@@ -95,7 +95,7 @@ class CoherentData:
 
     def __init__(
         self,
-        space: Space,
+        space: ParameterSpace,
         sfts: SFTs,
         spectrogram: Spectrogram,
         hidden: CellMask | None = None,
@@ -108,27 +108,30 @@ class CoherentData:
         kept = self.cleaned if hidden is None else self.cleaned & ~hidden
         shapes, self.lines = noise_shapes(sfts, spectrogram, kept if spared is None else kept & ~spared)
         run = space.region.model.run
-        blocks = recut(sfts, spectrogram, kept, shapes * self.lines, run.t_coh / 2)
-        self._bins = Bins.of(sfts, run.t_coh / 2)
+        blocks = blocks_from_sfts(sfts, spectrogram, kept, shapes * self.lines, run.t_coh / 2)
+        self._bins = BlockBins.of(sfts, run.t_coh / 2)
         self.detectors: Sequence[str] = [sfts.detectors[k] for k in np.unique(sfts.detector)]
         self.clock, self.level, self.unit = blocks.clock, blocks.level, blocks.unit
         self.sites = sites or BarycentricStates.at(blocks.clock.middles, self.detectors, run.middle)
-        self.rungs = ladder_of(blocks, run.duration)
-        self._stream, self._items_at_once = Stream.of(blocks, self.sites), items_at_once(SAMPLE_BYTES * self.level.size)
+        self.stages = ladder_of(blocks, run.duration)
+        self._stream, self._items_at_once = (
+            BlockStream.of(blocks, self.sites),
+            items_at_once(SAMPLE_BYTES * self.level.size),
+        )
         self._injections = signals_at_once(len(sfts.start)) if self._items_at_once > 1 else 1
 
     @cached_property
-    def nothing(self) -> AddedSignal:
+    def no_injection(self) -> InjectionSlot:
         """An injection of zeros, which lets real candidates use the same compiled kernels as injections."""
-        return AddedSignal(Added(*[zeros((self._injections, *self.level.shape), np.float32)] * 3), 0)
+        return InjectionSlot(AddedSignal(*[zeros((self._injections, *self.level.shape), np.float32)] * 3), 0)
 
-    def injection(self, signal: Signal, h0: float) -> AddedSignal:
+    def injection(self, signal: Signal, h0: float) -> InjectionSlot:
         """Compute the samples of a `signal` with the amplitude `h0`, and leave them on the device."""
         amplitudes = amplitudes_of([signal])[0] * (h0 / self.unit) * np.exp(1j * signal.phi0)
         own = self.space.timing.vector(signal.p), amplitudes.astype(np.complex64)
-        return AddedSignal(*_injection(self._injections, (self._stream,), own, True, timing=self.space.timing))
+        return InjectionSlot(*_injection(self._injections, (self._stream,), own, True, timing=self.space.timing))
 
-    def call(self, kernel: Pooled, added: AddedSignal, shared: tuple, own: tuple, **fixed: Any) -> Any:
+    def call(self, kernel: BatchedKernel, added: InjectionSlot, shared: tuple, own: tuple, **fixed: Any) -> Any:
         """Call a `data_kernel` on these data.
 
         The arguments in `shared` are the same for all candidates, those in `own` belong to this one, and those in
@@ -136,7 +139,7 @@ class CoherentData:
         """
         return kernel(self._items_at_once, (self._stream, added.batch, *shared), (added.place, *own), **fixed)
 
-    def read(self, source: Vector, added: AddedSignal) -> TrackSamples:
+    def read(self, source: Vector, added: InjectionSlot) -> TrackSamples:
         return TrackSamples(source, *self.call(_track_samples, added, (), (source,), timing=self.space.timing))
 
     def resolves_earth_orbit(self, source: Vector) -> bool:
@@ -153,16 +156,16 @@ class CoherentData:
 
     def derivatives(self, source: Vector, freed: Names) -> Float[np.ndarray, "parameter detector block"]:
         """Return the derivatives of the phase in turns. They are zero for parameters that never move."""
-        spec = self._climb_spec(self.rungs[-1], freed)
+        spec = self._climb_spec(self.stages[-1], freed)
         limits = self.space.limits(source, spec.moving, freed)
-        common, local = self.call(_derivatives, self.nothing, (), (source, limits), spec=spec)
+        common, local = self.call(_derivatives, self.no_injection, (), (source, limits), spec=spec)
         found = np.zeros((len(source), *self.level.shape))
         found[list(spec.moving)] = common[:, None]
         found[1:3] += local.swapaxes(0, 1)
         return found
 
-    def survey(self, source: Vector, added: AddedSignal, freed: Names, rng: Rng) -> tuple[Vector, float]:
-        """Return the best source within about a bin of this one, and its rough z on the stage `surveyed`."""
+    def coarse_grid(self, source: Vector, added: InjectionSlot, freed: Names, rng: Rng) -> tuple[Vector, float]:
+        """Return the best source within about a bin of this one, and its rough z on the stage `grid_stage`."""
         moving = self.space.moving(True)
         limits = self.space.limits(source, moving, freed)
         tries = _random_offsets(rng, TRIES, 1.0, limits.width > 0)
@@ -172,9 +175,9 @@ class CoherentData:
         return best, float(z)
 
     @cached_property
-    def surveyed(self) -> int:
+    def grid_stage(self) -> int:
         """The index of the stage whose window is as long as the coarse grid's longest."""
-        return sum(stage.blocks < self._chunk // 2 for stage in self.rungs[:-1])
+        return sum(stage.blocks < self._chunk // 2 for stage in self.stages[:-1])
 
     @cached_property
     def _chunk(self) -> int:
@@ -197,7 +200,7 @@ class CoherentData:
         return ClimbSpec(timing, moving(True), self.clock.count, MERGED)
 
     def climb(
-        self, source: Vector, added: AddedSignal, stage: CoherenceStage, options: Work, freed: Names, rng: Rng
+        self, source: Vector, added: InjectionSlot, stage: CoherenceStage, options: ClimbOptions, freed: Names, rng: Rng
     ) -> LocalMaximum:
         """Return the maximum of z near the `source` on one stage.
 
@@ -221,37 +224,39 @@ class CoherentData:
         return maximum._replace(metric=metric, z=float(maximum.z))
 
 
-def data_kernel(function: Callable[..., Any]) -> Pooled:
+def data_kernel(function: Callable[..., Any]) -> BatchedKernel:
     """Make a kernel of a function of one candidate, so that calls for many candidates can be made as one.
 
-    The function takes the `Stream`, the candidate's injection, the shared arguments and the candidate's own arguments.
+    The function takes the `BlockStream`, the candidate's injection, the shared arguments and the candidate's own.
     """
 
     @wraps(function)
     def of_one(shared: tuple[Any, ...], own: tuple[Any, ...], **fixed: Any) -> Any:
         (stream, batch, *others), (place, *rest) = shared, own
-        return function(stream, Added(*(x[place] for x in batch)), *others, *rest, **fixed)
+        return function(stream, AddedSignal(*(x[place] for x in batch)), *others, *rest, **fixed)
 
-    return Pooled(of_one)
+    return BatchedKernel(of_one)
 
 
 @data_kernel
-def _track_samples(stream: Stream, added: Added, source: Vector, *, timing: Timing) -> tuple[Any, ...]:
+def _track_samples(stream: BlockStream, added: AddedSignal, source: Vector, *, timing: TimingModel) -> tuple[Any, ...]:
     samples, turns, wave = samples_of(timing, stream, source, added)
     return samples, turns, wave.cycles, wave.frequency
 
 
 @data_kernel
-def _derivatives(stream: Stream, _: Added, source: Vector, limits: Limits, *, spec: ClimbSpec) -> tuple[Any, ...]:
+def _derivatives(
+    stream: BlockStream, _: AddedSignal, source: Vector, limits: Limits, *, spec: ClimbSpec
+) -> tuple[Any, ...]:
     return derivatives(spec, stream, source, arrival(spec.timing, stream.sites, source), limits)
 
 
-@Pooled
-def _injection(shared: tuple[Stream], own: tuple[jax.Array, jax.Array], *, timing: Timing) -> Added:
-    return injected(timing, *shared, *own)[0]
+@BatchedKernel
+def _injection(shared: tuple[BlockStream], own: tuple[jax.Array, jax.Array], *, timing: TimingModel) -> AddedSignal:
+    return injected_samples(timing, *shared, *own)[0]
 
 
-_coarse_grid, _climb = data_kernel(survey), data_kernel(climb)
+_coarse_grid, _climb = data_kernel(coarse_grid), data_kernel(climb)
 
 
 def _random_offsets(

@@ -14,18 +14,18 @@ from cwtracks.candidates.diagnostics import LEAST_PERSISTENCE, diagnose
 from cwtracks.candidates.follow import measure, vetoes
 from cwtracks.candidates.follow.arrays import CellMask, PerSFT, PerStage, Vector
 from cwtracks.candidates.follow.candidate import Candidate
-from cwtracks.candidates.follow.coherent_data import AddedSignal, CoherentData
+from cwtracks.candidates.follow.coherent_data import CoherentData, InjectionSlot
 from cwtracks.candidates.follow.fit import SignalFit
 from cwtracks.candidates.follow.hierarchy import HierarchicalFollowUp, StageHistory
-from cwtracks.candidates.follow.ladder import SCORE_ONLY, Ladder, Rules
+from cwtracks.candidates.follow.ladder import SCORE_ONLY, FollowUpRules, Ladder
 from cwtracks.candidates.follow.outcome import ARTEFACT, NOISE, SIGNAL, Outcome
 from cwtracks.candidates.follow.sky import SkyMap
-from cwtracks.candidates.follow.space import Space
+from cwtracks.candidates.follow.space import ParameterSpace
 from cwtracks.candidates.follow.tracks import TrackDistances
 from cwtracks.candidates.follow.two_f import two_f
 from cwtracks.data.correlations import leakage
 from cwtracks.data.sfts import SFTs
-from cwtracks.kernels.together import together
+from cwtracks.kernels.batching import run_batched
 from cwtracks.models.base import Templates, take
 from cwtracks.physics.detectors import BarycentricStates
 from cwtracks.statistic.detection import DetectionStatistic
@@ -44,7 +44,7 @@ LEAST_FROM_SIGNALS, LEAST_LEFT = 2.0, 3.0
 # From this `line_factor` on, a track counts as lying on a line. A loud signal can raise the factor by itself.
 LINE_FACTOR = 1.005
 UNLIKE = 0.6  # A `line_likeness` below this is safely clear of the veto.
-TYPICAL = 5  # the number of tracks on which the gain of each stage is measured
+TYPICAL_TRACKS = 5  # the number of tracks on which the gain of each stage is measured
 STREAM = 6  # keeps these random numbers apart from those of other modules
 
 
@@ -61,14 +61,14 @@ class Follower:
         statistic: DetectionStatistic,
         sfts: SFTs,
         region: Region,
-        rules: Rules,
+        rules: FollowUpRules,
         address: Sequence[int],
         typical: Templates | None = None,
     ) -> None:
-        self.space, self.signals = Space(region), list[Outcome]()
+        self.space, self.signals = ParameterSpace(region), list[Outcome]()
         self.tracks = TrackDistances(self.space.timing, statistic.epochs)
         self._statistic, self._sfts, self._rules, self._address = statistic, sfts, rules, (STREAM, *address)
-        quantiles = uniform(0, np.arange(TYPICAL)[:, None], np.arange(len(region.axes)))
+        quantiles = uniform(0, np.arange(TYPICAL_TRACKS)[:, None], np.arange(len(region.axes)))
         self._typical = typical or region.population(quantiles)
         self._hidden = np.zeros(sfts.data.shape, bool)
         self._current_ladder: Ladder | None = None
@@ -82,7 +82,7 @@ class Follower:
 
     @cached_property
     def _sky(self) -> SkyMap:
-        return SkyMap(self.ladder.ground)
+        return SkyMap(self.ladder.data)
 
     def follow_all(self, p: Templates, numbers: Sequence[int], loud: Sequence[bool]) -> Iterator[Outcome]:
         """Yield what `follow` gives for each template in turn.
@@ -92,7 +92,9 @@ class Follower:
         done = 0
         while done < len(numbers):
             known, left = len(self.signals), range(done, len(numbers))
-            with closing(together(partial(self.follow, take(p, [k]), numbers[k], loud[k]) for k in left)) as outcomes:
+            with closing(
+                run_batched(partial(self.follow, take(p, [k]), numbers[k], loud[k]) for k in left)
+            ) as outcomes:
                 for outcome in outcomes:
                     done += 1
                     yield outcome
@@ -113,7 +115,7 @@ class Follower:
         from_signal = z_of_signals > max(z_left, LEAST_FROM_SIGNALS)
         candidate = self._candidate(self.ladder, start, None, number)
         if from_signal and z_left < LEAST_LEFT:
-            scored = candidate.hierarchy.climb(start, candidate.data.surveyed, SCORE_ONLY, ())
+            scored = candidate.hierarchy.climb(start, candidate.data.grid_stage, SCORE_ONLY, ())
             return self._outcome(NOISE, StageHistory([scored]), FROM_SIGNAL, owner)
         history = candidate.pursue()
         reason = candidate.hierarchy.veto_reason(history) if history.stands_out else ""
@@ -135,9 +137,9 @@ class Follower:
         The index is -1 if none does. To save time, a run stops on the first stage that confirms it, unless the signal
         looks so much like a line that a longer stage could still veto it.
         """
-        data, truth = self.ladder.ground, self.space.timing.vector(signal.p)
-        added, z_by_stage = data.injection(signal, h0), np.full(len(data.rungs), np.nan)
-        stop_early, last = data.resolves_earth_orbit(truth), data.rungs[-1]
+        data, truth = self.ladder.data, self.space.timing.vector(signal.p)
+        added, z_by_stage = data.injection(signal, h0), np.full(len(data.stages), np.nan)
+        stop_early, last = data.resolves_earth_orbit(truth), data.stages[-1]
         stop_early = stop_early or vetoes.line_likeness(SignalFit(data.read(truth, added), last), last) < UNLIKE
         for k, p in enumerate(starts):
             candidate = self._candidate(self.ladder, self.space.timing.vector(p), added, number, k)
@@ -158,9 +160,9 @@ class Follower:
         self._sites = data.sites
         return Ladder(data, self._statistic, self._rules, self._typical)
 
-    def _candidate(self, ladder: Ladder, start: Vector, added: AddedSignal | None, *numbers: int) -> Candidate:
+    def _candidate(self, ladder: Ladder, start: Vector, added: InjectionSlot | None, *numbers: int) -> Candidate:
         rng = np.random.default_rng([*self._address, *numbers])
-        hierarchy = HierarchicalFollowUp(ladder, added or ladder.ground.nothing, rng, takes_turns=added is None)
+        hierarchy = HierarchicalFollowUp(ladder, added or ladder.data.no_injection, rng, takes_turns=added is None)
         return Candidate(hierarchy, self._sky, start)
 
     def _reweighted(self, candidate: Candidate, history: StageHistory, number: int) -> tuple[Candidate, StageHistory]:
@@ -193,7 +195,7 @@ class Follower:
 
     def _outcome(self, verdict: str, history: StageHistory, reason: str = "", owner: int = -1) -> Outcome:
         best, z_by_stage = history.best, self._z_by_stage(history)
-        seconds = self.ladder.ground.rungs[best.index].seconds
+        seconds = self.ladder.data.stages[best.index].seconds
         return Outcome(verdict, best.source, seconds, best.z, best.false_alarm, z_by_stage, reason, owner=owner)
 
     def _z_by_stage(self, history: StageHistory) -> PerStage:
@@ -201,7 +203,7 @@ class Follower:
 
         Below the run's first stage, z is that of the template from which the first climb set out.
         """
-        z_by_stage, first = np.full(len(self.ladder.ground.rungs), np.nan), history.results[0]
+        z_by_stage, first = np.full(len(self.ladder.data.stages), np.nan), history.results[0]
         if first.index < len(z_by_stage) - 1:
             z_by_stage[: first.index] = first.maximum.moments.z[1 : first.index + 1]
         for result in history.results:
@@ -235,5 +237,5 @@ class Follower:
         row = diagnose(self._statistic, p, ()).iloc[0]
         if not row["consistent"]:
             return vetoes.SHORT_TIME if row["persistence"] < LEAST_PERSISTENCE else vetoes.ONE_DETECTOR
-        track = candidate.data.read(candidate.start, candidate.data.nothing)
+        track = candidate.data.read(candidate.start, candidate.data.no_injection)
         return vetoes.DOPPLER_OFF if candidate.data.line_factor(track) > LINE_FACTOR else FADES

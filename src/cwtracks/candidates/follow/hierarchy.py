@@ -6,15 +6,15 @@ import numpy as np
 
 from cwtracks.candidates.follow import vetoes
 from cwtracks.candidates.follow.arrays import Names, Vector
-from cwtracks.candidates.follow.coherent_data import AddedSignal, Work
+from cwtracks.candidates.follow.coherent_data import ClimbOptions, InjectionSlot
 from cwtracks.candidates.follow.fit import SignalFit
 from cwtracks.candidates.follow.ladder import Ladder, StageResult
-from cwtracks.kernels.together import await_turn
+from cwtracks.kernels.batching import await_turn
 
-QUICK = Work(iterations=3)  # enough to dismiss noise
-CAREFUL = Work(iterations=8, shortest_step=0.02)  # for a candidate that has passed the stage's threshold
-POLISH = Work(iterations=12, shortest_step=1e-4)  # for the parameters that are reported
-WIDE = Work(tries=96, starts=4, iterations=6)  # for a candidate that may sit on a secondary maximum
+QUICK = ClimbOptions(iterations=3)  # enough to dismiss noise
+CAREFUL = ClimbOptions(iterations=8, shortest_step=0.02)  # for a candidate that has passed the stage's threshold
+POLISH = ClimbOptions(iterations=12, shortest_step=1e-4)  # for the parameters that are reported
+WIDE = ClimbOptions(tries=96, starts=4, iterations=6)  # for a candidate that may sit on a secondary maximum
 # As the windows come to span a day, the Earth's rotation splits a broad peak on the sky into many.
 WIDER = WIDE._replace(sky_tries=400, starts=6)
 # A climb is exact only near its start, so it is repeated while it moves further than CONVERGED, in √mismatch.
@@ -59,7 +59,7 @@ class HierarchicalFollowUp:
     """Runs one candidate up the ladder, from any number of starting points."""
 
     ladder: Ladder
-    added: AddedSignal
+    added: InjectionSlot
     rng: np.random.Generator
     # On a GPU many candidates run at once. If this is set, one that stands out waits for the verdicts on those before
     # it, since one of them may be the same signal.
@@ -76,7 +76,7 @@ class HierarchicalFollowUp:
         obviously an artefact when it first stands out. With `stop_early` it also ends as soon as it is confirmed.
         """
         results: list[StageResult] = []
-        for index in range(first, len(self.ladder.ground.rungs)):
+        for index in range(first, len(self.ladder.data.stages)):
             stood_out = any(result.stands_out for result in results)
             amplitudes = self._polarisation(results[-1], index) if stood_out else (0, 0)
             careful, wide = (x._replace(amplitudes=amplitudes) for x in (CAREFUL, WIDER if stood_out else WIDE))
@@ -104,7 +104,7 @@ class HierarchicalFollowUp:
         self._fitted = None
         await_turn()
 
-    def climb(self, source: Vector, index: int, options: Work, freed: Names) -> StageResult:
+    def climb(self, source: Vector, index: int, options: ClimbOptions, freed: Names) -> StageResult:
         return self.ladder.climb(source, self.added, index, options, freed, self.rng)
 
     def polished(self, history: StageHistory) -> StageHistory:
@@ -117,8 +117,8 @@ class HierarchicalFollowUp:
     def fit(self, result: StageResult) -> SignalFit:
         """Return the signal that fits the data along a result's track. Several vetoes ask for it, so it is cached."""
         if self._fitted is None or self._fitted[0] is not result:
-            data = self.ladder.ground
-            self._fitted = result, SignalFit(data.read(result.source, self.added), data.rungs[result.index])
+            data = self.ladder.data
+            self._fitted = result, SignalFit(data.read(result.source, self.added), data.stages[result.index])
         return self._fitted[1]
 
     def veto_reason(self, history: StageHistory) -> str:
@@ -138,14 +138,14 @@ class HierarchicalFollowUp:
 
     def _apply_vetoes(self, result: StageResult, decisive: StageResult) -> str:
         """Return the first veto that the `result` fails. Its duration is tested on the stage of `decisive`."""
-        fit, data = self.fit(result), self.ladder.ground
+        fit, data = self.fit(result), self.ladder.data
         if vetoes.in_one_detector(fit, result.z, result.variance_per_z):
             return vetoes.ONE_DETECTOR
         unmistakable = fit.stage.fully_coherent and not result.freed and data.resolves_earth_orbit(result.source)
-        on_track = vetoes.line_on_track(fit, data.rungs, unmistakable)
+        on_track = vetoes.line_on_track(fit, data.stages, unmistakable)
         if on_track != vetoes.LIKE_A_LINE and vetoes.is_line_at_rest(fit):
             return vetoes.DOPPLER_OFF
-        early = fit if decisive is result else SignalFit(fit.track, data.rungs[decisive.index])
+        early = fit if decisive is result else SignalFit(fit.track, data.stages[decisive.index])
         if vetoes.in_short_time(early, decisive.z, decisive.variance_per_z):
             return vetoes.SHORT_TIME
         return on_track
@@ -158,11 +158,11 @@ class HierarchicalFollowUp:
         fixed polarisation prevents this. Stages that use the F-statistic get zeros.
         """
         v = self.fit(below).amplitudes
-        if self.ladder.ground.rungs[index].window.whitened or not v.any():
+        if self.ladder.data.stages[index].window.whitened or not v.any():
             return 0, 0
         return complex(v[0] / np.linalg.norm(v)), complex(v[1] / np.linalg.norm(v))
 
-    def _converged(self, result: StageResult, options: Work) -> StageResult:
+    def _converged(self, result: StageResult, options: ClimbOptions) -> StageResult:
         """Repeat the climb from its own maximum until it hardly moves."""
         for _ in range(MOST_REPEATS):
             if result.maximum.distance < CONVERGED:

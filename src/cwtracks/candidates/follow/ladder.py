@@ -11,17 +11,17 @@ from scipy.special import ndtri
 from cwtracks.candidates.follow.arrays import Names, Rng, Vector
 from cwtracks.candidates.follow.climb import LocalMaximum
 from cwtracks.candidates.follow.coherence_stages import log_tail, log_trials
-from cwtracks.candidates.follow.coherent_data import AddedSignal, CoherentData, Work
-from cwtracks.kernels.together import together
+from cwtracks.candidates.follow.coherent_data import ClimbOptions, CoherentData, InjectionSlot
+from cwtracks.kernels.batching import run_batched
 from cwtracks.models.base import Templates, take
 from cwtracks.statistic.detection import DetectionStatistic
 
-SCORE_ONLY = Work(starts=0)  # scores the source without moving it
+SCORE_ONLY = ClimbOptions(starts=0)  # scores the source without moving it
 KEPT = 0.9  # The thresholds assume that a climb finds this share of a weak signal's z.
 
 
 @dataclass(frozen=True)
-class Rules:
+class FollowUpRules:
     """The user's settings for the verdicts. The names of the fields enter the digests."""
 
     weakest_z: float  # the mean z, in the search, of the weakest signal to protect
@@ -56,22 +56,24 @@ class StageResult:
 class Ladder:
     """Climbs on any stage and judges the result. The thresholds are calibrated on the `typical` templates."""
 
-    def __init__(self, data: CoherentData, statistic: DetectionStatistic, rules: Rules, typical: Templates) -> None:
-        self.ground, self.rules, self._statistic, self._typical = data, rules, statistic, typical
+    def __init__(
+        self, data: CoherentData, statistic: DetectionStatistic, rules: FollowUpRules, typical: Templates
+    ) -> None:
+        self.data, self.rules, self._statistic, self._typical = data, rules, statistic, typical
         self._gains: dict[int, float] = {}
 
     def climb(
-        self, source: Vector, added: AddedSignal, index: int, options: Work, freed: Names, rng: Rng
+        self, source: Vector, added: InjectionSlot, index: int, options: ClimbOptions, freed: Names, rng: Rng
     ) -> StageResult:
         """Climb from the `source` on one stage, and return the maximum with its false-alarm probability.
 
         The probability is cautious. It assumes that all of the campaign's parameter space was searched on every stage,
         with every choice of freed parameters.
         """
-        maximum = self.ground.climb(source, added, self.ground.rungs[index], options, freed, rng)
+        maximum = self.data.climb(source, added, self.data.stages[index], options, freed, rng)
         log_chance = log_tail(maximum.z, float(maximum.moments.heaviest))
-        trials = log_trials(maximum.metric, self.ground.space.lengths(source, freed), log_chance)
-        searches = self.rules.n_bands * 2 ** len(self.ground.space.freeable) * len(self.ground.rungs)
+        trials = log_trials(maximum.metric, self.data.space.lengths(source, freed), log_chance)
+        searches = self.rules.n_bands * 2 ** len(self.data.space.freeable) * len(self.data.stages)
         false_alarm = -math.expm1(-searches * math.exp(min(log_chance + trials, 10)))
         return StageResult(index, freed, maximum, false_alarm, false_alarm < self.rules.false_alarm)
 
@@ -88,17 +90,17 @@ class Ladder:
 
         This is the median over the typical templates, each with the linear polarisation that gains least.
         """
-        data, angle = self.ground, np.linspace(0, np.pi, 16, endpoint=False)
+        data, angle = self.data, np.linspace(0, np.pi, 16, endpoint=False)
         terms = np.stack([np.cos(angle) ** 2, np.sin(2 * angle), np.sin(angle) ** 2])
 
         def gain(k: int) -> float:
             source = data.space.timing.vector(take(self._typical, [k]))
-            result = self.climb(source, data.nothing, index, SCORE_ONLY, (), np.random.default_rng(0))
+            result = self.climb(source, data.no_injection, index, SCORE_ONLY, (), np.random.default_rng(0))
             here = result.maximum.moments.response @ terms * (data.spectrogram.sqrt_sn / data.unit) ** 2
             return float((here / (self._in_search[k] @ terms)).min())
 
         # These run as a pool of their own, so that no other candidate begins the same work meanwhile.
-        return max(float(np.median(list(together(partial(gain, k) for k in range(len(self._in_search)))))), 0.0)
+        return max(float(np.median(list(run_batched(partial(gain, k) for k in range(len(self._in_search)))))), 0.0)
 
     @cached_property
     def _in_search(self) -> list[Float[np.ndarray, " 3"]]:

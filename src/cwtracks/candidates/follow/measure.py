@@ -7,7 +7,7 @@ from cwtracks.candidates.follow.arrays import Matrix, Vector
 from cwtracks.candidates.follow.coherent_data import CoherentData
 from cwtracks.candidates.follow.fit import SignalFit
 from cwtracks.candidates.follow.ladder import StageResult
-from cwtracks.candidates.follow.space import Space
+from cwtracks.candidates.follow.space import ParameterSpace
 from cwtracks.physics import antenna
 from cwtracks.physics.sky import sky_frame
 
@@ -56,7 +56,7 @@ def stepped(source: Vector, steps: Float[np.ndarray, "step parameter"]) -> Float
     return np.asarray(near)
 
 
-def errors(space: Space, source: Vector, root: Matrix) -> dict[str, float]:
+def errors(space: ParameterSpace, source: Vector, root: Matrix) -> dict[str, float]:
     """Return the standard deviation of each column of the table, from the `covariance_root`."""
     near = stepped(source, SMALL * root)
     columns, found = space.columns(np.concatenate([source[None], near])), {}

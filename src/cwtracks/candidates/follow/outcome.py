@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cwtracks.candidates.follow.arrays import PerStage, Vector
-from cwtracks.candidates.follow.space import Space
+from cwtracks.candidates.follow.space import ParameterSpace
 
 SIGNAL, ARTEFACT, NOISE = "signal", "artefact", "noise"
 VERDICTS = (SIGNAL, ARTEFACT, NOISE)
@@ -30,7 +30,7 @@ class Outcome:
     owner: int = -1
 
 
-def table_of(space: Space, detectors: Iterable[str], outcomes: Sequence[Outcome]) -> pd.DataFrame:
+def table_of(space: ParameterSpace, detectors: Iterable[str], outcomes: Sequence[Outcome]) -> pd.DataFrame:
     def column(name: str, kind: type) -> np.ndarray:
         return np.array([getattr(outcome, name) for outcome in outcomes], kind)
 

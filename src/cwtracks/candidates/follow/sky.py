@@ -20,10 +20,10 @@ from jaxtyping import Float, Integer
 
 from cwtracks.arrays import Array
 from cwtracks.candidates.follow.arrays import PerSample, PerStage, Scalar, Vector
-from cwtracks.candidates.follow.coherent_data import AddedSignal, CoherentData, data_kernel
+from cwtracks.candidates.follow.coherent_data import CoherentData, InjectionSlot, data_kernel
 from cwtracks.candidates.follow.fit import z_in_segments
-from cwtracks.coherent.samples import Added, Samples, Stream, read
-from cwtracks.coherent.timing import Timing, arrival
+from cwtracks.coherent.samples import AddedSignal, BlockStream, Samples, read_samples
+from cwtracks.coherent.timing import TimingModel, arrival
 from cwtracks.kernels import loops
 from cwtracks.kernels.calls import upload
 from cwtracks.kernels.fusion import fusion_barrier
@@ -102,9 +102,9 @@ class SkyMap:
         self._t, self._velocity = sites.t[epochs], sites.velocity[:, epochs]
         self._most_starts = min(max(SAMPLES_OF_STARTS // data.level.size, FEWEST_STARTS), MOST_STARTS)
 
-    def glance(self, data: CoherentData, source: Vector, added: AddedSignal) -> SkyScan:
+    def scan(self, data: CoherentData, source: Vector, added: InjectionSlot) -> SkyScan:
         metric, compensation = self._refit(source)
-        fixed = {"timing": self._space.timing, "lengths": tuple(stage.blocks for stage in data.rungs)}
+        fixed = {"timing": self._space.timing, "lengths": tuple(stage.blocks for stage in data.stages)}
         z, position, evidence = data.call(_sky_scan, added, (self._fold,), (source, metric), **fixed)
         return SkyScan(source, z, position, evidence, compensation)
 
@@ -146,17 +146,17 @@ class SkyMap:
 
 @data_kernel
 def _sky_scan(
-    stream: Stream,
-    added: Added,
+    stream: BlockStream,
+    added: AddedSignal,
     fold: SiderealFold,
     source: Vector,
     metric: Float[Array, "3 3"],
     *,
-    timing: Timing,
+    timing: TimingModel,
     lengths: tuple[int, ...],
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Return the `z`, `position` and `evidence` of a `SkyScan`. The `metric` is the G of `SkyMap._refit`."""
-    samples = read(timing, stream, source, arrival(timing, stream.sites, source), added)
+    samples = read_samples(timing, stream, source, arrival(timing, stream.sites, source), added)
     own = sky_frame(source[1], source[2], jnp)[:1]
     positions = jnp.concatenate([own, fold.positions])
     squares = (((positions - own) @ metric) * (positions - own)).sum(axis=1).astype(jnp.float32)

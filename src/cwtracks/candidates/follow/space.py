@@ -15,10 +15,10 @@ from cwtracks.bank.draws import uniform
 from cwtracks.bank.region import Region
 from cwtracks.candidates.follow.arrays import Names, Vector
 from cwtracks.candidates.follow.coordinates import Limits
-from cwtracks.coherent.timing import SHAPE, Timing
+from cwtracks.coherent.timing import ECCENTRICITY_VECTOR, TimingModel
 from cwtracks.models.base import Templates
 from cwtracks.models.binary import MAX_ECCENTRICITY
-from cwtracks.models.epochs import spread
+from cwtracks.models.epochs import jittered_fractions
 
 LINEAR_SKY, LINEAR_ANGLE = 0.3, 0.5  # radians on the sky and of other angles, within which the phase is nearly linear
 FREE_HZ = 1.0  # the width for f0, which must be free to make up for a change in any other parameter
@@ -29,18 +29,18 @@ EXACT_NUDGE, OWN_NUDGE = 1e-5, 0.02
 HIGHEST_SHAPE = 2 * MAX_ECCENTRICITY  # the bound on |κ| and |η|
 # `steady_seconds` looks at a sample of tracks and times, and lets the gap between tracks change by STEADY_SHARE.
 SAMPLED_TRACKS, SAMPLED_TIMES, STEADY_SHARE = 16, 64, 0.4
-GROUPS = (("f1",), SHAPE, ("f2",))  # The parameters of a group are freed together.
+GROUPS = (("f1",), ECCENTRICITY_VECTOR, ("f2",))  # The parameters of a group are freed together.
 
 
 @dataclass(frozen=True)
-class Space:
+class ParameterSpace:
     """The follow-up's parameters for one region of the search. They are those of `timing.names`, in that order."""
 
     region: Region
 
     @cached_property
-    def timing(self) -> Timing:
-        return Timing(self.region.model)
+    def timing(self) -> TimingModel:
+        return TimingModel(self.region.model)
 
     @cached_property
     def ranges(self) -> dict[str, float]:
@@ -49,7 +49,7 @@ class Space:
         ranges = {axis.name: axis.bounds[1] - axis.bounds[0] for axis in self.region.axes}
         ranges["delta"] = model.delta[1] - model.delta[0]
         if self.timing.is_standard and "ecc" in ranges:
-            ranges |= dict.fromkeys(SHAPE, 2 * self._bounds["ecc"][1])
+            ranges |= dict.fromkeys(ECCENTRICITY_VECTOR, 2 * self._bounds["ecc"][1])
         return {name: ranges.get(name, 0.0) for name in self.timing.names}
 
     @cached_property
@@ -59,7 +59,7 @@ class Space:
         if not self.timing.is_standard:
             held &= {"f1"}
         elif self.ranges.get("asini") == 0 == self._bounds["asini"][1]:
-            held -= set(SHAPE)
+            held -= set(ECCENTRICITY_VECTOR)
         return tuple(group for group in GROUPS if held.issuperset(group))
 
     @cached_property
@@ -71,7 +71,7 @@ class Space:
         """The time over which the gap between two neighbouring tracks stays about the same."""
         region, run = self.region, self.region.model.run
         u = uniform(0, np.arange(SAMPLED_TRACKS)[:, None], np.arange(len(region.axes)))
-        t, rates = (spread(SAMPLED_TIMES) - 0.5) * run.duration, [0.0]
+        t, rates = (jittered_fractions(SAMPLED_TIMES) - 0.5) * run.duration, [0.0]
         for k in (k for k, length in enumerate(region.lengths[:-1]) if k >= 2 and length):
             step = np.eye(len(region.axes))[k] * OWN_NUDGE / max(region.lengths[k], 1)
             near = ({name: x[:, None] for name, x in region.from_unit(v).items()} for v in (u, np.minimum(u + step, 1)))
@@ -107,7 +107,7 @@ class Space:
         """Return the length of the range in which each parameter could have been found. Those on the sky are arcs."""
         steps = self.steps(source) if freed else {}
         lengths = self.ranges | {name: UNSEEN_BINS * steps[name] for name in freed}
-        lengths |= {name: min(lengths[name], MAX_ECCENTRICITY) for name in freed if name in SHAPE}
+        lengths |= {name: min(lengths[name], MAX_ECCENTRICITY) for name in freed if name in ECCENTRICITY_VECTOR}
         # The arc to the east must not vanish at a pole, where east is a direction like any other.
         lengths["alpha"] *= max(math.cos(source[2]), min(lengths["delta"], 0.1))
         return np.array(list(lengths.values()))
@@ -121,7 +121,7 @@ class Space:
             steps[axis.name] = 1 / max(density, 1e-30)
         steps["delta"] = steps["alpha"]
         if self.timing.is_standard and "phase" in steps:
-            steps |= dict.fromkeys(SHAPE, min(steps["phase"], 1.0))
+            steps |= dict.fromkeys(ECCENTRICITY_VECTOR, min(steps["phase"], 1.0))
         return steps
 
     def limits(self, source: Vector, moving: tuple[int, ...], freed: Names) -> Limits:
@@ -157,7 +157,7 @@ class Space:
         angles.
         """
         if self.timing.is_standard:
-            return (-HIGHEST_SHAPE, HIGHEST_SHAPE) if name in SHAPE else (-math.inf, math.inf)
+            return (-HIGHEST_SHAPE, HIGHEST_SHAPE) if name in ECCENTRICITY_VECTOR else (-math.inf, math.inf)
         own = [axis for axis in self.region.axes[2:-1] if axis.name == name and not axis.angle and self.ranges[name]]
         return own[0].bounds if own else (-math.inf, math.inf)
 

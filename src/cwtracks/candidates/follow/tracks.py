@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Integer
 
 from cwtracks.candidates.follow.arrays import PerSFT, Vector
-from cwtracks.coherent.timing import Timing
+from cwtracks.coherent.timing import TimingModel
 from cwtracks.data.spectrogram import Spectrogram
 from cwtracks.models.epochs import SampleEpochs
 
@@ -15,7 +15,7 @@ from cwtracks.models.epochs import SampleEpochs
 class TrackDistances:
     """Compares tracks at a few `epochs`, in bins of one over the search's coherence time."""
 
-    timing: Timing
+    timing: TimingModel
     epochs: SampleEpochs
 
     def bins(self, sources: Float[np.ndarray, "source parameter"]) -> Float[np.ndarray, "source epoch"]:

@@ -101,7 +101,7 @@ def is_line_at_rest(fit: SignalFit, obviously: bool = False) -> bool:
     return False
 
 
-def line_on_track(fit: SignalFit, rungs: list[CoherenceStage], is_unmistakable: bool) -> str:
+def line_on_track(fit: SignalFit, stages: list[CoherenceStage], is_unmistakable: bool) -> str:
     """Return `DOPPLER_OFF` or `LIKE_A_LINE` if a wandering line may explain the candidate, or else an empty string.
 
     Such a line can follow a template for long, but it does not feel the Earth's rotation. `DOPPLER_OFF` means that the
@@ -109,7 +109,7 @@ def line_on_track(fit: SignalFit, rungs: list[CoherenceStage], is_unmistakable: 
     than the line, as for a star above the Earth's pole. That second test is waived if the candidate `is_unmistakable`
     from its track alone.
     """
-    shorter = [min(rungs, key=lambda stage: abs(math.log(stage.seconds / seconds))) for seconds in TESTED_SECONDS]
+    shorter = [min(stages, key=lambda stage: abs(math.log(stage.seconds / seconds))) for seconds in TESTED_SECONDS]
     track, reason = fit.track, ""
     for stage in [fit.stage, *(each for each in shorter if each.seconds < fit.stage.seconds)]:
         expected, z = line_likeness(fit, stage), rough_z(track, stage)

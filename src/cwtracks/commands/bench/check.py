@@ -20,19 +20,19 @@ from cwtracks.arrays import Array
 from cwtracks.candidates.follow.coherent_data import CoherentData
 from cwtracks.candidates.follow.hierarchy import QUICK
 from cwtracks.candidates.follow.sky import SkyMap
-from cwtracks.candidates.follow.space import Space
-from cwtracks.commands.bench.trial import Trial
+from cwtracks.candidates.follow.space import ParameterSpace
+from cwtracks.commands.bench.workload import Workload
 from cwtracks.data.median import WING
 from cwtracks.data.sfts import Cleaning
 from cwtracks.engine.base import RESCORED
 from cwtracks.engine.local_search import SearchDomain, scatter
 from cwtracks.errors import InputError
+from cwtracks.kernels.batching import FEWEST_ITEMS, run_batched
 from cwtracks.kernels.calls import download
 from cwtracks.kernels.device import gpu_bytes, reuse_memory, sized_for
-from cwtracks.kernels.together import FEWEST_ITEMS, together
 from cwtracks.statistic.semicoherent.statistic import Semicoherent
 from cwtracks.statistic.sft_injector import SFTInjector
-from cwtracks.statistic.signal import Signal, Waveforms, templates_of
+from cwtracks.statistic.signal import SFTWaveforms, Signal, templates_of
 
 ASSUMED_GPU_BYTES = 16 * 10**9  # the memory of the GPU that is assumed where there is none
 # Most of the check's time goes into compiling, and the XLA flag halves that.
@@ -61,7 +61,7 @@ class Comparison(NamedTuple):
         return self.same >= (LEAST_AFTER_CHOICES if any(word in self.name for word in CHOOSING) else 1)
 
 
-def compare(workload: Callable[[], Trial]) -> list[Comparison]:
+def compare(workload: Callable[[], Workload]) -> list[Comparison]:
     """Run all checks on this device and in a second process on the CPU, and return a comparison for each.
 
     Without a GPU, the second process divides its work as it would for a GPU, so that those sizes are tested too.
@@ -89,7 +89,7 @@ def compared(name: str, here: Values, there: Values) -> Comparison:
     return Comparison(name, apart.size, float(apart.max()), float(np.mean(apart <= SAME_Z)))
 
 
-def results(workload: Trial) -> dict[str, Values]:
+def results(workload: Workload) -> dict[str, Values]:
     """Call every kernel, and return the results by the name of the check. They are values of z, or of like scale."""
     statistic, region, folded = workload.statistic, workload.band.region, workload.folded
     signals = Signal.draw_many(region, [0], range(FEWEST_ITEMS))
@@ -104,8 +104,8 @@ def results(workload: Trial) -> dict[str, Values]:
     }
     for engine in workload.look_up_engines:
         *_, (_, progress) = workload.sweep_last_shapes(engine, SHAPES[engine.name])
-        kept, boxes = progress.toplist.fetched(), range(engine.tile_size)
-        found[engine.name] = np.concatenate([kept.floors(boxes, k + 1) for k in range(RESCORED)]).clip(min=0)
+        kept, boxes = progress.toplist.to_host(), range(engine.tile_size)
+        found[engine.name] = np.concatenate([kept.thresholds(boxes, k + 1) for k in range(RESCORED)]).clip(min=0)
     found["folded"] = folded.search(statistic, range(folded.tile_size))[["z", "floor"]].to_numpy().clip(min=0)
     injected = statistic.injector(workload.sfts)(waves, h0)
     found["injections"] = injected.score(p, injection_index).z
@@ -113,13 +113,13 @@ def results(workload: Trial) -> dict[str, Values]:
         z = near.around(p, statistic)(injected)["z"]
         found[f"near injections, {near.name}"] = z.groupby(level=0).max().reindex(injection_index).to_numpy()
     found |= {"cleaning around injections": _cleaned(workload, waves, h0), **_semicoherent(workload, signals, h0)}
-    data = CoherentData(Space(region), workload.sfts, statistic.spectrogram)
+    data = CoherentData(ParameterSpace(region), workload.sfts, statistic.spectrogram)
     sky = SkyMap(data)
-    followed = list(together(partial(_followed, data, sky, *each) for each in zip(signals, h0, strict=True)))
+    followed = list(run_batched(partial(_followed, data, sky, *each) for each in zip(signals, h0, strict=True)))
     return found | {f"follow-up: {name}": np.array([each[name] for each in followed]) for name in followed[0]}
 
 
-def _cleaned(workload: Trial, waves: Waveforms, h0: Amplitudes) -> Values:
+def _cleaned(workload: Workload, waves: SFTWaveforms, h0: Amplitudes) -> Values:
     """Return the signals' normalised power in every 100th SFT, after cleaning has removed every seventh bin."""
     removed = np.broadcast_to(np.arange(workload.sfts.data.shape[1]) % 7 == 0, workload.sfts.data.shape)
     sfts = replace(workload.sfts, cleaning=Cleaning(removed, np.zeros((2, removed.shape[1]), bool)))
@@ -127,7 +127,7 @@ def _cleaned(workload: Trial, waves: Waveforms, h0: Amplitudes) -> Values:
     return np.asarray(download(SFTInjector(sfts, data).normalised(waves, h0))[: len(h0), ::100] / 2)
 
 
-def _semicoherent(workload: Trial, signals: list[Signal], h0: Amplitudes) -> dict[str, Values]:
+def _semicoherent(workload: Workload, signals: list[Signal], h0: Amplitudes) -> dict[str, Values]:
     """Return the results of the semicoherent statistic's kernels."""
     settings = {"coherence": workload.sfts.tsft, "guarded": True}
     statistic = Semicoherent(workload.statistic.spectrogram, workload.statistic.model, settings, workload.sfts)
@@ -145,17 +145,17 @@ def _semicoherent(workload: Trial, signals: list[Signal], h0: Amplitudes) -> dic
 def _followed(data: CoherentData, sky: SkyMap, signal: Signal, h0: float) -> dict[str, Any]:
     """Return the results of the follow-up's kernels for one injected signal."""
     source, added, rng = data.space.timing.vector(signal.p), data.injection(signal, h0), np.random.default_rng(0)
-    samples, glance = data.read(source, added).samples, sky.glance(data, source, added)
+    samples, scan = data.read(source, added).samples, sky.scan(data, source, added)
     return {
         "samples": samples.real[:, ::100] / np.sqrt(samples.variance.mean()),
         "slopes of the phase": np.log(data.derivatives(source, ()).std(axis=(1, 2)) + 1),
-        "first look and sky map": np.append(glance.z, glance.evidence[0]),
-        "survey": data.survey(source, added, (), rng)[1],
-        "climb": data.climb(source, added, data.rungs[data.surveyed], QUICK, (), rng).z,
+        "first look and sky map": np.append(scan.z, scan.evidence[0]),
+        "survey": data.coarse_grid(source, added, (), rng)[1],
+        "climb": data.climb(source, added, data.stages[data.grid_stage], QUICK, (), rng).z,
     }
 
 
 if __name__ == "__main__":
     reuse_memory()
     with sized_for(int(sys.argv[2]) or None):
-        np.savez(sys.argv[1], allow_pickle=False, **results(Trial()))
+        np.savez(sys.argv[1], allow_pickle=False, **results(Workload()))

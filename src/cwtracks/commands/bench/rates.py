@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from cwtracks._version import __version__
 from cwtracks.commands.bench.check import ASSUMED_GPU_BYTES, SAME_Z, Comparison, compare
-from cwtracks.commands.bench.trial import Trial
+from cwtracks.commands.bench.workload import Workload
 from cwtracks.engine.base import Rates
 from cwtracks.engine.lookup.engine import Direct
 from cwtracks.engine.slide import slide
@@ -41,7 +41,7 @@ def bench(seconds: float = 1.0, check: bool = False) -> str:
     With `check`, every kernel is first compared with the CPU's. A device that fails any check gets no rates.
     """
     reuse_memory()
-    make_workload = cache(Trial)
+    make_workload = cache(Workload)
     lines = _checked(compare(make_workload)) if check else []
     workload = make_workload()
     statistic, region = workload.statistic, workload.band.region
@@ -85,7 +85,7 @@ def _checked(rows: list[Comparison]) -> list[str]:
     return [*lines, ""]
 
 
-def _measured(workload: Trial, p: Templates, seconds: float) -> Rates:
+def _measured(workload: Workload, p: Templates, seconds: float) -> Rates:
     """Return the look-ups per second of each engine and of the exact statistic. The folded engine counts points."""
     statistic, folded, n_sfts, device = workload.statistic, workload.folded, workload.band.n_sfts, jax.devices()[0]
 
@@ -127,7 +127,7 @@ def _reference(statistic: WeightedPower, p: Templates, slides: int) -> Float[np.
     return np.array(totals) / deviation
 
 
-def _recovered(workload: Trial) -> float:
+def _recovered(workload: Workload) -> float:
     """Return the share of an injected signal's z that the folded engine finds."""
     statistic, engine = workload.statistic, workload.folded
     signal = Signal(engine.region.from_unit(np.full((1, len(engine.region.axes)), 0.4)), 1.0, 0.0)

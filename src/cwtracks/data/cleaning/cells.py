@@ -36,7 +36,7 @@ class CellSums(NamedTuple):
         return self.excess / np.maximum(self.response, NO_DATA)
 
 
-class Slots(NamedTuple):
+class TimeSlots(NamedTuple):
     """The slots of one length that hold SFTs."""
 
     seconds: float  # the length of a slot
@@ -44,7 +44,7 @@ class Slots(NamedTuple):
     of_sft: Integer[np.ndarray, " sft"]  # the slot in which each SFT starts, as an index into `numbers`
 
     @classmethod
-    def of(cls, sfts: SFTs, seconds: float) -> "Slots":
+    def of(cls, sfts: SFTs, seconds: float) -> "TimeSlots":
         return cls(seconds, *np.unique((sfts.start - sfts.start.min()) // seconds, return_inverse=True))
 
 
@@ -94,7 +94,7 @@ class Cells:
         the rectangle's bins on that day alone. The factor is the upper decile, over the days, of the ratio between two
         detectors' relative weights, divided by SAME_LEVEL.
         """
-        day, ratios = Slots.of(self.sfts, DAY).of_sft, [SAME_LEVEL]
+        day, ratios = TimeSlots.of(self.sfts, DAY).of_sft, [SAME_LEVEL]
         shares = []
         for own in (self.sfts.detector == k for k in np.unique(self.sfts.detector)):
             squares = (self.weights * self.responses)[own].astype(float)

@@ -13,7 +13,7 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from scipy.sparse import csr_array
 from scipy.special import ndtri
 
-from cwtracks.data.cleaning.cells import NO_DATA, SAME_LEVEL, Cells, CellSums, Slots
+from cwtracks.data.cleaning.cells import NO_DATA, SAME_LEVEL, Cells, CellSums, TimeSlots
 from cwtracks.data.correlations import leakage
 from cwtracks.data.sfts import BinMask, CellMask, Window
 from cwtracks.units import DAY
@@ -73,7 +73,7 @@ def find_artefacts(cells: Cells, listed: BinMask, shortest: float = 0, longest: 
     all WIDTHS. On a `listed` line, any significant excess is an artefact.
     """
     sfts = cells.sfts
-    seconds, slots, slot = Slots.of(sfts, sfts.tsft * 2 ** int(np.log2(max(shortest / sfts.tsft, 1))))
+    seconds, slots, slot = TimeSlots.of(sfts, sfts.tsft * 2 ** int(np.log2(max(shortest / sfts.tsft, 1))))
     sums, found = cells.sums(slot, len(slots)), np.zeros(cells.power.shape, bool)
     while seconds <= longest:
         for width in WIDTHS:

@@ -25,7 +25,7 @@ DRIFT_DETUNING = (0.8, 1.25)  # the range of a random factor on each period, so 
 
 
 @dataclass(frozen=True)
-class Grid:
+class SFTGrid:
     """The times and the bins of one detector's SFTs in one band. `tsft` and the GPS starts are whole seconds."""
 
     start: PerSFT
@@ -54,7 +54,7 @@ def _taper(window: Window, samples: int) -> np.ndarray:
     return taper / np.sqrt(np.mean(taper**2))
 
 
-def unit_noise(grid: Grid, rng: np.random.Generator) -> SFTData:
+def unit_noise(grid: SFTGrid, rng: np.random.Generator) -> SFTData:
     """Return SFTs of white Gaussian noise with E|x|² = 1."""
     # The rate is a whole number of samples a second, so that every SFT starts on a sample.
     rate, tsft = math.ceil((grid.n_bins + 2 * LEAKAGE_BINS) / grid.tsft), int(grid.tsft)
@@ -65,7 +65,7 @@ def unit_noise(grid: Grid, rng: np.random.Generator) -> SFTData:
     return data
 
 
-def add_line(data: SFTData, grid: Grid, frequency: float, amplitude: float, on: tuple[float, float]) -> None:
+def add_line(data: SFTData, grid: SFTGrid, frequency: float, amplitude: float, on: tuple[float, float]) -> None:
     """Add the strain amplitude × cos(2π frequency t), with t counted from the start of the first SFT."""
     from scipy import fft
 
@@ -86,7 +86,7 @@ def add_line(data: SFTData, grid: Grid, frequency: float, amplitude: float, on: 
 
 
 def add_wandering_line(
-    data: SFTData, grid: Grid, frequency: float, amplitude: float, on: tuple[float, float], wander: Wander
+    data: SFTData, grid: SFTGrid, frequency: float, amplitude: float, on: tuple[float, float], wander: Wander
 ) -> None:
     """Add a line whose frequency wanders. Within an SFT the frequency is held at its value in the middle."""
     from scipy import fft
@@ -110,7 +110,7 @@ def add_wandering_line(
         data[rows] += shift * fft.fft(wave)[:, : grid.n_bins]
 
 
-def add_bump(data: SFTData, grid: Grid, height: np.ndarray, on: tuple[float, float], factor: float) -> None:
+def add_bump(data: SFTData, grid: SFTGrid, height: np.ndarray, on: tuple[float, float], factor: float) -> None:
     """Multiply the noise power by 1 + (factor² - 1) × height, where `height` has a value for each bin.
 
     An SFT that is only partly within `on` gets the share of the excess that its window's energy has there.
@@ -122,7 +122,7 @@ def add_bump(data: SFTData, grid: Grid, height: np.ndarray, on: tuple[float, flo
     data[share > 0] *= np.sqrt(1 + (factor**2 - 1) * np.outer(share[share > 0], height))
 
 
-def add_burst(data: SFTData, grid: Grid, band: tuple[float, float], on: tuple[float, float], factor: float) -> None:
+def add_burst(data: SFTData, grid: SFTGrid, band: tuple[float, float], on: tuple[float, float], factor: float) -> None:
     """Multiply the noise amplitude by `factor` between the two frequencies of `band`."""
     add_bump(data, grid, (grid.frequency >= band[0]) & (grid.frequency <= band[1]), on, factor)
 

@@ -9,7 +9,7 @@ import numpy as np
 from cwtracks.data.gaussian import heterodyne_phase
 from cwtracks.data.quiet import quiet_lal
 from cwtracks.data.sfts import SFTData
-from cwtracks.data.simulate.noise import LEAKAGE_BINS, Grid
+from cwtracks.data.simulate.noise import LEAKAGE_BINS, SFTGrid
 from cwtracks.errors import InputError
 from cwtracks.physics.detectors import ephemeris
 from cwtracks.units import DAY
@@ -73,7 +73,7 @@ def _pulsar(source: Source) -> Any:
     return pulsar
 
 
-def add_signal(data: SFTData, grid: Grid, detector: str, source: Source) -> None:
+def add_signal(data: SFTData, grid: SFTGrid, detector: str, source: Source) -> None:
     """Add to `data`, in place, the part of a signal that falls in the grid's band. That may be none of it."""
     part = (grid.start - grid.start[0]) // SECONDS_AT_ONCE
     for rows in np.split(np.arange(len(part)), np.flatnonzero(np.diff(part)) + 1):
@@ -84,11 +84,11 @@ def add_signal(data: SFTData, grid: Grid, detector: str, source: Source) -> None
         stop = math.ceil(high * grid.tsft) + LEAKAGE_BINS
         left, right = max(first, grid.first_bin), min(stop, grid.first_bin + grid.n_bins)
         if left < right:
-            made = _signal_sfts(source, detector, Grid(starts, grid.tsft, grid.window, first, stop - first))
+            made = _signal_sfts(source, detector, SFTGrid(starts, grid.tsft, grid.window, first, stop - first))
             data[rows, left - grid.first_bin : right - grid.first_bin] += made[:, left - first : right - first]
 
 
-def _signal_sfts(source: Source, detector: str, grid: Grid) -> SFTData:
+def _signal_sfts(source: Source, detector: str, grid: SFTGrid) -> SFTData:
     """Return the SFTs of the signal alone. The grid's band must hold the whole signal."""
     import lal
     import lalpulsar

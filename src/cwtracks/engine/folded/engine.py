@@ -17,13 +17,13 @@ from cwtracks.bank.hyperboxes import PAPER_OVERSAMPLING, SUBBAND_BINS, lay_out
 from cwtracks.bank.lattice import OMEGA, Lattice, grid_step
 from cwtracks.bank.region import Region
 from cwtracks.engine.base import MOST_BOXES, NEAR_BINS, NO_STATE, RESCORED, Engine, NearSearch, Progress, Rates, State
+from cwtracks.engine.device_toplists import BoxToplists, DeviceToplists, empty_toplists
 from cwtracks.engine.folded import near
 from cwtracks.engine.folded.fold import GUARD, FoldSegments, FoldSizes
 from cwtracks.engine.folded.neighbours import NEAR_SKY_POINTS, GridNeighbours
 from cwtracks.engine.folded.planes import PHASE_BITS
 from cwtracks.engine.folded.sweep import GridSweeper
-from cwtracks.engine.lists import BoxToplists, Lists, empty_toplists
-from cwtracks.engine.local_search import COUNTED, Round, Rounds, SearchDomain, climb
+from cwtracks.engine.local_search import COUNTED, Round, Rounds, SearchDomain, local_search
 from cwtracks.engine.rivals import Rivals
 from cwtracks.engine.toplist import LazyToplist, Toplist
 from cwtracks.kernels.calls import download, padded, upload
@@ -209,7 +209,7 @@ class Folded(Engine):
         return NEAR_SECONDS / rates.speed_up + planes / rates.folded + n_sfts * look_ups
 
     @property
-    def grain(self) -> int:
+    def min_job_boxes(self) -> int:
         # Boxes along the frequency share their planes. Those at other periods or amplitudes have planes of their own,
         # so putting them in another job repeats only the transforms of each point.
         return self.boxes.shape[-1]
@@ -246,8 +246,8 @@ class Folded(Engine):
         lists = self._lists(toplist, boxes)
         box, view = padded((np.array(boxes), np.zeros(len(boxes), np.int32)), len(lists.z))
         table, domain, sigmas = self._table(statistic, boxes), self._domain(statistic), self.table_count_threshold()
-        unlimited = self._rounds.no_floors(len(box))
-        found, thresholds = climb(table, domain, box, view, lists, sigmas, self._rounds, unlimited)
+        unlimited = self._rounds.no_thresholds(len(box))
+        found, thresholds = local_search(table, domain, box, view, lists, sigmas, self._rounds, unlimited)
         rows = super().finish(statistic, boxes, BoxToplists(found, boxes.start, self.region.names))
         thresholds = download(thresholds, len(boxes) / len(box))[:, : len(boxes)]
         return rows.assign(**dict(zip(self.state_columns, thresholds, strict=True)))
@@ -256,12 +256,12 @@ class Folded(Engine):
         """Return the median thresholds of a few boxes, which are searched in a patch of typical size."""
         counts = self.lattice.all_sky_counts
         first = self.tile_size * int(np.abs(counts - counts @ counts / counts.sum()).argmin())
-        first += self.grain * (self.tile_size // self.grain // 2)
-        sample = self.search(statistic, range(first, first + self.grain))
+        first += self.min_job_boxes * (self.tile_size // self.min_job_boxes // 2)
+        sample = self.search(statistic, range(first, first + self.min_job_boxes))
         return {name: np.full(self.boxes.count, np.median(sample[name])) for name in self.state_columns}
 
     def usual_state_seconds(self, n_sfts: int, rates: Rates) -> float:
-        return self.seconds(n_sfts, rates) * self.grain / self.boxes.count
+        return self.seconds(n_sfts, rates) * self.min_job_boxes / self.boxes.count
 
     def around(self, signals: Templates, statistic: Statistic, state: State = NO_STATE) -> NearSearch:
         # Without a full search, a box's toplist is taken to have the threshold that Gaussian noise would give it.
@@ -278,13 +278,13 @@ class Folded(Engine):
             window = near.NearSizes(1 + self.uses_count, n_bins, self.lattice.phase_counts[-1], self._tuning.keep)
             box, view, lists = near.toplists(table, segments, neighbours, count, sigmas - COUNT_SLACK, window=window)
             number = download(box, count / room)
-            thresholds = self._rounds.no_floors(len(number))
+            thresholds = self._rounds.no_thresholds(len(number))
             if state:
                 # The signal makes the rest of its box louder too, which raises the thresholds of the full search.
                 rise = padded(self._rivals_in_box.rise(data.score(signals, np.arange(count)).z), room)
                 stored = np.array([state[name][number] for name in self.state_columns])
                 thresholds = self._rounds.raised(stored, np.repeat(rise, near.NEAR_BOXES))
-            lists, _ = climb(table, domain, box, view, lists, sigmas, self._rounds, thresholds)
+            lists, _ = local_search(table, domain, box, view, lists, sigmas, self._rounds, thresholds)
             found = lists.entries(self.region.names)
             toplist = Toplist(number[found.box], found.z, found.p)
             return self.rescore(data, toplist, found.box // near.NEAR_BOXES, filtered)
@@ -310,7 +310,7 @@ class Folded(Engine):
 
     def _sweeper(self, _memory: int | None) -> GridSweeper:
         """Make the sweeper for this device. Its `_memory` serves only as the key under which the result is cached."""
-        return GridSweeper(self.lattice, self.sizes, self.least_count() - COUNT_SLACK if self.uses_count else None)
+        return GridSweeper(self.lattice, self.sizes, self.count_threshold() - COUNT_SLACK if self.uses_count else None)
 
     def _segments(self, rows: Rows) -> FoldSegments:
         make = FoldSegments.unfilled if self.table_spec.layout.barycentric else FoldSegments.of
@@ -319,16 +319,16 @@ class Folded(Engine):
     def _table(self, statistic: Statistic, boxes: range) -> Table:
         return statistic.table(self.lattice.centres(np.array([boxes.start // self.tile_size])))
 
-    def _lists(self, kept: LazyToplist, boxes: range) -> Lists:
+    def _lists(self, kept: LazyToplist, boxes: range) -> DeviceToplists:
         """Return the toplists of `boxes` on the device.
 
         Any part of a tile gets the same number of lists, so that all parts share their compiled kernels.
         """
         if isinstance(kept, BoxToplists):
             return kept.lists
-        earlier, room = kept.fetched().within(boxes), min(self.tile_size, self.most_boxes)
+        earlier, room = kept.to_host().within(boxes), min(self.tile_size, self.most_boxes)
         if len(earlier):
-            return Lists.of(earlier, boxes.start, room, self._tuning.keep)
+            return DeviceToplists.of(earlier, boxes.start, room, self._tuning.keep)
         return empty_toplists(tuple(self.region.names), room, self._tuning.keep)
 
     def _domain(self, statistic: Statistic) -> SearchDomain:

@@ -17,7 +17,7 @@ from cwtracks.bank.region import Region
 from cwtracks.engine.folded import kernels
 from cwtracks.kernels.calls import upload
 from cwtracks.kernels.fusion import fusion_barrier
-from cwtracks.kernels.loops import in_order
+from cwtracks.kernels.loops import ordered_sum
 from cwtracks.models.base import TWO_PI, Model, Run
 from cwtracks.models.epochs import LIGHT_TIME
 from cwtracks.models.spindown import SpinningDown
@@ -112,7 +112,7 @@ class FoldSegments(NamedTuple):
         which[slot, rows.detector, segment] = np.arange(len(key))
         present[slot, rows.detector, segment] = 1
         velocity = (rows.velocity[:, which] * present).sum(axis=1) / np.maximum(present.sum(axis=0), 1)
-        members = rows.filled[which].astype(np.int32)
+        members = rows.table_row[which].astype(np.int32)
         return cls._with(members, present, velocity, rows, sizes, run.duration / 2, np.arange(sizes.n_segments))
 
     @classmethod
@@ -140,13 +140,13 @@ class FoldSegments(NamedTuple):
         """
         if not table.layout.barycentric:
             return self
-        t, velocity, position = table.orbit
-        tau = fusion_barrier(t + project(table.towards[view], position.T))
+        t, velocity, position = table.motion
+        tau = fusion_barrier(t + project(table.direction[view], position.T))
         ends = (self.number[None] + np.array([[-0.5], [0.5]])) * self.seconds
         first, stop = jnp.searchsorted(tau, ends.astype(jnp.float32)).astype(jnp.int32)[:, None, None]
         rows = first + jnp.arange(len(self.members), dtype=jnp.int32)[:, None, None]
         members, present = fusion_barrier((jnp.minimum(rows, len(t) - 1), (rows < stop).astype(jnp.float32)))
-        mean = in_order(velocity[members] * present[..., None]) / jnp.maximum(in_order(present), 1)[..., None]
+        mean = ordered_sum(velocity[members] * present[..., None]) / jnp.maximum(ordered_sum(present), 1)[..., None]
         return self._replace(members=members, present=present, velocity=jnp.moveaxis(mean, 2, 0).astype(float))
 
     def shift(self, model: Model, point: dict[str, Array], scale: Float[Array, ""]) -> Float[Array, "detector segment"]:

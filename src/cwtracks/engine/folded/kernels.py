@@ -20,7 +20,7 @@ from jaxtyping import Complex, Float, Integer, Shaped
 
 from cwtracks.arrays import Array
 from cwtracks.kernels.fusion import fusion_barrier
-from cwtracks.kernels.loops import in_order
+from cwtracks.kernels.loops import ordered_sum
 from cwtracks.kernels.trig import fast_numpy
 from cwtracks.statistic.table import Table
 
@@ -50,7 +50,7 @@ def segment_spectra(
     spectra = jnp.fft.rfft(total)[..., :n_terms]
     if points > 1:
         ramps = np.exp(-2j * np.pi * np.outer(np.arange(points), np.arange(n_terms)) / (points * shape[-1])) / points
-        spectra = in_order(spectra * ramps.astype(np.complex64)[:, None, None])[None]
+        spectra = ordered_sum(spectra * ramps.astype(np.complex64)[:, None, None])[None]
     return spectra.transpose(1, 0, 3, 2)
 
 
@@ -71,7 +71,7 @@ def harmonics(
     term = jnp.arange(spectra.shape[2], dtype=jnp.float32)[None, :, None]
     angle = 2 * np.pi * fusion_barrier(turns.astype(jnp.float32))[:, None] * term
     cos, sin = fusion_barrier((fast_numpy.cos(angle), fast_numpy.sin(angle)))
-    series = fusion_barrier(in_order([spectra[k] * lax.complex(cos[k], sin[k])[None] for k in range(len(spectra))]))
+    series = fusion_barrier(ordered_sum([spectra[k] * lax.complex(cos[k], sin[k])[None] for k in range(len(spectra))]))
     return jnp.fft.fft(series[:, :, None] * twiddles[None, None])
 
 

@@ -13,9 +13,9 @@ from jax import lax
 from jaxtyping import Float, Integer
 
 from cwtracks.arrays import Array
+from cwtracks.engine.device_toplists import DeviceToplists
 from cwtracks.engine.folded import kernels
 from cwtracks.engine.folded.fold import FoldSegments
-from cwtracks.engine.lists import Lists
 from cwtracks.kernels.calls import Kernel
 from cwtracks.kernels.device import step_size
 from cwtracks.kernels.fusion import fusion_barrier
@@ -77,14 +77,14 @@ class NearData(NamedTuple):
 @Kernel
 def toplists(
     table: Table, segments: FoldSegments, signals: SignalNeighbours, count: int, min_count: float, *, window: NearSizes
-) -> tuple[Array, Array, Lists]:
+) -> tuple[Array, Array, DeviceToplists]:
     """Return the numbers, the views and the toplists of the NEAR_BOXES loudest boxes near each signal.
 
     The boxes of signal 0 come first, then those of signal 1, and so on. Signals after the first `count` are padding,
     and get empty lists.
     """
 
-    def search(signal: SignalNeighbours) -> tuple[jax.Array, jax.Array, Lists]:
+    def search(signal: SignalNeighbours) -> tuple[jax.Array, jax.Array, DeviceToplists]:
         shared = None if table.layout.per_patch else _window_values(table, segments, signal, window)
 
         def add_point(k: jax.Array, found: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
@@ -190,7 +190,7 @@ def _complex_phasor(turns: jax.Array) -> jax.Array:
     return lax.complex(*fusion_barrier([x.astype(jnp.float32) for x in phasor(turns)]))
 
 
-def _loudest_boxes(neighbours: NearPlanes, z: Array, phase: Array, keep: int) -> tuple[Array, Array, Lists]:
+def _loudest_boxes(neighbours: NearPlanes, z: Array, phase: Array, keep: int) -> tuple[Array, Array, DeviceToplists]:
     """Return the numbers, the views and the toplists of the NEAR_BOXES loudest boxes of one signal's neighbours.
 
     Templates too far away to detect the signal are kept too, because in a full search they compete with it.
@@ -214,5 +214,5 @@ def _loudest_boxes(neighbours: NearPlanes, z: Array, phase: Array, keep: int) ->
         return jnp.where(own, -jnp.inf, left), (top, loudest, index)
 
     top, loudest, index = lax.scan(next_box, z, length=NEAR_BOXES)[1]
-    lists = Lists(loudest.astype(float), {name: x[index] for name, x in p.items()})
+    lists = DeviceToplists(loudest.astype(float), {name: x[index] for name, x in p.items()})
     return box[top].astype(int), view[top], lists

@@ -35,7 +35,7 @@ OTHER_PHASES, ALL_PHASES = 0.9, 0.3
 ThresholdOf = Callable[[np.ndarray], np.ndarray]  # returns the toplist's threshold for each of some boxes
 
 
-class Views(NamedTuple):
+class NearViews(NamedTuple):
     """The views of the table that a near search reads: one for each signal in each patch that it neighbours."""
 
     signal: Integer[np.ndarray, " view"]
@@ -57,7 +57,7 @@ class GridNeighbours:
 
     def __call__(
         self, signals: Templates, epochs: SampleEpochs, thresholds: ThresholdOf
-    ) -> tuple[SignalNeighbours, Views]:
+    ) -> tuple[SignalNeighbours, NearViews]:
         """Return the planes near each signal, and the views that they need."""
         boxes, count = self._lattice.boxes, len(signals["f0"])
         model, t_coh = boxes.region.model, boxes.region.model.run.t_coh
@@ -87,7 +87,7 @@ class GridNeighbours:
         places = np.argsort(np.concatenate(groups))[slots]
         neighbours = jax.tree.map(lambda *x: np.concatenate(x)[places], *parts)
         note_bytes(unused=sum(x.nbytes for x in jax.tree.leaves(neighbours)) * (1 - len(signal) / places.size))
-        return SignalNeighbours(signals, n_neighbours, neighbours), Views(*np.divmod(pairs, self._lattice.patches))
+        return SignalNeighbours(signals, n_neighbours, neighbours), NearViews(*np.divmod(pairs, self._lattice.patches))
 
     def _coordinates(self, p: Templates) -> Float[np.ndarray, "coordinate template"]:
         """Return each template's unit vector, followed by coordinates in which distance is that of the tracks."""

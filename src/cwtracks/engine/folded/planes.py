@@ -14,9 +14,9 @@ from jax import lax
 from jaxtyping import Float, Integer
 
 from cwtracks.arrays import Array
+from cwtracks.engine.device_toplists import DeviceToplists
 from cwtracks.engine.folded import kernels
 from cwtracks.engine.folded.fold import FoldSegments
-from cwtracks.engine.lists import Lists
 from cwtracks.kernels.calls import quick_to_compile
 from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.tally import note_work
@@ -100,11 +100,11 @@ def sweep(
     spectra: kernels.Spectra,
     is_new: bool,
     work: SweepWork,
-    kept: Lists,
+    kept: DeviceToplists,
     wanted: Integer[Array, ""],
     *,
     sizes: PlaneSizes,
-) -> tuple[kernels.Spectra, Lists]:
+) -> tuple[kernels.Spectra, DeviceToplists]:
     """Return the subband's spectra, and the toplists `kept` with the peaks of the planes in `work` inserted.
 
     Only the first `wanted` lists are filled. The spectra are computed if the subband `is_new`. Otherwise they are those
@@ -185,7 +185,9 @@ def _planes(
     return lax.fori_loop(0, steps, advance, peaks)
 
 
-def _insert_peaks(shared: _Shared, work: SweepWork, peaks: Peaks, kept: Lists, wanted: Array) -> Lists:
+def _insert_peaks(
+    shared: _Shared, work: SweepWork, peaks: Peaks, kept: DeviceToplists, wanted: Array
+) -> DeviceToplists:
     """Unpack each peak into z and parameters, and return the toplists `kept` with the peaks inserted."""
     _, segments, subband, sizes = shared
     plane, packed, omega = jnp.arange(len(peaks)), peaks >> 32, work.omega[:, None]

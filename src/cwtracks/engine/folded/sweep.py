@@ -9,9 +9,9 @@ from jaxtyping import Complex, Integer
 from cwtracks.arrays import Array
 from cwtracks.bank.lattice import ASINI, Lattice, PeriodRows
 from cwtracks.engine.base import Rates
+from cwtracks.engine.device_toplists import DeviceToplists
 from cwtracks.engine.folded import planes
 from cwtracks.engine.folded.fold import GUARD, PLANE_BYTES, FoldSegments, FoldSizes
-from cwtracks.engine.lists import Lists
 from cwtracks.kernels.calls import padded, zeros
 from cwtracks.kernels.device import call_seconds, step_size
 from cwtracks.models.base import Templates, take
@@ -47,8 +47,8 @@ class GridSweeper:
         self._n_rows = self._points * rows.planes.shape[1]
 
     def __call__(
-        self, table: Table, segments: FoldSegments, sky: Templates, boxes: range, position: int, lists: Lists
-    ) -> Iterator[tuple[int, Lists]]:
+        self, table: Table, segments: FoldSegments, sky: Templates, boxes: range, position: int, lists: DeviceToplists
+    ) -> Iterator[tuple[int, DeviceToplists]]:
         """Sweep the points `sky`. After each call, yield the new position and the toplists of the `boxes`.
 
         The `position` counts the period rows that are done, over all subbands and points.

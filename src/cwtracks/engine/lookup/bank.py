@@ -11,7 +11,7 @@ from cwtracks.arrays import Array
 from cwtracks.bank.draws import state_of
 from cwtracks.bank.random import RandomBank
 from cwtracks.kernels.fusion import fusion_barrier
-from cwtracks.kernels.unit_cube import FIXED, UnitCubeMap, uniform, unravel
+from cwtracks.kernels.unit_cube import STATIC, UnitCubeMap, uniform, unravel
 
 
 @jax.tree_util.register_dataclass
@@ -29,7 +29,7 @@ class DeviceBank:
     counts: Integer[Array, " subband"]  # the number of shapes in a tile
     edges: Float[Array, " edge"]  # of the subbands, in Hz
     jumps: Bool[Array, " axis"]  # as in RandomBank
-    sliding: bool = field(metadata=FIXED)
+    sliding: bool = field(metadata=STATIC)
 
     @classmethod
     def of(cls, bank: RandomBank) -> "DeviceBank":

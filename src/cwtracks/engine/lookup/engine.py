@@ -92,7 +92,7 @@ class Direct(Engine):
             return 0.0
         steps = shapes / STEP_SHAPES
         entering = RESCORED * self.tile_size * (COUNTED_PER_ENTRY + COUNTED_PER_ENTRY * math.log1p(steps))
-        passing = self.boxes.templates / self.boxes.count * ndtr(-self.least_count())
+        passing = self.boxes.templates / self.boxes.count * ndtr(-self.count_threshold())
         # Each step also ends with a batch that is half empty.
         return float(min(shapes, entering * (1 + SCARCE_PASSING / passing**2) + SMALL_BATCH / 2 * (1 + steps)))
 

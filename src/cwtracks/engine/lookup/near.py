@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Float, Integer, Shaped
 
 from cwtracks.arrays import Array
-from cwtracks.engine.lists import Lists
+from cwtracks.engine.device_toplists import DeviceToplists
 from cwtracks.engine.lookup.bank import DeviceBank
 from cwtracks.engine.slide import sum_lists
 from cwtracks.kernels.calls import quick_to_compile
@@ -64,13 +64,13 @@ def nearest(
 
 
 @quick_to_compile
-def loudest(table: Table, near: NearTemplates, *, keep: int) -> Lists:
+def loudest(table: Table, near: NearTemplates, *, keep: int) -> DeviceToplists:
     """Return a toplist of the `keep` loudest templates near each signal. Of equal z, the closer comes first.
 
     Signal k is read in view k of the table.
     """
     z = sum_lists(table, jnp.arange(len(near.used), dtype=jnp.int32), near.p, near.used, POWER)
-    return Lists(z, near.names).at(lax.top_k(z.astype(jnp.float32), keep)[1])
+    return DeviceToplists(z, near.names).at(lax.top_k(z.astype(jnp.float32), keep)[1])
 
 
 def _cells(bank: DeviceBank, epochs: DetectorMotion, signal: SignalPosition, room: int) -> tuple[Cells, Array]:

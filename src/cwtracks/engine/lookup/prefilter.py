@@ -16,12 +16,12 @@ from jax import lax
 from jaxtyping import Float, Integer
 
 from cwtracks.arrays import Array
-from cwtracks.engine.lists import Lists
+from cwtracks.engine.device_toplists import DeviceToplists
 from cwtracks.engine.lookup.bank import DeviceBank
 from cwtracks.engine.slide import sum_tracks
-from cwtracks.kernels.calls import tuned
+from cwtracks.kernels.calls import quick_to_run
 from cwtracks.kernels.fusion import fusion_barrier
-from cwtracks.kernels.loops import in_order, in_steps, read, sliced
+from cwtracks.kernels.loops import in_steps, ordered_sum, read, sliced
 from cwtracks.kernels.tally import note_work
 from cwtracks.kernels.tracks import Tracks
 from cwtracks.statistic.table import COUNT, Table
@@ -30,7 +30,7 @@ FIELDS = ("f0", "serial", "lane")  # what the toplists store of a template; the 
 ADMITTED = 64  # the most templates that are inserted at once, since sorting is slow
 FEW_BOXES = 16  # With no more boxes in a tile, comparing f0 with every edge replaces a binary search.
 
-Pending = tuple[Lists, Array]  # the toplists, and a value for each item that still waits, or else -inf
+Pending = tuple[DeviceToplists, Array]  # the toplists, and a value for each item that still waits, or else -inf
 
 
 @dataclass(frozen=True)
@@ -58,24 +58,24 @@ class ShapeRange(NamedTuple):
     thresholds: Float[Array, "*batch box"]  # from a checkpoint, or else -inf; inf for the boxes of other jobs
 
 
-@tuned
+@quick_to_run
 def sweep(
     table: Table,
     bank: DeviceBank,
-    kept: Lists,
+    kept: DeviceToplists,
     spans: ShapeRange,
     count: int,
     count_sigmas: Float[Array, ""],
     *,
     passes: PassPlan,
-) -> Lists:
+) -> DeviceToplists:
     """Return the toplists `kept`, updated with the shapes of the first `count` of the `spans`."""
 
-    def through(k: jax.Array, kept: Lists) -> Lists:
+    def through(k: jax.Array, kept: DeviceToplists) -> DeviceToplists:
         span = jax.tree.map(lambda x: x[k], spans)
         size, chunks = len(span.thresholds), -((span.first - span.stop) // passes.chunk)
 
-        def add(chunk: jax.Array, own: Lists) -> Lists:
+        def add(chunk: jax.Array, own: DeviceToplists) -> DeviceToplists:
             return _admit(table, bank, own, span, chunk, count_sigmas, passes)
 
         own = lax.fori_loop(0, chunks, add, sliced(kept, span.view * size, size))
@@ -85,8 +85,8 @@ def sweep(
 
 
 def _admit(
-    table: Table, bank: DeviceBank, kept: Lists, span: ShapeRange, chunk: Array, sigmas: Array, plan: PassPlan
-) -> Lists:
+    table: Table, bank: DeviceBank, kept: DeviceToplists, span: ShapeRange, chunk: Array, sigmas: Array, plan: PassPlan
+) -> DeviceToplists:
     """Take one `chunk` of a span's shapes through both passes, and return the tile's updated toplists.
 
     `sigmas` is the number count that the filter demands.
@@ -103,7 +103,7 @@ def _admit(
         lambda part: sum_tracks(table, span.view, part, width, plan.prefilter), tracks, is_drawn.sum(), plan.first, 1
     )
 
-    def needed_z(kept: Lists, box: jax.Array) -> jax.Array:
+    def needed_z(kept: DeviceToplists, box: jax.Array) -> jax.Array:
         """Return the z needed to enter each `box`. The toplists' z came from float32, so the cast is exact."""
         return read(jnp.append(jnp.maximum(span.thresholds, kept.z[:, -1]), jnp.inf).astype(jnp.float32), box)
 
@@ -142,7 +142,7 @@ def _admit(
     return _until_none(score, kept, priority(might, is_drawn))
 
 
-def _until_none(step: Callable[[Pending], Pending], kept: Lists, waiting: Array) -> Lists:
+def _until_none(step: Callable[[Pending], Pending], kept: DeviceToplists, waiting: Array) -> DeviceToplists:
     """Repeat a `step`, which updates the toplists and sets some of `waiting` to -inf, until all of it is -inf."""
     return lax.while_loop(lambda state: state[1].max() > -jnp.inf, step, (kept, waiting))[0]
 
@@ -151,4 +151,4 @@ def _boxes(edges: Float[Array, " box"], f0: Float[Array, "shape lane"]) -> Integ
     """Return the index of each frequency's box, from the boxes' upper `edges`. Above the last it is `len(edges)`."""
     if len(edges) > FEW_BOXES:
         return jnp.searchsorted(edges, f0, side="right")
-    return fusion_barrier(jnp.asarray(in_order([(f0 >= edge).astype(jnp.int32) for edge in edges])))
+    return fusion_barrier(jnp.asarray(ordered_sum([(f0 >= edge).astype(jnp.int32) for edge in edges])))

@@ -9,13 +9,13 @@ from scipy.special import ndtr
 
 from cwtracks.bank.random import RandomBank
 from cwtracks.engine.base import MOST_BOXES, RESCORED, Progress
-from cwtracks.engine.lists import Lists, empty_toplists
+from cwtracks.engine.device_toplists import DeviceToplists, empty_toplists
 from cwtracks.engine.lookup import prefilter
 from cwtracks.engine.lookup.bank import DeviceBank
 from cwtracks.engine.toplist import Toplist
 from cwtracks.kernels.calls import padded
 from cwtracks.kernels.device import call_seconds, power_of_two, step_size
-from cwtracks.kernels.loops import BLOCK, stripes_at_once
+from cwtracks.kernels.loops import ROW_BLOCK, stripes_at_once
 from cwtracks.statistic.base import Statistic
 from cwtracks.statistic.table import COUNT, POWER
 
@@ -41,10 +41,10 @@ class SweptToplists:
 
     bank: RandomBank
     first_tile: int
-    lists: Lists
+    lists: DeviceToplists
     earlier: Toplist  # what a checkpoint held for the first tile
 
-    def fetched(self) -> Toplist:
+    def to_host(self) -> Toplist:
         """Download the lists, draw their templates again on the host, and merge them with the `earlier` ones."""
         found, size = self.lists.entries(prefilter.FIELDS), self.bank.tile_size
         p = self.bank.templates(self.first_tile + found.box // size, found.p["serial"], found.p["lane"])
@@ -70,10 +70,10 @@ class BankSweeper:
         bank, grid, size, room = self._bank, self._bank.boxes, self._bank.tile_size, self.tiles_at_once
         tile = np.arange(boxes.start // size, (boxes.stop - 1) // size + 1)
         table, drawn, counts = statistic.table(grid.centre(tile * size), room), DeviceBank.of(bank), bank.count(tile)
-        earlier = progress.toplist.fetched().within(range(boxes.start, (tile[0] + 1) * size))
+        earlier = progress.toplist.to_host().within(range(boxes.start, (tile[0] + 1) * size))
         # The end tiles may hold boxes of other jobs. An infinite threshold keeps their lists empty.
         thresholds, before = np.full(len(tile) * size, np.inf), boxes.start - tile[0] * size
-        thresholds[before : before + len(boxes)] = earlier.best(RESCORED).floors(boxes, RESCORED)
+        thresholds[before : before + len(boxes)] = earlier.best(RESCORED).thresholds(boxes, RESCORED)
         upper = (tile % bank.tiles[-1] * size)[:, None] + 1 + np.arange(size)
         edges = grid.region.value(len(grid.shape) - 1, upper / grid.shape[-1])
         widths = np.array([width_of(bank, k) for k in tile.tolist()])
@@ -96,7 +96,7 @@ class BankSweeper:
     def _passes(self, width: int) -> prefilter.PassPlan:
         """Return the plan for shapes with `width` lanes: which kind is the prefilter, and how large the steps are."""
         shapes, boxes, filters = self._bank.most_shapes, self._bank.boxes, self._least_count > -math.inf
-        shape_bytes = 4 * max(width, BLOCK) * stripes_at_once(self._n_sfts)
+        shape_bytes = 4 * max(width, ROW_BLOCK) * stripes_at_once(self._n_sfts)
         largest = step_size(shape_bytes, self._worth_a_call / CALL_STEPS, FEWEST_SHAPES)
         steps = -(-shapes // largest)
         # A small tile's shapes are shared evenly among the fewest steps that hold them.
@@ -112,4 +112,4 @@ class BankSweeper:
 
 def _in_blocks(count: float) -> int:
     """Round up to a multiple of BLOCK."""
-    return BLOCK * math.ceil(count / BLOCK)
+    return ROW_BLOCK * math.ceil(count / ROW_BLOCK)

@@ -8,13 +8,13 @@ from snakemake_interface_executor_plugins.registry import ExecutorPluginRegistry
 from cwtracks.runner.versions import require_tested
 
 # For each executor that we patch, the module of this package that holds its subclass.
-MENDED = {"slurm": "slurm", "kubernetes": "kubernetes", "googlebatch": "google_batch", "aws-batch": "aws_batch"}
+PATCHED = {"slurm": "slurm", "kubernetes": "kubernetes", "googlebatch": "google_batch", "aws-batch": "aws_batch"}
 # The scheduler's reason for each failed Snakemake job, such as a time limit, which the job's own log cannot know.
 causes: dict[Any, str] = {}
 
 
 def patch(name: str) -> None:
     """Register our subclass in place of the plugin's executor, so that any profile that names the plugin gets it."""
-    if name in MENDED:
+    if name in PATCHED:
         require_tested(name)
-        ExecutorPluginRegistry().get_plugin(name).executor = import_module(f"{__name__}.{MENDED[name]}").Executor
+        ExecutorPluginRegistry().get_plugin(name).executor = import_module(f"{__name__}.{PATCHED[name]}").Executor

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from scipy.special import eval_laguerre
 
 from cwtracks.arrays import Array
-from cwtracks.data.correlations import bin_correlations, coherence
+from cwtracks.data.correlations import SFT_FRACTIONS, WINDOW_SAMPLES, amplitude_correlation, bin_correlations
 from cwtracks.data.median import COUNT_THRESHOLD, MEDIAN_BINS, WING, shares_in_psd
 from cwtracks.data.sfts import Window
 from cwtracks.data.spectrogram import Spectrogram
@@ -21,8 +21,6 @@ from cwtracks.data.spectrogram import Spectrogram
 # twice the scatter of z at a given number count.
 Z_PER_COUNT, CAP_MARGIN = 1.25, 1.5
 
-_SAMPLES = 1024
-_X = (np.arange(_SAMPLES) + 0.5) / _SAMPLES
 _MEDIAN, _CUT = math.log(2), COUNT_THRESHOLD / 2  # the median and the number count's threshold, for a mean power of 1
 
 
@@ -48,7 +46,11 @@ def z_cap_from_count(z_count: Float[Array, "*template"]) -> Float[Array, "*templ
 def captured_power(window: Window) -> float:
     """Return the mean share of a monochromatic signal's power that falls into its nearest bin."""
     offsets = (np.arange(64) + 0.5) / 128
-    return float(np.mean(np.abs((window(_X) * np.exp(2j * np.pi * offsets[:, None] * _X)).mean(axis=1)) ** 2))
+    return float(
+        np.mean(
+            np.abs((window(SFT_FRACTIONS) * np.exp(2j * np.pi * offsets[:, None] * SFT_FRACTIONS)).mean(axis=1)) ** 2
+        )
+    )
 
 
 @cache
@@ -59,9 +61,9 @@ def extra_skew(window: Window, overlap: float) -> float:
     matters only in the far tail.
     """
     lags = np.arange(1, math.ceil(1 / (1 - overlap)))
-    shared = coherence(window, lags * (1 - overlap), np.zeros(1, int))[:, 0]
+    shared = amplitude_correlation(window, lags * (1 - overlap), np.zeros(1, int))[:, 0]
     # These are the eigenvalues of the SFTs' covariance matrix. The n-th cumulant is proportional to Σ eigenvalueⁿ.
-    spectrum = 1 + 2 * np.cos(np.pi * _X[:, None] * lags) @ shared
+    spectrum = 1 + 2 * np.cos(np.pi * SFT_FRACTIONS[:, None] * lags) @ shared
     # This is the relative variance of the running median.
     median = _joint_excess(_MEDIAN, _MEDIAN, bin_correlations(window)).sum() / (_MEDIAN / 2) ** 2 / MEDIAN_BINS
     return float(np.mean(spectrum**3) / np.mean(spectrum**2) ** 2 * (1 + 6 * median) / (1 + 2 * median) ** 2)
@@ -77,8 +79,8 @@ def overlaps(spectrogram: Spectrogram) -> Float[np.ndarray, "lag 3 sft"]:
         delay = np.where(detector[lag:] == detector[:-lag], (time[lag:] - time[:-lag]) / spectrogram.tsft, 1)
         if delay.min() >= 1:
             break
-        distinct, which = np.unique(np.rint(np.minimum(delay, 1) * _SAMPLES), return_inverse=True)
-        table = coherence(spectrogram.window, distinct / _SAMPLES, np.arange(3))
+        distinct, which = np.unique(np.rint(np.minimum(delay, 1) * WINDOW_SAMPLES), return_inverse=True)
+        table = amplitude_correlation(spectrogram.window, distinct / WINDOW_SAMPLES, np.arange(3))
         found.append(np.pad(table[which].T, ((0, 0), (0, lag))))
     return np.array(found).reshape(len(found), 3, len(time))
 

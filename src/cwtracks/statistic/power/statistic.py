@@ -13,7 +13,7 @@ from cwtracks.data.correlations import bin_correlations
 from cwtracks.data.sfts import SFTs
 from cwtracks.data.spectrogram import Spectrogram
 from cwtracks.kernels.calls import padded, upload
-from cwtracks.kernels.loops import BLOCK, stripes_of, widened
+from cwtracks.kernels.loops import ROW_BLOCK, stripes_of, widened
 from cwtracks.kernels.tracks import EXACT_BATCH, DetectorMotion
 from cwtracks.models.base import Model, Templates
 from cwtracks.physics.antenna import AntennaMatrix, polarisations
@@ -26,7 +26,7 @@ from cwtracks.statistic.power.response import efficiency, expected_in_steady_noi
 from cwtracks.statistic.power.sums import PowerSums
 from cwtracks.statistic.recleaning import REMOVED, StripPower
 from cwtracks.statistic.sft_injector import SFTInjector
-from cwtracks.statistic.signal import Response, Signal, Waveforms, amplitudes_of, templates_of
+from cwtracks.statistic.signal import Response, SFTWaveforms, Signal, amplitudes_of, templates_of
 from cwtracks.statistic.table import PAD, Rows, Table
 from cwtracks.statistic.tail import GaussianNoise
 
@@ -44,8 +44,8 @@ class WeightedPower(DetectionStatistic):
         super().__init__(spectrogram, model, settings, sfts)
         self._noise = noise_model(spectrogram)
         counts = np.bincount(spectrogram.detector)
-        rows = -(-counts // BLOCK) * BLOCK
-        self._n_blocks = rows.sum() // BLOCK  # the blocks that hold data
+        rows = -(-counts // ROW_BLOCK) * ROW_BLOCK
+        self._n_blocks = rows.sum() // ROW_BLOCK  # the blocks that hold data
         rows[-1] += np.prod(stripes_of(int(rows.sum()))) - rows.sum()
         ends = np.cumsum(counts)
         source = np.concatenate([np.arange(n) + start for n, start in zip(rows, ends - counts, strict=True)])
@@ -73,7 +73,7 @@ class WeightedPower(DetectionStatistic):
         # This caches the weights of the latest table. Copies of this statistic that hold injections share the cache.
         self._views: dict[bytes, tuple[jax.Array, jax.Array]] = {}
         self.rows = Rows(
-            filled=np.flatnonzero(has_data),
+            table_row=np.flatnonzero(has_data),
             time=spectrogram.time,
             detector=spectrogram.detector,
             velocity=states.velocity,
@@ -103,9 +103,9 @@ class WeightedPower(DetectionStatistic):
 
     def score_parts(self, p: Templates, stretches: int) -> PartScores:
         # Parts are made of whole blocks. A block holds SFTs of one detector, and its middle SFT gives its time.
-        data, middles = self.spectrogram, self._row_sft[BLOCK // 2 :: BLOCK][: self._n_blocks]
+        data, middles = self.spectrogram, self._row_sft[ROW_BLOCK // 2 :: ROW_BLOCK][: self._n_blocks]
         order = np.argsort(data.time[middles], kind="stable")
-        weight = np.add.reduceat(data.noise_weights, self._row_sft[::BLOCK][: self._n_blocks])[order]
+        weight = np.add.reduceat(data.noise_weights, self._row_sft[::ROW_BLOCK][: self._n_blocks])[order]
         stretch = np.empty(len(middles), np.int64)
         stretch[order] = (np.cumsum(weight) - weight / 2) / weight.sum() * stretches
         times, detectors = ([label == k for k in np.unique(label)] for label in (stretch, data.detector[middles]))
@@ -156,7 +156,7 @@ class WeightedPower(DetectionStatistic):
         injector = SFTInjector(sfts, self.spectrogram)
         return lambda waves, h0: self._with_strips(waves, injector.normalised(waves, h0), noiseless=False)
 
-    def without_noise(self, waves: Waveforms, h0_squared: np.ndarray) -> "WeightedPower":
+    def without_noise(self, waves: SFTWaveforms, h0_squared: np.ndarray) -> "WeightedPower":
         data = self.spectrogram
         # There is no running median without noise, so h0² is lowered by the loss that the median would cause.
         h0_squared = padded(h0_squared * efficiency(data.window) / captured_power(data.window), len(waves.strips))
@@ -188,7 +188,7 @@ class WeightedPower(DetectionStatistic):
     def _weights(self, one: Templates) -> np.ndarray:
         return self.spectrogram.weights(one["alpha"][0], one["sin_delta"][0])
 
-    def _with_strips(self, waves: Waveforms, strips: StripPower, noiseless: bool) -> "WeightedPower":
+    def _with_strips(self, waves: SFTWaveforms, strips: StripPower, noiseless: bool) -> "WeightedPower":
         """Return a copy of this statistic in which each injection sees its own `strips` of power."""
         other, places = copy.copy(self), (self._uploaded_row_sft, np.int32(self._first_bin), waves.first_bins)
         power, injection_strips, other._values = tables.with_injections(self._band, *places, strips, noiseless)

@@ -17,10 +17,10 @@ from cwtracks.data.median import COUNT_THRESHOLD
 from cwtracks.kernels.calls import Kernel, quick_to_compile
 from cwtracks.kernels.device import step_size
 from cwtracks.kernels.fusion import fusion_barrier
-from cwtracks.kernels.loops import BLOCK, each_of, in_order, in_steps, over_stripes, read, sliced, stripes_of
+from cwtracks.kernels.loops import ROW_BLOCK, each_of, in_steps, ordered_sum, over_stripes, read, sliced, stripes_of
 from cwtracks.kernels.tally import note_work
 from cwtracks.kernels.tracks import EXACT_BATCH, DetectorMotion, columns
-from cwtracks.kernels.unit_cube import FIXED
+from cwtracks.kernels.unit_cube import STATIC
 from cwtracks.models.base import Model
 from cwtracks.physics.antenna import antenna_patterns
 from cwtracks.statistic.base import Scores
@@ -67,7 +67,7 @@ class PowerData:
     `motion` and `tensor` have one extra row for each lag of the `covariance`, so that a stripe can read ahead.
     """
 
-    model: Model = field(metadata=FIXED)
+    model: Model = field(metadata=STATIC)
     motion: DetectorMotion  # in double precision
     tensor: Float[Array, "extended_row 6"]  # the detector's tensor, times the square root of the noise weight
     power: Float[Array, "row column"]  # negative in the cells that cleaning has removed
@@ -97,7 +97,7 @@ def _totals(band: PowerData, batch: Batch, count: Count, cleaned: bool, widest: 
 
         def some(part: Batch) -> tuple[jax.Array, jax.Array]:
             blocks, outside = _stripe(band, part, start, cleaned)
-            return in_order(fusion_barrier(jnp.stack(blocks, axis=1)).astype(jnp.float64)).T, outside
+            return ordered_sum(fusion_barrier(jnp.stack(blocks, axis=1)).astype(jnp.float64)).T, outside
 
         return in_steps(some, batch, count, step)
 
@@ -168,5 +168,5 @@ def _stripe(band: PowerData, batch: Batch, start: jax.Array, cleaned: bool) -> t
         return w * value, w * means[kind], w * spread
 
     terms = fusion_barrier(PowerSums(w, *with_moments(s, 0), *with_moments((s > COUNT_THRESHOLD).astype(s.dtype), 1)))
-    sums = PowerSums(*(in_order(term.reshape(-1, BLOCK, term.shape[1]).swapaxes(0, 1)) for term in terms))
+    sums = PowerSums(*(ordered_sum(term.reshape(-1, ROW_BLOCK, term.shape[1]).swapaxes(0, 1)) for term in terms))
     return sums, ((here.min(axis=0) < PAD) | (here.max(axis=0) >= band.n_columns - PAD)).astype(jnp.int32)

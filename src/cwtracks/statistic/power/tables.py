@@ -10,7 +10,7 @@ from cwtracks.kernels.calls import quick_to_compile
 from cwtracks.kernels.loops import read
 from cwtracks.statistic.power.sums import PowerData
 from cwtracks.statistic.recleaning import StripPower
-from cwtracks.statistic.signal import STRIP, Waveforms
+from cwtracks.statistic.signal import STRIP, SFTWaveforms
 from cwtracks.statistic.table import Count, InjectionStrips
 
 
@@ -43,7 +43,9 @@ def with_injections(
 
 
 @quick_to_compile
-def noise_free_power(waves: Waveforms, h0_squared: Float[Array, " signal"], norm: Float[Array, " sft"]) -> StripPower:
+def noise_free_power(
+    waves: SFTWaveforms, h0_squared: Float[Array, " signal"], norm: Float[Array, " sft"]
+) -> StripPower:
     """Return the normalised power of the signals alone, Eq. (6), where `norm` is 4 / (T_SFT Sn)."""
     scale = (h0_squared[:, None] * norm[None]).astype(jnp.float32)
     return jnp.asarray((waves.strips.real**2 + waves.strips.imag**2) * scale[..., None])

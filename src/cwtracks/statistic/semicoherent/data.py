@@ -9,9 +9,9 @@ from jax import lax
 from jaxtyping import Bool, Float, Integer
 
 from cwtracks.arrays import Array
-from cwtracks.coherent.samples import Added, Stream
+from cwtracks.coherent.samples import AddedSignal, BlockStream
 from cwtracks.kernels.loops import read, sliced
-from cwtracks.kernels.unit_cube import FIXED
+from cwtracks.kernels.unit_cube import STATIC
 from cwtracks.models.base import Model
 from cwtracks.physics.antenna import antenna_patterns
 from cwtracks.physics.detectors import BarycentricStates
@@ -26,7 +26,7 @@ PerBlock = Float[Array, "detector block"]
 class BlockInjections(NamedTuple):
     """A batch of injections. The signals run along the first axis of every array, also in `added`."""
 
-    added: Added  # each signal's amplitude in the blocks, for an h0 of 1 in the blocks' unit
+    added: AddedSignal  # each signal's amplitude in the blocks, for an h0 of 1 in the blocks' unit
     column: Integer[Array, "signal block"]  # the column nearest to the signal's track at the Earth's centre
     gain: Float[Array, " signal #detector #block"]  # h0 in the blocks' unit, less what the cleaning would take
 
@@ -36,8 +36,8 @@ class BlockInjections(NamedTuple):
 class SemicoherentData:
     """One band's blocks. Each gap in the data is shortened to at most two empty blocks."""
 
-    model: Model = field(metadata=FIXED)
-    stream: Stream
+    model: Model = field(metadata=STATIC)
+    stream: BlockStream
     variance: PerBlock  # of the noise, ignoring lines and the cleaning: level × taper
     is_clipped: Bool[Array, ""]  # whether the soft clip is applied
     noise_scale: Float[Array, ""]  # 1, or 0 to see the injections without noise
@@ -58,7 +58,7 @@ class ProjectedBlocks(NamedTuple):
     delay: PerBlock  # the light travel time from the detector to the Earth's centre, in seconds
     doppler: PerBlock  # the relative Doppler shift from the Earth's rotation
     taper: PerBlock
-    added: Added | None  # the injection, at its full amplitude
+    added: AddedSignal | None  # the injection, at its full amplitude
     starts: Integer[Array, "detector block"]  # the index at which each block begins in the flattened `cells`
 
     @classmethod
@@ -77,7 +77,7 @@ class ProjectedBlocks(NamedTuple):
                 lax.dynamic_slice(x, (injection, 0 * start, start), (1, x.shape[1], min(length, x.shape[2])))[0]
                 for x in (*band.injections.added, band.injections.gain)
             )
-            added = Added(gain * real, gain * imag, column)
+            added = AddedSignal(gain * real, gain * imag, column)
         a, b = antenna_patterns(basis, states.tensor)
         delay, doppler = project(n, states.geocentric_position), project(n, states.geocentric_velocity)
         return cls(states, a, b, delay, doppler, taper, added, starts)

@@ -11,13 +11,13 @@ import numpy as np
 from jaxtyping import Float, Integer
 from scipy.ndimage import binary_dilation
 
-from cwtracks.coherent.samples import Stream
+from cwtracks.coherent.samples import BlockStream
 from cwtracks.coherent.variance import calibrated_blocks, left_by_calibration, left_by_weights
 from cwtracks.data.segments import typical_overlap
 from cwtracks.data.sfts import SFTs
 from cwtracks.data.spectrogram import Spectrogram
 from cwtracks.kernels.calls import padded, upload
-from cwtracks.kernels.loops import BLOCK, COLUMNS, STRIPE_BLOCKS
+from cwtracks.kernels.loops import COLUMNS, ROW_BLOCK, STRIPE_BLOCKS
 from cwtracks.kernels.tracks import EXACT_BATCH, DetectorMotion
 from cwtracks.models.base import Model, Templates, take
 from cwtracks.physics.antenna import antenna_patterns
@@ -59,7 +59,9 @@ class Semicoherent(DetectionStatistic):
         self._calibration = blocks.calibration
         sites = BarycentricStates.at(self._times, list(starts), model.run.middle)
         self._tensor, self._first_bin = sites.tensor, blocks.first_bin
-        stream = Stream(blocks.cells.take(used, axis=1), blocks.taper[:, used], np.float64(blocks.first_bin), sites)
+        stream = BlockStream(
+            blocks.cells.take(used, axis=1), blocks.taper[:, used], np.float64(blocks.first_bin), sites
+        )
         variance, is_clipped = (self._level * self._taper).astype(np.float32), np.bool_(settings["guarded"])
         band = SemicoherentData(model, stream, variance, is_clipped, np.float32(1), blocks.deviation, injections=None)
         self._band = upload(band)
@@ -73,7 +75,7 @@ class Semicoherent(DetectionStatistic):
         self._motion = upload(DetectorMotion(*(x.T.astype(np.float32) for x in (t, velocity, position))))
         self._tables: dict[bytes, PatchTable] = {}  # a cache of the latest table without injections
         self.rows = Rows(
-            filled=np.arange(n_rows),
+            table_row=np.arange(n_rows),
             time=t[:n_rows] + model.run.middle,
             detector=np.zeros(n_rows, np.int64),
             velocity=velocity[:, :n_rows],
@@ -235,5 +237,5 @@ def _blocks_in_use(level: Float[np.ndarray, "detector block"]) -> tuple[Integer[
     The last index is repeated, so that the segments fill whole stripes.
     """
     used = np.flatnonzero(binary_dilation(level.any(axis=0)))
-    n_rows, stripe = len(used) - 1, BLOCK * STRIPE_BLOCKS
+    n_rows, stripe = len(used) - 1, ROW_BLOCK * STRIPE_BLOCKS
     return np.pad(used, (0, -n_rows % (stripe if n_rows > stripe else tables.ROWS)), "edge"), n_rows

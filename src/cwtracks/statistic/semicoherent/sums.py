@@ -13,7 +13,7 @@ from cwtracks.coherent.demodulation import TAPS, demodulate, leaked, tap_weights
 from cwtracks.kernels.calls import Kernel
 from cwtracks.kernels.device import step_size
 from cwtracks.kernels.fusion import fusion_barrier
-from cwtracks.kernels.loops import each_of, in_order, over_stripes, read, stripes_of
+from cwtracks.kernels.loops import each_of, ordered_sum, over_stripes, read, stripes_of
 from cwtracks.kernels.tally import note_work
 from cwtracks.kernels.trig import fast_numpy, phasor
 from cwtracks.physics.antenna import AntennaMatrix
@@ -68,7 +68,9 @@ def totals(band: SemicoherentData, ends: Array, batch: Batch, count: Count) -> t
 
         def total(one: Batch) -> jax.Array:
             terms = fusion_barrier(jnp.stack(fusion_barrier(_rows(band, one, start, length, all_detectors, ends))))
-            return in_order(fusion_barrier(in_order(terms.reshape(len(terms), -1, 16).swapaxes(0, 1))).astype(float).T)
+            return ordered_sum(
+                fusion_barrier(ordered_sum(terms.reshape(len(terms), -1, 16).swapaxes(0, 1))).astype(float).T
+            )
 
         return each_of(total, batch, count, step, None)
 

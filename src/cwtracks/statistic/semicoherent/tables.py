@@ -16,7 +16,7 @@ from cwtracks.coherent.demodulation import TAPS, demodulate, leaked, tap_weights
 from cwtracks.kernels.calls import Kernel
 from cwtracks.kernels.device import step_size
 from cwtracks.kernels.fusion import fusion_barrier
-from cwtracks.kernels.loops import each_of, in_order, read, sliced, stripes_of
+from cwtracks.kernels.loops import each_of, ordered_sum, read, sliced, stripes_of
 from cwtracks.kernels.trig import phasor
 from cwtracks.physics.antenna import AntennaMatrix, antenna_patterns
 from cwtracks.physics.fstat import FaFb
@@ -103,7 +103,9 @@ def _rows(band: SemicoherentData, seen: ProjectedBlocks, variance: Array, lowest
         fine, noise = fusion_barrier((fine, mean[:-1] + float(fraction) * (mean[1:] - mean[:-1])))
         earlier, later = (FaFb(*parts) for parts in zip(*map(in_pairs, fine), strict=True))
         power = earlier.joined(later, *(sign * float(f(np.pi * fraction)) for f in (np.cos, np.sin))).power
-        excess = soft_clip.clipped_excess(power, band.noise_scale * in_order(in_pairs(noise)), share, band.is_clipped)
+        excess = soft_clip.clipped_excess(
+            power, band.noise_scale * ordered_sum(in_pairs(noise)), share, band.is_clipped
+        )
         if band.deviation is not None:
             # Quiet bins have more weight and so a wider spread. Unscaled, their noise would fill a hyperbox's toplist.
             excess /= read(band.deviation, jnp.clip(lowest[None, :-1] + bins, 0, len(band.deviation) - 1))
@@ -137,5 +139,5 @@ def _blocks(band: SemicoherentData, seen: ProjectedBlocks, lowest: Array, width:
     injection = leaked(column, *(x[:, None] for x in seen.added)) if seen.added else None
     at_taps = [[x[:, k : k + count] for k in range(TAPS)] for x in near]
     demodulated = fusion_barrier(demodulate(at_taps, taps, (cos, sin), injection, band.noise_scale))
-    mean = in_order(size * (response[:, :-1] + fraction * (response[:, 1:] - response[:, :-1])))
+    mean = ordered_sum(size * (response[:, :-1] + fraction * (response[:, 1:] - response[:, :-1])))
     return fusion_barrier((FaFb.of(a, b, *demodulated), mean))

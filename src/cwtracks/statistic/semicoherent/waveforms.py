@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float, Integer
 
 from cwtracks.arrays import Array
-from cwtracks.coherent.samples import Added, Stream, injected
-from cwtracks.coherent.timing import Timing
+from cwtracks.coherent.samples import AddedSignal, BlockStream, injected_samples
+from cwtracks.coherent.timing import TimingModel
 from cwtracks.data.sfts import SFTs
 from cwtracks.data.spectrogram import Spectrogram
 from cwtracks.kernels.calls import Kernel, padded
@@ -28,23 +28,25 @@ class BlockWaveforms(NamedTuple):
     """A batch of signals with their waveforms in the blocks. `added` and `column` are as in BlockInjections."""
 
     signals: Sequence[Signal]
-    added: Added
+    added: AddedSignal
     column: Integer[Array, "signal block"]
 
 
-def block_waveforms(model: Model, stream: Stream, signals: Sequence[Signal], room: int) -> BlockWaveforms:
+def block_waveforms(model: Model, stream: BlockStream, signals: Sequence[Signal], room: int) -> BlockWaveforms:
     """Return the waveforms of the `signals` for h0 = 1, padded to `room` signals."""
-    timing, phases = Timing(model), np.exp(1j * np.array([signal.phi0 for signal in signals]))
+    timing, phases = TimingModel(model), np.exp(1j * np.array([signal.phi0 for signal in signals]))
     sources = timing.vectors(templates_of(signals)), (amplitudes_of(signals) * phases[:, None]).astype(np.complex64)
     return BlockWaveforms(signals, *_block_waveforms(stream, padded(sources, room), len(signals), timing=timing))
 
 
 @Kernel
-def _block_waveforms(stream: Stream, sources: Sequence[Array], count: Count, *, timing: Timing) -> tuple[Added, Array]:
+def _block_waveforms(
+    stream: BlockStream, sources: Sequence[Array], count: Count, *, timing: TimingModel
+) -> tuple[AddedSignal, Array]:
     """Return `added` and `column` for the first `count` sources, which are parameter vectors and complex amplitudes."""
 
-    def wave(own: tuple[jax.Array, jax.Array]) -> tuple[Added, jax.Array]:
-        added, arrival = injected(timing, stream, *own)
+    def wave(own: tuple[jax.Array, jax.Array]) -> tuple[AddedSignal, jax.Array]:
+        added, arrival = injected_samples(timing, stream, *own)
         return added, jnp.rint(arrival.bins - stream.first_bin).astype(jnp.int32)
 
     return each_of(wave, sources, count, step_size(SAMPLE_BYTES * stream.taper.size, len(sources[0]) / 4))

@@ -28,7 +28,7 @@ QUICK_BYTES = 60e6
 ITEM_SHARE = 1 / 4  # The items of one call may take this share of a GPU's memory.
 
 
-class Pooled:
+class BatchedKernel:
     """A decorator that makes a kernel of `function(shared, own, **fixed)`, whose calls by several tasks become one.
 
     `shared` holds what the tasks have in common, such as the data, and `own` the arrays of one task. Calls are batched
@@ -55,7 +55,7 @@ class Pooled:
 class Request(NamedTuple):
     """The arguments of one task's call of a `BatchedKernel`."""
 
-    batched: Pooled
+    batched: BatchedKernel
     room: int
     shared: tuple[Any, ...]
     own: Any
@@ -94,7 +94,7 @@ def await_turn() -> None:
         task.wait(None)
 
 
-def together(jobs: Iterable[Callable[[], Result]]) -> Generator[Result, None, None]:
+def run_batched(jobs: Iterable[Callable[[], Result]]) -> Generator[Result, None, None]:
     """Run each of the `jobs` as a task, and yield their results in order. Closing the generator ends all tasks."""
     left, tasks, most = iter(jobs), deque[Task](), GPU_TASKS if gpu_bytes() else 1
     try:

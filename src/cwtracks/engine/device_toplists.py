@@ -17,7 +17,7 @@ from cwtracks.kernels.calls import download, upload
 from cwtracks.kernels.tally import note_bytes
 
 
-class Lists(NamedTuple):
+class DeviceToplists(NamedTuple):
     """A batch of toplists, usually one for each box. A list has its loudest first, and z = -inf in empty slots."""
 
     z: Float[Array, "list slot"]
@@ -26,7 +26,7 @@ class Lists(NamedTuple):
     ]  # the templates' parameters, or the numbers that identify them in a random bank
 
     @classmethod
-    def of(cls, toplist: Toplist, first_box: int, lists: int, slots: int) -> "Lists":
+    def of(cls, toplist: Toplist, first_box: int, lists: int, slots: int) -> "DeviceToplists":
         """Lay out a host's toplist in arrays of [`lists`, `slots`]. List 0 is that of `first_box`."""
         toplist = toplist.best(slots)
         at = toplist.box - first_box, rank_in_box(toplist.box)
@@ -37,7 +37,7 @@ class Lists(NamedTuple):
         return cls(z, p)
 
     @classmethod
-    def empty(cls, names: Sequence[str], lists: int, slots: int) -> "Lists":
+    def empty(cls, names: Sequence[str], lists: int, slots: int) -> "DeviceToplists":
         shape = lists, slots
         return cls(jnp.full(shape, -jnp.inf, float), {name: jnp.zeros(shape, float) for name in names})
 
@@ -51,18 +51,18 @@ class Lists(NamedTuple):
         slots = lax.broadcasted_iota(jnp.int32, self.z.shape, 1)
         return lax.sort((-self.z, self.p["f0"], slots), num_keys=2)[2][:, :keep]
 
-    def at(self, slots: Integer[Array, "list kept"]) -> "Lists":
+    def at(self, slots: Integer[Array, "list kept"]) -> "DeviceToplists":
         """Return the templates in these `slots` of each list."""
         return jax.tree.map(lambda x: jnp.take_along_axis(x, slots, axis=1), self)
 
-    def best(self, keep: int) -> "Lists":
+    def best(self, keep: int) -> "DeviceToplists":
         return self.at(self.order(keep))
 
-    def joined(self, other: "Lists") -> "Lists":
+    def joined(self, other: "DeviceToplists") -> "DeviceToplists":
         """Return each list with the slots of the `other` appended, unsorted."""
         return jax.tree.map(lambda *x: jnp.concatenate(x, axis=1), self, other)
 
-    def inserted(self, which: Array, z: Array, p: dict[str, Array], ties: Sequence[str]) -> "Lists":
+    def inserted(self, which: Array, z: Array, p: dict[str, Array], ties: Sequence[str]) -> "DeviceToplists":
         """Return the lists with new templates sorted in, each into the list that `which` names.
 
         The lists keep their length, so the quietest templates drop out. The parameters named in `ties` order equal z.
@@ -76,7 +76,7 @@ class Lists(NamedTuple):
         # A list's old slots were all sorted too, empty or not, so its first `slots` entries cannot run into the next.
         starts = jnp.searchsorted(ordered, jnp.arange(lists, dtype=jnp.int32))
         index = index[starts[:, None] + jnp.arange(slots, dtype=starts.dtype)[None]]
-        return Lists(z[index], {name: x[index] for name, x in p.items()})
+        return DeviceToplists(z[index], {name: x[index] for name, x in p.items()})
 
     def entries(self, names: Sequence[str]) -> Toplist:
         """Copy the filled slots to the host. The result's `box` holds the index of each template's list."""
@@ -86,19 +86,19 @@ class Lists(NamedTuple):
 
 
 @lru_cache(maxsize=4)
-def empty_toplists(names: tuple[str, ...], lists: int, slots: int) -> Lists:
+def empty_toplists(names: tuple[str, ...], lists: int, slots: int) -> DeviceToplists:
     """Return empty lists on the device. They are cached, so that every tile can start from them without an upload."""
-    return upload(Lists(np.full((lists, slots), -np.inf), {name: np.zeros((lists, slots)) for name in names}))
+    return upload(DeviceToplists(np.full((lists, slots), -np.inf), {name: np.zeros((lists, slots)) for name in names}))
 
 
 @dataclass(frozen=True)
 class BoxToplists:
     """The device's toplists of consecutive boxes, as a LazyToplist."""
 
-    lists: Lists
+    lists: DeviceToplists
     first_box: int
     names: list[str]
 
-    def fetched(self) -> Toplist:
+    def to_host(self) -> Toplist:
         found = self.lists.entries(self.names)
         return Toplist(found.box + self.first_box, found.z, found.p)

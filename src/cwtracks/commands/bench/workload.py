@@ -9,7 +9,7 @@ from cwtracks.engine.base import Progress, Rates
 from cwtracks.engine.folded.engine import Folded
 from cwtracks.engine.lookup.engine import Direct, Sliding
 from cwtracks.planning.campaign import Campaign
-from cwtracks.sources.summary import survey
+from cwtracks.sources.summary import summarise_data
 from cwtracks.statistic.power.statistic import WeightedPower
 
 CONFIG = {
@@ -21,13 +21,13 @@ CONFIG = {
 }
 
 
-class Trial:
+class Workload:
     """The band, with its SFTs, its statistic and its engines."""
 
     def __init__(self) -> None:
         config = parse_config(CONFIG)
         # The stored rates are not read, because `cwtracks bench` must work when their file is damaged.
-        campaign = Campaign(config, survey(config.data), Rates())
+        campaign = Campaign(config, summarise_data(config.data), Rates())
         (self.band,) = campaign.bands.values()
         data, sfts = data_of(campaign, self.band, self.band.bins, with_sfts=True)
         assert sfts is not None and isinstance(self.band.engine, Folded)

@@ -22,8 +22,8 @@ from jaxtyping import Bool, Float, Integer
 from cwtracks.arrays import Array
 from cwtracks.candidates.follow.arrays import Scalar, Vector, in_segments
 from cwtracks.candidates.follow.coordinates import Limits, along_coordinates, moved, to_parameters, unit_steps
-from cwtracks.coherent.samples import Added, Samples, Stream, read
-from cwtracks.coherent.timing import Timing, arrival
+from cwtracks.coherent.samples import AddedSignal, BlockStream, Samples, read_samples
+from cwtracks.coherent.timing import TimingModel, arrival
 from cwtracks.kernels import loops
 from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.trig import fast_numpy
@@ -48,7 +48,7 @@ OffsetTable: TypeAlias = Float[Array, "chunk point"]
 class GridSpec:
     """What is fixed when the kernel is compiled."""
 
-    timing: Timing
+    timing: TimingModel
     moving: tuple[int, ...]  # the indices of the parameters that may move
     chunk: int  # its length in blocks
 
@@ -58,12 +58,14 @@ class GridSpec:
         return [max(2, self.chunk // divisor) for divisor in (8, 4, 2)]
 
 
-def survey(
-    stream: Stream, added: Added, source: Vector, limits: Limits, tries: Offsets, *, spec: GridSpec
+def coarse_grid(
+    stream: BlockStream, added: AddedSignal, source: Vector, limits: Limits, tries: Offsets, *, spec: GridSpec
 ) -> tuple[Vector, Scalar]:
     """Return the best source and its z with the longest window. `tries` are random offsets of rms length one."""
     timing = spec.timing
-    lags, weight = _lag_products(read(timing, stream, source, arrival(timing, stream.sites, source), added, SIDE), spec)
+    lags, weight = _lag_products(
+        read_samples(timing, stream, source, arrival(timing, stream.sites, source), added, SIDE), spec
+    )
     middles = np.minimum(np.arange(len(weight)) * spec.chunk + spec.chunk // 2, len(stream.sites.t) - 1)
     t, position, velocity = (x[..., middles] for x in stream.sites[:3])
     share = jnp.sqrt(weight / weight.sum() + FLAT / len(weight)).astype(jnp.float64)

@@ -6,21 +6,21 @@ Cleaning the band again for each injection would be slow, and for most of them t
 import numpy as np
 
 from cwtracks.data.cleaning import finder
-from cwtracks.data.cleaning.cells import NO_DATA, Cells, CellSums, Slots
+from cwtracks.data.cleaning.cells import NO_DATA, Cells, CellSums, TimeSlots
 from cwtracks.data.cleaning.finder import WIDTHS, RectangleShape, artefacts_in, sum_over_width
 from cwtracks.data.sfts import BinMask
 
 SLACK = 0.1  # A rectangle's true significance exceeds its Gaussian one by less than so many σ.
 
 
-class Watch:
+class ArtefactPrecheck:
     """Holds the sums of a cleaned band for all rectangles that last as long as the `slots`, or longer.
 
     *Level* k has the slots that are 2^k times as long. The slots of all levels lie along one axis, on which level k
     begins at `_starts[k]`.
     """
 
-    def __init__(self, cells: Cells, slots: Slots, listed: BinMask) -> None:
+    def __init__(self, cells: Cells, slots: TimeSlots, listed: BinMask) -> None:
         self._listed, (self._excess, *weights) = listed, cells.sums(slots.of_sft, len(slots.numbers))
         self.on_lines: np.ndarray = np.any(listed & weights[0].any(axis=1), axis=0)
         """The bins of listed lines in which some cells are left."""
@@ -40,7 +40,7 @@ class Watch:
             for width, (_, square, _) in self._weights.items()
         }
 
-    def is_tipped(self, change: np.ndarray, columns: slice) -> bool:
+    def creates_artefact(self, change: np.ndarray, columns: slice) -> bool:
         """Return whether a rectangle within the bins `columns` is an artefact, once `change` is added to the excess.
 
         `change` has a row for each slot of each detector in turn, and a column for each bin.

@@ -6,7 +6,7 @@ number of *samples*, which are the blocks of all detectors, whether they hold da
 
 from cwtracks.bank.draws import band_key
 from cwtracks.candidates.follow.follower import Follower
-from cwtracks.candidates.follow.ladder import Rules
+from cwtracks.candidates.follow.ladder import FollowUpRules
 from cwtracks.config.schema import Config, FollowUpConfig
 from cwtracks.data.sfts import SFTs
 from cwtracks.models.base import Templates
@@ -22,13 +22,13 @@ SAMPLE_BIN_SECONDS, SAMPLE_BIN_BYTES = 1.6e-7, 36  # to make and to hold one fre
 SAMPLE_BYTES, SFT_CELL_BYTES = 2000, 24
 
 
-def rules_of(config: Config) -> Rules:
+def rules_of(config: Config) -> FollowUpRules:
     """Return the follow-up's settings, with the number of bands on which its thresholds depend.
 
     That number is raised to the next power of ten, so that adding a few bands leaves finished verdicts as they are.
     """
     n_bands = 10 ** len(str(config.bands.count))
-    return Rules(**(config.follow_up or FollowUpConfig()).model_dump(), n_bands=n_bands)
+    return FollowUpRules(**(config.follow_up or FollowUpConfig()).model_dump(), n_bands=n_bands)
 
 
 def follower_of(band: Band, statistic: DetectionStatistic, sfts: SFTs, typical: Templates | None = None) -> Follower:
@@ -73,9 +73,9 @@ def extra_bytes(band: Band) -> float:
 
 
 def _n_samples(band: Band) -> float:
-    data = band.survey
+    data = band.data_summary
     return len(data.n_sfts) * 2 * (data.end - data.start) / band.region.model.run.t_coh
 
 
 def _bins_per_block(band: Band) -> float:
-    return band.bins[1] * (band.region.model.run.t_coh / band.survey.tsft)
+    return band.bins[1] * (band.region.model.run.t_coh / band.data_summary.tsft)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from cwtracks.candidates.follow.outcome import SIGNAL
 from cwtracks.data.screening import HALF_THE_WEIGHT
 from cwtracks.planning.campaign import Campaign
-from cwtracks.runner.upkeep import final_jobs, remove_stale_sfts
+from cwtracks.runner.housekeeping import final_jobs, remove_stale_sfts
 from cwtracks.stages import report, tables
 from cwtracks.store.logs import record_failure
 

@@ -28,16 +28,16 @@ class InjectionCounts:
 
 
 @dataclass(frozen=True)
-class Judged:
+class InjectionResults:
     """The results of a band's injections under all of its selections."""
 
     by_n_cand: dict[int, InjectionCounts]  # empty if there were no injections
     seconds: float  # the computing time of the injections
     # For up to DRAWN injections, z at each coherence stage of the follow-up, or NaN.
-    trails: Float[np.ndarray, "injection stage"] = field(default_factory=lambda: np.empty((0, 0)))
+    z_histories: Float[np.ndarray, "injection stage"] = field(default_factory=lambda: np.empty((0, 0)))
 
 
-def count_injections(paths: Sequence[Path], ranking: Ranking, choices: Iterable[Choice]) -> Judged:
+def count_injections(paths: Sequence[Path], ranking: Ranking, choices: Iterable[Choice]) -> InjectionResults:
     """Read the files of a band's `inject` jobs, and count the injections that each selection detects."""
     parts, seconds = [], 0.0
     for path in paths:
@@ -49,25 +49,25 @@ def count_injections(paths: Sequence[Path], ranking: Ranking, choices: Iterable[
     counts = {}
     for choice in choices:
         selected = detected(table, ranking.thresholds(choice.n_reject, choice.n_cand))
-        found = selected & confirmed(table, ranking.lowest(choice.n_reject + choice.n_cand))
+        found = selected & confirmed(table, ranking.lowest(choice.n_followed))
         fit, lost = fit_sigmoid(depths[which], found), np.bincount(which, selected & ~found)
         counts[choice.n_cand] = InjectionCounts(depths, np.bincount(which), np.bincount(which, found), fit, lost)
-    trails = table.get("trail", np.empty((0, 0)))
-    return Judged(counts, seconds, trails[np.isfinite(trails).any(axis=1)][:DRAWN])
+    z_histories = table.get("trail", np.empty((0, 0)))
+    return InjectionResults(counts, seconds, z_histories[np.isfinite(z_histories).any(axis=1)][:DRAWN])
 
 
-def write_judged(path: Path, bands: Mapping[str, Judged], digest: str) -> None:
+def write_injection_results(path: Path, bands: Mapping[str, InjectionResults], digest: str) -> None:
     """Store the results of each band, so that the report need not read every injection again."""
     with hdf5.create(path, "judged", {}, digest) as file:
         for name, results in bands.items():
             group = file.create_group(name)
-            group.attrs.update(seconds=results.seconds, trails=results.trails)
+            group.attrs.update(seconds=results.seconds, trails=results.z_histories)
             for n_cand, each in results.by_n_cand.items():
                 group[str(n_cand)] = np.stack([each.depth, each.total, each.found, each.lost])
                 group[str(n_cand)].attrs["fit"] = astuple(each.fit)
 
 
-def read_judged(path: Path) -> dict[str, Judged]:
+def read_injection_results(path: Path) -> dict[str, InjectionResults]:
     bands = {}
     with hdf5.read(path, "judged") as file:
         for name, group in file.items():
@@ -76,5 +76,5 @@ def read_judged(path: Path) -> dict[str, Judged]:
                 depth, total, found, lost = data[()]
                 fit = SigmoidFit(*data.attrs["fit"])
                 by_n_cand[int(n_cand)] = InjectionCounts(depth, total.astype(np.int64), found, fit, lost)
-            bands[name] = Judged(by_n_cand, float(group.attrs["seconds"]), group.attrs["trails"])
+            bands[name] = InjectionResults(by_n_cand, float(group.attrs["seconds"]), group.attrs["trails"])
     return bands

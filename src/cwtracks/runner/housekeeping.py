@@ -22,10 +22,10 @@ log = logging.getLogger(__name__)
 TEMPORARY = re.compile(r"\.[0-9a-f]{8}\..+")  # the names that `atomic_path` gives to half-written files
 
 
-def begin(campaign: Campaign, in_storage: bool) -> None:
+def prepare_output_folder(campaign: Campaign, in_storage: bool) -> None:
     """Lock the output folder until this process ends, tidy it, and check the data. A dry run skips all this."""
     layout = campaign.layout
-    if not campaign.survey.on_disk:
+    if not campaign.data_summary.on_disk:
         raise InputError("data: no file matches, and `expect` serves only for planning. Fetch the data, then run.")
     try:
         layout.cache.mkdir(parents=True, exist_ok=True)
