@@ -29,7 +29,10 @@ def serve(name):
     """In either tree: do the work named for each line of input, and print its seconds and the z of its rows."""
     from common import PAPER_MODEL, SMALL_MODEL, Study, make_config, o3a_segments, templates_of
 
-    from cwtracks.planning.follow_up import follower_of
+    try:
+        from cwtracks.planning.follow_up import follower_of
+    except ImportError:
+        from cwtracks.planning.following import follower_of  # Version 0.2.0 has it there.
 
     search = SEARCHES.get(name, SEARCHES["folded"])
     model = PAPER_MODEL if search["engine"] == "folded" else SMALL_MODEL

@@ -29,7 +29,7 @@ STUDIES = [
     *(f"coherence {case}" for case in ("deep", "quick", "paper", "isolated")),
     *(f"depth {part}" for part in ("gaussian", "engines", "cost", "artefacts")),
     *(f"cleaning {part}" for part in ("speed", "faint", "loud", "o1", "noise", "signals", "changing")),
-    *("scaling", "bank", "million_boxes", "dry_run"),
+    *("scaling", "bank", "million_boxes", "dry_run", "against_release"),
     *("blind paper", "blind in-phase", "random_campaigns 100 143"),
     *(f"false_alarm {statistic}" for statistic in ("paper", "in-phase")),
     *(f"follow_verdicts {part}" for part in ("signals", "signals 30", "noise", "lines")),

@@ -77,7 +77,6 @@ def _is_record(hint):
     return inspect.isclass(hint) and hasattr(hint, "_fields")
 
 
-@functools.cache
 def _has_shape(hint):
     parts = hint.__annotations__.values() if _is_record(hint) else typing.get_args(hint)
     return _is_array_type(hint) or any(_has_shape(part) for part in parts if not isinstance(part, list))

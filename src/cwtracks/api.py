@@ -82,7 +82,7 @@ def score(config: ConfigLike, templates: pd.DataFrame) -> pd.DataFrame:
     pandas.DataFrame
         `templates` with three columns added: `power` (Eq. (3)), about 2 in noise; `number_count` (Eq. (7), weighted),
         about 0.2 in noise; and `z` (Eq. (36)), in standard deviations of Gaussian noise. With `search.coherence` they
-        are the in-phase power, the same with the guard against artefacts, and its z. A table with a spin-down and no
+        are the in-phase power, the same with the soft clip for artefacts, and its z. A table with a spin-down and no
         `ref_time` also gains the one that was assumed.
 
     Examples

@@ -12,9 +12,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
 from scipy.special import gammaln
 
+from cwtracks.arrays import Float
 from cwtracks.bank.draws import uniform
 from cwtracks.bank.region import Region
 from cwtracks.models.base import TWO_PI, Templates

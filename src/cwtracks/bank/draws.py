@@ -5,9 +5,8 @@ after another into a 64-bit *state*.
 """
 
 import numpy as np
-from jaxtyping import Float, Integer, Shaped
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Float, Integer, Shaped
 
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
 

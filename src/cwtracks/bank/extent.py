@@ -7,8 +7,8 @@ from fractions import Fraction
 from functools import cache
 
 import numpy as np
-from jaxtyping import Float
 
+from cwtracks.arrays import Float
 from cwtracks.bank.region import Region
 from cwtracks.errors import InputError
 from cwtracks.models.epochs import LIGHT_TIME, jittered_fractions

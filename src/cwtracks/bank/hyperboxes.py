@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
-from jaxtyping import Float, Integer
 
+from cwtracks.arrays import Float, Integer
 from cwtracks.bank.region import Region
 from cwtracks.models.base import Templates
 

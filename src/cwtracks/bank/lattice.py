@@ -13,8 +13,8 @@ from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Integer
 
+from cwtracks.arrays import Float, Integer
 from cwtracks.bank.draws import band_key, uniform
 from cwtracks.bank.hyperboxes import PAPER_OVERSAMPLING, Hyperboxes
 from cwtracks.models.base import Templates, take

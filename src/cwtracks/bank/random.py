@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Bool, Float, Integer
 
+from cwtracks.arrays import Bool, Float, Integer
 from cwtracks.bank.draws import band_key, uniform
 from cwtracks.bank.hyperboxes import Hyperboxes, divide, unravel
 from cwtracks.models.base import Templates

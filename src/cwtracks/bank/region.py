@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float
 
+from cwtracks.arrays import Float
 from cwtracks.errors import InputError
 from cwtracks.models.base import TWO_PI, Model, Parameter, Range, Templates
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
+from cwtracks.arrays import Float
 from cwtracks.data.text.lines import Line
 from cwtracks.models.base import Templates, take
 from cwtracks.statistic.detection import TINY, DetectionStatistic

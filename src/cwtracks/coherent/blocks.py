@@ -10,10 +10,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float
 from scipy import fft, sparse
 from scipy.ndimage import median_filter, uniform_filter1d
 
+from cwtracks.arrays import Bool, Complex, Float
 from cwtracks.data.median import MEDIAN_BINS, WING
 from cwtracks.data.sfts import SFTs
 from cwtracks.data.spectrogram import ROWS_AT_ONCE, Spectrogram, raw_power

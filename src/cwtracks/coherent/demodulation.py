@@ -13,9 +13,8 @@ from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Float
 from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.trig import phasor, polynomial
 from cwtracks.physics.fstat import rotated_back

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Complex, Float, Integer
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Complex, Float, Integer
 from cwtracks.coherent.blocks import Blocks
 from cwtracks.coherent.demodulation import FRACTIONS, TAPS, demodulate, leaked, tap_table
 from cwtracks.coherent.timing import Arrival, Source, TimingModel, arrival, source_frame

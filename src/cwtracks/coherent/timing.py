@@ -13,9 +13,8 @@ from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Float
 from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.trig import fast_numpy
 from cwtracks.models import Binary, Model, Templates

@@ -10,10 +10,10 @@ from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
-from jaxtyping import Bool, Float
 from scipy import fft, sparse
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
+from cwtracks.arrays import Bool, Float
 from cwtracks.coherent.blocks import LEAST_COVER, BlockBins, Blocks, Masks, NoiseShape, blocks_from_sfts, noise_shapes
 from cwtracks.data.correlations import bin_correlations
 from cwtracks.data.median import WING, shares_in_psd

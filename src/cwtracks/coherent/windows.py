@@ -13,9 +13,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Bool, Float, Integer
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Bool, Float, Integer
 from cwtracks.coherent.samples import Samples
 from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.physics.antenna import AntennaMatrix

@@ -6,8 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from jaxtyping import Integer
 
+from cwtracks.arrays import Integer
 from cwtracks.bank.extent import SHORTEST_COHERENCE
 from cwtracks.commands.plan import band_plan, stated_noise
 from cwtracks.config.schema import LONGEST_COHERENCE

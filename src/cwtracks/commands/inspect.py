@@ -6,16 +6,17 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Complex, Float, Integer, Shaped
 
+from cwtracks.arrays import Complex, Float, Integer, Shaped
 from cwtracks.atomic import atomic_path
 from cwtracks.config.data import StrainConfig
 from cwtracks.data.gps import to_utc
 from cwtracks.data.median import WING
 from cwtracks.data.patterns import find_files
-from cwtracks.data.screening import REPEAT_BINS, faults, is_sound, median_psd, uneven_weights
+from cwtracks.data.screening import faults, is_sound, median_psd, uneven_weights
 from cwtracks.data.segments import typical_overlap, union
 from cwtracks.data.sft.catalogue import open_catalogue, usable
+from cwtracks.data.sfts import REPEAT_BINS
 from cwtracks.data.spectrogram import raw_power
 from cwtracks.data.strain.files import read_pieces, strain_format
 from cwtracks.errors import InputError

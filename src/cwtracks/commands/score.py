@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Integer
 
+from cwtracks.arrays import Float, Integer
 from cwtracks.bank.extent import MAX_SPEED
 from cwtracks.commands.column_names import meaning_of
 from cwtracks.commands.template_tables import parameters

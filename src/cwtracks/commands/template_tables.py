@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
 
+from cwtracks.arrays import Bool, Float
 from cwtracks.commands.column_names import ANGLE, TIMES, ColumnMeaning, meaning_of
 from cwtracks.data.candidates.files import read_cells
 from cwtracks.data.gps import to_gps

@@ -3,8 +3,8 @@
 from functools import cache
 
 import numpy as np
-from jaxtyping import Float
 
+from cwtracks.arrays import Float
 from cwtracks.data.sfts import Window
 
 # An integral over an SFT is taken as a mean over these fractions of its length.

@@ -9,8 +9,8 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Bool
 
+from cwtracks.arrays import Bool
 from cwtracks.data.segments import segments_where
 from cwtracks.data.sfts import PerSFT
 from cwtracks.units import DAY

@@ -7,7 +7,8 @@ The shape is averaged over *stretches*, each of which is a run of one detector's
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float, Integer
+
+from cwtracks.arrays import Float, Integer
 
 MOST_STRETCHES, FEWEST_SFTS = 16, 30  # stretches in one detector, and SFTs in one stretch
 # A floor is flat if it stays within EVEN of its mean, plus SIGMAS standard errors. EVEN changes a limit by under 1 %.

@@ -13,7 +13,7 @@ import pandas as pd
 
 from cwtracks.data.faint import BEST_ASD, DEAD, too_faint
 from cwtracks.data.segments import segments_where
-from cwtracks.data.sfts import PerSFT, SFTData, SFTs
+from cwtracks.data.sfts import REPEAT_BINS, PerSFT, SFTData, SFTs
 from cwtracks.data.spectrogram import ROWS_AT_ONCE, raw_power
 from cwtracks.errors import InputError
 
@@ -24,7 +24,6 @@ COLUMNS = ("detector", "start", "end", "n_sfts", "sqrt_sn", "reason")
 REMEDY = "Check the units and the channel, or leave the detector out. If the data are right, set data.keep_faint: true."
 
 LEVEL_BINS = 512  # The median of so many bins gives an SFT's PSD to 6 %.
-REPEAT_BINS = 128  # So many bins are compared to find repeated SFTs.
 SAME = 1e-5  # the relative tolerance of that comparison, which is above the rounding to single precision
 LEAST_ASD = 1.5e-25  # per √Hz, below the design of Cosmic Explorer
 MOST_ASD_RATIO = 1e6  # the largest plausible ratio between the ASDs of two detectors

@@ -4,8 +4,8 @@ from itertools import chain
 
 import numpy as np
 from igwn_segments import segment, segmentlist
-from jaxtyping import Real
 
+from cwtracks.arrays import Real
 from cwtracks.errors import InputError
 
 Segments = Real[np.ndarray, "_segment 2"]  # The underscore lets two such arrays differ in length.

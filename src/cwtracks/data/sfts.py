@@ -3,13 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float, Integer, Real
+
+from cwtracks.arrays import Bool, Complex, Float, Integer, Real
 
 PerSFT = Real[np.ndarray, " sft"]
 SFTData = Complex[np.ndarray, "sft bin"]
 CellValues = Float[np.ndarray, "sft bin"]
 CellMask = Bool[np.ndarray, "sft bin"]
 BinMask = Bool[np.ndarray, "detector bin"]
+
+REPEAT_BINS = 128  # So many bins are compared to find repeated SFTs.
 
 
 @dataclass(frozen=True)

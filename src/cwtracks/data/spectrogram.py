@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Integer
 
+from cwtracks.arrays import Integer
 from cwtracks.data.floor import Floor, FloorSums
 from cwtracks.data.median import WING, PowerMoments, mean_power_around, noise_moments, running_mean_power
 from cwtracks.data.sfts import CellMask, CellValues, PerSFT, SFTs, Window

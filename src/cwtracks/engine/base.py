@@ -11,8 +11,8 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
+from cwtracks.arrays import Float
 from cwtracks.bank.coverage import Coverage
 from cwtracks.bank.extent import TrackExtent
 from cwtracks.bank.hyperboxes import BankSettings, Hyperboxes

@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float, Integer, Shaped
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Float, Integer, Shaped
 from cwtracks.engine.toplist import Toplist, rank_in_box
 from cwtracks.kernels.calls import download, upload
 from cwtracks.kernels.tally import note_bytes

@@ -12,9 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float, Integer, Shaped
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Float, Integer, Shaped
 from cwtracks.bank.coverage import TINY_STEP
 from cwtracks.bank.draws import state_of
 from cwtracks.bank.region import Region

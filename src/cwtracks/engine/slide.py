@@ -11,9 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float, Integer
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Float, Integer
 from cwtracks.kernels.calls import Kernel, download
 from cwtracks.kernels.device import step_size
 from cwtracks.kernels.fusion import fusion_barrier

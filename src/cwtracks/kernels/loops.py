@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Shaped
 
+from cwtracks.arrays import Shaped
 from cwtracks.kernels.device import gpu_bytes, step_size
 from cwtracks.kernels.tally import note_work
 

@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float, Integer
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Float, Integer
 from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.trig import fast_numpy
 from cwtracks.models.base import Model

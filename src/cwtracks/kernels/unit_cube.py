@@ -10,9 +10,8 @@ from dataclasses import dataclass, field
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Integer
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Bool, Float, Integer
 from cwtracks.bank.draws import as_fraction, hash_in
 from cwtracks.bank.region import Region
 from cwtracks.models.base import TWO_PI, Model

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
+from cwtracks.arrays import Float
 from cwtracks.models.base import NOMINAL_SPEED, TWO_PI, Model, Run, Templates
 from cwtracks.physics.sky import direction
 

@@ -12,9 +12,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Complex, Float
 from cwtracks.physics.sky import project, sky_axes
 
 # A symmetric tensor is kept as its six components xx, yy, zz, xy, xz, yz. The last three count twice in a contraction.

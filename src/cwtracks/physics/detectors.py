@@ -10,9 +10,8 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Integer
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Float, Integer
 from cwtracks.physics.antenna import TENSOR_INDICES, antenna_patterns, polarisations
 
 KNOT_SECONDS = 3600.0  # A quintic spline through hourly states is good to nanoseconds.

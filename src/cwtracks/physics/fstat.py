@@ -8,9 +8,8 @@ weights the two by the inverse of their covariance instead.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Complex
 from cwtracks.physics.antenna import AntennaMatrix
 from cwtracks.physics.sky import dot
 

@@ -11,9 +11,8 @@ from operator import add
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Float
 
 
 def sky_axes(alpha: Array, cos_delta: Array, sin_delta: Array, xp: Any) -> list[list[Array]]:

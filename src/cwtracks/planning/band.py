@@ -7,8 +7,8 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from jaxtyping import Integer
 
+from cwtracks.arrays import Integer
 from cwtracks.bank.extent import SHORTEST_COHERENCE, TrackExtent, measure_extent, require_trackable
 from cwtracks.bank.hyperboxes import BankSettings
 from cwtracks.bank.region import Region

@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
+from cwtracks.arrays import Float
 from cwtracks.bank.extent import MAX_SEMICOHERENT_DRIFT, SHORTEST_COHERENCE, coherence_advice, longest_t_coh
 from cwtracks.bank.region import Region
 from cwtracks.config.data import DataConfig

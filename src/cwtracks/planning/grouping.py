@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Integer
 
+from cwtracks.arrays import Integer
 from cwtracks.engine.base import Engine
 
 JOB_SECONDS = 3600.0  # the longest job, unless the config sets a length

@@ -3,10 +3,10 @@
 import math
 
 import numpy as np
-from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from cwtracks.arrays import Float
 from cwtracks.report.style import BLUE, GREY, INK, ORANGE, RED, SERIES, legend, log_y, plain_counts, show_message
 from cwtracks.report.text import number
 from cwtracks.results.band import BandResult

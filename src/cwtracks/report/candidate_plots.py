@@ -10,9 +10,9 @@ The arrays come from `candidates/portrait.py`:
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float
 from matplotlib.axes import Axes
 
+from cwtracks.arrays import Float
 from cwtracks.data.text.lines import Line
 from cwtracks.report.style import BLUE, GREY, INK, ORANGE, RED, SERIES, legend
 from cwtracks.units import DAY

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Integer
 
+from cwtracks.arrays import Integer
 from cwtracks.candidates.diagnostics import LEAST_PERSISTENCE, MOST_LINE_SHARE
 from cwtracks.results.band import FALSE_ALARM
 from cwtracks.results.campaign import Results

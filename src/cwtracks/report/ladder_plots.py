@@ -6,10 +6,10 @@ A *trail* is one candidate's z on each rung of the ladder, with NaN where it has
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
+from cwtracks.arrays import Float
 from cwtracks.report.style import BLUE, GREY, ORANGE, RED, legend, log_y
 from cwtracks.units import DAY
 

@@ -53,7 +53,7 @@ def _campaign(results: Results) -> dict[str, Any]:
     return {
         "config": campaign.config,
         "data_summary": campaign.data_summary,
-        "artefact_test": "guard against artefacts" if campaign.config.search.coherence else "number-count filter",
+        "artefact_test": "soft clip" if campaign.config.search.coherence else "number-count filter",
         "window": str(Window(campaign.data_summary.window_beta)),
         "ranges": campaign.config.bands.ranges,
         "ref_time": campaign.model.reference_time if has_spin_down(campaign.model.columns) else None,

@@ -5,8 +5,8 @@ from dataclasses import astuple, dataclass, field
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Float, Real
 
+from cwtracks.arrays import Float, Real
 from cwtracks.sensitivity.estimate import Choice
 from cwtracks.sensitivity.injections import SigmoidFit, confirmed, detected, fit_sigmoid
 from cwtracks.sensitivity.selection import Ranking

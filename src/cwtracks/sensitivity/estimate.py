@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from jaxtyping import Float
 
+from cwtracks.arrays import Float
 from cwtracks.bank.hyperboxes import Hyperboxes
 from cwtracks.errors import InputError
 from cwtracks.sensitivity.mismatch import Mismatch

@@ -9,9 +9,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
 from scipy.special import ndtr
 
+from cwtracks.arrays import Float
 from cwtracks.bank.coverage import Coverage
 from cwtracks.engine.base import Engine
 from cwtracks.sensitivity.forecast import by_shell

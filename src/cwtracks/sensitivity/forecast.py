@@ -7,9 +7,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
 from scipy.special import ndtr
 
+from cwtracks.arrays import Float
 from cwtracks.bank.coverage import SHELLS
 from cwtracks.engine.base import Engine
 from cwtracks.statistic.detection import ExpectedSensitivity

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
+from cwtracks.arrays import Float
 from cwtracks.bank.draws import band_key
 from cwtracks.data.gaussian import gaussian_like
 from cwtracks.data.median import WING

@@ -6,8 +6,8 @@ A *zone* is a group of neighbouring sky patches, whose boxes share one distribut
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float, Integer
 
+from cwtracks.arrays import Float, Integer
 from cwtracks.bank.draws import uniform
 from cwtracks.bank.hyperboxes import Hyperboxes
 from cwtracks.models.base import Templates

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 from scipy.special import ndtr
 
+from cwtracks.arrays import Float
 from cwtracks.sensitivity.mismatch import LEVELS, Mismatch
 
 NEGLIGIBLE = 1e-4  # It replaces a share of zero, which has no logarithm.

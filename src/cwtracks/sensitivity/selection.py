@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float, Integer
+
+from cwtracks.arrays import Float, Integer
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Complex, Float
 
+from cwtracks.arrays import Complex, Float
 from cwtracks.config.data import DataConfig
 from cwtracks.data.segments import observing_times, typical_overlap
 from cwtracks.data.sfts import SFTs, Window

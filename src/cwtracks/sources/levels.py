@@ -4,8 +4,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from cwtracks.config.data import DataConfig
-from cwtracks.data.screening import REPEAT_BINS, faults, is_sound, median_psd, require_plausible
+from cwtracks.data.screening import faults, is_sound, median_psd, require_plausible
 from cwtracks.data.sft.catalogue import usable
+from cwtracks.data.sfts import REPEAT_BINS
 from cwtracks.errors import InputError
 from cwtracks.sources.base import SFTSample
 from cwtracks.sources.registry import source_of

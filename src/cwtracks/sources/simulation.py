@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import Complex, Float
 
+from cwtracks.arrays import Complex, Float
 from cwtracks.config.data import CombConfig, LineConfig, Schedule, SignalConfig, SimulateConfig
 from cwtracks.config.values import for_detector
 from cwtracks.data.gps import check_ephemeris

@@ -14,17 +14,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
+from cwtracks.arrays import Float
 from cwtracks.config.data import DataConfig, StrainConfig
 from cwtracks.config.values import for_detector, of_all_detectors
 from cwtracks.data.names import parse_window
 from cwtracks.data.patterns import NoFilesError, find_files, stamp
-from cwtracks.data.screening import REPEAT_BINS
 from cwtracks.data.segments import intersection, tile, union
 from cwtracks.data.sft.catalogue import open_catalogue, require_range
 from cwtracks.data.sft.files import write_merged
-from cwtracks.data.sfts import SFTs, Window
+from cwtracks.data.sfts import REPEAT_BINS, SFTs, Window
 from cwtracks.data.strain.conditioning import ConditioningSettings, SFTMaker
 from cwtracks.data.strain.files import StrainPiece, read_pieces
 from cwtracks.data.strain.frames import read_channel

@@ -9,8 +9,8 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Float
 
+from cwtracks.arrays import Float
 from cwtracks.candidates.follow.follower import Follower
 from cwtracks.digests import digest_of
 from cwtracks.earlier_releases.searches import complete_state, read_state

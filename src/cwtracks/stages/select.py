@@ -12,8 +12,8 @@ from dataclasses import asdict
 import h5py
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Integer
 
+from cwtracks.arrays import Float, Integer
 from cwtracks.candidates.diagnostics import diagnose
 from cwtracks.candidates.portrait import portrait, thumbnail
 from cwtracks.config.schema import AUTO_DEPTHS

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float
 
+from cwtracks.arrays import Float
 from cwtracks.data.spectrogram import Spectrogram
 from cwtracks.models.base import Model, Templates
 from cwtracks.models.epochs import SampleEpochs, jittered_fractions

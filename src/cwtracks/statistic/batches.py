@@ -4,9 +4,8 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Integer
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Float, Integer
 from cwtracks.errors import InputError
 from cwtracks.kernels.calls import download, padded
 from cwtracks.kernels.device import room_for

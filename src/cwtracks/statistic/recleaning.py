@@ -12,9 +12,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Integer
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Bool, Float, Integer
 from cwtracks.data.cleaning.cells import Cells, TimeSlots
 from cwtracks.data.cleaning.finder import HIDDEN_SIGMAS, PEAK_RATIO, find_artefacts
 from cwtracks.data.cleaning.precheck import ArtefactPrecheck

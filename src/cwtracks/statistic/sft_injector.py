@@ -10,9 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Complex, Float, Integer, Shaped
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Complex, Float, Integer, Shaped
 from cwtracks.data.median import MEDIAN_BINS, MEDIAN_OF_EXPONENTIALS, WING
 from cwtracks.data.sfts import SFTs
 from cwtracks.data.spectrogram import Spectrogram

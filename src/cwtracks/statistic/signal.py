@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex, Float, Integer
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Complex, Float, Integer
 from cwtracks.bank.draws import uniform
 from cwtracks.bank.region import Region
 from cwtracks.data.sfts import Window

@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float, Integer
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Float, Integer
 from cwtracks.bank.hyperboxes import PAPER_OVERSAMPLING
 from cwtracks.kernels.tracks import DetectorMotion, Tracks, columns
 from cwtracks.kernels.unit_cube import STATIC

@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Integer
 
+from cwtracks.arrays import Integer
 from cwtracks.candidates.follow.outcome import SIGNAL, Outcome
 from cwtracks.store import hdf5
 

@@ -3,9 +3,8 @@
 from typing import Any, TypeAlias
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float, Shaped
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Bool, Complex, Float, Shaped
 
 Vector: TypeAlias = Float[Array, " parameter"]  # a value for each of `Timing.names`
 Matrix: TypeAlias = Float[np.ndarray, "parameter parameter"]

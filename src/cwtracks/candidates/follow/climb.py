@@ -13,9 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Complex, Float, Integer
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Complex, Float, Integer
 from cwtracks.candidates.follow.arrays import Offset, PerSample, Scalar, Vector
 from cwtracks.candidates.follow.coordinates import Curve, Limits, along_coordinates, gram, to_parameters, unit_steps
 from cwtracks.coherent.samples import AddedSignal, BlockStream, read_samples

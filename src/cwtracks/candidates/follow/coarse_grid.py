@@ -17,9 +17,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Bool, Float, Integer
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Bool, Float, Integer
 from cwtracks.candidates.follow.arrays import Scalar, Vector, in_segments
 from cwtracks.candidates.follow.coordinates import Limits, along_coordinates, moved, to_parameters, unit_steps
 from cwtracks.coherent.samples import AddedSignal, BlockStream, Samples, read_samples

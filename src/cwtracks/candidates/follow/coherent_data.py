@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
 
+from cwtracks.arrays import Bool, Float
 from cwtracks.candidates.follow.arrays import CellMask, ComplexSamples, Names, PerSample, Rng, Vector
 from cwtracks.candidates.follow.climb import ClimbInputs, ClimbSpec, LocalMaximum, climb, derivatives
 from cwtracks.candidates.follow.coarse_grid import TRIES, GridSpec, coarse_grid

@@ -12,9 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Float
 from cwtracks.candidates.follow.arrays import Offset, Vector
 from cwtracks.physics.sky import project, sky_frame
 

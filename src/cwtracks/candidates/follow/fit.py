@@ -10,9 +10,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from jaxtyping import Complex, Float, Inexact
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Complex, Float, Inexact
 from cwtracks.candidates.follow.arrays import ComplexSamples, PerSample, in_segments
 from cwtracks.candidates.follow.coherence_stages import CoherenceStage
 from cwtracks.candidates.follow.coherent_data import TrackSamples

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
-from jaxtyping import Float
 from scipy.special import ndtri
 
+from cwtracks.arrays import Float
 from cwtracks.candidates.follow.arrays import Names, Rng, Vector
 from cwtracks.candidates.follow.climb import LocalMaximum
 from cwtracks.candidates.follow.coherence_stages import log_tail, log_trials

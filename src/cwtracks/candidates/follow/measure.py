@@ -1,8 +1,8 @@
 """Estimate a confirmed signal's amplitude parameters, and the errors of all its parameters."""
 
 import numpy as np
-from jaxtyping import Complex, Float
 
+from cwtracks.arrays import Complex, Float
 from cwtracks.candidates.follow.arrays import Matrix, Vector
 from cwtracks.candidates.follow.coherent_data import CoherentData
 from cwtracks.candidates.follow.fit import SignalFit

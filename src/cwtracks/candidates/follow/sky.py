@@ -16,9 +16,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float, Integer
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Float, Integer
 from cwtracks.candidates.follow.arrays import PerSample, PerStage, Scalar, Vector
 from cwtracks.candidates.follow.coherent_data import CoherentData, InjectionSlot, data_kernel
 from cwtracks.candidates.follow.fit import z_in_segments

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float
 
+from cwtracks.arrays import Float
 from cwtracks.bank.draws import uniform
 from cwtracks.bank.region import Region
 from cwtracks.candidates.follow.arrays import Names, Vector

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float, Integer
 
+from cwtracks.arrays import Float, Integer
 from cwtracks.candidates.follow.arrays import PerSFT, Vector
 from cwtracks.coherent.timing import TimingModel
 from cwtracks.data.spectrogram import Spectrogram

@@ -7,8 +7,8 @@ ladder measures. It is reported because it is the number that users quote and co
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Complex, Float, Integer
 
+from cwtracks.arrays import Complex, Float, Integer
 from cwtracks.candidates.follow.arrays import PerSFT
 from cwtracks.candidates.follow.coherent_data import CoherentData, TrackSamples
 from cwtracks.data.median import WING, mean_power_around

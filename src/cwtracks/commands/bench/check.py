@@ -14,9 +14,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Float
 from cwtracks.candidates.follow.coherent_data import CoherentData
 from cwtracks.candidates.follow.hierarchy import QUICK
 from cwtracks.candidates.follow.sky import SkyMap

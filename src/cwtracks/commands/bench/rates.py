@@ -10,9 +10,9 @@ from functools import cache
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
 from cwtracks._version import __version__
+from cwtracks.arrays import Float
 from cwtracks.commands.bench.check import ASSUMED_GPU_BYTES, SAME_Z, Comparison, compare
 from cwtracks.commands.bench.workload import Workload
 from cwtracks.engine.base import Rates

@@ -7,9 +7,9 @@ from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Integer, Real
 from scipy.sparse import csr_array
 
+from cwtracks.arrays import Float, Integer, Real
 from cwtracks.data.correlations import bin_correlations, overlap_inflation
 from cwtracks.data.median import noise_moments
 from cwtracks.data.sfts import CellMask, CellValues, PerSFT, SFTs, Window

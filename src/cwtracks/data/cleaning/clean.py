@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float
 from scipy.ndimage import median_filter
 
+from cwtracks.arrays import Float
 from cwtracks.data.cleaning.cells import Cells
 from cwtracks.data.cleaning.finder import MARGIN, WIDTHS, find_artefacts
 from cwtracks.data.cleaning.steady import steady_lines

@@ -8,11 +8,11 @@ louder in one slot than the loudest rectangles of many other slots are.
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Bool
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from scipy.sparse import csr_array
 from scipy.special import ndtri
 
+from cwtracks.arrays import Bool
 from cwtracks.data.cleaning.cells import NO_DATA, SAME_LEVEL, Cells, CellSums, TimeSlots
 from cwtracks.data.correlations import leakage
 from cwtracks.data.sfts import BinMask, CellMask, Window

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float, Inexact, Integer
 
+from cwtracks.arrays import Bool, Complex, Float, Inexact, Integer
 from cwtracks.data.gps import check_ephemeris
 from cwtracks.data.names import parse_detector
 from cwtracks.data.segments import union

@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
-from jaxtyping import Shaped
 
+from cwtracks.arrays import Shaped
 from cwtracks.atomic import atomic_path
 from cwtracks.data.file_keys import file_key
 from cwtracks.errors import InputError

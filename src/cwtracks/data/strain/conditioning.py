@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float, Integer
 
+from cwtracks.arrays import Bool, Complex, Float, Integer
 from cwtracks.data.names import lal_window
 from cwtracks.data.segments import segments_where, union
 from cwtracks.data.sfts import Window

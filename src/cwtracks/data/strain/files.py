@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
+from cwtracks.arrays import Float
 from cwtracks.atomic import write_text
 from cwtracks.data.file_keys import file_key, sample_digest
 from cwtracks.data.gps import check_ephemeris

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
-from jaxtyping import Bool, Shaped
 
+from cwtracks.arrays import Bool, Shaped
 from cwtracks.data.quiet import quiet_lal
 from cwtracks.errors import InputError
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Float
 
+from cwtracks.arrays import Float
 from cwtracks.data.text.cells import split_unit
 from cwtracks.data.text.rows import MAX_FREQUENCY, Sheet, read_rows
 from cwtracks.errors import InputError

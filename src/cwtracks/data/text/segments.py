@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
+from cwtracks.arrays import Float
 from cwtracks.data.gps import EPHEMERIS, check_ephemeris, to_gps
 from cwtracks.data.segments import union
 from cwtracks.data.text.decode import read_text

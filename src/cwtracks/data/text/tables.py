@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Float
 
+from cwtracks.arrays import Float
 from cwtracks.data.text.cells import COMMENT, NUMBER, SEPARATORS, has_decimal_commas, split, split_csv, to_number
 from cwtracks.data.text.decode import TYPOGRAPHY, read_text, report_skipped
 from cwtracks.errors import InputError

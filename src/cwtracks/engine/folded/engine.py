@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 from scipy.fft import next_fast_len
 from scipy.special import ndtr, ndtri
 
+from cwtracks.arrays import Float
 from cwtracks.bank.draws import band_key
 from cwtracks.bank.extent import MAX_SPEED, TrackExtent
 from cwtracks.bank.hyperboxes import PAPER_OVERSAMPLING, SUBBAND_BINS, lay_out

@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex, Float, Integer
 from scipy.fft import next_fast_len
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Complex, Float, Integer
 from cwtracks.bank.extent import MAX_ACCELERATION, MAX_SPEED
 from cwtracks.bank.lattice import ASINI, OMEGA, phase_count
 from cwtracks.bank.region import Region

@@ -16,9 +16,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Complex, Float, Integer, Shaped
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Complex, Float, Integer, Shaped
 from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.loops import ordered_sum
 from cwtracks.kernels.trig import fast_numpy

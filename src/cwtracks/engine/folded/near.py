@@ -10,9 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float, Integer
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Float, Integer
 from cwtracks.engine.device_toplists import DeviceToplists
 from cwtracks.engine.folded import kernels
 from cwtracks.engine.folded.fold import FoldSegments

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Integer
 
+from cwtracks.arrays import Float, Integer
 from cwtracks.bank.lattice import Lattice
 from cwtracks.engine.base import NEAR_BINS
 from cwtracks.engine.folded.fold import FoldSizes

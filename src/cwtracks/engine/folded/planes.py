@@ -11,9 +11,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Float, Integer
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Float, Integer
 from cwtracks.engine.device_toplists import DeviceToplists
 from cwtracks.engine.folded import kernels
 from cwtracks.engine.folded.fold import FoldSegments

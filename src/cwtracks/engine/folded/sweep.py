@@ -4,9 +4,8 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Complex, Integer
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Complex, Integer
 from cwtracks.bank.lattice import ASINI, Lattice, PeriodRows
 from cwtracks.engine.base import Rates
 from cwtracks.engine.device_toplists import DeviceToplists

@@ -5,9 +5,8 @@ from dataclasses import dataclass, field
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Integer
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Bool, Float, Integer
 from cwtracks.bank.draws import state_of
 from cwtracks.bank.random import RandomBank
 from cwtracks.kernels.fusion import fusion_barrier

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Float, Integer, Shaped
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Float, Integer, Shaped
 from cwtracks.engine.device_toplists import DeviceToplists
 from cwtracks.engine.lookup.bank import DeviceBank
 from cwtracks.engine.slide import sum_lists

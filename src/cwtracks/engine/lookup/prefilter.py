@@ -13,9 +13,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Float, Integer
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Float, Integer
 from cwtracks.engine.device_toplists import DeviceToplists
 from cwtracks.engine.lookup.bank import DeviceBank
 from cwtracks.engine.slide import sum_tracks

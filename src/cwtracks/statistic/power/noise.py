@@ -8,10 +8,9 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from jaxtyping import Float
 from scipy.special import eval_laguerre
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Float
 from cwtracks.data.correlations import SFT_FRACTIONS, WINDOW_SAMPLES, amplitude_correlation, bin_correlations
 from cwtracks.data.median import COUNT_THRESHOLD, MEDIAN_BINS, WING, shares_in_psd
 from cwtracks.data.sfts import Window

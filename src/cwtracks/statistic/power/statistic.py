@@ -7,8 +7,8 @@ from functools import cached_property, partial
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
+from cwtracks.arrays import Float
 from cwtracks.data.correlations import bin_correlations
 from cwtracks.data.sfts import SFTs
 from cwtracks.data.spectrogram import Spectrogram

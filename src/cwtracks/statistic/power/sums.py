@@ -10,9 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Float
 from cwtracks.data.median import COUNT_THRESHOLD
 from cwtracks.kernels.calls import Kernel, quick_to_compile
 from cwtracks.kernels.device import step_size

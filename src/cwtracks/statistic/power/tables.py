@@ -2,9 +2,8 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Float
 from cwtracks.data.median import COUNT_THRESHOLD
 from cwtracks.kernels.calls import quick_to_compile
 from cwtracks.kernels.loops import read

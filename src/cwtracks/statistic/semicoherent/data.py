@@ -6,9 +6,8 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Bool, Float, Integer
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Bool, Float, Integer
 from cwtracks.coherent.samples import AddedSignal, BlockStream
 from cwtracks.kernels.loops import read, sliced
 from cwtracks.kernels.unit_cube import STATIC

@@ -5,8 +5,8 @@ from functools import cache
 from itertools import combinations
 
 import numpy as np
-from jaxtyping import Float
 
+from cwtracks.arrays import Float
 from cwtracks.coherent.blocks import LEAST_COVER
 from cwtracks.data.median import WING
 from cwtracks.models.epochs import ROTATION_SPEED

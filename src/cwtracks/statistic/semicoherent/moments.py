@@ -4,9 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float, Shaped
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Float, Shaped
 from cwtracks.physics.antenna import AntennaMatrix
 from cwtracks.statistic.detection import TINY
 from cwtracks.statistic.signal import Response

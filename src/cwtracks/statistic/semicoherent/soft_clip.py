@@ -9,10 +9,9 @@ from functools import cache
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool
 from scipy.special import exp1
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Bool
 from cwtracks.kernels.trig import polynomial
 from cwtracks.physics.antenna import AntennaMatrix
 

@@ -8,9 +8,9 @@ from functools import cached_property, partial
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Integer
 from scipy.ndimage import binary_dilation
 
+from cwtracks.arrays import Float, Integer
 from cwtracks.coherent.samples import BlockStream
 from cwtracks.coherent.variance import calibrated_blocks, left_by_calibration, left_by_weights
 from cwtracks.data.segments import typical_overlap

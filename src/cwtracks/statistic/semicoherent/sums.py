@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Float
 from cwtracks.coherent.demodulation import TAPS, demodulate, leaked, tap_weights
 from cwtracks.kernels.calls import Kernel
 from cwtracks.kernels.device import step_size

@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float, Integer
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Float, Integer
 from cwtracks.coherent.demodulation import TAPS, demodulate, leaked, tap_weights
 from cwtracks.kernels.calls import Kernel
 from cwtracks.kernels.device import step_size

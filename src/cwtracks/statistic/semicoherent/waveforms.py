@@ -6,9 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Integer
 
-from cwtracks.arrays import Array
+from cwtracks.arrays import Array, Float, Integer
 from cwtracks.coherent.samples import AddedSignal, BlockStream, injected_samples
 from cwtracks.coherent.timing import TimingModel
 from cwtracks.data.sfts import SFTs
