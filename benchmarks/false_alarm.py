@@ -13,11 +13,11 @@ import jax
 import numpy as np
 from random_data import affordable, draw_segments, log_uniform
 
+from cwtracks.candidates.follow.tracks import TrackDistances
 from cwtracks.coherent.timing import TimingModel
 from cwtracks.data.gaussian import gaussian_like
 from cwtracks.data.spectrogram import normalise
 from cwtracks.engine.base import Rates
-from cwtracks.kernels.tracks import Tracks
 
 REGIONS = {"direct": 2, "sliding": 5, "folded": 8}
 FIRST_SEED = 10  # lower ones served the fit
@@ -47,7 +47,7 @@ def draw(engine, in_phase, seed, folder):
 def peaks_in_noise(study, bands):
     """For each band, the z of its loudest distinct peaks."""
     model, rng = study.campaign.model, np.random.default_rng(0)
-    tracks = Tracks(TimingModel(model), study.statistic.epochs)
+    tracks = TrackDistances(TimingModel(model), study.statistic.epochs)
     for _ in range(bands):
         sfts = gaussian_like(study.sfts, np.full(len(study.sfts.start), 1e-46), rng)
         statistic = study.band.statistic(normalise(sfts, study.data.states), sfts)

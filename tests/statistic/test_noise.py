@@ -48,7 +48,7 @@ def test_the_mean_allows_for_noise_weights_that_come_from_the_same_bins(tmp_path
     assert np.mean([each.z for each in scores]) == pytest.approx(0, abs=0.1)
     assert np.mean([each.veto for each in scores]) == pytest.approx(0, abs=0.1)
     deviation = np.mean([scene.statistic.deviation(scene.random_templates(1)) for scene in scenes])
-    assert (np.mean([each.power for each in scores]) - scenes[0].data.moments.mean) / deviation > 0.2
+    assert (np.mean([each.columns["power"] for each in scores]) - scenes[0].data.moments.mean) / deviation > 0.2
 
 
 def test_rectangular_moments_have_a_closed_form():
