@@ -30,6 +30,7 @@ UPGRADE_DAYS = 7  # Only after so long a break can a detector have improved by m
 
 def too_faint(psd: PerSFT, start: PerSFT) -> Bool[np.ndarray, " sft"]:
     """Return which of one detector's SFTs are too faint. `start` is in GPS seconds, and must be sorted."""
+    # The dead SFTs go first, so that they do not lower the levels with which the rest are compared.
     faint = (psd == 0) | ((psd < BEST_ASD**2) & (DEAD * psd < np.quantile(psd, 0.9)))
     live = np.flatnonzero(~faint)
     if len(live) > 1:
@@ -44,11 +45,12 @@ def _dips(level: np.ndarray) -> np.ndarray:
     # than 0.451. Glitches would spoil a higher quantile.
     scatter = np.quantile(np.abs(np.diff(level)), 0.25) / 0.451
     fall, usual = max(math.log(FAINT), SCATTERS * scatter), np.quantile(level, 0.25)
+    # Each run of `low` SFTs is a suspect, and is compared with the nearest of the `others` before and after it.
     low = level < usual - EDGE * fall
     others, faint = np.flatnonzero(~low), np.zeros_like(low)
     for first, stop in segments_where(low):
-        k, own = int(np.searchsorted(others, first)), level[first:stop]
-        sides = others[max(k - NEIGHBOURS, 0) : k], others[k : k + NEIGHBOURS]
+        n_before, own = int(np.searchsorted(others, first)), level[first:stop]
+        sides = others[max(n_before - NEIGHBOURS, 0) : n_before], others[n_before : n_before + NEIGHBOURS]
         around = min(usual, *(np.median(level[side]) for side in sides if len(side)))
         if own.min() < around - fall:
             faint[first:stop] = own < around - EDGE * fall
@@ -71,11 +73,14 @@ def _improvement(level: np.ndarray, start: np.ndarray) -> int:
     """
     n, per_day = len(level), max(2 * NEIGHBOURS, round(DAY / np.median(np.diff(start))))
     # The cut with the highest Mann-Whitney statistic is taken. That uses ranks, so a few outliers do not decide it.
+    # For a cut after k SFTs, the statistic goes as Σ (rank - mean rank) over those k, divided by √(k (n - k)).
     k, rank = np.arange(1, n), np.argsort(np.argsort(level))
     cut = k[np.argmax(np.cumsum(rank - rank.mean())[:-1] / np.sqrt(k * (n - k)))]
+    # The fall is measured cautiously, from a low level before the cut to a high one after it. It has not lasted if the
+    # level is high again in the last quarter of a day.
     before = np.quantile(level[:cut], 0.25)
     after = max(np.quantile(level[cut:], 0.75), np.median(level[-max(per_day // 4, NEIGHBOURS) :]))
     # That cut can be a few SFTs off, so it moves to where the fewest SFTs lie on the wrong side of the step.
     cut = k[np.argmax(np.cumsum(np.sign(level - (before + after) / 2))[:-1])]
-    most = math.inf if start[cut] - start[cut - 1] >= UPGRADE_DAYS * DAY else math.log(DEAD)
-    return int(cut) if math.log(IMPROVED) < before - after < most and min(cut, n - cut) > per_day else 0
+    largest_fall = math.inf if start[cut] - start[cut - 1] >= UPGRADE_DAYS * DAY else math.log(DEAD)
+    return int(cut) if math.log(IMPROVED) < before - after < largest_fall and min(cut, n - cut) > per_day else 0

@@ -13,6 +13,7 @@ def file_key(path: Path) -> str:
 
     Unlike `stamp`, the key includes the folder, and it changes with a rewrite that kept the modification time.
     """
+    # A copy can restore the modification time, but not `st_ctime_ns`, the time of the last change of any kind.
     return f"{path.absolute().parent}/{stamp(path)}|{path.stat().st_ctime_ns}"
 
 

@@ -38,29 +38,35 @@ class FloorSums:
         runs = []
         for own in (np.flatnonzero(detector == k) for k in np.unique(detector)):
             runs += np.array_split(own, np.clip(len(own) // FEWEST_SFTS, 1, MOST_STRETCHES))
-        self._stretch = np.repeat(np.arange(len(runs)), [len(run) for run in runs])
-        self._detector = detector[[run[0] for run in runs]]
-        self._shapes, self._weights, self._squares = np.zeros((len(runs), n_bins)), *np.zeros((2, len(runs)))
-        self._unit = 0.0
+        self._stretch = np.repeat(np.arange(len(runs)), [len(run) for run in runs])  # of each SFT
+        self._detector = detector[[run[0] for run in runs]]  # of each stretch
+        # These are sums over the SFTs of each stretch, which have the weights w.
+        self._sum_w_shape = np.zeros((len(runs), n_bins))  # Σ w × the running median over its mean in the band
+        self._sum_w, self._sum_w2 = np.zeros((2, len(runs)))  # Σ w and Σ w²
+        self._unit = 0.0  # the level at which w = 1, which the first batch sets
 
     def add(self, rows: Integer[np.ndarray, " row"], floor: Float[np.ndarray, "row bin"]) -> None:
         """Add the running medians `floor` of the SFTs with the indices `rows`. Any unit of power will do."""
         level = floor.mean(axis=1)
         # The levels are taken relative to a typical one, so that powers of a strain neither underflow nor overflow.
         self._unit = self._unit or float(np.median(level))
-        weights = (self._stretch[rows] == np.arange(len(self._weights))[:, None]) * (self._unit / level) ** 2
-        self._shapes += weights / level @ floor
-        self._weights += weights.sum(axis=1)
-        self._squares += (weights**2).sum(axis=1)
+        # `weights` has a row for each stretch and a column for each SFT. It is zero where the SFT is not in the
+        # stretch.
+        weights = (self._stretch[rows] == np.arange(len(self._sum_w))[:, None]) * (self._unit / level) ** 2
+        self._sum_w_shape += weights / level @ floor
+        self._sum_w += weights.sum(axis=1)
+        self._sum_w2 += (weights**2).sum(axis=1)
 
     def uneven_floor(self) -> Floor | None:
         """Return the floor, or None if it is flat within its errors in every stretch and every whole detector."""
         # Each row of `parts` picks the stretches to average: a single one, or all those of one detector.
-        parts = np.vstack([np.eye(len(self._weights)), self._detector == np.unique(self._detector)[:, None]])
-        parts = parts[parts @ self._weights > 0]
-        weight = parts @ self._weights
-        error = SCATTER * np.sqrt(parts @ self._squares) / weight
-        if (np.abs(parts @ self._shapes / weight[:, None] - 1).max(axis=1) < EVEN + SIGMAS * error).all():
+        parts = np.vstack([np.eye(len(self._sum_w)), self._detector == np.unique(self._detector)[:, None]])
+        parts = parts[parts @ self._sum_w > 0]
+        weight = parts @ self._sum_w
+        mean_shape = parts @ self._sum_w_shape / weight[:, None]
+        error = SCATTER * np.sqrt(parts @ self._sum_w2) / weight  # the standard error of a weighted mean
+        if (np.abs(mean_shape - 1).max(axis=1) < EVEN + SIGMAS * error).all():
             return None
-        shape, weight = np.ones(self._shapes.shape, np.float32), self._weights[:, None]
-        return Floor(self._stretch, np.divide(self._shapes, weight, out=shape, where=weight > 0, casting="same_kind"))
+        # The shape of a stretch is its weighted mean. A stretch that has no weight stays flat.
+        shape, weight = np.ones(self._sum_w_shape.shape, np.float32), self._sum_w[:, None]
+        return Floor(self._stretch, np.divide(self._sum_w_shape, weight, out=shape, where=weight > 0))

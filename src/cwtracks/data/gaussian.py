@@ -20,16 +20,19 @@ def white_transforms(offsets: PerSFT, taper: np.ndarray, n_bins: int, rng: np.ra
     from scipy import fft
 
     samples = len(taper)
+    # A sample has a variance of 2, from its two unit Gaussians, and the transform adds up `samples` of them.
     scaled = (taper / np.sqrt(2 * samples)).astype(np.float32)
     data, batch = np.empty((len(offsets), n_bins), np.complex64), max(SAMPLES_AT_ONCE // samples, 1)
     # Only a part of the series is held in memory, and `origin` is the sample at which that part begins.
     series, origin = np.empty(0, np.complex64), 0
     for first in range(0, len(offsets), batch):
         starts = offsets[first : first + batch] - origin
+        # Extend the series to the end of the batch's last SFT. Each pair of real numbers is one complex sample.
         fresh = rng.standard_normal(2 * (starts[-1] + samples - len(series)), np.float32)
         series = np.concatenate([series, fresh.view(np.complex64)])
         cuts = np.lib.stride_tricks.sliding_window_view(series, samples)[starts]
         data[first : first + batch] = fft.fft(cuts * scaled)[:, :n_bins]
+        # The next batch may overlap the last SFT, so the series is kept from that SFT's start.
         series, origin = series[starts[-1] :], origin + starts[-1]
     return data
 
@@ -49,7 +52,8 @@ def gaussian_like(sfts: SFTs, psd: PerSFT, rng: np.random.Generator) -> SFTs:
     samples = OVERLAP_STEPS * math.ceil(n_bins / OVERLAP_STEPS)
     # The series skips the gaps, since no noise is correlated across them.
     apart = (np.diff(sfts.detector) != 0) | (np.diff(sfts.start) >= sfts.tsft)
-    hops = np.where(apart, 1.0, np.diff(sfts.start) / sfts.tsft)
+    hops = np.where(apart, 1.0, np.diff(sfts.start) / sfts.tsft)  # from each SFT to the next, in SFT lengths
     offsets = np.rint(np.concatenate([[0], np.cumsum(hops)]) * samples).astype(np.int64)
+    # `white_transforms` gives E|x|² = 1, and SFTs must have E|x|² = tsft Sn / 2.
     scale = (heterodyne_phase(sfts.first_bin, offsets, samples) * np.sqrt(sfts.tsft * psd / 2)).astype(np.complex64)
     return replace(sfts, data=white_transforms(offsets, sfts.window.sampled(samples), n_bins, rng) * scale[:, None])

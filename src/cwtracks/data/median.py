@@ -47,7 +47,8 @@ def mean_power_around(power: CellValues, kept: CellMask) -> CellValues:
     at least that many. The bins near either end share the last whole window, as in LALSuite.
     """
     counts = kept.sum(axis=1, keepdims=True)
-    # `power[kept]` joins the kept cells of all SFTs in one row. `middle` is the centre of each cell's window in it.
+    # `power[kept]` joins the kept cells of all SFTs in one row. `middle` is the centre of each cell's window in it:
+    # the number of kept cells before it in its own SFT, held WING from either end, plus that of all earlier SFTs.
     middle = np.clip(np.cumsum(kept, axis=1) - kept, WING, counts - WING - 1) + np.cumsum(counts, axis=0) - counts
     return median_filter(power[kept], MEDIAN_BINS)[middle] / MEDIAN_OF_EXPONENTIALS
 
@@ -68,17 +69,17 @@ def noise_moments(window: Window) -> PowerMoments:
     known, serve as control variates. The sampling error that is left is about 1e-4 standard deviations.
     """
     rng, rows, n_bins, batches = np.random.default_rng(0), 64, 4096, 32
-    cut, wanted, known = COUNT_THRESHOLD / 2, [], []
+    cut, wanted, control_errors = COUNT_THRESHOLD / 2, [], []  # `cut` is the threshold on the raw power.
     for _ in range(batches):
         power = np.abs(white_transforms(np.arange(rows) * n_bins, window.sampled(n_bins), n_bins, rng)) ** 2
         # The transform is periodic, so every bin gets a whole window.
         s = 2 * power / running_mean_power(np.pad(power, ((0, 0), (WING, WING)), "wrap"))
         wanted.append(_row_means(s, s * s, s > COUNT_THRESHOLD))
-        # The raw power is exponential with a mean of one.
+        # The raw power is exponential with a mean of one, so these four have the expected values that are subtracted.
         controls = _row_means(power, power * power, power > math.log(2), power > cut)
-        known.append(controls - [1, 2, 0.5, math.exp(-cut)])
+        control_errors.append(controls - [1, 2, 0.5, math.exp(-cut)])
     # The intercepts of a fit against the controls' errors are the means with those errors taken out.
-    design = np.column_stack([np.ones(rows * batches), np.concatenate(known)])
+    design = np.column_stack([np.ones(rows * batches), np.concatenate(control_errors)])
     intercepts, *_ = np.linalg.lstsq(design, np.concatenate(wanted))[0]
     # Rounding keeps the last digits of the linear algebra library out of the results.
     mean, square, count = intercepts.round(6)

@@ -10,12 +10,14 @@ DETECTORS = ("E0", "E1", "E2", "E3", "G1", "H1", "H2", "I1", "K1", "L1", "T1", "
 
 
 def parse_detector(name: str) -> str:
+    """Return the detector's name in upper case, or refuse one that LALSuite does not know."""
     if name.strip().upper() not in DETECTORS:
         raise InputError(f"{name!r} is not a known detector. Use one of {', '.join(DETECTORS)}.")
     return name.strip().upper()
 
 
 def parse_window(text: str) -> Window:
+    """Return the window that a user's text names, such as `hann`, `tukey 0.5` or `Tukey(0.5)`."""
     name = text.strip().lower()
     if name in ("rectangular", "boxcar", "none"):
         return Window(0.0)

@@ -32,6 +32,7 @@ def find_files(patterns: Iterable[str], key: str) -> list[Path]:
     matches = {part: _matches(part) for part in parts}
     empty = [part for part in parts if not matches[part]]
     if empty or not parts:
+        # If only some patterns match nothing, then the data have arrived, and those patterns are wrong.
         error = NoFilesError if len(empty) == len(parts) else InputError
         raise error(
             f"{key}: no file matches {', '.join(map(repr, empty)) or 'an empty pattern'}. Check the path; "
@@ -55,6 +56,7 @@ def _local(name: str) -> str:
 
 
 def _matches(pattern: str) -> list[str]:
+    """Return the files that one pattern without semicolons names. A folder is refused."""
     if pattern.startswith("list:"):
         return _listed(Path(_local(pattern.removeprefix("list:").strip())))
     name = _local(pattern)
@@ -76,6 +78,7 @@ def _listed(listing: Path) -> list[str]:
         entry = line.strip().strip('"')
         if not entry:
             continue
+        # A line that names a file is taken as it stands, even if it looks like a comment or a row of a LAL cache.
         if not _is_file(entry):
             if entry[0] in "#%":
                 if _is_file(_listed_name(entry.lstrip("#% \t"))):
@@ -98,6 +101,7 @@ def _listed_name(entry: str) -> str:
 
 
 def _is_file(name: str) -> bool:
+    """Return whether a path or a `file:` URL names a file that exists."""
     # Path.is_file would raise an error for a comment that is too long to be a file's name.
     return os.path.isfile(_local(name))  # noqa: PTH113
 

@@ -12,8 +12,10 @@ def quiet_lal() -> Iterator[None]:
     import lal
 
     sys.stderr.flush()
-    # Parts of the SFT and frame libraries print whatever the debug level is.
+    # Parts of the SFT and frame libraries print whatever the debug level is. So descriptor 2, which is
+    # standard error, is pointed at the null device, and `saved` is a copy from which to restore it.
     saved, null = os.dup(2), os.open(os.devnull, os.O_WRONLY)
+    # LALSuite can pass its C output on to Python's streams, which would get round that. This turns it off.
     redirected = lal.swig_redirect_standard_output_error(False)
     try:
         os.dup2(null, 2)

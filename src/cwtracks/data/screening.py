@@ -24,7 +24,7 @@ COLUMNS = ("detector", "start", "end", "n_sfts", "sqrt_sn", "reason")
 REMEDY = "Check the units and the channel, or leave the detector out. If the data are right, set data.keep_faint: true."
 
 LEVEL_BINS = 512  # The median of so many bins gives an SFT's PSD to 6 %.
-SAME = 1e-5  # the relative tolerance of that comparison, which is above the rounding to single precision
+SAME = 1e-5  # the relative tolerance within which an SFT repeats another; it exceeds the rounding to single precision
 LEAST_ASD = 1.5e-25  # per √Hz, below the design of Cosmic Explorer
 MOST_ASD_RATIO = 1e6  # the largest plausible ratio between the ASDs of two detectors
 # There is a warning if under FEW of a detector's SFTs carry half of its weight, and the detector has over LEAST_WEIGHT
@@ -46,9 +46,10 @@ def screen(sfts: SFTs) -> tuple[SFTs, Screening]:
         rows = np.flatnonzero(sfts.detector == k)
         for reason, mask in faults(psd[rows], sfts.start[rows], sfts.data[rows, :REPEAT_BINS]).items():
             kept[rows[mask]] = False
+            # Each unbroken run of SFTs that are left out becomes one row of COLUMNS.
             for part in (rows[first:stop] for first, stop in segments_where(mask)):
-                times = sfts.start[part[0]], sfts.start[part[-1]] + sfts.tsft
-                stretches.append((name, *times, len(part), math.sqrt(np.median(psd[part])), reason))
+                start, end = sfts.start[part[0]], sfts.start[part[-1]] + sfts.tsft
+                stretches.append((name, start, end, len(part), math.sqrt(np.median(psd[part])), reason))
         kept_psd[name] = psd[rows[kept[rows]]]
     require_plausible(kept_psd, hertz)
     screening = Screening(pd.DataFrame(sorted(stretches), columns=list(COLUMNS)), uneven_weights(kept_psd))
@@ -60,6 +61,7 @@ def screen(sfts: SFTs) -> tuple[SFTs, Screening]:
 
 def median_psd(data: SFTData, tsft: float) -> PerSFT:
     """Return each SFT's one-sided PSD from its median power, which in Gaussian noise is ln 2 times the mean."""
+    # About LEVEL_BINS evenly spaced bins are enough, and the SFTs are taken in batches to bound the memory.
     parts = np.array_split(data[:, :: max(data.shape[1] // LEVEL_BINS, 1)], len(data) // ROWS_AT_ONCE + 1)
     return np.concatenate([np.median(raw_power(part), axis=1) for part in parts]) * 2 / (tsft * math.log(2))
 
@@ -90,6 +92,7 @@ def _repeated(bins: np.ndarray) -> np.ndarray:
     repeated = np.zeros(len(bins), bool)
     for pair in np.column_stack([order[alike], order[alike + 1]]):
         a, b = bins[pair].astype(complex)
+        # This tests a / |a| = b / |b| without dividing.
         if a.any() and np.allclose(a * np.linalg.norm(b), b * np.linalg.norm(a), rtol=SAME, atol=0):
             repeated[pair] = True
     return repeated
@@ -100,10 +103,11 @@ def require_plausible(psd: Mapping[str, np.ndarray], hertz: float) -> None:
 
     `psd` holds the PSDs of each detector's sound SFTs, and `hertz` is their frequency, for the message.
     """
-    for name in (name for name, own in psd.items() if not len(own)):
-        raise InputError(f"data: every SFT of {name} is too faint or repeats another at {hertz:.1f} Hz. {REMEDY}")
+    if empty := [name for name, own in psd.items() if not len(own)]:
+        raise InputError(f"data: every SFT of {empty[0]} is too faint or repeats another at {hertz:.1f} Hz. {REMEDY}")
     asd = {name: math.sqrt(np.median(own)) for name, own in psd.items()}
     lowest, highest = min(asd, key=asd.__getitem__), max(asd, key=asd.__getitem__)
+    # A detector that beats BEST_ASD is not believed if another one does not, and is over DEAD times noisier in PSD.
     too_good = asd[lowest] < BEST_ASD < asd[highest] and DEAD * asd[lowest] ** 2 < asd[highest] ** 2
     if too_good or asd[lowest] < LEAST_ASD:
         name, cause = lowest, "less than any detector has reached"
@@ -119,16 +123,18 @@ def uneven_weights(psd: Mapping[str, np.ndarray]) -> str:
 
     Each detector is taken alone, since it is no fault if one is better than another.
     """
-    sums = {name: np.cumsum(1 / np.sort(own)) for name, own in psd.items()}
-    total, warnings = sum(own[-1] for own in sums.values()), []
-    for name, own in sums.items():
-        share = (np.searchsorted(own, own[-1] / 2) + 1) / len(own)
-        if share < FEW and own[-1] > LEAST_WEIGHT * total:
+    # The weights 1 / Sn are added up from the heaviest SFT down, so the last sum is the detector's whole weight.
+    running_sums = {name: np.cumsum(1 / np.sort(own)) for name, own in psd.items()}
+    total, warnings = sum(sums[-1] for sums in running_sums.values()), []
+    for name, sums in running_sums.items():
+        share = (np.searchsorted(sums, sums[-1] / 2) + 1) / len(sums)  # of the SFTs, to reach half of that weight
+        if share < FEW and sums[-1] > LEAST_WEIGHT * total:
             warnings.append(f"{100 * share:.2g} % of the SFTs of {name} {HALF_THE_WEIGHT}")
     return " and ".join(warnings)
 
 
 def _warn(screening: Screening, hertz: float) -> None:
+    """Log what was left out of each detector for each reason, and any warning of uneven weights."""
     for (name, reason), rows in screening.left_out.groupby(["detector", "reason"]):
         longest = rows.loc[rows["n_sfts"].idxmax()]
         log.warning(

@@ -21,10 +21,12 @@ def union(segments: Segments) -> Segments:
 
 
 def intersection(a: Segments, b: Segments) -> Segments:
+    """Return sorted, disjoint segments that cover the times that are in both `a` and `b`."""
     return _as_rows(_coalesced(a) & _coalesced(b), np.result_type(a, b))
 
 
 def _coalesced(rows: np.ndarray) -> segmentlist:
+    """Return the segments as a `segmentlist`, sorted and with those that touch or overlap joined."""
     starts, ends = rows.T.tolist()
     # `segment` would swap the ends of a row that is backwards.
     return segmentlist([segment(start, end) for start, end in zip(starts, ends, strict=True) if start < end]).coalesce()
@@ -37,6 +39,7 @@ def _as_rows(segments: segmentlist, dtype: np.dtype) -> np.ndarray:
 
 def segments_where(mask: np.ndarray) -> Segments:
     """Return the indices [first, stop) of each run of True in a one-dimensional mask."""
+    # With False added at both ends, the places where the mask changes are a run's first and its stop in turn.
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
@@ -50,6 +53,7 @@ def tile(segments: Segments, tsft: float, overlap: float) -> np.ndarray:
             f"data: these times hold {counts.sum():,} SFTs of {tsft:g} s, over the limit of {MAX_SFTS:,} "
             "per detector. Use a longer tsft or less time."
         )
+    # The empty array lets this work when there are no segments.
     return np.concatenate([np.empty(0), *(start + step * np.arange(n) for start, n in zip(first, counts, strict=True))])
 
 
@@ -63,12 +67,15 @@ def observing_times(starts: dict[str, np.ndarray], tsft: float) -> tuple[dict[st
     # Bit k of `sets` says whether detector k has data between two consecutive edges.
     sets = np.zeros(len(edges) - 1, np.int64)
     for k, times in enumerate(starts.values()):
+        # A detector has data wherever more of its SFTs have begun than have ended.
         begun, ended = (np.searchsorted(times + end, edges[:-1], "right") for end in (0, tsft))
         sets |= (begun > ended).astype(np.int64) << k
-    names = {x: [name for k, name in enumerate(starts) if x >> k & 1] for x in np.unique(sets[sets > 0]).tolist()}
-    seconds = {" ".join(own): float(np.diff(edges)[sets == x].sum()) for x, own in names.items()}
+    # `names` spells out each set of detectors that occurs.
+    names = {x: " ".join(name for k, name in enumerate(starts) if x >> k & 1) for x in np.unique(sets[sets > 0])}
+    seconds = {key: float(np.diff(edges)[sets == x].sum()) for x, key in names.items()}
     stretches = sum(1 + int((np.diff(times) > tsft).sum()) for times in starts.values())
-    return seconds, sum(len(key.split()) * x for key, x in seconds.items()) / stretches
+    # The stretches are counted in each detector, so a time counts once for each detector that observes.
+    return seconds, sum(len(key.split()) * duration for key, duration in seconds.items()) / stretches
 
 
 def typical_overlap(starts: dict[str, np.ndarray], tsft: float) -> float:

@@ -23,7 +23,8 @@ class Window:
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """Return the window at the fractions `x` of an SFT. It has a mean square of one, and is zero outside [0, 1]."""
-        edge = np.minimum(x, 1 - x)
+        edge = np.minimum(x, 1 - x)  # the distance from the nearer end, which is negative outside the SFT
+        # The window rises as sin² over the share beta / 2 at each end, and is flat in between.
         taper = np.sin(np.pi * np.minimum(edge / self.beta, 0.5)) ** 2 if self.beta else 1.0
         mean_square = 1 - 5 * self.beta / 8  # sin⁴ averages 3/8 over the tapered share
         return np.where(edge >= 0, taper, 0.0) / np.sqrt(mean_square)

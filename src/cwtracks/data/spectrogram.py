@@ -50,7 +50,8 @@ class Spectrogram:
         """
         steps, bins = min(PICTURE_STEPS, max(1, int(np.ptp(self.time) / self.tsft))), self.power.shape[1]
         time = np.linspace(self.time.min() - self.tsft / 2, self.time.max() + self.tsft / 2, steps + 1)
-        cuts = np.arange(0, bins, -(-bins // PICTURE_ROWS))
+        cuts = np.arange(0, bins, -(-bins // PICTURE_ROWS))  # The step is bins / PICTURE_ROWS, rounded up.
+        # A pixel's lower edge lies half a bin below the centre of its first bin.
         return time, (self.first_bin - 0.5 + np.append(cuts, bins)) / self.tsft, cuts
 
     def kept(self, columns: np.ndarray) -> np.ndarray:
@@ -75,7 +76,7 @@ def normalise_around(sfts: SFTs, removed: CellMask, sums: FloorSums | None = Non
     The running median skips the `removed` cells. If `sums` is given, the running medians are added to it.
     """
     power, psd = np.zeros(sfts.data.shape, np.float32), np.empty(len(removed))
-    gone = removed.all(axis=1)
+    gone = removed.all(axis=1)  # the SFTs that were removed whole
     if gone.all():
         raise InputError(
             f"data.clean: artefacts fill the band at {(sfts.first_bin + WING) / sfts.tsft:.3f} Hz in every SFT. "
@@ -84,7 +85,8 @@ def normalise_around(sfts: SFTs, removed: CellMask, sums: FloorSums | None = Non
     for rows in np.array_split(np.flatnonzero(~gone), len(removed) // ROWS_AT_ONCE + 1):
         raw = raw_power(sfts.data[rows])
         floor = mean_power_around(raw, ~removed[rows])
-        _require_noise(sfts, rows, floor, 0)
+        _require_noise(sfts, rows, floor, first_column=0)
+        # The floor estimates E|x|² = tsft Sn / 2, so that s = 2 |x|² / floor and Sn = 2 floor / tsft.
         power[rows], psd[rows] = 2 * raw / floor, 2 * floor[:, WING:-WING].mean(axis=1) / sfts.tsft
         if sums and len(rows):
             sums.add(rows, floor[:, WING:-WING])
@@ -114,7 +116,8 @@ def _normalise_whole(sfts: SFTs, sums: FloorSums) -> tuple[CellValues, PerSFT]:
         rows = np.arange(first, min(first + ROWS_AT_ONCE, n_sfts))
         raw = raw_power(sfts.data[rows])
         floor = running_mean_power(raw)
-        _require_noise(sfts, rows, floor, WING)
+        _require_noise(sfts, rows, floor, first_column=WING)
+        # The floor estimates E|x|² = tsft Sn / 2, so that s = 2 |x|² / floor and Sn = 2 floor / tsft.
         power[rows], psd[rows] = 2 * raw[:, WING:-WING] / floor, 2 * floor.mean(axis=1) / sfts.tsft
         sums.add(rows, floor)
     return power, psd
@@ -131,7 +134,8 @@ def _normalised(sfts: SFTs) -> tuple[np.ndarray, np.ndarray, Floor | None]:
 
 def floor_of(sfts: SFTs) -> Floor | None:
     """Return the noise floor of the SFTs, or None if it is flat."""
-    return _normalised(sfts)[2]
+    _, _, floor = _normalised(sfts)
+    return floor
 
 
 def normalise(sfts: SFTs, states: DetectorStates | None = None, moments: PowerMoments | None = None) -> Spectrogram:

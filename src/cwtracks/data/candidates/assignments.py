@@ -26,6 +26,7 @@ def read_sources(text: str, path: Path) -> list[dict[str, str]]:
 
     Each `[section]` or pair of braces holds one source, and so does a file that has neither.
     """
+    # A matrix is replaced by its line breaks, so that errors give the right line numbers.
     text = MATRIX.sub(lambda found: "\n" * found[0].count("\n"), COMMENT.sub("", text))
     sources: list[dict[str, str]] = [{}]
     for number, line in enumerate(text.split("\n"), 1):
@@ -39,6 +40,7 @@ def read_sources(text: str, path: Path) -> list[dict[str, str]]:
             else:
                 raise InputError(f"{path}, line {number}: {statement[:60]!r} is not `name = value`. Correct it.")
     sources = [source for source in sources if source]
+    # `f1dot`, and each parameter of ZERO_BY_DEFAULT that some source gives, is zero in the sources that lack it.
     zeros = dict.fromkeys(["f1dot", *(name for source in sources for name in source if ZERO_BY_DEFAULT.match(name))])
     return [source | {name: "0" for name in zeros if name not in source} for source in sources]
 
@@ -51,6 +53,7 @@ def _statements(line: str) -> list[str]:
 def _add(source: dict[str, str], name: str, value: str, place: str) -> None:
     """Store one value in `source`. A position such as `hh:mm:ss` is converted to radians."""
     key = name.lower()
+    # A `name = ...` may replace the name that the section gave.
     if key in source and key != "name":
         raise InputError(f"{place}: {name} is given twice. Begin each source with a line such as [TS1].")
     is_sexagesimal = key in ("alpha", "delta") and ":" in value

@@ -23,6 +23,7 @@ def read_cells(path: Path, known: Callable[[str], object]) -> pd.DataFrame:
 
 
 def _as_cells(rows: list[dict[str, str]], path: Path) -> pd.DataFrame:
+    """Return the sources in the form of `read_table`, but numbered from 1. A value that one lacks is empty."""
     table = pd.DataFrame(rows, index=range(1, len(rows) + 1), dtype=object).fillna("")
     table.attrs.update(path=str(path), notes="", units={}, counted_in="source")
     return table

@@ -13,6 +13,7 @@ REFERENCE_TIME = "DATE-OBS GPS"  # Weave's name for the time at which its freque
 
 
 def is_fits(path: Path) -> bool:
+    """Return whether the file begins as a FITS file does. One that cannot be read does not."""
     with suppress(OSError), path.expanduser().open("rb") as file:
         return file.read(len(FITS_SIGNATURE)) == FITS_SIGNATURE
     return False
@@ -43,19 +44,20 @@ def read_toplists(path: Path, known: Callable[[str], object]) -> list[dict[str, 
 
 
 def _is_toplist(table: Any) -> bool:
+    """Return whether a FITS table has a column of frequencies."""
     return any(name.lower() in ("freq", "frequency", "f0") for name in table.columns.names)
 
 
 def _rows(table: Any, path: Path, known: Callable[[str], object]) -> list[dict[str, str]]:
     """Return a FITS table's rows as text, with the table's name under `toplist`. Known columns carry their unit."""
-    columns, lists = {}, []
+    columns, left_out = {}, []
     for column in table.columns:
         values, unit = table.data[column.name], f" [{column.unit}]" if column.unit and known(column.name) else ""
         if values.ndim == 1:
             columns[column.name.lower() + unit] = list(map(str, values))
         else:
-            lists.append(column.name)
-    if lists:
-        warn_once(f"{path}: left out {', '.join(lists)}, which hold several values in each row.")
+            left_out.append(column.name)
+    if left_out:
+        warn_once(f"{path}: left out {', '.join(left_out)}, which hold several values in each row.")
     toplist = {"toplist": table.name} if table.name else {}
     return [dict(zip(columns, cells, strict=True)) | toplist for cells in zip(*columns.values(), strict=True)]

@@ -5,6 +5,7 @@ Their times are in one of two barycentric time scales, TDB or TCB. Everything is
 
 import math
 import re
+from contextlib import suppress
 from decimal import Decimal, InvalidOperation
 from pathlib import Path
 
@@ -27,6 +28,7 @@ NEGLECTED = re.compile(r"PM(RA|DEC|ELONG|ELAT|LAMBDA|BETA)|(PB|OM|X|A1|E|EPS[12]
 
 
 def is_par_file(text: str) -> bool:
+    """Return whether the text has both TELLTALE_LINES: the spin F0, and the star's name, epoch or position."""
     text = text.translate(TYPOGRAPHY)
     return all(re.search(rf"^[ \t]*{mark}", text, re.MULTILINE | re.IGNORECASE) for mark in TELLTALE_LINES)
 
@@ -34,6 +36,7 @@ def is_par_file(text: str) -> bool:
 def read_par_file(text: str, path: Path) -> dict[str, str]:
     """Return the template of the star's gravitational wave as text, under column names such as `f0` and `alpha`."""
     par = _Parameters(text.translate(TYPOGRAPHY), path)
+    # Fn is the nth derivative of the spin frequency, in units of s^(-1 - n). The wave's fn is twice that.
     row = {"f1": 0.0} | {key.lower(): 2 * par.number(key, -1 - int(key[1:])) for key in par.matching(r"F\d")}
     row |= _position(par) | _orbit(par)
     if "PEPOCH" in par.values:
@@ -44,6 +47,7 @@ def read_par_file(text: str, path: Path) -> dict[str, str]:
         warn_once(f"{path}: {', '.join(neglected)} cannot be followed, and the template does without.")
     warn_once(f"{path}: the wave's frequency is taken to be twice F0, {row['f0']:.12g} Hz.")
     name = {"name": par.values["PSRJ"]} if "PSRJ" in par.values else {}
+    # The frequency is put first among the numbers.
     return name | {key: repr(row[key]) for key in ("f0", *row)}
 
 
@@ -64,12 +68,14 @@ class _Parameters:
             raise InputError(f"{path}: UNITS is {units[:60]}. Give TDB or TCB.")
         if "UNITS" not in self.values:
             warn_once(f"{path} has no UNITS, so its times are taken to be {units}.")
-        self._rate = Decimal(0) if units == "TDB" else TCB_RATE
+        self._rate = Decimal(0) if units == "TDB" else TCB_RATE  # SI is TEMPO2's name for TCB.
 
     def matching(self, pattern: str | re.Pattern[str]) -> list[str]:
+        """Return the file's keys that match the whole `pattern`."""
         return [key for key in self.values if re.fullmatch(pattern, key)]
 
     def text(self, key: str) -> str:
+        """Return a key's value as it is written, or refuse a key that is missing or has two values."""
         if key not in self.values:
             raise InputError(f"{self.path}: lacks {key}. Add it.")
         if key in self._repeated:
@@ -85,16 +91,15 @@ class _Parameters:
         day = self._decimal(key)
         if not 0 < day < 100_000:
             raise InputError(f"{self.path}: {key} is {day}, but a .par file counts in days. Give it as an MJD.")
+        # TDB falls behind TCB at the rate TCB_RATE, from the day TCB_START on.
         return to_gps(f"{day - self._rate * (day - TCB_START)}MJD")
 
     def _decimal(self, key: str) -> Decimal:
-        try:
-            value = Decimal(self.text(key).upper().replace("D", "E"))  # Fortran's exponent
-        except InvalidOperation:
-            value = Decimal("nan")
-        if not value.is_finite():
-            raise InputError(f"{self.path}: {key} is {self.text(key)[:60]!r}, which is no finite number. Correct it.")
-        return value
+        """Return a value with all its digits, which a float could not hold. Fortran's exponent D is read as E."""
+        with suppress(InvalidOperation):
+            if (value := Decimal(self.text(key).upper().replace("D", "E"))).is_finite():
+                return value
+        raise InputError(f"{self.path}: {key} is {self.text(key)[:60]!r}, which is no finite number. Correct it.")
 
 
 def _position(par: _Parameters) -> dict[str, float]:
@@ -104,6 +109,7 @@ def _position(par: _Parameters) -> dict[str, float]:
         return {name: radians(par.text(key), name == "alpha", f"{par.path}: {key}") for name, key in keys.items()}
     longitude, latitude = (math.radians(par.number(key)) for key in ("ELONG", "ELAT"))
     x, y, z = math.cos(latitude) * math.cos(longitude), math.cos(latitude) * math.sin(longitude), math.sin(latitude)
+    # Turning the unit vector about the equinox, the x axis, takes it from ecliptic to equatorial coordinates.
     y, z = y * math.cos(OBLIQUITY) - z * math.sin(OBLIQUITY), y * math.sin(OBLIQUITY) + z * math.cos(OBLIQUITY)
     return {"alpha": math.atan2(y, x) % math.tau, "delta": math.asin(z)}
 
@@ -112,12 +118,14 @@ def _orbit(par: _Parameters) -> dict[str, float]:
     """Return the parameters of the binary orbit, in seconds, light-seconds and radians. An isolated star has none."""
     if not par.matching("BINARY|A1"):
         return {}
+    # A1 is asini. The period comes from the orbital frequency FB0 in Hz, or else from PB in days.
     in_hertz = "FB0" in par.values and par.number("FB0")
-    asini, period = par.number("A1", 1), 1 / par.number("FB0", -1) if in_hertz else DAY * par.number("PB", 1)
-    orbit = {"asini": asini, "period": period}
+    orbit = {"asini": par.number("A1", time_power=1)}
+    orbit["period"] = 1 / par.number("FB0", time_power=-1) if in_hertz else DAY * par.number("PB", time_power=1)
+    # OM is the argument of periapsis in degrees. T0 is the time of periapsis, and TASC that of the ascending node.
     ecc, degrees, eps1, eps2 = (par.number(key) if key in par.values else 0.0 for key in ("ECC", "OM", "EPS1", "EPS2"))
     if "T0" in par.values and not (eps1 or eps2):
         return orbit | {"tp": par.time("T0"), "ecc": ecc, "argp": math.radians(degrees)}
     # The model ELL1 has EPS1 = ecc × sin(argp) and EPS2 = ecc × cos(argp).
-    shape = (math.hypot(eps1, eps2), math.atan2(eps1, eps2)) if eps1 or eps2 else (ecc, math.radians(degrees))
-    return orbit | {"tasc": par.time("TASC"), "ecc": shape[0], "argp": shape[1] % math.tau}
+    ecc, argp = (math.hypot(eps1, eps2), math.atan2(eps1, eps2)) if eps1 or eps2 else (ecc, math.radians(degrees))
+    return orbit | {"tasc": par.time("TASC"), "ecc": ecc, "argp": argp % math.tau}

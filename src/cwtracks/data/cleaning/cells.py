@@ -45,6 +45,7 @@ class TimeSlots(NamedTuple):
 
     @classmethod
     def of(cls, sfts: SFTs, seconds: float) -> "TimeSlots":
+        """Return the slots that last `seconds`, counted from the start of the first SFT."""
         return cls(seconds, *np.unique((sfts.start - sfts.start.min()) // seconds, return_inverse=True))
 
 
@@ -70,11 +71,14 @@ class Cells:
         An SFT's own weight would bias the sums, since a running median that comes out low raises both the weight and
         the normalised power.
         """
+        # Each detector's weights are moved on by the fewest SFTs that span an SFT's length. Its first SFTs get the
+        # weights of its last ones.
         parts = np.split(self._own_weights, np.flatnonzero(np.diff(self.sfts.detector)) + 1)
         return np.concatenate([np.roll(part, math.ceil(1 / (1 - self.overlap))) for part in parts])
 
     @cached_property
     def _own_weights(self) -> PerSFT:
+        """The noise weight 1 / Sn of each SFT, scaled to a mean of one."""
         return np.asarray(1 / self.psd / np.mean(1 / self.psd), np.float32)
 
     @cached_property
@@ -95,11 +99,13 @@ class Cells:
         detectors' relative weights, divided by SAME_LEVEL.
         """
         day, ratios = TimeSlots.of(self.sfts, DAY).of_sft, [SAME_LEVEL]
+        # For each detector, this gets the mean of w × response on each day, over its mean on all days. A day without
+        # data has zero.
         shares = []
         for own in (self.sfts.detector == k for k in np.unique(self.sfts.detector)):
             squares = (self.weights * self.responses)[own].astype(float)
-            total, count = (np.bincount(day[own], x, day.max() + 1) for x in (squares / squares.mean(), None))
-            shares.append(total / np.maximum(count, 1))
+            total = np.bincount(day[own], weights=squares / squares.mean(), minlength=day.max() + 1)
+            shares.append(total / np.maximum(np.bincount(day[own], minlength=len(total)), 1))
         for one, other in permutations(shares, 2):
             if (both := (one > 0) & (other > 0)).any():
                 ratios.append(np.quantile(one[both] / other[both], 0.9))
@@ -115,6 +121,8 @@ class Cells:
     def sums(self, group: Integer[np.ndarray, " sft"], n_groups: int) -> CellSums:
         """Return the sums for each detector, group and bin. SFT k belongs to the group `group[k]`."""
         shape = (len(self.sfts.detectors), n_groups, self.power.shape[1])
+        # `weights` is a sparse matrix with a row for each pair of a detector and a group, and a column for each SFT.
+        # Multiplying by it adds up the SFTs of each pair, with their weights.
         places = (self.sfts.detector.astype(np.int64) * n_groups + group, np.arange(len(group)))
         weights = csr_array((self.weights, places), shape=(shape[0] * n_groups, len(group)))
         kept = self.kept.astype(np.float32)
@@ -125,5 +133,7 @@ class Cells:
 
 @cache
 def _inflation(window: Window, overlap: float, width: int) -> float:
+    """Return `Cells.inflation`: a cell's relative variance, times a factor for time and one for frequency."""
+    # Among `width` adjacent bins, the share 1 - |d| / width have a partner d bins away. The correlations reach d = ±8.
     moments, shared = noise_moments(window), bin_correlations(window) * np.maximum(1 - abs(np.arange(-8, 9)) / width, 0)
     return moments.variance / moments.mean**2 * overlap_inflation(window, overlap) * float(shared.sum())

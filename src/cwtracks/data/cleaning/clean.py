@@ -37,8 +37,9 @@ def clean(sfts: SFTs, lines: Sequence[Line] = ()) -> SFTs:
     # Loud artefacts bias the running median, and long rectangles are sensitive to that. So the first pass tries only
     # short rectangles, and the later ones normalise again without what has been removed.
     removed = _with_spoiled_sfts(sfts, find_artefacts(cells, listed, longest=FIRST_SFTS * sfts.tsft))
+    changed = removed.any()
     # If the first pass removed nothing, its rectangles need not be tried again.
-    shortest, changed = 0 if removed.any() else 2 * FIRST_SFTS * sfts.tsft, removed.any()
+    shortest = 0 if changed else 2 * FIRST_SFTS * sfts.tsft
     # A loud line raises the power that a signal is allowed. Once it has gone, a further pass can find fainter ones.
     for _ in range(LATER_PASSES):
         cells = _levelled(_cells(sfts, removed), slopes) if changed else cells
@@ -51,6 +52,7 @@ def clean(sfts: SFTs, lines: Sequence[Line] = ()) -> SFTs:
 
 
 def _cells(sfts: SFTs, removed: CellMask, floor: FloorSums | None = None) -> Cells:
+    """Return the cells, normalised without the `removed` ones. The running medians are added to any `floor`."""
     power, psd = normalise_around(sfts, removed, floor)
     return Cells(sfts, power, ~removed, psd)
 
@@ -69,6 +71,8 @@ def _slopes_in_wings(cells: Cells) -> Float[np.ndarray, "detector bin"]:
     sfts, power = cells.sfts, cells.power
     slopes = np.ones((len(sfts.detectors), power.shape[1]), np.float32)
     for k in np.unique(sfts.detector):
+        # This is the detector's mean spectrum, which is 1 where the running median is right. The median over bins keeps
+        # its slope and drops its lines.
         mean = power[sfts.detector == k].mean(axis=0, dtype=float) / noise_moments(sfts.window).mean
         slopes[k] = np.maximum(median_filter(mean, WING + 1, mode="nearest"), 1)
     slopes[:, WING:-WING] = 1
@@ -82,9 +86,11 @@ def _with_spoiled_sfts(sfts: SFTs, removed: CellMask) -> CellMask:
     Such a disturbance has tails in frequency that are too faint to find, and it costs only a few SFTs.
     """
     spoiled = (~removed).sum(axis=1) < MEDIAN_BINS
+    # A broad disturbance must also be wider than the widest single rectangle with its margins.
     broad = max(BROAD_SHARE * removed.shape[1], max(WIDTHS) + 2 * MARGIN)
     for rows in (sfts.detector == k for k in np.unique(sfts.detector)):
         own = removed[rows]
+        # Count the removed cells of each SFT, but only in the bins that are seldom removed, so that lines do not count.
         spoiled[rows] |= own[:, own.mean(axis=0) < BRIEF_SHARE].sum(axis=1) > broad
     return removed | spoiled[:, None]
 
@@ -94,6 +100,7 @@ def _listed(sfts: SFTs, lines: Sequence[Line]) -> BinMask:
     listed = np.zeros((len(sfts.detectors), sfts.data.shape[1]), bool)
     for line in (line for line in lines if line.detector in sfts.detectors):
         low, high = (round(edge * sfts.tsft) - sfts.first_bin for edge in (line.low, line.high))
+        # Neither end may be negative, since it would then count from the top of the band.
         columns = slice(max(low - LISTED_MARGIN, 0), max(high + LISTED_MARGIN + 1, 0))
         listed[sfts.detectors.index(line.detector), columns] = True
     return listed

@@ -58,12 +58,15 @@ class RectangleShape:
 
     @classmethod
     def of(cls, cells: Cells, width: int, seconds: float, n_slots: int) -> "RectangleShape":
+        """Return the shape of the rectangles that are `width` bins wide and last `seconds`, in `n_slots` slots."""
         span = np.ptp(cells.sfts.start) + cells.sfts.tsft
-        lasts = [seconds >= least for least in (DAY, min(AVERAGED_DAYS * DAY, span), LONG_SHARE * span)]
-        sfts = AVERAGED_DAYS * DAY / cells.sfts.tsft / (1 - cells.overlap)
-        least_cells = LEAST_FILLED * width * min(sfts, len(cells.psd) / len(cells.sfts.detectors))
+        daily, averaged, long = seconds >= DAY, seconds >= min(AVERAGED_DAYS * DAY, span), seconds >= LONG_SHARE * span
+        # A detector that had no gaps would have so many SFTs in AVERAGED_DAYS.
+        gapless_sfts = AVERAGED_DAYS * DAY / cells.sfts.tsft / (1 - cells.overlap)
+        least_cells = LEAST_FILLED * width * min(gapless_sfts, len(cells.psd) / len(cells.sfts.detectors))
+        # A Gaussian exceeds -ndtri(p) with the probability p. The slots share the allowed false alarms.
         sigmas = max(LEAST_SIGMAS, -ndtri(FALSE_ALARMS / n_slots))
-        return cls(cells.inflation(width), sigmas, cells.imbalance, least_cells, *lasts)
+        return cls(cells.inflation(width), sigmas, cells.imbalance, least_cells, daily, averaged, long)
 
 
 def find_artefacts(cells: Cells, listed: BinMask, shortest: float = 0, longest: float = np.inf) -> CellMask:
@@ -73,30 +76,34 @@ def find_artefacts(cells: Cells, listed: BinMask, shortest: float = 0, longest: 
     all WIDTHS. On a `listed` line, any significant excess is an artefact.
     """
     sfts = cells.sfts
-    seconds, slots, slot = TimeSlots.of(sfts, sfts.tsft * 2 ** int(np.log2(max(shortest / sfts.tsft, 1))))
-    sums, found = cells.sums(slot, len(slots)), np.zeros(cells.power.shape, bool)
+    # `slots` has the numbers of the slots that hold SFTs, and `slot_of_sft` is an index into it. Their first length is
+    # the longest power of two of SFT lengths that is not over `shortest`, and at least one SFT's.
+    seconds, slots, slot_of_sft = TimeSlots.of(sfts, sfts.tsft * 2 ** int(np.log2(max(shortest / sfts.tsft, 1))))
+    sums, found = cells.sums(slot_of_sft, len(slots)), np.zeros(cells.power.shape, bool)
     while seconds <= longest:
         for width in WIDTHS:
             wide = CellSums(*(sum_over_width(x, width) for x in sums))
             centres = artefacts_in(wide, RectangleShape.of(cells, width, seconds, len(slots)), listed & (width == 1))
             if centres.any():
                 covered = _full_width(centres, wide, width) if width > 1 else _with_leakage(centres, sums, sfts.window)
-                found |= covered[sfts.detector, slot]
+                found |= covered[sfts.detector, slot_of_sft]
                 # What has been found must not make wider or longer rectangles loud.
                 for x in sums:
                     x[covered] = 0
         if len(slots) == 1:
             break
-        # Adding the sums of neighbouring slots gives those of slots that are twice as long.
+        # Adding the sums of neighbouring slots gives those of slots that are twice as long. `pair` is the new slot of
+        # each old one, and multiplying by the matrix `join` does the adding, for one detector at a time.
         slots, pair = np.unique(slots // 2, return_inverse=True)
         join = csr_array((np.ones(len(pair), np.float32), (pair, np.arange(len(pair)))))
         sums = CellSums(*(np.stack([join @ x for x in each]) for each in sums))
-        slot, seconds = pair[slot], 2 * seconds
+        slot_of_sft, seconds = pair[slot_of_sft], 2 * seconds
     return found
 
 
 def sum_over_width(sums: np.ndarray, width: int) -> np.ndarray:
     """Return the sum over the `width` bins that are centred on each bin. Bins are the last axis."""
+    # The filter gives the mean, with zeros beyond the ends of the band.
     return width * uniform_filter1d(sums, width, mode="constant") if width > 1 else sums
 
 
@@ -107,7 +114,10 @@ def _with_leakage(centres: RectangleMask, sums: CellSums, window: Window) -> Rec
     weeks.
     """
     at = detector, slot, column = np.nonzero(centres)
+    # This is the artefact's power, as in `CellSums.power`, with the weights in the place of the responses.
     power = sums.excess[at] / sums.square[at]
+    # `reach` counts the bins on one side in which power × leakage exceeds FAINTEST_LEAKAGE. The signs are flipped
+    # because `searchsorted` needs a rising sequence.
     reach = np.maximum(np.searchsorted(-leakage(window, LEAKAGE_BINS), -FAINTEST_LEAKAGE / power), MARGIN)
     covered = np.zeros_like(centres)
     for step in range(-reach.max(), reach.max() + 1):
@@ -122,9 +132,11 @@ def _full_width(centres: RectangleMask, sums: CellSums, width: int) -> Rectangle
     A narrow artefact makes many overlapping rectangles loud. Only the loudest of them is removed in its full width, and
     the others lose just their central bin.
     """
+    # `rows` picks the slots of each detector that have a loud rectangle.
     covered, rows = np.zeros_like(centres), centres.any(axis=2)
     loudness = np.where(centres[rows], sums.excess[rows] / np.sqrt(np.maximum(sums.square[rows], NO_DATA)), 0)
     loudest = centres[rows] & (loudness == maximum_filter1d(loudness, width, mode="constant"))
+    # On a mask, a maximum filter widens each True to so many bins.
     whole = maximum_filter1d(loudest, width, mode="constant")
     covered[rows] = maximum_filter1d(whole | centres[rows], 1 + 2 * MARGIN, mode="constant")
     return covered
@@ -134,11 +146,14 @@ def artefacts_in(sums: CellSums, shape: RectangleShape, listed: BinMask) -> Rect
     """Return which rectangles of one shape are artefacts, each marked at its central bin."""
     centres = np.zeros(sums.excess.shape, bool)
     # A cheap Gaussian test picks the few rectangles that may be loud, and only those get their true significance.
+    # It compares squares, and keeps the sign of the excess.
     bound = (VISIBLE_SIGMAS**2 * shape.inflation) * sums.square
     at = np.nonzero((sums.excess * np.abs(sums.excess) > bound) & (sums.square > NO_DATA))
     detector, slot, column = at
     if not len(detector):
         return centres
+    # From here on, arrays have a value for each rectangle that was picked. `own` has its sums, and `others` has those
+    # of all other detectors together, in the same slot and bins.
     own = CellSums(*(x[at].astype(float) for x in sums))
     others = CellSums(*(x[:, slot, column].sum(axis=0, dtype=float) - mine for x, mine in zip(sums, own, strict=True)))
     sigmas, power = _significance(own, shape.inflation), own.power
@@ -172,6 +187,7 @@ def artefacts_in(sums: CellSums, shape: RectangleShape, listed: BinMask) -> Rect
     # A long rectangle stays unless the other detectors rule out a signal. A shorter one of a day or more stays if they
     # confirm it.
     spared = ~ruled_out if shape.long else confirmed & shape.daily
+    # An artefact is loud for noise, too loud for a signal and not spared, or else significant on a listed line.
     centres[at] = (sigmas > shape.sigmas) & too_loud & ~spared | listed[detector, column] & (sigmas > LISTED_SIGMAS)
     return centres
 
@@ -182,14 +198,17 @@ def _error_and_quartile(loudest: np.ndarray, square: np.ndarray, response: np.nd
     `loudest` has a power for each slot, and the error leaves out `Cells.inflation`. A signal may be visible only where
     the noise is low. So the quartile is also taken over the quiet slots alone, and the highest is returned.
     """
+    # Each slot is judged by its bin with the most data.
     square, response = square.max(axis=1), response.max(axis=1)
     has_data = square > NO_DATA
     if not has_data.any():
         return 0.0, 0.0
     loudest, noise = loudest[has_data], np.sqrt(square[has_data]) / response[has_data]
     median_error = float(np.median(noise))
+    # Two degrees of quiet are tried: an error that is SAME_LEVEL below the median, and one that is SAME_LEVEL³ below.
     quiet = (loudest[noise * SAME_LEVEL**k < median_error] for k in (1, 3))
-    return median_error, max(map(_upper_quartile, [loudest, *(each for each in quiet if len(each) >= FEWEST_QUIET)]))
+    samples = [loudest, *(powers for powers in quiet if len(powers) >= FEWEST_QUIET)]
+    return median_error, max(float(np.sort(powers)[3 * len(powers) // 4]) for powers in samples)
 
 
 def _significance(sums: CellSums, inflation: float) -> np.ndarray:
@@ -198,6 +217,7 @@ def _significance(sums: CellSums, inflation: float) -> np.ndarray:
     In noise the mean power has a gamma distribution, whose cube root is nearly Gaussian (Wilson-Hilferty).
     """
     variance = _cube_root_variance(sums, inflation)
+    # The mean power is 1 + excess / weight, and in noise its cube root has the mean 1 - variance.
     return (np.cbrt(1 + sums.excess / sums.weight) - 1 + variance) / np.sqrt(variance)
 
 
@@ -207,13 +227,10 @@ def _excess_at_significance(sums: CellSums, inflation: float, sigmas: float) -> 
     The result is well above `sigmas` for a rectangle of few cells, whose distribution has a long tail.
     """
     variance = _cube_root_variance(sums, inflation)
+    # This solves the formula of `_significance` for excess / weight, whose variance is 9 × variance.
     return ((1 - variance + sigmas * np.sqrt(variance)) ** 3 - 1) / np.sqrt(9 * variance)
 
 
 def _cube_root_variance(sums: CellSums, inflation: float) -> np.ndarray:
     """Return the variance in noise of the cube root of a rectangle's mean power: a ninth of that of the mean."""
     return inflation * sums.square / sums.weight**2 / 9
-
-
-def _upper_quartile(values: np.ndarray) -> float:
-    return float(np.sort(values)[3 * len(values) // 4])

@@ -21,9 +21,13 @@ class ArtefactPrecheck:
     """
 
     def __init__(self, cells: Cells, slots: TimeSlots, listed: BinMask) -> None:
-        self._listed, (self._excess, *weights) = listed, cells.sums(slots.of_sft, len(slots.numbers))
-        self.on_lines: np.ndarray = np.any(listed & weights[0].any(axis=1), axis=0)
+        sums = cells.sums(slots.of_sft, len(slots.numbers))
+        # An injection changes only the excess. The other three sums depend on the weights alone.
+        self._listed, self._excess, weights = listed, sums.excess, (sums.weight, sums.square, sums.response)
+        self.on_lines: np.ndarray = np.any(listed & sums.weight.any(axis=1), axis=0)
         """The bins of listed lines in which some cells are left."""
+        # Each level halves the slots' numbers, until a single slot is left. Its matrix in `levels` has a row for each
+        # of its slots, which is True for the shortest slots that lie in it.
         numbers = (slots.numbers // 2**k for k in range(int(slots.numbers[-1]).bit_length() + 1))
         levels = [np.unique(x)[:, None] == x for x in numbers]
         # Multiplying by this matrix adds up the shortest slots into the slots of all levels.
@@ -49,9 +53,12 @@ class ArtefactPrecheck:
         joined = self._joining @ (before + change[:, columns].reshape(before.shape))
         for width in WIDTHS:
             sums = CellSums(sum_over_width(joined, width), *(x[..., columns] for x in self._weights[width]))
+            # `loud` says which slots have a rectangle above its threshold. Only the levels that have such a slot are
+            # tested in full.
             loud = np.any(sums.excess > self._thresholds[width][..., columns], axis=(0, 2))
             for level in np.flatnonzero(np.logical_or.reduceat(loud, self._starts[:-1])):
                 own = CellSums(*(x[:, self._starts[level] : self._starts[level + 1]] for x in sums))
+                # The lower threshold on listed lines holds only for rectangles that are one bin wide.
                 if artefacts_in(own, self._shapes[width][level], self._listed[:, columns] & (width == 1)).any():
                     return True
         return False

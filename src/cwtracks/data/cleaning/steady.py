@@ -31,12 +31,13 @@ POLAR_RATIO = 1.25  # Calibration errors and those 6° can change the ratio betw
 def steady_lines(cells: Cells) -> BinMask:
     """Return the loudest bin of each steady line, and the bin on either side of it."""
     start = cells.sfts.start - cells.sfts.start.min()
+    # These place each SFT within the span of the data, and within the sidereal day. Both lie in [0, 1).
     shares = start / (start.max() + 1), start / SIDEREAL_DAY % 1
     by_date, by_hour = (cells.sums((share * GROUPS).astype(np.int64), GROUPS) for share in shares)
     steady = _is_flat(cells, by_date) & _is_flat(cells, by_hour) & (start.max() >= LEAST_DAYS * DAY)
     if steady.any():
         steady &= _stands_still(cells, by_date) | _is_not_polar(cells, by_date)
-    return maximum_filter1d(steady, 3, mode="constant")
+    return maximum_filter1d(steady, size=3, mode="constant")
 
 
 def _all_groups(sums: CellSums) -> CellSums:
@@ -47,6 +48,8 @@ def _all_groups(sums: CellSums) -> CellSums:
 def _is_flat(cells: Cells, sums: CellSums) -> BinMask:
     """Return the bins that are a peak in frequency, and whose power is measurably the same in all groups."""
     square, power = np.maximum(sums.square, NO_DATA), np.maximum(_all_groups(sums).power, 0)
+    # A cell's variance is 1 from the noise, 2 × power from the line's cross term with the noise, and FLOOR_VARIANCE ×
+    # power² from the running median.
     error = np.sqrt(cells.inflation(1) * (1 + 2 * power + FLOOR_VARIANCE * power**2) / square)
     alike = np.abs(sums.power - power) < VARIATION * power + SIGMAS * error
     # A gap may leave a group or two without data.
@@ -57,26 +60,29 @@ def _is_flat(cells: Cells, sums: CellSums) -> BinMask:
 
 def _stands_still(cells: Cells, by_date: CellSums) -> BinMask:
     """Return where a line's frequency moves by under half of what a polar source's must, whatever its spin-down."""
-    sfts, square = cells.sfts, np.maximum(by_date.square, NO_DATA)
-    power, has_data = by_date.power, by_date.square > NO_DATA
+    power, weights = by_date.power, np.maximum(by_date.square, NO_DATA)
     # `centre` is the centroid of the power around each bin, as an offset in bins. `moved` is its rms over the dates.
     centre = correlate1d(power, NEAR) / np.maximum(correlate1d(power, np.ones(len(NEAR))), NO_DATA)
-    weights = np.where(has_data, square, NO_DATA)
     mean = np.average(centre, axis=1, weights=weights, keepdims=True)
     moved = np.sqrt(np.average((centre - mean) ** 2, axis=1, weights=weights))
     # The Earth covers twice this angle of its orbit during the data.
-    half_angle = min(np.pi * np.ptp(sfts.start) / YEAR, np.pi / 2)
-    return moved < POLAR_DOPPLER * sfts.first_bin * CUBIC_RMS * half_angle**3 / 2
+    half_angle = min(np.pi * np.ptp(cells.sfts.start) / YEAR, np.pi / 2)
+    # A polar source swings by POLAR_DOPPLER × first_bin bins. A spin-down can cancel only a straight line of that.
+    return moved < POLAR_DOPPLER * cells.sfts.first_bin * CUBIC_RMS * half_angle**3 / 2
 
 
 def _is_not_polar(cells: Cells, by_date: CellSums) -> np.ndarray:
     """Return, for each bin, whether the ratio of the detectors' powers is one that no polar source can have."""
     sfts = cells.sfts
+    # At a pole a² + b² does not change with time, so each detector's first SFT gives it.
     present, firsts = np.unique(sfts.detector, return_index=True)
     states = DetectorStates.at(sfts.start[firsts], present, sfts.detectors, sfts.tsft)
-    a, b = states.patterns(0.0, 1.0)
+    a, b = states.patterns(alpha=0.0, sin_delta=1.0)
+    # These are the sums over all dates, for each detector and bin. A line's power is summed over the NEAR bins, and its
+    # error is as in `_is_flat`.
     whole = CellSums(*(x[present, 0] for x in _all_groups(by_date)))
     square, power = whole.square, np.maximum(correlate1d(whole.power, np.ones(len(NEAR))), 0)
     error = np.sqrt(cells.inflation(len(NEAR)) * (len(NEAR) + 2 * power + FLOOR_VARIANCE * power**2) / square)
+    # Each detector bounds the power of a polar source from below and above. All these ranges should overlap.
     low, high = ((power + side * SIGMAS * error) / (a**2 + b**2)[:, None] for side in (-1, 1))
     return low.max(axis=0) > POLAR_RATIO * high.min(axis=0)

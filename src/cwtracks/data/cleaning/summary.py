@@ -52,10 +52,12 @@ def _artefact_table(removed: CellMask, start: PerSFT, sfts: SFTs) -> dict[str, n
     `start` and `end` of the losses.
     """
     share, rows = removed.sum(axis=0) / max(len(removed), 1), []
+    # The runs of bins that count as lines come first, and then the runs that lost fewer cells.
     for first, stop in (*segments_where(share >= LINE_SHARE), *segments_where((share > 0) & (share < LINE_SHARE))):
         times = start[removed[:, first:stop].any(axis=1)]
         hertz = (sfts.first_bin + np.array([first, stop - 1])) / sfts.tsft
         rows.append((*hertz, share[first:stop].max(), times[0], times[-1] + sfts.tsft))
+    # The rows are sorted by frequency and turned into five columns, which exist even if there are no rows.
     return dict(zip(("low", "high", "share", "start", "end"), np.reshape(sorted(rows), (-1, 5)).T, strict=True))
 
 
@@ -67,6 +69,7 @@ def _thumbnails(data: Spectrogram, rows: np.ndarray, before: CellValues) -> dict
     """
     assert data.removed is not None
     time, frequency, cuts = data.picture_grid()
+    # These are the steps in time that hold SFTs, the first SFT of each, and the number of its SFTs.
     step, firsts, counts = np.unique(np.searchsorted(time, data.time[rows]) - 1, return_index=True, return_counts=True)
     # Removed cells hold the mean power, and so add nothing to `after`. One cell's standard deviation is 2.
     images = {
@@ -77,6 +80,7 @@ def _thumbnails(data: Spectrogram, rows: np.ndarray, before: CellValues) -> dict
     picture = {"time": time, "frequency": frequency}
     for name, (values, scale) in images.items():
         picture[name] = np.full((len(time) - 1, len(cuts)), np.nan, np.float32)
+        # Add up the SFTs of each step in time, and then take the highest of the bins in each pixel.
         sums = np.add.reduceat(values, firsts, dtype=np.float32)
         picture[name][step] = np.maximum.reduceat(sums, cuts, axis=1) / scale[:, None]
     return picture

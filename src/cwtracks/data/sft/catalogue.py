@@ -68,13 +68,14 @@ class Catalogue:
         offsets = blocks["offset"] + BIN_BYTES * (low - blocks["low"])
         # Each block fills the columns [left, right) of one row of `data`, from the byte `offset` of its file.
         reads = np.column_stack([np.cumsum(is_first) - 1, low - first_bin, high - first_bin, offsets])
+        # The blocks are grouped by file, so that each file is opened once.
         by_file = np.argsort(blocks["file"], kind="stable")
         for group in np.split(by_file, np.flatnonzero(np.diff(blocks["file"][by_file])) + 1):
             with self.files[blocks["file"][group[0]]].open("rb", buffering=0) as file:
                 orders = blocks["order"][group]
                 for (row, left, right, offset), order in zip(reads[group].tolist(), orders, strict=True):
                     raw = os.pread(file.fileno(), BIN_BYTES * (right - left), offset)
-                    data[row, left:right] = np.frombuffer(raw, order + "c8")
+                    data[row, left:right] = np.frombuffer(raw, order + "c8")  # complex64 in the file's byte order
         return blocks[is_first], data
 
     def load(self, first_bin: int, n_bins: int) -> SFTs:
@@ -109,6 +110,7 @@ def usable(data: Inexact[np.ndarray, "sft bin"]) -> Bool[np.ndarray, " sft"]:
 def require_range(bins: Sequence[Sequence[int]], tsft: float, first_bin: int, n_bins: int, advice: str = "") -> None:
     """Raise an InputError that ends in `advice`, unless one of the half-open ranges `bins` holds the whole band."""
     if not any(low <= first_bin and first_bin + n_bins <= high for low, high in bins):
+        # The message lists the ranges that lie nearest to the band.
         distances = [max(low - first_bin, first_bin - high) for low, high in bins]
         nearest = [bins[index] for index in np.argsort(distances, kind="stable")[:RANGES_SHOWN]]
         present = ", ".join(f"{low / tsft:.4f} to {high / tsft:.4f} Hz" for low, high in nearest)
@@ -126,11 +128,13 @@ def open_catalogue(files: Sequence[Path], window: Window | None = None, cache: P
     blocks = read_headers(files, cache)
     blocks = blocks[np.lexsort((blocks["low"], blocks["start"], blocks["detector"]))]
     tsft = float(blocks["tsft"][0])
-    for other in blocks[blocks["tsft"] != tsft][:1]:
+    if len(others := blocks[blocks["tsft"] != tsft]):
         raise InputError(
-            f"The SFTs have mixed Tsft: {tsft:g} s in {files[blocks['file'][0]]} and {other['tsft']:g} s in "
-            f"{files[other['file']]}. Narrow the pattern to one Tsft."
+            f"The SFTs have mixed Tsft: {tsft:g} s in {files[blocks['file'][0]]} and {others['tsft'][0]:g} s in "
+            f"{files[others['file'][0]]}. Narrow the pattern to one Tsft."
         )
+    # One block of each detector shows whether its name is known, and the earliest and the latest block whether the
+    # ephemeris covers the data.
     for block in blocks[np.unique(blocks["detector"], return_index=True)[1]]:
         try:
             parse_detector(str(block["detector"]))
@@ -154,6 +158,7 @@ def _without_empty_chunks(files: Sequence[Path]) -> list[Path]:
 
 def _is_first_of_sft(blocks: Blocks) -> Bool[np.ndarray, " block"]:
     """Return which of the sorted blocks are the first, and so the lowest in frequency, of their SFT."""
+    # A block begins an SFT if its detector or its start differs from that of the block before it.
     return np.r_[True, (blocks["detector"][1:] != blocks["detector"][:-1]) | (np.diff(blocks["start"]) != 0)]
 
 
@@ -163,11 +168,12 @@ def _common_window(files: Sequence[Path], blocks: Blocks, stated: Window | None)
     if not len(recorded):
         return stated
     window, path = Window(float(recorded["beta"][0])), files[recorded["file"][0]]
-    for other in recorded[recorded["beta"] != window.beta][:1]:
+    if len(others := recorded[recorded["beta"] != window.beta]):
         raise InputError(
-            f"The SFTs have mixed windows: {window} in {path} and {Window(other['beta'])} in "
-            f"{files[other['file']]}. Narrow the pattern to one window."
+            f"The SFTs have mixed windows: {window} in {path} and {Window(others['beta'][0])} in "
+            f"{files[others['file'][0]]}. Narrow the pattern to one window."
         )
+    # A header rounds beta to steps of 1 / BETA_STEPS.
     if stated and abs(stated.beta - window.beta) > 0.5 / BETA_STEPS:
         raise InputError(f"data.window is '{stated}', but {path} records '{window}'. Correct or remove the key.")
     return window if stated or len(recorded) == len(blocks) else None
@@ -175,8 +181,9 @@ def _common_window(files: Sequence[Path], blocks: Blocks, stated: Window | None)
 
 def _refuse_repeats(files: Sequence[Path], blocks: Blocks) -> None:
     """Refuse two blocks that hold the same bin of the same SFT."""
-    for index in np.flatnonzero(~_is_first_of_sft(blocks)[1:] & (blocks["low"][1:] < blocks["high"][:-1]))[:1]:
-        a, b = blocks[index], blocks[index + 1]
+    # The blocks are sorted, so a repeat shows as a block that begins below the end of the one before it in its SFT.
+    if len(repeats := np.flatnonzero(~_is_first_of_sft(blocks)[1:] & (blocks["low"][1:] < blocks["high"][:-1]))):
+        a, b = blocks[repeats[0]], blocks[repeats[0] + 1]
         same = (a["low"], a["high"]) == (b["low"], b["high"])
         cause = "are duplicates" if same else "overlap in frequency"
         raise InputError(
@@ -195,13 +202,16 @@ def _common_bins(files: Sequence[Path], blocks: Blocks) -> tuple[tuple[int, int]
     # Millions of blocks may share a few ranges, so only the distinct ranges are joined.
     distinct = blocks[np.unique(range_keys(blocks), return_index=True)[1]]
     stretches = union(np.column_stack([distinct["low"], distinct["high"]]))
+    # The blocks are grouped by stretch. The stable sort keeps each `part` in the order of detector, time and frequency.
     stretch = np.searchsorted(stretches[:, 0], blocks["low"], "right")
     order = np.argsort(stretch, kind="stable")
     for part in np.split(blocks[order], np.flatnonzero(np.diff(stretch[order])) + 1):
         is_first = _is_first_of_sft(part)
+        # These are the lowest and the highest block of each SFT. A block is the highest if the next one begins an SFT.
         first, last = part[is_first], part[np.r_[is_first[1:], True]]
         low, high = int(first["low"].max()), int(last["high"].min())
         holes = np.flatnonzero(~is_first[1:] & (part["low"][1:] > part["high"][:-1]))
+        # For the message, `block` is the one after which bins are missing, and `resumes` is the bin at which they end.
         if len(holes):
             block, resumes = part[holes[0]], part["low"][holes[0] + 1]
         elif low >= high:

@@ -25,15 +25,14 @@ def write_merged(
     import lal
     import lalpulsar
 
+    f_min, df = first_bin / tsft, 1 / tsft
     count = 0
     with atomic_path(path) as temporary, temporary.open("wb") as merged, tempfile.TemporaryDirectory() as folder:
         # LALSuite cannot append from Python, but a merged file is just its SFTs end to end.
         single = Path(folder) / "single.sft"
         for start, bins in rows:
             epoch = lal.LIGOTimeGPS(float(start))
-            sft = lal.CreateCOMPLEX8FrequencySeries(
-                detector, epoch, first_bin / tsft, 1 / tsft, lal.DimensionlessUnit, len(bins)
-            )
+            sft = lal.CreateCOMPLEX8FrequencySeries(detector, epoch, f_min, df, lal.DimensionlessUnit, len(bins))
             sft.data.data[:] = bins
             lalpulsar.WriteSFT2NamedFile(sft, str(single), *lal_window(window), "cwtracks")
             merged.write(single.read_bytes())
@@ -62,7 +61,7 @@ def check_crc(files: Sequence[Path], cache: Path) -> None:
         passed = set(json.loads(store.read_text(encoding="utf-8")))
     except (OSError, ValueError):
         passed = set()
-    known = len(passed)
+    n_stored = len(passed)
     try:
         with tempfile.TemporaryDirectory() as folder:
             for path in files:
@@ -71,11 +70,13 @@ def check_crc(files: Sequence[Path], cache: Path) -> None:
                     _check_file(path, Path(folder) / "link.sft")
                     passed.add(key)
     finally:
-        if len(passed) > known:
+        # The files that passed are stored even if a later one fails.
+        if len(passed) > n_stored:
             write_text(store, json.dumps(sorted(passed)))
 
 
 def _check_file(path: Path, link: Path) -> None:
+    """Refuse the file if it fails its CRC check. `link` is a scratch path, which is overwritten."""
     import lalpulsar
 
     # LALSuite reads a file's name as a pattern, so it is given a link whose name has no special characters.

@@ -50,6 +50,7 @@ def read_headers(files: Sequence[Path], cache: Path | None = None) -> Blocks:
     store = cache / "sft-headers-2.npz" if cache else None
     known = _load_cache(store) if store else {}
     keys = [file_key(path) for path in files]
+    # A file's table is the bytes of its BLOCK records.
     tables = [known[key] if key in known else _scan(path) for key, path in zip(keys, files, strict=True)]
     counts = [len(table) // BLOCK.itemsize for table in tables]
     blocks = np.frombuffer(bytearray().join(tables), BLOCK)
@@ -57,6 +58,7 @@ def read_headers(files: Sequence[Path], cache: Path | None = None) -> Blocks:
         # The cache only saves time, so a read-only folder is no error.
         with suppress(OSError), atomic_path(store) as temporary:
             np.savez_compressed(temporary, keys=keys, counts=counts, blocks=blocks)
+    # A file's index depends on the list that it is in, so the index is set only after the cache has been written.
     blocks["file"] = np.repeat(np.arange(len(files)), counts)
     return blocks
 
@@ -68,6 +70,7 @@ def _load_cache(store: Path) -> dict[str, bytes]:
             keys, raw, sizes = (saved["keys"].tolist(), saved["blocks"].tobytes(), saved["counts"] * BLOCK.itemsize)
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
         return {}
+    # `raw` has the records of all files end to end, and `sizes` has the bytes that each file takes in it.
     return {key: raw[end - size : end] for key, size, end in zip(keys, sizes, np.cumsum(sizes), strict=True)}
 
 
@@ -77,6 +80,7 @@ def _scan(path: Path) -> bytes:
     try:
         with path.open("rb", buffering=0) as file:
             size, position = os.fstat(file.fileno()).st_size, 0
+            # The first header is read even from an empty file, so that such a file is refused.
             while position < size or not blocks:
                 block, position = _parse_header(os.pread(file.fileno(), HEADER_BYTES, position), position, size)
                 blocks.append(block)
@@ -95,6 +99,7 @@ def _parse_header(raw: bytes, position: int, size: int) -> tuple[tuple[object, .
         raise InputError(f"{cause}. Narrow the pattern to leave it out; strain files go under data.strain.")
     if len(raw) < HEADER_BYTES:
         raise InputError(f"is truncated: it ends inside a header, at byte {size}. Copy it again.")
+    # A later header of unknown byte order is unpacked as little-endian, only to be refused as damaged.
     fields = struct.unpack((order or "<") + LAYOUT, raw)
     version, seconds, nanoseconds, tsft, low, n_bins, crc, name, window, n_comment = fields
     plausible = 0 < tsft < LONGEST_TSFT and low >= 0 and n_bins > 0 and n_comment >= 0 and 0 <= nanoseconds < 1e9
@@ -104,6 +109,7 @@ def _parse_header(raw: bytes, position: int, size: int) -> tuple[tuple[object, .
     end = offset + BIN_BYTES * n_bins
     if end > size:
         raise InputError(f"is truncated: it has {size} bytes and its headers need {end}. Copy it again.")
+    # Version 2 does not record its window, which is the code 0. The last field, `file`, is set by `read_headers`.
     start, beta = seconds + nanoseconds / 1e9, _beta(window if version == 3 else 0)
     return (name.decode("latin-1"), start, tsft, low, low + n_bins, beta, offset, order, crc, 0), end
 

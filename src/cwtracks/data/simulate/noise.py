@@ -36,6 +36,7 @@ class SFTGrid:
 
     @property
     def frequency(self) -> np.ndarray:
+        """The frequency of each bin, in Hz."""
         return (self.first_bin + np.arange(self.n_bins)) / self.tsft
 
 
@@ -69,15 +70,19 @@ def add_line(data: SFTData, grid: SFTGrid, frequency: float, amplitude: float, o
     """Add the strain amplitude × cos(2π frequency t), with t counted from the start of the first SFT."""
     from scipy import fft
 
-    offset = frequency * grid.tsft - grid.first_bin
+    offset = frequency * grid.tsft - grid.first_bin  # in bins above the band's first
     if not -LEAKAGE_BINS < offset < grid.n_bins + LEAKAGE_BINS:
         return
     samples = fft.next_fast_len(LINE_OVERSAMPLING * (grid.n_bins + LEAKAGE_BINS))
-    x = (np.arange(samples) + 0.5) / samples
+    x = (np.arange(samples) + 0.5) / samples  # the times of the samples, as fractions of an SFT
+    # Half of a cosine's amplitude is at the positive frequency, and tsft / samples is the step of the Fourier integral.
     wave = amplitude / 2 * grid.tsft / samples * _taper(grid.window, samples) * np.exp(2j * np.pi * offset * x)
     # The samples lie half a step later than the FFT assumes, and `shift` corrects the phase for that.
     shift = np.exp(-1j * np.pi * np.arange(grid.n_bins) / samples)
+    # All SFTs hold the same wave, apart from its phase at their start.
     phase = np.exp(2j * np.pi * (frequency * (grid.start - grid.start[0]) % 1))
+    # The line begins and ends at these fractions of each SFT. The SFTs that it fills share one transform, and each
+    # that it fills in part needs its own.
     begin, end = ((time - grid.start) / grid.tsft for time in on)
     whole = (begin <= 0) & (end >= 1)
     data[whole] += np.outer(phase[whole], shift * fft.fft(wave)[: grid.n_bins])
@@ -91,16 +96,21 @@ def add_wandering_line(
     """Add a line whose frequency wanders. Within an SFT the frequency is held at its value in the middle."""
     from scipy import fft
 
-    reach = LEAKAGE_BINS + wander.hertz * grid.tsft
+    reach = LEAKAGE_BINS + wander.hertz * grid.tsft  # the bins outside the band from which the line can be felt
     if not -reach < frequency * grid.tsft - grid.first_bin < grid.n_bins + reach:
         return
     samples = fft.next_fast_len(LINE_OVERSAMPLING * math.ceil(grid.n_bins + 2 * reach))
+    # `x` is the time of each sample as a fraction of an SFT, and `middle` is the GPS time of each SFT's middle.
     x, middle = (np.arange(samples) + 0.5) / samples, grid.start + grid.tsft / 2
     angle = 2 * np.pi * (middle - wander.epoch) / wander.seconds
     hertz = frequency + wander.hertz * np.sin(angle)
+    # `cycles` is the integral of the frequency up to the middle of each SFT. `phase` goes back from there to the SFT's
+    # start, and is in cycles too.
     cycles = frequency * (middle - wander.epoch) - wander.hertz * wander.seconds / (2 * np.pi) * np.cos(angle)
     phase = (cycles - hertz * grid.tsft / 2) % 1
     begin, end = ((time - grid.start) / grid.tsft for time in on)
+    # As in `add_line`, `taper` has the amplitude at the positive frequency and the step in time, and `shift` corrects
+    # for samples that lie half a step late.
     taper = amplitude / 2 * grid.tsft / samples * _taper(grid.window, samples)
     shift = np.exp(-1j * np.pi * np.arange(grid.n_bins) / samples)
     active = np.flatnonzero((begin < 1) & (end > 0))  # the SFTs during which the line is on
@@ -116,6 +126,7 @@ def add_bump(data: SFTData, grid: SFTGrid, height: np.ndarray, on: tuple[float, 
     An SFT that is only partly within `on` gets the share of the excess that its window's energy has there.
     """
     x = np.linspace(0, 1, BURST_STEPS + 1)
+    # `energy` is the share of the window's energy that lies before the fraction `x` of an SFT.
     energy = np.r_[0, np.cumsum(_taper(grid.window, BURST_STEPS) ** 2)] / BURST_STEPS
     begin, end = (np.interp((time - grid.start) / grid.tsft, x, energy) for time in on)
     share = end - begin
@@ -124,7 +135,8 @@ def add_bump(data: SFTData, grid: SFTGrid, height: np.ndarray, on: tuple[float, 
 
 def add_burst(data: SFTData, grid: SFTGrid, band: tuple[float, float], on: tuple[float, float], factor: float) -> None:
     """Multiply the noise amplitude by `factor` between the two frequencies of `band`."""
-    add_bump(data, grid, (grid.frequency >= band[0]) & (grid.frequency <= band[1]), on, factor)
+    low, high = band
+    add_bump(data, grid, (grid.frequency >= low) & (grid.frequency <= high), on, factor)
 
 
 def drifting_floor(times: PerSFT, detector: str, amplitude: float) -> PerSFT:

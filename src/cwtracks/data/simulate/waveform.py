@@ -47,9 +47,11 @@ class Source:
 
     def frequency_range(self, start: float, end: float) -> tuple[float, float]:
         """Return bounds, in Hz, on the signal's frequency at any detector between two GPS times."""
+        # `tau` is the time at the star, which the delays across both orbits can take beyond the times at the detector.
         tau = np.linspace(start - MAX_ROEMER_DELAY - self.asini, end + MAX_ROEMER_DELAY + self.asini, SPIN_SAMPLES)
         tau -= self.ref_time
         spin = self.f0 + self.f1 * tau + self.f2 * tau**2 / 2
+        # This bounds the star's speed along the line of sight, in units of c.
         orbit = 2 * math.pi * self.asini / self.period / (1 - self.ecc) if self.asini else 0.0
         speed = MAX_DETECTOR_SPEED + ORBIT_MARGIN * orbit
         return float(spin.min() * (1 - speed)), float(spin.max() * (1 + speed))
@@ -76,12 +78,14 @@ def _pulsar(source: Source) -> Any:
 def add_signal(data: SFTData, grid: SFTGrid, detector: str, source: Source) -> None:
     """Add to `data`, in place, the part of a signal that falls in the grid's band. That may be none of it."""
     part = (grid.start - grid.start[0]) // SECONDS_AT_ONCE
+    # `rows` are the SFTs that start within one part of SECONDS_AT_ONCE.
     for rows in np.split(np.arange(len(part)), np.flatnonzero(np.diff(part)) + 1):
         starts = grid.start[rows]
         low, high = source.frequency_range(starts[0], starts[-1] + grid.tsft)
         # The signal gets a band of its own, wide enough to keep it from the mirror images at the edges.
         first = max(math.floor(low * grid.tsft) - LEAKAGE_BINS, 0)
         stop = math.ceil(high * grid.tsft) + LEAKAGE_BINS
+        # The signal's band and the grid's have the bins [left, right) in common.
         left, right = max(first, grid.first_bin), min(stop, grid.first_bin + grid.n_bins)
         if left < right:
             made = _signal_sfts(source, detector, SFTGrid(starts, grid.tsft, grid.window, first, stop - first))
@@ -101,6 +105,7 @@ def _signal_sfts(source: Source, detector: str, grid: SFTGrid) -> SFTData:
     duration, heterodyne = float(seconds[-1] - seconds[0] + tsft), grid.first_bin / tsft
     try:
         with quiet_lal():
+            # The last argument leaves the step at which the source's phase is sampled at LALSuite's default.
             series = lalpulsar.GenerateCWSignalTS(pulsar, site, origin, duration, rate, heterodyne, ephemeris(), 0)
     except RuntimeError as error:
         raise InputError(

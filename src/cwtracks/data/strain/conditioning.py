@@ -69,6 +69,7 @@ class SFTMaker:
         from scipy import fft
 
         settings, rate = self.settings, self.pieces[0].rate
+        # Read the SFT's strain and the padding on either side, as far as the segment that holds the SFT allows.
         low, high = self.segments[np.searchsorted(self.segments[:, 0], start, "right") - 1]
         begin, end = int(max(low, start - settings.padding)), int(min(high, start + settings.tsft + settings.padding))
         near = (piece for piece in self.pieces if piece.start < end and piece.end > begin)
@@ -86,10 +87,13 @@ class SFTMaker:
         if settings.highpass:
             strain = highpass(strain, rate, settings.highpass)
         if settings.gate:
+            # The gates are counted in samples from the SFT's start. Those that lie wholly in the padding are not
+            # recorded.
             for left, right in gate(strain, rate, settings.gate, settings.highpass) - first:
                 if left < samples and right > 0:
                     self.gates.append((start + left / rate, start + right / rate))
         taper = lal.CreateNamedREAL8Window(*lal_window(settings.window), samples).data.data
+        # As in LALSuite, the transform has the step in time, 1 / rate, and a window whose mean square is one.
         bins = fft.rfft(strain[first : first + samples] * taper) / (rate * np.sqrt(np.mean(taper**2)))
         if settings.highpass:
             # Dividing by the filter's gain restores the amplitudes. Bins below the high-pass frequency are never used.
@@ -114,20 +118,22 @@ def highpass(strain: TimeSeries, rate: int, frequency: float) -> TimeSeries:
     """
     from scipy import signal
 
-    sections = signal.butter(
-        FILTER_ORDER, 2 / math.pi * math.atan(_warped_corner(rate, frequency)), "highpass", output="sos"
-    )
+    corner = 2 / math.pi * math.atan(_warped_corner(rate, frequency))  # as a share of the Nyquist frequency
+    sections = signal.butter(FILTER_ORDER, corner, "highpass", output="sos")
     mirrored = min(len(strain) - 1, int(MIRRORED_CYCLES * rate / frequency))
     return np.asarray(signal.sosfiltfilt(sections, strain, padlen=mirrored))
 
 
 def highpass_gain(hertz: Float[np.ndarray, " bin"], rate: int, frequency: float) -> Float[np.ndarray, " bin"]:
     """Return the factor by which `highpass`, set to `frequency`, scales an amplitude at each of `hertz`."""
+    # Two passes scale the amplitude by the |H|² of one, which is 1 / (1 + (tan(π fc / rate) / tan(π f / rate))^(2
+    # order)).
     return np.asarray(1 / (1 + (_warped_corner(rate, frequency) / np.tan(np.pi * hertz / rate)) ** (2 * FILTER_ORDER)))
 
 
 def _warped_corner(rate: int, frequency: float) -> float:
     """Return tan(π fc / rate) for the corner fc of one pass, such that two passes halve the power at `frequency`."""
+    # Half the power passes where `highpass_gain` is 1 / √2, that is, where its ratio^(2 order) is √2 - 1.
     return float(math.tan(math.pi * frequency / rate) * (math.sqrt(2) - 1) ** (0.5 / FILTER_ORDER))
 
 
@@ -138,16 +144,19 @@ def gate(strain: TimeSeries, rate: int, threshold: float, fmin: float) -> Intege
     """
     from scipy import signal
 
+    # The whitening filter has an even number of samples, and is at most half as long as the strain. Its response is 1 /
+    # ASD above `fmin`, and zero below.
     length = min(WHITENING_SECONDS * rate, len(strain) // 4 * 2)
     frequency, psd = signal.welch(strain, rate, nperseg=length, average="median")
     response = np.divide(1, np.sqrt(psd), out=np.zeros_like(psd), where=(frequency > fmin) & (psd > 0))
     kernel = np.fft.fftshift(np.fft.irfft(response)) * signal.get_window("hann", length)
     whitened = np.abs(signal.oaconvolve(strain, kernel, "valid"))
-    # σ comes from the median, which glitches hardly move.
+    # σ comes from the median, which glitches hardly move. The "valid" convolution begins half a filter into the strain.
     loud = segments_where(whitened > threshold * np.median(whitened) / MEDIAN_ABSOLUTE) + length // 2
     width = int(GATE_SECONDS * rate)
     gates = union(loud + np.array([-width, width]))
     for left, right in gates:
         index = np.arange(max(left - width, 0), min(right + width, len(strain)))
+        # The factor is sin² of the distance from the gate: 0 within it, and rising to 1 at `width` samples outside it.
         strain[index] *= np.sin(np.pi / 2 * np.maximum(np.maximum(left - index, index - right), 0) / width) ** 2
     return gates

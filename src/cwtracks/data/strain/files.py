@@ -71,7 +71,10 @@ def strain_format(path: Path) -> str | None:
 
 
 def read_pieces(files: Sequence[Path], channels: Sequence[str] = (), cache: Path | None = None) -> list[StrainPiece]:
-    """Return the pieces in these files, sorted by detector and time, without reading their strain."""
+    """Return the pieces in these files, sorted by detector and time, without reading their strain.
+
+    `channels` are those that the user names. A file whose pieces are stored in the folder `cache` is not opened again.
+    """
     store = cache / "strain-files-2.json" if cache else None
     known: dict[str, list[dict[str, Any]]] = {}
     if store:
@@ -89,6 +92,7 @@ def read_pieces(files: Sequence[Path], channels: Sequence[str] = (), cache: Path
 
 
 def _describe(path: Path, channels: Sequence[str]) -> list[StrainPiece]:
+    """Return the pieces in one file of any format. An error names the file."""
     kind = strain_format(path)
     if kind is None:
         raise InputError(
@@ -113,6 +117,8 @@ def _describe_hdf5(path: Path, channels: Sequence[str]) -> list[dict[str, Any]]:
         if "meta/Detector" not in file:
             return gwpy.describe(file, channels)
         try:
+            # In h5py, `[()]` reads a whole dataset, and `asstr` decodes it. The name may be a scalar or an array of
+            # one.
             strain, detector = file["strain/Strain"], np.ravel(file["meta/Detector"].asstr()[()])[0]
             start, spacing = float(strain.attrs["Xstart"]), float(strain.attrs["Xspacing"])
             flags: Flags = {}
@@ -139,5 +145,6 @@ def _checked_piece(
         )
     check_ephemeris(start, start + duration, "strain")
     first, end = round(start), round(start) + round(duration)
+    # A flag has a value for each second, so its runs of True are segments in seconds from the piece's start.
     segments = {name: (first + segments_where(on)).tolist() for name, on in flags.items()}
     return StrainPiece(str(path), sample, parse_detector(detector), first, end, round(rate), segments, **place)

@@ -30,6 +30,7 @@ def split_bits(mask: Shaped[np.ndarray, " second"], names: Sequence[str]) -> Fla
 
 
 def mask_channels(names: Sequence[str], detector: str) -> list[str]:
+    """Return those of the channels `names` that are one of this detector's MASKS."""
     return [name for name in names if name.startswith(detector) and name.endswith(tuple(MASKS))]
 
 
@@ -39,6 +40,7 @@ def gwosc_flags(masks: Mapping[str, Shaped[np.ndarray, " _second"]], start: floa
     for channel, mask in masks.items():
         names = next(bits for end, bits in MASKS.items() if channel.endswith(end))
         # Data from before O4 do not get these flags, because their unused bits would read as flags that are off.
+        # A mask that does use a higher bit gets them whatever its date.
         if channel.endswith("DQMASK") and (start > AFTER_O3 or (mask >= 2 ** len(names)).any()):
             names += O4_FLAGS
         flags |= split_bits(mask, names)
@@ -84,6 +86,7 @@ def _read(file: Any, channel: str, frame: int, suffix: str = "") -> Any:
     kind = kinds.get(lalframe.FrFileQueryChanType(file, channel, frame))
     if kind is None:
         raise InputError(f"{channel} is not a series of real numbers. Name the strain in {CHANNEL_KEY}.")
+    # LALFrame has a reader for each type of sample, such as FrFileReadREAL8TimeSeries.
     return getattr(lalframe, f"FrFileRead{kind}TimeSeries{suffix}")(file, channel, frame)
 
 
@@ -94,7 +97,9 @@ def _channels(path: Path) -> list[str]:
     file = lalframe.FrameUFrFileOpen(str(path.absolute()), "r")
     contents = lalframe.FrameUFrTOCRead(file) if file else None
     if not contents:
-        raise OSError
+        raise OSError  # The caller reports the file as damaged.
+    # Processed, raw (ADC) and simulated channels are listed apart. For each kind, one function of LALFrame counts the
+    # channels and another names them.
     return [
         getattr(lalframe, f"FrameUFrTOCQuery{kind}Name")(contents, index)
         for kind in ("Proc", "Adc", "Sim")
@@ -105,10 +110,10 @@ def _channels(path: Path) -> list[str]:
 def choose_channels(names: list[str], wanted: Sequence[str]) -> list[str]:
     """Return the `wanted` names, or by default those that contain STRAIN. No detector may have more than one."""
     chosen = [name for name in names if (name in wanted if wanted else "STRAIN" in name.upper())]
+    # A channel's name begins with its detector, as in H1:STRAIN.
     if not chosen or len({name.partition(":")[0] for name in chosen}) < len(chosen):
         missing = f"no {' or '.join(wanted) or 'strain'} channel"
         cause = "several strain channels for one detector" if chosen else missing
-        raise InputError(
-            f"has {cause}. Name one for each detector in {CHANNEL_KEY}, from {', '.join((chosen or names)[:12])}."
-        )
+        choices = ", ".join((chosen or names)[:12])
+        raise InputError(f"has {cause}. Name one for each detector in {CHANNEL_KEY}, from {choices}.")
     return chosen

@@ -12,6 +12,7 @@ def describe(file: Any, wanted: Sequence[str]) -> list[dict[str, Any]]:
     series: dict[str, Any] = {}
 
     def collect_series(path: str, item: Any) -> None:
+        """Add the item to `series` if it is a dataset that is evenly sampled in time, and not a group or a spectrum."""
         if hasattr(item, "dtype") and {"x0", "dx"} <= set(item.attrs) and item.attrs.get("xunit", "s") == "s":
             name = str(item.attrs.get("channel") or item.attrs.get("name") or path)
             if name in series:

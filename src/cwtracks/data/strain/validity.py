@@ -13,7 +13,8 @@ FULL_RATE, DECIMATED_RATE = 16384, 4096  # Hz
 PASSBAND = 0.8
 GEO_DECIMATED_TOP = 1620  # Hz, as GWOSC gives it
 # Virgo states the errors of its calibration in O3 for this range alone (arXiv:2107.03294).
-O3, VIRGO_O3 = (1238166018, 1269363618), (20, 2000)  # GPS seconds, and Hz
+VIRGO_LOW, VIRGO_HIGH = 20, 2000  # Hz
+O3_START, O3_END = 1238166018, 1269363618  # GPS seconds
 
 
 def valid_range(piece: StrainPiece) -> tuple[float, float]:
@@ -21,6 +22,7 @@ def valid_range(piece: StrainPiece) -> tuple[float, float]:
 
     Every HDF5 file is taken to be GWOSC's. Frames from elsewhere may well be simulated, so they get no limits.
     """
+    # Only a piece of an HDF5 file has a `dataset`. GWOSC's channels have GWOSC, or its former name LOSC, in theirs.
     if not (piece.dataset or "GWOSC" in piece.channel or "LOSC" in piece.channel):
         return 0, math.inf
     low, high = CALIBRATED.get(piece.detector, (0, math.inf))
@@ -34,8 +36,8 @@ def warn_of_calibration(detectors: Container[str], start: float, end: float, ban
 
     The search still works in such a `band`, which is in Hz, but the amplitudes that it gives may be wrong.
     """
-    if "V1" in detectors and start < O3[1] and end > O3[0] and (band[0] < VIRGO_O3[0] or band[1] > VIRGO_O3[1]):
+    if "V1" in detectors and start < O3_END and end > O3_START and (band[0] < VIRGO_LOW or band[1] > VIRGO_HIGH):
         warn_once(
-            f"bands: some lie outside {VIRGO_O3[0]} to {VIRGO_O3[1]} Hz, for which Virgo states its calibration in O3. "
+            f"bands: some lie outside {VIRGO_LOW} to {VIRGO_HIGH} Hz, for which Virgo states its calibration in O3. "
             "There h0 and the upper limits have an unknown error, unless you leave out V1."
         )

@@ -24,11 +24,24 @@ AMBIGUOUS_MARK = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([,.' ’])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?")
 
 
+def separator_of(line: str) -> str:
+    """Return the separator that follows the line's first cell. Later ones prove nothing, as a label may hold any."""
+    # The first two tests keep the comma in a number, as in "1,024;7" or "110,5 111,5", from being the separator.
+    if (grouped := GROUPED.match(line)) and (after := re.match(r"\s*([;|])", line[grouped.end() :])):
+        return after[1]
+    if (comma := DECIMAL_COMMA.match(line)) and (after := re.match(r"\s*([;|])|\t|\s+[-+\d]", line[comma.end() :])):
+        return after[1] or " "
+    # The first cell is quoted, or else ends at a blank or a separator. If none of ; | , follows, blanks separate.
+    first = re.match(r'(?:"[^"]*"|[^\s;|,]*)\s*([;|,]?)', line)
+    return (first and first[1]) or " "
+
+
 def split_csv(text: str, separator: str) -> list[str] | None:
     """Return the stripped cells of one CSV record, or None if its quotes do not pair up."""
     if separator == " ":
         text = text.translate(TYPOGRAPHY).replace("\t", " ").strip()
-    # Aligned columns have blanks between a closing quote and the separator, which CSV itself forbids.
+    # Aligned columns have blanks between a closing quote and the separator, which CSV itself forbids. So a line
+    # that has such blanks gets a second attempt without them.
     for attempt in (text, re.sub(rf'" +(?=[{separator}]|$)', '"', text)) if '" ' in text else (text,):
         with suppress(csv.Error):
             reader = csv.reader([attempt], delimiter=separator, skipinitialspace=True, strict=True)
@@ -52,6 +65,7 @@ def is_damaged(cell: str) -> bool:
     """Return whether the cell marks a missing value, or would be a number if one character were removed."""
     if MISSING.fullmatch(cell):
         return True
+    # A cell with a single digit, such as H1, is more likely a name than a mistyped number.
     many_digits = len(cell) < LONGEST_NUMBER and sum(map(str.isdigit, cell)) > 1
     return many_digits and any(NUMBER.fullmatch(cell[:k] + cell[k + 1 :]) for k in range(len(cell)))
 
@@ -70,6 +84,7 @@ def to_number(cell: str, decimal_commas: bool = False, dates: bool = False) -> f
     """
     cell = cell if cell.isascii() else cell.translate(TYPOGRAPHY).strip()
     if AMBIGUOUS_MARK.fullmatch(cell):
+        # The cell's mark is not the file's decimal mark, so it may be a thousands separator.
         if ("," in cell) != decimal_commas:
             whole = re.sub("[.,]", "", cell)
             raise InputError(

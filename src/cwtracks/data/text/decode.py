@@ -1,7 +1,7 @@
 """The one place where text files are decoded, and where what is skipped in them is reported."""
 
-import codecs
 import re
+from codecs import BOM_UTF16_BE, BOM_UTF16_LE, BOM_UTF32_BE, BOM_UTF32_LE
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -13,12 +13,7 @@ MAX_SPANS = 30  # A report of skipped lines lists at most so many runs of line n
 # among its first SNIFFED_BYTES, more than the share UTF16_ZEROS of the odd or of the even bytes are zero.
 SNIFFED_BYTES, UTF16_ZEROS = 400, 0.8
 # The UTF-32 marks come first because they begin like those of UTF-16.
-BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+BYTE_ORDER_MARKS = {"utf-32": (BOM_UTF32_LE, BOM_UTF32_BE), "utf-16": (BOM_UTF16_LE, BOM_UTF16_BE)}
 FITS_SIGNATURE = b"SIMPLE  ="
 # Binary files are recognised by their first bytes, so that the error can say what the file is.
 BINARY = {
@@ -57,6 +52,7 @@ def read_text(path: str | Path, max_bytes: int = MAX_BYTES, *, any_code_page: bo
     try:
         text = raw.decode(encoding, "surrogateescape" if any_code_page and encoding == "utf-8" else "strict")
     except UnicodeDecodeError as error:
+        # A zero byte before the end shows a binary file, rather than text in another code page.
         if encoding == "utf-8" and b"\0" in raw.rstrip(b"\0"):
             raise InputError(f"{path}: {NOT_TEXT}") from None
         line = raw.count(b"\n", 0, error.start) + 1
@@ -64,6 +60,7 @@ def read_text(path: str | Path, max_bytes: int = MAX_BYTES, *, any_code_page: bo
             f"{path}, line {line}: the byte {raw[error.start]:#04x} is not {encoding.upper()} text. "
             "Save the file as UTF-8, not in a legacy code page such as Windows-1252."
         ) from None
+    # Drop a byte-order mark at the start, and DOS's end-of-file mark or a padding of zeros at the end.
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError(f"{path}: {NOT_TEXT}")
@@ -72,8 +69,8 @@ def read_text(path: str | Path, max_bytes: int = MAX_BYTES, *, any_code_page: bo
 
 def _encoding(raw: bytes) -> str:
     """Return the encoding that a byte-order mark or the pattern of zero bytes shows, or else UTF-8."""
-    for mark, encoding in BYTE_ORDER_MARKS.items():
-        if raw.startswith(mark):
+    for encoding, marks in BYTE_ORDER_MARKS.items():
+        if raw.startswith(marks):
             return encoding
     head = raw[:SNIFFED_BYTES]
     for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
@@ -86,6 +83,7 @@ def report_skipped(path: str | Path, skipped: Mapping[int, str], what: str) -> N
     """Warn once of the lines that were skipped as `what`, such as "a title". `skipped` has their text by number."""
     if not skipped:
         return
+    # A run begins at a line whose predecessor was not skipped, and ends at one whose successor was not.
     firsts, lasts = (sorted(number for number in skipped if number + step not in skipped) for step in (-1, 1))
     spans = list(zip(firsts, lasts, strict=True))  # the runs of consecutive line numbers
     places = ", ".join(str(first) if first == last else f"{first}-{last}" for first, last in spans[:MAX_SPANS])

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
 
-from cwtracks.data.text.cells import GROUPED, NUMBER, is_damaged
+from cwtracks.data.text.cells import COMMENT, GROUPED, NUMBER, is_damaged, split_csv
 from cwtracks.data.text.decode import read_text
 from cwtracks.data.text.rows import MAX_FREQUENCY, Row, parse_rows, with_decimal_mark
 from cwtracks.errors import warn_once
@@ -42,6 +42,7 @@ def read_lines(path: str | Path, detector: str) -> list[Line]:
     """Return the lines that the file lists, with an entry for each harmonic of a comb."""
     text = read_text(path, any_code_page=True)
     filled = [line.strip() for line in text.split("\n") if line.strip()]
+    # A file that has only comments in words is an empty list. One with rows that are commented out is refused below.
     if filled and all(line.startswith("# ") and line[2].isalpha() for line in filled):
         warn_once(f"{path}: lists no lines, only comments.")
         return []
@@ -49,34 +50,59 @@ def read_lines(path: str | Path, detector: str) -> list[Line]:
     columns = _layout_of_file(rows)
     lines: list[Line] = []
     for row in with_decimal_mark(rows, columns):
-        label = row.label(columns) or f"{Path(path).name}:{row.line}"
+        label = _label(row, columns) or f"{Path(path).name}:{row.line}"
         ranges = _frequency_ranges(row, [row.number(column) for column in range(columns)], MAX_LINES - len(lines))
         lines += [Line(detector, low, high, label) for low, high in ranges]
     if legacy := [row for row in rows if row.legacy]:
         warn_once(
             f"{path}, line {legacy[0].line}: is in a legacy code page, and is read as Windows-1252: "
-            f"{legacy[0].label(columns)[:60]!r}. If that is wrong, save the file as UTF-8."
+            f"{_label(legacy[0], columns)[:60]!r}. If that is wrong, save the file as UTF-8."
         )
     return lines
+
+
+def _label(row: Row, numbers: int) -> str:
+    """Return the text after the first `numbers` cells, without the quotes or the comment marks around it."""
+    separator, rest = row.separator, row.text
+    # The label is cut from the row's text, since splitting it into cells would lose its own separators. `cell` matches
+    # one cell, quoted or not, and the separator after it. A comment mark also ends a cell.
+    ends = r"\s" if separator == " " else separator
+    cell = re.compile(rf'\s*(?:"[^"]*"|[^#%/{ends}]*)\s*[{separator}]?')
+    # Remove the empty cells in front, then the numbers one by one, and then the empty cells at the end.
+    rest = re.sub(rf'^(\s*("")?\s*[{separator}])+', "", rest)
+    own_cell = False  # whether a separator other than a blank stands between the last number and the label
+    for _ in range(numbers):
+        end = match.end() if (match := cell.match(rest)) else 0
+        rest, own_cell = rest[end:], separator != " " and rest[:end].endswith(separator)
+    rest = re.sub(rf'([{separator}]\s*"")*[\s{separator}]*$', "", rest.lstrip(f" \t{separator}"), count=1)
+    if rest.startswith("/*"):
+        return rest.strip("/* \t")
+    # A label such as #2 keeps its mark if it has a cell of its own.
+    if COMMENT.match(rest) and not (own_cell and re.match(r"[#%]\w", rest)):
+        return rest.lstrip("#% \t")
+    # A quoted label loses its quotes, and any further cells are joined to it.
+    if rest.startswith('"') and (cells := split_csv(rest, separator)):
+        return f"{separator.strip()} ".join(filter(None, cells))
+    return " ".join(rest.split()) if separator == " " else rest
 
 
 def _layout_of_file(rows: list[Row]) -> int:
     """Return the file's layout. The first row whose layout is certain sets it, and every other row must allow it."""
     layouts = [_layouts_of_row(row) for row in rows]
     example, columns = next(((row, sure) for row, (sure, _) in zip(rows, layouts, strict=True) if sure), (rows[0], 0))
-    for row, (sure, possible) in zip(rows, layouts, strict=True):
-        if columns and columns in (sure, possible):
-            continue
-        if columns:
+    if not columns:
+        # No row has a certain layout, so the error says what is wrong with the first.
+        count = _leading_numbers(example.cells)
+        cause = f"begins with {count} numbers, which is none of the formats"
+        if count in LAYOUTS or not count:
+            cause = f"has {example.cells[count][:30]!r} where a number may belong"
+        raise example.error(f"{example.text[:80]!r} {cause}. Write {', or '.join(LAYOUTS.values())}.")
+    for row, allowed in zip(rows, layouts, strict=True):
+        if columns not in allowed:
             raise row.error(
                 f"is not {LAYOUTS[columns]}, as line {example.line} is: {row.text[:80]!r}. Correct it, and keep one "
                 "format in a file."
             )
-        count = _leading_numbers(row.cells)
-        cause = f"begins with {count} numbers, which is none of the formats"
-        if count in LAYOUTS or not count:
-            cause = f"has {row.cells[count][:30]!r} where a number may belong"
-        raise row.error(f"{row.text[:80]!r} {cause}. Write {', or '.join(LAYOUTS.values())}.")
     return columns
 
 
@@ -87,7 +113,7 @@ def _layouts_of_row(row: Row) -> tuple[int, int]:
     """
     count = _leading_numbers(row.cells)
     # The last leading number may really begin the label, as in "60 Hz mains" or "50% duty". `last` is that label.
-    last = row.label(count - 1) if count > 1 else ""
+    last = _label(row, count - 1) if count > 1 else ""
     if count in LAYOUTS:
         if _may_be_mistyped(row.cells, count):
             # A row such as "110,53 fan" allows no layout, because the label would take a part of the frequency.
@@ -99,6 +125,7 @@ def _layouts_of_row(row: Row) -> tuple[int, int]:
     words_follow = row.separator == " " and len(row.cells) > count
     if PERCENTAGE.match(last) or (words_follow and HERTZ.match(last)):
         return count - 1, 0
+    # A whole number before words, as in "2 fans", may begin the label, but only if other rows have that layout.
     return 0, count - 1 if words_follow and row.cells[count - 1].isdigit() else 0
 
 
@@ -114,12 +141,17 @@ def _may_be_mistyped(cells: list[str], count: int) -> bool:
     """
     if len(cells) == count:
         return False
+    # `cells[count]` is the label's first cell. `bad` says that it is nearly a number, and `after` counts the numbers
+    # that follow it, with or without a unit.
     bad = is_damaged(cells[count]) or bool(HERTZ.fullmatch(cells[count]))
     after = _leading_numbers([cell.split()[0] if HERTZ.fullmatch(cell) else cell for cell in cells[count + 1 :]])
     if count == 1:
+        # A lone frequency could be the start of a notch, so any sign of a second number is enough.
         if UNIT_THEN_NUMBER.match(" ".join(cells[1:])):
             return True
+        # The pattern matches a cell that begins with a number, unless a letter or % is attached to it.
         return bad or after > 0 or bool(re.match(r"\W*\d[\d.]*(?![\w%.])", cells[1]))
+    # With that cell taken as a number, the row must have enough numbers for a wider layout.
     return any(count < wider <= count + 1 + after for wider in LAYOUTS) and (bad or after > 1)
 
 
@@ -133,6 +165,7 @@ def _frequency_ranges(row: Row, values: list[float], limit: int) -> list[tuple[f
     for value in values[:2]:
         if value > MAX_FREQUENCY or 0 < value < MIN_FREQUENCY:
             raise row.error(f"{value:.10g} is not a frequency in Hz. Check that this is a list of lines.")
+    # One number is a single frequency, and two are the ends of a notch.
     if len(values) <= 2:
         if values[-1] < values[0]:
             raise row.error(f"fmax, {values[1]:g}, is below fmin. Write 'fmin,fmax,description'.")
@@ -143,6 +176,7 @@ def _frequency_ranges(row: Row, values: list[float], limit: int) -> list[tuple[f
         spacing, kind, offset, first, last, left, right = values
     else:
         offset, spacing, count, left, right = values
+        # An SFTClean row is a comb of fixed width, whose harmonics count from 0.
         kind, first, last = 1, 0, count - 1
     if kind not in (0, 1, 2, 3):
         raise row.error(f"the type, {kind:g}, must be 0 (a line), 1 (a comb), 2 (a comb that widens) or 3 (a band).")

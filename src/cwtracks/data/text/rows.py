@@ -9,17 +9,7 @@ from dataclasses import dataclass, replace
 from itertools import takewhile
 from pathlib import Path
 
-from cwtracks.data.text.cells import (
-    COMMENT,
-    DECIMAL_COMMA,
-    GROUPED,
-    MISSING,
-    SEPARATORS,
-    has_decimal_commas,
-    split,
-    split_csv,
-    to_number,
-)
+from cwtracks.data.text.cells import COMMENT, MISSING, SEPARATORS, has_decimal_commas, separator_of, split, to_number
 from cwtracks.data.text.decode import TYPOGRAPHY, read_text, report_skipped
 from cwtracks.errors import InputError
 
@@ -53,38 +43,20 @@ class Row:
     decimal_commas: bool = False
 
     def error(self, message: str) -> InputError:
+        """Return an error, for the caller to raise, that names the row's file and line."""
         return InputError(f"{self.path}, line {self.line}: {message}")
 
     def number(self, column: int, dates: bool = False) -> float:
+        """Return the cell in this `column` as a number. With `dates`, a UTC date becomes GPS seconds."""
         try:
             return to_number(self.cells[column], self.decimal_commas, dates)
         except InputError as error:
             raise self.error(str(error)) from None
 
     def require_columns(self, counts: tuple[int, ...], layout: str) -> None:
+        """Refuse the row unless its number of cells is one of `counts`. `layout` describes a good row."""
         if len(self.cells) not in counts:
             raise self.error(f"{self.text[:80]!r} has {len(self.cells)} columns. Write each row as {layout}.")
-
-    def label(self, numbers: int) -> str:
-        """Return the text after the first `numbers` cells, without the quotes or the comment marks around it."""
-        separator, rest = self.separator, self.text
-        ends = r"\s" if separator == " " else separator
-        cell = re.compile(rf'\s*(?:"[^"]*"|[^#%/{ends}]*)\s*[{separator}]?')
-        # Remove the empty cells in front, then the numbers one by one, and then the empty cells at the end.
-        rest = re.sub(rf'^(\s*("")?\s*[{separator}])+', "", rest)
-        own_cell = False
-        for _ in range(numbers):
-            end = match.end() if (match := cell.match(rest)) else 0
-            rest, own_cell = rest[end:], separator != " " and rest[:end].endswith(separator)
-        rest = re.sub(rf'([{separator}]\s*"")*[\s{separator}]*$', "", rest.lstrip(f" \t{separator}"), count=1)
-        if rest.startswith("/*"):
-            return rest.strip("/* \t")
-        # A label such as #2 keeps its mark if it has a cell of its own.
-        if COMMENT.match(rest) and not (own_cell and re.match(r"[#%]\w", rest)):
-            return rest.lstrip("#% \t")
-        if rest.startswith('"') and (cells := split_csv(rest, separator)):
-            return f"{separator.strip()} ".join(filter(None, cells))
-        return " ".join(rest.split()) if separator == " " else rest
 
 
 @dataclass(frozen=True)
@@ -95,10 +67,14 @@ class Sheet:
     above: list[str]  # the titles and comments before the first row
 
     def names(self) -> list[str]:
-        """Return the columns' names in lower case, from the nearest line above the rows that has a word for each."""
+        """Return the columns' names in lower case, from the nearest line above the rows that has a word for each.
+
+        A name keeps its unit, unless blanks separate the names. The list is empty if no line fits.
+        """
         for line in reversed(self.above):
             for separator in SEPARATORS:
                 text = line.lstrip("#% \t")
+                # Between blanks, the unit in `freq [Hz]` or `freq (Hz)` would count as a column, so it is removed.
                 text = re.sub(r"\s*(\[.*?\]|\(.*?\))", "", text) if separator == " " else text
                 names = [name.lower() for name in split(text, separator) if name]
                 if len(names) == len(self.rows[0].cells):
@@ -107,6 +83,7 @@ class Sheet:
 
 
 def read_rows(path: str | Path) -> Sheet:
+    """Return the rows of data in a file that has no labels."""
     return parse_rows(read_text(path, any_code_page=True), path)
 
 
@@ -120,18 +97,21 @@ def parse_rows(text: str, path: str | Path, labelled: bool = False) -> Sheet:
     texts = _join_multiline_labels(text.split("\n")) if labelled else text.split("\n")
     lines = [_parse_line(str(path), number, line, labelled) for number, line in enumerate(texts, 1)]
     filled = [row for row in lines if row.cells]
+    # This is the first row whose first cell, not counting empty ones, looks like a number.
     first = next((row for row in filled if NUMBER_LIKE.match(next(filter(None, row.cells)))), None)
     if first is None:
         raise InputError(f"{path}: holds no rows that begin with a number. Check that this is the right file.")
     start = next(row.line for row in filled if row is first or _is_damaged_row(row, first, labelled))
     rows = [row for row in filled if row.line >= start]
     titles = [row for row in filled if row.line < start]
+    # A header just above the rows is expected, so it is not reported.
     if titles and HEADER.fullmatch(titles[-1].text):
         titles.pop()
     report_skipped(path, {row.line: row.text for row in titles}, "a title")
     commented_out = {row.line: row.text for row in lines if not row.cells and COMMENTED_ROW.match(row.text)}
     report_skipped(path, commented_out, "a comment")
     # Spreadsheets pad every row with the same empty columns. Any other empty cell is a missing value.
+    # `margin` is the number of empty cells with which all rows begin.
     if margin := min(next(index for index, cell in enumerate(row.cells) if cell) for row in rows):
         rows = [replace(row, cells=row.cells[margin:]) for row in rows]
     return Sheet(with_decimal_mark(rows), [row.text for row in lines[: start - 1] if row.text])
@@ -151,9 +131,9 @@ def _join_multiline_labels(lines: list[str]) -> list[str]:
     """
     for first, line in enumerate(lines):
         if OPEN_QUOTE.search(line) and line.count('"') % 2:
-            rest = list(
-                takewhile(lambda more: not LOOKS_LIKE_ROW.match(more), lines[first + 1 : first + MAX_LABEL_LINES])
-            )
+            following = lines[first + 1 : first + MAX_LABEL_LINES]
+            rest = list(takewhile(lambda more: not LOOKS_LIKE_ROW.match(more), following))
+            # The quote closes on the next line that has an odd number of quotes, which is `closing` lines further on.
             if closing := next((k for k, more in enumerate(rest, 1) if more.count('"') % 2), 0):
                 lines[first : first + closing + 1] = [" ".join([line, *rest[:closing]]), *[""] * closing]
     return lines
@@ -161,34 +141,23 @@ def _join_multiline_labels(lines: list[str]) -> list[str]:
 
 def _parse_line(path: str, number: int, line: str, labelled: bool) -> Row:
     """Return one line as a Row: decoded, cut at the first comment mark outside quotes, and split into cells."""
-    legacy = bool(NOT_UNICODE.search(line))
-    if legacy:
-        line = NOT_UNICODE.sub(lambda byte: byte[0].encode(errors="surrogateescape").decode("cp1252", "replace"), line)
+    # Each surrogate is turned back into its byte, which is then read as Windows-1252.
+    line, n_legacy = NOT_UNICODE.subn(lambda m: m[0].encode(errors="surrogateescape").decode("cp1252", "replace"), line)
     line = (line if line.isascii() else line.translate(TYPOGRAPHY)).strip()
     # A spreadsheet that holds a whole line in one cell puts quotes round it.
     if quoted := re.fullmatch(r'"([#%].*|[^"]*\s[^"]*)"[,;]*', line):
         line = quoted[1]
+    # A mark is outside quotes if an even number of quotes come before it.
     marks = (mark.start() for mark in COMMENT.finditer(line))
     content = line[: next((at for at in marks if line.count('"', 0, at) % 2 == 0), None)].strip()
     if ":" in content and not labelled:
         # The blank between a date and its time of day must not split them into two cells.
         content = DATE_AND_TIME.sub(r"\1T\2", content)
-    separator = _separator(content)
+    separator = separator_of(content)
     cells = split(content, separator)
     while cells and not cells[-1]:
         cells.pop()
-    return Row(path, number, line, separator, cells, legacy)
-
-
-def _separator(line: str) -> str:
-    """Return the separator that follows the line's first cell. Later ones prove nothing, as a label may hold any."""
-    # The first two tests keep the comma in a number, as in "1,024;7" or "110,5 111,5", from being the separator.
-    if (grouped := GROUPED.match(line)) and (after := re.match(r"\s*([;|])", line[grouped.end() :])):
-        return after[1]
-    if (comma := DECIMAL_COMMA.match(line)) and (after := re.match(r"\s*([;|])|\t|\s+[-+\d]", line[comma.end() :])):
-        return after[1] or " "
-    first = re.match(r'(?:"[^"]*"|[^\s;|,]*)\s*([;|,]?)', line)
-    return (first and first[1]) or " "
+    return Row(path, number, line, separator, cells, legacy=n_legacy > 0)
 
 
 def _is_damaged_row(line: Row, first: Row, labelled: bool) -> bool:
@@ -201,12 +170,14 @@ def _is_damaged_row(line: Row, first: Row, labelled: bool) -> bool:
     if line.separator != first.separator:
         # The bad cell may hold blanks, as in "not known,1238256018".
         cells = split(line.text, first.separator) if first.separator != " " else []
+    # A row of nothing but NaN or N/A is damaged, whereas a rule of dashes or dots is a title.
     if cells and all(MISSING.fullmatch(cell) for cell in cells) and re.search(r"\w", line.text):
         return True
     if (len(cells) != len(first.cells) and not labelled) or NUMBERED_TITLE.fullmatch(line.text):
         return False
     columns = [index for index, cell in enumerate(first.cells) if NUMBER_LIKE.match(cell)]
     alike = sum(_alike(cells[index], first.cells[index]) for index in columns if index < len(cells))
+    # The second test is for a first cell that is a word for a missing value, whatever follows it.
     return 2 * alike >= len(columns) or bool(cells and cells[0][:1].isalpha() and MISSING.fullmatch(cells[0]))
 
 
@@ -221,4 +192,5 @@ def _alike(cell: str, other: str) -> bool:
         low, high = sorted(abs(float(each.replace(",", "."))) for each in (cell, other))
     except ValueError:
         return False
+    # A zero has no size, so it is compared as a one.
     return high <= COLUMN_SPREAD * (low or 1)

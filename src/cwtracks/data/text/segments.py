@@ -38,8 +38,9 @@ def _is_indexed(row: Row) -> bool:
 
 
 def _segment(row: Row) -> tuple[float, float]:
+    """Return the GPS start and end in one row."""
     row.require_columns((2, 3, 4), SEGMENT_FORMS)
-    first = int(_is_indexed(row))
+    first = 1 if _is_indexed(row) else 0  # the column of the start
     start, end = row.number(first, dates=True), row.number(first + 1, dates=True)
     if end < start:
         raise row.error(f"the end, {row.cells[first + 1]}, is before the start. Write 'start end'.")
@@ -53,11 +54,12 @@ def _check_other_columns(rows: list[Row], durations: Float[np.ndarray, " row"]) 
     The last column must be the duration in every row, or else LALSuite's number of SFTs in every row.
     """
     wide = [(row, duration) for row, duration in zip(rows, durations, strict=True) if len(row.cells) > 2]
+    # A duration may be off by a second, from rounding.
     not_durations = [(row, duration) for row, duration in wide if abs(row.number(-1) - duration) > 1]
     for row, duration in not_durations:
         count = row.number(-1)
-        counts = len(not_durations) == len(rows) and not _is_indexed(row) and count.is_integer()
-        if not (counts and 0 < count <= duration / LEAST_SECONDS_PER_SFT):
+        may_count_sfts = len(not_durations) == len(rows) and not _is_indexed(row) and count.is_integer()
+        if not (may_count_sfts and 0 < count <= duration / LEAST_SECONDS_PER_SFT):
             raise row.error(
                 f"the last column, {row.cells[-1]}, is not the segment's duration of {duration:g} s, nor does the "
                 "file fit LALSuite's 'start end number_of_SFTs'. Correct it, or keep only 'start end'."
@@ -79,6 +81,7 @@ def _timeline(path: str | Path, text: str) -> Float[np.ndarray, "segment 2"]:
     """Return the segments in JSON `text`, which is a list of [start, end] or has one under the key `segments`."""
 
     def refuse_repeated_key(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        """Return a JSON object as a dictionary. Left to itself, `json` would keep only the last `segments`."""
         if sum(key == "segments" for key, _ in pairs) > 1:
             raise ValueError("`segments` is given twice")
         return dict(pairs)
@@ -93,6 +96,7 @@ def _timeline(path: str | Path, text: str) -> Float[np.ndarray, "segment 2"]:
     segments = np.empty((len(pairs), 2))
     for index, pair in enumerate(pairs):
         place = f"{path}, segment {index + 1}"
+        # Whatever is not a list of two times raises an error here, and its NaN then fails the test below.
         try:
             start, end = segments[index] = [to_gps(time) for time in pair] if isinstance(pair, list) else []
         except (ValueError, OverflowError):
@@ -105,7 +109,7 @@ def _timeline(path: str | Path, text: str) -> Float[np.ndarray, "segment 2"]:
 
 def read_timestamps(path: str | Path) -> Float[np.ndarray, " sft"]:
     """Return the sorted GPS starts of SFTs, from rows that hold one time or 'seconds nanoseconds'."""
-    lines: dict[float, int] = {}
+    lines: dict[float, int] = {}  # the number of the line that gives each time
     rows = read_rows(path).rows
     for row in rows:
         row.require_columns((1, 2), "one GPS time, or 'seconds nanoseconds'")

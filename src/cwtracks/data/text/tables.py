@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cwtracks.arrays import Float
+from cwtracks.data.gps import GIVE_A_TIME
 from cwtracks.data.text.cells import COMMENT, NUMBER, SEPARATORS, has_decimal_commas, split, split_csv, to_number
 from cwtracks.data.text.decode import TYPOGRAPHY, read_text, report_skipped
 from cwtracks.errors import InputError
@@ -49,11 +50,11 @@ def read_table(path: str | Path, known: Callable[[str], object] = lambda _: Fals
     lines = read_text(path).split("\n")
     header = _find_header(lines, known, path)
     names, above = header.names, lines[: header.index]
-    for name in {name for name in names if name and names.count(name) > 1}:
-        raise InputError(f"{path}: two columns are named {name!r}. Rename or remove one.")
+    if repeated := {name for name in names if name and names.count(name) > 1}:
+        raise InputError(f"{path}: two columns are named {repeated.pop()!r}. Rename or remove one.")
     titles = {number: line for number, line in enumerate(above, 1) if not (_is_empty(line) or _is_comment(line))}
     report_skipped(path, titles, "a title")
-    rows = dict(_rows(lines, header, not known(names[0]) and _begins_with_text(lines, header), path))
+    rows = dict(_rows(lines, header, path, text_first=not known(names[0]) and _begins_with_text(lines, header)))
     columns = [name or f"column_{index + 1}" for index, name in enumerate(names)]
     first, units = min(rows, default=0), {}
     if rows and _are_units(rows[first]):
@@ -62,6 +63,7 @@ def read_table(path: str | Path, known: Callable[[str], object] = lambda _: Fals
     if not rows:
         raise InputError(f"{path}: has no rows below its header, other than comments. Check the file.")
     table = pd.DataFrame(list(rows.values()), index=list(rows), columns=columns, dtype=object)
+    # A column that has neither a name nor any contents is a spreadsheet's padding.
     table = table[[column for column, name in zip(columns, names, strict=True) if name or table[column].any()]]
     # Free text such as "modes 1,2" could suggest decimal commas, so it is ignored if any number has a decimal point.
     numbers = table[[column for column in table if known(column)]].to_numpy().ravel()
@@ -77,19 +79,17 @@ def column_floats(table: "pd.DataFrame", name: str, dates: bool = False) -> Floa
     path, commas = table.attrs.get("path", "the table"), table.attrs.get("decimal_commas", False)
     if name not in table:
         raise InputError(f"{path}: has no column {name!r}, only {', '.join(table.columns)}. Add or rename one.")
-    values, comments, unit = np.empty(len(table)), {}, table.attrs.get("counted_in", "line")
+    values, comments, counted_in = np.empty(len(table)), {}, table.attrs.get("counted_in", "line")
     for index, (line, cell) in enumerate(table[name].items()):
+        # A comment at the end of a row is still part of its last cell.
         if name == table.columns[-1] and (comment := END_COMMENT.search(cell)):
             cell, comments[line] = cell[: comment.start()], cell[comment.start() :]
         try:
             values[index] = to_number(cell, commas, dates)
+            if dates and is_day_number(values[index]):
+                raise InputError(f"{cell} looks like a spreadsheet's date or an MJD. {GIVE_A_TIME}")
         except InputError as error:
-            raise InputError(f"{path}, {unit} {line}, column {name}: {error}") from None
-        if dates and is_day_number(values[index]):
-            raise InputError(
-                f"{path}, {unit} {line}, column {name}: {cell} looks like a spreadsheet's date or an MJD. "
-                "Give GPS seconds or a UTC date such as 2019-04-01T15:00:00."
-            )
+            raise InputError(f"{path}, {counted_in} {line}, column {name}: {error}") from None
     report_skipped(path, comments, "a comment after the row")
     return values
 
@@ -100,6 +100,7 @@ def is_day_number(time: np.ndarray) -> np.ndarray:
 
 
 def _is_empty(line: str) -> bool:
+    """Return whether the line has nothing but separators and quotes, as a spreadsheet's empty row does."""
     return not line.translate(TYPOGRAPHY).strip(SEPARATORS + '"')
 
 
@@ -140,7 +141,7 @@ def _begins_with_text(lines: list[str], header: Header) -> bool:
     return not plain or not all(NUMBER.fullmatch(_opening_cells(line, header.separator)[0]) for line in plain)
 
 
-def _rows(lines: list[str], header: Header, text_first: bool, path: str | Path) -> Iterator[tuple[int, list[str]]]:
+def _rows(lines: list[str], header: Header, path: str | Path, text_first: bool) -> Iterator[tuple[int, list[str]]]:
     """Yield the line number and the cells of each row below the header, and report the comments that are skipped.
 
     `text_first` says that the first column holds names, which may begin with a comment mark.
@@ -154,6 +155,7 @@ def _rows(lines: list[str], header: Header, text_first: bool, path: str | Path) 
         if _is_empty(line):
             continue
         opening = _opening_cells(line, header.separator)
+        # A line such as `#2,110.5` is a row, and no comment, if it is as wide as the header and has a number.
         starts_with_name = text_first and _may_be_row(line) and _has_width(opening, names) and _count_numbers(opening)
         # A spreadsheet puts quotes round a comment that holds the separator.
         if (_is_comment(line) and not starts_with_name) or (not any(opening[1:]) and _is_comment("".join(opening))):
@@ -166,6 +168,7 @@ def _rows(lines: list[str], header: Header, text_first: bool, path: str | Path) 
         index += used - 1
         if comment:
             end_comments[number] = comment
+        # The cells are padded or cut to the header's width, which adds or drops only empty ones.
         yield number, (cells + [""] * len(names))[: len(names)]
     report_skipped(path, comments, "a comment")
     report_skipped(path, end_comments, "a comment after the row")
@@ -174,6 +177,7 @@ def _rows(lines: list[str], header: Header, text_first: bool, path: str | Path) 
 def _parse_record(lines: list[str], header: Header) -> tuple[list[str], int, str]:
     """Return the cells of the row that begins at `lines[0]`, the number of lines it takes, and any comment after it."""
     names, separator = header.names, header.separator
+    # Lines are added until the quotes pair up, which is when `split_csv` no longer returns None.
     for used in range(1, len(lines) + 1):
         text = "\n".join(lines[:used])
         whole = split_csv(text, separator)
@@ -181,6 +185,7 @@ def _parse_record(lines: list[str], header: Header) -> tuple[list[str], int, str
             break
         if whole is not None and _has_width(whole, names):
             return whole, used, ""
+        # The row may fit the header once a comment at its end is cut off.
         for mark in END_COMMENT.finditer(text):
             cells = split_csv(text[: mark.start()], separator)
             if cells is not None and _has_width(cells, names):
@@ -205,19 +210,23 @@ def _possible_headers(index: int, line: str, known: Callable[[str], object]) -> 
     """Yield each way of reading a line as a header. A comment counts, since NumPy and LALSuite write headers so."""
     line = line.translate(TYPOGRAPHY)
     bare = re.sub(r"^\s*[#%]+", "", line)
-    # A comment mark on its own may also be the name of a column of row numbers.
-    texts = [line] * bool(re.match(r"[#%][,;|\t]", line)) + [bare, bare.lstrip(), END_COMMENT.split(bare)[0]]
+    # The line is tried without its comment mark, without the blanks after that, and without a comment at its end. A
+    # mark on its own may also be the name of a column of row numbers, and then the whole line is tried first.
+    texts = ([line] if re.match(r"[#%][,;|\t]", line) else []) + [bare, bare.lstrip(), END_COMMENT.split(bare)[0]]
     for separator in SEPARATORS:
         for text in dict.fromkeys(texts):
             names = [name.lower() for name in split(text, separator)]
+            # A known name with a comment attached, as in `f0 # Hz`, is left to the text that lacks the comment.
             if any(END_COMMENT.search(name) and known(END_COMMENT.split(name)[0]) for name in names):
                 continue
+            # Names such as `f0,` show that blanks are the wrong separator.
             if separator == " " and any(name.endswith(tuple(",;|")) for name in names):
                 continue
-            count = sum(bool(known(name)) for name in names)
-            words = sum(map(bool, names)) > 1 and not _count_numbers(names) and not _are_units(names)
-            if words or count > 1 or count == len(names) == 1:
-                yield Header(index, separator, names, count)
+            n_known = sum(bool(known(name)) for name in names)
+            only_words = sum(map(bool, names)) > 1 and not _count_numbers(names) and not _are_units(names)
+            # A header has several words and no numbers, or several known names, or a single name that is known.
+            if only_words or n_known > 1 or n_known == len(names) == 1:
+                yield Header(index, separator, names, n_known)
 
 
 def _find_header(lines: list[str], known: Callable[[str], object], path: str | Path) -> Header:
@@ -232,12 +241,14 @@ def _find_header(lines: list[str], known: Callable[[str], object], path: str | P
             continue
         if _may_be_row(line):
             cells = {separator: _opening_cells(line, separator) for separator in SEPARATORS}
-            numeric = [each for each in SEPARATORS if _count_numbers(cells[each]) > (each == " ")]
+            # These separators make the line a row of numbers. Blanks must give two, since a title often has one.
+            numeric = [each for each in SEPARATORS if _count_numbers(cells[each]) >= (2 if each == " " else 1)]
+            # The headers with such a separator compete. Once one has won, only those with two known names still do.
             above = [header for header in headers if header.separator in numeric and (header.known > 1 or not found)]
             if above:
-                # A line break in a quoted cell hides the row's width.
-                widths = {each: cells[each] for each in numeric if line.count('"') % 2 == 0}
-                found = max(above, key=lambda header: _merit(header, widths, lines))
+                # A line break in a quoted cell hides the row's width, so a line with an open quote gives no cells.
+                row = {each: cells[each] for each in numeric if line.count('"') % 2 == 0}
+                found = max(above, key=lambda header: _merit(header, row, lines))
                 if found.known > 1:
                     break
         headers += _possible_headers(index, line, known)
@@ -255,8 +266,9 @@ def _merit(header: Header, row: dict[str, list[str]], lines: list[str]) -> tuple
     In order of importance, a header should have two known names, be as wide as the row, be no comment, have many known
     names, and lie near the row.
     """
+    # If the row's cells are unknown, the header counts as fitting. A comment at the row's end need not count.
     cells = row.get(header.separator, header.names)
-    comment = next((k for k, cell in enumerate(cells) if k and _is_comment(cell)), None)
-    fits = _has_width(cells, header.names) or _has_width(cells[:comment], header.names)
+    comment_at = next((k for k, cell in enumerate(cells) if k and _is_comment(cell)), None)
+    fits = _has_width(cells, header.names) or _has_width(cells[:comment_at], header.names)
     plain = not _is_comment(lines[header.index])
     return min(header.known, 2), fits, plain, header.known, header.index
