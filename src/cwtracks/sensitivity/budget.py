@@ -32,7 +32,7 @@ def share_budget(bands: Sequence[Sequence[Choice]], budget: int) -> list[Choice]
     Each band's choices must be in order of rising N_cand. The algorithm is greedy: the next candidates always go to the
     band where they buy the most depth per candidate. That is optimal except for the last step.
     """
-    picked = [0] * len(bands)
+    picked = [0] * len(bands)  # the index of each band's present choice
     left = budget - sum(choices[0].n_cand for choices in bands)
     if left < 0:
         raise InputError(
@@ -40,6 +40,7 @@ def share_budget(bands: Sequence[Sequence[Choice]], budget: int) -> list[Choice]
         )
     counts = [np.array([choice.n_cand for choice in choices]) for choices in bands]
     depths = [np.nan_to_num([choice.depth for choice in choices]) for choices in bands]
+    # An offer is (-depth per candidate, band, index of the choice). The heap yields the least, and so the best, first.
     offers: list[tuple[float, int, int]] = []
 
     def offer(band: int) -> None:
@@ -55,6 +56,7 @@ def share_budget(bands: Sequence[Sequence[Choice]], budget: int) -> list[Choice]
     while offers:
         _, band, step = heapq.heappop(offers)
         cost = counts[band][step] - counts[band][picked[band]]
+        # Other bands may have spent the budget since this offer was made.
         if cost <= left:
             picked[band], left = step, left - cost
         offer(band)

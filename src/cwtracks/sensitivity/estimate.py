@@ -55,17 +55,22 @@ class Estimate:
     ) -> None:
         self.population, self.ranking, self.noise = population, Ranking.of(z), noise
         gaussian_z = noise.loudest(templates)
+        # At this depth, 95 % of the sources have a mean z above the loudest z of Gaussian noise.
         usual = math.sqrt(np.quantile(population.mean_z_at_unit_depth, 0.05) / gaussian_z)
         self.depths = usual * np.exp(np.arange(math.log(SHALLOWEST), math.log(DEEPEST), STEP))
-        self._chance = _chance_table(population, mismatch, self.depths, 3 * gaussian_z / SHALLOWEST**2)
+        # The thresholds reach three times the z that the weakest of those sources have at the shallowest depth.
+        self._chance = _chance_table(population, mismatch, self.depths, highest=3 * gaussian_z / SHALLOWEST**2)
         # If there is room among the candidates, a source in a box without a template only has to pass the filter.
+        # `empty` is the share of the population in such boxes, by zone, and it meets the lowest threshold.
         empty = np.bincount(population.zone, population.share * np.isnan(z), len(population.mean_z_at_unit_depth))
         self._in_empty = empty @ self._chance[0]
+        # `_extend` fills these two tables when they are needed.
         self._in_loudest: np.ndarray = np.empty((0, len(self.depths)))
         self._in_others: np.ndarray = self._in_loudest
 
     @classmethod
     def of(cls, statistic: DetectionStatistic, boxes: Hyperboxes, mismatch: Mismatch, z: np.ndarray) -> "Estimate":
+        """Make the estimate for an isotropic population. The noise's distribution is taken from the middle box."""
         noise = statistic.noise(boxes.centre(boxes.count // 2))
         return cls(isotropic_population(statistic, boxes), mismatch, z, noise, boxes.templates)
 
@@ -79,10 +84,12 @@ class Estimate:
 
     def depth_by_rejection(self, n_cand: int, level: float = 0.95) -> np.ndarray:
         """Return the depth for N_reject = 0, 1, 2 and so on, until the rejected boxes hold too many sources."""
+        # Sources in rejected boxes are lost, so these may hold no more than 1 - `level` of the population. Enough boxes
+        # must also remain for the candidates.
         lost = np.cumsum(self.population.share[self.ranking.box])
         most = min(int(np.searchsorted(lost, min(1 - level, MOST_REJECTED))), max(0, len(lost) - n_cand))
         self._extend(most + n_cand)
-        parts = np.array_split(np.arange(most + 1), most // 2048 + 1)
+        parts = np.array_split(np.arange(most + 1), most // 2048 + 1)  # to bound the memory
         return np.concatenate([self._solve(self._probabilities(part, n_cand), level) for part in parts])
 
     def optimise(self, n_cand: int, level: float = 0.95) -> Choice:
@@ -95,6 +102,7 @@ class Estimate:
         """Return the detection probability: what the selected boxes detect, plus what all quieter boxes detect."""
         if n_cand < 1 or n_reject.min() < 0:
             raise InputError("n_cand must be at least 1, and n_reject at least 0.")
+        # If fewer boxes have a template than are asked for, there is room for a source in any box that has none.
         has_room = (n_reject + n_cand > len(self.ranking.z))[:, None]
         n_reject, last = (np.minimum(n, len(self.ranking.z)) for n in (n_reject, n_reject + n_cand))
         self._extend(int(last.max()))
@@ -110,24 +118,26 @@ class Estimate:
         ranks = min(ranks, len(self.ranking.z))
         if ranks < len(self._in_loudest):
             return
-        ranks = min(ranks + 1000, len(self.ranking.z))
-        population, chance = self.population, self._chance
+        ranks = min(ranks + 1000, len(self.ranking.z))  # Work ahead, since each extension starts again from row 0.
         box = self.ranking.box[:ranks]
-        zone, share = population.zone[box], population.share[box]
+        zone, share = self.population.zone[box], self.population.share[box]
         # Each box's z lies a fraction `part` of the way from the threshold with the index `cell` to the next.
         place = np.log(np.maximum(self.ranking.z[:ranks], LOWEST_THRESHOLD) / LOWEST_THRESHOLD) / STEP
-        cell = np.minimum(place.astype(np.int64), len(chance) - 2)
+        cell = np.minimum(place.astype(np.int64), len(self._chance) - 2)
         part = np.minimum(place - cell, 1)[:, None]
         # This is the share of the population in each zone that the boxes so far do not hold.
-        left = np.bincount(population.zone, population.share, chance.shape[1])
+        left = np.bincount(self.population.zone, self.population.share, self._chance.shape[1])
         self._in_loudest = in_loudest = np.zeros((ranks + 1, len(self.depths)))
         self._in_others = in_others = np.zeros(in_loudest.shape, np.float32)
-        # Boxes are sorted by z, so those in one cell of the threshold table are consecutive.
+        # Boxes are sorted by z, so those in one cell of the threshold table are consecutive. They are taken
+        # together, in runs of at most 4096 to bound the memory.
         cuts = np.union1d(np.flatnonzero(np.diff(cell)) + 1, [*range(0, ranks, 4096), ranks]).astype(int)
         for first, stop in pairwise(cuts):
-            rows, (below, above) = slice(first, stop), chance[cell[first] : cell[first] + 2]
+            rows, (below, above) = slice(first, stop), self._chance[cell[first] : cell[first] + 2]
+            # Interpolate between the chances to beat the thresholds `below` and `above`, by zone and depth.
             detected = share[rows, None] * (below[zone[rows]] + part[rows] * (above - below)[zone[rows]])
             in_loudest[first + 1 : stop + 1] = in_loudest[first] + np.cumsum(detected, axis=0)
+            # Row k is each zone's share outside all boxes up to the k-th of this run. `eye` puts a box in its zone.
             others = left - np.cumsum(share[rows, None] * np.eye(len(left))[zone[rows]], axis=0)
             in_others[first + 1 : stop + 1] = others @ below + part[rows] * (others @ (above - below))
             left = others[-1]
@@ -136,6 +146,7 @@ class Estimate:
         """Return the depth at which each row first falls below `level`, or NaN if it starts below or never does."""
         if not 0 < level < 1:
             raise InputError(f"The detection probability {level} must lie between 0 and 1, as in 0.95.")
+        # `argmax` finds the first depth below the level, or 0 if there is none. Interpolate in ln(depth) before it.
         rows, first_below = np.arange(len(probability)), (probability < level).argmax(axis=1)
         high, low = probability[rows, first_below - 1], probability[rows, first_below]
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
@@ -151,11 +162,12 @@ def _chance_table(population: Population, mismatch: Mismatch, depths: np.ndarray
     # Make a histogram of ln z for each zone, with each source split between the two nearest grid points.
     place = np.log(population.mean_z_at_unit_depth / population.mean_z_at_unit_depth.min()) / STEP
     cell, size = place.astype(np.int64), int(place.max()) + 2
-    splits = zip(cell, place - cell, strict=True)
-    histogram = np.array([np.bincount(c, 1 - f, size) + np.bincount(c + 1, f, size) for c, f in splits])
-    histogram *= population.visible / place.shape[1]
+    by_zone = zip(cell, place - cell, strict=True)
+    histogram = np.array([np.bincount(low, 1 - part, size) + np.bincount(low + 1, part, size) for low, part in by_zone])
+    histogram *= population.visible / place.shape[1]  # Each zone's histogram now sums to the visible share.
     # z goes as 1 / depth², so one step in depth shifts the histogram by two, and one table serves every depth.
     shifts = 2 * np.arange(len(depths))[::-1]
+    # This grid of mean z begins with the weakest source at the greatest depth, whose shift is zero.
     z = population.mean_z_at_unit_depth.min() / depths[-1] ** 2 * np.exp(STEP * np.arange(size + shifts[0]))
     thresholds = np.exp(np.arange(math.log(LOWEST_THRESHOLD), math.log(highest), STEP))
     exceeds = Recovery.of(mismatch).exceeds(z, thresholds - population.noise_z, population.variance_per_z)

@@ -33,12 +33,15 @@ class NoisePeaks:
 
     @classmethod
     def of(cls, engine: Engine, expected: ExpectedSensitivity, noise: GaussianNoise) -> "NoisePeaks":
+        """Work out peaks = templates that pass the filter × share that is reached × share that is distinct × tail."""
         # Templates above a high z exceed it by 1 / z on average. Their mean number count, in σ, follows from that.
         count = expected.count_per_z * (_Z + 1 / np.maximum(_Z, 1))
+        # `engine.trials` is the number of templates. At a given z, their number count scatters by √(1 - correlation²).
         passing = engine.trials * ndtr((count - engine.count_threshold()) / math.sqrt(1 - expected.count_per_z**2))
         # M is summed over shells of growing distance around a template, each with its share of the bank.
         in_shells = np.diff(Coverage.of(engine.region, engine.table_spec.sky_metric).share, axis=1, prepend=0)
         neighbours = passing * (in_shells @ np.exp(-np.outer(1 - by_shell(expected, expected.correlation), _Z**2)))
+        # This is one over the number of templates in a peak, averaged over the coverage's typical positions.
         distinct = np.mean((1 + NEIGHBOUR_FACTOR * neighbours) ** -NEIGHBOUR_POWER, axis=0)
         peaks = passing * engine.share_reached(_Z) * distinct * noise.tail(_Z)
         # The search keeps few of the quiet peaks, but there cannot be fewer above a low z than above a high one.
@@ -54,8 +57,10 @@ class NoisePeaks:
         If noise gives fewer peaks in all, return the z below which their number stops growing.
         """
         counts = self.above(_Z)
+        # Beyond the end of the grid, the effective number of templates is taken to stay constant.
         if peaks < counts[-1]:
             return self.noise.loudest(self.trials[-1] / peaks)
+        # The counts are flat at low z, where they cannot be inverted. Start at the last point of that plateau.
         falling = counts < counts[0] * (1 - 1e-9)
         first = max(int(falling.argmax()) - 1, 0)
         return float(np.interp(-math.log(peaks), -np.log(counts[first:]), _Z[first:]))

@@ -26,8 +26,8 @@ _COSI = (np.arange(40) + 0.5) / 40
 _ORIENTATION = np.outer((1 + 6 * _COSI**2 + _COSI**4) / 8, 1 + RESPONSE_SCATTER * np.linspace(-1.5, 1.5, 7)).ravel()
 _NOISE, _NOISE_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)  # a quadrature over the noise on the source's track
 _OVER_THRESHOLD = np.geomspace(0.3, 30, 48)  # a grid of a source's mean z, in units of the threshold
-_GAUSSIAN = np.linspace(-4, 4, 400)
-_SHELL_OFFSETS = np.sqrt(SHELLS)[:, None] * _GAUSSIAN
+_GAUSSIAN = np.linspace(-4, 4, 400)  # a grid of a standard Gaussian variable
+_SHELL_OFFSETS = np.sqrt(SHELLS)[:, None] * _GAUSSIAN  # in bins; SHELLS holds each shell's mean square distance
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,8 @@ def forecast(engine: Engine, expected: ExpectedSensitivity) -> Forecast:
     """Return the engine's expected mismatch and depth. It is treated as a random bank that has the same mismatch."""
     coverage, bank = engine.coverage, engine.equivalent_templates
     templates = min(bank, coverage.templates_for(FINEST_GAP))
-    least_z = -np.inf if engine.count_sigmas is None else engine.count_sigmas / expected.count_per_z
+    # This is the z whose mean number count just passes the filter, or -∞ if there is no filter.
+    least_z = engine.count_threshold() / expected.count_per_z
     blur = math.sqrt(1 - expected.count_per_z**2) / expected.count_per_z  # the scatter of z at a given number count
     # The number-count filter acts as a second threshold on z, which in a small bank is the higher one. Since z and the
     # number count scatter against each other, the threshold is a smooth maximum of the two.
@@ -49,34 +50,43 @@ def forecast(engine: Engine, expected: ExpectedSensitivity) -> Forecast:
     chance = _chance_to_beat(threshold, z, templates * coverage.share, expected)
     # Average over orientations at the h0 that gives an edge-on source each z. A face-on source is eight times as loud.
     found = np.interp(np.log(8 * z[:, None] * _ORIENTATION), np.log(z), chance).mean(axis=1)
-    needed = 8 * math.exp(np.interp(0.95, found, np.log(z)))
+    needed = 8 * math.exp(np.interp(0.95, found, np.log(z)))  # a face-on source's z at the h0 where 95 % are found
+    # Weight the share of z that is kept in each shell by the chance that the nearest template lies there.
     mismatch = 1 - coverage.nearest(bank) @ by_shell(expected, expected.z_kept)
     return Forecast(float(mismatch), math.sqrt(expected.mean_z_at_unit_depth / needed))
 
 
 def recommended_oversampling(engine: Engine, mismatch: float, usual: float) -> float:
-    """Return an oversampling, to two digits, that would bring the bank's mean `mismatch` down to the `usual` one."""
-    axes = sum(length >= 1 for length in engine.region.lengths)
+    """Return an oversampling, to two digits, that would bring the bank's mean `mismatch` down to the `usual` one.
+
+    `usual` is the mismatch that the statistic normally has at its default oversampling. The result is never below what
+    the engine would choose for this region if the config set no oversampling.
+    """
+    axes = sum(length >= 1 for length in engine.region.lengths)  # those that span at least one step of resolution
     # The mismatch goes as the square of the gap between templates, and the gap as oversampling ** (-1 / axes).
     scaled = engine.boxes.settings.oversampling * (mismatch / usual) ** (max(axes, 1) / 2)
+    # `table_spec.oversampling` is the statistic's default, which the engine raises where it would leave wide gaps.
     return float(f"{max(scaled, engine.sufficient_oversampling(engine.region, engine.table_spec.oversampling)):.2g}")
 
 
-def _chance_to_beat(
-    threshold: float, z: np.ndarray, within: Float[np.ndarray, "source shell"], expected: ExpectedSensitivity
-) -> Float[np.ndarray, " z"]:
+def _chance_to_beat(threshold: float, z: np.ndarray, within: np.ndarray, expected: ExpectedSensitivity) -> np.ndarray:
     """Return the probability that some nearby template beats the threshold, for each mean `z` on the source's track.
 
-    `within` counts the templates out to each shell. A template gets part of the signal, part of the noise on the
-    source's track, and independent noise of its own. Through that noise the loudest of many beats the nearest.
+    `within[source, shell]` counts the templates out to each shell, for a few typical sources. A template gets part of
+    the signal, part of the noise on the source's track, and independent noise of its own. Through that noise the
+    loudest of many beats the nearest.
     """
+    # Count the templates in each shell that are near enough to find the source, and skip shells that have next to none.
     most = np.maximum(within[:, SHELLS < NEAR_SQUARE][:, -1:], NEAR_TEMPLATES)
     count = np.diff(np.minimum(within, most), axis=1, prepend=0)
     used = count.max(axis=0) > 1e-4
     kept, shared = (by_shell(expected, x)[used] for x in (expected.z_kept, expected.correlation))
     spread = np.sqrt(1 + expected.variance_per_z * z)
+    # This is a template's mean z, with the axes of the source's mean z, the noise on its track, and the shell.
     mean = kept * z[:, None, None] + shared * np.outer(spread, _NOISE)[..., None]
     beats = ndtr((mean - threshold) / np.sqrt(1 - shared**2))
+    # The number of templates that beat the threshold is Poissonian, so there is one with the chance 1 - exp(-its mean).
+    # Average that over the typical sources, and then over the noise on the track.
     return np.asarray(-np.expm1(-beats @ count[:, used].T).mean(axis=2) @ _NOISE_WEIGHTS / _NOISE_WEIGHTS.sum())
 
 

@@ -23,6 +23,8 @@ Row = dict[str, Any]
 
 
 class Injection(NamedTuple):
+    """One injection and what the search found of it, as the follow-up receives it."""
+
     serial: int
     signal: Signal
     h0: float
@@ -46,14 +48,17 @@ class SigmoidFit:
     midpoint: float = math.nan
 
     def __call__(self, depth: np.ndarray) -> np.ndarray:
+        """Return the fitted detection probability at each `depth`."""
         return np.asarray(expit(-self.slope * np.log(depth / self.midpoint)))
 
 
 def as_table(rows: Sequence[Row]) -> dict[str, np.ndarray]:
+    """Turn a list of rows into a dict of columns."""
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 
 def as_rows(table: Mapping[str, Any]) -> list[Row]:
+    """Turn a dict of columns into a list of rows."""
     return [dict(zip(table, values, strict=True)) for values in zip(*table.values(), strict=True)]
 
 
@@ -82,7 +87,8 @@ def inject(
         found = engine.detections(search(injector(statistic.waveforms(signals), h0)), p, statistic)
         # The index of `found` is the injection's place in the batch. Sort each injection's boxes by falling z.
         found = found.iloc[np.lexsort((-found["z"].to_numpy(), found.index))]
-        rank = rank_in_box(found.index.to_numpy())
+        rank = rank_in_box(found.index.to_numpy())  # 0 for each injection's loudest box, 1 for its next, and so on
+        # Each injection gets BOXES_KEPT places for its loudest boxes. Those that it does not fill have a z of NaN.
         box, z = np.zeros((len(batch), BOXES_KEPT), np.int64), np.full((len(batch), BOXES_KEPT), np.nan)
         for kept, name in ((box, "box"), (z, "z")):
             kept[found.index[rank < BOXES_KEPT], rank[rank < BOXES_KEPT]] = found[name].to_numpy()[rank < BOXES_KEPT]
@@ -99,7 +105,8 @@ def inject(
 def detected(injections: dict[str, np.ndarray], thresholds: np.ndarray) -> np.ndarray:
     """Return whether each injection would have put a template among the selected candidates.
 
-    A source in a rejected box counts as lost, as it does in the estimate, even if a neighbouring box finds it.
+    `injections` holds the rows of `inject` as columns. `thresholds` is the z to beat in each box, and is infinite in a
+    rejected one. A source in a rejected box counts as lost, as in the estimate, even if a neighbouring box finds it.
     """
     beats = (injections["z"] > thresholds[injections["box"]]).any(axis=1)
     return np.asarray(beats & (thresholds[injections["home"]] < np.inf))
@@ -124,9 +131,11 @@ def subtract_follow_up_losses(
     """
     from scipy.optimize import nnls
 
+    # `probability[0]` is that at the shallowest depth, so the bracket is what the search misses for weakness alone.
     weak = probability * (probability[0] - probability)
     parts = np.array([probability, weak] if lost.sum() > 1 else [weak])
     design = np.transpose([np.interp(injected, depths, part) for part in parts])
+    # Fit the lost shares by least squares with coefficients that are not negative, and subtract the fit.
     return np.asarray(np.maximum(probability - nnls(design, lost / total)[0] @ parts, 0))
 
 
@@ -140,6 +149,7 @@ def fit_sigmoid(depth: np.ndarray, found: np.ndarray, level: float = 0.95) -> Si
     if len(depths) < 2 or hits.sum() in (0, total.sum()):
         return SigmoidFit()
     centre = np.log(depths).mean()
+    # The model is logit(probability) = beta[0] + beta[1] × (centre - ln depth), so beta[1] is the slope.
     design = np.stack([np.ones(len(depths)), centre - np.log(depths)], axis=1)
     beta = np.array([logit(hits.sum() / total.sum()), 0.0])
     # This is logistic regression on ln(depth), by Newton's method.
@@ -151,10 +161,11 @@ def fit_sigmoid(depth: np.ndarray, found: np.ndarray, level: float = 0.95) -> Si
         beta += np.linalg.solve(information, design.T @ (hits - total * chance))
     if beta[1] <= 0:
         return SigmoidFit()
-    offset = (beta[0] - logit(level)) / beta[1]
+    offset = (beta[0] - logit(level)) / beta[1]  # ln depth - centre, where the curve reaches the level
     if abs(offset) > np.ptp(np.log(depths)):
         return SigmoidFit()
+    # Propagate the covariance of beta, which is the inverse of the Fisher `information`, to the offset.
     gradient = np.array([1, -offset]) / beta[1]
     reached = math.exp(centre + offset)
     error = reached * math.sqrt(gradient @ np.linalg.solve(information, gradient))
-    return SigmoidFit(reached, error, beta[1], math.exp(centre + beta[0] / beta[1]))
+    return SigmoidFit(depth=reached, error=error, slope=beta[1], midpoint=math.exp(centre + beta[0] / beta[1]))

@@ -54,17 +54,17 @@ def measure_mismatch(
 
     `track` wraps the range of trials, for example in a progress bar.
     """
-    region = engine.region
-    address = (engine.boxes.settings.seed, band_key(region.band), STREAM)
+    address = (engine.boxes.settings.seed, band_key(engine.region.band), STREAM)
     noise = gaussian_like(_blank(spectrogram), spectrogram.psd, np.random.default_rng(address))
     data = normalise(noise, spectrogram.states, spectrogram.moments)
-    noisy = statistic_factory(data, region.model, noise)
+    noisy = statistic_factory(data, engine.region.model, noise)
     injector, state = noisy.injector(noise), engine.usual_state(noisy)
-    del noise
+    del noise  # The SFTs take much memory, and are not needed here again.
     rows = []
     for batch in batches_of(track(range(trials)), noisy.signals_at_once):
-        signals, injection_index = Signal.draw_many(region, address, batch), np.arange(len(batch))
+        signals, injection_index = Signal.draw_many(engine.region, address, batch), np.arange(len(batch))
         p, waves = templates_of(signals), noisy.waveforms(signals)
+        # At this h0² each signal has a mean z of 1, and z is proportional to h0².
         search, h0_squared = engine.around(p, noisy, state), data.sqrt_sn**2 / noisy.mean_z_at_unit_depth(signals)
         columns = list(noise_free_mismatch(noisy, search, p, waves, h0_squared))
         for level in LEVELS:
@@ -74,6 +74,7 @@ def measure_mismatch(
             del injected  # This frees the device's memory before the next level is injected.
         rows.append(np.transpose(columns))
     table = np.concatenate(rows)
+    # A trial's row holds its `mismatch` and `exact`, and then `z_true` and `z_found` in turn for each level.
     return Mismatch(table[:, 0], table[:, 1], table[:, 2::2], table[:, 3::2])
 
 
@@ -85,9 +86,9 @@ def noise_free_mismatch(
     `h0_squared` is the h0² at which each signal has a mean z of 1.
     """
     alone = statistic.without_noise(waves, NOISE_FREE_Z * h0_squared)
-    exact = alone.score(p, np.arange(len(h0_squared))).z
-    # Without noise the number count means nothing.
-    return 1 - np.nan_to_num(_loudest(search(alone, filtered=False), len(exact))) / exact, exact / NOISE_FREE_Z
+    z_true = alone.score(p, injection_index=np.arange(len(h0_squared))).z
+    # Without noise the number count means nothing. A signal that is not found gets z = 0, and so a mismatch of 1.
+    return 1 - np.nan_to_num(_loudest(search(alone, filtered=False), len(z_true))) / z_true, z_true / NOISE_FREE_Z
 
 
 def _loudest(table: pd.DataFrame, signals: int) -> Float[np.ndarray, " signal"]:
@@ -99,6 +100,7 @@ def _loudest(table: pd.DataFrame, signals: int) -> Float[np.ndarray, " signal"]:
 
 def _blank(data: Spectrogram) -> SFTs:
     """Return SFTs of zeros, with the bins and the timestamps of those that `data` was made from."""
+    # SFTs have WING more bins at each end than their spectrogram, for the running median.
     empty = np.broadcast_to(np.complex64(0), (len(data.time), data.power.shape[1] + 2 * WING))
     start = data.time - data.tsft / 2
     return SFTs(empty, data.first_bin - WING, data.tsft, start, data.detector, data.detectors, data.window)

@@ -38,20 +38,22 @@ class Population:
 
 def isotropic_population(statistic: DetectionStatistic, boxes: Hyperboxes) -> Population:
     """Return the population on a fixed grid of sky positions and orientations, so that it has no Monte Carlo noise."""
-    patches = boxes.shape[:2]
+    patches = boxes.shape[:2]  # the numbers of sky patches in right ascension and in declination
     zones = np.minimum(SKY_ZONES, patches)
+    # For each of these two axes, `zone_of` is each patch's zone, and `edges` are the zones' limits in unit coordinates.
     zone_of = [np.arange(n) * z // n for n, z in zip(patches, zones, strict=True)]
     edges = [np.searchsorted(of, np.arange(z + 1)) / len(of) for of, z in zip(zone_of, zones, strict=True)]
     points = max(POINTS_PER_ZONE, FEWEST_POINTS // zones.prod())
     # The sky positions within a zone form a Fibonacci lattice.
     within = np.stack([np.arange(points) * 0.618034 + 0.3, (np.arange(points) + 0.5) / points]) % 1
-    plus, cross = ((1 + _COSI**2) / 2) ** 2, _COSI**2
+    plus, cross = ((1 + _COSI**2) / 2) ** 2, _COSI**2  # A₊² and A×² for h0 = 1
     cos, sin = np.cos(2 * _PSI), np.sin(2 * _PSI)
     # These are the coefficients of a², b² and ab in F₊²A₊² + F×²A×², for each orientation.
     mix = np.stack([plus * cos**2 + cross * sin**2, plus * sin**2 + cross * cos**2, 2 * (plus - cross) * cos * sin])
     responses = []
     for zone in np.ndindex(*zones):
         for point in within.T:
+            # Put the point into its zone on the sky, and in the middle of the region along all other axes.
             u = np.full((1, len(boxes.shape)), 0.5)
             u[0, :2] = [np.interp(zone[k] + point[k], np.arange(zones[k] + 1), edges[k]) for k in (0, 1)]
             responses.append(statistic.response(boxes.region.from_unit(u)))
@@ -63,6 +65,7 @@ def isotropic_population(statistic: DetectionStatistic, boxes: Hyperboxes) -> Po
     return Population(
         mean_z_at_unit_depth=np.multiply.outer(mean_z, factors).reshape(zones.prod(), -1),
         variance_per_z=float(np.mean([response.variance_per_z for response in responses])),
+        # The zones are numbered as in the loop above, and the boxes of one sky patch are consecutive.
         zone=np.repeat((zone_of[0][:, None] * zones[1] + zone_of[1]).ravel(), boxes.per_patch),
         share=boxes.population_shares(),
         visible=float(visible.mean()),
@@ -71,7 +74,11 @@ def isotropic_population(statistic: DetectionStatistic, boxes: Hyperboxes) -> Po
 
 
 def _relative_z(statistic: DetectionStatistic, tracks: Templates) -> Float[np.ndarray, " factor"]:
-    """Return equally likely factors by which the noise floor and the cleaning change a source's z."""
+    """Return equally likely factors by which the noise floor and the cleaning change a source's z.
+
+    They are relative to flat noise from which nothing was removed, so for such data the only factor is 1. Otherwise the
+    factors along the `tracks` are sorted, and averaged in QUANTILES groups.
+    """
     data = statistic.spectrogram
     if data.floor is None and (data.removed is None or not data.removed.any()):
         return np.ones(1)
@@ -86,11 +93,12 @@ def _noise_z(statistic: DetectionStatistic, tracks: Templates) -> float:
     """
     if statistic.spectrogram.floor is None:
         return 0.0
+    # The `tracks` are in order of frequency, so each row of the reshaped array is one part of the band.
     return float(np.median(statistic.score(tracks).z.reshape(BAND_PARTS, -1), axis=1).min())
 
 
 def _tracks(boxes: Hyperboxes) -> Templates:
     """Return TRACKS random sources of the population, evenly spaced in rising frequency, which matters most."""
     u = uniform(STREAM, np.arange(TRACKS)[:, None], np.arange(len(boxes.region.axes)))
-    u[:, -1] = (np.arange(TRACKS) + 0.5) / TRACKS
+    u[:, -1] = (np.arange(TRACKS) + 0.5) / TRACKS  # The last unit coordinate is the frequency.
     return boxes.region.population(u)

@@ -21,24 +21,30 @@ class LevelFit(NamedTuple):
     """A straight line through the trials at one of the LEVELS:
 
     reported z = mean(kept) × z + gain + slope × (the noise on the signal's own track) + scatter.
+
+    The first three fields describe only the signals that are found, so they include the luck that it took to be found.
     """
 
-    gain: float
-    coupling: float  # the square of the slope
+    gain: float  # the mean of reported z - mean(kept) × z
+    coupling: float  # the variance that the track's noise adds to the reported z, per unit of that noise's variance
     scatter: float  # the variance of the scatter
     found: float  # the share of trials in which the search kept a template near the signal
 
     @classmethod
-    def of(cls, noise: Float[np.ndarray, " trial"], gain: Float[np.ndarray, " trial"]) -> "LevelFit":
-        """Fit each trial's `gain` against the `noise` on its own track. The gain is NaN if the signal was lost."""
-        found = np.isfinite(gain)
+    def of(cls, noise: Float[np.ndarray, " trial"], excess: Float[np.ndarray, " trial"]) -> "LevelFit":
+        """Fit each trial's `excess`, reported z - mean(kept) × z, against the `noise` in z on its own track.
+
+        The excess is NaN if the signal was lost. With too few found, the reported z just follows the noise.
+        """
+        found = np.isfinite(excess)
         if found.sum() < FEWEST_FOUND:
-            return cls(0.0, 1.0, 0.0, found.mean())
-        slope, intercept = np.polyfit(noise[found], gain[found], 1)
+            return cls(gain=0.0, coupling=1.0, scatter=0.0, found=found.mean())
+        slope, intercept = np.polyfit(noise[found], excess[found], deg=1)
         # If some signals are lost, the noise of the others was lucky: it has a higher mean and a smaller spread.
+        # Both are built into the result, since `Recovery` applies it to found signals only.
         lucky, narrowing = noise[found].mean() - noise.mean(), noise[found].var() / noise.var()
-        scatter = np.var(gain[found] - slope * noise[found], ddof=2)
-        return cls(intercept + slope * lucky, slope**2 * narrowing, scatter, found.mean())
+        scatter = np.var(excess[found] - slope * noise[found], ddof=2)
+        return cls(gain=intercept + slope * lucky, coupling=slope**2 * narrowing, scatter=scatter, found=found.mean())
 
 
 @dataclass(frozen=True)
@@ -50,9 +56,13 @@ class Recovery:
 
     @classmethod
     def of(cls, trials: Mismatch) -> "Recovery":
+        """Fit the model to the trials, at each of the LEVELS."""
+        # `trials.exact` is a ratio near 1: the noise-free z at the true parameters, over the predicted mean z.
         kept = trials.exact * (1 - trials.mismatch)
-        levels = zip(LEVELS, trials.z_true.T, trials.z_found.T, strict=True)
-        return cls(kept, [LevelFit.of(true - z * trials.exact, found - z * kept.mean()) for z, true, found in levels])
+        # These have the axes trial and level. The noise is what the true track has beyond its noise-free z. The excess
+        # is measured from the mean that is kept, so that the spread of the mismatch becomes part of the scatter.
+        noise, excess = trials.z_true - LEVELS * trials.exact[:, None], trials.z_found - LEVELS * kept.mean()
+        return cls(kept, [LevelFit.of(noise[:, level], excess[:, level]) for level in range(len(LEVELS))])
 
     def exceeds(self, z: np.ndarray, threshold: np.ndarray, variance_per_z: float) -> Float[np.ndarray, "z threshold"]:
         """Return the probability that the engine reports more than each `threshold`, for each mean `z`."""
@@ -82,6 +92,7 @@ class Recovery:
         """Return the probability that a template near the signal passes the filter and outranks its box's noise."""
         lost = [1 - fit.found for fit in self.fits]
         # If many trials are lost at the second highest level, losing none at the highest is luck and no steep fall.
+        # So the highest level loses at least the square of that share, or one trial's share if that is less.
         lost[-1] = max(lost[-1], min(lost[-2] ** 2, 1 / len(self.kept)))
         # The losses are a tail, so their logarithm is interpolated. They reach zero at twice the highest level. They
         # are total at z = 0, unless no trial was lost at the lowest level.

@@ -18,7 +18,7 @@ class Ranking:
     @classmethod
     def of(cls, z: np.ndarray) -> "Ranking":
         """Rank the boxes by their `z`, which is NaN where no template passed the filter."""
-        box = np.argsort(-z, kind="stable")[: np.isfinite(z).sum()]
+        box = np.argsort(-z, kind="stable")[: np.isfinite(z).sum()]  # NaNs sort to the end, and are cut off.
         return cls(box, z[box], len(z))
 
     def lowest(self, boxes: int) -> float:
@@ -30,8 +30,7 @@ class Ranking:
 
         It is infinite in a rejected box, the box's own z in a selected one, and the last selected z in any other.
         """
-        last = min(n_reject + n_cand, len(self.z))
         thresholds = np.full(self.n_boxes, self.lowest(n_reject + n_cand))
-        thresholds[self.box[:last]] = self.z[:last]
+        thresholds[self.box[: n_reject + n_cand]] = self.z[: n_reject + n_cand]
         thresholds[self.box[:n_reject]] = np.inf
         return thresholds

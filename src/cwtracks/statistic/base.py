@@ -31,9 +31,8 @@ class PartScores:
 
     in_time: Float[np.ndarray, "stretch template"]
     by_detector: Float[np.ndarray, "detector template"]  # for the detectors that have data, in order
-    expected_by_detector: Float[
-        np.ndarray, "detector template"
-    ]  # what a steady signal with the same total z would give
+    # This is what a steady signal with the same total z would give.
+    expected_by_detector: Float[np.ndarray, "detector template"]
 
 
 class Statistic(ABC):
@@ -64,6 +63,7 @@ class Statistic(ABC):
         data = self.spectrogram
         order = np.argsort(data.time, kind="stable")
         cumulative = np.cumsum(data.noise_weights[order])
+        # The fractions spread over the range from 0 to 1. Take the SFT at which the weight so far reaches each.
         rows = order[np.searchsorted(cumulative, jittered_fractions(EPOCHS) * cumulative[-1])]
         t = data.time[rows] - self.model.run.middle
         return SampleEpochs(t, data.states.velocity[:, rows], data.states.position[:, rows])

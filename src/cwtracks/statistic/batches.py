@@ -15,6 +15,8 @@ from cwtracks.physics.antenna import polarisations
 
 MOST_SCORED = 2048  # templates in one call of a kernel
 
+Sum = Float[Array, "*template"]  # a sum along each template's track
+
 
 class Batch(NamedTuple):
     """Templates in double precision, padded to one of a few lengths so that few kernels are compiled."""
@@ -31,6 +33,7 @@ class Batch(NamedTuple):
 
 
 def polarisations_of(p: Templates) -> Float[np.ndarray, "template 2 6"]:
+    """Return the two tensors of each template's sky position, whose products with a detector's tensor are a and b."""
     return np.moveaxis(polarisations(p["alpha"], p["sin_delta"]), 2, 0).astype(np.float32)
 
 
@@ -52,7 +55,7 @@ def in_batches(
         count = len(some["f0"])
         room = room_for(count, EXACT_BATCH, most)
         index = None if injection_index is None else injection_index[first : first + most]
-        sums, outside = download(kernel(Batch.of(model, first_bin, some, index, room), count), count / room)
+        sums, outside = download(kernel(Batch.of(model, first_bin, some, index, room), count), used=count / room)
         if outside[:count].any():
             raise InputError(
                 f"model: the track at {some['f0'][(outside > 0).argmax()]:.6f} Hz leaves the bins that were read. "

@@ -128,8 +128,9 @@ class DetectionStatistic(Statistic):
         for one in (take(p, [k]) for k in range(len(p["f0"]))):
             squares = data.weights(one["alpha"][0], one["sin_delta"][0]) ** 2
             columns = self.columns(one)
-            left, shape = squares * data.kept(columns), data.floor.along(columns) if data.floor else 1
-            factors.append((left / shape).sum() / np.sqrt(left.sum() * squares.sum() + TINY))
+            kept_squares, shape = squares * data.kept(columns), (data.floor.along(columns) if data.floor else 1)
+            # On a flat floor and without cleaning, that z would be √Σ w² over all cells, which is divided out.
+            factors.append((kept_squares / shape).sum() / np.sqrt(kept_squares.sum() * squares.sum() + TINY))
         return np.array(factors)
 
     def columns(self, one: Templates) -> Integer[np.ndarray, " sft"]:

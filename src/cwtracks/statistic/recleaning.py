@@ -34,6 +34,7 @@ HARMLESS_ON_LINES, HARMLESS_SIGMAS = 1.5, PEAK_RATIO * HIDDEN_SIGMAS
 
 
 StripPower = Float[Array, "signal sft strip"]
+PerSignal = Float[Array, " signal"]
 Masks = dict[int, Bool[np.ndarray, "sft strip"]]  # by a signal's index in its batch
 
 
@@ -53,7 +54,9 @@ class Recleaning:
     def __init__(self, sfts: SFTs, data: Spectrogram) -> None:
         assert sfts.cleaning is not None and data.removed is not None
         self._cells, self._first_bin = Cells(sfts, data.power, ~data.removed, data.psd), data.first_bin
+        # `listed` marks each detector's bins that lie on a known line. It is cut to the spectrogram's bins.
         self._listed, self._span = sfts.cleaning.listed[:, WING:-WING], float(np.ptp(sfts.start))
+        # A slot lasts the fewest SFT lengths that are a power of two and fill a day.
         self._slots = TimeSlots.of(sfts, sfts.tsft * 2 ** max(0, math.ceil(math.log2(DAY / sfts.tsft))))
         self._precheck = ArtefactPrecheck(self._cells, self._slots, self._listed)
         group = sfts.detector.astype(np.int32) * len(self._slots.numbers) + self._slots.of_sft.astype(np.int32)
@@ -61,7 +64,7 @@ class Recleaning:
         sizes = np.int32(data.first_bin), np.int32(power.shape[1])
         self._cleaned = upload(CleanedPower(*sizes, widened(power), weights.astype(np.float32), group))
 
-    def __call__(self, waves: SFTWaveforms, power: StripPower, added: Float[Array, " signal"]) -> StripPower:
+    def __call__(self, waves: SFTWaveforms, power: StripPower, added: PerSignal) -> StripPower:
         """Return the injections' normalised `power`, with REMOVED in every cell that the cleaning removes.
 
         `added` is each signal's greatest power in one cell, in units of the noise.
@@ -72,30 +75,34 @@ class Recleaning:
         masks = np.array([lost.get(k, np.zeros(power.shape[1:], bool)) for k in range(waves.n_signals)])
         return jnp.where(padded(masks, len(power)), REMOVED, kept)
 
-    def losses(
-        self, waves: SFTWaveforms, power: StripPower, added: Float[Array, " signal"]
-    ) -> tuple[StripPower, Masks]:
+    def losses(self, waves: SFTWaveforms, power: StripPower, added: PerSignal) -> tuple[StripPower, Masks]:
         """Return `power` with REMOVED where the data were cleaned, and masks of what the cleaning takes of each signal.
 
-        A signal that causes no further cleaning has no mask.
+        The arguments are those of `__call__`. A signal that causes no further cleaning has no mask.
         """
         count, groups = waves.n_signals, len(self._listed) * len(self._slots.numbers)
         kept, *summary = _changes(self._cleaned, waves, power, groups=groups)
-        changes, ends, added = download((*summary, added), count / len(power))
+        changes, ends, added = download((*summary, added), used=count / len(power))
         lost = {}
-        for k in range(count):
-            columns = slice(ends[k, 0], ends[k, 1] + 1)
+        for k, (lowest, highest) in enumerate(ends[:count]):
+            columns = slice(lowest, highest + 1)
             harmless = HARMLESS_ON_LINES if self._precheck.on_lines[columns].any() else HARMLESS_SIGMAS
             # In n SFTs a signal adds at most `added` × √n σ, so rectangles under `shortest` seconds need no search.
-            hop = (1 - self._cells.overlap) * self._cells.sfts.tsft
+            hop = (1 - self._cells.overlap) * self._cells.sfts.tsft  # seconds from one SFT to the next
             shortest = min((harmless / max(float(added[k]), 1e-9)) ** 2 * hop, self._span)
+            # The quick test sees only whole slots, so the search must run if a shorter rectangle is at risk.
             if shortest < self._slots.seconds or self._precheck.creates_artefact(changes[k], columns):
                 lost[k] = self._removed(*download((waves.first_bins[k], power[k])), columns, shortest)
         return kept, {k: mask for k, mask in lost.items() if mask.any()}
 
     def _removed(self, first_bins: np.ndarray, power: np.ndarray, columns: slice, shortest: float) -> np.ndarray:
-        """Search the `columns` for artefacts with one signal's strips in place, and return a mask of those strips."""
+        """Return which cells of one signal's strips the cleaning removes, if their `power` is put into the data.
+
+        The strips begin at `first_bins`. Only the spectrogram's `columns` are searched. Rectangles that are shorter
+        than both a slot and `shortest` seconds are skipped.
+        """
         injected = self._cells.power[:, columns].copy()
+        # These are the columns of the strips within `injected`.
         places = first_bins[:, None] - self._first_bin - columns.start + np.arange(STRIP)
         places = np.clip(places, 0, injected.shape[1] - 1)
         np.put_along_axis(injected, places, power, axis=1)
@@ -120,7 +127,9 @@ def _changes(
         columns = (first_bins - cleaned.first_bin)[:, None] + jnp.arange(STRIP, dtype=jnp.int32)[None]
         within = jnp.clip(columns, 0, cleaned.n_columns - 1)
         before = read(cleaned.power.ravel(), width * jnp.arange(n_sfts, dtype=jnp.int32)[:, None] + within)
+        # A cell counts only if cleaning has kept it, so that its power is not negative, and if it lies in the band.
         gains = jnp.where((before >= 0) & (within == columns), (after - before) * cleaned.weights[:, None], 0)
+        # Add each cell's gain to the entry [its SFT's group, its column] of a flattened array.
         sums = jnp.zeros(groups * width, jnp.float32).at[width * cleaned.group[:, None] + within].add(gains)
         ends = jnp.stack([within[:, 0].min(), within[:, -1].max()])
         return jnp.where(before < 0, REMOVED, after), sums.reshape(groups, width), ends

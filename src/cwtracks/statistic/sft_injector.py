@@ -47,6 +47,7 @@ class SFTInjector:
 
     def __init__(self, sfts: SFTs, spectrogram: Spectrogram) -> None:
         self._recleaning = Recleaning(sfts, spectrogram) if sfts.cleaning else None
+        # In LALSuite's normalisation the mean of |data|² in noise is T_SFT Sn / 2.
         scale = np.sqrt(2 / (sfts.tsft * spectrogram.psd))
         data, first_bin, rank = sfts.data * scale.astype(np.float32)[:, None], sfts.first_bin, None
         if sfts.cleaning is None:
@@ -55,10 +56,12 @@ class SFTInjector:
         power = data.real**2 + data.imag**2
         if sfts.cleaning:
             kept = ~sfts.cleaning.removed
+            # `rank` begins with a column of zeros, so its last column is the number of kept cells in the row.
             rank = widened(np.pad(np.cumsum(kept, axis=1, dtype=np.int32), ((0, 0), (1, 0))))
             # The kept cells move to the front of each row, and are repeated so that they fill a strip's windows.
             places = np.arange(max(kept.shape[1], SPAN)) % np.maximum(rank[:, -1:], 1)
             order = np.take_along_axis(np.argsort(~kept, axis=1, kind="stable"), places, axis=1)
+            # A row with no kept cell gets the mean power of noise, which is 1.
             power = np.where(rank[:, -1:] > 0, np.take_along_axis(power, order, axis=1), np.float32(1))
         self._sfts = upload(ScaledSFTs(np.int32(first_bin), scale, widened(data), widened(power), rank))
 
@@ -73,9 +76,9 @@ class SFTInjector:
         The keys are indices in the batch. Signals that cause no further cleaning are left out.
         """
         assert self._recleaning is not None
-        lost = self._recleaning.losses(waves, *_normalised(self._sfts, waves, padded(h0, len(waves.strips))))[1]
-        powers = {k: np.abs(download(waves.strips[k])) ** 2 for k in lost}
-        return {k: (x * lost[k]).sum(axis=1) / (x.sum(axis=1) + 1e-30) for k, x in powers.items()}
+        _, removed = self._recleaning.losses(waves, *_normalised(self._sfts, waves, padded(h0, len(waves.strips))))
+        powers = {k: np.abs(download(waves.strips[k])) ** 2 for k in removed}
+        return {k: (power * removed[k]).sum(axis=1) / (power.sum(axis=1) + 1e-30) for k, power in powers.items()}
 
 
 @quick_to_run
@@ -91,9 +94,11 @@ def _normalised(sfts: ScaledSFTs, waves: SFTWaveforms, h0: Array) -> tuple[Strip
         added = waveforms * (h0[signal] * sfts.scale[row]).astype(jnp.complex64)[:, None]
         data = _runs(sfts.data, row, column, STRIP) + added.T
         strip = fusion_barrier(data.real**2 + data.imag**2)
-        medians = (_strip_medians if sfts.rank is None else _cleaned_medians)(sfts, row, column, strip)
+        medians = _strip_medians(sfts, row, column, strip)
+        # Eq. (6): the median over MEDIAN_OF_EXPONENTIALS estimates the mean power of noise, which is scaled to 2.
         return (strip * np.float32(2 * MEDIAN_OF_EXPONENTIALS) / medians).T, (added.real**2 + added.imag**2).max(axis=1)
 
+    # Each pair of a signal and an SFT is one item, with the index signal × n_sfts + SFT.
     items = jnp.arange(room * n_sfts, dtype=jnp.int32), waves.first_bins.ravel(), waves.strips.reshape(-1, STRIP)
     power, added = in_steps(normalise, items, waves.n_signals * n_sfts, step_size(8 * SPAN, room * n_sfts / 4), work=1)
     return power.reshape(room, n_sfts, STRIP), added.reshape(room, n_sfts).max(axis=1)
@@ -105,14 +110,16 @@ def _runs(values: jax.Array, row: jax.Array, column: jax.Array, length: int) -> 
 
 
 def _strip_medians(sfts: ScaledSFTs, row: jax.Array, column: jax.Array, strip: ByRow) -> ByRow:
-    """Return the running median at each bin of a `strip`, whose power replaces the data's from `column` on."""
-    return _medians(_runs(sfts.power, row, column - WING, SPAN).at[WING : WING + STRIP].set(strip))
+    """Return the running median at each bin of a `strip`, whose power replaces the data's from `column` on.
 
-
-def _cleaned_medians(sfts: ScaledSFTs, row: jax.Array, column: jax.Array, strip: ByRow) -> ByRow:
-    """Return the running median at each bin of a `strip`, with windows that hold only the cells that cleaning kept."""
+    If the SFTs were cleaned, the windows hold only the cells that were kept.
+    """
+    if sfts.rank is None:
+        return _medians(_runs(sfts.power, row, column - WING, SPAN).at[WING : WING + STRIP].set(strip))
+    # A cell's rank is its place among the kept cells, so a cell was kept if the next one has a higher rank.
     ranks = _runs(sfts.rank, row, column, STRIP + 1)
     rank, kept = ranks[:-1], ranks[1:] > ranks[:-1]
+    # The windows begin WING kept cells below the strip, but must stay within the row's kept cells.
     first = jnp.clip(rank[0] - WING, 0, jnp.maximum(sfts.rank[row, -1] - SPAN, 0))
     power, bins = _runs(sfts.power, row, first, SPAN), jnp.arange(SPAN, dtype=jnp.int32)[:, None]
     # Each kept cell of the strip overwrites its place among the kept cells. A removed cell has no place.
@@ -132,9 +139,11 @@ def _medians(power: ByRow) -> ByRow:
     """
     # Positive floats have the same order as their bit patterns.
     bits = fusion_barrier(lax.bitcast_convert_type(power, jnp.int32))
+    # A median has the rank WING in its window. Among the shared bins, its rank is at least `lowest`.
     shared, lowest = [bits[k] for k in range(2 * SIDE, MEDIAN_BINS)], WING - 2 * SIDE
 
     def below(limit: jax.Array) -> jax.Array:
+        """Count the shared values below `limit`."""
         return jnp.asarray(sum((x < limit).astype(jnp.int32) for x in shared))
 
     def with_bit(found: jax.Array, bit: jax.Array) -> tuple[jax.Array, None]:
@@ -149,9 +158,11 @@ def _medians(power: ByRow) -> ByRow:
         found = jnp.where(below(found + 1) > rank, found, above)
         return found, found
 
+    # The lowest middle value is built from its 31 bits, highest first, and the others follow from it in turn.
     first = lax.scan(with_bit, jnp.zeros_like(shared[0]), 1 << jnp.arange(30, -1, -1, dtype=jnp.int32))[0]
     others = lax.scan(following, first, jnp.arange(lowest + 1, WING + 1, dtype=jnp.int32))[1]
     middle = list(jnp.concatenate([first[None], others])[:, None])
+    # These are the bins that are not shared. Window w holds ends[w : w + 2 × SIDE].
     ends = fusion_barrier(jnp.concatenate([bits[: 2 * SIDE], bits[MEDIAN_BINS:]]))
     for k in range(2 * SIDE):
         # Merging one more bin into each window leaves one value fewer that can be its median.

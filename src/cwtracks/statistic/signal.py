@@ -53,6 +53,7 @@ class Signal:
     @classmethod
     def draw_many(cls, region: Region, address: Sequence[int], serials: Sequence[int]) -> list["Signal"]:
         """Draw one source for each serial number. A source depends only on the `address` and on its own number."""
+        # Each source gets uniform numbers: three for cos ι, ψ and φ0, and then one for each axis of the region.
         u = uniform(*address, np.array(serials)[:, None], np.arange(len(region.axes) + 3))
         p = region.population(u[:, 3:])
         return [cls(take(p, [k]), 2 * x[0] - 1, np.pi * x[1], TWO_PI * x[2]) for k, x in enumerate(u)]
@@ -71,6 +72,7 @@ class Response:
 
 
 def templates_of(signals: Sequence[Signal]) -> Templates:
+    """Return the parameters λ of the `signals` as one set of templates."""
     return {name: np.concatenate([signal.p[name] for signal in signals]) for name in signals[0].p}
 
 
@@ -87,6 +89,7 @@ def signals_at_once(n_sfts: int) -> int:
 
 
 def batches_of(serials: Iterable[int], size: int) -> Iterator[list[int]]:
+    """Yield the `serials` in lists of `size`, of which the last may be shorter."""
     left = iter(serials)
     while batch := list(islice(left, size)):
         yield batch
@@ -116,6 +119,7 @@ class SFTGenerator:
     def __init__(self, model: Model, data: Spectrogram) -> None:
         # The search's model may count in bins of a longer or shorter coherence. This copy counts in those of the SFTs.
         self._model, self._n_sfts = replace(model, run=replace(model.run, tsft=data.tsft)), len(data.time)
+        # These are the arguments `time`, `detectors` and `chirps` of `_waveforms`, which all batches share.
         self._fixed = upload((data.time - model.run.middle, vars(data.states), _chirps(data.window)))
 
     def __call__(self, signals: Sequence[Signal]) -> SFTWaveforms:
@@ -140,16 +144,18 @@ def _waveforms(
         n = direction(p, jnp)
         doppler, doppler_rate, delay = (project(n, x) for x in (states.velocity, states.acceleration, states.position))
         # The track at the start, the middle and the end of each SFT gives the chirp's frequency and drift, in bins.
-        moments = (-t_sft / 2, 0, t_sft / 2)
-        tracks = [model.track(p, time + delay + x, doppler + doppler_rate * x, fast_numpy) * t_sft for x in moments]
-        bins, drift = fusion_barrier((p["f0"] * t_sft + tracks[1], tracks[2] - tracks[0]))
+        times = [(time + delay + dt, doppler + doppler_rate * dt) for dt in (-t_sft / 2, 0, t_sft / 2)]
+        start, middle, end = (model.track(p, t, shift, fast_numpy) * t_sft for t, shift in times)
+        bins, drift = fusion_barrier((p["f0"] * t_sft + middle, end - start))
         # The phase is the integral of the frequency from one SFT's middle to the next, by the trapezoidal rule.
         cycles = jnp.cumsum(jnp.diff(time) * (bins[1:] + bins[:-1]) / (2 * t_sft) % 1)
         nearest = jnp.rint(bins)
         # An SFT's phase refers to its start and the chirp's to its middle. They differ by half a cycle for each bin.
         cos, sin = phasor(jnp.pad(cycles, (1, 0)) + nearest / 2)
+        # A strain of complex amplitude H gives H T_SFT / 2 in its bin. That is then turned by the phase.
         real, imag = (t_sft / 2 * project(x, states.tensor) for x in (tensor.real, tensor.imag))
         parts = fusion_barrier([x.astype(jnp.float32) for x in (real * cos - imag * sin, real * sin + imag * cos)])
+        # This is the index of the nearest tabulated chirp, with the axes of drift and offset flattened into one.
         chirp = _nearest(_DRIFTS, drift) * len(_OFFSETS) + _nearest(_OFFSETS, bins - nearest)
         strips = jax.lax.complex(*parts)[:, None] * read(chirps.reshape(-1, STRIP), chirp)
         return nearest.astype(jnp.int32) - SIDE, strips
@@ -164,9 +170,14 @@ def _nearest(grid: np.ndarray, value: jax.Array) -> jax.Array:
 
 @cache
 def _chirps(window: Window) -> Complex[np.ndarray, "drift offset strip"]:
-    """Return the Fourier transform of a windowed chirp of unit amplitude, for each of _DRIFTS and _OFFSETS."""
-    x = (np.arange(256) + 0.5) / 256
+    """Return the Fourier transform of a windowed chirp of unit amplitude, for each of _DRIFTS and _OFFSETS.
+
+    Only the bins from -SIDE to SIDE around the chirp's nearest bin are returned. Its phase is zero at the SFT's middle.
+    """
+    samples = 256
+    x = (np.arange(samples) + 0.5) / samples  # the time, as a fraction of the SFT
     cycles = _OFFSETS[:, None] * (x - 0.5) + _DRIFTS[:, None, None] * (x - 0.5) ** 2 / 2
     spectrum = np.fft.fft(window(x) * np.exp(2j * np.pi * cycles), norm="forward")
     bins = np.arange(-SIDE, SIDE + 1)
-    return np.asarray(spectrum[..., bins] * np.exp(-1j * np.pi * bins / 256), np.complex64)
+    # The FFT takes the first sample to be at x = 0, but it is half a step later. This factor corrects the phase.
+    return np.asarray(spectrum[..., bins] * np.exp(-1j * np.pi * bins / samples), np.complex64)

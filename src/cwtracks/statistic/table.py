@@ -87,6 +87,7 @@ class InjectionStrips:
         `first` is the start of that injection's strip in the same rows, and `n_columns` includes all strips.
         """
         within = column - first
+        # The strips fill the last columns, so count back from the end. `len(self.first)` is the number of strips.
         stored = n_columns + (injection_index - len(self.first)) * self.width + within
         return jnp.where((within >= 0) & (within < self.width), stored, column)
 
@@ -114,6 +115,7 @@ class Table:
 
     @property
     def points(self) -> int:
+        """The number of points that a row has in each frequency bin."""
         return self.layout.points_per_bin
 
     def track_points(self, tracks: Tracks, motion: DetectorMotion) -> jax.Array:
@@ -158,8 +160,10 @@ class PatchTable(Table):
         return int(self.values.shape[2]) // self.points
 
     def place(self, point: Array, injection_index: Array | None = None, first: Array | None = None) -> Array:
-        column, within = lax.div(point, jnp.int32(self.points)), lax.rem(point, jnp.int32(self.points))
-        return within * self.width + (column if first is None else jnp.clip(column - first, 0, self.width - 1))
+        """Return the index of a `point` in its row. Beyond a strip, this is a bin at the strip's end, which is zero."""
+        column, point_in_bin = lax.div(point, jnp.int32(self.points)), lax.rem(point, jnp.int32(self.points))
+        return point_in_bin * self.width + (column if first is None else jnp.clip(column - first, 0, self.width - 1))
 
     def values_index(self, kind: int, injection_index: Array) -> Array:
+        """Return the injection's own view, or the only view if there are no injections. All values are powers."""
         return injection_index if self.injection_strips else 0

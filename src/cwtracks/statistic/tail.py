@@ -31,8 +31,9 @@ class GaussianNoise:
 
     def tail(self, z: np.ndarray) -> np.ndarray:
         """Return the probability that one template exceeds `z`."""
+        # The gamma variable is shape + z √shape, which cannot be negative.
         return np.asarray(gammaincc(self.shape, np.maximum(self.shape + z * math.sqrt(self.shape), 0)))
 
     def loudest(self, templates: float) -> float:
-        """Return the z that is exceeded, on average, by one of this many independent `templates`."""
+        """Return the z that is exceeded, on average, by one of this many independent `templates`, at least ten."""
         return float((gammainccinv(self.shape, 1 / max(templates, 10)) - self.shape) / math.sqrt(self.shape))

@@ -1,6 +1,7 @@
 """The moments of the paper's statistic in Gaussian noise, worked out from the window and the timestamps.
 
 They extend Eqs. (13) and (14) to overlapping SFTs, and to weights and powers that share one estimate of Sn.
+SFT_FRACTIONS are evenly spaced times within an SFT, from 0 to 1, at which the window is sampled.
 """
 
 import math
@@ -44,12 +45,9 @@ def z_cap_from_count(z_count: Float[Array, "*template"]) -> Float[Array, "*templ
 
 def captured_power(window: Window) -> float:
     """Return the mean share of a monochromatic signal's power that falls into its nearest bin."""
-    offsets = (np.arange(64) + 0.5) / 128
-    return float(
-        np.mean(
-            np.abs((window(SFT_FRACTIONS) * np.exp(2j * np.pi * offsets[:, None] * SFT_FRACTIONS)).mean(axis=1)) ** 2
-        )
-    )
+    offsets = (np.arange(64) + 0.5) / 128  # of the signal from the bin's centre, from 0 to half a bin
+    amplitudes = (window(SFT_FRACTIONS) * np.exp(2j * np.pi * offsets[:, None] * SFT_FRACTIONS)).mean(axis=1)
+    return float(np.mean(np.abs(amplitudes) ** 2))
 
 
 @cache
@@ -59,11 +57,14 @@ def extra_skew(window: Window, overlap: float) -> float:
     Overlapping SFTs and the scatter of the running median each raise the third cumulant by more than the second. This
     matters only in the far tail.
     """
+    # `shared` is the correlation of an SFT's noise with that of each later SFT that overlaps it, in the same bin.
     lags = np.arange(1, math.ceil(1 / (1 - overlap)))
     shared = amplitude_correlation(window, lags * (1 - overlap), np.zeros(1, int))[:, 0]
     # These are the eigenvalues of the SFTs' covariance matrix. The n-th cumulant is proportional to Σ eigenvalueⁿ.
     spectrum = 1 + 2 * np.cos(np.pi * SFT_FRACTIONS[:, None] * lags) @ shared
-    # This is the relative variance of the running median.
+    # This is the relative variance of the running median. It multiplies the variance of the normalised power by
+    # 1 + 2 × itself, and the third cumulant by 1 + 6 × itself. The result is the third cumulant's factor over the
+    # square of the variance's.
     median = _joint_excess(_MEDIAN, _MEDIAN, bin_correlations(window)).sum() / (_MEDIAN / 2) ** 2 / MEDIAN_BINS
     return float(np.mean(spectrum**3) / np.mean(spectrum**2) ** 2 * (1 + 6 * median) / (1 + 2 * median) ** 2)
 
@@ -75,11 +76,14 @@ def overlaps(spectrogram: Spectrogram) -> Float[np.ndarray, "lag 3 sft"]:
     """
     time, detector, found = spectrogram.time, spectrogram.detector, []
     for lag in range(1, len(time)):
+        # The delay is in SFT lengths. SFTs of different detectors get 1, which means no overlap.
         delay = np.where(detector[lag:] == detector[:-lag], (time[lag:] - time[:-lag]) / spectrogram.tsft, 1)
         if delay.min() >= 1:
             break
+        # Round the delays to the window's samples, so that few correlations have to be worked out.
         distinct, which = np.unique(np.rint(np.minimum(delay, 1) * WINDOW_SAMPLES), return_inverse=True)
         table = amplitude_correlation(spectrogram.window, distinct / WINDOW_SAMPLES, np.arange(3))
+        # The last `lag` SFTs have no partner, and get zeros.
         found.append(np.pad(table[which].T, ((0, 0), (0, lag))))
     return np.array(found).reshape(len(found), 3, len(time))
 
@@ -87,6 +91,7 @@ def overlaps(spectrogram: Spectrogram) -> Float[np.ndarray, "lag 3 sft"]:
 def noise_model(spectrogram: Spectrogram) -> NoiseModel:
     """Return the moments in noise. Two powers correlate as the square of their amplitudes' correlation."""
     moments = spectrogram.moments
+    # The series for the number count is slow, so it is summed only once for each distinct correlation.
     distinct, which = np.unique(overlaps(spectrogram) ** 2, return_inverse=True)
     covariance = np.stack([moments.mean**2 * distinct[which], _joint_excess(_CUT, _CUT, distinct)[which]])
     mean = np.array([[moments.mean], [moments.count]]) + _weighting_bias(spectrogram)
@@ -118,6 +123,7 @@ def _weighting_bias(spectrogram: Spectrogram) -> Float[np.ndarray, "2 bin"]:
     # `own` is each bin's share in the SFT's Sn, and `shared` is the mean of that share over the bin's median window.
     own = shares_in_psd(n_bins)
     shared, own = np.convolve(own, boxcar, "valid"), own[WING:-WING]
+    # In units of 1 / MEDIAN_BINS, these are the variance of ln(median) and its covariance with a cell's count.
     median_with_median = _joint_excess(_MEDIAN, _MEDIAN, correlation).sum() / slope**2
     count_with_median = _joint_excess(_CUT, _MEDIAN, correlation).sum() / slope
     power = 2 * (median_with_median * shared - correlation.sum() * own)

@@ -2,6 +2,7 @@
 
 import math
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -36,6 +37,7 @@ def signal_inflation(data: Spectrogram) -> float:
     their cross terms depends on the signal's offset within its bin, and the average over that offset gives a sinc.
     """
     inflation = 1.0
+    # `shared` is the correlation of each SFT's noise with that `lag` SFTs later, in the same bin.
     for lag, shared in enumerate(overlaps(data)[:, 0], start=1):
         delay = (data.time[lag:] - data.time[:-lag]) / data.tsft
         inflation += 2 * float((shared[:-lag] * np.sinc(delay)).sum()) / len(shared)
@@ -44,24 +46,26 @@ def signal_inflation(data: Spectrogram) -> float:
 
 def expected_in_steady_noise(n_sfts: float, tsft: float, window: Window, overlap: float) -> ExpectedSensitivity:
     """Return the sky-averaged behaviour of the statistic, for `n_sfts` SFTs that all have the same Sn."""
-    inflation = overlap_inflation(window, overlap)
-    deviation = math.sqrt(BIN_VARIANCE * inflation / n_sfts)
+    inflation = overlap_inflation(window, overlap)  # the factor by which the overlap raises the variance in noise
+    deviation = math.sqrt(BIN_VARIANCE * inflation / n_sfts)  # σ_G for equal weights
     return ExpectedSensitivity(
-        GaussianNoise(n_sfts / (UNEVENNESS**3 * inflation)),
-        extra_skew(window, overlap),
-        efficiency(window) * tsft * RMS_PATTERN / deviation,
+        noise=GaussianNoise(n_sfts / (UNEVENNESS**3 * inflation)),
+        extra_skew=extra_skew(window, overlap),
+        mean_z_at_unit_depth=efficiency(window) * tsft * RMS_PATTERN / deviation,
         # With a signal, a power of mean 2 + ρ² has the variance 4 + 4ρ².
-        deviation * UNEVENNESS**2,
-        *_against_offset(window),
+        variance_per_z=deviation * UNEVENNESS**2,
+        **_against_offset(window),
     )
 
 
 @cache
-def _against_offset(window: Window) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _against_offset(window: Window) -> dict[str, Any]:
     """Return the `offsets`, `z_kept` and `correlation` of ExpectedSensitivity for this window."""
+    # `x` is the time as a fraction of the SFT, and `leaked` is the power in a bin that is `offset` bins from a signal.
     x, offset = (np.arange(128) + 0.5) / 128, np.arange(-9 * STEPS_PER_BIN, 9 * STEPS_PER_BIN + 1) / STEPS_PER_BIN
     leaked = np.abs((window(x) * np.exp(2j * np.pi * offset[:, None] * x)).mean(axis=1)) ** 2
-    # Average the window's leakage over the signal's position within its bin.
+    # Average the leakage over the signal's position within its bin, by the trapezoidal rule.
     kept = np.convolve(leaked, [0.5, *np.ones(STEPS_PER_BIN - 1), 0.5], "same")
+    # The noise's correlations are given for bins that are -8 to 8 apart.
     shared = np.interp(offset, np.arange(-8, 9), bin_correlations(window))
-    return offset, kept / kept.max(), shared / shared.max()
+    return {"offsets": offset, "z_kept": kept / kept.max(), "correlation": shared / shared.max()}

@@ -1,6 +1,6 @@
 """The kernels of the paper's exact statistic, with tracks in double precision and each template's own weights.
 
-A *block* is BLOCK consecutive rows, which are summed in single precision. Blocks are added in double precision.
+A *block* is ROW_BLOCK consecutive rows, which are summed in single precision. Blocks are added in double precision.
 """
 
 from dataclasses import dataclass, field
@@ -23,12 +23,10 @@ from cwtracks.kernels.unit_cube import STATIC
 from cwtracks.models.base import Model
 from cwtracks.physics.antenna import antenna_patterns
 from cwtracks.statistic.base import Scores
-from cwtracks.statistic.batches import Batch
-from cwtracks.statistic.table import PAD, Count, InjectionStrips
+from cwtracks.statistic.batches import Batch, Sum
+from cwtracks.statistic.table import COUNT, PAD, POWER, Count, InjectionStrips
 
 LOOK_UP_BYTES = 32  # working memory for one template and row: the column, the weight, the power and their products
-
-Sum = Float[Array, "*template"]
 
 
 class PowerSums(NamedTuple):
@@ -44,12 +42,14 @@ class PowerSums(NamedTuple):
 
     @property
     def z(self) -> np.ndarray:
-        return _ratio(self.power - self.noise_mean, np.sqrt(self.noise_variance), 0)
+        """Eq. (36), or 0 if cleaning has removed the whole track."""
+        return _ratio(self.power - self.noise_mean, np.sqrt(self.noise_variance), empty=0)
 
     @property
     def scores(self) -> Scores:
-        z_count = _ratio(self.number_count - self.count_mean, np.sqrt(self.count_variance), 0)
-        power, count = (_ratio(x, self.weight, np.nan) for x in (self.power, self.number_count))
+        """The scores, with the weighted means of the power and of the number count as columns for users' tables."""
+        z_count = _ratio(self.number_count - self.count_mean, np.sqrt(self.count_variance), empty=0)
+        power, count = (_ratio(x, self.weight, empty=np.nan) for x in (self.power, self.number_count))
         return Scores(self.z, rank=self.z, veto=z_count, columns={"power": power, "number_count": count})
 
 
@@ -84,7 +84,7 @@ def totals(band: PowerData, batch: Batch, count: Count, *, cleaned: bool) -> tup
 
     If `cleaned`, removed cells get no weight. Otherwise the weights and the moments in noise ignore the cleaning.
     """
-    return _totals(band, batch, count, cleaned, len(batch.injection_index) // 2)
+    return _totals(band, batch, count, cleaned, widest=len(batch.injection_index) // 2)
 
 
 def _totals(band: PowerData, batch: Batch, count: Count, cleaned: bool, widest: int) -> tuple[PowerSums, jax.Array]:
@@ -96,11 +96,12 @@ def _totals(band: PowerData, batch: Batch, count: Count, cleaned: bool, widest: 
 
         def some(part: Batch) -> tuple[jax.Array, jax.Array]:
             blocks, outside = _stripe(band, part, start, cleaned)
+            # Add the blocks in double precision. The result has the axes of the template and the kind of sum.
             return ordered_sum(fusion_barrier(jnp.stack(blocks, axis=1)).astype(jnp.float64)).T, outside
 
         return in_steps(some, batch, count, step)
 
-    steps = -(-count // step)
+    steps = -(-count // step)  # for the tally, which compares the templates asked for with those worked on
     note_work(count, steps * min(step, len(batch.injection_index)))
     sums, outside = over_stripes(stripe, n_rows, LOOK_UP_BYTES * stripes_of(n_rows)[1] * step, steps)
     return PowerSums(*sums.T), outside
@@ -112,6 +113,7 @@ def by_block(band: PowerData, batch: Batch, _count: Count, *, cleaned: bool) -> 
     stripes, length = stripes_of(len(band.power))
     starts = length * jnp.arange(stripes, dtype=jnp.int32)
     sums, outside = lax.map(lambda start: _stripe(band, batch, start, cleaned), starts)
+    # Each sum has the axes stripe, block and template. Join the first two, and put the templates first.
     return PowerSums(*(x.reshape(-1, x.shape[2]).T for x in sums)), outside.sum(axis=0)
 
 
@@ -122,14 +124,16 @@ def view_weights(band: PowerData, batch: Batch, count: Count) -> tuple[Float[Arr
     The weights are divided by σ_G, so that the table sums to z. This σ_G ignores the cleaning, which differs from track
     to track.
     """
-    total = _totals(band, batch, count, False, len(batch.injection_index) // 8)[0]
+    total, _ = _totals(band, batch, count, cleaned=False, widest=len(batch.injection_index) // 8)
 
     def weighted(view: tuple[jax.Array, jax.Array]) -> jax.Array:
-        return _weights(tensor, view[0][None])[:, 0] * view[1]
+        basis, inverse_deviation = view
+        return _weights(tensor, basis[None])[:, 0] * inverse_deviation
 
     tensor, scale = band.tensor[: len(band.power)], (total.noise_variance**-0.5).astype(jnp.float32)
     step = step_size(LOOK_UP_BYTES * len(tensor), len(scale))
-    weights = each_of(weighted, (batch.polarisations, scale), count, step, None)
+    weights = each_of(weighted, (batch.polarisations, scale), count, step, work=None)
+    # The weights hold 1 / σ of the power, so the count needs the ratio of the two σ to be in units of its own.
     return weights, jnp.sqrt(total.noise_variance / total.count_variance).astype(jnp.float32)
 
 
@@ -143,17 +147,22 @@ def _stripe(band: PowerData, batch: Batch, start: jax.Array, cleaned: bool) -> t
     """Return the sums over each block of the stripe from row `start`, and whether each track leaves the data there."""
     (n_rows, n_columns), lags = band.power.shape, band.covariance.shape[1]
     length = stripes_of(n_rows)[1]
+    # Arrays have the axes row and template. They run `lags` rows past the stripe, for the covariance of overlapping
+    # SFTs.
     motion, tensor = sliced((band.motion, band.tensor), start, length + lags)
     track, weights = fusion_barrier((columns(band.model, batch.tracks, motion), _weights(tensor, batch.polarisations)))
     rows = jnp.minimum(start + jnp.arange(length + lags, dtype=jnp.int32), n_rows - 1)[:, None]
+    # `place` is where the track's cell is stored: in its own column, or in the strip of the template's injection.
     place = track
     if strips := band.injection_strips:
         first = read(strips.first.ravel(), rows + n_rows * batch.injection_index[None])
         place = strips.place(track, batch.injection_index[None], first, n_columns)
     here = track[:length]
     cells = rows * n_columns + place
+    # s is the normalised power, and `means` are the means in noise of the power and of the number count.
     s, *means = fusion_barrier((read(band.power.ravel(), cells), *(read(x, here) for x in band.mean)))
     if cleaned:
+        # A negative power marks a cell that cleaning has removed.
         weights = jnp.where(s < 0, 0, weights)
     w, s, covariance = weights[:length], s[:length], sliced(band.covariance, start, length, axis=3)
 
@@ -166,6 +175,8 @@ def _stripe(band: PowerData, batch: Batch, start: jax.Array, cleaned: bool) -> t
             spread += 2 * later * jnp.where(moved == 0, same, jnp.where(moved == 1, next_bin, further))
         return w * value, w * means[kind], w * spread
 
-    terms = fusion_barrier(PowerSums(w, *with_moments(s, 0), *with_moments((s > COUNT_THRESHOLD).astype(s.dtype), 1)))
+    counted = (s > COUNT_THRESHOLD).astype(s.dtype)  # Eq. (7)
+    terms = fusion_barrier(PowerSums(w, *with_moments(s, POWER), *with_moments(counted, COUNT)))
+    # Add the ROW_BLOCK rows of each block.
     sums = PowerSums(*(ordered_sum(term.reshape(-1, ROW_BLOCK, term.shape[1]).swapaxes(0, 1)) for term in terms))
     return sums, ((here.min(axis=0) < PAD) | (here.max(axis=0) >= band.n_columns - PAD)).astype(jnp.int32)

@@ -8,9 +8,9 @@ from cwtracks.data.median import COUNT_THRESHOLD
 from cwtracks.kernels.calls import quick_to_compile
 from cwtracks.kernels.loops import read
 from cwtracks.statistic.power.sums import PowerData
-from cwtracks.statistic.recleaning import StripPower
+from cwtracks.statistic.recleaning import PerSignal, StripPower
 from cwtracks.statistic.signal import STRIP, SFTWaveforms
-from cwtracks.statistic.table import Count, InjectionStrips
+from cwtracks.statistic.table import POWER, Count, InjectionStrips
 
 
 def _excess(power: Float[Array, "row column"], mean: Float[Array, "2 #row column"]) -> Float[Array, "2 row column"]:
@@ -20,6 +20,7 @@ def _excess(power: Float[Array, "row column"], mean: Float[Array, "2 #row column
 
 @quick_to_compile
 def table_values(band: PowerData) -> jax.Array:
+    """Return the `values` of a Table without injections."""
     return _excess(band.power, band.mean[:, None])
 
 
@@ -33,18 +34,17 @@ def with_injections(
     strips hold data plus signal. If `noiseless` they hold the signal alone, and all noise is replaced by its mean.
     """
     first = jnp.take(first_bins, sft_of_row, axis=1) - first_bin
+    # In each row the strips are laid side by side. These are the data's columns that their cells stand for.
     columns = (first.T[..., None] + jnp.arange(STRIP, dtype=jnp.int32)[None, None]).reshape(len(sft_of_row), -1)
     mean = jnp.stack([read(x, columns) for x in band.mean])
-    injected = read(strips.swapaxes(0, 1), sft_of_row).reshape(columns.shape) + jnp.where(noiseless, mean[0], 0)
-    rest = jnp.where(noiseless, band.mean[0][None], band.power)
+    injected = read(strips.swapaxes(0, 1), sft_of_row).reshape(columns.shape) + jnp.where(noiseless, mean[POWER], 0)
+    rest = jnp.where(noiseless, band.mean[POWER][None], band.power)
     values = jnp.concatenate([_excess(rest, band.mean[:, None]), _excess(injected, mean)], axis=2)
     return jnp.concatenate([rest, injected], axis=1), InjectionStrips(first, STRIP), values
 
 
 @quick_to_compile
-def noise_free_power(
-    waves: SFTWaveforms, h0_squared: Float[Array, " signal"], norm: Float[Array, " sft"]
-) -> StripPower:
+def noise_free_power(waves: SFTWaveforms, h0_squared: PerSignal, norm: Float[Array, " sft"]) -> StripPower:
     """Return the normalised power of the signals alone, Eq. (6), where `norm` is 4 / (T_SFT Sn)."""
     scale = (h0_squared[:, None] * norm[None]).astype(jnp.float32)
     return jnp.asarray((waves.strips.real**2 + waves.strips.imag**2) * scale[..., None])

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from cwtracks.arrays import Array, Bool, Float, Integer
-from cwtracks.coherent.samples import AddedSignal, BlockStream
-from cwtracks.kernels.loops import read, sliced
+from cwtracks.coherent.samples import AddedSignal, BlockStream, ByBlock
+from cwtracks.kernels.loops import sliced
 from cwtracks.kernels.unit_cube import STATIC
 from cwtracks.models.base import Model
 from cwtracks.physics.antenna import antenna_patterns
@@ -18,8 +18,7 @@ from cwtracks.physics.sky import project
 from cwtracks.statistic.table import Count
 
 REAL, IMAG, RESPONSE = range(3)  # the indices along the last axis of the blocks' `cells`
-
-PerBlock = Float[Array, "detector block"]
+N_PARTS = 3
 
 
 class BlockInjections(NamedTuple):
@@ -29,6 +28,17 @@ class BlockInjections(NamedTuple):
     column: Integer[Array, "signal block"]  # the column nearest to the signal's track at the Earth's centre
     gain: Float[Array, " signal #detector #block"]  # h0 in the blocks' unit, less what the cleaning would take
 
+    def excerpt(self, injection: Count, start: Count, length: int) -> AddedSignal:
+        """Return the signal with the index `injection`, times its gain, in `length` blocks from `start` on."""
+
+        def cut(x: jax.Array) -> jax.Array:
+            # This is x[injection, :, start : start + length]. A gain that is the same in all blocks has a last axis of
+            # length one, which is kept whole. All indices must have one integer type, so zero is written 0 × start.
+            return lax.dynamic_slice(x, (injection, 0 * start, start), (1, x.shape[1], min(length, x.shape[2])))[0]
+
+        real, imag, column, gain = map(cut, (*self.added, self.gain))
+        return AddedSignal(gain * real, gain * imag, column)
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -37,7 +47,7 @@ class SemicoherentData:
 
     model: Model = field(metadata=STATIC)
     stream: BlockStream
-    variance: PerBlock  # of the noise, ignoring lines and the cleaning: level × taper
+    variance: ByBlock  # of the noise, ignoring lines and the cleaning: level × taper
     is_clipped: Bool[Array, ""]  # whether the soft clip is applied
     noise_scale: Float[Array, ""]  # 1, or 0 to see the injections without noise
     deviation: Float[Array, " bin"] | None  # on an uneven floor, the relative standard deviation of s in each bin
@@ -45,6 +55,7 @@ class SemicoherentData:
 
     @property
     def n_rows(self) -> int:
+        """The number of segments, which is one fewer than that of the blocks."""
         return int(self.variance.shape[1]) - 1
 
 
@@ -52,11 +63,11 @@ class ProjectedBlocks(NamedTuple):
     """A run of consecutive blocks, with the detectors' geometry projected onto one sky direction."""
 
     states: BarycentricStates
-    a: PerBlock
-    b: PerBlock
-    delay: PerBlock  # the light travel time from the detector to the Earth's centre, in seconds
-    doppler: PerBlock  # the relative Doppler shift from the Earth's rotation
-    taper: PerBlock
+    a: ByBlock
+    b: ByBlock
+    delay: ByBlock  # the light travel time from the detector to the Earth's centre, in seconds
+    doppler: ByBlock  # the relative Doppler shift from the Earth's rotation
+    taper: ByBlock
     added: AddedSignal | None  # the injection, at its full amplitude
     starts: Integer[Array, "detector block"]  # the index at which each block begins in the flattened `cells`
 
@@ -67,23 +78,12 @@ class ProjectedBlocks(NamedTuple):
         The direction has the unit vector `n` and the polarisation tensors `basis`.
         """
         states, taper = sliced((band.stream.sites, band.stream.taper), start, length, axis=-1)
-        detectors, count, n_bins, _ = band.stream.cells.shape
+        n_detectors, n_blocks, n_bins, _ = band.stream.cells.shape
         index_type = jnp.int32 if band.stream.cells.size < 2**31 else jnp.int64
         blocks = start.astype(index_type) + jnp.arange(length, dtype=index_type)[None]
-        starts, added = 3 * n_bins * (count * jnp.arange(detectors, dtype=index_type)[:, None] + blocks), None
-        if band.injections:
-            real, imag, column, gain = (
-                lax.dynamic_slice(x, (injection, 0 * start, start), (1, x.shape[1], min(length, x.shape[2])))[0]
-                for x in (*band.injections.added, band.injections.gain)
-            )
-            added = AddedSignal(gain * real, gain * imag, column)
+        # This is the index of cells[detector, block, 0, 0] once the cells are flattened.
+        starts = N_PARTS * n_bins * (n_blocks * jnp.arange(n_detectors, dtype=index_type)[:, None] + blocks)
+        added = band.injections.excerpt(injection, start, length) if band.injections else None
         a, b = antenna_patterns(basis, states.tensor)
         delay, doppler = project(n, states.geocentric_position), project(n, states.geocentric_velocity)
         return cls(states, a, b, delay, doppler, taper, added, starts)
-
-
-def cell(band: SemicoherentData, starts: jax.Array, column: jax.Array, part: int) -> jax.Array:
-    """Return one `part` (REAL, IMAG or RESPONSE) of the blocks at `starts` in a `column`, or zero outside the band."""
-    within = jnp.clip(column, 0, band.stream.cells.shape[2] - 1)
-    value = read(band.stream.cells.ravel(), starts + (3 * within + part).astype(starts.dtype))
-    return jnp.where(within == column, value, 0)

@@ -51,11 +51,13 @@ def expected_in_steady_noise(coherence: float, exposure: Exposure) -> ExpectedSe
     These are the formulae of SegmentMoments for neighbouring blocks that have equal antenna matrices M.
     """
     squares = cubes = 0.0  # Σ tr M² and Σ tr M³ over the blocks, averaged over the sky
+    # Each entry is a set of detectors that observe together. Their matrices add, and a block lasts coherence / 2.
     for names, seconds in exposure.observing.items():
         m = sum(exposure.weights[name] * _antenna_matrices(name) for name in names.split())
         blocks = 2 * seconds * _usable_share(exposure) / coherence
         squares += blocks * float(np.einsum("nij,nji->", m, m)) / DIRECTIONS
         cubes += blocks * float(np.einsum("nij,njk,nki->", m, m, m)) / DIRECTIONS
+    # For each block, s has the variance tr (2M)² + 2 tr M² = 6 tr M², and the third cumulant 40 tr M³.
     deviation, ratio = math.sqrt(6 * squares), coherence / exposure.stretch
     # Segments next to a gap are partly empty, and a coherence longer than the stretch between two gaps gains nothing.
     filled = 1 / (1 + 0.3 * ratio + 0.45 * ratio**2 / (1 + ratio))
@@ -76,9 +78,11 @@ def expected_in_steady_noise(coherence: float, exposure: Exposure) -> ExpectedSe
 def table_spec_of(coherence: float, exposure: Exposure, bins: range) -> TableSpec:
     """Return the tables' layout, size and cost, for a band whose tracks cover these `bins` of the SFTs."""
     frequency, detectors = bins.stop / exposure.tsft, len(exposure.n_sfts)
+    # These are the distances between the detectors' positions, in light-seconds.
     baselines = [math.dist(site_of(x)[0], site_of(y)[0]) for x, y in combinations(exposure.n_sfts, 2)]
     phase = 2 * np.pi * frequency * max(baselines, default=0)  # between two detectors, for a radian on the sky
     loss = PHASE_LOSS * phase**2 + DOPPLER_LOSS * (ROTATION_SPEED * frequency * coherence) ** 2
+    # There is a row for each block of coherence / 2, and two more for each gap.
     rows = sum(exposure.observing.values()) * (2 / coherence + 2 / exposure.stretch)
     width = len(bins) * coherence / exposure.tsft + 2 * PAD
     cells = detectors * (len(bins) + 2 * WING) * coherence / exposure.tsft  # the bins of all detectors in one block
@@ -99,7 +103,9 @@ def table_spec_of(coherence: float, exposure: Exposure, bins: range) -> TableSpe
 
 def _usable_share(exposure: Exposure) -> float:
     """Return the share of the observing time that counts, since tapered SFTs without overlap have lost their ends."""
-    hop = 1 - exposure.overlap
+    hop = 1 - exposure.overlap  # from one SFT's start to the next, in SFT lengths
+    # `cover` is the sum of the squared windows of all SFTs that hold an instant, for instants `x` across one hop. Where
+    # it is below LEAST_COVER, the blocks take the data with a reduced weight.
     x = hop * (np.arange(64) + 0.5) / 64
     cover = sum(exposure.window(x + k * hop) ** 2 for k in range(math.ceil(1 / hop)))
     return float(np.mean(np.minimum(cover / LEAST_COVER, 1) ** 2))
@@ -109,6 +115,8 @@ def _usable_share(exposure: Exposure) -> float:
 def _antenna_matrices(detector: str) -> Float[np.ndarray, "direction 2 2"]:
     """Return [[a², ab], [ab, b²]] at one instant, for directions on a Fibonacci lattice that covers the sky evenly."""
     index = np.arange(DIRECTIONS) + 0.5
+    # The right ascension steps by the golden ratio of a turn, and sin δ in equal steps.
     basis = polarisations(2 * np.pi * 0.6180339887 * index, 2 * index / DIRECTIONS - 1)
+    # `site_of` returns a detector's position and its tensor.
     a, b = antenna_patterns(basis, site_of(detector)[1][None, :, None])
     return np.moveaxis(AntennaMatrix.of(a, b, 1.0).dense, 2, 0)

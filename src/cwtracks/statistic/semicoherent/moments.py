@@ -50,14 +50,20 @@ class SegmentMoments:
         earlier, later = c.map(lambda x: x[:-1]), c.map(lambda x: x[1:])
         pairs = (earlier.square.trace_of_product(later) + later.square.trace_of_product(earlier)).sum()
         third = 2 * float(8 * c.square.trace_of_product(c).sum() + 6 * pairs)
+        # The skewness is third / deviation³, and a gamma distribution's shape is 4 / skewness².
         return GaussianNoise(4 * self.deviation**6 / third**2)
 
     def response(self, h0_squared: float) -> Response:
         """Return the moments of z for a signal. `h0_squared` is h0² at depth 1, in the blocks' unit."""
-        of_segments = self._response.map(in_segments)
+        # This matrix R turns a signal's two complex amplitudes into each block's Fa and Fb. So the signal's power in a
+        # segment is a quadratic form with the square of the segment's R.
+        of_blocks = AntennaMatrix.of(self.a, self.b, self.level)
+        of_segments = of_blocks.map(in_segments)
         z_per_pattern = np.array(of_segments.square.map(np.sum)) / self.deviation
         # A block's noise has cross terms with the signal in that block, twice, and in each neighbour, once.
-        nearby = self._response.map(lambda x: np.convolve(x, [1, 2, 1], "same"))
+        nearby = of_blocks.map(lambda x: np.convolve(x, [1, 2, 1], "same"))
+        # These are the variance and the mean that a signal adds to s, averaged over orientations, but for a common
+        # factor.
         variance, mean = 2 * nearby.square.trace_of_product(self._covariance).sum(), of_segments.trace_of_square.sum()
         return Response(h0_squared * z_per_pattern, float(variance / mean) / self.deviation)
 
@@ -65,8 +71,3 @@ class SegmentMoments:
     def _covariance(self) -> AntennaMatrix:
         """The covariance of each block's Fa and Fb in noise."""
         return AntennaMatrix.of(self.a, self.b, self.level * self.taper)
-
-    @cached_property
-    def _response(self) -> AntennaMatrix:
-        """The matrix that turns a signal's two complex amplitudes into each block's Fa and Fb."""
-        return AntennaMatrix.of(self.a, self.b, self.level)

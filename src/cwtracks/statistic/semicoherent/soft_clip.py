@@ -22,6 +22,7 @@ TINY = 1e-20
 
 def clipped_share(matrix: AntennaMatrix) -> jax.Array:
     """Return the share of the mean power that the clip removes, in Gaussian noise with this covariance of Fa and Fb."""
+    # The evenness is 1 if the two eigenvalues are equal, and 0 if one of them vanishes.
     evenness = 4 * matrix.determinant / (matrix.trace**2 + TINY)
     return jnp.asarray(polynomial(_share_polynomial(), evenness))
 
@@ -45,6 +46,7 @@ def _share_polynomial() -> list[float]:
     `larger` and 1 - `larger`, the share has a closed form.
     """
     larger = np.linspace(0.501, 0.999, 50)
+    # From one exponential variable of mean x, the clip removes x exp(-K / x) - K E₁(K / x) on average, with K = KNEE.
+    # The sum's density is the difference of the two densities, each times its x, over the difference of the two x.
     first, second = (x * (x * np.exp(-KNEE / x) - KNEE * exp1(KNEE / x)) for x in (larger, 1 - larger))
-    fit: list[float] = np.polyfit(4 * larger * (1 - larger), (first - second) / (2 * larger - 1), 3).tolist()
-    return fit
+    return np.polyfit(4 * larger * (1 - larger), (first - second) / (2 * larger - 1), deg=3).tolist()

@@ -59,9 +59,7 @@ class Semicoherent(DetectionStatistic):
         self._calibration = blocks.calibration
         sites = BarycentricStates.at(self._times, list(starts), model.run.middle)
         self._tensor, self._first_bin = sites.tensor, blocks.first_bin
-        stream = BlockStream(
-            blocks.cells.take(used, axis=1), blocks.taper[:, used], np.float64(blocks.first_bin), sites
-        )
+        stream = BlockStream(blocks.cells.take(used, axis=1), blocks.taper[:, used], np.float64(self._first_bin), sites)
         variance, is_clipped = (self._level * self._taper).astype(np.float32), np.bool_(settings["guarded"])
         band = SemicoherentData(model, stream, variance, is_clipped, np.float32(1), blocks.deviation, injections=None)
         self._band = upload(band)
@@ -69,8 +67,10 @@ class Semicoherent(DetectionStatistic):
         # A table covers the spectrogram's range of frequencies, and exact tracks must stay within that range too.
         sft_bins = spectrogram.first_bin + np.array([-0.5, spectrogram.power.shape[1] - 0.5])
         ends = sft_bins * model.run.t_coh / sfts.tsft
+        # Both of these count in the blocks' columns: the columns of a table, and the limits of an exact track.
         self._columns = range(math.floor(ends[0]) - PAD - blocks.first_bin, math.ceil(ends[1]) + PAD - blocks.first_bin)
         self._ends = (ends + np.array([-SLACK, SLACK]) - blocks.first_bin).astype(np.float32)
+        # A row's time and motion are the means over its two blocks, for the Earth's centre.
         t, velocity, position = (in_segments(x) / 2 for x in (sites.t, sites.velocity, sites.position))
         self._motion = upload(DetectorMotion(*(x.T.astype(np.float32) for x in (t, velocity, position))))
         self._tables: dict[bytes, PatchTable] = {}  # a cache of the latest table without injections
@@ -93,12 +93,12 @@ class Semicoherent(DetectionStatistic):
         """Return the engines' table. Without injections, all `centres` must have the same sky position."""
         if self._band.injections:
             assert injection_index is not None
-            return self._table(centres, room, injection_index, STRIP_BINS)
-        (sky,) = np.unique(direction(centres).T, axis=0)
+            return self._table(centres, room, injection_index, width=STRIP_BINS)
+        (sky,) = np.unique(direction(centres).T, axis=0)  # The unpacking fails if there is more than one direction.
         if sky.tobytes() not in self._tables:
             self._tables.clear()
-            width = COLUMNS * math.ceil(len(self._columns) / COLUMNS)
-            self._tables[sky.tobytes()] = self._table(take(centres, [0]), 1, np.zeros(1), width)
+            width = COLUMNS * math.ceil(len(self._columns) / COLUMNS)  # rounded up, so that bands share their kernels
+            self._tables[sky.tobytes()] = self._table(take(centres, [0]), room=1, index=np.zeros(1), width=width)
         return self._tables[sky.tobytes()]
 
     def score(self, p: Templates, injection_index: np.ndarray | None = None) -> Scores:
@@ -109,9 +109,11 @@ class Semicoherent(DetectionStatistic):
         # Each segment goes to one of the stretches, which have equal shares of the weight.
         stretch = np.minimum((np.cumsum(weight) - weight / 2) / weight.sum() * stretches, stretches - 1).astype(int)
         parts = (stretch[:, None] == np.unique(stretch[weight > 0])).astype(np.float32)
+        # Sum all detectors in each stretch, and then each detector alone in one part that joins all stretches.
         in_time = self._in_parts(p, np.ones(len(self._level)), parts)
-        alone = [self._in_parts(p, one, parts.sum(axis=1, keepdims=True)) for one in np.eye(len(self._level))]
+        alone = [self._in_parts(p, only, parts.sum(axis=1, keepdims=True)) for only in np.eye(len(self._level))]
         by_detector, total = SegmentSums(*np.concatenate(alone, axis=1)), SegmentSums(*(x.sum(axis=0) for x in in_time))
+        # A steady signal's z in a part of the data goes as the root of that part's share of the variance.
         return PartScores(in_time.z, by_detector.z, total.z * np.sqrt(by_detector.variance / (total.variance + TINY)))
 
     def z_by_sft(self, one: Templates) -> np.ndarray:
@@ -120,9 +122,11 @@ class Semicoherent(DetectionStatistic):
         In each segment a detector gets its own excess power, and a share by weight of the cross terms between
         detectors. Half of that goes to each of the segment's blocks, and from there to the nearest SFT.
         """
+        # Take each segment's terms with all detectors, and then with each alone. One template is a single batch.
         whole, *alone = (next(self._by_row(one, x)) for x in (np.ones(len(self._level)), *np.eye(len(self._level))))
-        own, weight = (np.concatenate(x) for x in zip(*((x.excess, x.mean) for x in alone), strict=True))
+        own, weight = np.concatenate([x.excess for x in alone]), np.concatenate([x.mean for x in alone])
         rows = own + (whole.excess - own.sum(axis=0)) * weight / (weight.sum(axis=0) + TINY)
+        # A block lies in two segments, or in one at either end. Dividing by the standard deviation of s gives z.
         blocks = in_segments(np.pad(rows, ((0, 0), (1, 1)))) / (2 * np.sqrt(whole.variance.sum() + TINY))
         return np.bincount(self._nearest_sfts.ravel(), blocks.ravel(), len(self.spectrogram.time))
 
@@ -142,6 +146,7 @@ class Semicoherent(DetectionStatistic):
         factors = np.sqrt(self._sums(p).variance) / [self._moments(one).deviation for one in each]
         if self.spectrogram.floor is None:
             return np.asarray(np.minimum(factors, 1))
+        # z goes as the square of the amplitude, which is averaged over the detectors and the blocks.
         return np.asarray(factors * [np.average(self._true_response(one), weights=self._level) ** 2 for one in each])
 
     def waveforms(self, signals: Sequence[Signal]) -> BlockWaveforms:
@@ -151,6 +156,8 @@ class Semicoherent(DetectionStatistic):
         losses = CleaningLosses(self.model, sfts, self.spectrogram, self._nearest_sfts) if sfts.cleaning else None
 
         def add(waves: BlockWaveforms, h0: np.ndarray) -> "Semicoherent":
+            # `left` is the factor on each signal's amplitude, by detector and block, from the cleaning and an uneven
+            # floor.
             left = losses.amplitude_left(waves.signals, h0) if losses else np.ones(1)
             if self.spectrogram.floor:
                 left = left * np.array([self._true_response(signal.p) for signal in waves.signals])
@@ -180,10 +187,12 @@ class Semicoherent(DetectionStatistic):
         """Return a table of `width` bins with a view for each centre, which sees the injection of that `index`."""
         views = tables.Views(direction(centres).T.astype(np.float32), polarisations_of(centres), index.astype(np.int32))
         views, first = padded(views, room), self._columns.start
+        # `lowest` is the column of the table at which each row of a view begins.
         values, weights, lowest = tables.patch_tables(self._band, views, len(index), np.int32(first), width=width)
         strips = InjectionStrips(lowest, width) if self._band.injections else None
-        columns = float(self._first_bin + first), np.int32(len(self._columns))
-        # There is no number count to scale, and view k finds its values at index k.
+        columns = float(self._first_bin + first), np.int32(len(self._columns))  # the `first_bin` and `n_columns`
+        # These are the `weights`, `count_scale` and `injection_index`. There is no number count to scale, and view k
+        # finds its values at index k.
         by_view = weights, np.ones(room, np.float32), np.arange(room, dtype=np.int32)
         return PatchTable(self._motion, *columns, values, *by_view, strips, self.model, _no_cap, views.direction)
 
@@ -199,6 +208,7 @@ class Semicoherent(DetectionStatistic):
         return np.asarray(1 / np.take_along_axis(self._calibration, columns, axis=1))
 
     def _moments(self, one: Templates) -> SegmentMoments:
+        """Return the moments of s for this template's sky position, ignoring the cleaning."""
         a, b = antenna_patterns(polarisations_of(one)[0], self._tensor)
         return SegmentMoments(a, b, self._level, self._taper)
 
@@ -207,11 +217,14 @@ class Semicoherent(DetectionStatistic):
         """The index of each detector's SFT that is nearest in time to each block."""
         data = self.spectrogram
         rows = (np.flatnonzero(data.detector == k) for k in self._detectors)
+        # Interpolating the index against time and rounding it finds the nearest SFT.
         return np.rint([np.interp(self._times, data.time[own], own) for own in rows]).astype(np.int64)
 
     def _sums(self, p: Templates, injection_index: np.ndarray | None = None) -> SegmentSums:
+        """Return the sums over all segments and detectors along each template's track."""
         kernel = partial(sums.totals, self._band, self._ends)
         found = in_batches(kernel, self.model, self._first_bin, p, injection_index)
+        # The empty array gives the result its shape if there are no templates.
         return SegmentSums(*np.concatenate([np.empty((len(SegmentSums._fields), 0)), *found], axis=1))
 
     def _by_row(self, p: Templates, detectors: np.ndarray) -> Iterator[SegmentSums]:
@@ -221,6 +234,7 @@ class Semicoherent(DetectionStatistic):
 
     def _in_parts(self, p: Templates, detectors: np.ndarray, parts: Float[np.ndarray, "row part"]) -> SegmentSums:
         """Return sums with a row for each part and a column for each template. `parts` marks each part's segments."""
+        # Each batch gives an array with the axes sum, template and part. The empty one serves if there are no batches.
         found = [np.array([x @ parts for x in rows], float) for rows in self._by_row(p, detectors)]
         empty = np.empty((len(SegmentSums._fields), 0, parts.shape[1]))
         return SegmentSums(*np.concatenate([empty, *found], axis=1).swapaxes(1, 2))
@@ -238,4 +252,5 @@ def _blocks_in_use(level: Float[np.ndarray, "detector block"]) -> tuple[Integer[
     """
     used = np.flatnonzero(binary_dilation(level.any(axis=0)))
     n_rows, stripe = len(used) - 1, ROW_BLOCK * STRIPE_BLOCKS
+    # Data that are shorter than a full stripe are only padded to a multiple of the rows that a table is made in.
     return np.pad(used, (0, -n_rows % (stripe if n_rows > stripe else tables.ROWS)), "edge"), n_rows

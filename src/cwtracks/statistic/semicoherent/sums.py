@@ -12,23 +12,22 @@ from cwtracks.coherent.demodulation import TAPS, demodulate, leaked, tap_weights
 from cwtracks.kernels.calls import Kernel
 from cwtracks.kernels.device import step_size
 from cwtracks.kernels.fusion import fusion_barrier
-from cwtracks.kernels.loops import each_of, ordered_sum, over_stripes, read, stripes_of
+from cwtracks.kernels.loops import ROW_BLOCK, each_of, ordered_sum, over_stripes, read, stripes_of
 from cwtracks.kernels.tally import note_work
 from cwtracks.kernels.trig import fast_numpy, phasor
 from cwtracks.physics.antenna import AntennaMatrix
 from cwtracks.physics.fstat import FaFb
 from cwtracks.statistic.base import Scores
-from cwtracks.statistic.batches import Batch
+from cwtracks.statistic.batches import Batch, Sum
 from cwtracks.statistic.detection import TINY
 from cwtracks.statistic.semicoherent import soft_clip
-from cwtracks.statistic.semicoherent.data import IMAG, REAL, RESPONSE, ProjectedBlocks, SemicoherentData
+from cwtracks.statistic.semicoherent.data import IMAG, N_PARTS, REAL, RESPONSE, ProjectedBlocks, SemicoherentData
 from cwtracks.statistic.semicoherent.moments import in_segments, variance_by_row
 from cwtracks.statistic.table import Count
 
 SAMPLE_BYTES = 64  # working memory for one template in one block of one detector
 FEWEST_TEMPLATES = 4  # in one step of the loop over templates
 
-Sum = Float[Array, "*template"]
 Terms = tuple[Float[Array, " segment"], ...]
 
 
@@ -42,6 +41,7 @@ class SegmentSums(NamedTuple):
 
     @property
     def z(self) -> np.ndarray:
+        """The excess of s in standard deviations of noise, without the soft clip."""
         return np.asarray(self.excess / np.sqrt(self.variance + TINY))
 
     @property
@@ -67,13 +67,13 @@ def totals(band: SemicoherentData, ends: Array, batch: Batch, count: Count) -> t
 
         def total(one: Batch) -> jax.Array:
             terms = fusion_barrier(jnp.stack(fusion_barrier(_rows(band, one, start, length, all_detectors, ends))))
-            return ordered_sum(
-                fusion_barrier(ordered_sum(terms.reshape(len(terms), -1, 16).swapaxes(0, 1))).astype(float).T
-            )
+            # Add every ROW_BLOCK-th segment in single precision, and then the ROW_BLOCK results in double precision.
+            partial_sums = ordered_sum(terms.reshape(len(terms), -1, ROW_BLOCK).swapaxes(0, 1))
+            return ordered_sum(fusion_barrier(partial_sums).astype(float).T)
 
-        return each_of(total, batch, count, step, None)
+        return each_of(total, batch, count, step, work=None)
 
-    steps = -(-count // step)
+    steps = -(-count // step)  # for the tally, which compares the templates asked for with those worked on
     note_work(count, steps * min(step, len(batch.injection_index)))
     *sums, outside = over_stripes(stripe, band.n_rows, template_bytes * step * length / band.n_rows, steps).T
     return SegmentSums(*sums), outside
@@ -85,12 +85,13 @@ def by_row(band: SemicoherentData, ends: Array, detectors: Array, batch: Batch, 
 
     `detectors` holds 1 for each detector that is to be included, and 0 for the others.
     """
-    count, length = stripes_of(band.n_rows)
+    n_stripes, length = stripes_of(band.n_rows)
 
     def stripe(start: jax.Array) -> tuple[jax.Array, ...]:
         return jax.vmap(lambda one: _rows(band, one, start, length, detectors, ends))(batch)
 
-    rows = lax.map(stripe, length * jnp.arange(count, dtype=jnp.int32))
+    rows = lax.map(stripe, length * jnp.arange(n_stripes, dtype=jnp.int32))
+    # Each array has the axes stripe, template and segment. Put the templates first, and join the other two.
     *sums, outside = (x.swapaxes(0, 1).reshape(len(batch.injection_index), -1) for x in rows)
     return SegmentSums(*sums), outside.sum(axis=1)
 
@@ -98,7 +99,8 @@ def by_row(band: SemicoherentData, ends: Array, detectors: Array, batch: Batch, 
 def _rows(band: SemicoherentData, one: Batch, start: Count, length: int, detectors: Array, ends: Array) -> Terms:
     """Return one template's terms of the SegmentSums in each of `length` segments from `start` on.
 
-    A last array is 1 in the segments where the track lies outside the `ends`.
+    A last array is 1 in the segments where the track lies outside the `ends`, which are two columns of the blocks.
+    `detectors` holds 1 for each detector that is included, and 0 for the others.
     """
     (p, n, origin), t_coh = one.tracks, band.model.run.t_coh
     seen = ProjectedBlocks.of(band, start, length + 1, jnp.stack(n), one.polarisations, one.injection_index)
@@ -108,6 +110,8 @@ def _rows(band: SemicoherentData, one: Batch, start: Count, length: int, detecto
     offset = fusion_barrier(offset + 0 * earth.t)
     # From the middle of one block to the next, the phase advances by half a cycle for each bin of the frequency.
     turns = p["f0"] * t_coh / 2 + in_segments(offset) / 4
+    # These are the track's column, that phase less whole turns, and the frequency in Hz. `origin` is the column of f0
+    # plus a half.
     at_centre = origin - 0.5 + offset, turns - jnp.rint(turns), p["f0"] + offset / t_coh
     centre, turns, frequency = fusion_barrier([x.astype(jnp.float32) for x in at_centre])
     # Each detector has its own Doppler shift and delay relative to the Earth's centre.
@@ -116,10 +120,12 @@ def _rows(band: SemicoherentData, one: Batch, start: Count, length: int, detecto
     column, a, b, (cos, sin) = fusion_barrier((column, a, b, phasor(frequency[None] * seen.delay)))
     # The clip keeps the reads within the array. A track that it changes is flagged as `outside` below.
     below = jnp.clip(jnp.floor(column), 1, band.stream.cells.shape[2] - TAPS + 1)
-    place, fraction = seen.starts + 3 * (below - 1).astype(seen.starts.dtype), column - below
+    # `place` is the index of the first tap, one bin under `below`, in the flattened cells.
+    place, fraction = seen.starts + N_PARTS * (below - 1).astype(seen.starts.dtype), column - below
     place, fraction, weights = fusion_barrier((place, fraction, tap_weights(fraction)))
-    near = [[read(band.stream.cells.ravel(), place + 3 * k + part) for k in range(TAPS)] for part in range(3)]
-    low, high = near[RESPONSE][1:3]
+    cells = band.stream.cells.ravel()
+    near = [[read(cells, place + N_PARTS * k + part) for k in range(TAPS)] for part in range(N_PARTS)]
+    low, high = near[RESPONSE][1:3]  # in the two bins between which the track runs
     injection = leaked(column, *seen.added) if seen.added else None
     real, imag = demodulate((near[REAL], near[IMAG]), weights, (cos, sin), injection, band.noise_scale)
     real, imag, variance = fusion_barrier((real, imag, (low + fraction * (high - low)) * seen.taper))

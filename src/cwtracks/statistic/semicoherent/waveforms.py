@@ -34,6 +34,7 @@ class BlockWaveforms(NamedTuple):
 def block_waveforms(model: Model, stream: BlockStream, signals: Sequence[Signal], room: int) -> BlockWaveforms:
     """Return the waveforms of the `signals` for h0 = 1, padded to `room` signals."""
     timing, phases = TimingModel(model), np.exp(1j * np.array([signal.phi0 for signal in signals]))
+    # A source is its vector of parameters and its two complex amplitudes, which include the initial phase.
     sources = timing.vectors(templates_of(signals)), (amplitudes_of(signals) * phases[:, None]).astype(np.complex64)
     return BlockWaveforms(signals, *_block_waveforms(stream, padded(sources, room), len(signals), timing=timing))
 
@@ -44,8 +45,9 @@ def _block_waveforms(
 ) -> tuple[AddedSignal, Array]:
     """Return `added` and `column` for the first `count` sources, which are parameter vectors and complex amplitudes."""
 
-    def wave(own: tuple[jax.Array, jax.Array]) -> tuple[AddedSignal, jax.Array]:
-        added, arrival = injected_samples(timing, stream, *own)
+    def wave(source: tuple[jax.Array, jax.Array]) -> tuple[AddedSignal, jax.Array]:
+        added, arrival = injected_samples(timing, stream, *source)
+        # `arrival.bins` is the signal's frequency at the Earth's centre in each block, in bins.
         return added, jnp.rint(arrival.bins - stream.first_bin).astype(jnp.int32)
 
     return each_of(wave, sources, count, step_size(SAMPLE_BYTES * stream.taper.size, len(sources[0]) / 4))
@@ -65,6 +67,7 @@ class CleaningLosses:
         """Return the share of each signal's amplitude that the cleaning leaves."""
         left = np.ones((len(signals), *self._nearest.shape), np.float32)
         for batch in batches_of(range(len(signals)), signals_at_once(self._n_sfts)):
+            # Only signals that cause some cleaning are listed, each with the share that is `lost` in every SFT.
             for k, lost in self._injector.losses(self._generator([signals[k] for k in batch]), h0[batch]).items():
                 left[batch[k]] -= lost[self._nearest]
         return left
