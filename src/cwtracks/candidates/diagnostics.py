@@ -32,11 +32,8 @@ def diagnose(statistic: DetectionStatistic, p: Templates, lines: Sequence[Line])
     table = pd.DataFrame(dict(zip(names, parts.by_detector, strict=True)))
     table["persistence"] = persistence
     table["lines"], table["line_share"] = _lines_crossed(statistic, p, lines)
-    table["consistent"] = (
-        (parts.by_detector >= LEAST_DETECTOR_SHARE * parts.expected_by_detector - DETECTOR_SLACK).all(axis=0)
-        & (persistence >= LEAST_PERSISTENCE)
-        & (table["line_share"] <= MOST_LINE_SHARE)
-    )
+    seen_by_all = (parts.by_detector >= LEAST_DETECTOR_SHARE * parts.expected_by_detector - DETECTOR_SLACK).all(axis=0)
+    table["consistent"] = seen_by_all & (persistence >= LEAST_PERSISTENCE) & (table["line_share"] <= MOST_LINE_SHARE)
     return table
 
 
@@ -52,6 +49,7 @@ def _lines_crossed(
         return names, shares
     # If the coherence time is below Tsft, the search's bins are the wider ones, so a line reaches further, in Hz.
     side = max(1 / statistic.model.run.t_coh - 1 / data.tsft, 0) / 2
+    # Each line gets a mask of its bins. Detector and bin are then flattened into one axis, as in `in_bin` below.
     masks: np.ndarray = np.zeros((len(lines), len(data.detectors), data.power.shape[1]), bool)
     for mask, line in zip(masks, lines, strict=True):
         first, last = (round(edge * data.tsft) - data.first_bin for edge in (line.low - side, line.high + side))
@@ -61,15 +59,17 @@ def _lines_crossed(
         one = take(p, [k])
         columns = statistic.columns(one)
         weights = data.weights(one["alpha"][0], one["sin_delta"][0]) * data.kept(columns)
+        # The weights sum to one, and must do so again once cleaning has taken some away.
         if data.removed is not None:
             weights = weights / max(weights.sum(), TINY)
         # This is the weight that the track has in each bin of each detector.
         in_bin = np.bincount(data.detector.astype(np.int64) * data.power.shape[1] + columns, weights, masks.shape[1])
         crossed = sorted(zip((masks * in_bin).sum(axis=1), lines, strict=True), key=lambda pair: -pair[0])
-        names[k] = "; ".join(
-            f"{line.detector} {(line.low + line.high) / 2:.4f} Hz {line.label} ({share:.1%})".replace("  ", " ")
-            for share, line in crossed
-            if share > 0
-        )
+        names[k] = "; ".join(_in_words(line, share) for share, line in crossed if share > 0)
         shares[k] = in_bin[masks.any(axis=0)].sum()
     return names, shares
+
+
+def _in_words(line: Line, share: float) -> str:
+    """Describe a line and a track's share of weight on it. A line without a label leaves no double space."""
+    return f"{line.detector} {(line.low + line.high) / 2:.4f} Hz {line.label} ({share:.1%})".replace("  ", " ")

@@ -58,6 +58,7 @@ def find_peaks(
     """
     first = _peak(statistic, region, start, slack, *address, STREAM, 0)
     image = ecliptic_image(first.p)
+    # The first two unit coordinates are those of α and of sin δ.
     u, covered = region.to_unit(image), region.to_unit(first.cloud)[:, 1]
     if (u[0, :2] < 0).any() or (u[0, :2] > 1).any() or covered.min() <= u[0, 1] <= covered.max():
         return [first]
@@ -67,13 +68,17 @@ def find_peaks(
 
 def _peak(statistic: DetectionStatistic, region: Region, start: Templates, slack: float, *address: int) -> RefinedPeak:
     """Maximise z from `start`, and return the maximum with the cloud of templates around it."""
+    # The start is moved into the region. Its z of zero is a placeholder.
     best = Toplist(np.zeros(1, np.int64), np.zeros(1), region.from_unit(np.clip(region.to_unit(start), 0, 1)))
     # The table of the statistic holds for one sky position and the peak may lie far off, so it is made anew halfway.
     for half, rounds in enumerate((ROUNDS[:3], ROUNDS[3:])):
-        domain, lists = _one_box(statistic, region, *address, half), DeviceToplists.of(best, 0, 1, 1)
-        fixed = statistic.table(best.p), domain, np.zeros(1, np.int64), np.zeros(1, np.int32)
-        every = Rounds.of(rounds, 1 + COUNTED * len(rounds))
-        found = best + local_search(*fixed, lists, -np.inf, every, every.no_thresholds(1))[0].entries(region.names)
+        table, domain = statistic.table(best.p), _one_box(statistic, region, *address, half)
+        # The local search works on a batch of toplists. Here there is one, for box 0 and view 0 of the table.
+        box, view, seed = np.zeros(1, np.int64), np.zeros(1, np.int32), DeviceToplists.of(best, 0, lists=1, slots=1)
+        plan = Rounds.of(rounds, keep=1 + COUNTED * len(rounds))
+        # The -inf turns off the number-count filter. The loudest trials of all rounds are kept, and scored exactly.
+        trials, _ = local_search(table, domain, box, view, seed, -np.inf, plan, plan.no_thresholds(lists=1))
+        found = best + trials.entries(region.names)
         best = Toplist(found.box, statistic.score(found.p).z, found.p).best(1)
     z = float(best.z[0])
     # A track that never leaves its bin scores the same anywhere in it, however loud the signal.
@@ -92,6 +97,7 @@ def _cloud(statistic: DetectionStatistic, region: Region, peak: Templates, radiu
     region = Region(region.model, (region.band[0] - margin, region.band[1] + margin))
     axes, cloud = len(region.axes), peak
     for walk in range(WALKS):
+        # Each axis has two outermost templates. The addresses that end in 0 and 1 have served `_peak`.
         seeds, walkers = np.arange(2 * axes)[:, None, None], np.arange(WALKERS)[:, None]
         draws = uniform(*address, 2 + walk, seeds, walkers, np.arange(axes))
         step = radius * (1, 0.5, 0.25)[walk % 3]
@@ -122,8 +128,10 @@ def _extended_to_ends(region: Region, cloud: Templates, peak: Templates) -> Temp
     """
     for k, axis in enumerate(region.axes):
         values = cloud[axis.name]
+        # An axis wraps if it is an angle that is searched around the whole circle, and so has no ends.
         if not region.wraps(k):
             u = region.to_unit(cloud)[:, k]
+            # This is the nearer end of the range. For an angle it is then taken in the same turn as the value.
             edge = np.where(u < 0.5, *axis.bounds)
             if axis.angle:
                 edge = edge + TWO_PI * np.round((values - edge) / TWO_PI)

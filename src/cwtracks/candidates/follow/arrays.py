@@ -6,7 +6,7 @@ import numpy as np
 
 from cwtracks.arrays import Array, Bool, Complex, Float, Shaped
 
-Vector: TypeAlias = Float[Array, " parameter"]  # a value for each of `Timing.names`
+Vector: TypeAlias = Float[Array, " parameter"]  # a value for each of `TimingModel.names`
 Matrix: TypeAlias = Float[np.ndarray, "parameter parameter"]
 Offset: TypeAlias = Float[Array, " moving"]  # a value for each parameter that a kernel moves, or for each coordinate
 PerSample: TypeAlias = Float[Array, "detector block"]

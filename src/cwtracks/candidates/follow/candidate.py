@@ -44,12 +44,12 @@ class Candidate:
     def pursue(self) -> StageHistory:
         """Return the best run up the ladder. If it is confirmed, it is also refined, unless `stop_early` is set."""
         scan = self._scan(self.start)
-        source, z = self._best_on_grid(scan, (), thorough=False)
-        history = self._run_from_grid(source, ())
+        source, z = self._best_on_grid(scan, freed=(), thorough=False)
+        history = self._run_from_grid(source, freed=())
         if self.stop_early and self.is_confirmed(history):
             return history
-        history = self._or_run_from(scan, history, (), max(UNCLIMBED_Z, history.highest.z))
-        if history.stands_out and self.hierarchy.obvious_veto(history.best):
+        history = self._or_run_from(scan, history, freed=(), least_z=max(UNCLIMBED_Z, history.highest.z))
+        if history.stands_out and self.hierarchy.is_obvious_artefact(history.best):
             return history
         if history.stands_out or z >= PROMISING_GRID or history.results[0].z >= PROMISING:
             history = self._retried(history)
@@ -63,10 +63,11 @@ class Candidate:
         The old weights have biased z on the short stages too, so the run starts again from those.
         """
         again = self.hierarchy.run(history.best.source, min(self.data.grid_stage, history.best.index), history.freed)
-        again = self._or_run_from(self._scan(history.best.source), again, history.freed, 0)
+        again = self._or_run_from(self._scan(history.best.source), again, history.freed, least_z=0)
         return self.hierarchy.polished(self._with_fewest_freed(again)) if again.stands_out else again
 
     def is_confirmed(self, history: StageHistory) -> bool:
+        """Return whether the run stands out from Gaussian noise and passes the vetoes."""
         return history.stands_out and not self.hierarchy.veto_reason(history)
 
     def _is_fully_coherent(self, history: StageHistory) -> bool:
@@ -81,11 +82,13 @@ class Candidate:
         space = self.data.space
         for _ in range(MOST_RETRIES):
             before = history
+            # Try with nothing freed and then with everything, but only once if nothing can be freed.
             for freed in dict.fromkeys([(), space.all_freed]):
                 # Parameters that were freed before, and are fixed in this run, go back to their first values.
                 held = np.isin(space.timing.names, list({*history.freed} - {*freed}))
                 scan = self._scan(np.where(held, self.start, history.highest.source))
-                history = self._better(history, self._run_from_grid(self._best_on_grid(scan, freed, True)[0], freed))
+                source, _ = self._best_on_grid(scan, freed, thorough=True)
+                history = self._better(history, self._run_from_grid(source, freed))
                 if (self.stop_early or self._is_fully_coherent(history)) and self.is_confirmed(history):
                     return history
             if history is before or (history.stands_out and self.hierarchy.veto_reason(history)):
@@ -96,15 +99,17 @@ class Candidate:
         """Return the best source that the coarse grid finds at the scan's sky positions, and its rough z."""
         found = []
         for start in self.sky.starts(scan, thorough):
-            found.append(self.data.coarse_grid(start, self.hierarchy.added, freed, self.hierarchy.rng))
-            if found[-1][1] > FOUND_Z and not thorough:
+            source, z = self.data.coarse_grid(start, self.hierarchy.added, freed, self.hierarchy.rng)
+            found.append((source, z))
+            if z > FOUND_Z and not thorough:
                 break
         return max(found, key=lambda pair: pair[1])
 
     def _run_from_grid(self, source: Vector, freed: Names) -> StageHistory:
         """Run up the ladder from a source that the coarse grid has found."""
         history = self.hierarchy.run(source, self.data.grid_stage, freed, self.stop_early)
-        # A spin that wanders within hours has its highest z on a stage shorter than the grid's.
+        # A spin that wanders within hours has its highest z on a stage shorter than the grid's. `below` holds z on each
+        # of those stages: entry k + 1 of `moments.z` belongs to stage k.
         below = history.results[0].maximum.moments.z[1 : self.data.grid_stage + 1]
         if len(below) and below.max() > max(PROMISING, history.highest.z):
             return self._better(history, self.hierarchy.run(source, int(below.argmax()), freed, self.stop_early))
@@ -125,6 +130,7 @@ class Candidate:
         Close to the ecliptic the two are peaks of nearly the same height, even at full coherence.
         """
         space, image = self.data.space, history.best.source.copy()
+        # A search that fixes α or δ has no room for an image.
         if not (space.ranges["alpha"] and space.ranges["delta"]):
             return history
         image[1:3] = space.timing.vector(ecliptic_image(space.timing.templates(image[None])))[1:3]
@@ -138,13 +144,14 @@ class Candidate:
         """
         space = self.data.space
         if history.freed != space.all_freed:
-            history = self._or_run_from(self._scan(history.best.source), history, space.all_freed, 0)
+            history = self._or_run_from(self._scan(history.best.source), history, space.all_freed, least_z=0)
         while history.freed:
             history = self.hierarchy.polished(history)
             root = covariance_root(self.data, self.hierarchy.fit(history.best), history.best)
+            # The group with the lowest χ² is the one whose freeing matters least.
             options = [self._fixed_again(history, root, group) for group in space.freeable if group[0] in history.freed]
             _, source, freed = min(options, key=lambda option: option[0])
-            fewer = self._or_run_from(self._scan(source), history, freed, 0)
+            fewer = self._or_run_from(self._scan(source), history, freed, least_z=0)
             if fewer is history:
                 break
             history = fewer
@@ -157,11 +164,13 @@ class Candidate:
         """
         space, source = self.data.space, history.best.source
         columns = [space.timing.names.index(name) for name in group]
+        # The rows of `root` are independent steps of one σ. `amounts` is the shortest combination of them that takes
+        # the group back, so its squared length is the χ². The `scale` only keeps the equations well conditioned.
         scale = np.linalg.norm(root[:, columns], axis=0)
-        draw = np.linalg.pinv((root[:, columns] / scale).T) @ ((self.start - source)[columns] / scale)
-        fixed = stepped(source, (draw @ root)[None])[0]
+        amounts = np.linalg.pinv((root[:, columns] / scale).T) @ ((self.start - source)[columns] / scale)
+        fixed = stepped(source, (amounts @ root)[None])[0]
         fixed[columns] = self.start[columns]
-        return float(draw @ draw), space.within_bounds(fixed), tuple(x for x in history.freed if x not in group)
+        return float(amounts @ amounts), space.within_bounds(fixed), tuple(x for x in history.freed if x not in group)
 
     def _better(self, history: StageHistory, other: StageHistory) -> StageHistory:
         """Return the better of two runs.
@@ -171,6 +180,7 @@ class Candidate:
         """
         if history.stands_out != other.stands_out:
             return history if history.stands_out else other
+        # `more` counts the further parameters that `other` frees. If it is negative, the penalty becomes a bonus.
         more, gain = len(other.freed) - len(history.freed), other.highest.z / max(history.highest.z, 1)
         if not history.stands_out:
             return other if gain > 1 and not other.freed else history
@@ -188,8 +198,10 @@ class Candidate:
         That is the first stage with a clear z, and never the last of several. Its peak is broad, so the source lies
         safely on it.
         """
+        # A clear z is half of the highest and at least UNCLIMBED_Z, or the highest itself if that is less.
         enough = min(max(scan.z.max() / 2, UNCLIMBED_Z), scan.z.max())
         return max(min(int(np.argmax(scan.z >= enough)), len(scan.z) - 2), 0)
 
     def _scan(self, source: Vector) -> SkyScan:
+        """Return the source's z on each stage, and the likeliest sky positions for its track."""
         return self.sky.scan(self.data, source, self.hierarchy.added)

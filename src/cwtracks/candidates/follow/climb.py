@@ -7,7 +7,7 @@ is the mismatch. The maximum is then converted back to parameters.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +18,13 @@ from cwtracks.arrays import Array, Complex, Float, Integer
 from cwtracks.candidates.follow.arrays import Offset, PerSample, Scalar, Vector
 from cwtracks.candidates.follow.coordinates import Curve, Limits, along_coordinates, gram, to_parameters, unit_steps
 from cwtracks.coherent.samples import AddedSignal, BlockStream, read_samples
-from cwtracks.coherent.timing import Arrival, TimingModel, arrival
+from cwtracks.coherent.timing import Arrival, TimingModel, arrival, source_frame
 from cwtracks.coherent.windows import CoherenceWindow, WindowMoments, moments, spread_back, weighted, window_sums
 from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.trig import fast_numpy, phasor
 from cwtracks.physics.detectors import BarycentricStates
 from cwtracks.physics.fstat import FaFb, rotated_back
-from cwtracks.physics.sky import project, sky_frame
+from cwtracks.physics.sky import project
 
 LONGEST_STEP = 0.45  # of Newton's method, in √mismatch
 # A step across a parameter's whole width counts as this mismatch, even if it leaves the phase unchanged.
@@ -32,6 +32,8 @@ WIDTH_MISMATCH = 0.3
 # Newton's method takes the peak's curvature from z, but from no lower z than this, which would be mostly noise.
 LOWEST_Z = 2.0
 ROUNDING = 1e-5  # A step that lowers z by less than this fraction is accepted, as rounding error.
+
+Objective: TypeAlias = Callable[[Offset], tuple[Scalar, Offset]]  # gives z and its gradient at an offset
 
 
 @dataclass(frozen=True)
@@ -90,18 +92,20 @@ def derivatives(
     The first part holds at the Earth's centre, for each moving parameter. The second is what each detector's own
     position adds, per radian to the east and to the north.
     """
-    timing, sites, (_, *sideways) = spec.timing, stream.sites, sky_frame(source[1], source[2], jnp)
+    timing, sites, (_, *east_north) = spec.timing, stream.sites, source_frame(source, jnp)
 
     def cycles(vector: Vector) -> Float[Array, " block"]:
         return jnp.asarray(timing.phase_and_frequency(timing.named(vector), wave.tau, fast_numpy)[0])
 
-    # The derivatives on the sky have a closed form. The others are finite differences.
+    # The derivatives on the sky have a closed form. The others are finite differences, against row 0 of `nudged`.
     others = np.array([0, *range(3, len(spec.moving))])
     steps = np.eye(len(source))[np.array(spec.moving)[others]] * limits.nudge[others, None]
     nudged = lax.map(cycles, source[None] + jnp.concatenate([0 * steps[:1], steps]))
     slopes = (nudged[1:] - nudged[:1]) / limits.nudge[others, None]
-    sky = jnp.stack([wave.frequency * project(direction, sites.position) for direction in sideways])
-    local = jnp.stack([project(source[0] * direction, sites.geocentric_position) for direction in sideways], axis=1)
+    # Turning the source towards a direction d changes the phase by f d·r/c per radian, at the position r.
+    sky = jnp.stack([wave.frequency * project(direction, sites.position) for direction in east_north])
+    local = jnp.stack([project(source[0] * direction, sites.geocentric_position) for direction in east_north], axis=1)
+    # The rows are f0, the sky, and the rest. `cycles` leaves out the term f0 τ, so its derivative τ is added here.
     return fusion_barrier((jnp.concatenate([slopes[:1] + wave.tau[None], sky, slopes[1:]]), local))
 
 
@@ -113,6 +117,7 @@ def _merged(data: LinearData, blocks: int) -> LinearData:
     """
 
     def mean(x: jax.Array, beyond: str = "edge") -> jax.Array:
+        """Average each group of blocks. The last group is filled up as `beyond` says: with its last value, or zeros."""
         x = fusion_barrier(jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -x.shape[-1] % blocks)], beyond))
         return jnp.asarray(sum(x[..., k::blocks] for k in range(blocks)) / blocks)
 
@@ -148,17 +153,18 @@ def _power_and_grad(data: LinearData, offset: Offset, window: CoherenceWindow, p
     """Return `_power` and its gradient with respect to the `offset`."""
     real, imag, terms = _rotated(data, offset)
     sums, a, b = window_sums(terms, window, padding), data.a, data.b
+    # For each block, these are Re Fa, Im Fa, Re Fb and Im Fb, summed over the windows that hold it.
     back = fusion_barrier(spread_back(sums, window, padding))[:, None]
     # This is half the derivative of the power with respect to the phase of each sample, in radians.
     by_phase = fusion_barrier(imag * (a * back[0] + b * back[2]) - real * (a * back[1] + b * back[3]))
+    # The chain rule leads from the phases to the offset. Summing the list adds up the detectors.
     common = (data.common * fusion_barrier(sum(list(by_phase)))[None]).sum(axis=1)
     local = (data.local * by_phase[:, None]).sum(axis=2).sum(axis=0)
+    # The 4π is the 2 that `by_phase` lacks, times 2π radians per turn.
     return (sums**2).sum(), 4 * np.pi * (common + (data.sky * local[None]).sum(axis=1))
 
 
-def _newton(
-    z_and_grad: Callable[[Offset], tuple[Scalar, Offset]], start: Offset, inputs: ClimbInputs
-) -> tuple[Offset, Scalar]:
+def _newton(z_and_grad: Objective, start: Offset, inputs: ClimbInputs) -> tuple[Offset, Scalar]:
     """Maximise z from `start`, and return the final offset with the z from before the last step.
 
     For a peak z₀ exp(-|x - x₀|²), the step ∇z / 2z leads to the top. A step that lowers z is tried again, shortened.
@@ -174,9 +180,11 @@ def _newton(
         better = new_z >= z - ROUNDING * jnp.abs(z)
         proposal = gradient / (2 * jnp.maximum(new_z, LOWEST_Z))
         proposal *= LONGEST_STEP / jnp.maximum(jnp.linalg.norm(proposal), LONGEST_STEP)
+        # Each pair is the next place, z or step: first if this step is accepted, and then if it is rejected.
         choices = (place + step, place), (new_z, z), (proposal, 0.4 * step)
         return count + 1, *(jnp.where(better, accepted, rejected) for accepted, rejected in choices)
 
+    # The first pass takes a step of zero and always accepts it, which scores the start.
     state: tuple[jax.Array, ...] = (jnp.int32(0), start, jnp.float32(-1e30), 0 * start)
     _, place, z, step = lax.while_loop(goes_on, advance, state)
     return place + step, z
@@ -199,6 +207,7 @@ def climb(
     """
     wave = arrival(spec.timing, stream.sites, source)
     common, local = derivatives(spec, stream, source, wave, limits)
+    # The derivatives at the pairs of samples give the metric, and the metric gives the coordinates.
     at_pairs = common[:, pairs.block]
     at_pairs = at_pairs.at[1:3].add(jnp.moveaxis(local[pairs.detector, :, pairs.block], 2, 0).astype(jnp.float64))
     slopes = _pair_differences(at_pairs)
@@ -206,35 +215,38 @@ def climb(
     # A constant phase does not change z. The mean is taken out so that single precision keeps enough digits.
     common = along_coordinates(unit, common - at_pairs[:, 0].mean(axis=1, keepdims=True))
     samples = read_samples(spec.timing, stream, source, wave, added)
-    noise, sky = moments(samples, window, spec.padding), unit[:, 1:3].astype(jnp.float32)
+    at_start, sky = moments(samples, window, spec.padding), unit[:, 1:3].astype(jnp.float32)
     real, imag, a, b, *_ = weighted(samples, window)
     data = _merged(LinearData(real, imag, a, b, common.astype(jnp.float32), local, sky), 1 << spec.merged)
     data = lax.cond((inputs.amplitudes != 0).any(), _polarised, lambda same, _: same, data, inputs.amplitudes)
+    # This is the same window, counted in merged blocks.
     coarse = window._replace(doublings=jnp.maximum(window.doublings - spec.merged, 0))
     padding = (spec.padding >> spec.merged) + 1
-    scale = (1 << (window.doublings - coarse.doublings)).astype(jnp.float32) / noise.deviation
+    # This turns power into z. Merging leaves fewer positions of the window, and the power of two makes up for that.
+    scale = (1 << (window.doublings - coarse.doublings)).astype(jnp.float32) / at_start.deviation
     # The merged samples give only the change in z from the start, where z is known exactly.
-    zero = noise.z[window.doublings] - scale * _power(data, inputs.tries[0], coarse, padding)
+    baseline = at_start.z[window.doublings] - scale * _power(data, inputs.tries[0], coarse, padding)
 
     def score(k: jax.Array, z: jax.Array) -> jax.Array:
-        return z.at[k].set(zero + scale * _power(data, inputs.tries[k], coarse, padding))
+        return z.at[k].set(baseline + scale * _power(data, inputs.tries[k], coarse, padding))
 
     def z_and_grad(offset: Offset) -> tuple[Scalar, Offset]:
         value, gradient = _power_and_grad(data, offset, coarse, padding)
-        return zero + scale * value, scale * gradient
+        return baseline + scale * value, scale * gradient
 
     untried = jnp.full(len(inputs.tries), -jnp.inf, jnp.float32)
-    tried = lax.fori_loop(1, inputs.n_tries, score, untried.at[0].set(noise.z[window.doublings]))
+    tried = lax.fori_loop(1, inputs.n_tries, score, untried.at[0].set(at_start.z[window.doublings]))
     order = jnp.argsort(-tried)
 
     def from_start(k: jax.Array, best: tuple[Offset, Scalar]) -> tuple[Offset, Scalar]:
+        """Maximise z from the k-th best try, and return the better of that (offset, z) and the `best` so far."""
         place, z = _newton(z_and_grad, inputs.tries[order[k]], inputs)
         return jnp.where(z > best[1], place, best[0]), jnp.maximum(z, best[1])
 
     offset, z = lax.fori_loop(0, inputs.n_starts, from_start, (inputs.tries[0], tried[0]))
     curve = _phase_curve(spec.timing, stream.sites, pairs)
     maximum = to_parameters(spec.moving, curve, source, offset, limits, slopes, unit)
-    return LocalMaximum(maximum, z, jnp.linalg.norm(offset), gram(slopes), noise)
+    return LocalMaximum(maximum, z, jnp.linalg.norm(offset), gram(slopes), at_start)
 
 
 def _phase_curve(timing: TimingModel, sites: BarycentricStates, pairs: SamplePairs) -> Curve:
@@ -242,11 +254,12 @@ def _phase_curve(timing: TimingModel, sites: BarycentricStates, pairs: SamplePai
     blocks = pairs.block.ravel()
     geocentric_position = sites.geocentric_position[pairs.detector.ravel(), :, blocks].T.astype(jnp.float64)
     # A phase in closed form is needed only at the pairs' blocks. One that is integrated needs all blocks.
-    few = jax.tree.map(lambda x: x[..., blocks], sites) if timing.model.has_exact_phase else sites
+    needed = jax.tree.map(lambda x: x[..., blocks], sites) if timing.model.has_exact_phase else sites
 
     def curve(source: Vector) -> Float[Array, " pair"]:
-        cycles, frequency = (x[blocks] if few is sites else x for x in arrival(timing, few, source)[1:3])
-        delay = project(sky_frame(source[1], source[2], jnp)[0], geocentric_position)
+        wave = arrival(timing, needed, source)
+        cycles, frequency = (x if timing.model.has_exact_phase else x[blocks] for x in (wave.cycles, wave.frequency))
+        delay = project(source_frame(source, jnp)[0], geocentric_position)
         return _pair_differences((cycles + frequency * delay).reshape(2, -1))
 
     return curve

@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from functools import cache, partial
 from typing import TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -40,7 +39,10 @@ LOWEST_Z, LONGEST_STEP = 4.0, 0.5  # These limit Newton's steps, as in the modul
 FLAT = 0.01  # Each chunk's weight in the distance is raised by this share of the mean, so that none is zero.
 
 Offsets: TypeAlias = Float[Array, "template moving"]
-OffsetTable: TypeAlias = Float[Array, "chunk point"]
+OffsetTable: TypeAlias = Float[Array, "chunk point"]  # what each chunk adds to z, at each offset in frequency
+Basis: TypeAlias = Float[Array, "moving chunk"]  # the track's shift in bins, for a unit step along each coordinate
+Lags: TypeAlias = Float[Array, "chunk bin lag"]
+Scores: TypeAlias = Float[Array, " template"]  # z
 
 
 @dataclass(frozen=True)
@@ -62,11 +64,11 @@ def coarse_grid(
 ) -> tuple[Vector, Scalar]:
     """Return the best source and its z with the longest window. `tries` are random offsets of rms length one."""
     timing = spec.timing
-    lags, weight = _lag_products(
-        read_samples(timing, stream, source, arrival(timing, stream.sites, source), added, SIDE), spec
-    )
+    samples = read_samples(timing, stream, source, arrival(timing, stream.sites, source), added, SIDE)
+    lags, weight = _lag_products(samples, spec)
     middles = np.minimum(np.arange(len(weight)) * spec.chunk + spec.chunk // 2, len(stream.sites.t) - 1)
-    t, position, velocity = (x[..., middles] for x in stream.sites[:3])
+    t, position, velocity = (x[..., middles] for x in (stream.sites.t, stream.sites.position, stream.sites.velocity))
+    # With this factor, the distance between two curves is the weighted rms gap between their tracks.
     share = jnp.sqrt(weight / weight.sum() + FLAT / len(weight)).astype(jnp.float64)
 
     def curve(vector: Vector) -> Float[Array, " chunk"]:
@@ -74,28 +76,31 @@ def coarse_grid(
 
     # The finite differences are meant for the phase. The track is far less sensitive, so it takes longer ones.
     nudge = limits.nudge * (10 if timing.is_standard else 1)
+    # Row 0 is the unmoved source. The bounds are lifted, since clipping would spoil a finite difference.
     steps = jnp.concatenate([0 * nudge[None], jnp.diag(nudge)])
     unbounded = limits._replace(low=limits.low - np.inf, high=limits.high + np.inf)
     curves = lax.map(lambda step: curve(moved(spec.moving, source, step, unbounded)), steps)
     slopes = (curves[1:] - curves[:1]) / nudge[:, None]
     unit = unit_steps(slopes, limits, WIDTH_BINS**2)
-    # This is the shift of the track in each chunk, in bins, for a unit step along each coordinate.
+    # Dividing by the share turns the slopes of the curve back into bins.
     basis = fusion_barrier((along_coordinates(unit, slopes) / share[None]).astype(jnp.float32))
 
     offsets = SPREAD * tries
-    z = _look_up(_table(lags, weight, spec, (2, spec.windows[0])), offsets, basis)[0]
+    # The random templates are ranked with the shortest windows, whose peaks are the broadest.
+    z, _ = _look_up(_table(lags, weight, spec, windows=(2, spec.windows[0])), offsets, basis)
     for window, chains in zip(spec.windows, CHAINS, strict=True):
-        offsets = offsets[lax.top_k(z, chains)[1]]
+        offsets = offsets[lax.top_k(z, chains)[1]]  # Only the loudest go on.
         offsets, z = _climbed(_table(lags, weight, spec, (window,)), offsets, basis, window)
     return to_parameters(spec.moving, curve, source, offsets[z.argmax()], limits, slopes, unit), z.max()
 
 
-def _lag_products(samples: Samples, spec: GridSpec) -> tuple[Float[Array, "chunk bin lag"], Float[Array, " chunk"]]:
+def _lag_products(samples: Samples, spec: GridSpec) -> tuple[Lags, Float[Array, " chunk"]]:
     """Return the lag products of each chunk and bin, and what each chunk adds to the variance of the statistic."""
     chunked = partial(in_segments, blocks=spec.chunk, xp=jnp)
     matrix = AntennaMatrix.of(samples.a, samples.b, samples.variance).map(lambda x: chunked(x).sum(axis=1))
     real, imag = ([x[:, k] for k in range(len(samples.a))] for x in (samples.real, samples.imag))
     sums, power = FaFb.of(samples.a[:, None], samples.b[:, None], real, imag), jnp.float32(0)
+    # Fa and Fb are taken in turn. Padding by half a chunk keeps the lags that are used from wrapping around.
     for parts in (sums[:2], sums[2:]):
         spectrum = jnp.fft.fft(chunked(lax.complex(*parts)), 3 * spec.chunk // 2)
         power += spectrum.real**2 + spectrum.imag**2
@@ -104,40 +109,39 @@ def _lag_products(samples: Samples, spec: GridSpec) -> tuple[Float[Array, "chunk
     return jnp.swapaxes(lags, 0, 1), matrix.trace_of_square + 1e-20
 
 
-def _table(
-    lags: Float[Array, "chunk bin lag"], weight: Float[Array, " chunk"], spec: GridSpec, windows: tuple[int, ...]
-) -> OffsetTable:
+def _table(lags: Lags, weight: Float[Array, " chunk"], spec: GridSpec, windows: tuple[int, ...]) -> OffsetTable:
     """Return what each chunk adds to z at each frequency offset, summed over the `windows`."""
     matrix = _to_offsets(spec.chunk, windows)
+    # Only lags shorter than the longest window count. The product sums over the bins and the lags.
     used = lags[..., : matrix.shape[1]].reshape(len(lags), -1)
     return fusion_barrier(used @ matrix.reshape(-1, matrix.shape[2]) / jnp.sqrt(weight.sum()))
 
 
-def _look_up(
-    table: OffsetTable, offsets: Offsets, basis: Float[Array, "moving chunk"]
-) -> tuple[Float[Array, " template"], Integer[Array, "chunk template"]]:
+def _look_up(table: OffsetTable, offsets: Offsets, basis: Basis) -> tuple[Scores, Integer[Array, "chunk template"]]:
     """Return the z of each template, and the indices of its track in the flattened table."""
     bins = fusion_barrier(basis.T @ offsets.T)
+    # Round to the nearest point. The outermost points are avoided, since `_climbed` has no valid slope there.
     column = jnp.clip((bins + REACH) * POINTS_PER_BIN + 0.5, 1, table.shape[1] - 2).astype(jnp.int32)
     place = fusion_barrier(column + table.shape[1] * jnp.arange(len(table), dtype=jnp.int32)[:, None])
     return fusion_barrier(loops.read(table.ravel(), place)).sum(axis=0), place
 
 
-def _climbed(
-    table: OffsetTable, offsets: Offsets, basis: Float[Array, "moving chunk"], window: int
-) -> tuple[Offsets, Float[Array, " template"]]:
+def _climbed(table: OffsetTable, offsets: Offsets, basis: Basis, window: int) -> tuple[Offsets, Scores]:
     """Move each template by `STEPS` steps of Newton's method. Return the offsets, and z from before the last step."""
     curvature = (np.pi * window) ** 2 / 12  # the mismatch per bin² of offset
+    # These are central differences of the table, per bin.
     slopes = fusion_barrier((jnp.roll(table, -1, axis=1) - jnp.roll(table, 1, axis=1)) * (POINTS_PER_BIN / 2))
 
-    def step(_: int, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        offsets = state[0]
+    def step(_: int, state: tuple[Offsets, Scores]) -> tuple[Offsets, Scores]:
+        offsets, _z = state
         z, place = _look_up(table, offsets, basis)
         gradient = basis @ fusion_barrier(loops.read(slopes.ravel(), place))
+        # The step is ∇z / 2z, as in the module `climb`. It is capped in units of √mismatch, and then turned into bins.
         proposal = gradient.T / (2 * curvature**0.5 * jnp.maximum(z, LOWEST_Z)[:, None])
         proposal *= LONGEST_STEP / jnp.maximum(jnp.linalg.norm(proposal, axis=1, keepdims=True), LONGEST_STEP)
         return offsets + proposal / curvature**0.5, z
 
+    # The first z is only a placeholder of the right shape.
     return lax.fori_loop(0, STEPS, step, (offsets, offsets[:, 0]))
 
 
@@ -159,12 +163,15 @@ def _to_offsets(chunk: int, windows: tuple[int, ...]) -> Float[np.ndarray, "bin 
     An offset is interpolated between the two bins beside it. The weights are scaled so that z has unit variance.
     """
     count = 2 * max(windows) - 1
+    # The lags run 0, 1, 1, 2, 2, ..., as in `_to_lags`.
     lag, bins = (np.arange(count) + 1) // 2, np.arange(-SIDE, SIDE + 1)
     offsets = np.arange(2 * REACH * POINTS_PER_BIN + 1) / POINTS_PER_BIN - REACH
+    # Two blocks share window - lag windows. Each lag but zero then counts twice, since it stands for its negative too.
     shared = sum(np.maximum(window - lag, 0) / window**1.5 for window in windows)
     shared = shared * np.where(lag, 2, 1) / np.sqrt((shared**2 * (chunk - lag)).sum() / chunk**2)
     angle = np.pi * lag[:, None] * offsets  # An offset of one bin turns the phase by half a cycle in a block.
     waves = shared[:, None] * np.where(_is_real(count)[:, None], np.cos(angle), np.sin(angle))
+    # Interpolating `bins == k` gives bin k's weight: one at its own offset, falling to zero at its neighbours.
     return np.array([np.interp(offsets, bins, bins == k) * waves for k in bins], np.float32)
 
 

@@ -33,12 +33,14 @@ def ladder_of(blocks: Blocks, span: float) -> list[CoherenceStage]:
     From a day on, or from a quarter of the span, both polarisations are weighted equally, as in the F-statistic.
     """
     count, step, stages = blocks.clock.count - 2 * SPARE_BLOCKS, blocks.clock.step, []
+    # This takes each power of two that is less than the number of blocks, not counting the empty ones at the ends.
     for doublings in range(1, (count - 1).bit_length()):
         n = 1 << doublings
-        window = CoherenceWindow(np.int32(doublings), np.False_, np.bool_(n * step >= min(DAY, span / 4)))
+        is_long = n * step >= min(DAY, span / 4)
+        window = CoherenceWindow(np.int32(doublings), whole=np.False_, whitened=np.bool_(is_long))
         stages.append(CoherenceStage(n * step, n, window, _pairs(blocks.level, n)))
-    whole = CoherenceWindow(np.int32(0), np.True_, np.True_)
-    return [*stages, CoherenceStage(span, blocks.clock.count, whole, _pairs(blocks.level, 0))]
+    whole = CoherenceWindow(np.int32(0), whole=np.True_, whitened=np.True_)
+    return [*stages, CoherenceStage(span, blocks.clock.count, whole, _pairs(blocks.level, n=0))]
 
 
 def _pairs(level: PerSample, n: int) -> SamplePairs:
@@ -48,9 +50,11 @@ def _pairs(level: PerSample, n: int) -> SamplePairs:
     """
     rng, size, (detectors, count) = np.random.default_rng([STREAM, n]), PAIRS * DRAWN, level.shape
     weights = level.ravel().astype(np.float64) + 1e-30
+    # A sample is numbered detector × count + block. `chance` is the weight with which a drawn pair is then picked.
     first, second = rng.choice(level.size, (2, size), p=weights / weights.sum())
     chance = np.ones(size)
     if n:
+        # The difference of two uniform integers gives a lag in proportion to n - |lag|, the number of shared windows.
         block = first % count + rng.integers(n, size=size) - rng.integers(n, size=size)
         second = rng.integers(detectors, size=size) * count + np.clip(block, 0, count - 1)
         chance = weights[second]  # The first and the last block are empty, so clipped pairs get no weight.
@@ -66,6 +70,7 @@ def log_tail(z: float, heaviest: float) -> float:
     z is a weighted sum of exponential variables, less its mean. This is the Chernoff bound for the case that every
     weight equals the `heaviest`.
     """
+    # Unit variance then takes N = 1 / heaviest² variables, and the bound is exp(-N (u - ln(1 + u))).
     u = max(z, 0) * heaviest
     return -(u - math.log1p(u)) / heaviest**2 if u > 0 else 0.0
 
@@ -77,4 +82,5 @@ def log_trials(metric: Matrix, lengths: Vector, log_chance: float) -> float:
     is more. It grows with s because a higher peak is narrower.
     """
     scaled = metric * np.outer(lengths, lengths) * (max(-log_chance, 1) / np.pi)
+    # The 1e-11 keeps the determinant positive in spite of rounding.
     return float(np.linalg.slogdet(np.diag(1 + 1e-11 * np.diag(scaled)) + scaled)[1] / 2)

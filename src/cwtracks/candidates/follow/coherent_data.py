@@ -9,26 +9,24 @@ from dataclasses import dataclass
 from functools import cached_property, wraps
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from cwtracks.arrays import Bool, Float
+from cwtracks.arrays import Array, Bool, Float
 from cwtracks.candidates.follow.arrays import CellMask, ComplexSamples, Names, PerSample, Rng, Vector
 from cwtracks.candidates.follow.climb import ClimbInputs, ClimbSpec, LocalMaximum, climb, derivatives
-from cwtracks.candidates.follow.coarse_grid import TRIES, GridSpec, coarse_grid
+from cwtracks.candidates.follow.coarse_grid import TRIES, GridSpec, Offsets, coarse_grid
 from cwtracks.candidates.follow.coherence_stages import CoherenceStage, ladder_of
 from cwtracks.candidates.follow.coordinates import Limits
 from cwtracks.candidates.follow.space import ParameterSpace
 from cwtracks.coherent.blocks import BlockBins, blocks_from_sfts, noise_shapes
 from cwtracks.coherent.samples import AddedSignal, BlockStream, Samples, injected_samples, samples_of
-from cwtracks.coherent.timing import TimingModel, arrival
+from cwtracks.coherent.timing import TimingModel, arrival, source_frame
 from cwtracks.data.sfts import SFTs
 from cwtracks.data.spectrogram import Spectrogram
 from cwtracks.kernels.batching import BatchedKernel, items_at_once
 from cwtracks.kernels.calls import zeros
 from cwtracks.kernels.tally import note_bytes
 from cwtracks.physics.detectors import BarycentricStates
-from cwtracks.physics.sky import sky_frame
 from cwtracks.statistic.signal import Signal, amplitudes_of, signals_at_once
 
 # These set `ClimbSpec.padding` for the short stages, and `ClimbSpec.merged` for all but the shortest stages.
@@ -106,6 +104,7 @@ class CoherentData:
         # This marks the cells that cleaning has left.
         self.cleaned = np.ones(sfts.data.shape, bool) if sfts.cleaning is None else ~sfts.cleaning.removed
         kept = self.cleaned if hidden is None else self.cleaned & ~hidden
+        # For each detector and SFT bin, these are the smooth noise floor and the factor by which a line raises it.
         shapes, self.lines = noise_shapes(sfts, spectrogram, kept if spared is None else kept & ~spared)
         run = space.region.model.run
         blocks = blocks_from_sfts(sfts, spectrogram, kept, shapes * self.lines, run.t_coh / 2)
@@ -114,22 +113,23 @@ class CoherentData:
         self.clock, self.level, self.unit = blocks.clock, blocks.level, blocks.unit
         self.sites = sites or BarycentricStates.at(blocks.clock.middles, self.detectors, run.middle)
         self.stages = ladder_of(blocks, run.duration)
-        self._stream, self._items_at_once = (
-            BlockStream.of(blocks, self.sites),
-            items_at_once(SAMPLE_BYTES * self.level.size),
-        )
-        self._injections = signals_at_once(len(sfts.start)) if self._items_at_once > 1 else 1
+        self._stream = BlockStream.of(blocks, self.sites)
+        # These are the numbers of candidates and of injections that one call of a kernel serves. On a CPU both are one.
+        self._items_at_once = items_at_once(SAMPLE_BYTES * self.level.size)
+        self._batch_size = signals_at_once(len(sfts.start)) if self._items_at_once > 1 else 1
 
     @cached_property
     def no_injection(self) -> InjectionSlot:
         """An injection of zeros, which lets real candidates use the same compiled kernels as injections."""
-        return InjectionSlot(AddedSignal(*[zeros((self._injections, *self.level.shape), np.float32)] * 3), 0)
+        return InjectionSlot(AddedSignal(*[zeros((self._batch_size, *self.level.shape), np.float32)] * 3), 0)
 
     def injection(self, signal: Signal, h0: float) -> InjectionSlot:
         """Compute the samples of a `signal` with the amplitude `h0`, and leave them on the device."""
         amplitudes = amplitudes_of([signal])[0] * (h0 / self.unit) * np.exp(1j * signal.phi0)
         own = self.space.timing.vector(signal.p), amplitudes.astype(np.complex64)
-        return InjectionSlot(*_injection(self._injections, (self._stream,), own, True, timing=self.space.timing))
+        # With `on_device` the kernel returns the samples of all injections in the call, and this one's place in them.
+        batch, place = _injection(self._batch_size, (self._stream,), own, on_device=True, timing=self.space.timing)
+        return InjectionSlot(batch, place)
 
     def call(self, kernel: BatchedKernel, added: InjectionSlot, shared: tuple, own: tuple, **fixed: Any) -> Any:
         """Call a `data_kernel` on these data.
@@ -140,16 +140,19 @@ class CoherentData:
         return kernel(self._items_at_once, (self._stream, added.batch, *shared), (added.place, *own), **fixed)
 
     def read(self, source: Vector, added: InjectionSlot) -> TrackSamples:
+        """Return the samples along the source's track, demodulated with its phase."""
         return TrackSamples(source, *self.call(_track_samples, added, (), (source,), timing=self.space.timing))
 
     def resolves_earth_orbit(self, source: Vector) -> bool:
         """Return whether the Earth's orbit moves the phase by over π rms beyond what any f0 and f1 could mimic."""
         t, weight = self.sites.t / self.sites.t[-1], np.sqrt(self.level.sum(axis=0) / self.level.sum())
-        radians = 2 * np.pi * source[0] * sky_frame(source[1], source[2], np)[0] @ self.sites.position
+        # This is the phase of the Rømer delay, 2π f0 n·r/c. A change of f0 and f1 can mimic any parabola in time.
+        radians = 2 * np.pi * source[0] * source_frame(source, np)[0] @ self.sites.position
         return bool(np.linalg.norm(weight * (radians - np.polyval(np.polyfit(t, radians, 2, w=weight), t))) > np.pi)
 
     def line_factor(self, track: TrackSamples) -> float:
         """Return the mean factor by which steady lines raise the estimate of the noise along a track."""
+        # The track is given in the blocks' bins, and `lines` in those of the SFTs.
         column = track.samples.column / self._bins.per_sft_bin - self._bins.lead
         column = np.clip(np.rint(column), 0, self.lines.shape[1] - 1).astype(np.int64)
         return float(np.average(np.take_along_axis(self.lines, column, axis=1), weights=self.level + 1e-30))
@@ -159,6 +162,7 @@ class CoherentData:
         spec = self._climb_spec(self.stages[-1], freed)
         limits = self.space.limits(source, spec.moving, freed)
         common, local = self.call(_derivatives, self.no_injection, (), (source, limits), spec=spec)
+        # All detectors share the part at the Earth's centre. Each adds its `local` part to the derivatives on the sky.
         found = np.zeros((len(source), *self.level.shape))
         found[list(spec.moving)] = common[:, None]
         found[1:3] += local.swapaxes(0, 1)
@@ -166,10 +170,10 @@ class CoherentData:
 
     def coarse_grid(self, source: Vector, added: InjectionSlot, freed: Names, rng: Rng) -> tuple[Vector, float]:
         """Return the best source within about a bin of this one, and its rough z on the stage `grid_stage`."""
-        moving = self.space.moving(True)
+        moving = self.space.moving(with_freed=True)
         limits = self.space.limits(source, moving, freed)
-        tries = _random_offsets(rng, TRIES, 1.0, limits.width > 0)
-        tries[0] = 0
+        tries = _random_offsets(rng, TRIES, spread=1.0, free=limits.width > 0)
+        tries[0] = 0  # The source itself is always tried.
         spec = GridSpec(self.space.timing, moving, self._chunk)
         best, z = self.call(_coarse_grid, added, (), (source, limits, tries), spec=spec)
         return best, float(z)
@@ -192,12 +196,12 @@ class CoherentData:
         """
         timing, moving = self.space.timing, self.space.moving
         if self.clock.count <= FEW_BLOCKS:
-            return ClimbSpec(timing, moving(True), self.clock.count, 0)
-        if stage.blocks < 4 << MERGED:
-            return ClimbSpec(timing, moving(True), SHORT_PADDING, 0)
+            return ClimbSpec(timing, moving(with_freed=True), padding=self.clock.count, merged=0)
+        if stage.blocks < 4 * 2**MERGED:  # Blocks are merged over at most a quarter of a window.
+            return ClimbSpec(timing, moving(with_freed=True), padding=SHORT_PADDING, merged=0)
         if stage.blocks <= SHORT_PADDING and not freed:
-            return ClimbSpec(timing, moving(False), SHORT_PADDING, MERGED)
-        return ClimbSpec(timing, moving(True), self.clock.count, MERGED)
+            return ClimbSpec(timing, moving(with_freed=False), padding=SHORT_PADDING, merged=MERGED)
+        return ClimbSpec(timing, moving(with_freed=True), padding=self.clock.count, merged=MERGED)
 
     def climb(
         self, source: Vector, added: InjectionSlot, stage: CoherenceStage, options: ClimbOptions, freed: Names, rng: Rng
@@ -209,6 +213,7 @@ class CoherentData:
         spec = self._climb_spec(stage, freed)
         limits = self.space.limits(source, spec.moving, freed)
         free, count = limits.width > 0, options.tries + options.sky_tries
+        # The array has a fixed size, so that the kernel is compiled once. Row 0 stays zero, for the source itself.
         tries = np.zeros((MOST_TRIES, len(free)), np.float32)
         if count > 1:
             tries[1 : options.tries] = _random_offsets(rng, options.tries - 1, SPREAD, free)
@@ -217,7 +222,7 @@ class CoherentData:
         counts = map(np.int32, (count, options.starts, options.iterations))
         shortest, amplitudes = np.float32(options.shortest_step), np.array(options.amplitudes, np.complex64)
         inputs = ClimbInputs._make([tries, *counts, shortest, amplitudes])
-        note_bytes(unused=tries[count:].nbytes)
+        note_bytes(unused=tries[count:].nbytes)  # This only keeps the tally of what is sent to the device.
         maximum = self.call(_climb, added, (stage.window, stage.pairs), (source, limits, inputs), spec=spec)
         metric = np.zeros((len(source), len(source)))
         metric[np.ix_(spec.moving, spec.moving)] = maximum.metric
@@ -232,6 +237,7 @@ def data_kernel(function: Callable[..., Any]) -> BatchedKernel:
 
     @wraps(function)
     def of_one(shared: tuple[Any, ...], own: tuple[Any, ...], **fixed: Any) -> Any:
+        """Pick this candidate's injection out of the batch, and call the function."""
         (stream, batch, *others), (place, *rest) = shared, own
         return function(stream, AddedSignal(*(x[place] for x in batch)), *others, *rest, **fixed)
 
@@ -240,27 +246,26 @@ def data_kernel(function: Callable[..., Any]) -> BatchedKernel:
 
 @data_kernel
 def _track_samples(stream: BlockStream, added: AddedSignal, source: Vector, *, timing: TimingModel) -> tuple[Any, ...]:
+    """Return the fields of `TrackSamples` that follow its `source`."""
     samples, turns, wave = samples_of(timing, stream, source, added)
     return samples, turns, wave.cycles, wave.frequency
 
 
 @data_kernel
-def _derivatives(
-    stream: BlockStream, _: AddedSignal, source: Vector, limits: Limits, *, spec: ClimbSpec
-) -> tuple[Any, ...]:
+def _derivatives(stream: BlockStream, _: AddedSignal, source: Vector, limits: Limits, *, spec: ClimbSpec) -> tuple:
+    """Return the two parts of the phase's `derivatives`. They do not depend on the injection."""
     return derivatives(spec, stream, source, arrival(spec.timing, stream.sites, source), limits)
 
 
 @BatchedKernel
-def _injection(shared: tuple[BlockStream], own: tuple[jax.Array, jax.Array], *, timing: TimingModel) -> AddedSignal:
+def _injection(shared: tuple[BlockStream], own: tuple[Array, Array], *, timing: TimingModel) -> AddedSignal:
+    """Return the samples of one simulated signal. `own` holds its source and its complex amplitudes of a and b."""
     return injected_samples(timing, *shared, *own)[0]
 
 
 _coarse_grid, _climb = data_kernel(coarse_grid), data_kernel(climb)
 
 
-def _random_offsets(
-    rng: Rng, count: int, spread: float, free: Bool[np.ndarray, " moving"]
-) -> Float[np.ndarray, "offset moving"]:
+def _random_offsets(rng: Rng, count: int, spread: float, free: Bool[np.ndarray, " moving"]) -> Offsets:
     """Return `count` Gaussian offsets of rms length `spread`, along the coordinates that are `free`."""
     return np.asarray(rng.normal(0, spread / np.sqrt(free.sum()), (count, len(free))) * free, np.float32)

@@ -38,6 +38,7 @@ class Limits(NamedTuple):
 def moved(moving: tuple[int, ...], source: Vector, step: Offset, limits: Limits) -> Vector:
     """Return the source after a `step` in its `moving` parameters, kept within the limits."""
     index, (n, east, north) = np.array(moving), sky_frame(source[1], source[2], jnp)
+    # On the sky the step is taken in the tangent plane, which also works at a pole. It replaces the sums in α and δ.
     x, y, z = n + step[1] * east + step[2] * north
     values = jnp.clip(source[index] + step, limits.low, limits.high)
     values = values.at[1:3].set(jnp.array([jnp.arctan2(y, x), jnp.arctan2(z, jnp.hypot(x, y))]))
@@ -45,6 +46,7 @@ def moved(moving: tuple[int, ...], source: Vector, step: Offset, limits: Limits)
 
 
 def gram(slopes: Slopes) -> Square:
+    """Return the scalar product of each row with each other row, which is the metric."""
     return (slopes[:, None] * slopes[None]).sum(axis=2)
 
 
@@ -54,8 +56,10 @@ def unit_steps(slopes: Slopes, limits: Limits, width_loss: float) -> Square:
     A step across a parameter's whole width adds `width_loss` to the squared distance. That keeps the steps finite along
     directions in which the curve does not change.
     """
+    # The metric is taken in units of the widths. The 1e-11 keeps it positive definite in spite of rounding.
     metric = gram(limits.width[:, None] * slopes)
     metric += jnp.diag(width_loss + 1e-11 * jnp.diag(metric))
+    # If the metric is L Lᵀ, then the rows of L⁻¹ are orthonormal in it.
     return jnp.asarray(jnp.linalg.inv(jnp.linalg.cholesky(metric)) * limits.width[None])
 
 
@@ -75,12 +79,15 @@ def to_parameters(
     offset, slopes = offset.astype(jnp.float64), along_coordinates(unit, slopes)
 
     def correct(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        """Try the `step`, keep its source if it misses the `wanted` curve by the `least` so far, and amend the step."""
         count, step, wanted, best, least = state
         vector = jnp.where(count > 0, moved(moving, source, project(step, unit), limits), source)
         found = curve(vector)
+        # Pass 0 finds the curve of the unmoved source, and sets the target from it.
         wanted = jnp.where(count > 0, wanted, found + project(offset, slopes))
         # Pass 0 scores the unmoved source. Its penalty makes it the last resort, even if the curve hardly changes.
         missed = ((found - wanted) ** 2).sum() + jnp.where(count > 0, 0.0, TOLERANCE * (offset**2).sum())
+        # The slopes are nearly orthonormal, so projecting the error on them gives the Gauss-Newton correction.
         step -= jnp.where(count > 0, (slopes * (found - wanted)[None]).sum(axis=1), 0.0)
         return count + 1, step, wanted, jnp.where(missed < least, vector, best), jnp.fmin(missed, least)
 
@@ -89,4 +96,5 @@ def to_parameters(
         return (count < 2) | ((count <= MOST_CORRECTIONS) & (least > TOLERANCE * (offset**2).sum()))
 
     start: tuple[jax.Array, ...] = (jnp.int32(0), offset, 0 * slopes[0], source, jnp.float64(np.inf))
-    return lax.while_loop(goes_on, correct, start)[3]
+    *_, best, _ = lax.while_loop(goes_on, correct, start)
+    return best

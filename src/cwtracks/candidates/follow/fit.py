@@ -38,17 +38,20 @@ class SignalFit:
         """
         sums, responses = self._window_sums(self._terms), self._window_sums(self._responses)
         patterns, samples, n = self._patterns.reshape(2, -1), self.track.samples, self._windows_per_block
+        # `outer` is a², ab, ba and b² of each sample. The terms with n take out each sample's product with itself.
         outer = (patterns[:, None] * patterns[None]).reshape(4, -1)
         measured = sums @ sums.conj().T - n * (outer @ (np.abs(self.track.values) ** 2).ravel()).reshape(2, 2)
         flat, each = responses.reshape(4, -1), outer * samples.response.ravel()
+        # This is the map from Q to Σ M Q M, as a 4 × 4 matrix. The transpose turns the indices (ik, jl) into (ij, kl).
         operator = (flat @ flat.T - n * each @ each.T).reshape(2, 2, 2, 2).transpose(0, 2, 1, 3).reshape(4, 4)
-        values, vectors = np.linalg.eigh(np.linalg.lstsq(operator, measured.ravel(), 1e-7)[0].reshape(2, 2))
+        values, vectors = np.linalg.eigh(np.linalg.lstsq(operator, measured.ravel(), rcond=1e-7)[0].reshape(2, 2))
         return np.asarray((vectors * np.maximum(values, 0)) @ vectors.conj().T)
 
     @property
     def amplitudes(self) -> Complex[np.ndarray, " 2"]:
         """The amplitudes v, up to a common phase."""
         values, vectors = np.linalg.eigh(self.polarisation)
+        # The eigenvalues rise, so the last is the largest. Without noise it is |v|², and the other is zero.
         return np.asarray(vectors[:, 1] * np.sqrt(max(values[1], 0)))
 
     @property
@@ -68,9 +71,12 @@ class SignalFit:
         A sample gives its products with the other samples in its windows. Each of the two arrays sums to one.
         """
         patterns, values, response = self._patterns, self.track.values, self.track.samples.response
+        # `partners` sums the samples that share a window with each sample, weighted by a₁a₂ + b₁b₂ for each shared
+        # window. `alone` is the weight that the sample itself has in that sum, and is taken out.
         alone = self._windows_per_block * (patterns**2).sum(axis=0)
         partners = (patterns * self._spread_back(self._window_sums(self._terms))[:, None]).sum(axis=0) - alone * values
         observed = (values.conj() * partners).real
+        # The same product for the fitted signal is response × pᵀ Q M p, with p = (a, b) and M summed over the windows.
         signal = np.tensordot(self.polarisation.real, patterns, 1)
         nearby = (self._spread_back(self._window_sums(self._responses))[:, :, None] * patterns[None]).sum(axis=1)
         expected = response * (signal * (nearby - alone * response * patterns)).sum(axis=0)
@@ -78,6 +84,7 @@ class SignalFit:
 
     @cached_property
     def _patterns(self) -> Float[np.ndarray, "2 detector block"]:
+        """The antenna patterns a and b of each sample."""
         return np.stack([self.track.samples.a, self.track.samples.b]).astype(np.float64)
 
     @cached_property
@@ -126,6 +133,8 @@ def z_in_segments(samples: Samples, lengths: Sequence[int], xp: Any) -> Float[Ar
     size = a * a + b * b
     # The products of samples with themselves are left out of the statistic and of its variance.
     self_power, self_variance = (x.sum().astype(float) for x in (size * (real**2 + imag**2), (size * variance) ** 2))
+    # Rows 0 to 3 are the parts of Fa and Fb, and rows 4 to 6 are A, B and C of the antenna matrix. Adding neighbours in
+    # pairs doubles the length of the segments.
     sums, length, found = xp.stack([*FaFb.of(a, b, real, imag), *AntennaMatrix.of(a, b, variance)]), 1, []
     for blocks in lengths:
         while length < blocks:
@@ -133,5 +142,6 @@ def z_in_segments(samples: Samples, lengths: Sequence[int], xp: Any) -> Float[Ar
             sums, length = pairs[..., 0] + pairs[..., 1], 2 * length
         found.append((sums * sums).sum(axis=1).astype(float))
     squares = xp.stack(found, axis=1)
+    # The variance of |Fa|² + |Fb|² in noise is A² + 2C² + B². The floor below keeps some of it if one sample dominates.
     total = squares[4] + 2 * squares[6] + squares[5]
     return (squares[:4].sum(axis=0) - self_power) / xp.sqrt(xp.maximum(total - self_variance, 1e-3 * total) + 1e-30)

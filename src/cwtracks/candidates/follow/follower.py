@@ -38,6 +38,7 @@ SAME_SOURCE = 1.0  # A candidate within so many bins rms of a signal is that sig
 # The bins beside a signal's track are hidden if it leaks more than FAINT times the noise power into them. On each side
 # that is at least HIDDEN_SIDE bins, and the leakage is reckoned for up to MOST_HIDDEN.
 HIDDEN_SIDE, MOST_HIDDEN, FAINT = 2, 12, 0.02
+BEST_OVER_MEAN = 4  # allows for the SFTs that see a signal best, in which its power is above the mean
 # A candidate is attributed to known signals if they give it most of its z, and more than LEAST_FROM_SIGNALS. If the z
 # that remains is below LEAST_LEFT, the candidate is not followed up at all.
 LEAST_FROM_SIGNALS, LEAST_LEFT = 2.0, 3.0
@@ -77,7 +78,7 @@ class Follower:
     @property
     def ladder(self) -> Ladder:
         """The ladder on the data in which all signals so far are hidden."""
-        self._current_ladder = self._current_ladder or self._new_ladder(None)
+        self._current_ladder = self._current_ladder or self._new_ladder(spared=None)
         return self._current_ladder
 
     @cached_property
@@ -92,9 +93,8 @@ class Follower:
         done = 0
         while done < len(numbers):
             known, left = len(self.signals), range(done, len(numbers))
-            with closing(
-                run_batched(partial(self.follow, take(p, [k]), numbers[k], loud[k]) for k in left)
-            ) as outcomes:
+            jobs = (partial(self.follow, take(p, [k]), numbers[k], loud[k]) for k in left)
+            with closing(run_batched(jobs)) as outcomes:
                 for outcome in outcomes:
                     done += 1
                     yield outcome
@@ -114,12 +114,14 @@ class Follower:
         z_of_signals, z_left, owner = self._z_from_signals(p, start)
         from_signal = z_of_signals > max(z_left, LEAST_FROM_SIGNALS)
         candidate = self._candidate(self.ladder, start, None, number)
+        # Too little is left to pursue, so the template is only scored, to fill its row of the table.
         if from_signal and z_left < LEAST_LEFT:
-            scored = candidate.hierarchy.climb(start, candidate.data.grid_stage, SCORE_ONLY, ())
+            scored = candidate.hierarchy.climb(start, candidate.data.grid_stage, SCORE_ONLY, freed=())
             return self._outcome(NOISE, StageHistory([scored]), FROM_SIGNAL, owner)
         history = candidate.pursue()
         reason = candidate.hierarchy.veto_reason(history) if history.stands_out else ""
         if history.stands_out and not reason:
+            # Confirming a signal changes the data for later candidates, so all earlier ones must have their verdicts.
             candidate.hierarchy.await_turn()
             candidate, history = self._reweighted(candidate, history, number)
             reason = candidate.hierarchy.veto_reason(history)
@@ -139,8 +141,8 @@ class Follower:
         """
         data, truth = self.ladder.data, self.space.timing.vector(signal.p)
         added, z_by_stage = data.injection(signal, h0), np.full(len(data.stages), np.nan)
-        stop_early, last = data.resolves_earth_orbit(truth), data.stages[-1]
-        stop_early = stop_early or vetoes.line_likeness(SignalFit(data.read(truth, added), last), last) < UNLIKE
+        unlike_line, last = data.resolves_earth_orbit(truth), data.stages[-1]
+        stop_early = unlike_line or vetoes.line_likeness(SignalFit(data.read(truth, added), last), last) < UNLIKE
         for k, p in enumerate(starts):
             candidate = self._candidate(self.ladder, self.space.timing.vector(p), added, number, k)
             history = replace(candidate, stop_early=stop_early).pursue()
@@ -156,11 +158,13 @@ class Follower:
         self._current_ladder = None
 
     def _new_ladder(self, spared: CellMask | None) -> Ladder:
+        """Return a ladder on data without the known signals. Cells that are `spared` do not count as lines."""
         data = CoherentData(self.space, self._sfts, self._statistic.spectrogram, self._hidden, spared, self._sites)
         self._sites = data.sites
         return Ladder(data, self._statistic, self._rules, self._typical)
 
     def _candidate(self, ladder: Ladder, start: Vector, added: InjectionSlot | None, *numbers: int) -> Candidate:
+        """Set up the follow-up of `start`. `added` is None for a real candidate, and `numbers` seed its draws."""
         rng = np.random.default_rng([*self._address, *numbers])
         hierarchy = HierarchicalFollowUp(ladder, added or ladder.data.no_injection, rng, takes_turns=added is None)
         return Candidate(hierarchy, self._sky, start)
@@ -194,6 +198,7 @@ class Follower:
         return outcome
 
     def _outcome(self, verdict: str, history: StageHistory, reason: str = "", owner: int = -1) -> Outcome:
+        """Return an outcome with this verdict, at the best stage of the run."""
         best, z_by_stage = history.best, self._z_by_stage(history)
         seconds = self.ladder.data.stages[best.index].seconds
         return Outcome(verdict, best.source, seconds, best.z, best.false_alarm, z_by_stage, reason, owner=owner)
@@ -204,6 +209,7 @@ class Follower:
         Below the run's first stage, z is that of the template from which the first climb set out.
         """
         z_by_stage, first = np.full(len(self.ladder.data.stages), np.nan), history.results[0]
+        # Entry k + 1 of `moments.z` belongs to stage k. A climb on the last stage gives no z for shorter ones.
         if first.index < len(z_by_stage) - 1:
             z_by_stage[: first.index] = first.maximum.moments.z[1 : first.index + 1]
         for result in history.results:
@@ -213,9 +219,11 @@ class Follower:
     def _cells_of(self, source: Vector, half_snr2: float) -> CellMask:
         """Return the cells of the SFTs that a signal of this ρ²/2 fills or leaks into."""
         sfts = self._sfts
-        loudness = half_snr2 / len(sfts.start) * 4  # its power over that of the noise, in the SFTs that see it best
+        loudness = half_snr2 / len(sfts.start) * BEST_OVER_MEAN  # its power over that of the noise, in one SFT
+        # `leakage` is the share of that power which appears 1, 2, ... bins away.
         side = max(HIDDEN_SIDE, int((loudness * leakage(sfts.window, MOST_HIDDEN) > FAINT).sum()))
-        # If the search's coherence time is shorter than the SFTs, a track can cross many bins within one SFT.
+        # A track may drift by about 1 / t_coh Hz in the time t_coh, which is (tsft / t_coh)² SFT bins in one SFT. That
+        # widens the strip if the search's coherence time is shorter than the SFTs.
         side += math.ceil(max(sfts.tsft / self.space.region.model.run.t_coh, 1) ** 2) - 1
         return np.asarray(np.abs(self._columns(source)[:, None] - np.arange(sfts.data.shape[1])) <= side + 0.5)
 
@@ -228,13 +236,14 @@ class Follower:
         if not self.signals:
             return 0.0, 0.0, -1
         columns, z = self._columns(start), self._statistic.z_by_sft(p)
+        # For each SFT, find whether the track's cell is hidden, and which signal's track is nearest.
         hidden = self._hidden[np.arange(len(z)), np.clip(np.rint(columns), 0, self._sfts.data.shape[1] - 1).astype(int)]
         nearest = np.argmin([np.abs(columns - self._columns(signal.source)) for signal in self.signals], axis=0)
         return float(z[hidden].sum()), float(z[~hidden].sum()), int(np.bincount(nearest, z * hidden).argmax())
 
     def _why_it_fades(self, p: Templates, candidate: Candidate) -> str:
         """Return the reason for a candidate that was loud in the search and does not stand out here."""
-        row = diagnose(self._statistic, p, ()).iloc[0]
+        row = diagnose(self._statistic, p, lines=()).iloc[0]
         if not row["consistent"]:
             return vetoes.SHORT_TIME if row["persistence"] < LEAST_PERSISTENCE else vetoes.ONE_DETECTOR
         track = candidate.data.read(candidate.start, candidate.data.no_injection)

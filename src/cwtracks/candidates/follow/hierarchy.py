@@ -78,12 +78,14 @@ class HierarchicalFollowUp:
         results: list[StageResult] = []
         for index in range(first, len(self.ladder.data.stages)):
             stood_out = any(result.stands_out for result in results)
+            # Once the candidate stands out, its polarisation is known and it is worth more work. Zeros leave that free.
             amplitudes = self._polarisation(results[-1], index) if stood_out else (0, 0)
             careful, wide = (x._replace(amplitudes=amplitudes) for x in (CAREFUL, WIDER if stood_out else WIDE))
             result = self.climb(source, index, careful if stood_out else QUICK, freed)
             if not (stood_out or result.stands_out or result.z >= self.ladder.threshold(result)):
                 return StageHistory([*results, result])
             result = self._converged(result, careful)
+            # Too small a gain suggests a secondary maximum.
             if results and result.z < USUAL_GAIN * results[-1].z:
                 wider = self._converged(self.climb(source, index, wide, freed), careful)
                 result = max(result, wider, key=lambda each: each.z)
@@ -92,7 +94,7 @@ class HierarchicalFollowUp:
             results.append(result)
             if result.stands_out and stop_early and not self.veto_reason(StageHistory([result])):
                 break
-            if result.stands_out and not stood_out and self.obvious_veto(result):
+            if result.stands_out and not stood_out and self.is_obvious_artefact(result):
                 break
             if result.stands_out and not stood_out and self.takes_turns:
                 self.await_turn()
@@ -105,11 +107,13 @@ class HierarchicalFollowUp:
         await_turn()
 
     def climb(self, source: Vector, index: int, options: ClimbOptions, freed: Names) -> StageResult:
+        """Climb once on the stage `index`, with this candidate's injection and random numbers."""
         return self.ladder.climb(source, self.added, index, options, freed, self.rng)
 
     def polished(self, history: StageHistory) -> StageHistory:
         """Converge tightly on the best stage, and return the history up to that stage."""
         best = history.best
+        # A climb is exact only near its start, so a second one sets out from the maximum of the first.
         for _ in range(2):
             best = self.climb(best.source, best.index, POLISH, history.freed)
         return StageHistory([*(result for result in history.results if result.index < best.index), best])
@@ -124,23 +128,24 @@ class HierarchicalFollowUp:
     def veto_reason(self, history: StageHistory) -> str:
         """Return why a history that stands out is an artefact, or an empty string if it passes all vetoes."""
         best = history.best
+        # The second result is the decisive one: the first to reach DECISIVE_Z, or the best if no earlier one does.
         key = best, next((each for each in history.results if each.z >= DECISIVE_Z and each.index <= best.index), best)
         if key not in self._reasons:
             self._reasons[key] = self._apply_vetoes(*key)
         return self._reasons[key]
 
-    def obvious_veto(self, result: StageResult) -> str:
-        """Return the reason of a veto that is failed so badly that no template would pass, or an empty string."""
-        fit = self.fit(result)
-        if vetoes.in_one_detector(fit, result.z, result.variance_per_z, obviously=True):
-            return vetoes.ONE_DETECTOR
-        return vetoes.DOPPLER_OFF if vetoes.is_line_at_rest(fit, obviously=True) else ""
+    def is_obvious_artefact(self, result: StageResult) -> bool:
+        """Return whether the result fails a veto so badly that no template would pass."""
+        one_detector = vetoes.in_one_detector(self.fit(result), result.z, result.variance_per_z, obviously=True)
+        return one_detector or vetoes.is_line_at_rest(self.fit(result), obviously=True)
 
     def _apply_vetoes(self, result: StageResult, decisive: StageResult) -> str:
         """Return the first veto that the `result` fails. Its duration is tested on the stage of `decisive`."""
         fit, data = self.fit(result), self.ladder.data
         if vetoes.in_one_detector(fit, result.z, result.variance_per_z):
             return vetoes.ONE_DETECTOR
+        # No line follows the Earth's orbit in phase over all the data, unless freed parameters help the template to
+        # fit.
         unmistakable = fit.stage.fully_coherent and not result.freed and data.resolves_earth_orbit(result.source)
         on_track = vetoes.line_on_track(fit, data.stages, unmistakable)
         if on_track != vetoes.LIKE_A_LINE and vetoes.is_line_at_rest(fit):

@@ -72,9 +72,11 @@ class Ladder:
         """
         maximum = self.data.climb(source, added, self.data.stages[index], options, freed, rng)
         log_chance = log_tail(maximum.z, float(maximum.moments.heaviest))
-        trials = log_trials(maximum.metric, self.data.space.lengths(source, freed), log_chance)
+        log_templates = log_trials(maximum.metric, self.data.space.lengths(source, freed), log_chance)
         searches = self.rules.n_bands * 2 ** len(self.data.space.freeable) * len(self.data.stages)
-        false_alarm = -math.expm1(-searches * math.exp(min(log_chance + trials, 10)))
+        # This is 1 - exp(-N) for N expected false alarms. The cap of 10 avoids an overflow where the result is 1
+        # anyway.
+        false_alarm = -math.expm1(-searches * math.exp(min(log_chance + log_templates, 10)))
         return StageResult(index, freed, maximum, false_alarm, false_alarm < self.rules.false_alarm)
 
     def threshold(self, result: StageResult) -> float:
@@ -83,6 +85,7 @@ class Ladder:
             self._gains[result.index] = self._gain(result.index)
         mean = KEPT * self.rules.weakest_z * self._gains[result.index]
         deviation = math.sqrt(1 + result.variance_per_z * mean)
+        # `ndtri` is the quantile of the normal distribution, and is negative for a small probability.
         return mean + float(ndtri(self.rules.false_dismissal)) * deviation
 
     def _gain(self, index: int) -> float:
@@ -91,11 +94,13 @@ class Ladder:
         This is the median over the typical templates, each with the linear polarisation that gains least.
         """
         data, angle = self.data, np.linspace(0, np.pi, 16, endpoint=False)
+        # A linear polarisation is cos θ a + sin θ b. These are the factors of a², ab and b² in its square.
         terms = np.stack([np.cos(angle) ** 2, np.sin(2 * angle), np.sin(angle) ** 2])
 
         def gain(k: int) -> float:
             source = data.space.timing.vector(take(self._typical, [k]))
-            result = self.climb(source, data.no_injection, index, SCORE_ONLY, (), np.random.default_rng(0))
+            result = self.climb(source, data.no_injection, index, SCORE_ONLY, freed=(), rng=np.random.default_rng(0))
+            # This is the mean z on this stage at depth 1, where the amplitude is √Sn, for each polarisation.
             here = result.maximum.moments.response @ terms * (data.spectrogram.sqrt_sn / data.unit) ** 2
             return float((here / (self._in_search[k] @ terms)).min())
 
@@ -106,4 +111,5 @@ class Ladder:
     def _in_search(self) -> list[Float[np.ndarray, " 3"]]:
         """For each typical template, the search's mean z at depth 1 for a unit of a², of ab and of b²."""
         tracks = (take(self._typical, [k]) for k in range(len(self._typical["f0"])))
+        # `z_per_pattern` has the order a², b², ab.
         return [self._statistic.response(p).z_per_pattern[[0, 2, 1]] for p in tracks]

@@ -8,8 +8,8 @@ from cwtracks.candidates.follow.coherent_data import CoherentData
 from cwtracks.candidates.follow.fit import SignalFit
 from cwtracks.candidates.follow.ladder import StageResult
 from cwtracks.candidates.follow.space import ParameterSpace
+from cwtracks.coherent.timing import source_frame
 from cwtracks.physics import antenna
-from cwtracks.physics.sky import sky_frame
 
 # A signal that stops gaining before full coherence gets errors of this mismatch, since the model misses that much.
 STALLED_MISMATCH = 0.1
@@ -41,25 +41,28 @@ def _fisher_matrix(fit: SignalFit, derivatives: Float[np.ndarray, "parameter det
     """Return the Fisher matrix of the phase's parameters, with the four amplitude parameters projected out."""
     samples = fit.track.samples
     patterns = np.stack([samples.a, samples.b]).reshape(2, -1) * np.sqrt(samples.response.ravel(), dtype=np.float64)
+    # Each row is the change in the whitened signal per unit of a parameter, apart from a factor of i.
     changes = 2 * np.pi * derivatives.reshape(len(derivatives), -1) * (fit.amplitudes @ patterns)
-    changes -= changes @ patterns.T @ np.linalg.pinv(patterns @ patterns.T, 1e-9) @ patterns
+    # Take out what a change in the amplitudes could mimic, which is the part along a and b.
+    changes -= changes @ patterns.T @ np.linalg.pinv(patterns @ patterns.T, rcond=1e-9) @ patterns
     return np.asarray(2 * (changes @ changes.conj().T).real)
 
 
 def stepped(source: Vector, steps: Float[np.ndarray, "step parameter"]) -> Float[np.ndarray, "step parameter"]:
     """Return the source moved by each of the `steps`, whose parts on the sky are arcs to the east and the north."""
-    near, (_, alpha, delta, *_) = source + steps, source
-    n, *sideways = sky_frame(alpha, delta, np)
-    x, y, z = (n + steps[:, 1:3] @ sideways).T
+    near, (n, *east_north) = source + steps, source_frame(source, np)
+    x, y, z = (n + steps[:, 1:3] @ east_north).T
     sky, moves = np.stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))], axis=1), steps[:, 1:3] != 0
+    # An angle that no step moves, and a step that stays in place on the sky, keep the source's exact value.
     near[:, 1:3] = np.where(moves.any(axis=0) & moves.any(axis=1, keepdims=True), sky, source[1:3])
     return np.asarray(near)
 
 
 def errors(space: ParameterSpace, source: Vector, root: Matrix) -> dict[str, float]:
     """Return the standard deviation of each column of the table, from the `covariance_root`."""
-    near = stepped(source, SMALL * root)
-    columns, found = space.columns(np.concatenate([source[None], near])), {}
+    # Row 0 of each column is the source itself.
+    columns, found = space.columns(np.concatenate([source[None], stepped(source, SMALL * root)])), {}
+    # These columns repeat with a period, so a step across the end of one must not count as a large change.
     periods = {"alpha": 2 * np.pi, "argp": 2 * np.pi, "tasc": columns["period"][0] if "period" in columns else 0}
     for name, values in columns.items():
         change = values[1:] - values[0]
@@ -80,11 +83,15 @@ def amplitudes(fit: SignalFit, unit: float, rng: np.random.Generator) -> dict[st
     best = {name: float(value[0]) for name, value in _amplitude_parameters(v[None]).items()}
     if not fit.stage.fully_coherent:
         return best | {"h0": best["h0"] * unit}
-    noise = rng.multivariate_normal(np.zeros(2), np.linalg.pinv(covariance, 1e-9) / 2, (2, DRAWS))
-    others, steps = _amplitude_parameters(v + noise[0] + 1j * noise[1]), (np.arange(POINTS) + 0.5) / POINTS
-    low, high = np.clip(best["cosi"] + REACH * others["cosi"].std() * np.array([-1, 1]), -1, 1)
-    turn = min(REACH * _wrapped_psi(others["psi"] - best["psi"]).std(), np.pi / 4)
+    # The error of v has the covariance M⁻¹, half in the real part and half in the imaginary. The scatter of such noisy
+    # fits sets the extent of the grid in cos ι and ψ.
+    noise = rng.multivariate_normal(np.zeros(2), np.linalg.pinv(covariance, rcond=1e-9) / 2, (2, DRAWS))
+    noisy, steps = _amplitude_parameters(v + noise[0] + 1j * noise[1]), (np.arange(POINTS) + 0.5) / POINTS
+    low, high = np.clip(best["cosi"] + REACH * noisy["cosi"].std() * np.array([-1, 1]), -1, 1)
+    turn = min(REACH * _wrapped_psi(noisy["psi"] - best["psi"]).std(), np.pi / 4)
     cosi, psi = np.meshgrid(low + (high - low) * steps, best["psi"] + turn * (2 * steps - 1))
+    # `shape` is v for h0 = 1 at each grid point. The best h0 there is overlap / norm, and its log-likelihood ratio is
+    # overlap² / norm.
     shape = antenna.amplitudes(cosi, psi)
     norm, overlap = ((shape.conj() @ covariance) * shape).sum(axis=-1).real, np.abs(shape.conj() @ covariance @ v)
     # The phase and h0 are integrated out, each near its best value.

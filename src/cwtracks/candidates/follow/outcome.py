@@ -31,6 +31,8 @@ class Outcome:
 
 
 def table_of(space: ParameterSpace, detectors: Iterable[str], outcomes: Sequence[Outcome]) -> pd.DataFrame:
+    """Return the table of verdicts.csv, with a row for each outcome and NaN for what was not measured."""
+
     def column(name: str, kind: type) -> np.ndarray:
         return np.array([getattr(outcome, name) for outcome in outcomes], kind)
 

@@ -22,7 +22,7 @@ from cwtracks.candidates.follow.arrays import PerSample, PerStage, Scalar, Vecto
 from cwtracks.candidates.follow.coherent_data import CoherentData, InjectionSlot, data_kernel
 from cwtracks.candidates.follow.fit import z_in_segments
 from cwtracks.coherent.samples import AddedSignal, BlockStream, Samples, read_samples
-from cwtracks.coherent.timing import TimingModel, arrival
+from cwtracks.coherent.timing import TimingModel, arrival, source_frame
 from cwtracks.kernels import loops
 from cwtracks.kernels.calls import upload
 from cwtracks.kernels.fusion import fusion_barrier
@@ -53,6 +53,14 @@ MOST_POSITIONS = 1500  # Only so many positions are scored: those whose tracks a
 EPOCHS, BLOCKS = 128, 3
 
 Directions: TypeAlias = Float[Array, "position 3"]  # unit vectors
+SkyMetric: TypeAlias = Float[Array, "3 3"]  # the G of `SkyMap._refit`
+
+
+class ScanSpec(NamedTuple):
+    """What is fixed when the kernel is compiled."""
+
+    timing: TimingModel
+    lengths: tuple[int, ...]  # of each stage's windows, in blocks
 
 
 class SkyScan(NamedTuple):
@@ -82,17 +90,17 @@ class SkyMap:
         self._space, sites, model = data.space, data.sites, data.space.region.model
         places = sites.geocentric_position[:, :, 0]
         baseline = np.linalg.norm(places[:, None] - places[None], axis=2).max()
+        # This is the wave's phase across the longest baseline, which is in light seconds, at the top of the band.
         radians = 2 * np.pi * data.space.region.band[1] * float(baseline)
         spacing = min(WIDEST_SPACING, SPACING / max(radians, 1e-9))
         count = max(LEAST_SLOTS, math.ceil(SLOTS_PER_RADIAN * radians))
         sidereal = np.floor(sites.t / SIDEREAL_DAY % 1 * count)
         _, slot, counts = np.unique(sidereal, return_inverse=True, return_counts=True)
+        # `order` lists the blocks slot by slot, and ends with the index for padding. Row m of `blocks` takes the m-th
+        # block of each slot, or that padding if the slot has fewer.
         member, order = np.arange(counts.max())[:, None], np.append(np.argsort(slot, kind="stable"), len(slot))
         blocks = order[np.where(member < counts, np.cumsum(counts) - counts + member, -1)].astype(np.int32)
-        position, tensor = (
-            (np.apply_along_axis(partial(np.bincount, slot), 2, x) / counts).astype(np.float32)
-            for x in (sites.geocentric_position, sites.tensor)
-        )
+        position, tensor = (_mean_by_slot(x, slot, counts) for x in (sites.geocentric_position, sites.tensor))
         self._positions, nearest = _positions(model.alpha, model.delta, spacing), np.cos(APART * spacing)
         self._fold = upload(SiderealFold(blocks, position, tensor, self._positions, nearest))
         # The epochs are spread evenly in the weight of the data.
@@ -102,9 +110,10 @@ class SkyMap:
         self._most_starts = min(max(SAMPLES_OF_STARTS // data.level.size, FEWEST_STARTS), MOST_STARTS)
 
     def scan(self, data: CoherentData, source: Vector, added: InjectionSlot) -> SkyScan:
+        """Read the data along the source's track once, and return its z and the likeliest positions on the sky."""
         metric, compensation = self._refit(source)
-        fixed = {"timing": self._space.timing, "lengths": tuple(stage.blocks for stage in data.stages)}
-        z, position, evidence = data.call(_sky_scan, added, (self._fold,), (source, metric), **fixed)
+        spec = ScanSpec(self._space.timing, tuple(stage.blocks for stage in data.stages))
+        z, position, evidence = data.call(_sky_scan, added, (self._fold,), (source, metric), spec=spec)
         return SkyScan(source, z, position, evidence, compensation)
 
     def starts(self, scan: SkyScan, thorough: bool) -> Iterator[Vector]:
@@ -118,9 +127,10 @@ class SkyMap:
         lowest = -np.inf if thorough else scan.evidence[0] + LEAST_EVIDENCE
         for position in scan.position[scan.evidence > lowest][:most]:
             start = source
-            if position:
+            if position:  # Position 0 is the source's own.
                 x, y, z = towards = self._positions[position - 1]
-                start = source + scan.compensation @ (towards - sky_frame(source[1], source[2], np)[0])
+                start = source + scan.compensation @ (towards - source_frame(source, np)[0])
+                # An angle that the search held fixed keeps its value.
                 start[1:3] = np.where(free, (math.atan2(y, x), math.asin(z)), source[1:3])
             yield self._space.within_bounds(start)
 
@@ -132,10 +142,13 @@ class SkyMap:
         remains is Δn G Δn, in bins².
         """
         space, t_coh = self._space, self._space.region.model.run.t_coh
-        others = tuple(k for k in space.moving(False) if k not in (1, 2))
-        limits, steps = space.limits(source, others, ()), np.eye(len(source))[list(others)]
+        # These are f0 and the other searched parameters, without α and δ.
+        others = tuple(k for k in space.moving(with_freed=False) if k not in (1, 2))
+        limits, steps = space.limits(source, others, freed=()), np.eye(len(source))[list(others)]
         nudged = source + np.concatenate([0 * steps[:1], steps * limits.nudge[:, None]])
+        # These are frequencies at the barycentre: row 0 for the source, and then a row for each nudged parameter.
         tracks = nudged[:, :1] + space.timing.frequency(space.timing.named(nudged.T[..., None]), self._t, np)
+        # Both are changes of the track in bins: `slopes` per width of a parameter, and `doppler` per unit of Δn.
         slopes = (tracks[1:] - tracks[0]) * (t_coh * limits.width / limits.nudge)[:, None]
         doppler = tracks[0] * t_coh * self._velocity
         shared = slopes @ doppler.T / EPOCHS
@@ -145,19 +158,13 @@ class SkyMap:
 
 @data_kernel
 def _sky_scan(
-    stream: BlockStream,
-    added: AddedSignal,
-    fold: SiderealFold,
-    source: Vector,
-    metric: Float[Array, "3 3"],
-    *,
-    timing: TimingModel,
-    lengths: tuple[int, ...],
+    stream: BlockStream, added: AddedSignal, fold: SiderealFold, source: Vector, metric: SkyMetric, *, spec: ScanSpec
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Return the `z`, `position` and `evidence` of a `SkyScan`. The `metric` is the G of `SkyMap._refit`."""
-    samples = read_samples(timing, stream, source, arrival(timing, stream.sites, source), added)
-    own = sky_frame(source[1], source[2], jnp)[:1]
+    """Return the `z`, `position` and `evidence` of a `SkyScan`."""
+    samples = read_samples(spec.timing, stream, source, arrival(spec.timing, stream.sites, source), added)
+    own = source_frame(source, jnp)[:1]
     positions = jnp.concatenate([own, fold.positions])
+    # This is the squared distance, in bins², from the source's track to the best track at each position.
     squares = (((positions - own) @ metric) * (positions - own)).sum(axis=1).astype(jnp.float32)
     near = lax.top_k(-squares, min(MOST_POSITIONS, len(squares)))[1]
     positions, squares = fusion_barrier((positions[near], squares[near]))
@@ -169,7 +176,8 @@ def _sky_scan(
         return jnp.where(positions @ positions[best] > fold.nearest, -jnp.inf, left), (near[best], left[best])
 
     evidence = jnp.where(squares < FURTHEST_BINS**2, evidence, -jnp.inf)
-    return z_in_segments(samples, lengths, jnp), *lax.scan(pick, evidence, length=MOST_STARTS + EXTRA_STARTS)[1]
+    # The scan picks the starts one after another, and returns their positions and their evidence.
+    return z_in_segments(samples, spec.lengths, jnp), *lax.scan(pick, evidence, length=MOST_STARTS + EXTRA_STARTS)[1]
 
 
 def _z_on_sky(
@@ -182,26 +190,36 @@ def _z_on_sky(
     """
 
     def folded(values: Float[Array, " block"]) -> Float[Array, " slot"]:
+        """Sum the values of the blocks in each slot. The appended zero is what the padding reads."""
         return loops.read(fusion_barrier(jnp.pad(values, (0, 1))), fold.blocks).sum(axis=0)
 
     basis = polarisations(jnp.arctan2(positions[:, 1], positions[:, 0]), positions[:, 2], jnp)
+    # The axes of the result are the detector, a or b, the position, and the slot.
     patterns = jnp.einsum("pcn,dcs->dpns", fusion_barrier(basis.astype(jnp.float32)), fold.tensor)
     shift = (source[0] * (positions - own)).astype(jnp.float32)
     real, imag, variance = samples.real, samples.imag, samples.variance
-    neighbours = fusion_barrier((_neighbour_sum(real, 1), _neighbour_sum(imag, 1), _neighbour_sum(variance, 2)))
+    sums = _neighbour_sum(real, power=1), _neighbour_sum(imag, power=1), _neighbour_sum(variance, power=2)
+    near_real, near_imag, near_variance = fusion_barrier(sums)
     total = noise = jnp.zeros(len(positions), jnp.float32)
     for i, j in combinations_with_replacement(range(len(real)), 2):
         overlap = fusion_barrier(patterns[i, 0] * patterns[j, 0] + patterns[i, 1] * patterns[j, 1])
         # Simultaneous samples share all their windows, but a sample's product with itself is left out.
         same = 0 if i == j else BLOCKS
-        x, y = neighbours[0][j] + same * real[j], neighbours[1][j] + same * imag[j]
-        if same:
+        x, y = near_real[j] + same * real[j], near_imag[j] + same * imag[j]
+        # x + iy sums the partners in detector j. Two detectors count twice, as (i, j) and (j, i). Within one detector
+        # the phase does not depend on the position.
+        if i != j:
             turns = shift @ (fold.geocentric_position[i] - fold.geocentric_position[j])
             cos, sin = fusion_barrier([2 * overlap * part for part in phasor(turns)])
             total += sin @ folded(imag[i] * x - real[i] * y)
-        total += (cos if same else overlap) @ folded(real[i] * x + imag[i] * y)
-        noise += (2 if same else 1) * overlap**2 @ folded(variance[i] * (neighbours[2][j] + same**2 * variance[j]))
+        total += (cos if i != j else overlap) @ folded(real[i] * x + imag[i] * y)
+        noise += (2 if i != j else 1) * overlap**2 @ folded(variance[i] * (near_variance[j] + same**2 * variance[j]))
     return total / jnp.sqrt(noise + 1e-30)
+
+
+def _mean_by_slot(values: Array, slot: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Average the `values[detector, component, block]` over each slot. `counts` is the number of blocks in each."""
+    return (np.apply_along_axis(partial(np.bincount, slot), 2, values) / counts).astype(np.float32)
 
 
 def _neighbour_sum(values: PerSample, power: int) -> PerSample:
@@ -215,6 +233,7 @@ def _positions(alpha: Range, delta: Range, spacing: float) -> Directions:
     """Return a grid of unit vectors about `spacing` radians apart, over these ranges of α and δ."""
 
     def middles(ends: Range, scale: float) -> np.ndarray:
+        """Return the middles of equal parts of a range, whose length on the sky is `scale` times that in the angle."""
         count = max(1, round((ends[1] - ends[0]) * scale / spacing))
         return ends[0] + (np.arange(count) + 0.5) / count * (ends[1] - ends[0])
 

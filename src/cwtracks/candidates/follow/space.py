@@ -56,6 +56,7 @@ class ParameterSpace:
     def freeable(self) -> tuple[Names, ...]:
         """The groups of parameters that a real source has, and that the search held fixed."""
         held = {name for name, length in self.ranges.items() if not length}
+        # A user's own model can gain only f1, and an orbit of size zero has no shape.
         if not self.timing.is_standard:
             held &= {"f1"}
         elif self.ranges.get("asini") == 0 == self._bounds["asini"][1]:
@@ -64,6 +65,7 @@ class ParameterSpace:
 
     @cached_property
     def all_freed(self) -> Names:
+        """The names in all `freeable` groups."""
         return tuple(name for group in self.freeable for name in group)
 
     @cached_property
@@ -72,9 +74,12 @@ class ParameterSpace:
         region, run = self.region, self.region.model.run
         u = uniform(0, np.arange(SAMPLED_TRACKS)[:, None], np.arange(len(region.axes)))
         t, rates = (jittered_fractions(SAMPLED_TIMES) - 0.5) * run.duration, [0.0]
+        # For each searched axis but the sky and f0, compare tracks a small step apart along it. The rate is the change
+        # of their gap per second, over the gap itself.
         for k in (k for k, length in enumerate(region.lengths[:-1]) if k >= 2 and length):
             step = np.eye(len(region.axes))[k] * OWN_NUDGE / max(region.lengths[k], 1)
             near = ({name: x[:, None] for name, x in region.from_unit(v).items()} for v in (u, np.minimum(u + step, 1)))
+            # The track is taken without the Doppler shift, at the times t and one coherence time later.
             first, second = ([region.model.track(p, at, 0 * t, np) for at in (t, t + run.t_coh)] for p in near)
             now, later = np.subtract(second, first).reshape(2, -1)
             # Medians keep a single jump in a track from counting.
@@ -84,6 +89,7 @@ class ParameterSpace:
     @cached_property
     def column_names(self) -> list[str]:
         """The names of the model's columns, followed by those of the parameters that may be freed."""
+        # The tables give the orbit's shape as ecc and argp.
         extra = ({"kappa": "ecc", "eta": "argp"}.get(name, name) for name in self.all_freed)
         return list(dict.fromkeys([*self.region.model.columns, *extra]))
 
@@ -115,8 +121,10 @@ class ParameterSpace:
     def steps(self, source: Vector) -> dict[str, float]:
         """Return the change in each parameter that moves the track by about a bin."""
         run, p = self.region.model.run, self.timing.named(np.abs(source))
+        # f1 moves the frequency by f1 T over the duration T, and f2 by f2 (T/2)² / 2 from the middle to an end.
         steps = {"f1": 1 / (run.t_coh * run.duration), "f2": 8 / (run.t_coh * run.duration**2)}
         for axis in self.region.axes:
+            # This is the number of resolution steps per unit of the parameter, at this source.
             density = axis.density * math.prod(p.get(name, 1.0) ** power for name, power in axis.exponents.items())
             steps[axis.name] = 1 / max(density, 1e-30)
         steps["delta"] = steps["alpha"]
@@ -128,11 +136,13 @@ class ParameterSpace:
         """Return the `Limits` of the `moving` parameters, for a fit that starts at `source`."""
         steps, width = self.steps(source), np.minimum(self.lengths(source, freed), self._linear_ranges)
         width[0] = FREE_HZ
+        # A nudge is a fraction of the step, or of the width if that is less. A fixed parameter has a width of zero.
         nudge = np.minimum([steps[name] for name in self.timing.names], np.where(width, width, math.inf))
         nudge *= EXACT_NUDGE if self.timing.is_standard else OWN_NUDGE
         return Limits(*np.array([width, nudge, *self._ends])[:, moving])
 
     def within_bounds(self, source: Vector) -> Vector:
+        """Return the source with each parameter clipped to what a fit may give it."""
         return np.asarray(np.minimum(np.maximum(source, self._ends[0]), self._ends[1]))
 
     @cached_property
@@ -141,6 +151,7 @@ class ParameterSpace:
         linear = {"alpha": LINEAR_SKY, "delta": LINEAR_SKY}
         linear |= {axis.name: LINEAR_ANGLE for axis in self.region.axes[2:] if axis.angle}
         if self.timing.is_standard:
+            # A change Δ in the orbit's angular frequency turns its phase by Δ × duration / 4 on average.
             linear["omega"] = 4 * LINEAR_ANGLE / self.region.model.run.duration
         return np.array([linear.get(name, math.inf) for name in self.timing.names])
 
@@ -163,4 +174,5 @@ class ParameterSpace:
 
     @cached_property
     def _bounds(self) -> dict[str, tuple[float, float]]:
+        """The ends of each range in the search."""
         return {axis.name: axis.bounds for axis in self.region.axes}

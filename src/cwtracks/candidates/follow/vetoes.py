@@ -59,6 +59,7 @@ def in_one_detector(fit: SignalFit, z: float, variance_per_z: float, obviously: 
     observed, expected = (shares.sum(axis=1) for shares in fit.shares)
     least = OBVIOUS_SHARE if obviously else LEAST_SHARE
     # A detector's share includes its products with the other detectors, which lowers the scatter of the share.
+    # The factors 0.6 and 1/4 allow for that, in the variance 1 + variance_per_z × z that z itself has.
     variance = 0.6 + variance_per_z * z / 4
     return any(_falls_short(*part, z, variance, least) for part in zip(observed, expected, strict=True))
 
@@ -66,9 +67,11 @@ def in_one_detector(fit: SignalFit, z: float, variance_per_z: float, obviously: 
 def in_short_time(fit: SignalFit, z: float, variance_per_z: float) -> bool:
     """Return whether the stretches of time, without the loudest few, give far less than their expected share."""
     observed, expected = (shares.sum(axis=0) for shares in fit.shares)
+    # Each block goes to a stretch by the expected share that has built up at its middle.
     stretch = np.clip((np.cumsum(expected) - expected / 2) * STRETCHES, 0, STRETCHES - 1).astype(np.int64)
     observed, expected = (np.bincount(stretch, shares, STRETCHES) for shares in (observed, expected))
     rest = np.argsort(observed - expected)[:-DROPPED]
+    # At full coherence a share is linear in the stretch's amplitude while z is quadratic, hence a quarter of the term.
     variance = 1 + variance_per_z * z / (4 if fit.stage.fully_coherent else 1)
     bias = SELECTION_BIAS * math.sqrt(variance) / z
     return _falls_short(observed[rest].sum() + bias, expected[rest].sum(), z, variance, LEAST_SHARE)
@@ -76,6 +79,7 @@ def in_short_time(fit: SignalFit, z: float, variance_per_z: float) -> bool:
 
 def _falls_short(observed: float, expected: float, z: float, variance: float, least: float) -> bool:
     """Return whether a share of z is below `least` times the `expected` share, and by more than noise explains."""
+    # `variance` is that of the whole z. A part's departure from its share s of the whole has s (1 - s) times that.
     deviation = math.sqrt(max(expected * (1 - expected), 0) * variance)
     return bool(observed * z < min(least * expected * z, expected * z - SIGMAS * deviation))
 
@@ -112,12 +116,15 @@ def line_on_track(fit: SignalFit, stages: list[CoherenceStage], is_unmistakable:
     shorter = [min(stages, key=lambda stage: abs(math.log(stage.seconds / seconds))) for seconds in TESTED_SECONDS]
     track, reason = fit.track, ""
     for stage in [fit.stage, *(each for each in shorter if each.seconds < fit.stage.seconds)]:
-        expected, z = line_likeness(fit, stage), rough_z(track, stage)
+        likeness, z = line_likeness(fit, stage), rough_z(track, stage)
+        # Putting the Earth's rotation back into the samples turns a line on the track into a steady sinusoid.
         line = _loudest_line(SignalFit(track, stage), track.values * track.rotation)
-        allowed = EXCESS * expected * z + EXCESS_SIGMAS * math.sqrt(1 + line.variance_per_z * max(expected * z, 0))
-        if line.z > max(line.z_of_noise, allowed if expected > RIVAL_SHARE else min(allowed, z)):
+        # A true signal gives the line likeness × z. Unless the two are alike, the line must not beat the candidate
+        # either.
+        allowed = EXCESS * likeness * z + EXCESS_SIGMAS * math.sqrt(1 + line.variance_per_z * max(likeness * z, 0))
+        if line.z > max(line.z_of_noise, allowed if likeness > RIVAL_SHARE else min(allowed, z)):
             return DOPPLER_OFF
-        alike = expected > RIVAL_SHARE or line.z > (1 + expected) / 2 * z - CLEAR_Z
+        alike = likeness > RIVAL_SHARE or line.z > (1 + likeness) / 2 * z - CLEAR_Z
         if stage is fit.stage and alike and not is_unmistakable:
             reason = LIKE_A_LINE
     return reason
@@ -128,13 +135,14 @@ def line_likeness(fit: SignalFit, stage: CoherenceStage) -> float:
 
     The ratio is near 1 if the data cannot tell the two apart.
     """
-    track, (first, second) = fit.track, fit.amplitudes.astype(np.complex64)
-    signal = track.samples.response * (first * track.samples.a + second * track.samples.b)
+    track, (of_a, of_b) = fit.track, fit.amplitudes.astype(np.complex64)
+    signal = track.samples.response * (of_a * track.samples.a + of_b * track.samples.b)
     line = _loudest_line(SignalFit(track, stage), signal * track.rotation)
     return float(line.z / max(rough_z(track, stage, signal), 1e-30))
 
 
 def _spans_a_day(stage: CoherenceStage) -> bool:
+    """Return whether the stage's windows hold a whole turn of the Earth, or else all the data."""
     return stage.fully_coherent or stage.seconds >= DAY
 
 
@@ -154,16 +162,24 @@ def _loudest_line(fit: SignalFit, values: ComplexSamples) -> LineFit:
     n, samples = fit.stage.blocks, fit.track.samples
     response, variance = (in_segments(x, n) for x in (samples.response, samples.variance))
     size = fft.next_fast_len(PADDING * n)
+    # The axes are detector, segment and frequency. `power` sums the segments, without each sample's product with
+    # itself.
     spectra = fft.fft(in_segments(values, n), size)
     power = (spectra.real**2 + spectra.imag**2).sum(axis=1) - (np.abs(values) ** 2).sum(axis=1, keepdims=True)
     best, excess = power.argmax(axis=1), power.max(axis=1)
+    # These sum over pairs of distinct samples in a segment. They give the power of a unit sinusoid, and the variance of
+    # the power in noise.
     gain, noise = ((x.sum(axis=2) ** 2).sum(axis=1) - (x**2).sum(axis=(1, 2)) + 1e-30 for x in (response, variance))
     amplitude = spectra[np.arange(len(best)), :, best] / (response.sum(axis=2) + 1e-30)
     wave = response * amplitude[..., None] * np.exp(2j * np.pi * best[:, None, None] * np.arange(n) / size)
+    # About n frequencies are independent. A standardised sum of m exponential variables exceeds √(2L) + L / √m with a
+    # chance below exp(-L). That gives `z_of_noise`, with L = `log_trials` and a term for each segment.
     log_trials = math.log(n) + RARE
     z = float(excess.sum() / np.sqrt(noise.sum()))
     if len(values) > 1 and not _spans_a_day(fit.stage):
         # Over hours, a line that all detectors share at a fixed difference in phase adds coherently, as a signal does.
+        # The terms off the diagonals of `products` and `pairs` are what two detectors add to the power and its
+        # variance.
         shared = spectra[:, :, power.sum(axis=0).argmax()]
         products, pairs = shared @ shared.conj().T, variance.sum(axis=2) @ variance.sum(axis=2).T
         together = power.sum(axis=0).max() + np.abs(products).sum() - np.trace(products).real
