@@ -70,20 +70,22 @@ class ColumnMeaning:
         return UNITS.get(self.quantity, {}).get(_key(self.unit))
 
 
-def meaning_of(heading: object, own: Sequence[str]) -> ColumnMeaning | None:
+def meaning_of(heading: object, model_columns: Sequence[str]) -> ColumnMeaning | None:
     """Return the quantity and the unit that a heading names, or None if it names no parameter of the track.
 
-    `own` lists the model's columns, whose names take precedence over the aliases.
+    The names of the `model_columns` take precedence over the aliases.
     """
-    if heading in own:
+    if heading in model_columns:
         return ColumnMeaning(str(heading), "")
     name, unit = split_unit(str(heading).strip())
-    quantities = QUANTITIES | {_key(column): column for column in own}
+    quantities = QUANTITIES | {_key(column): column for column in model_columns}
     words = re.split(r"[\s_/]+", name)
+    # Take ever fewer of the first words as the quantity, and the rest as its unit: "orbit period days" splits 2 + 1.
     for count in range(len(words), 0, -1):
         key, ending = _key("".join(words[:count])), " ".join(words[count:])
         if (key in quantities or UNSUPPORTED.fullmatch(key)) and (not ending or _key(ending) in ENDINGS):
-            return ColumnMeaning(quantities.get(key, key), unit or ending, key in NO_USUAL_UNIT and key not in own)
+            needs_unit = key in NO_USUAL_UNIT and key not in model_columns
+            return ColumnMeaning(quantities.get(key, key), unit or ending, needs_unit)
     return None
 
 

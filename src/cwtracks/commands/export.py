@@ -33,9 +33,10 @@ def export(model: Model, row: dict[str, Any]) -> dict[str, Any]:
     An eccentric orbit also gets `slices`, which cover its ranges of argp and tp more tightly than a single box does.
     """
     found = {name: (row[f"{name}_low"], row[f"{name}_high"]) for name in (*NAMES, "tasc") if f"{name}_low" in row}
-    binary = found.get("asini", (0, 0))[1] > 0
+    binary = "asini" in found and row["asini_high"] > 0
     if not binary:  # LALSuite refuses a period if asini is zero.
         found = {name: ends for name, ends in found.items() if name not in ORBIT}
+    # The parameters that the model lacks are fixed at zero. Neither program takes tasc, so it is not among the ranges.
     ranges = dict.fromkeys(("f1", "f2", "ecc", "argp") if binary else ("f1", "f2"), (0.0, 0.0))
     ranges |= {name: ends for name, ends in found.items() if name in NAMES}
     ranges["alpha"], ranges["delta"] = _sky(found["alpha"], found["delta"])
@@ -66,6 +67,7 @@ def _slices(tasc: Range, argp: Range, period: Range) -> list[dict[str, Range]]:
     The search constrains tasc, but both programs take only independent ranges of argp and tp, which are correlated.
     Each slice is narrow enough that argp widens tp by no more than tasc's own width, as far as MOST_SLICES allows.
     """
+    # A change of argp by `step` moves tp by step × period / 2π. `turn` is the last multiple of 2π up to argp's end.
     step = max(TWO_PI * (tasc[1] - tasc[0]) / period[1], TWO_PI / MOST_SLICES)
     turn = TWO_PI * math.floor(argp[1] / TWO_PI)
     # No slice crosses 2π, because PyFstat's `generate_loudest` hands its best argp to ComputeFstatistic_v2.
@@ -104,6 +106,7 @@ def _prior(ends: Range) -> dict[str, Any] | float:
 
 
 def _priors(ranges: dict[str, Range]) -> dict[str, Any]:
+    """Return the prior of each parameter, under PyFstat's name for it."""
     return {NAMES[name][0]: _prior(ends) for name, ends in ranges.items()}
 
 
@@ -111,5 +114,6 @@ def _options(ranges: dict[str, Range]) -> dict[str, float]:
     """Return each range as two options of ComputeFstatistic_v2: its start, and its width as `...Band`."""
     options: dict[str, float] = {}
     for name, (low, high) in ranges.items():
-        options |= {NAMES[name][1]: low, f"{NAMES[name][1]}Band": high - low}
+        _, option = NAMES[name]
+        options |= {option: low, f"{option}Band": high - low}
     return options

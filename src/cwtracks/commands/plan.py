@@ -27,6 +27,7 @@ def make_plan(campaign: Campaign) -> dict[str, Any]:
     data_summary, curves = campaign.data_summary, stated_noise(campaign)
     bands = [band_plan(campaign, band, curves) for band in campaign.bands.values()]
     total = {key: sum(band[key] for band in bands) for key in SUMMED}
+    # Add the stages whose jobs belong to no one band, such as the report.
     others = [stage.of(campaign).cost for stage in pipeline.other_stages()]
     total["all_jobs"] += sum(cost.jobs for cost in others)
     total["disk_gb"] += sum(cost.disk_bytes for cost in others) / 1e9
@@ -77,14 +78,12 @@ def band_plan(campaign: Campaign, band: Band, curves: dict[str, ASD]) -> dict[st
 
 def _band_forecast(band: Band, curves: dict[str, ASD]) -> dict[str, Any]:
     """Return the band's expected mismatch, depth and h0, and the oversampling to use if its bank is too sparse."""
-    data_summary, counts = band.data_summary, list(band.data_summary.n_sfts.values())
-    levels = np.array(
-        [float(curves[name](sum(band.region.band) / 2)) if curves else 1.0 for name in data_summary.n_sfts]
-    )
-    sqrt_sn = float(np.average(levels**-2, weights=counts) ** -0.5)
-    sensitivity = band.expected_sensitivity(
-        weights=dict(zip(data_summary.n_sfts, (sqrt_sn / levels) ** 2, strict=True))
-    )
+    n_sfts, centre = band.data_summary.n_sfts, sum(band.region.band) / 2
+    # Each detector's √Sn is taken at the band's centre. If the noise is unknown, the detectors count as equal.
+    levels = np.array([float(curves[name](centre)) if curves else 1.0 for name in n_sfts])
+    # Sn is the harmonic mean over all SFTs, and a detector's weight is Sn over its own PSD.
+    sqrt_sn = float(np.average(levels**-2, weights=list(n_sfts.values())) ** -0.5)
+    sensitivity = band.expected_sensitivity(weights=dict(zip(n_sfts, (sqrt_sn / levels) ** 2, strict=True)))
     expected, usual = forecast(band.engine, sensitivity), sensitivity.usual_mismatch
     thin = expected.mismatch > SPARSE_MISMATCH * usual
     return {

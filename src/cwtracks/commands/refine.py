@@ -31,13 +31,13 @@ def refine_candidates(campaign: Campaign, candidates: pd.DataFrame, progress: Pr
     for stray in set(candidates["band"]) - {low for low, _ in campaign.config.bands.ranges}:
         raise InputError(f"A candidate is of the band at {stray} Hz, which this config lacks. Use its own config.")
     for band in campaign.bands.values():
-        mine = np.flatnonzero(candidates["band"].to_numpy() == band.region.band[0])
-        if not len(mine):
+        in_band = np.flatnonzero(candidates["band"].to_numpy() == band.region.band[0])
+        if not len(in_band):
             continue
         statistic = statistic_of(campaign, band)
-        for row in progress(mine.tolist()):
+        for row in progress(in_band.tolist()):
             box = int(candidates["box"].iloc[row])
-            address = (campaign.config.seed, band_key(band.region.band), box)
+            address = (campaign.config.seed, band_key(band.region.band), box)  # It seeds the random numbers.
             for peak in find_peaks(statistic, band.region, take(p, [row]), band.extent.roemer_error, *address):
                 rows.append({"band": band.region.band[0], "box": box, **_describe(statistic, peak)})
     if not rows:
@@ -65,8 +65,8 @@ def write_follow_up(campaign: Campaign, top: int | None, progress: ProgressBar) 
 def _describe(statistic: DetectionStatistic, peak: RefinedPeak) -> dict[str, float]:
     """Return a peak's parameters and scores, and the ranges of the templates that the data cannot tell from it."""
     model, scores = statistic.model, statistic.score(peak.p)
-    row = {name: value[0] for name, value in model.to_columns(peak.p).items()}
-    row |= {name: x[0] for name, x in (scores.columns | {"z": scores.z}).items()}
+    row = {name: values[0] for name, values in {**model.to_columns(peak.p), **scores.columns, "z": scores.z}.items()}
+    # The cloud is a sample of the templates that fit the data about as well as the peak does.
     cloud = model.to_columns(peak.cloud)
     # `to_columns` wraps α at 2π, which would tear a range apart, so α is taken relative to the peak.
     cloud["alpha"] = row["alpha"] + (peak.cloud["alpha"] - peak.p["alpha"])

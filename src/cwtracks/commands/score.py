@@ -51,13 +51,15 @@ def data_of(campaign: Campaign, band: Band, bins: Bins, with_sfts: bool) -> tupl
         stored = prepared.read_sfts(job.path("sfts")) if "sfts" in kinds else None
         return prepared.read_spectrogram(job.path("spectrogram")), stored
     data, strain_sfts = campaign.config.data, [each.path("strain_sfts") for each in strain.STAGE.jobs(campaign, band)]
+    # Strain is read from the SFTs that the stage `strain` has made of it, so all of those must exist.
     if not campaign.data_summary.on_disk or (data.strain and not (strain_sfts and all(map(Path.exists, strain_sfts)))):
         raise InputError(
             f"data: there are no current SFTs at {band.name} Hz. Fetch the data. With strain, run that band first, "
             "and again after changing the strain or its settings."
         )
-    if bins[0] < 0 or 8 * band.n_sfts * bins[1] > MAX_BAND_BYTES:
-        raise InputError(f"The tracks at {band.name} Hz cover {bins[1]:,} bins, too many to read. Check the units.")
+    first_bin, n_bins = bins
+    if first_bin < 0 or 8 * band.n_sfts * n_bins > MAX_BAND_BYTES:  # A complex64 value takes 8 bytes.
+        raise InputError(f"The tracks at {band.name} Hz cover {n_bins:,} bins, too many to read. Check the units.")
     require_bins(campaign.data_summary, *bins)
     with TemporaryDirectory() as scratch:
         verify(data, campaign.layout.existing_cache or Path(scratch))
@@ -72,6 +74,8 @@ def by_band(campaign: Campaign, model: Model, p: Templates) -> Iterator[tuple[Ba
     weights as in the search. The band's other templates come as a second group, with the bins that their tracks need.
     """
     width, starts = campaign.config.bands.width, np.array([low for low, _ in campaign.config.bands.ranges])
+    # Each f0 belongs to the nearest band that starts below it, or else to the first. If f0 lies outside that band,
+    # it gets one that the config lacks, a whole number of widths away. Rounding to 1 nHz removes float errors.
     below = starts[np.maximum(np.searchsorted(starts, p["f0"], side="right") - 1, 0)]
     start = np.round(below + np.floor((p["f0"] - below) / width) * width, 9)
     for low in np.unique(start):
@@ -81,6 +85,7 @@ def by_band(campaign: Campaign, model: Model, p: Templates) -> Iterator[tuple[Ba
         if within.any():
             yield band, band.bins, rows[within]
         if not within.all():
+            # Read one bin to spare on each side of the tracks, and the wings of the running median.
             first, last = lowest[~within].min() - 1, highest[~within].max() + 1
             bins = int(first) - WING, int(last - first) + 1 + 2 * WING
             yield band, _with_room_to_clean(campaign, band, bins), rows[~within]
@@ -92,7 +97,7 @@ def _with_room_to_clean(campaign: Campaign, band: Band, bins: Bins) -> Bins:
     Among only a few bins, the removal of one line would leave too few for the running median.
     """
     first = min(bins[0], band.bins[0])
-    wider = first, max(sum(bins), sum(band.bins)) - first
+    wider = first, max(sum(bins), sum(band.bins)) - first  # The sum of a first bin and a number of bins is the end.
     with suppress(InputError):
         require_bins(campaign.data_summary, *wider)
         return wider if campaign.config.data.clean else bins
@@ -111,7 +116,7 @@ def score_table(
         statistic = statistic_of(campaign, band, bins)
         for part in progress(np.array_split(rows, len(rows) // ROWS_AT_ONCE + 1)):
             found = statistic.score(take(p, part))
-            out[part] = np.stack([*found.columns.values(), found.z], axis=1)
+            out[part] = np.stack([*found.columns.values(), found.z], axis=1)  # power, number count and z
     scores, model = pd.DataFrame(out, table.index, ["power", "number_count", "z"]), campaign.model
     given = {meaning.quantity for name in (*table, *table.index.names) if (meaning := meaning_of(name, model.columns))}
     is_assumed = "ref_time" not in given and has_spin_down(model.columns)
@@ -120,11 +125,15 @@ def score_table(
 
 def _bin_range(model: Model, p: Templates, tsft: float) -> Float[np.ndarray, "2 template"]:
     """Return the lowest and the highest bin that each template's track could touch, at any position on the sky."""
+    # Sample the run at both ends and at 510 times between, in seconds from its middle. The times are irregular, so
+    # that they cannot keep step with an orbit.
     t = (np.concatenate([[0, 1], jittered_fractions(510)]) - 0.5) * model.run.duration
     ends = np.empty((2, len(p["f0"])))
     for first in range(0, ends.shape[1], ROWS_AT_ONCE):
         rows = slice(first, first + ROWS_AT_ONCE)
         part = {name: value[rows, None] for name, value in p.items()}
-        low, high = (part["f0"] + model.track(part, t, sign * MAX_SPEED + 0 * t, np) for sign in (-1, 1))
+        # `track` gives the frequency less f0. Its third argument is the detector's v/c towards the source at each time,
+        # which is set here to the extremes of the Earth's motion.
+        low, high = (part["f0"] + model.track(part, t, np.full_like(t, v), np) for v in (-MAX_SPEED, MAX_SPEED))
         ends[:, rows] = low.min(axis=1), high.max(axis=1)
-    return np.floor(ends * tsft + 0.5)
+    return np.floor(ends * tsft + 0.5)  # the nearest bin

@@ -56,29 +56,30 @@ def read_templates(path: Path, model: Model) -> tuple[pd.DataFrame, pd.DataFrame
     The second has only the columns that describe the track, as numbers where the model needs them. It gets a column
     `ref_time` if the file states a reference time only in its comments.
     """
-    own = model.columns
-    cells = read_cells(path, lambda name: meaning_of(name, own))
+    model_columns = model.columns
+    cells = read_cells(path, lambda name: meaning_of(name, model_columns))
     # The output has no row of units, so a unit that changes the values moves into the column's heading.
     for name, unit in cells.attrs["units"].items():
-        meaning = meaning_of(name, own)
+        meaning = meaning_of(name, model_columns)
         if meaning and unit.strip("[]()-") and replace(meaning, unit=unit).scale != meaning.scale:
             cells = cells.rename(columns={name: f"{name} [{unit.strip('[]()')}]"})
-    meanings = {name: meaning for name in cells if (meaning := meaning_of(name, own))}
+    meanings = {name: meaning for name in cells if (meaning := meaning_of(name, model_columns))}
     quantities = {meaning.quantity for meaning in meanings.values()}
-    needed = {*own, "ref_time", *(ORBIT if "tp" in quantities and "tasc" in own else ())}
+    # If tp stands for the model's tasc, the conversion needs the whole orbit.
+    needed = {*model_columns, "ref_time", *(ORBIT if "tp" in quantities and "tasc" in model_columns else ())}
     numbers = cells[list(meanings)].copy()
     for name, meaning in meanings.items():
         if meaning.quantity in needed:
             numbers[name] = column_floats(cells, name, dates=meaning.quantity in TIMES)
     stated = {to_gps(time.upper()) for time in STATED_TIME.findall(NEXT_ARGUMENT.sub("", cells.attrs["notes"]))}
     if stated and "ref_time" not in quantities:
-        if max(stated) - min(stated) > 1:
-            raise InputError(
-                f"{path}: its comments state several reference times, from {min(stated):.15g} to {max(stated):.15g}. "
-                "Add a column ref_time, or keep the rows of each in a file of their own."
-            )
+        if max(stated) - min(stated) > 1:  # Times within a second count as the same one, rounded differently.
+            times = f"several reference times, from {min(stated):.15g} to {max(stated):.15g}"
+            remedy = "Add a column ref_time, or keep the rows of each in a file of their own."
+            raise InputError(f"{path}: its comments state {times}. {remedy}")
         numbers["ref_time"] = max(stated)
         warn_once(f"{path}: ref_time is {max(stated):.15g}, as its comments state.")
+    # `counted_in` is the word, such as "line", by which error messages refer to the index of a row.
     numbers.attrs = {"counted_in": cells.attrs["counted_in"]}
     return cells, numbers
 
@@ -88,19 +89,19 @@ def parameters(model: Model, table: pd.DataFrame, source: str) -> Templates:
 
     A column that the config fixes may be left out, and tp may stand for tasc. `source` names the table in messages.
     """
-    given, own = _Columns.of(table, model, source), model.columns
+    given = _Columns.of(table, model, source)
     given.refuse_unsupported(model)
-    columns = {name: given.values(name) for name in own if name in given.headings}
+    columns = {name: given.values(name) for name in model.columns if name in given.headings}
     fixed = {name: value for name, value in _fixed_columns(model).items() if name not in columns}
     columns |= {name: np.full(len(table), value) for name, value in fixed.items()}
-    if "tp" in given.headings and "tp" not in own and {"tasc", "period"} <= {*own} and "period" in columns:
+    # Derive the model's tasc from the table's tp. That needs the period; if it is missing, the error below says so.
+    if "tp" in given.headings and "tp" not in model.columns and "tasc" in model.columns and "period" in columns:
         columns["tasc"] = _ascending_node(given, columns)
-    for name in own:
-        if name not in columns:
-            needed = ", ".join(name for name in own if name not in _fixed_columns(model))
-            raise InputError(f"{source} lacks the column {name}. The model needs {needed}.")
-    if "ref_time" in given.headings and "ref_time" not in own:
-        columns |= _at_reference_time(given, model, columns, "f1" in fixed)
+    if missing := [name for name in model.columns if name not in columns]:
+        needed = ", ".join(name for name in model.columns if name not in _fixed_columns(model))
+        raise InputError(f"{source} lacks the column {missing[0]}. The model needs {needed}.")
+    if "ref_time" in given.headings and "ref_time" not in model.columns:
+        columns |= _at_reference_time(given, model, columns, f1_fixed="f1" in fixed)
     elif "ref_time" not in given.headings and any(columns[name].any() for name in SPIN_DOWNS if name in columns):
         warn_once(
             f"{source} has a spin-down and no ref_time, so f0 is taken to hold at GPS {model.reference_time:.15g}, as "
@@ -108,7 +109,7 @@ def parameters(model: Model, table: pd.DataFrame, source: str) -> Templates:
         )
     for name, value in fixed.items():
         warn_once(f"{source} has no column {name}, so it is {value:.10g}, as the config fixes it.")
-    return model.from_columns({name: columns[name] for name in own})
+    return model.from_columns({name: columns[name] for name in model.columns})
 
 
 @dataclass(frozen=True)
@@ -121,13 +122,15 @@ class _Columns:
 
     @classmethod
     def of(cls, table: pd.DataFrame, model: Model, source: str) -> "_Columns":
-        own, index = model.columns, table.index
+        """Find the quantity that each of the table's columns holds. A named level of its index counts as a column."""
+        model_columns, index = model.columns, table.index
         levels = [pd.Series(index.get_level_values(k), name=name) for k, name in enumerate(index.names) if name]
         headings: dict[str, list[tuple[ColumnMeaning, pd.Series]]] = {}
         for column in [column for _, column in table.items()] + levels:
-            if meaning := meaning_of(column.name, own):
+            if meaning := meaning_of(column.name, model_columns):
                 headings.setdefault(meaning.quantity, []).append((meaning, column))
         for found in headings.values():
+            # Prefer the column that has the quantity's own name, and then one whose unit is known. False sorts first.
             found.sort(key=lambda each: (each[1].name != each[0].quantity, each[0].scale is None))
         return cls(table, source, headings)
 
@@ -150,6 +153,7 @@ class _Columns:
         # The tolerance allows for a second column that was rounded for display.
         slack = 1.0 if quantity in TIMES else np.abs(values) * (1e-6 if quantity == "f0" else 1e-3)
         for meaning, other in others:
+            # An angle such as `ra` without a unit may be in degrees or radians. The unit that fits most rows is taken.
             scales = {*ANGLE.values()} if meaning.needs_unit and not meaning.unit else {self._scale(meaning, other)}
             copy = self._numbers(other, quantity)
             agree = max((np.abs(copy * scale - values) <= slack for scale in scales), key=np.sum)
@@ -158,8 +162,10 @@ class _Columns:
 
     def refuse_unsupported(self, model: Model) -> None:
         """Raise InputError if the table has a value other than zero for a parameter that the model lacks."""
-        own = model.columns
-        harmless = {*own, "ref_time", *(ORBIT if "asini" in self.headings or {"tasc", "period"} <= {*own} else ())}
+        # The orbit's period, times and argp are harmless if the model has an orbit, or if the table has asini. A model
+        # without an orbit then refuses asini itself, unless it is zero.
+        has_orbit = {"tasc", "period"} <= set(model.columns)
+        harmless = {*model.columns, "ref_time", *(ORBIT if has_orbit or "asini" in self.headings else ())}
         for quantity in [quantity for quantity in self.headings if quantity not in harmless]:
             for _, column in self.headings[quantity]:
                 if not all(map(_is_zero, column.unique())):
@@ -168,10 +174,11 @@ class _Columns:
                         remedy = f"Give model.{quantity} a range, or drop"
                     raise InputError(
                         f"{self.source} has values of {column.name}, which this model lacks. {remedy} the column; "
-                        f"the model's are {', '.join(own)}."
+                        f"the model's are {', '.join(model.columns)}."
                     )
 
     def _scale(self, meaning: ColumnMeaning, column: pd.Series) -> float:
+        """Return the factor that converts a column to the model's unit, or raise InputError if there is none."""
         if meaning.scale is None:
             cause = f"is in {meaning.unit}, which is not converted" if meaning.unit else "has no unit"
             wording = VALID_VALUES.get(meaning.quantity, (None, "in the model's unit"))[1]
@@ -193,12 +200,14 @@ class _Columns:
 
 
 def _is_zero(cell: object) -> bool:
+    """Return whether a cell reads "none" or zero, in any spelling such as 0, -0.0, 0,0 or 0e+00."""
     return bool(re.fullmatch(r"[-+−]?(0+[.,]?0*|[.,]0+)(e[-+]?\d+)?|none", str(cell).strip(), re.IGNORECASE))
 
 
 def _fixed_columns(model: Model) -> dict[str, float]:
     """Return the value of each column that is constant over the model's ranges, as four random draws show."""
     rng = np.random.default_rng(0)
+    # Any band serves for the axes, here 1 to 2 Hz, since f0 is never fixed.
     columns = model.to_columns({axis.name: rng.uniform(*axis.bounds, 4) for axis in model.axes((1.0, 2.0))})
     return {name: float(values[0]) for name, values in columns.items() if np.ptp(values) == 0}
 
@@ -212,6 +221,7 @@ def _ascending_node(given: _Columns, columns: Templates) -> Values:
     node = periapsis - (given.values("argp") if "argp" in given.headings else 0.0) * period / TWO_PI
     if "tasc" not in columns:
         return node
+    # The two times may differ by whole orbits.
     turns = (node - columns["tasc"]) / period
     remedy = ", which contradicts tasc + argp × period / 2π. Drop or rename one of them."
     given.require(np.abs(turns - np.rint(turns)) < 1e-4, "tp", periapsis, remedy)
@@ -234,6 +244,7 @@ def _at_reference_time(given: _Columns, model: Model, columns: Templates, f1_fix
         f1 = f1 + f2 * step
     elif "f1" not in columns and (f2 * step).any():
         raise InputError(f"{given.source}: f2 at another ref_time needs f1, which this model lacks. Give model.f1.")
+    # This is the Taylor series of the frequency. The sign of f2 is negative because f1 now holds at the step's end.
     f0 = columns["f0"] + f1 * step - f2 * step**2 / 2
     given.require(f0 > 0, "f0 at the model's ref_time", f0, ". Check f1 and ref_time.")
     return {"f0": f0, "f1": f1}

@@ -24,10 +24,11 @@ def ranks(axes: Axes, result: BandResult, threshold: float) -> None:
     axes.plot(rank, z, color=INK, marker=".", ms=3, lw=1, label="boxes")
     # n noise peaks at random places fill N (1 - exp(-n / N)) of the N boxes. Set that to rank - ½, and solve for n.
     peaks = -boxes.count * np.log1p(-(rank - 0.5) / boxes.count)
-    tail = peaks < result.noise_peaks.above(np.zeros(1))
+    tail = peaks < result.noise_peaks.above(np.zeros(1))  # The guide is drawn only where its z is above 0.
     guide = [result.noise_peaks.z_exceeded_by(n) for n in peaks[tail]]
     axes.plot(rank[tail], guide, "--", color=GREY, label="Gaussian guide")
     axes.axhline(threshold, color=RED, lw=1, ls=":", label="1 % false alarm")
+    # These are the edges of the selected ranks. `n_followed` counts the rejected and the selected boxes together.
     first, last = chosen.n_reject + 0.5, min(chosen.n_followed, rank[-1]) + 0.5
     if chosen.n_reject:
         axes.axvspan(0.5, first, color=ORANGE, alpha=0.15, lw=0, label="rejected")
@@ -42,6 +43,7 @@ def ranks(axes: Axes, result: BandResult, threshold: float) -> None:
 def sky(axes: Axes, result: BandResult) -> None:
     """Map the loudest z in each patch of the sky."""
     loudest = result.arrays("loudest")
+    # `z[alpha, delta]` has a value for each patch, and `alpha` and `delta` are the patches' edges.
     z, alpha, delta = loudest["sky"], loudest["alpha"], loudest["delta"]
     if np.isnan(z).all():
         return show_message(axes, NO_CANDIDATE)
@@ -50,6 +52,7 @@ def sky(axes: Axes, result: BandResult) -> None:
         return show_message(axes, f"The sky searched is a single patch:\n{where}.\nIts loudest $z$ is {z.item():.1f}.")
     edges = []
     for axis, values in ((axes.xaxis, alpha), (axes.yaxis, delta)):
+        # A coordinate that the search holds fixed has no width, so it is drawn 1 rad wide, with a single tick.
         fixed = np.ptp(values) == 0
         edges.append(values[0] + np.linspace(-0.5, 0.5, len(values)) if fixed else values)
         if fixed:
@@ -57,7 +60,7 @@ def sky(axes: Axes, result: BandResult) -> None:
     mesh = axes.pcolormesh(edges[0], edges[1], z.T, cmap="viridis", rasterized=True)
     axes.figure.colorbar(mesh, label="loudest $z$", pad=0.02, aspect=28)
     peak = np.unravel_index(np.nanargmax(z), z.shape)
-    x, y = (edge[k : k + 2].mean() for edge, k in zip(edges, peak, strict=True))
+    x, y = (edge[k : k + 2].mean() for edge, k in zip(edges, peak, strict=True))  # the loudest patch's centre
     axes.plot(x, y, "+", color=RED, ms=8, label="loudest patch")
     axes.set(xlabel="right ascension α (rad)", ylabel="declination δ (rad)")
     legend(axes)
@@ -75,6 +78,7 @@ def mismatch(axes: Axes, result: BandResult) -> None:
     if not len(values):
         return show_message(axes, "No trial gave a mismatch.")
     # Zero is an edge, so that no bin mixes the positive trials, to which the Weibull curve is fitted, with the others.
+    # There are about 3√n bins for n trials, but from 10 to 40.
     step = max(np.ptp(np.append(values, 0)), 1e-3) / min(40, max(10, 3 * math.sqrt(len(values))))
     edges = step * np.arange(math.floor(min(values.min(), 0) / step), math.floor(max(values.max(), 0) / step) + 2)
     shown = f"{len(values):,}" + (f" of {len(trials.mismatch):,}" if len(values) < len(trials.mismatch) else "")
@@ -83,15 +87,15 @@ def mismatch(axes: Axes, result: BandResult) -> None:
     if math.isfinite(shape):
         # The curve starts a little above zero, because at zero the density is infinite for a shape below 1.
         x = np.linspace(min(step, scale) / 8, edges[-1], 300) / scale
+        # The expected count in a bin is the number of positive trials × the bin's width × the Weibull density.
         counts = (values > 0).sum() * step * shape / scale * x ** (shape - 1) * np.exp(-(x**shape))
-        label = f"Weibull: shape {shape:.2f}, scale {scale:.2g}"
-        axes.plot(x * scale, counts, color=INK, lw=1.1, label=label)
+        axes.plot(x * scale, counts, color=INK, lw=1.1, label=f"Weibull: shape {shape:.2f}, scale {scale:.2g}")
     else:
         axes.plot([], [], " ", label="too few above zero for a fit")
     axes.axvline(0, color=GREY, lw=0.8)
     axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
     axes.set(xlabel="mismatch", ylabel="trials")
-    legend(axes, 2)
+    legend(axes, columns=2)
 
 
 def probability(axes: Axes, result: BandResult) -> None:
@@ -102,6 +106,7 @@ def probability(axes: Axes, result: BandResult) -> None:
     axes.axhline(LEVEL, color=GREY, lw=0.8, ls=":")
     depth = result.depth(chosen)
     reached = math.isfinite(depth)
+    # The view spans the depths around that at 95 %. If that is never reached, it shows the shallowest ones.
     low, high = (0.65 * depth, 1.45 * depth) if reached else (depths[0], 15 * depths[0])
     if reached:
         axes.plot(depth, LEVEL, "D", color=BLUE, ms=4.5)
@@ -118,10 +123,11 @@ def probability(axes: Axes, result: BandResult) -> None:
             grid = np.linspace(fitted.min(), fitted.max())  # Beyond this range the probability is not a sigmoid.
             axes.plot(grid, injected.fit(grid), color=ORANGE, ls="--", label="sigmoid fit")
             axes.errorbar(injected.fit.depth, LEVEL, xerr=injected.fit.error, fmt="D", color=ORANGE, ms=4.5)
+    # The y axis reaches down to the line at 95 %, the estimate at the right edge, and the lowest error bar.
     lowest = min([LEVEL, np.interp(high, depths, estimated), *(centre - half if injected else [])])
     axes.set(xlim=(low, high), ylim=(lowest - 0.03, 1.015))
     axes.set(xlabel="depth (Hz$^{-1/2}$)", ylabel="detection probability")
-    axes.yaxis.set_major_formatter(PercentFormatter(1, 0, " %"))
+    axes.yaxis.set_major_formatter(PercentFormatter(xmax=1, decimals=0, symbol=" %"))
     axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     legend(axes)
 
@@ -130,16 +136,17 @@ def rejection(axes: Axes, result: BandResult) -> None:
     """Plot the depth against N_reject for some values of N_cand, with a dot at the best N_reject of each."""
     if all(math.isnan(choice.depth) for choice in result.listed):
         return show_message(axes, "Too disturbed: no rejection reaches 95 %.")
+    # There is at most one curve for each colour, spread evenly over the listed values of N_cand.
     picks = np.unique(np.linspace(0, len(result.listed) - 1, len(SERIES)).round().astype(int))
-    most = 1
+    most_rejected = 1
     for colour, choice in zip(SERIES, (result.listed[k] for k in picks), strict=False):
         curve = result.arrays(f"rejection/{choice.n_cand}")
         label = f"{choice.n_cand:,}" + (" (never 95 %)" if math.isnan(choice.depth) else "")
         axes.plot(curve["n_reject"], curve["depth"], color=colour, label=rf"$N_\mathrm{{cand}}$ = {label}")
         axes.plot(choice.n_reject, choice.depth, "o", color=colour, ms=5, clip_on=False)
-        most = max(most, curve["n_reject"].max())
+        most_rejected = max(most_rejected, curve["n_reject"].max())
     axes.set_xscale("symlog", linthresh=1, linscale=0.4)
-    axes.set(xlim=(0, 1.2 * most), ylabel="depth at 95 % (Hz$^{-1/2}$)")
+    axes.set(xlim=(0, 1.2 * most_rejected), ylabel="depth at 95 % (Hz$^{-1/2}$)")
     some = f" ({len(picks)} of {len(result.listed)} curves)" if len(picks) < len(result.listed) else ""
     axes.set_xlabel(r"$N_\mathrm{reject}$" + some)
     plain_counts(axes)

@@ -27,6 +27,7 @@ def rows_in_view(thumbnail: Arrays, portrait: Arrays) -> slice:
     """Return the thumbnail's frequency rows that cover the track, with a margin."""
     low, high = thumbnail["frequency"].searchsorted([portrait["frequency"].min(), portrait["frequency"].max()])
     margin = max(LEAST_MARGIN, (high - low) // 2)
+    # `searchsorted` gives the edge above each frequency, so the track lies in the rows from low - 1 to high - 1.
     return slice(max(low - 1 - margin, 0), min(high + margin, len(thumbnail["frequency"]) - 1))
 
 
@@ -44,6 +45,7 @@ def draw_excess(axes: Axes, time: Edges, frequency: Edges, excess: Float[np.ndar
     axes.set_facecolor("#e3eef7")  # gaps in the data
     axes.figure.colorbar(mesh, label="excess power (σ)", extend="both", pad=0.02, aspect=28)
     if np.isnan(excess).any():
+        # An empty shape draws nothing, but gets an entry in the legend.
         axes.fill([], [], facecolor=axes.get_facecolor(), edgecolor=BLUE, lw=0.3, label="no data")
     axes.set(xlim=days[[0, -1]], ylim=frequency[[0, -1]], xlabel=_days(time[0]), ylabel="frequency (Hz)")
     return np.asarray(days)
@@ -70,8 +72,9 @@ def build_up(axes: Axes, portrait: Arrays, detectors: Sequence[str], start: floa
             axes.plot(days, share, color=SERIES[k % len(SERIES)], lw=1.1, label=name)
     axes.plot(days, portrait["expected"], color=GREY, ls="--", lw=1.1, label="steady signal", zorder=1)
     axes.set(xlim=(0, days[-1]), xlabel=_days(start), ylabel="contribution to $z$ so far")
-    legend(axes, 4)
+    legend(axes, columns=4)
 
 
 def _days(start: float) -> str:
+    """Return the label of a time axis that begins at the GPS time `start`."""
     return f"days from GPS {start:.0f}"

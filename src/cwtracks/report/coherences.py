@@ -41,7 +41,8 @@ def print_coherences(found: dict[str, Any], plot: Path) -> None:
 
 def draw_coherences(found: dict[str, Any], path: Path) -> None:
     """Save a plot of depth against device hours, from the result of `compare_coherences`."""
-    coherent, paper = ([row for row in found["rows"] if bool(row["coherence"]) == x] for x in (True, False))
+    coherent = [row for row in found["rows"] if row["coherence"]]
+    paper = [row for row in found["rows"] if not row["coherence"]]  # The paper's statistic sums power.
     with matplotlib.style.context(["default", STYLE]):
         figure = Figure((6.4, 4), layout="constrained")
         if (kind := path.suffix[1:].lower()) not in figure.canvas.get_supported_filetypes():
@@ -52,7 +53,7 @@ def draw_coherences(found: dict[str, Any], path: Path) -> None:
                 axes.plot(*([row[key] for row in rows] for key in ("hours", "depth")), style, color=colour, label=label)
         for row in coherent:
             place = row["hours"], row["depth"]
-            axes.annotate(f"{row['coherence']:g} s", place, (7, -9), textcoords="offset points", fontsize=8)
+            axes.annotate(f"{row['coherence']:g} s", place, xytext=(7, -9), textcoords="offset points", fontsize=8)
         if found["hours"]:
             axes.axvline(found["hours"], color=GREY, linestyle="--", label=f"{found['hours']:g} hours")
         axes.margins(0.1)

@@ -34,23 +34,26 @@ def group_candidates(results: Results) -> list[Group]:
     table = results.candidates
     if table.empty:
         return []
-    f0, start = table["f0"].to_numpy(), table["band"].to_numpy()
+    f0, band_start = table["f0"].to_numpy(), table["band"].to_numpy()
     loud = table["false_alarm"].to_numpy() < FALSE_ALARM
+    # Each box's kind is an index into (SIGNAL, ARTEFACT, NOISE).
     kind = np.where(table["signal_like"].to_numpy(bool), 0, np.where(loud, 1, 2))
+    # For each band, by its start in Hz, this is the greatest difference in f0 at which two tracks can cross.
     reach = {result.band.region.band[0]: result.band.overlap_hz for result in results.bands.values()}
     by_frequency = np.argsort(f0)
     rising, free, groups = f0[by_frequency], np.ones(len(table), bool), []
+    # The table is sorted loudest first. So a stable sort keeps that order within a kind, and a lower row is louder.
     for leader in np.argsort(kind, kind="stable"):
         if not free[leader]:
             continue
-        low, high = rising.searchsorted(f0[leader] + reach[start[leader]] * np.array([-1, 1]))
+        low, high = rising.searchsorted(f0[leader] + reach[band_start[leader]] * np.array([-1, 1]))
         near = by_frequency[low:high]
         others = np.sort(near[free[near] & (near != leader)])
         rows = np.append(leader, others)
         free[rows] = False
         outshone = bool(kind[leader] == 0 and (others < leader).any())
         name = (SIGNAL, ARTEFACT, NOISE)[kind[leader]]
-        groups.append(Group(name, band_name(start[leader]), rows, int(loud[rows].sum()), outshone))
+        groups.append(Group(name, band_name(band_start[leader]), rows, int(loud[rows].sum()), outshone))
     return groups
 
 

@@ -30,17 +30,18 @@ def ladder(axes: Axes, trails: Mapping[str, Sequence[Trail]], t_coh: float, span
     """Plot each kind of trail in its colour, with a dot where each trail ends."""
     axes.set_xscale("log")
     for label, (colour, width, opacity) in LOOKS.items():
+        # Each trail becomes rows of (coherence time, z), and `lines` keeps the rows that have a z.
         points = [np.stack([_seconds(len(z), t_coh, span), np.maximum(z, LOWEST_Z)], axis=1) for z in trails[label]]
         if lines := [each[np.isfinite(each[:, 1])] for each in points if np.isfinite(each[:, 1]).any()]:
             axes.add_collection(LineCollection(lines, colors=colour, linewidths=width, alpha=opacity))
             axes.plot(*np.array([line[-1] for line in lines]).T, "o", color=colour, ms=2.5 * width, alpha=opacity)
-            axes.plot([], [], color=colour, label=label)
+            axes.plot([], [], color=colour, label=label)  # for the legend
     log_y(axes)
     ticks = {label: seconds for label, seconds in TICKS.items() if t_coh <= seconds <= 1.2 * span}
     axes.set_xticks(list(ticks.values()), list(ticks))
     axes.set_xticks([], minor=True)
     axes.set(xlim=(t_coh / 1.2, span * 1.2), xlabel="coherence time", ylabel="$z$ in phase")
-    legend(axes, 4)
+    legend(axes, columns=4)
 
 
 def _seconds(rungs: int, t_coh: float, span: float) -> Float[np.ndarray, " rung"]:

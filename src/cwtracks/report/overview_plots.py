@@ -27,7 +27,7 @@ def loudest(axes: Axes, table: pd.DataFrame, unfinished: Sequence[float]) -> Non
         axes.plot(signal["band"], signal["loudest"], "o", ms=9, mfc="none", color=RED, label="has a signal-like box")
     if table["loudest"].max() > 5 * table["threshold"].max() and table["loudest"].min() > 0:
         log_y(axes)
-    _finish(axes, table, unfinished, "$z$", "loudest", "no candidate")
+    _finish(axes, table, unfinished, "$z$", column="loudest", if_nan="no candidate")
 
 
 def depth(axes: Axes, table: pd.DataFrame, unfinished: Sequence[float]) -> None:
@@ -35,7 +35,7 @@ def depth(axes: Axes, table: pd.DataFrame, unfinished: Sequence[float]) -> None:
     _points(axes, table, "depth95", color=BLUE, label="estimate", zorder=4)
     _points(axes, table, "depth95_without_rejection", color=GREY, marker="v", mfc="none", label="without rejection")
     _points(axes, table, "depth95_injected", "depth95_injected_error", color=ORANGE, marker="s", label="injections")
-    _finish(axes, table, unfinished, "depth at 95 % (Hz$^{-1/2}$)", "depth95", "too disturbed")
+    _finish(axes, table, unfinished, "depth at 95 % (Hz$^{-1/2}$)", column="depth95", if_nan="too disturbed")
 
 
 def amplitude(axes: Axes, table: pd.DataFrame, unfinished: Sequence[float]) -> None:
@@ -46,7 +46,7 @@ def amplitude(axes: Axes, table: pd.DataFrame, unfinished: Sequence[float]) -> N
     _points(axes, table.assign(h0_95=table["h0_95"] / 10.0**exponent), "h0_95", color=BLUE, label="estimate")
     if table["h0_95"].max() > 3 * table["h0_95"].min():
         log_y(axes)
-    _finish(axes, table, unfinished, f"$h_0$ at 95 % ($10^{{{exponent}}}$)", "h0_95", "too disturbed")
+    _finish(axes, table, unfinished, f"$h_0$ at 95 % ($10^{{{exponent}}}$)", column="h0_95", if_nan="too disturbed")
 
 
 def agreement(axes: Axes, table: pd.DataFrame, unfinished: Sequence[float]) -> None:
@@ -54,7 +54,7 @@ def agreement(axes: Axes, table: pd.DataFrame, unfinished: Sequence[float]) -> N
     axes.axhspan(1 - TOLERANCE, 1 + TOLERANCE, color=BLUE, alpha=0.12, lw=0, label=f"within {100 * TOLERANCE:g} %")
     axes.axhline(1, color=BLUE, lw=0.8)
     _points(axes, table, "ratio", "ratio_error", color=ORANGE, marker="s", label="injections")
-    _finish(axes, table, unfinished, "injected / estimated depth", "ratio", "no comparison")
+    _finish(axes, table, unfinished, "injected / estimated depth", column="ratio", if_nan="no comparison")
 
 
 def _points(axes: Axes, table: pd.DataFrame, column: str, error: str = "", **style: Any) -> None:
@@ -78,9 +78,9 @@ def _finish(axes: Axes, table: pd.DataFrame, unfinished: Sequence[float], title:
     axes.margins(0.06, 0.12)
     for starts, colour, label in ((lacking, RED, if_nan), (np.array(unfinished), GREY, "unfinished")):
         if len(starts):
-            place = axes.get_xaxis_transform()
+            place = axes.get_xaxis_transform()  # With it, x is in Hz and y is a share of the plot's height.
             axes.plot(starts, np.full(len(starts), 0.025), "|", color=colour, ms=7, transform=place, label=label)
     if len(table) + len(unfinished) == 1:
         axes.set_xticks(table["band"], list(table.index))
     axes.set(xlabel="start of the band (Hz)", ylabel=title)
-    legend(axes, 6 if len(table) > CROWDED else 3)
+    legend(axes, columns=6 if len(table) > CROWDED else 3)

@@ -24,7 +24,7 @@ MOST_SIGNALS = 100  # signal-like groups in the table of candidates
 MOST_OTHERS = 12  # other groups in that table
 MOST_PORTRAITS = 6  # groups that get plots of their own
 MOST_MEMBERS = 10  # boxes listed under a portrait
-MOST_STRETCHES = 5  # listed stretches of SFTs that were left out of the search
+MOST_LEFT_OUT = 5  # listed stretches of SFTs that screening left out of the search
 
 
 def write_report(results: Results, planned: Mapping[str, Sequence[Cost]], path: Path) -> None:
@@ -49,6 +49,7 @@ def write_report(results: Results, planned: Mapping[str, Sequence[Cost]], path: 
 def _campaign(results: Results) -> dict[str, Any]:
     """Return the page's values that describe the whole campaign: its data, settings and size."""
     campaign, finished = results.campaign, results.bands.values()
+    # These bands have fewer SFTs than planned, even with the screened ones counted: the rest had NaN or only zeros.
     short = [name for name, each in results.bands.items() if each.attrs["n_sfts"] + each.left_out < each.band.n_sfts]
     return {
         "config": campaign.config,
@@ -72,19 +73,20 @@ def _campaign(results: Results) -> dict[str, Any]:
         "false_alarm": FALSE_ALARM,
         "tolerance": TOLERANCE,
         "least_persistence": LEAST_PERSISTENCE,
-        "stretches": STRETCHES,
+        "stretches": STRETCHES,  # the number of parts of the data in the test of persistence
     }
 
 
 def _candidates(results: Results, groups: list[Group]) -> dict[str, Any]:
     """Return the page's values for the table of candidate groups, and the plots of the first few."""
     table, kinds = results.candidates, Counter(group.kind for group in groups)
-    shown = groups[: min(kinds[SIGNAL], MOST_SIGNALS)] + groups[kinds[SIGNAL] :][:MOST_OTHERS]
+    signals = [group for group in groups if group.kind == SIGNAL]
+    others = [group for group in groups if group.kind != SIGNAL]
     detectors = [name for name in results.campaign.data_summary.n_sfts if f"z_{name}" in table]
     entries: list[dict[str, Any]] = []
-    for number, group in enumerate(shown, 1):
+    for number, group in enumerate(signals[:MOST_SIGNALS] + others[:MOST_OTHERS], start=1):
         leader = table.iloc[group.rows[0]]
-        n_detectors = leader[[f"z_{name}" for name in detectors]].count()
+        n_detectors = leader[[f"z_{name}" for name in detectors]].count()  # those whose z is not NaN
         entries.append({"number": number, "group": group, "row": leader.to_dict(), "n_detectors": n_detectors})
     # A group of noise gets plots only if there is no other kind.
     pictured = [entry for entry in entries if entry["group"].kind != NOISE] or entries[:1]
@@ -104,6 +106,7 @@ def _candidates(results: Results, groups: list[Group]) -> dict[str, Any]:
 def _portrait(results: Results, group: Group) -> dict[str, Any]:
     """Return a group's first boxes, and the plots of its leader if the band has stored that box's track."""
     result, members = results.bands[group.band], results.candidates.iloc[group.rows[:MOST_MEMBERS]].to_dict("records")
+    # The first member is the leader. Ranks count from 1, and the stored portraits from 0.
     portrait = result.arrays(f"portraits/{members[0]['rank'] - 1}")
     if not portrait:
         return {"members": members, "track": None}
@@ -146,18 +149,18 @@ def _bands(results: Results, groups: list[Group]) -> dict[str, Any]:
     return {
         "wide": wide,
         "bands": table.to_dict("index"),
-        "reached": reached,
+        "reached": reached,  # the bands that reach 95 % detection at some depth
         "limits": reached[reached["upper_limit"]] if "upper_limit" in reached else reached[:0],
         "disturbed": list(table.index[table["note"].str.contains(TOO_DISTURBED)]),
         "unconfirmed": list(table.index[table["note"].str.contains(UNCONFIRMED)]),
-        "shallow": [name for name, each in results.bands.items() if each.remedy],
+        "shallow": [name for name, each in results.bands.items() if each.remedy],  # An artefact costs them depth.
         "screened": [name for name, each in results.bands.items() if each.left_out],
         "stretches_left_out": _stretches_left_out(results),
-        "uneven": {name: each.uneven for name, each in results.bands.items() if each.uneven},
+        "uneven": {name: each.uneven for name, each in results.bands.items() if each.uneven},  # in their SFTs' weights
         "thin": {name: each for name, each in results.bands.items() if each.oversampling_needed},
         "usual_mismatch": next(iter(results.campaign.bands.values())).expected_sensitivity().usual_mismatch,
         "empty": list(table.index[table["loudest"].isna()]),
-        "unfitted": list(reached.index[reached["depth95_injected"].isna()]),
+        "unfitted": list(reached.index[reached["depth95_injected"].isna()]),  # Injections gave them no depth.
         "agreement": agreement,
         "details": details,
         "overview": {plot.__name__: picture(plot, table, unfinished, wide=wide) for plot in overviews},
@@ -165,11 +168,14 @@ def _bands(results: Results, groups: list[Group]) -> dict[str, Any]:
 
 
 def _stretches_left_out(results: Results) -> list[dict[Any, Any]]:
-    """Return the longest stretches of SFTs that were left out, each once however many bands share it."""
+    """Return the longest stretches of SFTs that were left out as too faint for a working detector, or as repeats.
+
+    Each is listed once, however many bands share it.
+    """
     table = left_out(results.bands.values())
     if table is None:
         return []
-    table = table.drop_duplicates(["detector", "start", "end"]).nlargest(MOST_STRETCHES, "n_sfts")
+    table = table.drop_duplicates(["detector", "start", "end"]).nlargest(MOST_LEFT_OUT, "n_sfts")
     return table.sort_values(["detector", "start"]).to_dict("records")
 
 

@@ -26,6 +26,7 @@ def settings(config: Config) -> str:
 
 
 def versions() -> dict[str, str]:
+    """Return the versions of cwtracks, Python and the main packages in this environment."""
     found = {"cwtracks": __version__, "Python": platform.python_version()}
     for name in PACKAGES:
         try:

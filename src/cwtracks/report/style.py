@@ -48,7 +48,7 @@ def picture(draw: Callable[..., None], *args: Any, wide: bool = False) -> str:
 
 def legend(axes: Axes, columns: int = 3) -> None:
     """Put the legend above the axes, where it can hide no data."""
-    if axes.get_legend_handles_labels()[0]:
+    if axes.get_legend_handles_labels()[0]:  # Something in the plot has a label.
         axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, borderaxespad=0.2, borderpad=0.1)
 
 
@@ -62,6 +62,7 @@ def log_y(axes: Axes) -> None:
     """Make the y axis logarithmic, with plain numbers as its labels."""
     axes.set_yscale("log")
     low, high = axes.dataLim.intervaly
+    # Ticks stand at 1, 2 and 5 in each decade, or only at 1 if the data span many decades.
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axes.yaxis.set_minor_formatter(NullFormatter())

@@ -26,10 +26,12 @@ def band_table(results: Results, groups: list[Group]) -> pd.DataFrame:
     """
     table = results.sensitivity[results.sensitivity["chosen"]].set_axis(list(results.bands))
     table["loudest"] = table["band"].map(results.candidates.groupby("band")["z"].max()).astype(float)
+    # Noise with n expected peaks above some z exceeds it with the probability 1 - exp(-n). For the threshold that is
+    # FALSE_ALARM, and n is shared equally among the campaign's bands.
     for name, peaks in {"expected": 1, "threshold": -np.log1p(-FALSE_ALARM) / len(results.campaign.bands)}.items():
         table[name] = [result.noise_peaks.z_exceeded_by(peaks) for result in results.bands.values()]
     table["signal"] = table.index.isin([group.band for group in groups if group.kind == SIGNAL])
-    if "upper_limit" in table:
+    if "upper_limit" in table:  # The campaign has a follow-up.
         table["signal"] = table["band"].isin(results.bands_with_signal)
     table["removed"] = table.filter(like="removed_").mean(axis=1)
     table["ratio"] = table["depth95_injected"] / table["depth95"]
@@ -40,9 +42,9 @@ def band_table(results: Results, groups: list[Group]) -> pd.DataFrame:
 
 @dataclass(frozen=True)
 class Agreement:
-    """The injected depth over the estimated one, averaged over the bands that have both."""
+    """The injected depth over the estimated one, averaged over the bands that `of` selects."""
 
-    bands: int  # how many have both depths
+    bands: int  # how many bands are in the mean
     ratio: float
     error: float  # the standard error of the ratio
     discrepant: list[str]  # bands that differ on their own by more than the tolerance and three standard errors
@@ -51,7 +53,8 @@ class Agreement:
     def of(cls, table: pd.DataFrame) -> "Agreement | None":
         """Return the agreement over the bands of `band_table`, or None if no band has both depths."""
         both = table.dropna(subset=["ratio", "ratio_error"])
-        # Bands with an upper limit are preferred. A signal makes many boxes loud, which the estimate handles less well.
+        # If the follow-up has cleared any bands of signals, so that they give upper limits, use only those bands.
+        # A signal makes many boxes loud, which the estimate handles less well.
         if "upper_limit" in both and both["upper_limit"].any():
             both = both[both["upper_limit"]]
         if both.empty:
@@ -63,6 +66,7 @@ class Agreement:
 
     @property
     def agrees(self) -> bool:
+        """Whether the mean ratio is within the tolerance of 1, or within two standard errors."""
         return abs(self.ratio - 1) <= max(TOLERANCE, 2 * self.error)
 
 
@@ -74,6 +78,7 @@ def detailed_bands(table: pd.DataFrame, groups: list[Group]) -> dict[str, str]:
     if len(table) <= MOST_DETAILED:
         return dict.fromkeys(table.index, "")
     by_depth = list(table["depth95"].dropna().sort_values().index)
+    # The reasons are in order of priority. Each has a list of bands, which is empty if no band fits it.
     choices = {
         "signal-like candidate": [group.band for group in groups if group.kind == SIGNAL][:3],
         "median depth": by_depth[len(by_depth) // 2 :][:1],

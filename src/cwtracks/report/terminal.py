@@ -20,6 +20,7 @@ def progress(description: str) -> Callable[[Sequence[Any]], Iterable[Any]]:
 
 
 def print_csv(table: pd.DataFrame) -> None:
+    """Print the table as CSV on standard output, with its text made safe to open in a spreadsheet."""
     table = table.rename(columns=_as_text)
     for name in table.select_dtypes(exclude=["number", "bool"]):
         table[name] = table[name].map(_as_text)
@@ -30,7 +31,7 @@ def _as_text(cell: Any) -> Any:
     """Put an apostrophe before any text that a spreadsheet would run as a formula."""
     if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")):
         try:
-            float(cell)
+            float(cell)  # A number with a sign is no formula.
         except ValueError:
             return "'" + cell
     return cell
@@ -40,15 +41,14 @@ def print_plan(plan: dict[str, Any]) -> None:
     """Print the result of `make_plan` as a table of bands, with notes."""
     console, bands = Console(markup=False, highlight=False), plan["bands"]
     detectors = ", ".join(f"{name} {count:,}" for name, count in plan["detectors"].items())
-    console.print(
-        f"{plan['n_sfts']:,} SFTs{'' if plan['data_on_disk'] else ' expected'} ({detectors}) of {plan['tsft']:g} s "
-        f"over {plan['span_days']:.1f} days, window {plan['window']}"
-        + (f", added in phase over {plan['coherence']:g} s" if plan["coherence"] else "")
-    )
+    sfts = f"{plan['n_sfts']:,} SFTs{'' if plan['data_on_disk'] else ' expected'} ({detectors}) of {plan['tsft']:g} s"
+    in_phase = f", added in phase over {plan['coherence']:g} s" if plan["coherence"] else ""
+    console.print(f"{sfts} over {plan['span_days']:.1f} days, window {plan['window']}{in_phase}")
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, padding=0)
     costs = ("templates", "boxes", "jobs", "device\nhours", "memory\nGB", "disk\nGB")
     for title in ("band\nHz", "engine", *costs, "depth", *(["h0"] if plan["h0"] else [])):
         table.add_column(title, justify="right", no_wrap=True)
+    # Of too many bands, show every n-th and the last. The stride n is rounded up, so that they fit in MOST_BANDS rows.
     shown = bands if len(bands) <= MOST_BANDS else bands[:: -(-len(bands) // (MOST_BANDS - 1))] + bands[-1:]
     for band in shown:
         table.add_row(f"{band['band']:.3f}", band["engine"], *_figures(band), end_section=band is shown[-1])
@@ -56,6 +56,7 @@ def print_plan(plan: dict[str, Any]) -> None:
     console.print(table)
     if len(shown) < len(bands):
         console.print(f"{len(shown)} of {len(bands):,} bands are shown; --json has all.")
+    # Each engine is explained once, by the lowest band that uses it.
     for band in {band["engine"]: band for band in reversed(bands)}.values():
         console.print(f"Engine {band['engine']} at {band['band']:.3f} Hz: {band['reason']}.")
     console.print(

@@ -22,10 +22,12 @@ _COLUMNS = {
 
 
 def number(value: float, spec: str = ".1f") -> str:
+    """Format a value by `spec`, with a true minus sign. NaN and infinity give a dash."""
     return format(value, spec).replace("-", "−") if math.isfinite(value) else MISSING
 
 
 def scientific(value: float, decimals: int = 2) -> str:
+    """Format a value as in 1.23 × 10⁻²⁵, with narrow spaces that do not break."""
     if not math.isfinite(value):
         return MISSING
     mantissa, exponent = f"{value:.{decimals}e}".split("e")
@@ -33,9 +35,10 @@ def scientific(value: float, decimals: int = 2) -> str:
 
 
 def measured(value: float, error: float) -> str:
-    """Format a value with its digits down to the second significant digit of its error."""
+    """Format a value down to the second significant digit of its error: 1.23456 with the error 0.012 gives 1.235."""
     if not (value and math.isfinite(value) and error > 0):
         return number(value, ".6g")
+    # These are the powers of ten of the last and the first digit to print. Below 10⁻³ the notation is scientific.
     last, first = math.floor(math.log10(error)) - 1, math.floor(math.log10(abs(value)))
     return number(value, f".{max(-last, 0)}f") if first >= -3 else scientific(value, max(first - last, 0))
 
@@ -60,14 +63,17 @@ def counted(count: int, noun: str, plural: str = "") -> str:
 
 
 def duration(seconds: float) -> str:
+    """Format a time in seconds, from two minutes up in minutes, and from two hours up in hours."""
     if seconds < 120:
         return f"{seconds:.0f} s" if seconds >= 10 else f"{seconds:.1f} s"
     return f"{seconds / 60:.1f} min" if seconds < 7200 else f"{seconds / 3600:,.1f} h"
 
 
 def heading(column: str) -> str:
+    """Return a parameter's heading with its symbol and unit, or just its name if it is of a user's own model."""
     return _COLUMNS[column][0] if column in _COLUMNS else column
 
 
 def parameter(value: float, column: str) -> str:
+    """Format a value of the parameter `column`, with the digits that suit that parameter."""
     return number(value, _COLUMNS[column][1] if column in _COLUMNS else ".6g")

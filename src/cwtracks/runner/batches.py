@@ -25,9 +25,11 @@ class BandBatch(Batch):
         names = list(bands)
         if self.batches > len(names):
             raise InputError(f"--batch: there are {self.batches} batches for {len(names)} bands. Ask for fewer.")
+        # Batch K = `idx` of N = `batches` counts from 1, and ends before band number ceil(bands × K / N).
         first, stop = (-(-len(names) * index // self.batches) for index in (self.idx - 1, self.idx))
         self._other_bands = {*names[:first], *names[stop:]}
 
     def get_batch(self, items: list[Any]) -> list[Any]:
         """Return the paths that belong to this batch's bands, or to no band."""
+        # Only the last match names the band, since the output folder's own path could match too.
         return [path for path in items if self._other_bands.isdisjoint(BAND_FOLDER.findall(str(path))[-1:])]

@@ -18,6 +18,8 @@ MOST_FAILURES = 10  # that are listed on the terminal
 
 
 class Failure(NamedTuple):
+    """What is known of a failed job besides its log."""
+
     bands: list[str]  # the names of the bands that cannot finish without the job
     cause: str  # the scheduler's reason, or empty
 
@@ -27,6 +29,7 @@ def is_complete(campaign: Campaign) -> bool:
     for job in final_jobs(campaign):
         written = [job.path(kind) for kind in job.kinds]
         read = [stage.of(campaign).path(kind) for stage, kind, _ in job.stage.inputs if stage.is_final]
+        # A job writes its outputs in order, so the time of the last one tells when it ended.
         if not all(map(Path.exists, written)) or any(x.stat().st_mtime > written[-1].stat().st_mtime for x in read):
             return False
     return True
@@ -45,6 +48,7 @@ def conclude(campaign: Campaign) -> str:
 
 def _data_warnings(campaign: Campaign) -> Iterator[str]:
     """Yield warnings about SFTs that were left out, or that carry much of the weight."""
+    # The table has a row for each number of candidates in each band. The chosen row is the one that was used.
     rows = [row for row in _rows(campaign, "sensitivity") if row["chosen"] == "True"]
     if counts := [count for row in rows if (count := int(row.get("sfts_left_out", 0)))]:
         yield f"Left out up to {max(counts):,} faint or repeated SFTs, in {len(counts):,} of {len(rows):,} bands."
@@ -60,6 +64,7 @@ def _rows(campaign: Campaign, kind: str) -> Iterator[dict[str, str]]:
 
 def _loudest(campaign: Campaign) -> str:
     """Return a sentence on the loudest candidate, for a campaign without a follow-up."""
+    # The table is sorted loudest first, so only its first row is read.
     for row in _rows(campaign, "candidates"):
         verdict = f"{row['status']}, {'' if row['signal_like'] == 'True' else 'not '}signal-like"
         return f"Loudest candidate: f0 = {float(row['f0']):.5f} Hz, z = {float(row['z']):.2f} ({verdict})."
@@ -68,10 +73,12 @@ def _loudest(campaign: Campaign) -> str:
 
 def _verdict(campaign: Campaign) -> str:
     """Return a sentence on the confirmed signals, or on the upper limits if the follow-up confirmed none."""
+    # The table of verdicts begins with the signals, loudest first.
     if signals := list(takewhile(lambda row: row["verdict"] == SIGNAL, _rows(campaign, "verdicts"))):
         f0, two_f, h0 = (float(signals[0][name]) for name in ("f0", "two_f", "h0"))
         lead = f"{len(signals)} confirmed signals. The loudest" if len(signals) > 1 else "One confirmed signal"
         return f"{lead}: f0 = {f0:.6f} Hz, 2F = {two_f:.1f}, h0 = {h0:.2e}."
+    # Take each band's chosen row, if the follow-up has made its h0 an upper limit.
     rows = [row for row in _rows(campaign, "sensitivity") if row["chosen"] == row["upper_limit"] == "True"]
     if not rows:
         return "No signal. No band reaches 95 % detection, so there is no upper limit."
@@ -90,6 +97,7 @@ def report_failures(campaign: Campaign, failed: Mapping[Path, Failure], root: Pa
     lines = [f"Failed: {error}" for error in list(errors.values())[:MOST_FAILURES]]
     if len(errors) > MOST_FAILURES:
         lines.append(f"{len(errors) - MOST_FAILURES:,} more jobs failed; `cwtracks status` lists them.")
+    # A band that several failed jobs block gets the error of the first, which is written last here.
     reasons = {name: errors[log] for log in reversed(errors) for name in failed[log].bands}
     if reasons:
         try:

@@ -28,12 +28,13 @@ REWORDED = {
     "Will exit after": "Starting no more jobs, and waiting for those that run.",
     "Trying to restart": "That job will be tried again.",
 }
-INTERRUPTED = "Terminating processes"
+INTERRUPTED = "Terminating processes"  # Snakemake's message after Ctrl-C
+EXITING = "Exiting because a job"  # its message when a launch with failures ends
 # Snakemake logs no error event for a job with missing output until the run ends, so its message is read instead.
 MISSING_OUTPUT = re.compile(r"^Job (\d+) +completed successfully, but some output files are missing", re.MULTILINE)
 PASSED_ON = ("SLURM run ID", "Considering only batch")  # These messages are printed as they are.
 # These messages only repeat a failure that has already been shown.
-REPEATS = ("RuleException:\nCalledProcessError", "Exiting because a job", "WorkflowError:\nAt least one job did not")
+REPEATS = ("RuleException:\nCalledProcessError", EXITING, "WorkflowError:\nAt least one job did not")
 
 
 class _ErrorIgnoringStream(io.TextIOWrapper):
@@ -57,6 +58,8 @@ class _ErrorIgnoringStream(io.TextIOWrapper):
 
 
 class _Job(NamedTuple):
+    """What the display keeps of a job that has started."""
+
     stage: str
     name: str
     is_local: bool  # A local job prints its own error on the terminal.
@@ -91,20 +94,21 @@ class Display(logging.Filter):
         self._tasks: dict[str, TaskID] = {}  # the bar of each stage, and that of all jobs
         self._running: dict[int, _Job] = {}  # by Snakemake's job id
         self._failed: dict[int, _Job] = {}
-        self._printed, self._lock = time.monotonic(), threading.RLock()
+        self._progress_printed_at, self._lock = time.monotonic(), threading.RLock()
 
     def filter(self, record: logging.LogRecord) -> bool:
         """Point Snakemake's terminal handler at the log file, update the display, and let every record through."""
         handlers: list[Any] = logging.getLogger(record.name).handlers
         for handler in (x for x in handlers if x.name == "DefaultStreamHandler"):
             handler.stream, handler.nocolor = self._log, True
-            for own in handler.filters:  # --quiet applies to the terminal, and the log file stays complete.
-                own.quiet = set()
+            for handler_filter in handler.filters:  # --quiet applies to the terminal, and the log file stays complete.
+                handler_filter.quiet = set()
             with self._lock:
                 self._read(record)
         return True
 
     def say(self, text: str) -> None:
+        """Print `text` exactly as it is, above the bars."""
         self._console.print(text, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
     def _read(self, record: Any) -> None:
@@ -129,7 +133,7 @@ class Display(logging.Filter):
         elif (missing := MISSING_OUTPUT.search(text)) and int(missing[1]) in self._running:
             self._fail(int(missing[1]), NO_OUTPUT, self._running[int(missing[1])].logs)
         elif text.startswith(REPEATS) and self._tasks:
-            if text.startswith(REPEATS[1]):
+            if text.startswith(EXITING):
                 self.bars.live.stop()  # The list of failures follows, and belongs below the bars.
         elif record.levelno >= logging.WARNING or (text.startswith(PASSED_ON) and not self._quiet):
             self.say(text)
@@ -151,18 +155,19 @@ class Display(logging.Filter):
         self._update(stage, advance=1)
         self.bars.advance(self._tasks[ALL])
         task, now = self.bars.tasks[self._tasks[stage]], time.monotonic()
-        if self.bars.disable and not self._quiet and (task.finished or now - self._printed > LINE_SECONDS):
+        # Where there are no bars, a line is printed now and then, and when the stage ends.
+        if self.bars.disable and not self._quiet and (task.finished or now - self._progress_printed_at > LINE_SECONDS):
             self.say(f"{stage}: {task.completed:,.0f} of {task.total:,.0f} jobs done")
-            self._printed = now
+            self._progress_printed_at = now
 
-    def _fail(self, number: int, cause: str | None, logs: list[str]) -> None:
+    def _fail(self, job_id: int, cause: str | None, logs: list[str]) -> None:
         """Count a job as failed, and print the scheduler's `cause` or the log's error, unless the job printed it."""
-        job = self._failed[number] = self._running.pop(number)
+        job = self._failed[job_id] = self._running.pop(job_id)
         self._update(job.stage)
-        own = error_in(Path(logs[0]))  # This is empty if the log lies in a bucket.
+        logged_error = error_in(Path(logs[0]))  # This is empty if the log lies in a bucket.
         # The scheduler's cause comes first, since the log may be an earlier attempt's.
-        if not (own and job.is_local):
-            cause = (cause or own or "The job failed or was killed.").strip()
+        if not (logged_error and job.is_local):
+            cause = (cause or logged_error or "The job failed or was killed.").strip()
             self.say(f"Error in {job.name}: {cause} Log: {', '.join(logs)}")
 
     def _update(self, stage: str, advance: int = 0) -> None:
@@ -179,6 +184,7 @@ def displayed(log: Path, quiet: bool) -> Iterator[TextIO]:
     log.parent.mkdir(parents=True, exist_ok=True)
     logger = logging.getLogger("snakemake.logging")
     with ExitStack() as stack:
+        # The bars go to a copy of standard error (descriptor 2), because `_relayed` redirects the original.
         terminal = stack.enter_context(_ErrorIgnoringStream(os.fdopen(os.dup(2), "wb"), errors="replace"))
         file = stack.enter_context(_ErrorIgnoringStream(log.open("ab"), encoding="utf-8", errors="replace"))
         display = Display(Console(file=terminal), file, quiet)
@@ -203,6 +209,7 @@ def _relayed(display: Display, terminal: TextIO) -> Iterator[None]:
             for line in lines:
                 display.say(line.rstrip("\n"))
 
+    # Descriptor 2 is standard error. It leads into the pipe until the `finally` below restores it.
     os.dup2(sink, 2)
     os.close(sink)
     thread = threading.Thread(target=relay, daemon=True)

@@ -27,6 +27,7 @@ def claim_gpu() -> None:
     folder.mkdir(mode=0o700, exist_ok=True)
     for attempt in count():
         for gpu in gpus:
+            # Each GPU has a lock file. If this job gets the lock, the file is deliberately left open.
             descriptor = os.open(folder / digest_of(gpu), os.O_CREAT | os.O_RDWR, 0o600)
             try:
                 fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -36,7 +37,7 @@ def claim_gpu() -> None:
             os.environ[VARIABLE] = gpu
             log.info("This job has GPU %s", gpu)
             return
-        if not attempt:
+        if attempt == 0:
             log.info("Waiting for one of the %d GPUs", len(gpus))
         time.sleep(WAIT_SECONDS)
 

@@ -37,21 +37,23 @@ class Hooks:
 
     def succeed(self) -> None:
         """Print the summary, if the campaign is complete."""
-        if self._end() and not self._is_launched and is_complete(self._campaign):
+        if self._mark_ended() and not self._is_launched and is_complete(self._campaign):
             print(conclude(self._campaign))
 
     def fail(self) -> None:
         """List the failed jobs, and write the tables and the report of the bands that are finished."""
-        if not self._end():
+        if not self._mark_ended():
             return
         failed, campaign = {}, self._campaign
         for job in self._workflow.scheduler.failed:
+            # Snakemake may have bundled several jobs into a group, which fails as a whole.
             for member in job.jobs if job.is_group() else [job]:
                 if stage := self._rules.stage_of(member.rule):
                     log = campaign.layout.log(stage.name, *member.wildcards)
                     self._fetch(self._stored.log(stage.name, *member.wildcards), log)
                     blocked = _bands_blocked_by(self._rules.job(stage, member.wildcards))
                     failed[log] = Failure(blocked, executors.causes.get(job, ""))
+        # The report needs local files, so the bands' results are first copied from the bucket, if there is one.
         with tempfile.TemporaryDirectory() as copies:
             if failed and self._in_storage:
                 for source, kind in tables.STAGE.of(campaign).needs():
@@ -59,7 +61,7 @@ class Hooks:
             root = Path(copies) if self._in_storage else self._stored.root
             print(report_failures(campaign, failed, root), file=sys.stderr)
 
-    def _end(self) -> bool:
+    def _mark_ended(self) -> bool:
         """Mark the campaign as ended, and return whether it was running until now."""
         was_running, self._is_running = self._is_running, False
         return was_running
@@ -79,5 +81,5 @@ def _bands_blocked_by(job: Job) -> list[str]:
     """Return the names of the bands that cannot finish without this job."""
     if job.stage.is_final or job.stage.is_per_band:
         return [job.band.name] if job.stage.is_per_band else []
-    campaign = job.campaign
-    return [name for name, band in campaign.bands.items() if job.wildcards in job.stage.fan_out(campaign, band)]
+    # This job serves several bands. A stage's `fan_out` lists the wildcards of the jobs that one band needs.
+    return [name for name, band in job.campaign.bands.items() if job.wildcards in job.stage.fan_out(job.campaign, band)]

@@ -31,6 +31,7 @@ def prepare_output_folder(campaign: Campaign, in_storage: bool) -> None:
         layout.cache.mkdir(parents=True, exist_ok=True)
         Lock(layout.root).acquire()
         remove_temporaries(layout)
+        # The data are checked in the bins of the first band.
         check_data(campaign.config.data, *next(iter(campaign.bands.values())).bins, layout.cache)
         write_text(layout.campaign, json.dumps(campaign.frozen, indent=1))
         # A later launch keeps the division of a band's boxes into jobs if it finds the band's search folder.
@@ -38,9 +39,8 @@ def prepare_output_folder(campaign: Campaign, in_storage: bool) -> None:
         for name in campaign.bands if in_storage else ():
             layout.search_folder(name).mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise InputError(
-            f"output: {layout.root} cannot be written ({error.strerror}). Make room, or choose another folder."
-        ) from None
+        remedy = "Make room, or choose another folder."
+        raise InputError(f"output: {layout.root} cannot be written ({error.strerror}). {remedy}") from None
 
 
 def remove_temporaries(layout: Layout) -> None:
@@ -48,6 +48,8 @@ def remove_temporaries(layout: Layout) -> None:
 
     Only the places of the campaign's own outputs are searched, because the folder may hold other files of the user's.
     """
+    # An output lies either under a subfolder, which is searched whole, or directly in the output folder. There only
+    # the temporaries of that very name are taken.
     outputs = [pattern.partition("/") for stage in pipeline.STAGES for pattern in stage.outputs.values()]
     folders = {top for top, slash, _ in outputs if slash}
     paths = [Path(folder, name) for top in folders for folder, _, names in os.walk(layout.root / top) for name in names]
@@ -65,6 +67,7 @@ def remove_stale_sfts(campaign: Campaign) -> None:
     No job would read them, but they are large, and a user's file pattern would take them for the campaign's SFTs.
     """
     folder = campaign.layout.strain_sfts
+    # The wildcard `part` of a job of the stage `strain` is its file's name, which holds the digest of the settings.
     made = [path for path in folder.glob("[0-9]*-[0-9]*/*.sft") if CHUNK_FILE.fullmatch(path.name)]
     current = {job.wildcards["part"] for job in strain.STAGE.jobs(campaign)}
     # A campaign that makes no SFTs deletes none, since these very files may be its data.
@@ -82,6 +85,7 @@ def is_gathered(stage: Stage, campaign: Campaign, band: Band) -> bool:
 
 
 def final_jobs(campaign: Campaign) -> list[Job]:
+    """Return the job of the tables and that of the report."""
     return [stage.of(campaign) for stage in pipeline.STAGES if stage.is_final]
 
 
@@ -90,7 +94,7 @@ def stale_files(campaign: Campaign) -> Iterator[Path]:
 
     Snakemake itself notices changed settings only for jobs that it ran from this working directory.
     """
-    unread = pipeline.unread_stages()
+    unread = pipeline.unread_stages()  # No stage reads their files.
     for band in (band for name, band in campaign.bands.items() if campaign.layout.band(name).is_dir()):
         for stage in (stage for stage in pipeline.band_stages() if not is_gathered(stage, campaign, band)):
             for job in stage.jobs(campaign, band):
@@ -98,6 +102,7 @@ def stale_files(campaign: Campaign) -> Iterator[Path]:
                 yield from job.files().outputs.values() if stage in unread and not job.is_done else job.stale_files()
     for job in share.STAGE.jobs(campaign):
         yield from job.stale_files()
+    # If an output of a final job is missing, Snakemake runs that job without being forced.
     for job in final_jobs(campaign):
         if all(map(Path.exists, (job.path(kind) for kind in job.kinds))):
             yield from job.stale_files()

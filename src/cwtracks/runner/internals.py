@@ -41,14 +41,17 @@ def apply_batch(workflow: Any, rules: list[Any], batch: Batch) -> None:
     Snakemake batches the inputs of a single rule, but both `tables` and `report` need every band.
     """
     workflow.dag_settings.batch = batch
+    # Snakemake calls `is_batch_rule(rule)`, which now returns `rule in rules`.
     workflow.dag.is_batch_rule = rules.__contains__
     if not batch.is_final:
         workflow.dag.omitrules.update(rule.name for rule in rules)
 
 
-def _both(first: Callable[[], None], hook: Callable[[Any], None]) -> Callable[[Any], None]:
+def _both(ours: Callable[[], None], users: Callable[[Any], None]) -> Callable[[Any], None]:
+    """Return a handler that calls ours and then the user's. Snakemake gives a handler the path of its log."""
+
     def both(log: Any) -> None:
-        first()
-        hook(log)
+        ours()
+        users(log)
 
     return both

@@ -79,6 +79,7 @@ def launch(config: Path, arguments: Sequence[str], show_snakemake: bool = False)
     _refuse_overrides(args)
     layout, in_storage = campaign.layout, bool(args.default_storage_provider)
     if args.unlock:
+        # Taking the lock erases the old owner, and the lock is released when this process ends.
         Lock(layout.root).acquire(overrule_other_host=True)
         print(f"{layout.root} is unlocked.")
         return 0
@@ -88,7 +89,8 @@ def launch(config: Path, arguments: Sequence[str], show_snakemake: bool = False)
     frozen = save_frozen(campaign.frozen)
     launched[frozen] = campaign
     folder = workflow_root() / "workflow"
-    args.configfile, args.snakefile = [frozen], (_copy(folder) if in_storage else folder) / "Snakefile"
+    args.configfile, args.snakefile = [frozen], (_local_copy(folder) if in_storage else folder) / "Snakefile"
+    # Files in a bucket cannot be examined from here.
     stale = [] if in_storage else list(map(str, stale_files(campaign)))
     # Snakemake makes every forced file, even one outside the batch.
     if args.batch and args.batch.rulename in final_rules():
@@ -98,10 +100,10 @@ def launch(config: Path, arguments: Sequence[str], show_snakemake: bool = False)
     logging.getLogger("snakemake").propagate = False
     is_verbose = any(getattr(args, name) for name in VERBOSE_OPTIONS) or options.executor in ("dryrun", "touch")
     shows_bars = runs_jobs and not show_snakemake and not is_verbose
+    # `args.quiet` is None without --quiet, and otherwise holds the kinds of message to hide. Empty means the default.
     is_quiet = args.quiet is not None and (not args.quiet or bool({Quietness.ALL, Quietness.PROGRESS} & {*args.quiet}))
-    display = displayed(layout.log("snakemake"), is_quiet)
     try:
-        with display if shows_bars else nullcontext(sys.stderr) as snakemake_log:
+        with displayed(layout.log("snakemake"), is_quiet) if shows_bars else nullcontext(sys.stderr) as snakemake_log:
             snakemake_log.write(profiles_used)
             success = args_to_api(args, parser)
     except Exception as error:
@@ -118,6 +120,7 @@ def _ensure_writable_cache() -> None:
     Snakemake stops if it cannot make a folder in ~/.cache, and some clusters keep the home folder read-only.
     """
     folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "snakemake")
+    # If the folder does not exist yet, its nearest existing parent must be writable.
     if not os.access(next(path for path in (folder, *folder.parents) if os.path.lexists(path)), os.W_OK):
         os.environ["XDG_CACHE_HOME"] = str(SCRATCH.resolve() / "cache")
 
@@ -135,6 +138,7 @@ def _parse(arguments: list[str]) -> tuple[Any, Namespace, str]:
 
 
 def _refuse_overrides(args: Namespace) -> None:
+    """Raise InputError for Snakemake's options that would replace the config, the Snakefile or the directory."""
     for name in ("config", "configfile", "snakefile", "directory"):
         if getattr(args, name):
             raise InputError(
@@ -143,7 +147,7 @@ def _refuse_overrides(args: Namespace) -> None:
             )
 
 
-def _copy(folder: Path) -> Path:
+def _local_copy(folder: Path) -> Path:
     """Copy the Snakefiles into the working directory, and return the copy's folder.
 
     Snakemake ships to remote workers only what lies under the working directory.

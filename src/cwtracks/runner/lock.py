@@ -26,12 +26,15 @@ SILENT_SECONDS = 300  # An owner on another host counts as dead after so long wi
 
 @dataclass(frozen=True)
 class Owner:
+    """The process that holds the lock, as the lock file records it."""
+
     host: str
     pid: int
     born: float  # the start, in seconds after boot, which tells the owner from a later process with the same pid
 
     @classmethod
     def of(cls, pid: int) -> "Owner":
+        """Return the record of a process on this host."""
         return cls(socket.gethostname(), pid, psutil.Process(pid).create_time() - psutil.boot_time())
 
     def __str__(self) -> str:
@@ -39,6 +42,8 @@ class Owner:
 
 
 class Lock:
+    """The lock of the output folder `root`. Nothing is locked until `acquire` is called."""
+
     def __init__(self, root: Path) -> None:
         self.root, self.path = root, root / "work" / "lock"
         self._released = threading.Event()
@@ -50,6 +55,7 @@ class Lock:
             if owner.host != socket.gethostname():
                 return owner if silence < SILENT_SECONDS else None
             ended = psutil.Process(owner.pid).status() == psutil.STATUS_ZOMBIE
+            # A start time more than 2 s off means that another process has since been given the owner's pid.
             return None if ended or abs(Owner.of(owner.pid).born - owner.born) > 2 else owner
         except (OSError, ValueError, TypeError, psutil.Error):
             return None
@@ -64,6 +70,7 @@ class Lock:
         owner, descriptor = self.owner(), os.open(self.path, os.O_RDWR | os.O_CREAT, 0o666)
         elsewhere = owner is not None and owner.host != socket.gethostname()
         taken = not _flock(descriptor)
+        # The folder is in use if the system's lock is taken, or if the file names a living owner who is not overruled.
         if taken or (owner and not (elsewhere and overrule_other_host)):
             os.close(descriptor)
             remedy = "Wait for it, stop it, or choose another output."
@@ -78,6 +85,7 @@ class Lock:
         threading.Thread(target=self._heartbeat, daemon=True).start()
 
     def release(self) -> None:
+        """Stop the heartbeat and give up the lock. A second call does nothing."""
         if not self._released.is_set():
             self._released.set()
             # The file is only emptied. If it were deleted, two later launches could each lock a file of this name.
@@ -86,6 +94,7 @@ class Lock:
             os.close(self._descriptor)
 
     def _heartbeat(self) -> None:
+        """Touch the lock file until the lock is released, so that other hosts see that its owner lives."""
         while not self._released.wait(HEARTBEAT_SECONDS):
             with suppress(OSError):
                 os.utime(self.path)

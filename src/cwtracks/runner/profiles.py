@@ -35,7 +35,7 @@ def shipped(name: str) -> Path:
 
 def find_profile(name: str) -> Path:
     """Return a profile's file. `name` is tried as a path, as a shipped profile, and then in Snakemake's folders."""
-    found = get_profile_dir(name) if name else None
+    found = get_profile_dir(name) if name else None  # Snakemake gives the folder and the file in it, or None.
     if not (found and Path(name).exists()) and shipped(name).is_file():
         return shipped(name)
     if not found:
@@ -51,6 +51,8 @@ class Options:
     """
 
     def __init__(self, arguments: Sequence[str]) -> None:
+        # The first parse takes out the options that `arguments` rewrites, and keeps the rest for Snakemake. The second
+        # only looks at some more options. `const` is the value of an option without one, as in a bare `--cores`.
         parser = argparse.ArgumentParser(prog="cwtracks run", add_help=False, allow_abbrev=False)
         parser.add_argument("--profile", action="append")
         for key in MERGED:
@@ -65,6 +67,7 @@ class Options:
 
         self.values: dict[str, Any] = {}
         typed = {key.replace("_", "-"): value for key, value in given.items() if value is not None}
+        # Each later layer of options overrides the earlier ones, except that the lists in MERGED are joined.
         for layer in (*map(_read, self.profiles), typed):
             lists = {key: [*self.values.get(key, ()), *_as_words(layer[key])] for key in MERGED if key in layer}
             self.values |= layer | lists
@@ -86,31 +89,34 @@ class Options:
 
     def require_plugins(self) -> None:
         """Raise InputError if the plugin of the executor or of the storage provider is not installed."""
-        missing = {}
+        missing = {}  # what to give to pip, by the name of the missing package
         for kind, name in (("executor", self.executor), ("storage", self.values.get("default-storage-provider"))):
             package = f"snakemake-{kind}-plugin-{name}"
             if name not in (None, "local", "dryrun", "touch", "none") and not find_spec(package.replace("-", "_")):
                 missing[package] = f"'cwtracks[{EXTRAS[name]}]'" if name in EXTRAS else package
         if missing:
-            raise InputError(
-                f"--profile: these settings need {' and '.join(missing)}, which this environment lacks. Install "
-                f"{next(iter(missing.values()))} with pip, from where you installed cwtracks."
-            )
+            packages, to_install = " and ".join(missing), next(iter(missing.values()))
+            remedy = f"Install {to_install} with pip, from where you installed cwtracks."
+            raise InputError(f"--profile: these settings need {packages}, which this environment lacks. {remedy}")
 
 
 def unset(*keys: str) -> bool:
     """Return whether neither the user's profiles nor the command line set any of these options.
 
-    profiles/default asks this before it sets an option, since Snakemake would rank it above the user's own profile.
+    The file profiles/default/config.yaml is a template that calls this function, and gives an option its default only
+    if the user has left it unset. Plain `snakemake` reads that file as the workflow's own profile, whose values would
+    otherwise override those of the user's profile.
     """
     return not set(keys) & set(Options(sys.argv[1:]).values)
 
 
 def runs_here() -> bool:
+    """Return whether the jobs run on this machine. Like `unset`, this is called by profiles/default/config.yaml."""
     return Options(sys.argv[1:]).executor == "local"
 
 
 def _read(path: Path) -> dict[str, Any]:
+    """Return the options in a profile's file."""
     try:
         with path.open(encoding="utf-8") as stream:
             return ProfileConfigFileParser().parse(stream)

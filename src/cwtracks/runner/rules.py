@@ -33,22 +33,22 @@ class CampaignRules:
         return [rule for rule in self._workflow.rules if self.stage_of(rule)]
 
     def job(self, stage: Stage, wildcards: Any) -> Job:
+        """Return our record of the stage's job that has these wildcards of Snakemake's."""
         return Job(stage, self.campaign, {name: wildcards[name] for name in stage.wildcards})
 
     def are_changed(self, job: Job) -> bool:
         """Return whether the user has changed or left out any of our rules, or has one that makes this band's files."""
-        others = [rule for rule in self._workflow.rules if rule.output and not self.stage_of(rule)]
+        if not self._are_as_shipped:
+            return True
+        users_rules = [rule for rule in self._workflow.rules if rule.output and not self.stage_of(rule)]
         # Only the strain's SFTs have the wildcard `hertz`, and any value serves to test a pattern.
         wildcards = {"hertz": "0-1", **job.wildcards}
-        return not self._are_as_shipped or any(
-            other.is_producer(path.apply_wildcards(wildcards))
-            for other in others
-            for rule in self.ours
-            for path in rule.output
-        )
+        our_outputs = [path for rule in self.ours for path in rule.output]
+        return any(rule.is_producer(path.apply_wildcards(wildcards)) for rule in users_rules for path in our_outputs)
 
     @property
     def _are_as_shipped(self) -> bool:
+        """Whether all our rules are present, and none was taken in again by a further `use rule`, to be changed."""
         return self.snakefile_reads == 1 and len(self.ours) == len(pipeline.STAGES)
 
     def check_inputs(self) -> None:

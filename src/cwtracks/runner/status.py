@@ -38,10 +38,10 @@ class Activity:
         """Count an unfinished job as failed or as running, if its log says so."""
         log = job.campaign.layout.log(job.stage.name, *job.wildcards.values())
         with suppress(FileNotFoundError):
-            age, word = time.time() - log.stat().st_mtime, final_message(log)
-            if word and (error := error_in(log)):
+            age, has_ended = time.time() - log.stat().st_mtime, bool(final_message(log))
+            if has_ended and (error := error_in(log)):
                 self.failures[log] = error
-            self.running += not word and age < QUIET_SECONDS
+            self.running += not has_ended and age < QUIET_SECONDS
 
 
 class BandStatus(Activity):
@@ -57,8 +57,9 @@ class BandStatus(Activity):
         # A band without a folder has no outputs yet, so only the log of its first stage can tell anything.
         for stage in list(self.done)[: None if begun else 1]:
             if is_gathered(stage, campaign, band):
-                gathered = pipeline.readers(stage)[0].of(campaign, band)
-                self.done[stage], self.seconds[stage] = 1.0, _saved_progress(gathered).seconds
+                # The stage's own files may be gone, but the job that merged them has recorded their total time.
+                gatherer = pipeline.readers(stage)[0].of(campaign, band)
+                self.done[stage], self.seconds[stage] = 1.0, _saved_progress(gatherer).seconds
             else:
                 self._read(stage, stage.jobs(campaign, band))
 
@@ -70,9 +71,11 @@ class BandStatus(Activity):
         """Record the share of a stage that its `jobs` have done, weighting each job by the size of its part."""
         done = total = 0.0
         for job in jobs:
+            # A job's `span` is the range of boxes or injections in its part. A job that is not a part has the size 1.
             size, finished = len(job.span) if "part" in job.wildcards else 1, job.is_done
             progress = _saved_progress(job) if stage.checkpoints else SavedProgress()
-            done, total = done + (size if finished else min(progress.done, NEARLY_DONE * size)), total + size
+            done += size if finished else min(progress.done, NEARLY_DONE * size)
+            total += size
             self.seconds[stage] += progress.seconds
             if not finished:
                 self.read(job)
@@ -86,9 +89,10 @@ class SavedProgress(NamedTuple):
 
 def _saved_progress(job: Job) -> SavedProgress:
     """Return the progress that is stored in the job's output, or else in its checkpoint."""
-    kind = next(iter(job.stage.outputs))
-    for path, held in ((job.path(kind), kind), (checkpoint_of(job.path(kind)), "checkpoint")):
-        with suppress(InputError), hdf5.read(path, held, job.digest) as file:
+    first = next(iter(job.stage.outputs))  # The checkpoint lies beside the first output.
+    for path, kind in ((job.path(first), first), (checkpoint_of(job.path(first)), "checkpoint")):
+        # A file that is missing, damaged or stale raises InputError, and is passed over.
+        with suppress(InputError), hdf5.read(path, kind, job.digest) as file:
             return SavedProgress(float(file.attrs.get("boxes_done", 0)), float(file.attrs["seconds"]))
     return SavedProgress()
 
@@ -101,8 +105,9 @@ def seconds_left(bands: list[BandStatus]) -> float:
     left = 0.0
     for stage in bands[0].done:
         costs = [(status.costs[stage], status.done[stage]) for status in bands]
+        # This is the planned time of the share that is done. It leaves out the jobs' start-up, as the saved times do.
         expected = sum(cost.jobs * (cost.seconds - START_SECONDS) * share for cost, share in costs)
-        paced = stage.gathered and expected > PACE_SECONDS
+        paced = stage.gathered and expected > PACE_SECONDS  # Of a band's stages, only the search is gathered.
         pace = sum(status.seconds[stage] for status in bands) / expected if paced else 1.0
         left += pace * sum(cost.jobs * cost.seconds * (1 - share) for cost, share in costs)
     return left
@@ -110,7 +115,7 @@ def seconds_left(bands: list[BandStatus]) -> float:
 
 def describe(campaign: Campaign, everything: bool = False) -> str:
     """Return the text that `cwtracks status` prints. With `everything` it lists all bands and all failures."""
-    layout, others = campaign.layout, Activity()
+    layout, others = campaign.layout, Activity()  # `others` is for the jobs that belong to no one band.
     bands = [BandStatus(campaign, band) for band in campaign.bands.values()]
     complete = is_complete(campaign)
     for job in (job for stage in pipeline.other_stages() for job in stage.jobs(campaign)):
@@ -152,20 +157,23 @@ def _table(bands: list[BandStatus], everything: bool) -> list[str]:
         return f"{name:>10}{''.join(f'{cell:>10}' for cell in cells)}  {note}".rstrip()
 
     order, stages = ("failed", "begun", "waiting", "finished"), list(bands[0].done)
-    shown = set(map(id, bands if everything else sorted(bands, key=lambda s: order.index(state(s)))[:MOST_BANDS]))
+    by_urgency = sorted(bands, key=lambda status: order.index(state(status)))
+    shown = {status.band.name for status in (bands if everything else by_urgency[:MOST_BANDS])}
     lines = [row("band", [stage.name for stage in stages])]
-    lines += [row(s.band.name, list(map(_share, s.done.values())), state(s)) for s in bands if id(s) in shown]
+    lines += [row(s.band.name, list(map(_share, s.done.values())), state(s)) for s in bands if s.band.name in shown]
     lines.append(row("all", [_share(sum(s.done[stage] for s in bands) / len(bands)) for stage in stages]))
-    if hidden := Counter(state(status) for status in bands if id(status) not in shown):
+    if hidden := Counter(state(status) for status in bands if status.band.name not in shown):
         lines.append(f"Not shown: {', '.join(f'{n:,} {name}' for name, n in hidden.items())}; --all lists them.")
     return lines
 
 
 def _share(share: float) -> str:
+    """Return a share as a table's cell. It is rounded down, so that unfinished work never shows as 100.0 %."""
     return "done" if share == 1 else f"{int(1000 * share) / 10:.1f} %" if share else "-"
 
 
 def _duration(seconds: float) -> str:
+    """Return a time as text, in the largest unit of which it has at least two."""
     for unit, size in (("days", DAY), ("hours", 3600), ("minutes", 60)):
         if seconds >= 2 * size:
             return f"{seconds / size:,.0f} {unit}"

@@ -20,10 +20,8 @@ def require_tested(executor: str = "local") -> None:
         except PackageNotFoundError:
             installed = "of an unknown version"
         if installed != tested:
-            raise InputError(
-                f"{package} is {installed}, but cwtracks relies on the insides of {tested} and is tested with no "
-                f"other. Run `pip install {package}=={tested}`."
-            )
+            reason = f"cwtracks relies on the insides of {tested} and is tested with no other"
+            raise InputError(f"{package} is {installed}, but {reason}. Run `pip install {package}=={tested}`.")
 
 
 def exit_unless_tested() -> None:

@@ -56,6 +56,7 @@ class Wiring:
         self.image = os.environ.get("CWTRACKS_IMAGE", "cwtracks.sif")
         with plain_errors():
             self._executor = Options(sys.argv[1:]).executor if main else ""
+            # A job of a user's workflow finds the frozen campaign through this variable, which `_hand_to_jobs` sets.
             variable = f"CWTRACKS_PLAN_{digest_of(str(config.get('output')))}"
             if self._embedded and not main and variable in os.environ:
                 config = json.loads(Path(os.environ[variable]).read_text(encoding="utf-8"))
@@ -64,10 +65,10 @@ class Wiring:
                 self._check()
         self.root = _in_bucket(self.campaign.layout.root) if self.in_storage else self.campaign.layout.root
         self._rules = CampaignRules(workflow, self.campaign)
-        self.hooks = Hooks(workflow, self._rules, self.root, self._frozen in launch.launched)
+        self.hooks = Hooks(workflow, self._rules, self.root, is_launched=self._frozen in launch.launched)
         if main:
             self._hand_to_jobs(variable)
-            internals.around_dag(workflow, self._before_dag, self._rules.check_inputs)
+            internals.around_dag(workflow, before=self._before_dag, after=self._rules.check_inputs)
 
     @property
     def stamp(self) -> str:
@@ -87,9 +88,11 @@ class Wiring:
         return paths
 
     def needs_sfts(self, wildcards: Any) -> bool:
+        """Return whether the band's statistic reads the complex SFTs, and not only their power."""
         return prepare.reads_sfts(self._rules.job(prepare.STAGE, wildcards))
 
     def digest(self, name: str) -> Callable[[Any], str]:
+        """Return the function that gives the digest of a job of the stage `name`, from its wildcards."""
         return lambda wildcards: self._rules.job(pipeline.named(name), wildcards).digest
 
     def command(self, name: str) -> Callable[..., str]:
@@ -98,11 +101,13 @@ class Wiring:
         Snakemake calls it where the job runs, so the command has that machine's interpreter and copies of the files.
         Snakemake does not record a parameter that depends on files or resources, so a changed command reruns no job.
         """
-        stage = pipeline.named(name)
-        contained = DeploymentMethod.APPTAINER in self._workflow.deployment_settings.deployment_method
+        stage, deployment = pipeline.named(name), self._workflow.deployment_settings
+        contained = DeploymentMethod.APPTAINER in deployment.deployment_method
         python = "python" if contained else sys.executable
         # A worker without a shared file system has no output folder.
         cache = launch.SCRATCH / "cache" if self.in_storage else self.campaign.layout.cache
+        # `exec` puts the job in the place of its shell, and `--tied` stops it when its parent ends. Python's `-P` keeps
+        # the working directory out of the import path.
         start = ["exec", python, "-P", "-m", "cwtracks.jobs", str(self._frozen), name, "--tied", f"--cache={cache}"]
 
         def command(wildcards: Any, input: Any, output: Any, resources: Any) -> str:
@@ -111,8 +116,9 @@ class Wiring:
             if gpus:
                 # A scheduler gives each job its own GPU. A local job must claim one itself.
                 words += ["--gpus", str(gpus), *(["--own-gpu"] if self._executor == "local" else [])]
-            if gpus and contained:
-                self._show_gpus_in_container()
+            # `--nv` shows the GPUs to a container. All jobs share it, but without a GPU it only gives a warning.
+            if gpus and contained and "--nv" not in deployment.apptainer_args.split():
+                deployment.apptainer_args += " --nv"
             if stage.checkpoints and self._rules.are_changed(job):
                 words.append("--changed-rules")
             # The paths go to standard input, since they can be too long for a command line. The shell's built-in
@@ -126,19 +132,14 @@ class Wiring:
         """Return the `resources` of the stage's rule. A job's cost depends on whether the user gives the rule a GPU."""
 
         def cost(wildcards: Any, rulename: str) -> Cost:
-            # A user's `gres: "gpu:1"` is an expression to Snakemake, like any value that is not a number.
+            # A user's `gres: "gpu:1"` is an expression to Snakemake, like any value that is not a number. So the
+            # resources that ask for GPUs are evaluated here, with placeholders for what else an expression may use.
             given = {"input": [], "attempt": 1, "threads": 1, "async_run": self._workflow.async_run}
             asked = self._workflow.get_rule(rulename).resources.items()
             gpus = {key: x.evaluate(wildcards, rulename=rulename, **given).value for key, x in asked if key in GPU_KEYS}
             return replace(self._rules.job(pipeline.named(name), wildcards), gpu=gpus_asked(gpus) > 0).cost
 
         return requests(cost, self._executor)
-
-    def _show_gpus_in_container(self) -> None:
-        """Pass `--nv` to Apptainer. All jobs share the option, but on a node without a GPU it only gives a warning."""
-        settings = self._workflow.deployment_settings
-        if "--nv" not in settings.apptainer_args.split():
-            settings.apptainer_args += " --nv"
 
     def _hand_to_jobs(self, variable: str) -> None:
         """Give remote jobs the frozen campaign, so that they need neither the user's config nor the data to plan.
@@ -177,16 +178,15 @@ class Wiring:
             )
         output = self.campaign.config.output
         if (self._executor != "local" or self.in_storage) and set(output) & set(UNSAFE_REMOTELY):
-            raise InputError(
-                f"output: Snakemake cannot hand {output} to remote jobs safely. Choose a path without any of "
-                f"{' '.join(UNSAFE_REMOTELY)}."
-            )
+            remedy = f"Choose a path without any of {' '.join(UNSAFE_REMOTELY)}."
+            raise InputError(f"output: Snakemake cannot hand {output} to remote jobs safely. {remedy}")
 
 
 def _is_embedded(workflow: Any) -> bool:
     """Return whether our rules are a module or an included part of another workflow."""
     if not workflow.modifier.is_main_snakefile():
         return True
+    # Our rules lie in workflow/rules/, and our own Snakefiles one or two folders above. Any other has included them.
     rules = Path(str(workflow.current_basedir)).resolve()
     return Path(workflow.main_snakefile).resolve() not in [folder / "Snakefile" for folder in rules.parents[:2]]
 

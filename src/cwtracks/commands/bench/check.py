@@ -50,6 +50,8 @@ Amplitudes = Float[np.ndarray, " signal"]
 
 
 class Comparison(NamedTuple):
+    """How well the two devices agree in one check."""
+
     name: str
     values: int  # how many were compared
     largest: float  # the largest difference, in σ
@@ -57,6 +59,7 @@ class Comparison(NamedTuple):
 
     @property
     def passes(self) -> bool:
+        """Whether enough values agree: all of them, unless the check involves close choices."""
         return self.same >= (LEAST_AFTER_CHOICES if any(word in self.name for word in CHOOSING) else 1)
 
 
@@ -67,6 +70,7 @@ def compare(workload: Callable[[], Workload]) -> list[Comparison]:
     """
     with tempfile.TemporaryDirectory() as folder:
         path, log = Path(folder, "cpu.npz"), Path(folder, "log")
+        # The arguments are the file for the results, and the GPU memory to divide the work for, or 0 for none.
         command = [sys.executable, "-P", "-m", __name__, str(path), str(0 if gpu_bytes() else ASSUMED_GPU_BYTES)]
         environment = os.environ | ON_CPU
         with log.open("w") as file, subprocess.Popen(command, env=environment, stdout=file, stderr=file) as child:
@@ -91,23 +95,28 @@ def compared(name: str, here: Values, there: Values) -> Comparison:
 def results(workload: Workload) -> dict[str, Values]:
     """Call every kernel, and return the results by the name of the check. They are values of z, or of like scale."""
     statistic, region, folded = workload.statistic, workload.band.region, workload.folded
-    signals = Signal.draw_many(region, [0], range(FEWEST_ITEMS))
+    signals = Signal.draw_many(region, address=[0], serials=range(FEWEST_ITEMS))
     p, injection_index, waves = templates_of(signals), np.arange(len(signals)), statistic.waveforms(signals)
+    # The mean z grows as h0², and unit depth means h0 = √Sn. So these amplitudes give each signal a z of SIGNAL_Z.
     h0 = statistic.spectrogram.sqrt_sn * np.sqrt(SIGNAL_Z / statistic.mean_z_at_unit_depth(signals))
+    # Take the whole region as one box, and scatter three templates about 1 bin rms from each signal.
     domain = SearchDomain.of(region, [1] * len(region.axes), statistic.epochs)
     scattered = download(scatter(domain, p, 1.0, np.random.default_rng(0).random((len(signals), 3, len(region.axes)))))
     found = {
         "exact statistic": statistic.score(scattered).z,
-        "exact statistic, in parts": statistic.score_parts(p, 4).in_time,
+        "exact statistic, in parts": statistic.score_parts(p, stretches=4).in_time,
         "signals without noise": statistic.without_noise(waves, h0**2).score(p, injection_index).z,
     }
     for engine in workload.look_up_engines:
+        # Run the sweep to its end, and compare the z of each box's RESCORED loudest templates. Empty places hold -inf,
+        # which the clip turns into 0.
         *_, (_, progress) = workload.sweep_last_shapes(engine, SHAPES[engine.name])
         kept, boxes = progress.toplist.to_host(), range(engine.tile_size)
         found[engine.name] = np.concatenate([kept.thresholds(boxes, k + 1) for k in range(RESCORED)]).clip(min=0)
     found["folded"] = folded.search(statistic, range(folded.tile_size))[["z", "floor"]].to_numpy().clip(min=0)
     injected = statistic.injector(workload.sfts)(waves, h0)
     found["injections"] = injected.score(p, injection_index).z
+    # Search near the injections with the sliding and the folded engine, and keep the loudest z for each injection.
     for near in (workload.look_up_engines[1], folded):
         z = near.around(p, statistic)(injected)["z"]
         found[f"near injections, {near.name}"] = z.groupby(level=0).max().reindex(injection_index).to_numpy()
@@ -119,10 +128,14 @@ def results(workload: Workload) -> dict[str, Values]:
 
 
 def _cleaned(workload: Workload, waves: SFTWaveforms, h0: Amplitudes) -> Values:
-    """Return the signals' normalised power in every 100th SFT, after cleaning has removed every seventh bin."""
+    """Return the signals' normalised power, in σ, in every 100th SFT, after cleaning has removed every seventh bin."""
     removed = np.broadcast_to(np.arange(workload.sfts.data.shape[1]) % 7 == 0, workload.sfts.data.shape)
-    sfts = replace(workload.sfts, cleaning=Cleaning(removed, np.zeros((2, removed.shape[1]), bool)))
+    # No bin is listed as a known line in either of the two detectors.
+    sfts = replace(workload.sfts, cleaning=Cleaning(removed, listed=np.zeros((2, removed.shape[1]), bool)))
+    # The spectrogram lacks the WING bins at each end of the SFTs, which only serve the running median.
     data = replace(workload.statistic.spectrogram, removed=removed[:, WING:-WING])
+    # The kernel pads the list of signals, so only the first len(h0) are real. In noise the power is χ² with two
+    # degrees of freedom, whose σ is 2.
     return np.asarray(download(SFTInjector(sfts, data).normalised(waves, h0))[: len(h0), ::100] / 2)
 
 
@@ -136,20 +149,23 @@ def _semicoherent(workload: Workload, signals: list[Signal], h0: Amplitudes) -> 
     values, weights = download((table.values, table.weights))
     return {
         "in phase: injections": injected.score(p, injection_index).veto,
-        "in phase: parts": statistic.score_parts(p, 4).in_time,
+        "in phase: parts": statistic.score_parts(p, stretches=4).in_time,
+        # For each view (v) of the table, this sums the rows (r) with their weights, at each frequency point (p).
         "in phase: tables": np.einsum("vrp,vr->vp", values, weights),
     }
 
 
 def _followed(data: CoherentData, sky: SkyMap, signal: Signal, h0: float) -> dict[str, Any]:
     """Return the results of the follow-up's kernels for one injected signal."""
+    # `source` is the signal's parameters as a vector, and `added` has the kernels add the signal to the data.
     source, added, rng = data.space.timing.vector(signal.p), data.injection(signal, h0), np.random.default_rng(0)
+    # Each result below is scaled to be of order 1, like z. The () says that no extra parameter is freed.
     samples, scan = data.read(source, added).samples, sky.scan(data, source, added)
     return {
         "samples": samples.real[:, ::100] / np.sqrt(samples.variance.mean()),
         "slopes of the phase": np.log(data.derivatives(source, ()).std(axis=(1, 2)) + 1),
         "first look and sky map": np.append(scan.z, scan.evidence[0]),
-        "survey": data.coarse_grid(source, added, (), rng)[1],
+        "survey": data.coarse_grid(source, added, (), rng)[1],  # the z of the best source
         "climb": data.climb(source, added, data.stages[data.grid_stage], QUICK, (), rng).z,
     }
 

@@ -46,22 +46,22 @@ def bench(seconds: float = 1.0, check: bool = False) -> str:
     workload = make_workload()
     statistic, region = workload.statistic, workload.band.region
     u = np.random.default_rng(0).random((MOST_SCORED, len(region.axes)))
-    # The templates share one sky position, and lie at the bottom of the band so that they can slide up.
+    # `u` places templates in the unit cube of the region, whose first two axes are the sky and whose last is f0. The
+    # templates share one sky position, and lie at the bottom of the band so that they can slide up.
     u[:, :2], u[:, -1] = (0.3, 0.6), u[:, -1] / WIDTH
     p = region.from_unit(u)
     table, checked, top = statistic.table(take(p, [0])), take(p, slice(CHECKED)), WIDTH - 2
+    # `slide` gives z for each track moved up by 0, 1, 2, ... bins. The sliding kernel is checked `top` bins up.
     errors = {
-        "exact": statistic.score(checked).z - _reference(statistic, checked, 0),
-        "direct": slide(table, checked)[:, 0] - _reference(statistic, checked, 0),
-        "sliding": slide(table, checked, WIDTH)[:, top] - _reference(statistic, checked, top),
+        "exact": statistic.score(checked).z - _reference(statistic, checked, slides=0),
+        "direct": slide(table, checked)[:, 0] - _reference(statistic, checked, slides=0),
+        "sliding": slide(table, checked, WIDTH)[:, top] - _reference(statistic, checked, slides=top),
     }
     rms = {name: float(np.sqrt(np.mean(error**2))) for name, error in errors.items()}
     recovered = _recovered(workload)
     if not (max(rms.values()) <= TOLERANCE and recovered > LEAST_RECOVERED):
-        raise InputError(
-            f"This device's kernels disagree with float64 (σ rms: {rms}; folded recovers {recovered:.0%} of a "
-            f"signal). {REMEDY}"
-        )
+        evidence = f"σ rms: {rms}; folded recovers {recovered:.0%} of a signal"
+        raise InputError(f"This device's kernels disagree with float64 ({evidence}). {REMEDY}")
     save_rates(rates := _measured(workload, p, seconds))
     lines.append(f"Rates of {rates.device}:")
     lines += [f"{name:8}{getattr(rates, name):9.2e} look-ups/s, {rms[name]:.4f} σ rms from float64" for name in rms]
@@ -90,6 +90,7 @@ def _measured(workload: Workload, p: Templates, seconds: float) -> Rates:
     statistic, folded, n_sfts, device = workload.statistic, workload.folded, workload.band.n_sfts, jax.devices()[0]
 
     def look_up_rate(engine: Direct) -> float:
+        """Time one batch of track shapes. Each shape takes a look-up in every SFT for every bin of its sub-band."""
         shapes = min(engine.sweeper(n_sfts).shapes_at_once, int(engine.bank.count(0)))
         next(workload.sweep_last_shapes(engine, 1))  # The first call compiles, and must not be timed.
         per_shape = n_sfts * float(engine.bank.subband_bins[0])
@@ -104,7 +105,7 @@ def _measured(workload: Workload, p: Templates, seconds: float) -> Rates:
         direct=look_up_rate(workload.look_up_engines[0]),
         sliding=look_up_rate(workload.look_up_engines[1]),
         exact=n_sfts * len(p["f0"]) * _per_second(lambda: statistic.score(p), seconds),
-        folded=folded.sweep_work(n_sfts, 0) * _per_second(sweep, seconds),
+        folded=folded.sweep_work(n_sfts, patch=0) * _per_second(sweep, seconds),
         device=f"one {platform.machine()} CPU core" if device.platform == "cpu" else device.device_kind,
     )
 
@@ -123,6 +124,7 @@ def _reference(statistic: WeightedPower, p: Templates, slides: int) -> Float[np.
     data, deviation = statistic.spectrogram, statistic.deviation(take(p, [0]))
     weights, excess = data.weights(p["alpha"][0], p["sin_delta"][0]), data.power - noise_model(data).mean[0]
     rows = np.arange(len(weights))
+    # z = Σ weight × (power - its mean in noise) / σ, over the SFTs. `columns` gives a track's bin in each SFT.
     totals = [(weights * excess[rows, statistic.columns(take(p, [k])) + slides]).sum() for k in range(len(p["f0"]))]
     return np.array(totals) / deviation
 
@@ -130,7 +132,8 @@ def _reference(statistic: WeightedPower, p: Templates, slides: int) -> Float[np.
 def _recovered(workload: Workload) -> float:
     """Return the share of an injected signal's z that the folded engine finds."""
     statistic, engine = workload.statistic, workload.folded
-    signal = Signal(engine.region.from_unit(np.full((1, len(engine.region.axes)), 0.4)), 1.0, 0.0)
+    # The source lies 0.4 of the way along each axis of the region. Its z grows as h0², and is set to INJECTED_Z.
+    signal = Signal(engine.region.from_unit(np.full((1, len(engine.region.axes)), 0.4)), cosi=1.0, psi=0.0)
     h0 = statistic.spectrogram.sqrt_sn * np.sqrt(INJECTED_Z / statistic.mean_z_at_unit_depth([signal]))
     injected = statistic.injector(workload.sfts)(statistic.waveforms([signal]), h0)
     return float(engine.around(signal.p, injected)(injected)["z"].max() / injected.score(signal.p).z[0])

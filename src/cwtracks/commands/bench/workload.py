@@ -41,5 +41,6 @@ class Workload:
 
     def sweep_last_shapes(self, engine: Direct, count: int) -> Iterator[tuple[float, Progress]]:
         """Return the engine's search of only the last `count` track shapes in its first tile (group of boxes)."""
+        # Pretend that a sweep has done all the other shapes and found nothing, and resume it from there.
         start = Progress(max(int(engine.bank.count(0)) - count, 0), engine.start().toplist)
         return engine.sweep(self.statistic, range(engine.tile_size), start)

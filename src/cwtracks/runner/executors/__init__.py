@@ -1,4 +1,9 @@
-"""Subclasses of Snakemake's executor plugins, which would otherwise hang or end the launch when one job goes wrong."""
+"""Subclasses of Snakemake's executor plugins, which would otherwise hang or end the launch when one job goes wrong.
+
+Snakemake and the plugins call the methods that we override. `run_job` starts a job. A polling thread calls
+`check_active_jobs` and `sleep` in turn, and `report_job_success` or `report_job_error` tells Snakemake of a job's end.
+A `SubmittedJobInfo` pairs Snakemake's job with the scheduler's id for it, the `external_jobid`.
+"""
 
 from importlib import import_module
 from typing import Any

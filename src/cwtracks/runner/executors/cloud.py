@@ -27,8 +27,8 @@ class CloudExecutorMixin(RemoteExecutor):
 
     def __init__(self, workflow: Any, logger: Any) -> None:
         self.watchdog = SchedulerWatchdog(self.service, logger.warning)
-        self._ended: set[str | None] = set()
-        self._missing_since: dict[str | None, float] = {}
+        self._ended: set[str | None] = set()  # the ids of the jobs whose end has been reported
+        self._missing_since: dict[str | None, float] = {}  # when the service first did not know each job
         super().__init__(workflow, logger)
 
     def report_job_success(self, job_info: SubmittedJobInfo) -> None:
@@ -67,6 +67,7 @@ class CloudExecutorMixin(RemoteExecutor):
         """
         name = info.external_jobid
         try:
+            # The plugin yields the job if it is still active, and otherwise reports its end through our methods above.
             kept = [job async for job in super().check_active_jobs([info])]
         except JobGoneError:
             if self.watchdog.clock() - self._missing_since.setdefault(name, self.watchdog.clock()) >= MISSING_SECONDS:
@@ -80,8 +81,10 @@ class CloudExecutorMixin(RemoteExecutor):
             self.logger.warning(f"Job {name} has ended, but cannot be cleared away ({problem}).")
             return ""
         self._missing_since.pop(name, None)
+        # A job that was neither kept nor reported was dropped by the plugin, after an error that it only logged.
         return "" if kept or name in self._ended else "see the error above"
 
     def _note_end(self, info: SubmittedJobInfo) -> None:
+        """Record that this job has ended, so that it is polled no more."""
         self._ended.add(info.external_jobid)
         self.watchdog.note_progress()

@@ -20,6 +20,7 @@ class BatchClient:
         return getattr(self._batch, name)
 
     def get_job(self, request: Any) -> Any:
+        """Return Google's record of a job. Raise JobGoneError if the job is unknown or cancelled."""
         try:
             job = self._batch.get_job(request=request)
         except NotFound:
@@ -47,9 +48,10 @@ class Executor(CloudExecutorMixin, plugin.Executor):
         return disk
 
     def get_command_writer(self, job: Any) -> Any:
+        """Return the plugin's writer of the job's shell script, with the texts that go into the script escaped."""
         writer = super().get_command_writer(job)
         writer.snakefile = _shell_escaped(writer.snakefile)
-        if isinstance(writer, COSWriter):
+        if isinstance(writer, COSWriter):  # The job runs in a container, on Google's Container-Optimized OS.
             # The plugin's script goes on to call pip, and would end with pip's status.
             writer.command = f"{_shell_escaped(writer.command)}\nexit"
         return writer
@@ -63,4 +65,5 @@ class Executor(CloudExecutorMixin, plugin.Executor):
 
 def _shell_escaped(text: str) -> str:
     """Escape `text` for the plugin's here-documents, in which the shell would expand variables and backticks."""
+    # Put a backslash before each backslash, dollar sign and backtick.
     return re.sub(r"[\\$`]", r"\\\g<0>", text)

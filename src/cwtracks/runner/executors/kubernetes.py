@@ -28,6 +28,7 @@ class ApiClient:
             return f"The pod's log cannot be read ({error.reason})."
 
     def read_namespaced_job_status(self, name: str, namespace: str) -> Any:
+        """Return the job's status. Raise JobGoneError if Kubernetes answers "not found" (404)."""
         try:
             return self._timed("read_namespaced_job_status")(name, namespace)
         except ApiException as error:
@@ -36,6 +37,7 @@ class ApiClient:
             raise
 
     def _timed(self, request: str) -> Any:
+        """Return the client's method of this name, with the time limit filled in."""
         return partial(getattr(self._api, request), _request_timeout=REQUEST_SECONDS)
 
 

@@ -24,12 +24,14 @@ BACK_OFF, MOST_BACK_OFF = 1.25, 4
 
 
 class Executor(plugin.Executor):
+    """Hands Snakemake's jobs to a `Queue`, and drives that queue from Snakemake's polling thread."""
+
     def __init__(self, workflow: Any, logger: Any) -> None:
         # Snakemake starts the polling thread before __post_init__.
         self._queue: Queue | None = None
-        self._wake = threading.Event()
+        self._wake = threading.Event()  # Setting it ends the polling thread's `sleep`.
         self._least_pause = self._pause = workflow.executor_settings.init_seconds_before_status_checks
-        self._poll_at = self._submit_at = 0.0
+        self._poll_at = self._submit_at = 0.0  # the earliest times for the next poll and the next submission
         super().__init__(workflow, logger)
 
     def __post_init__(self) -> None:
@@ -48,6 +50,7 @@ class Executor(plugin.Executor):
             self.run_job(job)
 
     def run_job(self, job: Any) -> None:
+        """Add the job to the waiting ones, and wake the polling thread to submit it."""
         assert self._queue
         self._queue.add(self._attempt(job))
         self._wake.set()
@@ -64,7 +67,7 @@ class Executor(plugin.Executor):
             except TimeoutError as error:
                 raise WorkflowError(f"{error} Run again when it is back.") from None
         return
-        yield
+        yield  # This is never reached. It only makes the method a generator.
 
     async def sleep(self) -> None:
         """Wait until it is time to poll or to submit, or until a new job arrives."""
@@ -83,7 +86,7 @@ class Executor(plugin.Executor):
     def shutdown(self) -> None:
         """Stop the polling thread, and cancel any jobs that an interrupted launch has left."""
         assert self._queue
-        self.wait = False
+        self.wait = False  # This ends the loop of Snakemake's polling thread.
         self._queue.commands.interrupt.set()
         self._wake.set()
         self.wait_thread.join()
@@ -100,11 +103,13 @@ class Executor(plugin.Executor):
             queue.poll()
             self._poll_at = time.monotonic() + self._pause
         if queue.waiting and time.monotonic() >= self._submit_at and not queue.submit_next():
+            # SLURM takes no job just now, so the next try has to wait.
             self._submit_at = time.monotonic() + self._least_pause
 
     def _attempt(self, job: Any) -> Attempt:
         """Return the record of this attempt at the job, with its sbatch command."""
         plugin.validate_slurm_extra(job)
+        # sbatch replaces %j in the log's name by the job's id.
         log, resources, settings = self._log(job, "%j"), job.resources, self.workflow.executor_settings
         log.parent.mkdir(parents=True, exist_ok=True)
         label = "_wildcards_".join(filter(None, (f"rule_{job.name}", plugin.get_job_wildcards(job))))
@@ -127,13 +132,16 @@ class Executor(plugin.Executor):
         return Attempt(job, label, command, script, self._done_file(job), str(cluster))
 
     def _done_file(self, job: Any) -> Path:
+        """Return the path of the empty file that this attempt at the job makes once it has succeeded."""
         return Path(self.tmpdir, f"{job.jobid}.{job.attempt}.done")
 
     def _log(self, job: Any, job_id: str) -> Path:
+        """Return the path of the log that SLURM writes for the job, where the plugin would put it."""
         kind = "group" if job.is_group() else "rule"
         return self.slurm_logdir / f"{kind}_{job.name}" / plugin.get_job_wildcards(job) / f"{job_id}.log"
 
     def _submitted(self, attempt: Attempt) -> None:
+        """Tell Snakemake that the queue has submitted a job, and go back to the shortest pause between polls."""
         job, job_id = attempt.job, attempt.job_id
         log = self._log(job, job_id)
         self.logger.info(f"Job {job.jobid} has been submitted with SLURM jobid {job_id} (log: {log}).")
@@ -142,6 +150,7 @@ class Executor(plugin.Executor):
         self.report_job_submission(SubmittedJobInfo(job, job_id))
 
     def _succeeded(self, attempt: Attempt) -> None:
+        """Tell Snakemake that a job has succeeded, and delete SLURM's log of it unless the user keeps those."""
         self._pause = self._least_pause
         with suppress(OSError):
             if not self.workflow.executor_settings.keep_successful_logs:
@@ -149,6 +158,7 @@ class Executor(plugin.Executor):
         self.report_job_success(SubmittedJobInfo(attempt.job, attempt.job_id))
 
     def _failed(self, attempt: Attempt, state: str, cause: str) -> None:
+        """Tell Snakemake that a job has failed. One that sbatch has "refused" has no id and no log."""
         job, job_id = attempt.job, attempt.job_id
         causes[job] = cause
         if state == "refused":

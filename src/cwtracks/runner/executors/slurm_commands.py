@@ -38,11 +38,13 @@ class Commands:
 
     def squeue(self, cluster: str) -> dict[str, QueueEntry]:
         """Return the launch's jobs that SLURM still lists, by job id."""
+        # The format asks for the job's id, state, partition, reason and comment.
         rows = self._table(["squeue", "--all", "--states=all", "--format=%i|%T|%P|%r|%k"], cluster)
         return {job_id: QueueEntry(*fields) for job_id, *fields in rows}
 
     def sacct(self, cluster: str, job_ids: list[str]) -> dict[str, str]:
         """Return the jobs' states from SLURM's accounting, by job id, or nothing if the accounting cannot be read."""
+        # -X leaves out a job's steps, and --parsable2 separates the fields by "|".
         command = ["sacct", "-X", "--parsable2", "--format=JobIdRaw,State", f"--jobs={','.join(job_ids)}"]
         try:
             # The state of a cancelled job reads "CANCELLED by 1000".
@@ -63,15 +65,17 @@ class Commands:
             process = subprocess.Popen(command, shell=True, env=environment, start_new_session=True, **pipes)  # type: ignore[call-overload]
         except OSError as error:
             raise CommandError(str(error)) from None
+        # Wait in short slices, so that an interrupt is noticed. The input may be sent only in the first of them.
         for step in range(round(COMMAND_SECONDS / SLICE_SECONDS)):
             with suppress(subprocess.TimeoutExpired):
-                streams = process.communicate(None if step else script.encode(), SLICE_SECONDS)
+                streams = process.communicate(None if step else script.encode(), timeout=SLICE_SECONDS)
                 out, error_text = (stream.decode(errors="replace") for stream in streams)
                 if process.returncode:
                     raise CommandError(" ".join((error_text or out).split()) or f"exit status {process.returncode}")
                 return out
             if self.interrupt.is_set():
                 break
+        # The command has run out of time or was interrupted. Kill it with its children, and collect its exit.
         with suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)
         with suppress(subprocess.TimeoutExpired):
@@ -81,8 +85,10 @@ class Commands:
     def _table(self, command: list[str], cluster: str) -> list[list[str]]:
         """Run squeue or sacct, and return the fields of each line."""
         lines = self.run(shlex.join([*command, "--noheader", "--name", self.name, *_on(cluster)])).splitlines()
-        return [[field.strip() for field in line.split("|", 4)] for line in lines if "|" in line]
+        # A line has at most five fields. The fifth is squeue's comment, which may itself contain "|".
+        return [[field.strip() for field in line.split("|", maxsplit=4)] for line in lines if "|" in line]
 
 
 def _on(cluster: str) -> list[str]:
+    """Return the option that sends a command to this cluster. The local cluster needs none."""
     return [f"--clusters={cluster}"] if cluster else []

@@ -61,7 +61,7 @@ class Attempt:
     in_doubt: bool = False  # sbatch gave an error, but may have submitted the job all the same
     saw_outage: bool = False  # the controller was away at some time since the submission
     missing_since: float | None = None  # when the job was first missing from squeue
-    faults: Counter[str] = field(default_factory=Counter)
+    faults: Counter[str] = field(default_factory=Counter)  # how often each of the CLUSTER_FAULTS has struck
 
 
 @dataclass
@@ -102,6 +102,7 @@ class Queue:
             printed = self.commands.run(attempt.command, attempt.script)
         except CommandError as error:
             return self._handle_sbatch_error(attempt, str(error))
+        # If sbatch prints `ID;CLUSTER`, the job must later be looked for on that cluster.
         if named := re.search(r"^\d+;(\S+)$", printed, re.MULTILINE):
             attempt.cluster = named[1]
         self._activate(self.parse_job_id(printed))
@@ -109,13 +110,13 @@ class Queue:
 
     def poll(self) -> None:
         """Ask SLURM for the state of every active job, and act on those that have ended."""
-        states: Counter[str] = Counter()
+        states: Counter[str] = Counter()  # the jobs that go on, counted for the warning of a stall
         for cluster in {cluster for cluster, _ in self.active}:
+            attempts = [attempt for (where, _), attempt in self.active.items() if where == cluster]
             listed = self._list(cluster)
             if listed is None:
-                states["of unknown state"] += sum(where == cluster for where, _ in self.active)
+                states["of unknown state"] += len(attempts)
                 continue
-            attempts = [attempt for (where, _), attempt in self.active.items() if where == cluster]
             # SLURM forgets a job some minutes after its end, and a revoked one has left for another cluster.
             gone = [x.job_id for x in attempts if x.job_id not in listed or listed[x.job_id].state == "REVOKED"]
             accounts = self.commands.sacct(cluster, gone) if gone else {}
@@ -158,6 +159,7 @@ class Queue:
         return listed
 
     def _note_outage(self, request: str, error: object) -> None:
+        """Mark all active jobs as having seen an outage, and tell the watchdog unless we interrupted the request."""
         for attempt in self.active.values():
             attempt.saw_outage = True
         if not self.commands.interrupt.is_set():
@@ -169,6 +171,7 @@ class Queue:
         if not self.active:
             self.watchdog.note_progress()
         attempt = self.waiting.popleft()
+        # What was noted of any earlier submission no longer holds.
         attempt.job_id, attempt.in_doubt, attempt.saw_outage, attempt.missing_since = job_id, False, False, None
         key = attempt.cluster, job_id
         if key in self.active:  # A controller that has lost its state gives out old ids again.
@@ -238,13 +241,14 @@ class Queue:
 
     def _resubmit(self, attempt: Attempt, name: str, fault: str) -> None:
         """Put the job back among the waiting ones, or fail it if this kind of fault has struck it too often."""
-        most, words = CLUSTER_FAULTS[fault]
+        most_resubmissions, words = CLUSTER_FAULTS[fault]
         attempt.faults[fault] += 1
-        if attempt.faults[fault] <= most:
+        if attempt.faults[fault] <= most_resubmissions:
             self.watchdog.warn(f"{name} {words}, and is submitted again.")
             self.add(attempt)
         else:
-            cause = f"The job {words} {most + 1} times. Run again, or choose another partition."
+            cause = f"The job {words} {most_resubmissions + 1} times. Run again, or choose another partition."
+            # A job that was cut off may have failed by itself. With no cause given, its log's error is shown.
             self.failed(attempt, fault, "" if fault == "cut off" else cause)
 
 
