@@ -26,6 +26,7 @@ from cwtracks.units import DAY
 
 
 def _require_exactly_one(section: Section, *keys: str) -> None:
+    """Refuse a section that gives none of these `keys`, or more than one."""
     given = [key for key in keys if getattr(section, key) is not None]
     if len(given) != 1:
         found = f"not {' and '.join(given)} together" if given else "none is given"
@@ -33,6 +34,7 @@ def _require_exactly_one(section: Section, *keys: str) -> None:
 
 
 def _require_in_order(start: float | None, end: float | None) -> None:
+    """Refuse an interval of GPS times that is empty or reversed. Either end may be left open."""
     if start is not None and end is not None and end <= start:
         raise ValueError(f"end must come after start, but is GPS {end:.0f} against {start:.0f}. Swap or correct them.")
 
@@ -46,6 +48,7 @@ class SFTSettings(Section):
 
     @model_validator(mode="after")
     def _check_step(self) -> Self:
+        """Require a whole number of seconds between the starts of SFTs, since they start at whole GPS seconds."""
         step = self.tsft * (1 - self.overlap)
         if abs(step - round(step)) > 1e-3 or round(step) < 1:
             raise ValueError(
@@ -78,6 +81,7 @@ class Schedule(SFTSettings):
 
     @model_validator(mode="after")
     def _check_times(self) -> Self:
+        """Require the times to be stated in exactly one way, and each mapping by detector to name every detector."""
         _require_exactly_one(self, "segments", "timestamps", "start")
         if self.start is not None:
             _require_exactly_one(self, "duration_days", "end")
@@ -120,8 +124,10 @@ class SignalConfig(Section):
         _require_exactly_one(self, "h0", "depth")
         if self.asini and (self.period is None or self.tasc is None):
             raise ValueError("a signal with asini also needs period (in seconds) or period_days, and tasc.")
+        # `model_fields_set` has the keys that the user wrote, so an explicit `asini: 0` may switch an orbit off.
         if "asini" not in self.model_fields_set and (self.period or self.tasc or self.ecc or self.argp):
             raise ValueError("period, tasc, ecc and argp describe an orbit. Give asini too, or remove them.")
+        # asini is in light-seconds, so 2π asini / period is the projected orbital speed in units of c.
         if self.period and 2 * math.pi * self.asini / self.period > 0.1:
             raise ValueError(
                 "asini and period give a speed above 0.1 c. The period is in seconds; for days, write period_days."
@@ -197,6 +203,7 @@ class SimulateConfig(Schedule):
         _require_exactly_one(self, "sqrt_sn", "asd")
         if self.asd_column is not None and self.asd is None:
             raise ValueError("asd_column chooses a curve of the file asd. With sqrt_sn, remove it.")
+        # An artefact's detector is None if it is in all of them.
         named = {each.detector for kind in (self.lines, self.bursts, self.combs, self.bumps) for each in kind}
         for name in named - {None, *self.detectors}:
             raise ValueError(
@@ -226,6 +233,7 @@ class StrainConfig(SFTSettings):
     def _check_filter_and_window(self) -> Self:
         if 0 < self.highpass < 1:
             raise ValueError("highpass must be at least 1 Hz, or 0 for no filter.")
+        # The header of an SFT stores a Tukey window's beta as a whole number of steps of 1 / 5000.
         if round(parse_window(self.window).beta * 5000, 6) % 1:
             raise ValueError(f"SFT files cannot record '{self.window}'. Use a multiple of 0.0002.")
         return self
@@ -255,17 +263,20 @@ class DataConfig(Section):
 
     @property
     def line_files(self) -> list[Path]:
+        """The absolute paths of the lists of known instrumental lines, for all detectors."""
         return [Path(name).expanduser().resolve() for name in of_all_detectors(self.lines)]
 
     @field_validator("expect", mode="before")
     @classmethod
     def _fill_in_expect(cls, values: Any, info: ValidationInfo) -> Any:
         """Let `expect` default to the SFT settings that the rest of the section states."""
+        # `info.data` has the keys that are declared above `expect`, which pydantic has already validated.
         stated = _stated_sft_settings(info.data.get("strain"), info.data.get("window"))
         return stated | values if isinstance(values, dict) else values
 
     @model_validator(mode="after")
     def _check_source(self) -> Self:
+        """Require exactly one source of data, and refuse a `window` or an `expect` that does not fit it."""
         _require_exactly_one(self, "sfts", "simulate", "strain")
         if self.window and not self.sfts:
             source = "strain" if self.strain else "simulate"

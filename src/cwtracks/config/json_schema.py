@@ -33,30 +33,40 @@ ALSO_ACCEPTED: dict[Callable[..., Any], Callable[[JsonSchemaValue], JsonSchemaVa
 
 
 class _AsUsersWrite(GenerateJsonSchema):
-    """Generates the schema of what users may write. Pydantic's own would describe the values after validation."""
+    """Generates the schema of what users may write. Pydantic's own would describe the values after validation.
+
+    Pydantic calls the method `<type>_schema` for each part of a config. Its argument `schema` is pydantic's internal
+    description of that part, and it returns the part's JSON schema.
+    """
 
     def function_before_schema(self, schema: Any) -> JsonSchemaValue:
+        """Return the schema of a value with a `BeforeValidator`: its declared type, or any form in ALSO_ACCEPTED."""
         declared, also = self.generate_inner(schema["schema"]), ALSO_ACCEPTED.get(schema["function"]["function"])
         return self.get_union_of_schemas([declared, also(declared)]) if also else declared
 
     def float_schema(self, schema: Any) -> JsonSchemaValue:
+        """Also accept text that spells a number, as 1e8 does for YAML."""
         return super().float_schema(schema) | {"type": ["number", "string"], "pattern": NUMBER_AS_TEXT}
 
     def int_schema(self, schema: Any) -> JsonSchemaValue:
+        """Also accept text that spells a number, as 1e8 does for YAML."""
         return super().int_schema(schema) | {"type": ["integer", "string"], "pattern": NUMBER_AS_TEXT}
 
     def model_schema(self, schema: Any) -> JsonSchemaValue:
         """Return a section's schema, in which a time may also be given in its other unit, as `period_days`."""
         section = super().model_schema(schema)
         keys, required = section["properties"], section.pop("required", [])
+        # `spellings` lists all the keys under which each value may be given.
         spellings = {name: [name] for name in keys}
-        for other, (name, *_) in other_units(list(keys)).items():
+        for other, (name, _, _) in other_units(list(keys)).items():
             keys[other] = {word: value for word, value in keys[name].items() if word not in UNIT_DEPENDENT}
             spellings[name].append(other)
+        # A required value with one spelling is simply required. Of several spellings, any one will do.
         if required:
             section["required"] = [name for name in required if len(spellings[name]) == 1]
         for name in (name for name in required if len(spellings[name]) > 1):
             section.setdefault("allOf", []).append({"anyOf": [{"required": [key]} for key in spellings[name]]})
+        # A section without required keys may be left empty, which YAML reads as null.
         section["type"] = "object" if required else ["object", "null"]
         if schema["cls"] is StrainConfig:  # This section may also be given as its files alone.
             return {"anyOf": [section, keys["files"]]}
@@ -68,10 +78,12 @@ class _AsUsersWrite(GenerateJsonSchema):
         return self.generate_inner(schema["schema"]) if is_section else super().default_schema(schema)
 
     def field_title_should_be_set(self, schema: Any) -> bool:
+        """Give no key a title, which would only repeat its name."""
         return False
 
 
 def config_schema() -> JsonSchemaValue:
+    """Return the schema of a whole config: pydantic's, completed by the engines' names and the models' keys."""
     whole = schema.Config.model_json_schema(schema_generator=_AsUsersWrite)
     whole["$defs"]["SearchConfig"]["properties"]["engine"]["enum"] = ["auto", *ENGINES]
     whole["properties"]["model"] = _model_section()
@@ -89,6 +101,7 @@ def _model_section() -> JsonSchemaValue:
     for name, cls in MODELS.items():
         section = model.section_of(cls).model_json_schema(schema_generator=_AsUsersWrite)
         section["properties"]["name"] = {"const": name}
+        # This reads: if `name` is this model's, then the section must match this model's schema.
         cases.append({"if": {"properties": {"name": {"const": name}}}, "then": section})
     name_key = {"anyOf": [{"enum": list(MODELS)}, TEXT | {"pattern": ":", "description": "my_module:MyModel"}]}
     return {"type": "object", "properties": {"name": name_key}, "required": ["name"], "allOf": cases}

@@ -20,21 +20,27 @@ from cwtracks.models import MODELS, Model, Range, Run
 def normalise_model(section: dict[str, Any]) -> dict[str, Any]:
     """Check the `model` section, and return it with its defaults filled in, as values that JSON can hold."""
     keys = dict(section)
+    # Take out the key `name`, in any letter case. The keys that remain are the model's own.
     name = next((keys.pop(key) for key in section if key.strip().lower() == "name"), None)
     if not isinstance(name, str):
         raise InputError(f"model.name is missing. Give {', '.join(MODELS)} or my_module:MyModel.")
+    # A user's `my_module:MyModel` keeps its letter case, since it is imported.
     name = name.strip() if ":" in name else name.strip().lower()
     return {"name": name, **section_of(model_class(name)).parse(keys, "model").model_dump(mode="json")}
 
 
 def build_model(section: dict[str, Any], run: Run) -> Model:
+    """Return the model that a section from `normalise_model` describes, for this observing run."""
     keys = dict(section)
     cls = model_class(keys.pop("name"))
     return cls(run=run, **dict(section_of(cls).parse(keys, "model")))
 
 
 def source_digest(name: str) -> str:
-    """Return a hash of the file that defines a user's model, so that an edit redoes the search. Ours get none."""
+    """Return a hash of the file that defines a user's model, so that an edit redoes the search.
+
+    For a built-in model, return an empty string.
+    """
     if name in MODELS:
         return ""
     return hashlib.sha256(Path(inspect.getfile(model_class(name))).read_bytes()).hexdigest()
@@ -48,6 +54,7 @@ def model_class(name: str) -> type[Model]:
     module, _, attribute = name.partition(":")
     if not attribute:
         raise InputError(f"model.name: `{name}` is not a model. {suggest(name, [*MODELS, 'my_module:MyModel'])}")
+    # The user's module may lie in the working directory.
     sys.path.append(str(Path.cwd()))
     try:
         cls = getattr(importlib.import_module(module), attribute)
@@ -58,6 +65,7 @@ def model_class(name: str) -> type[Model]:
         ) from None
     if not (isinstance(cls, type) and issubclass(cls, Model)) or inspect.isabstract(cls):
         raise InputError(f"model.name: `{name}` must subclass cwtracks.Model and define `parameters` and `track`.")
+    # A subclass that lacks its own @dataclass inherits its parent's fields, and silently ignores its own.
     new_fields = set(inspect.get_annotations(cls)) - {field.name for field in dataclasses.fields(cls)}
     if new_fields and "__dataclass_fields__" not in vars(cls):
         raise InputError(f"model.name: `{name}` has fields. Decorate it with @dataclass(frozen=True, kw_only=True).")
@@ -80,12 +88,14 @@ def section_of(cls: type[Model]) -> type[Section]:
     hints = get_type_hints(cls)
     for field in dataclasses.fields(cls):
         hint = hints[field.name]
+        # A field of the type `Range`, or `Range | None`, also takes one number. `ref_time` also takes a date.
         if Range in (hint, *get_args(hint)):
             hint = Annotated[hint, BeforeValidator(as_range)]
         elif field.name == "ref_time":
             hint = GPSTime | None
         if field.name != "run":
-            # A field that is named `phase` would take the method of that name for its default.
+            # A dataclass takes an inherited method, such as `phase`, for the default of a field of the same name. That
+            # is no real default. Pydantic marks a required key with `...` in the place of its default.
             is_required = field.default is dataclasses.MISSING or inspect.isfunction(field.default)
             keys[field.name] = (hint, ... if is_required else field.default)
     return create_model(cls.__name__, __base__=Section, **keys)

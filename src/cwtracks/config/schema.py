@@ -28,10 +28,12 @@ def _number(value: Any) -> Any:
 
 
 def _lower(value: Any) -> Any:
+    """Return text in lower case and without spaces around it. Leave any other value as it is."""
     return value.strip().lower() if isinstance(value, str) else value
 
 
 def _known_engine(name: str) -> str:
+    """Return the name unchanged, unless it is neither `auto` nor the name of an engine."""
     if name not in ("auto", *ENGINES):
         *others, last = map(repr, ("auto", *ENGINES))
         raise ValueError(f"it should be {', '.join(others)} or {last}, not {name!r}.")
@@ -39,7 +41,7 @@ def _known_engine(name: str) -> str:
 
 
 def none_if_auto(value: Any) -> Any:
-    """Return None for the word `none_if_auto`, which leaves the choice to cwtracks."""
+    """Return None for the word `auto`, which leaves the choice to cwtracks, and any other value unchanged."""
     return None if _lower(value) == "auto" else value
 
 
@@ -72,6 +74,7 @@ class BandsConfig(Section):
     def ranges(self) -> list[Range]:
         """The lowest and the highest frequency of each band, in Hz and in rising order."""
         starts = self.starts or [(self.low or 0) + k * self.width for k in range(self.count)]
+        # Rounding to nanohertz removes the floating-point error of the sums.
         return [(round(start, 9), round(start + self.width, 9)) for start in sorted(starts)]
 
     @property
@@ -80,10 +83,13 @@ class BandsConfig(Section):
 
     @property
     def _unrounded_count(self) -> float:
+        """The number of `starts`, or else how many times `width` fits between `from` and `to`."""
         return len(self.starts) if self.starts else ((self.high or 0) - (self.low or 0)) / self.width
 
     @model_validator(mode="after")
     def _check_bands(self) -> Self:
+        """Refuse bands that are stated in both ways or in neither, are too many, do not fit the range, or overlap."""
+        # `low` and `high` hold the keys `from` and `to`. With `starts` both must be absent, and without it neither.
         if (self.low, self.high).count(None) != (2 if self.starts else 0):
             raise ValueError("give either `starts`, or both `from` and `to`.")
         if (count := self._unrounded_count) <= 0:
@@ -93,14 +99,15 @@ class BandsConfig(Section):
                 f"{count:,.0f} bands are more than the {MAX_BANDS:,} of one campaign. Widen them, or split "
                 "the range over several configs, each with its own output."
             )
+        # The tolerances here and below allow for floating-point error.
         if count < 0.5 or abs(count - round(count)) > 1e-6:
             raise ValueError(
                 f"{self.low:g} to {self.high:g} Hz is not a whole number of bands of {self.width:g} Hz. "
                 "Change `to` or `width`."
             )
-        for lower, upper in pairwise(self.ranges):
-            if upper[0] < lower[1] - 1e-8:
-                raise ValueError(f"the bands at {lower[0]:g} and {upper[0]:g} Hz overlap. Keep them `width` apart.")
+        for (low, high), (next_low, _) in pairwise(self.ranges):
+            if next_low < high - 1e-8:
+                raise ValueError(f"the bands at {low:g} and {next_low:g} Hz overlap. Keep them `width` apart.")
         return self
 
 
@@ -153,6 +160,7 @@ class Config(Section):
     @field_validator("output")
     @classmethod
     def _usable_folder(cls, output: str) -> str:
+        """Return the path with `~` expanded, unless Snakemake would misread it."""
         if any(mark in output for mark in "{}\n\0"):
             raise ValueError("Snakemake cannot take braces or line breaks in a path. Choose another folder.")
         if variable := re.search(r"<[a-z][a-z0-9_]*>", output):
@@ -163,12 +171,11 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _budget_suffices(self) -> Self:
-        if self.selection.budget and self.selection.budget < len(self.bands.ranges):
-            raise ValueError(
-                f"selection.budget: {self.selection.budget} is less than one candidate for each of "
-                f"{len(self.bands.ranges)} bands. Raise it."
-            )
-        return self
+        """Refuse a budget, the number of candidates that all bands share, that would leave a band without any."""
+        budget, bands = self.selection.budget, self.bands.count
+        if budget is None or budget >= bands:
+            return self
+        raise ValueError(f"selection.budget: {budget} is less than one candidate for each of {bands} bands. Raise it.")
 
 
 def parse_config(values: Any) -> Config:
@@ -178,4 +185,5 @@ def parse_config(values: Any) -> Config:
 
 
 def load_config(path: str | Path) -> Config:
+    """Read and check the config in a YAML file."""
     return load_yaml(Path(path), parse_config)

@@ -32,6 +32,7 @@ def as_number(value: Any) -> Any:
 
 def _amplitude(level: float) -> float:
     """Return a noise level in 1/√Hz unchanged, unless it is a PSD or lies beyond what can be simulated."""
+    # A level below the lowest ASD is taken for a PSD, provided that its square root would be high enough.
     if level < LOWEST_ASD**2:
         raise ValueError(f"{level:g} is too small to simulate. Give a level in 1/√Hz, such as 1e-23.")
     if level < LOWEST_ASD:
@@ -49,6 +50,7 @@ def _column(value: Any) -> Any:
 
 
 def split_names(value: Any) -> Any:
+    """Split text such as "H1, L1" or "H1 L1" into a list of names. Leave any other value as it is."""
     return value.replace(",", " ").split() if isinstance(value, str) else value
 
 
@@ -62,18 +64,19 @@ def _distinct(names: tuple[str, ...]) -> tuple[str, ...]:
 def one_or_each(kind: Any, takes_list: bool = False) -> WrapValidator:
     """Return a validator for `kind | dict[Detector, kind]`. `takes_list` says that `kind` is itself a list.
 
-    It checks only the form that the user gave, whereas pydantic would report an error for each of the two forms.
+    A noise level, for example, may be `1e-23` or `{H1: 1e-23, L1: 2e-23}`. The validator checks only the form that the
+    user gave. It never calls pydantic's own check of the union, which would report an error for each of the two forms.
     """
-    one, each = TypeAdapter(kind), TypeAdapter(dict[Detector, kind])
+    single, per_detector = TypeAdapter(kind), TypeAdapter(dict[Detector, kind])
 
-    def validate(value: Any, _: Any) -> Any:
+    def validate(value: Any, _pydantic_check: Any) -> Any:
         if isinstance(value, list | tuple) and not takes_list:
-            first, second = [*value, "...", "..."][:2]
+            first, second = [*value, "...", "..."][:2]  # The example in the message uses the user's own entries.
             raise ValueError(
                 f"a list does not say which detector each entry is for. Give one value for all, or a mapping such "
                 f"as {{H1: {str(first)[:60]}, L1: {str(second)[:60]}}}."
             )
-        return (each if isinstance(value, Mapping) else one).validate_python(value)
+        return (per_detector if isinstance(value, Mapping) else single).validate_python(value)
 
     return WrapValidator(validate)
 
@@ -91,6 +94,7 @@ WindowName = Annotated[str, AfterValidator(lambda text: str(parse_window(text)))
 Text = Annotated[str, BeforeValidator(lambda value: str(value) if isinstance(value, PurePath) else value)]
 Texts = Annotated[tuple[Text, ...], BeforeValidator(as_list), Field(min_length=1)]
 
+# Here the union serves the type checker and the JSON schema, while `one_or_each` does the checking.
 TextEach = Annotated[Text | dict[Detector, Text], one_or_each(Text)]
 TextsEach = Annotated[Texts | dict[Detector, Texts], one_or_each(Texts, takes_list=True)]
 LevelEach = Annotated[Level | dict[Detector, Level], one_or_each(Level)]

@@ -6,5 +6,12 @@
 - A *depth* is √Sn / h0 (Eq. (37)). A band's depth at a *level*, such as 0.95, is that at which this share of sources is
   detected.
 - A *peak* is a local maximum that the follow-up reached from one box or from several. Its *verdict* is signal, artefact
-  or noise.
+  or noise. The *follow-up* examines each candidate at ever longer coherence times, and gives an `Outcome` for it.
+- An *injection* is a simulated signal that is added to the data and searched for, to measure the depth. A *trial
+  signal* measures the *mismatch*, which is the share of a signal's statistic that the bank of templates loses.
+- *Screening* leaves out whole SFTs that are too faint or repeated. *Cleaning* removes instrumental artefacts.
+- A `Band` is the plan for one frequency band, and `band.region.band` holds its two edges in Hz. The column `band` of a
+  table is the lower edge.
+- A band's selection.h5, from the `select` stage, has the tables "choices", with a row for each selection, and "ranked",
+  with a row for each box that any selection follows up, loudest first.
 """

@@ -50,6 +50,7 @@ def false_alarms(band: Band, peaks: NoisePeaks, z: np.ndarray) -> np.ndarray:
 
     All bands are taken to be like this one.
     """
+    # Noise is expected to give n = bands × peaks above z, so the chance of at least one is 1 − exp(−n).
     return -np.expm1(-band.config.bands.count * peaks.above(z))
 
 
@@ -57,12 +58,13 @@ class BandResult:
     """A finished band. Its large arrays are read from its files on demand, so that thousands of bands fit in memory."""
 
     def __init__(self, band: Band, selection: Path, trials: Path, injections: Paths, outcomes: Paths = ()) -> None:
+        """Take the band's files from the stages `select`, `mismatch`, `inject` and `follow`, in that order."""
         self.band, self.path, self._trials, self._injections = band, selection, trials, injections
         self._outcomes = outcomes
         with hdf5.read(self.path, "selection") as file:
             self.attrs: dict[str, Any] = dict(file.attrs)
             self.cleaned = {name: dict(group.attrs) for name, group in file.get("cleaning", {}).items()}
-            """The `share` and the `whole_sfts` of each detector's `CleaningSummary`. Empty without cleaning."""
+            """By detector, what cleaning removed: a `share` of the data, and `whole_sfts`. Empty without it."""
             screening = dict(file["screening"].attrs) if "screening" in file else {}
             self.left_out, self.uneven = int(screening.get("n_sfts", 0)), str(screening.get("uneven", ""))
             """The number of SFTs that screening left out, and its warning about uneven weights, if any."""
@@ -71,7 +73,7 @@ class BandResult:
         self.listed = [choice for choice in self.choices if choice.n_cand in band.config.selection.n_cand]
         """The selections whose N_cand the config lists. `choices` also has a ladder of other values."""
         self.chosen = self.listed[-1]
-        """The selection that `candidates.csv` follows: the largest N_cand, or the band's share of the budget."""
+        """The selection that `candidates.csv` follows: the largest listed N_cand, unless `Results.of` replaces it."""
 
     @cached_property
     def noise_peaks(self) -> NoisePeaks:
@@ -80,7 +82,10 @@ class BandResult:
 
     @property
     def reported(self) -> list[Choice]:
-        """The selections that get a row in `sensitivity.csv`."""
+        """The selections that get a row in `sensitivity.csv`: the listed ones, and the chosen one.
+
+        The chosen one need not be listed, since under a budget of candidates `Results.of` picks it from `choices`.
+        """
         return [choice for choice in self.choices if choice in self.listed or choice is self.chosen]
 
     def arrays(self, group: str) -> dict[str, np.ndarray]:
@@ -94,6 +99,7 @@ class BandResult:
         With `confirmed`, the probability is lowered by the share of injections that the follow-up lost.
         """
         with hdf5.read(self.path, "selection") as file:
+            # "probability" has a curve for each selection, in the order of `choices`.
             depths, curve = file["depths"][()], file["probability"][self.choices.index(choice)]
         if not (confirmed and self._lost(choice)):
             return depths, curve
@@ -105,6 +111,7 @@ class BandResult:
         return int(self.injection_counts[choice.n_cand].lost.sum()) if self.injection_counts else 0
 
     def mismatch(self) -> Mismatch:
+        """Return the results of the band's trial signals."""
         return read_mismatch(self._trials)
 
     @cached_property
@@ -118,19 +125,22 @@ class BandResult:
         """The oversampling that would give the usual mismatch, or None unless the mismatch is significantly high."""
         mean, error = self.mean_mismatch
         usual = self.band.expected_sensitivity().usual_mismatch
-        high = mean > max(SPARSE_MISMATCH * usual, usual + 2 * error)
-        return recommended_oversampling(self.band.engine, mean, usual) if high else None
+        # The mismatch must exceed the usual one both by the factor SPARSE_MISMATCH and by two standard errors.
+        is_high = mean > max(SPARSE_MISMATCH * usual, usual + 2 * error)
+        return recommended_oversampling(self.band.engine, mean, usual) if is_high else None
 
     @cached_property
     def remedy(self) -> str:
         """Advice for a band that a loud artefact leaves well short of its forecast depth, or an empty string."""
         loudest = self.arrays("ranked")["z"].max(initial=0)
+        # No advice is due if Gaussian noise could give the loudest box, or if a confirmed signal accounts for it.
+        # FALSE_ALARM is applied to this band alone here, and not to the campaign.
         if loudest < self.noise_peaks.z_exceeded_by(FALSE_ALARM) or (self._outcomes and self.peaks.signals):
             return ""
-        left = 1 - np.mean([each["share"] for each in self.cleaned.values()] or [0])
-        gaussian = forecast(self.band.engine, self.band.expected_sensitivity(int(self.attrs["n_sfts"])))
-        # The depth goes as the fourth root of the amount of data that cleaning has left.
-        if self.chosen.depth >= DISTURBED_DEPTH * (gaussian.depth * left**0.25):
+        removed_share = np.mean([each["share"] for each in self.cleaned.values()] or [0])
+        gaussian = forecast(self.band.engine, self.band.expected_sensitivity(n_sfts=int(self.attrs["n_sfts"])))
+        # The forecast is for Gaussian noise and all the data. A depth goes as the fourth root of the amount of data.
+        if self.chosen.depth >= DISTURBED_DEPTH * (gaussian.depth * (1 - removed_share) ** 0.25):
             return ""
         advice = "list its lines in data.lines" if self.cleaned else "set data.clean: true"
         return f"disturbed: unless a signal is the cause, {advice}"
@@ -158,10 +168,12 @@ class BandResult:
 
     @cached_property
     def peaks(self) -> BandPeaks:
+        """The distinct peaks that the follow-up reached from this band's candidates."""
         return read_peaks(self.band, self._outcomes, self.arrays("ranked"))
 
     def is_followed(self, choice: Choice) -> bool:
         """Return whether all the boxes of this selection have a verdict."""
+        # A band may have fewer boxes with a candidate than the selection asks for.
         return self.peaks.boxes >= min(choice.n_followed, int(self.attrs["boxes_with_candidate"]))
 
     def depth(self, choice: Choice, level: float = 0.95) -> float:
@@ -169,12 +181,15 @@ class BandResult:
 
         This is the estimate of the `select` stage, scaled down by what the follow-up loses.
         """
+        # The column of the level 0.95 is plain "depth". Those of other levels are named as "depth90" is.
         stored = self._choices["depth" if level == 0.95 else f"depth{level_name(level)}"][self.choices.index(choice)]
         if not self._lost(choice):
             return float(stored)
-        curves = (self.probability(choice, confirmed) for confirmed in (False, True))
-        # The curves fall with depth, and `interp` needs rising values, so both sides are negated.
-        before, after = (np.interp(-level, -np.minimum.accumulate(curve), depths, np.nan) for depths, curve in curves)
+        # Find the depth at which the probability falls to `level`, before and after the follow-up's losses. It is NaN
+        # if a curve starts below `level`. The running minimum keeps a curve from rising again, and since `interp` needs
+        # rising values, both sides are negated.
+        curves = self.probability(choice, confirmed=False), self.probability(choice, confirmed=True)
+        before, after = (np.interp(-level, -np.minimum.accumulate(p), depths, left=np.nan) for depths, p in curves)
         return float(stored * after / before)
 
     def candidates(self) -> pd.DataFrame:
@@ -185,18 +200,22 @@ class BandResult:
         table.insert(after_z, "status", np.where(rank < self.chosen.n_reject, "rejected", "selected"))
         table.insert(after_z + 1, "rank", rank + 1)
         table["false_alarm"] = false_alarms(self.band, self.noise_peaks, table["z"].to_numpy())
+        # A box is `consistent` if its detectors agree, it persists in time, and known lines do not explain it.
         table["signal_like"] = table.pop("consistent") & (table["false_alarm"] < FALSE_ALARM)
         return table
 
     def sensitivity(self) -> list[dict[str, Any]]:
         """Return the band's rows of `sensitivity.csv`, one for each of the `reported` selections."""
+        # `cheapest` is the selection with the fewest candidates whose depth is within 1 % of the best.
         sqrt_sn, cheapest, rows = float(self.attrs["sqrt_sn"]), economical(self.choices), []
         mismatch, needed = self.mean_mismatch[0], self.oversampling_needed
-        thin = f"high mismatch: raise search.oversampling to {needed:g}" if needed else ""
+        sparse = f"high mismatch: raise search.oversampling to {needed:g}" if needed else ""
         unchecked = UNCHECKED if self.band.config.follow_up and not self.injection_counts else ""
         removed = {f"removed_{name}": each["share"] for name, each in self.cleaned.items()}
+        # `visible_share` is the share of sources of whose tracks cleaning has left enough to detect them.
         is_hidden = self.attrs.get("visible_share", 1) <= 0.95
         for choice in self.reported:
+            # Without injections the fit is empty, and all its fields are NaN.
             fit = self.injection_counts[choice.n_cand].fit if self.injection_counts else SigmoidFit()
             row: dict[str, Any] = {
                 "band": self.band.region.band[0],
@@ -215,13 +234,15 @@ class BandResult:
                 name, depth = level_name(level), self.depth(choice, level)
                 row |= {f"depth{name}": depth, f"h0_{name}": sqrt_sn / depth}
             unfitted = "the injections do not bracket 95 %" if self.injection_counts and np.isnan(fit.depth) else ""
+            # This says why a depth is NaN. The follow-up is the cause if the search alone, `choice.depth`, has one.
             unreached = UNCONFIRMED if np.isfinite(choice.depth) else HIDDEN if is_hidden else TOO_DISTURBED
-            notes = (unreached if np.isnan(row["depth95"]) else unfitted, self.remedy, thin, unchecked, self.uneven)
+            notes = (unreached if np.isnan(row["depth95"]) else unfitted, self.remedy, sparse, unchecked, self.uneven)
             row |= {"note": "; ".join(filter(None, notes)), "mismatch": mismatch, **removed}
             if self.band.config.data.is_screened:
                 row["sfts_left_out"] = self.left_out
             if self.band.config.follow_up:
                 row["lost_in_follow_up"] = self._lost(choice) if self.injection_counts else None
+                # An upper limit needs a verdict on every candidate. `Results` withdraws it if one is a signal.
                 row["upper_limit"] = self.is_followed(choice) and bool(np.isfinite(row["depth95"]))
             rows.append(row)
         return rows

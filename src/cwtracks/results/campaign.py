@@ -17,13 +17,18 @@ from cwtracks.sensitivity.budget import share_budget
 
 @dataclass(frozen=True)
 class Results:
+    """The finished bands of a campaign, by name, and the tables that join them."""
+
     campaign: Campaign
     bands: dict[str, BandResult]
     unfinished: dict[str, str]  # the bands that are not finished, each with a message that says what it lacks
 
     @classmethod
     def of(cls, campaign: Campaign, bands: dict[str, BandResult], unfinished: dict[str, str]) -> "Results":
-        """Return the results, after sharing out any budget of candidates among the finished bands."""
+        """Return the results, after sharing out any budget of candidates among the finished bands.
+
+        The budget is a total N_cand for the campaign. Each band's share of it replaces the band's `chosen` selection.
+        """
         if budget := campaign.config.selection.budget:
             shares = share_budget([result.choices for result in bands.values()], budget)
             for result, choice in zip(bands.values(), shares, strict=True):
@@ -45,6 +50,7 @@ class Results:
         rows = [row for result in self.bands.values() for row in result.sensitivity()]
         if not rows:
             return pd.DataFrame(columns=["band", "n_cand", "n_reject", "depth95", "h0_95", "chosen", "note"])
+        # "Int64" keeps a column of integers although some rows have no value.
         table = pd.DataFrame(rows).astype({"n_cand_economical": "Int64"})
         if self.campaign.config.follow_up:
             table["upper_limit"] &= ~table["band"].isin(self.bands_with_signal)
@@ -62,18 +68,15 @@ class Results:
         A signal near an edge may have its frequency in one band and its loudest box in the next. Both bands then count.
         """
         ranges = self.campaign.config.bands.ranges
-        return [
-            low
-            for peak in self.signals
-            for low, high in ranges
-            if low == peak.band or (low <= peak.outcome.source[0] < high and abs(low - peak.band) < 1.5 * (high - low))
-        ]
+        return [low for peak in self.signals for low, high in ranges if peak.belongs_to(low, high)]
 
     @cached_property
     def verdicts(self) -> pd.DataFrame:
         """A row for each distinct peak: signals, then artefacts, then noise, each from the loudest down."""
         tables = [peak_table(self._any_band, self.signals), *(each.peaks.others for each in self.bands.values())]
+        # Empty tables are left out. If all are empty, the first one still supplies the columns.
         table = pd.concat([each for each in tables if len(each)] or tables[:1], ignore_index=True)
+        # `lexsort` sorts by its last key first: by the verdict's place in VERDICTS, and then by falling z.
         order = np.lexsort([-table["z_coherent"].to_numpy(), table["verdict"].map(VERDICTS.index).to_numpy(int)])
         return with_ref_time(table.iloc[order].reset_index(drop=True), self.campaign.model.reference_time)
 

@@ -14,14 +14,14 @@ def write_found_lines(bands: Iterable[BandResult], folder: Path, in_use: Collect
 
     Lists that earlier settings left in the folder are deleted, except the files `in_use` by the config.
     """
-    rows: dict[str, list[str]] = {}
+    rows: dict[str, list[str]] = {}  # the lines of text of each file, by its name
     for result in bands:
         for detector in result.cleaned:
             title = f"# Artefacts that cleaning found in {detector}: fmin,fmax,description"
             rows.setdefault(found_lines_name(detector), [title]).extend(_rows(result, detector))
     for name, listed in rows.items():
         write_text(folder / name, "\n".join(listed) + "\n")
-    for path in folder.glob(found_lines_name("??")):
+    for path in folder.glob(found_lines_name("??")):  # The pattern matches the name of any detector.
         if path.name not in rows and path.resolve() not in in_use:
             path.unlink()
 
@@ -31,6 +31,8 @@ def _rows(result: BandResult, detector: str) -> Iterable[str]:
 
     Brief artefacts and whole SFTs become comments, since a line in `data.lines` counts at all times.
     """
+    # `found` has a row for each artefact: its edges in Hz, the share of the SFTs that it spoils, and its GPS times.
+    # `whole` has a row for each stretch of SFTs that were removed whole.
     found, whole = (result.arrays(f"cleaning/{detector}/{kind}") for kind in ("found", "whole"))
     yield f"# band {result.band.name} Hz"
     for low, high, share, start, end in zip(*(found[k] for k in ("low", "high", "share", "start", "end")), strict=True):

@@ -12,7 +12,10 @@ from cwtracks.sensitivity.injections import SigmoidFit, confirmed, detected, fit
 from cwtracks.sensitivity.selection import Ranking
 from cwtracks.store import hdf5
 
-COLUMNS = ("depth", "home", "box", "z", "confirmed_z", "trail")  # the datasets that are read
+# These datasets are read, each with a row for each injection. `home` is the box that contains the source, and `box` and
+# `z` list the loudest boxes that found it. The last two exist only with a follow-up: `confirmed_z` is the z of the box
+# from which it confirmed the injection, or NaN, and `trail` is z at each of its coherence stages.
+COLUMNS = ("depth", "home", "box", "z", "confirmed_z", "trail")
 DRAWN = 60  # The report plots the follow-up of so many injections in each band.
 
 
@@ -45,35 +48,42 @@ def count_injections(paths: Sequence[Path], ranking: Ranking, choices: Iterable[
             parts.append({name: data[()] for name, data in file["injections"].items() if name in COLUMNS})
             seconds += file.attrs["seconds"]
     table = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    depths, which = np.unique(table["depth"], return_inverse=True)
-    counts = {}
+    depths, depth_index = np.unique(table["depth"], return_inverse=True)
+    total, counts = np.bincount(depth_index), {}
     for choice in choices:
-        selected = detected(table, ranking.thresholds(choice.n_reject, choice.n_cand))
-        found = selected & confirmed(table, ranking.lowest(choice.n_followed))
-        fit, lost = fit_sigmoid(depths[which], found), np.bincount(which, selected & ~found)
-        counts[choice.n_cand] = InjectionCounts(depths, np.bincount(which), np.bincount(which, found), fit, lost)
+        # The search detects an injection that is loud enough to be among the selected candidates. It counts as found if
+        # the follow-up also confirmed it from a box that would be followed: one louder than the last followed box.
+        by_search = detected(table, ranking.thresholds(choice.n_reject, choice.n_cand))
+        found = by_search & confirmed(table, lowest_z=ranking.lowest(choice.n_followed))
+        # With a mask for its weights, `bincount` counts the injections at each depth for which the mask is true.
+        n_found, n_lost = np.bincount(depth_index, found), np.bincount(depth_index, by_search & ~found)
+        counts[choice.n_cand] = InjectionCounts(depths, total, n_found, fit_sigmoid(table["depth"], found), n_lost)
+    # An injection whose history is all NaN has nothing to plot.
     z_histories = table.get("trail", np.empty((0, 0)))
     return InjectionResults(counts, seconds, z_histories[np.isfinite(z_histories).any(axis=1)][:DRAWN])
 
 
 def write_injection_results(path: Path, bands: Mapping[str, InjectionResults], digest: str) -> None:
     """Store the results of each band, so that the report need not read every injection again."""
-    with hdf5.create(path, "judged", {}, digest) as file:
+    with hdf5.create(path, kind="judged", settings={}, digest=digest) as file:
         for name, results in bands.items():
             group = file.create_group(name)
             group.attrs.update(seconds=results.seconds, trails=results.z_histories)
             for n_cand, each in results.by_n_cand.items():
+                # Each selection is one array of four rows, with a column for each depth.
                 group[str(n_cand)] = np.stack([each.depth, each.total, each.found, each.lost])
                 group[str(n_cand)].attrs["fit"] = astuple(each.fit)
 
 
 def read_injection_results(path: Path) -> dict[str, InjectionResults]:
+    """Return what `write_injection_results` stored, by the name of the band."""
     bands = {}
-    with hdf5.read(path, "judged") as file:
+    with hdf5.read(path, kind="judged") as file:
         for name, group in file.items():
             by_n_cand = {}
             for n_cand, data in group.items():
                 depth, total, found, lost = data[()]
+                # The fit's fields are stored in their order.
                 fit = SigmoidFit(*data.attrs["fit"])
                 by_n_cand[int(n_cand)] = InjectionCounts(depth, total.astype(np.int64), found, fit, lost)
             bands[name] = InjectionResults(by_n_cand, float(group.attrs["seconds"]), group.attrs["trails"])

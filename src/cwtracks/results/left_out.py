@@ -5,10 +5,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from cwtracks.atomic import atomic_path
+from cwtracks.atomic import write_text
 from cwtracks.results.band import BandResult
-
-NAME = "left-out.csv"
 
 
 def left_out(bands: Iterable[BandResult]) -> pd.DataFrame | None:
@@ -19,9 +17,8 @@ def left_out(bands: Iterable[BandResult]) -> pd.DataFrame | None:
 
 def write_left_out(bands: Iterable[BandResult], folder: Path) -> None:
     """Write the table. If nothing was left out, delete any table that earlier settings gave."""
-    table = left_out(bands)
+    table, path = left_out(bands), folder / "left-out.csv"
     if table is None:
-        (folder / NAME).unlink(missing_ok=True)
-        return
-    with atomic_path(folder / NAME) as temporary:
-        table.to_csv(temporary, index=False)
+        path.unlink(missing_ok=True)
+    else:
+        write_text(path, table.to_csv(index=False))

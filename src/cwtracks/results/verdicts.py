@@ -41,6 +41,12 @@ class FollowedPeak:
         if other.z > self.z:
             self.band, self.box, self.z = other.band, other.box, other.z
 
+    def belongs_to(self, low: float, high: float) -> bool:
+        """Return whether the band [low, high) Hz holds the loudest box, or is next to it and holds the frequency."""
+        frequency = self.outcome.source[0]  # The first of the fitted parameters is f0.
+        is_neighbour = abs(low - self.band) < 1.5 * (high - low)  # The next band starts one width away.
+        return bool(low == self.band or (is_neighbour and low <= frequency < high))
+
 
 @dataclass(frozen=True)
 class BandPeaks:
@@ -61,7 +67,8 @@ def read_peaks(band: Band, paths: Sequence[Path], ranked: dict[str, np.ndarray])
     """
     signals, others, seconds = list[FollowedPeak](), list[FollowedPeak](), 0.0
     for job in map(read_outcomes, paths):
-        # Each job numbers its own signals. The first outcome with a number is the signal, and later ones join it.
+        # Each job numbers its own signals, and an outcome's `owner` is such a number, or -1 if no signal explains it.
+        # The first outcome with a number is the signal itself, which absorbs the later ones with that number.
         seconds, by_signal = seconds + job.seconds, dict[int, FollowedPeak]()
         for rank, boxes, outcome in zip(job.rank, job.boxes, job.outcomes, strict=True):
             box, z = int(ranked["box"][rank]), float(ranked["z"][rank])
@@ -71,23 +78,27 @@ def read_peaks(band: Band, paths: Sequence[Path], ranked: dict[str, np.ndarray])
             elif by_signal.setdefault(outcome.owner, peak) is not peak:
                 by_signal[outcome.owner].absorb(peak)
         signals += by_signal.values()
-    space, total = ParameterSpace(band.region), sum(peak.boxes for peak in signals + others)
+    space, n_boxes = ParameterSpace(band.region), sum(peak.boxes for peak in signals + others)
     tracks = TrackDistances(space.timing, SampleEpochs.nominal(band.region.model.run))
+    # Artefacts go before noise, and each from the loudest down.
     others.sort(key=lambda peak: (VERDICTS.index(peak.outcome.verdict), -peak.outcome.z))
     # The first peak of each group absorbs the rest. Signals come first, so that they absorb the candidates that reached
     # them before they were confirmed.
     peaks = signals + others
     sources = np.reshape([peak.outcome.source for peak in peaks], (-1, len(space.timing.names)))
-    leaders = tracks.leaders(sources, SAME_PEAK)
+    leaders = tracks.leaders(sources, within=SAME_PEAK)
+    # `leaders[k]` is the index of the first peak in the group of peak k. Signals are never absorbed here.
     for k in range(len(signals), len(peaks)):
         if leaders[k] != k:
             peaks[leaders[k]].absorb(peaks[k])
     others = [peaks[k] for k in range(len(signals), len(peaks)) if leaders[k] == k]
-    z_histories = {
-        verdict: [peak.outcome.trail for peak in others if peak.outcome.verdict == verdict][:DRAWN]
-        for verdict in (ARTEFACT, NOISE)
-    }
-    return BandPeaks(signals, peak_table(band, others), z_histories, total, seconds)
+    z_histories = {verdict: _z_histories(others, verdict) for verdict in (ARTEFACT, NOISE)}
+    return BandPeaks(signals, peak_table(band, others), z_histories, n_boxes, seconds)
+
+
+def _z_histories(peaks: Sequence[FollowedPeak], verdict: str) -> list[np.ndarray]:
+    """Return z at each coherence stage of the follow-up, for the first DRAWN peaks that have this verdict."""
+    return [peak.outcome.trail for peak in peaks if peak.outcome.verdict == verdict][:DRAWN]
 
 
 def distinct_signals(band: Band, signals: Iterable[FollowedPeak]) -> list[FollowedPeak]:
@@ -107,6 +118,7 @@ def distinct_signals(band: Band, signals: Iterable[FollowedPeak]) -> list[Follow
 
 def _explains(tracks: TrackDistances, louder: Outcome, other: Outcome) -> bool:
     """Return whether `other` is the same signal as `louder`, or is weak enough to be its leakage."""
+    # `apart` is the difference between the two tracks at each epoch, in bins.
     apart = np.diff(tracks.bins(np.stack([louder.source, other.source])), axis=0)[0]
     if np.sqrt(np.mean(apart**2)) < SAME_SIGNAL:
         return True
@@ -122,6 +134,6 @@ def _explains(tracks: TrackDistances, louder: Outcome, other: Outcome) -> bool:
 def peak_table(band: Band, peaks: Sequence[FollowedPeak]) -> pd.DataFrame:
     """Return a row for each peak: the columns of its outcome, and then those of its boxes."""
     table = table_of(ParameterSpace(band.region), band.data_summary.n_sfts, [peak.outcome for peak in peaks])
-    kinds = {"band": float, "box": np.int64, "z": float, "boxes": np.int64}
-    columns = {name: np.array([getattr(peak, name) for peak in peaks], kind) for name, kind in kinds.items()}
+    dtypes = {"band": float, "box": np.int64, "z": float, "boxes": np.int64}
+    columns = {name: np.array([getattr(peak, name) for peak in peaks], dtype) for name, dtype in dtypes.items()}
     return table.assign(**columns)

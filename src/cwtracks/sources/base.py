@@ -17,6 +17,7 @@ from cwtracks.digests import digest_of
 UNLIMITED = 2**31  # a bin beyond any band
 
 Bins: TypeAlias = tuple[tuple[int, int], ...]  # half-open ranges of bins
+Paths: TypeAlias = Sequence[Path]
 Starts: TypeAlias = dict[str, Float[np.ndarray, " _sft"]]  # the GPS starts of each detector's SFTs, in rising order
 
 
@@ -70,25 +71,31 @@ class DataSource(ABC):
         """Describe the data from headers and metadata alone. `checksums` is handed on to `with_checksum`."""
 
     @abstractmethod
-    def load(self, first_bin: int, n_bins: int, seed: int, strain_sfts: Sequence[Path]) -> SFTs:
+    def load(self, first_bin: int, n_bins: int, seed: int, strain_sfts: Paths) -> SFTs:
         """Return one band. `seed` is for simulated noise, and `strain_sfts` are the files made from strain."""
 
     def has_changed(self, planned: DataSummary, first_bin: int, n_bins: int) -> bool:
         """Return whether the data in this band are no longer those that `planned` describes."""
-        now = self.summary(dict(planned.contents))
-        return band_digest(now.parts, first_bin, n_bins) != band_digest(planned.parts, first_bin, n_bins)
+        parts = self.range_digests(first_bin, n_bins, checksums=dict(planned.contents))
+        return band_digest(parts, first_bin, n_bins) != band_digest(planned.parts, first_bin, n_bins)
+
+    def range_digests(self, first_bin: int, n_bins: int, checksums: dict[str, str]) -> Sequence[RangeDigest]:
+        """Return the present digests of at least those ranges of bins that overlap this band. By default, of all."""
+        return self.summary(checksums).parts
 
     def verify(self, cache: Path) -> None:  # noqa: B027
         """Raise an InputError if a file is damaged. By default there is nothing to check."""
 
     def sample(self, bins: range, quick: bool) -> dict[str, SFTSample]:
-        """Return a few SFTs of each detector in `bins`. A `quick` sample may be a cheaper and rougher stand-in."""
+        """Return a few SFTs of each detector in `bins`. A `quick` sample may be a cheaper and rougher stand-in.
+
+        By default there are none, and so the noise level is not checked.
+        """
         return {}
 
 
-def summary_of(
-    starts: Starts, tsft: float, window: Window, bins: Bins | None, parts: Sequence[RangeDigest]
-) -> DataSummary:
+def summary_of(starts: Starts, tsft: float, window: Window, bins: Bins | None, parts: list[RangeDigest]) -> DataSummary:
+    """Return the summary of SFTs with these GPS `starts`. `DataSummary` explains `bins` and `parts`."""
     observing, stretch = observing_times(starts, tsft)
     return DataSummary(
         tsft=float(tsft),
@@ -118,10 +125,11 @@ def with_checksum(part: RangeDigest, checksum: str, checksums: dict[str, str]) -
     `checksums` records, in place, the checksum of the first files that had each digest. Those files keep the plain
     digest, so their stored results stay current.
     """
-    first = checksums.setdefault(digest_of(part), checksum)
-    return part if first == checksum else part._replace(digest=digest_of(part, checksum))
+    first_seen = checksums.setdefault(digest_of(part), checksum)
+    return part if first_seen == checksum else part._replace(digest=digest_of(part, checksum))
 
 
 def evenly_chosen(starts: Float[np.ndarray, " sft"], count: int) -> Float[np.ndarray, " chosen"]:
     """Cut `starts` into `count` equal runs, and return the middle start of each run, without repeats."""
+    # The middle of run k lies at the fraction (k + ½) / count of the list.
     return np.unique(starts[(2 * np.arange(count) + 1) * len(starts) // (2 * count)])

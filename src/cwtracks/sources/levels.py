@@ -25,10 +25,12 @@ def check_data(data: DataConfig, first_bin: int, n_bins: int, cache: Path) -> No
 
 def _require_plausible_levels(samples: dict[str, SFTSample]) -> None:
     """Judge each detector by the PSDs of those sampled SFTs that a search would keep."""
-    kept = {}
+    sound_psds = {}
     for name, (starts, data, tsft, _) in samples.items():
-        if (good := usable(data)).any():
+        if (good := usable(data)).any():  # An SFT is unusable if it is all zeros, or not finite.
             psd = median_psd(data[good], tsft)
-            kept[name] = psd[is_sound(faults(psd, starts[good], data[good, :REPEAT_BINS]))]
-    if kept:
-        require_plausible(kept, samples[name].hertz)
+            # `psd` has one value for each SFT. The first REPEAT_BINS bins suffice to recognise a repeated SFT.
+            sound_psds[name] = psd[is_sound(faults(psd, starts[good], data[good, :REPEAT_BINS]))]
+    if sound_psds:
+        # All the samples have the same frequency, so the last detector's serves for the message.
+        require_plausible(sound_psds, samples[name].hertz)

@@ -38,6 +38,7 @@ def load_sfts(
 
 def known_lines(data: DataConfig, detectors: Sequence[str]) -> list[Line]:
     """Return the instrumental lines that the files of `data.lines` list for these detectors, sorted by frequency."""
+    # `data.lines` has either a list of files for each detector, or one list that holds for all of them.
     files = data.lines if isinstance(data.lines, dict) else dict.fromkeys(detectors, data.lines or ())
     lines = [line for name in detectors for path in files.get(name, ()) for line in read_lines(path, name)]
     return sorted(lines, key=lambda line: line.low)

@@ -2,20 +2,18 @@
 
 import logging
 import math
-from collections.abc import Sequence
 from functools import cache, cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cwtracks.arrays import Complex, Float
+from cwtracks.arrays import Float
 from cwtracks.config.data import CombConfig, LineConfig, Schedule, SignalConfig, SimulateConfig
 from cwtracks.config.values import for_detector
 from cwtracks.data.gps import check_ephemeris
 from cwtracks.data.names import parse_window
 from cwtracks.data.segments import tile
-from cwtracks.data.sfts import SFTs
+from cwtracks.data.sfts import SFTData, SFTs
 from cwtracks.data.simulate import noise
 from cwtracks.data.simulate.noise import LEAKAGE_BINS, SFTGrid, Wander
 from cwtracks.data.simulate.waveform import Source, add_signal
@@ -23,7 +21,7 @@ from cwtracks.data.text.asd import ASD, read_asd
 from cwtracks.data.text.segments import read_segments, read_timestamps
 from cwtracks.digests import digest_of
 from cwtracks.errors import InputError
-from cwtracks.sources.base import UNLIMITED, DataSource, DataSummary, RangeDigest, Starts, summary_of
+from cwtracks.sources.base import UNLIMITED, DataSource, DataSummary, Paths, RangeDigest, Starts, summary_of
 from cwtracks.units import DAY
 
 log = logging.getLogger(__name__)
@@ -31,7 +29,7 @@ log = logging.getLogger(__name__)
 
 def scheduled_starts(schedule: Schedule, key: str) -> Starts:
     """Return the GPS starts of each detector's SFTs, in whole seconds. Errors name the config's `key`."""
-    starts = {name: _starts(schedule, name, key) for name in schedule.detectors}
+    starts = {name: _detector_starts(schedule, name, key) for name in schedule.detectors}
     for name, times in starts.items():
         if not len(times):
             raise InputError(f"{key}: no SFT of {schedule.tsft} s fits in {name}'s times. Add time or shorten tsft.")
@@ -39,16 +37,18 @@ def scheduled_starts(schedule: Schedule, key: str) -> Starts:
     return starts
 
 
-def _starts(schedule: Schedule, detector: str, key: str) -> Float[np.ndarray, " sft"]:
+def _detector_starts(schedule: Schedule, detector: str, key: str) -> Float[np.ndarray, " sft"]:
+    """Return one detector's SFT starts: the listed timestamps, or else as many SFTs as fit in its times."""
     if schedule.timestamps is not None:
         path = for_detector(schedule.timestamps, detector)
         times = read_timestamps(path)
-        if moved := np.count_nonzero(times % 1):
-            log.warning("%s: rounded %d timestamps to whole seconds, which simulation needs.", path, moved)
+        if n_rounded := np.count_nonzero(times % 1):
+            log.warning("%s: rounded %d timestamps to whole seconds, which simulation needs.", path, n_rounded)
         return np.unique(np.rint(times))
     if schedule.segments is not None:
         segments = read_segments(for_detector(schedule.segments, detector))
     else:
+        # The config has been checked, so `start` is given, with either `end` or `duration_days`.
         start = schedule.start or 0.0
         # Without the rounding, a duration such as 0.7 days could end just before its last SFT does.
         end = schedule.end or start + round(DAY * (schedule.duration_days or 0), 3)
@@ -60,9 +60,10 @@ def _starts(schedule: Schedule, detector: str, key: str) -> Float[np.ndarray, " 
 def noise_curves(config: SimulateConfig) -> dict[str, ASD]:
     """Return each detector's amplitude spectral density, which comes from a file or is flat."""
     if config.asd is not None:
-        read = cache(read_asd)  # Detectors often share a file.
+        read = cache(read_asd)  # Detectors often share a file, which is then read once.
         columns: Any = config.asd_column
         return {name: read(for_detector(config.asd, name), for_detector(columns, name)) for name in config.detectors}
+    # A config without `asd` always has `sqrt_sn`.
     return {name: ASD.flat(for_detector(config.sqrt_sn or 0.0, name)) for name in config.detectors}
 
 
@@ -72,6 +73,7 @@ class SimulatedSource(DataSource):
         return Simulation(self.config)
 
     def summary(self, checksums: dict[str, str]) -> DataSummary:
+        """Describe the simulated data. One digest covers all bins, and hashes the settings, times and noise curves."""
         config, starts, curves = self.config, self.simulation.starts, self.simulation.curves.values()
         settings = config.model_dump(mode="json", include={"tsft", "window", "drift", "signals", "lines", "bursts"})
         # The keys below enter the digest only if they are used, so that results stored without them stay current.
@@ -82,11 +84,12 @@ class SimulatedSource(DataSource):
         part = RangeDigest(0, UNLIMITED, digest_of(settings, starts, [(c.frequency, c.value) for c in curves]))
         bins = None
         if config.asd is not None:
+            # Noise can be simulated only at the frequencies that every detector's curve covers.
             low, high = max(c.frequency[0] for c in curves), min(c.frequency[-1] for c in curves)
             bins = ((math.ceil(low * config.tsft), math.floor(high * config.tsft) + 1),)
         return summary_of(starts, config.tsft, parse_window(config.window), bins, [part])
 
-    def load(self, first_bin: int, n_bins: int, seed: int, strain_sfts: Sequence[Path]) -> SFTs:
+    def load(self, first_bin: int, n_bins: int, seed: int, strain_sfts: Paths) -> SFTs:
         return self.simulation.sfts(first_bin, n_bins, seed)
 
 
@@ -116,29 +119,34 @@ class Simulation:
         return Source(**values)
 
     def sfts(self, first_bin: int, n_bins: int, seed: int) -> SFTs:
+        """Return one band: all the SFTs of the first detector, then those of the next."""
         tsft, window = float(self.config.tsft), parse_window(self.config.window)
         grids = {name: SFTGrid(times, tsft, window, first_bin, n_bins) for name, times in self.starts.items()}
-        parts = [self._detector_sfts(name, grid, seed) for name, grid in grids.items()]
-        detector = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+        by_detector = [self._detector_sfts(name, grid, seed) for name, grid in grids.items()]
+        # Each SFT is labelled with the index of its detector.
+        detector = np.repeat(np.arange(len(by_detector)), [len(data) for data in by_detector])
         start = np.concatenate(list(self.starts.values()))
-        return SFTs(np.concatenate(parts), first_bin, tsft, start, detector, tuple(self.starts), window)
+        return SFTs(np.concatenate(by_detector), first_bin, tsft, start, detector, tuple(self.starts), window)
 
-    def _detector_sfts(self, name: str, grid: SFTGrid, seed: int) -> Complex[np.ndarray, "sft bin"]:
+    def _detector_sfts(self, name: str, grid: SFTGrid, seed: int) -> SFTData:
         """Return one detector's SFTs: noise in which E|data|² = Tsft Sn / 2, plus the artefacts and the signals."""
+        # Each band and each detector gets random numbers of its own from the one seed.
         data = noise.unit_noise(grid, np.random.default_rng([seed, grid.first_bin, *name.encode()]))
         data *= self.floors[name][:, None].astype(np.float32)
         data *= (self.curves[name](grid.frequency) * math.sqrt(grid.tsft / 2)).astype(np.float32)
+        # An artefact that names no detector is in all of them.
         for burst in self.config.bursts:
             if burst.detector in (None, name):
                 band = burst.frequency - burst.width / 2, burst.frequency + burst.width / 2
                 noise.add_burst(data, grid, band, (burst.start, burst.start + burst.duration), burst.factor)
         for bump in self.config.bumps:
             if bump.detector in (None, name):
-                # A bump is a Gaussian whose full width at half maximum is `width`. It repeats every `spacing` Hz.
+                # A bump is a Gaussian whose full width at half maximum is `width`. If it repeats every `spacing` Hz,
+                # the offset is measured from the nearest repeat.
                 offset = grid.frequency - bump.frequency
                 offset = (offset + bump.spacing / 2) % bump.spacing - bump.spacing / 2 if bump.spacing else offset
-                on = bump.start or self.start, bump.end or self.end
-                noise.add_bump(data, grid, 0.5 ** ((2 * offset / bump.width) ** 2), on, bump.factor)
+                stretch = bump.start or self.start, bump.end or self.end
+                noise.add_bump(data, grid, 0.5 ** ((2 * offset / bump.width) ** 2), stretch, bump.factor)
         for line in (*self.config.lines, *self.config.combs):
             if line.detector in (None, name):
                 self._add_line_or_comb(data, grid, name, line)
@@ -146,21 +154,22 @@ class Simulation:
             add_signal(data, grid, name, self.source(signal))
         return data
 
-    def _add_line_or_comb(
-        self, data: Complex[np.ndarray, "sft bin"], grid: SFTGrid, name: str, line: LineConfig
-    ) -> None:
+    def _add_line_or_comb(self, data: SFTData, grid: SFTGrid, name: str, line: LineConfig) -> None:
         """Add to `data` each tooth of a comb that can leak into the band. A line is a comb with one tooth."""
         start, end = line.start or self.start, line.end or self.end
+        # The line is on from `start` to `end`, or within that time for the first `on_days` of each `every_days`.
         stretches = [(start, end)]
         if line.on_days and line.every_days:
             stretches = [(t, min(t + DAY * line.on_days, end)) for t in np.arange(start, end, DAY * line.every_days)]
         teeth = line.frequency + (line.spacing * np.arange(line.teeth) if isinstance(line, CombConfig) else np.zeros(1))
+        # A tooth outside the band still counts if its wandering and its leakage can reach it. The margin is in Hz.
         margin = (line.wander or 0) + LEAKAGE_BINS / grid.tsft + 1 / grid.tsft
         for frequency in teeth[(teeth > grid.frequency[0] - margin) & (teeth < grid.frequency[-1] + margin)].tolist():
+            # The config gives either the amplitude or a depth, which is the ASD divided by the amplitude.
             amplitude = line.amplitude or float(self.curves[name](frequency)) / (line.depth or 1)
-            for on in stretches:
+            for stretch in stretches:
                 if line.wander and line.wander_days:
                     wander = Wander(line.wander, DAY * line.wander_days, start)
-                    noise.add_wandering_line(data, grid, frequency, amplitude, on, wander)
+                    noise.add_wandering_line(data, grid, frequency, amplitude, stretch, wander)
                 else:
-                    noise.add_line(data, grid, frequency, amplitude, on)
+                    noise.add_line(data, grid, frequency, amplitude, stretch)

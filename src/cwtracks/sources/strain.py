@@ -47,15 +47,18 @@ class StrainSource(DataSource):
         return Strain(self.config, self.cache)
 
     def summary(self, checksums: dict[str, str]) -> DataSummary:
+        """Describe the SFTs that the strain will give. One digest covers all their bins."""
         strain = self.strain
         starts, (bins, advice) = strain.starts(), strain.valid_bins()
         segments = {name: strain.segments(name) for name in starts}
-        part = RangeDigest(0, base.UNLIMITED, digest_of(strain.settings, segments, sorted(map(stamp, strain.files))))
+        part = RangeDigest(0, base.UNLIMITED, digest_of(strain.recipe, segments, sorted(map(stamp, strain.files))))
+        # A piece's `sample` is a hash of a part of its file, which stands in for a checksum of the whole.
         part = base.with_checksum(part, digest_of([piece.sample for piece in strain.all_pieces]), checksums)
         summary = base.summary_of(starts, self.config.tsft, strain.conditioning.window, (bins,), [part])
         return replace(summary, advice=advice)
 
-    def load(self, first_bin: int, n_bins: int, seed: int, strain_sfts: Sequence[Path]) -> SFTs:
+    def load(self, first_bin: int, n_bins: int, seed: int, strain_sfts: base.Paths) -> SFTs:
+        """Read the band from `strain_sfts`, the files that `make_sfts` has written."""
         return open_catalogue(list(map(Path, strain_sfts))).load(first_bin, n_bins)
 
     def has_changed(self, planned: DataSummary, first_bin: int, n_bins: int) -> bool:
@@ -63,16 +66,23 @@ class StrainSource(DataSource):
         return False
 
     def sample(self, bins: range, quick: bool) -> dict[str, SFTSample]:
-        """Make SFTs at times spread over the run. A `quick` sample is one short, ungated transform of each detector."""
+        """Make SFTs at times spread over the run. A `quick` sample is one short transform of each detector.
+
+        That transform is not gated, and has a Hann window, which is the Tukey window with beta = 1.
+        """
         settings, count, samples = self.strain.conditioning, 1 if quick else SAMPLED_SFTS, {}
         if quick:
             settings = replace(settings, tsft=min(settings.tsft, QUICK_TSFT), window=Window(beta=1.0), gate=None)
-            first, top = (k * settings.tsft // self.config.tsft for k in (bins.start, self.strain.valid_bins()[0][1]))
+            (_, valid_stop), _ = self.strain.valid_bins()
+            # A shorter transform has wider bins, so find the band's start and the end of the valid range among those.
+            first, top = (k * settings.tsft // self.config.tsft for k in (bins.start, valid_stop))
+            # Take as many bins as screening compares, or fewer if the valid range ends, but at least one.
             bins = range(first, max(min(first + REPEAT_BINS, top), first + 1))
         hertz = (bins.start + bins.stop) / 2 / settings.tsft
         try:
             for name, starts in self.strain.starts().items():
                 maker = replace(self.strain.sft_maker(name), settings=settings)
+                # `in_bins` yields (start, SFT) on demand and skips bad strain. Only the first `count` are made.
                 if made := dict(islice(maker.in_bins(base.evenly_chosen(starts, SAMPLED_SFTS), bins), count)):
                     samples[name] = SFTSample(np.array([*made]), np.array([*made.values()]), settings.tsft, hertz)
         finally:
@@ -108,21 +118,26 @@ class Strain:
         nyquist = min(piece.rate for piece in self.all_pieces) / 2
         if config.highpass >= nyquist:
             raise InputError(f"data.strain.highpass must be below {nyquist:g} Hz, half the sample rate.")
+        # The SFTs have a single range of bins, from the high-pass filter's frequency to the Nyquist frequency.
         self.bins = ((math.ceil(config.highpass * config.tsft), math.floor(nyquist * config.tsft)),)
 
     @property
-    def settings(self) -> dict[str, Any]:
-        """The keys of the config that enter a digest. The others only choose files and times, which enter it anyway."""
+    def recipe(self) -> dict[str, Any]:
+        """The keys of `data.strain` that say how strain is turned into SFTs, with their values, for use in digests.
+
+        The keys that only choose files and times are left out, since a digest hashes the chosen ones directly.
+        """
         left_out = {"files", "segments", "flags", "exclude_injections", "chunk_hours"}
         return self.config.model_dump(mode="json", exclude=left_out)
 
     def valid_bins(self) -> tuple[tuple[int, int], str]:
         """Return the range within `bins` in which the strain is valid, and advice for a user who needs a wider one."""
         (first, stop), tsft = self.bins[0], self.config.tsft
+        # `below` and `above` explain the lower and the upper limit. Each piece may tighten a limit and reword it.
         below, above = "Lower data.strain.highpass to search lower.", "The top is half the sample rate."
         for piece in self.all_pieces:
             low, high = valid_range(piece)
-            if low * tsft >= first and low:
+            if low and low * tsft >= first:  # A `low` of zero sets no limit.
                 first, below = math.ceil(low * tsft), f"{piece.detector} is not calibrated below {low:g} Hz."
             if high * tsft < stop:
                 stop = math.floor(high * tsft)
@@ -133,11 +148,12 @@ class Strain:
 
     def chunk(self, detector: str, start: int, end: int, segments: Float[np.ndarray, "segment 2"]) -> StrainChunk:
         """Return the chunk of the SFTs between two GPS times. `segments` are all those of the detector."""
+        # The job reads some seconds of strain beyond either end, to let the filters settle.
         low, high = start - self.conditioning.padding, end + self.conditioning.padding
         pieces = [piece for piece in self.pieces[detector] if piece.start < high and piece.end > low]
         files = tuple(map(Path, sorted({piece.path for piece in pieces})))
-        read = intersection(segments, np.array([[low, high]])).astype(int).tolist()
-        digest = digest_of(self.settings, read, sorted(map(stamp, files)), [p.sample for p in pieces])
+        segments_read = intersection(segments, np.array([[low, high]])).astype(int).tolist()
+        digest = digest_of(self.recipe, segments_read, sorted(map(stamp, files)), [piece.sample for piece in pieces])
         return StrainChunk(f"{detector}-{start}-{end - start}-{digest}", detector, start, end, files)
 
     def segments(self, detector: str) -> Float[np.ndarray, "segment 2"]:
@@ -149,12 +165,13 @@ class Strain:
         if isinstance(listed, dict) and detector not in listed:
             raise InputError(f"data.strain.segments has no list for {detector}, whose strain is given. Add one.")
         good = intersection(good, read_segments(for_detector(listed, detector)))
+        # Shrink each segment to whole seconds.
         return union(np.column_stack([np.ceil(good[:, 0]), np.floor(good[:, 1])]))
 
     def starts(self) -> Starts:
         """Return the GPS starts of each detector's SFTs, including any that will be lost to unflagged NaN or zeros."""
-        for channel in sorted(set(self.channels) - {piece.channel for piece in self.all_pieces}):
-            raise InputError(f"data.strain.channel: no file has {channel}. Correct or remove it.")
+        if missing := set(self.channels) - {piece.channel for piece in self.all_pieces}:
+            raise InputError(f"data.strain.channel: no file has {min(missing)}. Correct or remove it.")
         if "CW" in self.config.exclude_injections:
             warn_once(
                 "data.strain.exclude_injections has CW, which leaves out nearly all data, because continuous hardware "
@@ -173,6 +190,7 @@ class Strain:
         return starts
 
     def sft_maker(self, detector: str) -> SFTMaker:
+        """Return the object that turns this detector's usable strain into SFTs."""
         return SFTMaker(self.pieces[detector], self.segments(detector), self.conditioning)
 
     def _passing_flags(self, piece: StrainPiece) -> Float[np.ndarray, "segment 2"]:
@@ -181,6 +199,7 @@ class Strain:
         if flags is None:
             flags = tuple(flag for flag in DEFAULT_FLAGS if flag in piece.flags)
         good = np.array([[piece.start, piece.end]], float)
+        # GWOSC's flag NO_<kind>_HW_INJ is on while no hardware injection of that kind is made.
         for flag in (*flags, *(f"NO_{kind}_HW_INJ" for kind in self.config.exclude_injections)):
             if flag not in piece.flags:
                 raise InputError(
@@ -193,6 +212,7 @@ class Strain:
 
 
 def _refuse_overlaps_and_mixed_rates(pieces: Sequence[StrainPiece]) -> None:
+    """Refuse one detector's pieces, given in order of time, if two overlap or differ in sample rate."""
     for a, b in pairwise(pieces):
         if b.start < a.end:
             raise InputError(
@@ -219,9 +239,9 @@ def strain_chunks(data: DataConfig, cache: Path | None = None) -> list[StrainChu
     chunks = []
     for name, starts in strain.starts().items():
         # The cuts lie at fixed GPS times, so that adding later files leaves earlier chunks as they are.
-        period, segments = starts // (3600 * data.strain.chunk_hours), strain.segments(name)
-        for part in np.split(starts, np.flatnonzero(np.diff(period)) + 1):
-            chunks.append(strain.chunk(name, int(part[0]), int(part[-1]) + data.strain.tsft, segments))
+        chunk_number, segments = starts // (3600 * data.strain.chunk_hours), strain.segments(name)
+        for in_chunk in np.split(starts, np.flatnonzero(np.diff(chunk_number)) + 1):
+            chunks.append(strain.chunk(name, int(in_chunk[0]), int(in_chunk[-1]) + data.strain.tsft, segments))
     return chunks
 
 
@@ -242,14 +262,17 @@ def make_sfts(
         raise InputError("data.strain is not set, so there is no strain to make SFTs from.")
     detector, start, duration, _ = chunk_name.split("-")
     strain, tsft = Strain(data.strain, cache, files), data.strain.tsft
+    # Rounding to six decimals keeps a floating-point error from adding a bin at either end.
     first, stop = math.floor(round(fmin * tsft, 6)), math.ceil(round(fmax * tsft, 6))
     # The workflow rounds fmin and fmax outwards to whole hertz, so they may be invalid although every band is valid.
+    # A range that overlaps the valid bins is therefore cut to them, and only one that misses them is refused.
     (lowest, highest), advice = strain.valid_bins()
     if first < highest and stop > lowest:
         first, stop = max(first, lowest), min(stop, highest)
     require_range([(lowest, highest)], tsft, first, stop - first, advice)
     span = int(start), int(start) + int(duration)
     maker = strain.sft_maker(detector) if detector in strain.pieces else None
+    # A chunk's name ends in a digest of its strain, so it comes out differently if that has changed.
     if not maker or strain.chunk(detector, *span, maker.segments).name != chunk_name:
         raise InputError(DATA_CHANGED)
     starts = tile(intersection(maker.segments, np.array([span])), tsft, data.strain.overlap)

@@ -13,7 +13,8 @@ from cwtracks.sources.registry import source_of
 def summarise_data(data: DataConfig, cache: Path | None = None, contents: dict[str, str] | None = None) -> DataSummary:
     """Describe the data from headers and metadata alone. While no file has arrived, describe `data.expect` instead.
 
-    `contents` is the field of that name in the last summary that was made for the same output folder.
+    `contents` is the field of that name in the last summary that was made for the same output folder. It holds the
+    checksums of the files seen so far, and the source adds those of new files to a copy of it.
     """
     checksums = dict(contents or {})
     try:
@@ -21,12 +22,13 @@ def summarise_data(data: DataConfig, cache: Path | None = None, contents: dict[s
     except NoFilesError:
         if data.expect is None:
             raise
-        summary = source_of(data, cache, "expect").summary(checksums)
+        summary = source_of(data, cache, key="expect").summary(checksums)
     return replace(summary, contents=checksums)
 
 
 def require_bins(summary: DataSummary, first_bin: int, n_bins: int) -> None:
     """Refuse data that lack this range of bins."""
+    # A summary without `bins` has no limits.
     require_range(summary.bins or ((0, UNLIMITED),), summary.tsft, first_bin, n_bins, summary.advice)
 
 

@@ -32,6 +32,7 @@ class _ErrorKeepingFile(io.FileIO):
     error: OSError | None = None
 
     def write(self, data: Any) -> int:
+        """Write all the bytes, in several calls if need be. After an error, write nothing but report success."""
         view, done = memoryview(data).cast("B"), 0
         try:
             while done < len(view) and not self.error:
@@ -80,6 +81,7 @@ def read(path: str | Path, kind: str, digest: str | None = None) -> Iterator[h5p
 
 
 def is_current(path: Path, kind: str, digest: str) -> bool:
+    """Return whether the file exists, is intact, is of this `kind` and has this `digest`."""
     try:
         with read(path, kind, digest):
             return True
@@ -92,17 +94,20 @@ def write_table(parent: h5py.Group, name: str, table: pd.DataFrame | Mapping[str
     group = parent.create_group(name, track_order=True)
     for column in table:
         values = np.asarray(table[column])
-        if values.dtype.kind in "OUT":
+        if values.dtype.kind in "OUT":  # NumPy's codes for objects and for its two kinds of text
             group.create_dataset(column, data=values.astype(object), dtype=h5py.string_dtype())
         else:
+            # Fletcher-32 is HDF5's checksum, which it verifies on reading. An empty dataset cannot have one.
             group.create_dataset(column, data=values, fletcher32=values.size > 0)
 
 
 def read_arrays(group: h5py.Group) -> dict[str, np.ndarray]:
+    """Return each dataset of a group as an array, by its name. Text is decoded from bytes."""
     return {name: data.asstr()[()] if data.dtype.kind == "O" else data[()] for name, data in group.items()}
 
 
 def read_table(group: h5py.Group) -> pd.DataFrame:
+    """Return a table that `write_table` stored."""
     return pd.DataFrame(read_arrays(group), copy=False)
 
 
@@ -117,10 +122,10 @@ def read_boxes(path: str | Path) -> pd.DataFrame:
     Returns
     -------
     pandas.DataFrame
-        A row per box: `band`, the band's lower edge in Hz; `box`; the model's columns, in the units of `score`; and
-        `power`, `number_count` and `z`. With a spin-down, `ref_time` is the GPS time at which `f0` holds. Where no
-        template passed the number-count filter, all but `band`, `box` and `ref_time` are NaN. The settings that made
-        the file are in `attrs["settings"]`.
+        A row per box: `band`, the band's lower edge in Hz; `box`; the model's columns, in the units that
+        `cwtracks.score` takes; and `power`, `number_count` and `z`. With a spin-down, `ref_time` is the GPS time at
+        which `f0` holds. Where no template passed the number-count filter, all but `band`, `box` and `ref_time` are
+        NaN. The settings that made the file are in `attrs["settings"]`.
 
     Examples
     --------
@@ -134,8 +139,10 @@ def read_boxes(path: str | Path) -> pd.DataFrame:
     """
     with read(path, "boxes") as file:
         table, settings = read_table(file["boxes"]), json.loads(file.attrs["settings"])
-    table.insert(0, "band", settings["band"][0])
+    table.insert(0, "band", settings["band"][0])  # the first of the band's two edges
     if "run" in settings:
+        # `run` describes the observing run, whose middle is the reference time unless the config states one.
+        # `with_ref_time` adds the column only to a table that has a spin-down.
         run, stated = Run(**settings["run"]), settings["config"]["model"].get("ref_time")
         table = with_ref_time(table, reference_time_in(run, None if stated is None else to_gps(stated)))
     table.attrs["settings"] = settings

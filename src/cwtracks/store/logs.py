@@ -16,6 +16,7 @@ def final_message(log: Path) -> str:
     """Return the job's final message, or an empty string if it still runs, never started or was killed outright."""
     try:
         with log.open("rb") as file:
+            # The inner `seek` returns the size of the file.
             file.seek(max(0, file.seek(0, os.SEEK_END) - TAIL_BYTES))
             lines = file.read().decode(errors="replace").splitlines()
     except OSError:
@@ -36,8 +37,8 @@ def record_failure(log: Path, cause: str = "") -> str:
     """
     if cause:
         error = cause
-    elif own := error_in(log):
-        return own
+    elif logged_error := error_in(log):
+        return logged_error
     elif final_message(log).startswith(STOPPED):
         error = "The job was cancelled or ran out of time. Run again."
     elif final_message(log) == DONE:

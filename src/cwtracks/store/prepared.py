@@ -19,8 +19,10 @@ from cwtracks.store.hdf5 import Settings
 
 
 def write_sfts(path: Path, sfts: SFTs, settings: Settings, digest: str) -> None:
+    """Write a band's complex SFTs, and for cleaned data the masks of what was removed."""
     with hdf5.create(path, "sfts", settings, digest) as file:
         file.update(data=sfts.data, start=sfts.start)
+        # `removed` marks the cells that cleaning took out, and `listed` each detector's bins with a known line.
         if sfts.cleaning:
             _write_mask(file, "removed", sfts.cleaning.removed)
             _write_mask(file, "listed", sfts.cleaning.listed)
@@ -30,6 +32,7 @@ def write_sfts(path: Path, sfts: SFTs, settings: Settings, digest: str) -> None:
 def read_sfts(path: Path, every: int = 1) -> SFTs:
     """Return a band's SFTs. With `every` = n, only every n-th SFT is read."""
     with hdf5.read(path, "sfts") as file:
+        # `removed` has a row for each SFT, so it is thinned with them. `listed` has a row for each detector.
         cleaning = Cleaning(file["removed"][()][::every], file["listed"][()]) if "removed" in file else None
         rows = {name: file[name][::every] for name in ("data", "start", "detector")}
         return SFTs(cleaning=cleaning, **_read_shared(file), **rows)
@@ -41,6 +44,7 @@ def write_spectrogram(
     """Write a band's spectrogram, with the records of what screening and cleaning removed from it."""
     with hdf5.create(path, "spectrogram", settings, digest) as file:
         file.update(power=data.power, time=data.time, psd=data.psd)
+        # The states hold the detector's position and velocity in each SFT. The moments describe the power of noise.
         hdf5.write_table(file, "states", vars(data.states))
         file.create_group("moments").attrs.update(asdict(data.moments))
         _write_shared(file, data)
@@ -53,6 +57,7 @@ def write_spectrogram(
         if screening:
             hdf5.write_table(file, "screening", screening.left_out)
             file["screening"].attrs.update(n_sfts=int(screening.left_out["n_sfts"].sum()), uneven=screening.uneven)
+        # A `CleaningSummary` has three tables: the artefacts, the SFTs removed whole, and the report's images.
         for detector, summary in summaries.items():
             group = file.create_group(f"cleaning/{detector}")
             group.attrs.update(share=summary.share, whole_sfts=summary.whole_sfts)
@@ -61,6 +66,7 @@ def write_spectrogram(
 
 
 def read_spectrogram(path: Path) -> Spectrogram:
+    """Return a band's spectrogram, without the records of screening and cleaning that are stored beside it."""
     with hdf5.read(path, "spectrogram") as file:
         return Spectrogram(
             **{name: file[name][()] for name in ("power", "time", "psd", "detector")},
@@ -73,6 +79,7 @@ def read_spectrogram(path: Path) -> Spectrogram:
 
 
 def _write_mask(file: h5py.File, name: str, mask: np.ndarray) -> None:
+    """Store a boolean array, compressed at the fastest level of gzip."""
     file.create_dataset(name, data=mask, compression="gzip", compression_opts=1)
 
 
