@@ -22,6 +22,7 @@ LEAST_COVER = 0.1  # The series is never divided by a smaller cover, which would
 SPARE_BLOCKS = 2  # So many empty blocks stand at each end, for interpolating in time.
 WIDTH_STEP = 32  # The bins are padded to a multiple of this, so that neighbouring bands share compiled kernels.
 # `averaged_response` cuts its sinc²(x) off at |x| = SINC_CUTOFF, and takes a block as at most LONGEST_BLOCK SFTs long.
+# The weights are known only for whole SFT bins, so a longer block resolves them no better.
 SINC_CUTOFF, LONGEST_BLOCK = 1.5, 0.8
 # A bin holds a line if its mean power exceeds the floor both by this share and by so many standard deviations.
 LINE_EXCESS, LINE_SIGMAS = 0.2, 5.0
@@ -40,6 +41,7 @@ class Clock:
 
     @classmethod
     def of(cls, sfts: SFTs, step: float) -> "Clock":
+        """Return the clock that spans all the SFTs, with SPARE_BLOCKS more at each end."""
         count = math.ceil((np.ptp(sfts.start) + sfts.tsft) / step) + 2 * SPARE_BLOCKS
         return cls(float(sfts.start.min()) - SPARE_BLOCKS * step, step, count)
 
@@ -73,26 +75,28 @@ def noise_shapes(sfts: SFTs, data: Spectrogram, kept: Kept) -> tuple[NoiseShape,
     Both come from the mean over the SFTs of the power in the `kept` cells, over each SFT's PSD. The shape is a running
     median of that mean. The factor is one in a bin without a line.
     """
-    shapes, lines = [], []
-    for detector in np.unique(sfts.detector):
-        total, count = np.zeros((2, sfts.data.shape[1]))
+    present, n_bins = np.unique(sfts.detector), sfts.data.shape[1]
+    shapes, lines = np.ones((2, len(present), n_bins))
+    for k, detector in enumerate(present):
+        total, count = np.zeros((2, n_bins))
         own = np.flatnonzero(sfts.detector == detector)
         for rows in np.array_split(own, len(own) // ROWS_AT_ONCE + 1):
+            # In noise the mean of |x|² is tsft Sn / 2, so each kept cell adds about one.
             total += (raw_power(sfts.data[rows]) * kept[rows] / data.psd[rows, None]).sum(axis=0) * (2 / sfts.tsft)
             count += kept[rows].sum(axis=0)
-        seen, mean, shape = count > 0, total / np.maximum(count, 1), np.ones(len(count))
+        seen, mean = count > 0, total / np.maximum(count, 1)
         if seen.any():
             # On a slope a running median returns the middle bin, with any signal in it, so the slope is taken out.
             trend = _trend(mean[seen]) if data.floor else 1
             smooth = trend * median_filter(mean[seen] / trend, MEDIAN_BINS, mode="reflect")
             # The mean power of n SFTs has a skewed distribution, whose median is 1 - 1 / 3n of its expectation.
             smooth = smooth / (1 - 1 / (3 * np.median(count[seen])))
-            shape = np.interp(np.arange(len(count)), np.flatnonzero(seen), smooth)
+            shapes[k] = np.interp(np.arange(n_bins), np.flatnonzero(seen), smooth)
+        # The mean of n powers scatters by 1 / √n. The squared term allows for the skew of its distribution.
         scatter = 1 / np.sqrt(np.maximum(count, 1))
         allowed = np.maximum(LINE_EXCESS, LINE_SIGMAS * scatter + (LINE_SIGMAS * scatter) ** 2 / 3)
-        shapes.append(shape)
-        lines.append(np.maximum(mean / shape - allowed, 1))
-    return np.array(shapes), np.array(lines)
+        lines[k] = np.maximum(mean / shapes[k] - allowed, 1)
+    return shapes, lines
 
 
 def _trend(power: Float[np.ndarray, " sft_bin"]) -> Float[np.ndarray, " sft_bin"]:
@@ -116,6 +120,7 @@ class BlockBins:
 
     @classmethod
     def of(cls, sfts: SFTs, step: float) -> "BlockBins":
+        """Return the bins of blocks of `step` seconds, which are 1 / (2 `step`) Hz wide."""
         ratio = 2 * step / sfts.tsft
         first, stop = math.floor(sfts.first_bin * ratio), math.ceil((sfts.first_bin + sfts.data.shape[1]) * ratio)
         return cls(first, stop - first, ratio, sfts.first_bin - first / ratio)
@@ -123,7 +128,7 @@ class BlockBins:
     @property
     def points(self) -> int:
         """The number of points in time in a block: at least half as many as bins, and quick to transform."""
-        return int(fft.next_fast_len(-(-self.count // 2)))
+        return int(fft.next_fast_len(math.ceil(self.count / 2)))
 
     def in_sft_bins(self, count: int) -> Float[np.ndarray, " bin"]:
         """Return where the first `count` bins lie, in SFT bins from the SFTs' first."""
@@ -139,11 +144,13 @@ def averaged_response(masks: Masks, noise: NoiseShape, bins: BlockBins) -> Float
     A block resolves frequencies only to one over its length. So its response is the mean of the weights 1 / `noise` of
     the SFT bins nearby, over a sinc² of that width. A removed cell has the weight zero.
     """
-    scale, places = min(bins.per_sft_bin / 2, LONGEST_BLOCK), bins.in_sft_bins(bins.count)[:, None]
-    side = math.ceil(SINC_CUTOFF / scale)
+    block_in_sfts = min(bins.per_sft_bin / 2, LONGEST_BLOCK)  # the length of a block, in SFT lengths
+    places, side = bins.in_sft_bins(bins.count)[:, None], math.ceil(SINC_CUTOFF / block_in_sfts)
+    # `near` has a row for each bin, which lists the SFT bins up to `side` away from it.
     near = np.rint(places).astype(np.int64) + np.arange(-side, side + 1)
-    apart = (near - places) * scale
+    apart = (near - places) * block_in_sfts
     sinc2 = np.sinc(apart) ** 2 * (np.abs(apart) <= SINC_CUTOFF)
+    # `weights` is the matrix from SFT bins to bins that takes the mean. Beyond the band, the end bins are repeated.
     entries = np.clip(near, 0, len(noise) - 1).ravel(), np.repeat(np.arange(len(near)), 2 * side + 1)
     weights = sparse.csr_array(((sinc2 / sinc2.sum(axis=1, keepdims=True)).ravel(), entries), (len(noise), len(near)))
     return np.asarray((masks / noise) @ weights, np.float32)
@@ -161,16 +168,21 @@ def blocks_from_sfts(
     shape = (len(present), clock.count, WIDTH_STEP * math.ceil(bins.count / WIDTH_STEP))
     cells = np.zeros((*shape, 3), np.float32)
     taper, level = np.empty((2, *shape[:2]), np.float32)
+    # With this unit, noise whose PSD is `data.sqrt_sn`² gives a cell the variance one.
     unit = data.sqrt_sn / math.sqrt(clock.step / 2)
     for k, detector in enumerate(present):
         rows = np.flatnonzero((sfts.detector == detector) & kept.any(axis=1))
         weights = kept[rows] * (data.noise_weights[rows, None] / noise[k]).astype(np.float32)
         series, shares, taper[k] = _overlap_add(sfts, rows, weights, unit, clock, bins)
+        # The view turns each complex number into a last axis of its real and its imaginary part.
         spectra = _transform(series, bins.first).view(np.float32).reshape(clock.count, -1, 2)
         cells[k, :, : bins.count, :2] = spectra[:, : bins.count]
         # Many SFTs have lost the same cells, so the response is worked out once for each distinct mask.
-        packed = np.packbits(kept[rows], axis=1)
-        _, firsts, mask_index = np.unique(packed.view(f"V{packed.shape[1]}")[:, 0], True, True)
+        # The view makes each mask's `bits` a single string of bytes, which `np.unique` compares quickly.
+        bits = np.packbits(kept[rows], axis=1)
+        _, firsts, mask_index = np.unique(bits.view(f"V{bits.shape[1]}")[:, 0], return_index=True, return_inverse=True)
+        # `uses` is a matrix with each SFT's weight in the column of its mask. So `mask_weights[block, mask]` is the
+        # weight that a block gets from the SFTs with that mask.
         uses = (data.noise_weights[rows].astype(np.float32), (np.arange(len(rows)), mask_index))
         mask_weights = shares @ sparse.csr_array(uses, (len(rows), len(firsts)))
         cells[k, :, : bins.count, 2] = mask_weights @ response(kept[rows[firsts]], noise[k], bins)
@@ -189,13 +201,15 @@ def _overlap_add(
     Return the series, a sparse matrix of the share of each block (row) that comes from each SFT (column), and the
     `Blocks.taper`.
     """
-    per_block, since = bins.points, (sfts.start[rows] - clock.start) / sfts.tsft
+    # Times are in SFT lengths from the clock's start. Point j of the series lies at the time (j + 1/2) / `per_sft`.
+    per_block, starts = bins.points, (sfts.start[rows] - clock.start) / sfts.tsft
     per_sft = per_block * sfts.tsft / clock.step  # The number of points in an SFT need not be whole.
-    first = np.ceil(since * per_sft - 0.5).astype(np.int64)  # the first point of the series within each SFT
-    late = (first + 0.5) / per_sft - since  # that point's time from the start of the SFT, in SFT lengths
-    turns = bins.first * since / bins.per_sft_bin % 1  # the heterodyne's phase at the start of each SFT
-    carrier, within = (np.exp(-2j * np.pi * turns) * (2 / sfts.tsft / unit)).astype(np.complex64), np.arange(per_sft)
-    synthesis = _synthesis(sfts.data.shape[1], per_sft)
+    first = np.ceil(starts * per_sft - 0.5).astype(np.int64)  # the first point of the series within each SFT
+    late = (first + 0.5) / per_sft - starts  # that point's time from the start of the SFT, in SFT lengths
+    turns = bins.first * starts / bins.per_sft_bin % 1  # the heterodyne's phase at the start of each SFT
+    # `factor` takes that phase out. It also turns an SFT's value, tsft / 2 times the amplitude, into one in `unit`s.
+    factor = (np.exp(-2j * np.pi * turns) * (2 / sfts.tsft / unit)).astype(np.complex64)
+    within, synthesis = np.arange(per_sft), _synthesis(sfts.data.shape[1], per_sft)  # `within` counts an SFT's points.
 
     def pieces() -> Iterator[tuple[np.ndarray, ...]]:
         """Yield the SFTs in groups that fit the memory.
@@ -211,18 +225,27 @@ def _overlap_add(
 
     series, cover = (np.zeros(clock.count * per_block, dtype) for dtype in (np.complex64, np.float32))
     for part, offsets, which, window, place in pieces():
+        # SFT bin k has the heterodyned frequency k + lead, so at its point j it needs the phase (k + lead) × (late + j
+        # / per_sft). The `ramps` give the part with `late`, `synthesis` k j / per_sft, and the last phasor the rest.
         ramps = _phasors(offsets[:, None] * (bins.lead + np.arange(sfts.data.shape[1])))
-        waves = synthesis(sfts.data[rows[part]] * carrier[part, None] * weights[part] * ramps[which])
+        waves = synthesis(sfts.data[rows[part]] * factor[part, None] * weights[part] * ramps[which])
         np.add.at(series, place.ravel(), (waves * _phasors(bins.lead * within / per_sft) * window).ravel())
         np.add.at(cover, place.ravel(), (window**2).ravel())
-    divisor, reached = np.maximum(cover, LEAST_COVER), -(-len(within) // per_block) + 1
-    shares = np.zeros((len(rows), reached))  # An SFT overlaps at most `reached` blocks.
+
+    # An SFT's share of a block is the mean over the block of w² / `divisor`. An SFT overlaps at most `reached` blocks,
+    # and `shares` has a column for each, from the block in which the SFT begins.
+    divisor, reached = np.maximum(cover, LEAST_COVER), math.ceil(len(within) / per_block) + 1
+    shares = np.zeros((len(rows), reached))
     for part, _, _, window, place in pieces():
-        block = place // per_block - place[:, :1] // per_block + reached * np.arange(len(part))[:, None]
-        owned = np.bincount(block.ravel(), (window**2 / divisor[place]).ravel(), reached * len(part))
+        # `entry` is the index into the flattened `shares[part]` to which each point adds.
+        entry = place // per_block - place[:, :1] // per_block + reached * np.arange(len(part))[:, None]
+        owned = np.bincount(entry.ravel(), (window**2 / divisor[place]).ravel(), minlength=reached * len(part))
         shares[part] = owned.reshape(-1, reached) / per_block
     blocks, columns = first[:, None] // per_block + np.arange(reached), np.repeat(np.arange(len(rows)), reached)
     matrix = sparse.csr_array((shares.ravel(), (blocks.ravel(), columns)), (clock.count, len(rows)), np.float32)
+
+    # The `gain` is one, except where the cover is below LEAST_COVER. A block's response goes as its sum, and the
+    # variance of the noise as the sum of its square. The taper is their ratio.
     gain = (cover / divisor).reshape(-1, per_block)
     taper = (gain**2).sum(axis=1) / np.maximum(gain.sum(axis=1), 1e-20)
     return (series / divisor).reshape(-1, per_block), matrix, taper
@@ -238,6 +261,7 @@ def _synthesis(n_bins: int, points: float) -> Callable[[np.ndarray], np.ndarray]
     """Return the inverse Fourier transform from an SFT's bins to so many `points` in time, which need not be whole."""
     if points == int(points):
         return lambda spectra: fft.ifft(spectra, int(points), norm="forward")
+    # An FFT needs a whole number of points. The chirp z-transform takes the same sum for any number.
     from scipy.signal import CZT  # It is slow to import, and seldom needed.
 
     transform = CZT(n_bins, math.ceil(points), np.exp(2j * np.pi / points))
@@ -250,7 +274,9 @@ def _transform(series: Complex[np.ndarray, "block time"], first_bin: int) -> Com
     The `series` was heterodyned by the frequency of `first_bin`, and `carrier` puts that phase back.
     """
     count, points = series.shape
+    # The FFT takes the phase at a block's first point, which lies (points - 1) / 2 points before the middle.
     from_middle = np.exp(1j * np.pi * np.arange(2 * points) * (points - 1) / (2 * points)) / points
+    # By the middle of block m, the frequency of `first_bin` has made first_bin × (2m + 1) / 4 turns.
     carrier = np.exp(2j * np.pi * (first_bin * (2 * np.arange(count) + 1) % 4) / 4)
     spectra = fft.fft(series, 2 * points)
     spectra *= from_middle.astype(np.complex64)

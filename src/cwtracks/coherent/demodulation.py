@@ -46,17 +46,18 @@ def leaked(column: Array, real: Array, imag: Array, own_column: Array) -> tuple[
 
     That is the share sinc(d / 2) of it, for columns that are d apart.
     """
-    apart = jnp.abs(column - own_column) / 2 + 1e-4
-    share = phasor(apart / 2)[1] / (np.pi * apart)
+    apart = jnp.abs(column - own_column) / 2 + 1e-4  # The small term avoids 0 / 0.
+    share = phasor(apart / 2)[1] / (np.pi * apart)  # sin(π apart) / (π apart)
     return share * real, share * imag
 
 
 def tap_weights(fraction: Array) -> list[Array]:
     """Return the four weights for a frequency that lies `fraction` of a bin above k.
 
-    Polynomials are quicker than the `tap_table` where every sample has a fraction of its own.
+    Quartics fitted to the `tap_table` are quicker than the table where every sample has a fraction of its own.
     """
-    return [polynomial(each, fraction) for each in _tap_polynomials()]
+    quartics = np.polyfit(np.arange(FRACTIONS + 1) / FRACTIONS, tap_table(), deg=4).T.tolist()
+    return [polynomial(each, fraction) for each in quartics]
 
 
 @cache
@@ -66,11 +67,9 @@ def tap_table() -> Float[np.ndarray, "fraction tap"]:
     They keep the noise's variance, and all but 1e-4 of a signal's power.
     """
     bins, fractions = np.arange(TAPS) - 1, np.arange(FRACTIONS + 1) / FRACTIONS
+    # The noise at two frequencies d bins apart has the correlation sinc(d / 2). The normal equations therefore have the
+    # correlations among the four bins on the left, and those with the `wanted` frequency on the right.
     wanted = np.sinc((bins[:, None] - fractions) / 2)
     taps = np.linalg.solve(np.sinc((bins[:, None] - bins) / 2), wanted)
+    # The interpolated noise has the variance Σ taps × wanted, which is scaled back to one.
     return np.asarray((taps / np.sqrt((taps * wanted).sum(axis=0))).T, np.float32)
-
-
-@cache
-def _tap_polynomials() -> list[list[float]]:
-    return np.polyfit(np.arange(FRACTIONS + 1) / FRACTIONS, tap_table(), 4).T.tolist()

@@ -31,6 +31,7 @@ class BlockStream(NamedTuple):
 
     @classmethod
     def of(cls, blocks: Blocks, sites: BarycentricStates) -> "BlockStream":
+        """Copy the `blocks` and the `sites` to the device on which the kernels run."""
         return upload(cls(blocks.cells, blocks.taper, np.float64(blocks.first_bin), sites))
 
 
@@ -63,6 +64,7 @@ def at_detectors(timing: TimingModel, stream: BlockStream, source: Source, wave:
     They are those at the Earth's centre, with the delay and the Doppler shift of the Earth's rotation added.
     """
     sites, n = stream.sites, source_frame(source, jnp)[0]
+    # The whole turns and the first bin are taken off in double precision. What is left fits single precision.
     at_centre = wave.cycles - jnp.rint(wave.cycles), wave.bins - stream.first_bin, wave.frequency
     turns, column, frequency = fusion_barrier(tuple(x.astype(jnp.float32)[None] for x in at_centre))
     delay, doppler = project(n, sites.geocentric_position), project(n, sites.geocentric_velocity)
@@ -84,18 +86,24 @@ def _read_along(stream: BlockStream, source: Source, track: PhaseAndColumn, adde
     """Do the work of `read_samples`, for the `track` that `at_detectors` has given."""
     turns, column = fusion_barrier(track)
     detectors, count, n_bins, _ = stream.cells.shape
+    # `below` is the bin just below the track. A sample reads the TAPS bins from below - 1, and `side` more at each end.
+    # Where those leave the band, the clip moves `below` off the track, and `inside` is false.
     below = jnp.clip(jnp.floor(column), 1 + side, n_bins - TAPS + 1 - side)
     inside = (column >= below) & (column < below + 1)
     rows = jnp.arange(detectors * count, dtype=jnp.int64).reshape(detectors, count)
+    # `place` is the index of that bin among the cells of all blocks. Outside the band, any safe bin stands in for it.
     place = rows * n_bins + jnp.where(inside, below, 1.0 + side).astype(jnp.int64)
     fraction = jnp.where(inside, column - below, 0.0)
     # A cell has three numbers: near[0::3] are the real parts, near[1::3] the imaginary, and near[2::3] the responses.
     near = _slices(stream.cells.ravel(), 3 * (place - 1 - side), 3 * (TAPS + 2 * side))
+    # The four weights are the row of the table that is nearest to the `fraction`.
     taps = _slices(jnp.asarray(tap_table()).ravel(), TAPS * jnp.rint(fraction * FRACTIONS).astype(jnp.int32), TAPS)
     pair = near[2::3][side + 1 : side + 3]  # the responses in the two bins between which the track runs
     offsets = np.arange(-side, side + 1, dtype=np.float32)[:, None, None]
+    # A rotation of zero makes the samples outside the band zero.
     cos, sin = (jnp.where(inside, x, 0.0)[None] for x in phasor(turns))
     injection, rotation = fusion_barrier((leaked(column[None] + offsets, *(x[None] for x in added)), (cos, sin)))
+    # bins[part][k] is the real or the imaginary part of the bin that tap k reads, with a row for each offset.
     bins = [[near[3 * k + part :: 3][: len(offsets)] for k in range(TAPS)] for part in range(2)]
     real, imag = demodulate(bins, [x[None] for x in taps], rotation, injection)
     real, imag = (real, imag) if side else (real[0], imag[0])
@@ -110,8 +118,8 @@ def samples_of(
 ) -> tuple[Samples, ByBlock, Arrival]:
     """Return the samples of a `source`, its phase at the detectors in turns, and its wave at the Earth's centre."""
     wave = arrival(timing, stream.sites, source)
-    track = at_detectors(timing, stream, source, wave)
-    return _read_along(stream, source, track, added, side=0), track[0], wave
+    turns, column = at_detectors(timing, stream, source, wave)
+    return _read_along(stream, source, (turns, column), added, side=0), turns, wave
 
 
 def injected_samples(
@@ -121,6 +129,7 @@ def injected_samples(
 
     The `amplitudes` are α and β of `Samples`, in units of `Blocks.unit`.
     """
+    # The data are read only for the antenna patterns, the response and the phase along the source's track.
     nothing = AddedSignal(*jnp.zeros((3, *stream.taper.shape), jnp.float32))
     samples, turns, wave = samples_of(timing, stream, source, nothing)
     a, b = ((x * samples.response).astype(jnp.complex64) for x in (samples.a, samples.b))
@@ -130,6 +139,7 @@ def injected_samples(
 
 def _slices(flat: Float[Array, " value"], starts: Integer[Array, "..."], length: int) -> Float[Array, "k ..."]:
     """Return flat[starts + k] for each k below `length`. Every slice must lie within the array."""
+    # This gathers one run of `length` values for each start, and puts the run along a new last axis.
     layout = lax.GatherDimensionNumbers(offset_dims=(starts.ndim,), collapsed_slice_dims=(), start_index_map=(0,))
     slices = fusion_barrier(lax.gather(flat, starts[..., None], layout, (length,), mode="promise_in_bounds"))
     return fusion_barrier(jnp.moveaxis(slices, -1, 0))

@@ -57,14 +57,17 @@ class TimingModel:
         """The name of each entry of a `Source`. The first three are always f0, alpha and delta."""
         if self.is_standard:
             return ("f0", "alpha", "delta", "f1", "f2", *(ORBIT if self._has_orbit else ()))
+        # `dict.fromkeys` keeps the order, and adds f1 only if the model has none.
         return ("f0", "alpha", "delta", *dict.fromkeys([*self._model_names, "f1"]))
 
     @cached_property
     def _model_names(self) -> tuple[str, ...]:
+        """The model's parameters beyond `f0` and the sky."""
         return tuple(axis.name for axis in self.model.parameters())
 
     @property
     def _has_orbit(self) -> bool:
+        """Whether a `Source` has the parameters in ORBIT."""
         return self.is_standard and isinstance(self.model, Binary)
 
     def vector(self, p: Templates) -> Source:
@@ -79,6 +82,7 @@ class TimingModel:
         return np.stack([p.get(name, 0 * p["f0"]) for name in self.names], axis=1).astype(np.float64)
 
     def named(self, vector: Float[Array, "parameter ..."]) -> Values:
+        """Return a source's parameters by name."""
         return dict(zip(self.names, vector, strict=True))
 
     def templates(self, vectors: Float[np.ndarray, "template parameter"]) -> Templates:
@@ -88,9 +92,9 @@ class TimingModel:
         if self._has_orbit:
             # An orbit with a negative asini equals one with a positive asini whose angles are half a turn further on.
             turn = np.pi * (p["asini"] < 0)
-            shape = (p.pop("kappa") + 1j * p.pop("eta")) * np.where(turn, -1, 1)
+            ecc_vector = (p.pop("kappa") + 1j * p.pop("eta")) * np.where(turn, -1, 1)
             p |= {"asini": np.abs(p["asini"]), "phase": (p["phase"] + turn) % (2 * np.pi)}
-            p |= {"ecc": np.abs(shape), "argp": np.angle(shape) % (2 * np.pi)}
+            p |= {"ecc": np.abs(ecc_vector), "argp": np.angle(ecc_vector) % (2 * np.pi)}
         return p
 
     def frequency(self, p: Values, tau: Array, xp: Any) -> Array:
@@ -98,7 +102,7 @@ class TimingModel:
         if self.is_standard:
             return self.phase_and_frequency(p, tau, xp)[1]
         own, f1, age = self._split_off_spin_down(p, tau)
-        return self.model.track(own, tau, 0 * tau, xp) + f1 * age
+        return self.model.track(own, tau, 0 * tau, xp) + f1 * age  # The barycentre has no Doppler shift.
 
     def phase_and_frequency(self, p: Values, tau: Array, xp: Any) -> tuple[Array, Array]:
         """Return the phase less f0 × `tau`, in cycles, and the `frequency`.
@@ -108,12 +112,16 @@ class TimingModel:
         if self.is_standard:
             return cast(SpinningDown, self.model).phase_and_frequency(p, tau, xp)
         own, f1, age = self._split_off_spin_down(p, tau)
-        # A user's model may use the name `phase` for something else, unless it says that it has an exact phase.
+        # A user's model may use the name `phase` for something else, so its own method is called only if it says that
+        # it has an exact phase. Otherwise `Model.phase` integrates its track.
         phase = (type(self.model) if self.model.has_exact_phase else Model).phase(self.model, own, tau, xp)
         return phase + f1 * age * age / 2, self.frequency(p, tau, xp)
 
     def _split_off_spin_down(self, p: Values, tau: Array) -> tuple[Values, Array, Array]:
-        """Return the model's own parameters, the `f1` that is added to them, and the time from the reference time."""
+        """Return the model's own parameters, the `f1` that is added to them, and the time from the reference time.
+
+        If `f1` is one of the model's own, its track has the spin-down already, and zero is added.
+        """
         own = {name: p[name] for name in ("f0", *self._model_names)}
         return own, 0.0 if "f1" in own else p["f1"], tau + (self.model.run.middle - self.model.reference_time)
 
@@ -143,9 +151,11 @@ class Arrival(NamedTuple):
 def arrival(timing: TimingModel, sites: BarycentricStates, source: Source) -> Arrival:
     """Return the wave of a `source`, with τ = t + the Rømer delay + the Einstein delay - the Shapiro delay."""
     n, sun = source_frame(source, jnp)[0], sites.from_sun
+    # With r the Earth's position from the Sun, Δ_Shapiro = (2GM/c³) ln(1 AU / (r + r·n)).
     passing = jnp.sqrt(dot(sun, sun)) + project(n, sun)
     shapiro = SUN_SECONDS * jnp.log(AU_SECONDS / jnp.maximum(passing, GRAZING_SECONDS))
     tau = fusion_barrier(sites.t + project(n, sites.position) + sites.einstein - shapiro.astype(jnp.float64))
+    # The model leaves out the large terms f0 × tau and f0, which are added next.
     cycles, change = timing.phase_and_frequency(timing.named(source), tau, fast_numpy)
     cycles, frequency = fusion_barrier((source[0] * tau + cycles, source[0] + change))
     return Arrival(tau, cycles, frequency, timing.in_bins(frequency, project(n, sites.velocity)))

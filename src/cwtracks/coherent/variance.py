@@ -42,6 +42,7 @@ def calibrated_blocks(sfts: SFTs, data: Spectrogram, step: float, overlap: float
     kept = np.ones(sfts.data.shape, bool) if sfts.cleaning is None else ~sfts.cleaning.removed
     shapes = noise_shapes(sfts, data, kept)[0]
     blocks = blocks_from_sfts(sfts, data, kept, shapes, step, partial(_segment_response, sfts.window, overlap))
+    # `_calibrate` changes each detector's response and taper in place.
     detectors = zip(blocks.cells, blocks.taper, strict=True)
     calibration = np.array([_calibrate(*each, blocks.first_bin, _wing(sfts, step)) for each in detectors])
     # Each SFT's PSD has the bias of a running median. The shapes have measured that bias, and take it out.
@@ -51,13 +52,15 @@ def calibrated_blocks(sfts: SFTs, data: Spectrogram, step: float, overlap: float
 
 
 def _deviation(level: np.ndarray, calibration: np.ndarray, shapes: NoiseShape, bins: BlockBins) -> ByBin:
-    """Return the standard deviation of the statistic in each bin, over its value if the response were `level`.
+    """Return the factor by which an uneven noise floor changes the statistic's standard deviation, in each bin.
 
-    The statistic's variance goes as the sum over the blocks of the squared response, once that is added over the
-    detectors.
+    For detector d, response[d, block, bin] ≈ level[d, block] × scales[d, bin]. The scales are the `calibration` times
+    the weight 1 / shape, over the mean of that weight, which `level` already holds as a factor. The statistic's
+    variance goes as Σ_block (Σ_d response)², and the result is the root of that, over the same with all scales one.
     """
     places = bins.in_sft_bins(calibration.shape[1])
     weights = [np.interp(places, np.arange(len(x)), 1 / x) / np.mean(1 / x[WING:-WING]) for x in shapes]
+    # products[d, e] is Σ_block level[d] × level[e], for two detectors d and e.
     scales, products = calibration * weights, level @ level.T
     return np.asarray(np.sqrt(np.einsum("db,de,eb->b", scales, products, scales) / products.sum()), np.float32)
 
@@ -67,8 +70,10 @@ def left_by_calibration(sfts: SFTs, blocks: Blocks) -> float:
 
     Each detector is calibrated on its own, so the products between different detectors lose nothing.
     """
-    alone = (blocks.level**2).sum() / (blocks.level.sum(axis=0) ** 2).sum()
-    return float(1 - alone * OWN_BINS / (2 * _wing(sfts, blocks.clock.step) + 1))
+    # This is the share of the signal's power that comes from the product of each detector with itself.
+    same_detector = (blocks.level**2).sum() / (blocks.level.sum(axis=0) ** 2).sum()
+    # The calibration takes a mean over 2 × wing + 1 bins, to which the signal adds OWN_BINS times its peak power.
+    return float(1 - same_detector * OWN_BINS / (2 * _wing(sfts, blocks.clock.step) + 1))
 
 
 def left_by_weights(data: Spectrogram) -> float:
@@ -77,8 +82,9 @@ def left_by_weights(data: Spectrogram) -> float:
     In an SFT where the noise happens to add to the signal, the estimate of Sn rises and the weight falls. The amplitude
     thereby loses the share that the signal's bins have in that estimate, and the power loses twice as much.
     """
-    own = shares_in_psd(data.power.shape[1])[WING:-WING].mean()
-    return float(1 - 2 * own * bin_correlations(data.window).sum())
+    share_of_bin = shares_in_psd(data.power.shape[1])[WING:-WING].mean()
+    # The sum of the correlations is the number of bins over which the SFTs' window spreads a signal.
+    return float(1 - 2 * share_of_bin * bin_correlations(data.window).sum())
 
 
 def _wing(sfts: SFTs, step: float) -> int:
@@ -92,22 +98,25 @@ def _segment_response(window: Window, overlap: float, masks: Masks, noise: Noise
     Removing cells from SFTs and joining the SFTs again acts as a `_filter` on the data. A segment sees the power
     spectrum that passes the filter, convolved with the sinc² of the segment's own length.
     """
-    fine = 2 * math.ceil(1 / bins.per_sft_bin)  # The filter is worked out on a grid with so many points to a bin.
-    (kernel, steadiness), count, spacing = _filter(window, overlap), 2 * bins.points * fine, 1 / fine / bins.per_sft_bin
-    side, own = math.ceil(FILTER_BINS / spacing), (np.arange(len(noise)) + bins.lead) / spacing
-    points = np.rint(own).astype(np.int64)[:, None] + np.arange(-side, side + 1)
-    gains = np.interp(np.abs(points - own[:, None]) * spacing * FILTER_STEPS, np.arange(len(kernel)), kernel)
+    kernel, steadiness = _filter(window, overlap)
+    # The work is done on a grid in frequency of `count` points, `fine` to a bin, which lie `spacing` SFT bins apart.
+    fine = 2 * math.ceil(1 / bins.per_sft_bin)
+    count, spacing = 2 * bins.points * fine, 1 / fine / bins.per_sft_bin
+    # Each SFT bin lies at one of the `centres` on that grid, and lets through the `points` up to `side` away.
+    side, centres = math.ceil(FILTER_BINS / spacing), (np.arange(len(noise)) + bins.lead) / spacing
+    points = np.rint(centres).astype(np.int64)[:, None] + np.arange(-side, side + 1)
+    gains = np.interp(np.abs(points - centres[:, None]) * spacing * FILTER_STEPS, np.arange(len(kernel)), kernel)
     # The spectrum of a sampled series is periodic, so points beyond its ends wrap round.
     places = np.repeat(np.arange(len(noise)), 2 * side + 1), points.ravel() % count
-    gains /= spacing * gains.sum(axis=1, keepdims=True)
+    gains /= spacing * gains.sum(axis=1, keepdims=True)  # With every SFT bin kept, the gains then add up to one.
     passing = sparse.csr_array((gains.ravel(), places), (len(noise), count))
-    level = np.interp(np.arange(count), own, noise)
+    floor = np.interp(np.arange(count), centres, noise)
     # A triangle in the time lag, as long as a segment, is a convolution with the segment's sinc² in frequency.
-    lags = np.maximum(1 - np.arange(count // 2 + 1) / (2 * bins.points), 0)
+    triangle = np.maximum(1 - np.arange(count // 2 + 1) / (2 * bins.points), 0)
     found = []
     for part in np.array_split(masks, len(masks) * count // POINTS_AT_ONCE + 1):
-        gain = part.astype(float) @ passing
-        seen = fft.irfft(fft.rfft((gain - steadiness * gain * (1 - gain)) / level) * lags, count)
+        gain = part.astype(float) @ passing  # in amplitude; `_filter` gives the formula for the gain in power
+        seen = fft.irfft(fft.rfft((gain - steadiness * gain * (1 - gain)) / floor) * triangle, count)
         found.append(np.maximum(seen[:, ::fine][:, : bins.count], 0).astype(np.float32))
     return np.concatenate(found)
 
@@ -120,15 +129,19 @@ def _filter(window: Window, overlap: float) -> tuple[Float[np.ndarray, " offset"
     in power is taken as g - s g (1 - g). That is g for SFTs that do not overlap (s = 0), and g² where they overlap so
     much that the filter does not change with time (s = 1). In between, s is chosen to be exact for a single bin.
     """
-    n, points, hop = WINDOW_POINTS, np.arange(WINDOW_POINTS), max(1, round((1 - overlap) * WINDOW_POINTS))
-    into = window((points + 0.5) / n)  # The strain is multiplied by this window on its way into an SFT,
-    back = into / np.maximum(np.bincount(points % hop, into**2)[points % hop], LEAST_COVER)  # and by this one after.
+    n, hop = WINDOW_POINTS, max(1, round((1 - overlap) * WINDOW_POINTS))  # SFTs of n points begin `hop` points apart.
+    # The strain is multiplied by the window `into` on its way into an SFT, and by `back`, which is that over the cover,
+    # when the SFTs are joined. Points at the same `place` within a hop fall on each other, so their squares add up.
+    into, place = window.sampled(n), np.arange(n) % hop
+    back = into / np.maximum(np.bincount(place, weights=into**2)[place], LEAST_COVER)
     first, second = (np.fft.rfft(each, FILTER_STEPS * n) for each in (into, back))
     kernel = (first * second.conj()).real / (n * (into @ back))
+    # Over all offsets, g integrates to one and g (1 - g) to `spread`. The exact gain in power integrates to `power`,
+    # which comes from the windows' correlations at the `lags` of whole hops. So power = 1 - s × spread.
     lags = np.arange(2 * n - 1) % hop == (n - 1) % hop
-    alone = np.correlate(into, into, "full")[lags] @ np.correlate(back, back, "full")[lags] / (n * (into @ back))
+    power = np.correlate(into, into, "full")[lags] @ np.correlate(back, back, "full")[lags] / (n * (into @ back))
     spread = 1 - (2 * kernel @ kernel - kernel[0] ** 2) / FILTER_STEPS
-    return kernel, float(np.clip((1 - alone) / spread, -1, 1))
+    return kernel, float(np.clip((1 - power) / spread, -1, 1))
 
 
 def _calibrate(cells: Float[np.ndarray, "block bin 3"], taper: np.ndarray, first_bin: int, wing: int) -> ByBin:
@@ -149,6 +162,8 @@ def _calibrate(cells: Float[np.ndarray, "block bin 3"], taper: np.ndarray, first
     sign = (1 - 2 * ((first_bin + np.arange(real.shape[1])) % 2)).astype(np.float32)
     power = _capped((real[:-1] + sign * real[1:]) ** 2 + (imag[:-1] + sign * imag[1:]) ** 2, expected)
     used = _usual_bins(power, expected)
+    # The factor is the running mean of the power over that of its expectation. The 1e-6 makes it one where no bin
+    # nearby is used.
     totals = (used * x.sum(axis=0, dtype=float) + 1e-6 for x in (power, expected))
     factor = np.divide(*(uniform_filter1d(x, 2 * wing + 1, mode="constant") for x in totals)).astype(np.float32)
     response *= factor
@@ -157,13 +172,16 @@ def _calibrate(cells: Float[np.ndarray, "block bin 3"], taper: np.ndarray, first
 
 def _capped(power: Power, expected: Power) -> Power:
     """Return the `power` with loud cells clipped, and scaled so that its mean in Gaussian noise stays the same."""
+    # An exponential variable of mean one that is clipped at L has the mean 1 - exp(-L).
     return np.minimum(power, LOUDEST * expected.max(axis=1, keepdims=True)) / (1 - math.exp(-LOUDEST))
 
 
 def _usual_bins(power: Power, expected: Power) -> Bool[np.ndarray, " bin"]:
     """Return which bins have data and lie near no line or loud signal. If most lie near one, none is left out."""
     total, usual = (x.sum(axis=0, dtype=float) for x in (power, expected))
+    # The expectation is not calibrated yet, so it is scaled by the median ratio, which a few lines do not move.
     level = np.median(total[usual > 0] / usual[usual > 0]) if usual.any() else 1
+    # A cell's power is exponential, so its variance is its expectation squared. This is the deviation of `total`.
     deviation = np.sqrt(np.einsum("kb,kb->b", expected, expected))
-    is_outlier = maximum_filter1d(np.abs(total - level * usual) > OUTLIER_SIGMAS * deviation, 2 * OUTLIER_WING + 1)
-    return (usual > 0) & (~is_outlier | (is_outlier.mean() > 0.5))
+    near_outlier = maximum_filter1d(np.abs(total - level * usual) > OUTLIER_SIGMAS * deviation, 2 * OUTLIER_WING + 1)
+    return (usual > 0) & (~near_outlier | (near_outlier.mean() > 0.5))

@@ -53,9 +53,9 @@ class _Doubling(NamedTuple):
     """What the loop in `moments` carries from one length of window to the next."""
 
     sums: ByWindow  # A, B and C of the antenna matrix, and the four parts of Fa and Fb
-    total: Scalar  # what the lengths so far add to the variance of a longer window
-    steady: Scalar  # what `total` would be for each block, if all blocks were alike and of unit weight
-    deviation: Scalar
+    total: Scalar  # Σ c_m T_m over the lengths m so far, which is what they add to the variance of a longer window
+    if_alike: Scalar  # the same for each block, if all blocks were alike and of unit weight, so that T_m = m²
+    deviation: Scalar  # of the statistic, for the latest length
     z: Float[Array, " doubling"]
 
 
@@ -89,6 +89,7 @@ def window_sums(x: Float[Array, "term block"], window: CoherenceWindow, room: in
     start = jnp.pad(x, ((0, 0), (0, room)))
     first = (jnp.arange(start.shape[1]) == 0)[None]
     start = lax.cond(window.whole, lambda: jnp.where(first, x.sum(axis=1, keepdims=True), 0.0), lambda: start)
+    # Each pass adds the sum that ends 2ᵏ blocks earlier, which doubles the length of the windows.
     return lax.fori_loop(0, window.doublings, lambda k, y: y + _shifted(y, 1 << k, room), start)
 
 
@@ -101,37 +102,48 @@ def spread_back(sums: ByWindow, window: CoherenceWindow, room: int) -> Float[Arr
 def moments(samples: Samples, window: CoherenceWindow, room: int) -> WindowMoments:
     """Return the z of the `samples` for each length of window up to that of `window`, and the moments for that length.
 
-    Two samples u blocks apart share n - u windows of length n, so the variance weights their pair by (n - u)². The
-    trace of the squared antenna matrix, summed over the windows of length m, weights the pair by m - u. The square is
-    therefore taken as linear in u between powers of two, which makes the variance a combination of those traces for m =
-    1, 2, 4, ..., n.
+    Two samples u blocks apart share n - u windows of length n, so the variance weights their pair by (n - u)². Let T_m
+    be the trace of the squared antenna matrix, summed over the windows of length m. It weights the pair by
+    max(m - u, 0). Joining the values of (n - u)² at u = 0, 1, 2, 4, ..., n by straight lines gives
+
+        (n - u)² ≈ Σ c_m max(m - u, 0),    m = 1, 2, 4, ..., n,
+
+    where c_m is the change of slope at m: 2m - ⌊m/2⌋ for m < n, and ⌈n/2⌉ for m = n. So the variance is Σ c_m T_m.
     """
     slope, scale = _whitening(samples, window)
     a, b, variance = samples.a, scale * (samples.b - slope * samples.a), samples.variance
     size = a * a + b * b
     own = fusion_barrier(size * (samples.real**2 + samples.imag**2)).sum()
-    # The samples' products with themselves would add `alone` to the squared antenna matrix.
+    # The samples' products with themselves would add `alone` to A, B and C of the squared antenna matrix. A sample lies
+    # in n windows, so the statistic and its mean hold that product n times, and the variance n² times.
     alone = fusion_barrier(jnp.stack(AntennaMatrix.of(a, b, variance**2 * size))).sum(axis=1)
     terms = jnp.stack([*AntennaMatrix.of(a, b, variance), *FaFb.of(a, b, samples.real, samples.imag)])
 
     def measure(k: Integer[Array, ""], state: _Doubling) -> _Doubling:
+        """Make the sums over windows of n = 2ᵏ blocks from two of half that length, and enter their z."""
         sums = lax.cond(k > 0, lambda: state.sums + _shifted(state.sums, (1 << k) // 2, room), lambda: state.sums)
         n, squares = (1 << k).astype(jnp.float32), (sums**2).sum(axis=1)
-        # This length has the coefficient `last` in its own variance, and `inner` in that of any longer window.
+        # `trace` is T_n = Σ (A² + 2C² + B²). Its coefficient is `last` in this variance, and `inner` in a longer one's.
         trace, last, inner = squares[0] + 2 * squares[2] + squares[1], jnp.ceil(n / 2), 2 * n - jnp.floor(n / 2)
         # The variance is scaled to be exact if all blocks are alike: the sum of (n - |u|)² over u is (2n³ + n) / 3.
-        total = (state.total + last * trace) * (2 * n**3 + n) / 3 / (state.steady + last * n**2)
+        total = (state.total + last * trace) * (2 * n**3 + n) / 3 / (state.if_alike + last * n**2)
+        # If no window holds two samples, nothing is left. The floor keeps the variance positive against rounding.
         deviation = jnp.sqrt(jnp.maximum(total - n**2 * (alone[0] + alone[1]), 1e-3 * total) + TINY)
-        z = state.z.at[k].set((squares[3:].sum() - n * own) / deviation)
-        return _Doubling(sums, state.total + inner * trace, state.steady + inner * n**2, deviation, z)
+        z = state.z.at[k].set((squares[3:].sum() - n * own) / deviation)  # `squares[3:]` add up to Σ (|Fa|² + |Fb|²).
+        return _Doubling(sums, state.total + inner * trace, state.if_alike + inner * n**2, deviation, z)
 
     zero, sums = jnp.float32(0), window_sums(terms, window._replace(doublings=0), room)
+    # The number of doublings is not known when the kernel is compiled, so z has 32 entries, more than are ever used.
     end = lax.fori_loop(0, window.doublings + 1, measure, _Doubling(sums, zero, zero, zero, jnp.zeros(32, jnp.float32)))
     n, deviation, matrix = (1 << window.doublings).astype(jnp.float32), end.deviation, AntennaMatrix(*end.sums[:3])
+    # These bound the weights of the exponential variables in z, around each window.
     largest = fusion_barrier(n * matrix.largest_eigenvalue / deviation)
+    # A signal gives (Fa, Fb) = M (α, β), so its z is a quadratic form in α and β whose matrix is Σ M² / deviation.
     aa, bb, ab = (fusion_barrier(jnp.stack(matrix.square)).sum(axis=1) - n * alone) / deviation
-    # Undo the whitening, so that the response refers to the true a and b.
+    # Undo the whitening. With b' the whitened pattern, α a + β b = (α + slope β) a + (β / scale) b'.
     response = jnp.stack([aa, slope * aa + ab / scale, slope**2 * aa + 2 * slope * ab / scale + bb / scale**2])
+    # A signal of power s in a variable of weight w adds w s to the mean of z, and 2 w² s to its variance. The power is
+    # taken to go as the weight.
     variance_per_z = 2 * (largest**3).sum() / ((largest**2).sum() + TINY)
     return WindowMoments(n * own, deviation, largest.max(), variance_per_z, response, end.z)
 

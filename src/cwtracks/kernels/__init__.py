@@ -13,4 +13,14 @@ The same code runs on one CPU core and on a GPU, and only the sizes differ. The 
 - A *stripe* is a run of at most 512 consecutive rows. A sum along a track is done stripe by stripe, so that a GPU can
   work on many stripes at once.
 - A *tree* is what JAX calls a pytree: arrays in nested tuples, dicts and records.
+- A *static* value is compiled into a kernel. A *traced* one is an array whose value is known only when the kernel runs.
+- The *tally* counts calls, work and transfers for benchmarks and tests. It never changes a result.
+
+These come from other packages:
+
+- `p` holds templates, as a dict with an array for each parameter. `xp` is `numpy` or `jax.numpy`.
+- A `Model` gives a template's *track*, its frequency against time. `Model.observed` returns the track less `f0`, in
+  *bins* of 1 / `model.run.t_coh` Hz. `SampleEpochs` holds a few dozen times, with a detector's motion at each.
+- A `Region` is the part of a model's parameter space that one band searches. It has an axis for each parameter, and
+  the template density goes as each parameter to the power of its entry in `exponents`.
 """

@@ -37,7 +37,8 @@ class BatchedKernel:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         def many(shared: tuple[Any, ...], own: Any, count: Any, **fixed: Any) -> Any:
-            return each_of(lambda item: function(shared, item, **fixed), own, count, len(jax.tree.leaves(own)[0]))
+            """Apply the function to the arrays of `count` tasks, stacked along the first axis of `own`, in one step."""
+            return each_of(lambda item: function(shared, item, **fixed), own, count, step=len(jax.tree.leaves(own)[0]))
 
         many.__name__, many.__module__ = function.__name__, function.__module__
         self.kernel = Kernel(many, quick_below=QUICK_BYTES)
@@ -73,12 +74,14 @@ class Task(greenlet):
     def wait(self, request: Request | None) -> Any:
         """Pause this task and hand control back to `run_batched`. Return the answer with which it is resumed."""
         self.request = request
+        # The shared objects are compared by identity, since they hold large arrays. With no request the key is None.
         self.key = request and (request.batched, *map(id, request.shared), *request.fixed.values())
         assert self.parent is not None
         return self.parent.switch()
 
     def resume(self, *answer: Any) -> None:
         """Run this task until it waits again or ends. Once it has ended, `result` is what its job returned."""
+        # The first switch starts the job. A later one makes `answer` the value that `wait` returns.
         self.result = self.switch(*answer)
 
 
@@ -96,17 +99,18 @@ def await_turn() -> None:
 
 def run_batched(jobs: Iterable[Callable[[], Result]]) -> Generator[Result, None, None]:
     """Run each of the `jobs` as a task, and yield their results in order. Closing the generator ends all tasks."""
-    left, tasks, most = iter(jobs), deque[Task](), GPU_TASKS if gpu_bytes() else 1
+    unstarted, tasks, most = iter(jobs), deque[Task](), GPU_TASKS if gpu_bytes() else 1
     try:
         while True:
-            for job in islice(left, most - len(tasks)):
+            # Start jobs until there are `most` tasks. Each runs until it first waits.
+            for job in islice(unstarted, most - len(tasks)):
                 tasks.append(Task(job))
                 tasks[-1].resume()
             if not tasks:
                 return
-            while tasks and tasks[0].dead:
+            while tasks and tasks[0].dead:  # A greenlet is dead once its job has returned.
                 yield tasks.popleft().result
-            if tasks and tasks[0].request is None:
+            if tasks and tasks[0].request is None:  # The oldest task is in `await_turn`, and its turn has come.
                 tasks[0].resume(None)
             elif tasks:
                 _serve_largest_group(tasks)
@@ -121,23 +125,23 @@ def _serve_largest_group(tasks: Iterable[Task]) -> None:
     for task in tasks:
         if task.request and not task.dead:
             groups.setdefault(task.key, []).append((task, task.request))
-    group = max(groups.values(), key=len)
-    served, requests = zip(*group[: group[0][1].room], strict=True)
-    for task, answer in zip(served, _answers(list(requests)), strict=True):
+    waiting, requests = zip(*max(groups.values(), key=len), strict=True)
+    answers = _answers(list(requests[: requests[0].room]))
+    for task, answer in zip(waiting, answers, strict=False):  # The tasks for which there was no room wait on.
         task.resume(answer)
 
 
 def _answers(requests: list[Request]) -> list[Any]:
     """Call the kernel for `requests` that differ only in `own`, and return the answer to each."""
-    batched, room, shared, own, on_device, fixed = requests[0]
+    batched, room, shared, _, on_device, fixed = requests[0]
     count = len(requests)
     if not on_device and count < min(room, FEWEST_ITEMS):
         return [_answers([request._replace(room=1)])[0] for request in requests]
-    leaves = zip(*(jax.tree.leaves(request.own) for request in requests), strict=True)
-    items = jax.tree.unflatten(jax.tree.structure(own), map(np.array, leaves))
+    # Stack the tasks' own arrays along a new first axis.
+    items = jax.tree.map(lambda *arrays: np.array(arrays), *(request.own for request in requests))
     results = batched.kernel(shared, padded(items, room), count, **fixed)
     if on_device:
         return [(results, k) for k in range(count)]
-    arrays, structure = jax.tree.flatten(download(results, count / room))
+    arrays, structure = jax.tree.flatten(download(results, used=count / room))
     # Each answer is a copy, since a view would keep the results of the whole call in memory.
     return [jax.tree.unflatten(structure, (x[k].copy() if count > 1 else x[k] for x in arrays)) for k in range(count)]

@@ -1,6 +1,5 @@
 """All that passes between the host and the device: calls of kernels, uploads and downloads."""
 
-import math
 import time
 from collections.abc import Callable
 from functools import lru_cache
@@ -33,6 +32,7 @@ class Kernel(Generic[Arguments, Result]):
 
     def __init__(self, function: Callable[Arguments, Result], quick_below: float = SMALL_BYTES) -> None:
         def traced(arguments: tuple[Any, ...], fixed: tuple[tuple[str, Any], ...], _: object) -> Result:
+            """Call the function with the three arguments that `inputs` makes, of which the last two are static."""
             return function(*arguments, **dict(fixed))
 
         traced.__name__ = self.name = function.__name__
@@ -59,27 +59,28 @@ class Kernel(Generic[Arguments, Result]):
 
     def _counted(self, counts: tally.Tally, jitted: Any, inputs: tuple[Any, ...]) -> Any:
         """Make the call, and enter its time, its memory and its traffic in the tally `counts`."""
-        begun = time.perf_counter()
+        entered = time.perf_counter()
         call, compiled = tally.Call(self), jitted.lower(*inputs).compile()
         memory, alive = compiled.memory_analysis(), sum(x.nbytes for x in jax.live_arrays())
         call.device_bytes = alive + memory.temp_size_in_bytes + memory.output_size_in_bytes
         counts.calls.append(call)
+        # `inputs[0]` are the arrays, and those still on the host are uploaded by the call. The rest is compiled in.
         tally.note_bytes(_host_bytes(inputs[0]))
         started = time.perf_counter()
         result = jax.block_until_ready(compiled(inputs[0]))
-        jax.effects_barrier()
-        call.seconds, counts.aside = time.perf_counter() - started, counts.aside + started - begun
+        jax.effects_barrier()  # Wait until the kernel's calls of `note_work` have arrived.
+        call.seconds, counts.aside = time.perf_counter() - started, counts.aside + started - entered
         return result
 
 
 def quick_to_compile(function: Callable[Arguments, Result]) -> Kernel[Arguments, Result]:
     """Make a `Kernel` that is always compiled in the quick way, whatever the size of its arguments."""
-    return Kernel(function, math.inf)
+    return Kernel(function, quick_below=np.inf)
 
 
 def quick_to_run(function: Callable[Arguments, Result]) -> Kernel[Arguments, Result]:
     """Make a `Kernel` that always gets XLA's fastest code, because it can run for long even on small data."""
-    return Kernel(function, 0)
+    return Kernel(function, quick_below=0)
 
 
 def upload(tree: Tree) -> Tree:

@@ -29,10 +29,12 @@ def gpu_bytes() -> int | None:
 
 @cache
 def _bytes_limit() -> int | None:
+    """Return the memory that JAX may use on the real device. A CPU reports none."""
     return (first_device().memory_stats() or {}).get("bytes_limit")
 
 
 def first_device() -> Any:
+    """Return the device on which JAX works, with a plain error if JAX_PLATFORMS names one that cannot start."""
     try:
         return jax.devices()[0]
     except (RuntimeError, AssertionError):  # JAX raises an AssertionError if it has no plugin for the platform.
@@ -67,6 +69,7 @@ def step_size(bytes_each: float, most: float, least: int = 1) -> int:
 
 
 def call_seconds() -> float:
+    """Return how much work one call of a kernel should hold, in seconds of one CPU core."""
     return GPU_CALL_SECONDS if gpu_bytes() else CPU_CALL_SECONDS
 
 
@@ -76,6 +79,7 @@ def room_for(count: int, least: int, most: int) -> int:
     A CPU always takes `most`, so that only one kernel is compiled. On a GPU padding costs a transfer, so the length is
     the next power of two.
     """
+    # The largest power of two below 2 × count is the smallest that holds `count`.
     return min(most, max(least, power_of_two(2 * count - 1))) if gpu_bytes() else most
 
 
@@ -110,5 +114,6 @@ def reuse_memory() -> None:
     """Make glibc keep freed buffers. If it returns them to the system, page faults halve the kernels' speed."""
     with suppress(OSError, AttributeError):
         mallopt = ctypes.CDLL("libc.so.6").mallopt
+        # Keep up to 1 GiB of free memory, never map a buffer on its own, and let all threads share one heap.
         for option, value in ((M_TRIM_THRESHOLD, 2**30), (M_MMAP_MAX, 0), (M_ARENA_MAX, 1)):
             mallopt(option, value)

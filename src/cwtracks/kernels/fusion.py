@@ -1,33 +1,28 @@
 """A barrier that makes XLA work a value out once and store it."""
 
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-Arrays = TypeVar("Arrays")
 
-
-def fusion_barrier(values: Arrays) -> Arrays:
+@jax.custom_batching.custom_vmap
+def fusion_barrier(values: Any) -> Any:
     """Return the arrays unchanged, but stop XLA from fusing operations across this point.
 
     Otherwise XLA repeats a long calculation inside each of its uses, and inside loops that it then cannot vectorise. On
     a CPU, XLA drops `lax.optimization_barrier` before it fuses, but it never fuses across a branch, so a branch serves
     as the barrier. A GPU would wait for the host at a branch, so it gets `lax.optimization_barrier`.
     """
-    return _barrier(values)
-
-
-@jax.custom_batching.custom_vmap
-def _barrier(values: Any) -> Any:
     return lax.platform_dependent(values, cpu=_branch, default=lax.optimization_barrier)
 
 
-@_barrier.def_vmap
-def _barrier_under_vmap(_: int, mapped: list[Any], values: Any) -> tuple[Any, Any]:
+@fusion_barrier.def_vmap
+def _barrier_under_vmap(_batch_size: int, mapped: list[Any], values: Any) -> tuple[Any, Any]:
     """Put one barrier on the whole batch. `vmap` would turn the branch into a `select`, which XLA does fuse."""
-    return _barrier(values), mapped[0]
+    # `mapped` says for each argument which of its arrays have the batch's axis. The same arrays of the result have it.
+    return fusion_barrier(values), mapped[0]
 
 
 def _branch(values: Any) -> Any:

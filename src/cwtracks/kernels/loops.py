@@ -32,11 +32,13 @@ def in_steps(function: Callable[[Any], Tree], items: Any, count: Any, step: int,
     step = min(step, room)
 
     def advance(k: jax.Array, results: Tree) -> Tree:
+        """Work on the items of step k, and write what is found into their places in the `results`."""
         found = function(sliced(items, k * step, step))
         return jax.tree.map(lambda x, y: lax.dynamic_update_slice_in_dim(x, y, k * step, 0), results, found)
 
     steps = (count + step - 1) // step
     if work is not None:
+        # Padding costs nothing in `each`. The work done is the step's size times its dearest item, over all steps.
         each = jnp.where(jnp.arange(room, dtype=jnp.result_type(count)) < count, work, 0).astype(float)
         note_work(each.sum(), step * jnp.pad(each, (0, -room % step)).reshape(-1, step).max(axis=1).sum(), steps)
     if step == room:
@@ -44,13 +46,14 @@ def in_steps(function: Callable[[Any], Tree], items: Any, count: Any, step: int,
     function = jax.jit(function)  # `eval_shape` and the loop then share one trace of the function.
     shapes = jax.eval_shape(function, sliced(items, 0, step))
     empty = jax.tree.map(lambda x: jnp.zeros((room, *x.shape[1:]), x.dtype), shapes)
-    return lax.fori_loop(0 * steps, steps, advance, empty)
+    return lax.fori_loop(0 * steps, steps, advance, empty)  # The lower bound is a zero of the type of `steps`.
 
 
 def each_of(function: Callable[[Any], Tree], items: Any, count: Any, step: int, work: Any = 1) -> Tree:
     """Do as `in_steps` does, for a `function` that takes a single item."""
 
     def alone(item: Any) -> Tree:
+        """Apply the function to a slice of one item, by taking its first axis off and putting it back."""
         # Under `vmap`, even over one item, both sides of a branch would run and a slice would become a slow gather.
         return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], item)))
 
@@ -69,6 +72,7 @@ def widened(values: Shaped[np.ndarray, "row column"]) -> Shaped[np.ndarray, "row
 
 def stripes_of(n_rows: int) -> tuple[int, int]:
     """Return the number of stripes for `n_rows` rows, and the rows in each. A table is padded to fill them all."""
+    # -(-a // b) is a / b rounded up. The blocks of rows are shared out evenly over as few stripes as will hold them.
     blocks = -(-n_rows // ROW_BLOCK)
     count = -(-blocks // STRIPE_BLOCKS)
     return count, ROW_BLOCK * -(-blocks // count)
@@ -87,13 +91,17 @@ def over_stripes(stripe: Callable[[jax.Array], Tree], n_rows: int, bytes_each: f
     takes.
     """
     (count, length), stripe = stripes_of(n_rows), jax.jit(stripe)
-    steps = -(-count // step_size(bytes_each, 2 * count))
+    # `step_size` rounds down to a power of two, so a limit of 2 × count lets one step take all stripes. They are then
+    # shared out evenly over the steps, `size` to each. -(-a // b) is a / b rounded up.
+    steps = -(-count // step_size(bytes_each, most=2 * count))
     size = -(-count // steps)
-    note_work(0, 0, steps * inner_steps)
+    note_work(useful=0, done=0, steps=steps * inner_steps)
 
     def add(total: Tree, index: jax.Array) -> tuple[Tree, None]:
+        """Add the stripes of one step, whose numbers are `index`, to the `total`."""
         if size == 1:
             return jax.tree.map(jnp.add, total, stripe(index[0] * length)), None
+        # The last step may run past the table. It then repeats the last stripe, and adds zero in its place.
         parts = jax.vmap(stripe)(jnp.minimum(index, count - 1) * length)
         for k in range(size):
             total = jax.tree.map(lambda x, y, k=k: x + jnp.where(index[k] < count, y[k], 0), total, parts)

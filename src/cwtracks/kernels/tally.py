@@ -39,6 +39,7 @@ class Tally:
 
     @property
     def bytes_per_used(self) -> float:
+        """The bytes moved over the bytes needed, so that one means no waste."""
         return self.moved / (self.moved - self.unused)
 
 
@@ -46,6 +47,7 @@ _open: list[Tally] = []
 
 
 def current() -> Tally | None:
+    """Return the tally of the innermost `counting` block, or None outside any."""
     return _open[-1] if _open else None
 
 
@@ -60,6 +62,7 @@ def counting() -> Iterator[Tally]:
 
 
 def note_bytes(moved: float = 0, unused: float = 0) -> None:
+    """Count bytes that `moved` to or from the device, and those among them that were `unused` padding."""
     if tally := current():
         tally.moved += moved
         tally.unused += unused
@@ -78,4 +81,4 @@ def note_work(useful: Any, done: Any, steps: Any = 0) -> None:
         call.steps += int(steps)
 
     if current():
-        jax.debug.callback(add, useful, done, steps)
+        jax.debug.callback(add, useful, done, steps)  # Each run of the kernel calls `add` on the host.

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from cwtracks.arrays import Array, Float, Integer
 from cwtracks.kernels.fusion import fusion_barrier
@@ -44,6 +43,7 @@ class DetectorMotion(NamedTuple):
 
     @classmethod
     def at(cls, epochs: SampleEpochs) -> "DetectorMotion":
+        """Return the motion with a row for each of the `epochs`, which have their components on the first axis."""
         return cls(epochs.t, np.ascontiguousarray(epochs.velocity.T), np.ascontiguousarray(epochs.position.T))
 
 
@@ -51,24 +51,28 @@ def offsets(model: Model, tracks: Tracks, motion: DetectorMotion) -> Float[Array
     """Return each track's frequency less its `f0` at each row, in bins and in the precision of the `tracks`."""
     dtype = tracks.origin.dtype
 
-    def at(state: DetectorMotion) -> jax.Array:
-        return jnp.broadcast_to(model.observed(tracks.p, tracks.n, *state, fast_numpy), tracks.origin.shape)
+    def at_row(row: DetectorMotion) -> jax.Array:
+        return jnp.broadcast_to(model.observed(tracks.p, tracks.n, *row, fast_numpy), tracks.origin.shape)
 
     motion = jax.tree.map(lambda x: x.astype(dtype), motion)
     # If double precision stayed on, one NumPy number in a user's model would promote the whole track to it.
     with jax.enable_x64(dtype == jnp.float64):
-        return jax.vmap(at)(motion)
+        return jax.vmap(at_row)(motion)
 
 
 def columns(model: Model, tracks: Tracks, motion: DetectorMotion, points: int = 1) -> Integer[Array, "row ..."]:
-    """Return the column nearest to each track at each row, in a table that has so many `points` to a bin."""
+    """Return the column nearest to each track at each row, in a table with `points` columns per frequency bin."""
     place = tracks.origin[None] + offsets(model, tracks, motion)
-    # Without the barrier XLA works the track out again for every use.
-    return lax.optimization_barrier((place if points == 1 else (place - 0.5) * points + 0.5).astype(jnp.int32))
+    # `place` is in bins, plus the half that makes the cast to an integer round to the nearest. For finer columns that
+    # half is taken off, and added again after the scaling. The barrier changes no value. It keeps a GPU from working
+    # the track out again for every use.
+    return jax.lax.optimization_barrier((place if points == 1 else (place - 0.5) * points + 0.5).astype(jnp.int32))
 
 
-def residuals(model: Model, epochs: DetectorMotion, p: dict, signal: dict) -> Float[Array, "epoch template"]:
+def residuals(model: Model, motion: DetectorMotion, p: dict, signal: dict) -> Float[Array, "epoch template"]:
     """Return the tracks of the templates `p` less the track of one `signal`, whose parameters are scalars, in bins."""
-    first_bin = signal["f0"] * model.run.t_coh + 0.5  # This makes `origin` a template's f0 less the signal's.
-    tracks, own = fusion_barrier([Tracks.of(model, x, first_bin, jnp.float32) for x in (p, signal)])
-    return tracks.origin[None] + offsets(model, tracks, epochs) - offsets(model, own, epochs)[:, None]
+    # Bins are counted from the signal's f0, and the 0.5 cancels the half that `Tracks.of` adds. So `origin` is a
+    # template's f0 less the signal's, taken in double precision.
+    zero = signal["f0"] * model.run.t_coh + 0.5
+    tracks, signal_track = fusion_barrier([Tracks.of(model, x, zero, jnp.float32) for x in (p, signal)])
+    return tracks.origin[None] + offsets(model, tracks, motion) - offsets(model, signal_track, motion)[:, None]

@@ -1,6 +1,5 @@
 """A sine and a cosine as polynomials, which XLA turns into vector code on a CPU, unlike those of `jax.numpy`."""
 
-import math
 from collections.abc import Sequence
 from functools import reduce
 from typing import Any
@@ -13,12 +12,12 @@ from numpy.polynomial import Chebyshev, Polynomial
 
 def _coefficients(degree: int) -> list[float]:
     """Return the coefficients of sin(2πx) / x as a polynomial in x², highest power first, for |x| up to 1/4."""
-    fit = Chebyshev.interpolate(lambda y: np.sin(2 * np.pi * np.sqrt(y)) / np.sqrt(y), degree, [0, 1 / 16])
+    fit = Chebyshev.interpolate(lambda x2: np.sin(2 * np.pi * np.sqrt(x2)) / np.sqrt(x2), degree, domain=[0, 1 / 16])
     return [float(c) for c in fit.convert(kind=Polynomial).coef[::-1]]
 
 
 # The polynomial for float32 is good to 1e-8, which is below that type's rounding. That for float64 is good to 1e-13.
-_BY_ITEMSIZE = {4: _coefficients(4), 8: _coefficients(6)}
+_BY_ITEMSIZE = {4: _coefficients(degree=4), 8: _coefficients(degree=6)}
 
 
 def polynomial(coefficients: Sequence[float], x: Any) -> Any:
@@ -44,10 +43,10 @@ class _FastNumpy:
         return getattr(jnp, name)
 
     def cos(self, x: jax.Array) -> jax.Array:
-        return _cos_turns(x * (0.5 / math.pi))
+        return _cos_turns(x * (0.5 / np.pi))
 
     def sin(self, x: jax.Array) -> jax.Array:
-        return _cos_turns(x * (0.5 / math.pi) - 0.25)
+        return _cos_turns(x * (0.5 / np.pi) - 0.25)
 
 
 fast_numpy = _FastNumpy()

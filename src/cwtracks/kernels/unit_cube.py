@@ -4,7 +4,6 @@ The *unit cube* is the paper's space of ξ, Eq. (34), with each axis scaled to r
 searched. Templates have a uniform density in it.
 """
 
-import math
 from dataclasses import dataclass, field
 
 import jax
@@ -37,16 +36,18 @@ class UnitCubeMap:
     @classmethod
     def of(cls, region: Region) -> "UnitCubeMap":
         axes, bounds = region.axes, np.array([axis.bounds for axis in region.axes], float)
-        powers = tuple(float(1 + x * (low < high)) for x, (low, high) in zip(region.exponents, bounds, strict=True))
+        # A density that goes as x ** p is uniform in x ** (p + 1). A parameter with a single value gets the power one.
+        powers = tuple(float(1 + p * (low < high)) for p, (low, high) in zip(region.exponents, bounds, strict=True))
         wraps = np.array([region.wraps(k) for k in range(len(axes))])
         return cls(bounds, wraps, region.model, tuple(region.names), powers, tuple(axis.angle for axis in axes))
 
     def from_unit(self, u: Float[Array, "*point axis"]) -> dict[str, Float[Array, "*point"]]:
+        """Return the templates at the points `u` of the unit cube."""
         p = {}
         for k, (name, power) in enumerate(zip(self.names, self.powers, strict=True)):
             low, high = _raised(self.bounds[k], power)
             xi = low + u[..., k] * (high - low)
-            p[name] = xi if power == 1 else xi ** (1 / power) if power else jnp.exp(xi)
+            p[name] = xi if power == 1 else xi ** (1 / power) if power else jnp.exp(xi)  # This undoes `_raised`.
         return p
 
     def to_unit(self, p: dict[str, Float[Array, "*point"]]) -> Float[Array, "*point axis"]:
@@ -54,7 +55,7 @@ class UnitCubeMap:
         columns = []
         for k, (name, power) in enumerate(zip(self.names, self.powers, strict=True)):
             # An angle is first brought to within half a turn of the middle of its range.
-            opposite = self.bounds[k].sum() / 2 - math.pi
+            opposite = self.bounds[k].sum() / 2 - np.pi
             value = opposite + (p[name] - opposite) % TWO_PI if self.angles[k] else p[name]
             low, high = _raised(self.bounds[k], power)
             columns.append(jnp.where(low == high, 0.5, (_raised(value, power) - low) / (high - low)))
@@ -62,16 +63,18 @@ class UnitCubeMap:
 
 
 def _raised(x: jax.Array, power: float) -> jax.Array:
+    """Return ξ up to a factor: `x` to the `power`, or its logarithm if the power is zero."""
     return x if power == 1 else x**power if power else jnp.log(x)
 
 
-def uniform(state: jax.Array, *address: Array) -> Float[Array, "..."]:
+def uniform(state: jax.Array, *rest: Array) -> Float[Array, "..."]:
     """Return the same random numbers between 0 and 1 as `bank.draws.uniform` does on the host.
 
-    Each number is a hash of its *address*, which is a sequence of integers. `state` is the `state_of` the first of
-    them. `address` holds the others, as arrays that broadcast and have the same number of axes.
+    Each number is a hash of a sequence of integers, such as a seed, a template's index and an axis. The host hashes the
+    first few into a `state`, with `bank.draws.state_of`. The `rest` are arrays that broadcast and have the same number
+    of axes. So `uniform(state_of(seed), index, axis)` here equals `bank.draws.uniform(seed, index, axis)`.
     """
-    for part in address:
+    for part in rest:
         state = hash_in(state, jnp.asarray(part))
     return as_fraction(state)
 
@@ -79,7 +82,7 @@ def uniform(state: jax.Array, *address: Array) -> Float[Array, "..."]:
 def unravel(flat: Integer[Array, "*cell"], shape: Integer[Array, " axis"]) -> Integer[Array, "*cell axis"]:
     """Return the index along each axis for `flat` indices of a grid, like `np.unravel_index` with a traced `shape`."""
     places = []
-    for k in reversed(range(len(shape))):
+    for k in reversed(range(len(shape))):  # The last axis runs fastest.
         places.append(jax.lax.rem(flat, shape[k]))
         flat = jax.lax.div(flat, shape[k])
     return jnp.stack(places[::-1], axis=-1)

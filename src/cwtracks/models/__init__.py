@@ -9,6 +9,11 @@ Equations are cited by their numbers in the paper. The modules share these terms
 - `t` is the time at the detector, and `tau` that at the solar system's barycentre. Both are in seconds from the middle
   of the data.
 - `xp` is the array library, `numpy` or `jax.numpy`, so that one formula serves both the host and the kernels.
+- The *bank* is the set of templates that is searched. An *engine* is a way to work out their statistic. The engine
+  `folded` is a fast one that serves only `Binary`.
+- The *follow-up* examines the loudest templates with longer coherence times, and so needs a source's phase.
+- A model has a *standard track* if its track, its phase and its parameters are those of `Isolated` or `Binary`.
+- `search.coherence` is the config's key for a coherence time other than the length of an SFT.
 """
 
 from cwtracks.models.base import Model, Parameter, Range, Run, Templates

@@ -172,6 +172,7 @@ class Model(ABC):
 
     def __post_init__(self) -> None:
         width, furthest = self.alpha[1] - self.alpha[0], max(map(abs, self.alpha))
+        # A negative width means that the ends of alpha are swapped, as in [6.0, 0.3] for a range across zero.
         # The advice to take a turn off the lower end is given only where it would make a valid range in radians.
         if 0 < -width < TWO_PI - ANGLE_SLACK and furthest <= TWO_PI + ANGLE_SLACK:
             raise InputError(
@@ -240,19 +241,24 @@ class Model(ABC):
         array
             In cycles.
         """
+        # The barycentre has no Doppler shift. Adding 0 × tau gives even a constant track a value at every time.
         frequency = self.track(p, tau, 0 * tau, xp) + 0 * tau
         return xp.cumsum(xp.concatenate([0 * tau[:1], xp.diff(tau) * (frequency[1:] + frequency[:-1]) / 2]))
 
     @property
     def has_exact_phase(self) -> bool:
-        """Whether `phase` is a closed form, which holds at any times."""
+        """Whether `phase` is a closed form, which holds at any times.
+
+        The tracks of `Isolated` and `Binary` have one. Any other model that has one sets this to True in its class.
+        """
         return self.has_standard_track
 
     @property
     def has_standard_track(self) -> bool:
         """Whether its parameters and its track are those of `Isolated` or `Binary`.
 
-        The follow-up may then add a spin-down or an eccentricity that the search did not have.
+        Those two classes override this. The follow-up may then add a spin-down or an eccentricity that the search did
+        not have.
         """
         return False
 
@@ -302,6 +308,7 @@ class Model(ABC):
     @property
     def columns(self) -> list[str]:
         """The names of a template's columns, in order."""
+        # Convert one dummy template, with all its parameters one, and keep only the names.
         return list(self.to_columns({axis.name: np.ones(1) for axis in self.axes((1.0, 1.0))}))
 
     def axes(self, band: Range) -> list[Parameter]:
@@ -312,13 +319,13 @@ class Model(ABC):
         sin_delta = (math.sin(self.delta[0]), math.sin(self.delta[1]))
         # If the range of alpha is narrower than one template, the sky is an arc of a meridian. Templates are then
         # counted by its length in delta, since its length in sin_delta vanishes towards a pole.
-        meridian = (alpha[1] - alpha[0]) * sky * band[1] < 1 and sin_delta[1] > sin_delta[0]
-        arc = (self.delta[1] - self.delta[0]) / (sin_delta[1] - sin_delta[0]) if meridian else 1.0
+        is_meridian = (alpha[1] - alpha[0]) * sky * band[1] < 1 and sin_delta[1] > sin_delta[0]
+        stretch = (self.delta[1] - self.delta[0]) / (sin_delta[1] - sin_delta[0]) if is_meridian else 1.0
         return [
-            Parameter("alpha", alpha, sky, {"f0": 1}, angle=True),
-            Parameter("sin_delta", sin_delta, sky * arc, {"f0": 1}),
+            Parameter("alpha", alpha, density=sky, exponents={"f0": 1}, angle=True),
+            Parameter("sin_delta", sin_delta, density=sky * stretch, exponents={"f0": 1}),
             *self.parameters(),
-            Parameter("f0", band, self.run.t_coh),
+            Parameter("f0", band, density=self.run.t_coh),
         ]
 
     def observed(self, p: Mapping[str, Any], n: Any, t: Any, velocity: Any, position: Any, xp: Any) -> Any:
@@ -327,6 +334,7 @@ class Model(ABC):
         The three vectors have x, y and z along their first axis. `velocity` is in units of c, and `position` in
         light-seconds from the barycentre.
         """
+        # n·position is the Rømer delay in seconds, and n·velocity the Doppler shift v·n/c.
         return self.track(p, t + dot(n, position) if self.roemer_delay else t, dot(n, velocity), xp) * self.run.t_coh
 
 

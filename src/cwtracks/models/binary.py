@@ -83,8 +83,9 @@ class Binary(SpinningDown):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        # The engine `folded` refuses a model with an axis ecc, f1 or f2, unless `search.coherence` is set. So those
+        # that are fixed at zero, and change no track, are dropped. The class is frozen, hence `object.__setattr__`.
         for name in ("ecc", "f1", "f2"):
-            # A parameter that is fixed at zero is dropped, since `folded` takes these only with `search.coherence`.
             if getattr(self, name) == (0, 0):
                 object.__setattr__(self, name, None)
         if self.asini[0] < 0:
@@ -119,8 +120,8 @@ class Binary(SpinningDown):
 
     def track(self, p: Mapping[str, Any], t: Any, doppler: Any, xp: Any) -> Any:
         """Return Eq. (2) less `f0`, in Hz, with the spin-down and the first order in the eccentricity added."""
-        anomaly = p["omega"] * t - p["phase"]
-        recession = xp.cos(anomaly)
+        anomaly = p["omega"] * t - p["phase"]  # the mean angle along the orbit, from the ascending node
+        recession = xp.cos(anomaly)  # the star's speed away from us, in units of asini × omega
         if self.ecc is not None:
             recession = recession + p["ecc"] * xp.cos(2 * anomaly - p["argp"])
         change = self.spin_down(p, t)
@@ -137,23 +138,24 @@ class Binary(SpinningDown):
         if "ecc" in p:
             p = {**p, "kappa": p["ecc"] * xp.cos(p["argp"]), "eta": p["ecc"] * xp.sin(p["argp"])}
         kappa, eta, asini, omega = p.get("kappa", 0.0), p.get("eta", 0.0), p["asini"], p["omega"]
-        squash = kappa / (1 + xp.sqrt(1 - kappa * kappa - eta * eta))
-        mean = u = omega * tau - p["phase"]
+        squash = kappa / (1 + xp.sqrt(1 - kappa * kappa - eta * eta))  # the factor on q in R
+        mean = u = omega * tau - p["phase"]  # the left side of the second equation, and the first guess at u
         # Solve for u by Halley's method. At an eccentricity of 0.2, two steps leave an error of 1e-9 radians. `speed`
         # and `bend` are the first two derivatives of R in u, and `slope` and `curve` those of the equation's `excess`.
         for _ in range(2):
             sin, cos = xp.sin(u), xp.cos(u)
-            q, dq = kappa * sin - eta * cos, kappa * cos + eta * sin
+            q, dq = kappa * sin - eta * cos, kappa * cos + eta * sin  # q = ecc sin(u - argp), and dq/du
             delay, speed = asini * (sin - eta - squash * q), asini * (cos - squash * dq)
             bend = -(delay + asini * eta)
             excess, slope, curve = u - mean - q + omega * delay, 1 - dq + omega * speed, q + omega * bend
             step = -excess * slope / (slope * slope - excess * curve / 2)
             u = u + step
+        # A Taylor series carries R over the last step. Its rate is dR/du × du/dτ, with du/dτ = omega / slope.
         return delay + step * (speed + step * bend / 2), omega * (speed + step * bend) / (slope + step * curve)
 
     @property
     def has_standard_track(self) -> bool:
-        return self._keeps_track_of(Binary)
+        return self._has_same_track_as(Binary)
 
     @property
     def can_be_folded(self) -> bool:
@@ -163,17 +165,18 @@ class Binary(SpinningDown):
         return self.has_standard_track and own == usual
 
     def to_columns(self, p: Templates) -> Templates:
+        """Replace `omega` by `period` and `phase` by `tasc`, in the same places among the columns."""
         columns = {}
         for name, value in super().to_columns(p).items():
             if name == "omega":
-                columns["period"] = TWO_PI / value
+                name, value = "period", TWO_PI / value
             elif name == "phase":
-                columns["tasc"] = self.run.middle + value / p["omega"]
-            else:
-                columns[name] = value
+                name, value = "tasc", self.run.middle + value / p["omega"]
+            columns[name] = value
         return columns
 
     def from_columns(self, columns: Templates) -> Templates:
+        """The inverse of `to_columns`. `phase` is brought to between 0 and 2π."""
         p = super().from_columns(columns)
         p["omega"] = TWO_PI / p.pop("period")
         p["phase"] = (p.pop("tasc") - self.run.middle) * p["omega"] % TWO_PI

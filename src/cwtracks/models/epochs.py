@@ -33,20 +33,24 @@ class SampleEpochs:
         They serve to lay out a bank before any data or ephemeris is read.
         """
         t = (jittered_fractions(count) - 0.5) * run.duration
+        # `year` is the Sun's longitude, and `day` the angle of the Earth's rotation from an arbitrary start.
         year, day = TWO_PI * (t + run.middle - EQUINOX) / YEAR, TWO_PI * t / SIDEREAL_DAY
+        # The columns of `plane` are the x and y axes of the ecliptic, in equatorial coordinates.
         plane = np.array([[1.0, 0.0], [0.0, math.cos(OBLIQUITY)], [0.0, math.sin(OBLIQUITY)]])
         orbit = NOMINAL_SPEED * plane @ np.stack([np.sin(year), -np.cos(year)])
         rotation = ROTATION_SPEED * np.stack([np.cos(day), np.sin(day), 0 * day])
+        # Seen from the Sun, the Earth lies opposite to the Sun's longitude. `orbit` and `rotation` are velocities.
         return cls(t, orbit + rotation, -LIGHT_TIME * plane @ np.stack([np.cos(year), np.sin(year)]))
 
     def offsets(self, model: Model, p: Templates, dtype: Any = np.float64) -> Float[np.ndarray, "template epoch"]:
         """Return each template's track less its `f0`, in bins."""
-        columns = {name: value.astype(dtype)[:, None] for name, value in p.items()}
+        p = {name: value.astype(dtype)[:, None] for name, value in p.items()}  # The new axis is that of the epochs.
         t, velocity, position = (x.astype(dtype) for x in (self.t, self.velocity, self.position))
-        return model.observed(columns, direction(columns), t, velocity, position, np)
+        return model.observed(p, direction(p), t, velocity, position, np)
 
     def residuals(self, model: Model, p: Templates, signal: Templates) -> Float[np.ndarray, "template epoch"]:
         """Return each template's track less that of `signal`, in bins. `signal` is one template, or one for each."""
+        # The difference in f0 is taken in double precision. Single precision is then enough for the rest.
         apart = ((p["f0"] - signal["f0"]) * model.run.t_coh).astype(np.float32)[:, None]
         return apart + self.offsets(model, p, np.float32) - self.offsets(model, signal, np.float32)
 
@@ -54,6 +58,7 @@ class SampleEpochs:
 def ecliptic_image(p: Templates) -> Templates:
     """Return the templates mirrored in the ecliptic. The Earth's orbit gives both the same Doppler shift."""
     n = direction(p)
+    # The mirror image of n is n - 2 (n·k) k, where k is the pole of the ecliptic.
     x, y, z = n - 2 * (ECLIPTIC_POLE[:, None] * n).sum(axis=0) * ECLIPTIC_POLE[:, None]
     return {**p, "alpha": np.arctan2(y, x), "sin_delta": np.clip(z, -1, 1)}
 
@@ -64,4 +69,5 @@ def jittered_fractions(count: int) -> Float[np.ndarray, " fraction"]:
     Their spacing is irregular, so that times which are sampled with them cannot keep step with an orbit of any period.
     """
     index = np.arange(count)
+    # Since √2 is irrational, the fractional part of index² √2 scatters like a random number, but is always the same.
     return (index + (0.5 + index**2 * math.sqrt(2)) % 1) / count

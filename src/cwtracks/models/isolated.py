@@ -44,7 +44,7 @@ class Isolated(SpinningDown):
 
     @property
     def has_standard_track(self) -> bool:
-        return self._keeps_track_of(Isolated)
+        return self._has_same_track_as(Isolated)
 
     def track(self, p: Mapping[str, Any], t: Any, doppler: Any, xp: Any) -> Any:
         """Return Eq. (2) less `f0`, in Hz, with no orbit and with the spin-down added."""

@@ -47,24 +47,27 @@ class SpinningDown(Model):
         return change + 0.5 * p["f2"] * age * age if self.f2 is not None else change
 
     def phase(self, p: Mapping[str, Any], tau: Any, xp: Any) -> Any:
+        """Return `Model.phase`: in closed form for the standard track, and as an integral if a subclass changes it."""
         return self.phase_and_frequency(p, tau, xp)[0] if self.has_standard_track else super().phase(p, tau, xp)
 
     def phase_and_frequency(self, p: Mapping[str, Any], tau: Any, xp: Any) -> tuple[Any, Any]:
         """Return the closed form of `phase` for the standard track, and its rate in Hz.
 
-        The star's own phase is f0 T + f1 T²/2 + f2 T³/6, at the time T from `ref_time` at which the wave left it.
+        The star's own phase is f0 T + f1 T²/2 + f2 T³/6, at the time T from `ref_time` at which the wave left it. That
+        is `age`, which lags `tau` by the orbital `delay`. Both results leave out the term that `f0` alone would give.
         """
         (delay, rate), f1, f2 = self.orbital_delay(p, tau, xp), p.get("f1", 0.0), p.get("f2", 0.0)
         age = tau + (self.run.middle - self.reference_time) - delay
-        change = age * (f1 + age * f2 / 2)
+        change = age * (f1 + age * f2 / 2)  # the star's own frequency less f0
         return age * age * (f1 / 2 + age * f2 / 6) - p["f0"] * delay, change - (p["f0"] + change) * rate
 
     def orbital_delay(self, p: Mapping[str, Any], tau: Any, xp: Any) -> tuple[Any, Any]:
-        """Return the light time across the star's orbit in seconds, and its rate of change."""
+        """Return the light time across the star's orbit in seconds, and its rate of change: zero with no orbit."""
         return 0.0, 0.0
 
-    def _keeps_track_of(self, parent: type["SpinningDown"]) -> bool:
+    def _has_same_track_as(self, parent: type["SpinningDown"]) -> bool:
         """Return whether this model has the `parent`'s methods for the track and the phase, and its parameters."""
         methods = ("track", "spin_down", "phase", "phase_and_frequency", "orbital_delay")
+        # A method's `__func__` is the function that its class defines, which is the parent's unless it is overridden.
         is_inherited = all(getattr(getattr(self, name), "__func__", None) is getattr(parent, name) for name in methods)
         return is_inherited and [x.name for x in self.parameters()] == [x.name for x in parent.parameters(self)]

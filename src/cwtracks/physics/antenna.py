@@ -22,6 +22,7 @@ TENSOR_INDICES = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
 
 def polarisation_tensors(east: Any, north: Any, xp: Any) -> Float[Array, "2 6 ..."]:
     """Return the two tensors whose products with a detector's six components are a and b."""
+    # The factor 1 + (i != j) counts each component off the diagonal twice, for ij and for ji.
     plus = [(1 + (i != j)) * (east[i] * east[j] - north[i] * north[j]) for i, j in TENSOR_INDICES]
     cross = [-(1 + (i != j)) * (east[i] * north[j] + north[i] * east[j]) for i, j in TENSOR_INDICES]
     return xp.array([plus, cross])
@@ -38,16 +39,17 @@ def antenna_patterns(basis: Float[Array, "2 6 ..."], tensor: Float[Array, "... 6
     return project(basis[0], tensor), project(basis[1], tensor)
 
 
-def amplitudes(
-    cosi: Float[np.ndarray, "*source"], psi: Float[np.ndarray, "*source"]
-) -> Complex[np.ndarray, "*source 2"]:
+def amplitudes(cosi: Float[np.ndarray, "*star"], psi: Float[np.ndarray, "*star"]) -> Complex[np.ndarray, "*star 2"]:
     """Return α and β such that α a + β b = F₊A₊ - i F×A×, for h0 = 1: A₊ = (1 + cos²ι) / 2 and A× = cos ι."""
     cos, sin, plus = np.cos(2 * psi), np.sin(2 * psi), (1 + cosi**2) / 2
     return np.stack([cos * plus + 1j * sin * cosi, sin * plus - 1j * cos * cosi], axis=-1)
 
 
 class AntennaMatrix(NamedTuple):
-    """The symmetric matrix M = [[A, C], [C, B]] of JKS. It is the covariance of Fa and Fb in noise."""
+    """The symmetric matrix M = [[A, C], [C, B]] of JKS. It is the covariance of Fa and Fb in noise.
+
+    Other symmetric matrices, such as M², are kept in the same form.
+    """
 
     A: Array  # Σ w a²
     B: Array  # Σ w b²
@@ -55,7 +57,7 @@ class AntennaMatrix(NamedTuple):
 
     @classmethod
     def of(cls, a: Array, b: Array, weight: Array) -> "AntennaMatrix":
-        """Sum over the first axis, which is that of the detectors."""
+        """Return the matrix of the patterns `a` and `b`, summed term by term over the first axis: the detectors."""
         return cls(*(sum(list(weight * x * y)) for x, y in ((a, a), (b, b), (a, b))))
 
     def map(self, function: Callable[[Array], Array]) -> "AntennaMatrix":
@@ -74,6 +76,7 @@ class AntennaMatrix(NamedTuple):
 
     @property
     def square(self) -> "AntennaMatrix":
+        """M². A signal α a + β b gives (Fa, Fb) = M (α, β), so |Fa|² + |Fb|² is the quadratic form of M² in α, β."""
         return AntennaMatrix(self.A**2 + self.C**2, self.C**2 + self.B**2, self.C * self.trace)
 
     @property
@@ -82,11 +85,14 @@ class AntennaMatrix(NamedTuple):
 
     @property
     def largest_eigenvalue(self) -> Array:
+        """The variance in noise of the combination of Fa and Fb that is seen best."""
         return (self.trace + ((self.A - self.B) ** 2 + 4 * self.C**2) ** 0.5) / 2
 
     @property
     def dense(self) -> Float[np.ndarray, "2 2 ..."]:
+        """M as a 2 × 2 array."""
         return np.array([[self.A, self.C], [self.C, self.B]])
 
     def trace_of_product(self, other: "AntennaMatrix") -> Array:
+        """Return the trace of the matrix product of M and `other`."""
         return self.A * other.A + 2 * self.C * other.C + self.B * other.B

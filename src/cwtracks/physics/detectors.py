@@ -20,6 +20,7 @@ SPARE_KNOTS = 3  # The spline has so many knots beyond each end of the data.
 
 @cache
 def ephemeris() -> Any:
+    """Return LALSuite's tables of the motion of the Earth and the Sun, from 2000 to 2040."""
     import lalpulsar
 
     return lalpulsar.InitBarycenter("earth00-40-DE405.dat.gz", "sun00-40-DE405.dat.gz")
@@ -48,17 +49,17 @@ class DetectorStates:
     def at(
         cls, start: Float[np.ndarray, " sft"], detector: Integer[np.ndarray, " sft"], names: Sequence[str], tsft: float
     ) -> "DetectorStates":
-        """`start` is in GPS seconds. `detector` is an index into `names`, and must be sorted."""
+        """Return the states for SFTs that `start` at these GPS times. `detector` indexes `names`, and is sorted."""
         import lal
 
-        rows = [
-            (*state.vDetector, *state.rDetector, *_tensor(state), state.LMST)
-            for k in np.unique(detector)
-            for state in _lal_states(names[k], start[detector == k], tsft)
-        ]
+        states = (state for k in np.unique(detector) for state in _lal_states(names[k], start[detector == k], tsft))
+        # A row has 3 + 3 + 6 + 1 numbers. The last is the local sidereal time, which is the detector's right ascension.
+        rows = [(*state.vDetector, *state.rDetector, *_tensor(state), state.LMST) for state in states]
         velocity, position, tensor, (sidereal,) = np.split(np.array(rows).T.copy(), [3, 6, 12])
-        radius = np.array([np.hypot(*site_of(name)[0][:2]) for name in names])[detector]
-        # Two circular motions are precise enough, since only the drift of a signal within one SFT needs this.
+        # This is each detector's distance from the Earth's axis.
+        radius = np.array([np.hypot(x, y) for (x, y, _), _ in map(site_of, names)])[detector]
+        # The acceleration is taken as that of two circular motions, daily and yearly, each -(2π / period)² × position.
+        # That is precise enough, since only the drift of a signal within one SFT needs it.
         spin = radius * np.stack([np.cos(sidereal), np.sin(sidereal), 0 * radius]) / lal.DAYSID_SI**2
         return cls(velocity, position, -(lal.TWOPI**2) * (spin + position / lal.YRSID_SI**2), tensor)
 
@@ -81,26 +82,26 @@ class BarycentricStates(NamedTuple):
 
     @classmethod
     def at(cls, gps: Float[np.ndarray, " block"], detectors: Sequence[str], middle: float) -> "BarycentricStates":
-        """`middle` is the GPS time from which `t` counts."""
+        """Return the states at the `gps` times, from splines through LALSuite's. `t` counts from the time `middle`."""
         from scipy.interpolate import make_interp_spline
 
-        count = int(np.ptp(gps) // KNOT_SECONDS) + 2 + 2 * SPARE_KNOTS
-        knots = np.floor(gps[0]) + KNOT_SECONDS * (np.arange(count) - SPARE_KNOTS)
-        positions, tensors, earth = [], [], list[tuple[float, ...]]()
-        for name in detectors:
-            states = _lal_states(name, knots, 0.0)
-            positions.append(_geocentric_positions(name, states))
-            tensors.append([_tensor(state) for state in states])
-            earth = earth or [(*e.posNow, e.einstein, *e.se) for e in (state.earthState for state in states)]
-        centre, local = np.array(earth), np.array(positions)
+        # The 2 stands for the knot at the first time and the knot after the last.
+        knots = np.floor(gps[0]) + KNOT_SECONDS * np.arange(-SPARE_KNOTS, np.ptp(gps) // KNOT_SECONDS + 2 + SPARE_KNOTS)
+        states = {name: _lal_states(name, knots, seconds=0.0) for name in detectors}
+        local = np.array([_geocentric_positions(name, states[name]) for name in detectors])
+        tensors = np.array([[_tensor(state) for state in states[name]] for name in detectors])
+        # Every detector's states hold the same Earth: its position, the Einstein delay, and its position from the Sun.
+        earth = np.array([(*e.posNow, e.einstein, *e.se) for e in (state.earthState for state in states[detectors[0]])])
 
         def spline(values: Float[np.ndarray, "... knot component"], derivative: int = 0) -> np.ndarray:
+            """Return the `values`, or their `derivative` in time, at the `gps` times, which become the last axis."""
             curve = make_interp_spline(knots - middle, np.swapaxes(values, -1, -2), k=5, axis=-1)
             return np.ascontiguousarray(curve(gps - middle, derivative))
 
-        whole = spline(centre)
-        single = (whole[4:], spline(local), spline(local, 1), spline(np.array(tensors)))
-        return cls(gps - middle, whole[:3], spline(centre[:, :3], 1), whole[3], *(x.astype(np.float32) for x in single))
+        position, (einstein,), from_sun = np.split(spline(earth), [3, 4])
+        # The last four fields need only single precision.
+        rest = (x.astype(np.float32) for x in (from_sun, spline(local), spline(local, derivative=1), spline(tensors)))
+        return cls(gps - middle, position, spline(earth[:, :3], derivative=1), einstein, *rest)
 
 
 def _lal_states(name: str, start: Float[np.ndarray, " time"], seconds: float) -> list[Any]:
@@ -115,24 +116,29 @@ def _lal_states(name: str, start: Float[np.ndarray, " time"], seconds: float) ->
 
 
 def _tensor(state: Any) -> tuple[float, ...]:
+    """Return the six components of a detector's tensor in one of LALSuite's states, in the order of TENSOR_INDICES."""
     d = state.detT
     return d.d11, d.d22, d.d33, d.d12, d.d13, d.d23
 
 
 def _geocentric_positions(detector: str, states: Sequence[Any]) -> Float[np.ndarray, "state 3"]:
-    """Return the detector's position from the Earth's centre, as LALSuite's light time along each of the three axes.
+    """Return the detector's position r from the Earth's centre, in light-seconds, at the time of each of the `states`.
 
-    A state's own `rDetector` lacks the precession of the Earth's axis, which is a radian of phase at 2 kHz.
+    A state's own `rDetector` lacks the precession of the Earth's axis, which is a radian of phase at 2 kHz. LALSuite's
+    `Barycenter` has it, but gives only the delay `erot` = r·n/c for a source in the direction n. For a source along one
+    of the axes, that delay is one component of r.
     """
     import lalpulsar
 
     request, emission = lalpulsar.BarycenterInput(), lalpulsar.EmissionTime()
-    request.site, request.dInv = lalpulsar.GetSiteInfo(detector), 0.0
-    request.site.location = site_of(detector)[0]  # This changes only the request's own copy of the site.
+    request.site, request.dInv = lalpulsar.GetSiteInfo(detector), 0.0  # `dInv` is one over the source's distance.
+    # `Barycenter` wants the site in light-seconds, not metres. This changes only the request's own copy of the site.
+    request.site.location, _ = site_of(detector)
     positions = np.empty((len(states), 3))
     for row, state in zip(positions, states, strict=True):
         request.tgps, earth = state.tGPS, state.earthState
-        for axis, (request.alpha, request.delta) in enumerate(((0.0, 0.0), (np.pi / 2, 0.0), (0.0, np.pi / 2))):
+        for axis, sky_position in enumerate(((0.0, 0.0), (np.pi / 2, 0.0), (0.0, np.pi / 2))):  # along x, y and z
+            request.alpha, request.delta = sky_position
             lalpulsar.Barycenter(emission, request, earth)
             row[axis] = emission.erot
     return positions

@@ -20,7 +20,7 @@ def rotated_back(real: Array, imag: Array, cos: Array, sin: Array) -> tuple[Arra
 
 
 class FaFb(NamedTuple):
-    """The real and imaginary parts are kept apart, because XLA does not vectorise complex numbers on a CPU."""
+    """Fa and Fb, with real and imaginary parts kept apart, because XLA does not vectorise complex numbers on a CPU."""
 
     a_real: Array
     a_imag: Array
@@ -29,13 +29,16 @@ class FaFb(NamedTuple):
 
     @classmethod
     def of(cls, a: Array, b: Array, real: Array, imag: Array) -> "FaFb":
-        """Sum demodulated data over the first axis, which is that of the detectors."""
+        """Return Σ a x and Σ b x for the demodulated data x = real + i imag, over the first axis: the detectors."""
         return cls(*(dot(pattern, part) for pattern in (a, b) for part in (real, imag)))
 
     def joined(self, later: "FaFb", cos: Array, sin: Array) -> "FaFb":
-        """Add the sums of a `later` stretch, by whose middle the signal's phase has gained the angle given."""
-        turned = *rotated_back(*later[:2], cos, sin), *rotated_back(*later[2:], cos, sin)
-        return FaFb(*(x + y for x, y in zip(self, turned, strict=True)))
+        """Return F + F_later exp(-iΦ), for both Fa and Fb: the coherent sums over this stretch and a `later` one.
+
+        Φ, given by its `cos` and `sin`, is the phase that the signal gains from the middle of one to that of the other.
+        """
+        back = *rotated_back(later.a_real, later.a_imag, cos, sin), *rotated_back(later.b_real, later.b_imag, cos, sin)
+        return FaFb(*(x + y for x, y in zip(self, back, strict=True)))
 
     @property
     def power(self) -> Array:
@@ -45,4 +48,4 @@ class FaFb(NamedTuple):
 
 def two_f(fa_fb: Complex[np.ndarray, " 2"], matrix: AntennaMatrix) -> float:
     """Return 2F = 2 F† M⁻¹ F, for F = (Fa, Fb) in units of the noise. A polarisation that was not seen is left out."""
-    return float(2 * (fa_fb.conj() @ np.linalg.pinv(matrix.dense, 1e-9) @ fa_fb).real)
+    return float(2 * (fa_fb.conj() @ np.linalg.pinv(matrix.dense, rcond=1e-9) @ fa_fb).real)

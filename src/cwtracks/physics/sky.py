@@ -6,8 +6,6 @@ the paper's Eq. (2).
 """
 
 from collections.abc import Mapping
-from functools import reduce
-from operator import add
 from typing import Any
 
 import numpy as np
@@ -40,7 +38,7 @@ def dot(first: Any, second: Any) -> Array:
 
     The sum is written out, so that its last digits depend neither on the other axes nor on the number of threads.
     """
-    return reduce(add, (first[k] * second[k] for k in range(len(first))))
+    return sum((first[k] * second[k] for k in range(1, len(first))), start=first[0] * second[0])
 
 
 def project(vector: Float[Array, "component ..."], series: Float[Array, "... component time"]) -> Array:
