@@ -23,13 +23,12 @@ log = logging.getLogger(__name__)
 Z_TOLERANCE = 1e-5  # It must exceed the error from rounding the SFTs to single precision.
 
 
-def earlier_digests(
-    digest: Callable[[str, str], str], fingerprints: Iterable[str], user: Mapping[str, str]
-) -> set[str]:
+def earlier_digests(digest: Callable[[str, str], str], fingerprints: Iterable[str], user: dict[str, str]) -> set[str]:
     """Return the digests that a release may have given to a band's search.
 
     `digest(fingerprint, model_digest)` is that of a search in a band that is not marked as spoiled. `fingerprints`
     holds the data's fingerprint with and without the version of `strain`, and `user` is `Band.user_digests`.
+    There "model_file" is the digest of the model's file alone, and "model" also covers the modules that it imports.
     """
     return {digest(each, user[model]) for each in fingerprints for model in ("model_file", "model")}
 
@@ -39,7 +38,7 @@ def scores_agree(rows: pd.DataFrame, statistic: DetectionStatistic) -> bool:
 
     An earlier digest does not prove this, since it could stay the same when the SFTs or the model changed.
     """
-    rows, model = rows.dropna(subset="z"), statistic.model
+    rows, model = rows.dropna(subset="z"), statistic.model  # A box in which no template was kept has no z.
     if len(rows):
         z = statistic.score(model.from_columns({name: rows[name].to_numpy() for name in model.columns})).z
         if np.allclose(z, rows["z"], rtol=Z_TOLERANCE, atol=Z_TOLERANCE):
@@ -50,12 +49,17 @@ def scores_agree(rows: pd.DataFrame, statistic: DetectionStatistic) -> bool:
 
 def read_state(stored: Mapping[str, Any], engine: Engine, n_boxes: int) -> State:
     """Return the engine's `state_columns` from a table or an HDF5 file. A column that is missing there is all NaN."""
+    # Indexing with () reads the whole of an HDF5 dataset, and leaves an array as it is.
     return {name: stored[name][()] if name in stored else np.full(n_boxes, np.nan) for name in engine.state_columns}
 
 
 def complete_state(state: State, engine: Engine, statistic: DetectionStatistic) -> State:
-    """Return the engine's `state`, with each NaN replaced by the value that is usual in Gaussian noise."""
+    """Return the engine's `state`, with each NaN replaced by the value that is usual in this band's noise.
+
+    A NaN stands for a threshold that an old search did not store. An injection in that box then has to pass the
+    threshold of a typical box in place of the box's own. This approximation saves repeating the search.
+    """
     if not any(np.isnan(values).any() for values in state.values()):
         return state
-    usual = engine.usual_state(statistic)
+    usual = engine.usual_state(statistic)  # This searches a few boxes, so it is done only if it is needed.
     return {name: np.where(np.isnan(values), usual[name], values) for name, values in state.items()}

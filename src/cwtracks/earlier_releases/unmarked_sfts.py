@@ -35,7 +35,7 @@ def unmarked_ranges(
     """
     if not config or stored["survey"].get("fingerprint") != fingerprint:
         return ()
-    if "unmarked_ranges" in stored:
+    if "unmarked_ranges" in stored:  # A launch has examined the files already.
         same_chunks = list(map(unmarked_name, stored["strain_chunks"])) == [unmarked_name(x.name) for x in chunks]
         return tuple((low, high) for low, high in stored["unmarked_ranges"] if same_chunks)
     ranges = stored["strain_ranges"]
@@ -44,12 +44,12 @@ def unmarked_ranges(
 
 def _are_valid(config: StrainConfig, chunks: Sequence[StrainChunk], folder: Path, lowest_hz: float) -> bool:
     """Return whether each chunk has a file in `folder` that is newer than its strain, and a sample of them is right."""
-    paths = [folder / f"{unmarked_name(chunk.name)}.sft" for chunk in chunks]
-    if lowest_hz < MIN_HIGHPASS_RATIO * config.highpass or not all(map(Path.exists, paths)):
+    pairs = [(chunk, folder / f"{unmarked_name(chunk.name)}.sft") for chunk in chunks]
+    if lowest_hz < MIN_HIGHPASS_RATIO * config.highpass or not all(path.exists() for _, path in pairs):
         return False
-    pairs = list(zip(chunks, paths, strict=True))
     if any(source.stat().st_mtime > path.stat().st_mtime for chunk, path in pairs for source in chunk.files):
         return False
+    # The sample is the last file of each detector that is not empty.
     samples = {chunk.detector: (chunk, path) for chunk, path in pairs if path.stat().st_size}
     try:
         return all(_matches_strain(config, chunk, path) for chunk, path in samples.values())
@@ -60,10 +60,11 @@ def _are_valid(config: StrainConfig, chunks: Sequence[StrainChunk], folder: Path
 def _matches_strain(config: StrainConfig, chunk: StrainChunk, path: Path) -> bool:
     """Return whether the lowest bins of the file's first SFT come out the same when they are made again."""
     catalogue = open_catalogue([path])
-    first, stop = catalogue.bins[0]
+    first, stop = catalogue.bins[0]  # the file's range of bins, of which at most 256 are compared
     stored = catalogue.load(first, min(stop - first, 256))
-    bins = Strain(config, files=chunk.files).sft_maker(chunk.detector)(int(stored.start[0]))
-    if bins is None or stored.tsft != config.tsft:
+    # Make the SFT at the same GPS time again. It has all bins from 0 Hz on, or is None if its strain is missing.
+    remade = Strain(config, files=chunk.files).sft_maker(chunk.detector)(int(stored.start[0]))
+    if remade is None or stored.tsft != config.tsft:
         return False
-    now = bins[first : first + stored.data.shape[1]]
+    now = remade[first : first + stored.data.shape[1]]
     return bool(np.abs(now - stored.data[0]).max() <= TOLERANCE * np.abs(now).max())

@@ -67,23 +67,29 @@ class Campaign:
 
     @classmethod
     def of(cls, config: Config) -> "Campaign":
-        """Plan the campaign from the data's headers. Nothing is written unless the output folder exists already."""
+        """Plan the campaign from the data's headers, keeping what the last launch fixed.
+
+        The only thing that may be written is a cache of the headers, and only if the cache's folder exists already.
+        """
         layout, data = Layout(Path(config.output)), config.data
         try:
             stored = json.loads(layout.campaign.read_text(encoding="utf-8"))
-        except (OSError, ValueError):
+        except (OSError, ValueError):  # There has been no launch, or its file is damaged.
             stored = {"groupings": {}, "config": {}, "strain_ranges": [], "survey": {}}
-        found = summarise_data(data, layout.existing_cache, stored["survey"].get("contents"))
+        # "survey" is the last launch's `data_summary`. Its "contents" are checksums of the data's files, which show if
+        # a file has been replaced by another of the same name, size and date.
+        summary = summarise_data(data, layout.existing_cache, stored["survey"].get("contents"))
         chunks = strain_chunks(data, layout.existing_cache)
         _refuse_own_lines(data, layout)
-        lines, files = tuple(known_lines(data, list(found.n_sfts))), {c.name: list(map(str, c.files)) for c in chunks}
+        lines = tuple(known_lines(data, list(summary.n_sfts)))  # The keys of `n_sfts` are the detectors.
+        files = {chunk.name: list(map(str, chunk.files)) for chunk in chunks}
         is_generic = needs_generic_model(stored, config.model["name"], layout)
-        campaign = cls(config, found, load_rates(), lines, files, generic_model=is_generic)
+        campaign = cls(config, summary, load_rates(), lines, files, generic_model=is_generic)
         return replace(
             campaign,
             strain_ranges=campaign._strain_ranges(stored),
             stored_groupings=campaign._groupings(stored),
-            unmarked_ranges=unmarked_ranges(stored, data.strain, found.fingerprint, chunks, layout.strain_sfts),
+            unmarked_ranges=unmarked_ranges(stored, data.strain, summary.fingerprint, chunks, layout.strain_sfts),
             spoiled=spoiled_bands(stored, layout, data.is_screened),
         )
 
@@ -134,7 +140,10 @@ class Campaign:
         return as_generic(self._build_model()) if self.generic_model else self._build_model()
 
     def _build_model(self) -> Model:
-        """With `search.coherence`, the model's bins are one over that time, and its tracks use barycentric time."""
+        """Build the config's model for the span of the data, or refuse a `search.coherence` that does not suit them.
+
+        With a coherence, the model's bins are one over that time, and its tracks include the Rømer delay.
+        """
         data, coherence = self.data_summary, self.config.search.coherence
         if not coherence:
             return build_model(self.config.model, Run(data.tsft, data.start, data.end))
@@ -147,6 +156,7 @@ class Campaign:
         refusal = f"search.coherence: {coherence:g} s is"
         if coherence > span:
             raise InputError(f"{refusal} longer than the data. {coherence_advice(region, shortest)}.")
+        # A longer coherence is advised only if the tracks drift little enough during the shortest that is allowed.
         fits = longest_t_coh(region, MAX_SEMICOHERENT_DRIFT) >= math.ceil(shortest)
         remedy = f"Give at least {math.ceil(shortest)} seconds, or use" if fits else "Use"
         raise InputError(f"{refusal} too short for SFTs of {data.tsft:g} s. {remedy} shorter SFTs.")
@@ -168,6 +178,7 @@ class Campaign:
 
     @cached_property
     def _line_edges(self) -> Float[np.ndarray, "2 line"]:
+        """The lower and the upper frequency of each known line, as arrays in which all lines can be tested at once."""
         return np.reshape([(line.low, line.high) for line in self.lines], (-1, 2)).T
 
     def strain_range(self, band: Band) -> tuple[int, int] | None:
@@ -176,25 +187,24 @@ class Campaign:
 
     def check(self, band: Band) -> None:
         """Refuse a band that no job could do."""
-        if band.bins[0] < 0:
+        if band.bins.first < 0:
             raise InputError(f"bands: the band at {band.name} Hz and its wings reach below 0 Hz. Start higher.")
         boxes, data = band.engine.boxes.count, self.data_summary
         require_bins(data, *band.bins)
         if not self.config.data.simulate:
             warn_of_calibration(data.n_sfts, data.start, data.end, band.region.band)
-        if 8 * band.cells > MAX_BAND_BYTES:
+        if 8 * band.cells > MAX_BAND_BYTES:  # A complex cell takes 8 bytes.
             raise InputError(
-                f"bands.width: the band at {band.name} Hz holds {band.bins[1]:,} bins of {band.n_sfts:,} SFTs, more "
-                f"than the {MAX_BAND_BYTES / 1e9:g} GB of one job. Narrow the bands or the model's ranges."
+                f"bands.width: the band at {band.name} Hz holds {band.bins.size:,} bins of {band.n_sfts:,} SFTs, "
+                f"more than the {MAX_BAND_BYTES / 1e9:g} GB of one job. Narrow the bands or the model's ranges."
             )
         if boxes > MAX_BOXES:
-            raise InputError(
-                f"search: the band at {band.name} Hz has {boxes:,} boxes, more than the limit of {MAX_BOXES:,}. "
-                f"{_advice_for_fewer_boxes(band)}"
-            )
+            refusal = f"search: the band at {band.name} Hz has {boxes:,} boxes, more than the limit of {MAX_BOXES:,}."
+            raise InputError(f"{refusal} {_advice_for_fewer_boxes(band)}")
 
     @cached_property
     def _user_digests(self) -> dict[str, str]:
+        """Digests of the user's model, with and without the modules that its file imports, and of the known lines."""
         lines = digest_of([asdict(line) for line in self.lines])
         model, imported = source_digest(self.config.model["name"]), import_digests(self.config.model["name"])
         return {"model": digest_of(model, imported) if imported else model, "model_file": model, "lines": lines}
@@ -208,10 +218,11 @@ class Campaign:
             return ()
         ranges, tsft = [(low, high) for low, high in stored["strain_ranges"]], self.data_summary.tsft
         held = [_range_holding(ranges, band) for band in self.bands.values()]
-        new = [band.bins for band, found in zip(self.bands.values(), held, strict=True) if not found]
+        unheld = [band.bins for band, edges in zip(self.bands.values(), held, strict=True) if not edges]
         kept = [edges for edges in ranges if edges in held]
-        if new:
-            kept.append((math.floor(new[0][0] / tsft), math.ceil(sum(new[-1]) / tsft)))
+        if unheld:
+            # The new range runs from the first bin of the lowest such band to the end of the highest, in whole Hz.
+            kept.append((math.floor(unheld[0].first / tsft), math.ceil((unheld[-1].first + unheld[-1].size) / tsft)))
         return tuple(kept)
 
     def _groupings(self, stored: dict[str, Any]) -> dict[str, Grouping]:
@@ -221,15 +232,15 @@ class Campaign:
         the user has asked for jobs of another size.
         """
         groupings, search = stored["groupings"], stored["config"].get("search", {})
-        same = all(search.get(key) == getattr(self.config.search, key) for key in ("boxes_per_job", "job_minutes"))
-        kept = {
-            name: Grouping(*grouping)
-            for name, grouping in groupings.items()
-            if self.layout.boxes(name).exists() or (same and self.layout.search_folder(name).exists())
-        }
+        same_size = all(search.get(key) == getattr(self.config.search, key) for key in ("boxes_per_job", "job_minutes"))
+        kept = {}
+        for name, grouping in groupings.items():
+            if self.layout.boxes(name).exists() or (same_size and self.layout.search_folder(name).exists()):
+                kept[name] = Grouping(*grouping)
         # If a band has no stored grouping, the names of a complete set of files still show the injections per job.
         for name in {band_name(low) for low, _ in self.config.bands.ranges} - groupings.keys():
             total, spans = self.config.injections.count, self.layout.injection_spans(name)
+            # Try the size of each file. If several sizes have a complete set, the largest is kept.
             for size in sorted({len(span) for span in spans}):
                 if spans.issuperset(split_range(total, size)):
                     kept[name] = Grouping(identity="", boxes_per_job=0, injections=total, injections_per_job=size)
@@ -246,7 +257,7 @@ def _refuse_own_lines(data: DataConfig, layout: Layout) -> None:
 def _advice_for_fewer_boxes(band: Band) -> str:
     """Say which keys to change. Of `min_boxes` and `templates_per_box`, the one that gives more boxes decides."""
     search = band.config.search
-    by_size = band.engine.boxes.templates / search.templates_per_box
+    by_size = band.engine.boxes.templates / search.templates_per_box  # the boxes that `templates_per_box` alone gives
     remedy = "search.templates_per_box, or split the model's ranges over several configs."
     # The grid can have more boxes than `min_boxes`, so that key may be to blame even a little under the limit.
     if search.min_boxes <= max(MAX_BOXES / 2, min(by_size, MAX_BOXES)):
@@ -256,6 +267,6 @@ def _advice_for_fewer_boxes(band: Band) -> str:
 
 
 def _range_holding(ranges: Sequence[tuple[int, int]], band: Band) -> tuple[int, int] | None:
-    """Return the first of the `ranges`, in Hz, that holds all the bins that the band reads."""
-    tsft = band.data_summary.tsft
-    return next((r for r in ranges if r[0] * tsft <= band.bins[0] and sum(band.bins) <= r[1] * tsft), None)
+    """Return the first of the `ranges`, in Hz, that holds all the bins that the band reads, or None."""
+    (first, size), tsft = band.bins, band.data_summary.tsft
+    return next(((low, high) for low, high in ranges if low * tsft <= first and first + size <= high * tsft), None)

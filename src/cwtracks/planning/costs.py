@@ -55,6 +55,7 @@ def searching_bytes(band: Band) -> float:
 
 def injecting_bytes(band: Band) -> float:
     """Return the memory of a job that adds signals to the band's data and searches for them."""
+    # A table is made `per_patch` of sky only by the semicoherent statistic.
     cell = STRIP_INJECTION_CELL_BYTES if band.table_spec.layout.per_patch else INJECTION_CELL_BYTES
     signal = cell * band.cells + INJECTION_SFT_BYTES * band.n_sfts
     signal += CLEANED_INJECTION_CELL_BYTES * band.cells * band.config.data.clean
@@ -64,4 +65,5 @@ def injecting_bytes(band: Band) -> float:
 def most_candidates(band: Band) -> int:
     """Return the largest N_cand that the band can get, from `selection.n_cand` or from the campaign's budget."""
     selection = band.config.selection
+    # One band could get the whole budget, up to a limit of MOST_CANDIDATES.
     return max(*selection.n_cand, min(selection.budget or 0, MOST_CANDIDATES))

@@ -27,12 +27,15 @@ def rules_of(config: Config) -> FollowUpRules:
 
     That number is raised to the next power of ten, so that adding a few bands leaves finished verdicts as they are.
     """
-    n_bands = 10 ** len(str(config.bands.count))
+    n_bands = 10 ** len(str(config.bands.count))  # 10 for 1 to 9 bands, 100 for 10 to 99, and so on
     return FollowUpRules(**(config.follow_up or FollowUpConfig()).model_dump(), n_bands=n_bands)
 
 
 def follower_of(band: Band, statistic: DetectionStatistic, sfts: SFTs, typical: Templates | None = None) -> Follower:
-    """Return the follow-up of this band. Its random numbers depend on the config's seed and on the band."""
+    """Return the follow-up of this band. Its random numbers depend on the config's seed and on the band.
+
+    `typical` are a few templates on which its thresholds are calibrated. By default they are drawn from the band.
+    """
     seeds = band.config.seed, band_key(band.region.band)
     return Follower(statistic, sfts, band.region, rules_of(band.config), seeds, typical)
 
@@ -45,10 +48,12 @@ def expected_candidates(band: Band) -> float:
 
 
 def candidate_seconds(band: Band) -> float:
+    """Return the time to follow up one candidate that is only noise."""
     return CANDIDATE_SECONDS + CANDIDATE_SAMPLE_SECONDS * _n_samples(band)
 
 
 def all_candidates_seconds(band: Band) -> float:
+    """Return the time to follow up all the candidates of a band that holds only noise, without the start-up."""
     return expected_candidates(band) * candidate_seconds(band)
 
 
@@ -62,6 +67,7 @@ def jobs(band: Band) -> list[range]:
 
     Every job pays `start_seconds`, so the work is split less readily than a search of the same length.
     """
+    # The work is counted as two start-ups less than it is, but as at least one second.
     count = job_count(max(all_candidates_seconds(band) - 2 * start_seconds(band), 1)) if band.config.follow_up else 0
     return [range(k, k + 1) for k in range(count)]
 
@@ -73,9 +79,11 @@ def extra_bytes(band: Band) -> float:
 
 
 def _n_samples(band: Band) -> float:
+    """Return the number of blocks of all detectors together. Each detector has one for every half coherence time."""
     data = band.data_summary
     return len(data.n_sfts) * 2 * (data.end - data.start) / band.region.model.run.t_coh
 
 
 def _bins_per_block(band: Band) -> float:
-    return band.bins[1] * (band.region.model.run.t_coh / band.data_summary.tsft)
+    """Return the number of the band's bins, with the coherence time's resolution in place of the SFTs'."""
+    return band.bins.size * (band.region.model.run.t_coh / band.data_summary.tsft)

@@ -33,6 +33,7 @@ def job_count(seconds: float, job_minutes: float | None = None, on_gpu: bool = F
     """
     if job_minutes:
         return math.ceil(seconds / (60 * job_minutes))
+    # Each of HALVING_SECONDS that the work reaches doubles the number of jobs.
     halvings = 0 if on_gpu else sum(seconds >= least for least in HALVING_SECONDS)
     return max(math.ceil(seconds / JOB_SECONDS), int(2**halvings))
 
@@ -45,8 +46,10 @@ def cuts_of_equal_work(engine: Engine, jobs: int) -> Integer[np.ndarray, " cut"]
     boxes = engine.boxes.count
     if jobs == 1:
         return np.array([0, boxes])
+    # Large jobs are cut between tiles. Small ones are cut in units of the fewest boxes that are worth a job.
     unit = engine.tile_size if boxes / jobs >= MIN_WHOLE_TILES * engine.tile_size else engine.min_job_boxes
-    # Invert the cumulative work at equal steps, and round each cut to a multiple of `unit` boxes.
+    # `work` is the work that is done after each of some equal runs of boxes. Interpolating the box against it gives the
+    # boxes at which it reaches equal steps. These are rounded to multiples of `unit`, and any that coincide are merged.
     work = np.append(0, np.cumsum(engine.relative_work()))
     ends = np.interp(np.linspace(0, work[-1], min(jobs, boxes // unit) + 1), work, np.linspace(0, boxes, len(work)))
     return np.unique(unit * np.rint(ends / unit).astype(np.int64))

@@ -16,6 +16,7 @@ from cwtracks.planning.costs import Cost
 from cwtracks.store import hdf5
 from cwtracks.store.layout import parse_span, span_name
 
+LOG_SECONDS = 30  # between the lines of progress in a job's log
 UNCORRECTED = "The depths of an earlier version, as here, can be 5 % too great. `cwtracks run` corrects them."
 
 Wildcards = dict[str, str]
@@ -24,16 +25,13 @@ FanOut = Callable[[Campaign, Band], list[Wildcards]]
 
 
 def per_band(campaign: Campaign, band: Band) -> list[Wildcards]:
+    """Give each band a single job. This is the default fan-out."""
     return [{"band": band.name}]
 
 
 def per_span(spans: Callable[[Band], Sequence[range]]) -> FanOut:
     """Return the fan-out that has a job for each of a band's `spans`."""
     return lambda campaign, band: [{"band": band.name, "part": span_name(span)} for span in spans(band)]
-
-
-def per_campaign(campaign: Campaign, band: Band) -> list[Wildcards]:
-    return [{}]
 
 
 def with_version(digest: str, stage_name: str, version: int) -> str:
@@ -59,7 +57,7 @@ class Stage:
     inputs: tuple[StageOutput, ...] = ()
     outputs: Mapping[str, str]  # paths under the output folder, by kind, in the order in which they are written
     optional: Mapping[str, Callable[[Campaign], bool]] = field(default_factory=dict)  # conditions on outputs, by kind
-    fan_out: FanOut = per_band
+    fan_out: FanOut = per_band  # A stage that `is_final` has one job, and ignores this.
     # The digest and the cost must be the same for all jobs of one band. `Job.digest` adds the version to this digest.
     digest: Callable[["Job"], str]
     cost: Callable[["Job"], Cost]
@@ -78,6 +76,7 @@ class Stage:
     @cached_property
     def wildcards(self) -> tuple[str, ...]:
         """The names of the wildcards in the path of the first output. `{digest}` is not a wildcard."""
+        # `parse` cuts the path at each pair of braces. The second item of each piece is the name in them, or None.
         names = (name for _, name, _, _ in Formatter().parse(next(iter(self.outputs.values()))))
         return tuple(name for name in names if name and name != "digest")
 
@@ -93,14 +92,17 @@ class Stage:
     @cached_property
     def upstream(self) -> tuple["Stage", ...]:
         """All the stages on which this one depends, directly or not, in an order in which they can run."""
+        # Each input's stage comes after its own upstream stages. `fromkeys` drops the repeats and keeps the order.
         return tuple(dict.fromkeys(stage for each in self.inputs for stage in (*each.stage.upstream, each.stage)))
 
     def jobs(self, campaign: Campaign, band: Band | None = None) -> list["Job"]:
         """Return the jobs that one `band` needs, or by default all jobs. A job that bands share is listed once."""
         if self.is_final:
             return [Job(self, campaign, {})]
-        found = (each for one in ([band] if band else campaign.bands.values()) for each in self.fan_out(campaign, one))
-        return [Job(self, campaign, each) for each in {tuple(each.values()): each for each in found}.values()]
+        bands = [band] if band else campaign.bands.values()
+        # The wildcards are keyed by their values, so that those which several bands give are kept only once.
+        distinct = {tuple(each.values()): each for one in bands for each in self.fan_out(campaign, one)}
+        return [Job(self, campaign, wildcards) for wildcards in distinct.values()]
 
     def of(self, campaign: Campaign, band: Band | None = None) -> "Job":
         """Return a job that represents all of this stage's jobs for the `band`.
@@ -143,20 +145,22 @@ class Job:
 
     @property
     def has_gpu(self) -> bool:
+        """Whether the stage can use a GPU, and one is on offer."""
         return self.stage.gpu and (self.campaign.rates.is_gpu if self.gpu is None else self.gpu)
 
-    def seconds(self, seconds_at: Callable[[Rates], float]) -> float:
-        """Return how long work that takes `seconds_at(rates)` lasts on this job's device."""
+    def seconds(self, seconds_at: Callable[[int, Rates], float]) -> float:
+        """Return the time on this job's device of the work that an engine estimates by `seconds_at(n_rows, rates)`."""
         return self.band.seconds(seconds_at, self.has_gpu)
 
     @property
     def digest(self) -> str:
         """The digest that the job's files store. As a parameter of the rule, it makes Snakemake redo a stale job."""
-        known, key = self.campaign.digests, (self.stage.name, self.wildcards.get("band"))
-        if key not in known:
+        cache, key = self.campaign.digests, (self.stage.name, self.wildcards.get("band"))
+        if key not in cache:
             stage, digest = self.stage, self.stage.digest(self)
-            known[key] = digest if stage.digest_in_names else stage.versioned(digest, self.campaign.uncorrected)
-        return known[key]
+            # A stage with `digest_in_names` puts its version into those names itself.
+            cache[key] = digest if stage.digest_in_names else stage.versioned(digest, self.campaign.uncorrected)
+        return cache[key]
 
     def digest_of(self, stage: Stage) -> str:
         """Return the digest of another stage for this job's band."""
@@ -172,6 +176,7 @@ class Job:
         """Yield, for each file that this job reads, the job that writes the file and the file's kind."""
         for stage, kind, wanted in self.stage.inputs:
             if wanted is None or wanted(self):
+                # A band's job reads only what its own band needs. Any other job reads the files of all bands.
                 for job in stage.jobs(self.campaign, self.band if self.stage.is_per_band else None):
                     yield job, kind
 
@@ -190,16 +195,16 @@ class Job:
     @property
     def is_done(self) -> bool:
         """Whether the last output exists and no output is stale. The user may have deleted the others to save disk."""
-        *_, last = self.kinds
-        return self.path(last).exists() and not self.stale_files()
+        return self.path(self.kinds[-1]).exists() and not self.stale_files()
 
     def stale_files(self) -> list[Path]:
+        """Return the job's outputs that exist, but are damaged or hold another digest."""
         return [self.path(kind) for kind in self.kinds if self.path(kind).exists() and not self.is_current(kind)]
 
     def require_current(self, kind: str, path: Path) -> None:
         """Refuse the output at `path` if it is missing, damaged or stale. Only HDF5 files are checked."""
         if path.suffix == ".h5":
-            with hdf5.read(path, kind, self.digest):
+            with hdf5.read(path, kind, self.digest):  # Opening the file makes all the checks.
                 pass
 
     def require_readable(self, kind: str, path: Path) -> None:
@@ -207,6 +212,7 @@ class Job:
         try:
             self.require_current(kind, path)
         except InputError:
+            # Try again with the digest of the earlier version. This raises if the file does not hold that one either.
             replace(self, campaign=self.campaign.before_corrections).require_current(kind, path)
             warn_once(UNCORRECTED)
 
@@ -228,6 +234,7 @@ class Files:
 
         `changed_rules` says that the user has changed the workflow's rules, which may then supply other inputs.
         """
+        # Pair each path with the job that wrote it, as (job, kind, path), by taking the paths of each kind in turn.
         remaining = {kind: iter(paths) for kind, paths in inputs.items()}
         self.inputs = [(source, kind, next(remaining[kind])) for source, kind in job.needs()]
         self.outputs, self._changed_rules = outputs, changed_rules
@@ -244,7 +251,7 @@ class Files:
         """
         if not saved.exists():
             return False
-        return not self._changed_rules or all(saved.stat().st_mtime >= x.stat().st_mtime for *_, x in self.inputs)
+        return not self._changed_rules or all(saved.stat().st_mtime >= path.stat().st_mtime for *_, path in self.inputs)
 
     def all(self, kind: str, band: str | None = None) -> list[Path]:
         """Return the inputs of one kind, from all bands or from the `band` of this name."""

@@ -19,7 +19,7 @@ from cwtracks.planning import follow_up
 from cwtracks.planning.costs import Cost, searching_bytes
 from cwtracks.results.band import FALSE_ALARM, false_alarms
 from cwtracks.stages import prepare, select, share
-from cwtracks.stages.base import Files, Job, Stage, per_span
+from cwtracks.stages.base import LOG_SECONDS, Files, Job, Stage, per_span
 from cwtracks.stages.checkpoints import checkpointed, try_resume
 from cwtracks.statistic.tail import GaussianNoise
 from cwtracks.store import hdf5, prepared
@@ -27,7 +27,6 @@ from cwtracks.store.outcomes import FollowUpResults, read_outcomes, write_outcom
 
 log = logging.getLogger(__name__)
 SAME_PEAK_BINS = 0.35  # Two tracks belong to one peak if their rms distance is less than this.
-LOG_SECONDS = 30  # between lines of progress
 ROW_BYTES = 600  # on disk for each candidate, in the output and the checkpoint together
 
 
@@ -46,20 +45,24 @@ def follow(job: Job, files: Files) -> None:
         ranked, noise = hdf5.read_table(file["ranked"]), GaussianNoise(float(file.attrs["noise_shape"]))
         ranked = ranked.iloc[: _boxes_to_follow(job, files, select.boxes_followed(file))]
     p = model.from_columns({name: ranked[name].to_numpy() for name in model.columns})
+    # A loud box stands out from Gaussian noise. If it fades in the follow-up, it is an artefact and not noise.
     loud = false_alarms(band, band.noise_peaks(noise), ranked["z"].to_numpy()) < FALSE_ALARM
-    peaks = np.unique(follower.tracks.leaders(follower.space.timing.vectors(p), SAME_PEAK_BINS), return_counts=True)
-    # Each peak has the rank of its loudest box, and a number of boxes.
-    ranks, n_boxes = (x[job.span.start :: len(follow_up.jobs(band))] for x in peaks)
+    # A box's leader is the rank of the loudest box of its peak. So the distinct leaders are the peaks, and their counts
+    # are the peaks' numbers of boxes. The span of a follow-up job holds only its number k.
+    leaders = follower.tracks.leaders(follower.space.timing.vectors(p), SAME_PEAK_BINS)
+    ranks, n_boxes = (x[job.span.start :: len(follow_up.jobs(band))] for x in np.unique(leaders, return_counts=True))
     outcomes, earlier_seconds = _resume(job, files, follower)
-    log.info("%d peaks, of %d among %d boxes; %d are done", len(ranks), len(peaks[0]), len(ranked), len(outcomes))
+    log.info("%d peaks, of %d among %d boxes; %d are done", len(ranks), len(set(leaders)), len(ranked), len(outcomes))
 
     def save(path: Path, kind: str) -> None:
         done = len(outcomes)
         followed = FollowUpResults(ranks[:done], n_boxes[:done], outcomes, earlier_seconds + time.monotonic() - started)
+        # In this stage `boxes_done`, which `cwtracks status` reads, is the share of the job's peaks that is done.
         write_outcomes(path, kind, followed, band.settings, job.digest, boxes_done=done / max(len(ranks), 1))
 
-    logged, left = started, ranks[len(outcomes) :]
+    logged, left = started, ranks[len(outcomes) :]  # the time of the last line in the log, and the ranks still to do
     with checkpointed(job, files, save) as save_if_due:
+        # The number of a candidate's box seeds its random numbers.
         for outcome in follower.follow_all(take(p, left), ranked["box"].to_numpy()[left].tolist(), loud[left].tolist()):
             outcomes.append(outcome)
             if time.monotonic() - logged >= LOG_SECONDS:
@@ -84,13 +87,15 @@ def _resume(job: Job, files: Files, follower: Follower) -> tuple[list[Outcome], 
     if followed is None:
         return [], 0.0
     for outcome in followed.outcomes:
-        # `owner` numbers the distinct signals, so this takes each of them only once.
+        # `owner` is the signal's index in `follower.signals`. Several outcomes can name one signal, and only the first
+        # of them has an index that is not yet in that list.
         if outcome.verdict == SIGNAL and outcome.owner == len(follower.signals):
             follower.remember(outcome)
     return followed.outcomes, followed.seconds
 
 
 def _digest(job: Job) -> str:
+    """Hash the selection, the shares of the budget if there is one, the follow-up's rules and the number of jobs."""
     shares = share.STAGE.of(job.campaign).digest if share.is_needed(job.campaign) else None
     rules = vars(follow_up.rules_of(job.campaign.config))
     # The number of jobs counts because each job hides only the signals that it has confirmed itself.
@@ -98,6 +103,7 @@ def _digest(job: Job) -> str:
 
 
 def _cost(job: Job) -> Cost:
+    """Each job pays the start-up, and an equal share of the candidates. There are no jobs if the follow-up is off."""
     band, jobs = job.band, len(follow_up.jobs(job.band))
     seconds = follow_up.start_seconds(band) + follow_up.all_candidates_seconds(band) / max(jobs, 1)
     disk = ROW_BYTES * follow_up.expected_candidates(band) * bool(jobs)

@@ -31,13 +31,15 @@ def join(band: Band, parts: Sequence[Path], output: Path, digest: str) -> None:
         with hdf5.read(path, "search") as file:
             rows = hdf5.read_arrays(file["boxes"])
             seconds += file.attrs["seconds"]
-        box = rows["box"]
-        rows |= read_state(rows, band.engine, len(box))
+        box = rows["box"]  # the number of each row's box, which is its place in the joined table
+        rows |= read_state(rows, band.engine, len(box))  # This adds, as NaN, any state columns that the file lacks.
+        # The first part decides the names and the types of the columns.
         columns = columns or {name: np.zeros(count, values.dtype) for name, values in rows.items()}
         ragged = set(rows) != set(columns) or any(len(values) != len(box) for values in rows.values())
         if ragged or (box < 0).any() or (box >= count).any():
             raise InputError(f"{path} is truncated or holds boxes of another bank. Delete it and run again.")
         unique, repeats = np.unique(box, return_counts=True)
+        # A box is doubled if it occurs twice in this part, or if an earlier part had it.
         doubled = unique[(repeats > 1) | seen[unique]]
         if len(doubled):
             raise InputError(f"{path} doubles box {doubled[0]} of the band at {band.name} Hz. Delete it and run again.")
@@ -60,9 +62,10 @@ def join(band: Band, parts: Sequence[Path], output: Path, digest: str) -> None:
 
 
 def _cost(job: Job) -> Cost:
+    """One job reads the file of each search job, and copies all boxes."""
     boxes = job.band.engine.boxes.count
     seconds = PART_SECONDS * job.band.n_search_jobs + BOX_SECONDS * boxes
-    return Cost.on_node(seconds, BOX_COPIES * BOX_BYTES * boxes, 1, BOX_BYTES * boxes)
+    return Cost.on_node(seconds, BOX_COPIES * BOX_BYTES * boxes, disk_bytes=BOX_BYTES * boxes)
 
 
 STAGE = Stage(

@@ -33,6 +33,7 @@ MOST_FOLLOWED = 3  # the most boxes that are followed up for one injection
 
 
 def inject(job: Job, files: Files) -> None:
+    """Make the injections whose serial numbers are the job's span, and store a row of results for each."""
     reuse_memory()
     band, started = job.band, time.monotonic()
     with hdf5.read(files.one("selection"), "selection") as file:
@@ -43,8 +44,10 @@ def inject(job: Job, files: Files) -> None:
         state = read_state(file, band.engine, len(z))
     sfts = prepared.read_sfts(files.one("sfts"))
     statistic = band.statistic(prepared.read_spectrogram(files.one("spectrogram")), sfts)
-    state, confirm = complete_state(state, band.engine, statistic), None
+    state = complete_state(state, band.engine, statistic)
+    confirm = None
     if band.config.follow_up:
+        # An injection is followed up if it gets a box among the `most_boxes` loudest, the most that any N_cand follows.
         confirm = confirmation(follow_up.follower_of(band, statistic, sfts), z, Ranking.of(z).lowest(most_boxes))
     rows, earlier_seconds = try_resume(job, files, partial(_resume, job)) or ([], 0.0)
 
@@ -53,6 +56,7 @@ def inject(job: Job, files: Files) -> None:
             hdf5.write_table(file, "injections", injections.as_table(rows))
             file.attrs.update(seconds=earlier_seconds + time.monotonic() - started, boxes_done=len(rows))
 
+    # Leave out the injections that the checkpoint holds already.
     serials = with_progress(job.span[len(rows) :])
     with checkpointed(job, files, save) as save_if_due:
         for row in injections.inject(band.engine, statistic, sfts, depths, serials, state, confirm):
@@ -77,8 +81,10 @@ def confirmation(follower: Follower, z: Float[np.ndarray, " box"], lowest: float
 
     def confirm(injection: injections.Injection) -> injections.Row:
         serial, signal, h0, found = injection
+        # `found` has the boxes that found the signal, loudest first. `fmax` ignores the NaN of a box with no template.
         found = found[found["z"] > np.fmax(z[found["box"].to_numpy(np.int64)], lowest)].head(MOST_FOLLOWED)
         p = model.from_columns({name: found[name].to_numpy(float) for name in model.columns})
+        # `which` is the row of `found` that confirmed the signal, or -1. `trail` is z at each coherence time.
         which, trail = follower.confirms(signal, h0, [take(p, [k]) for k in range(len(found))], serial)
         return {"confirmed_z": found["z"].iloc[which] if which >= 0 else np.nan, "trail": trail}
 
@@ -86,6 +92,7 @@ def confirmation(follower: Follower, z: Float[np.ndarray, " box"], lowest: float
 
 
 def _digest(job: Job) -> str:
+    """Hash the selection and the settings of the injections, and those of the follow-up if there is one."""
     digest = digest_of(job.digest_of(select.STAGE), job.campaign.config.injections.model_dump())
     if not job.campaign.config.follow_up:
         return digest
@@ -94,16 +101,17 @@ def _digest(job: Job) -> str:
 
 
 def _cost(job: Job) -> Cost:
-    band, jobs = job.band, len(job.band.inject_jobs)
+    """Each injection costs a near search, and also a cleaning and a follow-up if the config has them."""
+    band, jobs, total = job.band, len(job.band.inject_jobs), job.campaign.config.injections.count
     cleaning = CLEANING_SFT_SECONDS * band.n_sfts * band.config.data.clean
-    each = job.seconds(partial(band.engine.near_seconds, band.n_rows)) + cleaning
-    seconds = COMPILE_SECONDS + band.n_injections / max(jobs, 1) * each
+    searching = job.seconds(band.engine.near_seconds) + cleaning
+    seconds = COMPILE_SECONDS + total / max(jobs, 1) * searching
     memory = injecting_bytes(band) + BOX_BYTES * band.engine.boxes.count
     if band.config.follow_up:
-        each = follow_up.INJECTION_COST * follow_up.candidate_seconds(band)
-        seconds += follow_up.start_seconds(band) + each * band.n_injections / max(jobs, 1)
+        following = follow_up.INJECTION_COST * follow_up.candidate_seconds(band)
+        seconds += follow_up.start_seconds(band) + following * total / max(jobs, 1)
         memory += follow_up.extra_bytes(band)
-    return Cost.on_node(seconds, memory, jobs, INJECTION_BYTES * band.n_injections)
+    return Cost.on_node(seconds, memory, jobs, INJECTION_BYTES * total)
 
 
 STAGE = Stage(

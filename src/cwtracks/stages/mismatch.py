@@ -3,7 +3,6 @@
 import logging
 import time
 from collections.abc import Iterator
-from functools import partial
 
 from cwtracks.digests import digest_of
 from cwtracks.kernels.device import reuse_memory
@@ -26,6 +25,7 @@ def with_progress(items: range) -> Iterator[int]:
 
 
 def mismatch(job: Job, files: Files) -> None:
+    """Search near each trial signal, and store the mismatches with the Weibull distribution that fits them."""
     reuse_memory()
     band, started, data = job.band, time.monotonic(), prepared.read_spectrogram(files.one("spectrogram"))
     n_trials = band.config.selection.mismatch_trials
@@ -39,9 +39,11 @@ def mismatch(job: Job, files: Files) -> None:
 
 def _cost(job: Job) -> Cost:
     band = job.band
+    # Each trial has a near search without noise, and one in noise at each of the strengths in LEVELS.
     searches = band.config.selection.mismatch_trials * (len(LEVELS) + 1)
-    seconds = searches * job.seconds(partial(band.engine.near_seconds, band.n_rows)) + CELL_SECONDS * band.cells
-    seconds += job.seconds(partial(band.engine.usual_state_seconds, band.n_rows))
+    seconds = searches * job.seconds(band.engine.near_seconds) + CELL_SECONDS * band.cells
+    # The simulated noise has had no full search, so the engine first searches a few boxes to get a typical state.
+    seconds += job.seconds(band.engine.usual_state_seconds)
     return Cost.on_node(COMPILE_SECONDS + seconds, injecting_bytes(band))
 
 

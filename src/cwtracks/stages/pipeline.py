@@ -16,6 +16,7 @@ def named(name: str) -> Stage:
 
 
 def band_stages() -> list[Stage]:
+    """Return the stages whose jobs each belong to one band."""
     return [stage for stage in STAGES if stage.is_per_band]
 
 

@@ -45,6 +45,7 @@ RANK_BYTES = 5000  # in the optimiser's tables, for each box that it could rejec
 
 
 def select(job: Job, files: Files) -> None:
+    """Estimate the band's depth for each choice of N_cand, and write selection.h5."""
     reuse_memory()
     band, statistic = job.band, prepare.read_statistic(job, files)
     data, selection = statistic.spectrogram, band.config.selection
@@ -53,7 +54,8 @@ def select(job: Job, files: Files) -> None:
     estimate = Estimate.of(statistic, band.engine.boxes, read_mismatch(files.one("mismatch")), boxes["z"].to_numpy())
 
     most = min(most_candidates(band), len(estimate.ranking.z))
-    # The largest N_cand comes first, so that the estimate builds its tables only once.
+    # Besides the config's values of N_cand, a grid of them is tried. The largest comes first, so that the estimate
+    # builds its tables only once. The choices are then put back in rising order.
     choices = [estimate.optimise(n) for n in sorted({*selection.n_cand, *n_cand_grid(most)}, reverse=True)][::-1]
     listed = [choice for choice in choices if choice.n_cand in selection.n_cand]
     for choice in listed:
@@ -62,10 +64,12 @@ def select(job: Job, files: Files) -> None:
     for level in selection.levels:
         table[f"depth{level_name(level)}"] = [estimate.depth(c.n_reject, c.n_cand, level) for c in choices]
 
+    # These are the boxes that some choice follows up, loudest first. A row's index is its rank, counted from 0.
     ranked = boxes.iloc[estimate.ranking.box[: max(c.n_followed for c in choices)]].reset_index(drop=True)
     p = band.region.model.from_columns({name: ranked[name].to_numpy() for name in band.region.model.columns})
     ranked = pd.concat([ranked, diagnose(statistic, p, job.campaign.lines)], axis=1)
     f0, consistent = ranked["f0"].to_numpy(), np.flatnonzero(ranked["consistent"])
+    # The report pictures the loudest few of all boxes, and of the consistent ones, which show no sign of an artefact.
     pictured = {k for ranks in (np.arange(len(f0)), consistent) for k in _distinct_ranks(f0, ranks, band.overlap_hz)}
 
     with hdf5.create(files.outputs["selection"], "selection", band.settings, job.digest) as file:
@@ -84,6 +88,7 @@ def select(job: Job, files: Files) -> None:
         file["probability"] = np.array([estimate.probability(c.n_reject, c.n_cand) for c in choices], np.float32)
         file["injection_depths"] = injection_depths(estimate, listed)
         for choice in listed:
+            # This is the depth against N_reject. Only enough points for a plot are kept, and the best N_reject.
             depths = estimate.depth_by_rejection(choice.n_cand)
             kept = np.union1d(_log_spaced_indices(len(depths)), [choice.n_reject])
             hdf5.write_table(file, f"rejection/{choice.n_cand}", {"n_reject": kept, "depth": depths[kept]})
@@ -107,13 +112,16 @@ def _distinct_ranks(f0: Float[np.ndarray, " box"], ranks: Integer[np.ndarray, " 
 
 def _log_spaced_indices(count: int) -> Integer[np.ndarray, " point"]:
     """Return up to CURVE_POINTS indices below `count`, evenly spaced on a logarithmic axis."""
+    # The points run from 1 to `count`, so 1 is subtracted. The slice leaves no index if `count` is 0.
     return np.unique(np.geomspace(1, max(count, 1), CURVE_POINTS).round().astype(np.int64) - 1)[:count]
 
 
 def _loudest(band: Band, z: Float[np.ndarray, " box"], estimate: Estimate) -> dict[str, np.ndarray]:
     """Return the data of two plots: z against rank, and the loudest z in each patch of sky with the patches' edges."""
     boxes, rank = band.engine.boxes, _log_spaced_indices(len(estimate.ranking.z))
+    # The boxes form a grid whose first two axes are α and sin δ. Their edges are even in the unit coordinates.
     alpha, sin_delta = (band.region.value(k, np.linspace(0, 1, boxes.shape[k] + 1)) for k in (0, 1))
+    # Take the largest z over all other axes. `fmax` ignores the NaN of a box that has no template.
     sky = np.fmax.reduce(z.reshape(*boxes.shape[:2], -1), axis=2).astype(np.float32)
     return {"rank": rank + 1, "z": estimate.ranking.z[rank], "sky": sky, "alpha": alpha, "delta": np.arcsin(sin_delta)}
 
@@ -127,29 +135,34 @@ def injection_depths(estimate: Estimate, choices: list[Choice]) -> Float[np.ndar
     ends = []
     for choice in choices:
         if np.isfinite(choice.depth):
-            # Even the strongest sources are missed if they lie in a rejected box, so the probability stays below 1.
+            # Even the strongest sources, those of the first depth, are missed if they lie in a rejected box. So the
+            # probability has a ceiling below 1.
             ceiling = estimate.probability(choice.n_reject, choice.n_cand)[0]
-            low, high = (estimate.depth(choice.n_reject, choice.n_cand, x * ceiling) for x in INJECTED_LEVELS)
-            ends += [min(low, 0.95 * choice.depth), high]
-    # If the band is too disturbed for an estimate, go from the estimate's shallowest depth to that of Gaussian noise.
-    low, high = (min(ends), max(ends)) if ends else estimate.depths[0] * np.array([1, 10])
-    return np.geomspace(low, high, AUTO_DEPTHS)
+            shallow, deep = (estimate.depth(choice.n_reject, choice.n_cand, x * ceiling) for x in INJECTED_LEVELS)
+            ends += [min(shallow, 0.95 * choice.depth), deep]  # The range starts at least 5 % short of the estimate.
+    # If the band is too disturbed for an estimate, go from the estimate's shallowest depth to that of Gaussian noise,
+    # which is 10 times as great.
+    shallow, deep = (min(ends), max(ends)) if ends else estimate.depths[0] * np.array([1, 10])
+    return np.geomspace(shallow, deep, AUTO_DEPTHS)
 
 
 def _digest(job: Job) -> str:
-    # The digest of `mismatch` includes that of the search. All that `gather` adds to it is its version.
-    read = gather.STAGE.versioned(job.digest_of(mismatch.STAGE))
-    return digest_of(read, job.campaign.config.selection.model_dump(), job.band.user_digests["lines"])
+    """Hash the stage's inputs, the settings of the selection and the list of known lines."""
+    # One digest covers both the boxes and the mismatch. That of `mismatch` already includes the search's digest, and
+    # that of `gather` is only the search's digest with a version. So only the version of `gather` has to be added.
+    inputs_digest = gather.STAGE.versioned(job.digest_of(mismatch.STAGE))
+    return digest_of(inputs_digest, job.campaign.config.selection.model_dump(), job.band.user_digests["lines"])
 
 
 def _cost(job: Job) -> Cost:
+    """The job scores some templates with the exact statistic, at the default CPU's rate, and ranks all the boxes."""
     band, boxes, most = job.band, job.band.engine.boxes.count, most_candidates(job.band)
-    scored = min(boxes, REJECTED_SHARE * boxes + most) + POPULATION_TEMPLATES
-    tried = min(boxes, TRIED_SHARE * boxes + most)
+    scored = min(boxes, REJECTED_SHARE * boxes + most) + POPULATION_TEMPLATES  # templates that are scored exactly
+    tried = min(boxes, TRIED_SHARE * boxes + most)  # boxes that the optimiser could reject or select
     memory = CELL_BYTES * band.cells + BOX_COPIES * BOX_BYTES * boxes + RANK_BYTES * tried
     memory += CLEANED_POPULATION_BYTES * band.config.data.clean
     seconds = scored * band.n_rows * band.table_spec.exact_work / Rates().exact + BOX_SECONDS * boxes
-    return Cost.on_node(seconds, memory + band.table_spec.extra_bytes, 1, DISK_BYTES)
+    return Cost.on_node(seconds, memory + band.table_spec.extra_bytes, disk_bytes=DISK_BYTES)
 
 
 STAGE = Stage(

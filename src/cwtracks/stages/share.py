@@ -18,20 +18,21 @@ BAND_SECONDS, BAND_BYTES = 0.02, 30e3
 
 
 def share(job: Job, files: Files) -> None:
-    campaign = job.campaign
-    choices = [read_choices(files.one("selection", name)) for name in campaign.bands]
-    boxes = [each.n_followed for each in share_budget(choices, campaign.config.selection.budget or 0)]
+    """Pick one of each band's choices of N_cand, so that the mean depth is greatest within the budget."""
+    choices = [read_choices(files.one("selection", name)) for name in job.campaign.bands]
+    boxes = [each.n_followed for each in share_budget(choices, job.campaign.config.selection.budget or 0)]
     with hdf5.create(files.outputs["shares"], "shares", {}, job.digest) as file:
-        hdf5.write_table(file, "shares", {"band": np.array(list(campaign.bands)), "boxes": np.array(boxes)})
+        hdf5.write_table(file, "shares", {"band": np.array(list(job.campaign.bands)), "boxes": np.array(boxes)})
 
 
 def is_needed(campaign: Campaign) -> bool:
+    """Return whether the campaign has this stage's job. It serves only a follow-up with a budget."""
     return bool(campaign.config.follow_up and campaign.config.selection.budget)
 
 
 def _cost(job: Job) -> Cost:
     bands = len(job.campaign.bands)
-    return Cost.on_node(BAND_SECONDS * bands, BAND_BYTES * bands, int(is_needed(job.campaign)))
+    return Cost.on_node(BAND_SECONDS * bands, BAND_BYTES * bands, jobs=int(is_needed(job.campaign)))
 
 
 STAGE = Stage(

@@ -1,7 +1,9 @@
 """The stage that turns strain into SFTs.
 
 A job handles one *chunk*, which is a stretch of one detector's time, and keeps the bins in one of the campaign's
-`strain_ranges`. The wildcard `hertz` names that range.
+`strain_ranges`. The wildcard `hertz` names that range, and `part` is the name of the chunk's SFT file.
+
+A chunk is named `detector-start-duration-digest`. The digest covers its strain files and the settings of the SFTs.
 """
 
 from functools import cache
@@ -22,7 +24,9 @@ SFT_COPIES, FRAMES, FRAME_SECONDS = 10, 3, 4096
 
 
 def strain(job: Job, files: Files) -> None:
+    """Make the SFT file of one chunk in one range of frequency."""
     campaign, (low, high) = job.campaign, map(int, job.wildcards["hertz"].split("-"))
+    # `part` is the name of the SFT file. It ends in a digest of the chunk's data, so it fits no chunk if they changed.
     chunk = _chunks(campaign, (low, high)).get(job.wildcards["part"])
     if chunk is None:
         raise InputError(DATA_CHANGED)
@@ -31,8 +35,9 @@ def strain(job: Job, files: Files) -> None:
 
 
 def _fan_out(campaign: Campaign, band: Band) -> list[Wildcards]:
-    held = campaign.strain_range(band)
-    return [{"hertz": f"{held[0]}-{held[1]}", "part": part} for part in _chunks(campaign, held)] if held else []
+    """A band needs a job for each chunk, in the range that holds its bins. It needs none if the data are not strain."""
+    hertz = campaign.strain_range(band)
+    return [{"hertz": "{}-{}".format(*hertz), "part": part} for part in _chunks(campaign, hertz)] if hertz else []
 
 
 def _chunks(campaign: Campaign, hertz: tuple[int, int]) -> dict[str, str]:
@@ -52,12 +57,16 @@ def is_unmarked(campaign: Campaign, hertz: tuple[int, int] | None) -> bool:
 
 @cache
 def _marked_name(chunk: str, version: int) -> str:
-    """Return the name of a chunk's SFT file, which ends in its digest. `version` serves only as a key of the cache."""
+    """Return the name of a chunk's SFT file: the chunk's own name, with the stage's version mixed into its digest.
+
+    `version` is that version. It is an argument only so that the cache tells versions apart.
+    """
     times, _, digest = chunk.rpartition("-")
     return f"{times}-{STAGE.versioned(digest)}"
 
 
 def _cost(job: Job) -> Cost:
+    """There is a job for each chunk in each range. A sample of strain and a complex bin of an SFT each take 8 bytes."""
     campaign, data = job.campaign, job.campaign.data_summary
     bins = data.tsft * sum(high - low for low, high in campaign.strain_ranges)
     memory = 8 * sample_rate(data) * (SFT_COPIES * data.tsft + FRAMES * FRAME_SECONDS)
@@ -67,9 +76,11 @@ def _cost(job: Job) -> Cost:
 
 def sample_rate(data: DataSummary) -> float:
     """Return the highest sample rate that the strain can have, in Hz, judged by the highest searchable frequency."""
+    # This is where the last range of valid bins ends, in Hz. If there is no limit, the strain is taken to be at 16 kHz.
     top = data.bins[-1][1] / data.tsft if data.bins else 8192
-    if top <= 1024:
+    if top <= 1024:  # So low a limit is the Nyquist frequency, which is half the rate.
         return 2 * top
+    # GWOSC's strain, at 4,096 or 16,384 Hz, stops being valid below its Nyquist frequency, so the rate is rounded up.
     # KAGRA's calibration ends at 1,500 Hz, so its highest frequency says nothing of its rate.
     return 4096 if top <= 2048 and "K1" not in data.n_sfts else max(16384, 2 * top)
 

@@ -16,7 +16,7 @@ from cwtracks.results.found_lines import write_found_lines
 from cwtracks.results.injections import write_injection_results
 from cwtracks.results.left_out import write_left_out
 from cwtracks.stages import follow, inject, mismatch, select
-from cwtracks.stages.base import Files, Job, Stage, per_campaign
+from cwtracks.stages.base import Files, Job, Stage
 
 BAND_SECONDS = 0.6
 CANDIDATE_BYTES = 1000  # for a row of the campaign's table, with its copies
@@ -30,7 +30,7 @@ def tables(job: Job, files: Files) -> None:
 
 
 def write_tables(results: Results, job: Job, files: Files) -> None:
-    """Write the tables. The stamp and the judged injections are written only if every band is finished."""
+    """Write the tables. The stamp and `judged`, which sums up the injections, follow only if every band is finished."""
     stamp = files.outputs["stamp"]
     # Old stamps go first. If the job then dies, no stamp vouches for its half-written set of tables.
     for old in stamp.parent.glob("*.stamp"):
@@ -38,15 +38,15 @@ def write_tables(results: Results, job: Job, files: Files) -> None:
     for kind in ("candidates", "sensitivity", "verdicts"):
         if kind in files.outputs:
             with atomic_path(files.outputs[kind]) as temporary:
+                # `Results` has each table as a property with the name of its kind.
                 getattr(results, kind).to_csv(temporary, index=False)
         else:  # The follow-up is off. Verdicts from when it was on may be about other candidates.
             job.path(kind).unlink(missing_ok=True)
     write_found_lines(results.bands.values(), files.outputs["candidates"].parent, job.campaign.config.data.line_files)
     write_left_out(results.bands.values(), files.outputs["candidates"].parent)
     if not results.unfinished:
-        write_injection_results(
-            files.outputs["judged"], {name: each.injection_results for name, each in results.bands.items()}, job.digest
-        )
+        judged = {name: result.injection_results for name, result in results.bands.items()}
+        write_injection_results(files.outputs["judged"], judged, job.digest)
         write_text(stamp, "")
 
 
@@ -67,24 +67,26 @@ def finished_results(campaign: Campaign, root: Path | None = None, strict: bool 
 
     Unless `strict` is set, files that were made with a stage's `readable_version` count as current.
     """
-    job, lacking = STAGE.of(campaign), dict[str, str]()
-    files = job.files(root)
+    files = STAGE.of(campaign).files(root)
+    lacking: dict[str, str] = {}  # for each unfinished band, the error of its first file that is not current
     for source, kind, path in files.inputs:
         try:
             if source.band.name not in lacking:
                 (source.require_current if strict else source.require_readable)(kind, path)
         except InputError as error:
             lacking[source.band.name] = str(error)
+    # The unfinished bands are put in the campaign's order.
     return results_of(campaign, files, {name: lacking[name] for name in campaign.bands if name in lacking})
 
 
 def _digest(job: Job) -> str:
+    """Hash the last stages of every band, whose digests include those of all the stages before them."""
     stages = (inject.STAGE, follow.STAGE) if job.campaign.config.follow_up else (inject.STAGE,)
     return digest_of([stage.of(job.campaign, band).digest for stage in stages for band in job.campaign.bands.values()])
 
 
 def _cost(job: Job) -> Cost:
-    """The job runs on the same machine as Snakemake, so its memory includes no further Snakemake processes."""
+    """The memory grows with the rows of candidates. The job runs beside Snakemake, so it has no overheads of a node."""
     bands = job.campaign.bands.values()
     # The rejected boxes have rows too. The factor 2 allows for as many of them as there are selected boxes.
     rows = sum(min(band.engine.boxes.count, 2 * most_candidates(band)) for band in bands)
@@ -104,7 +106,6 @@ STAGE = Stage(
         "stamp": "work/{digest}.stamp",
     },
     optional={"verdicts": lambda campaign: bool(campaign.config.follow_up)},
-    fan_out=per_campaign,
     digest=_digest,
     cost=_cost,
     function=tables,
