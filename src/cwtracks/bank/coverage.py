@@ -48,17 +48,21 @@ class Coverage:
         sources = region.population((order + 0.5) / SOURCES)
         u = region.to_unit(sources)
         metric = track_metric(region, epochs, u)
-        # Where tracks jump, as with the time of a glitch, only a finite step shows a change.
+        # Where tracks jump, as with the time of a glitch, only a finite step shows a change. Such an axis is resolved,
+        # and yet has a metric of zero at every source.
         lengths = np.array(region.lengths)
         if (jumps := (lengths >= 1) & ~np.diagonal(metric, axis1=1, axis2=2).any(axis=0)).any():
             metric = track_metric(region, epochs, u, np.where(jumps, JUMP_STEP / np.maximum(lengths, 1), TINY_STEP))
         if sky:
+            # The change of the unit vector to the source along each axis, as [component, source, axis].
             steps = direction(region.from_unit(u[:, None] + TINY_STEP * np.eye(axes))) - direction(sources)[..., None]
             metric = metric + sky * np.einsum("cni,cnj->nij", steps, steps) / TINY_STEP**2
+        # The arrays are now [source, β, axis]. Each β picks out the distance d² = -2 ∂ln Z/∂β, which is `squares`.
         eigenvalues = np.maximum(np.linalg.eigvalsh(metric), 0)[:, None] / TWO_PI
         scaled = 1 + _BETA[:, None] * eigenvalues
         squares = (eigenvalues / scaled).sum(axis=2)
-        half = _BETA * squares / 2  # of the number of axes that are resolved at this distance
+        # With h half the number of axes that are resolved at this distance, the share within it is Z hʰ / Γ(h + 1).
+        half = _BETA * squares / 2
         log_shares = half * np.log(half) - gammaln(half + 1) - np.log(scaled).sum(axis=2) / 2
         # The templates near a source's mirror image in the ecliptic are close to the source too.
         log_shares += np.log1p(np.exp(-_BETA * _to_image(region, epochs, sources, sky)[:, None] / 2))
@@ -67,6 +71,7 @@ class Coverage:
 
     def nearest(self, templates: float) -> Float[np.ndarray, " shell"]:
         """Return the probability that the template nearest to a source lies in each shell, for a bank of this size."""
+        # At least one template lies in a shell or nearer with the Poisson probability 1 - exp(-templates × share).
         return np.diff(-np.expm1(-templates * self.share), axis=1, prepend=0).mean(axis=0)
 
     def gap(self, templates: float) -> float:
@@ -75,6 +80,7 @@ class Coverage:
 
     def templates_for(self, gap: float) -> float:
         """Return the size of the bank that leaves this `gap`."""
+        # The sizes fall, so that the gaps rise: from a bank with 1000 templates in the innermost shell, to one of 10.
         sizes = np.geomspace(1e3 / self.share[:, 0].min(), 10, 24)
         # The gap is nearly a power of the size, so their logarithms interpolate well.
         return math.exp(np.interp(math.log(gap), np.log([self.gap(size) for size in sizes]), np.log(sizes)))
@@ -83,6 +89,7 @@ class Coverage:
 def _to_image(region: Region, epochs: SampleEpochs, sources: Templates, sky: float) -> Float[np.ndarray, " source"]:
     """Return d² from each source to its mirror image in the ecliptic, or inf if the region lacks the image."""
     image = ecliptic_image(sources)
+    # The image is searched if both its sky coordinates lie between 0 and 1, and neither is fixed at a single value.
     searched = (np.abs(region.to_unit(image)[:, :2] - 0.5) <= 0.5).all(axis=1)
     searched &= all(axis.bounds[0] < axis.bounds[1] for axis in region.axes[:2])
     squares = ((epochs.offsets(region.model, image) - epochs.offsets(region.model, sources)) ** 2).mean(axis=1)
@@ -99,9 +106,11 @@ def track_metric(
     count, axes = u.shape
     # Each step points towards the middle, so that it stays inside the region.
     step = np.where(u > 0.5, -size, size)
+    # Each point gives a template that is stepped along each axis, and last of all one that is not stepped.
     p = region.from_unit((u[:, None] + np.eye(axes + 1, axes) * step[:, None]).reshape(-1, axes))
     tracks = epochs.offsets(region.model, p).reshape(count, axes + 1, -1)
     f0 = p["f0"].reshape(count, axes + 1, 1)
+    # The offsets leave out f0, so its change is added.
     change = tracks[:, :-1] - tracks[:, -1:] + (f0[:, :-1] - f0[:, -1:]) * region.model.run.t_coh
     slopes = change / step[:, :, None]
     return np.einsum("nip,njp->nij", slopes, slopes) / len(epochs.t)

@@ -8,7 +8,7 @@ import numpy as np
 
 from cwtracks.arrays import Array, Float, Integer, Shaped
 
-_GAMMA = np.uint64(0x9E3779B97F4A7C15)
+_GAMMA = np.uint64(0x9E3779B97F4A7C15)  # the increment of SplitMix64, which is 2⁶⁴ over the golden ratio
 
 
 def hash_in(state: Integer[Array, "..."], part: Shaped[Array, "..."]) -> Integer[Array, "..."]:

@@ -38,21 +38,25 @@ def measure_extent(region: Region) -> TrackExtent:
     model, run = region.model, region.model.run
     angles = tuple(axis.angle for axis in region.axes)
     p = {name: value[:, None] for name, value in region.from_unit(_corners(angles)).items()}
+    # The times are both ends of the run and 46 between, in seconds from its middle.
     t = (np.concatenate([[0, 1], jittered_fractions(46)]) - 0.5) * run.duration
+    # The corners come in pairs, which get opposite Doppler shifts. This and the tracks, in bins, are [corner, time].
     doppler = np.where(np.arange(len(p["f0"])) % 2, MAX_SPEED, -MAX_SPEED)[:, None] + 0 * t
     offset = model.track(p, t, doppler, np) * run.t_coh
     if not np.isfinite(offset).all():
         raise InputError("model: some tracks in the region are not finite. Check the model's ranges.")
+    # The same tracks one coherence time later give the drift, and with f0 one bin higher they give the shear.
     later = model.track(p, t + run.t_coh, doppler, np) * run.t_coh
     higher = model.track({**p, "f0": p["f0"] + 1 / run.t_coh}, t, doppler, np) * run.t_coh
     # The second largest change is taken, so that a single jump in frequency does not count as drift.
     own_drift = float(np.partition(np.abs(later - offset), -2, axis=1)[:, -2].max())
-    # An orbit's peak may fall between the sampled phases.
+    # An orbit's peak may fall between the sampled phases, so a model with an angle beyond the sky gets 1 % more room.
     slack = 0.05 + 0.01 * np.abs(offset).max() * any(angles[2:])
     return TrackExtent(
         low=math.floor(region.band[0] * run.t_coh + offset.min() - slack + 0.5),
         high=math.floor(region.band[1] * run.t_coh + offset.max() + slack + 0.5),
         drift=own_drift + region.band[1] * MAX_ACCELERATION * run.t_coh**2,
+        # A delay errs by the bins that the track drifts meanwhile. Half of the largest error is taken as the rms.
         roemer_error=0.0 if model.roemer_delay else own_drift * LIGHT_TIME / run.t_coh / 2,
         shear=float(np.abs(higher - offset).max()),
     )
@@ -70,6 +74,7 @@ def longest_t_coh(region: Region, most_drift: float, step: int = 1) -> int:
         shorter = replace(model, run=replace(model.run, tsft=float(steps * step)))
         return measure_extent(Region(shorter, region.band)).drift > most_drift
 
+    # The bisection counts the multiples of `step` that come before the first that is too long.
     return step * bisect_left(range(1, int(model.run.t_coh // step) + 1), True, key=is_too_long)
 
 
@@ -86,19 +91,21 @@ def require_trackable(
 ) -> None:
     """Raise an InputError if the region's tracks drift too fast, or need a Rømer delay that the model neglects.
 
-    `shortest_coherence` is given only for a semicoherent search. `overlap` is the fraction by which the SFTs overlap.
+    A semicoherent search, which tolerates more drift, is marked by giving `shortest_coherence`: the fewest seconds of
+    coherence that its SFTs allow. That number and the SFTs' fractional `overlap` serve only to word the advice.
     """
-    tsft, top = region.model.run.t_coh, region.band[1]
+    t_coh, top = region.model.run.t_coh, region.band[1]
     if shortest_coherence and extent.drift > MAX_SEMICOHERENT_DRIFT:
         raise InputError(
-            f"search.coherence: at {top:g} Hz a track crosses up to {extent.drift:.1f} bins during {tsft:g} s, and "
+            f"search.coherence: at {top:g} Hz a track crosses up to {extent.drift:.1f} bins during {t_coh:g} s, and "
             f"must stay within two. {coherence_advice(region, shortest_coherence)}, or narrow the model's ranges."
         )
     if not shortest_coherence and extent.drift > MAX_DRIFT:
-        # SFTs must start a whole number of seconds apart.
-        longest = longest_t_coh(region, 1, Fraction(overlap).limit_denominator(100).denominator)
+        # SFTs start Tsft × (1 - overlap) apart. That is a whole number of seconds if the overlap's denominator divides
+        # the Tsft.
+        longest = longest_t_coh(region, most_drift=1, step=Fraction(overlap).limit_denominator(100).denominator)
         raise InputError(
-            f"model: at {top:g} Hz a track crosses up to {extent.drift:.1f} bins during one SFT of {tsft:g} s, and "
+            f"model: at {top:g} Hz a track crosses up to {extent.drift:.1f} bins during one SFT of {t_coh:g} s, and "
             f"must stay within about one. {f'Use a Tsft of at most {longest} s, or narrow' if longest else 'Narrow'} "
             "the model's ranges."
         )
@@ -118,12 +125,14 @@ def _corners(angles: tuple[bool, ...]) -> Float[np.ndarray, "point axis"]:
     """
     ends = [k for k, angle in enumerate(angles) if not angle and k >= 2]
     turning = [k for k, angle in enumerate(angles) if angle and k >= 2]
-    turns = 1 if not turning else 32 if len(turning) == 1 else 256
-    row = np.arange(2 * turns << len(ends))
+    turns = 1 if not turning else 32 if len(turning) == 1 else 256  # the number of values that each angle takes
+    # A row's number is (corner × turns + turn) × 2 + sign. The bits of `corner` say which end each of `ends` is at.
+    row = np.arange(2 * turns * 2 ** len(ends))
     u = np.zeros((len(row), len(angles)))
     for bit, k in enumerate(ends):
         u[:, k] = (row // (2 * turns) >> bit) & 1
     for order, k in enumerate(turning):
         # Each further angle runs through its values in another order, so that the angles do not move together.
+        # Multiplying by an odd number, here 75, modulo a power of two only permutes the turns.
         u[:, k] = (row // 2 * 75**order % turns) / max(1, turns - 1)
     return u

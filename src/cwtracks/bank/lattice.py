@@ -5,6 +5,8 @@
 - A *plane* is all frequencies of a subband and all orbital phases, for one point, amplitude, omega, ecc and argp.
 - A *period row* is the planes that differ only in omega. Each point has a row for each amplitude, ecc and argp.
 - A *dither* is a random number in (0, 1) that shifts the grid along one axis by up to a step.
+
+Where a length in steps becomes a number of grid values, `round(length + 0.2)` rounds up from a fraction of 0.3.
 """
 
 import math
@@ -15,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cwtracks.arrays import Float, Integer
-from cwtracks.bank.draws import band_key, uniform
+from cwtracks.bank.draws import uniform
 from cwtracks.bank.hyperboxes import PAPER_OVERSAMPLING, Hyperboxes
 from cwtracks.models.base import Templates, take
 from cwtracks.models.epochs import SampleEpochs
@@ -34,12 +36,16 @@ Floats = Float[np.ndarray, "..."]
 
 def grid_step(oversampling: float) -> float:
     """Return the step in bins rms. The number of templates in the grid is about proportional to the oversampling."""
+    # However low the oversampling, the step stays below a bin.
     return min(0.95, STEP * (PAPER_OVERSAMPLING / oversampling) ** (1 / DIMENSIONS))
 
 
 def phase_count(amplitude: np.ndarray, step: float) -> np.ndarray:
     """Return the number of orbital phases that the grid needs for a track that swings by `amplitude` bins."""
+    # One of n phases lies 2π A / (√2 n) bins rms from the next, and that should be a step. The transform over phase
+    # must also hold nearly all, here 0.9, of the 2π A harmonics of a track of amplitude A.
     needed = 2 * math.pi * amplitude * max(1 / (math.sqrt(2) * step), 0.9)
+    # The smallest allowed number is taken that is no more than 5 % short.
     return np.asarray(_PHASES[np.minimum(np.searchsorted(_PHASES, 0.95 * needed), len(_PHASES) - 1)])
 
 
@@ -57,8 +63,8 @@ class PeriodRows(NamedTuple):
     frequency_offset: Float[np.ndarray, "*row"]  # the dither of f0, in steps
 
     def at(self, index: Any) -> "PeriodRows":
-        parts: list[Any] = [take(x, index) if isinstance(x, dict) else x[index] for x in self]
-        return PeriodRows(*parts)
+        """Return the rows that a NumPy `index` selects, by applying it to every field."""
+        return PeriodRows._make(take(x, index) if isinstance(x, dict) else x[index] for x in self)
 
     def omega(self, plane: np.ndarray) -> np.ndarray:
         """Return the orbital angular frequency, in rad/s, of the plane with this index in each row."""
@@ -77,17 +83,21 @@ class Lattice:
 
     @property
     def patches(self) -> int:
+        """The number of patches, which is that of the boxes along the two axes of the sky."""
         return self.boxes.shape[0] * self.boxes.shape[1]
 
     @cached_property
     def metric(self) -> Float[np.ndarray, "3 3"]:
         """The matrix M such that the tracks of two directions n and n' are |M (n - n')| bins rms apart."""
         region, run = self.boxes.region, self.boxes.region.model.run
+        # The tracks differ by f0 t_coh v · (n - n') bins, so MᵀM is the covariance over time of f0 t_coh v.
         variances, axes = np.linalg.eigh(np.cov(SampleEpochs.nominal(run, TIMES).velocity))
         return (axes * np.sqrt(np.maximum(variances, 0))).T * region.band[1] * run.t_coh
 
     def patch_samples(self, patch: Integer[np.ndarray, " patch"], side: int) -> Templates:
         """Return `side`² sky positions that fill each patch evenly. The arrays are [patch, position]."""
+        # For each of the two sky axes, `within` has the positions as fractions of a patch, and `corner` has the
+        # patches' places in the grid of boxes.
         within = (np.indices((side, side)).reshape(2, 1, -1) + 0.5) / side
         region, shape = self.boxes.region, self.boxes.shape
         corner = np.divmod(patch, shape[1])
@@ -95,14 +105,19 @@ class Lattice:
 
     def sky_counts(self, patch: Integer[np.ndarray, " patch"]) -> Integer[np.ndarray, " patch"]:
         """Return how many sky positions each patch needs, from its length in steps along its two principal axes."""
-        x = np.einsum("ij,jps->pis", self.metric, direction(self.patch_samples(patch, 4)))
+        # Distances between the `x` are in bins rms. The array is [patch, component, sample].
+        x = np.einsum("ij,jps->pis", self.metric, direction(self.patch_samples(patch, side=4)))
         x -= x.mean(axis=2, keepdims=True)
+        # Dividing by 15, not 16, makes the variance of 4 × 4 samples that of the whole patch. The smallest eigenvalue
+        # is dropped, since a patch is a surface. A side of length L has the variance L² / 12.
         variances = np.linalg.eigvalsh(np.einsum("pis,pjs->pij", x, x) / 15)[:, 1:]
         extents = np.sqrt(12 * np.maximum(variances, 0))
+        # The area in square steps is rounded up from a fraction of 0.3.
         return np.ceil(np.maximum(1, extents / self.step).prod(axis=1) - 0.3).astype(np.int64)
 
     @cached_property
     def all_sky_counts(self) -> Integer[np.ndarray, " patch"]:
+        """The number of sky positions that each patch of the band needs."""
         return self.sky_counts(np.arange(self.patches))
 
     def sky_points(self, patch: int) -> Templates:
@@ -111,23 +126,27 @@ class Lattice:
         Each is first put as far as possible from those before it. Lloyd's algorithm (k-means) then evens them out.
         """
         count = int(self.sky_counts(np.array([patch]))[0])
-        samples = take(self.patch_samples(np.array([patch]), max(15, 4 * math.isqrt(count) + 3)), 0)
+        # The positions are picked from a much finer grid of samples. Its side is odd, so that one is at the middle.
+        samples = take(self.patch_samples(np.array([patch]), side=max(15, 4 * math.isqrt(count) + 3)), 0)
         x = np.einsum("ij,js->si", self.metric, direction(samples))
         if count == 1:
             return take(samples, [len(x) // 2])
 
         def squares(centres: np.ndarray) -> np.ndarray:
+            """Return the square distances in bins², as [sample, centre]."""
             return ((x[:, None] - centres) ** 2).sum(axis=2)
 
+        # `gap` is each sample's square distance to the nearest centre so far, and at first to the middle of the patch.
         centres, gap = np.empty((count, 3)), squares(x.mean(axis=0))[:, 0]
         for k in range(count):
             centres[k] = x[gap.argmax()]
             gap = np.minimum(gap if k else np.inf, squares(centres[k])[:, 0])
-        for _ in range(12):
+        for _ in range(12):  # Each centre moves to the mean of the samples that are nearest to it.
             nearest = squares(centres).argmin(axis=1)
             sums = np.stack([np.bincount(nearest, column, count) for column in x.T], axis=1)
             members = np.bincount(nearest, minlength=count)[:, None]
             centres = np.where(members > 0, sums / np.maximum(members, 1), centres)
+        # Each centre becomes its nearest sample. The rounding keeps the last digits from deciding a tie.
         return take(samples, np.unique(squares(centres).round(9).argmin(axis=0)))
 
     @cached_property
@@ -147,6 +166,7 @@ class Lattice:
         region = self.boxes.region
         doppler = SampleEpochs.nominal(region.model.run, TIMES).velocity * region.band[1] * region.model.run.t_coh
         terms = np.array([*doppler, *self.spin_terms.values()])
+        # A track changes by A x, where A has the terms as columns. With A = QR, |A x| is |R x|, and R is small.
         return np.linalg.qr((terms - terms.mean(axis=1, keepdims=True)).T).R / math.sqrt(TIMES - 1)
 
     @cached_property
@@ -155,12 +175,14 @@ class Lattice:
         region, axes = self.boxes.region, []
         for name, term in self.spin_terms.items():
             low, high = region.axes[region.names.index(name)].bounds
+            # Across the range, a track moves by (high - low) × term.std() bins rms, once f0 has made up for the mean.
             count = max(1, round((high - low) * term.std() / self.step + 0.2))
-            axes.append(_grid_values(low, high, count, 0.5, np.arange(count)))
+            axes.append(_grid_values(low, high, count, dither=0.5, index=np.arange(count)))
         return {name: x.ravel() for name, x in zip(self.spin_terms, np.meshgrid(*axes), strict=True)}
 
     @property
     def n_spins(self) -> int:
+        """The number of points at each sky position: the size of `spins`, or 1 without a spin-down."""
         return max(map(len, self.spins.values()), default=1)
 
     def points(self, patch: int) -> Templates:
@@ -181,6 +203,7 @@ class Lattice:
 
     def first_boxes(self, patch: np.ndarray | int, subband: int, asini: Floats, omega: Floats) -> np.ndarray:
         """Return the number of the first box that each plane covers. It covers `per_subband` consecutive boxes."""
+        # A box's number is built up axis by axis, from the sky on. The axes between omega and f0 are never cut.
         boxes, box = self.boxes, patch
         for axis, values in ((ASINI, asini), (OMEGA, omega)):
             parts, u = boxes.shape[axis], boxes.region.fraction(axis, values)
@@ -199,15 +222,15 @@ class Lattice:
 
         Every point and every row has dithers of its own, so that no signal falls into a gap of all of them.
         """
-        address = (self.boxes.settings.seed, band_key(self.boxes.region.band), patch[:, None], subband, point[:, None])
-        fields = self._row_fields(subband, uniform(*address))
-        dither = uniform(*address, np.arange(fields[0].shape[1]), np.arange(3)[:, None, None])
-        return PeriodRows(*fields, *dither)
+        address = (*self.boxes.address, patch[:, None], subband, point[:, None])
+        rows = self._rows(subband, amplitude_dither=uniform(*address))
+        omega, phase, frequency = uniform(*address, np.arange(rows.planes.shape[1]), np.arange(3)[:, None, None])
+        return rows._replace(omega_dither=omega, phase_offset=phase, frequency_offset=frequency)
 
     def rows_per_point(self, subband: int) -> tuple[int, int]:
         """Return the number of period rows of one point, and the number of its templates at one frequency."""
-        _, _, _, counts, n_phases, _ = self._row_fields(subband, 0.5)
-        return len(counts), int((counts * n_phases).sum())
+        rows = self._rows(subband, amplitude_dither=0.5)
+        return len(rows.planes), int((rows.planes * rows.n_phases).sum())
 
     @cached_property
     def extremes(self) -> PeriodRows:
@@ -215,40 +238,41 @@ class Lattice:
 
         Their amplitudes have the dithers 0, 1/2 and 1.
         """
-        fields = self._row_fields(self.boxes.subbands - 1, np.linspace(0, 1, 3)[:, None])
-        return PeriodRows(*fields, *np.zeros((3, *fields[0].shape)))
+        return self._rows(self.boxes.subbands - 1, amplitude_dither=np.linspace(0, 1, 3)[:, None])
 
     @cached_property
     def phase_counts(self) -> tuple[int, ...]:
         """Every number of orbital phases that a period row of this grid may have."""
-        ends = [self._row_fields(subband, np.array([[0.0], [1.0]]))[4] for subband in range(self.boxes.subbands)]
+        # The dithers 0 and 1 give the smallest and the largest amplitudes, and so the fewest and the most phases.
+        ends = [self._rows(subband, np.array([[0.0], [1.0]])).n_phases for subband in range(self.boxes.subbands)]
         return tuple(int(n) for n in _PHASES if min(map(np.min, ends)) <= n <= max(map(np.max, ends)))
 
-    def _row_fields(self, subband: int, dither: Floats | float) -> tuple[Any, ...]:
-        """Return the fields of PeriodRows from `amplitude` to `orbit`, for this `dither` of the amplitudes."""
+    def _rows(self, subband: int, amplitude_dither: Floats | float) -> PeriodRows:
+        """Return a point's period rows for each `amplitude_dither`. The dithers of omega, phase and f0 are 0."""
         region, scale = self.boxes.region, self.bins_per_velocity(subband)
-        (a_low, a_high), (o_low, o_high) = (region.axes[k].bounds for k in (ASINI, OMEGA))
-        least, most = scale * a_low * o_low, scale * a_high * o_high
+        (asini_low, asini_high), (omega_low, omega_high) = (region.axes[k].bounds for k in (ASINI, OMEGA))
+        least, most = scale * asini_low * omega_low, scale * asini_high * omega_high  # amplitudes, in bins
         spacing = math.sqrt(2) * self.step  # a sinusoid's rms is its amplitude over √2
         count = max(1, round((most - least) / spacing + 0.2))
-        index, orbit = np.arange(count), {}
+        index, orbit = np.arange(count), {}  # `index` says which amplitude each row has
         if "ecc" in region.names:
+            # Each amplitude is repeated for every pair of ecc and argp that it needs. Larger amplitudes need more.
             bounds = region.axes[region.names.index("ecc")].bounds
-            shapes = [
-                _eccentricity_rings(*bounds, x / spacing) for x in _grid_values(least, most, count, 0.5, index).tolist()
-            ]
+            undithered = _grid_values(least, most, count, dither=0.5, index=index).tolist()
+            shapes = [_eccentricity_rings(*bounds, amplitude / spacing) for amplitude in undithered]
             index = np.repeat(index, [each.shape[1] for each in shapes])
             orbit = dict(zip(("ecc", "argp"), np.concatenate(shapes, axis=1), strict=True))
-        amplitudes, half = _grid_values(least, most, count, dither, index), (most - least) / count / 2
+        amplitudes, half = _grid_values(least, most, count, amplitude_dither, index), (most - least) / count / 2
         # A row holds the periods at which its amplitude is the nearest one for some asini in the region's range.
-        tiny = 1e-30
-        lows = np.clip((amplitudes - half) / (scale * a_high + tiny), o_low, o_high)
-        highs = np.clip((amplitudes + half + tiny) / (scale * a_low + tiny), o_low, o_high)
+        tiny = 1e-30  # guards against an asini of zero
+        lows = np.clip((amplitudes - half) / (scale * asini_high + tiny), omega_low, omega_high)
+        highs = np.clip((amplitudes + half + tiny) / (scale * asini_low + tiny), omega_low, omega_high)
         # A change δΩ moves a track of amplitude A by A δΩ T / √24 bins rms, over data of duration T.
         lengths = (highs - lows) * amplitudes * region.model.run.duration / math.sqrt(24)
         counts = np.maximum(1, np.rint(lengths / self.step + 0.2)).astype(np.int64)
         orbit = {name: np.broadcast_to(x, amplitudes.shape) for name, x in orbit.items()}
-        return amplitudes, lows, highs, counts, phase_count(amplitudes, self.step), orbit
+        no_dithers = np.zeros((3, *amplitudes.shape))
+        return PeriodRows(amplitudes, lows, highs, counts, phase_count(amplitudes, self.step), orbit, *no_dithers)
 
 
 @lru_cache(maxsize=4096)
@@ -261,8 +285,9 @@ def _eccentricity_rings(low: float, high: float, per_ecc: float) -> Float[np.nda
         return np.array([[low], [0.0]])
     count = max(1, round((high - low) * per_ecc + 0.2))
     rings = []
-    for k, ecc in enumerate(_grid_values(low, high, count, 0.5, np.arange(count))):
+    for k, ecc in enumerate(_grid_values(low, high, count, dither=0.5, index=np.arange(count))):
         points = max(2, round(2 * math.pi * ecc * per_ecc + 0.2))
+        # Every other ring is turned by half a spacing, so that its orbits face the gaps of its neighbours.
         rings.append([np.full(points, ecc), 2 * math.pi * (np.arange(points) + 0.25 + k % 2 / 2) / points])
     return np.concatenate(rings, axis=1)
 

@@ -10,6 +10,8 @@ from cwtracks.arrays import Float
 from cwtracks.errors import InputError
 from cwtracks.models.base import TWO_PI, Model, Parameter, Range, Templates
 
+F0_AXIS = -1  # The frequency is the last axis of every region.
+
 
 @dataclass(frozen=True)
 class Region:
@@ -37,7 +39,10 @@ class Region:
 
     @cached_property
     def lengths(self) -> list[float]:
-        """The number of resolution steps along each axis, with the other parameters at the middle of their ranges."""
+        """The number of resolution steps along each axis, with the other parameters at the middle of their ranges.
+
+        One unit of an axis holds `axis.density` steps, times each parameter to its power in `axis.exponents`.
+        """
         middle = {axis.name: sum(axis.bounds) / 2 for axis in self.axes}
         return [
             axis.density
@@ -48,7 +53,11 @@ class Region:
 
     @cached_property
     def exponents(self) -> list[float]:
-        """The power of each parameter in the template density, Eq. (31)."""
+        """The power of each parameter in the template density, Eq. (31).
+
+        The density is the product of 1/δλ over the axes that are at least one resolution step long. Each 1/δλ goes as
+        powers of the parameters, which `Parameter.exponents` lists by name, so those powers add up.
+        """
         resolved = [axis for axis, length in zip(self.axes, self.lengths, strict=True) if length >= 1]
         exponents = [sum(axis.exponents.get(name, 0) for axis in resolved) for name in self.names]
         for axis, exponent in zip(self.axes, exponents, strict=True):
@@ -67,6 +76,7 @@ class Region:
             low, high = axis.bounds
             if length >= 1:
                 volume *= axis.density * (high - low)
+            # The density's power of this parameter contributes its mean over the range.
             if high > low:
                 volume *= float(_integral(high, exponent) - _integral(low, exponent)) / (high - low)
             else:
@@ -102,13 +112,13 @@ class Region:
 
     def population_shares(self, axis: int, parts: int) -> Float[np.ndarray, " part"]:
         """Return the fraction of sources in each of `parts` equal steps of one unit coordinate."""
-        if parts == 1:
+        if parts == 1:  # The axis may be a single value, which has no distribution to take differences of.
             return np.ones(1)
         edges = self.value(axis, np.linspace(0, 1, parts + 1))
         return np.diff(_fraction(self.axes[axis].bounds, self.axes[axis].prior_exponent, edges))
 
     def wraps(self, axis: int) -> bool:
-        """Return whether an axis is an angle that goes round the whole circle."""
+        """Return whether an axis is an angle that goes round the whole circle, to within 0.01 rad."""
         low, high = self.axes[axis].bounds
         return self.axes[axis].angle and high - low > TWO_PI - 1e-2
 

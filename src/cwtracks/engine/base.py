@@ -56,6 +56,7 @@ class Rates:
 
     @property
     def is_gpu(self) -> bool:
+        """Whether the rates are a GPU's. A CPU's `device` is the default one, or else ends in "CPU core"."""
         return not self.device.endswith(" CPU core") and self.device != Rates.device
 
     @property
@@ -97,9 +98,7 @@ class Engine(ABC):
         return self.count_sigmas is not None and self.table_spec.layout.has_count
 
     @staticmethod
-    def unsuitable_because(
-        region: Region, extent: TrackExtent, oversampling: float, table_spec: TableSpec
-    ) -> str | None:
+    def unsuitable_because(region: Region, extent: TrackExtent, oversampling: float, spec: TableSpec) -> str | None:
         """Return the reason why this engine cannot search the region, or None if it can."""
         return None
 
@@ -122,11 +121,15 @@ class Engine(ABC):
         """The number of templates in the bank, or that a local search would try if it started from all of them."""
 
     def share_reached(self, z: np.ndarray) -> np.ndarray:
-        """Return the fraction that the engine really tries, of the `trials` at which Gaussian noise has this `z`."""
+        """Return the probability that the engine finds a peak of Gaussian noise that one of its `trials` has at `z`.
+
+        It is 1 unless the engine skips trials, as a local search does. It serves to predict false alarms.
+        """
         return np.ones_like(z)
 
     @cached_property
     def coverage(self) -> Coverage:
+        """How the gap from a source to its nearest template depends on the size of a random bank in this region."""
         return Coverage.of(self.region)
 
     @property
@@ -135,7 +138,10 @@ class Engine(ABC):
         return self.trials
 
     def relative_work(self) -> Float[np.ndarray, " part"]:
-        """Return the relative cost of each part, if the boxes are cut into as many equal runs as it has values."""
+        """Return the relative costs of n equally long runs of consecutive boxes, for sharing the band among jobs.
+
+        The engine chooses n. A single value, as here, means that all boxes cost the same.
+        """
         return np.ones(1)
 
     def workspace_bytes(self) -> float:
@@ -165,6 +171,7 @@ class Engine(ABC):
         """
         model = self.region.model
         p = model.from_columns({name: rows[name].to_numpy(float) for name in model.columns})
+        # A row's index is the number of its signal. `apart` is the difference of their tracks in bins, [row, epoch].
         apart = statistic.epochs.residuals(model, p, take(signals, rows.index.to_numpy()))
         near = rows[(apart**2).mean(axis=1) < self._near_distance**2]
         return near.assign(z=near["z"] - self.rivals.rise(near["z"].to_numpy()))
@@ -189,7 +196,7 @@ class Engine(ABC):
 
     def start(self) -> Progress:
         """Return the progress of a sweep that has not begun."""
-        return Progress(0, Toplist.empty(self.region.names))
+        return Progress(position=0, toplist=Toplist.empty(self.region.names))
 
     @property
     def min_job_boxes(self) -> int:
@@ -199,14 +206,15 @@ class Engine(ABC):
     @property
     def most_boxes(self) -> int:
         """MOST_BOXES, rounded up to a multiple of `min_job_boxes`."""
-        return self.min_job_boxes * -(-MOST_BOXES // self.min_job_boxes)
+        return self.min_job_boxes * math.ceil(MOST_BOXES / self.min_job_boxes)
 
     def tiles(self, boxes: range, n_sfts: int) -> Iterator[range]:
         """Cut `boxes` into the ranges to sweep: at the end of each tile, and every `most_boxes` within a large one."""
         first, piece = boxes.start, self.most_boxes
         while first < boxes.stop:
-            within = first % self.tile_size
-            stop = min(first - within + min(self.tile_size, within - within % piece + piece), boxes.stop)
+            tile_start = first - first % self.tile_size
+            piece_start = first - (first - tile_start) % piece
+            stop = min(tile_start + self.tile_size, piece_start + piece, boxes.stop)
             yield range(first, stop)
             first = stop
 
@@ -214,6 +222,7 @@ class Engine(ABC):
         """Sweep and rescore these `boxes` without checkpoints, and return a row for each."""
         tables = []
         for tile in self.tiles(boxes, len(statistic.rows.time)):
+            # The deque runs the sweep to its end, and keeps only the last progress.
             _, progress = deque(self.sweep(statistic, tile, self.start()), maxlen=1).pop()
             tables.append(self.finish(statistic, tile, progress.toplist))
         return pd.concat(tables, ignore_index=True)
@@ -239,9 +248,12 @@ class Engine(ABC):
         columns = model.to_columns(toplist.p)
         # The parameters are taken back from the reported columns, so that scoring a reported row gives the same digits.
         scores = statistic.score(model.from_columns(columns), injection_index)
+        # For the paper's statistic, `veto` is the number count in σ and `rank` is z. The semicoherent statistic uses a
+        # clipped z for both, so that an artefact does not win a signal's box. The z that is reported is never clipped.
         passing = np.flatnonzero(scores.veto >= self.count_threshold(filtered))
-        scored = Toplist(index * self.boxes.count + toplist.box, scores.rank, toplist.p)
-        best = passing[scored[passing].best_index(1)]
+        # Each pair of an injection and a box is numbered as a box of its own, so that each gets a winner.
+        scored = Toplist(box=index * self.boxes.count + toplist.box, z=scores.rank, p=toplist.p)
+        best = passing[scored[passing].best_index(keep=1)]
         table = {"box": toplist.box, **columns, **scores.columns, "z": scores.z}
         return pd.DataFrame({name: value[best] for name, value in table.items()}, index[best])
 
@@ -264,4 +276,5 @@ class Engine(ABC):
 
     def table_seconds(self, n_sfts: int, rates: Rates) -> float:
         """Return the time to make the tables of all patches."""
+        # The first two axes are the sky, and `table_work` is in look-ups for each SFT.
         return math.prod(self.boxes.shape[:2]) * n_sfts * self.table_spec.table_work / rates.direct

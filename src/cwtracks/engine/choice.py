@@ -55,11 +55,7 @@ def choose_engine(
     valid = [make(key) for key, why in unsuitable.items() if not why]
     costs = {engine.name: engine.seconds(n_sfts, Rates()) for engine in valid}
     best = min(valid, key=lambda engine: costs[engine.name])
-    others = [
-        f"{key} is not valid, because {why}"
-        if why
-        else f"{key} would take {costs[key] / costs[best.name]:,.1f} times as long"
-        for key, why in unsuitable.items()
-        if key != best.name
-    ]
+    verdicts = {key: f"is not valid, because {why}" for key, why in unsuitable.items() if why}
+    verdicts |= {key: f"would take {cost / costs[best.name]:,.1f} times as long" for key, cost in costs.items()}
+    others = [f"{key} {verdicts[key]}" for key in ENGINES if key != best.name]
     return EngineChoice(best, "the cheapest: " + "; ".join(others))

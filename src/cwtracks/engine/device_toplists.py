@@ -20,15 +20,14 @@ class DeviceToplists(NamedTuple):
     """A batch of toplists, usually one for each box. A list has its loudest first, and z = -inf in empty slots."""
 
     z: Float[Array, "list slot"]
-    p: dict[
-        str, Shaped[Array, "list slot"]
-    ]  # the templates' parameters, or the numbers that identify them in a random bank
+    # The templates' parameters, or the numbers that identify them in a random bank.
+    p: dict[str, Shaped[Array, "list slot"]]
 
     @classmethod
     def of(cls, toplist: Toplist, first_box: int, lists: int, slots: int) -> "DeviceToplists":
         """Lay out a host's toplist in arrays of [`lists`, `slots`]. List 0 is that of `first_box`."""
         toplist = toplist.best(slots)
-        at = toplist.box - first_box, rank_in_box(toplist.box)
+        at = toplist.box - first_box, rank_in_box(toplist.box)  # each template's list and slot
         z, p = np.full((lists, slots), -np.inf), {name: np.zeros((lists, slots)) for name in toplist.p}
         for dense, values in zip((z, *p.values()), (toplist.z, *toplist.p.values()), strict=True):
             dense[at] = values
@@ -37,6 +36,7 @@ class DeviceToplists(NamedTuple):
 
     @classmethod
     def empty(cls, names: Sequence[str], lists: int, slots: int) -> "DeviceToplists":
+        """Return lists without templates, for use inside a kernel. The host calls `empty_toplists` instead."""
         shape = lists, slots
         return cls(jnp.full(shape, -jnp.inf, float), {name: jnp.zeros(shape, float) for name in names})
 
@@ -47,14 +47,16 @@ class DeviceToplists(NamedTuple):
 
     def order(self, keep: int) -> Integer[Array, "list kept"]:
         """Return the slots of the `keep` loudest templates of each list. Of equal z, the lower f0 comes first."""
-        slots = lax.broadcasted_iota(jnp.int32, self.z.shape, 1)
-        return lax.sort((-self.z, self.p["f0"], slots), num_keys=2)[2][:, :keep]
+        slots = lax.broadcasted_iota(jnp.int32, self.z.shape, dimension=1)  # 0, 1, 2, ... in every list
+        *_, sorted_slots = lax.sort((-self.z, self.p["f0"], slots), num_keys=2)
+        return sorted_slots[:, :keep]
 
     def at(self, slots: Integer[Array, "list kept"]) -> "DeviceToplists":
         """Return the templates in these `slots` of each list."""
         return jax.tree.map(lambda x: jnp.take_along_axis(x, slots, axis=1), self)
 
     def best(self, keep: int) -> "DeviceToplists":
+        """Return the `keep` loudest templates of each list, the loudest first."""
         return self.at(self.order(keep))
 
     def joined(self, other: "DeviceToplists") -> "DeviceToplists":
@@ -67,19 +69,21 @@ class DeviceToplists(NamedTuple):
         The lists keep their length, so the quietest templates drop out. The parameters named in `ties` order equal z.
         """
         lists, slots = self.z.shape
-        own = lax.broadcasted_iota(jnp.int32, self.z.shape, 0), self.z, self.p
+        # Old and new templates are pooled as (list, z, p), and sorted together by list and then loudest first. A new
+        # one with z = -inf is given to a list beyond the last, and so drops out.
+        old = lax.broadcasted_iota(jnp.int32, self.z.shape, dimension=0), self.z, self.p
         new = jnp.where(z > -jnp.inf, which, lists).astype(jnp.int32), z.astype(float), p
-        which, z, p = jax.tree.map(lambda *x: jnp.concatenate([each.ravel() for each in x]), own, new)
+        which, z, p = jax.tree.map(lambda *x: jnp.concatenate([each.ravel() for each in x]), old, new)
         keys = which, -z, *(p[name] for name in ties)
-        ordered, *_, index = lax.sort((*keys, jnp.arange(len(z), dtype=jnp.int32)), num_keys=len(keys))
+        sorted_lists, *_, index = lax.sort((*keys, jnp.arange(len(z), dtype=jnp.int32)), num_keys=len(keys))
         # A list's old slots were all sorted too, empty or not, so its first `slots` entries cannot run into the next.
-        starts = jnp.searchsorted(ordered, jnp.arange(lists, dtype=jnp.int32))
+        starts = jnp.searchsorted(sorted_lists, jnp.arange(lists, dtype=jnp.int32))
         index = index[starts[:, None] + jnp.arange(slots, dtype=starts.dtype)[None]]
         return DeviceToplists(z[index], {name: x[index] for name, x in p.items()})
 
     def entries(self, names: Sequence[str]) -> Toplist:
         """Copy the filled slots to the host. The result's `box` holds the index of each template's list."""
-        z, p = download(self, lambda lists: (lists.z > -np.inf).mean())
+        z, p = download(self, used=lambda lists: (lists.z > -np.inf).mean())
         filled = z > -np.inf
         return Toplist(np.nonzero(filled)[0], z[filled], {name: p[name][filled] for name in names})
 

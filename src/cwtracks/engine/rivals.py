@@ -30,11 +30,13 @@ class Rivals:
         region, axes = boxes.region, np.arange(len(boxes.shape))
         epochs, shares = SampleEpochs.nominal(region.model.run, TIMES), []
         sources = region.population(uniform(STREAM, np.arange(SOURCES)[:, None], axes))
+        # Around each random source, the rivals are drawn in its box or in the whole region. Near ones get the share 0.
         for k, corner in enumerate(boxes.index(boxes.containing(sources))):
             draws = uniform(STREAM, k, np.arange(TEMPLATES)[:, None], axes)
             others = region.from_unit((corner + draws) / boxes.shape if own_box else draws)
             apart = epochs.residuals(region.model, others, take(sources, [k]))
             shares.append((np.sinc(apart) ** 2).mean(axis=1) * ((apart**2).mean(axis=1) > near_bins**2))
+        # The formula of `rise` is tabulated in z and averaged over the sources. `gains` is [z, source, template].
         self._z = np.linspace(0, LOUDEST, 25)
         gains = np.exp(TAIL_SLOPE * np.multiply.outer(self._z, np.array(shares, float)))
         self._rise = np.log(gains.mean(axis=2)).mean(axis=1) / TAIL_SLOPE

@@ -24,6 +24,7 @@ from cwtracks.statistic.table import COUNT, POWER, Table
 
 CELL = 8  # A cell is this many consecutive slots of a list, which are looked up as one vector.
 USUAL_CELLS = 128  # cells in one step of the loop, if the memory allows
+# This makes `lax.gather` read a run of consecutive values from each starting index.
 _LANES = lax.GatherDimensionNumbers(offset_dims=(1,), collapsed_slice_dims=(), start_index_map=(0,))
 
 PerList = Integer[Array, " list"]
@@ -37,6 +38,7 @@ def slide(table: Table, p: Templates, width: int = 1) -> Float[np.ndarray, "temp
 
 @Kernel
 def _slide(table: Table, p: Templates, *, width: int) -> jax.Array:
+    """The kernel of `slide`, which sums in view 0."""
     return sum_tracks(table, jnp.int32(0), Tracks.of(table.model, p, table.first_bin, jnp.float32), width, POWER)
 
 
@@ -49,13 +51,13 @@ def sum_tracks(
     """
 
     def add_block(total: jax.Array, row: jax.Array) -> jax.Array:
-        passed = table.place(table.track_points(tracks, sliced(table.motion, row, ROW_BLOCK)))
-        values = lax.dynamic_slice(
-            table.values, (jnp.int32(kind), row, 0 * row), (1, ROW_BLOCK, table.values.shape[2])
-        )[0]
-        passed, rows = lax.optimization_barrier((passed, _block_of(table.weights, view, row)[:, None] * values))
+        """Add the ROW_BLOCK rows from `row` on. Each row is weighted once, and then read by all tracks."""
+        columns = table.place(table.track_points(tracks, sliced(table.motion, row, ROW_BLOCK)))  # [row, track]
+        corner = jnp.int32(kind), row, 0 * row  # All indices must have the same type.
+        values = lax.dynamic_slice(table.values, corner, (1, ROW_BLOCK, table.values.shape[2]))[0]
+        columns, rows = lax.optimization_barrier((columns, _block_of(table.weights, view, row)[:, None] * values))
         for i in range(ROW_BLOCK):
-            total += lax.gather(rows[i], passed[i][:, None], _LANES, (width,), mode="promise_in_bounds")
+            total += lax.gather(rows[i], columns[i][:, None], _LANES, (width,), mode="promise_in_bounds")
         return total
 
     total = _over_blocks(table, add_block, (len(tracks.origin), width))
@@ -70,16 +72,18 @@ def sum_lists(table: Table, view: PerList, p: dict[str, PerSlot], used: PerList,
     """
     (lists, slots), n_rows = p["f0"].shape, table.values.shape[1]
     filled = jnp.arange(slots)[None] < used[:, None]
-    wanted = filled[:, ::CELL].ravel()
+    wanted = filled[:, ::CELL].ravel()  # A cell holds templates if its first slot does.
     order = jnp.argsort(~wanted, stable=True)
     in_cells = {name: x.reshape(-1, CELL)[order] for name, x in p.items()}
     tracks = Tracks.of(table.model, in_cells, table.first_bin, jnp.float32)
+    # A step takes USUAL_CELLS, or a sixteenth of all cells if that is more. It never takes over a quarter of them, so
+    # that the loop can stop short of the empty ones.
     most = min(max(USUAL_CELLS, len(order) / 16), len(order) / 4)
     step = step_size(4 * ROW_BLOCK * CELL * stripes_at_once(n_rows), most)
-    cells = tracks, view[order // (slots // CELL)]
+    cells = tracks, view[order // (slots // CELL)]  # Each cell takes the view of its list.
     z = in_steps(lambda part: _cells(table, part[0], part[1], kind), cells, wanted.sum(), step, work=CELL)
-    note_work(used.sum() - CELL * wanted.sum(), 0)
-    z = z[jnp.cumsum(wanted) - 1].reshape(lists, slots)
+    note_work(useful=used.sum() - CELL * wanted.sum(), done=0)  # The empty slots of a wanted cell are padding too.
+    z = z[jnp.cumsum(wanted) - 1].reshape(lists, slots)  # The cells go back to their places.
     return jnp.where(filled, z * table.count_scale[view][:, None] if kind == COUNT else z, -jnp.inf).astype(float)
 
 
@@ -90,11 +94,15 @@ def _cells(table: Table, tracks: Tracks, view: Integer[Array, " cell"], kind: in
     """
     (_, n_rows, n_columns), injection_index = table.values.shape, table.injection_index[view]
     strips = table.injection_strips
-    blocks, tracks = jax.vmap(_block_of, (None, 0, None), 1), fusion_barrier(jax.tree.map(jnp.transpose, tracks))
+    # The cells become the last axis, so the arrays of a block are [row, track, cell], or [row, cell] from `blocks`.
+    blocks = jax.vmap(_block_of, in_axes=(None, 0, None), out_axes=1)
+    tracks = fusion_barrier(jax.tree.map(jnp.transpose, tracks))
 
     def add_block(total: jax.Array, row: jax.Array) -> jax.Array:
         point = table.track_points(tracks, sliced(table.motion, row, ROW_BLOCK))
+        # `first` is the column at which the strip of each cell's injection starts in each row.
         first = fusion_barrier(blocks(strips.first, injection_index, row))[:, None] if strips else None
+        # `place` becomes an index into the flattened values, whose axes are [sheet, row, column].
         sheet = table.values_index(kind, injection_index[None, None])
         rows = sheet * n_rows + row + jnp.arange(ROW_BLOCK, dtype=jnp.int32)[:, None, None]
         place = table.place(point, injection_index[None, None], first) + n_columns * rows
@@ -107,18 +115,22 @@ def _cells(table: Table, tracks: Tracks, view: Integer[Array, " cell"], kind: in
 
 
 def _block_of(values: jax.Array, which: jax.Array, row: jax.Array) -> jax.Array:
-    """Return the BLOCK entries of `values[which]` that start at `row`."""
+    """Return the ROW_BLOCK entries of `values[which]` that start at `row`."""
     return lax.dynamic_slice(values, (which, row), (1, ROW_BLOCK))[0]
 
 
 def _over_blocks(table: Table, add_block: Callable[..., jax.Array], shape: tuple[int, ...]) -> jax.Array:
-    """Return the sum over all rows of a table, where `add_block(total, row)` adds the BLOCK rows from `row` on."""
+    """Return the sum over all rows of a table, where `add_block(total, row)` adds ROW_BLOCK rows from `row` on.
+
+    The rows are summed in *stripes* of consecutive blocks, so that a GPU can work on many stripes at once.
+    """
     _, n_rows, n_columns = table.values.shape
-    length = stripes_of(n_rows)[1]
+    _, length = stripes_of(n_rows)
 
     def stripe(start: jax.Array) -> jax.Array:
         rows = start + jnp.arange(0, length, ROW_BLOCK, dtype=jnp.int32)
         return lax.scan(lambda total, row: (add_block(total, row), None), jnp.zeros(shape, jnp.float32), rows)[0]
 
+    # A stripe needs memory for its rows, and for its running sums or for a block of their columns, whichever is larger.
     sums = max(math.prod(shape), ROW_BLOCK * shape[0])
-    return over_stripes(stripe, n_rows, 4 * (sums + length * n_columns), length // ROW_BLOCK)
+    return over_stripes(stripe, n_rows, bytes_each=4 * (sums + length * n_columns), inner_steps=length // ROW_BLOCK)

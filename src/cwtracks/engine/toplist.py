@@ -38,9 +38,11 @@ class Toplist:
         return Toplist(np.concatenate([self.box, other.box]), np.concatenate([self.z, other.z]), p)
 
     def to_host(self) -> "Toplist":
+        """Return this toplist, which is on the host already. It can thus serve as a LazyToplist."""
         return self
 
     def within(self, boxes: range) -> "Toplist":
+        """Return the templates that belong to these `boxes`."""
         return self[(self.box >= boxes.start) & (self.box < boxes.stop)]
 
     def best(self, keep: int) -> "Toplist":

@@ -11,7 +11,6 @@ from scipy.fft import next_fast_len
 from scipy.special import ndtr, ndtri
 
 from cwtracks.arrays import Float
-from cwtracks.bank.draws import band_key
 from cwtracks.bank.extent import MAX_SPEED, TrackExtent
 from cwtracks.bank.hyperboxes import PAPER_OVERSAMPLING, SUBBAND_BINS, lay_out
 from cwtracks.bank.lattice import OMEGA, Lattice, grid_step
@@ -102,6 +101,7 @@ FRACTIONS_OF_BINS = Tuning(
 
 
 def _tuning_for(layout: TableLayout) -> Tuning:
+    """Return the tuning that suits a table with one value in each frequency bin, or with several."""
     return FRACTIONS_OF_BINS if layout.points_per_bin > 1 else WHOLE_BINS
 
 
@@ -114,38 +114,41 @@ class Folded(Engine):
     name = "folded"
 
     def __post_init__(self) -> None:
+        """Lay out the boxes and the grid, and size the transforms and the local search."""
         region, settings, spec, shear = self.region, self.settings, self.table_spec, self.extent.shear
         self._tuning = tuning = _tuning_for(spec.layout)
-        # The thresholds that the local search returns are stored under these names.
+        # The thresholds that the local search returns are stored under these names. `floor` is the z that a grid
+        # template needed to enter its box's toplist, and the others are the z needed to go on from each round.
         self.state_columns = ("floor", *(f"floor_{k}" for k in range(len(tuning.rounds) + 1)))
         # An axis of length 0 is not cut. So a box holds every orbital phase, since a plane gives them all at once, and
-        # every eccentricity and spin-down too.
-        lengths = list(region.lengths)
-        lengths[OMEGA:-1] = lengths[OMEGA] / PERIOD_STRETCH, *[0] * (len(lengths) - OMEGA - 2)
+        # every eccentricity and spin-down too. Those axes follow omega, as does f0, which `lay_out` cuts by its bins.
+        lengths = [0.0 if axis > OMEGA else length for axis, length in enumerate(region.lengths)]
+        lengths[OMEGA] /= PERIOD_STRETCH
         self.boxes = lay_out(region, settings, shear, FEWEST_TEMPLATES, lengths, spec.patch_side, tuning.subband_bins)
         self.tile_size = self.boxes.per_patch
         self.lattice = Lattice(self.boxes)
-        subband_bins = np.diff(self.boxes.frequency_edges(0)[[0, -1]])[0] * region.model.run.t_coh
+        edges = self.boxes.frequency_edges(subband=0)  # The lowest subband is the widest.
+        subband_bins = (edges[-1] - edges[0]) * region.model.run.t_coh
         self.sizes = FoldSizes.of(region, subband_bins, self.lattice.step, spec.layout.barycentric)
         self._rounds = Rounds.of(tuning.rounds, RESCORED)
+        # The caches belong to this engine, so that they are freed with it.
         self._sky_points = lru_cache(maxsize=4096)(self.lattice.points)
         self._segments_of = lru_cache(maxsize=1)(self._segments)
         self._sweeper_for = lru_cache(maxsize=1)(self._sweeper)
 
     @staticmethod
-    def unsuitable_because(
-        region: Region, extent: TrackExtent, oversampling: float, table_spec: TableSpec
-    ) -> str | None:
+    def unsuitable_because(region: Region, extent: TrackExtent, oversampling: float, spec: TableSpec) -> str | None:
+        """Return why the model cannot be folded or the transforms would be too large, or None if all is well."""
         model = region.model
         if not model.can_be_folded:
             return "it serves only the model `binary`, and subclasses that keep its track"
-        if region.names != CIRCULAR_AXES and not table_spec.layout.barycentric:
+        if region.names != CIRCULAR_AXES and not spec.layout.barycentric:
             return "it needs search.coherence for a spin-down or an eccentricity"
-        if model.roemer_delay and not table_spec.layout.barycentric:
+        if model.roemer_delay and not spec.layout.barycentric:
             return "it needs search.coherence to follow model.roemer_delay"
         if region.bins < 2:
             return "the band is under two bins wide"
-        subband_bins = min(region.bins, _tuning_for(table_spec.layout).subband_bins)
+        subband_bins = min(region.bins, _tuning_for(spec.layout).subband_bins)
         usual, asked = (FoldSizes.of(region, subband_bins, grid_step(o)) for o in (PAPER_OVERSAMPLING, oversampling))
         if usual.wing > MAX_AMPLITUDE or usual.table_bytes > MAX_TABLE_BYTES:
             return (
@@ -163,6 +166,7 @@ class Folded(Engine):
     @cached_property
     def _sky_count(self) -> float:
         """The mean number of points in a patch, from a sample of patches that the golden ratio spreads out."""
+        # The first 48 multiples of the golden ratio, modulo 1, fall evenly between 0 and 1.
         sample = np.unique(np.arange(48) * 0.6180339887 % 1 * self.lattice.patches // 1).astype(np.int64)
         return float(self.lattice.sky_counts(sample).mean()) * self.lattice.n_spins
 
@@ -174,69 +178,84 @@ class Folded(Engine):
     @property
     def grid_points(self) -> float:
         """The approximate number of templates in the whole grid."""
-        return self.lattice.patches * self.boxes.subbands * self._sky_count * self._point_size[1] * self.sizes.width
+        _, per_frequency = self._point_size
+        return self.lattice.patches * self.boxes.subbands * self._sky_count * per_frequency * self.sizes.width
 
     def sweep_work(self, n_sfts: int, patch: int | None = None) -> float:
         """Return the cost of sweeping a `patch`, or an average patch, in the unit of `Rates.folded`."""
         points = self._sky_count if patch is None else len(self._sky_points(patch)["alpha"])
         (period_rows, per_frequency), sizes, kinds = self._point_size, self.sizes, 1 + self.uses_count
+        # Each point pays for its planes, its transform in time and its period rows. Adding the SFTs into segments and
+        # transforming them along the frequency is paid once for all points of a subband.
         per_kind = POINT_WORK * per_frequency * sizes.n_out + HARMONIC_WORK * sizes.length * sizes.n_bins
         per_bin = SFT_WORK * n_sfts + SEGMENT_WORK * sizes.n_segments
         segments = kinds * sizes.n_bins * per_bin * self.table_spec.layout.points_per_bin
         return self.boxes.subbands * (points * (kinds * per_kind + period_rows * PERIOD_ROW_WORK) + segments)
 
     def seconds(self, n_sfts: int, rates: Rates) -> float:
-        trials = [self._tuning.keep, *(step.seeds * step.trials for step in self._tuning.rounds)]
+        """Return the time for the band: each patch's sweep, local search and rescoring, and the tables."""
+        # These are the templates of one box in each pass over the table: the starting ones and each round's trials for
+        # the power, and then those that get a number count.
+        trials = [self._tuning.keep, *(each.seeds * each.trials for each in self._tuning.rounds)]
         if self.uses_count:
             trials += [self._tuning.keep, *[COUNTED] * len(self._tuning.rounds)]
         batches = (math.ceil(n * self.tile_size / LOCAL_BATCH) for n in trials)
-        looked_up = sum(LOCAL_BATCH * n * LOCAL_PADDING + CALL_LOOK_UPS for n in batches)
-        looked_up *= self._tuning.look_up_work
-        per_sft = looked_up / rates.direct + self.exact_seconds(self.exact_per_tile, 1, rates)
+        looked_up = sum(LOCAL_BATCH * n * LOCAL_PADDING + CALL_LOOK_UPS for n in batches) * self._tuning.look_up_work
+        per_sft = looked_up / rates.direct + self.exact_seconds(self.exact_per_tile, n_sfts=1, rates=rates)
         refining = (TILE_SECONDS + BOX_SECONDS * self.tile_size) / rates.speed_up + n_sfts * per_sft
         per_patch = self.sweep_work(n_sfts) / rates.folded + refining
         return self.lattice.patches * per_patch + self.table_seconds(n_sfts, rates)
 
     def relative_work(self) -> Float[np.ndarray, " patch"]:
         """Return the cost of each patch. This must never change, or a band that has begun would get other jobs."""
-        point = self.boxes.subbands * self._point_size[1] * self.sizes.n_out * self.lattice.n_spins
-        return point * self.lattice.all_sky_counts + BOX_WORK * self.tile_size
+        _, per_frequency = self._point_size
+        per_sky_position = self.boxes.subbands * per_frequency * self.sizes.n_out * self.lattice.n_spins
+        return per_sky_position * self.lattice.all_sky_counts + BOX_WORK * self.tile_size
 
     def near_seconds(self, n_sfts: int, rates: Rates) -> float:
+        """Return the time for one signal: the planes of its nearest points, and its injection and local search."""
         planes = NEAR_SKY_POINTS * self._near_bins * (NEAR_HARMONIC_WORK * self.sizes.length + NEAR_SFT_WORK * n_sfts)
-        rescoring = self.exact_seconds(near.NEAR_BOXES * RESCORED, 1, rates)
-        look_ups = (self.table_spec.signal_work + self._tuning.near_look_ups) / rates.direct + rescoring
-        return NEAR_SECONDS / rates.speed_up + planes / rates.folded + n_sfts * look_ups
+        rescoring = self.exact_seconds(near.NEAR_BOXES * RESCORED, n_sfts=1, rates=rates)
+        per_sft = (self.table_spec.signal_work + self._tuning.near_look_ups) / rates.direct + rescoring
+        return NEAR_SECONDS / rates.speed_up + planes / rates.folded + n_sfts * per_sft
 
     @property
     def min_job_boxes(self) -> int:
+        """The number of boxes along the frequency axis, which is the fewest that are worth a job."""
         # Boxes along the frequency share their planes. Those at other periods or amplitudes have planes of their own,
         # so putting them in another job repeats only the transforms of each point.
         return self.boxes.shape[-1]
 
     @property
     def trials(self) -> float:
+        """The number of templates that the local search would amount to, if it started from the whole grid."""
         return self._tuning.trials_per_point * self.grid_points
 
     def share_reached(self, z: np.ndarray) -> np.ndarray:
         """Return the probability that the grid template nearest to a noise peak is among its box's few loudest."""
+        # Given the peak's z, the grid template's is Gaussian, with the mean ρ z and the variance 1 - ρ².
         needed = self._z_of_rank(LEADING_POINTS)
         return np.asarray(ndtr((GRID_CORRELATION * z - needed) / math.sqrt(1 - GRID_CORRELATION**2)))
 
     def _z_of_rank(self, rank: int) -> float:
         """Return the z that `rank` of a box's grid templates are expected to exceed in Gaussian noise."""
+        # -ndtri(q) is the z that the fraction q exceeds. The cap keeps it from going below 0 in a very small box.
         return float(-ndtri(min(0.5, rank * self.boxes.count / self.grid_points)))
 
     @property
     def equivalent_templates(self) -> float:
+        """The size of the random bank that comes as close to a signal as the local search does."""
         return self.coverage.templates_for(self._tuning.gap_per_step * self.lattice.step)
 
     def workspace_bytes(self) -> float:
+        """Return the memory for the transforms, and for the local search of the boxes that are searched at once."""
         return self.sizes.workspace_bytes + LOCAL_BYTES * min(self.tile_size, MOST_BOXES)
 
     def sweep(self, statistic: Statistic, boxes: range, progress: Progress) -> Iterator[tuple[float, Progress]]:
+        """Sweep the grid in `boxes` of one patch, as `Engine.sweep` says. Progress is counted in period rows."""
         sky, segments = self._sky_points(boxes.start // self.tile_size), self._segments_of(statistic.rows)
-        total = len(sky["alpha"]) * sum(self.lattice.rows_per_point(k)[0] for k in range(self.boxes.subbands))
+        point_sizes = map(self.lattice.rows_per_point, range(self.boxes.subbands))
+        total = len(sky["alpha"]) * sum(period_rows for period_rows, _ in point_sizes)
         table, lists = self._table(statistic, boxes), self._lists(progress.toplist, boxes)
         for position, kept in self._sweeper_for(gpu_bytes())(table, segments, sky, boxes, progress.position, lists):
             yield position / total, Progress(position, BoxToplists(kept, boxes.start, self.region.names))
@@ -244,29 +263,34 @@ class Folded(Engine):
     def finish(self, statistic: Statistic, boxes: range, toplist: LazyToplist) -> pd.DataFrame:
         """Run the local search and rescore its results. The rows also get the thresholds that each box has set."""
         lists = self._lists(toplist, boxes)
+        # Each list needs the number of its box, and its view. The table of one patch has only view 0.
         box, view = padded((np.array(boxes), np.zeros(len(boxes), np.int32)), len(lists.z))
         table, domain, sigmas = self._table(statistic, boxes), self._domain(statistic), self.table_count_threshold()
         unlimited = self._rounds.no_thresholds(len(box))
         found, thresholds = local_search(table, domain, box, view, lists, sigmas, self._rounds, unlimited)
         rows = super().finish(statistic, boxes, BoxToplists(found, boxes.start, self.region.names))
-        thresholds = download(thresholds, len(boxes) / len(box))[:, : len(boxes)]
+        thresholds = download(thresholds, used=len(boxes) / len(box))[:, : len(boxes)]
         return rows.assign(**dict(zip(self.state_columns, thresholds, strict=True)))
 
     def usual_state(self, statistic: Statistic) -> State:
         """Return the median thresholds of a few boxes, which are searched in a patch of typical size."""
         counts = self.lattice.all_sky_counts
+        # The typical size is a mean in which each patch has the weight of its sky positions.
         first = self.tile_size * int(np.abs(counts - counts @ counts / counts.sum()).argmin())
+        # The sample is the run of `min_job_boxes` in the middle of that patch.
         first += self.min_job_boxes * (self.tile_size // self.min_job_boxes // 2)
         sample = self.search(statistic, range(first, first + self.min_job_boxes))
         return {name: np.full(self.boxes.count, np.median(sample[name])) for name in self.state_columns}
 
     def usual_state_seconds(self, n_sfts: int, rates: Rates) -> float:
+        """Return the time that `usual_state` takes, which searches `min_job_boxes` of the band's boxes."""
         return self.seconds(n_sfts, rates) * self.min_job_boxes / self.boxes.count
 
     def around(self, signals: Templates, statistic: Statistic, state: State = NO_STATE) -> NearSearch:
+        """Find the planes near each signal, and return a search that sweeps them, refines and rescores the best."""
         # Without a full search, a box's toplist is taken to have the threshold that Gaussian noise would give it.
-        entry = state["floor"] if state else np.broadcast_to(self._z_of_rank(self._tuning.keep), self.boxes.count)
-        neighbours, views = self._neighbours(signals, statistic.epochs, entry.__getitem__)
+        floors = state["floor"] if state else np.broadcast_to(self._z_of_rank(self._tuning.keep), self.boxes.count)
+        neighbours, views = self._neighbours(signals, statistic.epochs, floors)
         count, room = len(signals["f0"]), signals_at_once(len(statistic.rows.time))
         neighbours, centres = upload(padded(neighbours, room)), self.lattice.centres(views.patch)
         segments, domain = self._segments_of(statistic.rows), self._domain(statistic)
@@ -275,28 +299,32 @@ class Folded(Engine):
             table = data.table(centres, room * self._neighbours.most_views, views.signal)
             sigmas = self.table_count_threshold(filtered)
             n_bins = min(self._near_bins, int(table.n_columns))
+            # There are two kinds with the number count, and the last of the `phase_counts` is the largest.
             window = near.NearSizes(1 + self.uses_count, n_bins, self.lattice.phase_counts[-1], self._tuning.keep)
             box, view, lists = near.toplists(table, segments, neighbours, count, sigmas - COUNT_SLACK, window=window)
-            number = download(box, count / room)
-            thresholds = self._rounds.no_thresholds(len(number))
+            host_box = download(box, used=count / room)
+            thresholds = self._rounds.no_thresholds(len(host_box))
             if state:
                 # The signal makes the rest of its box louder too, which raises the thresholds of the full search.
                 rise = padded(self._rivals_in_box.rise(data.score(signals, np.arange(count)).z), room)
-                stored = np.array([state[name][number] for name in self.state_columns])
+                stored = np.array([state[name][host_box] for name in self.state_columns])
                 thresholds = self._rounds.raised(stored, np.repeat(rise, near.NEAR_BOXES))
             lists, _ = local_search(table, domain, box, view, lists, sigmas, self._rounds, thresholds)
             found = lists.entries(self.region.names)
-            toplist = Toplist(number[found.box], found.z, found.p)
+            # `found.box` holds the index of each template's list, and each signal has NEAR_BOXES lists in a row.
+            toplist = Toplist(host_box[found.box], found.z, found.p)
             return self.rescore(data, toplist, found.box // near.NEAR_BOXES, filtered)
 
         return search
 
     @cached_property
     def _rivals_in_box(self) -> Rivals:
+        """The distant templates of a signal's own box, which compete with it in each round of the local search."""
         return Rivals(self.boxes, NEAR_BINS, own_box=True)
 
     @cached_property
     def _neighbours(self) -> GridNeighbours:
+        """The finder of the planes near a signal, which knows the points of every patch."""
         points = [self._sky_points(patch) for patch in range(self.lattice.patches)]
         return GridNeighbours(self.lattice, self.sizes, self.table_spec, points)
 
@@ -305,6 +333,7 @@ class Folded(Engine):
         """The number of bins around a signal that its near search transforms."""
         if self.table_spec.layout.per_patch:
             return STRIP_BINS
+        # The window follows the signal's Doppler shift, so of the `wing` it needs only the orbit's swing on each side.
         orbit = self.sizes.wing - self.region.band[1] * self.region.model.run.t_coh * MAX_SPEED
         return int(next_fast_len(math.ceil(2 * (orbit + NEAR_MARGIN + GUARD)), real=True))
 
@@ -313,10 +342,12 @@ class Folded(Engine):
         return GridSweeper(self.lattice, self.sizes, self.count_threshold() - COUNT_SLACK if self.uses_count else None)
 
     def _segments(self, rows: Rows) -> FoldSegments:
+        """Return the segments into which the table's `rows` are added. A barycentric table fills them for each view."""
         make = FoldSegments.unfilled if self.table_spec.layout.barycentric else FoldSegments.of
         return make(rows, self.region.model.run, self.sizes)
 
     def _table(self, statistic: Statistic, boxes: range) -> Table:
+        """Return the table with one view, which is weighted for the middle of the patch that holds these `boxes`."""
         return statistic.table(self.lattice.centres(np.array([boxes.start // self.tile_size])))
 
     def _lists(self, kept: LazyToplist, boxes: range) -> DeviceToplists:
@@ -324,7 +355,7 @@ class Folded(Engine):
 
         Any part of a tile gets the same number of lists, so that all parts share their compiled kernels.
         """
-        if isinstance(kept, BoxToplists):
+        if isinstance(kept, BoxToplists):  # They are on the device already, unless the sweep is new or resumed.
             return kept.lists
         earlier, room = kept.to_host().within(boxes), min(self.tile_size, self.most_boxes)
         if len(earlier):
@@ -332,5 +363,5 @@ class Folded(Engine):
         return empty_toplists(tuple(self.region.names), room, self._tuning.keep)
 
     def _domain(self, statistic: Statistic) -> SearchDomain:
-        address = self.boxes.settings.seed, band_key(self.region.band)
-        return SearchDomain.of(self.region, self.boxes.shape, statistic.epochs, *address)
+        """Return what the local search needs to draw its trials in this band's boxes."""
+        return SearchDomain.of(self.region, self.boxes.shape, statistic.epochs, *self.boxes.address)

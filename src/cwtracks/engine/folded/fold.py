@@ -14,6 +14,7 @@ from cwtracks.bank.extent import MAX_ACCELERATION, MAX_SPEED
 from cwtracks.bank.lattice import ASINI, OMEGA, phase_count
 from cwtracks.bank.region import Region
 from cwtracks.engine.folded import kernels
+from cwtracks.engine.toplist import rank_in_box
 from cwtracks.kernels.calls import upload
 from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.loops import ordered_sum
@@ -47,15 +48,17 @@ class FoldSizes:
         """Return the sizes for a grid with this `step`. A `barycentric` table needs room for the Rømer delay."""
         run, scale = region.model.run, region.band[1] * region.model.run.t_coh
         omega = region.axes[OMEGA].bounds[1]
-        speed = region.axes[ASINI].bounds[1] * omega
+        speed = region.axes[ASINI].bounds[1] * omega  # the largest v/c of an orbit; `scale` turns v/c into bins
         ecc = region.axes[region.names.index("ecc")].bounds[1] if "ecc" in region.names else 0
         lowest, highest, slope = _spin_down(region)
+        # A track moves by at most `drift` bins per second: from the orbit, the detector's motion and the spin-down.
         drift = scale * (speed * omega * (1 + 2 * ecc) + MAX_ACCELERATION) + slope
         segment = min(SEGMENT_DRIFT * step / drift, TWO_PI / omega / SEGMENTS_PER_PERIOD, run.duration)
         span = run.duration + 2 * (run.t_coh + LIGHT_TIME) * barycentric
         n_segments = next_fast_len(math.floor(span / segment) + 2, real=True)
         wing = scale * (speed * (1 + ecc) + MAX_SPEED)
         n_bins = math.ceil(subband_bins + 2 * (wing + GUARD) + highest - lowest)
+        # The step in f0 may be 2 % above `step`, if that allows a shorter transform. It is never more than a bin.
         n_out = next_fast_len(max(n_bins, round(n_bins / step / 1.02)), real=True)
         width = math.ceil(subband_bins * n_out / n_bins)
         n_phases = int(phase_count(np.array(scale * speed), step))
@@ -83,6 +86,7 @@ def _spin_down(region: Region) -> tuple[float, float, float]:
     if not (axes and isinstance(model, SpinningDown)):
         return 0.0, 0.0, 0.0
     t = np.linspace(-0.5, 0.5, 65) * model.run.duration
+    # The spin-down is linear in f1 and f2, so its extremes lie at the combinations of their ranges' ends.
     ends = (dict(zip((axis.name for axis in axes), x, strict=True)) for x in product(*(axis.bounds for axis in axes)))
     bins = np.array([model.spin_down(p, t) for p in ends]) * model.run.t_coh
     return float(bins.min()), float(bins.max()), float(np.abs(np.diff(bins)).max() / (t[1] - t[0]))
@@ -104,15 +108,15 @@ class FoldSegments(NamedTuple):
     def of(cls, rows: Rows, run: Run, sizes: FoldSizes) -> "FoldSegments":
         """Put each row into the segment that is nearest in detector time. Segment 0 is at the start of the data."""
         segment = np.rint((rows.time - run.start) / sizes.segment).astype(np.int64)
-        key = rows.detector.astype(np.int64) * sizes.n_segments + segment
-        slot = np.arange(len(key)) - np.searchsorted(key, key)
+        # The rows are sorted by detector and then by time, so the rows of one segment take its slots in turn.
+        slot = rank_in_box(rows.detector.astype(np.int64) * sizes.n_segments + segment)
         shape = (slot.max() + 1, rows.n_detectors, sizes.n_segments)
         which, present = np.zeros(shape, np.int32), np.zeros(shape, np.float32)
-        which[slot, rows.detector, segment] = np.arange(len(key))
+        which[slot, rows.detector, segment] = np.arange(len(slot))
         present[slot, rows.detector, segment] = 1
         velocity = (rows.velocity[:, which] * present).sum(axis=1) / np.maximum(present.sum(axis=0), 1)
         members = rows.table_row[which].astype(np.int32)
-        return cls._with(members, present, velocity, rows, sizes, run.duration / 2, np.arange(sizes.n_segments))
+        return cls._with(members, present, velocity, rows, sizes, run.duration / 2, number=np.arange(sizes.n_segments))
 
     @classmethod
     def unfilled(cls, rows: Rows, run: Run, sizes: FoldSizes) -> "FoldSegments":
@@ -120,14 +124,17 @@ class FoldSegments(NamedTuple):
 
         Segment 0 is at the middle of the data, because rounding a harmonic's frequency errs least near time 0.
         """
+        # Rows start half a coherence time apart, or very slightly less at the barycentre. The detectors are combined.
         shape = math.floor(2.001 * sizes.segment / run.t_coh) + 1, 1, sizes.n_segments
-        number = np.rint(np.fft.fftfreq(sizes.n_segments, 1 / sizes.n_segments))
-        return cls._with(np.zeros(shape, np.int32), None, None, rows, sizes, 0.0, number)
+        number = np.rint(np.fft.fftfreq(sizes.n_segments, 1 / sizes.n_segments))  # 0, 1, 2, ..., -2, -1
+        members = np.zeros(shape, np.int32)
+        return cls._with(members, present=None, velocity=None, rows=rows, sizes=sizes, lead=0.0, number=number)
 
     @classmethod
     def _with(
         cls, members: Any, present: Any, velocity: Any, rows: Rows, sizes: FoldSizes, lead: float, number: np.ndarray
     ) -> "FoldSegments":
+        """Work out the remaining fields, which both constructors share, and upload the segments to the device."""
         seconds, gain, lead = np.array([sizes.segment, 1 / _smoothed_deviation(rows.bin_correlations), lead])
         twiddles = kernels.twiddles(number)
         return upload(cls(members, present, velocity, seconds, gain, lead, number.astype(float), twiddles))
@@ -140,6 +147,8 @@ class FoldSegments(NamedTuple):
         if not table.layout.barycentric:
             return self
         t, velocity, position = table.motion
+        # `tau` is each row's time at the barycentre. A segment takes the rows from `first` up to `stop`, whose `tau`
+        # lie between its two `ends`.
         tau = fusion_barrier(t + project(table.direction[view], position.T))
         ends = (self.number[None] + np.array([[-0.5], [0.5]])) * self.seconds
         first, stop = jnp.searchsorted(tau, ends.astype(jnp.float32)).astype(jnp.int32)[:, None, None]
@@ -164,6 +173,8 @@ def _smoothed_deviation(correlations: Float[np.ndarray, "17"]) -> float:
 
     `correlations` are those of the noise between columns -8 to 8 apart.
     """
+    # The noise's spectrum is the cosine transform of its correlations. Averaging over a bin multiplies it by sinc², and
+    # the variance is the mean of that over the wavenumbers from 0 to π.
     wavenumber = np.pi * (np.arange(64) + 0.5) / 64
     spectrum = (correlations * np.cos(wavenumber[:, None] * np.arange(-8, 9))).sum(axis=1)
     return math.sqrt(np.mean(spectrum * np.sinc(wavenumber / TWO_PI) ** 2))

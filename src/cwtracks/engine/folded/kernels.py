@@ -21,7 +21,7 @@ from cwtracks.arrays import Array, Complex, Float, Integer, Shaped
 from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.loops import ordered_sum
 from cwtracks.kernels.trig import fast_numpy
-from cwtracks.statistic.table import Table
+from cwtracks.statistic.table import COUNT, POWER, Table
 
 # The transform in time is padded to this many times its length. Reading its nearest sample then loses at most 3 %.
 PADDING = 4
@@ -45,16 +45,20 @@ def segment_spectra(
         return total + fusion_barrier(weights[members[slot]] * present[slot])[None, :, :, None] * values(slot), None
 
     shape = jax.eval_shape(values, 0).shape
-    total = lax.scan(add, jnp.zeros(shape, jnp.float32), jnp.arange(len(members)))[0]
+    total, _ = lax.scan(add, jnp.zeros(shape, jnp.float32), jnp.arange(len(members)))  # y, summed slot by slot
     spectra = jnp.fft.rfft(total)[..., :n_terms]
     if points > 1:
+        # Point j lies j / `points` of a bin above the bin's first, and a shift in frequency is a ramp in phase.
         ramps = np.exp(-2j * np.pi * np.outer(np.arange(points), np.arange(n_terms)) / (points * shape[-1])) / points
         spectra = ordered_sum(spectra * ramps.astype(np.complex64)[:, None, None])[None]
     return spectra.transpose(1, 0, 3, 2)
 
 
 def twiddles(number: Shaped[np.ndarray, " segment"]) -> Twiddles:
-    """Return the phase factors that offset each of the PADDING short transforms in `harmonics`."""
+    """Return the phase factors that offset each of the PADDING short transforms in `harmonics`.
+
+    For the segment with the `number` s, of n segments, the factor of offset j is exp(-2πi j s / (PADDING n)).
+    """
     return np.exp(-2j * np.pi * np.arange(PADDING)[:, None] * number / (PADDING * len(number))).astype(np.complex64)
 
 
@@ -70,6 +74,7 @@ def harmonics(
     term = jnp.arange(spectra.shape[2], dtype=jnp.float32)[None, :, None]
     angle = 2 * np.pi * fusion_barrier(turns.astype(jnp.float32))[:, None] * term
     cos, sin = fusion_barrier((fast_numpy.cos(angle), fast_numpy.sin(angle)))
+    # This is Y_s(κ) e^{iκ D_s}, summed over the detectors k.
     series = fusion_barrier(ordered_sum([spectra[k] * lax.complex(cos[k], sin[k])[None] for k in range(len(spectra))]))
     return jnp.fft.fft(series[:, :, None] * twiddles[None, None])
 
@@ -85,6 +90,7 @@ def harmonic_rows(omega: Array, n_phases: int, segment: Scalar, n_segments: int)
     `segment` is the duration of a segment, in seconds.
     """
     length = PADDING * n_segments
+    # Sample k of the transform is the sum with exp(-2πi k s / length), which must equal exp(i h Ω s × segment).
     harmonic = jnp.expand_dims(harmonic_numbers(n_phases).astype(float), range(omega.ndim))
     return jnp.rint(-omega[..., None] * harmonic * segment * length / (2 * np.pi)).astype(jnp.int32) % length
 
@@ -94,7 +100,9 @@ def orbit_kernel(
 ) -> Complex[Array, "harmonic term"]:
     """Return E_h(κA), for a plane that starts at the orbital phase φ = -`phase` and at the bin x0 = `origin`."""
     wavenumber = 2 * np.pi * np.arange(n_terms) / n_bins
+    # The harmonics come from transforming one orbit. It is sampled at twice `n_phases` angles, to limit aliasing.
     theta = 2 * np.pi * np.arange(2 * n_phases) / (2 * n_phases) + phase
+    # The source's velocity along the line of sight, in units of its amplitude and to first order in the eccentricity.
     recession = jnp.cos(theta) + orbit["ecc"] * jnp.cos(2 * theta - orbit["argp"]) if orbit else jnp.cos(theta)
     angle = (fusion_barrier(origin - amplitude * recession)[:, None] * wavenumber[None]).astype(jnp.float32)
     cos, sin = fusion_barrier([f(angle.astype(float)).astype(jnp.float32) for f in (fast_numpy.cos, fast_numpy.sin)])
@@ -110,8 +118,8 @@ def filtered_z(
 
     Unless `min_count` is -inf, z is capped by the number count, so that an artefact cannot crowd out a signal.
     """
-    if len(sums) == 1:
-        return sums[0], jnp.ones(sums[0].shape, bool)
-    z_count, min_count = sums[1] * count_scale, min_count.astype(jnp.float32)
-    z = jnp.where(min_count > -jnp.inf, jnp.minimum(sums[0], table.z_cap_from_count(z_count)), sums[0])
+    if len(sums) == 1:  # There is only the power, and no number count.
+        return sums[POWER], jnp.ones(sums[POWER].shape, bool)
+    z_count, min_count = sums[COUNT] * count_scale, min_count.astype(jnp.float32)
+    z = jnp.where(min_count > -jnp.inf, jnp.minimum(sums[POWER], table.z_cap_from_count(z_count)), sums[POWER])
     return z, z_count >= min_count

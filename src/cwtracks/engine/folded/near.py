@@ -84,13 +84,16 @@ def toplists(
     """
 
     def search(signal: SignalNeighbours) -> tuple[jax.Array, jax.Array, DeviceToplists]:
+        """Work out the planes of one signal's neighbours, point by point, and return its loudest boxes."""
+        # One window of bins serves all points, unless each patch has a table of its own.
         shared = None if table.layout.per_patch else _window_values(table, segments, signal, window)
 
         def add_point(k: jax.Array, found: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            own = jax.tree.map(lambda x: x[k], signal.neighbours)
-            data = shared or _strip_values(table, segments, own.view)
-            z, phase = _loudest_phases(table, data, signal.p, own, min_count, window)
-            return found[0].at[k].set(z), found[1].at[k].set(phase)
+            """Write the z and the best phase of neighbour k's templates into the two arrays `found`."""
+            planes, (all_z, all_phases) = jax.tree.map(lambda x: x[k], signal.neighbours), found
+            data = shared or _strip_values(table, segments, planes.view)
+            z, phase = _loudest_phases(table, data, signal.p, planes, min_count, window)
+            return all_z.at[k].set(z), all_phases.at[k].set(phase)
 
         shape = signal.neighbours.box.shape
         nothing = jnp.full(shape, -jnp.inf, jnp.float32), jnp.zeros(shape)
@@ -98,9 +101,9 @@ def toplists(
         return _loudest_boxes(signal.neighbours, z, phase, window.keep)
 
     room = len(signals.n_neighbours)
-    step = step_size(8 * window.kinds * table.points * window.n_bins * segments.members.size, room / 4)
-    box, view, lists = each_of(search, signals, count, step, signals.n_neighbours)
-    note_work(0, 0, signals.n_neighbours.max() * (-(-count // step)))
+    step = step_size(8 * window.kinds * table.points * window.n_bins * segments.members.size, most=room / 4)
+    box, view, lists = each_of(search, signals, count, step, work=signals.n_neighbours)
+    note_work(useful=0, done=0, steps=signals.n_neighbours.max() * (-(-count // step)))
     lists = lists._replace(z=jnp.where(jnp.arange(room)[:, None, None] < count, lists.z, -jnp.inf))
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), (box, view, lists))
 
@@ -111,14 +114,16 @@ def _window_values(table: Table, segments: FoldSegments, signal: SignalNeighbour
     The window follows the signal's Doppler shift, so it needs to be only as wide as the orbit's swing.
     """
     (_, n_rows, n_columns), rows = table.values.shape, segments.members[..., None]
+    # `middle` is the column of the signal's Doppler-shifted f0 in each segment, and `place` has the window's columns.
     middle = signal.p["f0"] * table.model.run.t_coh * (1 + segments.doppler(direction(signal.p, jnp))) - table.first_bin
     first = jnp.rint(middle).astype(jnp.int32) - window.n_bins // 2
     first = fusion_barrier(jnp.clip(first, 0, table.n_columns - window.n_bins))
     place = first[None, ..., None] + jnp.arange(window.n_bins, dtype=jnp.int32)[None, None, None]
-    if strips := table.injection_strips:
+    if strips := table.injection_strips:  # The columns that the injection changes are read from its strip instead.
         injection_index = table.injection_index[signal.neighbours.view[0]]
         strip_first = fusion_barrier(read(strips.first.ravel(), injection_index * n_rows + rows))
         place = strips.place(place, injection_index, strip_first, n_columns)
+    # `index` points into the flattened values, and has the axes of `NearData.values`.
     kinds = n_rows * n_columns * jnp.arange(window.kinds, dtype=jnp.int32)[None, :, None, None, None]
     index = fusion_barrier(kinds + (rows * n_columns + place)[:, None])
     return NearData(segments, first, fusion_barrier(read(table.values.ravel(), index)))
@@ -133,9 +138,11 @@ def _strip_values(table: Table, segments: FoldSegments, view: Array) -> NearData
     segments, (_, n_rows, n_columns) = segments.for_view(table, view), table.values.shape
     assert table.injection_strips is not None and segments.present is not None
     rows = view * n_rows + segments.members
+    # Each row's strip starts at its own bin, `lowest`. A segment reads all its rows from the start of its middle row.
     lowest = fusion_barrier(read(table.injection_strips.first.ravel(), rows))
     first = jnp.take_along_axis(lowest, segments.present.sum(axis=0, keepdims=True).astype(jnp.int32) // 2, axis=0)
     bins = first[..., None] + jnp.arange(table.injection_strips.width, dtype=jnp.int32)[None, None, None]
+    # `points` and `place` have the axes of `NearData.values`, and `place` points into the flattened values.
     points = table.points * bins[:, None] + jnp.arange(table.points, dtype=jnp.int32)[None, :, None, None, None]
     place = table.place(points, view, lowest[:, None, ..., None]) + n_columns * rows[:, None, ..., None]
     return NearData(segments, first[0], fusion_barrier(read(table.values.ravel(), fusion_barrier(place))))
@@ -150,16 +157,16 @@ def _loudest_phases(
     done directly and not by a Fourier transform.
     """
     (segments, first, values), n_bins, n_terms = data, window.n_bins, window.n_bins // 2 + 1
-    spectra = kernels.segment_spectra(
-        lambda slot: values[slot], table.weights[planes.view], segments.members, segments.present, n_terms, table.points
-    )
+    weights, members, present = table.weights[planes.view], segments.members, segments.present
+    spectra = kernels.segment_spectra(lambda slot: values[slot], weights, members, present, n_terms, table.points)
+    # The `shift` also moves the first of the planes' frequencies to bin 0, so the others are counted from there.
     columns = planes.f0 * table.model.run.t_coh - table.first_bin
     shift = columns[0, 0] + segments.shift(table.model, planes.sky, planes.scale) - first.astype(float)
     harmonics = kernels.harmonics(spectra, shift / n_bins, segments.twiddles)
-    rows = kernels.harmonic_rows(planes.omega, window.n_phases, segments.seconds, segments.members.shape[2])
-    rows = fusion_barrier(rows)
-    folded = harmonics[:, :, rows % kernels.PADDING, rows // kernels.PADDING]
+    samples = fusion_barrier(kernels.harmonic_rows(planes.omega, window.n_phases, segments.seconds, members.shape[2]))
+    folded = harmonics[:, :, samples % kernels.PADDING, samples // kernels.PADDING]
 
+    # `orbits` is E_h(κA) for each row. Its phase and origin are 0, because `around` and `along` below supply them.
     kernel = jax.vmap(lambda size, shape: kernels.orbit_kernel(size, shape, window.n_phases, 0.0, 0.0, n_bins, n_terms))
     orbits = kernel(planes.amplitude, planes.orbit)
     term = np.arange(n_terms)
@@ -168,6 +175,8 @@ def _loudest_phases(
     along = _complex_phasor((columns - columns[0, 0])[..., None] * (term / n_bins)[None, None])
     along *= (segments.gain * twice / n_bins).astype(jnp.complex64)[None, None]
     phases, dither = planes.n_phases.astype(float)[:, None], planes.phase_offset[:, None]
+    # The grid's phase k is -2π (k + dither) / n_phases at the time of segment 0, which is `lead` radians before the
+    # middle of the data. `turns` has the NEAR_PHASES of them around the signal's, as fractions of an orbit.
     lead = planes.omega * segments.lead
     lowest = jnp.ceil(-(signal["phase"] + lead) / TWO_PI * phases - dither) - NEAR_PHASES // 2
     turns = ((lowest + dither)[..., None] + jnp.arange(NEAR_PHASES, dtype=float)[None, None]) / phases[..., None] % 1
@@ -198,6 +207,7 @@ def _loudest_boxes(neighbours: NearPlanes, z: Array, phase: Array, keep: int) ->
     # As in the sweep, a plane offers each box only its loudest template.
     same_box = jnp.where(neighbours.box[..., None] == neighbours.box[..., None, :], z[..., None, :], -jnp.inf)
     enters = (z >= neighbours.threshold) & (z == same_box.max(axis=-1))
+    # Every parameter is spread over [neighbour, row, period, frequency], and flattened into one list of templates.
     p = {name: x[:, None, None, None] for name, x in neighbours.sky.items()}
     p |= {name: x[:, :, None, None] for name, x in neighbours.orbit.items()}
     p |= {"asini": neighbours.asini[..., None], "omega": neighbours.omega[..., None]}
@@ -207,11 +217,12 @@ def _loudest_boxes(neighbours: NearPlanes, z: Array, phase: Array, keep: int) ->
     z = jnp.where(enters, z, -jnp.inf).ravel()
 
     def next_box(left: jax.Array, _: None) -> tuple[jax.Array, tuple[jax.Array, ...]]:
+        """Make the toplist of the box with the loudest z that is `left`, and strike that box's templates out."""
         top = left.argmax()
         own = box == box[top]
         loudest, index = lax.top_k(jnp.where(own, left, -jnp.inf), min(keep, len(left)))
         return jnp.where(own, -jnp.inf, left), (top, loudest, index)
 
-    top, loudest, index = lax.scan(next_box, z, length=NEAR_BOXES)[1]
+    _, (top, loudest, index) = lax.scan(next_box, z, length=NEAR_BOXES)
     lists = DeviceToplists(loudest.astype(float), {name: x[index] for name, x in p.items()})
     return box[top].astype(int), view[top], lists

@@ -4,7 +4,6 @@ The *loss* of a point for a signal is the mean square distance of their tracks i
 the table of a patch that lies elsewhere on the sky.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ import numpy as np
 
 from cwtracks.arrays import Float, Integer
 from cwtracks.bank.lattice import Lattice
+from cwtracks.bank.region import F0_AXIS
 from cwtracks.engine.base import NEAR_BINS
 from cwtracks.engine.folded.fold import FoldSizes
 from cwtracks.engine.folded.near import NearPlanes, SignalNeighbours
@@ -32,8 +32,6 @@ OTHER_WEIGHTS = 0.05  # the loss per square radian from antenna weights that wer
 # radian for patches of the paper's size, and its largest value.
 OTHER_PHASES, ALL_PHASES = 0.9, 0.3
 
-ThresholdOf = Callable[[np.ndarray], np.ndarray]  # returns the toplist's threshold for each of some boxes
-
 
 class NearViews(NamedTuple):
     """The views of the table that a near search reads: one for each signal in each patch that it neighbours."""
@@ -48,42 +46,48 @@ class GridNeighbours:
     def __init__(self, lattice: Lattice, sizes: FoldSizes, table_spec: TableSpec, points: list[Templates]) -> None:
         self._lattice, self._sizes, self._table_spec = lattice, sizes, table_spec
         self._n_rows = NEAR_ORBITS if "ecc" in lattice.boxes.region.names else NEAR_ROWS
+        # The points of all patches form one list. Each has its patch, its index within that patch, and its coordinates.
         self._sky = {name: np.concatenate([each[name] for each in points]) for name in points[0]}
         self._patch = np.repeat(np.arange(len(points)), [len(each["alpha"]) for each in points])
         self._point = rank_in_box(self._patch)
         self._places = self._coordinates(self._sky)
-        self._points = min(NEAR_SKY_POINTS, len(self._patch))
-        self.most_views = min(self._points, lattice.patches)
+        self._n_tried = min(NEAR_SKY_POINTS, len(self._patch))
+        self.most_views = min(self._n_tried, lattice.patches)  # for one signal
 
     def __call__(
-        self, signals: Templates, epochs: SampleEpochs, thresholds: ThresholdOf
+        self, signals: Templates, epochs: SampleEpochs, floors: np.ndarray
     ) -> tuple[SignalNeighbours, NearViews]:
-        """Return the planes near each signal, and the views that they need."""
+        """Return the planes near each signal, and the views that they need.
+
+        `floors` is the z that a template needs to enter the toplist of each box of the band.
+        """
         boxes, count = self._lattice.boxes, len(signals["f0"])
         model, t_coh = boxes.region.model, boxes.region.model.run.t_coh
-        order, squares = map(np.array, zip(*map(self._nearest, self._coordinates(signals).T), strict=True))
-        signal, rank = np.nonzero(squares < squares[:, :1] + NEAR_SKY_SQUARE)
+        # These are [signal, rank]. After them, the arrays have an entry for each pair of a signal and a point to try.
+        order, losses = map(np.array, zip(*map(self._nearest, self._coordinates(signals).T), strict=True))
+        signal, rank = np.nonzero(losses < losses[:, :1] + NEAR_SKY_SQUARE)
         point, own = order[signal, rank], take(signals, signal)
         # At another point the signal's track is matched best by an f0 that makes up for the mean Doppler difference.
         moved = (epochs.offsets(model, own | take(self._sky, point)) - epochs.offsets(model, own)).mean(axis=1)
         f0 = own["f0"] - moved / t_coh
         # If that f0 is near the end of a subband, the point is tried in the neighbouring subband too.
-        u = boxes.region.fraction(len(boxes.shape) - 1, f0[:, None] + np.array([-1, 1]) * NEAR_BINS / t_coh)
+        u = boxes.region.fraction(F0_AXIS, f0[:, None] + np.array([-1, 1]) * NEAR_BINS / t_coh)
         subbands = np.clip(np.floor(u * boxes.subbands), 0, boxes.subbands - 1).astype(np.int64)
-        which, side = np.nonzero(np.diff(subbands, prepend=-1))
+        which, side = np.nonzero(np.diff(subbands, prepend=-1))  # the lower side, and the upper where it differs
         signal, point, f0, subband = signal[which], point[which], f0[which], subbands[which, side]
+        # Each distinct pair of a signal and a patch gets a view.
         pairs, view = np.unique(signal * self._lattice.patches + self._patch[point], return_inverse=True)
 
         # The planes are found one subband at a time, and are then sorted by signal and padded to one length.
         groups = [np.flatnonzero(subband == k) for k in np.unique(subband)]
         parts = [
-            self._near_planes(take(signals, signal[k]), f0[k], point[k], view[k], int(subband[k[0]]), thresholds)
+            self._near_planes(take(signals, signal[k]), f0[k], point[k], view[k], int(subband[k[0]]), floors)
             for k in groups
         ]
-        n_neighbours, room = np.bincount(signal, minlength=count), self._points * min(boxes.subbands, 2)
-        slots = (np.cumsum(n_neighbours) - n_neighbours)[:, None] + np.minimum(
-            np.arange(room), n_neighbours[:, None] - 1
-        )
+        n_neighbours, room = np.bincount(signal, minlength=count), self._n_tried * min(boxes.subbands, 2)
+        # `slots` lists each signal's entries, with its last as padding. `places` says where those are in the `parts`.
+        first_entry = np.cumsum(n_neighbours) - n_neighbours
+        slots = first_entry[:, None] + np.minimum(np.arange(room), n_neighbours[:, None] - 1)
         places = np.argsort(np.concatenate(groups))[slots]
         neighbours = jax.tree.map(lambda *x: np.concatenate(x)[places], *parts)
         note_bytes(unused=sum(x.nbytes for x in jax.tree.leaves(neighbours)) * (1 - len(signal) / places.size))
@@ -92,49 +96,49 @@ class GridNeighbours:
     def _coordinates(self, p: Templates) -> Float[np.ndarray, "coordinate template"]:
         """Return each template's unit vector, followed by coordinates in which distance is that of the tracks."""
         n = direction(p)
+        # The keys of `spins` are the names of the model's spin-downs.
         terms = [*n, *map(p.get, self._lattice.spins)]
         return np.concatenate([n, np.einsum("ij,js->is", self._lattice.joint_metric, terms)])
 
     def _nearest(self, place: Float[np.ndarray, " coordinate"]) -> tuple[np.ndarray, np.ndarray]:
         """Return the points with the least loss for a signal at these coordinates, the best first, and the losses."""
         apart = (self._places - place[:, None]) ** 2
+        # The first three coordinates give the square of the angle on the sky, and the others that of the tracks' gap.
         angles = apart[:3].sum(axis=0)
-        squares = apart[3:].sum(axis=0) + OTHER_WEIGHTS * angles
+        losses = apart[3:].sum(axis=0) + OTHER_WEIGHTS * angles
         if self._table_spec.layout.per_patch:
-            squares += np.minimum(OTHER_PHASES / self._table_spec.patch_side**2 * angles, ALL_PHASES)
-        order = np.sort(np.argpartition(squares, self._points - 1)[: self._points])
-        order = order[np.argsort(squares[order], kind="stable")]
-        return order, squares[order]
+            losses += np.minimum(OTHER_PHASES / self._table_spec.patch_side**2 * angles, ALL_PHASES)
+        # The best few are picked without sorting all points. Of equal losses among them, the earlier point comes first.
+        order = np.sort(np.argpartition(losses, self._n_tried - 1)[: self._n_tried])
+        order = order[np.argsort(losses[order], kind="stable")]
+        return order, losses[order]
 
     def _near_planes(
-        self,
-        signals: Templates,
-        f0: np.ndarray,
-        point: np.ndarray,
-        view: np.ndarray,
-        subband: int,
-        thresholds: ThresholdOf,
+        self, signals: Templates, f0: np.ndarray, point: np.ndarray, view: np.ndarray, subband: int, floors: np.ndarray
     ) -> NearPlanes:
         """Return the planes of one subband that are nearest to each signal at its `point`, around the given `f0`."""
         lattice, sizes, patch = self._lattice, self._sizes, self._patch[point]
         scale, edges = lattice.bins_per_velocity(subband), lattice.boxes.frequency_edges(subband)
-        period_rows, own = lattice.period_rows(patch, subband, self._point[point]), signals["omega"][:, None, None]
+        # First the period rows are chosen whose amplitudes, and ecc × exp(i argp), are closest to the signal's.
+        period_rows = lattice.period_rows(patch, subband, self._point[point])
         amplitude = (scale * signals["asini"] * signals["omega"])[:, None]
         apart = np.abs(period_rows.amplitude - amplitude)
         if period_rows.orbit:
             shapes = [p["ecc"] * np.exp(1j * p["argp"]) for p in (period_rows.orbit, signals)]
             apart = np.hypot(apart, amplitude * np.abs(shapes[0] - shapes[1][:, None]))
         closest, rank = np.argsort(apart, axis=1, kind="stable"), np.arange(self._n_rows)[:, None]
-        rows = period_rows.at(
-            (np.arange(len(point))[:, None, None], closest[:, np.minimum(rank, closest.shape[1] - 1)])
-        )
+        chosen = closest[:, np.minimum(rank, closest.shape[1] - 1)]  # If there are too few rows, the last is repeated.
+        rows = period_rows.at((np.arange(len(point))[:, None, None], chosen))  # [signal, row, 1]
 
+        # Then the NEAR_ROWS planes of each row that lie around the signal's omega, as [signal, row, period].
         lowest, spacing = rows.omega(np.zeros(1)), np.maximum(rows.high - rows.low, 1e-30) / rows.planes
-        first = np.clip(np.rint((own - lowest) / spacing) - NEAR_ROWS // 2, 0, np.maximum(rows.planes - NEAR_ROWS, 0))
-        plane = first + np.arange(NEAR_ROWS)
+        nearest = np.rint((signals["omega"][:, None, None] - lowest) / spacing)
+        plane = np.clip(nearest - NEAR_ROWS // 2, 0, np.maximum(rows.planes - NEAR_ROWS, 0)) + np.arange(NEAR_ROWS)
         omega = rows.omega(np.minimum(plane, rows.planes - 1))
         asini = lattice.asini(subband, rows.amplitude, omega)
 
+        # Then the frequencies around `f0`, as [signal, row, frequency]. `hertz` is the grid's step in f0, and `along`
+        # counts the boxes along the subband.
         hertz = sizes.n_bins / sizes.n_out / lattice.boxes.region.model.run.t_coh
         above = np.ceil((f0[:, None, None] - edges[0]) / hertz - rows.frequency_offset)
         step = above - NEAR_FREQUENCIES // 2 + np.arange(NEAR_FREQUENCIES)
@@ -143,8 +147,8 @@ class GridNeighbours:
         box = lattice.first_boxes(patch[:, None, None], subband, asini, omega)[..., None] + along[:, :, None]
         in_band = (step >= 0) & (step < sizes.width) & (frequency < edges[-1])
         exists = ((plane < rows.planes) & (rank < closest.shape[1]))[..., None] & in_band[:, :, None]
-        threshold = np.where(exists, thresholds(box), np.inf).astype(np.float32)
-        rows = rows.at((..., 0))
+        threshold = np.where(exists, floors[box], np.inf).astype(np.float32)
+        rows = rows.at((..., 0))  # The last axis served only for broadcasting.
         sky, scales = take(self._sky, point), np.full(len(point), scale)
         per_row = rows.amplitude, rows.orbit, rows.n_phases, rows.phase_offset
         per_plane = frequency, asini, omega, box.astype(np.int32), threshold

@@ -109,15 +109,19 @@ def sweep(
     Only the first `wanted` lists are filled. The spectra are computed if the subband `is_new`. Otherwise they are those
     that the last call returned.
     """
-    segments = segments.for_view(table, 0)
+    segments = segments.for_view(table, view=0)
     spectra = lax.cond(is_new, lambda: _spectra(table, segments, subband, sizes), lambda: spectra)
+    # The last step of a row may run past its end, so `omega` and the peaks get `spare` entries for the longest step.
     shared, spare = _Shared(table, segments, subband, sizes), max(step for _, step in sizes.steps)
     omega = jnp.pad(work.omega, (0, spare))
 
     def at_point(point: jax.Array, peaks: jax.Array) -> jax.Array:
+        """Transform the data in time for one point, and write the peaks of all its planes into `peaks`."""
         shift = segments.shift(table.model, {name: x[point] for name, x in work.sky.items()}, subband.scale)
         found = kernels.harmonics(spectra, shift / sizes.n_bins, segments.twiddles)
+        # The short transforms are interleaved into the padded one, as [kind, sample, term].
         found = fusion_barrier(found.transpose(0, 3, 2, 1).reshape(sizes.kinds, -1, found.shape[1]))
+        # The number of phases is compiled in, so each has a loop of its own over the rows that have it.
         for k, (n_phases, step) in enumerate(sizes.steps):
 
             def at_row(index: jax.Array, peaks: jax.Array, n_phases: int = n_phases, step: int = step) -> jax.Array:
@@ -134,15 +138,17 @@ def sweep(
 def _spectra(table: Table, segments: FoldSegments, subband: Subband, sizes: PlaneSizes) -> kernels.Spectra:
     """Return the `kernels.segment_spectra` of the table's columns that a subband's tracks can reach."""
 
-    def run(kind: jax.Array, row: jax.Array) -> jax.Array:
+    def bins_of(kind: jax.Array, row: jax.Array) -> jax.Array:
+        """Return the subband's `n_bins` of one row. With several points to a bin, `kind` says which point."""
         corner = (kind, row, subband.column)
         if table.points > 1:
             corner = (0 * kind, row, table.place(table.points * subband.column + kind))
         return lax.dynamic_slice(table.values, corner, (1, 1, sizes.n_bins))[0, 0]
 
     def values(slot: jax.Array) -> jax.Array:
+        """Return the rows in one `slot` of every segment, as [kind, detector, segment, bin]."""
         kinds = jnp.arange(sizes.kinds * table.points, dtype=jnp.int32)[:, None, None]
-        return jnp.vectorize(run, signature="(),()->(n)")(kinds, segments.members[slot][None])
+        return jnp.vectorize(bins_of, signature="(),()->(n)")(kinds, segments.members[slot][None])
 
     n_terms = (sizes.n_bins + 1) // 2
     return kernels.segment_spectra(values, table.weights[0], segments.members, segments.present, n_terms, table.points)
@@ -157,9 +163,11 @@ def _planes(
     The last step may run past the row's end. It then writes into the places of later rows, which overwrite them.
     """
     table, segments, subband, sizes = shared
+    # The row's dithers move its first frequency, `origin` in bins, and its first orbital phase.
     origin = subband.origin + row.frequency_offset * sizes.n_bins / sizes.n_out
     phase = TWO_PI * row.phase_offset / n_phases
     kernel = kernels.orbit_kernel(row.amplitude, row.orbit, n_phases, phase, origin, sizes.n_bins, harmonics.shape[2])
+    # `irfft2` will divide by n_phases × n_out, whereas inverting the transform along the frequency needs 1 / n_bins.
     kernel = fusion_barrier(kernel * (segments.gain * n_phases * sizes.n_out / sizes.n_bins).astype(jnp.complex64))
     f0 = shared.frequency(jnp.arange(sizes.width, dtype=float) + row.frequency_offset)[None]
     in_box = (f0 >= subband.edges[:-1, None]) & (f0 < subband.edges[1:, None])
@@ -167,6 +175,7 @@ def _planes(
     tags = fusion_barrier(jnp.where(in_box, sizes.width - jnp.arange(sizes.width)[None], 0))
 
     def advance(k: jax.Array, peaks: jax.Array) -> jax.Array:
+        """Work out the planes of step k, which are [plane, phase, frequency], and write in their peaks."""
         first = row.first + k * step
         omegas = lax.dynamic_slice_in_dim(omega, first, step)
         samples = kernels.harmonic_rows(omegas, n_phases, segments.seconds, segments.members.shape[2])
@@ -174,13 +183,15 @@ def _planes(
         folded = harmonics.at[:, samples].get(mode="promise_in_bounds", wrap_negative_indices=False)
         sums = jnp.fft.irfft2(fusion_barrier(folded) * kernel[None, None], (n_phases, sizes.n_out))[..., : sizes.width]
         z, passes = kernels.filtered_z(table, sums, table.count_scale[0], subband.min_count)
+        # With z and the phase packed together, one maximum finds each frequency's best phase. With the tag appended,
+        # another finds each box's best frequency.
         packed = (jnp.clip(z, -Z_LIMIT, Z_LIMIT) * 2**Z_BITS).astype(jnp.int32) << PHASE_BITS
         best = jnp.where(passes, packed | jnp.arange(n_phases, dtype=jnp.int32)[None, :, None], NOTHING).max(axis=1)
         tagged = (jnp.where(tags[None] > 0, best[:, None], NOTHING).astype(int) << 32) | tags[None]
         return lax.dynamic_update_slice_in_dim(peaks, tagged.max(axis=2), first, 0)
 
-    steps = -((row.first - row.stop) // step)
-    note_work((row.stop - row.first) * n_phases, steps * step * n_phases, steps)
+    steps = -((row.first - row.stop) // step)  # rounded up
+    note_work(useful=(row.stop - row.first) * n_phases, done=steps * step * n_phases, steps=steps)
     return lax.fori_loop(0, steps, advance, peaks)
 
 
@@ -190,10 +201,13 @@ def _insert_peaks(
     """Unpack each peak into z and parameters, and return the toplists `kept` with the peaks inserted."""
     _, segments, subband, sizes = shared
     plane, packed, omega = jnp.arange(len(peaks)), peaks >> 32, work.omega[:, None]
+    # Each plane finds its period `row`, and each of its peaks the toplist, `which`, of its box.
     index = jnp.minimum(jnp.searchsorted(work.rows.stop, plane, side="right"), len(work.rows.stop) - 1)
     row = jax.tree.map(lambda x: x[index][:, None], work.rows)
     which = work.first_list[:, None] + jnp.arange(peaks.shape[1], dtype=jnp.int32)[None]
     exists = (plane < work.n_planes)[:, None] & (packed != NOTHING) & (which >= 0) & (which < wanted)
+    # The lowest bits of `packed` give the orbital phase at the time of segment 0, which is `lead` seconds before the
+    # middle of the data. The lower 32 bits of a peak give its frequency, in `steps` of the grid.
     angle = -TWO_PI * ((packed & ((1 << PHASE_BITS) - 1)).astype(float) + row.phase_offset) / row.n_phases.astype(float)
     steps = (sizes.width - (peaks & 0xFFFFFFFF)).astype(float) + row.frequency_offset
     p = {
@@ -205,4 +219,4 @@ def _insert_peaks(
         "f0": shared.frequency(steps),
     }
     z = jnp.where(exists, (packed >> PHASE_BITS).astype(float) / 2**Z_BITS, -jnp.inf)
-    return kept.inserted(which, z, {name: jnp.broadcast_to(x, z.shape) for name, x in p.items()}, ["f0", "phase"])
+    return kept.inserted(which, z, {name: jnp.broadcast_to(x, z.shape) for name, x in p.items()}, ties=["f0", "phase"])

@@ -32,8 +32,10 @@ class DeviceBank:
 
     @classmethod
     def of(cls, bank: RandomBank) -> "DeviceBank":
-        layout = np.array(bank.tiles), np.array(bank.cells), bank.count(np.arange(bank.tiles[-1])), bank.subband_edges
-        return cls(UnitCubeMap.of(bank.boxes.region), state_of(*bank.address)[0], *layout, bank.jumps, bank.sliding)
+        """Return the bank's layout as arrays that a kernel can take."""
+        cube, state = UnitCubeMap.of(bank.boxes.region), state_of(*bank.boxes.address)[0]
+        tiles, cells, counts = np.array(bank.tiles), np.array(bank.cells), bank.count(np.arange(bank.tiles[-1]))
+        return cls(cube, state, tiles, cells, counts, bank.subband_edges, bank.jumps, bank.sliding)
 
     def count(self, tile: jax.Array) -> jax.Array:
         """Return the number of shapes in each `tile`."""
@@ -41,11 +43,13 @@ class DeviceBank:
 
     def shapes(self, tile: Integer[Array, " shape"], serial: Integer[Array, " shape"]) -> dict[str, jax.Array]:
         """Draw the same shapes as `RandomBank.shapes`."""
+        # Of C cells that share n shapes, cell c has the serial numbers from ⌊c n / C⌋ up to ⌊(c + 1) n / C⌋.
         cell = ((serial + 1) * self.cells.prod() - 1) // self.count(tile)
+        # A shape lies at a random place `within` its cell, whose `corner` is counted in cells across the whole region.
         within = uniform(self.state, tile[:, None], serial[:, None], jnp.arange(len(self.cells))[None])
         corner = unravel(tile, self.tiles) * self.cells[None] + unravel(cell, self.cells)
         u = (corner.astype(float) + within) / (self.tiles * self.cells).astype(float)[None]
         p = self.cube.from_unit(fusion_barrier(u))
-        if self.sliding:
+        if self.sliding:  # The lowest template lies anywhere in the first bin of the subband.
             p["f0"] = self.edges[tile % self.tiles[-1]] + within[:, -1] / self.cube.model.run.t_coh
         return fusion_barrier(p)

@@ -46,7 +46,7 @@ class Direct(Engine):
     """Sums the table along the track of every template of a random bank, as in the paper. It serves any model."""
 
     name = "direct"
-    slides: ClassVar[bool] = False
+    slides: ClassVar[bool] = False  # whether a shape gives a template in every bin of its subband
 
     def __post_init__(self) -> None:
         region, shear, patch_side = self.region, self.extent.shear, self.table_spec.patch_side
@@ -56,42 +56,51 @@ class Direct(Engine):
 
     @staticmethod
     def sufficient_oversampling(region: Region, usual: float) -> float:
+        """Return the `usual` oversampling, doubled until the gap to the nearest template is at most WIDEST_GAP."""
         needed = Coverage.of(region).templates_for(WIDEST_GAP) / region.volume
         # The oversampling rises only by doubling, so that the last digits of an eigenvalue cannot change the bank.
         return usual * 2.0 ** max(0, math.ceil(math.log2(needed / usual)))
 
     @property
     def trials(self) -> float:
+        """The number of templates: shapes times lanes, summed over the subbands, for every tile of the other axes."""
         # Every tile has at least one shape, so a very sparse bank is larger than was asked for.
         subbands = np.arange(self.bank.tiles[-1])
         return math.prod(self.bank.tiles[:-1]) * float(self.bank.count(subbands) @ self.bank.subband_bins)
 
     def seconds(self, n_sfts: int, rates: Rates) -> float:
-        tiles, width = self.boxes.count / self.tile_size, width_of(self.bank, 0)
-        shapes = self.boxes.templates / tiles / self.bank.subband_bins.mean()
+        """Return the time for the band: each tile's look-ups, toplists and rescoring, and the tables of all patches."""
+        tiles, width = self.boxes.count / self.tile_size, width_of(self.bank, tile=0)
+        shapes = self.boxes.templates / tiles / self.bank.subband_bins.mean()  # in one tile
         large = LARGE_SLIDING_BATCH if self.slides else LARGE_DIRECT_BATCH
         small_batches = math.ceil(shapes / SMALL_BATCH) + math.ceil(self._counted(shapes) / SMALL_BATCH)
+        # Each batch has an overhead. Where the shapes fill a large batch, that one replaces several small ones.
         calls = small_batches - (large // SMALL_BATCH - 1) * (shapes // large)
-        look_ups = small_batches * SMALL_BATCH * self._per_shape(rates) + calls * CALL_LOOK_UPS / rates.sliding
+        per_sft = small_batches * SMALL_BATCH * self._per_shape(rates) + calls * CALL_LOOK_UPS / rates.sliding
         listing = TILE_SECONDS + SHAPE_SECONDS * shapes + LANE_SECONDS * width * min(shapes, FILLING_SHAPES)
         rescoring = self.exact_seconds(self.exact_per_tile, n_sfts, rates)
-        each = listing / rates.speed_up + n_sfts * look_ups + rescoring
-        return float(tiles * each + self.table_seconds(n_sfts, rates))
+        per_tile = listing / rates.speed_up + n_sfts * per_sft + rescoring
+        return float(tiles * per_tile + self.table_seconds(n_sfts, rates))
 
     def near_seconds(self, n_sfts: int, rates: Rates) -> float:
+        """Return the time for one signal: to find its closest templates, inject it, sum them, and rescore the best."""
         look_ups = NEAREST_LOOK_UPS + n_sfts * (self.table_spec.signal_work + NEAR_TEMPLATES)
         return look_ups / rates.direct + self.exact_seconds(NEAR_RESCORED, n_sfts, rates)
 
     def _per_shape(self, rates: Rates) -> float:
         """Return the seconds to look up all lanes of one shape in one SFT."""
-        return 1 / rates.direct + (width_of(self.bank, 0) - 1) * (1 / rates.sliding - 1 / rates.direct / SUBBAND_BINS)
+        # The first lane costs a direct look-up. The others are priced so that a full subband runs at the sliding rate.
+        further_lanes = width_of(self.bank, tile=0) - 1
+        return 1 / rates.direct + further_lanes * (1 / rates.sliding - 1 / rates.direct / SUBBAND_BINS)
 
     def _counted(self, shapes: float) -> float:
         """Return the expected number of a tile's `shapes` whose number count has to be summed."""
         if not self.uses_count:
             return 0.0
         steps = shapes / STEP_SHAPES
+        # The first step fills the toplists, and step k replaces about 1 / k of them, which adds up to a logarithm.
         entering = RESCORED * self.tile_size * (COUNTED_PER_ENTRY + COUNTED_PER_ENTRY * math.log1p(steps))
+        # In Gaussian noise, so many templates of a box pass the filter.
         passing = self.boxes.templates / self.boxes.count * ndtr(-self.count_threshold())
         # Each step also ends with a batch that is half empty.
         return float(min(shapes, entering * (1 + SCARCE_PASSING / passing**2) + SMALL_BATCH / 2 * (1 + steps)))
@@ -99,6 +108,7 @@ class Direct(Engine):
     def tiles(self, boxes: range, n_sfts: int) -> Iterator[range]:
         """Cut `boxes` into the ranges to sweep. Each has as many tiles as fill a call and can share one table."""
         size, first = self.tile_size * self.sweeper(n_sfts).tiles_at_once, boxes.start
+        # So many consecutive boxes can share a table. A range ends after `size` boxes of whole tiles, or with those.
         sharing = self.boxes.per_patch if self.table_spec.layout.per_patch else self.boxes.count
         while first < boxes.stop:
             stop = min(first - first % self.tile_size + size, first - first % sharing + sharing, boxes.stop)
@@ -106,17 +116,21 @@ class Direct(Engine):
             first = stop
 
     def sweep(self, statistic: Statistic, boxes: range, progress: Progress) -> Iterator[tuple[float, Progress]]:
+        """Sweep the `boxes` as `Engine.sweep` says, by calling a sweeper that is sized for the statistic's rows."""
         return self.sweeper(len(statistic.rows.time))(statistic, boxes, progress)
 
     def sweeper(self, n_sfts: int) -> BankSweeper:
+        """Return the object that sweeps the bank. It sizes its calls by the default rates, which are for one core."""
         return BankSweeper(self.bank, self.table_count_threshold(), n_sfts, n_sfts * self._per_shape(Rates()))
 
     def around(self, signals: Templates, statistic: Statistic, state: State = NO_STATE) -> NearSearch:
+        """Find the templates closest to each signal, and return a search that ranks them and rescores the loudest."""
         count, room = len(signals["f0"]), signals_at_once(len(statistic.rows.time))
         u = np.stack([self.region.to_unit(x) for x in (signals, ecliptic_image(signals))], axis=1)
         positions, epochs = padded(near.SignalPosition(signals, u), room), DetectorMotion.at(statistic.epochs)
         templates, closest = near.nearest(DeviceBank.of(self.bank), epochs, positions, count, room=self._near_limits)
-        closest = {name: x[:count] for name, x in download(closest, count / room).items()}
+        # Each signal's view of the table is weighted for the middle of the box that holds its closest template.
+        closest = {name: x[:count] for name, x in download(closest, used=count / room).items()}
         centres = self.boxes.centre(self.boxes.containing(self.bank.templates(**closest)))
 
         def search(data: Statistic, filtered: bool = True) -> pd.DataFrame:
@@ -124,15 +138,17 @@ class Direct(Engine):
             table = data.table(centres, room, np.arange(count))
             found = near.loudest(table, templates, keep=NEAR_RESCORED).entries(near.FIELDS)
             p = self.bank.templates(**found.p)
+            # There is a list for each signal, so `found.box` holds the signals' numbers, which are their injections.
             return self.rescore(data, Toplist(self.boxes.containing(p), found.z, p), found.box, filtered)
 
         return search
 
     @cached_property
     def _near_limits(self) -> near.NeighbourLimits:
-        cells = math.prod(self.bank.cells)
+        """The sizes of the arrays with which `near.nearest` finds the templates closest to one signal."""
+        cells = math.prod(self.bank.cells)  # in one tile
         kept = min(near.NEAR_CELLS, cells * math.prod(self.bank.tiles))
-        return near.NeighbourLimits(kept, -(-self.bank.most_shapes // cells), NEAR_TEMPLATES)
+        return near.NeighbourLimits(cells=kept, shapes=-(-self.bank.most_shapes // cells), templates=NEAR_TEMPLATES)
 
 
 class Sliding(Direct):
@@ -142,11 +158,11 @@ class Sliding(Direct):
     slides = True
 
     @staticmethod
-    def unsuitable_because(
-        region: Region, extent: TrackExtent, oversampling: float, table_spec: TableSpec
-    ) -> str | None:
+    def unsuitable_because(region: Region, extent: TrackExtent, oversampling: float, spec: TableSpec) -> str | None:
+        """Return why one shape cannot serve even LANES neighbouring bins, or None if it can."""
         if region.bins < LANES:
             return f"the band is only {region.bins:.3g} bins wide, and sliding needs {LANES}"
+        # The shear is the change of a shape for each bin of f0, and the end lanes are LANES / 2 from the middle.
         if extent.shear * LANES > 2 * SHAPE_ERROR:
             return "the shape of a track changes too quickly with f0"
         return None

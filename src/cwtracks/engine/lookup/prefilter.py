@@ -47,9 +47,8 @@ class PassPlan:
 class ShapeRange(NamedTuple):
     """The shapes of one tile whose serial numbers run from `first` up to `stop`."""
 
-    view: Integer[
-        Array, "*batch"
-    ]  # the tile's view of the table, and also its position among the tiles of the toplists
+    # The tile's view of the table, which is also its position among the tiles of the toplists.
+    view: Integer[Array, "*batch"]
     tile: Integer[Array, "*batch"]
     first: Integer[Array, "*batch"]
     stop: Integer[Array, "*batch"]
@@ -71,7 +70,9 @@ def sweep(
     """Return the toplists `kept`, updated with the shapes of the first `count` of the `spans`."""
 
     def through(k: jax.Array, kept: DeviceToplists) -> DeviceToplists:
+        """Take the toplists of span k's tile out of `kept`, update them chunk by chunk, and put them back."""
         span = jax.tree.map(lambda x: x[k], spans)
+        # The tile has `size` boxes. The number of chunks is rounded up.
         size, chunks = len(span.thresholds), -((span.first - span.stop) // passes.chunk)
 
         def add(chunk: jax.Array, own: DeviceToplists) -> DeviceToplists:
@@ -98,12 +99,15 @@ def _admit(
     tracks = fusion_barrier(Tracks.of(table.model, centred, table.first_bin + middle, jnp.float32))
     f0, is_drawn = p["f0"][:, None] + jnp.arange(width, dtype=float)[None] / t_coh, serial < span.stop
     box = _boxes(span.edges, f0) if bank.sliding else jnp.zeros(f0.shape, jnp.int32)
-    first_z = in_steps(
-        lambda part: sum_tracks(table, span.view, part, width, plan.prefilter), tracks, is_drawn.sum(), plan.first, 1
-    )
+
+    def first_pass(part: Tracks) -> jax.Array:
+        return sum_tracks(table, span.view, part, width, plan.prefilter)
+
+    first_z = in_steps(first_pass, tracks, is_drawn.sum(), plan.first, work=1)  # [shape, lane], as are `f0` and `box`
 
     def needed_z(kept: DeviceToplists, box: jax.Array) -> jax.Array:
         """Return the z needed to enter each `box`. The toplists' z came from float32, so the cast is exact."""
+        # The appended inf shuts out the lanes that lie above the tile's last box.
         return read(jnp.append(jnp.maximum(span.thresholds, kept.z[:, -1]), jnp.inf).astype(jnp.float32), box)
 
     def priority(might: jax.Array, waiting: jax.Array) -> jax.Array:
@@ -116,19 +120,21 @@ def _admit(
         best, shape = lax.top_k(priorities, plan.second)
         z, enters = first_z[shape], (best > -jnp.inf)[:, None]
         if plan.filters:
+            # POWER and COUNT are 0 and 1, so this sums the kind that the first pass did not.
             other = sum_tracks(table, span.view, jax.tree.map(lambda x: x[shape], tracks), width, 1 - plan.prefilter)
-            note_work(enters.sum(), plan.second)
+            note_work(useful=enters.sum(), done=plan.second)
             z, z_count = (other, z) if plan.prefilter == COUNT else (z, other)
             enters &= z_count >= least_count
-        own = box[shape].ravel()
+        lane_box = box[shape].ravel()
 
         def admit_loudest(state: Pending) -> Pending:
+            """Insert the loudest waiting lanes, and drop those that the raised thresholds now shut out."""
             kept, z = state
             loudest, index = lax.top_k(z, min(ADMITTED, len(z)))
             which, lane = shape[index // width], index % width
             named = dict(zip(FIELDS, (f0[which, lane], serial[which].astype(float), lane.astype(float)), strict=True))
-            kept = kept.inserted(own[index], loudest, named, ["f0"])
-            return kept, jnp.where(z >= needed_z(kept, own), z.at[index].set(-jnp.inf), -jnp.inf)
+            kept = kept.inserted(lane_box[index], loudest, named, ties=["f0"])
+            return kept, jnp.where(z >= needed_z(kept, lane_box), z.at[index].set(-jnp.inf), -jnp.inf)
 
         z = jnp.where(enters & (z >= needed_z(kept, box[shape])), z, -jnp.inf).ravel()
         kept, priorities = _until_none(admit_loudest, kept, z), priorities.at[shape].set(-jnp.inf)
@@ -137,6 +143,7 @@ def _admit(
         return kept, priorities
 
     least_count, needed = sigmas.astype(jnp.float32), needed_z(kept, box)
+    # A lane might enter if it passes the test of the first pass, and lies in a box that is wanted.
     might = (first_z >= least_count) & (needed < jnp.inf) if plan.prefilter == COUNT else first_z >= needed
     return _until_none(score, kept, priority(might, is_drawn))
 
