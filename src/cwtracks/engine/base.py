@@ -108,11 +108,11 @@ class Engine(ABC):
         return usual
 
     @abstractmethod
-    def seconds(self, n_sfts: int, rates: Rates) -> float:
+    def seconds(self, n_rows: int, rates: Rates) -> float:
         """Return the time that one device would take to search the whole band."""
 
     @abstractmethod
-    def near_seconds(self, n_sfts: int, rates: Rates) -> float:
+    def near_seconds(self, n_rows: int, rates: Rates) -> float:
         """Return the time to inject one signal and run the near search for it."""
 
     @property
@@ -187,10 +187,10 @@ class Engine(ABC):
         return max(NEAR_BINS, NEAR_GAPS * self.coverage.gap(self.equivalent_templates))
 
     def usual_state(self, statistic: Statistic) -> State:
-        """Return a typical `state` for `around`, for Gaussian noise that has had no full search."""
+        """Return a typical `state` for `around`, for data that have had no full search."""
         return NO_STATE
 
-    def usual_state_seconds(self, n_sfts: int, rates: Rates) -> float:
+    def usual_state_seconds(self, n_rows: int, rates: Rates) -> float:
         """Return the time that `usual_state` takes."""
         return 0.0
 
@@ -208,7 +208,7 @@ class Engine(ABC):
         """MOST_BOXES, rounded up to a multiple of `min_job_boxes`."""
         return self.min_job_boxes * math.ceil(MOST_BOXES / self.min_job_boxes)
 
-    def tiles(self, boxes: range, n_sfts: int) -> Iterator[range]:
+    def tiles(self, boxes: range, n_rows: int) -> Iterator[range]:
         """Cut `boxes` into the ranges to sweep: at the end of each tile, and every `most_boxes` within a large one."""
         first, piece = boxes.start, self.most_boxes
         while first < boxes.stop:
@@ -270,11 +270,11 @@ class Engine(ABC):
         """The exact scores that a tile costs, in whole batches: one batch for its table, and more for rescoring."""
         return EXACT_BATCH * (1 + math.ceil(RESCORED * self.tile_size / EXACT_BATCH))
 
-    def exact_seconds(self, templates: float, n_sfts: int, rates: Rates) -> float:
+    def exact_seconds(self, templates: float, n_rows: int, rates: Rates) -> float:
         """Return the time to score so many templates with the exact statistic."""
-        return templates * n_sfts * self.table_spec.exact_work / rates.exact
+        return templates * n_rows * self.table_spec.exact_work / rates.exact
 
-    def table_seconds(self, n_sfts: int, rates: Rates) -> float:
+    def table_seconds(self, n_rows: int, rates: Rates) -> float:
         """Return the time to make the tables of all patches."""
         # The first two axes are the sky, and `table_work` is in look-ups for each SFT.
-        return math.prod(self.boxes.shape[:2]) * n_sfts * self.table_spec.table_work / rates.direct
+        return math.prod(self.boxes.shape[:2]) * n_rows * self.table_spec.table_work / rates.direct

@@ -27,7 +27,7 @@ def choose_engine(
     extent: TrackExtent,
     settings: BankSettings,
     count_sigmas: float | None,
-    n_sfts: int,
+    n_rows: int,
     sufficient: bool = False,
     table_spec: TableSpec = PAPER_SPEC,
 ) -> EngineChoice:
@@ -53,7 +53,7 @@ def choose_engine(
             )
         return EngineChoice(make(name), "named in the config")
     valid = [make(key) for key, why in unsuitable.items() if not why]
-    costs = {engine.name: engine.seconds(n_sfts, Rates()) for engine in valid}
+    costs = {engine.name: engine.seconds(n_rows, Rates()) for engine in valid}
     best = min(valid, key=lambda engine: costs[engine.name])
     verdicts = {key: f"is not valid, because {why}" for key, why in unsuitable.items() if why}
     verdicts |= {key: f"would take {cost / costs[best.name]:,.1f} times as long" for key, cost in costs.items()}

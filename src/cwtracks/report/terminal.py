@@ -49,7 +49,7 @@ def print_plan(plan: dict[str, Any]) -> None:
     for title in ("band\nHz", "engine", *costs, "depth", *(["h0"] if plan["h0"] else [])):
         table.add_column(title, justify="right", no_wrap=True)
     # Of too many bands, show every n-th and the last. The stride n is rounded up, so that they fit in MOST_BANDS rows.
-    shown = bands if len(bands) <= MOST_BANDS else bands[:: -(-len(bands) // (MOST_BANDS - 1))] + bands[-1:]
+    shown = bands if len(bands) <= MOST_BANDS else bands[: -1 : -(-len(bands) // (MOST_BANDS - 1))] + bands[-1:]
     for band in shown:
         table.add_row(f"{band['band']:.3f}", band["engine"], *_figures(band), end_section=band is shown[-1])
     table.add_row("total", "", *_figures(plan), style="bold")

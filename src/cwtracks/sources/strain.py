@@ -51,7 +51,7 @@ class StrainSource(DataSource):
         strain = self.strain
         starts, (bins, advice) = strain.starts(), strain.valid_bins()
         segments = {name: strain.segments(name) for name in starts}
-        part = RangeDigest(0, base.UNLIMITED, digest_of(strain.recipe, segments, sorted(map(stamp, strain.files))))
+        part = RangeDigest(0, base.UNLIMITED, digest_of(strain.digest_keys, segments, sorted(map(stamp, strain.files))))
         # A piece's `sample` is a hash of a part of its file, which stands in for a checksum of the whole.
         part = base.with_checksum(part, digest_of([piece.sample for piece in strain.all_pieces]), checksums)
         summary = base.summary_of(starts, self.config.tsft, strain.conditioning.window, (bins,), [part])
@@ -122,7 +122,7 @@ class Strain:
         self.bins = ((math.ceil(config.highpass * config.tsft), math.floor(nyquist * config.tsft)),)
 
     @property
-    def recipe(self) -> dict[str, Any]:
+    def digest_keys(self) -> dict[str, Any]:
         """The keys of `data.strain` that say how strain is turned into SFTs, with their values, for use in digests.
 
         The keys that only choose files and times are left out, since a digest hashes the chosen ones directly.
@@ -153,7 +153,9 @@ class Strain:
         pieces = [piece for piece in self.pieces[detector] if piece.start < high and piece.end > low]
         files = tuple(map(Path, sorted({piece.path for piece in pieces})))
         segments_read = intersection(segments, np.array([[low, high]])).astype(int).tolist()
-        digest = digest_of(self.recipe, segments_read, sorted(map(stamp, files)), [piece.sample for piece in pieces])
+        digest = digest_of(
+            self.digest_keys, segments_read, sorted(map(stamp, files)), [piece.sample for piece in pieces]
+        )
         return StrainChunk(f"{detector}-{start}-{end - start}-{digest}", detector, start, end, files)
 
     def segments(self, detector: str) -> Float[np.ndarray, "segment 2"]:

@@ -181,18 +181,18 @@ class Folded(Engine):
         _, per_frequency = self._point_size
         return self.lattice.patches * self.boxes.subbands * self._sky_count * per_frequency * self.sizes.width
 
-    def sweep_work(self, n_sfts: int, patch: int | None = None) -> float:
+    def sweep_work(self, n_rows: int, patch: int | None = None) -> float:
         """Return the cost of sweeping a `patch`, or an average patch, in the unit of `Rates.folded`."""
         points = self._sky_count if patch is None else len(self._sky_points(patch)["alpha"])
         (period_rows, per_frequency), sizes, kinds = self._point_size, self.sizes, 1 + self.uses_count
         # Each point pays for its planes, its transform in time and its period rows. Adding the SFTs into segments and
         # transforming them along the frequency is paid once for all points of a subband.
         per_kind = POINT_WORK * per_frequency * sizes.n_out + HARMONIC_WORK * sizes.length * sizes.n_bins
-        per_bin = SFT_WORK * n_sfts + SEGMENT_WORK * sizes.n_segments
+        per_bin = SFT_WORK * n_rows + SEGMENT_WORK * sizes.n_segments
         segments = kinds * sizes.n_bins * per_bin * self.table_spec.layout.points_per_bin
         return self.boxes.subbands * (points * (kinds * per_kind + period_rows * PERIOD_ROW_WORK) + segments)
 
-    def seconds(self, n_sfts: int, rates: Rates) -> float:
+    def seconds(self, n_rows: int, rates: Rates) -> float:
         """Return the time for the band: each patch's sweep, local search and rescoring, and the tables."""
         # These are the templates of one box in each pass over the table: the starting ones and each round's trials for
         # the power, and then those that get a number count.
@@ -201,10 +201,10 @@ class Folded(Engine):
             trials += [self._tuning.keep, *[COUNTED] * len(self._tuning.rounds)]
         batches = (math.ceil(n * self.tile_size / LOCAL_BATCH) for n in trials)
         looked_up = sum(LOCAL_BATCH * n * LOCAL_PADDING + CALL_LOOK_UPS for n in batches) * self._tuning.look_up_work
-        per_sft = looked_up / rates.direct + self.exact_seconds(self.exact_per_tile, n_sfts=1, rates=rates)
-        refining = (TILE_SECONDS + BOX_SECONDS * self.tile_size) / rates.speed_up + n_sfts * per_sft
-        per_patch = self.sweep_work(n_sfts) / rates.folded + refining
-        return self.lattice.patches * per_patch + self.table_seconds(n_sfts, rates)
+        per_sft = looked_up / rates.direct + self.exact_seconds(self.exact_per_tile, n_rows=1, rates=rates)
+        refining = (TILE_SECONDS + BOX_SECONDS * self.tile_size) / rates.speed_up + n_rows * per_sft
+        per_patch = self.sweep_work(n_rows) / rates.folded + refining
+        return self.lattice.patches * per_patch + self.table_seconds(n_rows, rates)
 
     def relative_work(self) -> Float[np.ndarray, " patch"]:
         """Return the cost of each patch. This must never change, or a band that has begun would get other jobs."""
@@ -212,12 +212,12 @@ class Folded(Engine):
         per_sky_position = self.boxes.subbands * per_frequency * self.sizes.n_out * self.lattice.n_spins
         return per_sky_position * self.lattice.all_sky_counts + BOX_WORK * self.tile_size
 
-    def near_seconds(self, n_sfts: int, rates: Rates) -> float:
+    def near_seconds(self, n_rows: int, rates: Rates) -> float:
         """Return the time for one signal: the planes of its nearest points, and its injection and local search."""
-        planes = NEAR_SKY_POINTS * self._near_bins * (NEAR_HARMONIC_WORK * self.sizes.length + NEAR_SFT_WORK * n_sfts)
-        rescoring = self.exact_seconds(near.NEAR_BOXES * RESCORED, n_sfts=1, rates=rates)
+        planes = NEAR_SKY_POINTS * self._near_bins * (NEAR_HARMONIC_WORK * self.sizes.length + NEAR_SFT_WORK * n_rows)
+        rescoring = self.exact_seconds(near.NEAR_BOXES * RESCORED, n_rows=1, rates=rates)
         per_sft = (self.table_spec.signal_work + self._tuning.near_look_ups) / rates.direct + rescoring
-        return NEAR_SECONDS / rates.speed_up + planes / rates.folded + n_sfts * per_sft
+        return NEAR_SECONDS / rates.speed_up + planes / rates.folded + n_rows * per_sft
 
     @property
     def min_job_boxes(self) -> int:
@@ -282,9 +282,9 @@ class Folded(Engine):
         sample = self.search(statistic, range(first, first + self.min_job_boxes))
         return {name: np.full(self.boxes.count, np.median(sample[name])) for name in self.state_columns}
 
-    def usual_state_seconds(self, n_sfts: int, rates: Rates) -> float:
+    def usual_state_seconds(self, n_rows: int, rates: Rates) -> float:
         """Return the time that `usual_state` takes, which searches `min_job_boxes` of the band's boxes."""
-        return self.seconds(n_sfts, rates) * self.min_job_boxes / self.boxes.count
+        return self.seconds(n_rows, rates) * self.min_job_boxes / self.boxes.count
 
     def around(self, signals: Templates, statistic: Statistic, state: State = NO_STATE) -> NearSearch:
         """Find the planes near each signal, and return a search that sweeps them, refines and rescores the best."""

@@ -68,7 +68,7 @@ class Direct(Engine):
         subbands = np.arange(self.bank.tiles[-1])
         return math.prod(self.bank.tiles[:-1]) * float(self.bank.count(subbands) @ self.bank.subband_bins)
 
-    def seconds(self, n_sfts: int, rates: Rates) -> float:
+    def seconds(self, n_rows: int, rates: Rates) -> float:
         """Return the time for the band: each tile's look-ups, toplists and rescoring, and the tables of all patches."""
         tiles, width = self.boxes.count / self.tile_size, width_of(self.bank, tile=0)
         shapes = self.boxes.templates / tiles / self.bank.subband_bins.mean()  # in one tile
@@ -78,14 +78,14 @@ class Direct(Engine):
         calls = small_batches - (large // SMALL_BATCH - 1) * (shapes // large)
         per_sft = small_batches * SMALL_BATCH * self._per_shape(rates) + calls * CALL_LOOK_UPS / rates.sliding
         listing = TILE_SECONDS + SHAPE_SECONDS * shapes + LANE_SECONDS * width * min(shapes, FILLING_SHAPES)
-        rescoring = self.exact_seconds(self.exact_per_tile, n_sfts, rates)
-        per_tile = listing / rates.speed_up + n_sfts * per_sft + rescoring
-        return float(tiles * per_tile + self.table_seconds(n_sfts, rates))
+        rescoring = self.exact_seconds(self.exact_per_tile, n_rows, rates)
+        per_tile = listing / rates.speed_up + n_rows * per_sft + rescoring
+        return float(tiles * per_tile + self.table_seconds(n_rows, rates))
 
-    def near_seconds(self, n_sfts: int, rates: Rates) -> float:
+    def near_seconds(self, n_rows: int, rates: Rates) -> float:
         """Return the time for one signal: to find its closest templates, inject it, sum them, and rescore the best."""
-        look_ups = NEAREST_LOOK_UPS + n_sfts * (self.table_spec.signal_work + NEAR_TEMPLATES)
-        return look_ups / rates.direct + self.exact_seconds(NEAR_RESCORED, n_sfts, rates)
+        look_ups = NEAREST_LOOK_UPS + n_rows * (self.table_spec.signal_work + NEAR_TEMPLATES)
+        return look_ups / rates.direct + self.exact_seconds(NEAR_RESCORED, n_rows, rates)
 
     def _per_shape(self, rates: Rates) -> float:
         """Return the seconds to look up all lanes of one shape in one SFT."""
@@ -105,9 +105,9 @@ class Direct(Engine):
         # Each step also ends with a batch that is half empty.
         return float(min(shapes, entering * (1 + SCARCE_PASSING / passing**2) + SMALL_BATCH / 2 * (1 + steps)))
 
-    def tiles(self, boxes: range, n_sfts: int) -> Iterator[range]:
+    def tiles(self, boxes: range, n_rows: int) -> Iterator[range]:
         """Cut `boxes` into the ranges to sweep. Each has as many tiles as fill a call and can share one table."""
-        size, first = self.tile_size * self.sweeper(n_sfts).tiles_at_once, boxes.start
+        size, first = self.tile_size * self.sweeper(n_rows).tiles_at_once, boxes.start
         # So many consecutive boxes can share a table. A range ends after `size` boxes of whole tiles, or with those.
         sharing = self.boxes.per_patch if self.table_spec.layout.per_patch else self.boxes.count
         while first < boxes.stop:
@@ -119,9 +119,9 @@ class Direct(Engine):
         """Sweep the `boxes` as `Engine.sweep` says, by calling a sweeper that is sized for the statistic's rows."""
         return self.sweeper(len(statistic.rows.time))(statistic, boxes, progress)
 
-    def sweeper(self, n_sfts: int) -> BankSweeper:
+    def sweeper(self, n_rows: int) -> BankSweeper:
         """Return the object that sweeps the bank. It sizes its calls by the default rates, which are for one core."""
-        return BankSweeper(self.bank, self.table_count_threshold(), n_sfts, n_sfts * self._per_shape(Rates()))
+        return BankSweeper(self.bank, self.table_count_threshold(), n_rows, n_rows * self._per_shape(Rates()))
 
     def around(self, signals: Templates, statistic: Statistic, state: State = NO_STATE) -> NearSearch:
         """Find the templates closest to each signal, and return a search that ranks them and rescores the loudest."""

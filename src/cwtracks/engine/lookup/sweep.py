@@ -61,13 +61,13 @@ class BankSweeper:
     takes for one shape. A call takes up to `shapes_at_once` shapes from each of up to `tiles_at_once` tiles.
     """
 
-    def __init__(self, bank: RandomBank, least_count: float, n_sfts: int, shape_seconds: float) -> None:
-        self._bank, self._least_count, self._n_sfts = bank, least_count, n_sfts
+    def __init__(self, bank: RandomBank, least_count: float, n_rows: int, shape_seconds: float) -> None:
+        self._bank, self._least_count, self._n_rows = bank, least_count, n_rows
         self._shapes_per_call, size = call_seconds() / shape_seconds, bank.tile_size
         chunk = self._passes(width_of(bank, tile=0)).chunk
         self.shapes_at_once = chunk * math.ceil(self._shapes_per_call / chunk)
         # `power_of_two` rounds down, so the last limit allows the first power of two that holds all tiles of the band.
-        limits = MOST_TILES, VIEW_SFTS / n_sfts, MOST_BOXES / size, 2 * bank.boxes.count / size - 1
+        limits = MOST_TILES, VIEW_SFTS / n_rows, MOST_BOXES / size, 2 * bank.boxes.count / size - 1
         self.tiles_at_once = power_of_two(min(self._shapes_per_call / bank.most_shapes, *limits))
 
     def __call__(self, statistic: Statistic, boxes: range, progress: Progress) -> Iterator[tuple[float, Progress]]:
@@ -101,7 +101,7 @@ class BankSweeper:
     def _passes(self, width: int) -> prefilter.PassPlan:
         """Return the plan for shapes with `width` lanes: which kind is the prefilter, and how large the steps are."""
         shapes, boxes, filters = self._bank.most_shapes, self._bank.boxes, self._least_count > -math.inf
-        shape_bytes = 4 * max(width, ROW_BLOCK) * stripes_at_once(self._n_sfts)
+        shape_bytes = 4 * max(width, ROW_BLOCK) * stripes_at_once(self._n_rows)
         largest = step_size(shape_bytes, most=self._shapes_per_call / CALL_STEPS, least=FEWEST_SHAPES)
         steps = -(-shapes // largest)
         # A small tile's shapes are shared evenly among the fewest steps that hold them.
