@@ -117,16 +117,23 @@ def distinct_signals(band: Band, signals: Iterable[FollowedPeak]) -> list[Follow
 
 
 def _explains(tracks: TrackDistances, louder: Outcome, other: Outcome) -> bool:
-    """Return whether `other` is the same signal as `louder`, or is weak enough to be its leakage."""
+    """Return whether `other` is the same signal as `louder`, or is weak enough to be its leakage.
+
+    *Leakage* is the part of a signal's ρ² that a template on another track picks up. ρ is the signal-to-noise ratio.
+    """
     # `apart` is the difference between the two tracks at each epoch, in bins.
     apart = np.diff(tracks.bins(np.stack([louder.source, other.source])), axis=0)[0]
     if np.sqrt(np.mean(apart**2)) < SAME_SIGNAL:
         return True
-    # A second star stays coherent over the whole run on a track of its own. Leakage from the first star can do so only
-    # on a track that is parallel to the first one's.
-    if other.coherence >= tracks.timing.model.run.duration and apart.std() > SAME_SHAPE:
+    # `coherence` is the coherence time of the follow-up's best stage, in seconds.
+    is_fully_coherent = other.coherence >= tracks.timing.model.run.duration
+    tracks_diverge = apart.std() > SAME_SHAPE
+    # Leakage can keep in phase over the whole run only at a constant offset in frequency, where its phase advances
+    # steadily. So a fully coherent signal whose track is not parallel is a second star.
+    if is_fully_coherent and tracks_diverge:
         return False
-    # A track that lies Δ bins from a signal is taken to get up to the share 1 / (π Δ / 2)² of the signal's ρ².
+    # A track that lies Δ bins from a signal is taken to get up to the share 1 / (π Δ / 2)² of the signal's ρ². This is
+    # the envelope of sinc² for one of the follow-up's blocks, which last half of the search's coherence time.
     leaked = np.mean(1 / np.maximum((np.pi * apart / 2) ** 2, 1))
     return bool(other.measured["snr"] ** 2 < MARGIN * leaked * louder.measured["snr"] ** 2)
 

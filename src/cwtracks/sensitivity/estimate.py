@@ -60,11 +60,12 @@ class Estimate:
         self.depths = usual * np.exp(np.arange(math.log(SHALLOWEST), math.log(DEEPEST), STEP))
         # The thresholds reach three times the z that the weakest of those sources have at the shallowest depth.
         self._chance = _chance_table(population, mismatch, self.depths, highest=3 * gaussian_z / SHALLOWEST**2)
-        # If there is room among the candidates, a source in a box without a template only has to pass the filter.
+        # If the list of candidates is not full, a source in a box without a template only has to pass the filter.
         # `empty` is the share of the population in such boxes, by zone, and it meets the lowest threshold.
         empty = np.bincount(population.zone, population.share * np.isnan(z), len(population.mean_z_at_unit_depth))
         self._in_empty = empty @ self._chance[0]
-        # `_extend` fills these two tables when they are needed.
+        # These two tables hold detection probabilities against depth. Row k sums over the k loudest boxes in the first,
+        # and over all other boxes in the second. `_extend` fills them when they are needed.
         self._in_loudest: np.ndarray = np.empty((0, len(self.depths)))
         self._in_others: np.ndarray = self._in_loudest
 
@@ -102,11 +103,13 @@ class Estimate:
         """Return the detection probability: what the selected boxes detect, plus what all quieter boxes detect."""
         if n_cand < 1 or n_reject.min() < 0:
             raise InputError("n_cand must be at least 1, and n_reject at least 0.")
-        # If fewer boxes have a template than are asked for, there is room for a source in any box that has none.
-        has_room = (n_reject + n_cand > len(self.ranking.z))[:, None]
+        # If fewer boxes have a template than are asked for, the list of candidates is not full. A source in a box
+        # without a template is then selected as soon as it passes the filter, which `_in_empty` accounts for.
+        list_not_full = (n_reject + n_cand > len(self.ranking.z))[:, None]
         n_reject, last = (np.minimum(n, len(self.ranking.z)) for n in (n_reject, n_reject + n_cand))
         self._extend(int(last.max()))
-        others = np.where(has_room, self._in_empty, self._in_others[last])
+        others = np.where(list_not_full, self._in_empty, self._in_others[last])
+        # `_in_loudest` is cumulative, so the difference of two rows is what the selected boxes detect.
         return np.asarray(self._in_loudest[last] - self._in_loudest[n_reject] + others)
 
     def _extend(self, ranks: int) -> None:

@@ -3,6 +3,8 @@
 Nearby templates share their noise, so several loud ones make up one peak. A template at z has about M = Σ exp(-z² (1 -
 ρ)) equally loud neighbours, where ρ is its correlation with each other template. docs/sensitivity.md, "The false
 alarm", has the whole formula.
+
+In this module `trials` is a number of templates, as in a trials factor, and has nothing to do with simulated signals.
 """
 
 import math
@@ -34,15 +36,19 @@ class NoisePeaks:
     @classmethod
     def of(cls, engine: Engine, expected: ExpectedSensitivity, noise: GaussianNoise) -> "NoisePeaks":
         """Work out peaks = templates that pass the filter × share that is reached × share that is distinct × tail."""
-        # Templates above a high z exceed it by 1 / z on average. Their mean number count, in σ, follows from that.
+        # Templates above a high z exceed it by 1 / z on average. Their mean number count, in σ, is their mean z times
+        # `count_per_z`, which is the correlation in noise between one template's z and its number count.
         count = expected.count_per_z * (_Z + 1 / np.maximum(_Z, 1))
-        # `engine.trials` is the number of templates. At a given z, their number count scatters by √(1 - correlation²).
+        # `engine.trials` is the number of templates. At a given z, their number count scatters by √(1 - count_per_z²).
         passing = engine.trials * ndtr((count - engine.count_threshold()) / math.sqrt(1 - expected.count_per_z**2))
         # M is summed over shells of growing distance around a template, each with its share of the bank.
+        # `expected.correlation` is ρ, the correlation between the z of two templates, against their distance.
         in_shells = np.diff(Coverage.of(engine.region, engine.table_spec.sky_metric).share, axis=1, prepend=0)
         neighbours = passing * (in_shells @ np.exp(-np.outer(1 - by_shell(expected, expected.correlation), _Z**2)))
         # This is one over the number of templates in a peak, averaged over the coverage's typical positions.
         distinct = np.mean((1 + NEIGHBOUR_FACTOR * neighbours) ** -NEIGHBOUR_POWER, axis=0)
+        # `share_reached` is the probability that the engine finds a peak of this z. It is 1 unless the engine skips
+        # templates, as a local search does.
         peaks = passing * engine.share_reached(_Z) * distinct * noise.tail(_Z)
         # The search keeps few of the quiet peaks, but there cannot be fewer above a low z than above a high one.
         return cls(noise, np.maximum.accumulate(peaks[::-1])[::-1] / noise.tail(_Z))

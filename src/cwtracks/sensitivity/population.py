@@ -17,7 +17,7 @@ SKY_ZONES = (4, 12)  # at most, in right ascension and in declination. z depends
 POINTS_PER_ZONE, FEWEST_POINTS = 4, 48  # the least numbers of sky positions in one zone, and in all zones together
 # The noise floor and the cleaning are sampled along TRACKS tracks. Their factors on z are averaged in QUANTILES groups.
 TRACKS, QUANTILES = 500, 50
-BAND_PARTS = 4  # The mean z of the noise is measured in each quarter of the band.
+BAND_PARTS = 4  # The median z of the noise is measured in each quarter of the band.
 LEAST_LEFT = 0.03  # A source that keeps less than this share of its z counts as lost, however loud it is.
 STREAM = 4  # It keeps the random numbers of this module apart from all others.
 # The power is even in cos ι and has a period of π / 2 in ψ, so this grid covers all orientations.
@@ -33,7 +33,7 @@ class Population:
     zone: Integer[np.ndarray, " box"]
     share: Float[np.ndarray, " box"]  # of all sources
     visible: float = 1.0  # the share of sources that `mean_z_at_unit_depth` describes; the others are lost
-    noise_z: float = 0.0  # the mean z without a source
+    noise_z: float = 0.0  # the typical z without a source, which is added to every source's z
 
 
 def isotropic_population(statistic: DetectionStatistic, boxes: Hyperboxes) -> Population:
@@ -88,8 +88,9 @@ def _relative_z(statistic: DetectionStatistic, tracks: Templates) -> Float[np.nd
 def _noise_z(statistic: DetectionStatistic, tracks: Templates) -> float:
     """Return the typical z of noise, which is not zero where a sloping or bent floor biases the running median.
 
-    The bias moves a source's z just as it moves the thresholds. The part of the band with the lowest z decides, so that
-    the depth errs on the safe side.
+    The thresholds come from the search, so they include this bias. A source's predicted z does not, so the estimate
+    adds the bias to it. Each part of the band gives the median z of its `tracks`. The lowest is returned, since it
+    makes the sources weakest, so that the depth errs on the safe side.
     """
     if statistic.spectrogram.floor is None:
         return 0.0

@@ -21,11 +21,13 @@ template, in arrays of length one. These come from other packages:
 
 - The `Spectrogram` is a band's normalised power, Eq. (6), with a row for each SFT of any detector. Its `floor` is the
   shape of Sn against frequency, or None if that is flat. The SFTs have WING more bins at each end, for the running
-  median.
+  median. Its `moments` describe one cell in Gaussian noise: the `mean` and the `variance` of the normalised power, and
+  as `count` the probability that the cell adds to the number count.
 - `a` and `b` are the antenna patterns at ψ = 0. Each is the product of a detector's *tensor* with one of a sky
   position's two `polarisations`, which are also called its `basis`. A tensor is stored as its six distinct components.
 - The *device* is the CPU or GPU on which JAX runs the compiled *kernels*. `upload` and `download` move arrays there and
-  back, and `padded` lengthens them to a `room` by repeating the last entry.
+  back, and `padded` lengthens them to a `room` by repeating the last entry. `widened` repeats an array's last column
+  up to a round width, so that neighbouring bands can share their compiled kernels.
 - `fusion_barrier(x)` returns x unchanged, and only keeps the compiler from working x out again at each use.
   `read(x, i)` is x[i], `sliced` is a slice, and `ordered_sum` is a sum over the first axis in a fixed order.
 - `each_of(function, items, count, step)` applies a function to each of the first `count` items, and `in_steps` to

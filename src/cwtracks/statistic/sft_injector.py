@@ -52,17 +52,21 @@ class SFTInjector:
         data, first_bin, rank = sfts.data * scale.astype(np.float32)[:, None], sfts.first_bin, None
         if sfts.cleaning is None:
             # A signal at the very edge of the region has side bins whose median windows run past the data.
+            # Cleaned SFTs need no padding, because `_strip_medians` shifts their windows inwards instead.
             data, first_bin = np.pad(data, ((0, 0), (2 * SIDE, 2 * SIDE)), "reflect"), first_bin - 2 * SIDE
         power = data.real**2 + data.imag**2
         if sfts.cleaning:
             kept = ~sfts.cleaning.removed
-            # `rank` begins with a column of zeros, so its last column is the number of kept cells in the row.
+            # `rank` begins with a column of zeros and ends with each row's total, which `widened` only repeats.
             rank = widened(np.pad(np.cumsum(kept, axis=1, dtype=np.int32), ((0, 0), (1, 0))))
-            # The kept cells move to the front of each row, and are repeated so that they fill a strip's windows.
-            places = np.arange(max(kept.shape[1], SPAN)) % np.maximum(rank[:, -1:], 1)
-            order = np.take_along_axis(np.argsort(~kept, axis=1, kind="stable"), places, axis=1)
+            n_kept = rank[:, -1:]
+            # Each row of `power` is refilled with its kept cells, in order, and then with the same cells over again, so
+            # that even a few fill a strip's windows. Column j takes the kept cell whose rank is j modulo `n_kept`.
+            wanted_rank = np.arange(max(kept.shape[1], SPAN)) % np.maximum(n_kept, 1)
+            # The stable sort lists the columns of the kept cells first, by rank.
+            columns = np.take_along_axis(np.argsort(~kept, axis=1, kind="stable"), wanted_rank, axis=1)
             # A row with no kept cell gets the mean power of noise, which is 1.
-            power = np.where(rank[:, -1:] > 0, np.take_along_axis(power, order, axis=1), np.float32(1))
+            power = np.where(n_kept > 0, np.take_along_axis(power, columns, axis=1), np.float32(1))
         self._sfts = upload(ScaledSFTs(np.int32(first_bin), scale, widened(data), widened(power), rank))
 
     def normalised(self, waves: SFTWaveforms, h0: np.ndarray) -> StripPower:

@@ -8,5 +8,7 @@ contents. A file is *current* if its digest is the one that the campaign would n
 - A *box* is a hyperbox of the parameter space, of which the search keeps the loudest template.
 - *Screening* leaves out whole SFTs that are implausibly faint or repeated. *Cleaning* removes instrumental artefacts
   from the *cells* of the data, a cell being one bin of one SFT.
+- A spectrogram's `psd` is one noise level for each SFT. Its `floor` is the shape of the noise against frequency, and is
+  None if the floor is *even*, which means flat across the band.
 - The *follow-up* examines a candidate at ever longer coherence times. Its `Outcome` has the verdict and the best fit.
 """

@@ -78,5 +78,9 @@ class Layout:
         return {parse_span(path.stem) for path in self.band(band).glob(f"inject/{'[0-9]' * 8}-{'[0-9]' * 8}.h5")}
 
     def log(self, stage: str, *names: str) -> Path:
-        """Return a job's log, logs/STAGE/NAME/….log. The `names`, such as a band's, tell the stage's jobs apart."""
+        """Return the path of a job's log. The `names`, such as a band's, tell the stage's jobs apart.
+
+        The last argument names the file, and those before it are folders: `log("prepare", "100.000")` gives
+        logs/prepare/100.000.log.
+        """
         return self.root / "logs" / f"{'/'.join((stage, *names))}.log"

@@ -50,17 +50,20 @@ def write_spectrogram(
         _write_shared(file, data)
         if data.removed is not None:
             _write_mask(file, "removed", data.removed)
-        # Versions up to 0.2.0 did not write this attribute, and `planning/` recognises their files by that.
+        # An even floor is flat across the band, and needs no table. The attribute is written in either case, because
+        # `earlier_releases` takes a file without it to be from an earlier release.
         file.attrs["floor_is_even"] = data.floor is None
         if data.floor:
             hdf5.write_table(file, "floor", vars(data.floor))
         if screening:
             hdf5.write_table(file, "screening", screening.left_out)
+            # `uneven` is about weights, not the floor. Its text warns if a few SFTs carry much of the weight.
             file["screening"].attrs.update(n_sfts=int(screening.left_out["n_sfts"].sum()), uneven=screening.uneven)
-        # A `CleaningSummary` has three tables: the artefacts, the SFTs removed whole, and the report's images.
         for detector, summary in summaries.items():
             group = file.create_group(f"cleaning/{detector}")
+            # `share` is the noise-weighted share of the cells that was removed. `whole_sfts` counts SFTs removed whole.
             group.attrs.update(share=summary.share, whole_sfts=summary.whole_sfts)
+            # The tables hold the artefacts, the times of the SFTs that were removed whole, and the report's images.
             for name, table in ("found", summary.found), ("whole", summary.whole), ("picture", summary.picture):
                 hdf5.write_table(group, name, table)
 

@@ -36,11 +36,15 @@ class Limits(NamedTuple):
 
 
 def moved(moving: tuple[int, ...], source: Vector, step: Offset, limits: Limits) -> Vector:
-    """Return the source after a `step` in its `moving` parameters, kept within the limits."""
+    """Return the source after a `step` in its `moving` parameters, kept within the limits.
+
+    `moving` always begins with f0, α and δ, so `step[1]` and `step[2]` are the arcs to the east and to the north.
+    """
     index, (n, east, north) = np.array(moving), sky_frame(source[1], source[2], jnp)
-    # On the sky the step is taken in the tangent plane, which also works at a pole. It replaces the sums in α and δ.
+    # On the sky the step is taken in the tangent plane, which also works at a pole.
     x, y, z = n + step[1] * east + step[2] * north
     values = jnp.clip(source[index] + step, limits.low, limits.high)
+    # Arcs cannot simply be added to α and δ, so these two are overwritten with the direction of (x, y, z).
     values = values.at[1:3].set(jnp.array([jnp.arctan2(y, x), jnp.arctan2(z, jnp.hypot(x, y))]))
     return source.at[index].set(jnp.where(limits.width > 0, values, source[index]))
 

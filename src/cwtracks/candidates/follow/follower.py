@@ -242,9 +242,16 @@ class Follower:
         return float(z[hidden].sum()), float(z[~hidden].sum()), int(np.bincount(nearest, z * hidden).argmax())
 
     def _why_it_fades(self, p: Templates, candidate: Candidate) -> str:
-        """Return the reason for a candidate that was loud in the search and does not stand out here."""
+        """Return the reason for a candidate that was loud in the search and does not stand out here.
+
+        The first that applies is returned: its z comes from a short time, a detector gives too little of its z, or its
+        track lies on a steady line. If none applies, the reason is FADES.
+        """
+        # Without a list of lines, only the persistence or the detectors can make a candidate inconsistent.
         row = diagnose(self._statistic, p, lines=()).iloc[0]
         if not row["consistent"]:
             return vetoes.SHORT_TIME if row["persistence"] < LEAST_PERSISTENCE else vetoes.ONE_DETECTOR
         track = candidate.data.read(candidate.start, candidate.data.no_injection)
-        return vetoes.DOPPLER_OFF if candidate.data.line_factor(track) > LINE_FACTOR else FADES
+        is_on_line = candidate.data.line_factor(track) > LINE_FACTOR
+        # This shares its reason with the veto of lines at rest, though no Doppler shift is turned off here.
+        return vetoes.DOPPLER_OFF if is_on_line else FADES

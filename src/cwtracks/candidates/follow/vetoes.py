@@ -131,12 +131,14 @@ def line_on_track(fit: SignalFit, stages: list[CoherenceStage], is_unmistakable:
 
 
 def line_likeness(fit: SignalFit, stage: CoherenceStage) -> float:
-    """Return the z that the fitted signal would give a line on its track, over the z of the signal itself.
+    """Return how much the fitted signal resembles a line on its track, as a ratio of two z.
 
-    The ratio is near 1 if the data cannot tell the two apart.
+    The signal is built without noise, and scored on this `stage` with the best template of such a line. That z is
+    divided by its z with its own template. The ratio is near 1 if the data cannot tell the two apart.
     """
     track, (of_a, of_b) = fit.track, fit.amplitudes.astype(np.complex64)
     signal = track.samples.response * (of_a * track.samples.a + of_b * track.samples.b)
+    # This `SignalFit` only carries the track and the stage. Nothing is fitted again.
     line = _loudest_line(SignalFit(track, stage), signal * track.rotation)
     return float(line.z / max(rough_z(track, stage, signal), 1e-30))
 

@@ -22,8 +22,9 @@ def valid_range(piece: StrainPiece) -> tuple[float, float]:
 
     Every HDF5 file is taken to be GWOSC's. Frames from elsewhere may well be simulated, so they get no limits.
     """
-    # Only a piece of an HDF5 file has a `dataset`. GWOSC's channels have GWOSC, or its former name LOSC, in theirs.
-    if not (piece.dataset or "GWOSC" in piece.channel or "LOSC" in piece.channel):
+    # Only a piece of an HDF5 file has a `dataset`. LOSC is the former name of GWOSC.
+    is_from_gwosc = bool(piece.dataset) or "GWOSC" in piece.channel or "LOSC" in piece.channel
+    if not is_from_gwosc:
         return 0, math.inf
     low, high = CALIBRATED.get(piece.detector, (0, math.inf))
     if piece.rate != DECIMATED_RATE:

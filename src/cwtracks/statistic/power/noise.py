@@ -92,9 +92,13 @@ def noise_model(spectrogram: Spectrogram) -> NoiseModel:
     """Return the moments in noise. Two powers correlate as the square of their amplitudes' correlation."""
     moments = spectrogram.moments
     # The series for the number count is slow, so it is summed only once for each distinct correlation.
-    distinct, which = np.unique(overlaps(spectrogram) ** 2, return_inverse=True)
-    covariance = np.stack([moments.mean**2 * distinct[which], _joint_excess(_CUT, _CUT, distinct)[which]])
+    correlations, which = np.unique(overlaps(spectrogram) ** 2, return_inverse=True)
+    # An exponential power has the variance mean². The running median's scatter adds to that in `moments.variance`, but
+    # the covariance between two SFTs leaves this addition out.
+    power_covariance = moments.mean**2 * correlations[which]
+    covariance = np.stack([power_covariance, _joint_excess(_CUT, _CUT, correlations)[which]])
     mean = np.array([[moments.mean], [moments.count]]) + _weighting_bias(spectrogram)
+    # A cell's number count is 1 with the probability `moments.count`, and otherwise 0.
     variance = np.array([moments.variance, moments.count * (1 - moments.count)])
     return NoiseModel(mean, variance, covariance)
 

@@ -104,11 +104,13 @@ def table_spec_of(coherence: float, exposure: Exposure, bins: range) -> TableSpe
 def _usable_share(exposure: Exposure) -> float:
     """Return the share of the observing time that counts, since tapered SFTs without overlap have lost their ends."""
     hop = 1 - exposure.overlap  # from one SFT's start to the next, in SFT lengths
-    # `cover` is the sum of the squared windows of all SFTs that hold an instant, for instants `x` across one hop. Where
-    # it is below LEAST_COVER, the blocks take the data with a reduced weight.
+    # `cover` is the sum of the squared windows of all SFTs that hold an instant, for instants `x` across one hop.
     x = hop * (np.arange(64) + 0.5) / 64
     cover = sum(exposure.window(x + k * hop) ** 2 for k in range(math.ceil(1 / hop)))
-    return float(np.mean(np.minimum(cover / LEAST_COVER, 1) ** 2))
+    # The blocks undo the windows by dividing by the cover, but never by less than the small number LEAST_COVER. That
+    # leaves the strain multiplied by `gain`. An instant counts by the share of its power that is left, which is gain².
+    gain = np.minimum(cover / LEAST_COVER, 1)
+    return float(np.mean(gain**2))
 
 
 @cache
