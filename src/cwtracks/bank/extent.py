@@ -123,16 +123,18 @@ def _corners(angles: tuple[bool, ...]) -> Float[np.ndarray, "point axis"]:
     The points come in equal pairs, so that each can be given both signs of Doppler shift. The two sky axes stay at
     zero, because the Doppler shift stands for them.
     """
-    ends = [k for k, angle in enumerate(angles) if not angle and k >= 2]
-    turning = [k for k, angle in enumerate(angles) if angle and k >= 2]
-    turns = 1 if not turning else 32 if len(turning) == 1 else 256  # the number of values that each angle takes
-    # A row's number is (corner × turns + turn) × 2 + sign. The bits of `corner` say which end each of `ends` is at.
-    row = np.arange(2 * turns * 2 ** len(ends))
+    range_axes = [k for k, angle in enumerate(angles) if not angle and k >= 2]
+    angle_axes = [k for k, angle in enumerate(angles) if angle and k >= 2]
+    n_samples = 1 if not angle_axes else 32 if len(angle_axes) == 1 else 256  # of the angles, at each corner
+    # A row's number is (corner × n_samples + sample) × 2 + sign.
+    row = np.arange(2 * n_samples * 2 ** len(range_axes))
     u = np.zeros((len(row), len(angles)))
-    for bit, k in enumerate(ends):
-        u[:, k] = (row // (2 * turns) >> bit) & 1
-    for order, k in enumerate(turning):
-        # Each further angle runs through its values in another order, so that the angles do not move together.
-        # Multiplying by an odd number, here 75, modulo a power of two only permutes the turns.
-        u[:, k] = (row // 2 * 75**order % turns) / max(1, turns - 1)
+    for bit, k in enumerate(range_axes):
+        # The quotient is the row's corner. Each of its bits puts one axis at its lower end (0) or its upper end (1).
+        u[:, k] = ((row // (2 * n_samples)) >> bit) & 1
+    for order, k in enumerate(angle_axes):
+        # The first angle steps evenly from 0 to 1 with the sample, and each further one steps 75 times as fast, modulo
+        # `n_samples`. Since 75 is odd, every angle takes all its values. It also spreads the 256 pairs of two angles
+        # evenly over their square, where equal steps would cover only the diagonal.
+        u[:, k] = (((row // 2) * 75**order) % n_samples) / max(1, n_samples - 1)
     return u

@@ -42,8 +42,10 @@ def grid_step(oversampling: float) -> float:
 
 def phase_count(amplitude: np.ndarray, step: float) -> np.ndarray:
     """Return the number of orbital phases that the grid needs for a track that swings by `amplitude` bins."""
-    # One of n phases lies 2π A / (√2 n) bins rms from the next, and that should be a step. The transform over phase
-    # must also hold nearly all, here 0.9, of the 2π A harmonics of a track of amplitude A.
+    # One of n phases lies 2π A / (√2 n) bins rms from the next, and that should be a step.
+    # There is a second limit, because `engine.folded.kernels` gets z at all n phases from n harmonics in the orbital
+    # angle θ of exp(-iκA cos θ). The wavenumber κ along the frequency axis reaches π radians per bin, and the harmonics
+    # are Bessel functions that die out beyond ±κA. So 2π A of them matter, and n must be at least 0.9 of that.
     needed = 2 * math.pi * amplitude * max(1 / (math.sqrt(2) * step), 0.9)
     # The smallest allowed number is taken that is no more than 5 % short.
     return np.asarray(_PHASES[np.minimum(np.searchsorted(_PHASES, 0.95 * needed), len(_PHASES) - 1)])
@@ -159,9 +161,10 @@ class Lattice:
 
     @cached_property
     def joint_metric(self) -> Float[np.ndarray, "term term"]:
-        """The `metric` for a vector that holds a direction and then its spin-downs.
+        """The matrix R such that the tracks of x and x' are |R (x - x')| bins rms apart, with their means taken out.
 
-        The two need one metric because, over months, a change of direction can mimic a spin-down.
+        This extends `metric` to a vector x that holds a direction and then its spin-downs. The two need one matrix
+        because, over months, a change of direction can mimic a spin-down.
         """
         region = self.boxes.region
         doppler = SampleEpochs.nominal(region.model.run, TIMES).velocity * region.band[1] * region.model.run.t_coh

@@ -173,18 +173,20 @@ def blocks_from_sfts(
     for k, detector in enumerate(present):
         rows = np.flatnonzero((sfts.detector == detector) & kept.any(axis=1))
         weights = kept[rows] * (data.noise_weights[rows, None] / noise[k]).astype(np.float32)
+        # `shares[block, sft]` is the share of a block that comes from an SFT.
         series, shares, taper[k] = _overlap_add(sfts, rows, weights, unit, clock, bins)
         # The view turns each complex number into a last axis of its real and its imaginary part.
         spectra = _transform(series, bins.first).view(np.float32).reshape(clock.count, -1, 2)
         cells[k, :, : bins.count, :2] = spectra[:, : bins.count]
         # Many SFTs have lost the same cells, so the response is worked out once for each distinct mask.
-        # The view makes each mask's `bits` a single string of bytes, which `np.unique` compares quickly.
+        # The view makes each mask's `bits` a single string of bytes, which `np.unique` compares quickly. `firsts` has
+        # the first SFT with each distinct mask, and `mask_index` says which of those masks each SFT has.
         bits = np.packbits(kept[rows], axis=1)
         _, firsts, mask_index = np.unique(bits.view(f"V{bits.shape[1]}")[:, 0], return_index=True, return_inverse=True)
-        # `uses` is a matrix with each SFT's weight in the column of its mask. So `mask_weights[block, mask]` is the
-        # weight that a block gets from the SFTs with that mask.
-        uses = (data.noise_weights[rows].astype(np.float32), (np.arange(len(rows)), mask_index))
-        mask_weights = shares @ sparse.csr_array(uses, (len(rows), len(firsts)))
+        # The `entries`, as (values, (rows, columns)), make a sparse matrix [sft, mask] with each SFT's weight in the
+        # column of its mask. So `mask_weights[block, mask]` is the weight that a block gets from SFTs with that mask.
+        entries = (data.noise_weights[rows].astype(np.float32), (np.arange(len(rows)), mask_index))
+        mask_weights = shares @ sparse.csr_array(entries, (len(rows), len(firsts)))
         cells[k, :, : bins.count, 2] = mask_weights @ response(kept[rows[firsts]], noise[k], bins)
         level[k] = mask_weights.sum(axis=1)
     return Blocks(clock, bins.first, unit, cells, taper, level)

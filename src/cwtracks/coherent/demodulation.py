@@ -31,8 +31,9 @@ def demodulate(
 ) -> tuple[Array, Array]:
     """Return the real and the imaginary part of x.
 
-    `bins` holds the real parts of the four X[k + j] and then their imaginary parts, `taps` the weights w, and
-    `rotation` cos Φ and sin Φ. The data are multiplied by `data_scale`, and the two parts of an `injection` are added.
+    `bins` is a pair: the four real parts of X[k + j], and the four imaginary parts. `taps` holds the weights w, and
+    `rotation` cos Φ and sin Φ. An `injection` is the real and the imaginary part of a simulated signal, which is added
+    before the rotation. The data are multiplied by `data_scale`, which is 1, or else 0 to see the injection alone.
     """
     parts = [data_scale * dot(taps, part) for part in bins]
     if injection is not None:

@@ -50,6 +50,7 @@ class TimingModel:
 
     @cached_property
     def is_standard(self) -> bool:
+        """Whether the model is `Isolated` or `Binary`, or a subclass that keeps their track, phase and parameters."""
         return self.model.has_standard_track
 
     @cached_property
@@ -67,7 +68,7 @@ class TimingModel:
 
     @property
     def _has_orbit(self) -> bool:
-        """Whether a `Source` has the parameters in ORBIT."""
+        """Whether a `Source` has the parameters in ORBIT. A subclass of `Binary` with another track keeps its own."""
         return self.is_standard and isinstance(self.model, Binary)
 
     def vector(self, p: Templates) -> Source:

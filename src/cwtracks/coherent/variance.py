@@ -20,7 +20,7 @@ from cwtracks.data.median import WING, shares_in_psd
 from cwtracks.data.sfts import SFTs, Window
 from cwtracks.data.spectrogram import Spectrogram
 
-LOUDEST = 8.0  # A cell counts towards the calibration with at most so many times the expected power.
+LOUDEST = 8.0  # The calibration clips a cell at so many times the largest expected power of its block or segment.
 # The calibration leaves out a bin whose mean power is off by so many standard deviations, and so many bins each side.
 OUTLIER_SIGMAS, OUTLIER_WING = 6.0, 8
 WINDOW_POINTS = 256  # the number of points at which the SFTs' window is sampled
@@ -172,7 +172,10 @@ def _calibrate(cells: Float[np.ndarray, "block bin 3"], taper: np.ndarray, first
 
 def _capped(power: Power, expected: Power) -> Power:
     """Return the `power` with loud cells clipped, and scaled so that its mean in Gaussian noise stays the same."""
-    # An exponential variable of mean one that is clipped at L has the mean 1 - exp(-L).
+    # All bins of a block or segment share one limit, set by its largest expectation. So a cell that is expected to hold
+    # almost nothing, as beside a cleaned line, still counts with the power that it really has.
+    # An exponential variable of mean one that is clipped at L has the mean 1 - exp(-L). A cell with a lower expectation
+    # loses less than that, so the division makes it too loud, but by no more than exp(-LOUDEST) = 0.03 %.
     return np.minimum(power, LOUDEST * expected.max(axis=1, keepdims=True)) / (1 - math.exp(-LOUDEST))
 
 

@@ -26,6 +26,9 @@ From `cwtracks.statistic`:
 - A `Table` has `values` as [kind, row, column], with a *row* for each SFT or segment and a *column* for each frequency,
   and `weights` as [view, row]. `table.place` finds the column at which a frequency is stored. An injection changes only
   a *strip* of columns around its track, which is stored apart.
+- `table.motion` has each row's time `t` in seconds from the middle of the data, and its detector's `velocity` in units
+  of c and `position` in light-seconds from the barycentre. A semicoherent table has the Earth's centre in place of a
+  detector, and its `direction` is the unit vector to the middle of each view's patch.
 - A `TableSpec` has the `layout` and the costs of a statistic's tables. A semicoherent statistic makes them `per_patch`,
   with several `points` to a bin and no number count, and `barycentric`: to be folded in the barycentre's time.
 

@@ -20,8 +20,13 @@ def fusion_barrier(values: Any) -> Any:
 
 @fusion_barrier.def_vmap
 def _barrier_under_vmap(_batch_size: int, mapped: list[Any], values: Any) -> tuple[Any, Any]:
-    """Put one barrier on the whole batch. `vmap` would turn the branch into a `select`, which XLA does fuse."""
-    # `mapped` says for each argument which of its arrays have the batch's axis. The same arrays of the result have it.
+    """Put one barrier on the whole batch, when `fusion_barrier` is called under `jax.vmap`.
+
+    Without this rule each item would have a `_branch` of its own. `vmap` turns such branches into a `where`, which
+    works out both sides and picks one. XLA does fuse across that, so the barrier would be lost.
+    """
+    # `mapped` has an entry for each argument, and `values` is the only one. The entry says which of its arrays have the
+    # batch's axis. The same arrays of the result have it.
     return fusion_barrier(values), mapped[0]
 
 

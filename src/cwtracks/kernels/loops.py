@@ -33,14 +33,17 @@ def in_steps(function: Callable[[Any], Tree], items: Any, count: Any, step: int,
 
     def advance(k: jax.Array, results: Tree) -> Tree:
         """Work on the items of step k, and write what is found into their places in the `results`."""
+        # If the last step would run past the end, JAX moves both the read and the write back until they fit. A few
+        # items are then done twice.
         found = function(sliced(items, k * step, step))
         return jax.tree.map(lambda x, y: lax.dynamic_update_slice_in_dim(x, y, k * step, 0), results, found)
 
     steps = (count + step - 1) // step
     if work is not None:
-        # Padding costs nothing in `each`. The work done is the step's size times its dearest item, over all steps.
-        each = jnp.where(jnp.arange(room, dtype=jnp.result_type(count)) < count, work, 0).astype(float)
-        note_work(each.sum(), step * jnp.pad(each, (0, -room % step)).reshape(-1, step).max(axis=1).sum(), steps)
+        # `costs` has the work of each item, with zero for padding. Its sum is the useful work.
+        costs = jnp.where(jnp.arange(room, dtype=jnp.result_type(count)) < count, work, 0).astype(float)
+        # For the work that is done, the costs are laid out with a row for each step. A row costs `step` × its largest.
+        note_work(costs.sum(), step * jnp.pad(costs, (0, -room % step)).reshape(-1, step).max(axis=1).sum(), steps)
     if step == room:
         return function(items)
     function = jax.jit(function)  # `eval_shape` and the loop then share one trace of the function.

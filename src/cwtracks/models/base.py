@@ -250,6 +250,7 @@ class Model(ABC):
         """Whether `phase` is a closed form, which holds at any times.
 
         The tracks of `Isolated` and `Binary` have one. Any other model that has one sets this to True in its class.
+        `coherent.timing.TimingModel` reads it, and integrates the model's `track` if it is False.
         """
         return self.has_standard_track
 

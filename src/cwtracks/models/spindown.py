@@ -47,7 +47,10 @@ class SpinningDown(Model):
         return change + 0.5 * p["f2"] * age * age if self.f2 is not None else change
 
     def phase(self, p: Mapping[str, Any], tau: Any, xp: Any) -> Any:
-        """Return `Model.phase`: in closed form for the standard track, and as an integral if a subclass changes it."""
+        """Return the phase at the barycentre less `f0` × `tau`, in cycles.
+
+        The closed form holds only for the standard track. If a subclass changes the track, it is integrated instead.
+        """
         return self.phase_and_frequency(p, tau, xp)[0] if self.has_standard_track else super().phase(p, tau, xp)
 
     def phase_and_frequency(self, p: Mapping[str, Any], tau: Any, xp: Any) -> tuple[Any, Any]:

@@ -57,7 +57,12 @@ class AntennaMatrix(NamedTuple):
 
     @classmethod
     def of(cls, a: Array, b: Array, weight: Array) -> "AntennaMatrix":
-        """Return the matrix of the patterns `a` and `b`, summed term by term over the first axis: the detectors."""
+        """Return the matrix of the patterns `a` and `b`, summed over the first axis: the detectors.
+
+        `weight` is the w of each term. With the noise's variance in the weighted data, which goes as 1 / Sn, the result
+        is the covariance of Fa and Fb.
+        """
+        # The detectors are added one by one, because the rounding of `.sum(axis=0)` can depend on the other axes.
         return cls(*(sum(list(weight * x * y)) for x, y in ((a, a), (b, b), (a, b))))
 
     def map(self, function: Callable[[Array], Array]) -> "AntennaMatrix":

@@ -60,8 +60,10 @@ class DetectorStates:
         radius = np.array([np.hypot(x, y) for (x, y, _), _ in map(site_of, names)])[detector]
         # The acceleration is taken as that of two circular motions, daily and yearly, each -(2π / period)² × position.
         # That is precise enough, since only the drift of a signal within one SFT needs it.
-        spin = radius * np.stack([np.cos(sidereal), np.sin(sidereal), 0 * radius]) / lal.DAYSID_SI**2
-        return cls(velocity, position, -(lal.TWOPI**2) * (spin + position / lal.YRSID_SI**2), tensor)
+        # `daily` is position / period² for the motion about the Earth's axis. The yearly term and the factor -(2π)² of
+        # both are in the last line.
+        daily = radius * np.stack([np.cos(sidereal), np.sin(sidereal), 0 * radius]) / lal.DAYSID_SI**2
+        return cls(velocity, position, -(lal.TWOPI**2) * (daily + position / lal.YRSID_SI**2), tensor)
 
     def patterns(self, alpha: float, sin_delta: float) -> Float[np.ndarray, "2 sft"]:
         """Return the antenna patterns a and b for one position on the sky."""

@@ -52,7 +52,7 @@ POINT_WORK, HARMONIC_WORK = 2 / 3, 0.8  # for each kind: one value of a plane, a
 PERIOD_ROW_WORK = 4e5  # to start a period row
 SFT_WORK, SEGMENT_WORK = 0.2, 2  # for one bin of an SFT, and of a segment
 NEAR_SFT_WORK, NEAR_HARMONIC_WORK = 0.5, 1.3  # in a near search
-BOX_WORK = 1e6  # for the local search of one box, on data like O3a's
+BOX_WORK = 1e6  # for the local search of one box, on data like O3a's; see `relative_work` before a change
 # The local search is priced in batches of templates, with a factor for padding and an overhead of look-ups per SFT.
 LOCAL_BATCH, LOCAL_PADDING, CALL_LOOK_UPS = 64, 1.15, 150
 TILE_SECONDS, BOX_SECONDS, NEAR_SECONDS = 0.01, 3e-4, 0.005  # for one core to draw templates and keep the toplists
@@ -207,7 +207,11 @@ class Folded(Engine):
         return self.lattice.patches * per_patch + self.table_seconds(n_rows, rates)
 
     def relative_work(self) -> Float[np.ndarray, " patch"]:
-        """Return the cost of each patch. This must never change, or a band that has begun would get other jobs."""
+        """Return a rough cost of each patch: its grid templates, and BOX_WORK for each of its boxes.
+
+        Do not edit this formula or BOX_WORK. A campaign stores only how many jobs a band has, and every launch works
+        out their boxes again from these costs. With other costs, a half-finished band would be cut at other boxes.
+        """
         _, per_frequency = self._point_size
         per_sky_position = self.boxes.subbands * per_frequency * self.sizes.n_out * self.lattice.n_spins
         return per_sky_position * self.lattice.all_sky_counts + BOX_WORK * self.tile_size

@@ -142,18 +142,22 @@ class FoldSegments(NamedTuple):
     def for_view(self, table: Table, view: Integer[Array, ""] | int) -> "FoldSegments":
         """Return the segments for one view of a table. They depend on the view only if the table is barycentric.
 
-        A row then goes by the time at which a wave from the middle of the view's patch passes the barycentre.
+        The rows of such a table are assigned to segments by `tau`. For a wave from the middle of the view's patch that
+        passes the Earth's centre at a row's time, `tau` is the time at which it passes the barycentre.
         """
         if not table.layout.barycentric:
             return self
         t, velocity, position = table.motion
-        # `tau` is each row's time at the barycentre. A segment takes the rows from `first` up to `stop`, whose `tau`
-        # lie between its two `ends`.
+        # `tau` and `ends` are in seconds from the middle of the data. `ends` is [2, segment]: each start, and each end.
         tau = fusion_barrier(t + project(table.direction[view], position.T))
         ends = (self.number[None] + np.array([[-0.5], [0.5]])) * self.seconds
+        # A segment takes the rows from `first` up to `stop`, which lie between its ends. Both are [1, 1, segment].
         first, stop = jnp.searchsorted(tau, ends.astype(jnp.float32)).astype(jnp.int32)[:, None, None]
+        # Slot k holds the row `first` + k, unless that reaches `stop`. `rows` is [slot, 1, segment], with a single
+        # entry for the detectors because this table has combined them.
         rows = first + jnp.arange(len(self.members), dtype=jnp.int32)[:, None, None]
         members, present = fusion_barrier((jnp.minimum(rows, len(t) - 1), (rows < stop).astype(jnp.float32)))
+        # This is the mean velocity over each segment's filled slots, as [1, segment, 3].
         mean = ordered_sum(velocity[members] * present[..., None]) / jnp.maximum(ordered_sum(present), 1)[..., None]
         return self._replace(members=members, present=present, velocity=jnp.moveaxis(mean, 2, 0).astype(float))
 

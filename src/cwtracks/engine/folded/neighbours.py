@@ -94,11 +94,15 @@ class GridNeighbours:
         return SignalNeighbours(signals, n_neighbours, neighbours), NearViews(*np.divmod(pairs, self._lattice.patches))
 
     def _coordinates(self, p: Templates) -> Float[np.ndarray, "coordinate template"]:
-        """Return each template's unit vector, followed by coordinates in which distance is that of the tracks."""
+        """Return each template's unit vector n on the sky, followed by the vector R x.
+
+        Here x is n followed by the template's spin-downs, and R is the matrix `Lattice.joint_metric`. For two
+        templates, |R x - R x'| is the distance of their tracks in bins rms, once f0 has made up for the mean.
+        """
         n = direction(p)
-        # The keys of `spins` are the names of the model's spin-downs.
-        terms = [*n, *map(p.get, self._lattice.spins)]
-        return np.concatenate([n, np.einsum("ij,js->is", self._lattice.joint_metric, terms)])
+        # The keys of `spins` name the model's spin-downs, so `x` is n, and then p["f1"] and p["f2"] if it has them.
+        x = [*n, *map(p.get, self._lattice.spins)]
+        return np.concatenate([n, np.einsum("ij,js->is", self._lattice.joint_metric, x)])
 
     def _nearest(self, place: Float[np.ndarray, " coordinate"]) -> tuple[np.ndarray, np.ndarray]:
         """Return the points with the least loss for a signal at these coordinates, the best first, and the losses."""

@@ -71,20 +71,25 @@ class BankSweeper:
         self.tiles_at_once = power_of_two(min(self._shapes_per_call / bank.most_shapes, *limits))
 
     def __call__(self, statistic: Statistic, boxes: range, progress: Progress) -> Iterator[tuple[float, Progress]]:
-        """Do the work of `Engine.sweep`. Each call of the kernel takes the next shapes of all tiles of one width."""
-        bank, grid, size, room = self._bank, self._bank.boxes, self._bank.tile_size, self.tiles_at_once
+        """Do the work of `Engine.sweep`.
+
+        A tile's *width* is the number of lanes of each of its shapes. It is compiled into the kernel, so each call
+        takes the next shapes of all tiles that have the same width.
+        """
+        bank, hyperboxes, size, room = self._bank, self._bank.boxes, self._bank.tile_size, self.tiles_at_once
         tile = np.arange(boxes.start // size, (boxes.stop - 1) // size + 1)
         # Each tile gets a view of the table, which is weighted for the middle of its first box.
-        table, device_bank = statistic.table(grid.centre(tile * size), room), DeviceBank.of(bank)
+        table, device_bank = statistic.table(hyperboxes.centre(tile * size), room), DeviceBank.of(bank)
         view, counts = np.arange(len(tile), dtype=np.int32), bank.count(tile)
         # A checkpoint holds the progress of the first tile only. The others start again.
         earlier = progress.toplist.to_host().within(range(boxes.start, (tile[0] + 1) * size))
         # The end tiles may hold boxes of other jobs. An infinite threshold keeps their lists empty.
         thresholds, before = np.full(len(tile) * size, np.inf), boxes.start - tile[0] * size
         thresholds[before : before + len(boxes)] = earlier.best(RESCORED).thresholds(boxes, RESCORED)
-        # The upper edge of each box, as [tile, box], is first counted in boxes along f0 and then put into Hz.
+        # A shape's lanes cross all boxes of its tile, and the kernel finds each lane's box by comparing its f0 with the
+        # `edges`. These are the boxes' upper edges, as [tile, box]: first counted in boxes along f0, and then in Hz.
         upper = (tile % bank.tiles[-1] * size)[:, None] + 1 + np.arange(size)
-        edges = grid.region.value(F0_AXIS, upper / grid.shape[-1])
+        edges = hyperboxes.region.value(F0_AXIS, upper / hyperboxes.shape[-1])
         widths = np.array([width_of(bank, k) for k in tile.tolist()])
         lists = empty_toplists(prefilter.FIELDS, room * size, RESCORED)
         first = np.where(tile == tile[0], progress.position, 0)  # the next serial number of each tile
