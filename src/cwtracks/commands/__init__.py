@@ -7,6 +7,7 @@
 - *z* is the detection statistic in standard deviations (σ) above its mean in Gaussian noise.
 - The *depth* is √Sn / h0, in 1/√Hz, at which the search finds 95 % of sources.
 - A *box* is one of the paper's hyperboxes: a small part of a band's parameter space, whose loudest template is kept.
+- A band's N_reject loudest boxes are *rejected*, and the next N_cand are *selected*. Both kinds are *candidates*.
 - An *engine* (`direct`, `sliding` or `folded`) is a way to find the loudest template of each box.
 - The *coherence* is the length of the segments of a semicoherent search. Without one, the search sums SFT power.
 - A *bin* is a frequency in units of 1 / Tsft. `WING` is half the window of the running median that estimates the noise.

@@ -85,10 +85,12 @@ def _band_forecast(band: Band, curves: dict[str, ASD]) -> dict[str, Any]:
     sqrt_sn = float(np.average(levels**-2, weights=list(n_sfts.values())) ** -0.5)
     sensitivity = band.expected_sensitivity(weights=dict(zip(n_sfts, (sqrt_sn / levels) ** 2, strict=True)))
     expected, usual = forecast(band.engine, sensitivity), sensitivity.usual_mismatch
-    thin = expected.mismatch > SPARSE_MISMATCH * usual
+    # The usual mismatch is the mean that this statistic should have at its default oversampling. A bank is too sparse
+    # if its own mismatch exceeds that by the factor SPARSE_MISMATCH.
+    is_sparse = expected.mismatch > SPARSE_MISMATCH * usual
     return {
         "mismatch": expected.mismatch,
-        "oversampling_needed": recommended_oversampling(band.engine, expected.mismatch, usual) if thin else None,
+        "oversampling_needed": recommended_oversampling(band.engine, expected.mismatch, usual) if is_sparse else None,
         "usual_mismatch": usual,
         "depth": expected.depth,
         "h0": sqrt_sn / expected.depth if curves else None,

@@ -49,7 +49,8 @@ def refine_candidates(campaign: Campaign, candidates: pd.DataFrame, progress: Pr
 def write_follow_up(campaign: Campaign, top: int | None, progress: ProgressBar) -> tuple[Path, Path]:
     """Refine the `top` loudest candidates, or all. Write refined.csv and follow_up.json, and return their paths.
 
-    Rejected boxes are refined as well as selected ones, since an upper limit needs all of them to be ruled out.
+    The candidates are the rejected boxes as well as the selected ones. The paper ignores rejected boxes, and the depth
+    here also counts their sources as missed. But a loud signal is rejected as readily as a line, so they are examined.
     """
     candidates = finished_results(campaign).candidates
     if candidates.empty:

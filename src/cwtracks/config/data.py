@@ -231,10 +231,12 @@ class StrainConfig(SFTSettings):
 
     @model_validator(mode="after")
     def _check_filter_and_window(self) -> Self:
+        # The filter settles in a fixed number of periods, so a lower frequency needs more strain around each SFT.
         if 0 < self.highpass < 1:
             raise ValueError("highpass must be at least 1 Hz, or 0 for no filter.")
         # The header of an SFT stores a Tukey window's beta as a whole number of steps of 1 / 5000.
-        if round(parse_window(self.window).beta * 5000, 6) % 1:
+        steps = round(parse_window(self.window).beta * 5000, 6)  # The rounding removes floating-point error.
+        if steps % 1:
             raise ValueError(f"SFT files cannot record '{self.window}'. Use a multiple of 0.0002.")
         return self
 

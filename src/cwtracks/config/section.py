@@ -49,7 +49,10 @@ class Section(BaseModel):
 
     @classmethod
     def parse(cls, values: Any, *where: str) -> Self:
-        """Validate `values`, which stand under the keys `where`, or raise an InputError that names the key."""
+        """Return the section made from `values`, or raise an InputError that names the faulty key.
+
+        `where` is the section's own path in the config, such as "model". It serves only to name that key in full.
+        """
         try:
             return cls.model_validate(values)
         except ValidationError as error:

@@ -56,6 +56,7 @@ def _blame_lookalike(text: str, path: Path, validate: Callable[[Any], Any], erro
         except InputError as other:
             if str(other) == str(error):
                 continue
+        # The error has gone or has changed, so this line caused it.
         line, character = text.count("\n", 0, found.start()) + 1, text[found.start()]
         name = f"{unicodedata.name(character).lower()} (U+{ord(character):04X})"
         return InputError(f"{path}, line {line}: has a {name}, which YAML takes for a letter. Retype the line.")

@@ -23,14 +23,21 @@ log = logging.getLogger(__name__)
 Z_TOLERANCE = 1e-5  # It must exceed the error from rounding the SFTs to single precision.
 
 
-def earlier_digests(digest: Callable[[str, str], str], fingerprints: Iterable[str], user: dict[str, str]) -> set[str]:
+def earlier_digests(
+    digest: Callable[[str, str], str], fingerprints: Iterable[str], user_digests: dict[str, str]
+) -> set[str]:
     """Return the digests that a release may have given to a band's search.
 
-    `digest(fingerprint, model_digest)` is that of a search in a band that is not marked as spoiled. `fingerprints`
-    holds the data's fingerprint with and without the version of `strain`, and `user` is `Band.user_digests`.
-    There "model_file" is the digest of the model's file alone, and "model" also covers the modules that it imports.
+    There is one for each pairing of a fingerprint with a digest of the model. The arguments cover the three reasons
+    that the module lists:
+
+    - `fingerprints` holds the data's fingerprint with and without the version of `strain`.
+    - `user_digests` has the digests of the user's files. Its "model_file" covers the model's file alone, and its
+      "model" also covers the modules that this file imports.
+    - `digest(fingerprint, model_digest)` gives the search's digest as if the band were not marked as spoiled.
     """
-    return {digest(each, user[model]) for each in fingerprints for model in ("model_file", "model")}
+    model_digests = user_digests["model_file"], user_digests["model"]
+    return {digest(fingerprint, model_digest) for fingerprint in fingerprints for model_digest in model_digests}
 
 
 def scores_agree(rows: pd.DataFrame, statistic: DetectionStatistic) -> bool:
@@ -47,10 +54,10 @@ def scores_agree(rows: pd.DataFrame, statistic: DetectionStatistic) -> bool:
     return False
 
 
-def read_state(stored: Mapping[str, Any], engine: Engine, n_boxes: int) -> State:
-    """Return the engine's `state_columns` from a table or an HDF5 file. A column that is missing there is all NaN."""
+def read_state(results: Mapping[str, Any], engine: Engine, n_boxes: int) -> State:
+    """Return the engine's `state_columns` from a search's table or HDF5 file. A missing column is all NaN."""
     # Indexing with () reads the whole of an HDF5 dataset, and leaves an array as it is.
-    return {name: stored[name][()] if name in stored else np.full(n_boxes, np.nan) for name in engine.state_columns}
+    return {name: results[name][()] if name in results else np.full(n_boxes, np.nan) for name in engine.state_columns}
 
 
 def complete_state(state: State, engine: Engine, statistic: DetectionStatistic) -> State:

@@ -97,10 +97,12 @@ class Band:
     def engine_choice(self) -> EngineChoice:
         """The band's engine, and the reason for it. Tracks that change too fast to be followed are refused here."""
         search = self.config.search
+        # A semicoherent search, which may drift further, is marked by a `shortest_coherence` that is not None. Its
+        # value and the SFTs' overlap serve only to suggest a usable coherence or Tsft in the error message.
         shortest_coherence = SHORTEST_COHERENCE * self.data_summary.tsft if search.coherence else None
         require_trackable(self.region, self.extent, shortest_coherence, self.data_summary.overlap)
-        # Unless the config gives a number, the oversampling is the statistic's default. With "auto" an engine may raise
-        # that until the gaps in its bank are no wider than in the paper's.
+        # Unless the config gives a number, the oversampling is the statistic's default. With `oversampling: auto`,
+        # an engine may raise that until a source typically lies as near to a template as in the paper's random bank.
         spec = self.table_spec
         oversampling = search.oversampling if isinstance(search.oversampling, float) else spec.oversampling
         bank = BankSettings(oversampling, search.templates_per_box, search.min_boxes, self.config.seed)

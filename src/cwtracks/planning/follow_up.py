@@ -32,9 +32,11 @@ def rules_of(config: Config) -> FollowUpRules:
 
 
 def follower_of(band: Band, statistic: DetectionStatistic, sfts: SFTs, typical: Templates | None = None) -> Follower:
-    """Return the follow-up of this band. Its random numbers depend on the config's seed and on the band.
+    """Return the object that follows up this band's candidates. The config's seed and the band seed its draws.
 
-    `typical` are a few templates on which its thresholds are calibrated. By default they are drawn from the band.
+    It searches around a candidate with ever longer coherence, and judges it to be a signal, an artefact or noise. A
+    candidate is dropped if its z grows less than a weak signal's would. That growth is computed for the few `typical`
+    templates, which stand for all the candidates. By default they are drawn from the band's region.
     """
     seeds = band.config.seed, band_key(band.region.band)
     return Follower(statistic, sfts, band.region, rules_of(band.config), seeds, typical)

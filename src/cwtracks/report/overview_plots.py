@@ -17,7 +17,10 @@ CROWDED = 60  # With more bands than this, the plots are wider, the markers smal
 
 
 def loudest(axes: Axes, table: pd.DataFrame, unfinished: Sequence[float]) -> None:
-    """Plot each band's loudest z, beside the z expected in Gaussian noise and the false-alarm threshold."""
+    """Plot each band's loudest z, beside the z expected in Gaussian noise and the false-alarm threshold.
+
+    A ring marks a band in which the follow-up confirmed a signal or, without a follow-up, one with a signal-like box.
+    """
     signal = table[table["signal"]]
     level: dict[str, Any] = {"marker": "_", "ms": 2 if len(table) > CROWDED else 14}
     _points(axes, table, "loudest", color=INK, label="loudest box", zorder=3)
@@ -63,8 +66,11 @@ def _points(axes: Axes, table: pd.DataFrame, column: str, error: str = "", **sty
         return
     crowded = len(table) > CROWDED
     style = {"marker": "o", "ms": 1.8 if crowded else 5, "mew": 0.6 if crowded else 1.2, **style}
-    axes.plot([], [], ls="", **style | {"ms": 8 if style["marker"] == "_" else 5, "mew": 1.2})  # for the legend
-    axes.plot(table["band"], table[column], ls="", rasterized=crowded, **style | {"label": None})
+    # An empty plot carries the label, so that the legend has a marker of readable size even when the points are tiny.
+    legend_style = style | {"ms": 8 if style["marker"] == "_" else 5, "mew": 1.2}
+    unlabelled_style = style | {"label": None}
+    axes.plot([], [], ls="", **legend_style)
+    axes.plot(table["band"], table[column], ls="", rasterized=crowded, **unlabelled_style)
     if error and not crowded:
         axes.errorbar(table["band"], table[column], table[error], fmt="none", color=style["color"], lw=1)
 

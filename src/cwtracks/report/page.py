@@ -136,7 +136,19 @@ def _band_details(results: Results, name: str, row: Any) -> dict[str, Any]:
 
 
 def _bands(results: Results, groups: list[Group]) -> dict[str, Any]:
-    """Return the page's values on sensitivity: the table and the plots of bands, and the bands to warn of."""
+    """Return the page's values on sensitivity: the table and the plots of bands, and the bands to warn of.
+
+    Each of these keys holds the bands that get one warning in templates/verdict.html:
+
+    - `disturbed`: Artefacts keep the search from finding 95 % of sources at any depth.
+    - `unconfirmed`: The search finds 95 % of sources, but the follow-up confirms too few of the injections.
+    - `shallow`: A loud artefact leaves the depth well short of its forecast. Only such a band has a `remedy`.
+    - `screened`: Some SFTs were left out, because they cannot be from a working detector.
+    - `uneven`: A few SFTs carry much of the weight. Each band's value is the text of its warning.
+    - `thin`: The bank is so sparse that its mismatch is well above the usual one.
+    - `empty`: No box has a candidate.
+    - `unfitted`: The depth has an estimate, but the injections gave none to compare it with.
+    """
     table = band_table(results, groups)
     reasons = detailed_bands(table, groups)
     details = [_band_details(results, name, table.loc[name]) | {"reason": reason} for name, reason in reasons.items()]
@@ -153,14 +165,14 @@ def _bands(results: Results, groups: list[Group]) -> dict[str, Any]:
         "limits": reached[reached["upper_limit"]] if "upper_limit" in reached else reached[:0],
         "disturbed": list(table.index[table["note"].str.contains(TOO_DISTURBED)]),
         "unconfirmed": list(table.index[table["note"].str.contains(UNCONFIRMED)]),
-        "shallow": [name for name, each in results.bands.items() if each.remedy],  # An artefact costs them depth.
+        "shallow": [name for name, each in results.bands.items() if each.remedy],
         "screened": [name for name, each in results.bands.items() if each.left_out],
         "stretches_left_out": _stretches_left_out(results),
-        "uneven": {name: each.uneven for name, each in results.bands.items() if each.uneven},  # in their SFTs' weights
+        "uneven": {name: each.uneven for name, each in results.bands.items() if each.uneven},
         "thin": {name: each for name, each in results.bands.items() if each.oversampling_needed},
         "usual_mismatch": next(iter(results.campaign.bands.values())).expected_sensitivity().usual_mismatch,
         "empty": list(table.index[table["loudest"].isna()]),
-        "unfitted": list(reached.index[reached["depth95_injected"].isna()]),  # Injections gave them no depth.
+        "unfitted": list(reached.index[reached["depth95_injected"].isna()]),
         "agreement": agreement,
         "details": details,
         "overview": {plot.__name__: picture(plot, table, unfinished, wide=wide) for plot in overviews},

@@ -75,7 +75,7 @@ def launch(config: Path, arguments: Sequence[str], show_snakemake: bool = False)
     if "--unlock" not in arguments:
         pipeline.check(campaign)
     sys.argv[1:] = options.arguments  # profiles/default and the Snakefile read the command line from here.
-    parser, args, profiles_used = _parse(sys.argv[1:])
+    parser, args, parse_messages = _parse(sys.argv[1:])
     _refuse_overrides(args)
     layout, in_storage = campaign.layout, bool(args.default_storage_provider)
     if args.unlock:
@@ -100,11 +100,13 @@ def launch(config: Path, arguments: Sequence[str], show_snakemake: bool = False)
     logging.getLogger("snakemake").propagate = False
     is_verbose = any(getattr(args, name) for name in VERBOSE_OPTIONS) or options.executor in ("dryrun", "touch")
     shows_bars = runs_jobs and not show_snakemake and not is_verbose
-    # `args.quiet` is None without --quiet, and otherwise holds the kinds of message to hide. Empty means the default.
+    # `args.quiet` is None without --quiet, and otherwise holds the kinds of message to hide. The progress is hidden if
+    # it is among them, or if --quiet names no kind at all.
     is_quiet = args.quiet is not None and (not args.quiet or bool({Quietness.ALL, Quietness.PROGRESS} & {*args.quiet}))
     try:
+        # While our progress bars are shown, Snakemake's messages go to a log file. Otherwise they go to the terminal.
         with displayed(layout.log("snakemake"), is_quiet) if shows_bars else nullcontext(sys.stderr) as snakemake_log:
-            snakemake_log.write(profiles_used)
+            snakemake_log.write(parse_messages)
             success = args_to_api(args, parser)
     except Exception as error:
         print_exception(error)
@@ -126,7 +128,7 @@ def _ensure_writable_cache() -> None:
 
 
 def _parse(arguments: list[str]) -> tuple[Any, Namespace, str]:
-    """Return Snakemake's parser, the parsed options, and what Snakemake printed while it parsed them."""
+    """Return Snakemake's parser, the parsed options, and what Snakemake printed meanwhile: the profiles it uses."""
     printed = io.StringIO()
     try:
         with redirect_stderr(printed):

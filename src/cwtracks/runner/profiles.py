@@ -36,7 +36,8 @@ def shipped(name: str) -> Path:
 def find_profile(name: str) -> Path:
     """Return a profile's file. `name` is tried as a path, as a shipped profile, and then in Snakemake's folders."""
     found = get_profile_dir(name) if name else None  # Snakemake gives the folder and the file in it, or None.
-    if not (found and Path(name).exists()) and shipped(name).is_file():
+    is_path = found and Path(name).exists()
+    if not is_path and shipped(name).is_file():
         return shipped(name)
     if not found:
         names = sorted(path.name for path in (workflow_root() / "profiles").iterdir() if path.name != "default")

@@ -16,8 +16,12 @@ class CampaignRules:
 
     def __init__(self, workflow: Any, campaign: Campaign) -> None:
         self._workflow, self.campaign = workflow, campaign
-        self.stages: dict[Callable[..., str], Stage] = {}  # The key is the function that a rule has as `params.job`.
-        self.snakefile_reads = 0  # Snakemake reads our Snakefile once for each `use rule`.
+        # `Wiring.command` fills this. Each key is a function that makes a stage's shell command, and that the stage's
+        # rule holds as `params.job`.
+        self.stages: dict[Callable[..., str], Stage] = {}
+        # `Wiring.of` counts these. A user's workflow imports our rules with the statement `use rule`, and each such
+        # statement reads our Snakefile again. More than one read is taken to mean that the user has changed a rule.
+        self.snakefile_reads = 0
 
     def stage_of(self, rule: Any) -> Stage | None:
         """Return the rule's stage, or None for a user's own rule.

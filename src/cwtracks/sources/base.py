@@ -68,7 +68,11 @@ class DataSource(ABC):
 
     @abstractmethod
     def summary(self, checksums: dict[str, str]) -> DataSummary:
-        """Describe the data from headers and metadata alone. `checksums` is handed on to `with_checksum`."""
+        """Describe the data from headers and metadata alone.
+
+        `checksums` holds the checksums of the files that earlier launches saw. A source that reads data files adds new
+        ones in place, through `with_checksum`. The other sources ignore it.
+        """
 
     @abstractmethod
     def load(self, first_bin: int, n_bins: int, seed: int, strain_sfts: Paths) -> SFTs:
@@ -119,11 +123,11 @@ def band_digest(parts: Sequence[RangeDigest], first_bin: int, n_bins: int) -> st
 
 
 def with_checksum(part: RangeDigest, checksum: str, checksums: dict[str, str]) -> RangeDigest:
-    """Return `part`, with the files' `checksum` mixed into its digest if other files have had that digest before.
+    """Return `part`, with its files' `checksum` mixed into its digest if their contents have changed unnoticed.
 
-    A part's digest knows only the names, sizes and modification times of its files, which other files can share.
-    `checksums` records, in place, the checksum of the first files that had each digest. Those files keep the plain
-    digest, so their stored results stay current.
+    A part's digest covers the names, sizes and modification times of its files, so it misses a file that is rewritten
+    with all three the same. `checksums` maps a hash of each part to the first checksum seen for it, and is added to in
+    place. While the checksum is still that one, the part is returned as it is, so that stored results stay current.
     """
     first_seen = checksums.setdefault(digest_of(part), checksum)
     return part if first_seen == checksum else part._replace(digest=digest_of(part, checksum))

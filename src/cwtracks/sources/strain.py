@@ -229,7 +229,10 @@ def _refuse_overlaps_and_mixed_rates(pieces: Sequence[StrainPiece]) -> None:
 
 
 def strain_chunks(data: DataConfig, cache: Path | None = None) -> list[StrainChunk]:
-    """Return the chunks of all detectors. Other sources have none, nor has strain for which `expect` stands in."""
+    """Return the chunks of all detectors.
+
+    The list is empty if the data are not strain, or if no strain file has arrived yet and `data.expect` describes them.
+    """
     if data.strain is None:
         return []
     try:

@@ -95,11 +95,14 @@ def _resume(job: Job, files: Files, follower: Follower) -> tuple[list[Outcome], 
 
 
 def _digest(job: Job) -> str:
-    """Hash the selection, the shares of the budget if there is one, the follow-up's rules and the number of jobs."""
+    """Hash the selection, the shares of the budget if there is one, the follow-up's settings and the number of jobs.
+
+    The settings are those that decide its verdicts, such as the probabilities of a false alarm and a false dismissal.
+    """
     shares = share.STAGE.of(job.campaign).digest if share.is_needed(job.campaign) else None
-    rules = vars(follow_up.rules_of(job.campaign.config))
+    settings = vars(follow_up.rules_of(job.campaign.config))
     # The number of jobs counts because each job hides only the signals that it has confirmed itself.
-    return digest_of(job.digest_of(select.STAGE), shares, rules, len(follow_up.jobs(job.band)))
+    return digest_of(job.digest_of(select.STAGE), shares, settings, len(follow_up.jobs(job.band)))
 
 
 def _cost(job: Job) -> Cost:

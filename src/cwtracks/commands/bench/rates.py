@@ -27,7 +27,7 @@ from cwtracks.statistic.power.noise import noise_model
 from cwtracks.statistic.power.statistic import WeightedPower
 from cwtracks.statistic.signal import Signal
 
-WIDTH = 128  # the number of frequency bins through which the check slides each track
+WIDTH = 128  # the number of frequency bins in the workload's band, through which the check slides each track
 CHECKED = 32  # the number of templates that are compared with NumPy
 TOLERANCE = 0.02  # the largest rms difference from NumPy that passes, in σ
 INJECTED_Z = 30.0  # the expected z of the signal that the folded engine must find
@@ -46,12 +46,14 @@ def bench(seconds: float = 1.0, check: bool = False) -> str:
     workload = make_workload()
     statistic, region = workload.statistic, workload.band.region
     u = np.random.default_rng(0).random((MOST_SCORED, len(region.axes)))
-    # `u` places templates in the unit cube of the region, whose first two axes are the sky and whose last is f0. The
-    # templates share one sky position, and lie at the bottom of the band so that they can slide up.
-    u[:, :2], u[:, -1] = (0.3, 0.6), u[:, -1] / WIDTH
+    # `u` places templates in the unit cube of the region, whose first two axes are the sky and whose last is f0.
+    u[:, :2] = 0.3, 0.6  # The templates share one sky position, so that one table serves them all.
+    u[:, -1] /= WIDTH  # This puts f0 in the lowest of the band's bins, so that the tracks have room to slide up.
     p = region.from_unit(u)
-    table, checked, top = statistic.table(take(p, [0])), take(p, slice(CHECKED)), WIDTH - 2
-    # `slide` gives z for each track moved up by 0, 1, 2, ... bins. The sliding kernel is checked `top` bins up.
+    table, checked = statistic.table(take(p, [0])), take(p, slice(CHECKED))
+    # `slide` gives z for each track moved up by 0, 1, 2, ... bins. The sliding kernel is checked `top` bins up, where
+    # f0 is still inside the band with one bin to spare.
+    top = WIDTH - 2
     errors = {
         "exact": statistic.score(checked).z - _reference(statistic, checked, slides=0),
         "direct": slide(table, checked)[:, 0] - _reference(statistic, checked, slides=0),

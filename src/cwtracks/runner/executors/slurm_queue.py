@@ -181,13 +181,19 @@ class Queue:
         self.submitted(attempt)
 
     def _handle_sbatch_error(self, attempt: Attempt, error: str) -> bool:
-        """Return False if sbatch's error may pass, so that the job waits. Otherwise fail the job and return True."""
-        if FULL.search(error) and self.active:
+        """Keep the job waiting if sbatch's error is temporary, and otherwise fail it as refused.
+
+        Return whether the job has left the waiting list, so that the next one can be submitted.
+        """
+        is_full_of_our_jobs = FULL.search(error) and self.active
+        if is_full_of_our_jobs:
             self.watchdog.answered("sbatch")
             self.watchdog.remind("full", f"SLURM takes no more jobs until some have ended ({error}).")
             return False
-        # The user's other jobs may fill the queue for a while. But if no job was ever let in, the account is wrong.
-        is_temporary = BUSY.search(error) or (FULL.search(error) and self.known)
+        # The user's other jobs may also fill the queue for a while, which is waited out like an outage. But if none of
+        # ours was ever let in, so that `known` is empty, the account is taken to be wrong.
+        is_full_of_other_jobs = FULL.search(error) and self.known
+        is_temporary = BUSY.search(error) or is_full_of_other_jobs
         # Sites word their errors as they like, so squeue is tried too: it also fails if the controller is away.
         if is_temporary or (_is_vague(error) and self._list(attempt.cluster) is None):
             attempt.in_doubt = True
