@@ -64,7 +64,7 @@ def test_what_rivals_gain_has_its_closed_form_where_only_the_frequency_is_sought
     bins, z = scene.region.bins, np.array([0, 5, 10])
     d = np.linspace(1, bins, 20001)
     gain = np.trapezoid(2 * (bins - d) / bins**2 * np.expm1(3 * z[:, None] * np.sinc(d) ** 2), d)
-    assert scene.engine.rivals.rise(z) == pytest.approx(np.log1p(gain) / 3, rel=0.15, abs=1e-9)
+    assert scene.engine.rise_in_band(z) == pytest.approx(np.log1p(gain) / 3, rel=0.15, abs=1e-9)
 
 
 @pytest.mark.long

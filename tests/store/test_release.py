@@ -138,12 +138,12 @@ def test_the_same_config_gives_the_same_search_and_the_same_trial_signals(stored
 
     With `folded` its local search can also start elsewhere.
     """
-    (band,) = Campaign.load(f"{stored}.yaml").bands.values()
+    bands = Campaign.load(f"{stored}.yaml").bands
     for key, before, after in made_again(stored, "prepare", "search", "gather", "mismatch"):
         if key[1] != "trials/z_found":
             assert_same_values(key, before, after)
             continue
-        apart = np.abs(after - (before - band.engine.rivals.rise(before)))
+        apart = np.abs(after - (before - bands[key[0].parts[0]].engine.rise_in_band(before)))
         assert np.isfinite(apart[:, -1]).mean() >= 0.8
         if stored.name == "coherent":  # where the rounds of the local search now also demand more
             assert np.nanmedian(apart[:, -1]) < 0.1 and np.nanmean(apart) < 0.2

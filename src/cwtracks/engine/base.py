@@ -174,10 +174,14 @@ class Engine(ABC):
         # A row's index is the number of its signal. `apart` is the difference of their tracks in bins, [row, epoch].
         apart = statistic.epochs.residuals(model, p, take(signals, rows.index.to_numpy()))
         near = rows[(apart**2).mean(axis=1) < self._near_distance**2]
-        return near.assign(z=near["z"] - self.rivals.rise(near["z"].to_numpy()))
+        return near.assign(z=near["z"] - self.rise_in_band(near["z"].to_numpy()))
+
+    def rise_in_band(self, z: np.ndarray) -> np.ndarray:
+        """Return how much a signal of this `z` raises the z that a candidate needs."""
+        return self._rivals_in_band.rise(z)
 
     @cached_property
-    def rivals(self) -> Rivals:
+    def _rivals_in_band(self) -> Rivals:
         """The distant templates of the whole band, which compete with a signal for a place among the candidates."""
         return Rivals(self.boxes, self._near_distance, own_box=False)
 

@@ -70,6 +70,8 @@ class Tuning(NamedTuple):
     gap_per_step: float  # a signal's distance after the local search, in steps of the grid; from measured mismatches
     look_up_work: float  # the relative cost of a look-up in the local search, which a wider table slows
     near_look_ups: float  # the look-ups of a near search, for each row of the table
+    # The rise of the rivals within a box was fitted to whole searches with this tuning, and so includes the band's.
+    box_rise_includes_band: bool = False
 
 
 # benchmarks/depth.py and engines.py set this tuning, and benchmarks/false_alarm.py checks both `trials_per_point`.
@@ -97,6 +99,7 @@ FRACTIONS_OF_BINS = Tuning(
     gap_per_step=0.155,
     look_up_work=2.2,
     near_look_ups=7000,
+    box_rise_includes_band=True,
 )
 
 
@@ -320,6 +323,9 @@ class Folded(Engine):
             return self.rescore(data, toplist, found.box // near.NEAR_BOXES, filtered)
 
         return search
+
+    def rise_in_band(self, z: np.ndarray) -> np.ndarray:
+        return np.zeros_like(z) if self._tuning.box_rise_includes_band else super().rise_in_band(z)
 
     @cached_property
     def _rivals_in_box(self) -> Rivals:
