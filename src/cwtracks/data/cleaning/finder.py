@@ -162,10 +162,7 @@ def artefacts_in(sums: CellSums, shape: RectangleShape, listed: BinMask) -> Rect
     # more than they allow.
     others_observe, error = others.square > NO_DATA, np.sqrt(shape.inflation * np.maximum(others.square, NO_DATA))
     seen = np.maximum(others.excess - SEEN_SIGMAS * error, 0)
-    # The antenna patterns average out only over a day's data. A long rectangle that is mostly a gap holds less.
-    n_cells = own.weight**2 / own.square
-    is_daily = shape.daily & (n_cells >= shape.least_cells / AVERAGED_DAYS)
-    ratio = np.where(is_daily, DAILY_RATIO * shape.imbalance, SHORT_RATIO)
+    ratio = DAILY_RATIO * shape.imbalance if shape.daily else SHORT_RATIO
     allowed = ratio * (np.maximum(others.excess, 0) + BOUND_SIGMAS * error + SEEN_RATIO * seen)
     ruled_out = others_observe & (power * others.response > allowed)
     confirmed = others_observe & ~ruled_out & (others.excess > BOUND_SIGMAS * error)
@@ -181,8 +178,8 @@ def artefacts_in(sums: CellSums, shape: RectangleShape, listed: BinMask) -> Rect
     noise = np.sqrt(shape.inflation * own.square) / own.response
     usual_noise = np.maximum(noise, np.sqrt(shape.inflation) * median_error[detector] / SAME_LEVEL)
     hidden = usual_noise * _excess_at_significance(own, shape.inflation, HIDDEN_SIGMAS)
-    peak = np.maximum(quartile.max(), np.where(ruled_out & is_daily, 0, hidden))
-    is_averaged = shape.averaged & (n_cells >= shape.least_cells)
+    peak = np.maximum(quartile.max(), np.where(ruled_out & shape.daily, 0, hidden))
+    is_averaged = shape.averaged & (own.weight**2 / own.square >= shape.least_cells)
     peak *= np.where(ruled_out & is_averaged, AVERAGED_PEAK_RATIO, PEAK_RATIO)
     # `peak` is now the most power that a signal can have here. Its cross term with the noise adds this scatter.
     cross_term = np.sqrt(2 * peak * own.response / own.weight) * noise
