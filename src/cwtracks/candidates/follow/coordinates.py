@@ -15,7 +15,8 @@ from jax import lax
 
 from cwtracks.arrays import Array, Float
 from cwtracks.candidates.follow.arrays import Offset, Vector
-from cwtracks.physics.sky import project, sky_frame
+from cwtracks.coherent.timing import source_frame
+from cwtracks.physics.sky import project
 
 # `to_parameters` stops once its squared error is below this share of the squared offset.
 TOLERANCE = 0.003
@@ -40,7 +41,7 @@ def moved(moving: tuple[int, ...], source: Vector, step: Offset, limits: Limits)
 
     `moving` always begins with f0, α and δ, so `step[1]` and `step[2]` are the arcs to the east and to the north.
     """
-    index, (n, east, north) = np.array(moving), sky_frame(source[1], source[2], jnp)
+    index, (n, east, north) = np.array(moving), source_frame(source, jnp)
     # On the sky the step is taken in the tangent plane, which also works at a pole.
     x, y, z = n + step[1] * east + step[2] * north
     values = jnp.clip(source[index] + step, limits.low, limits.high)
