@@ -21,7 +21,7 @@ CASES = {  # the model, the band, the search's settings and the share of it that
     "paper": (PAPER_MODEL, 110.5, {}, 0.1),
     "all-sky": (ISOLATED, 200, {"coherence": 5120}, 0.02),
     "cas-a": (CAS_A, 166, {"coherence": 7000, "oversampling": 4}, 1),
-    "sco-x1": (SCO_X1 | {"period": [68023.67, 68024.02]}, 200, {"coherence": 600}, 1),
+    "sco-x1": (SCO_X1 | {"period": [68023.67, 68024.02]}, 200, {"coherence": 590}, 1),
 }
 
 

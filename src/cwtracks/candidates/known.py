@@ -10,6 +10,7 @@ import pandas as pd
 from cwtracks.arrays import Float
 from cwtracks.bank.extent import TrackExtent
 from cwtracks.bank.region import Region
+from cwtracks.candidates.follow.confirmed import MOST_HIDDEN
 from cwtracks.candidates.follow.outcome import NOISE, SIGNAL, TRANSIENT
 from cwtracks.coherent.timing import TimingModel
 from cwtracks.data.hardware_injections.parameters import HardwareInjection
@@ -21,7 +22,7 @@ from cwtracks.statistic.signal import Signal
 EPOCHS = 512  # the times at which tracks are compared, which are enough to catch the extremes of an orbit
 SAME_TRACK = 1.0  # Within so many bins, a track collects the injection's power.
 LEAST_SHARED = 0.25  # the share of its time that a partial match must spend on the injection's track
-LEAKAGE_BINS = 4  # A loud signal leaks power into so many bins on each side of its track.
+LEAKAGE_BINS = MOST_HIDDEN  # The follow-up hides up to so many bins on each side of a loud signal's track.
 SPEED_ERROR = 7e-6  # the most by which the v/c of `SampleEpochs.nominal` differs from a real detector's
 NEAR_HZ = 1.0  # Rows further than this from an injection in the middle of the data are not compared with it.
 ROWS_AT_ONCE = 2048  # This bounds the memory.

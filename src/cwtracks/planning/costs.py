@@ -34,6 +34,7 @@ class Cost:
     memory_bytes: float  # what one job requests for all its processes, including the margin
     jobs: int = 1
     disk_bytes: float = 0.0  # for all the jobs together
+    spare_seconds: float = 0.0  # that a job seldom needs. They count for its time limit, and not for the plan's cost.
 
     @classmethod
     def on_node(cls, seconds: float, data_bytes: float, jobs: int = 1, disk_bytes: float = 0.0) -> "Cost":

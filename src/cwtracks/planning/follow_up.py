@@ -20,6 +20,7 @@ INJECTION_COST = 1.6  # Following up an injection takes as long as this many noi
 COMPILE_SECONDS, COMPILER_BYTES = 20.0, 450e6  # to compile the follow-up's kernels
 SAMPLE_BIN_SECONDS, SAMPLE_BIN_BYTES = 1.6e-7, 36  # to make and to hold one frequency bin of one sample
 SAMPLE_BYTES, SFT_CELL_BYTES = 2000, 24
+SECOND_SEARCH_SECONDS = 1800.0  # the most that a job spends on searching again in the boxes that signals have won
 
 
 def settings_of(config: Config) -> FollowUpSettings:

@@ -31,6 +31,7 @@ TOO_DISTURBED = "too disturbed to reach 95 %"
 HIDDEN = f"{TOO_DISTURBED}: over 5 % of sources lie in bins that cleaning removed, so narrow the bands"
 UNCONFIRMED = "the follow-up confirms too few injections to reach 95 %"
 UNCHECKED = "no injections measured what the follow-up loses"
+UNSEARCHED = "a signal may hide weaker stars in {:,} boxes, which would take too long to search again"
 COVERED = "no limit: hardware injections cover every box, so widen the bands or raise search.min_boxes"
 
 
@@ -227,6 +228,8 @@ class BandResult:
         mismatch, needed = self.mean_mismatch[0], self.oversampling_needed
         sparse = f"high mismatch: raise search.oversampling to {needed:g}" if needed else ""
         unchecked = UNCHECKED if self.band.config.follow_up and not self.injection_counts else ""
+        n_unsearched = self.peaks.n_unsearched if self._outcomes else 0
+        unsearched = UNSEARCHED.format(n_unsearched) if n_unsearched else ""
         removed = {f"removed_{name}": each["share"] for name, each in self.cleaned.items()}
         # `visible_share` is the share of sources of whose tracks cleaning has left enough to detect them.
         is_hidden = self.attrs.get("visible_share", 1) <= 0.95
@@ -255,7 +258,7 @@ class BandResult:
             unreached = UNCONFIRMED if np.isfinite(choice.depth) else HIDDEN if is_hidden else TOO_DISTURBED
             notes = (unreached if np.isnan(row["depth95"]) else unfitted, self.remedy, sparse, unchecked, self.uneven)
             covered = COVERED if exclusion.is_total else ""
-            row |= {"note": "; ".join(filter(None, (covered, *notes))), "mismatch": mismatch, **removed}
+            row |= {"note": "; ".join(filter(None, (covered, *notes, unsearched))), "mismatch": mismatch, **removed}
             if self.band.config.data.is_screened:
                 row["sfts_left_out"] = self.left_out
             if self.band.config.follow_up:

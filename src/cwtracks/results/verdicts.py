@@ -59,6 +59,7 @@ class BandPeaks:
     # By their box, z at each coherence stage of the follow-up for the DRAWN loudest other peaks of each verdict.
     z_histories: dict[int, np.ndarray]
     boxes: int  # the number of boxes that were followed up
+    n_unsearched: int  # the boxes that signals have won and may hide a star, since they were not searched again
     seconds: float  # the computing time of the follow-up
 
 
@@ -67,20 +68,22 @@ def read_peaks(band: Band, paths: Sequence[Path], ranked: dict[str, np.ndarray])
 
     `ranked` is the band's table of boxes, loudest first.
     """
-    signals, others, seconds = list[FollowedPeak](), list[FollowedPeak](), 0.0
+    signals, others, seconds, n_boxes, n_unsearched = list[FollowedPeak](), list[FollowedPeak](), 0.0, 0, 0
     for job in map(read_outcomes, paths):
+        n_first = len(job.rank) - len(job.second_z)
+        seconds, n_unsearched = seconds + job.seconds, n_unsearched + job.n_unsearched
+        n_boxes, z_in_search = n_boxes + job.boxes[:n_first].sum(), [*ranked["z"][job.rank[:n_first]], *job.second_z]
         # Each job numbers its own signals, and an outcome's `owner` is such a number, or -1 if no signal explains it.
         # The first outcome with a number is the signal itself, which absorbs the later ones with that number.
-        seconds, by_signal = seconds + job.seconds, dict[int, FollowedPeak]()
-        for rank, boxes, outcome in zip(job.rank, job.boxes, job.outcomes, strict=True):
-            box, z = int(ranked["box"][rank]), float(ranked["z"][rank])
-            peak = FollowedPeak(band.region.band[0], box, z, int(boxes), outcome)
+        by_signal = dict[int, FollowedPeak]()
+        for rank, z, boxes, outcome in zip(job.rank, z_in_search, job.boxes, job.outcomes, strict=True):
+            peak = FollowedPeak(band.region.band[0], int(ranked["box"][rank]), float(z), int(boxes), outcome)
             if outcome.owner < 0:
                 others.append(peak)
             elif by_signal.setdefault(outcome.owner, peak) is not peak:
                 by_signal[outcome.owner].absorb(peak)
         signals += by_signal.values()
-    space, n_boxes = ParameterSpace(band.region), sum(peak.boxes for peak in signals + others)
+    space = ParameterSpace(band.region)
     tracks = TrackDistances(space.timing, SampleEpochs.nominal(band.region.model.run))
     # The peaks go in the order of the verdicts, and each kind from the loudest down.
     others.sort(key=lambda peak: (VERDICTS.index(peak.outcome.verdict), -peak.outcome.z))
@@ -97,7 +100,7 @@ def read_peaks(band: Band, paths: Sequence[Path], ranked: dict[str, np.ndarray])
     others = [peaks[k] for k in kept]
     by_verdict = groupby(others, lambda peak: peak.outcome.verdict)
     z_histories = {peak.box: peak.outcome.trail for _, each in by_verdict for peak in islice(each, DRAWN)}
-    return BandPeaks(signals, peak_table(band, others), sources[kept], z_histories, n_boxes, seconds)
+    return BandPeaks(signals, peak_table(band, others), sources[kept], z_histories, int(n_boxes), n_unsearched, seconds)
 
 
 def distinct_signals(band: Band, signals: Iterable[FollowedPeak]) -> list[FollowedPeak]:

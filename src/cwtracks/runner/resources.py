@@ -32,7 +32,8 @@ def requests(cost: Callable[[Any, str], Cost], executor: str) -> dict[str, Calla
 
     def runtime(wildcards: Any, attempt: int, rulename: str) -> int:
         """Return the time limit in minutes."""
-        minutes = LEAST_MINUTES + TIME_MARGIN * cost(wildcards, rulename).seconds / 60
+        planned = cost(wildcards, rulename)
+        minutes = LEAST_MINUTES + TIME_MARGIN * (planned.seconds + planned.spare_seconds) / 60
         return math.ceil(minutes * GROWTH ** (attempt - 1))
 
     def duration(wildcards: Any, attempt: int, rulename: str) -> str:

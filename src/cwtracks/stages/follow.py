@@ -6,9 +6,11 @@ Boxes whose loudest templates have nearly the same track form one *peak*. Only t
 import logging
 import time
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from cwtracks.candidates.follow.follower import Follower
 from cwtracks.candidates.follow.outcome import CONFIRMED, VERDICTS, Outcome
@@ -17,10 +19,10 @@ from cwtracks.kernels.device import reuse_memory
 from cwtracks.models.base import take
 from cwtracks.planning import follow_up
 from cwtracks.planning.costs import Cost, searching_bytes
-from cwtracks.results.band import FALSE_ALARM
 from cwtracks.stages import prepare, select, share
 from cwtracks.stages.base import LOG_SECONDS, Files, Job, Stage, per_span
 from cwtracks.stages.checkpoints import checkpointed, try_resume
+from cwtracks.stages.second_search import SecondPeak, SecondSearch
 from cwtracks.statistic.tail import GaussianNoise
 from cwtracks.store import hdf5, prepared
 from cwtracks.store.outcomes import FollowUpResults, read_outcomes, write_outcomes
@@ -34,7 +36,7 @@ def follow(job: Job, files: Files) -> None:
     """Follow up this job's share of the band's peaks, loudest first.
 
     Job k of n takes the peaks k, k + n, k + 2n and so on. A loud signal causes many peaks, so every job confirms it
-    early, and can then hide it from the fainter candidates.
+    early, and can then hide it from the fainter candidates. Last, the boxes that signals have won are searched again.
     """
     reuse_memory()
     band, started = job.band, time.monotonic()
@@ -46,9 +48,9 @@ def follow(job: Job, files: Files) -> None:
         selected = _boxes_to_follow(job, files, select.boxes_followed(file))
     # Every box is followed that Gaussian noise would seldom give in this band. A `loud` one is too loud for the noise
     # of the whole campaign, so it cannot be noise even if it fades in the follow-up.
-    peaks, settings = band.noise_peaks(noise).above(ranked["z"].to_numpy()), follower.settings
-    loud = peaks * settings.n_bands < settings.false_alarm
-    ranked = ranked.iloc[: max(selected, (peaks < FALSE_ALARM).sum())]
+    ranked = ranked.iloc[: max(selected, select.count_loud(band, noise, ranked["z"].to_numpy()))]
+    boxes, z, noise_peaks = ranked["box"].to_numpy(), ranked["z"].to_numpy(), band.noise_peaks(noise)
+    loud = noise_peaks.above(z) * follower.settings.n_bands < follower.settings.false_alarm
     p = model.from_columns({name: ranked[name].to_numpy() for name in model.columns})
     # A box's leader is the rank of the loudest box of its peak. So the distinct leaders are the peaks, and their counts
     # are the peaks' numbers of boxes. The span of a follow-up job holds only its number k.
@@ -56,23 +58,37 @@ def follow(job: Job, files: Files) -> None:
     ranks, n_boxes = (x[job.span.start :: len(follow_up.jobs(band))] for x in np.unique(leaders, return_counts=True))
     outcomes, earlier_seconds = _resume(job, files, follower)
     log.info("%d peaks, of %d among %d boxes; %d are done", len(ranks), len(set(leaders)), len(ranked), len(outcomes))
+    hidden, n_unsearched = list[SecondPeak](), 0
 
     def save(path: Path, kind: str) -> None:
-        done = len(outcomes)
-        followed = FollowUpResults(ranks[:done], n_boxes[:done], outcomes, earlier_seconds + time.monotonic() - started)
+        done, seconds = len(outcomes), earlier_seconds + time.monotonic() - started
+        followed = FollowUpResults(
+            rank=np.append(ranks[:done], pd.Index(boxes).get_indexer(pd.Index([each.box for each in hidden]))),
+            boxes=np.append(n_boxes[:done], np.ones(len(hidden), int)),
+            outcomes=[*outcomes, *(each.outcome for each in hidden)],
+            seconds=seconds,
+            second_z=np.array([each.z for each in hidden]),
+            n_unsearched=n_unsearched,
+        )
         # In this stage `boxes_done`, which `cwtracks status` reads, is the share of the job's peaks that is done.
-        write_outcomes(path, kind, followed, band.settings, job.digest, settings, boxes_done=done / max(len(ranks), 1))
+        share_done = done / max(len(ranks), 1)
+        write_outcomes(path, kind, followed, band.settings, job.digest, follower.settings, boxes_done=share_done)
 
     logged, left = started, ranks[len(outcomes) :]  # the time of the last line in the log, and the ranks still to do
     with checkpointed(job, files, save) as save_if_due:
         # The number of a candidate's box seeds its random numbers.
-        for outcome in follower.follow_all(take(p, left), ranked["box"].to_numpy()[left].tolist(), loud[left].tolist()):
+        for outcome in follower.follow_all(take(p, left), boxes[left].tolist(), loud[left].tolist()):
             outcomes.append(outcome)
             if time.monotonic() - logged >= LOG_SECONDS:
                 log.info("%d of %d peaks done", len(outcomes), len(ranks))
                 logged = time.monotonic()
             save_if_due(f"after {len(outcomes)} peaks")
-    counts = Counter(outcome.verdict for outcome in outcomes)
+        won = boxes[np.isin(leaders, ranks[[outcome.owner >= 0 for outcome in outcomes]])]
+        # Without the signals, a box would have been selected from about this z on.
+        lowest_z = z.min(initial=noise_peaks.z_exceeded_by(max(selected, 1)))
+        second = SecondSearch(job, follower, sfts, statistic.spectrogram, save_if_due)
+        hidden, n_unsearched = list(second.peaks(won, lowest_z)), second.n_unsearched
+    counts = Counter(outcome.verdict for outcome in [*outcomes, *(each.outcome for each in hidden)])
     log.info("Verdicts: %s", ", ".join(f"{counts[verdict]} {verdict}" for verdict in VERDICTS))
 
 
@@ -85,16 +101,20 @@ def _boxes_to_follow(job: Job, files: Files, boxes_by_n_cand: dict[int, int]) ->
 
 
 def _resume(job: Job, files: Files, follower: Follower) -> tuple[list[Outcome], float]:
-    """Return the outcomes and the seconds in the checkpoint, and tell the `follower` of the signals among them."""
+    """Return the outcomes and the seconds in the checkpoint, and tell the `follower` of the signals among them.
+
+    The second search begins again, so any of its outcomes are left out.
+    """
     followed = try_resume(job, files, lambda checkpoint: read_outcomes(checkpoint, "checkpoint", job.digest))
     if followed is None:
         return [], 0.0
-    for outcome in followed.outcomes:
+    outcomes = followed.outcomes[: len(followed.outcomes) - len(followed.second_z)]
+    for outcome in outcomes:
         # `owner` is the signal's index among the job's signals. Several outcomes can name one signal, and only the
         # first of them has an index that is not yet in that list.
         if outcome.verdict in CONFIRMED and outcome.owner == len(follower.confirmed.outcomes):
             follower.remember(outcome)
-    return followed.outcomes, followed.seconds
+    return outcomes, followed.seconds
 
 
 def _digest(job: Job) -> str:
@@ -113,7 +133,8 @@ def _cost(job: Job) -> Cost:
     band, jobs = job.band, len(follow_up.jobs(job.band))
     seconds = follow_up.start_seconds(band) + follow_up.all_candidates_seconds(band) / max(jobs, 1)
     disk = ROW_BYTES * follow_up.expected_candidates(band) * bool(jobs)
-    return Cost.on_node(seconds, searching_bytes(band) + follow_up.extra_bytes(band), jobs, disk)
+    cost = Cost.on_node(seconds, searching_bytes(band) + follow_up.extra_bytes(band), jobs, disk)
+    return replace(cost, spare_seconds=min(job.seconds(band.engine.seconds), follow_up.SECOND_SEARCH_SECONDS))
 
 
 STAGE = Stage(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cwtracks.arrays import Integer
+from cwtracks.arrays import Float, Integer
 from cwtracks.candidates.follow.outcome import CONFIRMED, Outcome
 from cwtracks.candidates.follow.settings import FollowUpSettings
 from cwtracks.store import hdf5
@@ -23,6 +23,9 @@ class FollowUpResults(NamedTuple):
     boxes: Integer[np.ndarray, " candidate"]  # the number of boxes with nearly the same track, for which it stands
     outcomes: list[Outcome]
     seconds: float  # the job's computing time so far
+    # The last candidates may come from the second search, which looks beneath the signals. This is their z in it.
+    second_z: Float[np.ndarray, " second"] = np.zeros(0)
+    n_unsearched: int = 0  # the boxes that signals have won, and that the second search had no time for
 
 
 def write_outcomes(
@@ -40,7 +43,8 @@ def write_outcomes(
     the group "follow_up", and any further `attributes` those of the file.
     """
     with hdf5.create(path, kind, settings, digest) as file:
-        file.attrs.update(seconds=followed.seconds, **attributes)
+        file.attrs.update(seconds=followed.seconds, n_unsearched=followed.n_unsearched, **attributes)
+        file["second_z"] = followed.second_z
         columns = {name: np.array([getattr(each, name) for each in followed.outcomes]) for name in SCALARS + VECTORS}
         hdf5.write_table(file, "outcomes", {"rank": followed.rank, "boxes": followed.boxes, **columns})
         file.create_group("follow_up").attrs.update(vars(used))
@@ -56,6 +60,8 @@ def read_outcomes(path: Path, kind: str = "outcomes", digest: str | None = None)
     """Return what `write_outcomes` stored. For the file of an unfinished job, `kind` is "checkpoint"."""
     with hdf5.read(path, kind, digest) as file:
         table, seconds = hdf5.read_arrays(file["outcomes"]), float(file.attrs["seconds"])
+        # Version 0.2.0 had no second search.
+        second = file["second_z"][()] if "second_z" in file else np.zeros(0), int(file.attrs.get("n_unsearched", 0))
         # Each signal has a group that is named by its number. Its measurements are the group's attributes.
         signals = {int(k): (dict(group.attrs), hdf5.read_arrays(group)) for k, group in file["signals"].items()}
     outcomes = []
@@ -64,4 +70,4 @@ def read_outcomes(path: Path, kind: str = "outcomes", digest: str | None = None)
         measured, growth = signals[row["owner"]] if row["verdict"] in CONFIRMED else ({}, {})
         vectors = {name: table[name][k] for name in VECTORS}
         outcomes.append(Outcome(**row, **vectors, measured=measured, growth=growth))
-    return FollowUpResults(table["rank"], table["boxes"], outcomes, seconds)
+    return FollowUpResults(table["rank"], table["boxes"], outcomes, seconds, *second)

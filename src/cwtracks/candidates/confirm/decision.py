@@ -12,12 +12,11 @@ from cwtracks.candidates.confirm.ladder import RegionLadder
 from cwtracks.candidates.confirm.prediction import chance_of_less, predicted_two_f
 from cwtracks.candidates.confirm.search import loudest_sources
 from cwtracks.candidates.follow.arrays import Names, Rng, Vector
-from cwtracks.candidates.follow.candidate import Candidate
+from cwtracks.candidates.follow.candidate import Candidate, Decision
 from cwtracks.candidates.follow.coherence_stages import CoherenceStage
 from cwtracks.candidates.follow.coherent_data import CoherentData
-from cwtracks.candidates.follow.decision import Decision, ascend, decide
+from cwtracks.candidates.follow.decision import ascend, decide
 from cwtracks.candidates.follow.errors import Steps, covariance_root, unseen_steps
-from cwtracks.candidates.follow.follower import LINE_FACTOR
 from cwtracks.candidates.follow.history import StageHistory, StageResult, Start
 from cwtracks.candidates.follow.ladder import Ladder
 from cwtracks.candidates.follow.measure import measured
@@ -84,7 +83,8 @@ def _decide_on_grid(
     histories.sort(key=lambda history: (history.best.false_alarm, -history.best.z))
     vetoed = None
     for history in (history for history in histories if history.stands_out):
-        decision = decide(_reweighted(candidate_at(history.best.source, history.best), ladder, history.best))
+        candidate = candidate_at(history.best.source, history.best)
+        decision = decide(candidate.reweighted(history.best) or candidate)
         if decision.verdict in CONFIRMED:
             return decision
         vetoed = vetoed or (decision if decision.reason else None)
@@ -92,14 +92,6 @@ def _decide_on_grid(
         return vetoed._replace(verdict=UNDECIDED, reason=f"{VETOED}: {vetoed.reason}")
     verdict, reason = _without_a_find(ladder, earlier, grid, histories)
     return Decision(verdict, reason, candidate_at(sources[0]), histories[0])
-
-
-def _reweighted(candidate: Candidate, ladder: RegionLadder, best: StageResult) -> Candidate:
-    """Return the candidate in data in which it has not lowered its own weight, by passing for a line."""
-    factor = ladder.data.line_factor(ladder.data.read(best.source, candidate.added))
-    if factor < LINE_FACTOR:
-        return candidate
-    return replace(candidate, ladder=ladder.sparing(best.source, candidate.fit(best).half_snr2 * factor))
 
 
 def _held_at(region: Estimate, source: Vector, names: Names) -> Vector:

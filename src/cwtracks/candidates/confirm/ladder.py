@@ -7,13 +7,11 @@ import numpy as np
 
 from cwtracks.candidates.confirm.estimate import Epoch, Estimate
 from cwtracks.candidates.follow.arrays import Names, Rng, Vector
-from cwtracks.candidates.follow.coherence_stages import CoherenceStage, log_tail, log_trials
+from cwtracks.candidates.follow.coherence_stages import CoherenceStage, false_alarm
 from cwtracks.candidates.follow.coherent_data import ClimbOptions, CoherentData, InjectionSlot
-from cwtracks.candidates.follow.confirmed import ConfirmedSignals
 from cwtracks.candidates.follow.history import StageResult
 from cwtracks.candidates.follow.ladder import Ladder
 from cwtracks.candidates.follow.settings import FollowUpSettings
-from cwtracks.candidates.follow.tracks import TrackDistances
 from cwtracks.models.base import Templates
 from cwtracks.statistic.detection import DetectionStatistic
 
@@ -41,26 +39,18 @@ class RegionLadder(Ladder):
         self, source: Vector, added: InjectionSlot, stage: CoherenceStage, options: ClimbOptions, freed: Names, rng: Rng
     ) -> StageResult:
         result = super().climb(source, added, stage, options, freed, rng)
-        false_alarm = self._false_alarm(result)
-        if false_alarm >= result.false_alarm or not self._is_inside(result):
+        chance = self._false_alarm(result)
+        if chance >= result.false_alarm or not self._is_inside(result):
             return result
-        return replace(result, false_alarm=false_alarm, stands_out=false_alarm < self.settings.false_alarm)
-
-    def sparing(self, source: Vector, half_snr2: float) -> "RegionLadder":
-        """Return the ladder on the same SFTs, with their lines measured without the track of a signal of this ρ²/2."""
-        data, tracks = self.data, TrackDistances(self.data.space.timing, self._statistic.epochs)
-        cells = ConfirmedSignals(tracks, data.sfts, data.spectrogram).cells_of(source, half_snr2, data.interval[:2])
-        again = CoherentData(data.space, data.sfts, data.spectrogram, spared=cells, sites=data.sites)
-        return RegionLadder(again, self._statistic, self.settings, self._typical, self.region)
+        return replace(result, false_alarm=chance, stands_out=chance < self.settings.false_alarm)
 
     def _false_alarm(self, result: StageResult) -> float:
         """Return the probability that Gaussian noise is as loud somewhere in the region, on some stage."""
         root, n = self.region.root, self.region.dimensions
-        log_chance = log_tail(result.z, float(result.maximum.moments.heaviest))
         # A cube with this edge has the volume of the ball of n dimensions.
         edge = self.radius * math.sqrt(math.pi) / math.gamma(n / 2 + 1) ** (1 / n)
-        log_templates = log_trials(root @ result.maximum.metric @ root.T, np.full(len(root), edge), log_chance)
-        return -math.expm1(-len(self.data.stages) * math.exp(min(log_chance + log_templates, 10)))
+        metric = root @ result.maximum.metric @ root.T
+        return false_alarm(result.maximum, metric, np.full(len(root), edge), searches=len(self.data.stages))
 
     def _is_inside(self, result: StageResult) -> bool:
         """Return whether a result lies in the region, within its `peak_errors`."""

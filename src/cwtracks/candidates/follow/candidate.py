@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,7 @@ POLISH = ClimbOptions(iterations=12, shortest_step=1e-4)  # for the parameters t
 # A secondary maximum lies about so far from the true one along each axis, in √mismatch. As the windows come to span a
 # day, the Earth's rotation splits a broad peak in f0 and on the sky into many, which lie further apart.
 SECONDARY, SECONDARY_ON_SKY = 0.25, 0.7
+LINE_FACTOR = 1.005  # From this `line_factor` on, a signal's track counts as lying on a line.
 NOISE_Z = 4.0  # Fitting raises z by up to this, so a stage overestimates ρ² by this over its z.
 
 
@@ -61,6 +63,16 @@ class Candidate:
     def within(self, interval: Interval, earlier: StageResult) -> "Candidate":
         """Return this candidate in the data of an `interval`, with an `earlier` fit to start from."""
         return replace(self, ladder=self.ladder.within(interval), earlier=earlier)
+
+    def reweighted(self, best: StageResult) -> "Candidate | None":
+        """Return this candidate in data whose lines are measured without its track, or None if it lies on no line.
+
+        A loud signal passes for a line in the bins where it lingers, and so lowers its own weight.
+        """
+        factor = self.data.line_factor(self.data.read(best.source, self.added))
+        if factor < LINE_FACTOR:
+            return None
+        return replace(self, ladder=self.ladder.sparing(best.source, self.fit(best).half_snr2 * factor), earlier=best)
 
     def refine(self, stage: CoherenceStage, start: Start, history: StageHistory) -> StageResult:
         """Return the maximum of z on a `stage`, near the last result in the `history` or else near the `start`.
@@ -148,3 +160,10 @@ class Candidate:
         if stage.window.whitened or not v.any():
             return 0, 0
         return complex(v[0] / np.linalg.norm(v)), complex(v[1] / np.linalg.norm(v))
+
+
+class Decision(NamedTuple):
+    verdict: str
+    reason: str
+    candidate: Candidate  # with the data on which it was decided, which for a transient are a part of all
+    history: StageHistory

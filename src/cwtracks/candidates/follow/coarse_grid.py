@@ -38,8 +38,8 @@ CHAINS, STEPS = (64, 24, 8), 4
 # A step across a parameter's whole width counts as so many bins rms, even if it leaves the track unchanged.
 WIDTH_BINS = 0.5
 # The antenna patterns give a signal sidebands at up to four cycles a sidereal day. Windows that resolve those try
-# SCATTERED more templates, at an rms distance of SIDEBAND_SPREAD such cycles.
-SCATTERED, SIDEBAND_SPREAD = 8192, 3.0
+# SCATTERED more templates, at rms distances of up to SIDEBAND_SPREAD such cycles from the TRIES loudest so far.
+SCATTERED, SIDEBAND_SPREAD = 8192, 4.5
 LOWEST_Z, LONGEST_STEP = 4.0, 0.5  # These limit Newton's steps, as in the module `climb`.
 FLAT = 0.01  # Each chunk's weight in the distance is raised by this share of the mean, so that none is zero.
 
@@ -100,21 +100,19 @@ def coarse_grid(
     # These are random offsets of rms length one, along the coordinates that are free. The first is zero.
     free = (limits.width > 0).astype(jnp.float32)[None]
     tries = lax.dynamic_slice(draws, (first, 0 * first), (SCATTERED, free.size)).at[0].set(0) * free / free.sum() ** 0.5
-    offsets = SPREAD * tries[:TRIES]
+    offsets = loudest = SPREAD * tries[:TRIES]
     # The random templates are ranked with the shortest windows, whose peaks are the broadest.
     z, _ = _look_up(_table(lags, weight, spec, windows=(2, spec.windows[0])), offsets, basis)
     for window, chains in zip(spec.windows, [CHAINS[0]] * (len(spec.windows) - 3) + [*CHAINS], strict=True):
         table, t_coh = _table(lags, weight, spec, (window,)), timing.model.run.t_coh
         if window * t_coh / 2 >= SIDEREAL_DAY / 4:
-            # Shorter windows have a flat top, which longer ones resolve into sidebands. So all of it is searched.
-            loudest = lax.top_k(z, min(CHAINS[0], len(z)))[1]
-            centres = offsets[loudest[np.arange(SCATTERED) % len(loudest)]]
-            offsets = (
-                centres
-                + np.linspace(0, 1.5 * SIDEBAND_SPREAD * t_coh / SIDEREAL_DAY, SCATTERED, dtype=np.float32)[:, None]
-                * tries
-            )
+            # Shorter windows have a flat top, which longer ones resolve into sidebands. So all of it is searched,
+            # and also around templates that have not climbed, since most climbs on a weak signal end on a noise peak.
+            centres = jnp.concatenate([offsets[: CHAINS[0]], loudest])
+            radius = np.linspace(0, SIDEBAND_SPREAD * t_coh / SIDEREAL_DAY, SCATTERED, dtype=np.float32)[:, None]
+            offsets = centres[np.arange(SCATTERED) % len(centres)] + radius * tries
             z, chains = _look_up(table, offsets, basis)[0], CHAINS[0]
+            loudest = offsets[lax.top_k(z, TRIES)[1]]
         offsets = offsets[lax.top_k(z, chains)[1]]  # Only the loudest go on.
         offsets, z = _climbed(table, offsets, basis, window)
     return to_parameters(spec.moving, curve, source, offsets[z.argmax()], limits, slopes, unit), z.max()

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cwtracks.candidates.follow.arrays import Matrix, PerSample, Vector
-from cwtracks.candidates.follow.climb import SamplePairs
+from cwtracks.candidates.follow.climb import LocalMaximum, SamplePairs
 from cwtracks.coherent.windows import CoherenceWindow
 from cwtracks.units import DAY
 
@@ -63,6 +63,16 @@ def _pairs(level: PerSample, n: int) -> SamplePairs:
     # The pairs are picked at even steps through the draws, since picking at random would add scatter.
     picked = np.searchsorted(np.cumsum(chance), (np.arange(PAIRS) + 0.5) / PAIRS * chance.sum())
     return SamplePairs(*(x.astype(np.int32) for x in np.divmod(np.stack([first, second])[:, picked], count)))
+
+
+def false_alarm(maximum: LocalMaximum, metric: Matrix, lengths: Vector, searches: int) -> float:
+    """Return the probability that noise gives a `maximum` as high in any of so many `searches` of a box of parameters.
+
+    This is 1 - exp(-N) for N expected false alarms. The box has these `lengths` in the coordinates of the `metric`.
+    """
+    log_chance = log_tail(float(maximum.z), float(maximum.moments.heaviest))
+    # The cap of 10 avoids an overflow where the result is 1 anyway.
+    return -math.expm1(-searches * math.exp(min(log_chance + log_trials(metric, lengths, log_chance), 10)))
 
 
 def log_tail(z: float, heaviest: float) -> float:

@@ -96,7 +96,7 @@ class CoherentData:
         spared: CellMask | None = None,
         sites: BarycentricStates | None = None,
     ) -> None:
-        self.space, self.sfts, self.spectrogram = space, sfts, spectrogram
+        self.space, self.sfts, self.spectrogram, self.hidden = space, sfts, spectrogram, hidden
         # This marks the cells that cleaning has left.
         self.cleaned = np.ones(sfts.data.shape, bool) if sfts.cleaning is None else ~sfts.cleaning.removed
         kept = self.cleaned if hidden is None else self.cleaned & ~hidden

@@ -28,7 +28,8 @@ class ConfirmedSignals:
 
     def add(self, signal: Outcome) -> None:
         self.outcomes.append(signal)
-        self.cells = self.cells | self.cells_of(signal.source, signal.measured["snr"] ** 2 / 2, signal.interval)
+        own = signal.source, signal.measured["snr"] ** 2 / 2, signal.interval
+        self.cells = self.cells | cells_of(self._tracks, self._sfts, self._spectrogram, *own)
 
     def same_as(self, source: Vector) -> Outcome | None:
         """Return the signal whose track is that of this source, if there is one."""
@@ -39,18 +40,6 @@ class ConfirmedSignals:
         if outcome.verdict in CONFIRMED:
             return next((x for x in self.outcomes if is_repeat(self._tracks, x, outcome)), None)
         return next((x for x in self.outcomes if leaks_into(self._tracks, x, outcome.source, z)), None)
-
-    def cells_of(self, source: Vector, half_snr2: float, interval: tuple[float, float]) -> CellMask:
-        """Return the cells that a signal of this ρ²/2 fills or leaks into, during an `interval` of GPS times."""
-        sfts = self._sfts
-        is_on = (sfts.start + sfts.tsft > interval[0]) & (sfts.start < interval[1])
-        loudness = half_snr2 / is_on.sum() * BEST_OVER_MEAN  # its power over that of the noise, in one SFT
-        # `leakage` is the share of that power which appears 1, 2, ... bins away.
-        side = max(HIDDEN_SIDE, int((loudness * leakage(sfts.window, MOST_HIDDEN) > FAINT).sum()))
-        # A track may drift by about 1 / t_coh Hz in the time t_coh, which is (tsft / t_coh)² SFT bins in one SFT. That
-        # widens the strip if the search's coherence time is shorter than the SFTs.
-        side += math.ceil(max(sfts.tsft / self._tracks.timing.model.run.t_coh, 1) ** 2) - 1
-        return (np.abs(self._columns(source)[:, None] - np.arange(sfts.data.shape[1])) <= side + 0.5) & is_on[:, None]
 
     def z_given(self, source: Vector, z_by_sft: PerSFT) -> tuple[float, int]:
         """Return the z that a source gets from the signals' cells, and the index of the signal that gives most."""
@@ -66,6 +55,26 @@ class ConfirmedSignals:
     def _columns(self, source: Vector) -> PerSFT:
         """Return the source's frequency in each SFT, in bins from the SFTs' first."""
         return self._tracks.in_sfts(source, self._spectrogram) - self._sfts.first_bin
+
+
+def cells_of(
+    tracks: TrackDistances,
+    sfts: SFTs,
+    data: Spectrogram,
+    source: Vector,
+    half_snr2: float,
+    interval: tuple[float, float],
+) -> CellMask:
+    """Return the cells that a signal of this ρ²/2 fills or leaks into, during an `interval` of GPS times."""
+    is_on = (sfts.start + sfts.tsft > interval[0]) & (sfts.start < interval[1])
+    loudness = half_snr2 / is_on.sum() * BEST_OVER_MEAN  # its power over that of the noise, in one SFT
+    # `leakage` is the share of that power which appears 1, 2, ... bins away.
+    side = max(HIDDEN_SIDE, int((loudness * leakage(sfts.window, MOST_HIDDEN) > FAINT).sum()))
+    # A track may drift by about 1 / t_coh Hz in the time t_coh, which is (tsft / t_coh)² SFT bins in one SFT. That
+    # widens the strip if the search's coherence time is shorter than the SFTs.
+    side += math.ceil(max(sfts.tsft / tracks.timing.model.run.t_coh, 1) ** 2) - 1
+    columns = tracks.in_sfts(source, data) - sfts.first_bin
+    return (np.abs(columns[:, None] - np.arange(sfts.data.shape[1])) <= side + 0.5) & is_on[:, None]
 
 
 def is_repeat(tracks: TrackDistances, signal: Outcome, other: Outcome) -> bool:

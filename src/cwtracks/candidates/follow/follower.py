@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import closing
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -13,10 +12,10 @@ from cwtracks.bank.region import Region
 from cwtracks.candidates.diagnostics import STRETCHES, is_seen_by_all, persistence_of
 from cwtracks.candidates.follow import vetoes
 from cwtracks.candidates.follow.arrays import PerStage, Vector
-from cwtracks.candidates.follow.candidate import Candidate
+from cwtracks.candidates.follow.candidate import Candidate, Decision
 from cwtracks.candidates.follow.coherent_data import CoherentData, InjectionSlot
 from cwtracks.candidates.follow.confirmed import SAME_SOURCE, ConfirmedSignals
-from cwtracks.candidates.follow.decision import Decision, decide, decide_if_plain
+from cwtracks.candidates.follow.decision import decide, decide_if_plain
 from cwtracks.candidates.follow.history import StageHistory
 from cwtracks.candidates.follow.ladder import SCORE_ONLY, Ladder
 from cwtracks.candidates.follow.lines import fit_lines
@@ -25,7 +24,7 @@ from cwtracks.candidates.follow.outcome import ARTEFACT, CONFIRMED, NOISE, SIGNA
 from cwtracks.candidates.follow.settings import FollowUpSettings
 from cwtracks.candidates.follow.space import ParameterSpace
 from cwtracks.candidates.follow.tracks import TrackDistances
-from cwtracks.data.sfts import CellMask, SFTs
+from cwtracks.data.sfts import SFTs
 from cwtracks.kernels.batching import run_batched
 from cwtracks.models.base import Templates, take
 from cwtracks.physics.detectors import BarycentricStates
@@ -38,7 +37,6 @@ FROM_LINE = "its z comes from a line"
 DISMISSED = "dismissed as noise"  # These two are reasons for which an injection is lost, beside those of the vetoes.
 STRAYED = "confirmed on another track"
 
-LINE_FACTOR = 1.005  # From this `line_factor` on, a signal's track counts as lying on a line.
 UNLIKE = 0.6  # A signal whose `likeness` to a line is below this is safely clear of the veto.
 TYPICAL_TRACKS = 5  # the number of tracks on which the gain of each stage is measured
 STREAM = 6  # keeps these random numbers apart from those of other modules
@@ -82,7 +80,10 @@ class Follower:
     @property
     def ladder(self) -> Ladder:
         """The ladder on the data in which all signals so far are hidden."""
-        self._current_ladder = self._current_ladder or self._new_ladder(spared=None)
+        if self._current_ladder is None:
+            spectrogram = self._statistic.spectrogram
+            data = CoherentData(self.space, self._sfts, spectrogram, self.confirmed.cells, sites=self._sites)
+            self._current_ladder, self._sites = Ladder(data, self._statistic, self.settings, self._typical), data.sites
         return self._current_ladder
 
     def follow(self, p: Templates, number: int, is_loud: bool) -> Outcome:
@@ -96,16 +97,16 @@ class Follower:
     def follow_all(self, p: Templates, numbers: Sequence[int], loud: Sequence[bool]) -> Iterator[Outcome]:
         """Yield what `follow` gives for each template in turn.
 
-        On a GPU many candidates are followed briefly at once. The few that this leaves open are then followed whole,
+        On a GPU many candidates make their first run at once. The few that it leaves open are then followed whole,
         one at a time. If one proves to be a new signal the data change, so the candidates after it begin again.
         """
         done = 0
         while done < len(numbers):
             n_before, arguments = len(self.confirmed.outcomes), lambda k: (take(p, [k]), numbers[k], loud[k])
-            jobs = (partial(self._outcome, *arguments(k), is_brief=True) for k in range(done, len(numbers)))
+            jobs = (partial(self._outcome, *arguments(k), only_if_plain=True) for k in range(done, len(numbers)))
             with closing(run_batched(jobs)) as outcomes:
-                for brief in outcomes:
-                    outcome = brief or self._outcome(*arguments(done), is_brief=False)
+                for plain in outcomes:
+                    outcome = plain or self._outcome(*arguments(done), only_if_plain=False)
                     assert outcome is not None
                     done += 1
                     yield outcome
@@ -123,7 +124,7 @@ class Follower:
         lines = partial(fit_lines, data, truth, added, data.stages[-1], amplitudes_of([signal])[0], self.settings)
         is_brief = data.resolves_earth_orbit(truth) or lines().likeness < UNLIKE
         for k, p in enumerate(starts):
-            candidate = self._candidate(self.ladder, self.space.timing.vector(p), added, is_brief, number, k)
+            candidate = self._candidate(self.space.timing.vector(p), added, number, k, is_brief=is_brief)
             verdict, reason, _, history = decide(candidate, may_be_transient=False)
             trail = history.z_by_stage(len(data.stages))
             if verdict == SIGNAL and self.tracks.distance(history.best.source, truth) < SAME_SOURCE:
@@ -136,12 +137,12 @@ class Follower:
         self.confirmed.add(signal)
         self._current_ladder = None
 
-    def _outcome(self, p: Templates, number: int, is_loud: bool, is_brief: bool) -> Outcome | None:
-        """Return the verdict on one template, or None if the follow-up `is_brief` and that leaves it open."""
+    def _outcome(self, p: Templates, number: int, is_loud: bool, only_if_plain: bool) -> Outcome | None:
+        """Return the verdict on one template. With `only_if_plain`, return None if its first run leaves it open."""
         template, settings = self.space.timing.vector(p), self.settings
         if signal := self.confirmed.same_as(template):
             return signal
-        candidate = self._candidate(self.ladder, template, self.ladder.data.no_injection, is_brief, number)
+        candidate = self._candidate(template, self.ladder.data.no_injection, number, is_brief=only_if_plain)
         z, z_given, owner = 0.0, 0.0, -1
         if self.confirmed.outcomes:
             z_by_sft = self._statistic.z_by_sft(p)
@@ -153,7 +154,7 @@ class Follower:
                 template, candidate.added, candidate.data.grid_stage, SCORE_ONLY, (), candidate.rng
             )
             return self._described(Decision(NOISE, FROM_SIGNAL, candidate, StageHistory([scored], settings)), owner)
-        decision = decide_if_plain(candidate) if is_brief else self._reweighted(decide(candidate))
+        decision = decide_if_plain(candidate) if only_if_plain else _decided_with_full_weight(candidate)
         if decision is None:
             return None
         if from_signal and decision.verdict not in CONFIRMED:
@@ -178,34 +179,9 @@ class Follower:
         )
         return measured(outcome, candidate, history) if verdict in CONFIRMED else outcome
 
-    def _new_ladder(self, spared: CellMask | None) -> Ladder:
-        """Return a ladder on data without the known signals. Cells that are `spared` do not count as lines."""
-        data = CoherentData(
-            self.space, self._sfts, self._statistic.spectrogram, self.confirmed.cells, spared, self._sites
-        )
-        self._sites = data.sites
-        return Ladder(data, self._statistic, self.settings, self._typical)
-
-    def _candidate(self, ladder: Ladder, start: Vector, added: InjectionSlot, is_brief: bool, *seeds: int) -> Candidate:
+    def _candidate(self, start: Vector, added: InjectionSlot, *seeds: int, is_brief: bool) -> Candidate:
         rng = np.random.default_rng([*self._address, *seeds])
-        return Candidate(ladder, start, added, rng, is_given=self._given, is_brief=is_brief)
-
-    def _reweighted(self, decision: Decision) -> Decision:
-        """Decide again on a candidate that stands out, and may have lowered its own weight.
-
-        A loud signal passes for a line in the bins where it lingers, so the lines are measured again without its track.
-        """
-        candidate, best = decision.candidate, decision.history.best
-        if not decision.history.stands_out or vetoes.is_hopeless(candidate, decision.history):
-            return decision
-        factor = candidate.data.line_factor(candidate.data.read(best.source, candidate.added))
-        if factor < LINE_FACTOR:
-            return decision
-        spared = self.confirmed.cells_of(
-            best.source, candidate.fit(best).half_snr2 * factor, candidate.data.interval[:2]
-        )
-        again = decide(replace(candidate, ladder=self._new_ladder(spared), earlier=best))
-        return again if again.history.stands_out else decision
+        return Candidate(self.ladder, start, added, rng, is_given=self._given, is_brief=is_brief)
 
     def _why_it_fades(self, p: Templates, template: Vector) -> str:
         """Return where a candidate that does not stand out here got the z that it had in the search, or else FADES."""
@@ -217,3 +193,12 @@ class Follower:
         z = self._statistic.z_by_sft(p)
         on_line = self.confirmed.along(template, self.ladder.data.line_cells)
         return FROM_LINE if z[on_line].sum() > self.settings.explained_share * z.sum() else FADES
+
+
+def _decided_with_full_weight(candidate: Candidate) -> Decision:
+    """Decide on a candidate, and decide again if it stands out and has lowered its own weight by passing for a line."""
+    decision = decide(candidate)
+    if not decision.history.stands_out or vetoes.is_hopeless(decision.candidate, decision.history):
+        return decision
+    reweighted = decision.candidate.reweighted(decision.history.best)
+    return again if reweighted and (again := decide(reweighted)).history.stands_out else decision

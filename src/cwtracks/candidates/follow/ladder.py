@@ -1,17 +1,20 @@
 """The two tests of a stage's result: whether it stands out from Gaussian noise, and whether it is dismissed."""
 
 import math
+from copy import copy
 from functools import cached_property, partial
 
 import numpy as np
 
 from cwtracks.arrays import Float
 from cwtracks.candidates.follow.arrays import Names, Rng, Vector
-from cwtracks.candidates.follow.coherence_stages import CoherenceStage, log_tail, log_trials
+from cwtracks.candidates.follow.coherence_stages import CoherenceStage, false_alarm
 from cwtracks.candidates.follow.coherent_data import ClimbOptions, CoherentData, InjectionSlot, Interval
+from cwtracks.candidates.follow.confirmed import cells_of
 from cwtracks.candidates.follow.history import StageResult
 from cwtracks.candidates.follow.settings import FollowUpSettings
 from cwtracks.candidates.follow.sky import SkyMap
+from cwtracks.candidates.follow.tracks import TrackDistances
 from cwtracks.kernels.batching import run_batched
 from cwtracks.models.base import Templates, take
 from cwtracks.statistic.detection import DetectionStatistic
@@ -25,16 +28,27 @@ class Ladder:
     def __init__(
         self, data: CoherentData, statistic: DetectionStatistic, settings: FollowUpSettings, typical: Templates
     ) -> None:
-        self.data, self.settings, self._statistic, self._typical = data, settings, statistic, typical
-        self._gains: dict[CoherenceStage, float] = {}
+        self.settings, self._statistic, self._typical = settings, statistic, typical
+        self._use(data)
 
-    @cached_property
-    def sky(self) -> SkyMap:
-        return SkyMap(self.data)
+    def _use(self, data: CoherentData) -> None:
+        self.data, self.sky, self._gains = data, SkyMap(data), dict[CoherenceStage, float]()
+
+    def on(self, data: CoherentData) -> "Ladder":
+        """Return a ladder of the same kind on other `data` of the same SFTs."""
+        other = copy(self)
+        other._use(data)
+        return other
 
     def within(self, interval: Interval) -> "Ladder":
         """Return the ladder on the data of an `interval` alone."""
-        return Ladder(self.data.within(interval), self._statistic, self.settings, self._typical)
+        return self.on(self.data.within(interval))
+
+    def sparing(self, source: Vector, half_snr2: float) -> "Ladder":
+        """Return the ladder on all the data, with their lines measured without the track of a signal of this ρ²/2."""
+        data, tracks = self.data, TrackDistances(self.data.space.timing, self._statistic.epochs)
+        spared = cells_of(tracks, data.sfts, data.spectrogram, source, half_snr2, data.interval[:2])
+        return self.on(CoherentData(data.space, data.sfts, data.spectrogram, data.hidden, spared, data.sites))
 
     def climb(
         self, source: Vector, added: InjectionSlot, stage: CoherenceStage, options: ClimbOptions, freed: Names, rng: Rng
@@ -45,13 +59,9 @@ class Ladder:
         with every choice of freed parameters.
         """
         maximum = self.data.climb(source, added, stage, options, freed, rng)
-        log_chance = log_tail(maximum.z, float(maximum.moments.heaviest))
-        log_templates = log_trials(maximum.metric, self.data.space.lengths(source, freed), log_chance)
         searches = self.settings.n_bands * 2 ** len(self.data.space.freeable) * len(self.data.stages)
-        # This is 1 - exp(-N) for N expected false alarms. The cap of 10 avoids an overflow where the result is 1
-        # anyway.
-        false_alarm = -math.expm1(-searches * math.exp(min(log_chance + log_templates, 10)))
-        return StageResult(stage, freed, maximum, false_alarm, false_alarm < self.settings.false_alarm)
+        chance = false_alarm(maximum, maximum.metric, self.data.space.lengths(source, freed), searches)
+        return StageResult(stage, freed, maximum, chance, chance < self.settings.false_alarm)
 
     def threshold(self, result: StageResult) -> float:
         """Return the z below which the weakest protected signal falls with the chance `false_dismissal`."""

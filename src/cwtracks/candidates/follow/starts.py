@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cwtracks.candidates.follow import vetoes
 from cwtracks.candidates.follow.arrays import Matrix, Names, Vector
 from cwtracks.candidates.follow.candidate import Candidate
 from cwtracks.candidates.follow.errors import covariance_root, stepped
@@ -40,6 +41,23 @@ def is_promising(history: StageHistory) -> bool:
     """Return whether a run has stood out, or reached `promising_z` on any stage."""
     highest = max(history.highest.z, history.results[0].shorter_z.max(initial=0))
     return history.stands_out or highest >= history.settings.promising_z
+
+
+def is_settled(candidate: Candidate, history: StageHistory, may_be_hopeless: bool = True) -> bool:
+    """Return whether further work is wasted: the run is a hopeless artefact, or a brief follow-up has confirmed it."""
+    if not history.stands_out:
+        return False
+    if candidate.is_brief and not vetoes.first_failed(candidate, history):
+        return True
+    return may_be_hopeless and vetoes.is_hopeless(candidate, history)
+
+
+def misses_power(candidate: Candidate, history: StageHistory) -> bool:
+    """Return whether a confirmed run has much less ρ² than its first stage had, as on a secondary maximum."""
+    if not history.stands_out or vetoes.first_failed(candidate, history):
+        return False
+    first, best = (candidate.fit(each).half_snr2 for each in (history.results[0], history.best))
+    return best < candidate.settings.recovered_of_long * first
 
 
 def on_shorter_stage(candidate: Candidate, best: StageHistory) -> Iterator[Start]:

@@ -1,21 +1,56 @@
-"""Find the interval in which a signal is on.
+"""Decide whether a candidate is a transient, and find the interval in which it is on.
 
 A *transient* has the usual phase, and an amplitude that is constant from its start for its duration and otherwise zero.
 That is the rectangular window of Prix, Giampanis and Messenger (arXiv:1104.1704). Such candidates are so rare that
 these sums run on the host.
 """
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
 from cwtracks.arrays import Float, Integer
 from cwtracks.candidates.follow.arrays import Vector
-from cwtracks.candidates.follow.candidate import Candidate
+from cwtracks.candidates.follow.candidate import Candidate, Decision
 from cwtracks.candidates.follow.coherent_data import Interval
 from cwtracks.candidates.follow.history import StageHistory
+from cwtracks.candidates.follow.outcome import SIGNAL, TRANSIENT, UNDECIDED
 from cwtracks.physics.antenna import AntennaMatrix
 from cwtracks.physics.fstat import FaFb
+from cwtracks.units import DAY
 
+PARTLY_IN_PHASE = "loud for a part of the time, and neither a steady signal nor a transient fits"
 CUTS = 1024  # the most times at which a transient may start or end
+MOST_ROUNDS = 3  # of fitting the interval and the other parameters in turn
+
+
+def decide_in_part(burst: Decision, decide: Callable[[Candidate], Decision]) -> Decision:
+    """Decide on a candidate that does not persist, by following it up again in the interval in which it is loud.
+
+    `burst` is the decision that it is an artefact, which stands unless a transient fits. `decide` judges a candidate as
+    a steady signal.
+    """
+    candidate, inner = burst.candidate, burst
+    interval = loudest_interval(candidate, burst.history)
+    for _ in range(MOST_ROUNDS):
+        if interval.duration < candidate.settings.shortest_transient:
+            return burst
+        inner = decide(candidate.within(interval, inner.history.best))
+        if inner.verdict != SIGNAL:
+            break
+        before, interval = interval, coherent_interval(candidate, inner.history.best.source)
+        if interval.share > candidate.settings.longest_transient:
+            # The first fit had followed a steady signal for a part of the time only.
+            whole = decide(replace(candidate, earlier=inner.history.best))
+            return whole if whole.verdict == SIGNAL else burst._replace(verdict=UNDECIDED, reason=PARTLY_IN_PHASE)
+        if interval == before:
+            break
+    if inner.verdict == SIGNAL and inner.history.best.stage.fully_coherent:
+        return inner._replace(verdict=TRANSIENT)
+    # It cannot be told from a line, or does not keep its phase. That is usual for a disturbance of some hours only.
+    is_open = inner.verdict in (SIGNAL, UNDECIDED) and interval.duration >= DAY
+    return burst._replace(verdict=UNDECIDED, reason=inner.reason or PARTLY_IN_PHASE) if is_open else burst
 
 
 def loudest_interval(candidate: Candidate, history: StageHistory) -> Interval:
