@@ -1,7 +1,7 @@
 """One candidate in one set of data: its refinement on a stage, and the fits that the vetoes read."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -87,15 +87,9 @@ class Candidate:
         options = careful if below.z >= self.settings.promising_z else ClimbOptions()
 
         def search(region: Matrix) -> StageResult:
-            wide = options._replace(region=region, sigmas=self.settings.sigmas())
-            found = [self._climb(below.source, stage, wide, start.freed)]
             # A candidate that may be reported is worth several climbs, if one cannot cover the region.
-            if history.stands_out and not self.is_brief:
-                most = min(
-                    found[0].maximum.n_needed / MOST_TRIES, SAMPLES_OF_CLIMBS / self.data.level.size, MOST_CLIMBS
-                )
-                found += [self._climb(below.source, stage, wide, start.freed) for _ in range(int(most))]
-            return self._converged(max(found, key=lambda each: each.z), careful)
+            is_thorough = history.stands_out and not self.is_brief
+            return self._converged(self._search(below, stage, options._replace(region=region), is_thorough), careful)
 
         result, steps = search(below.peak_errors(self.settings.weakest_z)), below.maximum.unit_steps
         if below.z >= self.settings.promising_z and result.z < self.settings.usual_gain * below.z:
@@ -104,6 +98,11 @@ class Candidate:
             on_sky = steps * (np.arange(len(steps)) < 3)[:, None]
             return max(result, search(steps * SECONDARY), search(on_sky * SECONDARY_ON_SKY), key=lambda each: each.z)
         return result
+
+    def at_full_coherence(self, below: StageResult) -> StageResult:
+        """Return the maximum of z on the last stage, within the `peak_errors` of a result on any shorter one."""
+        options = CAREFUL._replace(region=below.peak_errors(self.settings.weakest_z))
+        return self._converged(self._search(below, self.data.stages[-1], options, is_thorough=True), CAREFUL)
 
     def polished(self, history: StageHistory) -> StageHistory:
         """Converge tightly on the best stage, and return the history up to that stage."""
@@ -140,6 +139,17 @@ class Candidate:
 
     def _climb(self, source: Vector, stage: CoherenceStage, options: ClimbOptions, freed: Names) -> StageResult:
         return self.ladder.climb(source, self.added, stage, options, freed, self.rng)
+
+    def _search(
+        self, below: StageResult, stage: CoherenceStage, options: ClimbOptions, is_thorough: bool
+    ) -> StageResult:
+        """Return the best of the climbs in the region of the `options`, around the result `below`."""
+        climb = partial(self._climb, below.source, stage, options._replace(sigmas=self.settings.sigmas()), below.freed)
+        found = [climb()]
+        if is_thorough:
+            more = min(found[0].maximum.n_needed / MOST_TRIES, SAMPLES_OF_CLIMBS / self.data.level.size, MOST_CLIMBS)
+            found += [climb() for _ in range(int(more))]
+        return max(found, key=lambda each: each.z)
 
     def _converged(self, result: StageResult, options: ClimbOptions) -> StageResult:
         """Repeat the climb from its own maximum until it hardly moves. For noise that is not worth the time."""

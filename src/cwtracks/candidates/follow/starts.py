@@ -102,7 +102,18 @@ def at_mirror_image(candidate: Candidate, best: StageHistory) -> Iterator[Start]
             yield _at_first_clear_stage(candidate, scan, best.freed)
 
 
-FRESH_STARTS = (on_shorter_stage, elsewhere_on_sky, at_sideband, at_mirror_image, with_parameters_freed)
+def across_gaps(candidate: Candidate, best: StageHistory) -> Iterator[Start]:
+    """Windows that bridge a long gap have many peaks, which differ by whole cycles across it, and a run may take any.
+
+    So a run that has lost phase is searched at full coherence, within the errors of each of its stages in turn.
+    """
+    if best.stands_out and (not best.best.stage.fully_coherent or misses_power(candidate, best)):
+        found = max(map(candidate.at_full_coherence, best.results), key=lambda each: each.z)
+        if candidate.keeps_phase(found):
+            yield Start(found.source, found.stage, best.freed)
+
+
+FRESH_STARTS = (on_shorter_stage, elsewhere_on_sky, at_sideband, at_mirror_image, across_gaps, with_parameters_freed)
 
 
 def with_one_group_fixed(candidate: Candidate, best: StageHistory) -> Start:
