@@ -7,6 +7,7 @@ from importlib.metadata import version
 
 import cache
 import numpy as np
+import pandas as pd
 from lal_programs import run_lal
 
 from cwtracks.config.schema import parse_config
@@ -135,6 +136,18 @@ def response(data, signal):
     a, b = data.states.patterns(signal.p["alpha"][0], signal.p["sin_delta"][0])
     cos, sin = np.cos(2 * signal.psi), np.sin(2 * signal.psi)
     return (a * cos + b * sin) * (1 + signal.cosi**2) / 2 - 1j * (b * cos - a * sin) * signal.cosi
+
+
+def finish(campaign):
+    """Every job that is not done, and the final ones, in this process."""
+    for job in (job for stage in pipeline.STAGES for job in stage.jobs(campaign)):
+        if job.stage.is_final or not job.is_done:
+            job.execute()
+    return campaign
+
+
+def table(folder, name):
+    return pd.read_csv(folder / "out" / f"{name}.csv")
 
 
 def run_stages(campaign, *names):

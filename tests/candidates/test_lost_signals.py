@@ -4,13 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from lal_programs import run_lal
-from scenes import DAY, SQRT_SN, START, Scene, config_of, run_stages
+from scenes import DAY, SQRT_SN, START, Scene, config_of, run_stages, simulated
 
 import cwtracks
 from cwtracks.config.schema import parse_config
 from cwtracks.planning.campaign import Campaign
 from cwtracks.planning.follow_up import follower_of
 from cwtracks.runner.completion import conclude
+from cwtracks.stages import second_search
 from cwtracks.stages.tables import finished_results
 from cwtracks.statistic.signal import Signal
 
@@ -42,6 +43,28 @@ def test_each_star_is_one_signal_and_nothing_else_is_loud(tmp_path, stars, start
     verdicts = finished(config | {"seed": 3, "bands": {"starts": starts}}).verdicts.query("verdict != 'noise'")
     assert verdicts["verdict"].tolist() == ["signal"] * len(stars)
     assert (abs(verdicts["f0"] - [star["f0"] for star in stars]) < 4 * verdicts["f0_error"] + 1e-6).all()
+
+
+def three_stars_in_one_box(folder):
+    stars = [{**STAR, "f0": f0, "depth": depth} for f0, depth in ((100.03, 2), (100.06, 4), (100.09, 9))]
+    data = {"simulate": {"start": START, "duration_days": 4, "sqrt_sn": SQRT_SN, "signals": stars}}
+    model = {"name": "isolated", "alpha": STAR["alpha"], "delta": STAR["delta"]}
+    results = finished(config_of(folder, data, model, 100, 0.125, search={"min_boxes": 1}, **FEW))
+    assert len(results.candidates) == 1
+    return results, results.verdicts.query("verdict != 'noise'")
+
+
+def test_stars_that_a_louder_one_hides_in_its_box_are_found_each_with_its_own_z(tmp_path):
+    results, verdicts = three_stars_in_one_box(tmp_path)
+    assert verdicts["verdict"].tolist() == ["signal"] * 3
+    assert verdicts["f0"].to_numpy() == pytest.approx([100.03, 100.06, 100.09], abs=1e-5)
+    assert (verdicts["z"].diff()[1:] < -20).all() and "may hide" not in results.sensitivity["note"][0]
+
+
+def test_a_second_search_that_would_take_too_long_is_noted(tmp_path, monkeypatch):
+    monkeypatch.setattr(second_search, "SECOND_SEARCH_SECONDS", 0)
+    results, verdicts = three_stars_in_one_box(tmp_path)
+    assert len(verdicts) == 1 and "may hide weaker stars in 1 of the boxes" in results.sensitivity["note"][0]
 
 
 def test_a_transient_has_lalsuites_interval_and_two_f_and_its_band_no_limit(tmp_path):
@@ -79,6 +102,20 @@ def test_a_box_that_is_loud_and_not_in_phase_is_undecided(tmp_path):
     follower = follower_of(scene.band, scene.statistic_with(added), scene.sfts_with(added))
     outcome = follower.follow(scene.template(star), 0, True)
     assert (outcome.verdict, outcome.reason) == ("undecided", "loud in the search, but not in phase")
+
+
+def test_steady_stars_reach_full_coherence_across_long_gaps(tmp_path):
+    """Eleven stretches of five hours lie at random in 47 days."""
+    firsts = START + np.round((np.arange(11) + np.random.default_rng(1).uniform(0, 0.9, 11)) * 47 / 11 * DAY)
+    data = simulated(tmp_path, (firsts[:, None] + 512 * np.arange(35)).ravel())
+    scene = Scene(tmp_path, data, {"name": "isolated", "f1": [-2e-9, 0]}, 135, 0.0625, search={"coherence": 2048})
+    for serial in range(6):
+        p = Signal.draw(scene.region, 3, serial).p
+        star = {name: value[0] for name, value in scene.model.to_columns(p).items()}
+        added = scene.lal_signal(**star, h0=SQRT_SN / 4)
+        follower = follower_of(scene.band, scene.statistic_with(added), scene.sfts_with(added))
+        outcome = follower.follow(p | {"f0": p["f0"] + 1e-4}, serial, True)
+        assert (outcome.verdict, outcome.coherence) == ("signal", scene.model.run.duration)
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ from scenes import DAY, START
 from scipy.stats import chi2
 
 from cwtracks.bank.region import Region
-from cwtracks.candidates.confirm.decision import RunVerdict
+from cwtracks.candidates.confirm.decision import ABSENT, NO_AMPLITUDE, TOO_WEAK, RunVerdict
 from cwtracks.candidates.confirm.estimate import Epoch, Estimate
 from cwtracks.candidates.confirm.grid import cells_in_ball
 from cwtracks.candidates.confirm.runs import joint_outcome, runs_of
@@ -153,3 +153,19 @@ def test_the_cells_are_those_that_touch_the_ball():
 def test_the_data_are_split_at_long_gaps_only_and_no_run_is_too_short():
     days = np.array([0, 100, 101, 131, 140, 1500, 1510, 2000])
     assert runs_of(days * DAY, 1800, shortest=DAY) == [(0, 140 * DAY + 1800), (1500 * DAY, 2000 * DAY + 1800)]
+    scraps = np.array([0, 10, 100, 200, 900, 1000, 1010]) * DAY
+    assert runs_of(scraps, 1800, shortest=DAY) == [(0, 200 * DAY + 1800), (900 * DAY, 1010 * DAY + 1800)]
+
+
+@pytest.mark.parametrize(
+    ("other", "expected"),
+    [(("noise", ABSENT), "undecided"), (("noise", NO_AMPLITUDE), "signal"), (("undecided", TOO_WEAK), "signal")],
+)
+def test_only_a_run_that_rules_the_star_out_contradicts_one_that_shows_it(other, expected):
+    model = Isolated(run=Run(1800, FIRST.start, LATER.end))
+    space, epoch = ParameterSpace(Region(model, (100, 101))), Epoch.of(model)
+    source, columns = np.array([100, 1, 0.5, 0, 0]), {"templates": 1, "two_f": 200, "snr": 14, "agreement": 1}
+    fit = Estimate(space.timing.names, epoch, source, np.diag([1e-8, 1e-4, 1e-4, 1e-13, 1e-19]))
+    shown = RunVerdict(Outcome("signal", source, 1, 70, 0, np.zeros(1), measured=columns), epoch, fit, fit.root[:0])
+    missed = RunVerdict(Outcome(other[0], source, 1, 3, 1, np.zeros(1), other[1], {"templates": 1}), epoch)
+    assert joint_outcome([shown, missed], space, SETTINGS).verdict == expected

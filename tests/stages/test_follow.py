@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from command import cwtracks as command
 from command import save
-from scenes import START, Scene
+from scenes import START, Scene, finish, table
 
 import cwtracks
 from cwtracks.candidates.follow import vetoes
@@ -23,7 +23,7 @@ from cwtracks.planning.campaign import Campaign
 from cwtracks.results.injections import InjectionResults
 from cwtracks.runner.completion import conclude
 from cwtracks.runner.status import describe
-from cwtracks.stages import follow, inject, pipeline, select, tables
+from cwtracks.stages import follow, inject, select, tables
 from cwtracks.statistic.signal import Signal
 from cwtracks.store import hdf5
 from cwtracks.store.layout import checkpoint_of
@@ -49,17 +49,6 @@ def config_in(folder, signals=(SIGNAL,), **sections):
 
 def campaign_in(folder, **sections):
     return Campaign.of(parse_config(config_in(folder, **sections)))
-
-
-def finish(campaign):
-    for job in (job for stage in pipeline.STAGES for job in stage.jobs(campaign)):
-        if job.stage.is_final or not job.is_done:
-            job.execute()
-    return campaign
-
-
-def table(folder, name):
-    return pd.read_csv(folder / "out" / f"{name}.csv")
 
 
 @pytest.fixture(scope="module")

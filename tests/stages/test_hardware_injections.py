@@ -2,16 +2,15 @@
 
 import shutil
 
-import pandas as pd
 import pytest
 from astropy.coordinates import Angle
-from scenes import DAY, START
+from scenes import DAY, START, finish, table
 
 import cwtracks
 from cwtracks.config.schema import parse_config
 from cwtracks.planning.campaign import Campaign
 from cwtracks.runner.completion import conclude
-from cwtracks.stages import inject, pipeline
+from cwtracks.stages import inject
 from cwtracks.store import hdf5
 
 pytestmark = pytest.mark.long
@@ -48,16 +47,8 @@ def config_in(folder, stars=(), **sections):
     }
 
 
-def finish(folder, **sections):
-    campaign = Campaign.of(parse_config(config_in(folder, **sections)))
-    for job in (job for stage in pipeline.STAGES for job in stage.jobs(campaign)):
-        if job.stage.is_final or not job.is_done:
-            job.execute()
-    return campaign
-
-
-def table(folder, name):
-    return pd.read_csv(folder / "out" / f"{name}.csv")
+def run_in(folder, **sections):
+    return finish(Campaign.of(parse_config(config_in(folder, **sections))))
 
 
 def page(folder):
@@ -67,7 +58,7 @@ def page(folder):
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
     folder = tmp_path_factory.mktemp("hardware")
-    return folder, finish(folder)
+    return folder, run_in(folder)
 
 
 @pytest.fixture
@@ -100,7 +91,7 @@ def test_the_table_has_true_and_fitted_parameters(finished):
 
 def test_the_estimate_and_the_injections_refer_to_the_sources_outside_the_stated_ranges(folder):
     keys = {"follow_up": False, "bands": {"starts": [100], "width": 0.25}, "injections": {"per_depth": 100}}
-    campaign = finish(folder, selection={"n_cand": 2, "mismatch_trials": 60}, **keys)
+    campaign = run_in(folder, selection={"n_cand": 2, "mismatch_trials": 60}, **keys)
     row, (job,) = table(folder, "sensitivity").iloc[0], inject.STAGE.jobs(campaign)
     with hdf5.read(job.path("injections"), "injections") as file:
         f0 = file["injections/f0"][()]
@@ -111,7 +102,7 @@ def test_the_estimate_and_the_injections_refer_to_the_sources_outside_the_stated
     estimate = cwtracks.estimate(campaign.frozen["config"], 100)
     assert estimate.depth(row["n_reject"], 2) == pytest.approx(row["depth95"])
     # The injection hides some of the whole band's sources, so an estimate for them would have failed the test above.
-    finish(
+    run_in(
         folder,
         hardware_injections=None,
         selection={"n_cand": 2, "mismatch_trials": 60},
@@ -123,7 +114,7 @@ def test_the_estimate_and_the_injections_refer_to_the_sources_outside_the_stated
 
 
 def test_without_a_follow_up_the_candidates_are_named(folder):
-    campaign = finish(folder, follow_up=False)
+    campaign = run_in(folder, follow_up=False)
     assert table(folder, "candidates")["known"][0] == f"'{LOUD}"
     assert table(folder, "hardware-injections")["found"].tolist() == [False, True, False]
     last = conclude(campaign).splitlines()[-1]
@@ -132,14 +123,14 @@ def test_without_a_follow_up_the_candidates_are_named(folder):
 
 
 def test_a_weaker_star_beside_it_is_announced_and_takes_its_bands_limit(tmp_path):
-    campaign = finish(tmp_path, stars=[STAR])
+    campaign = run_in(tmp_path, stars=[STAR])
     assert conclude(campaign).splitlines()[-1].startswith("One confirmed signal: f0 = 100.4")
     assert "<h1>One confirmed signal,\nat 100.4" in page(tmp_path) and '<a href="#signal-2">' in page(tmp_path)
     assert table(tmp_path, "sensitivity").query("chosen")["upper_limit"].tolist() == [True, False]
 
 
 def test_a_band_that_it_covers_has_no_limit(tmp_path):
-    campaign = finish(tmp_path, bands={"starts": [100.24], "width": 0.02})
+    campaign = run_in(tmp_path, bands={"starts": [100.24], "width": 0.02})
     row = table(tmp_path, "sensitivity").iloc[-1]
     assert not row["upper_limit"] and row["excluded"] == "100.240000 to 100.260000" and "no limit" in row["note"]
     assert conclude(campaign).splitlines()[-1].startswith("No signal. No band has an upper limit")

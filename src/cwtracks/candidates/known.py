@@ -30,7 +30,7 @@ AVERAGE_COSI, AVERAGE_PSI = 0.49, math.pi / 8  # A source with this orientation 
 
 
 def track_of(injection: HardwareInjection, run: Run) -> Float[np.ndarray, " epoch"]:
-    """Return the injection's frequency at a detector, in Hz, at EPOCHS times across the run."""
+    """Return the injection's frequency at the Earth, in Hz, at EPOCHS times across the run."""
     # The model's ranges do not enter a track. An isolated star is given an orbit of size zero.
     timing = TimingModel(Binary(run=run, asini=(0, 0), period_days=(1, 1), ref_time=injection.ref_time))
     orbit = {"period": injection.period or run.duration, "tasc": injection.tasc or run.middle}
@@ -47,7 +47,8 @@ def covered_range(injection: HardwareInjection, region: Region, extent: TrackExt
     run = region.model.run
     lowest, highest = _extremes(injection, run)
     margin = LEAKAGE_BINS / min(tsft, run.t_coh) + SPEED_ERROR * highest
-    # A track lies at most `rise` above its own f0, and at most `fall` below it.
+    # A track lies at most `rise` Hz above its own f0, and at most `fall` below it. `extent` numbers the outermost bins
+    # that tracks touch, which are 1 / t_coh wide.
     rise, fall = (extent.high + 0.5) / run.t_coh - region.band[1], region.band[0] - (extent.low - 0.5) / run.t_coh
     return lowest - margin - rise, highest + margin + fall
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import fft, sparse
 from scipy.ndimage import median_filter, uniform_filter1d
 
-from cwtracks.arrays import Bool, Complex, Float
+from cwtracks.arrays import Array, Bool, Complex, Float
 from cwtracks.data.median import MEDIAN_BINS, WING
 from cwtracks.data.sfts import SFTs
 from cwtracks.data.spectrogram import ROWS_AT_ONCE, Spectrogram, raw_power
@@ -130,9 +130,9 @@ class BlockBins:
         """The number of points in time in a block: at least half as many as bins, and quick to transform."""
         return int(fft.next_fast_len(math.ceil(self.count / 2)))
 
-    def in_sft_bins(self, count: int) -> Float[np.ndarray, " bin"]:
-        """Return where the first `count` bins lie, in SFT bins from the SFTs' first."""
-        return np.arange(count) / self.per_sft_bin - self.lead
+    def in_sft_bins(self, columns: Array) -> np.ndarray:
+        """Return where these `columns` of the blocks lie, in SFT bins from the SFTs' first."""
+        return np.asarray(columns) / self.per_sft_bin - self.lead
 
 
 Masks = Bool[np.ndarray, "mask sft_bin"]  # the distinct rows of `Kept`
@@ -145,7 +145,7 @@ def averaged_response(masks: Masks, noise: NoiseShape, bins: BlockBins) -> Float
     the SFT bins nearby, over a sinc² of that width. A removed cell has the weight zero.
     """
     block_in_sfts = min(bins.per_sft_bin / 2, LONGEST_BLOCK)  # the length of a block, in SFT lengths
-    places, side = bins.in_sft_bins(bins.count)[:, None], math.ceil(SINC_CUTOFF / block_in_sfts)
+    places, side = bins.in_sft_bins(np.arange(bins.count))[:, None], math.ceil(SINC_CUTOFF / block_in_sfts)
     # `near` has a row for each bin, which lists the SFT bins up to `side` away from it.
     near = np.rint(places).astype(np.int64) + np.arange(-side, side + 1)
     apart = (near - places) * block_in_sfts

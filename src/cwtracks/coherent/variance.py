@@ -58,7 +58,7 @@ def _deviation(level: np.ndarray, calibration: np.ndarray, shapes: NoiseShape, b
     the weight 1 / shape, over the mean of that weight, which `level` already holds as a factor. The statistic's
     variance goes as Σ_block (Σ_d response)², and the result is the root of that, over the same with all scales one.
     """
-    places = bins.in_sft_bins(calibration.shape[1])
+    places = bins.in_sft_bins(np.arange(calibration.shape[1]))
     weights = [np.interp(places, np.arange(len(x)), 1 / x) / np.mean(1 / x[WING:-WING]) for x in shapes]
     # products[d, e] is Σ_block level[d] × level[e], for two detectors d and e.
     scales, products = calibration * weights, level @ level.T

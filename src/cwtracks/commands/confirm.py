@@ -82,10 +82,8 @@ def _in_run(
             spectrogram = normalise(sfts)
         assert sfts is not None
         band = replace(band, region=Region(model, band.region.band))
-        statistic, data = (
-            band.statistic(spectrogram, sfts),
-            CoherentData(ParameterSpace(band.region), sfts, spectrogram),
-        )
+        statistic = band.statistic(spectrogram, sfts)
+        data = CoherentData(ParameterSpace(band.region), sfts, spectrogram)
         for row in progress(rows.tolist()):
             ladder = RegionLadder(data, statistic, settings, take(p, [row]), regions[row])
             verdict = confirm(ladder, fits[row], np.random.default_rng([STREAM, campaign.config.seed, row]))
@@ -136,11 +134,11 @@ def _with_ranges(model: Model, regions: Sequence[Estimate]) -> Model:
 
 
 def _track_error(region: Estimate, duration: float) -> float:
-    """Return a bound on the standard deviation of the star's frequency at a detector during a run, in Hz."""
+    """Return a bound on the standard deviation of the highest and the lowest frequency of the track, in Hz."""
     p, sigma, half = dict(zip(region.names, np.abs(region.source), strict=True)), region.sigma, duration / 2
-    speed = NOMINAL_SPEED * (sigma["alpha"] + sigma["delta"])
+    speed_error = NOMINAL_SPEED * (sigma["alpha"] + sigma["delta"])
     if "asini" in p:
         # The orbit's phase is left out, since it does not change the highest and the lowest frequency.
-        share = sigma["omega"] / p["omega"] + sigma["kappa"] + sigma["eta"]
-        speed += p["omega"] * (sigma["asini"] + p["asini"] * share)
-    return float(sigma["f0"] + sigma["f1"] * half + sigma["f2"] * half**2 / 2 + p["f0"] * speed)
+        relative_error = sigma["omega"] / p["omega"] + sigma["kappa"] + sigma["eta"]
+        speed_error += p["omega"] * (sigma["asini"] + p["asini"] * relative_error)
+    return float(sigma["f0"] + sigma["f1"] * half + sigma["f2"] * half**2 / 2 + p["f0"] * speed_error)

@@ -1,7 +1,7 @@
 """Read the errors in a user's table, with all else that a row says of its star, as the regions to search."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,7 @@ from scipy.special import chdtri
 from cwtracks.candidates.confirm.earlier import EarlierFit, with_braking_limit, with_unseen
 from cwtracks.candidates.confirm.estimate import Epoch, Estimate
 from cwtracks.candidates.follow.errors import Steps
-from cwtracks.candidates.follow.outcome import AMPLITUDES, TRANSIENT
+from cwtracks.candidates.follow.outcome import AMPLITUDES, TRANSIENT, WANDERS
 from cwtracks.candidates.follow.settings import FollowUpSettings
 from cwtracks.coherent.timing import ECCENTRICITY_VECTOR, TimingModel
 from cwtracks.commands.column_names import error_meaning_of
@@ -64,33 +64,42 @@ class ErrorTable:
         """Return the fit of each row that has errors. `p` are all the rows, as templates of the `model`."""
         timing = TimingModel(model)
         known = SPIN_AND_SKY + (ORBIT if "asini" in timing.names else ())
-        for name in (name for name, values in self.errors.items() if values.any() and name not in known):
-            raise InputError(f"{self.source} has errors of {name}, which this model lacks. Drop that column.")
+        if unknown := [name for name, values in self.errors.items() if values.any() and name not in known]:
+            raise InputError(f"{self.source} has errors of {unknown[0]}, which this model lacks. Drop that column.")
+        # `p` has been carried to the model's epoch. Each row is taken back to its own, at which its errors hold.
         centres = [Estimate.exact(timing.names, Epoch.of(model), source) for source in timing.vectors(p)]
         rows = np.flatnonzero(self.has_errors).tolist()
         return [self._fit(row, centres[row].at(self._epochs[row]), settings) for row in rows]
 
     def _fit(self, row: int, centre: Estimate, settings: FollowUpSettings) -> EarlierFit:
+        """Return all that a row says of its star: where it may be, whether it is steady, and its amplitudes."""
+        coherence = self._number("coherence", row)
+        wanders = WANDERS in self._text("reason", row) and coherence > 0
+        is_steady = not wanders and self._text("verdict", row) != TRANSIENT
+        region, longest = self._region(row, centre, settings), coherence if wanders else math.inf
+        return EarlierFit(region, *self._amplitudes(row), longest, is_steady)
+
+    def _region(self, row: int, centre: Estimate, settings: FollowUpSettings) -> Estimate:
+        """Return the `centre` with the row's errors, and with those that its fit could not see."""
         fit = centre.widened(_as_steps(centre, self._column_steps(row, settings)))
-        unseen = [_as_steps(centre, step) for step in self._unseen(row, centre)]
-        region = with_unseen(fit, np.concatenate([fit.root[:0], *unseen]), settings)
+        unseen = [each for change in self._unseen(row, centre) for each in _as_steps(centre, change)]
+        region = with_unseen(fit, np.reshape(unseen, (-1, len(centre.names))), settings)
         if not region.sigma["f1"]:
             warn_once(f"{self.source}: f1 is taken as exact where it has no error. If it is not, give f1_error.")
-        if not fit.sigma["f2"] and not fit.source[fit.names.index("f2")]:
-            region = with_braking_limit(region, settings)
-        names = *AMPLITUDES, "h0_error", "snr", "coherence"
-        h0, cosi, psi, h0_error, snr, coherence = (self._number(name, row) for name in names)
-        wanders = "wander" in self._text("reason", row) and coherence > 0
-        is_steady = not wanders and self._text("verdict", row) != TRANSIENT
-        earlier = EarlierFit(region, longest_coherence=coherence if wanders else math.inf, is_steady=is_steady)
+        holds_f2_at_zero = not fit.sigma["f2"] and not fit.source[fit.names.index("f2")]
+        return with_braking_limit(region, settings) if holds_f2_at_zero else region
+
+    def _amplitudes(self, row: int) -> tuple[np.ndarray | None, float]:
+        """Return the `amplitudes` and the `relative_error` of an `EarlierFit`."""
+        h0, cosi, psi, h0_error, snr = (self._number(name, row) for name in (*AMPLITUDES, "h0_error", "snr"))
         if math.isnan(h0 + cosi + psi):
-            return earlier
+            return None, 0.0
         if not (h0 > 0 and abs(cosi) <= 1):
             values = f"h0, cosi and psi are {h0:g}, {cosi:g} and {psi:g}"
             raise InputError(f"{self._given.place(row)}: {values}. Give h0 above 0 and cosi within ±1, or drop them.")
         # The errors of h0 and cos ι largely cancel in the signal-to-noise ratio, whose own error is one.
         error = 1 / snr if snr > 0 else h0_error / h0 if h0_error > 0 else 0.0
-        return replace(earlier, amplitudes=h0 * antenna.amplitudes(np.array(cosi), np.array(psi)), relative_error=error)
+        return h0 * antenna.amplitudes(np.array(cosi), np.array(psi)), error
 
     def _column_steps(self, row: int, settings: FollowUpSettings) -> dict[str, Values]:
         """Return the change in each column for each independent step of one standard deviation."""
@@ -114,8 +123,9 @@ class ErrorTable:
     def _unseen(self, row: int, centre: Estimate) -> list[dict[str, Values]]:
         """Return the change in each column for each step of the column `unseen`."""
         steps = [self._pairs("unseen", row, part) for part in self._text("unseen", row).split("|") if part.strip()]
-        for name in {name for step in steps for name in step} - {*centre.names, "period", "tasc"}:
-            raise InputError(f"{self._given.place(row)}: unseen names {name}, which this model lacks. {COPY_AGAIN}")
+        if unknown := {name for step in steps for name in step} - {*centre.names, "period", "tasc"}:
+            place = self._given.place(row)
+            raise InputError(f"{place}: unseen names {min(unknown)}, which this model lacks. {COPY_AGAIN}")
         return [{name: np.array([value]) for name, value in step.items()} for step in steps]
 
     @cached_property

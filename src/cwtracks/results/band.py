@@ -31,7 +31,7 @@ TOO_DISTURBED = "too disturbed to reach 95 %"
 HIDDEN = f"{TOO_DISTURBED}: over 5 % of sources lie in bins that cleaning removed, so narrow the bands"
 UNCONFIRMED = "the follow-up confirms too few injections to reach 95 %"
 UNCHECKED = "no injections measured what the follow-up loses"
-UNSEARCHED = "a signal may hide weaker stars in {:,} boxes, which would take too long to search again"
+UNSEARCHED = "a signal may hide weaker stars in {:,} of the boxes, which would take too long to search again"
 COVERED = "no limit: hardware injections cover every box, so widen the bands or raise search.min_boxes"
 
 

@@ -61,13 +61,15 @@ def _row(
     # Both kinds of table have their best rows first.
     best: dict[Any, Any] = next(iter(peaks[peaks["known"] == true.name].head(1).to_dict("records")), {})
     row |= {name: best[name] for name in ("verdict", "z", "two_f") if name in best}
-    if best.get("verdict") in CONFIRMED or best.get("signal_like"):
+    is_found = bool(best.get("verdict") in CONFIRMED or best.get("signal_like"))
+    if is_found:
         row |= {f"{name}_fit": best.get(name) for name in PARAMETERS}
         row |= {f"{name}_error": best.get(f"{name}_error") for name in PARAMETERS}
-        row["found"] = True
-    outside = [*([] if home else ["f0"]), *outside_ranges(injection, model)]
-    reason = f"{OUTSIDE}: {', '.join(outside)}" if outside else "" if "found" in row else _why_missed(row, best)
-    return {"found": False, "reason": reason} | row
+    if outside := [*([] if home else ["f0"]), *outside_ranges(injection, model)]:
+        reason = f"{OUTSIDE}: {', '.join(outside)}"
+    else:
+        reason = "" if is_found else _why_missed(row, best)
+    return row | {"found": is_found, "reason": reason}
 
 
 def _why_missed(row: dict[str, Any], best: Mapping[Any, Any]) -> str:
@@ -83,8 +85,8 @@ def _why_missed(row: dict[str, Any], best: Mapping[Any, Any]) -> str:
 
 def _strength(injection: HardwareInjection, result: BandResult) -> dict[str, float]:
     """Return the z that the injection needed in this band and, if it has an h0, its depth and its expected z."""
-    config, z = result.band.config, result.arrays("ranked")["z"][: result.chosen.n_followed]
-    # The follow-up sees only the listed boxes, and may dismiss a signal that is weaker than `weakest_z`.
+    config, z = result.band.config, result.arrays("ranked")["z"][: result.peaks.boxes]
+    # The follow-up sees only the loudest boxes, and may dismiss a signal that is weaker than `weakest_z`.
     needed = max([*z[-1:], config.follow_up.weakest_z]) if config.follow_up else result.z_standing_out
     if injection.h0 is None:
         return {"z_needed": needed}

@@ -137,7 +137,7 @@ def _tracks(band: Band) -> TrackDistances:
 
 def peak_table(band: Band, peaks: Sequence[FollowedPeak]) -> pd.DataFrame:
     """Return a row for each peak: the columns of its outcome, and then those of its boxes."""
-    table = table_of(ParameterSpace(band.region), band.data_summary.n_sfts, [peak.outcome for peak in peaks])
+    table = table_of(ParameterSpace(band.region), band.data_summary.n_sfts.keys(), [peak.outcome for peak in peaks])
     dtypes = {"band": float, "box": np.int64, "z": float, "boxes": np.int64}
     columns = {name: np.array([getattr(peak, name) for peak in peaks], dtype) for name, dtype in dtypes.items()}
     return table.assign(**columns)

@@ -22,7 +22,7 @@ from cwtracks.planning.costs import Cost, searching_bytes
 from cwtracks.stages import prepare, select, share
 from cwtracks.stages.base import LOG_SECONDS, Files, Job, Stage, per_span
 from cwtracks.stages.checkpoints import checkpointed, try_resume
-from cwtracks.stages.second_search import SecondPeak, SecondSearch
+from cwtracks.stages.second_search import SecondSearch
 from cwtracks.statistic.tail import GaussianNoise
 from cwtracks.store import hdf5, prepared
 from cwtracks.store.outcomes import FollowUpResults, read_outcomes, write_outcomes
@@ -46,29 +46,30 @@ def follow(job: Job, files: Files) -> None:
     with hdf5.read(files.one("selection"), "selection") as file:
         ranked, noise = hdf5.read_table(file["ranked"]), GaussianNoise(float(file.attrs["noise_shape"]))
         selected = _boxes_to_follow(job, files, select.boxes_followed(file))
-    # Every box is followed that Gaussian noise would seldom give in this band. A `loud` one is too loud for the noise
-    # of the whole campaign, so it cannot be noise even if it fades in the follow-up.
+    # Besides the selected boxes, every box is followed that Gaussian noise would seldom give in this band.
     ranked = ranked.iloc[: max(selected, select.count_loud(band, noise, ranked["z"].to_numpy()))]
     boxes, z, noise_peaks = ranked["box"].to_numpy(), ranked["z"].to_numpy(), band.noise_peaks(noise)
-    loud = noise_peaks.above(z) * follower.settings.n_bands < follower.settings.false_alarm
+    # These are too loud for the noise of the whole campaign, so they cannot be noise even if they fade here.
+    cannot_be_noise = noise_peaks.above(z) * follower.settings.n_bands < follower.settings.false_alarm
     p = model.from_columns({name: ranked[name].to_numpy() for name in model.columns})
     # A box's leader is the rank of the loudest box of its peak. So the distinct leaders are the peaks, and their counts
     # are the peaks' numbers of boxes. The span of a follow-up job holds only its number k.
     leaders = follower.tracks.leaders(follower.space.timing.vectors(p), SAME_PEAK_BINS)
-    ranks, n_boxes = (x[job.span.start :: len(follow_up.jobs(band))] for x in np.unique(leaders, return_counts=True))
+    own_share = slice(job.span.start, None, len(follow_up.jobs(band)))
+    ranks, n_boxes = (of_all_peaks[own_share] for of_all_peaks in np.unique(leaders, return_counts=True))
     outcomes, earlier_seconds = _resume(job, files, follower)
     log.info("%d peaks, of %d among %d boxes; %d are done", len(ranks), len(set(leaders)), len(ranked), len(outcomes))
-    hidden, n_unsearched = list[SecondPeak](), 0
+    second = SecondSearch(job, follower, sfts, statistic.spectrogram)
 
     def save(path: Path, kind: str) -> None:
         done, seconds = len(outcomes), earlier_seconds + time.monotonic() - started
         followed = FollowUpResults(
-            rank=np.append(ranks[:done], pd.Index(boxes).get_indexer(pd.Index([each.box for each in hidden]))),
-            boxes=np.append(n_boxes[:done], np.ones(len(hidden), int)),
-            outcomes=[*outcomes, *(each.outcome for each in hidden)],
+            rank=np.append(ranks[:done], pd.Index(boxes).get_indexer(pd.Index([each.box for each in second.peaks]))),
+            boxes=np.append(n_boxes[:done], np.ones(len(second.peaks), int)),
+            outcomes=[*outcomes, *(each.outcome for each in second.peaks)],
             seconds=seconds,
-            second_z=np.array([each.z for each in hidden]),
-            n_unsearched=n_unsearched,
+            second_z=np.array([each.z for each in second.peaks]),
+            n_unsearched=second.n_unsearched,
         )
         # In this stage `boxes_done`, which `cwtracks status` reads, is the share of the job's peaks that is done.
         share_done = done / max(len(ranks), 1)
@@ -77,18 +78,18 @@ def follow(job: Job, files: Files) -> None:
     logged, left = started, ranks[len(outcomes) :]  # the time of the last line in the log, and the ranks still to do
     with checkpointed(job, files, save) as save_if_due:
         # The number of a candidate's box seeds its random numbers.
-        for outcome in follower.follow_all(take(p, left), boxes[left].tolist(), loud[left].tolist()):
+        for outcome in follower.follow_all(take(p, left), boxes[left].tolist(), cannot_be_noise[left].tolist()):
             outcomes.append(outcome)
             if time.monotonic() - logged >= LOG_SECONDS:
                 log.info("%d of %d peaks done", len(outcomes), len(ranks))
                 logged = time.monotonic()
             save_if_due(f"after {len(outcomes)} peaks")
-        won = boxes[np.isin(leaders, ranks[[outcome.owner >= 0 for outcome in outcomes]])]
-        # Without the signals, a box would have been selected from about this z on.
-        lowest_z = z.min(initial=noise_peaks.z_exceeded_by(max(selected, 1)))
-        second = SecondSearch(job, follower, sfts, statistic.spectrogram, save_if_due)
-        hidden, n_unsearched = list(second.peaks(won, lowest_z)), second.n_unsearched
-    counts = Counter(outcome.verdict for outcome in [*outcomes, *(each.outcome for each in hidden)])
+        # A signal has won every box of the peaks that it explains.
+        explained = [rank for rank, outcome in zip(ranks, outcomes, strict=True) if outcome.owner >= 0]
+        # Without the signals, noise would have filled the selection down to `z_of_noise`.
+        z_of_noise = noise_peaks.z_exceeded_by(max(selected, 1))
+        second.run(boxes[np.isin(leaders, explained)], lowest_z=min([z_of_noise, *z[-1:]]), on_progress=save_if_due)
+    counts = Counter(outcome.verdict for outcome in [*outcomes, *(each.outcome for each in second.peaks)])
     log.info("Verdicts: %s", ", ".join(f"{counts[verdict]} {verdict}" for verdict in VERDICTS))
 
 

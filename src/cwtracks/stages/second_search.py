@@ -4,7 +4,7 @@ A box keeps only its loudest template, so a loud star hides any weaker one in th
 """
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ from cwtracks.stages.base import Job
 from cwtracks.statistic.detection import DetectionStatistic
 
 log = logging.getLogger(__name__)
+OnProgress = Callable[[str], None]  # It gets a phrase that says how far the work has come.
 
 
 class SecondPeak(NamedTuple):
@@ -31,22 +32,21 @@ class SecondPeak(NamedTuple):
 
 
 class SecondSearch:
-    """Finds and follows up what the `follower`'s signals hide. `on_progress` gets a phrase that says how far it is."""
+    """Finds and follows up what the `follower`'s signals hide."""
 
-    def __init__(
-        self, job: Job, follower: Follower, sfts: SFTs, data: Spectrogram, on_progress: Callable[[str], None]
-    ) -> None:
-        self._job, self._follower, self._sfts, self._data, self._on_progress = job, follower, sfts, data, on_progress
+    def __init__(self, job: Job, follower: Follower, sfts: SFTs, data: Spectrogram) -> None:
+        self._job, self._follower, self._sfts, self._data = job, follower, sfts, data
         self._seconds_left = SECOND_SEARCH_SECONDS
+        self.peaks = list[SecondPeak]()  # those that are neither noise nor explained by a signal of the first search
         self.n_unsearched = 0  # the boxes that would have taken too long, and may still hide a star
 
-    def peaks(self, boxes: np.ndarray, lowest_z: float) -> Iterator[SecondPeak]:
-        """Yield the peaks above `lowest_z` in these `boxes` that are neither noise nor explained by a known signal.
+    def run(self, boxes: np.ndarray, lowest_z: float, on_progress: OnProgress) -> None:
+        """Search these `boxes`, follow up their templates above `lowest_z`, and add to `peaks`.
 
         A new signal can hide a third in turn, so the boxes that it has won are searched once more.
         """
         follower, model = self._follower, self._job.band.region.model
-        while len(boxes) and (rows := self._search(boxes)) is not None:
+        while len(boxes) and (rows := self._search(boxes, on_progress)) is not None:
             rows, n_known, won = rows[rows["z"] > lowest_z], len(follower.confirmed.outcomes), []
             p = model.from_columns({name: rows[name].to_numpy() for name in model.columns})
             outcomes = follower.follow_all(p, rows["box"].tolist(), loud=[False] * len(rows))
@@ -54,11 +54,11 @@ class SecondSearch:
                 if outcome.owner >= n_known:
                     won.append(box)
                 if outcome.owner >= n_known or (outcome.owner < 0 and outcome.verdict != NOISE):
-                    yield SecondPeak(box, z, outcome)
-                self._on_progress("in the follow-up of the second search")
+                    self.peaks.append(SecondPeak(box, z, outcome))
+                on_progress("in the follow-up of the second search")
             boxes = np.array(won)
 
-    def _search(self, boxes: np.ndarray) -> pd.DataFrame | None:
+    def _search(self, boxes: np.ndarray, on_progress: OnProgress) -> pd.DataFrame | None:
         """Return the rows of these `boxes`, loudest first, or None if the search would take too long."""
         band, engine = self._job.band, self._job.band.engine
         everywhere = engine.tiles(range(engine.boxes.count), band.n_rows)
@@ -72,7 +72,7 @@ class SecondSearch:
         statistic, tables = self._statistic_without(self._follower.confirmed.cells), []
         for tile in tiles:
             tables.append(engine.search(statistic, tile))
-            self._on_progress(f"at box {tile.stop} of the second search")
+            on_progress(f"at box {tile.stop} of the second search")
         rows = pd.concat(tables)
         return rows[rows["box"].isin(boxes)].sort_values("z", ascending=False, kind="stable")
 

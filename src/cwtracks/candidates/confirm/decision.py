@@ -116,7 +116,10 @@ def _start(
 def _without_a_find(
     ladder: Ladder, earlier: EarlierFit, grid: RegionGrid, histories: list[StageHistory]
 ) -> tuple[str, str]:
-    """Return the verdict and the reason if nothing stands out: noise only if the star would have been the loudest."""
+    """Return the verdict and the reason if nothing stands out.
+
+    If the row gives amplitudes, it is noise only if such a star would have been the loudest.
+    """
     if not earlier.is_steady:
         return UNDECIDED, NOT_STEADY
     if earlier.amplitudes is None:
@@ -139,7 +142,8 @@ def _compared(outcome: Outcome, decision: Decision, earlier: EarlierFit, region:
     # Either test could have been the worse one, so each probability counts once for every test.
     chances = {name: min(len(chances) * chance, 1.0) for name, chance in chances.items()}
     differing = " and ".join(name for name, chance in chances.items() if chance < settings.false_dismissal)
-    found = measured(outcome, candidate, decision.history)
+    # So far the outcome holds the number of templates and the predicted 2F, which the measurements would replace.
+    of_search, found = outcome.measured, measured(outcome, candidate, decision.history)
     reason = "; ".join(filter(None, [f"{DISAGREES} {differing}" if differing else AGREES, found.reason]))
-    columns = found.measured | outcome.measured | {"agreement": min(chances.values())}
+    columns = found.measured | of_search | {"agreement": min(chances.values())}
     return RunVerdict(replace(found, reason=reason, measured=columns), region.epoch, fit, unseen)

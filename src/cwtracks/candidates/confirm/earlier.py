@@ -34,7 +34,8 @@ def with_unseen(fit: Estimate, unseen: Steps, settings: FollowUpSettings) -> Est
     A fit frees a parameter only if that raises 2F by `worth_freeing`, so it misses up to the root of that many σ.
 
     An error of θ on the sky also shortens the direction to the star by θ²/2, which linear errors leave out. The fit
-    makes up for that with up to f0 (v/c) θ²/2 in f0, and 2π / year times as much in f1.
+    makes up for that with up to f0 (v/c) θ²/2 in f0, and 2π / year times as much in f1. θ² has a long tail, so twice
+    its mean is taken as one σ.
     """
     wider = fit.widened(unseen * (math.sqrt(settings.worth_freeing(1)) / LIMIT_SIGMAS))
     sigma, steps = wider.sigma, np.zeros((2, len(fit.names)))

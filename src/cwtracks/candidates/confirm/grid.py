@@ -89,8 +89,9 @@ def _grid(
     cells = cells_in_ball(half[is_cut], math.sqrt(chdtri(is_cut.sum() + 1, false_dismissal)), most)
     if cells is None:
         return None
+    centres, heights = cells
     # Within each cell f0 can lie up to `extent` to either side of the template's.
-    extent = np.abs(shift * half)[is_cut].sum() + cells[1] * np.linalg.norm(shift[~is_cut])
+    extent = np.abs(shift * half)[is_cut].sum() + heights * np.linalg.norm(shift[~is_cut])
     length = int(next_fast_len(OVERSAMPLING * stage.blocks, real=True))
     spacing = 1 / (length * data.clock.step)
     side = min(math.ceil(extent.max() / spacing), int(_reach(data, of_f0, stage) / spacing))
@@ -100,7 +101,7 @@ def _grid(
     if pieces.sum() > most:
         return None
     cell, offset = _spread(pieces)
-    steps = cells[0][cell] @ (axes.T @ region.root)[is_cut]
+    steps = centres[cell] @ (axes.T @ region.root)[is_cut]
     steps[:, 0] += offset * width
     # An offset that is uniform within ±1 / (2 OVERSAMPLING T) has the mean mismatch (π / 6 OVERSAMPLING)².
     mismatch = np.minimum(lengths**2, AXIS_MISMATCH / 3).sum() + (np.pi / 6 / OVERSAMPLING) ** 2 + AXIS_MISMATCH / 3
@@ -123,7 +124,8 @@ def cells_in_ball(
     """Return the centres of the cells that touch a ball, or None if there are more than `most`.
 
     The cells are boxes that reach `half` to either side of their centres, and one is centred on the ball. With the
-    centres comes the furthest that the ball would reach above each cell along one more axis.
+    centres comes each cell's *height*, √(radius² - d²), where d is the distance of its nearest point from the origin.
+    A ball with one more axis would reach so far along that axis.
     """
     points, room = np.zeros((1, 0)), np.array([radius**2])
     for size in half:

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from cwtracks.candidates.confirm.decision import RunVerdict
+from cwtracks.candidates.confirm.decision import ABSENT, RunVerdict
 from cwtracks.candidates.confirm.earlier import with_braking_limit, with_unseen
 from cwtracks.candidates.confirm.estimate import Epoch, Estimate
 from cwtracks.candidates.follow.errors import Steps, error_columns
-from cwtracks.candidates.follow.outcome import CONFIRMED, SIGNAL, UNDECIDED, Outcome
+from cwtracks.candidates.follow.outcome import CONFIRMED, NOISE, SIGNAL, UNDECIDED, Outcome
 from cwtracks.candidates.follow.settings import FollowUpSettings
 from cwtracks.candidates.follow.space import ParameterSpace
 from cwtracks.data.sfts import PerSFT
@@ -26,14 +26,14 @@ LONG_GAP = 60 * DAY  # This parts two observing runs, and not the halves of one,
 
 
 def runs_of(starts: PerSFT, tsft: float, shortest: float) -> list[Range]:
-    """Return the GPS start and end of each run. Data that last for less than `shortest` stay with a neighbour."""
+    """Return the GPS start and end of each run. A piece that spans less than `shortest` joins the nearest run."""
     times = np.unique(starts)
-    runs, first = [], times[0]
-    for k in np.flatnonzero(np.diff(times) > LONG_GAP):
-        if min(times[k] - first, times[-1] - times[k + 1]) + tsft >= shortest:
-            runs.append((float(first), float(times[k] + tsft)))
-            first = times[k + 1]
-    return [*runs, (float(first), float(times[-1] + tsft))]
+    pieces = [(x[0], x[-1] + tsft) for x in np.split(times, np.flatnonzero(np.diff(times) > LONG_GAP) + 1)]
+    runs = [(start, end) for start, end in pieces if end - start >= shortest] or pieces[:1]
+    for start, end in pieces:
+        k = int(np.argmin([max(first - end, start - last) for first, last in runs]))
+        runs[k] = min(runs[k][0], start), max(runs[k][1], end)
+    return [(float(start), float(end)) for start, end in runs]
 
 
 def joint_outcome(verdicts: Sequence[RunVerdict], space: ParameterSpace, settings: FollowUpSettings) -> Outcome:
@@ -41,9 +41,11 @@ def joint_outcome(verdicts: Sequence[RunVerdict], space: ParameterSpace, setting
     outcomes, epoch = [each.outcome for each in verdicts], Epoch.of(space.region.model)
     found = [each for each in verdicts if each.outcome.verdict in CONFIRMED]
     best = max(found or verdicts, key=lambda each: (each.outcome.verdict == SIGNAL, np.nan_to_num(each.outcome.z)))
-    columns = best.outcome.measured | _totals([each.outcome for each in found or verdicts])
+    columns = best.outcome.measured | _total_two_f([each.outcome for each in found or verdicts])
     columns["templates"] = sum(outcome.measured["templates"] for outcome in outcomes)
     if found:
+        columns["snr"] = math.hypot(*(each.outcome.measured["snr"] for each in found))  # The runs' ρ² add up.
+        columns["agreement"] = min(each.outcome.measured["agreement"] for each in found)
         fit, unseen = _joint_fit(best, found, epoch, settings)
         source, columns = fit.source, columns | error_columns(space, fit.source, fit.root, unseen)
     else:
@@ -52,23 +54,22 @@ def joint_outcome(verdicts: Sequence[RunVerdict], space: ParameterSpace, setting
     if len(verdicts) == 1:
         return outcome
     reasons = (f"run {k}: {each.verdict} ({each.reason})" for k, each in enumerate(outcomes, 1))
-    return replace(outcome, verdict=_joint_verdict({each.verdict for each in outcomes}), reason="; ".join(reasons))
+    return replace(outcome, verdict=_joint_verdict(outcomes), reason="; ".join(reasons))
 
 
-def _joint_verdict(verdicts: set[str]) -> str:
-    """Return the verdict of the runs that have one. A star that one run shows and another denies is undecided."""
-    decided = verdicts - {UNDECIDED}
-    return decided.pop() if len(decided) == 1 else UNDECIDED
+def _joint_verdict(outcomes: Sequence[Outcome]) -> str:
+    """Return the best verdict of any run, unless one run shows the star and another rules it out."""
+    verdicts = {outcome.verdict for outcome in outcomes}
+    shown = next((verdict for verdict in CONFIRMED if verdict in verdicts), None)
+    if shown:
+        return UNDECIDED if any(outcome.reason == ABSENT for outcome in outcomes) else shown
+    return NOISE if NOISE in verdicts else UNDECIDED
 
 
-def _totals(outcomes: Sequence[Outcome]) -> dict[str, Any]:
-    """Return the sums over the runs of each 2F and of ρ², and the agreement of the run that agrees least."""
+def _total_two_f(outcomes: Sequence[Outcome]) -> dict[str, Any]:
+    """Return the sum over the runs of each 2F: that of all detectors, that of each, and the predicted one."""
     names = {name for outcome in outcomes for name in outcome.measured if name.startswith("two_f")}
-    totals = {name: sum(outcome.measured.get(name, 0) for outcome in outcomes) for name in names}
-    if outcomes[0].verdict in CONFIRMED:
-        totals["snr"] = math.hypot(*(outcome.measured["snr"] for outcome in outcomes))
-        totals["agreement"] = min(outcome.measured["agreement"] for outcome in outcomes)
-    return totals
+    return {name: sum(outcome.measured.get(name, 0) for outcome in outcomes) for name in names}
 
 
 def _joint_fit(

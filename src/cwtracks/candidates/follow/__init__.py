@@ -8,7 +8,7 @@ The candidate is fitted with longer and longer coherence times, up to the span o
 - A *block* is a piece of data half as long as the search's coherence time. A *sample* is the complex amplitude of one
   block in one detector, read along a template's track and demodulated with the template's phase.
 - The *ladder* is the list of coherence times, and a *stage* is one of them (a *rung* in the manual). The last stage
-  is fully coherent.
+  is fully coherent. It has nothing to do with the workflow's stages.
 - A *window* is a run of blocks as long as a stage's coherence time. The stage's statistic is |Fa|² + |Fb|², summed over
   the windows at every position, without the product of any sample with itself. *z* is that statistic in standard
   deviations of Gaussian noise.
@@ -25,10 +25,12 @@ The candidate is fitted with longer and longer coherence times, up to the span o
 These come from `cwtracks.coherent` and `cwtracks.kernels`:
 
 - `Samples` holds the samples, the antenna patterns `a` and `b`, the noise's `variance`, and the `response`, the factor
-  with which a signal appears. Fa and Fb are the sums of a × sample and b × sample. Phases are in *turns* of 2π.
+  with which a signal appears. Its `column` is the track's frequency, in the blocks' bins. Fa and Fb are the sums of
+  a × sample and b × sample. Phases are in *turns* of 2π.
 - A block's `level` is its weight, which goes as 1 / Sn and is zero in a gap. `unit` is the strain of a sample of one.
 - A `BlockStream` is the blocks on the device. `sites` holds the positions, in light seconds, and the velocities of the
-  Earth and the detectors at each block. An `Arrival`, or `wave`, is a source's phase at the Earth's centre.
+  Earth and the detectors at each block. An `Arrival`, or `wave`, is a source's phase at the Earth's centre,
+  and its `tau` is the time at the barycentre, from the middle of the data.
 - `WindowMoments` describes the distribution of z. Its `z[k]` is for windows of 2ᵏ blocks, which is stage k - 1.
 - `added` is an injection that is added to the samples as they are read. It is zero for a real candidate.
 - `run_batched` runs jobs side by side on a GPU so that they share kernel calls, and yields their results in order.
@@ -40,7 +42,7 @@ A term such as 1e-30 only guards against a division by zero.
 `candidate` to refine a stage, `ladder` for the thresholds, and `vetoes` for the tests. `coherent_data` calls the JAX
 kernels.
 
-Every number on which a verdict depends is in `settings`. The constants of the other modules only say how hard to look
-for the best fit. No benchmark derives them: benchmarks/follow_injections.py checks what they lose together, and
-benchmarks/follow_speed.py checks the cost.
+`settings` holds the thresholds and tolerances. A constant in another module is a part of one test's formula, or says
+how hard to look for the best fit. No benchmark derives them: benchmarks/follow_injections.py checks what they lose
+together, and benchmarks/follow_speed.py checks the cost.
 """

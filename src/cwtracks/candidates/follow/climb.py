@@ -98,18 +98,19 @@ def derivatives(
     """
     timing, sites, (_, *east_north) = spec.timing, stream.sites, source_frame(source, jnp)
 
-    def cycles(vector: Vector) -> Float[Array, " block"]:
+    def beyond_f0(vector: Vector) -> Float[Array, " block"]:
+        """Return the phase without its term f0 τ, where τ is the time at the barycentre."""
         return jnp.asarray(timing.phase_and_frequency(timing.named(vector), wave.tau, fast_numpy)[0])
 
     # The derivatives on the sky have a closed form. The others are finite differences, against row 0 of `nudged`.
     others = np.array([0, *range(3, len(spec.moving))])
     steps = np.eye(len(source))[np.array(spec.moving)[others]] * limits.nudge[others, None]
-    nudged = lax.map(cycles, source[None] + jnp.concatenate([0 * steps[:1], steps]))
+    nudged = lax.map(beyond_f0, source[None] + jnp.concatenate([0 * steps[:1], steps]))
     slopes = (nudged[1:] - nudged[:1]) / limits.nudge[others, None]
     # Turning the source towards a direction d changes the phase by f d·r/c per radian, at the position r.
     sky = jnp.stack([wave.frequency * project(direction, sites.position) for direction in east_north])
     local = jnp.stack([project(source[0] * direction, sites.geocentric_position) for direction in east_north], axis=1)
-    # The rows are f0, the sky, and the rest. `cycles` leaves out the term f0 τ, so its derivative τ is added here.
+    # The rows are f0, the sky, and the rest. The term f0 τ adds its derivative τ to the first.
     return fusion_barrier((jnp.concatenate([slopes[:1] + wave.tau[None], sky, slopes[1:]]), local))
 
 

@@ -188,14 +188,17 @@ def _to_lags(chunk: int) -> Float[np.ndarray, "frequency lag"]:
 def _to_offsets(chunk: int, windows: tuple[int, ...]) -> Float[np.ndarray, "bin lag point"]:
     """Return the weights that turn lag products into the power at each frequency offset.
 
-    An offset is interpolated between the two bins beside it. The weights are scaled so that z has unit variance.
+    At an offset of δ bins the power is Σ w(l) Re[R(l) exp(-iπ l δ)], summed over the lags l of the lag products R. It
+    is interpolated between the two bins beside δ. Two blocks that lie l apart share n - l windows of n blocks, so w(l)
+    is n - l, scaled so that z has unit variance: Σ w² over all pairs of blocks in a chunk is chunk².
     """
     count = 2 * max(windows) - 1
     # The lags run 0, 1, 1, 2, 2, ..., as in `_to_lags`.
     lag, bins = (np.arange(count) + 1) // 2, np.arange(-SIDE, SIDE + 1)
     offsets = np.linspace(-REACH, REACH, round(2 * REACH * max(2 * max(windows), POINTS_PER_BIN)) + 1)
-    # Two blocks share window - lag windows. Each lag but zero then counts twice, since it stands for its negative too.
-    shared = sum(np.maximum(window - lag, 0) / window**1.5 for window in windows)
+    # Dividing by n^1.5 gives each length n of window about the same variance. Each lag but zero then counts twice,
+    # since it stands for its negative too.
+    shared = sum(np.maximum(n - lag, 0) / n**1.5 for n in windows)
     shared = shared * np.where(lag, 2, 1) / np.sqrt((shared**2 * (chunk - lag)).sum() / chunk**2)
     angle = np.pi * lag[:, None] * offsets  # An offset of one bin turns the phase by half a cycle in a block.
     waves = shared[:, None] * np.where(_is_real(count)[:, None], np.cos(angle), np.sin(angle))

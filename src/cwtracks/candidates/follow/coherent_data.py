@@ -109,7 +109,7 @@ class CoherentData:
         self.clock, self.level, self.unit = blocks.clock, blocks.level, blocks.unit
         self.sites = sites or BarycentricStates.at(blocks.clock.middles, self.detectors, run.middle)
         self.interval = Interval(float(sfts.start.min()), float(sfts.start.max() + sfts.tsft), 1.0)
-        self._fit_to_level(run.duration)
+        self._lay_out_stages(run.duration)
         self._draws = upload(np.random.default_rng(0).standard_normal((DRAWS, len(space.timing.names)), np.float32))
         self._stream = BlockStream.of(blocks, self.sites)
         # These are the numbers of candidates and of injections that one call of a kernel serves. On a CPU both are one.
@@ -153,26 +153,32 @@ class CoherentData:
         inside = (self.clock.middles + half > interval.start + 1) & (self.clock.middles - half < interval.end - 1)
         part.interval, part.level = interval, self.level * inside
         part._stream = self._stream._replace(cells=_emptied(self._stream.cells, inside))
-        part._fit_to_level(interval.duration)
+        part._lay_out_stages(interval.duration)
+        vars(part).pop("_earth_orbit", None)  # The copy must not keep the cached value for all the data.
         return part
 
-    def _fit_to_level(self, span: float) -> None:
-        """Set all that depends on which blocks hold data."""
+    def _lay_out_stages(self, span: float) -> None:
+        """Set the ladder for data of this `span` in seconds, and the chunks and the stage of the coarse grid."""
         self.stages = ladder_of(self.level, self.clock.step, span)
         # This is the length of the coarse grid's chunks in blocks. The gap between nearby tracks must be steady in one.
         longest = min(self.space.steady_seconds, span / FEWEST_CHUNKS) / self.clock.step
         self._chunk = max((chunk for chunk in CHUNKS if chunk <= longest), default=CHUNKS[0])
         # A linearly polarised signal gains little from windows of some hours, so the grid goes on to days if it can.
+        # Its longest window is half a chunk, and `grid_stage` is the stage with that window.
         while DAY / 4 <= self._chunk / 2 * self.clock.step < 1.5 * DAY and 2 * self._chunk <= longest:
             self._chunk *= 2
-        # The window of this stage is as long as the coarse grid's longest.
         self.grid_stage = self.stages[sum(stage.blocks < self._chunk // 2 for stage in self.stages[:-1])]
-        # A change of f0 and f1 can mimic any parabola in time. This is the weighted covariance of the Earth's position
-        # once the best parabola is taken out.
+
+    @cached_property
+    def _earth_orbit(self) -> Float[np.ndarray, "3 3"]:
+        """The weighted covariance of the Earth's position, in light seconds², less what f0 and f1 can mimic.
+
+        They can mimic any parabola in time, so the best parabola is taken out.
+        """
         weight = np.sqrt(self.level.sum(axis=0) / self.level.sum())[:, None]
         powers, position = weight * np.vander(self.sites.t / self.sites.t[-1], 3), weight * self.sites.position.T
         left = position - powers @ np.linalg.lstsq(powers, position)[0]
-        self._earth_orbit = left.T @ left
+        return np.asarray(left.T @ left)
 
     def resolves_earth_orbit(self, source: Vector) -> bool:
         """Return whether the Rømer delay moves the phase, 2π f0 n·r/c, by over π rms beyond what f0 and f1 mimic."""
@@ -187,7 +193,7 @@ class CoherentData:
     def line_factor(self, track: TrackSamples) -> float:
         """Return the mean factor by which steady lines raise the estimate of the noise along a track."""
         # The track is given in the blocks' bins, and `lines` in those of the SFTs.
-        column = track.samples.column / self._bins.per_sft_bin - self._bins.lead
+        column = self._bins.in_sft_bins(track.samples.column)
         column = np.clip(np.rint(column), 0, self.lines.shape[1] - 1).astype(np.int64)
         return float(np.average(np.take_along_axis(self.lines, column, axis=1), weights=self.level + 1e-30))
 

@@ -90,8 +90,8 @@ def error_columns(space: ParameterSpace, source: Vector, root: Steps, unseen: St
     pairs = combinations([name for name in sigma if sigma[name]], 2)
     correlations = (f"{a}:{b}={float(changes[a] @ changes[b] / sigma[a] / sigma[b])!r}" for a, b in pairs)
     # At an eccentricity of zero argp has no meaning, so the unseen steps give the orbit's shape as κ and η.
-    hidden = {name: x for name, x in _changes(space, source, unseen).items() if name not in ("ecc", "argp")}
-    steps = (" ".join(f"{name}={float(x[k])!r}" for name, x in hidden.items() if x[k]) for k in range(len(unseen)))
+    shown = {name: x for name, x in _changes(space, source, unseen).items() if name not in ("ecc", "argp")}
+    steps = (" ".join(f"{name}={float(x[k])!r}" for name, x in shown.items() if x[k]) for k in range(len(unseen)))
     texts = {"correlations": " ".join(correlations), "unseen": "|".join(steps)}
     return {f"{name}_error": value for name, value in sigma.items()} | texts
 

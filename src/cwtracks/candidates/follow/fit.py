@@ -35,7 +35,7 @@ class SignalFit:
     source: Vector
     stage: CoherenceStage
     polarisation: Complex[np.ndarray, "2 2"]  # Q
-    covariance: Float[np.ndarray, "2 2"]  # the antenna matrix of all the data, which is the covariance of F in noise
+    covariance: Float[np.ndarray, "2 2"]  # the antenna matrix M of all the data, so that the mean F is M v
     # These are the share of the statistic that each part gives, and the share that the signal predicts for it. A sample
     # gives its products with the other samples in its windows. Each of the two arrays sums to one.
     shares: tuple[Shares, Shares]

@@ -31,6 +31,14 @@ MOST_LINES = 6  # that are subtracted
 Values = Complex[Array, "detector block"]
 
 
+class LineWindow(NamedTuple):
+    """What the kernel needs to know of a stage."""
+
+    blocks: Scalar  # in a window; infinite at full coherence
+    log_trials: Scalar  # the logarithm of the number of frequencies that are tried, over `false_dismissal`
+    is_short: Array  # whether a window lasts less than a day
+
+
 class LineFit(NamedTuple):
     """The loudest sinusoid in each detector."""
 
@@ -63,15 +71,15 @@ def fit_lines(
     blocks = np.float32(np.inf if stage.fully_coherent else stage.blocks)
     # Each detector has about as many independent frequencies as a window has blocks.
     log_trials = np.float32(len(data.detectors) * math.log(stage.blocks) - math.log(settings.false_dismissal))
-    own = source, amplitudes.astype(np.complex64), blocks, log_trials, np.bool_(stage.seconds < DAY)
+    own = source, amplitudes.astype(np.complex64), LineWindow(blocks, log_trials, np.bool_(stage.seconds < DAY))
     return data.call(_line_fits, added, (), own, timing=data.space.timing)
 
 
 class _Windows:
     """The sums over the windows of one length, for samples with one set of weights."""
 
-    def __init__(self, samples: Samples, blocks: Scalar, log_trials: Scalar, is_short: Array) -> None:
-        self._samples, self._log_trials, self._is_short = samples, log_trials, is_short
+    def __init__(self, samples: Samples, window: LineWindow) -> None:
+        self._samples, (blocks, self._log_trials, self._is_short) = samples, window
         # Padding to twice the length keeps the lags from wrapping around.
         self._size = size = 2 * next_fast_len(samples.a.shape[1], real=True)
         self._w = jnp.maximum(1 - np.arange(size // 2 + 1, dtype=np.float32) / blocks, 0)
@@ -143,11 +151,18 @@ def _squared(x: Array) -> Array:
 
 @data_kernel
 def _line_fits(
-    stream: BlockStream, added: AddedSignal, source: Vector, amplitudes: Array, *stage: Array, timing: TimingModel
+    stream: BlockStream,
+    added: AddedSignal,
+    source: Vector,
+    amplitudes: Array,
+    window: LineWindow,
+    *,
+    timing: TimingModel,
 ) -> LineFits:
-    """`stage` holds the arguments of `_Windows` that follow the samples."""
+    """Fit a line at rest and a line on the track to the samples, and a line on the track to the fitted signal."""
+    # `turns` is the source's phase in each detector, and `wave.cycles` that at the Earth's centre.
     samples, turns, wave = samples_of(timing, stream, source, added)
-    windows, values = _Windows(samples, *stage), lax.complex(samples.real, samples.imag)
+    windows, values = _Windows(samples, window), lax.complex(samples.real, samples.imag)
     # The `carrier` undoes the demodulation, and the `rotation` only the part of it that the Earth's rotation gives.
     # Each turns one kind of line into a steady sinusoid.
     carrier, rotation = (lax.complex(*phasor(x)) for x in (turns, turns - (wave.cycles[None] % 1).astype(jnp.float32)))
@@ -157,7 +172,7 @@ def _line_fits(
     z, z_of_signal = lax.map(windows.z, jnp.stack([values, signal]))
 
     def goes_on(state: tuple) -> Array:
-        """Only a line that stands out from the noise, and has a good part of the candidate's z, is subtracted."""
+        """Lines are subtracted while they stand out, provided that the first has a quarter of the candidate's z."""
         count, line, *_ = state
         return (count < MOST_LINES) & (line.z > line.z_of_noise) & (at_rest.z > z / 4)
 

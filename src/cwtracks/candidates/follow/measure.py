@@ -9,7 +9,7 @@ from cwtracks.candidates.follow.candidate import Candidate
 from cwtracks.candidates.follow.errors import errors
 from cwtracks.candidates.follow.fit import SignalFit
 from cwtracks.candidates.follow.history import StageHistory
-from cwtracks.candidates.follow.outcome import TRANSIENT, Outcome
+from cwtracks.candidates.follow.outcome import TRANSIENT, WANDERS, Outcome
 from cwtracks.candidates.follow.two_f import two_f
 from cwtracks.physics import antenna
 
@@ -27,7 +27,7 @@ def measured(outcome: Outcome, candidate: Candidate, history: StageHistory) -> O
     if outcome.verdict == TRANSIENT:
         found |= {"start": data.interval.start, "duration": data.interval.duration}
     notes = [f"needs {data.space.in_words(history.freed)}"] if history.freed else []
-    notes += [] if best.stage.fully_coherent else ["stops gaining before full coherence: its spin may wander"]
+    notes += [] if best.stage.fully_coherent else [WANDERS]
     # The stages that the run skipped get the z of the final source.
     trail, skipped = outcome.trail.copy(), np.flatnonzero(np.isnan(outcome.trail[: best.stage.index]))
     trail[skipped] = candidate.scan(best.source).z[skipped]

@@ -12,6 +12,7 @@ from cwtracks.candidates.follow.space import ParameterSpace
 
 VERDICTS = SIGNAL, TRANSIENT, UNDECIDED, ARTEFACT, NOISE = "signal", "transient", "undecided", "artefact", "noise"
 CONFIRMED = (SIGNAL, TRANSIENT)
+WANDERS = "stops gaining before full coherence: its spin may wander"  # a remark in the `reason` of a signal
 AMPLITUDES = ("h0", "cosi", "psi")
 
 

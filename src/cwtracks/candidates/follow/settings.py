@@ -1,4 +1,4 @@
-"""Every number on which a verdict depends. The record is stored with the outcomes of each job."""
+"""The thresholds and tolerances of the follow-up. The record is stored with the outcomes of each job."""
 
 from dataclasses import dataclass, replace
 
@@ -26,7 +26,7 @@ class FollowUpSettings:
     promising_z: float = 8.0  # A candidate with this z on some stage is started afresh. About 1 % of noise reaches it.
     usual_gain: float = 1.15  # z should grow by √2 a stage. If it grows by less than this, the search is widened.
     nearly_best: float = 0.85  # A run is judged on its longest stage that has this share of its highest z.
-    # A stage must recover these shares of the ρ² of any shorter one: of one under a day, and of one of a day or more.
+    # A stage must recover these shares of the ρ² of any shorter one: of one below the F-statistic's, and of the rest.
     recovered_of_short: float = 0.4
     recovered_of_long: float = 0.8
     # Below full coherence, a second run needs `better_gain` times the z of the first. If it frees more parameters it

@@ -39,13 +39,15 @@ def in_one_detector(candidate: Candidate, history: StageHistory, settings: Follo
 
 
 def in_short_time(candidate: Candidate, history: StageHistory, settings: FollowUpSettings) -> bool:
-    """A steady signal builds up its z at the rate that its antenna patterns predict, as in the paper's Eq. (4).
+    """A steady signal builds up its z as its antenna patterns predict, and a transient does not (arXiv:1104.1704).
 
-    It fails if the share of z `_falls_short` outside any one interval, or outside any three eighths of the data.
+    Each test removes a part of the data: one interval of up to `longest_transient`, or three of its eight equal pieces.
+    The run fails if the share of z in the rest `_falls_short`.
     """
     decisive, kept = history.decisive, _kept_stretches(settings.longest_transient)
-    shares = candidate.fit(history.best, decisive.stage).shares
-    observed, expected = (kept @ each.sum(axis=0).reshape(STRETCHES, -1).sum(axis=1) for each in shares)
+    of_all_detectors = (each.sum(axis=0) for each in candidate.fit(history.best, decisive.stage).shares)
+    by_stretch = (each.reshape(STRETCHES, -1).sum(axis=1) for each in of_all_detectors)
+    observed, expected = (kept @ each for each in by_stretch)
     # At full coherence a share is linear in the stretch's amplitude while z is quadratic, hence a quarter of the term.
     variance = 1 + decisive.variance_per_z * decisive.z / (4 if decisive.stage.fully_coherent else 1)
     return _falls_short(observed, expected, decisive.z, variance, settings)
@@ -137,7 +139,7 @@ def _falls_short(
 
 @cache
 def _kept_stretches(longest: float) -> Bool[np.ndarray, "subset stretch"]:
-    """Return the stretches outside each interval of up to the share `longest`, and outside each three eighths."""
+    """Return the stretches outside each interval of up to the share `longest`, and outside any 3 of 8 pieces."""
     k = np.arange(STRETCHES)
     intervals = [(k < a) | (k >= b) for a, b in combinations(range(STRETCHES + 1), 2) if b - a <= longest * STRETCHES]
     return np.array([*intervals, *(~np.isin(8 * k // STRETCHES, loud) for loud in combinations(range(8), 3))])
