@@ -22,7 +22,8 @@ SEARCHES = {
     "sliding, coherence 1,280 s": {"engine": "sliding", "coherence": 1280, **SMALL_TILES},
     "folded, coherence 1,280 s": {"engine": "folded", "coherence": 1280},
 }
-FOLLOWED, CANDIDATES = "follow-up of noise", 100
+FOLLOWED, DIRECTED, CANDIDATES = "follow-up of noise", "follow-up of noise, Cas A", 100
+CAS_A = {"name": "isolated", "alpha": 6.12377, "delta": 1.02646, "f1": [-1.75e-8, 0], "f2": [0, 9.3e-18]}
 
 
 def serve(name):
@@ -34,16 +35,19 @@ def serve(name):
     except ImportError:
         from cwtracks.planning.following import follower_of  # Version 0.2.0 has it there.
 
-    search = SEARCHES.get(name, SEARCHES["folded"])
+    search, band = SEARCHES.get(name, SEARCHES["folded"]), 110.5
     model = PAPER_MODEL if search["engine"] == "folded" else SMALL_MODEL
-    study = Study(make_config("against", {"segments": o3a_segments()}, model, search=search, follow_up=True))
+    if name == DIRECTED:
+        model, band, search = CAS_A, 166, {"coherence": 7000}
+    study = Study(make_config("against", {"segments": o3a_segments()}, model, band, search=search, follow_up=True))
     engine, first = study.engine, study.engine.tile_size * (study.engine.boxes.count // study.engine.tile_size // 2)
 
     def work():
         return engine.search(study.statistic, range(first, first + engine.tile_size))["z"].tolist()
 
-    if name == FOLLOWED:
-        boxes = engine.search(study.statistic, range(first, first + 3 * engine.tile_size)).nlargest(CANDIDATES, "z")
+    if name in (FOLLOWED, DIRECTED):
+        searched = range(engine.boxes.count) if name == DIRECTED else range(first, first + 3 * engine.tile_size)
+        boxes = engine.search(study.statistic, searched).nlargest(CANDIDATES, "z")
         follower, candidates = (
             follower_of(study.band, study.statistic, study.sfts),
             templates_of(study.campaign.model, boxes),
@@ -74,7 +78,7 @@ def main(commit=RELEASE, *names):
         Path(folder, "shared").symlink_to(SEGMENTS.parents[1])  # so that both trees find the same segments
         archive = subprocess.run(["git", "archive", commit], cwd=ROOT, check=True, capture_output=True).stdout
         subprocess.run(["tar", "-x"], cwd=old, input=archive, check=True)
-        for name in names or (*SEARCHES, FOLLOWED):
+        for name in names or (*SEARCHES, FOLLOWED, DIRECTED):
             command = [sys.executable, "-P", __file__, "--serve", name]
             paths = (os.environ | {"PYTHONPATH": f"{tree / 'src'}:{tree / 'benchmarks'}"} for tree in (old, ROOT))
             pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
