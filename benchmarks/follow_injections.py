@@ -14,34 +14,33 @@ from coherence import ISOLATED, N_CAND, followed_injections, search_share
 
 from cwtracks.sensitivity.injections import fit_sigmoid
 
-INJECTIONS = 900
 CAS_A = {"name": "isolated", "alpha": 6.12377, "delta": 1.02646, "f1": [-1.75e-8, 0], "f2": [0, 9.3e-18]}
 SCO_X1 = {"name": "binary", "alpha": 4.275699, "delta": -0.272973, "asini": [1.44, 3.25]}
-CASES = {  # the model, the band, the search's settings and the share of it that is run
-    "paper": (PAPER_MODEL, 110.5, {}, 0.1),
-    "all-sky": (ISOLATED, 200, {"coherence": 5120}, 0.02),
-    "cas-a": (CAS_A, 166, {"coherence": 7000, "oversampling": 4}, 1),
-    "sco-x1": (SCO_X1 | {"period": [68023.67, 68024.02]}, 200, {"coherence": 590}, 1),
+CASES = {  # the model, the band, the search's settings, the share of it that is run, and the injections
+    "paper": (PAPER_MODEL, 110.5, {}, 0.1, 900),
+    "all-sky": (ISOLATED, 200, {"coherence": 5120}, 0.02, 900),
+    "cas-a": (CAS_A, 166, {"coherence": 7000, "oversampling": 4}, 1, 3600),
+    "sco-x1": (SCO_X1 | {"period": [68023.67, 68024.02]}, 200, {"coherence": 590}, 1, 600),
 }
 
 
-def measure(name, model, band, search, share):
+def measure(name, model, band, search, share, injections):
     study = Study(make_config(name, {"segments": o3a_segments()}, model, band, search=search, follow_up=True))
     search_share(study, share)
-    table, found, is_confirmed = followed_injections(study, INJECTIONS)
-    fit, lost = fit_sigmoid(table["depth"], found & is_confirmed), found & ~is_confirmed
+    table, found, is_confirmed = followed_injections(study, injections)
+    fits, lost = (fit_sigmoid(table["depth"], x) for x in (found, found & is_confirmed)), found & ~is_confirmed
     row(
         name,
         found.sum(),
         f"{100 * is_confirmed[found].mean():.1f} %",
         f"{study.estimate.depth(0, N_CAND):.1f}",
-        f"{fit.depth:.1f} ± {fit.error:.1f}",
+        *(f"{fit.depth:.1f} ± {fit.error:.1f}" for fit in fits),
         f"{table['z'][lost, 0].max():.1f}" if lost.any() else "",
         dict(Counter(table["reason"][lost].tolist())),
     )
 
 
 if __name__ == "__main__":
-    header("case", "found", "confirmed", "estimated depth", "confirmed depth", "highest z of a lost one", "reasons")
+    header("case", "found", "confirmed", "estimated depth", "injected", "and confirmed", "loudest lost z", "reasons")
     for case in sys.argv[1:] or CASES:
         measure(case, *CASES[case])

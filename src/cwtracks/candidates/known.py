@@ -88,13 +88,13 @@ def with_known(table: pd.DataFrame, model: Model, injections: Sequence[HardwareI
 
 
 def _match_in_part(rows: pd.DataFrame, apart: np.ndarray, run: Run, epochs: SampleEpochs) -> np.ndarray:
-    """Return whether each row stands out, and follows the injection for a part of its time.
+    """Return whether each row is too loud for noise, and follows the injection for a part of its time.
 
     An injection outside the search's ranges shows in this way. `apart` is each row's distance from it at each of the
     `epochs`, in bins. A signal that stays in phase over all the data on a track of its own is another star.
     """
     is_on = np.ones(apart.shape, bool)
-    if "verdict" in rows:
+    if "verdict" in rows:  # These are verdicts, and otherwise the search's candidates.
         verdict, time = rows["verdict"].to_numpy(), epochs.t + run.middle
         is_coherent = (verdict == SIGNAL) & (rows["coherence"].to_numpy() >= run.duration)
         may_match = ~is_coherent & (verdict != NOISE)

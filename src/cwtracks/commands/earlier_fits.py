@@ -81,7 +81,12 @@ class ErrorTable:
 
     def _region(self, row: int, centre: Estimate, settings: FollowUpSettings) -> Estimate:
         """Return the `centre` with the row's errors, and with those that its fit could not see."""
-        fit = centre.widened(_as_steps(centre, self._column_steps(row, settings)))
+        changes = self._column_steps(row, settings)
+        if "tasc" not in self._given.headings and "argp" in changes:
+            # The error of "tasc" is then that of tp, and tasc = tp - argp / omega.
+            omega = centre.source[centre.names.index("omega")]
+            changes["tasc"] = changes.get("tasc", 0) - changes["argp"] / omega
+        fit = centre.widened(_as_steps(centre, changes))
         unseen = [each for change in self._unseen(row, centre) for each in _as_steps(centre, change)]
         region = with_unseen(fit, np.reshape(unseen, (-1, len(centre.names))), settings)
         if not region.sigma["f1"]:
@@ -112,13 +117,15 @@ class ErrorTable:
             if first in sigma and second in sigma:
                 matrix[names.index(first), names.index(second)] = value
                 matrix[names.index(second), names.index(first)] = value
-        values, vectors = np.linalg.eigh(matrix)
-        if values[0] < -ROUNDING:
+        variances, axes = np.linalg.eigh(matrix)
+        if variances[0] < -ROUNDING:
             raise InputError(f"{self._given.place(row)}: no errors can have these correlations. {COPY_AGAIN}")
         if not pairs:
             # If n errors are fully correlated, χ² is n times that of one. The region is widened to hold that case too.
-            values *= len(names) * chdtri(1, settings.false_dismissal) / chdtri(len(names), settings.false_dismissal)
-        return {name: sigma[name] * x * np.sqrt(np.maximum(values, 0)) for name, x in zip(names, vectors, strict=True)}
+            variances *= len(names) * chdtri(1, settings.false_dismissal) / chdtri(len(names), settings.false_dismissal)
+        # Each column of `axes` becomes a step, and each row belongs to one name.
+        steps = axes * np.sqrt(np.maximum(variances, 0))
+        return {name: sigma[name] * changes for name, changes in zip(names, steps, strict=True)}
 
     def _unseen(self, row: int, centre: Estimate) -> list[dict[str, Values]]:
         """Return the change in each column for each step of the column `unseen`."""
@@ -130,12 +137,13 @@ class ErrorTable:
 
     @cached_property
     def _epochs(self) -> list[Epoch]:
-        """The times to which each row's errors refer. The orbit's is the row's own ascending node."""
+        """The times to which each row's errors refer. The orbit's is the row's own `tasc` or `tp`."""
         given, default = self._given, np.full(len(self.table), self.model.reference_time)
         node = next((given.values(name) for name in ("tasc", "tp") if name in given.headings), default)
         if "ref_time" in given.headings:
             return [*map(Epoch, given.values("ref_time"), node)]
         spins_down = any(name in given.headings and given.values(name).any() for name in ("f1", "f2"))
+        spins_down |= any(self.errors[name].any() for name in ("f1", "f2") if name in self.errors)
         if spins_down and getattr(self.model, "ref_time", None) is None:
             raise InputError(
                 f"{self.source} has errors and a spin-down, but does not say when f0 holds. Add a column ref_time in "

@@ -14,7 +14,7 @@ from cwtracks.planning.campaign import Campaign
 from cwtracks.results.band import UNCONFIRMED, BandResult
 from cwtracks.results.follow_up_counts import follow_up_counts
 from cwtracks.results.hardware_injections import hardware_injection_table
-from cwtracks.results.verdicts import FollowedPeak, distinct_signals, peak_table, unexplained
+from cwtracks.results.verdicts import FollowedPeak, absorb_leakage, distinct_signals, peak_table
 from cwtracks.sensitivity.budget import share_budget
 
 HAS_SIGNAL = "no limit, since the band has a signal or a transient"
@@ -98,7 +98,7 @@ class Results:
     @cached_property
     def verdicts(self) -> pd.DataFrame:
         """A row for each distinct peak, in the order of VERDICTS, and each kind from the loudest down."""
-        others = [unexplained(each.band, each.peaks, self.signals) for each in self.bands.values()]
+        others = [absorb_leakage(each.band, each.peaks, self.signals) for each in self.bands.values()]
         tables = [peak_table(self._any_band, self.signals), *others]  # The signals have now absorbed more boxes.
         # Empty tables are left out. If all are empty, the first one still supplies the columns.
         table = pd.concat([each for each in tables if len(each)] or tables[:1], ignore_index=True)

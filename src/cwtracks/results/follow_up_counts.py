@@ -32,7 +32,7 @@ def follow_up_counts(verdicts: pd.DataFrame, injections: Sequence[InjectionCount
     undecided = _stopped(verdicts[verdicts["verdict"] == UNDECIDED], seconds)
     n_lost = int(sum(each.lost.sum() for each in injections))
     n_found = n_lost + int(sum(each.found.sum() for each in injections))
-    # Version 0.2.0 stored no reasons. Nor has an injection one that was confirmed from a box which is not followed up.
+    # Two kinds of loss have no reason: all in version 0.2.0, and those confirmed only from a box that is not selected.
     lost += Counter({Step(UNRECORDED): n_lost - lost.total()})
     stages = [Step(DISMISSED, k) for k in range(len(seconds))]
     reasons = [Step(reason) for reason in (*(reason for _, reason in VETOES), FROM_LINE, FADES)]

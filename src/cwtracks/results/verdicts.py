@@ -117,17 +117,18 @@ def distinct_signals(band: Band, signals: Iterable[FollowedPeak]) -> list[Follow
     return sorted(kept, key=lambda peak: VERDICTS.index(peak.outcome.verdict))
 
 
-def unexplained(band: Band, peaks: BandPeaks, signals: Sequence[FollowedPeak]) -> pd.DataFrame:
-    """Return the band's `others` without the loud peaks that one of the `signals` explains, which absorbs their boxes.
+def absorb_leakage(band: Band, peaks: BandPeaks, signals: Sequence[FollowedPeak]) -> pd.DataFrame:
+    """Add to the `signals` the boxes of the artefacts and undecided peaks that they explain, and return the rest.
 
-    A job knows only the signals that it has confirmed itself. One from the next band leaves it a part of a track.
+    A job knows only the signals that it has confirmed itself. A signal in the next band can still make its boxes loud.
     """
     tracks, table = _tracks(band), peaks.others
     is_kept, (low, high) = np.ones(len(table), bool), band.region.band
     for signal in (x for x in signals if low - REACH_HZ < x.outcome.source[0] < high + REACH_HZ):
         for k in np.flatnonzero(is_kept & (table["verdict"] != NOISE)):
             if leaks_into(tracks, signal.outcome, peaks.sources[k], table["z"].iat[k]):
-                signal.boxes, is_kept[k] = signal.boxes + int(table["boxes"].iat[k]), False
+                signal.boxes += int(table["boxes"].iat[k])
+                is_kept[k] = False
     return table[is_kept]
 
 

@@ -75,6 +75,7 @@ def _decide_on_grid(
     data, region = ladder.data, ladder.region
 
     def candidate_at(source: Vector, result: StageResult | None = None) -> Candidate:
+        # A freed parameter that proves needless goes back to the template's value, which must be the row's.
         template = _held_at(region, source, data.space.all_freed)
         return Candidate(ladder, template, data.no_injection, rng, is_given=True, earlier=result)
 
@@ -87,7 +88,8 @@ def _decide_on_grid(
         decision = decide(candidate.reweighted(history.best) or candidate)
         if decision.verdict in CONFIRMED:
             return decision
-        vetoed = vetoed or (decision if decision.reason else None)
+        if decision.verdict != NOISE:
+            vetoed = vetoed or decision
     if vetoed:  # An artefact says nothing of the star, which it may hide.
         return vetoed._replace(verdict=UNDECIDED, reason=f"{VETOED}: {vetoed.reason}")
     verdict, reason = _without_a_find(ladder, earlier, grid, histories)

@@ -48,7 +48,8 @@ def with_unseen(fit: Estimate, unseen: Steps, settings: FollowUpSettings) -> Est
 def with_braking_limit(estimate: Estimate, settings: FollowUpSettings) -> Estimate:
     """Return the estimate of a star whose f2 was held at zero, with |f2| ≤ HIGHEST_BRAKING_INDEX × f1² / f0.
 
-    Months of data limit f2 far less than that, and years later it decides the size of the region.
+    Months of data limit f2 far less than that, and years later it decides the size of the region. The limit is taken as
+    a Gaussian error. If the unseen steps have given f2 an error already, the limit narrows it, as a measurement would.
     """
     sigma, is_f2 = estimate.sigma, np.array(estimate.names) == "f2"
     f1 = abs(estimate.source[estimate.names.index("f1")]) + settings.sigmas() * sigma["f1"]

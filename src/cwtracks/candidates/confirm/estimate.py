@@ -65,7 +65,7 @@ class Estimate:
         return Estimate(self.names, epoch, self.source @ matrix, self.root @ matrix)
 
     def widened(self, steps: Steps) -> "Estimate":
-        """Return the estimate with further independent errors. Steps that are redundant are merged."""
+        """Return the estimate with further independent errors. It keeps at most one step for each parameter."""
         root = np.concatenate([self.root, steps])
         varies = root.any(axis=0)
         # A rotation of the rows leaves RᵀR as it is, and that of the QR decomposition needs the fewest rows.
@@ -93,6 +93,7 @@ class Estimate:
         used = (scale > 0) & (True if measured is None else measured)
         left, values, right = np.linalg.svd(both[:, used] / scale[used])
         rank, own = int((values > ROUNDING * values.max(initial=0)).sum()), len(self.root)
+        # `amounts` is (u, v), the shortest solution. The last columns of `left` span the null space.
         amounts = left[:, :rank] @ (right[:rank] @ (self.step_to(other.source)[used] / scale[used]) / values[:rank])
         source = stepped(self.source, (amounts[:own] @ self.root)[None])[0]
         best = replace(self, source=source, root=left[:own, rank:].T @ self.root)

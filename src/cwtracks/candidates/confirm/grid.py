@@ -22,7 +22,7 @@ AXIS_MISMATCH = 0.15  # the mismatch half-way between two templates along one ax
 OVERSAMPLING = 2  # frequencies in one over the coherence time
 # The quick search and the sensitive one read at most so many samples, which take a core seconds and minutes.
 BUDGETS = (3e7, 1e9)
-MOST_TEMPLATES = 1e6  # This bounds the memory of a grid.
+MOST_TRANSFORMS = 1e6  # one for each step of a grid. This bounds its memory.
 
 Derivatives = Float[np.ndarray, "parameter detector block"]
 
@@ -60,7 +60,7 @@ def grids_of(
     """
     stages = [stage for stage in data.stages if stage.seconds <= longest_coherence] or data.stages[:1]
     for samples in BUDGETS:
-        most = min(samples / data.level.size, MOST_TEMPLATES)
+        most = min(samples / data.level.size, MOST_TRANSFORMS)
         grids = (_grid(data, derivatives, region, false_dismissal, stage, most) for stage in reversed(stages))
         if grid := next(filter(None, grids), None):
             yield grid

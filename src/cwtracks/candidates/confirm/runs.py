@@ -58,7 +58,7 @@ def joint_outcome(verdicts: Sequence[RunVerdict], space: ParameterSpace, setting
 
 
 def _joint_verdict(outcomes: Sequence[Outcome]) -> str:
-    """Return the best verdict of any run, unless one run shows the star and another rules it out."""
+    """Return the verdict of the runs that have decided. If one shows the star and another rules it out, none has."""
     verdicts = {outcome.verdict for outcome in outcomes}
     shown = next((verdict for verdict in CONFIRMED if verdict in verdicts), None)
     if shown:

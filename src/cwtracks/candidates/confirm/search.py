@@ -45,7 +45,8 @@ def _best_frequencies(
     """Return each source's highest power within `side` frequencies of its own, and the offset at which it lies.
 
     The power is |Fa|² + |Fb|², summed over segments of so many `blocks`, which are padded to `length` and transformed.
-    As in the follow-up's statistic, it lacks the samples' products with themselves. It serves only to rank templates.
+    As in the follow-up's statistic, it lacks the samples' products with themselves. It is divided by its mean in noise,
+    and serves only to rank templates. The offset is in steps of the grid's `spacing`.
     """
     offsets = np.rint(np.fft.fftfreq(length) * length).astype(np.int32)
 

@@ -86,6 +86,7 @@ def is_repeat(tracks: TrackDistances, signal: Outcome, other: Outcome) -> bool:
     # steadily. So a fully coherent signal whose track is not parallel is a second star.
     if not len(apart) or (other.coherence >= tracks.timing.model.run.duration and apart.std() > PARALLEL):
         return False
+    # Both ρ² are sums over all the data, so the margin is half of that for the best SFTs.
     return bool(other.measured["snr"] ** 2 < BEST_OVER_MEAN / 2 * _leaked(apart) * signal.measured["snr"] ** 2)
 
 
@@ -109,7 +110,10 @@ def _apart(
 ) -> np.ndarray:
     """Return the gap in bins between a signal's track and a source's, at the epochs at which both are on."""
     time = tracks.epochs.t + tracks.timing.model.run.middle
-    both_on = (time >= max(signal.interval[0], interval[0])) & (time <= min(signal.interval[1], interval[1]))
+    start, end = max(signal.interval[0], interval[0]), min(signal.interval[1], interval[1])
+    # A short transient may fall between two epochs, and then the nearest one stands in.
+    outside = np.abs(time - np.clip(time, start, end))
+    both_on = (outside == outside.min()) & (start < end)
     return np.asarray(np.diff(tracks.bins(np.stack([signal.source, source])), axis=0)[0][both_on])
 
 

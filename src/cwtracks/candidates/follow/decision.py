@@ -45,13 +45,13 @@ def ascend(candidate: Candidate, start: Start) -> StageHistory:
         history = history.then(result)
         if start.dismissible and not history.stands_out and result.z < candidate.ladder.threshold(result):
             break  # Even the weakest signal that is to be found would be louder.
-        if result.stands_out and starts.is_settled(candidate, history, may_be_hopeless=not stood_out):
+        if result.stands_out and starts.is_settled(candidate, history, test_hopeless=not stood_out):
             break
     return history
 
 
 def first_run(candidate: Candidate) -> StageHistory:
-    """Return the run from the best point of a coarse grid, or from the template itself if that does better."""
+    """Return the run from the best point of a coarse grid, or from the template or an earlier fit if better."""
     best = ascend(candidate, starts.from_coarse_grid(candidate))
     for start in starts.from_template(candidate, best):
         best = best.or_better(ascend(candidate, start))
@@ -59,9 +59,11 @@ def first_run(candidate: Candidate) -> StageHistory:
 
 
 def best_run(candidate: Candidate) -> StageHistory:
-    """Return the best run up the ladder. Noise gets only the first, and a promising candidate gets fresh starts too."""
+    """Return the best run up the ladder, from the first and from fresh starts, with no needless parameter freed."""
     best = first_run(candidate)
-    for _ in range(MOST_ROUNDS if starts.is_promising(best) else 0):
+    if not starts.is_promising(best):
+        return best
+    for _ in range(MOST_ROUNDS):
         before = best
         for fresh_starts in starts.FRESH_STARTS:
             if starts.is_settled(candidate, best):

@@ -43,6 +43,7 @@ def covariance_root(data: CoherentData, fit: SignalFit, result: StageResult) -> 
 def _fisher_matrix(data: CoherentData, fit: SignalFit, freed: Names) -> Matrix:
     """Return the Fisher matrix of the phase's parameters, with the four amplitude parameters projected out."""
     samples, derivatives = data.read(fit.source, data.no_injection).samples, data.derivatives(fit.source, freed)
+    # With the samples' weights, the response is also the variance of the noise, but for the overlap of the blocks.
     patterns = np.stack([samples.a, samples.b]).reshape(2, -1) * np.sqrt(samples.response.ravel(), dtype=np.float64)
     # Each row is the change in the whitened signal per unit of a parameter, apart from a factor of i.
     changes = 2 * np.pi * derivatives.reshape(len(derivatives), -1) * (fit.amplitudes @ patterns)

@@ -24,7 +24,7 @@ class Outcome:
     source: Vector
     coherence: float  # of the best stage, in seconds
     z: float
-    false_alarm: float  # the probability in the whole campaign
+    false_alarm: float  # the probability in the whole campaign, or for a confirmation in its region
     trail: PerStage  # z on each stage, or NaN where the run gave none
     reason: str = ""  # why it is no signal, or a remark on a signal
     # Only a CONFIRMED candidate has these two. The first holds 2F, the amplitudes and the errors, by their columns. The

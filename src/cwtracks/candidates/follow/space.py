@@ -114,7 +114,8 @@ class ParameterSpace:
         steps = self.steps(source) if freed else {}
         lengths = self.ranges | {name: UNSEEN_BINS * steps[name] for name in freed}
         lengths |= {name: min(lengths[name], MAX_ECCENTRICITY) for name in freed if name in ECCENTRICITY_VECTOR}
-        # The arc to the east must not vanish at a pole, where east is a direction like any other.
+        # The arc to the east must not vanish at a pole, where east is a direction like any other. So cos δ counts as at
+        # least the range of δ, since a patch there is as wide as it is tall, and that floor is at most 0.1.
         lengths["alpha"] *= max(math.cos(source[2]), min(lengths["delta"], 0.1))
         return np.array(list(lengths.values()))
 

@@ -43,13 +43,16 @@ def is_promising(history: StageHistory) -> bool:
     return history.stands_out or highest >= history.settings.promising_z
 
 
-def is_settled(candidate: Candidate, history: StageHistory, may_be_hopeless: bool = True) -> bool:
-    """Return whether further work is wasted: the run is a hopeless artefact, or a brief follow-up has confirmed it."""
+def is_settled(candidate: Candidate, history: StageHistory, test_hopeless: bool = True) -> bool:
+    """Return whether further work is wasted: the run is a hopeless artefact, or a brief follow-up has confirmed it.
+
+    A hopeless artefact shows as soon as it stands out, so later stages leave out that test to save time.
+    """
     if not history.stands_out:
         return False
     if candidate.is_brief and not vetoes.first_failed(candidate, history):
         return True
-    return may_be_hopeless and vetoes.is_hopeless(candidate, history)
+    return test_hopeless and vetoes.is_hopeless(candidate, history)
 
 
 def misses_power(candidate: Candidate, history: StageHistory) -> bool:

@@ -56,7 +56,8 @@ def decide_in_part(burst: Decision, decide: Callable[[Candidate], Decision]) -> 
 def loudest_interval(candidate: Candidate, history: StageHistory) -> Interval:
     """Return the interval that maximises the observed share of z over the square root of the expected share.
 
-    This needs the phase to hold only within the windows of the run's decisive stage.
+    The variance of noise grows as the expected share, so this is the interval's own z, up to a constant. It needs the
+    phase to hold only within the windows of the run's decisive stage.
     """
     fit = candidate.fit(history.best, history.decisive.stage)
     observed, expected = (_between_cuts(shares.sum(axis=0)) for shares in fit.shares)

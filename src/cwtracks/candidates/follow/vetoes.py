@@ -65,8 +65,9 @@ def line_at_rest(candidate: Candidate, history: StageHistory, settings: FollowUp
     if best.stage.seconds >= DAY:
         rivals = lines.at_rest.half_snr2 > settings.rival_share * candidate.fit(best).half_snr2
     else:
-        # If a true signal would look as much like a line, the last veto decides.
-        rivals = lines.at_rest.z > settings.rival_share * lines.z and lines.likeness < settings.rival_share
+        # If a true signal would look as much like a line, only a far louder line counts. Else the last veto decides.
+        share = settings.rival_share if lines.likeness < settings.rival_share else settings.lenient.rival_share
+        rivals = lines.at_rest.z > share * lines.z
     return bool(rivals and lines.z_without_lines < (1 - settings.explained_share) * lines.z)
 
 

@@ -17,6 +17,7 @@ from cwtracks.errors import InputError, warn_once
 KEY = "hardware_injections"
 ADVICE = "Give O1, O2, O3 or O4, or a pattern of .par files"
 RUN = re.compile(r"O[12]|O3[ab]?|O4[abc]?", re.IGNORECASE)  # The parts of a run share its table.
+# A word such as S6, or the slip 03, is meant as a run, and gets a better message than "no such file".
 LIKE_A_RUN = re.compile(r"(O|0|S|ER|VSR)?\d+[a-z]?", re.IGNORECASE)
 
 
@@ -25,12 +26,16 @@ def load_hardware_injections(entries: Iterable[str]) -> tuple[HardwareInjection,
     found: dict[str, HardwareInjection] = {}
     for injection in (each for entry in entries for each in _read_entry(entry)):
         earlier = found.get(injection.name, injection)
-        if replace(earlier, h0=injection.h0, cosi=injection.cosi, psi=injection.psi) != injection:
+        if _without_amplitudes(earlier) != _without_amplitudes(injection):
             raise InputError(f"{KEY}: two different signals are named {injection.name}. Keep one, or change its PSRJ.")
-        if earlier.h0 != injection.h0:
+        if earlier != injection:
             warn_once(f"{KEY}: some are listed twice, with different amplitudes. The last of each is taken.")
         found[injection.name] = injection
     return tuple(found.values())
+
+
+def _without_amplitudes(injection: HardwareInjection) -> HardwareInjection:
+    return replace(injection, h0=None, cosi=None, psi=None)
 
 
 def published(run: str) -> list[HardwareInjection]:
@@ -68,7 +73,8 @@ def read_injection(path: Path) -> HardwareInjection:
 def _read_entry(entry: str) -> Iterator[HardwareInjection]:
     """Yield the injections of one entry, which names either runs, as in "O2, O3", or files."""
     words = re.findall(r"[^\s,;+]+", entry)
-    if not words or not all(map(LIKE_A_RUN.fullmatch, words)) or Path(entry).is_file():
+    names_runs = words and all(map(LIKE_A_RUN.fullmatch, words))
+    if Path(entry).is_file() or not names_runs:
         yield from map(read_injection, find_files([entry], KEY))
         return
     for word in words:
