@@ -131,7 +131,6 @@ def test_rows_with_empty_or_zero_errors_have_no_region():
         ({"correlations": "strong"}, "correlations is not a list of name=number"),
         ({"unseen": "kappa=1"}, "unseen names kappa"),
         ({"h0": 1e-25, "cosi": 2, "psi": 0}, "cosi within ±1"),
-        ({"ref_time": None}, "does not say when f0 holds. Add a column ref_time"),
     ],
 )
 def test_a_bad_row_gives_one_message(columns, message):

@@ -19,6 +19,7 @@ from cwtracks.commands.template_tables import Mask, TableColumns, Values
 from cwtracks.data.text.cells import to_number
 from cwtracks.errors import InputError, warn_once
 from cwtracks.models import Model, Templates
+from cwtracks.models.base import SPIN_DOWNS
 from cwtracks.physics import antenna
 
 SPIN_AND_SKY, ORBIT = ("f0", "alpha", "delta", "f1", "f2"), ("asini", "period", "tasc", "ecc", "argp")
@@ -77,7 +78,9 @@ class ErrorTable:
         wanders = WANDERS in self._text("reason", row) and coherence > 0
         is_steady = not wanders and self._text("verdict", row) != TRANSIENT
         region, longest = self._region(row, centre, settings), coherence if wanders else math.inf
-        return EarlierFit(region, *self._amplitudes(row), longest, is_steady)
+        is_dated = "ref_time" in self._given.headings or getattr(self.model, "ref_time", None) is not None
+        spins_down = any(region.sigma[name] or region.source[region.names.index(name)] for name in SPIN_DOWNS)
+        return EarlierFit(region, *self._amplitudes(row), longest, is_steady, knows_epoch=is_dated or not spins_down)
 
     def _region(self, row: int, centre: Estimate, settings: FollowUpSettings) -> Estimate:
         """Return the `centre` with the row's errors, and with those that its fit could not see."""
@@ -140,16 +143,7 @@ class ErrorTable:
         """The times to which each row's errors refer. The orbit's is the row's own `tasc` or `tp`."""
         given, default = self._given, np.full(len(self.table), self.model.reference_time)
         node = next((given.values(name) for name in ("tasc", "tp") if name in given.headings), default)
-        if "ref_time" in given.headings:
-            return [*map(Epoch, given.values("ref_time"), node)]
-        spins_down = any(name in given.headings and given.values(name).any() for name in ("f1", "f2"))
-        spins_down |= any(self.errors[name].any() for name in ("f1", "f2") if name in self.errors)
-        if spins_down and getattr(self.model, "ref_time", None) is None:
-            raise InputError(
-                f"{self.source} has errors and a spin-down, but does not say when f0 holds. Add a column ref_time in "
-                "GPS seconds. For results of version 0.2.0 that is their model.ref_time, or the middle of their data."
-            )
-        return [*map(Epoch, default, node)]
+        return [*map(Epoch, given.values("ref_time") if "ref_time" in given.headings else default, node)]
 
     @cached_property
     def _given(self) -> TableColumns:

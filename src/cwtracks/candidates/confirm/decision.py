@@ -26,6 +26,7 @@ AGREES, DISAGREES = "agrees with the earlier fit", "differs from the earlier fit
 ABSENT = "a star of the earlier amplitude would have been louder than anything in its region"
 TOO_WEAK = "not found, but these data could have missed a star of the earlier amplitude"
 NOT_STEADY = "not found, but a transient need not return, and a spin that wanders may leave its region"
+NO_EPOCH = "not found, but the row does not say when f0 holds; add a column ref_time"
 NO_AMPLITUDE = "not found; give h0, cosi and psi to learn whether it should have been"
 VETOED = "the loudest peak in its region fails a veto"
 TOO_LARGE = "not searched: its region needs too many templates at any coherence"
@@ -124,6 +125,8 @@ def _without_a_find(
     """
     if not earlier.is_steady:
         return UNDECIDED, NOT_STEADY
+    if not earlier.knows_epoch:
+        return UNDECIDED, NO_EPOCH
     if earlier.amplitudes is None:
         return NOISE, NO_AMPLITUDE
     loudest = max((history.results[0] for history in histories), key=lambda result: result.z)

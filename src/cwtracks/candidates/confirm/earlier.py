@@ -26,6 +26,7 @@ class EarlierFit:
     relative_error: float = 0.0  # of the signal-to-noise ratio that they predict
     longest_coherence: float = math.inf  # in seconds. It is finite if the spin wanders.
     is_steady: bool = True  # false for a transient or a wandering spin, whose absence from the region proves nothing
+    knows_epoch: bool = True  # false if the star may spin down, and the row does not say when its f0 holds
 
 
 def with_unseen(fit: Estimate, unseen: Steps, settings: FollowUpSettings) -> Estimate:
