@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from lal_programs import run_lal
-from scenes import DAY, SQRT_SN, START, Scene, config_of, makefakedata
+from scenes import DAY, SQRT_SN, START, Scene, config_of, makefakedata, simulated
 
 import cwtracks
 from cwtracks.candidates.confirm import decision, grid
@@ -97,7 +97,7 @@ def test_no_star_is_noise_only_if_the_data_would_have_shown_it(follow, row, monk
 
 @pytest.mark.long
 def test_a_region_beyond_the_budget_is_undecided_and_rows_without_errors_keep_their_places(follow, row, monkeypatch):
-    monkeypatch.setattr(grid, "MOST_TEMPLATES", 2)
+    monkeypatch.setattr(grid, "MOST_TRANSFORMS", 2)
     found = follow(pd.concat([pd.DataFrame([STAR | {"f0": 60.58, "f2": 0.0}]), row]), "later")
     assert found["verdict"].tolist() == ["noise", "undecided"] and found["reason"].iloc[1] == decision.TOO_LARGE
     assert np.isnan(found["templates"].iloc[0]) and found["templates"].iloc[1] == 0
@@ -117,3 +117,20 @@ def test_both_runs_measure_more_than_one_and_hold_no_blocks_for_the_gap(follow, 
 def test_a_star_that_is_gone_in_the_second_run_is_undecided(follow, row):
     found = follow(row, "first", "empty").iloc[0]
     assert found["verdict"] == "undecided" and "run 1: signal" in found["reason"] and "run 2: noise" in found["reason"]
+
+
+@pytest.mark.long
+def test_both_runs_show_the_star_among_lines_and_changing_noise(row, tmp_path):
+    lines = [{"frequency": 60.55, "depth": 3}, {"frequency": 60.603, "depth": 8, "detector": "L1"}]
+    faults = {"lines": lines, "drift": 0.6, "signals": [STAR | AMPLITUDES], "tsft": 1800, "overlap": 0}
+    data = simulated(tmp_path, np.append(STARTS, STARTS + LATER), **faults) | {"clean": True}
+    found = cwtracks.follow(config_of(tmp_path, data, MODEL, 60.5), row).iloc[0]
+    assert found["verdict"] == "signal" and found["reason"].count("signal") == 2 and np.abs(pulls(found)).max() < 4
+
+
+@pytest.mark.long
+def test_a_row_without_an_epoch_is_found_in_its_own_run_and_undecided_in_another(follow, row, monkeypatch):
+    monkeypatch.setattr(grid, "BUDGETS", grid.BUDGETS[:1])
+    undated = row.drop(columns="ref_time")
+    assert follow(undated, "first")["verdict"][0] == "signal"
+    assert follow(undated, "later")[["verdict", "reason"]].iloc[0].tolist() == ["undecided", decision.NO_EPOCH]

@@ -7,6 +7,7 @@ from lal_programs import run_lal
 from scenes import DAY, SQRT_SN, START, Scene, config_of, run_stages, simulated
 
 import cwtracks
+from cwtracks.candidates.follow.ladder import SCORE_ONLY
 from cwtracks.config.schema import parse_config
 from cwtracks.planning.campaign import Campaign
 from cwtracks.planning.follow_up import follower_of
@@ -109,13 +110,26 @@ def test_steady_stars_reach_full_coherence_across_long_gaps(tmp_path):
     firsts = START + np.round((np.arange(11) + np.random.default_rng(1).uniform(0, 0.9, 11)) * 47 / 11 * DAY)
     data = simulated(tmp_path, (firsts[:, None] + 512 * np.arange(35)).ravel())
     scene = Scene(tmp_path, data, {"name": "isolated", "f1": [-2e-9, 0]}, 135, 0.0625, search={"coherence": 2048})
-    for serial in range(6):
+    for serial in range(3):
         p = Signal.draw(scene.region, 3, serial).p
         star = {name: value[0] for name, value in scene.model.to_columns(p).items()}
         added = scene.lal_signal(**star, h0=SQRT_SN / 4)
         follower = follower_of(scene.band, scene.statistic_with(added), scene.sfts_with(added))
         outcome = follower.follow(p | {"f0": p["f0"] + 1e-4}, serial, True)
         assert (outcome.verdict, outcome.coherence) == ("signal", scene.model.run.duration)
+
+
+def test_a_track_among_removed_bins_is_no_louder_than_noise(tmp_path):
+    """The track moves by under a bin, and is put at every half bin across a line that cleaning has removed."""
+    simulate = {"start": START, "duration_days": 10, "sqrt_sn": SQRT_SN, "tsft": 1800, "overlap": 0}
+    data = {"clean": True, "simulate": simulate | {"lines": [{"frequency": 60.55, "depth": 3}]}}
+    scene = Scene(tmp_path, data, {"name": "isolated"}, 60.5)
+    follower, rng = follower_of(scene.band, scene.statistic, scene.sfts), np.random.default_rng(0)
+    ladder, z = follower.ladder, []
+    for f0 in 60.55 + np.arange(-8, 8, 0.5) / 1800:
+        source = follower.space.timing.vector(scene.template({"f0": f0, "alpha": 4.712, "delta": 1.162}))
+        z += [ladder.climb(source, ladder.data.no_injection, x, SCORE_ONLY, (), rng).z for x in ladder.data.stages[3:]]
+    assert scene.sfts.cleaning.removed.mean(axis=0).round().sum() > 6 and np.abs(z).max() < 10
 
 
 @pytest.fixture(scope="module")

@@ -136,7 +136,7 @@ def test_rows_with_empty_or_zero_errors_have_no_region():
 def test_a_bad_row_gives_one_message(columns, message):
     row = ROW | {"f0_error": 1e-7, "f1_error": 1e-13} | columns
     with pytest.raises(InputError, match=message):
-        fits_of({name: value for name, value in row.items() if value is not None})
+        fits_of(row)
 
 
 def test_the_cells_are_those_that_touch_the_ball():

@@ -24,6 +24,7 @@ WIDTH_STEP = 32  # The bins are padded to a multiple of this, so that neighbouri
 # `averaged_response` cuts its sinc²(x) off at |x| = SINC_CUTOFF, and takes a block as at most LONGEST_BLOCK SFTs long.
 # The weights are known only for whole SFT bins, so a longer block resolves them no better.
 SINC_CUTOFF, LONGEST_BLOCK = 1.5, 0.8
+LEAST_KEPT = 0.1  # of a cell's response. Leakage from distant bins can give a cell nearly this share of the noise.
 # A bin holds a line if its mean power exceeds the floor both by this share and by so many standard deviations.
 LINE_EXCESS, LINE_SIGMAS = 0.2, 5.0
 
@@ -190,6 +191,17 @@ def blocks_from_sfts(
         cells[k, :, : bins.count, 2] = mask_weights @ response(kept[rows[firsts]], noise[k], bins)
         level[k] = mask_weights.sum(axis=1)
     return Blocks(clock, bins.first, unit, cells, taper, level)
+
+
+def empty_removed(blocks: Blocks, noise: NoiseShape, bins: BlockBins) -> None:
+    """Set to zero each cell whose `averaged_response` is under LEAST_KEPT of what it would be with nothing removed.
+
+    Such a cell holds mostly leakage from distant bins, which its response does not count. A track that stays among them
+    would seem far louder than its noise.
+    """
+    for cells, level, shape in zip(blocks.cells[:, :, : bins.count], blocks.level, noise, strict=True):
+        whole = level[:, None] * averaged_response(np.ones((1, len(shape)), bool), shape, bins)
+        cells[cells[..., 2] < LEAST_KEPT * whole] = 0
 
 
 def _overlap_add(

@@ -100,14 +100,14 @@ def _read_along(stream: BlockStream, source: Source, track: PhaseAndColumn, adde
     taps = _slices(jnp.asarray(tap_table()).ravel(), TAPS * jnp.rint(fraction * FRACTIONS).astype(jnp.int32), TAPS)
     pair = near[2::3][side + 1 : side + 3]  # the responses in the two bins between which the track runs
     offsets = np.arange(-side, side + 1, dtype=np.float32)[:, None, None]
-    # A rotation of zero makes the samples outside the band zero.
-    cos, sin = (jnp.where(inside, x, 0.0)[None] for x in phasor(turns))
+    response = jnp.where(inside, pair[0] + fraction * (pair[1] - pair[0]), 0.0)
+    # A rotation of zero makes the samples zero where there is no response, as outside the band.
+    cos, sin = (jnp.where(response > 0, x, 0.0)[None] for x in phasor(turns))
     injection, rotation = fusion_barrier((leaked(column[None] + offsets, *(x[None] for x in added)), (cos, sin)))
     # bins[part][k] is the real or the imaginary part of the bin that tap k reads, with a row for each offset.
     bins = [[near[3 * k + part :: 3][: len(offsets)] for k in range(TAPS)] for part in range(2)]
     real, imag = demodulate(bins, [x[None] for x in taps], rotation, injection)
     real, imag = (real, imag) if side else (real[0], imag[0])
-    response = jnp.where(inside, pair[0] + fraction * (pair[1] - pair[0]), 0.0)
     _, east, north = source_frame(source, jnp)
     a, b = antenna_patterns(polarisation_tensors(east, north, jnp), stream.sites.tensor)
     return fusion_barrier(Samples(real, imag, a, b, response, response * stream.taper, column))

@@ -19,7 +19,7 @@ from cwtracks.candidates.follow.coarse_grid import SCATTERED, GridSpec, coarse_g
 from cwtracks.candidates.follow.coherence_stages import CoherenceStage, ladder_of
 from cwtracks.candidates.follow.coordinates import Limits
 from cwtracks.candidates.follow.space import ParameterSpace
-from cwtracks.coherent.blocks import BlockBins, blocks_from_sfts, noise_shapes
+from cwtracks.coherent.blocks import BlockBins, blocks_from_sfts, empty_removed, noise_shapes
 from cwtracks.coherent.samples import AddedSignal, BlockStream, Samples, injected_samples, samples_of
 from cwtracks.coherent.timing import TimingModel, arrival, source_frame
 from cwtracks.data.sfts import CellMask, SFTs
@@ -105,6 +105,8 @@ class CoherentData:
         run = space.region.model.run
         blocks = blocks_from_sfts(sfts, spectrogram, kept, shapes * self.lines, run.t_coh / 2)
         self._bins = BlockBins.of(sfts, run.t_coh / 2)
+        if not kept.all():
+            empty_removed(blocks, shapes * self.lines, self._bins)
         self.detectors: Sequence[str] = [sfts.detectors[k] for k in np.unique(sfts.detector)]
         self.clock, self.level, self.unit = blocks.clock, blocks.level, blocks.unit
         self.sites = sites or BarycentricStates.at(blocks.clock.middles, self.detectors, run.middle)
