@@ -18,6 +18,7 @@ from cwtracks.candidates.follow.sky import SkyScan
 from cwtracks.models.epochs import SIDEREAL_DAY, ecliptic_image
 
 FOUND_Z = 13.0  # Once the coarse grid gives this z, the first run tries no further position on the sky.
+SPARSE = 1 / 3  # Data are sparse if they cover less than this share of their span.
 SIDEBANDS = (-4, -3, -2, -1, 1, 2, 3, 4)  # in cycles a sidereal day. Signal and template have up to two each.
 
 
@@ -108,9 +109,12 @@ def at_mirror_image(candidate: Candidate, best: StageHistory) -> Iterator[Start]
 def across_gaps(candidate: Candidate, best: StageHistory) -> Iterator[Start]:
     """Windows that bridge a long gap have many peaks, which differ by whole cycles across it, and a run may take any.
 
-    So a run that has lost phase is searched at full coherence, within the errors of each of its stages in turn.
+    So a run that has lost phase is searched at full coherence, within the errors of each of its stages in turn. In
+    sparse data every run is, since a wrong peak is then nearly as high as the right one.
     """
-    if best.stands_out and (not best.best.stage.fully_coherent or misses_power(candidate, best)):
+    data = candidate.data
+    is_sparse = data.level.any(axis=0).sum() * data.clock.step < SPARSE * data.interval.duration
+    if best.stands_out and (is_sparse or not best.best.stage.fully_coherent or misses_power(candidate, best)):
         found = max(map(candidate.at_full_coherence, best.results), key=lambda each: each.z)
         if candidate.keeps_phase(found):
             yield Start(found.source, found.stage, best.freed)
