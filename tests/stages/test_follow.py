@@ -128,11 +128,11 @@ def test_a_stopped_job_continues_to_the_same_rows(finished, folder, monkeypatch)
     job = follow.STAGE.jobs(campaign)[-1]
     shutil.rmtree(job.path("outcomes").parent)
 
-    def stopping(*args, is_brief):
-        calls.extend([args[2]] * is_brief)
+    def stopping(*args, only_if_plain):
+        calls.extend([args[2]] * only_if_plain)
         if len(calls) == 2:
             os.kill(os.getpid(), signal.SIGTERM)
-        return original(*args, is_brief)
+        return original(*args, only_if_plain)
 
     monkeypatch.setattr(Follower, "_outcome", stopping)
     with pytest.raises(SystemExit):
