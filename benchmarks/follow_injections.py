@@ -1,6 +1,6 @@
 """The share of the injections found by a search that the follow-up confirms, on the O3a-sized set.
 
-Arguments name the cases, and by default all run, in about 40 minutes. The search keeps 1,000 candidates a band. Where a
+Arguments name the cases, and by default all run, in about 30 minutes. The search keeps 1,000 candidates a band. Where a
 share of a band is searched, the other boxes repeat it, as in coherence.py.
 """
 
