@@ -81,7 +81,9 @@ def signals(days=None):
         follower = follower_of(study.band, statistic, sfts)
         follower.remember = lambda signal: None  # each is followed as if it were alone
         for k, (signal, h0) in enumerate(added):
-            loudest = study.engine.around(signal.p, statistic)(statistic).nlargest(1, "z")
+            # A box near the signal can be won by a distant template, which is noise or a part of another signal.
+            near = study.engine.around(signal.p, statistic)(statistic)
+            loudest = near[near["box"].isin(study.engine.detections(near, signal.p, statistic)["box"])].nlargest(1, "z")
             if len(loudest) and loudest["z"].iloc[0] >= LEAST_Z:
                 outcome, seconds = timed(follower.follow, templates_of(model, loudest)[0], k, False)
                 truth = {name: value[0] for name, value in model.to_columns(signal.p).items()}
