@@ -70,9 +70,9 @@ def read_peaks(band: Band, paths: Sequence[Path], ranked: dict[str, np.ndarray])
     """
     signals, others, seconds, n_boxes, n_unsearched = list[FollowedPeak](), list[FollowedPeak](), 0.0, 0, 0
     for job in map(read_outcomes, paths):
-        n_first = len(job.rank) - len(job.second_z)
         seconds, n_unsearched = seconds + job.seconds, n_unsearched + job.n_unsearched
-        n_boxes, z_in_search = n_boxes + job.boxes[:n_first].sum(), [*ranked["z"][job.rank[:n_first]], *job.second_z]
+        n_boxes += int(job.boxes[: job.n_first].sum())
+        z_in_search = [*ranked["z"][job.rank[: job.n_first]], *job.second_z]
         # Each job numbers its own signals, and an outcome's `owner` is such a number, or -1 if no signal explains it.
         # The first outcome with a number is the signal itself, which absorbs the later ones with that number.
         by_signal = dict[int, FollowedPeak]()
@@ -100,7 +100,7 @@ def read_peaks(band: Band, paths: Sequence[Path], ranked: dict[str, np.ndarray])
     others = [peaks[k] for k in kept]
     by_verdict = groupby(others, lambda peak: peak.outcome.verdict)
     z_histories = {peak.box: peak.outcome.trail for _, each in by_verdict for peak in islice(each, DRAWN)}
-    return BandPeaks(signals, peak_table(band, others), sources[kept], z_histories, int(n_boxes), n_unsearched, seconds)
+    return BandPeaks(signals, peak_table(band, others), sources[kept], z_histories, n_boxes, n_unsearched, seconds)
 
 
 def distinct_signals(band: Band, signals: Iterable[FollowedPeak]) -> list[FollowedPeak]:

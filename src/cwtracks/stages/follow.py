@@ -47,8 +47,9 @@ def follow(job: Job, files: Files) -> None:
         ranked, noise = hdf5.read_table(file["ranked"]), GaussianNoise(float(file.attrs["noise_shape"]))
         selected = _boxes_to_follow(job, files, select.boxes_followed(file))
     # Besides the selected boxes, every box is followed that Gaussian noise would seldom give in this band.
-    ranked = ranked.iloc[: max(selected, select.count_loud(band, noise, ranked["z"].to_numpy()))]
-    boxes, z, noise_peaks = ranked["box"].to_numpy(), ranked["z"].to_numpy(), band.noise_peaks(noise)
+    noise_peaks = band.noise_peaks(noise)
+    ranked = ranked.iloc[: max(selected, select.count_loud(noise_peaks, ranked["z"].to_numpy()))]
+    boxes, z = ranked["box"].to_numpy(), ranked["z"].to_numpy()
     # These are too loud for the noise of the whole campaign, so they cannot be noise even if they fade here.
     cannot_be_noise = noise_peaks.above(z) * follower.settings.n_bands < follower.settings.false_alarm
     p = model.from_columns({name: ranked[name].to_numpy() for name in model.columns})
@@ -109,7 +110,7 @@ def _resume(job: Job, files: Files, follower: Follower) -> tuple[list[Outcome], 
     followed = try_resume(job, files, lambda checkpoint: read_outcomes(checkpoint, "checkpoint", job.digest))
     if followed is None:
         return [], 0.0
-    outcomes = followed.outcomes[: len(followed.outcomes) - len(followed.second_z)]
+    outcomes = followed.outcomes[: followed.n_first]
     for outcome in outcomes:
         # `owner` is the signal's index among the job's signals. Several outcomes can name one signal, and only the
         # first of them has an index that is not yet in that list.

@@ -27,9 +27,9 @@ from cwtracks.planning.costs import BOX_BYTES, REJECTED_SHARE, Cost, most_candid
 from cwtracks.results.band import FALSE_ALARM, level_name
 from cwtracks.sensitivity.budget import n_cand_grid
 from cwtracks.sensitivity.estimate import Choice, Estimate
+from cwtracks.sensitivity.false_alarm import NoisePeaks
 from cwtracks.stages import gather, mismatch, prepare
 from cwtracks.stages.base import Files, Job, Stage
-from cwtracks.statistic.tail import GaussianNoise
 from cwtracks.store import hdf5
 from cwtracks.store.trials import read_mismatch
 
@@ -69,7 +69,7 @@ def select(job: Job, files: Files) -> None:
 
     # These are the boxes that some choice follows up, and any that are too loud for this band's noise, loudest first.
     # A row's index is its rank, counted from 0.
-    n_loud = count_loud(band, estimate.noise, estimate.ranking.z)
+    n_loud = count_loud(band.noise_peaks(estimate.noise), estimate.ranking.z)
     ranked = boxes.iloc[estimate.ranking.box[: max(n_loud, *(c.n_followed for c in choices))]].reset_index(drop=True)
     p = band.region.model.from_columns({name: ranked[name].to_numpy() for name in band.region.model.columns})
     ranked = pd.concat([ranked, diagnose(statistic, p, job.campaign.lines)], axis=1)
@@ -104,9 +104,9 @@ def select(job: Job, files: Files) -> None:
             hdf5.write_table(file, f"portraits/{rank}", portrait(statistic, take(p, [rank])))
 
 
-def count_loud(band: Band, noise: GaussianNoise, z: Float[np.ndarray, " box"]) -> int:
+def count_loud(noise_peaks: NoisePeaks, z: Float[np.ndarray, " box"]) -> int:
     """Return how many boxes have a `z` that Gaussian noise would seldom give in this band."""
-    return int((band.noise_peaks(noise).above(z) < FALSE_ALARM).sum())
+    return int((noise_peaks.above(z) < FALSE_ALARM).sum())
 
 
 def boxes_followed(selection: h5py.File) -> dict[int, int]:

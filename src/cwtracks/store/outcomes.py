@@ -27,6 +27,11 @@ class FollowUpResults(NamedTuple):
     second_z: Float[np.ndarray, " second"] = np.zeros(0)
     n_unsearched: int = 0  # the boxes that signals have won, and that the second search had no time for
 
+    @property
+    def n_first(self) -> int:
+        """The number of candidates that come from the first search."""
+        return len(self.outcomes) - len(self.second_z)
+
 
 def write_outcomes(
     path: Path,

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cwtracks.arrays import Array, Float
-from cwtracks.candidates.follow.arrays import Matrix, Names, Rng, Vector
+from cwtracks.candidates.follow.arrays import Matrix, Names, PerSample, Rng, Vector
 from cwtracks.candidates.follow.climb import MOST_TRIES, ClimbInputs, ClimbSpec, LocalMaximum, climb, derivatives
 from cwtracks.candidates.follow.coarse_grid import SCATTERED, GridSpec, coarse_grid
 from cwtracks.candidates.follow.coherence_stages import CoherenceStage, ladder_of
@@ -111,7 +111,7 @@ class CoherentData:
         self.clock, self.level, self.unit = blocks.clock, blocks.level, blocks.unit
         self.sites = sites or BarycentricStates.at(blocks.clock.middles, self.detectors, run.middle)
         self.interval = Interval(float(sfts.start.min()), float(sfts.start.max() + sfts.tsft), 1.0)
-        self._lay_out_stages(run.duration)
+        self._derive_from_level(run.duration)
         self._draws = upload(np.random.default_rng(0).standard_normal((DRAWS, len(space.timing.names)), np.float32))
         self._stream = BlockStream.of(blocks, self.sites)
         # These are the numbers of candidates and of injections that one call of a kernel serves. On a CPU both are one.
@@ -155,12 +155,11 @@ class CoherentData:
         inside = (self.clock.middles + half > interval.start + 1) & (self.clock.middles - half < interval.end - 1)
         part.interval, part.level = interval, self.level * inside
         part._stream = self._stream._replace(cells=_emptied(self._stream.cells, inside))
-        part._lay_out_stages(interval.duration)
-        vars(part).pop("_earth_orbit", None)  # The copy must not keep the cached value for all the data.
+        part._derive_from_level(interval.duration)
         return part
 
-    def _lay_out_stages(self, span: float) -> None:
-        """Set the ladder for data of this `span` in seconds, and the chunks and the stage of the coarse grid."""
+    def _derive_from_level(self, span: float) -> None:
+        """Set the ladder, the coarse grid's chunks and the Earth's orbit, for data of this `span` in seconds."""
         self.stages = ladder_of(self.level, self.clock.step, span)
         # This is the length of the coarse grid's chunks in blocks. The gap between nearby tracks must be steady in one.
         longest = min(self.space.steady_seconds, span / FEWEST_CHUNKS) / self.clock.step
@@ -170,17 +169,7 @@ class CoherentData:
         while DAY / 4 <= self._chunk / 2 * self.clock.step < 1.5 * DAY and 2 * self._chunk <= longest:
             self._chunk *= 2
         self.grid_stage = self.stages[sum(stage.blocks < self._chunk // 2 for stage in self.stages[:-1])]
-
-    @cached_property
-    def _earth_orbit(self) -> Float[np.ndarray, "3 3"]:
-        """The weighted covariance of the Earth's position, in light seconds², less what f0 and f1 can mimic.
-
-        They can mimic any parabola in time, so the best parabola is taken out.
-        """
-        weight = np.sqrt(self.level.sum(axis=0) / self.level.sum())[:, None]
-        powers, position = weight * np.vander(self.sites.t / self.sites.t[-1], 3), weight * self.sites.position.T
-        left = position - powers @ np.linalg.lstsq(powers, position)[0]
-        return np.asarray(left.T @ left)
+        self._earth_orbit = _beyond_parabola(self.sites, self.level)
 
     def resolves_earth_orbit(self, source: Vector) -> bool:
         """Return whether the Rømer delay moves the phase, 2π f0 n·r/c, by over π rms beyond what f0 and f1 mimic."""
@@ -256,6 +245,17 @@ class CoherentData:
         moving = np.ix_(spec.moving, spec.moving)
         metric[moving], unit_steps[moving] = maximum.metric, maximum.unit_steps
         return maximum._replace(metric=metric, unit_steps=unit_steps, z=float(maximum.z))
+
+
+def _beyond_parabola(sites: BarycentricStates, level: PerSample) -> Float[np.ndarray, "3 3"]:
+    """Return the weighted covariance of the Earth's position, in light seconds², less what f0 and f1 can mimic.
+
+    They can mimic any parabola in time, so the best parabola is taken out.
+    """
+    weight = np.sqrt(level.sum(axis=0) / level.sum())[:, None]
+    powers, position = weight * np.vander(sites.t / sites.t[-1], 3), weight * sites.position.T
+    left = position - powers @ np.linalg.lstsq(powers, position)[0]
+    return np.asarray(left.T @ left)
 
 
 def data_kernel(function: Callable[..., Any]) -> BatchedKernel:

@@ -86,7 +86,6 @@ def is_repeat(tracks: TrackDistances, signal: Outcome, other: Outcome) -> bool:
     # steadily. So a fully coherent signal whose track is not parallel is a second star.
     if not len(apart) or (other.coherence >= tracks.timing.model.run.duration and apart.std() > PARALLEL):
         return False
-    # Both ρ² are sums over all the data, so the margin is half of that for the best SFTs.
     return bool(other.measured["snr"] ** 2 < BEST_OVER_MEAN / 2 * _leaked(apart) * signal.measured["snr"] ** 2)
 
 
