@@ -25,6 +25,8 @@ from cwtracks.models.spindown import time_from_reference
 from cwtracks.physics.sky import direction
 
 STEP = 0.68  # bins rms between neighbouring points at the default oversampling
+# The same for the grid of `search.coarse_pass`, with its filter. benchmarks/coarse_pass.py compares other values.
+COARSE_STEP, BLUR_PER_STEP, COARSE_BANDWIDTH = 0.8, 0.5, 0.75
 DIMENSIONS = 6  # of a circular binary's parameter space
 ASINI, OMEGA = 2, 3  # the indices of these axes in a binary's region
 TIMES = 96  # the number of epochs at which tracks are compared
@@ -35,21 +37,42 @@ _PHASES = np.array(sorted(n << shift for n in (8, 10, 12) for shift in range(12)
 Floats = Float[np.ndarray, "..."]
 
 
-def grid_step(oversampling: float) -> float:
-    """Return the step in bins rms. The number of templates in the grid is about proportional to the oversampling."""
-    # However low the oversampling, the step stays below a bin.
-    return min(0.95, STEP * (PAPER_OVERSAMPLING / oversampling) ** (1 / DIMENSIONS))
+@dataclass(frozen=True)
+class Resolution:
+    """The step of a grid, and the filter along the frequency axis through which its templates read the table."""
 
+    step: float  # bins rms
+    blur: float = 0.0  # the standard deviation of a Gaussian that smooths the table, in bins
+    bandwidth: float = 1.0  # the largest wavenumber κ that is kept, in units of π radians per bin
 
-def phase_count(amplitude: np.ndarray, step: float) -> np.ndarray:
-    """Return the number of orbital phases that the grid needs for a track that swings by `amplitude` bins."""
-    # One of n phases lies 2π A / (√2 n) bins rms from the next, and that should be a step.
-    # There is a second limit, because `engine.folded.kernels` gets z at all n phases from n harmonics in the orbital
-    # angle θ of exp(-iκA cos θ). The wavenumber κ along the frequency axis reaches π radians per bin, and the harmonics
-    # are Bessel functions that die out beyond ±κA. So 2π A of them matter, and n must be at least 0.9 of that.
-    needed = 2 * math.pi * amplitude * max(1 / (math.sqrt(2) * step), 0.9)
-    # The smallest allowed number is taken that is no more than 5 % short.
-    return np.asarray(_PHASES[np.minimum(np.searchsorted(_PHASES, 0.95 * needed), len(_PHASES) - 1)])
+    @classmethod
+    def of(cls, oversampling: float, coarse: bool = False) -> "Resolution":
+        """Return the resolution of a grid whose number of templates is about proportional to the `oversampling`.
+
+        The nearest template of a `coarse` grid strays from a signal's track by about a bin. The filter that is matched
+        to such a signal is wider than a bin, and has almost no weight at high wavenumbers.
+        """
+        # However low the oversampling, the step of a fine grid stays below a bin.
+        step = min(0.95, STEP * (PAPER_OVERSAMPLING / oversampling) ** (1 / DIMENSIONS))
+        if not coarse:
+            return cls(step)
+        step *= COARSE_STEP / STEP
+        return cls(step, BLUR_PER_STEP * step, min(1.0, COARSE_BANDWIDTH * COARSE_STEP / step))
+
+    def response(self, wavenumber: np.ndarray) -> np.ndarray:
+        """Return the filter's response at each `wavenumber`, in radians per bin, within the bandwidth."""
+        # The sinc is the average over a bin, which is what reading the nearest bin amounts to.
+        return np.asarray(np.sinc(wavenumber / (2 * np.pi)) * np.exp(-((self.blur * wavenumber) ** 2) / 2))
+
+    def phase_count(self, amplitude: np.ndarray) -> np.ndarray:
+        """Return the number of orbital phases that the grid needs for a track that swings by `amplitude` bins."""
+        # One of n phases lies 2π A / (√2 n) bins rms from the next, and that should be a step.
+        # There is a second limit, because `engine.folded.kernels` gets z at all n phases from n harmonics in the orbital
+        # angle θ of exp(-iκA cos θ). These are Bessel functions that die out beyond ±κA. So 2κA of them matter at the
+        # largest κ, and n must be at least 0.9 of that.
+        needed = 2 * math.pi * amplitude * max(1 / (math.sqrt(2) * self.step), 0.9 * self.bandwidth)
+        # The smallest allowed number is taken that is no more than 5 % short.
+        return np.asarray(_PHASES[np.minimum(np.searchsorted(_PHASES, 0.95 * needed), len(_PHASES) - 1)])
 
 
 class PeriodRows(NamedTuple):
@@ -69,6 +92,11 @@ class PeriodRows(NamedTuple):
         """Return the rows that a NumPy `index` selects, by applying it to every field."""
         return PeriodRows._make(take(x, index) if isinstance(x, dict) else x[index] for x in self)
 
+    @property
+    def spacing(self) -> np.ndarray:
+        """The step in omega from one plane of each row to the next. It is never zero, so that one can divide by it."""
+        return np.maximum(self.high - self.low, 1e-30) / self.planes
+
     def omega(self, plane: np.ndarray) -> np.ndarray:
         """Return the orbital angular frequency, in rad/s, of the plane with this index in each row."""
         return _grid_values(self.low, self.high, self.planes, self.omega_dither, plane)
@@ -79,10 +107,11 @@ class Lattice:
     """The grid that fills these hyperboxes. It is worked out for one patch and subband at a time."""
 
     boxes: Hyperboxes
+    resolution: Resolution
 
     @property
     def step(self) -> float:
-        return grid_step(self.boxes.settings.oversampling)
+        return self.resolution.step
 
     @property
     def patches(self) -> int:
@@ -189,11 +218,16 @@ class Lattice:
         """The number of points at each sky position: the size of `spins`, or 1 without a spin-down."""
         return max(map(len, self.spins.values()), default=1)
 
-    def points(self, patch: int) -> Templates:
-        """Return the points of a patch: each sky position with each spin-down."""
-        sky = self.sky_points(patch)
-        spins = {name: np.tile(x, len(sky["alpha"])) for name, x in self.spins.items()}
-        return {name: np.repeat(x, self.n_spins) for name, x in sky.items()} | spins
+    def points(self, patch: Integer[np.ndarray, " patch"]) -> tuple[Templates, Integer[np.ndarray, " point"]]:
+        """Return the points of some patches, each sky position with each spin-down, and their indices into `patch`."""
+        each = [self.sky_points(k) for k in patch.tolist()]
+        which = np.repeat(np.arange(len(patch)), [len(x["alpha"]) for x in each])
+        sky = {name: np.repeat(np.concatenate([x[name] for x in each]), self.n_spins) for name in each[0]}
+        return sky | {name: np.tile(x, len(which)) for name, x in self.spins.items()}, np.repeat(which, self.n_spins)
+
+    def patches_of(self, boxes: range) -> Integer[np.ndarray, " patch"]:
+        """Return the patches in which these `boxes` lie."""
+        return np.arange(boxes.start // self.boxes.per_patch, (boxes.stop - 1) // self.boxes.per_patch + 1)
 
     def centres(self, patch: Integer[np.ndarray, " patch"]) -> Templates:
         """Return a template at the middle of each patch, with its other unit coordinates at one half."""
@@ -213,6 +247,36 @@ class Lattice:
             parts, u = boxes.shape[axis], boxes.region.fraction(axis, values)
             box = box * parts + np.clip(np.floor(u * parts), 0, parts - 1).astype(np.int64)
         return np.asarray(box * boxes.shape[-1] + subband * boxes.per_subband)
+
+    def inner_edges(self, axis: int) -> Float[np.ndarray, " edge"]:
+        """Return the values at which the boxes meet along an `axis`."""
+        parts = self.boxes.shape[axis]
+        return self.boxes.region.value(axis, np.arange(1, parts) / parts)
+
+    def planes_within(self, rows: PeriodRows, subband: int, boxes: range) -> tuple[np.ndarray, np.ndarray]:
+        """Return the first and the stop of the planes of each row that may cover some `boxes` of a patch.
+
+        The `boxes` are counted from the start of the patch. Planes that cover none of them may lie in between.
+        """
+        shape, size = self.boxes.shape, self.boxes.per_subband
+        # The cells are the boxes of the plane of asini and omega. These are the first and the last that are wanted.
+        first, last = (
+            (boxes.start - (subband + 1) * size) // shape[-1] + 1,
+            (boxes.stop - 1 - subband * size) // shape[-1],
+        )
+        # Each `part` of the range of asini has its wanted cells between two values of omega, `low` and `high`.
+        part = np.arange(first // shape[OMEGA], last // shape[OMEGA] + 1)
+        omega = np.array([0, *self.inner_edges(OMEGA), np.inf])
+        low, high = (omega[np.clip(cell - part * shape[OMEGA], 0, shape[OMEGA])] for cell in (first, last + 1))
+        # Along a row asini falls as omega rises. `crossing` is the omega at each edge in asini, as [row, edge].
+        crossing = rows.amplitude[:, None] / (self.bins_per_velocity(subband) * self.inner_edges(ASINI))
+        crossing = np.pad(crossing, ((0, 0), (1, 1)), constant_values=(np.inf, 0))
+        low, high = np.maximum(low, crossing[:, part + 1]), np.minimum(high, crossing[:, part])
+        ends = low.min(axis=1, where=low < high, initial=np.inf), high.max(axis=1, where=low < high, initial=0)
+        # The margin is for rounding, since the device works out each plane's box again.
+        index = (np.array(ends) - rows.omega(np.zeros(1))) / rows.spacing + np.array([[-1e-6], [1e-6]])
+        start, stop = np.clip(np.ceil(index), 0, rows.planes).astype(np.int64)
+        return start, np.maximum(start, stop)
 
     def bins_per_velocity(self, subband: int) -> float:
         """Return f0 × t_coh at the middle of a subband, which turns a velocity v/c into a Doppler shift in bins."""
@@ -276,7 +340,7 @@ class Lattice:
         counts = np.maximum(1, np.rint(lengths / self.step + 0.2)).astype(np.int64)
         orbit = {name: np.broadcast_to(x, amplitudes.shape) for name, x in orbit.items()}
         no_dithers = np.zeros((3, *amplitudes.shape))
-        return PeriodRows(amplitudes, lows, highs, counts, phase_count(amplitudes, self.step), orbit, *no_dithers)
+        return PeriodRows(amplitudes, lows, highs, counts, self.resolution.phase_count(amplitudes), orbit, *no_dithers)
 
 
 @lru_cache(maxsize=4096)

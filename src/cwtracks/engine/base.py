@@ -2,10 +2,10 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections import deque
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from operator import itemgetter
 from types import MappingProxyType
 from typing import ClassVar, Protocol
 
@@ -19,6 +19,7 @@ from cwtracks.bank.hyperboxes import BankSettings, Hyperboxes
 from cwtracks.bank.region import Region
 from cwtracks.engine.rivals import Rivals
 from cwtracks.engine.toplist import LazyToplist, Toplist
+from cwtracks.kernels.overlap import ahead
 from cwtracks.kernels.tracks import EXACT_BATCH
 from cwtracks.models.base import Templates, take
 from cwtracks.statistic.base import Statistic
@@ -83,6 +84,7 @@ class Engine(ABC):
     settings: BankSettings
     count_sigmas: float | None  # None turns the filter off
     table_spec: TableSpec = PAPER_SPEC
+    coarse_pass: bool = False  # whether the config allows one; see `has_coarse_pass`
     boxes: Hyperboxes = field(init=False)
     tile_size: int = field(init=False)  # in boxes
     # `finish` adds these columns to the rows, for `around` to read. They are stored, but not shown to users.
@@ -96,6 +98,11 @@ class Engine(ABC):
     def uses_count(self) -> bool:
         """Whether the sweep sums the number count as well as the power."""
         return self.count_sigmas is not None and self.table_spec.layout.has_count
+
+    @property
+    def has_coarse_pass(self) -> bool:
+        """Whether the engine makes use of `search.coarse_pass`, which then changes its results."""
+        return False
 
     @staticmethod
     def unsuitable_because(region: Region, extent: TrackExtent, oversampling: float, spec: TableSpec) -> str | None:
@@ -224,12 +231,33 @@ class Engine(ABC):
 
     def search(self, statistic: Statistic, boxes: range) -> pd.DataFrame:
         """Sweep and rescore these `boxes` without checkpoints, and return a row for each."""
-        tables = []
-        for tile in self.tiles(boxes, len(statistic.rows.time)):
-            # The deque runs the sweep to its end, and keeps only the last progress.
-            _, progress = deque(self.sweep(statistic, tile, self.start()), maxlen=1).pop()
-            tables.append(self.finish(statistic, tile, progress.toplist))
-        return pd.concat(tables, ignore_index=True)
+        found = map(itemgetter(1), self.searching(statistic, boxes))
+        return pd.concat(filter(lambda each: isinstance(each, pd.DataFrame), found), ignore_index=True)
+
+    def searching(
+        self, statistic: Statistic, boxes: range, resumed: Progress | None = None
+    ) -> Iterator[tuple[float, Progress | pd.DataFrame]]:
+        """Search these `boxes`, and yield at every point at which a checkpoint can be saved.
+
+        Yield the number of the box that has been reached, which is fractional within a tile. With it comes the tile's
+        progress, or its rows once it is finished. The first tile goes on from `resumed`.
+        """
+
+        def sweeps() -> Iterator[tuple[range, float | None, Progress]]:
+            """Yield the share of a tile that is done after each call, and then None."""
+            for tile in self.tiles(boxes, len(statistic.rows.time)):
+                latest = resumed if resumed and tile.start == boxes.start else self.start()
+                for share, latest in self.sweep(statistic, tile, latest):  # noqa: B020
+                    yield tile, share, latest
+                yield tile, None, latest
+
+        # A GPU sweeps the next tile while the host finishes this one.
+        for tile, share, progress in ahead(sweeps()):
+            if share is None:
+                yield tile.stop, self.finish(statistic, tile, progress.toplist)
+            else:
+                yield tile.start + share * len(tile), progress
+            del progress  # It may hold the tile's table, which must be freed before the next is made.
 
     def split(self, rows: pd.DataFrame) -> tuple[pd.DataFrame, State]:
         """Separate the rows of a search into the columns that users see and the engine's state."""

@@ -30,6 +30,7 @@ def choose_engine(
     n_rows: int,
     sufficient: bool = False,
     table_spec: TableSpec = PAPER_SPEC,
+    coarse_pass: bool = False,
 ) -> EngineChoice:
     """Return the named engine, or for `auto` the cheapest valid one, with the reason for the choice.
 
@@ -43,7 +44,7 @@ def choose_engine(
         unsuitable[key] = cls.unsuitable_because(region, extent, banks[key].oversampling, table_spec)
 
     def make(key: str) -> Engine:
-        return ENGINES[key](region, extent, banks[key], count_sigmas, table_spec)
+        return ENGINES[key](region, extent, banks[key], count_sigmas, table_spec, coarse_pass)
 
     if name != "auto":
         if unsuitable[name]:

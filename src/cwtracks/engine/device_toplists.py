@@ -14,6 +14,7 @@ from cwtracks.arrays import Array, Float, Integer, Shaped
 from cwtracks.engine.toplist import Toplist, rank_in_box
 from cwtracks.kernels.calls import download, upload
 from cwtracks.kernels.tally import note_bytes
+from cwtracks.statistic.table import Table
 
 
 class DeviceToplists(NamedTuple):
@@ -96,11 +97,12 @@ def empty_toplists(names: tuple[str, ...], lists: int, slots: int) -> DeviceTopl
 
 @dataclass(frozen=True)
 class BoxToplists:
-    """The device's toplists of consecutive boxes, as a LazyToplist."""
+    """The device's toplists of consecutive boxes, as a LazyToplist, with the table from which they came."""
 
     lists: DeviceToplists
     first_box: int
     names: list[str]
+    table: Table
 
     def to_host(self) -> Toplist:
         found = self.lists.entries(self.names)

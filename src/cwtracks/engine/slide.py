@@ -6,6 +6,7 @@ templates, each list in a view of its own.
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +15,18 @@ from jax import lax
 
 from cwtracks.arrays import Array, Float, Integer
 from cwtracks.kernels.calls import Kernel, download
-from cwtracks.kernels.device import step_size
-from cwtracks.kernels.fusion import fusion_barrier
-from cwtracks.kernels.loops import ROW_BLOCK, in_steps, over_stripes, read, sliced, stripes_at_once, stripes_of
+from cwtracks.kernels.device import gpu_bytes, step_size
+from cwtracks.kernels.fusion import cpu_barrier, fusion_barrier
+from cwtracks.kernels.loops import (
+    ROW_BLOCK,
+    in_steps,
+    ordered_sum,
+    over_stripes,
+    read,
+    sliced,
+    stripes_at_once,
+    stripes_of,
+)
 from cwtracks.kernels.tally import note_work
 from cwtracks.kernels.tracks import Tracks
 from cwtracks.models.base import Templates
@@ -49,15 +59,28 @@ def sum_tracks(
 
     Lane k of the result is for the same track moved up by k bins, and there are `width` lanes.
     """
+    _, n_rows, n_columns = table.values.shape
+
+    def lanes(values: jax.Array, first: jax.Array) -> jax.Array:
+        return lax.gather(values, first[:, None], _LANES, (width,), mode="promise_in_bounds")
 
     def add_block(total: jax.Array, row: jax.Array) -> jax.Array:
-        """Add the ROW_BLOCK rows from `row` on. Each row is weighted once, and then read by all tracks."""
+        """Add the ROW_BLOCK rows from `row` on."""
         columns = table.place(table.track_points(tracks, sliced(table.motion, row, ROW_BLOCK)))  # [row, track]
+        weights = _block_of(table.weights, view, row)[:, None]
+        if gpu_bytes():  # A GPU reads the table where it lies. The barrier spares it working out a track for each lane.
+            rows = kind * n_rows + row + jnp.arange(ROW_BLOCK, dtype=jnp.int32)
+            place = rows[:, None] * n_columns + columns
+            place = lax.optimization_barrier(place) if width > 1 else place
+            return total + ordered_sum(
+                [weights[i, None] * lanes(table.values.ravel(), place[i]) for i in range(ROW_BLOCK)]
+            )
+        # A CPU weights each row once, which also brings it into the cache for all tracks.
         corner = jnp.int32(kind), row, 0 * row  # All indices must have the same type.
-        values = lax.dynamic_slice(table.values, corner, (1, ROW_BLOCK, table.values.shape[2]))[0]
-        columns, rows = lax.optimization_barrier((columns, _block_of(table.weights, view, row)[:, None] * values))
+        values = lax.dynamic_slice(table.values, corner, (1, ROW_BLOCK, n_columns))[0]
+        columns, rows = lax.optimization_barrier((columns, weights * values))
         for i in range(ROW_BLOCK):
-            total += lax.gather(rows[i], columns[i][:, None], _LANES, (width,), mode="promise_in_bounds")
+            total += lanes(rows[i], columns[i])
         return total
 
     total = _over_blocks(table, add_block, (len(tracks.origin), width))
@@ -76,9 +99,9 @@ def sum_lists(table: Table, view: PerList, p: dict[str, PerSlot], used: PerList,
     order = jnp.argsort(~wanted, stable=True)
     in_cells = {name: x.reshape(-1, CELL)[order] for name, x in p.items()}
     tracks = Tracks.of(table.model, in_cells, table.first_bin, jnp.float32)
-    # A step takes USUAL_CELLS, or a sixteenth of all cells if that is more. It never takes over a quarter of them, so
-    # that the loop can stop short of the empty ones.
-    most = min(max(USUAL_CELLS, len(order) / 16), len(order) / 4)
+    # A step never takes over a quarter of the cells, so that the loop can stop short of the empty ones. A CPU takes
+    # USUAL_CELLS, or a sixteenth of all cells if that is more.
+    most = len(order) / 4 if gpu_bytes() else min(max(USUAL_CELLS, len(order) / 16), len(order) / 4)
     step = step_size(4 * ROW_BLOCK * CELL * stripes_at_once(n_rows), most)
     cells = tracks, view[order // (slots // CELL)]  # Each cell takes the view of its list.
     z = in_steps(lambda part: _cells(table, part[0], part[1], kind), cells, wanted.sum(), step, work=CELL)
@@ -101,12 +124,12 @@ def _cells(table: Table, tracks: Tracks, view: Integer[Array, " cell"], kind: in
     def add_block(total: jax.Array, row: jax.Array) -> jax.Array:
         point = table.track_points(tracks, sliced(table.motion, row, ROW_BLOCK))
         # `first` is the column at which the strip of each cell's injection starts in each row.
-        first = fusion_barrier(blocks(strips.first, injection_index, row))[:, None] if strips else None
+        first = cpu_barrier(blocks(strips.first, injection_index, row))[:, None] if strips else None
         # `place` becomes an index into the flattened values, whose axes are [sheet, row, column].
         sheet = table.values_index(kind, injection_index[None, None])
         rows = sheet * n_rows + row + jnp.arange(ROW_BLOCK, dtype=jnp.int32)[:, None, None]
         place = table.place(point, injection_index[None, None], first) + n_columns * rows
-        place, weights = lax.optimization_barrier((place, fusion_barrier(blocks(table.weights, view, row))))
+        weights = cpu_barrier(blocks(table.weights, view, row))
         for i in range(ROW_BLOCK):
             total += weights[i][None] * read(table.values.ravel(), place[i])
         return total
@@ -124,13 +147,15 @@ def _over_blocks(table: Table, add_block: Callable[..., jax.Array], shape: tuple
 
     The rows are summed in *stripes* of consecutive blocks, so that a GPU can work on many stripes at once.
     """
-    _, n_rows, n_columns = table.values.shape
-    _, length = stripes_of(n_rows)
+    (_, length), zeros = stripes_of(table.values.shape[1]), jnp.zeros(shape, jnp.float32)
 
     def stripe(start: jax.Array) -> jax.Array:
         rows = start + jnp.arange(0, length, ROW_BLOCK, dtype=jnp.int32)
-        return lax.scan(lambda total, row: (add_block(total, row), None), jnp.zeros(shape, jnp.float32), rows)[0]
+        if gpu_bytes():  # All blocks at once become one launch, whose running sums never leave the registers.
+            return jax.vmap(partial(add_block, zeros))(rows).sum(axis=0)
+        return lax.scan(lambda total, row: (add_block(total, row), None), zeros, rows)[0]
 
-    # A stripe needs memory for its rows, and for its running sums or for a block of their columns, whichever is larger.
-    sums = max(math.prod(shape), ROW_BLOCK * shape[0])
-    return over_stripes(stripe, n_rows, bytes_each=4 * (sums + length * n_columns), inner_steps=length // ROW_BLOCK)
+    # Each block needs memory for its sums or for its columns, whichever is larger. A CPU takes one stripe at a time.
+    blocks = length // ROW_BLOCK
+    bytes_each = 4 * blocks * max(math.prod(shape), ROW_BLOCK * shape[0]) if gpu_bytes() else math.inf
+    return over_stripes(stripe, table.values.shape[1], bytes_each, inner_steps=1 if gpu_bytes() else blocks)

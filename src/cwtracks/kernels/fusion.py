@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from cwtracks.kernels.device import gpu_bytes
+
 
 @jax.custom_batching.custom_vmap
 def fusion_barrier(values: Any) -> Any:
@@ -16,6 +18,14 @@ def fusion_barrier(values: Any) -> Any:
     as the barrier. A GPU would wait for the host at a branch, so it gets `lax.optimization_barrier`.
     """
     return lax.platform_dependent(values, cpu=_branch, default=lax.optimization_barrier)
+
+
+def cpu_barrier(values: Any) -> Any:
+    """Apply `fusion_barrier` only to work that is sized for a CPU.
+
+    It is for values that are used once. A CPU needs them stored to get vector code, but a GPU would only move more bytes.
+    """
+    return values if gpu_bytes() else fusion_barrier(values)
 
 
 @fusion_barrier.def_vmap

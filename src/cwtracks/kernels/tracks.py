@@ -64,9 +64,8 @@ def columns(model: Model, tracks: Tracks, motion: DetectorMotion, points: int = 
     """Return the column nearest to each track at each row, in a table with `points` columns per frequency bin."""
     place = tracks.origin[None] + offsets(model, tracks, motion)
     # `place` is in bins, plus the half that makes the cast to an integer round to the nearest. For finer columns that
-    # half is taken off, and added again after the scaling. The barrier changes no value. It keeps a GPU from working
-    # the track out again for every use.
-    return jax.lax.optimization_barrier((place if points == 1 else (place - 0.5) * points + 0.5).astype(jnp.int32))
+    # half is taken off, and added again after the scaling.
+    return jnp.asarray(place if points == 1 else (place - 0.5) * points + 0.5).astype(jnp.int32)
 
 
 def residuals(model: Model, motion: DetectorMotion, p: dict, signal: dict) -> Float[Array, "epoch template"]:

@@ -112,7 +112,8 @@ class Band:
         oversampling = search.oversampling if isinstance(search.oversampling, float) else spec.oversampling
         bank = BankSettings(oversampling, search.templates_per_box, search.min_boxes, self.config.seed)
         sigmas, is_auto = search.number_count_sigmas, search.oversampling == "auto"
-        return choose_engine(search.engine, self.region, self.extent, bank, sigmas, self.n_rows, is_auto, spec)
+        options = is_auto, spec, search.coarse_pass
+        return choose_engine(search.engine, self.region, self.extent, bank, sigmas, self.n_rows, *options)
 
     @property
     def engine(self) -> Engine:
@@ -268,6 +269,7 @@ class Band:
         # Any other statistic adds its name and settings, and the names of the engine's state columns if it has some.
         extra: list[Any] = [] if factory.kind is PAPER_STATISTIC else [factory.kind.name, dict(factory.settings)]
         extra += [engine.state_columns] if extra and engine.state_columns else []
+        extra += ["coarse_pass"] if engine.has_coarse_pass else []
         return digest_of(data_digest, self.region.band, self.config.model, run, model_digest, bank, *extra)
 
     @cached_property

@@ -12,8 +12,9 @@ from scipy.special import expit, logit
 from cwtracks.bank.draws import band_key
 from cwtracks.bank.region import Region
 from cwtracks.data.sfts import SFTs
-from cwtracks.engine.base import NO_STATE, Engine, State
+from cwtracks.engine.base import NO_STATE, Engine, NearSearch, State
 from cwtracks.engine.toplist import rank_in_box
+from cwtracks.kernels.overlap import ahead
 from cwtracks.statistic.detection import DetectionStatistic
 from cwtracks.statistic.signal import Signal, batches_of, templates_of
 
@@ -82,11 +83,15 @@ def inject(
     """
     region, data, injector = engine.region, statistic.spectrogram, statistic.injector(sfts)
     address, sqrt_sn = (engine.boxes.settings.seed, band_key(region.band), STREAM), data.sqrt_sn
-    for batch in batches_of(serials, statistic.signals_at_once):
+
+    def prepared(batch: list[int]) -> tuple[list[int], list[Signal], NearSearch]:
+        """Draw the signals and find the templates near them, which is most of the host's work."""
         signals = Signal.draw_many(population or region, address, batch)
+        return batch, signals, engine.around(templates_of(signals), statistic, state)
+
+    for batch, signals, search in ahead(map(prepared, batches_of(serials, statistic.signals_at_once))):
         depth = np.array(depths, float)[np.array(batch) % len(depths)]
         p, h0 = templates_of(signals), sqrt_sn / depth  # Eq. (37)
-        search = engine.around(p, statistic, state)
         found = engine.detections(search(injector(statistic.waveforms(signals), h0)), p, statistic)
         # The index of `found` is the injection's place in the batch. Sort each injection's boxes by falling z.
         found = found.iloc[np.lexsort((-found["z"].to_numpy(), found.index))]

@@ -72,13 +72,13 @@ def search(job: Job, files: Files) -> None:
         save_if_due(f"at box {state.next_box}")
 
     with checkpointed(job, files, lambda path, kind: _write(path, kind, job, state, done)) as save_if_due:
-        for tile in engine.tiles(range(state.next_box, boxes.stop), len(statistic.rows.time)):
-            state.progress = state.progress or engine.start()  # A checkpoint may have been saved within this tile.
-            for share_of_tile, progress in engine.sweep(statistic, tile, state.progress):
-                state.progress = progress
-                record_progress(tile.start - boxes.start + share_of_tile * len(tile))
-            state.add(engine.finish(statistic, tile, state.progress.toplist))
-            record_progress(tile.stop - boxes.start)
+        # A checkpoint may have been saved within the first tile.
+        for reached, found in engine.searching(statistic, range(state.next_box, boxes.stop), state.progress):
+            if isinstance(found, Progress):
+                state.progress = found
+            else:
+                state.add(found)
+            record_progress(reached - boxes.start)
     log.info("Done in %.0f s", state.seconds)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,8 @@ SIGNAL_SFT_BYTES = 400  # device memory for each signal and SFT: the waveform, i
 GPU_SIGNAL_SHARE = 1 / 8  # the share of a GPU's memory that a batch may take
 # Chirps are tabulated at these offsets from the nearest bin, and for these drifts during one SFT. Both are in bins.
 _OFFSETS, _DRIFTS = np.linspace(-0.5, 0.5, 129), np.linspace(-1.5, 1.5, 25)
+
+Item = TypeVar("Item")
 
 
 @dataclass(frozen=True)
@@ -88,9 +90,9 @@ def signals_at_once(n_sfts: int) -> int:
     return power_of_two(min(sfts / n_sfts, MOST_SIGNALS))
 
 
-def batches_of(serials: Iterable[int], size: int) -> Iterator[list[int]]:
-    """Yield the `serials` in lists of `size`, of which the last may be shorter."""
-    left = iter(serials)
+def batches_of(items: Iterable[Item], size: int) -> Iterator[list[Item]]:
+    """Yield the `items` in lists of `size`, of which the last may be shorter."""
+    left = iter(items)
     while batch := list(islice(left, size)):
         yield batch
 

@@ -147,8 +147,8 @@ class PatchTable(Table):
     The detectors are already combined, so the rows follow the Earth's centre in order of time. A row holds the first
     point of every bin, then the second point of every bin, and so on.
 
-    With injections, the first axis of `values` runs over the views. Each view holds only the strip around its
-    injection, with zeros in the first and the last bin. Without injections there is a single view.
+    The first axis of `values` runs over the views. With injections, each view holds only the strip around its
+    injection, with zeros in the first and the last bin.
     """
 
     # Reading the nearest of three points in a bin loses 3 % of a signal.
@@ -165,5 +165,5 @@ class PatchTable(Table):
         return point_in_bin * self.width + (column if first is None else jnp.clip(column - first, 0, self.width - 1))
 
     def values_index(self, kind: int, injection_index: Array) -> Array:
-        """Return the injection's own view, or the only view if there are no injections. All values are powers."""
-        return injection_index if self.injection_strips else 0
+        """Return the view itself, whose number is also its `injection_index`. All values are powers."""
+        return injection_index

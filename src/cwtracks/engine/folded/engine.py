@@ -2,35 +2,37 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from itertools import groupby
 
 import numpy as np
 import pandas as pd
-from scipy.fft import next_fast_len
 from scipy.special import ndtr, ndtri
 
 from cwtracks.arrays import Float
-from cwtracks.bank.extent import MAX_SPEED, TrackExtent
-from cwtracks.bank.hyperboxes import PAPER_OVERSAMPLING, SUBBAND_BINS, lay_out
-from cwtracks.bank.lattice import OMEGA, Lattice, grid_step
+from cwtracks.bank.extent import TrackExtent
+from cwtracks.bank.hyperboxes import PAPER_OVERSAMPLING, lay_out
+from cwtracks.bank.lattice import OMEGA, Lattice, Resolution
 from cwtracks.bank.region import Region
 from cwtracks.engine.base import MOST_BOXES, NEAR_BINS, NO_STATE, RESCORED, Engine, NearSearch, Progress, Rates, State
 from cwtracks.engine.device_toplists import BoxToplists, DeviceToplists, empty_toplists
 from cwtracks.engine.folded import near
-from cwtracks.engine.folded.fold import GUARD, FoldSegments, FoldSizes
+from cwtracks.engine.folded.fold import FoldSizes
 from cwtracks.engine.folded.neighbours import NEAR_SKY_POINTS, GridNeighbours
 from cwtracks.engine.folded.planes import PHASE_BITS
 from cwtracks.engine.folded.sweep import GridSweeper
-from cwtracks.engine.local_search import COUNTED, Round, Rounds, SearchDomain, local_search
+from cwtracks.engine.folded.tables import MergedTables, Tables
+from cwtracks.engine.folded.tuning import tuning_for
+from cwtracks.engine.local_search import COUNTED, Rounds, SearchDomain, local_search
 from cwtracks.engine.rivals import Rivals
 from cwtracks.engine.toplist import LazyToplist, Toplist
 from cwtracks.kernels.calls import download, padded, upload
 from cwtracks.kernels.device import gpu_bytes
 from cwtracks.models.base import Templates
 from cwtracks.statistic.base import Statistic
-from cwtracks.statistic.signal import signals_at_once
-from cwtracks.statistic.table import STRIP_BINS, Rows, Table, TableLayout, TableSpec
+from cwtracks.statistic.signal import batches_of, signals_at_once
+from cwtracks.statistic.table import TableSpec
 
 CIRCULAR_AXES = ["alpha", "sin_delta", "asini", "omega", "phase", "f0"]
 FEWEST_TEMPLATES = 1e6  # per box; with fewer, the local search would cost more than the grid
@@ -40,11 +42,9 @@ COUNT_SLACK = 0.5
 # These limit the region, at the paper's oversampling: the swing of its tracks in bins, and its transformed table.
 MAX_AMPLITUDE, MAX_TABLE_BYTES = 400, 450e6
 MAX_PHASES, MAX_WORKSPACE_BYTES = 1 << PHASE_BITS, 7e9  # These limit the grid, at the oversampling that is asked for.
-NEAR_MARGIN = 2  # bins from a signal to the furthest frequency that its near search works out
 PERIOD_STRETCH = 16  # A box spans this many times as many resolution steps in period as along the other axes.
-# A peak of the noise is found only if its nearest grid template is among the LEADING_POINTS loudest of its box. The
-# correlation between the z of the two is fitted to false alarms, in other regions than benchmarks/false_alarm.py draws.
-LEADING_POINTS, GRID_CORRELATION = 6, 0.68
+# A peak of the noise is found only if its nearest grid template is among the LEADING_POINTS loudest of its box.
+LEADING_POINTS = 6
 
 # The cost model, fitted to benchmarks/engines.py and scaling.py. It picks the engine for `auto`, and so the bank.
 # The unit of work is one template of the grid, as in `Rates.folded`.
@@ -59,55 +59,6 @@ TILE_SECONDS, BOX_SECONDS, NEAR_SECONDS = 0.01, 3e-4, 0.005  # for one core to d
 LOCAL_BYTES = 1e5  # for the local search of one box; from benchmarks/memory.py
 
 
-class Tuning(NamedTuple):
-    """The settings of the engine that depend on how finely the table resolves frequency."""
-
-    subband_bins: float  # the most bins in a subband
-    keep: int  # the length of a box's toplist, whose grid templates start the local search
-    rounds: tuple[Round, ...]
-    # The local search finds peaks of the noise too, so for false alarms one grid template counts as this many trials.
-    trials_per_point: float
-    gap_per_step: float  # a signal's distance after the local search, in steps of the grid; from measured mismatches
-    look_up_work: float  # the relative cost of a look-up in the local search, which a wider table slows
-    near_look_ups: float  # the look-ups of a near search, for each row of the table
-    # The rise of the rivals within a box was fitted to whole searches with this tuning, and so includes the band's.
-    box_rise_includes_band: bool = False
-
-
-# benchmarks/depth.py and engines.py set this tuning, and benchmarks/false_alarm.py checks both `trials_per_point`.
-WHOLE_BINS = Tuning(
-    subband_bins=SUBBAND_BINS,
-    keep=32,
-    rounds=(Round(seeds=6, trials=14, radius=0.32), Round(seeds=3, trials=20, radius=0.2)),
-    trials_per_point=100,
-    gap_per_step=0.29,
-    look_up_work=1,
-    near_look_ups=1500,
-)
-# benchmarks/coherence.py set this tuning. Where a table resolves fractions of a bin, a longer local search buys more
-# depth than a finer grid would.
-FRACTIONS_OF_BINS = Tuning(
-    subband_bins=300,
-    keep=96,
-    rounds=(
-        Round(seeds=32, trials=8, radius=0.38),
-        Round(seeds=12, trials=12, radius=0.28),
-        Round(seeds=4, trials=20, radius=0.18),
-        Round(seeds=2, trials=24, radius=0.1),
-    ),
-    trials_per_point=145,
-    gap_per_step=0.155,
-    look_up_work=2.2,
-    near_look_ups=7000,
-    box_rise_includes_band=True,
-)
-
-
-def _tuning_for(layout: TableLayout) -> Tuning:
-    """Return the tuning that suits a table with one value in each frequency bin, or with several."""
-    return FRACTIONS_OF_BINS if layout.points_per_bin > 1 else WHOLE_BINS
-
-
 class Folded(Engine):
     """Sweeps a grid by folding, and refines each box's loudest grid templates by a local search.
 
@@ -119,7 +70,7 @@ class Folded(Engine):
     def __post_init__(self) -> None:
         """Lay out the boxes and the grid, and size the transforms and the local search."""
         region, settings, spec, shear = self.region, self.settings, self.table_spec, self.extent.shear
-        self._tuning = tuning = _tuning_for(spec.layout)
+        self._tuning = tuning = tuning_for(spec.layout, self.coarse_pass)
         # The thresholds that the local search returns are stored under these names. `floor` is the z that a grid
         # template needed to enter its box's toplist, and the others are the z needed to go on from each round.
         self.state_columns = ("floor", *(f"floor_{k}" for k in range(len(tuning.rounds) + 1)))
@@ -129,15 +80,17 @@ class Folded(Engine):
         lengths[OMEGA] /= PERIOD_STRETCH
         self.boxes = lay_out(region, settings, shear, FEWEST_TEMPLATES, lengths, spec.patch_side, tuning.subband_bins)
         self.tile_size = self.boxes.per_patch
-        self.lattice = Lattice(self.boxes)
+        self.lattice = Lattice(self.boxes, Resolution.of(settings.oversampling, tuning.coarse))
         edges = self.boxes.frequency_edges(subband=0)  # The lowest subband is the widest.
         subband_bins = (edges[-1] - edges[0]) * region.model.run.t_coh
-        self.sizes = FoldSizes.of(region, subband_bins, self.lattice.step, spec.layout.barycentric)
+        self.sizes = FoldSizes.of(region, subband_bins, self.lattice.resolution, spec.layout.barycentric)
         self._rounds = Rounds.of(tuning.rounds, RESCORED)
-        # The caches belong to this engine, so that they are freed with it.
-        self._sky_points = lru_cache(maxsize=4096)(self.lattice.points)
-        self._segments_of = lru_cache(maxsize=1)(self._segments)
+        self._tables = (MergedTables if tuning.coarse else Tables)(self.lattice, self.sizes, spec, self.uses_count)
         self._sweeper_for = lru_cache(maxsize=1)(self._sweeper)
+
+    @property
+    def has_coarse_pass(self) -> bool:
+        return self._tuning.coarse
 
     @staticmethod
     def unsuitable_because(region: Region, extent: TrackExtent, oversampling: float, spec: TableSpec) -> str | None:
@@ -151,8 +104,10 @@ class Folded(Engine):
             return "it needs search.coherence to follow model.roemer_delay"
         if region.bins < 2:
             return "the band is under two bins wide"
-        subband_bins = min(region.bins, _tuning_for(spec.layout).subband_bins)
-        usual, asked = (FoldSizes.of(region, subband_bins, grid_step(o)) for o in (PAPER_OVERSAMPLING, oversampling))
+        subband_bins = min(region.bins, tuning_for(spec.layout).subband_bins)
+        usual, asked = (
+            FoldSizes.of(region, subband_bins, Resolution.of(o)) for o in (PAPER_OVERSAMPLING, oversampling)
+        )
         if usual.wing > MAX_AMPLITUDE or usual.table_bytes > MAX_TABLE_BYTES:
             return (
                 f"tracks swing by {usual.wing:.0f} bins over {usual.n_segments} segments, and the table to fold "
@@ -186,8 +141,8 @@ class Folded(Engine):
 
     def sweep_work(self, n_rows: int, patch: int | None = None) -> float:
         """Return the cost of sweeping a `patch`, or an average patch, in the unit of `Rates.folded`."""
-        points = self._sky_count if patch is None else len(self._sky_points(patch)["alpha"])
-        (period_rows, per_frequency), sizes, kinds = self._point_size, self.sizes, 1 + self.uses_count
+        points = self._sky_count if patch is None else len(self.lattice.points(np.array([patch]))[1])
+        (period_rows, per_frequency), sizes, kinds = self._point_size, self.sizes, len(self._tables.kinds)
         # Each point pays for its planes, its transform in time and its period rows. Adding the SFTs into segments and
         # transforming them along the frequency is paid once for all points of a subband.
         per_kind = POINT_WORK * per_frequency * sizes.n_out + HARMONIC_WORK * sizes.length * sizes.n_bins
@@ -221,7 +176,9 @@ class Folded(Engine):
 
     def near_seconds(self, n_rows: int, rates: Rates) -> float:
         """Return the time for one signal: the planes of its nearest points, and its injection and local search."""
-        planes = NEAR_SKY_POINTS * self._near_bins * (NEAR_HARMONIC_WORK * self.sizes.length + NEAR_SFT_WORK * n_rows)
+        planes = (
+            NEAR_SKY_POINTS * self._tables.near_bins * (NEAR_HARMONIC_WORK * self.sizes.length + NEAR_SFT_WORK * n_rows)
+        )
         rescoring = self.exact_seconds(near.NEAR_BOXES * RESCORED, n_rows=1, rates=rates)
         per_sft = (self.table_spec.signal_work + self._tuning.near_look_ups) / rates.direct + rescoring
         return NEAR_SECONDS / rates.speed_up + planes / rates.folded + n_rows * per_sft
@@ -241,8 +198,8 @@ class Folded(Engine):
     def share_reached(self, z: np.ndarray) -> np.ndarray:
         """Return the probability that the grid template nearest to a noise peak is among its box's few loudest."""
         # Given the peak's z, the grid template's is Gaussian, with the mean ρ z and the variance 1 - ρ².
-        needed = self._z_of_rank(LEADING_POINTS)
-        return np.asarray(ndtr((GRID_CORRELATION * z - needed) / math.sqrt(1 - GRID_CORRELATION**2)))
+        needed, correlation = self._z_of_rank(LEADING_POINTS), self._tuning.grid_correlation
+        return np.asarray(ndtr((correlation * z - needed) / math.sqrt(1 - correlation**2)))
 
     def _z_of_rank(self, rank: int) -> float:
         """Return the z that `rank` of a box's grid templates are expected to exceed in Gaussian noise."""
@@ -258,24 +215,32 @@ class Folded(Engine):
         """Return the memory for the transforms, and for the local search of the boxes that are searched at once."""
         return self.sizes.workspace_bytes + LOCAL_BYTES * min(self.tile_size, MOST_BOXES)
 
+    def tiles(self, boxes: range, n_rows: int) -> Iterator[range]:
+        """Cut `boxes` as `Engine.tiles` does, but join as many whole tiles as keep the device busy."""
+        pieces = super().tiles(boxes, n_rows)
+        for whole, run in groupby(pieces, key=lambda piece: len(piece) == self.tile_size):
+            for some in batches_of(run, self._sweeper_for(gpu_bytes()).tiles_at_once if whole else 1):
+                yield range(some[0].start, some[-1].stop)
+
     def sweep(self, statistic: Statistic, boxes: range, progress: Progress) -> Iterator[tuple[float, Progress]]:
-        """Sweep the grid in `boxes` of one patch, as `Engine.sweep` says. Progress is counted in period rows."""
-        sky, segments = self._sky_points(boxes.start // self.tile_size), self._segments_of(statistic.rows)
-        point_sizes = map(self.lattice.rows_per_point, range(self.boxes.subbands))
-        total = len(sky["alpha"]) * sum(period_rows for period_rows, _ in point_sizes)
-        table, lists = self._table(statistic, boxes), self._lists(progress.toplist, boxes)
-        for position, kept in self._sweeper_for(gpu_bytes())(table, segments, sky, boxes, progress.position, lists):
-            yield position / total, Progress(position, BoxToplists(kept, boxes.start, self.region.names))
+        """Sweep the grid in `boxes`, as `Engine.sweep` says. Progress is counted in period rows of the first patch."""
+        # A checkpoint holds the progress of the first patch only. The others start again.
+        first_patch = range(boxes.start, boxes.start - boxes.start % self.tile_size + self.tile_size)
+        kept = self._on_device(statistic, boxes, progress.toplist.to_host().within(first_patch))
+        sweeper, segments = self._sweeper_for(gpu_bytes()), self._tables.segments(statistic)
+        for call, lists in sweeper(kept.table, segments, boxes, progress.position, kept.lists):
+            yield call.done, Progress(call.position, replace(kept, lists=lists))
 
     def finish(self, statistic: Statistic, boxes: range, toplist: LazyToplist) -> pd.DataFrame:
         """Run the local search and rescore its results. The rows also get the thresholds that each box has set."""
-        lists = self._lists(toplist, boxes)
-        # Each list needs the number of its box, and its view. The table of one patch has only view 0.
-        box, view = padded((np.array(boxes), np.zeros(len(boxes), np.int32)), len(lists.z))
-        table, domain, sigmas = self._table(statistic, boxes), self._domain(statistic), self.table_count_threshold()
-        unlimited = self._rounds.no_thresholds(len(box))
-        found, thresholds = local_search(table, domain, box, view, lists, sigmas, self._rounds, unlimited)
-        rows = super().finish(statistic, boxes, BoxToplists(found, boxes.start, self.region.names))
+        if not isinstance(toplist, BoxToplists):  # A checkpoint was saved after the last call of the sweep.
+            toplist = self._on_device(statistic, boxes, toplist.to_host().within(boxes))
+        # Each list needs the number of its box, and its view, which is that of its patch.
+        box = padded(np.array(boxes), len(toplist.lists.z))
+        view = (box // self.tile_size - boxes.start // self.tile_size).astype(np.int32)
+        settings = self.table_count_threshold(), self._rounds, self._rounds.no_thresholds(len(box))
+        found, thresholds = local_search(toplist.table, self._domain(statistic), box, view, toplist.lists, *settings)
+        rows = super().finish(statistic, boxes, replace(toplist, lists=found))
         thresholds = download(thresholds, used=len(boxes) / len(box))[:, : len(boxes)]
         return rows.assign(**dict(zip(self.state_columns, thresholds, strict=True)))
 
@@ -299,15 +264,14 @@ class Folded(Engine):
         floors = state["floor"] if state else np.broadcast_to(self._z_of_rank(self._tuning.keep), self.boxes.count)
         neighbours, views = self._neighbours(signals, statistic.epochs, floors)
         count, room = len(signals["f0"]), signals_at_once(len(statistic.rows.time))
-        neighbours, centres = upload(padded(neighbours, room)), self.lattice.centres(views.patch)
-        segments, domain = self._segments_of(statistic.rows), self._domain(statistic)
+        neighbours = upload(padded(neighbours, room))
+        segments, domain = self._tables.segments(statistic), self._domain(statistic)
+        table_of = self._tables.near(statistic, signals, views, room * self._neighbours.most_views)
 
         def search(data: Statistic, filtered: bool = True) -> pd.DataFrame:
-            table = data.table(centres, room * self._neighbours.most_views, views.signal)
-            sigmas = self.table_count_threshold(filtered)
-            n_bins = min(self._near_bins, int(table.n_columns))
-            # There are two kinds with the number count, and the last of the `phase_counts` is the largest.
-            window = near.NearSizes(1 + self.uses_count, n_bins, self.lattice.phase_counts[-1], self._tuning.keep)
+            table, sigmas = table_of(data, filtered), self.table_count_threshold(filtered)
+            n_bins, n_phases = min(self._tables.near_bins, int(table.n_columns)), max(self.lattice.phase_counts)
+            window = near.NearSizes(self.lattice.resolution, self._tables.kinds, n_bins, n_phases, self._tuning.keep)
             box, view, lists = near.toplists(table, segments, neighbours, count, sigmas - COUNT_SLACK, window=window)
             host_box = download(box, used=count / room)
             thresholds = self._rounds.no_thresholds(len(host_box))
@@ -335,42 +299,25 @@ class Folded(Engine):
     @cached_property
     def _neighbours(self) -> GridNeighbours:
         """The finder of the planes near a signal, which knows the points of every patch."""
-        points = [self._sky_points(patch) for patch in range(self.lattice.patches)]
-        return GridNeighbours(self.lattice, self.sizes, self.table_spec, points)
-
-    @cached_property
-    def _near_bins(self) -> int:
-        """The number of bins around a signal that its near search transforms."""
-        if self.table_spec.layout.per_patch:
-            return STRIP_BINS
-        # The window follows the signal's Doppler shift, so of the `wing` it needs only the orbit's swing on each side.
-        orbit = self.sizes.wing - self.region.band[1] * self.region.model.run.t_coh * MAX_SPEED
-        return int(next_fast_len(math.ceil(2 * (orbit + NEAR_MARGIN + GUARD)), real=True))
+        return GridNeighbours(self.lattice, self.sizes, self.table_spec)
 
     def _sweeper(self, _memory: int | None) -> GridSweeper:
         """Make the sweeper for this device. Its `_memory` serves only as the key under which the result is cached."""
-        return GridSweeper(self.lattice, self.sizes, self.count_threshold() - COUNT_SLACK if self.uses_count else None)
+        return GridSweeper(self.lattice, self.sizes, self._tables.kinds, self.table_count_threshold() - COUNT_SLACK)
 
-    def _segments(self, rows: Rows) -> FoldSegments:
-        """Return the segments into which the table's `rows` are added. A barycentric table fills them for each view."""
-        make = FoldSegments.unfilled if self.table_spec.layout.barycentric else FoldSegments.of
-        return make(rows, self.region.model.run, self.sizes)
+    def _on_device(self, statistic: Statistic, boxes: range, earlier: Toplist) -> BoxToplists:
+        """Return the toplists of `boxes` on the device, with the `earlier` templates and a view for each patch.
 
-    def _table(self, statistic: Statistic, boxes: range) -> Table:
-        """Return the table with one view, which is weighted for the middle of the patch that holds these `boxes`."""
-        return statistic.table(self.lattice.centres(np.array([boxes.start // self.tile_size])))
-
-    def _lists(self, kept: LazyToplist, boxes: range) -> DeviceToplists:
-        """Return the toplists of `boxes` on the device.
-
-        Any part of a tile gets the same number of lists, so that all parts share their compiled kernels.
+        There is room for as many tiles as are searched at once, so that all parts of a band share their kernels.
         """
-        if isinstance(kept, BoxToplists):  # They are on the device already, unless the sweep is new or resumed.
-            return kept.lists
-        earlier, room = kept.to_host().within(boxes), min(self.tile_size, self.most_boxes)
-        if len(earlier):
-            return DeviceToplists.of(earlier, boxes.start, room, self._tuning.keep)
-        return empty_toplists(tuple(self.region.names), room, self._tuning.keep)
+        tiles, names, keep = self._sweeper_for(gpu_bytes()).tiles_at_once, self.region.names, self._tuning.keep
+        room = min(self.tile_size, self.most_boxes) * tiles
+        lists = (
+            DeviceToplists.of(earlier, boxes.start, room, keep) if earlier else empty_toplists(tuple(names), room, keep)
+        )
+        return BoxToplists(
+            lists, boxes.start, names, self._tables.of_patches(statistic, self.lattice.patches_of(boxes), tiles)
+        )
 
     def _domain(self, statistic: Statistic) -> SearchDomain:
         """Return what the local search needs to draw its trials in this band's boxes."""

@@ -11,7 +11,7 @@ from scipy.fft import next_fast_len
 
 from cwtracks.arrays import Array, Complex, Float, Integer
 from cwtracks.bank.extent import MAX_ACCELERATION, MAX_SPEED
-from cwtracks.bank.lattice import ASINI, OMEGA, phase_count
+from cwtracks.bank.lattice import ASINI, OMEGA, Resolution
 from cwtracks.bank.region import Region
 from cwtracks.engine.folded import kernels
 from cwtracks.engine.toplist import rank_in_box
@@ -34,6 +34,7 @@ PLANE_BYTES = 32  # for each template of a plane: two kinds, each gathered, mult
 class FoldSizes:
     """The lengths of the transforms for one subband. One set of sizes serves all subbands of a band."""
 
+    resolution: Resolution
     segment: float  # the duration of a segment, in seconds
     n_segments: int
     wing: float  # the most bins by which the orbit and the Doppler shift move a track from its f0
@@ -44,9 +45,9 @@ class FoldSizes:
     width: int  # how many of those `n_out` frequencies cover a subband
 
     @classmethod
-    def of(cls, region: Region, subband_bins: float, step: float, barycentric: bool = False) -> "FoldSizes":
-        """Return the sizes for a grid with this `step`. A `barycentric` table needs room for the Rømer delay."""
-        run, scale = region.model.run, region.band[1] * region.model.run.t_coh
+    def of(cls, region: Region, subband_bins: float, resolution: Resolution, barycentric: bool = False) -> "FoldSizes":
+        """Return the sizes for a grid of this `resolution`. A `barycentric` table needs room for the Rømer delay."""
+        run, scale, step = region.model.run, region.band[1] * region.model.run.t_coh, resolution.step
         omega = region.axes[OMEGA].bounds[1]
         speed = region.axes[ASINI].bounds[1] * omega  # the largest v/c of an orbit; `scale` turns v/c into bins
         ecc = region.axes[region.names.index("ecc")].bounds[1] if "ecc" in region.names else 0
@@ -58,11 +59,16 @@ class FoldSizes:
         n_segments = next_fast_len(math.floor(span / segment) + 2, real=True)
         wing = scale * (speed * (1 + ecc) + MAX_SPEED)
         n_bins = math.ceil(subband_bins + 2 * (wing + GUARD) + highest - lowest)
-        # The step in f0 may be 2 % above `step`, if that allows a shorter transform. It is never more than a bin.
-        n_out = next_fast_len(max(n_bins, round(n_bins / step / 1.02)), real=True)
+        # The step in f0 may be 2 % above `step`, if that allows a shorter transform. It must resolve every term.
+        n_out = next_fast_len(max(math.ceil(resolution.bandwidth * n_bins), round(n_bins / step / 1.02)), real=True)
         width = math.ceil(subband_bins * n_out / n_bins)
-        n_phases = int(phase_count(np.array(scale * speed), step))
-        return cls(segment, n_segments, wing, -lowest, n_phases, n_bins, n_out, width)
+        n_phases = int(resolution.phase_count(np.array(scale * speed)))
+        return cls(resolution, segment, n_segments, wing, -lowest, n_phases, n_bins, n_out, width)
+
+    @property
+    def n_terms(self) -> int:
+        """The number of wavenumbers that are kept, from 0 up to the bandwidth."""
+        return math.ceil(self.resolution.bandwidth * self.n_bins / 2)
 
     @property
     def length(self) -> int:
@@ -99,35 +105,35 @@ class FoldSegments(NamedTuple):
     present: Float[Array, "slot detector segment"] | None  # 1 where a slot holds a row, and otherwise 0
     velocity: Float[Array, "3 detector segment"] | None  # the mean v/c of the segment's rows
     seconds: Float[Array, ""]  # the duration of a segment
-    gain: Float[Array, ""]  # restores z to unit variance, since averaging over a bin lowers the noise
+    gain: Float[Array, ""]  # restores z to unit variance, since the filter along the frequency lowers the noise
     lead: Float[Array, ""]  # seconds from segment 0 to the middle of the data
     number: Float[Array, " segment"]  # the time of each segment, in units of `seconds`
     twiddles: Complex[Array, "offset segment"]  # from `kernels.twiddles`
 
     @classmethod
-    def of(cls, rows: Rows, run: Run, sizes: FoldSizes) -> "FoldSegments":
-        """Put each row into the segment that is nearest in detector time. Segment 0 is at the start of the data."""
-        segment = np.rint((rows.time - run.start) / sizes.segment).astype(np.int64)
-        # The rows are sorted by detector and then by time, so the rows of one segment take its slots in turn.
-        slot = rank_in_box(rows.detector.astype(np.int64) * sizes.n_segments + segment)
+    def of(cls, rows: Rows, run: Run, sizes: FoldSizes, centred: bool = False) -> "FoldSegments":
+        """Put each row into the segment that is nearest in detector time.
+
+        Segment 0 is at the start of the data, or at their middle if `centred`. Rounding a harmonic's frequency errs
+        least near time 0, so the middle loses 1 % of a signal where the start loses 3 %.
+        """
+        segment, slot = segments_of(rows, run.middle if centred else run.start, sizes)
         shape = (slot.max() + 1, rows.n_detectors, sizes.n_segments)
         which, present = np.zeros(shape, np.int32), np.zeros(shape, np.float32)
         which[slot, rows.detector, segment] = np.arange(len(slot))
         present[slot, rows.detector, segment] = 1
         velocity = (rows.velocity[:, which] * present).sum(axis=1) / np.maximum(present.sum(axis=0), 1)
         members = rows.table_row[which].astype(np.int32)
-        return cls._with(members, present, velocity, rows, sizes, run.duration / 2, number=np.arange(sizes.n_segments))
+        if centred:  # The segments before the middle have negative numbers, and so are at the end of the arrays.
+            return cls._with(members, present, velocity, rows, sizes, 0.0, kernels.signed_numbers(sizes.n_segments))
+        return cls._with(members, present, velocity, rows, sizes, run.duration / 2, np.arange(sizes.n_segments))
 
     @classmethod
     def unfilled(cls, rows: Rows, run: Run, sizes: FoldSizes) -> "FoldSegments":
-        """Return segments for a barycentric table, which have no rows until `for_view` fills them.
-
-        Segment 0 is at the middle of the data, because rounding a harmonic's frequency errs least near time 0.
-        """
+        """Return segments for a barycentric table, which have no rows until `for_view` fills them. They are centred."""
         # Rows start half a coherence time apart, or very slightly less at the barycentre. The detectors are combined.
         shape = math.floor(2.001 * sizes.segment / run.t_coh) + 1, 1, sizes.n_segments
-        number = np.rint(np.fft.fftfreq(sizes.n_segments, 1 / sizes.n_segments))  # 0, 1, 2, ..., -2, -1
-        members = np.zeros(shape, np.int32)
+        members, number = np.zeros(shape, np.int32), kernels.signed_numbers(sizes.n_segments)
         return cls._with(members, present=None, velocity=None, rows=rows, sizes=sizes, lead=0.0, number=number)
 
     @classmethod
@@ -135,7 +141,8 @@ class FoldSegments(NamedTuple):
         cls, members: Any, present: Any, velocity: Any, rows: Rows, sizes: FoldSizes, lead: float, number: np.ndarray
     ) -> "FoldSegments":
         """Work out the remaining fields, which both constructors share, and upload the segments to the device."""
-        seconds, gain, lead = np.array([sizes.segment, 1 / _smoothed_deviation(rows.bin_correlations), lead])
+        deviation = _smoothed_deviation(rows.bin_correlations, sizes.resolution)
+        seconds, gain, lead = np.array([sizes.segment, 1 / deviation, lead])
         twiddles = kernels.twiddles(number)
         return upload(cls(members, present, velocity, seconds, gain, lead, number.astype(float), twiddles))
 
@@ -172,13 +179,20 @@ class FoldSegments(NamedTuple):
         return dot(n, self.velocity)
 
 
-def _smoothed_deviation(correlations: Float[np.ndarray, "17"]) -> float:
-    """Return the standard deviation of unit noise after it is averaged over the width of a bin.
+def segments_of(rows: Rows, origin: float, sizes: FoldSizes) -> tuple[np.ndarray, np.ndarray]:
+    """Return the number of each row's segment, where segment 0 is at the GPS time `origin`, and the row's slot in it."""
+    segment = np.rint((rows.time - origin) / sizes.segment).astype(np.int64)
+    # The rows are sorted by detector and then by time, so the rows of one segment take its slots in turn.
+    return segment, rank_in_box(rows.detector.astype(np.int64) * sizes.n_segments + segment)
+
+
+def _smoothed_deviation(correlations: Float[np.ndarray, "17"], resolution: Resolution) -> float:
+    """Return the standard deviation of unit noise after the filter of this `resolution`.
 
     `correlations` are those of the noise between columns -8 to 8 apart.
     """
-    # The noise's spectrum is the cosine transform of its correlations. Averaging over a bin multiplies it by sinc², and
-    # the variance is the mean of that over the wavenumbers from 0 to π.
-    wavenumber = np.pi * (np.arange(64) + 0.5) / 64
+    # The noise's spectrum is the cosine transform of its correlations. The filter multiplies it by the square of its
+    # response, and the variance is the mean of that over the wavenumbers from 0 to π.
+    wavenumber = resolution.bandwidth * np.pi * (np.arange(64) + 0.5) / 64
     spectrum = (correlations * np.cos(wavenumber[:, None] * np.arange(-8, 9))).sum(axis=1)
-    return math.sqrt(np.mean(spectrum * np.sinc(wavenumber / TWO_PI) ** 2))
+    return math.sqrt(resolution.bandwidth * np.mean(spectrum * resolution.response(wavenumber) ** 2))

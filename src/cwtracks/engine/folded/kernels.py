@@ -18,6 +18,7 @@ import numpy as np
 from jax import lax
 
 from cwtracks.arrays import Array, Complex, Float, Integer, Shaped
+from cwtracks.bank.lattice import Resolution
 from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.loops import ordered_sum
 from cwtracks.kernels.trig import fast_numpy
@@ -79,9 +80,9 @@ def harmonics(
     return jnp.fft.fft(series[:, :, None] * twiddles[None, None])
 
 
-def harmonic_numbers(n_phases: int) -> Integer[np.ndarray, " harmonic"]:
-    """Return each h in the order of a Fourier transform: 0, 1, 2, ..., -2, -1."""
-    return np.rint(np.fft.fftfreq(n_phases, 1 / n_phases)).astype(np.int64)
+def signed_numbers(count: int) -> Integer[np.ndarray, " number"]:
+    """Return the numbers of so many harmonics or segments, in the order of a Fourier transform: 0, 1, ..., -2, -1."""
+    return np.rint(np.fft.fftfreq(count, 1 / count)).astype(np.int64)
 
 
 def harmonic_rows(omega: Array, n_phases: int, segment: Scalar, n_segments: int) -> Integer[Array, "... harmonic"]:
@@ -91,24 +92,28 @@ def harmonic_rows(omega: Array, n_phases: int, segment: Scalar, n_segments: int)
     """
     length = PADDING * n_segments
     # Sample k of the transform is the sum with exp(-2πi k s / length), which must equal exp(i h Ω s × segment).
-    harmonic = jnp.expand_dims(harmonic_numbers(n_phases).astype(float), range(omega.ndim))
+    harmonic = jnp.expand_dims(signed_numbers(n_phases).astype(float), range(omega.ndim))
     return jnp.rint(-omega[..., None] * harmonic * segment * length / (2 * np.pi)).astype(jnp.int32) % length
 
 
 def orbit_kernel(
-    amplitude: Scalar, orbit: dict[str, Scalar], n_phases: int, phase: Scalar, origin: Scalar, n_bins: int, n_terms: int
+    amplitude: Scalar,
+    orbit: dict[str, Scalar],
+    phase: Scalar,
+    origin: Scalar,
+    n_phases: int,
+    wavenumber: Float[np.ndarray, " term"],
+    resolution: Resolution,
 ) -> Complex[Array, "harmonic term"]:
-    """Return E_h(κA), for a plane that starts at the orbital phase φ = -`phase` and at the bin x0 = `origin`."""
-    wavenumber = 2 * np.pi * np.arange(n_terms) / n_bins
+    """Return E_h(κA) times the filter's response, for a plane that starts at φ = -`phase` and at x0 = `origin`."""
     # The harmonics come from transforming one orbit. It is sampled at twice `n_phases` angles, to limit aliasing.
     theta = 2 * np.pi * np.arange(2 * n_phases) / (2 * n_phases) + phase
     # The source's velocity along the line of sight, in units of its amplitude and to first order in the eccentricity.
     recession = jnp.cos(theta) + orbit["ecc"] * jnp.cos(2 * theta - orbit["argp"]) if orbit else jnp.cos(theta)
     angle = (fusion_barrier(origin - amplitude * recession)[:, None] * wavenumber[None]).astype(jnp.float32)
     cos, sin = fusion_barrier([f(angle.astype(float)).astype(jnp.float32) for f in (fast_numpy.cos, fast_numpy.sin)])
-    series = jnp.fft.fft(lax.complex(cos, sin), axis=0)[harmonic_numbers(n_phases)]
-    # The sinc is the average over a bin, which is what reading the nearest bin amounts to.
-    return series * (np.sinc(wavenumber / (2 * np.pi)) / (2 * n_phases)).astype(np.complex64)[None]
+    series = jnp.fft.fft(lax.complex(cos, sin), axis=0)[signed_numbers(n_phases)]
+    return series * (resolution.response(wavenumber) / (2 * n_phases)).astype(np.complex64)[None]
 
 
 def filtered_z(
@@ -118,7 +123,7 @@ def filtered_z(
 
     Unless `min_count` is -inf, z is capped by the number count, so that an artefact cannot crowd out a signal.
     """
-    if len(sums) == 1:  # There is only the power, and no number count.
+    if len(sums) == 1:  # There is no number count.
         return sums[POWER], jnp.ones(sums[POWER].shape, bool)
     z_count, min_count = sums[COUNT] * count_scale, min_count.astype(jnp.float32)
     z = jnp.where(min_count > -jnp.inf, jnp.minimum(sums[POWER], table.z_cap_from_count(z_count)), sums[POWER])

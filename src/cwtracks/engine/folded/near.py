@@ -3,6 +3,7 @@
 It takes the same steps as the sweep, but only for the few bins that a signal spans and the few planes near it.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from cwtracks.arrays import Array, Float, Integer
+from cwtracks.bank.lattice import Resolution
 from cwtracks.engine.device_toplists import DeviceToplists
 from cwtracks.engine.folded import kernels
 from cwtracks.engine.folded.fold import FoldSegments
@@ -33,7 +35,8 @@ NEAR_PHASES = 8  # the orbital phases around a signal that are worked out; no pl
 class NearSizes:
     """The sizes of a near search, which are compiled in."""
 
-    kinds: int
+    resolution: Resolution
+    kinds: tuple[int, ...]  # of the table's values that are summed
     n_bins: int  # the bins around a signal that are transformed
     n_phases: int  # the most that any plane has
     keep: int  # the length of a box's toplist
@@ -91,7 +94,7 @@ def toplists(
         def add_point(k: jax.Array, found: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             """Write the z and the best phase of neighbour k's templates into the two arrays `found`."""
             planes, (all_z, all_phases) = jax.tree.map(lambda x: x[k], signal.neighbours), found
-            data = shared or _strip_values(table, segments, planes.view)
+            data = shared or _strip_values(table, segments, planes.view, window)
             z, phase = _loudest_phases(table, data, signal.p, planes, min_count, window)
             return all_z.at[k].set(z), all_phases.at[k].set(phase)
 
@@ -101,7 +104,7 @@ def toplists(
         return _loudest_boxes(signal.neighbours, z, phase, window.keep)
 
     room = len(signals.n_neighbours)
-    step = step_size(8 * window.kinds * table.points * window.n_bins * segments.members.size, most=room / 4)
+    step = step_size(8 * len(window.kinds) * table.points * window.n_bins * segments.members.size, most=room / 4)
     box, view, lists = each_of(search, signals, count, step, work=signals.n_neighbours)
     note_work(useful=0, done=0, steps=signals.n_neighbours.max() * (-(-count // step)))
     lists = lists._replace(z=jnp.where(jnp.arange(room)[:, None, None] < count, lists.z, -jnp.inf))
@@ -124,12 +127,12 @@ def _window_values(table: Table, segments: FoldSegments, signal: SignalNeighbour
         strip_first = fusion_barrier(read(strips.first.ravel(), injection_index * n_rows + rows))
         place = strips.place(place, injection_index, strip_first, n_columns)
     # `index` points into the flattened values, and has the axes of `NearData.values`.
-    kinds = n_rows * n_columns * jnp.arange(window.kinds, dtype=jnp.int32)[None, :, None, None, None]
+    kinds = n_rows * n_columns * jnp.array(window.kinds, jnp.int32)[None, :, None, None, None]
     index = fusion_barrier(kinds + (rows * n_columns + place)[:, None])
     return NearData(segments, first, fusion_barrier(read(table.values.ravel(), index)))
 
 
-def _strip_values(table: Table, segments: FoldSegments, view: Array) -> NearData:
+def _strip_values(table: Table, segments: FoldSegments, view: Array, window: NearSizes) -> NearData:
     """Return the bins around a signal in one `view`, from a table that is made per patch.
 
     Each view then has a strip of its own, which follows the signal's whole track. The transforms wrap round, so the
@@ -137,13 +140,14 @@ def _strip_values(table: Table, segments: FoldSegments, view: Array) -> NearData
     """
     segments, (_, n_rows, n_columns) = segments.for_view(table, view), table.values.shape
     assert table.injection_strips is not None and segments.present is not None
-    rows = view * n_rows + segments.members
+    (kind,) = window.kinds
     # Each row's strip starts at its own bin, `lowest`. A segment reads all its rows from the start of its middle row.
-    lowest = fusion_barrier(read(table.injection_strips.first.ravel(), rows))
+    lowest = fusion_barrier(read(table.injection_strips.first.ravel(), view * n_rows + segments.members))
     first = jnp.take_along_axis(lowest, segments.present.sum(axis=0, keepdims=True).astype(jnp.int32) // 2, axis=0)
     bins = first[..., None] + jnp.arange(table.injection_strips.width, dtype=jnp.int32)[None, None, None]
     # `points` and `place` have the axes of `NearData.values`, and `place` points into the flattened values.
     points = table.points * bins[:, None] + jnp.arange(table.points, dtype=jnp.int32)[None, :, None, None, None]
+    rows = table.values_index(kind, view) * n_rows + segments.members
     place = table.place(points, view, lowest[:, None, ..., None]) + n_columns * rows[:, None, ..., None]
     return NearData(segments, first[0], fusion_barrier(read(table.values.ravel(), fusion_barrier(place))))
 
@@ -156,7 +160,8 @@ def _loudest_phases(
     Both are [row, period, frequency]. Few templates are needed, so the sums over κ and h of the module `kernels` are
     done directly and not by a Fourier transform.
     """
-    (segments, first, values), n_bins, n_terms = data, window.n_bins, window.n_bins // 2 + 1
+    (segments, first, values), n_bins = data, window.n_bins
+    n_terms = math.floor(window.resolution.bandwidth * n_bins / 2) + 1
     weights, members, present = table.weights[planes.view], segments.members, segments.present
     spectra = kernels.segment_spectra(lambda slot: values[slot], weights, members, present, n_terms, table.points)
     # The `shift` also moves the first of the planes' frequencies to bin 0, so the others are counted from there.
@@ -167,9 +172,9 @@ def _loudest_phases(
     folded = harmonics[:, :, samples % kernels.PADDING, samples // kernels.PADDING]
 
     # `orbits` is E_h(κA) for each row. Its phase and origin are 0, because `around` and `along` below supply them.
-    kernel = jax.vmap(lambda size, shape: kernels.orbit_kernel(size, shape, window.n_phases, 0.0, 0.0, n_bins, n_terms))
-    orbits = kernel(planes.amplitude, planes.orbit)
     term = np.arange(n_terms)
+    fixed = 0.0, 0.0, window.n_phases, TWO_PI * term / n_bins, window.resolution
+    orbits = jax.vmap(lambda *row: kernels.orbit_kernel(*row, *fixed))(planes.amplitude, planes.orbit)
     twice = np.where((term == 0) | (2 * term == n_bins), 1.0, 2.0)  # A term also stands for its negative.
     # `along` is e^{iκ x0} at each frequency, and `around` will be e^{-ihφ} at each phase.
     along = _complex_phasor((columns - columns[0, 0])[..., None] * (term / n_bins)[None, None])
@@ -180,7 +185,7 @@ def _loudest_phases(
     lead = planes.omega * segments.lead
     lowest = jnp.ceil(-(signal["phase"] + lead) / TWO_PI * phases - dither) - NEAR_PHASES // 2
     turns = ((lowest + dither)[..., None] + jnp.arange(NEAR_PHASES, dtype=float)[None, None]) / phases[..., None] % 1
-    harmonic = kernels.harmonic_numbers(window.n_phases).astype(float)[None]
+    harmonic = kernels.signed_numbers(window.n_phases).astype(float)[None]
     # A row with fewer phases has fewer harmonics in the sweep, so the others are left out here too.
     held = (2 * harmonic >= -phases) & (2 * harmonic < phases)
     around = jnp.where(held[:, None, None], _complex_phasor(turns[..., None] * harmonic[None, None]), 0)

@@ -41,14 +41,13 @@ class NearViews(NamedTuple):
 
 
 class GridNeighbours:
-    """Finds the parts of the grid that are nearest to signals. `points` lists the points of each patch."""
+    """Finds the parts of the grid that are nearest to signals."""
 
-    def __init__(self, lattice: Lattice, sizes: FoldSizes, table_spec: TableSpec, points: list[Templates]) -> None:
+    def __init__(self, lattice: Lattice, sizes: FoldSizes, table_spec: TableSpec) -> None:
         self._lattice, self._sizes, self._table_spec = lattice, sizes, table_spec
         self._n_rows = NEAR_ORBITS if "ecc" in lattice.boxes.region.names else NEAR_ROWS
         # The points of all patches form one list. Each has its patch, its index within that patch, and its coordinates.
-        self._sky = {name: np.concatenate([each[name] for each in points]) for name in points[0]}
-        self._patch = np.repeat(np.arange(len(points)), [len(each["alpha"]) for each in points])
+        self._sky, self._patch = lattice.points(np.arange(lattice.patches))
         self._point = rank_in_box(self._patch)
         self._places = self._coordinates(self._sky)
         self._n_tried = min(NEAR_SKY_POINTS, len(self._patch))
@@ -135,8 +134,7 @@ class GridNeighbours:
         rows = period_rows.at((np.arange(len(point))[:, None, None], chosen))  # [signal, row, 1]
 
         # Then the NEAR_ROWS planes of each row that lie around the signal's omega, as [signal, row, period].
-        lowest, spacing = rows.omega(np.zeros(1)), np.maximum(rows.high - rows.low, 1e-30) / rows.planes
-        nearest = np.rint((signals["omega"][:, None, None] - lowest) / spacing)
+        nearest = np.rint((signals["omega"][:, None, None] - rows.omega(np.zeros(1))) / rows.spacing)
         plane = np.clip(nearest - NEAR_ROWS // 2, 0, np.maximum(rows.planes - NEAR_ROWS, 0)) + np.arange(NEAR_ROWS)
         omega = rows.omega(np.minimum(plane, rows.planes - 1))
         asini = lattice.asini(subband, rows.amplitude, omega)

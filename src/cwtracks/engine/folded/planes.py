@@ -1,8 +1,8 @@
-"""The kernel of the folded sweep. It works out many planes of one patch, and updates the boxes' toplists.
+"""The kernels of the folded sweep, which work out many planes of one subband and update the boxes' toplists.
 
 A *peak* is the loudest template of one plane in one box. XLA has no quick argmax, so each template is packed into an
 integer whose maximum gives the peak together with its place. The upper 32 bits hold z and then the index of the orbital
-phase. The lower 32 hold the index of the frequency, counted down from `PlaneSizes.width`.
+phase. The lower 32 hold the index of the frequency, counted down from `FoldSizes.width`.
 """
 
 from dataclasses import dataclass
@@ -10,17 +10,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from cwtracks.arrays import Array, Float, Integer
+from cwtracks.arrays import Array, Complex, Float, Integer
 from cwtracks.engine.device_toplists import DeviceToplists
 from cwtracks.engine.folded import kernels
-from cwtracks.engine.folded.fold import FoldSegments
+from cwtracks.engine.folded.fold import FoldSegments, FoldSizes
 from cwtracks.kernels.calls import quick_to_compile
-from cwtracks.kernels.fusion import fusion_barrier
+from cwtracks.kernels.device import step_size
+from cwtracks.kernels.fusion import cpu_barrier, fusion_barrier
+from cwtracks.kernels.loops import each_of, read, sliced
 from cwtracks.kernels.tally import note_work
 from cwtracks.models.base import TWO_PI
-from cwtracks.statistic.table import Table
+from cwtracks.statistic.table import Count, Table
 
 Z_BITS = 8  # z is packed in steps of 1/256
 Z_LIMIT = 1 << 10  # z saturates here, so that it fits into 32 bits with the phase
@@ -30,19 +33,27 @@ NOTHING = -(1 << 31)  # takes the place of z and the phase where no template qua
 Peaks = Integer[Array, "plane box"]
 
 
-@dataclass(frozen=True)
-class PlaneSizes:
-    """The sizes of a sweep, which are compiled in. `n_bins`, `n_out` and `width` are those of FoldSizes."""
+class PlaneSteps(NamedTuple):
+    """How much of the work on planes with `n_phases` orbital phases is done at once."""
 
-    kinds: int
-    n_bins: int
-    n_out: int
-    width: int
-    steps: tuple[tuple[int, int], ...]  # each possible number of phases, with how many such planes are done at once
+    n_phases: int
+    rows: int  # the period rows whose E_h(κA) is worked out at once
+    planes: int
+
+
+@dataclass(frozen=True)
+class SweepSizes:
+    """The sizes of a sweep, which are compiled in."""
+
+    fold: FoldSizes
+    kinds: tuple[int, ...]  # of the table's values that are summed
+    points: int  # the points whose data are transformed in time at once, which is called a *group*
+    steps: tuple[PlaneSteps, ...]  # for each possible number of phases
+    most_planes: int  # in one call
 
 
 class Subband(NamedTuple):
-    """The subband that one call sweeps."""
+    """The subband that one call sweeps, and the boxes of a patch within it."""
 
     scale: Float[Array, ""]  # f0 × t_coh at its middle
     edges: Float[Array, " edge"]  # of its boxes, in Hz
@@ -50,6 +61,16 @@ class Subband(NamedTuple):
     origin: Float[Array, ""]  # the subband's lowest frequency, in bins above that column
     min_count: Float[Array, ""]  # the number count, in σ, that a template needs to enter a toplist
     asini: Float[Array, "2"]  # the region's range
+    asini_edges: Float[Array, " _"]  # `Lattice.inner_edges`
+    omega_edges: Float[Array, " _"]
+    boxes_along_f0: Integer[Array, ""]  # in the whole band
+
+
+class ViewSpectra(NamedTuple):
+    """What all points of a patch share in one subband, for each view of the table."""
+
+    spectra: Complex[Array, "view detector kind term segment"]
+    velocity: Float[Array, "view 3 detector segment"]  # as in FoldSegments
 
 
 class DevicePeriodRow(NamedTuple):
@@ -61,21 +82,24 @@ class DevicePeriodRow(NamedTuple):
     n_phases: Integer[Array, "*row"]
     phase_offset: Float[Array, "*row"]
     frequency_offset: Float[Array, "*row"]
-    first: Integer[Array, "*row"]  # The row's planes are `SweepWork.omega[first:stop]`.
+    omega: Float[Array, "*row"]  # of the row's plane 0
+    spacing: Float[Array, "*row"]
+    skipped: Integer[Array, "*row"]  # the row's first planes, which are not wanted
+    first: Integer[Array, "*row"]  # The row's wanted planes are those of the call from `first` up to `stop`.
     stop: Integer[Array, "*row"]
 
 
 class SweepWork(NamedTuple):
-    """The planes of one call. The arrays are padded beyond `n_points` and `n_planes`."""
+    """The planes of one call. The arrays are padded with repeats of their last entry."""
 
     n_points: int
     sky: dict[str, Float[Array, " point"]]  # the sky positions and spin-downs
-    # The rows of a point that have the k-th number of phases in `PlaneSizes.steps` run from edge k to edge k + 1.
-    bounds: Integer[Array, "point edge"]
-    rows: DevicePeriodRow  # in order of point, and then of amplitude
-    n_planes: int
-    omega: Float[Array, " plane"]
-    first_list: Integer[Array, " plane"]  # the toplist of the first box that each plane covers; it may be out of range
+    view: Integer[Array, " point"]
+    # The toplist of the first box of each point's patch and subband. It may be out of range.
+    first_list: Integer[Array, " point"]
+    # The rows of a group that have the k-th number of phases in `SweepSizes.steps` run from edge k to edge k + 1.
+    bounds: Integer[Array, "group edge"]
+    rows: DevicePeriodRow  # in order of group, and then of their number of phases
 
 
 class _Shared(NamedTuple):
@@ -84,11 +108,47 @@ class _Shared(NamedTuple):
     table: Table
     segments: FoldSegments
     subband: Subband
-    sizes: PlaneSizes
+    work: SweepWork
+    sizes: SweepSizes
+    row: Integer[Array, " plane"]  # the index of each plane's period row
+    omega: Float[Array, " plane"]
 
     def frequency(self, steps: jax.Array) -> jax.Array:
         """Return the f0 in Hz that lies so many `steps` of the grid above the subband's lower edge."""
-        return self.subband.edges[0] + steps * self.sizes.n_bins / self.sizes.n_out / self.table.model.run.t_coh
+        fold = self.sizes.fold
+        return self.subband.edges[0] + steps * fold.n_bins / fold.n_out / self.table.model.run.t_coh
+
+
+@quick_to_compile
+def view_spectra(
+    table: Table, segments: FoldSegments, column: Count, count: Count, *, sizes: SweepSizes
+) -> ViewSpectra:
+    """Return the `kernels.segment_spectra` of the first `count` views, for a subband's bins from `column` on."""
+    fold = sizes.fold
+
+    def of_view(view: jax.Array) -> ViewSpectra:
+        own, index = segments.for_view(table, view), table.injection_index[view]
+        # With several points to a bin there is one kind, and the points take the place of the kinds.
+        corners = [
+            (table.values_index(kind, index), table.place(table.points * column + point))
+            for kind in sizes.kinds
+            for point in range(table.points)
+        ]
+        sheets, columns = (jnp.array(x, jnp.int32)[:, None, None] for x in zip(*corners, strict=True))
+
+        def bins_of(*corner: jax.Array) -> jax.Array:
+            return lax.dynamic_slice(table.values, corner, (1, 1, fold.n_bins))[0, 0]
+
+        def values(slot: jax.Array) -> jax.Array:
+            """Return the rows in one `slot` of every segment, as [kind, detector, segment, bin]."""
+            return jnp.vectorize(bins_of, signature="(),(),()->(n)")(sheets, own.members[slot][None], columns)
+
+        weighted = table.weights[view], own.members, own.present
+        return ViewSpectra(kernels.segment_spectra(values, *weighted, fold.n_terms, table.points), own.velocity)
+
+    room = len(table.weights)
+    step = step_size(4 * len(sizes.kinds) * table.points * segments.members[0].size * fold.n_bins, room)
+    return each_of(of_view, jnp.arange(room, dtype=jnp.int32), count, step, work=None)
 
 
 @quick_to_compile
@@ -96,123 +156,118 @@ def sweep(
     table: Table,
     segments: FoldSegments,
     subband: Subband,
-    spectra: kernels.Spectra,
-    is_new: bool,
+    views: ViewSpectra,
     work: SweepWork,
     kept: DeviceToplists,
-    wanted: Integer[Array, ""],
+    wanted: Count,
     *,
-    sizes: PlaneSizes,
-) -> tuple[kernels.Spectra, DeviceToplists]:
-    """Return the subband's spectra, and the toplists `kept` with the peaks of the planes in `work` inserted.
+    sizes: SweepSizes,
+) -> DeviceToplists:
+    """Return the toplists `kept` with the peaks of the planes in `work` inserted into the first `wanted` of them."""
+    # The last step over some planes may run past their end, so the arrays get `spare` entries for the longest step.
+    spare, rows = max(step.planes for step in sizes.steps), work.rows
+    plane = jnp.arange(sizes.most_planes + spare, dtype=jnp.int32)
+    row = jnp.minimum(jnp.searchsorted(rows.stop, plane, side="right", method="scan_unrolled"), len(rows.stop) - 1)
+    omega = rows.omega[row] + (plane - rows.first[row] + rows.skipped[row]).astype(float) * rows.spacing[row]
+    shared = _Shared(table, segments, subband, work, sizes, *fusion_barrier((row, omega)))
 
-    Only the first `wanted` lists are filled. The spectra are computed if the subband `is_new`. Otherwise they are those
-    that the last call returned.
-    """
-    segments = segments.for_view(table, view=0)
-    spectra = lax.cond(is_new, lambda: _spectra(table, segments, subband, sizes), lambda: spectra)
-    # The last step of a row may run past its end, so `omega` and the peaks get `spare` entries for the longest step.
-    shared, spare = _Shared(table, segments, subband, sizes), max(step for _, step in sizes.steps)
-    omega = jnp.pad(work.omega, (0, spare))
+    def transformed(sky: dict[str, Array], view: jax.Array) -> jax.Array:
+        """Transform the data in time for one point. The short transforms are interleaved, as [kind, sample, term]."""
+        shift = segments._replace(velocity=views.velocity[view]).shift(table.model, sky, subband.scale)
+        found = kernels.harmonics(views.spectra[view], shift / sizes.fold.n_bins, segments.twiddles)
+        return found.transpose(0, 3, 2, 1).reshape(len(sizes.kinds), -1, sizes.fold.n_terms)
 
-    def at_point(point: jax.Array, peaks: jax.Array) -> jax.Array:
-        """Transform the data in time for one point, and write the peaks of all its planes into `peaks`."""
-        shift = segments.shift(table.model, {name: x[point] for name, x in work.sky.items()}, subband.scale)
-        found = kernels.harmonics(spectra, shift / sizes.n_bins, segments.twiddles)
-        # The short transforms are interleaved into the padded one, as [kind, sample, term].
-        found = fusion_barrier(found.transpose(0, 3, 2, 1).reshape(sizes.kinds, -1, found.shape[1]))
+    def at_group(group: jax.Array, peaks: jax.Array) -> jax.Array:
+        """Write the peaks of all planes of one group of points into `peaks`."""
+        points = sliced((work.sky, work.view), group * sizes.points, sizes.points)
+        found = fusion_barrier(each_of(lambda point: transformed(*point), points, sizes.points, sizes.points, None))
         # The number of phases is compiled in, so each has a loop of its own over the rows that have it.
-        for k, (n_phases, step) in enumerate(sizes.steps):
+        for k, steps in enumerate(sizes.steps):
+            first, stop = work.bounds[group, k], work.bounds[group, k + 1]
 
-            def at_row(index: jax.Array, peaks: jax.Array, n_phases: int = n_phases, step: int = step) -> jax.Array:
-                row = jax.tree.map(lambda x: x[index], work.rows)
-                return _planes(shared, found, row, omega, peaks, n_phases, step)
+            def at_rows(
+                j: Array, peaks: Array, first: Array = first, stop: Array = stop, steps: PlaneSteps = steps
+            ) -> Array:
+                index = jnp.minimum(first + j * steps.rows + jnp.arange(steps.rows, dtype=jnp.int32), stop - 1)
+                return _planes(shared, found, index, peaks, steps)
 
-            peaks = lax.fori_loop(work.bounds[point, k], work.bounds[point, k + 1], at_row, peaks)
+            peaks = lax.fori_loop(0 * first, -((first - stop) // steps.rows), at_rows, peaks)
         return peaks
 
-    peaks = lax.fori_loop(0, work.n_points, at_point, jnp.zeros((len(omega), len(subband.edges) - 1), int))
-    return spectra, _insert_peaks(shared, work, peaks[:-spare], kept, wanted)
+    n_groups = -(-work.n_points // sizes.points)  # rounded up
+    peaks = lax.fori_loop(0, n_groups, at_group, jnp.zeros((len(plane), len(subband.edges) - 1), int))
+    return _insert_peaks(shared, peaks[:-spare], kept, wanted)
 
 
-def _spectra(table: Table, segments: FoldSegments, subband: Subband, sizes: PlaneSizes) -> kernels.Spectra:
-    """Return the `kernels.segment_spectra` of the table's columns that a subband's tracks can reach."""
+def _planes(shared: _Shared, harmonics: Array, index: Integer[Array, " row"], peaks: Peaks, steps: PlaneSteps) -> Peaks:
+    """Return `peaks` with those of the consecutive period rows of this `index` written in.
 
-    def bins_of(kind: jax.Array, row: jax.Array) -> jax.Array:
-        """Return the subband's `n_bins` of one row. With several points to a bin, `kind` says which point."""
-        corner = (kind, row, subband.column)
-        if table.points > 1:
-            corner = (0 * kind, row, table.place(table.points * subband.column + kind))
-        return lax.dynamic_slice(table.values, corner, (1, 1, sizes.n_bins))[0, 0]
-
-    def values(slot: jax.Array) -> jax.Array:
-        """Return the rows in one `slot` of every segment, as [kind, detector, segment, bin]."""
-        kinds = jnp.arange(sizes.kinds * table.points, dtype=jnp.int32)[:, None, None]
-        return jnp.vectorize(bins_of, signature="(),()->(n)")(kinds, segments.members[slot][None])
-
-    n_terms = (sizes.n_bins + 1) // 2
-    return kernels.segment_spectra(values, table.weights[0], segments.members, segments.present, n_terms, table.points)
-
-
-def _planes(
-    shared: _Shared, harmonics: Array, row: DevicePeriodRow, omega: Array, peaks: Peaks, n_phases: int, step: int
-) -> Peaks:
-    """Return `peaks` with those of one period row written in, `step` planes at a time.
-
-    `harmonics` is the transform in time of the row's point, as [kind, sample, term], and `omega` is that of all planes.
-    The last step may run past the row's end. It then writes into the places of later rows, which overwrite them.
+    `harmonics` is the transform in time of the rows' group, as [point, kind, sample, term]. The last step may run past
+    the rows' planes. It then writes into the places of later rows, which overwrite them.
     """
-    table, segments, subband, sizes = shared
-    # The row's dithers move its first frequency, `origin` in bins, and its first orbital phase.
-    origin = subband.origin + row.frequency_offset * sizes.n_bins / sizes.n_out
-    phase = TWO_PI * row.phase_offset / n_phases
-    kernel = kernels.orbit_kernel(row.amplitude, row.orbit, n_phases, phase, origin, sizes.n_bins, harmonics.shape[2])
+    table, segments, subband, work, sizes, *_ = shared
+    fold, n_phases, rows = sizes.fold, steps.n_phases, jax.tree.map(lambda x: x[index], work.rows)
+    # A row's dithers move its first frequency, `origin` in bins, and its first orbital phase.
+    origin, phase = (
+        subband.origin + rows.frequency_offset * fold.n_bins / fold.n_out,
+        TWO_PI * rows.phase_offset / n_phases,
+    )
+    fixed = n_phases, TWO_PI * np.arange(fold.n_terms) / fold.n_bins, fold.resolution
+    kernel = jax.vmap(lambda *row: kernels.orbit_kernel(*row, *fixed))(rows.amplitude, rows.orbit, phase, origin)
     # `irfft2` will divide by n_phases × n_out, whereas inverting the transform along the frequency needs 1 / n_bins.
-    kernel = fusion_barrier(kernel * (segments.gain * n_phases * sizes.n_out / sizes.n_bins).astype(jnp.complex64))
-    f0 = shared.frequency(jnp.arange(sizes.width, dtype=float) + row.frequency_offset)[None]
-    in_box = (f0 >= subband.edges[:-1, None]) & (f0 < subband.edges[1:, None])
+    kernel = fusion_barrier(kernel * (segments.gain * n_phases * fold.n_out / fold.n_bins).astype(jnp.complex64))
+    f0 = shared.frequency(jnp.arange(fold.width, dtype=float)[None] + rows.frequency_offset[:, None])[:, None]
+    in_box = (f0 >= subband.edges[None, :-1, None]) & (f0 < subband.edges[None, 1:, None])
     # The tag of a frequency is 0 outside a box. It counts down, so that the lowest frequency wins a tie.
-    tags = fusion_barrier(jnp.where(in_box, sizes.width - jnp.arange(sizes.width)[None], 0))
+    tags = fusion_barrier(jnp.where(in_box, fold.width - jnp.arange(fold.width, dtype=jnp.int32)[None, None], 0))
+    # `sheet` is the index of each row's point and kind among the `harmonics`, as [row, kind].
+    n_kinds, n_samples = harmonics.shape[1:3]
+    sheet = (rows.point % sizes.points * n_kinds)[:, None] + jnp.arange(n_kinds, dtype=jnp.int32)[None]
+    by_row = kernel, tags, sheet, table.count_scale[work.view[rows.point]]
 
     def advance(k: jax.Array, peaks: jax.Array) -> jax.Array:
         """Work out the planes of step k, which are [plane, phase, frequency], and write in their peaks."""
-        first = row.first + k * step
-        omegas = lax.dynamic_slice_in_dim(omega, first, step)
-        samples = kernels.harmonic_rows(omegas, n_phases, segments.seconds, segments.members.shape[2])
-        samples = lax.optimization_barrier(samples)
-        folded = harmonics.at[:, samples].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        sums = jnp.fft.irfft2(fusion_barrier(folded) * kernel[None, None], (n_phases, sizes.n_out))[..., : sizes.width]
-        z, passes = kernels.filtered_z(table, sums, table.count_scale[0], subband.min_count)
+        first = rows.first[0] + k * steps.planes
+        row, omega = sliced((shared.row, shared.omega), first, steps.planes)
+        kernel, tags, sheet, count_scale = by_row if steps.rows == 1 else (read(x, row - index[0]) for x in by_row)
+        samples = kernels.harmonic_rows(omega, n_phases, segments.seconds, segments.members.shape[2])
+        samples = lax.optimization_barrier(sheet.T[..., None] * n_samples + samples[None])
+        folded = cpu_barrier(read(harmonics.reshape(-1, fold.n_terms), samples))
+        sums = jnp.fft.irfft2(folded * kernel[None], (n_phases, fold.n_out))[..., : fold.width]
+        z, passes = kernels.filtered_z(table, sums, count_scale[:, None, None], subband.min_count)
         # With z and the phase packed together, one maximum finds each frequency's best phase. With the tag appended,
         # another finds each box's best frequency.
         packed = (jnp.clip(z, -Z_LIMIT, Z_LIMIT) * 2**Z_BITS).astype(jnp.int32) << PHASE_BITS
         best = jnp.where(passes, packed | jnp.arange(n_phases, dtype=jnp.int32)[None, :, None], NOTHING).max(axis=1)
-        tagged = (jnp.where(tags[None] > 0, best[:, None], NOTHING).astype(int) << 32) | tags[None]
+        tagged = (jnp.where(tags > 0, best[:, None], NOTHING).astype(int) << 32) | tags.astype(int)
         return lax.dynamic_update_slice_in_dim(peaks, tagged.max(axis=2), first, 0)
 
-    steps = -((row.first - row.stop) // step)  # rounded up
-    note_work(useful=(row.stop - row.first) * n_phases, done=steps * step * n_phases, steps=steps)
-    return lax.fori_loop(0, steps, advance, peaks)
+    n_planes = rows.stop[-1] - rows.first[0]
+    n_steps = -(-n_planes // steps.planes)  # rounded up
+    note_work(useful=n_planes * n_phases, done=n_steps * steps.planes * n_phases, steps=n_steps)
+    return lax.fori_loop(0 * n_steps, n_steps, advance, peaks)
 
 
-def _insert_peaks(
-    shared: _Shared, work: SweepWork, peaks: Peaks, kept: DeviceToplists, wanted: Array
-) -> DeviceToplists:
+def _insert_peaks(shared: _Shared, peaks: Peaks, kept: DeviceToplists, wanted: Array) -> DeviceToplists:
     """Unpack each peak into z and parameters, and return the toplists `kept` with the peaks inserted."""
-    _, segments, subband, sizes = shared
-    plane, packed, omega = jnp.arange(len(peaks)), peaks >> 32, work.omega[:, None]
-    # Each plane finds its period `row`, and each of its peaks the toplist, `which`, of its box.
-    index = jnp.minimum(jnp.searchsorted(work.rows.stop, plane, side="right"), len(work.rows.stop) - 1)
-    row = jax.tree.map(lambda x: x[index][:, None], work.rows)
-    which = work.first_list[:, None] + jnp.arange(peaks.shape[1], dtype=jnp.int32)[None]
-    exists = (plane < work.n_planes)[:, None] & (packed != NOTHING) & (which >= 0) & (which < wanted)
+    _, segments, subband, work, sizes, *_ = shared
+    packed, omega = peaks >> 32, shared.omega[: len(peaks), None]
+    row = jax.tree.map(lambda x: x[shared.row[: len(peaks)]][:, None], work.rows)
+    asini = jnp.clip(row.amplitude / (subband.scale * omega), *subband.asini)
+    # Each plane finds its boxes' place along asini and omega, and each of its peaks the toplist, `which`, of its box.
+    along_asini = (asini >= subband.asini_edges[None]).sum(axis=1, keepdims=True)
+    along_omega = (omega >= subband.omega_edges[None]).sum(axis=1, keepdims=True)
+    cell = along_asini * (len(subband.omega_edges) + 1) + along_omega
+    which = work.first_list[row.point] + cell * subband.boxes_along_f0 + jnp.arange(peaks.shape[1])[None]
+    is_plane = jnp.arange(len(peaks), dtype=jnp.int32)[:, None] < row.stop
+    exists = is_plane & (packed != NOTHING) & (which >= 0) & (which < wanted.astype(int))
     # The lowest bits of `packed` give the orbital phase at the time of segment 0, which is `lead` seconds before the
     # middle of the data. The lower 32 bits of a peak give its frequency, in `steps` of the grid.
     angle = -TWO_PI * ((packed & ((1 << PHASE_BITS) - 1)).astype(float) + row.phase_offset) / row.n_phases.astype(float)
-    steps = (sizes.width - (peaks & 0xFFFFFFFF)).astype(float) + row.frequency_offset
+    steps = (sizes.fold.width - (peaks & 0xFFFFFFFF)).astype(float) + row.frequency_offset
     p = {
         **{name: x[row.point] for name, x in work.sky.items()},
-        "asini": jnp.clip(row.amplitude / (subband.scale * omega), *subband.asini),
+        "asini": asini,
         "omega": omega,
         "phase": (angle - omega * segments.lead) % TWO_PI,
         **row.orbit,

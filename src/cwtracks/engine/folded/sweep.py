@@ -1,81 +1,106 @@
-"""The host's part of the folded sweep: it cuts a patch's period rows into calls of the kernel `planes.sweep`."""
+"""The host's part of the folded sweep: it cuts the period rows of some patches into calls of `planes.sweep`."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from cwtracks.arrays import Array, Complex, Integer
-from cwtracks.bank.lattice import ASINI, Lattice, PeriodRows
+from cwtracks.arrays import Integer
+from cwtracks.bank.lattice import ASINI, OMEGA, Lattice, PeriodRows
 from cwtracks.engine.base import Rates
 from cwtracks.engine.device_toplists import DeviceToplists
 from cwtracks.engine.folded import planes
 from cwtracks.engine.folded.fold import GUARD, PLANE_BYTES, FoldSegments, FoldSizes
 from cwtracks.engine.toplist import rank_in_box
-from cwtracks.kernels.calls import padded, zeros
-from cwtracks.kernels.device import call_seconds, step_size
+from cwtracks.kernels.calls import padded
+from cwtracks.kernels.device import call_seconds, gpu_bytes, power_of_two, step_size
 from cwtracks.models.base import Templates, take
 from cwtracks.statistic.table import Table
 
 LONGEST_POINT = 15.0  # seconds of one core; a longer point is split among calls, and each repeats its transform
 SPARE = 1.08  # room for points whose dither gives them more planes than usual
-MOST_PEAKS = 1 << 19  # that one call sorts; a call has a peak for each plane and box
+CPU_PEAKS, GPU_PEAKS = 1 << 19, 1 << 22  # the most that one call sorts; a call has a peak for each plane and box
+GPU_BOXES = 4096  # the most boxes of several tiles that a GPU searches at once
+GROUP_SHARE = 1 / 4  # the share of a GPU's memory for the transforms of a group of points
+GPU_STEPS = 4  # A GPU takes about so many steps for the planes of a group that have one number of phases.
+
+
+class Call(NamedTuple):
+    """One call of the kernel, and how far the sweep has come after it."""
+
+    subband: int
+    work: planes.SweepWork | None  # It is None if these period rows have no plane in the boxes.
+    position: int  # the period rows of the first patch that are done, over all subbands and points
+    done: float  # the share of all period rows
 
 
 class GridSweeper:
-    """Sweeps a patch of the grid, in calls that are sized for the current device.
+    """Sweeps patches of the grid, in calls that are sized for the current device.
 
-    A template needs a number count of `min_count` σ to enter a toplist. With None, no number count is summed.
+    It sums these `kinds` of the table's values. A template needs a number count of `min_count` σ to enter a toplist.
     """
 
-    def __init__(self, lattice: Lattice, sizes: FoldSizes, min_count: float | None) -> None:
-        self.lattice, self.sizes, self.min_count = lattice, sizes, min_count
+    def __init__(self, lattice: Lattice, sizes: FoldSizes, kinds: tuple[int, ...], min_count: float) -> None:
+        self._lattice, self._min_count, memory = lattice, min_count, gpu_bytes()
         # `rows` is [point, row] for three points. Point 1 has the typical amplitudes, and the others the extreme ones.
-        rows, kinds = lattice.extremes, 1 if min_count is None else 2
-        # For each number of phases, a step takes no more planes than a typical row with about that number has.
-        steps = []
-        for n in lattice.phase_counts:
-            typical_planes = rows.planes[1, np.abs(rows.n_phases[1] - n).argmin()]
-            steps.append((n, step_size(PLANE_BYTES * n * sizes.n_out, typical_planes)))
-        self._plane_sizes = planes.PlaneSizes(kinds, sizes.n_bins, sizes.n_out, sizes.width, tuple(steps))
-        # A call has room for so many points, planes and rows. It holds whole points where it can, and never more than
-        # the largest patch has.
-        point_seconds = (rows.planes * rows.n_phases)[1].sum() * sizes.n_out * kinds / Rates().folded
-        largest_patch = lattice.all_sky_counts.max() * lattice.n_spins
-        self._most_points = int(min(largest_patch, max(1, call_seconds() // point_seconds)))
+        rows, per_patch = lattice.extremes, lattice.all_sky_counts * lattice.n_spins
+        point_seconds = (rows.planes * rows.n_phases)[1].sum() * sizes.n_out * len(kinds) / Rates().folded
+        # A call holds whole points where it can. A GPU transforms them all at once, and so must have the memory.
+        fitting = memory * GROUP_SHARE / sizes.workspace_bytes if memory else math.inf
+        sortable = (GPU_PEAKS if memory else CPU_PEAKS) / lattice.boxes.per_subband / rows.planes[1].sum()
+        points = max(1, min(call_seconds() / point_seconds, fitting) // 1)
+        # One tile keeps a CPU busy. A GPU takes as many as a call has room for.
+        tiles = min(min(points, sortable) / per_patch.mean(), GPU_BOXES / lattice.boxes.per_patch, lattice.patches)
+        self.tiles_at_once = power_of_two(tiles) if memory else 1
+        self._most_points = int(min(points, np.sort(per_patch)[-self.tiles_at_once :].sum()))
         # The planes of so many `points` fit a call. That may be a fraction of one point, but a whole row must fit.
-        sortable_points = MOST_PEAKS / lattice.boxes.per_subband / rows.planes[1].sum()
-        points = min(self._most_points, LONGEST_POINT / point_seconds, sortable_points)
-        self._most_planes = math.ceil(SPARE * max(points * rows.planes.sum(axis=1).max(), rows.planes.max()) + 1)
+        points = min(self._most_points, LONGEST_POINT / point_seconds, sortable)
+        most_planes = math.ceil(SPARE * max(points * rows.planes.sum(axis=1).max(), rows.planes.max()) + 1)
         self._most_rows = self._most_points * rows.planes.shape[1]
+        steps = tuple(_steps(rows, n, sizes, points) for n in lattice.phase_counts)
+        self._sizes = planes.SweepSizes(sizes, kinds, self._most_points if memory else 1, steps, most_planes)
 
     def __call__(
-        self, table: Table, segments: FoldSegments, sky: Templates, boxes: range, position: int, lists: DeviceToplists
-    ) -> Iterator[tuple[int, DeviceToplists]]:
-        """Sweep the points `sky`. After each call, yield the new position and the toplists of the `boxes`.
+        self, table: Table, segments: FoldSegments, boxes: range, position: int, lists: DeviceToplists
+    ) -> Iterator[tuple[Call, DeviceToplists]]:
+        """Sweep the patches of these `boxes`, of which the first from `position` on. Yield the toplists after each call.
 
-        The `position` counts the period rows that are done, over all subbands and points.
+        View k of the table must be that of the k-th patch.
         """
-        # `before` counts the period rows of the earlier subbands.
-        lattice, points, before = self.lattice, np.arange(len(sky["alpha"])), 0
-        patch, wanted = boxes.start // lattice.boxes.per_patch, np.int32(len(boxes))
-        for subband in range(lattice.boxes.subbands):
-            rows = lattice.period_rows(np.full(len(points), patch), subband, points)
-            per_point, spectra = rows.planes.shape[1], None
-            for first, stop in self._calls(rows.planes, max(position - before, 0)):
-                point, row = np.divmod(np.arange(first, stop), per_point)
-                part, own_sky = rows.at((point, row)), take(sky, np.unique(point))
-                if work := self._work(part, own_sky, point - point[0], subband, boxes):
-                    # The first call of a subband works out its spectra, and the later ones are handed them back.
-                    is_new, layout = spectra is None, self._subband(table, subband)
-                    spectra = self._no_spectra(segments) if is_new else spectra
-                    spectra, lists = planes.sweep(
-                        table, segments, layout, spectra, is_new, work, lists, wanted, sizes=self._plane_sizes
-                    )
-                yield before + stop, lists
-            before += rows.planes.size
+        sizes, wanted, latest = self._sizes, np.int32(len(boxes)), None
+        for call in self._calls(boxes, position):
+            if call.work:
+                subband = self._subband(table, call.subband)
+                if call.subband != latest:
+                    n_views, latest = np.int32(len(self._lattice.patches_of(boxes))), call.subband
+                    views = planes.view_spectra(table, segments, subband.column, n_views, sizes=sizes)
+                lists = planes.sweep(table, segments, subband, views, call.work, lists, wanted, sizes=sizes)
+            yield call, lists
 
-    def _calls(self, planes: Integer[np.ndarray, "point row"], first: int) -> Iterator[tuple[int, int]]:
+    def _calls(self, boxes: range, position: int) -> Iterator[Call]:
+        """Yield the calls for the planes of these `boxes`, without the first `position` rows of the first patch."""
+        lattice, patches = self._lattice, self._lattice.patches_of(boxes)
+        # The points of all patches form one list, and each knows the `view` of its patch.
+        sky, view = lattice.points(patches)
+        # `before` counts the first patch's period rows in the earlier subbands.
+        before, own_points, subbands = 0, int((view == 0).sum()), lattice.boxes.subbands
+        for subband in range(subbands):
+            rows = lattice.period_rows(patches[view], subband, rank_in_box(view))
+            per_point = rows.planes.shape[1]
+            first_list = patches[view] * lattice.boxes.per_patch + subband * lattice.boxes.per_subband - boxes.start
+            own_rows = own_points * per_point
+            for first, stop in self._spans(rows.planes, min(max(position - before, 0), own_rows)):
+                point, row = np.divmod(np.arange(first, stop), per_point)
+                used = slice(point[0], point[-1] + 1)
+                points = take(sky, used), view[used].astype(np.int32), first_list[used]
+                work = self._work(rows.at((point, row)), points, point - point[0], subband, boxes)
+                # A resumed sweep may have more of the first patch behind it than this subband.
+                done = (subband + stop / rows.planes.size) / subbands
+                yield Call(subband, work, max(position, before + min(stop, own_rows)), done)
+            before += own_rows
+
+    def _spans(self, planes: Integer[np.ndarray, "point row"], first: int) -> Iterator[tuple[int, int]]:
         """Yield the range of rows for each call, from row `first` on. A call ends with a whole point where it can.
 
         `planes` is the number of planes in each period row. The rows are numbered through, point after point.
@@ -83,55 +108,62 @@ class GridSweeper:
         planes_before, per_point = np.append(0, np.cumsum(planes)), planes.shape[1]
         while first < planes.size:
             # A call takes as many rows as its room for planes, for rows and for points allows.
-            stop = int(np.searchsorted(planes_before, planes_before[first] + self._most_planes, side="right")) - 1
+            stop = int(np.searchsorted(planes_before, planes_before[first] + self._sizes.most_planes, side="right")) - 1
             stop = min(stop, first + self._most_rows, (first // per_point + self._most_points) * per_point)
             stop = stop - stop % per_point if stop - stop % per_point > first else stop
             yield first, stop
             first = stop
 
     def _work(
-        self, rows: PeriodRows, sky: Templates, point: Integer[np.ndarray, " row"], subband: int, boxes: range
+        self, rows: PeriodRows, points: Sequence[Templates | np.ndarray], point: np.ndarray, subband: int, boxes: range
     ) -> planes.SweepWork | None:
         """Return those planes of the `rows` that cover any of the `boxes`, or None if there are none.
 
-        `point` is the index into `sky` of each row.
+        `points` has the `sky`, the `view` and the `first_list` of SweepWork, and `point` each row's index into them.
         """
-        # The rows are expanded into planes. `row` says whose each plane is, and `rank_in_box` its place in that row.
-        lattice, row = self.lattice, np.repeat(np.arange(len(point)), rows.planes)
-        omega = rows.at(row).omega(rank_in_box(row))
-        asini = lattice.asini(subband, rows.amplitude[row], omega)
-        # A plane covers `per_subband` boxes from `first` on, which is counted from the start of `boxes`.
-        first = lattice.first_boxes(boxes.start // lattice.boxes.per_patch, subband, asini, omega) - boxes.start
-        wanted = (first + lattice.boxes.per_subband > 0) & (first < len(boxes))
-        if not wanted.any():
+        lattice, size, n_classes = self._lattice, self._lattice.boxes.per_patch, len(self._sizes.steps)
+        skipped, stop = np.zeros_like(rows.planes), rows.planes
+        if len(boxes) < size:  # Otherwise the boxes are whole patches.
+            skipped, stop = lattice.planes_within(rows, subband, range(boxes.start % size, (boxes.stop - 1) % size + 1))
+        # The rows that have wanted planes are put in order of their group, and then of their number of phases.
+        key = point // self._sizes.points * n_classes + np.searchsorted(lattice.phase_counts, rows.n_phases)
+        order = np.flatnonzero(stop > skipped)
+        if not len(order):
             return None
-        # These are the first and the stop of each row among the wanted planes.
-        spans = (np.searchsorted(row[wanted], np.arange(len(point)), side) for side in ("left", "right"))
+        order = order[np.argsort(key[order], kind="stable")]
+        groups = np.arange(self._most_points // self._sizes.points)
+        bounds = np.searchsorted(key[order], groups[:, None] * n_classes + np.arange(n_classes + 1)).astype(np.int32)
+        rows, counts = rows.at(order), (stop - skipped)[order]
+        orbits = rows.amplitude, rows.orbit, rows.n_phases, rows.phase_offset, rows.frequency_offset
+        places = (x.astype(np.int32) for x in (skipped[order], np.cumsum(counts) - counts, np.cumsum(counts)))
         device_rows = planes.DevicePeriodRow(
-            point, rows.amplitude, rows.orbit, rows.n_phases, rows.phase_offset, rows.frequency_offset, *spans
+            point[order].astype(np.int32), *orbits, rows.omega(np.zeros(1)), rows.spacing, *places
         )
-        # The rows are in order of point and then of their number of phases. Each such pair is a `group`, and `bounds`
-        # has the row at which each group starts.
-        n_groups, n_points = len(lattice.phase_counts), len(sky["alpha"])
-        group = point * n_groups + np.searchsorted(lattice.phase_counts, rows.n_phases)
-        bounds = np.searchsorted(group, np.arange(n_points)[:, None] * n_groups + np.arange(n_groups + 1))
-        each_plane = padded((omega[wanted], first[wanted].astype(np.int32)), self._most_planes)
-        each_point, each_row = padded((sky, bounds), self._most_points), padded(device_rows, self._most_rows)
-        return planes.SweepWork(n_points, *each_point, each_row, int(wanted.sum()), *each_plane)
+        each_point, each_row = padded(tuple(points), self._most_points), padded(device_rows, self._most_rows)
+        return planes.SweepWork(int(point[-1]) + 1, *each_point, bounds, each_row)
 
     def _subband(self, table: Table, subband: int) -> planes.Subband:
         """Return what the kernel must know of a subband, above all which columns of the table to transform."""
-        boxes, sizes = self.lattice.boxes, self.sizes
+        lattice, boxes, sizes = self._lattice, self._lattice.boxes, self._sizes.fold
         edges = boxes.frequency_edges(subband)
         # `lowest` is the column of the subband's lowest f0. The transform starts far enough below it for any track,
         # but stays within the table.
         lowest = edges[0] * boxes.region.model.run.t_coh - table.first_bin
         column = min(max(round(lowest - sizes.wing - sizes.spin_down - GUARD), 0), int(table.n_columns) - sizes.n_bins)
-        min_count = -math.inf if self.min_count is None else self.min_count
-        scale, asini = self.lattice.bins_per_velocity(subband), np.array(boxes.region.axes[ASINI].bounds, float)
-        return planes.Subband(scale, edges, np.int32(column), float(lowest - column), min_count, asini)
+        along_f0 = lattice.bins_per_velocity(subband), edges, np.int32(column), float(lowest - column)
+        orbits = np.array(boxes.region.axes[ASINI].bounds, float), *map(lattice.inner_edges, (ASINI, OMEGA))
+        return planes.Subband(*along_f0, self._min_count, *orbits, boxes.shape[-1])
 
-    def _no_spectra(self, segments: FoldSegments) -> Complex[Array, "detector kind term segment"]:
-        """Return a placeholder for the spectra, for the first call of a subband."""
-        _, detectors, n_segments = segments.members.shape
-        return zeros((detectors, self._plane_sizes.kinds, (self.sizes.n_bins + 1) // 2, n_segments), np.complex64)
+
+def _steps(rows: PeriodRows, n_phases: int, sizes: FoldSizes, points: float) -> planes.PlaneSteps:
+    """Return the steps for the planes with `n_phases`, in a call with so many `points`. `rows` are the `extremes`."""
+    plane_bytes, nearest = PLANE_BYTES * n_phases * sizes.n_out, np.abs(rows.n_phases[1] - n_phases).argmin()
+    if not gpu_bytes():  # A step takes no more planes than a typical row with about that number of phases has.
+        return planes.PlaneSteps(n_phases, rows=1, planes=step_size(plane_bytes, rows.planes[1, nearest]))
+    own = rows.n_phases == n_phases
+    n_rows = max(1.0, points) * max(1, own.sum(axis=1).max())
+    n_planes = max(points * (rows.planes * own).sum(axis=1).mean(), rows.planes[1, nearest])
+    # `step_size` rounds down to a power of two, so twice the number of rows lets one step take them all.
+    return planes.PlaneSteps(
+        n_phases, step_size(plane_bytes, 2 * n_rows), step_size(plane_bytes / 4, n_planes / GPU_STEPS)
+    )

@@ -90,15 +90,17 @@ class Semicoherent(DetectionStatistic):
         return own if search["coherence"] else None
 
     def table(self, centres: Templates, room: int = 1, injection_index: np.ndarray | None = None) -> PatchTable:
-        """Return the engines' table. Without injections, all `centres` must have the same sky position."""
+        """Return the engines' table. Without injections, `centres` that all have one sky position share a view."""
         if self._band.injections:
             assert injection_index is not None
             return self._table(centres, room, injection_index, width=STRIP_BINS)
-        (sky,) = np.unique(direction(centres).T, axis=0)  # The unpacking fails if there is more than one direction.
+        sky = direction(centres).T
+        if (sky == sky[0]).all():
+            centres, sky, room = take(centres, [0]), sky[:1], 1
         if sky.tobytes() not in self._tables:
             self._tables.clear()
             width = COLUMNS * math.ceil(len(self._columns) / COLUMNS)  # rounded up, so that bands share their kernels
-            self._tables[sky.tobytes()] = self._table(take(centres, [0]), room=1, index=np.zeros(1), width=width)
+            self._tables[sky.tobytes()] = self._table(centres, room, index=np.zeros(len(sky)), width=width)
         return self._tables[sky.tobytes()]
 
     def score(self, p: Templates, injection_index: np.ndarray | None = None) -> Scores:

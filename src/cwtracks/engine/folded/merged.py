@@ -1,0 +1,147 @@
+"""The table of `search.coarse_pass`, in which consecutive SFTs are weighted and added up beforehand.
+
+No track moves by more than a step of the grid during a segment, and most move far less. So the SFTs of one detector and
+segment can be *merged* into one row, which the sweep and the local search then read in their place.
+"""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cwtracks.arrays import Array, Float, Integer
+from cwtracks.engine.folded.fold import FoldSizes, segments_of
+from cwtracks.kernels.calls import quick_to_compile, upload
+from cwtracks.kernels.device import step_size
+from cwtracks.kernels.fusion import cpu_barrier, fusion_barrier
+from cwtracks.kernels.loops import in_steps, ordered_sum, read, stripes_of
+from cwtracks.kernels.tracks import DetectorMotion, Tracks
+from cwtracks.models.base import Run
+from cwtracks.statistic.table import COUNT, PAD, POWER, Count, InjectionStrips, Rows, Table, TableLayout
+
+CLIPPED, KINDS = 2, 3  # the index of the clipped power after POWER and COUNT, and the number of kinds
+# The clipped power counts no cell as more than this above the mean of noise, which is 2. That keeps 98 % of a weak
+# signal's z. A line then gives a track that crosses it about as little z as it would in the number count.
+CLIP = 6.0
+MOST_MERGED = 8  # SFTs in one row
+NEAR_BINS = 12  # the width of the table around a signal's track
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class MergedTable(Table):
+    """A table whose values hold the weights already. Their first axis runs over the views, and within each the kinds.
+
+    Around signals, each view holds only a strip of NEAR_BINS along its signal's track, with zeros at both ends.
+    """
+
+    layout: ClassVar[TableLayout] = TableLayout(per_patch=True)
+
+    def place(self, point: Array, injection_index: Array | None = None, first: Array | None = None) -> Array:
+        """Return the index of a `point` in its row. Beyond a strip, this is a bin at the strip's end, which is zero."""
+        return point if first is None else jnp.clip(point - first, 0, self.values.shape[2] - 1)
+
+    def values_index(self, kind: int, injection_index: Array) -> Array:
+        """Return the index of this `kind` in a view, whose number is also its `injection_index`."""
+        return KINDS * injection_index + kind
+
+
+class Members(NamedTuple):
+    """The rows of the statistic's table that make up each merged row. The padding has no members."""
+
+    row: Integer[Array, "row slot"]
+    present: Float[Array, "row slot"]  # 1 where a slot holds a row, and otherwise 0
+
+
+def merged_rows(rows: Rows, run: Run, sizes: FoldSizes) -> tuple[Rows, Members]:
+    """Return the merged rows, and their members on the device. The segments are centred, as in `FoldSegments.of`."""
+    _, slot = segments_of(rows, run.middle, sizes)
+    # A segment of more than MOST_MERGED SFTs is cut into parts, of which none has more than `most`.
+    most = -(-(slot.max() + 1) // (slot.max() // MOST_MERGED + 1))
+    slot = slot % most
+    first, merged = np.flatnonzero(slot == 0), np.cumsum(slot == 0) - 1
+    shape = np.prod(stripes_of(len(first))), most
+    members = Members(np.zeros(shape, np.int32), np.zeros(shape, np.float32))
+    members.row[merged, slot], members.present[merged, slot] = rows.table_row, 1
+    time, velocity = (np.add.reduceat(x, first, axis=-1) / np.bincount(merged) for x in (rows.time, rows.velocity))
+    found = replace(rows, table_row=np.arange(len(first)), time=time, detector=rows.detector[first], velocity=velocity)
+    return found, upload(members)
+
+
+@quick_to_compile
+def clipped_mean(table: Table) -> Float[Array, ""]:
+    """Return the mean in noise of the clipped power, before that mean is taken off.
+
+    It is measured, since it depends on the window through the running median. The median over the columns ignores lines.
+    """
+    values = table.values[POWER]
+    kept = (values != 0).sum(axis=0)  # Cells that cleaning has removed hold zero.
+    means = jnp.minimum(values, CLIP).sum(axis=0) / kept.astype(jnp.float32)
+    column = jnp.arange(len(means), dtype=jnp.int32)
+    return jnp.nan_to_num(jnp.nanmedian(jnp.where((column >= PAD) & (column < table.n_columns - PAD), means, jnp.nan)))
+
+
+def merged(table: Table, members: Members, count: int, mean: Array | None, signals: dict | None = None) -> MergedTable:
+    """Return the first `count` views of the `table` with their rows merged.
+
+    `mean` is the `clipped_mean`. With None nothing is clipped. `signals` has a template for each view, around whose
+    track a strip is made. Without it each view has all columns.
+    """
+    clip = (np.float32(np.inf), np.float32(0)) if mean is None else (np.float32(CLIP), mean)
+    motion, values, weights, first = _merged(table, members, np.int32(count), clip, signals)
+    strips = None if first is None else InjectionStrips(first, NEAR_BINS)
+    own = {"motion": motion, "values": values, "weights": weights, "injection_strips": strips}
+    return MergedTable(**vars(table) | own | {"injection_index": np.arange(len(weights), dtype=np.int32)})
+
+
+@quick_to_compile
+def _merged(
+    table: Table, members: Members, count: Count, clip: tuple[Array, Array], signals: dict[str, Array] | None
+) -> tuple[DetectorMotion, Array, Array, Array | None]:
+    """Return a MergedTable's `motion`, `values` and `weights`, and the first column of each strip."""
+    (n_rows, slots), room, (ceiling, mean) = members.row.shape, len(table.weights), clip
+    # Each merged row has the mean time and motion of its members. A row of the padding has zeros.
+    shares = members.present / jnp.maximum(members.present.sum(axis=1, keepdims=True), 1)
+    motion = DetectorMotion(*(jnp.einsum("rs,rs...->r...", shares, x[members.row]) for x in table.motion))
+    first, width = None, table.values.shape[2]
+    if signals:
+        tracks = Tracks.of(table.model, signals, table.first_bin, jnp.float32)
+        first, width = (
+            jnp.clip(table.track_points(tracks, motion).T - NEAR_BINS // 2, 0, table.n_columns - NEAR_BINS),
+            NEAR_BINS,
+        )
+
+    def some_rows(item: Integer[Array, " item"]) -> Float[Array, "item kind column"]:
+        """Merge some rows. An `item` counts the rows of all views in turn."""
+        view, row = jnp.divmod(item, n_rows)
+        source = read(members.row, row).T  # [slot, item]
+        weights = fusion_barrier(
+            read(members.present, row).T * read(table.weights.ravel(), view[None] * table.weights.shape[1] + source)
+        )
+        if first is None:
+            power, number = (read(table.values[kind], source) for kind in (POWER, COUNT))
+        else:
+            power, number = _strips(table, view, source, read(first.ravel(), item))
+        power, number = cpu_barrier((power, number))
+        clipped = jnp.where(power == 0, 0, jnp.minimum(power, ceiling) - mean)
+        return jnp.stack([ordered_sum(weights[..., None] * x) for x in (power, number, clipped)], axis=1)
+
+    items, step = jnp.arange(room * n_rows, dtype=jnp.int32), step_size(8 * slots * width, room * n_rows / 4)
+    values = in_steps(some_rows, items, count * n_rows, step).reshape(room, n_rows, KINDS, width)
+    return motion, values.swapaxes(1, 2).reshape(-1, n_rows, width), jnp.ones((room, n_rows), jnp.float32), first
+
+
+def _strips(table: Table, view: Array, source: Array, first: Array) -> list[Float[Array, "slot item column"]]:
+    """Return the power and the number count in the rows `source`, from the columns `first` on, as each `view` sees them."""
+    (_, n_rows, n_columns), bins = table.values.shape, jnp.arange(NEAR_BINS, dtype=jnp.int32)[None, None]
+    place, index = first[None, :, None] + bins, read(table.injection_index, view)[None, :, None]
+    if strips := table.injection_strips:  # The columns that an injection changes are read from its own strip.
+        own = fusion_barrier(read(strips.first.ravel(), index * n_rows + source[..., None]))
+        place = table.place(place, index, own)
+    place = cpu_barrier(place + source[..., None] * n_columns)
+    inside = (bins > 0) & (bins < NEAR_BINS - 1)
+    return [
+        jnp.where(inside, read(table.values.ravel(), place + kind * n_rows * n_columns), 0) for kind in (POWER, COUNT)
+    ]
