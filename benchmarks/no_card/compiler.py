@@ -11,12 +11,14 @@ import jax
 from jax.experimental import topologies
 
 MISSING = "XLA's GPU compiler is not on the path. Run `make gpu-compiler`, and set PYTHONPATH=.venv/gpu-compiler."
+# Without the versions of CUDA, the compiler would keep branches and matrix products out of its command buffers.
 DESCRIPTION = """
 platform_name: "CUDA"
 device_description_str: "{card.name}"
 dnn_version_info {{ major: 9 minor: 10 }}
 runtime_version {{ major: 12 minor: 9 }}
 gpu_device_info {{
+  driver_version: "12.9.0" runtime_version: "12.9.0" compile_time_toolkit_version: "12.9.0"
   cuda_compute_capability {{ major: {card.capability} }}
   core_count: {card.multiprocessors} fpus_per_core: {card.lanes} clock_rate_ghz: {ghz}
   device_memory_size: {card.memory_bytes} memory_bandwidth: {card.bandwidth:.0f} l2_cache_size: {card.cache_bytes}
