@@ -45,7 +45,7 @@ def test_a_folded_tile_takes_a_few_calls_and_moves_little(scene):
     engine, size = scene.engine, scene.engine.tile_size
     tile = range(10 * size, 11 * size)
     assert engine.name == "folded" and engine.lattice.all_sky_counts[10] >= 4
-    engine._segments_of(scene.statistic.rows)
+    engine._tables.segments(scene.statistic)
     with within_limits(most_calls=5) as counts:
         whole = engine.search(scene.statistic, tile)
     assert counts.moved < 0.6e6
@@ -76,7 +76,7 @@ def test_a_call_of_the_papers_bank_is_sized_by_its_work(scene, name, memory):
     engine = engine_of(scene, name)
     with device.sized_for(memory):
         seconds = engine.sweeper(O3A_SFTS).shapes_at_once * O3A_SFTS * engine._per_shape(Rates())
-        assert 5 < seconds < 30 and signals_at_once(O3A_SFTS) == 32
+        assert 20 < seconds < 120 and signals_at_once(O3A_SFTS) == 32
 
 
 @pytest.mark.long
@@ -98,7 +98,7 @@ def test_a_batch_of_injections_takes_a_few_calls_and_little_of_the_host(scene, n
 def test_the_semicoherent_search_keeps_the_same_limits(tmp_path):
     scene = Scene(tmp_path, simulated(tmp_path, stretches(220, 10, 180)), search={"coherence": 1024})
     engine, statistic, size = scene.engine, scene.statistic, scene.engine.tile_size
-    engine._segments_of(statistic.rows)
+    engine._tables.segments(statistic)
     with within_limits(most_calls=5) as counts:
         rows = engine.search(statistic, range(10 * size, 11 * size))
     assert counts.moved < 0.6e6

@@ -33,7 +33,7 @@ def benched(tmp_path_factory):
 def test_the_check_calls_every_kernel_and_finds_a_gpus_layout_to_give_the_cpus_results(benched):
     kernels = {x for x in gc.get_objects() if type(x) is Kernel and x.function.__module__.startswith("cwtracks")}
     assert kernels == benched.called.keys() and len(kernels) > 20
-    assert benched.text.count("| 100% | ok |") == 20 and "laid out for a GPU of 16 GB" in benched.text
+    assert benched.text.count("| 100% | ok |") == 22 and "laid out for a GPU of 16 GB" in benched.text
 
 
 @pytest.mark.long

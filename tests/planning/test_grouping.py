@@ -29,7 +29,7 @@ def test_search_jobs_have_equal_work_although_patches_do_not(tmp_path, minutes):
     band = campaign_of(tmp_path, search={"job_minutes": minutes}).bands["110.500"]
     engine, jobs = band.engine, band.search_jobs
     assert [box for job in jobs for box in job] == list(range(engine.boxes.count)) and len(jobs) == band.n_search_jobs
-    points = np.array([len(engine.lattice.sky_points(patch)["alpha"]) for patch in range(engine.lattice.patches)])
+    points = np.bincount(engine.lattice.sky_points(np.arange(engine.lattice.patches))[1])
     work = np.repeat(points + 1.3, engine.tile_size)  # climbing in a patch costs as much as 1.3 sky points
     shares = np.array([work[job].sum() for job in jobs]) / work.sum() * len(jobs)
     assert points.max() >= 2 * points.min() and np.abs(shares - 1).max() < 0.07

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cwtracks.arrays import Float, Integer
+from cwtracks.bank.covering import covering
 from cwtracks.bank.draws import uniform
 from cwtracks.bank.hyperboxes import PAPER_OVERSAMPLING, Hyperboxes
 from cwtracks.models.base import Templates, take
@@ -26,10 +27,11 @@ from cwtracks.physics.sky import direction
 
 STEP = 0.68  # bins rms between neighbouring points at the default oversampling
 # The same for the grid of `search.coarse_pass`, with its filter. benchmarks/coarse_pass.py compares other values.
-COARSE_STEP, BLUR_PER_STEP, COARSE_BANDWIDTH = 0.8, 0.5, 0.75
+COARSE_STEP, BLUR_PER_STEP, COARSE_BANDWIDTH = 0.72, 0.4, 0.75
 DIMENSIONS = 6  # of a circular binary's parameter space
 ASINI, OMEGA = 2, 3  # the indices of these axes in a binary's region
 TIMES = 96  # the number of epochs at which tracks are compared
+MOST_DISTANCES = 1e5  # between samples and sky positions that are worked out at once, which then fit the cache
 CIRCULAR = 0.6  # If the eccentricity moves no track by this many spacings of the amplitude, one value of it is enough.
 # The numbers of orbital phases that a plane may have. They are few, since each is compiled, and quick to transform.
 _PHASES = np.array(sorted(n << shift for n in (8, 10, 12) for shift in range(12)))
@@ -67,9 +69,9 @@ class Resolution:
     def phase_count(self, amplitude: np.ndarray) -> np.ndarray:
         """Return the number of orbital phases that the grid needs for a track that swings by `amplitude` bins."""
         # One of n phases lies 2π A / (√2 n) bins rms from the next, and that should be a step.
-        # There is a second limit, because `engine.folded.kernels` gets z at all n phases from n harmonics in the orbital
-        # angle θ of exp(-iκA cos θ). These are Bessel functions that die out beyond ±κA. So 2κA of them matter at the
-        # largest κ, and n must be at least 0.9 of that.
+        # There is a second limit, because `engine.folded.kernels` gets z at all n phases from n harmonics in the
+        # orbital angle θ of exp(-iκA cos θ). These are Bessel functions that die out beyond ±κA. So 2κA of them matter
+        # at the largest κ, and n must be at least 0.9 of that.
         needed = 2 * math.pi * amplitude * max(1 / (math.sqrt(2) * self.step), 0.9 * self.bandwidth)
         # The smallest allowed number is taken that is no more than 5 % short.
         return np.asarray(_PHASES[np.minimum(np.searchsorted(_PHASES, 0.95 * needed), len(_PHASES) - 1)])
@@ -152,34 +154,22 @@ class Lattice:
         """The number of sky positions that each patch of the band needs."""
         return self.sky_counts(np.arange(self.patches))
 
-    def sky_points(self, patch: int) -> Templates:
-        """Return sky positions that cover a patch evenly under the `metric`.
-
-        Each is first put as far as possible from those before it. Lloyd's algorithm (k-means) then evens them out.
-        """
-        count = int(self.sky_counts(np.array([patch]))[0])
-        # The positions are picked from a much finer grid of samples. Its side is odd, so that one is at the middle.
-        samples = take(self.patch_samples(np.array([patch]), side=max(15, 4 * math.isqrt(count) + 3)), 0)
-        x = np.einsum("ij,js->si", self.metric, direction(samples))
-        if count == 1:
-            return take(samples, [len(x) // 2])
-
-        def squares(centres: np.ndarray) -> np.ndarray:
-            """Return the square distances in bins², as [sample, centre]."""
-            return ((x[:, None] - centres) ** 2).sum(axis=2)
-
-        # `gap` is each sample's square distance to the nearest centre so far, and at first to the middle of the patch.
-        centres, gap = np.empty((count, 3)), squares(x.mean(axis=0))[:, 0]
-        for k in range(count):
-            centres[k] = x[gap.argmax()]
-            gap = np.minimum(gap if k else np.inf, squares(centres[k])[:, 0])
-        for _ in range(12):  # Each centre moves to the mean of the samples that are nearest to it.
-            nearest = squares(centres).argmin(axis=1)
-            sums = np.stack([np.bincount(nearest, column, count) for column in x.T], axis=1)
-            members = np.bincount(nearest, minlength=count)[:, None]
-            centres = np.where(members > 0, sums / np.maximum(members, 1), centres)
-        # Each centre becomes its nearest sample. The rounding keeps the last digits from deciding a tie.
-        return take(samples, np.unique(squares(centres).round(9).argmin(axis=0)))
+    def sky_points(self, patch: Integer[np.ndarray, " patch"]) -> tuple[Templates, Integer[np.ndarray, " position"]]:
+        """Return sky positions that cover some patches evenly under the `metric`, and their indices into `patch`."""
+        counts, parts = self.all_sky_counts[patch], []
+        for count in np.unique(counts).tolist():
+            # The positions are picked from a much finer grid of samples. Its side is odd, so that one is at the middle.
+            side, alike = max(15, 4 * math.isqrt(count) + 3), np.flatnonzero(counts == count)
+            for some in np.array_split(
+                alike, min(len(alike), math.ceil(len(alike) * count * side**2 / MOST_DISTANCES))
+            ):
+                samples = self.patch_samples(patch[some], side)
+                chosen = covering(np.einsum("ij,jps->ips", self.metric, direction(samples)), count)
+                which, sample = np.divmod(np.unique(chosen + side**2 * np.arange(len(some))[:, None]), side**2)
+                parts.append([some[which], *take(samples, (which, sample)).values()])
+        which, *values = (np.concatenate(x) for x in zip(*parts, strict=True))
+        order = np.argsort(which, kind="stable")
+        return take(dict(zip(samples, values, strict=True)), order), which[order]
 
     @cached_property
     def spin_terms(self) -> dict[str, Float[np.ndarray, " epoch"]]:
@@ -220,9 +210,8 @@ class Lattice:
 
     def points(self, patch: Integer[np.ndarray, " patch"]) -> tuple[Templates, Integer[np.ndarray, " point"]]:
         """Return the points of some patches, each sky position with each spin-down, and their indices into `patch`."""
-        each = [self.sky_points(k) for k in patch.tolist()]
-        which = np.repeat(np.arange(len(patch)), [len(x["alpha"]) for x in each])
-        sky = {name: np.repeat(np.concatenate([x[name] for x in each]), self.n_spins) for name in each[0]}
+        sky, which = self.sky_points(patch)
+        sky = {name: np.repeat(x, self.n_spins) for name, x in sky.items()}
         return sky | {name: np.tile(x, len(which)) for name, x in self.spins.items()}, np.repeat(which, self.n_spins)
 
     def patches_of(self, boxes: range) -> Integer[np.ndarray, " patch"]:

@@ -151,7 +151,7 @@ class Engine(ABC):
         """
         return np.ones(1)
 
-    def workspace_bytes(self) -> float:
+    def workspace_bytes(self, n_rows: int) -> float:
         """Return the memory that a search needs in addition to the spectrogram."""
         return 0.0
 

@@ -78,7 +78,7 @@ class DeviceToplists(NamedTuple):
         keys = which, -z, *(p[name] for name in ties)
         sorted_lists, *_, index = lax.sort((*keys, jnp.arange(len(z), dtype=jnp.int32)), num_keys=len(keys))
         # A list's old slots were all sorted too, empty or not, so its first `slots` entries cannot run into the next.
-        starts = jnp.searchsorted(sorted_lists, jnp.arange(lists, dtype=jnp.int32))
+        starts = jnp.searchsorted(sorted_lists, jnp.arange(lists, dtype=jnp.int32), method="scan_unrolled")
         index = index[starts[:, None] + jnp.arange(slots, dtype=starts.dtype)[None]]
         return DeviceToplists(z[index], {name: x[index] for name, x in p.items()})
 

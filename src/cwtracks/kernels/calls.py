@@ -11,7 +11,9 @@ import numpy as np
 from cwtracks.kernels import tally
 from cwtracks.kernels.device import first_device, gpu_bytes
 
-OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}  # This gains a tenth on a CPU with 512-bit vectors.
+# The first option gains a tenth on a CPU with 512-bit vectors. The second leaves a GPU's matrix products to cuBLAS,
+# since XLA's other way, Triton, cannot compile all of them.
+OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_gpu_enable_triton_gemm": False}
 OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # XLA's older way to make CPU code; see `Kernel`
 SMALL_BYTES = 12e6  # This is a band of about 3,000 SFTs, below which a job compiles for longer than it works.
 

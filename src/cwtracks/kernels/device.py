@@ -16,7 +16,7 @@ from cwtracks.errors import InputError
 CPU_WORKSPACE = 2**17  # This is a quarter of a core's level-2 cache.
 GPU_SHARE = 1 / 64  # A GPU gives only this share of its memory, since kernels hold several times their running sums.
 # A call holds about as much work as one core does in so many seconds. A job can stop only between calls.
-CPU_CALL_SECONDS, GPU_CALL_SECONDS = 2.0, 12.0
+CPU_CALL_SECONDS, GPU_CALL_SECONDS = 2.0, 48.0
 M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -4, -8  # the numbers of these options in glibc's malloc.h
 
 _pretended: list[int | None] = []  # the memory given to each `sized_for` that is open

@@ -23,7 +23,7 @@ def fusion_barrier(values: Any) -> Any:
 def cpu_barrier(values: Any) -> Any:
     """Apply `fusion_barrier` only to work that is sized for a CPU.
 
-    It is for values that are used once. A CPU needs them stored to get vector code, but a GPU would only move more bytes.
+    It is for values that are used once. A CPU gets vector code if they are stored, but a GPU only moves more bytes.
     """
     return values if gpu_bytes() else fusion_barrier(values)
 

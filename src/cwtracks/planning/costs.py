@@ -51,7 +51,7 @@ class Cost:
 def searching_bytes(band: Band) -> float:
     """Return the memory for the band's data, the statistic and the engine."""
     data = SEARCH_CELL_BYTES * band.cells + SEARCH_SFT_BYTES * band.n_sfts + band.table_spec.extra_bytes
-    return data + band.engine.workspace_bytes()
+    return data + band.engine.workspace_bytes(band.n_rows)
 
 
 def injecting_bytes(band: Band) -> float:

@@ -104,7 +104,7 @@ class DetectionStatistic(Statistic):
     @classmethod
     def table_spec(cls, settings: Settings, exposure: Exposure, bins: range) -> TableSpec:
         """Return the layout and the cost of the tables, for a band whose tracks cover these `bins` of the SFTs."""
-        return TableSpec()
+        return TableSpec(row_spacing=exposure.tsft * (1 - exposure.overlap))
 
     @property
     def signals_at_once(self) -> int:

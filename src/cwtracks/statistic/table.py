@@ -1,5 +1,6 @@
 """The tables in time and frequency that a statistic gives to the engines, which sum them along tracks."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import ClassVar
@@ -49,6 +50,7 @@ class TableSpec:
     sky_metric: float = 0.2
     oversampling: float = PAPER_OVERSAMPLING  # the default of `search.oversampling`
     rows: int | None = None  # None means one row for each SFT.
+    row_spacing: float = math.inf  # seconds from one row of a detector to the next; the default rules out merging
     table_work: float = 0.0  # to make the table of one sky patch
     signal_work: float = 800.0  # to inject one signal; from benchmarks/whole_band.py
     exact_work: float = 1.0  # to score one template, relative to the paper's exact statistic

@@ -99,7 +99,7 @@ def compared(name: str, here: Values, there: Values) -> Comparison:
 
 def results(workload: Workload) -> dict[str, Values]:
     """Call every kernel, and return the results by the name of the check. They are values of z, or of like scale."""
-    statistic, region, folded = workload.statistic, workload.band.region, workload.folded
+    statistic, region = workload.statistic, workload.band.region
     signals = Signal.draw_many(region, address=[0], serials=range(FEWEST_ITEMS))
     p, injection_index, waves = templates_of(signals), np.arange(len(signals)), statistic.waveforms(signals)
     # The mean z grows as h0², and unit depth means h0 = √Sn. So these amplitudes give each signal a z of SIGNAL_Z.
@@ -118,13 +118,15 @@ def results(workload: Workload) -> dict[str, Values]:
         *_, (_, progress) = workload.sweep_last_shapes(engine, SHAPES[engine.name])
         kept, boxes = progress.toplist.to_host(), range(engine.tile_size)
         found[engine.name] = np.concatenate([kept.thresholds(boxes, k + 1) for k in range(RESCORED)]).clip(min=0)
-    found["folded"] = folded.search(statistic, range(folded.tile_size))[["z", "floor"]].to_numpy().clip(min=0)
+    folded = {"folded": workload.folded, "folded, coarse": workload.coarse}
+    for name, grid in folded.items():
+        found[name] = grid.search(statistic, range(grid.tile_size))[["z", "floor"]].to_numpy().clip(min=0)
     injected = statistic.injector(workload.sfts)(waves, h0)
     found["injections"] = injected.score(p, injection_index).z
     # Search near the injections with the sliding and the folded engine, and keep the loudest z for each injection.
-    for near in (workload.look_up_engines[1], folded):
+    for name, near in ({"sliding": workload.look_up_engines[1]} | folded).items():
         z = near.around(p, statistic)(injected)["z"]
-        found[f"near injections, {near.name}"] = z.groupby(level=0).max().reindex(injection_index).to_numpy()
+        found[f"near injections, {name}"] = z.groupby(level=0).max().reindex(injection_index).to_numpy()
     found |= {"cleaning around injections": _cleaned(workload, waves, h0), **_semicoherent(workload, signals, h0)}
     data = CoherentData(ParameterSpace(region), workload.sfts, statistic.spectrogram)
     sky = SkyMap(data)

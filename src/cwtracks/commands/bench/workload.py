@@ -1,6 +1,7 @@
 """The work on which a device is tested: a binary search like the paper's, in one band of simulated noise."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 from cwtracks.commands.score import data_of
@@ -38,6 +39,11 @@ class Workload:
         """The direct and the sliding engine, with the same settings of the bank as the folded one."""
         bank = self.band.region, self.band.extent, self.folded.boxes.settings, self.folded.count_sigmas
         return Direct(*bank), Sliding(*bank)
+
+    @cached_property
+    def coarse(self) -> Folded:
+        """The folded engine with `search.coarse_pass`."""
+        return replace(self.folded, coarse_pass=True)
 
     def sweep_last_shapes(self, engine: Direct, count: int) -> Iterator[tuple[float, Progress]]:
         """Return the engine's search of only the last `count` track shapes in its first tile (group of boxes)."""

@@ -32,7 +32,7 @@ from cwtracks.kernels.device import gpu_bytes
 from cwtracks.models.base import Templates
 from cwtracks.statistic.base import Statistic
 from cwtracks.statistic.signal import batches_of, signals_at_once
-from cwtracks.statistic.table import TableSpec
+from cwtracks.statistic.table import PAD, TableSpec
 
 CIRCULAR_AXES = ["alpha", "sin_delta", "asini", "omega", "phase", "f0"]
 FEWEST_TEMPLATES = 1e6  # per box; with fewer, the local search would cost more than the grid
@@ -51,11 +51,13 @@ LEADING_POINTS = 6
 POINT_WORK, HARMONIC_WORK = 2 / 3, 0.8  # for each kind: one value of a plane, and one of the transform in time
 PERIOD_ROW_WORK = 4e5  # to start a period row
 SFT_WORK, SEGMENT_WORK = 0.2, 2  # for one bin of an SFT, and of a segment
+MERGE_WORK, NEAR_MERGE_WORK = 0.5, 1.5  # for one cell that is merged for a whole patch, and around a signal
 NEAR_SFT_WORK, NEAR_HARMONIC_WORK = 0.5, 1.3  # in a near search
 BOX_WORK = 1e6  # for the local search of one box, on data like O3a's; see `relative_work` before a change
 # The local search is priced in batches of templates, with a factor for padding and an overhead of look-ups per SFT.
 LOCAL_BATCH, LOCAL_PADDING, CALL_LOOK_UPS = 64, 1.15, 150
 TILE_SECONDS, BOX_SECONDS, NEAR_SECONDS = 0.01, 3e-4, 0.005  # for one core to draw templates and keep the toplists
+MERGED_BYTES = 24  # for one cell of a merged table: three kinds in float32, and a copy while they are made
 LOCAL_BYTES = 1e5  # for the local search of one box; from benchmarks/memory.py
 
 
@@ -134,6 +136,11 @@ class Folded(Engine):
         return self.lattice.rows_per_point(self.boxes.subbands // 2)
 
     @property
+    def _columns(self) -> int:
+        """The number of columns of the statistic's table."""
+        return self.extent.high - self.extent.low + 1 + 2 * PAD
+
+    @property
     def grid_points(self) -> float:
         """The approximate number of templates in the whole grid."""
         _, per_frequency = self._point_size
@@ -145,10 +152,12 @@ class Folded(Engine):
         (period_rows, per_frequency), sizes, kinds = self._point_size, self.sizes, len(self._tables.kinds)
         # Each point pays for its planes, its transform in time and its period rows. Adding the SFTs into segments and
         # transforming them along the frequency is paid once for all points of a subband.
-        per_kind = POINT_WORK * per_frequency * sizes.n_out + HARMONIC_WORK * sizes.length * sizes.n_bins
-        per_bin = SFT_WORK * n_rows + SEGMENT_WORK * sizes.n_segments
+        terms = sizes.resolution.bandwidth * sizes.n_bins
+        per_kind = POINT_WORK * per_frequency * sizes.n_out + HARMONIC_WORK * sizes.length * terms
+        per_bin = SFT_WORK * self._tables.rows(n_rows) + SEGMENT_WORK * sizes.n_segments
         segments = kinds * sizes.n_bins * per_bin * self.table_spec.layout.points_per_bin
-        return self.boxes.subbands * (points * (kinds * per_kind + period_rows * PERIOD_ROW_WORK) + segments)
+        merging = MERGE_WORK * self._tables.cells_merged(n_rows, self._columns)
+        return self.boxes.subbands * (points * (kinds * per_kind + period_rows * PERIOD_ROW_WORK) + segments) + merging
 
     def seconds(self, n_rows: int, rates: Rates) -> float:
         """Return the time for the band: each patch's sweep, local search and rescoring, and the tables."""
@@ -159,8 +168,9 @@ class Folded(Engine):
             trials += [self._tuning.keep, *[COUNTED] * len(self._tuning.rounds)]
         batches = (math.ceil(n * self.tile_size / LOCAL_BATCH) for n in trials)
         looked_up = sum(LOCAL_BATCH * n * LOCAL_PADDING + CALL_LOOK_UPS for n in batches) * self._tuning.look_up_work
-        per_sft = looked_up / rates.direct + self.exact_seconds(self.exact_per_tile, n_rows=1, rates=rates)
-        refining = (TILE_SECONDS + BOX_SECONDS * self.tile_size) / rates.speed_up + n_rows * per_sft
+        refining = (TILE_SECONDS + BOX_SECONDS * self.tile_size) / rates.speed_up
+        refining += self._tables.rows(n_rows) * looked_up / rates.direct
+        refining += self.exact_seconds(self.exact_per_tile, n_rows, rates)
         per_patch = self.sweep_work(n_rows) / rates.folded + refining
         return self.lattice.patches * per_patch + self.table_seconds(n_rows, rates)
 
@@ -176,12 +186,12 @@ class Folded(Engine):
 
     def near_seconds(self, n_rows: int, rates: Rates) -> float:
         """Return the time for one signal: the planes of its nearest points, and its injection and local search."""
-        planes = (
-            NEAR_SKY_POINTS * self._tables.near_bins * (NEAR_HARMONIC_WORK * self.sizes.length + NEAR_SFT_WORK * n_rows)
-        )
-        rescoring = self.exact_seconds(near.NEAR_BOXES * RESCORED, n_rows=1, rates=rates)
-        per_sft = (self.table_spec.signal_work + self._tuning.near_look_ups) / rates.direct + rescoring
-        return NEAR_SECONDS / rates.speed_up + planes / rates.folded + n_rows * per_sft
+        rows, bins = self._tables.rows(n_rows), NEAR_SKY_POINTS * self._tables.near_bins
+        planes = bins * (NEAR_HARMONIC_WORK * self.sizes.length + NEAR_SFT_WORK * rows)
+        planes += NEAR_MERGE_WORK * self._tables.cells_merged(n_rows, bins)
+        look_ups = n_rows * self.table_spec.signal_work + rows * self._tuning.near_look_ups
+        rescoring = self.exact_seconds(near.NEAR_BOXES * RESCORED, n_rows, rates)
+        return NEAR_SECONDS / rates.speed_up + planes / rates.folded + look_ups / rates.direct + rescoring
 
     @property
     def min_job_boxes(self) -> int:
@@ -211,9 +221,10 @@ class Folded(Engine):
         """The size of the random bank that comes as close to a signal as the local search does."""
         return self.coverage.templates_for(self._tuning.gap_per_step * self.lattice.step)
 
-    def workspace_bytes(self) -> float:
-        """Return the memory for the transforms, and for the local search of the boxes that are searched at once."""
-        return self.sizes.workspace_bytes + LOCAL_BYTES * min(self.tile_size, MOST_BOXES)
+    def workspace_bytes(self, n_rows: int) -> float:
+        """Return the memory for the transforms, for any merged table, and for the local search of a tile."""
+        merged = MERGED_BYTES * self._tables.rows(n_rows) * self._columns * self.has_coarse_pass
+        return self.sizes.workspace_bytes + merged + LOCAL_BYTES * min(self.tile_size, MOST_BOXES)
 
     def tiles(self, boxes: range, n_rows: int) -> Iterator[range]:
         """Cut `boxes` as `Engine.tiles` does, but join as many whole tiles as keep the device busy."""

@@ -180,7 +180,7 @@ class FoldSegments(NamedTuple):
 
 
 def segments_of(rows: Rows, origin: float, sizes: FoldSizes) -> tuple[np.ndarray, np.ndarray]:
-    """Return the number of each row's segment, where segment 0 is at the GPS time `origin`, and the row's slot in it."""
+    """Return the number of each row's segment, and its slot there. Segment 0 is at the GPS time `origin`."""
     segment = np.rint((rows.time - origin) / sizes.segment).astype(np.int64)
     # The rows are sorted by detector and then by time, so the rows of one segment take its slots in turn.
     return segment, rank_in_box(rows.detector.astype(np.int64) * sizes.n_segments + segment)

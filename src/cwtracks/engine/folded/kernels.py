@@ -19,6 +19,7 @@ from jax import lax
 
 from cwtracks.arrays import Array, Complex, Float, Integer, Shaped
 from cwtracks.bank.lattice import Resolution
+from cwtracks.kernels.device import gpu_bytes
 from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.loops import ordered_sum
 from cwtracks.kernels.trig import fast_numpy
@@ -116,8 +117,15 @@ def orbit_kernel(
     return series * (resolution.response(wavenumber) / (2 * n_phases)).astype(np.complex64)[None]
 
 
+def inverse_transform(terms: Complex[Array, "... harmonic term"], n_out: int) -> Float[Array, "... phase frequency"]:
+    """Return the sums over h and κ at every orbital phase and at `n_out` frequencies, divided by their number."""
+    if gpu_bytes():  # Padding with zeros only after the first transform saves a GPU traffic. A CPU is quicker with one.
+        return jnp.fft.irfft(jnp.fft.ifft(terms, axis=-2), n_out)
+    return jnp.fft.irfft2(terms, (terms.shape[-2], n_out))
+
+
 def filtered_z(
-    table: Table, sums: Float[Array, "kind ..."], count_scale: Scalar, min_count: Scalar
+    table: Table, sums: Float[Array, "kind ..."], count_scale: Float[Array, "..."], min_count: Scalar
 ) -> tuple[Array, Array]:
     """Return the z to rank by, and whether the number count reaches `min_count`.
 

@@ -4,6 +4,7 @@ No track moves by more than a step of the grid during a segment, and most move f
 segment can be *merged* into one row, which the sweep and the local search then read in their place.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
@@ -18,13 +19,16 @@ from cwtracks.kernels.device import step_size
 from cwtracks.kernels.fusion import cpu_barrier, fusion_barrier
 from cwtracks.kernels.loops import in_steps, ordered_sum, read, stripes_of
 from cwtracks.kernels.tracks import DetectorMotion, Tracks
-from cwtracks.models.base import Run
+from cwtracks.models.base import Run, Templates
 from cwtracks.statistic.table import COUNT, PAD, POWER, Count, InjectionStrips, Rows, Table, TableLayout
 
 CLIPPED, KINDS = 2, 3  # the index of the clipped power after POWER and COUNT, and the number of kinds
 # The clipped power counts no cell as more than this above the mean of noise, which is 2. That keeps 98 % of a weak
 # signal's z. A line then gives a track that crosses it about as little z as it would in the number count.
 CLIP = 6.0
+# This is the standard deviation of min(x, t) for an exponential x of mean 1. Dividing by it gives z a variance of 1.
+_T = 1 + CLIP / 2
+CLIPPED_DEVIATION = math.sqrt(1 - 2 * _T * math.exp(-_T) - math.exp(-2 * _T))
 MOST_MERGED = 8  # SFTs in one row
 NEAR_BINS = 12  # the width of the table around a signal's track
 
@@ -74,7 +78,7 @@ def merged_rows(rows: Rows, run: Run, sizes: FoldSizes) -> tuple[Rows, Members]:
 def clipped_mean(table: Table) -> Float[Array, ""]:
     """Return the mean in noise of the clipped power, before that mean is taken off.
 
-    It is measured, since it depends on the window through the running median. The median over the columns ignores lines.
+    It is measured, since the window changes it through the running median. The median over columns ignores lines.
     """
     values = table.values[POWER]
     kept = (values != 0).sum(axis=0)  # Cells that cleaning has removed hold zero.
@@ -83,13 +87,15 @@ def clipped_mean(table: Table) -> Float[Array, ""]:
     return jnp.nan_to_num(jnp.nanmedian(jnp.where((column >= PAD) & (column < table.n_columns - PAD), means, jnp.nan)))
 
 
-def merged(table: Table, members: Members, count: int, mean: Array | None, signals: dict | None = None) -> MergedTable:
+def merged(
+    table: Table, members: Members, count: int, mean: Array | None, signals: Templates | None = None
+) -> MergedTable:
     """Return the first `count` views of the `table` with their rows merged.
 
     `mean` is the `clipped_mean`. With None nothing is clipped. `signals` has a template for each view, around whose
     track a strip is made. Without it each view has all columns.
     """
-    clip = (np.float32(np.inf), np.float32(0)) if mean is None else (np.float32(CLIP), mean)
+    clip = (np.inf, np.float32(0), 1.0) if mean is None else (CLIP, mean, CLIPPED_DEVIATION)
     motion, values, weights, first = _merged(table, members, np.int32(count), clip, signals)
     strips = None if first is None else InjectionStrips(first, NEAR_BINS)
     own = {"motion": motion, "values": values, "weights": weights, "injection_strips": strips}
@@ -98,50 +104,44 @@ def merged(table: Table, members: Members, count: int, mean: Array | None, signa
 
 @quick_to_compile
 def _merged(
-    table: Table, members: Members, count: Count, clip: tuple[Array, Array], signals: dict[str, Array] | None
+    table: Table, members: Members, count: Count, clip: tuple[Array, ...], signals: dict[str, Array] | None
 ) -> tuple[DetectorMotion, Array, Array, Array | None]:
     """Return a MergedTable's `motion`, `values` and `weights`, and the first column of each strip."""
-    (n_rows, slots), room, (ceiling, mean) = members.row.shape, len(table.weights), clip
+    (n_rows, slots), (room, n_sfts) = members.row.shape, table.weights.shape
+    ceiling, mean, deviation = (x.astype(jnp.float32) for x in clip)
     # Each merged row has the mean time and motion of its members. A row of the padding has zeros.
     shares = members.present / jnp.maximum(members.present.sum(axis=1, keepdims=True), 1)
     motion = DetectorMotion(*(jnp.einsum("rs,rs...->r...", shares, x[members.row]) for x in table.motion))
-    first, width = None, table.values.shape[2]
+    first, width = None, NEAR_BINS if signals else table.values.shape[2]
     if signals:
-        tracks = Tracks.of(table.model, signals, table.first_bin, jnp.float32)
-        first, width = (
-            jnp.clip(table.track_points(tracks, motion).T - NEAR_BINS // 2, 0, table.n_columns - NEAR_BINS),
-            NEAR_BINS,
-        )
+        track = table.track_points(Tracks.of(table.model, signals, table.first_bin, jnp.float32), motion)
+        first = fusion_barrier(jnp.clip(track.T - width // 2, 0, table.n_columns - width))
 
     def some_rows(item: Integer[Array, " item"]) -> Float[Array, "item kind column"]:
         """Merge some rows. An `item` counts the rows of all views in turn."""
         view, row = jnp.divmod(item, n_rows)
-        source = read(members.row, row).T  # [slot, item]
-        weights = fusion_barrier(
-            read(members.present, row).T * read(table.weights.ravel(), view[None] * table.weights.shape[1] + source)
-        )
+        source, present = (read(x, row).T for x in members)  # [slot, item]
+        weights = fusion_barrier(present * read(table.weights.ravel(), view[None] * n_sfts + source))
         if first is None:
-            power, number = (read(table.values[kind], source) for kind in (POWER, COUNT))
+            cells = [read(table.values.reshape(-1, width), kind * n_sfts + source) for kind in (POWER, COUNT)]
         else:
-            power, number = _strips(table, view, source, read(first.ravel(), item))
-        power, number = cpu_barrier((power, number))
-        clipped = jnp.where(power == 0, 0, jnp.minimum(power, ceiling) - mean)
+            cells = _strips(table, view, source, read(first.ravel(), item))
+        power, number = cpu_barrier(cells)
+        clipped = jnp.where(power == 0, 0, (jnp.minimum(power, ceiling) - mean) * (1 / deviation))  # Removed cells stay zero.
         return jnp.stack([ordered_sum(weights[..., None] * x) for x in (power, number, clipped)], axis=1)
 
-    items, step = jnp.arange(room * n_rows, dtype=jnp.int32), step_size(8 * slots * width, room * n_rows / 4)
+    items, step = jnp.arange(room * n_rows, dtype=jnp.int32), step_size(8 * slots * width, room * n_rows / 2)
     values = in_steps(some_rows, items, count * n_rows, step).reshape(room, n_rows, KINDS, width)
     return motion, values.swapaxes(1, 2).reshape(-1, n_rows, width), jnp.ones((room, n_rows), jnp.float32), first
 
 
 def _strips(table: Table, view: Array, source: Array, first: Array) -> list[Float[Array, "slot item column"]]:
-    """Return the power and the number count in the rows `source`, from the columns `first` on, as each `view` sees them."""
+    """Return the power and the number count that each `view` sees in the rows `source`, from column `first` on."""
     (_, n_rows, n_columns), bins = table.values.shape, jnp.arange(NEAR_BINS, dtype=jnp.int32)[None, None]
     place, index = first[None, :, None] + bins, read(table.injection_index, view)[None, :, None]
     if strips := table.injection_strips:  # The columns that an injection changes are read from its own strip.
         own = fusion_barrier(read(strips.first.ravel(), index * n_rows + source[..., None]))
         place = table.place(place, index, own)
-    place = cpu_barrier(place + source[..., None] * n_columns)
+    place, values = cpu_barrier(place + source[..., None] * n_columns), table.values.ravel()
     inside = (bins > 0) & (bins < NEAR_BINS - 1)
-    return [
-        jnp.where(inside, read(table.values.ravel(), place + kind * n_rows * n_columns), 0) for kind in (POWER, COUNT)
-    ]
+    return [jnp.where(inside, read(values, place + kind * n_rows * n_columns), 0) for kind in (POWER, COUNT)]

@@ -69,8 +69,8 @@ class Subband(NamedTuple):
 class ViewSpectra(NamedTuple):
     """What all points of a patch share in one subband, for each view of the table."""
 
-    spectra: Complex[Array, "view detector kind term segment"]
-    velocity: Float[Array, "view 3 detector segment"]  # as in FoldSegments
+    spectra: Complex[Array, "*view detector kind term segment"]
+    velocity: Float[Array, "*view 3 detector segment"]  # as in FoldSegments
 
 
 class DevicePeriodRow(NamedTuple):
@@ -214,7 +214,7 @@ def _planes(shared: _Shared, harmonics: Array, index: Integer[Array, " row"], pe
     )
     fixed = n_phases, TWO_PI * np.arange(fold.n_terms) / fold.n_bins, fold.resolution
     kernel = jax.vmap(lambda *row: kernels.orbit_kernel(*row, *fixed))(rows.amplitude, rows.orbit, phase, origin)
-    # `irfft2` will divide by n_phases × n_out, whereas inverting the transform along the frequency needs 1 / n_bins.
+    # The inverse transform will divide by n_phases × n_out, whereas the one along the frequency needs 1 / n_bins.
     kernel = fusion_barrier(kernel * (segments.gain * n_phases * fold.n_out / fold.n_bins).astype(jnp.complex64))
     f0 = shared.frequency(jnp.arange(fold.width, dtype=float)[None] + rows.frequency_offset[:, None])[:, None]
     in_box = (f0 >= subband.edges[None, :-1, None]) & (f0 < subband.edges[None, 1:, None])
@@ -233,7 +233,7 @@ def _planes(shared: _Shared, harmonics: Array, index: Integer[Array, " row"], pe
         samples = kernels.harmonic_rows(omega, n_phases, segments.seconds, segments.members.shape[2])
         samples = lax.optimization_barrier(sheet.T[..., None] * n_samples + samples[None])
         folded = cpu_barrier(read(harmonics.reshape(-1, fold.n_terms), samples))
-        sums = jnp.fft.irfft2(folded * kernel[None], (n_phases, fold.n_out))[..., : fold.width]
+        sums = kernels.inverse_transform(folded * kernel[None], fold.n_out)[..., : fold.width]
         z, passes = kernels.filtered_z(table, sums, count_scale[:, None, None], subband.min_count)
         # With z and the phase packed together, one maximum finds each frequency's best phase. With the tag appended,
         # another finds each box's best frequency.

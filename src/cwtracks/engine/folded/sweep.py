@@ -55,7 +55,7 @@ class GridSweeper:
         self.tiles_at_once = power_of_two(tiles) if memory else 1
         self._most_points = int(min(points, np.sort(per_patch)[-self.tiles_at_once :].sum()))
         # The planes of so many `points` fit a call. That may be a fraction of one point, but a whole row must fit.
-        points = min(self._most_points, LONGEST_POINT / point_seconds, sortable)
+        points = min(self._most_points, max(LONGEST_POINT, call_seconds()) / point_seconds, sortable)
         most_planes = math.ceil(SPARE * max(points * rows.planes.sum(axis=1).max(), rows.planes.max()) + 1)
         self._most_rows = self._most_points * rows.planes.shape[1]
         steps = tuple(_steps(rows, n, sizes, points) for n in lattice.phase_counts)
@@ -64,9 +64,9 @@ class GridSweeper:
     def __call__(
         self, table: Table, segments: FoldSegments, boxes: range, position: int, lists: DeviceToplists
     ) -> Iterator[tuple[Call, DeviceToplists]]:
-        """Sweep the patches of these `boxes`, of which the first from `position` on. Yield the toplists after each call.
+        """Sweep the patches of these `boxes`, and yield each call with the toplists after it.
 
-        View k of the table must be that of the k-th patch.
+        The first patch goes on from `position`. View k of the table must be that of the k-th patch.
         """
         sizes, wanted, latest = self._sizes, np.int32(len(boxes)), None
         for call in self._calls(boxes, position):

@@ -32,7 +32,7 @@ class Tables:
     """
 
     def __init__(self, lattice: Lattice, sizes: FoldSizes, spec: TableSpec, uses_count: bool) -> None:
-        self._lattice, self._sizes, self._layout, self._uses_count = lattice, sizes, spec.layout, uses_count
+        self._lattice, self._sizes, self._spec, self._uses_count = lattice, sizes, spec, uses_count
         self._run, self._segments = lattice.boxes.region.model.run, WeakKeyDictionary[Rows, FoldSegments]()
 
     @property
@@ -43,11 +43,19 @@ class Tables:
     @cached_property
     def near_bins(self) -> int:
         """The number of bins around a signal that its near search transforms."""
-        if self._layout.per_patch:
+        if self._spec.layout.per_patch:
             return STRIP_BINS
         # The window follows the signal's Doppler shift, so of the `wing` it needs only the orbit's swing on each side.
         orbit = self._sizes.wing - self._lattice.boxes.region.band[1] * self._run.t_coh * MAX_SPEED
         return int(next_fast_len(math.ceil(2 * (orbit + NEAR_MARGIN + GUARD)), real=True))
+
+    def rows(self, n_rows: int) -> float:
+        """Return the number of rows that the engine reads, if the statistic's table has `n_rows`."""
+        return n_rows
+
+    def cells_merged(self, n_rows: int, columns: float) -> float:
+        """Return the number of the statistic's cells that are merged for a view with so many `columns`."""
+        return 0.0
 
     def segments(self, statistic: Statistic) -> FoldSegments:
         """Return the segments into which the table's rows are added. A barycentric table fills them for each view."""
@@ -65,7 +73,7 @@ class Tables:
         return lambda data, _: data.table(centres, room, views.signal)
 
     def _new_segments(self, statistic: Statistic) -> FoldSegments:
-        make = FoldSegments.unfilled if self._layout.barycentric else FoldSegments.of
+        make = FoldSegments.unfilled if self._spec.layout.barycentric else FoldSegments.of
         return make(statistic.rows, self._run, self._sizes)
 
 
@@ -84,6 +92,13 @@ class MergedTables(Tables):
     @cached_property
     def near_bins(self) -> int:
         return merged.NEAR_BINS
+
+    def rows(self, n_rows: int) -> float:
+        per_segment = max(1.0, self._sizes.segment / self._spec.row_spacing)
+        return n_rows / per_segment * math.ceil(per_segment / merged.MOST_MERGED)
+
+    def cells_merged(self, n_rows: int, columns: float) -> float:
+        return n_rows * columns
 
     def of_patches(self, statistic: Statistic, patches: np.ndarray, room: int) -> Table:
         table, (_, members) = super().of_patches(statistic, patches, room), self._merged_rows(statistic)

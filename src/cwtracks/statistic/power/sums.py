@@ -15,7 +15,7 @@ from cwtracks.arrays import Array, Float
 from cwtracks.data.median import COUNT_THRESHOLD
 from cwtracks.kernels.calls import Kernel, quick_to_compile
 from cwtracks.kernels.device import step_size
-from cwtracks.kernels.fusion import fusion_barrier
+from cwtracks.kernels.fusion import cpu_barrier, fusion_barrier
 from cwtracks.kernels.loops import ROW_BLOCK, each_of, in_steps, ordered_sum, over_stripes, read, sliced, stripes_of
 from cwtracks.kernels.tally import note_work
 from cwtracks.kernels.tracks import EXACT_BATCH, DetectorMotion, columns
@@ -97,7 +97,7 @@ def _totals(band: PowerData, batch: Batch, count: Count, cleaned: bool, widest: 
         def some(part: Batch) -> tuple[jax.Array, jax.Array]:
             blocks, outside = _stripe(band, part, start, cleaned)
             # Add the blocks in double precision. The result has the axes of the template and the kind of sum.
-            return ordered_sum(fusion_barrier(jnp.stack(blocks, axis=1)).astype(jnp.float64)).T, outside
+            return ordered_sum(cpu_barrier(jnp.stack(blocks, axis=1)).astype(jnp.float64)).T, outside
 
         return in_steps(some, batch, count, step)
 
@@ -160,7 +160,7 @@ def _stripe(band: PowerData, batch: Batch, start: jax.Array, cleaned: bool) -> t
     here = track[:length]
     cells = rows * n_columns + place
     # s is the normalised power, and `means` are the means in noise of the power and of the number count.
-    s, *means = fusion_barrier((read(band.power.ravel(), cells), *(read(x, here) for x in band.mean)))
+    s, *means = cpu_barrier((read(band.power.ravel(), cells), *(read(x, here) for x in band.mean)))
     if cleaned:
         # A negative power marks a cell that cleaning has removed.
         weights = jnp.where(s < 0, 0, weights)
@@ -176,7 +176,7 @@ def _stripe(band: PowerData, batch: Batch, start: jax.Array, cleaned: bool) -> t
         return w * value, w * means[kind], w * spread
 
     counted = (s > COUNT_THRESHOLD).astype(s.dtype)  # Eq. (7)
-    terms = fusion_barrier(PowerSums(w, *with_moments(s, POWER), *with_moments(counted, COUNT)))
+    terms = cpu_barrier(PowerSums(w, *with_moments(s, POWER), *with_moments(counted, COUNT)))
     # Add the ROW_BLOCK rows of each block.
     sums = PowerSums(*(ordered_sum(term.reshape(-1, ROW_BLOCK, term.shape[1]).swapaxes(0, 1)) for term in terms))
     return sums, ((here.min(axis=0) < PAD) | (here.max(axis=0) >= band.n_columns - PAD)).astype(jnp.int32)
