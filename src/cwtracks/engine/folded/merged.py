@@ -17,7 +17,7 @@ from cwtracks.engine.folded.fold import FoldSizes, segments_of
 from cwtracks.kernels.calls import quick_to_compile, upload
 from cwtracks.kernels.device import step_size
 from cwtracks.kernels.fusion import cpu_barrier, fusion_barrier
-from cwtracks.kernels.loops import in_steps, ordered_sum, read, stripes_of
+from cwtracks.kernels.loops import each_of, in_steps, ordered_sum, read, stripes_of
 from cwtracks.kernels.tracks import DetectorMotion, Tracks
 from cwtracks.models.base import Run, Templates
 from cwtracks.statistic.table import COUNT, PAD, POWER, Count, InjectionStrips, Rows, Table, TableLayout
@@ -115,33 +115,42 @@ def _merged(
     first, width = None, NEAR_BINS if signals else table.values.shape[2]
     if signals:
         track = table.track_points(Tracks.of(table.model, signals, table.first_bin, jnp.float32), motion)
-        first = fusion_barrier(jnp.clip(track.T - width // 2, 0, table.n_columns - width))
+        first = fusion_barrier(jnp.clip(track - width // 2, 0, table.n_columns - width))  # [row, view]
 
-    def some_rows(item: Integer[Array, " item"]) -> Float[Array, "item kind column"]:
-        """Merge some rows. An `item` counts the rows of all views in turn."""
-        view, row = jnp.divmod(item, n_rows)
-        source, present = (read(x, row).T for x in members)  # [slot, item]
-        weights = fusion_barrier(present * read(table.weights.ravel(), view[None] * n_sfts + source))
-        if first is None:
-            cells = [read(table.values.reshape(-1, width), kind * n_sfts + source) for kind in (POWER, COUNT)]
-        else:
-            cells = _strips(table, view, source, read(first.ravel(), item))
-        power, number = cpu_barrier(cells)
-        clipped = jnp.where(power == 0, 0, (jnp.minimum(power, ceiling) - mean) * (1 / deviation))  # Removed cells stay zero.
-        return jnp.stack([ordered_sum(weights[..., None] * x) for x in (power, number, clipped)], axis=1)
+    def some_rows(part: tuple[Members, Array | None]) -> Float[Array, "row view kind column"]:
+        """Merge a few rows for all views, while they are in the cache."""
+        (source, present), first = jax.tree.map(jnp.transpose, part)  # [slot, row], and [view, row]
 
-    items, step = jnp.arange(room * n_rows, dtype=jnp.int32), step_size(8 * slots * width, room * n_rows / 2)
-    values = in_steps(some_rows, items, count * n_rows, step).reshape(room, n_rows, KINDS, width)
-    return motion, values.swapaxes(1, 2).reshape(-1, n_rows, width), jnp.ones((room, n_rows), jnp.float32), first
+        def of_view(view: jax.Array) -> Float[Array, "row kind column"]:
+            weights = fusion_barrier(present * read(table.weights.ravel(), view * n_sfts + source))
+            if first is None:
+                cells = [read(table.values.reshape(-1, width), kind * n_sfts + source) for kind in (POWER, COUNT)]
+            else:
+                cells = _strips(table, table.injection_index[view], source, first[view])
+            power, number = cpu_barrier(cells)
+            # Cells that cleaning has removed hold zero, and keep it.
+            clipped = jnp.where(power == 0, 0, (jnp.minimum(power, ceiling) - mean) * (1 / deviation))
+            return jnp.stack([ordered_sum(weights[..., None] * x) for x in (power, number, clipped)], axis=1)
+
+        views = jnp.arange(room, dtype=jnp.int32)
+        return each_of(of_view, views, count, step_size(row_bytes * step, room / 4), work=None).swapaxes(0, 1)
+
+    row_bytes = 8 * slots * width
+    step = step_size(row_bytes, 2 * n_rows)
+    values = in_steps(some_rows, (members, first), n_rows, step).transpose(1, 2, 0, 3).reshape(-1, n_rows, width)
+    return motion, values, jnp.ones((room, n_rows), jnp.float32), None if first is None else first.T
 
 
-def _strips(table: Table, view: Array, source: Array, first: Array) -> list[Float[Array, "slot item column"]]:
-    """Return the power and the number count that each `view` sees in the rows `source`, from column `first` on."""
+def _strips(table: Table, injection: Array, source: Array, first: Array) -> list[Float[Array, "slot row column"]]:
+    """Return the power and the number count in the rows `source`, in NEAR_BINS columns from `first` on.
+
+    With injections only the strip of this `injection` is read, and the few columns beyond it get zero.
+    """
     (_, n_rows, n_columns), bins = table.values.shape, jnp.arange(NEAR_BINS, dtype=jnp.int32)[None, None]
-    place, index = first[None, :, None] + bins, read(table.injection_index, view)[None, :, None]
-    if strips := table.injection_strips:  # The columns that an injection changes are read from its own strip.
-        own = fusion_barrier(read(strips.first.ravel(), index * n_rows + source[..., None]))
-        place = table.place(place, index, own)
-    place, values = cpu_barrier(place + source[..., None] * n_columns), table.values.ravel()
-    inside = (bins > 0) & (bins < NEAR_BINS - 1)
-    return [jnp.where(inside, read(values, place + kind * n_rows * n_columns), 0) for kind in (POWER, COUNT)]
+    start, inside = jnp.broadcast_to(first[None], source.shape), (bins > 0) & (bins < NEAR_BINS - 1)
+    if strips := table.injection_strips:
+        own = read(strips.first.ravel(), injection * n_rows + source)
+        offset, start = fusion_barrier((start - own, start - own + table.place(own, injection, own)))
+        inside &= (offset[..., None] + bins >= 0) & (offset[..., None] + bins < strips.width)
+    place = (source * n_columns + start)[..., None] + bins
+    return [jnp.where(inside, read(table.values.ravel(), place + kind * n_rows * n_columns), 0) for kind in (POWER, COUNT)]
