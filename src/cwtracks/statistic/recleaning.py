@@ -31,6 +31,8 @@ REMOVED = np.float32(-1)  # stands for the power of a cell that cleaning has rem
 # A signal cannot get a rectangle removed if it adds fewer σ than this. The first value holds on a known line, and the
 # second elsewhere, for rectangles shorter than a day.
 HARMLESS_ON_LINES, HARMLESS_SIGMAS = 1.5, PEAK_RATIO * HIDDEN_SIGMAS
+# The power that a signal adds is summed in this unit, and cut off far above any threshold so that the sum fits int64.
+GAIN_UNIT, MOST_GAIN = 2.0**-20, 2.0**24
 
 
 StripPower = Float[Array, "signal sft strip"]
@@ -129,8 +131,11 @@ def _changes(
         before = read(cleaned.power.ravel(), width * jnp.arange(n_sfts, dtype=jnp.int32)[:, None] + within)
         # A cell counts only if cleaning has kept it, so that its power is not negative, and if it lies in the band.
         gains = jnp.where((before >= 0) & (within == columns), (after - before) * cleaned.weights[:, None], 0)
-        # Add each cell's gain to the entry [its SFT's group, its column] of a flattened array.
-        sums = jnp.zeros(groups * width, jnp.float32).at[width * cleaned.group[:, None] + within].add(gains)
+        # Add each cell's gain to the entry [its SFT's group, its column] of a flattened array. A GPU adds them in any
+        # order, so they are added as integers, whose sum does not depend on it.
+        units = jnp.rint(jnp.clip(gains, -MOST_GAIN, MOST_GAIN) / GAIN_UNIT).astype(jnp.int64)
+        sums = jnp.zeros(groups * width, jnp.int64).at[width * cleaned.group[:, None] + within].add(units)
+        sums = sums.astype(jnp.float32) * GAIN_UNIT
         ends = jnp.stack([within[:, 0].min(), within[:, -1].max()])
         return jnp.where(before < 0, REMOVED, after), sums.reshape(groups, width), ends
 

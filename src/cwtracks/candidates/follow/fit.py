@@ -105,6 +105,10 @@ def _fit_sums(
     # The parts are cut at equal steps in the running weight.
     weight = jnp.cumsum(m[0, 0] + m[1, 1])
     edges = jnp.searchsorted(weight, weight[-1] * np.linspace(1e-9, 1 - 1e-9, PARTS + 1)).at[-1].add(1)
-    part = jnp.searchsorted(edges[1:-1], jnp.arange(count, dtype=edges.dtype), side="right")
-    observed, expected = (jnp.zeros((*x.shape[:-1], PARTS)).at[..., part].add(x) for x in (observed, expected))
-    return _Sums(measured, operator, m.sum(axis=2), observed, expected, edges)
+    bounds = edges.at[0].set(0).at[-1].set(count)
+    return _Sums(measured, operator, m.sum(axis=2), _in_parts(observed, bounds), _in_parts(expected, bounds), edges)
+
+
+def _in_parts(x: Float[Array, "... block"], bounds: Integer[Array, " edge"]) -> Float[Array, "... part"]:
+    """Return the sum from each of the `bounds` to the next. With `at[].add`, a GPU would add in any order."""
+    return jnp.diff(jnp.cumulative_sum(x, axis=-1, include_initial=True)[..., bounds])
