@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+from contextlib import ExitStack
 
 import pytest
 from tools.campaigns import CWTRACKS, environment, run, write_config
@@ -16,6 +17,8 @@ claim_gpu()
 print(os.environ.get("CUDA_VISIBLE_DEVICES"), flush=True)
 sys.stdin.read()
 """
+CARDS = "GPU 0: NVIDIA A100-SXM4-80GB (UUID: GPU-aa11)\nGPU 1: NVIDIA A100-SXM4-80GB (UUID: GPU-bb22)"
+INSTANCES = "  MIG 3g.40gb     Device  0: (UUID: MIG-cc33)\n  MIG 3g.40gb     Device  1: (UUID: MIG-dd44)"
 
 
 def stand_in(folder, name, script):
@@ -31,21 +34,43 @@ def claimant(folder, **variables):
 
 
 def test_each_job_gets_a_card_of_its_own_and_the_third_waits(tmp_path):
-    path = stand_in(tmp_path, "nvidia-smi", "echo 0; echo 1")
+    path = stand_in(tmp_path, "nvidia-smi", f"echo '{CARDS}'")
     with claimant(tmp_path, PATH=path) as first:
-        assert [first.stdout.readline() for _ in range(2)][1] == "0\n"
+        assert [first.stdout.readline() for _ in range(2)][1] == "GPU-aa11\n"
         with claimant(tmp_path, PATH=path) as second:
-            assert [second.stdout.readline() for _ in range(2)][1] == "1\n"
+            assert [second.stdout.readline() for _ in range(2)][1] == "GPU-bb22\n"
             with claimant(tmp_path, PATH=path) as third:
                 assert third.stdout.readline().startswith("Waiting")
                 first.stdin.close()
-                assert [third.stdout.readline() for _ in range(2)][1] == "0\n"
+                assert [third.stdout.readline() for _ in range(2)][1] == "GPU-aa11\n"
 
 
-def test_only_the_cards_that_the_user_shows_are_taken(tmp_path):
-    for visible, expected in (("3,5", "3"), ("", "")):
-        with claimant(tmp_path, CUDA_VISIBLE_DEVICES=visible) as job:
-            assert job.communicate()[0].splitlines()[-1] == expected
+@pytest.mark.parametrize(("visible", "expected"), [("1,0", "GPU-bb22"), ("GPU-bb", "GPU-bb22"), ("3,5", "3"), ("", "")])
+def test_only_the_cards_that_the_user_shows_are_taken(tmp_path, visible, expected):
+    path = stand_in(tmp_path, "nvidia-smi", f"echo '{CARDS}'")
+    with claimant(tmp_path, PATH=path, CUDA_VISIBLE_DEVICES=visible) as job:
+        assert job.communicate()[0].splitlines()[-1] == expected
+
+
+def test_a_card_is_locked_under_whichever_index_a_job_sees_it(tmp_path):
+    (tmp_path / "other").mkdir()
+    both = stand_in(tmp_path, "nvidia-smi", f"echo '{CARDS}'")
+    second_alone = stand_in(tmp_path / "other", "nvidia-smi", "echo 'GPU 0: NVIDIA A100-SXM4-80GB (UUID: GPU-bb22)'")
+    with claimant(tmp_path, PATH=both, CUDA_VISIBLE_DEVICES="1") as first:
+        assert first.stdout.readline() == "This job has GPU GPU-bb22\n"
+        with claimant(tmp_path, PATH=second_alone, CUDA_VISIBLE_DEVICES="0") as second:
+            line = second.stdout.readline()
+            first.stdin.close()
+            assert line.startswith("Waiting")
+
+
+@pytest.mark.parametrize("variables", [{}, {"CUDA_VISIBLE_DEVICES": "0,1"}])
+def test_each_mig_instance_counts_as_a_gpu(tmp_path, variables):
+    path = stand_in(tmp_path, "nvidia-smi", f"echo '{CARDS}'; echo '{INSTANCES}'")
+    with ExitStack() as jobs:
+        for expected in ("GPU-aa11", "MIG-cc33", "MIG-dd44"):
+            job = jobs.enter_context(claimant(tmp_path, PATH=path, **variables))
+            assert job.stdout.readline() == f"This job has GPU {expected}\n"
 
 
 @pytest.mark.long

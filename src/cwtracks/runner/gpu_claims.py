@@ -3,17 +3,30 @@
 import fcntl
 import logging
 import os
+import re
 import subprocess
 import tempfile
 import time
 from itertools import count
 from pathlib import Path
+from typing import NamedTuple
 
 from cwtracks.digests import digest_of
 
 log = logging.getLogger(__name__)
 VARIABLE = "CUDA_VISIBLE_DEVICES"
 WAIT_SECONDS = 0.5
+
+
+class Card(NamedTuple):
+    number: str  # its index in nvidia-smi's list
+    uuid: str
+    instances: list[str]  # the UUIDs of the parts into which Multi-Instance GPU (MIG) has split it
+
+    @property
+    def gpus(self) -> list[str]:
+        """The UUIDs that jobs can claim. A card that is split cannot be used as a whole."""
+        return self.instances or [self.uuid]
 
 
 def claim_gpu() -> None:
@@ -43,11 +56,36 @@ def claim_gpu() -> None:
 
 
 def _visible_gpus() -> list[str]:
-    """Return the identifiers of the GPUs that this process may use."""
-    if VARIABLE in os.environ:
-        return [gpu.strip() for gpu in os.environ[VARIABLE].split(",") if gpu.strip()]
+    """Return the UUIDs of the GPUs that this process may use.
+
+    An index would not serve as a lock's name, since jobs that see different sets of cards number them differently.
+    """
+    cards = _listed_cards()
+    if VARIABLE not in os.environ:
+        return [gpu for card in cards for gpu in card.gpus]
+    names = [name.strip() for name in os.environ[VARIABLE].split(",") if name.strip()]
+    return [gpu for name in names for gpu in _named(name, cards)]
+
+
+def _named(name: str, cards: list[Card]) -> list[str]:
+    """Return the UUIDs for which an index or the start of a UUID stands. A name that is not listed stays as it is."""
+    for card in cards:
+        if name == card.number or card.uuid.startswith(name):
+            return card.gpus
+    return [gpu for card in cards for gpu in card.instances if gpu.startswith(name)] or [name]
+
+
+def _listed_cards() -> list[Card]:
+    """Return the cards that nvidia-smi lists, or none if it cannot be run."""
     try:
-        listing = ["nvidia-smi", "--query-gpu=index", "--format=csv,noheader"]
-        return subprocess.run(listing, capture_output=True, text=True, check=True).stdout.split()
+        listing = subprocess.run(["nvidia-smi", "-L"], capture_output=True, text=True, check=True).stdout
     except (OSError, subprocess.CalledProcessError):
         return []
+    cards: list[Card] = []
+    # A card's line is "GPU 0: NAME (UUID: GPU-…)", and each of its MIG instances follows on an indented line.
+    for number, uuid in re.findall(r"^(?:GPU (\d+):|\s+MIG ).*\(UUID: (\S+)\)", listing, re.MULTILINE):
+        if number:
+            cards.append(Card(number, uuid, []))
+        else:
+            cards[-1].instances.append(uuid)
+    return cards
