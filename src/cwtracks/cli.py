@@ -152,7 +152,8 @@ def follow(config: ConfigPath, templates: Annotated[Path, typer.Argument(metavar
     """
     from cwtracks.commands.follow import follow_table, with_own_columns
     from cwtracks.commands.template_tables import read_templates
-    from cwtracks.kernels.device import cache_kernels, reuse_memory
+    from cwtracks.kernels.cache import cache_kernels
+    from cwtracks.kernels.device import reuse_memory
     from cwtracks.report.terminal import print_csv, progress
 
     campaign = _load(config)

@@ -27,12 +27,13 @@ THREAD_VARIABLES = ("NPROC", "PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THRE
 def _execute(args: argparse.Namespace) -> None:
     # JAX and NumPy read the environment once, on import. So they are imported here, after `main` has set it up.
     from cwtracks.kernels import device
+    from cwtracks.kernels.cache import cache_kernels
     from cwtracks.planning.campaign import Campaign
     from cwtracks.stages import pipeline
     from cwtracks.stages.base import Files, Job
 
     if args.cache:
-        device.cache_kernels(args.cache / "kernels")
+        cache_kernels(args.cache / "kernels")
     if args.gpus:
         device.require_gpu()
     campaign = Campaign.thaw(json.loads(args.campaign.read_text(encoding="utf-8"))["frozen"])

@@ -5,7 +5,6 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -15,6 +14,7 @@ from cwtracks.errors import InputError
 # The *workspace* is the number of bytes that the running sums of one step may take.
 CPU_WORKSPACE = 2**17  # This is a quarter of a core's level-2 cache.
 GPU_SHARE = 1 / 64  # A GPU gives only this share of its memory, since kernels hold several times their running sums.
+UNREPORTED_BYTES = 6 * 10**9  # Some of JAX's allocators report no memory. The GPU is then taken for one of 8 GB.
 # A call holds about as much work as one core does in so many seconds. A job can stop only between calls.
 CPU_CALL_SECONDS, GPU_CALL_SECONDS = 2.0, 48.0
 M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -4, -8  # the numbers of these options in glibc's malloc.h
@@ -29,8 +29,11 @@ def gpu_bytes() -> int | None:
 
 @cache
 def _bytes_limit() -> int | None:
-    """Return the memory that JAX may use on the real device. A CPU reports none."""
-    return (first_device().memory_stats() or {}).get("bytes_limit")
+    """Return the memory that JAX may use on the real device, or None if that is a CPU."""
+    device = first_device()
+    if device.platform == "cpu":
+        return None
+    return int((device.memory_stats() or {}).get("bytes_limit") or UNREPORTED_BYTES)
 
 
 def first_device() -> Any:
@@ -99,15 +102,6 @@ def require_gpu() -> None:
             f"This job asked for a GPU, but the device that JAX finds is: {found}. Install the CUDA environment "
             "on the workers, or use a profile without GPUs."
         )
-
-
-def cache_kernels(folder: Path) -> None:
-    """Keep compiled kernels in `folder` for later jobs.
-
-    JAX_COMPILATION_CACHE_DIR overrides the folder, so that several campaigns can share one.
-    """
-    jax.config.update("jax_compilation_cache_dir", os.environ.get("JAX_COMPILATION_CACHE_DIR") or str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
 
 
 def reuse_memory() -> None:
