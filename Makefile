@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: install demo test test-long lint docs schema figures bench pins clean
+.PHONY: install demo test test-long test-gpu gpu-compiler lint docs schema figures bench pins clean
 
 install: $(VENV)/.installed
 
@@ -20,6 +20,14 @@ $(VENV)/.dev: $(VENV)/.installed envs/dev.txt envs/peers.txt envs/plugins.txt
 	$(PIP) --no-deps --target $(VENV)/plugins -r envs/plugins.txt
 	touch $@
 
+# XLA's GPU compiler needs no card. It too has a folder apart, or JAX would look for a card whenever it starts.
+gpu-compiler: $(VENV)/.gpu-compiler
+
+$(VENV)/.gpu-compiler: $(VENV)/.installed envs/cuda.txt
+	rm -rf $(VENV)/gpu-compiler
+	$(PIP) --no-deps --target $(VENV)/gpu-compiler $$(grep -E '^(jax-cuda|nvidia-cuda-(nvcc|runtime))' envs/cuda.txt)
+	touch $@
+
 demo: install
 	$(BIN)/cwtracks plan config/demo.yaml
 	$(BIN)/cwtracks run config/demo.yaml
@@ -30,6 +38,9 @@ test: $(VENV)/.dev
 # Some of these mostly wait for a real SLURM, so they get a third worker.
 test-long: $(VENV)/.dev
 	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder -m long
+
+test-gpu: $(VENV)/.dev gpu-compiler
+	PYTHONPATH=$(VENV)/gpu-compiler JAX_PLATFORMS=cpu $(BIN)/pytest -n 2 --dist worksteal tests/gpu
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -48,7 +59,7 @@ figures: $(VENV)/.dev
 
 # Every figure in the docs, or with ONLY="engines coherence" some.
 # fasttracks' kernel needs only JAX, so its other dependencies stay out.
-bench: $(VENV)/.dev
+bench: $(VENV)/.dev gpu-compiler
 	$(PIP) --no-deps fasttracks==0.1.0
 	$(BIN)/python benchmarks/everything.py $(ONLY)
 

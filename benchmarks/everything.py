@@ -42,8 +42,9 @@ STUDIES = [
     *(f"follow_verdicts {part}" for part in ("signals", "signals 30", "noise", "lines", "transients")),
     "later_run",
     *(f"follow_injections {case}" for case in ("paper", "all-sky", "cas-a", "sco-x1")),
-    *("gpu_counts folded-in-phase", "gpu_counts sliding-in-phase direct-in-phase 110.5"),
-    *(f"gpu_counts {engine}" for engine in ("followed", "folded", "sliding", "direct", "cleaned")),
+    *("gpu_model folded", "gpu_model folded-in-phase", "gpu_model --rates"),
+    *(f"gpu_model {case} 110.5" for case in ("followed", "cleaned", "sliding", "direct")),
+    *(f"gpu_model {engine}-in-phase 110.5" for engine in ("sliding", "direct")),
 ]
 
 
@@ -61,7 +62,8 @@ def code_of(path):
 
 
 def code_digest(script):
-    paths = [*sorted(SOURCE.rglob("*.py")), script, *(HERE / name for name in SHARED)]
+    shared = [*(HERE / name for name in SHARED), *sorted(HERE.glob("no_card/*.py"))]
+    paths = [*sorted(SOURCE.rglob("*.py")), script, *shared]
     return digest_of(*map(code_of, paths))
 
 
@@ -79,6 +81,8 @@ def run(study):
         return True
     # The plans that are compared with measurements use the default rates, whatever `cwtracks bench` has stored.
     own = {"CWTRACKS_BENCH_WORK": str(WORK / name), "CWTRACKS_RATES": str(WORK / name / "no-rates.json")}
+    if first == "gpu_model":  # `make gpu-compiler` fills this folder.
+        own["PYTHONPATH"] = str(Path(sys.prefix, "gpu-compiler"))
     shutil.rmtree(WORK / name, ignore_errors=True)
     log.parent.mkdir(parents=True, exist_ok=True)
     with log.open("w") as errors:

@@ -6,6 +6,7 @@ from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import jax
 from jax.experimental import topologies
@@ -28,8 +29,6 @@ gpu_device_info {{
   block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535
 }}
 """
-
-jax.config.update("jax_platforms", "cpu")  # JAX would otherwise try to start the card.
 
 
 class Output(NamedTuple):
@@ -74,14 +73,22 @@ def shapes_of(tree, card=None):
         return jax.tree.map(shape, tree)
 
 
-def compile_for(card, jitted, *arguments, static=()):
-    """Compile `jitted(*arguments, *static)`."""
-    with kernel_settings(), tempfile.TemporaryDirectory() as folder:
-        compiled = jitted.lower(*shapes_of(arguments, card), *static).compile({"xla_dump_to": folder})
+def lower_for(card, jitted, *arguments, static=()):
+    """Make `jitted(*arguments, *static)` ready to compile."""
+    with kernel_settings():
+        return jitted.lower(*shapes_of(arguments, card), *static)
 
-        def dumped(name):
-            (path,) = Path(folder).glob(f"*.{name}.txt")
-            return path.read_text()
 
-        thunks, origins = dumped("thunk_sequence_after_thunk_passes"), dumped("thunk_metadata")
-        return Output(compiled.as_text(), thunks, origins, compiled.memory_analysis())
+def compile_anew(lowered, **options):
+    """Go past JAX's cache of kernels, from which it cannot load a program for a card that is not there."""
+    with patch("jax._src.compilation_cache.is_cache_used", return_value=False):
+        return lowered.compile(options)
+
+
+def output_for(card, jitted, *arguments):
+    with tempfile.TemporaryDirectory() as folder:
+        compiled = compile_anew(lower_for(card, jitted, *arguments), xla_dump_to=folder)
+        # If any command buffer is formed, the sequence is written a second time, under a longer name.
+        thunks = max(Path(folder).glob("*.thunk_sequence*.txt"), key=lambda path: len(path.name))
+        (origins,) = Path(folder).glob("*.thunk_metadata.txt")
+        return Output(compiled.as_text(), thunks.read_text(), origins.read_text(), compiled.memory_analysis())

@@ -10,7 +10,7 @@ import numpy as np
 
 from cwtracks.kernels import calls
 from cwtracks.kernels.calls import Kernel
-from no_card.compiler import compile_for, kernel_settings, shapes_of
+from no_card.compiler import kernel_settings, output_for, shapes_of
 from no_card.flow import Flow
 from no_card.program import Cost, Program, total
 
@@ -53,7 +53,7 @@ class Variant:
 
     def program(self, card):
         if card not in self._programs:
-            self._programs[card] = Program(card, compile_for(card, self._named, *self._shapes))
+            self._programs[card] = Program(card, output_for(card, self._named, *self._shapes))
         return self._programs[card]
 
 

@@ -1,4 +1,4 @@
-"""The limits that benchmarks/gpu_counts.py measures, held by counts: in the paper's band, with a tenth of the SFTs."""
+"""Limits on the calls, padding and transfers of a GPU's layout, in the paper's band, with a tenth of the SFTs."""
 
 import tracemalloc
 from contextlib import contextmanager

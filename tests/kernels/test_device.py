@@ -1,6 +1,5 @@
 """What can be shown of a GPU without one."""
 
-import gc
 from types import SimpleNamespace
 
 import jax
@@ -10,40 +9,21 @@ import pytest
 from cwtracks.commands.bench import check, rates
 from cwtracks.errors import InputError
 from cwtracks.kernels import device, trig
-from cwtracks.kernels.calls import Kernel
 from cwtracks.planning.rates import load_rates
 
 
 @pytest.fixture(scope="module")
 def benched(tmp_path_factory):
-    path, called, call = tmp_path_factory.mktemp("bench") / "rates.json", {}, Kernel.__call__
-
-    def recording(kernel, *arguments, **fixed):
-        called[kernel] = arguments, fixed
-        return call(kernel, *arguments, **fixed)
-
+    path = tmp_path_factory.mktemp("bench") / "rates.json"
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("CWTRACKS_RATES", str(path))
-        patch.setattr(Kernel, "__call__", recording)
         text = rates.bench(seconds=0, check=True)
-    return SimpleNamespace(path=path, text=text, called=called)
+    return SimpleNamespace(path=path, text=text)
 
 
 @pytest.mark.long
-def test_the_check_calls_every_kernel_and_finds_a_gpus_layout_to_give_the_cpus_results(benched):
-    kernels = {x for x in gc.get_objects() if type(x) is Kernel and x.function.__module__.startswith("cwtracks")}
-    assert kernels == benched.called.keys() and len(kernels) > 20
+def test_the_check_finds_a_gpus_layout_to_give_the_cpus_results(benched):
     assert benched.text.count("| 100% | ok |") == 22 and "laid out for a GPU of 16 GB" in benched.text
-
-
-@pytest.mark.long
-def test_every_kernel_lowers_for_cuda(benched):
-    for kernel, (arguments, fixed) in benched.called.items():
-        with device.sized_for(80 * 10**9), jax.enable_x64(), jax.default_matmul_precision("highest"):
-            text = kernel.jitted.trace(*kernel.inputs(arguments, fixed)).lower(lowering_platforms=("cuda",)).as_text()
-        products = [line for line in text.splitlines() if "dot_general" in line]
-        assert all("HIGHEST" in line for line in products), "a matrix product would run in reduced precision"
-        assert "lapack" not in text and "callback" not in text
 
 
 @pytest.mark.long
@@ -66,10 +46,22 @@ def test_a_kernel_that_disagrees_is_named_and_no_rates_are_stored(wrong, tmp_pat
     assert not list(tmp_path.iterdir())
 
 
-def test_sizes_follow_the_memory_that_the_device_reports(monkeypatch):
-    monkeypatch.setattr(jax, "devices", lambda: [SimpleNamespace(memory_stats=lambda: {"bytes_limit": 2**34})])
+def pretend(monkeypatch, platform, memory_stats):
+    monkeypatch.setattr(jax, "devices", lambda: [SimpleNamespace(platform=platform, memory_stats=lambda: memory_stats)])
     monkeypatch.setattr(device, "_bytes_limit", device._bytes_limit.__wrapped__)
+
+
+def test_sizes_follow_the_memory_that_the_device_reports(monkeypatch):
+    pretend(monkeypatch, "gpu", {"bytes_limit": 2**34})
     assert [device.step_size(2**20, most) for most in (1e9, 100)] == [256, 64]
+
+
+@pytest.mark.parametrize(
+    ("platform", "memory_stats", "step"), [("gpu", None, 64), ("gpu", {"bytes_limit": 0}, 64), ("cpu", None, 1)]
+)
+def test_a_gpu_that_reports_no_memory_is_not_taken_for_a_cpu(monkeypatch, platform, memory_stats, step):
+    pretend(monkeypatch, platform, memory_stats)
+    assert device.step_size(2**20, most=1e9) == step
 
 
 @pytest.mark.skipif(jax.default_backend() == "gpu", reason="this machine has a GPU")

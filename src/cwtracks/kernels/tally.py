@@ -1,6 +1,6 @@
 """Counts of the kernels' calls, work and traffic, which show without a GPU how well one would be used.
 
-Only benchmarks/gpu_counts.py and the tests keep such a tally. Outside `counting`, nothing is counted or compiled in.
+Only the tests keep such a tally. Outside `counting`, nothing is counted or compiled in.
 """
 
 from collections.abc import Iterator

@@ -34,7 +34,7 @@ from cwtracks.statistic.table import TableSpec
 from cwtracks.statistic.tail import GaussianNoise
 from cwtracks.store.layout import band_name
 
-HOST_SHARE = 0.02  # The share of a job's work that stays on the CPU if it has a GPU, from benchmarks/gpu_counts.py.
+HOST_SHARE = 0.02  # The share of a job's work that stays on the CPU if it has a GPU, from benchmarks/gpu_model.py.
 
 
 class BinRange(NamedTuple):
