@@ -7,6 +7,8 @@ also done in the CPU's own layout, for the time of one core. Words narrow it, fo
 import argparse
 import itertools
 import sys
+from dataclasses import asdict, replace
+from functools import partial
 
 from common import Study, header, make_config, o3a_segments, row
 
@@ -19,6 +21,8 @@ from no_card.cards import CARDS
 from no_card.program import total
 from no_card.recording import Recording, Stopwatch
 
+from cwtracks.commands.bench.rates import rates_of
+from cwtracks.commands.bench.workload import Workload
 from cwtracks.config.schema import parse_config
 from cwtracks.engine.base import Rates
 from cwtracks.kernels.device import sized_for
@@ -57,11 +61,14 @@ class Job(Study):
         super().__init__(config)
         self.follower = None
 
+    def tiles(self, count):
+        """The numbers of so many tiles from the middle of the band."""
+        first = self.engine.boxes.count // self.engine.tile_size * 3 // 7
+        return range(first, first + count)
+
     def search(self, watch, count):
-        """Whole tiles from the middle of the band."""
-        size = self.engine.tile_size
-        first = size * (self.engine.boxes.count // size * 3 // 7)
-        self.engine.search(self.statistic, range(first, first + count * size))
+        size, tiles = self.engine.tile_size, self.tiles(count)
+        self.engine.search(self.statistic, range(size * tiles.start, size * tiles.stop))
 
     def mismatch(self, watch, count):
         measure_mismatch(self.engine, self.band.statistic_factory, self.data, count, watch.each)
@@ -129,6 +136,34 @@ def details(recorded, card, opened):
                     row("· " * x.depth + x.name, x.source, f"{x.runs:.0f}", x.limit, *cells(x.cost))
 
 
+def print_rates(cards, memory, search):
+    """Print the table of planning/modelled_rates.py. The host's time is left out, since the plan adds that.
+
+    The rates are what `cwtracks bench` would measure, but for `folded`. That is set so that the plan of the paper's
+    band takes as long as its tiles do in the model.
+    """
+
+    def per_second(work, card):
+        with Recording().running() as recorded:
+            work()
+        return 1 / recorded.cost(card).seconds
+
+    workload, job = Workload(), Job(BANDS[0], "folded", search)
+    recorded = job.measured("search", COUNTS["search"], Recording(), memory)
+    work, tiles = job.engine.relative_work(), job.tiles(COUNTS["search"])
+    share = work[tiles.start : tiles.stop].sum() / work.sum()
+    for name in cards:
+        with sized_for(memory):
+            rates = rates_of(workload, partial(per_second, card=CARDS[name]))
+        # The planned time is `rest` + the grid's points / the rate.
+        rest, at_one = (job.engine.seconds(job.band.n_rows, replace(rates, folded=x)) for x in (np.inf, 1))
+        sweeping = recorded.cost(CARDS[name]).seconds / share - rest
+        assert sweeping > 0, "The plan prices the rest of the search above all of it in the model."
+        rates = asdict(replace(rates, folded=(at_one - rest) / sweeping))
+        speeds = ", ".join(f"{key}={x:.2e}".replace("e+", "e") for key, x in rates.items() if key != "device")
+        print(f'    "{name}": Rates({speeds}, device="{CARDS[name].name}"),', flush=True)
+
+
 def arguments():
     parser = argparse.ArgumentParser(description=__doc__)
     words = [*BANDS, *CASES, *STAGES, *CARDS]
@@ -136,6 +171,7 @@ def arguments():
     parser.add_argument("--count", type=int, help=f"tiles, trials, injections or candidates, in place of {COUNTS}")
     parser.add_argument("--search", default="{}", type=yaml.safe_load, help="further keys of `search`, in YAML")
     parser.add_argument("--kernels", nargs="*", metavar="NAME", help="list the kernels, and the thunks of those named")
+    parser.add_argument("--rates", action="store_true", help="print only the rates of `cwtracks plan --gpu`")
     options = parser.parse_args()
     if unknown := set(options.words) - set(words):
         parser.error(f"{', '.join(unknown)} is not among {', '.join(words)}")
@@ -146,10 +182,13 @@ def main():
     options = arguments()
     if not compiler.is_installed():
         sys.exit(compiler.MISSING)
+    jax.config.update("jax_platforms", "cpu")  # JAX would otherwise try to start the card.
     bands, cases, stages, cards = (
         [x for x in each if x in options.words] or list(each) for each in (BANDS, CASES, STAGES, CARDS)
     )
     (memory,) = {CARDS[card].usable_bytes for card in cards}  # One layout serves all cards.
+    if options.rates:
+        return print_rates(cards, memory, options.search)
     titles = (
         *("band", "case", "stage", "card", "one core, s", "the card, ms", "calls, thunks, waits", "GB moved"),
         *("launches and waits, %", "host, % of one core", "cores' worth: the card", "the host", "the two in turn"),

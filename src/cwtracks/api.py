@@ -29,13 +29,15 @@ ConfigLike = str | Path | Mapping[str, Any]
 warnings.filterwarnings("ignore", "Wswiglal-redir-stdio")
 
 
-def plan(config: ConfigLike) -> dict[str, Any]:
+def plan(config: ConfigLike, gpu: str | None = None) -> dict[str, Any]:
     """The size, cost and expected depth of a campaign, without running it: what `cwtracks plan --json` prints.
 
     Parameters
     ----------
     config : str, pathlib.Path or mapping
         The path of a config, or its keys.
+    gpu : {"h100", "a100"}, optional
+        The card to plan for. Unless `cwtracks bench` has measured it, the hours are a model's, and `modelled` is true.
 
     Returns
     -------
@@ -62,7 +64,7 @@ def plan(config: ConfigLike) -> dict[str, Any]:
     >>> plan["detectors"], plan["tsft"]
     ({'H1': 336, 'L1': 336}, 1024.0)
     """
-    return make_plan(_campaign(config))
+    return make_plan(_campaign(config).on_gpu(gpu))
 
 
 def score(config: ConfigLike, templates: pd.DataFrame) -> pd.DataFrame:

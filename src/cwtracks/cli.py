@@ -66,24 +66,28 @@ def plan(
     ] = False,
     hours: Annotated[float | None, typer.Option(help="Do that, and name the deepest within so many hours.")] = None,
     plot: Annotated[Path | None, typer.Option(help="Do that, and draw it here and not in coherences.png.")] = None,
+    gpu: Annotated[
+        str | None, typer.Option(help="Plan for this card, h100 or a100: by a model, unless `bench` has measured it.")
+    ] = None,
 ) -> None:
     """Show the sizes and costs of a campaign, without running it."""
     from cwtracks.commands.plan import make_plan
     from cwtracks.report.terminal import print_plan
 
+    campaign = _load(config).on_gpu(gpu)
     if coherences or hours is not None or plot:
-        _plan_coherences(config, as_json, hours, plot or Path("coherences.png"))
+        _plan_coherences(campaign, as_json, hours, plot or Path("coherences.png"))
     elif as_json:
-        print(json.dumps(make_plan(_load(config)), indent=1))
+        print(json.dumps(make_plan(campaign), indent=1))
     else:
-        print_plan(make_plan(_load(config)))
+        print_plan(make_plan(campaign))
 
 
-def _plan_coherences(config: Path, as_json: bool, hours: float | None, plot: Path) -> None:
+def _plan_coherences(campaign: "Campaign", as_json: bool, hours: float | None, plot: Path) -> None:
     from cwtracks.commands.coherences import compare_coherences
     from cwtracks.report.coherences import draw_coherences, print_coherences
 
-    found = compare_coherences(_load(config), hours)
+    found = compare_coherences(campaign, hours)
     draw_coherences(found, plot)
     if as_json:
         print(json.dumps(found, indent=1))

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,7 @@ from scenes import START, config_of, makefakedata, stretches
 import cwtracks
 from cwtracks.config.schema import parse_config
 from cwtracks.planning.campaign import Campaign
+from cwtracks.stages import pipeline
 
 CONFIGS = Path(__file__).parents[2] / "config"
 
@@ -68,3 +70,36 @@ def test_one_sky_point_is_still_cut_into_jobs_and_pieces():
     assert 60 < band.search_seconds / band.n_search_jobs < 130
     pieces = list(band.engine.tiles(range(5, 3000), band.n_sfts))
     assert [box for piece in pieces for box in piece] == list(range(5, 3000)) and max(map(len, pieces)) < 1100
+
+
+def test_a_named_card_gives_hours_that_are_marked_as_a_model(tmp_path):
+    config = CONFIGS / "o3a-binary.yaml"
+    on_core, h100, a100 = (cwtracks.plan(config, gpu) for gpu in (None, "H100", "a100"))
+    assert not on_core["modelled"] and on_core["gpu_hours"] == 0
+    assert h100["modelled"] and "H100" in h100["device"] and a100["modelled"] and "A100" in a100["device"]
+    assert h100["search_hours"] < h100["gpu_hours"] < h100["device_hours"] < a100["device_hours"]
+    assert a100["device_hours"] < on_core["device_hours"] / 5
+    assert all(h100[key] == on_core[key] for key in ("templates", "boxes", "depth"))
+    assert json.loads(command("plan", config, "--gpu", "h100", "--json", cwd=tmp_path).stdout) == h100
+    printed = " ".join(command("plan", config, "--gpu", "h100", cwd=tmp_path).stdout.split())
+    assert "These hours are a model, and not a measurement" in printed
+    assert not list(tmp_path.iterdir())
+
+
+def test_measured_rates_win_only_for_their_own_card(tmp_path):
+    (tmp_path / "rates.json").write_text(json.dumps({"folded": 3e9, "device": "NVIDIA A100-SXM4-40GB"}))
+    assert cwtracks.plan(paper(), "a100") == cwtracks.plan(paper()) and not cwtracks.plan(paper())["modelled"]
+    assert cwtracks.plan(paper(), "h100")["modelled"]
+
+
+def test_a_named_card_changes_no_digest_and_no_stored_grouping():
+    campaign = Campaign.of(parse_config(paper()))
+    begun = replace(campaign, stored_groupings={name: band.grouping for name, band in campaign.bands.items()})
+    for stage in pipeline.STAGES:
+        before, after = ([(x.wildcards, x.digest) for x in stage.jobs(each)] for each in (begun, begun.on_gpu("h100")))
+        assert before == after
+
+
+def test_a_card_without_a_model_is_refused():
+    with pytest.raises(cwtracks.InputError, match=r"gpu: .*'v100'\. Choose h100 or a100, or run `cwtracks bench`"):
+        cwtracks.plan(paper(), gpu="v100")

@@ -13,6 +13,7 @@ from cwtracks.commands.plan import band_plan, stated_noise
 from cwtracks.config.schema import LONGEST_COHERENCE
 from cwtracks.errors import InputError
 from cwtracks.planning.campaign import Campaign
+from cwtracks.planning.modelled_rates import is_modelled
 
 # In seconds, with three to each doubling. For binaries each costs about four times as much as the one before.
 COHERENCES = [n * 2**doublings for doublings in range(10) for n in (16, 20, 25)]
@@ -30,6 +31,7 @@ def compare_coherences(campaign: Campaign, hours: float | None = None) -> dict[s
     - `best`: the deepest row that fits in the budget of `hours`, or None.
     - `hours`: that budget.
     - `limit`: the reason why longer coherences are not listed, if they are refused.
+    - `device` and `modelled`: whose rates give the hours, and whether those are a model's.
     """
     if hours is not None and not 0 < hours < math.inf:
         raise InputError(f"--hours: {hours:g} is no budget. Give a number of device hours above 0.")
@@ -53,7 +55,8 @@ def compare_coherences(campaign: Campaign, hours: float | None = None) -> dict[s
     # Show the last MOST_ROWS rows, and also the best, the paper's and that of the config's `own` coherence.
     first = len(rows) - MOST_ROWS
     shown = [row for k, row in enumerate(rows) if k >= first or row is best or row["coherence"] in (None, own)]
-    return {"rows": shown, "best": best, "hours": hours, "limit": limit}
+    rates = {"device": campaign.rates.device, "modelled": is_modelled(campaign.rates)}
+    return {"rows": shown, "best": best, "hours": hours, "limit": limit, **rates}
 
 
 def _row(campaign: Campaign, coherence: float | None) -> Row:

@@ -9,12 +9,14 @@ from cwtracks.data.sfts import Window
 from cwtracks.data.text.asd import ASD
 from cwtracks.planning.band import Band
 from cwtracks.planning.campaign import Campaign
+from cwtracks.planning.modelled_rates import is_modelled
 from cwtracks.sensitivity.forecast import SPARSE_MISMATCH, forecast, recommended_oversampling
 from cwtracks.sources.simulation import noise_curves
 from cwtracks.stages import pipeline
 from cwtracks.units import DAY
 
-SUMMED = ("volume", "templates", "boxes", "jobs", "all_jobs", "search_hours", "follow_hours", "device_hours", "disk_gb")
+HOURS = ("search_hours", "follow_hours", "device_hours", "gpu_hours")
+SUMMED = ("volume", "templates", "boxes", "jobs", "all_jobs", *HOURS, "disk_gb")
 
 
 def make_plan(campaign: Campaign) -> dict[str, Any]:
@@ -22,6 +24,7 @@ def make_plan(campaign: Campaign) -> dict[str, Any]:
 
     `jobs` counts search jobs, and `all_jobs` the jobs of every stage. `memory_gb` is the largest request of any job.
     `mismatch` and `depth` are means over the bands. `h0` is the lowest of any band, or None if the noise is unknown.
+    `gpu_hours` is the part of `device_hours` in jobs that have a GPU. `modelled` says that its rates were not measured.
     """
     pipeline.check(campaign)
     data_summary, curves = campaign.data_summary, stated_noise(campaign)
@@ -42,6 +45,7 @@ def make_plan(campaign: Campaign) -> dict[str, Any]:
         "window": str(Window(data_summary.window_beta)),
         "data_on_disk": data_summary.on_disk,
         "device": campaign.rates.device,
+        "modelled": is_modelled(campaign.rates),
         **total,
         "memory_gb": max(memory_gb),
         **{key: sum(band[key] for band in bands) / len(bands) for key in ("mismatch", "depth")},
@@ -71,6 +75,7 @@ def band_plan(campaign: Campaign, band: Band, curves: dict[str, ASD]) -> dict[st
         "search_hours": hours["search"],
         "follow_hours": hours["follow"],
         "device_hours": sum(hours.values()),
+        "gpu_hours": sum(hours[x.name] for x in pipeline.band_stages() if x.of(campaign, band).has_gpu),
         "memory_gb": max(cost.memory_bytes for cost in costs.values() if cost.jobs) / 1e9,
         "disk_gb": sum(cost.disk_bytes for cost in costs.values()) / 1e9,
     } | _band_forecast(band, curves)

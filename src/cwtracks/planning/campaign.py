@@ -34,7 +34,9 @@ from cwtracks.errors import InputError
 from cwtracks.models import Model, Run
 from cwtracks.planning.band import Band
 from cwtracks.planning.grouping import Grouping, split_range
+from cwtracks.planning.modelled_rates import rates_of_gpu
 from cwtracks.planning.rates import load_rates
+from cwtracks.planning.table_size import require_indexable
 from cwtracks.sources.base import DataSummary
 from cwtracks.sources.load import known_lines
 from cwtracks.sources.strain import strain_chunks
@@ -136,6 +138,10 @@ class Campaign:
         """The same campaign with the digests of each stage's `readable_version`, for opening older results."""
         return replace(self, uncorrected=True)
 
+    def on_gpu(self, gpu: str | None) -> "Campaign":
+        """Return the campaign with the rates of the card of this name, for a plan. None leaves it as it is."""
+        return self if gpu is None else replace(self, rates=rates_of_gpu(gpu, self.rates))
+
     @property
     def layout(self) -> Layout:
         return Layout(Path(self.config.output))
@@ -205,6 +211,7 @@ class Campaign:
                 f"bands.width: the band at {band.name} Hz holds {band.bins.size:,} bins of {band.n_sfts:,} SFTs, "
                 f"more than the {MAX_BAND_BYTES / 1e9:g} GB of one job. Narrow the bands or the model's ranges."
             )
+        require_indexable(band)
         if boxes > MAX_BOXES:
             refusal = f"search: the band at {band.name} Hz has {boxes:,} boxes, more than the limit of {MAX_BOXES:,}."
             raise InputError(f"{refusal} {_advice_for_fewer_boxes(band)}")

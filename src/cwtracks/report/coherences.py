@@ -12,7 +12,7 @@ from rich.table import Table
 from cwtracks.atomic import atomic_path
 from cwtracks.errors import InputError
 from cwtracks.report.style import BLUE, GREY, ORANGE, STYLE, legend
-from cwtracks.report.terminal import rounded
+from cwtracks.report.terminal import MODELLED_NOTE, rounded
 
 
 def print_coherences(found: dict[str, Any], plot: Path) -> None:
@@ -30,6 +30,8 @@ def print_coherences(found: dict[str, Any], plot: Path) -> None:
         "With none, the search adds power as the paper's does. Hours cover every band and stage. Depth is the mean "
         f"over the bands, at 95 % in Gaussian noise and with one candidate per band. The plot is in {plot}."
     )
+    if found["modelled"]:
+        console.print(MODELLED_NOTE.format(**found))
     if found["limit"]:
         console.print(found["limit"])
     if best:
@@ -47,7 +49,8 @@ def draw_coherences(found: dict[str, Any], path: Path) -> None:
         figure = Figure((6.4, 4), layout="constrained")
         if (kind := path.suffix[1:].lower()) not in figure.canvas.get_supported_filetypes():
             raise InputError(f"--plot: {path} is no kind of picture. End its name in .png, .pdf or .svg.")
-        axes = figure.add_subplot(xscale="log", xlabel="device hours", ylabel="depth at 95 %, 1/√Hz")
+        hours = "modelled device hours" if found["modelled"] else "device hours"
+        axes = figure.add_subplot(xscale="log", xlabel=hours, ylabel="depth at 95 %, 1/√Hz")
         for rows, style, colour, label in ((coherent, "o-", BLUE, "in phase"), (paper, "s", ORANGE, "the paper's")):
             if rows:
                 axes.plot(*([row[key] for row in rows] for key in ("hours", "depth")), style, color=colour, label=label)

@@ -13,6 +13,10 @@ from rich.table import Table
 from cwtracks.data.text.spreadsheet import as_text
 
 MOST_BANDS = 24  # rows in the table of the plan
+MODELLED_NOTE = (
+    "These hours are a model, and not a measurement: nothing has run on an {device}. The model rests on the output of "
+    "the GPU compiler and on the card's published figures."
+)
 
 
 def progress(description: str) -> Callable[[Sequence[Any]], Iterable[Any]]:
@@ -37,7 +41,8 @@ def print_plan(plan: dict[str, Any]) -> None:
     in_phase = f", added in phase over {plan['coherence']:g} s" if plan["coherence"] else ""
     console.print(f"{sfts} over {plan['span_days']:.1f} days, window {plan['window']}{in_phase}")
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, padding=0)
-    costs = ("templates", "boxes", "jobs", "device\nhours", "memory\nGB", "disk\nGB")
+    hours = "modelled\nhours" if plan["modelled"] else "device\nhours"
+    costs = ("templates", "boxes", "jobs", hours, "memory\nGB", "disk\nGB")
     for title in ("band\nHz", "engine", *costs, "depth", *(["h0"] if plan["h0"] else [])):
         table.add_column(title, justify="right", no_wrap=True)
     # Of too many bands, show every n-th and the last. The stride n is rounded up, so that they fit in MOST_BANDS rows.
@@ -57,6 +62,10 @@ def print_plan(plan: dict[str, Any]) -> None:
         f"Gaussian noise, with one candidate per band and a mean mismatch of {plan['mismatch']:.2f}."
         + (" h0 is the config's √Sn over the depth; the last row has the lowest." if plan["h0"] else "")
     )
+    if plan["gpu_hours"]:
+        console.print(f"The jobs that have a GPU take {rounded(plan['gpu_hours'])} of those hours.")
+    if plan["modelled"]:
+        console.print(MODELLED_NOTE.format(**plan))
     console.print("--coherences shows what more hours would buy.")
     if plan["follow_hours"]:
         console.print(f"The follow-up takes {plan['follow_hours']:.3g} of those hours, if the candidates are noise.")

@@ -6,7 +6,7 @@ A *look-up* is the reading of one SFT's power for one template. The plan turns t
 import platform
 import time
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 
 import jax
 import numpy as np
@@ -44,12 +44,7 @@ def bench(seconds: float = 1.0, check: bool = False) -> str:
     make_workload = cache(Workload)
     lines = _checked(compare(make_workload)) if check else []
     workload = make_workload()
-    statistic, region = workload.statistic, workload.band.region
-    u = np.random.default_rng(0).random((MOST_SCORED, len(region.axes)))
-    # `u` places templates in the unit cube of the region, whose first two axes are the sky and whose last is f0.
-    u[:, :2] = 0.3, 0.6  # The templates share one sky position, so that one table serves them all.
-    u[:, -1] /= WIDTH  # This puts f0 in the lowest of the band's bins, so that the tracks have room to slide up.
-    p = region.from_unit(u)
+    statistic, p = workload.statistic, _templates(workload)
     table, checked = statistic.table(take(p, [0])), take(p, slice(CHECKED))
     # `slide` gives z for each track moved up by 0, 1, 2, ... bins. The sliding kernel is checked `top` bins up, where
     # f0 is still inside the band with one bin to spare.
@@ -64,7 +59,7 @@ def bench(seconds: float = 1.0, check: bool = False) -> str:
     if not (max(rms.values()) <= TOLERANCE and recovered > LEAST_RECOVERED):
         evidence = f"σ rms: {rms}; folded recovers {recovered:.0%} of a signal"
         raise InputError(f"This device's kernels disagree with float64 ({evidence}). {REMEDY}")
-    save_rates(rates := _measured(workload, p, seconds))
+    save_rates(rates := rates_of(workload, partial(_per_second, seconds=seconds)))
     lines.append(f"Rates of {rates.device}:")
     lines += [f"{name:8}{getattr(rates, name):9.2e} look-ups/s, {rms[name]:.4f} σ rms from float64" for name in rms]
     lines.append(f"{'folded':8}{rates.folded:9.2e} points/s, recovers {recovered:.0%} of a planted signal's z")
@@ -87,8 +82,22 @@ def _checked(rows: list[Comparison]) -> list[str]:
     return [*lines, ""]
 
 
-def _measured(workload: Workload, p: Templates, seconds: float) -> Rates:
-    """Return the look-ups per second of each engine and of the exact statistic. The folded engine counts points."""
+def _templates(workload: Workload) -> Templates:
+    """Return as many random templates as one call scores."""
+    region = workload.band.region
+    u = np.random.default_rng(0).random((MOST_SCORED, len(region.axes)))
+    # `u` places templates in the unit cube of the region, whose first two axes are the sky and whose last is f0.
+    u[:, :2] = 0.3, 0.6  # The templates share one sky position, so that one table serves them all.
+    u[:, -1] /= WIDTH  # This puts f0 in the lowest of the band's bins, so that the tracks have room to slide up.
+    return region.from_unit(u)
+
+
+def rates_of(workload: Workload, per_second: Callable[[Callable[[], object]], float]) -> Rates:
+    """Return the look-ups per second of each engine and of the exact statistic. The folded engine counts points.
+
+    `per_second(work)` says how often the device can do some work in a second, by a clock or by a model.
+    """
+    p = _templates(workload)
     statistic, folded, n_sfts, device = workload.statistic, workload.folded, workload.band.n_sfts, jax.devices()[0]
 
     def look_up_rate(engine: Direct) -> float:
@@ -96,7 +105,7 @@ def _measured(workload: Workload, p: Templates, seconds: float) -> Rates:
         shapes = min(engine.sweeper(n_sfts).shapes_at_once, int(engine.bank.count(0)))
         next(workload.sweep_last_shapes(engine, 1))  # The first call compiles, and must not be timed.
         per_shape = n_sfts * float(engine.bank.subband_bins[0])
-        return shapes * per_shape * _per_second(lambda: next(workload.sweep_last_shapes(engine, shapes)), seconds)
+        return shapes * per_shape * per_second(lambda: next(workload.sweep_last_shapes(engine, shapes)))
 
     def sweep() -> object:
         return list(folded.sweep(statistic, range(folded.tile_size), folded.start()))
@@ -106,8 +115,8 @@ def _measured(workload: Workload, p: Templates, seconds: float) -> Rates:
     return Rates(
         direct=look_up_rate(workload.look_up_engines[0]),
         sliding=look_up_rate(workload.look_up_engines[1]),
-        exact=n_sfts * len(p["f0"]) * _per_second(lambda: statistic.score(p), seconds),
-        folded=folded.sweep_work(n_sfts, patch=0) * _per_second(sweep, seconds),
+        exact=n_sfts * len(p["f0"]) * per_second(lambda: statistic.score(p)),
+        folded=folded.sweep_work(n_sfts, patch=0) * per_second(sweep),
         device=f"one {platform.machine()} CPU core" if device.platform == "cpu" else device.device_kind,
     )
 
