@@ -8,12 +8,9 @@ import json
 import os
 import subprocess
 import sys
-import tempfile
 import time
-from pathlib import Path
 
-RELEASE, TURNS = "d49548f", 5
-ROOT = Path(__file__).resolve().parents[1]
+TURNS = 5
 SMALL_TILES = {"templates_per_box": 1e5, "min_boxes": 1}
 SEARCHES = {
     "direct": {"engine": "direct", **SMALL_TILES, "templates_per_box": 3e4},
@@ -66,18 +63,14 @@ def ask(process):
     return json.loads(process.stdout.readline())
 
 
-def main(commit=RELEASE, *names):
+def main(commit=None, *names):
     import numpy as np
-    from common import SEGMENTS, header, row
+    from common import RELEASE, ROOT, checked_out, header, row
 
+    commit = commit or RELEASE
     os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     header("work", f"seconds at {commit}", "seconds now", "time now / then", "rows whose z agrees to 1e-4")
-    with tempfile.TemporaryDirectory() as folder:
-        old = Path(folder, "old")
-        old.mkdir()
-        Path(folder, "shared").symlink_to(SEGMENTS.parents[1])  # so that both trees find the same segments
-        archive = subprocess.run(["git", "archive", commit], cwd=ROOT, check=True, capture_output=True).stdout
-        subprocess.run(["tar", "-x"], cwd=old, input=archive, check=True)
+    with checked_out(commit) as old:
         for name in names or (*SEARCHES, FOLLOWED, DIRECTED):
             command = [sys.executable, "-P", __file__, "--serve", name]
             paths = (os.environ | {"PYTHONPATH": f"{tree / 'src'}:{tree / 'benchmarks'}"} for tree in (old, ROOT))

@@ -4,7 +4,9 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 import time
+from contextlib import contextmanager
 from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
@@ -34,6 +36,7 @@ from cwtracks.store import hdf5
 ROOT = Path(__file__).resolve().parents[1]
 WORK = Path(os.environ.get("CWTRACKS_BENCH_WORK", ROOT / "results" / "benchmarks"))
 SEGMENTS = ROOT.parent / "shared" / "data" / "segments"
+RELEASE = "d49548f"  # version 0.2.0
 START, DAYS = 1238166018, 183
 PAPER_MODEL = {"name": "binary", "asini": [5, 15], "period_days": [7, 15]}
 # A 900th of the paper's band, which every engine but `direct` can finish.
@@ -157,6 +160,20 @@ class Study:
         return fit_sigmoid(self.injections["depth"], self.found(n_reject, n_cand))
 
 
+def depth_ratio(first, second):
+    """The injected depth of the `second` search over that of the `first`, and its error by bootstrap.
+
+    Each is a pair of arrays for the same sources: their depths, and whether they were found.
+    """
+
+    def ratio(picked):
+        below, above = (fit_sigmoid(depths[picked], found[picked]).depth for depths, found in (first, second))
+        return above / below
+
+    samples = np.random.default_rng(0).integers(len(first[0]), size=(100, len(first[0])))
+    return ratio(slice(None)), np.std([ratio(picked) for picked in samples])
+
+
 def invent_boxes(campaign, band):
     """Random templates in place of the search's, since later stages do not care how they were found."""
     grid, rng = band.engine.boxes, np.random.default_rng(0)
@@ -182,8 +199,20 @@ def timed(function, *args, **keywords):
     return result, time.perf_counter() - started
 
 
-def run_workflow(config, cores, *targets):
-    """`cwtracks run` on so many cores. Gives the seconds and the peak bytes of its largest process."""
+@contextmanager
+def checked_out(commit):
+    """A temporary folder with the files of an earlier commit."""
+    with tempfile.TemporaryDirectory() as folder:
+        tree = Path(folder, "tree")
+        tree.mkdir()
+        Path(folder, "shared").symlink_to(SEGMENTS.parents[1])  # so that both trees find the same segments
+        archive = subprocess.run(["git", "archive", commit], cwd=ROOT, check=True, capture_output=True).stdout
+        subprocess.run(["tar", "-x"], cwd=tree, input=archive, check=True)
+        yield tree
+
+
+def run_workflow(config, cores, *targets, tree=ROOT):
+    """This `tree`'s `cwtracks run` on so many cores. Gives the seconds and the peak bytes of its largest process."""
     folder = Path(config["output"])
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "config.yaml").write_text(json.dumps(config))
@@ -192,7 +221,8 @@ def run_workflow(config, cores, *targets):
     started = time.perf_counter()
     with (folder / "run.log").open("w") as log:
         os.sched_setaffinity(0, sorted(allowed)[:cores])  # which the child inherits
-        process = subprocess.Popen(command, cwd=folder, stdout=log, stderr=log)
+        env = os.environ | {"PYTHONPATH": str(tree / "src")}
+        process = subprocess.Popen(command, cwd=folder, env=env, stdout=log, stderr=log)
         os.sched_setaffinity(0, allowed)
         _, status, usage = os.wait4(process.pid, 0)
     if status:

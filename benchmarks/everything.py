@@ -25,6 +25,7 @@ SHARED = (
     "cluster_job.py",
     "cleaning.py",
     "coherence.py",
+    "depth.py",
     "peer.py",
     "random_data.py",
 )  # what the scripts import
@@ -32,13 +33,13 @@ SHARED = (
 ALONE = ["engines", "whole_band", "sensitivity_speed"]  # they take two cores
 # A script with its arguments. Those that quote times come first, so that a run in parts times them on one machine.
 STUDIES = [
-    *("memory", "follow_speed --mcmc"),
+    *("memory", "follow_speed --mcmc", "folded_limit", "coarse_pass"),
     *(f"coherence {case}" for case in ("deep", "quick", "paper", "isolated")),
     *(f"depth {part}" for part in ("gaussian", "engines", "cost", "artefacts")),
     *(f"cleaning {part}" for part in ("speed", "faint", "loud", "o1", "noise", "signals", "changing")),
     *("scaling", "bank", "million_boxes", "dry_run", "against_release"),
     *("blind paper", "blind in-phase", "random_campaigns 100 143", "random_campaigns verdicts 200 239"),
-    *(f"false_alarm {statistic}" for statistic in ("paper", "in-phase")),
+    *(f"false_alarm {case}" for case in ("paper", "coarse", "in-phase")),
     *(f"follow_verdicts {part}" for part in ("signals", "signals 30", "noise", "lines", "transients")),
     "later_run",
     *(f"follow_injections {case}" for case in ("paper", "all-sky", "cas-a", "sco-x1")),

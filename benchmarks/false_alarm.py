@@ -1,7 +1,8 @@
-"""Whether noise is as loud as `false_alarm` says: `python benchmarks/false_alarm.py [paper] [in-phase]`.
+"""Whether noise is as loud as `false_alarm` says: `python benchmarks/false_alarm.py [paper] [coarse] [in-phase]`.
 
 It draws regions, detectors, windows and banks at random, and searches many bands of Gaussian noise in each. None of
-them served to fit the false alarm. Each statistic takes about 10 minutes on one core.
+them served to fit the false alarm. `coarse` is the paper's statistic with `search.coarse_pass`. Each case takes
+about 10 minutes on one core.
 """
 
 import sys
@@ -28,7 +29,8 @@ SAME_PEAK = 1.5  # bins rms
 SECONDS, SFT_SECONDS = 20, {False: 3e-5, True: 1.5e-4}  # planned for a region; and to prepare an SFT, if in phase
 
 
-def draw(engine, in_phase, seed, folder):
+def draw(engine, case, seed, folder):
+    in_phase = case == "in-phase"
     rng = np.random.default_rng([6, in_phase, seed, *engine.encode()])
     folder.mkdir(parents=True, exist_ok=True)
     detectors, overlap = rng.permutation(["H1", "L1", "V1"])[: rng.integers(1, 4)].tolist(), float(rng.choice([0, 0.5]))
@@ -38,6 +40,7 @@ def draw(engine, in_phase, seed, folder):
     oversampling = (1 if in_phase else 3.44) * float(rng.choice([0.1, 1, 1, 1, 10]))
     search = {"engine": engine, "min_boxes": int(log_uniform(rng, 30, 300)), "oversampling": oversampling}
     search |= {"coherence": round(log_uniform(rng, 800, 3000))} if in_phase else {}
+    search["coarse_pass"] = case == "coarse"
     config = make_config("false-alarm", simulate, None, round(log_uniform(rng, 50, 250), 1), search=search)
     model = "binary" if engine == "folded" or seed % 2 else "isolated"
     affordable(config, rng, model, log_uniform(rng, 0.3, 4))
@@ -66,14 +69,16 @@ def check(study, bands):
     return [-np.expm1(-stated.above(each.max())) if len(each) else 1.0 for each in found], ratio
 
 
-def main(statistics):
+def main(cases):
     shares = (f"below {x:g}" for x in LEVELS)
-    header("statistic", "engine", "regions", "bands", *shares, "true / stated, in each region")
-    for name in statistics:
+    header("case", "engine", "regions", "bands", *shares, "true / stated, in each region")
+    for name in cases:
         for engine, regions in REGIONS.items():
+            if name == "coarse" and engine != "folded":
+                continue
             checks, in_phase = [], name == "in-phase"
             for seed in range(FIRST_SEED, FIRST_SEED + regions):
-                study = draw(engine, in_phase, seed, WORK / "false-alarm" / name)
+                study = draw(engine, name, seed, WORK / "false-alarm" / name)
                 each = study.engine.seconds(study.band.n_rows, Rates()) + SFT_SECONDS[in_phase] * study.band.n_sfts
                 checks.append(check(study, min(round(SECONDS / each), MOST_BANDS)))
                 jax.clear_caches()
@@ -83,4 +88,4 @@ def main(statistics):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["paper", "in-phase"])
+    main(sys.argv[1:] or ["paper", "coarse", "in-phase"])

@@ -24,4 +24,5 @@ model:
   period_days: [7, 15]
 
 search:
+  coarse_pass: true
   job_minutes: 240

@@ -21,3 +21,6 @@ model:
   name: binary
   asini: [5, 15]
   period_days: [7, 15]
+
+search:
+  coarse_pass: true

@@ -1,5 +1,7 @@
 """The tail of z in noise, and the number of peaks that whole searches of noise give."""
 
+from itertools import product
+
 import false_alarm
 import numpy as np
 import pytest
@@ -13,11 +15,12 @@ from cwtracks.statistic.tail import GaussianNoise
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("in_phase", [False, True])
-@pytest.mark.parametrize("engine", ["sliding", "folded"])
-def test_noise_is_as_loud_as_its_false_alarm_says(engine, in_phase, tmp_path):
+@pytest.mark.parametrize(
+    ("engine", "case"), [*product(["sliding", "folded"], ["paper", "in-phase"]), ("folded", "coarse")]
+)
+def test_noise_is_as_loud_as_its_false_alarm_says(engine, case, tmp_path):
     """The regions served neither the fit nor the benchmark. Each alone gives only a few dozen peaks."""
-    ratios = [false_alarm.check(false_alarm.draw(engine, in_phase, seed, tmp_path), 16)[1] for seed in (101, 102)]
+    ratios = [false_alarm.check(false_alarm.draw(engine, case, seed, tmp_path), 16)[1] for seed in (101, 102)]
     assert 0.5 < np.mean(ratios) < 2
 
 

@@ -107,7 +107,7 @@ def cleaned_scene(folder, model, **sections):
 
 
 def search_and_inject(scene, engine):
-    boxes = engine.search(scene.statistic, range(max(engine.tile_size, 16)))
+    boxes = engine.search(scene.statistic, range(engine.boxes.count)[: max(engine.tile_size, 16)])
     rows = list(inject(engine, scene.statistic, scene.sfts, [5], range(4)))
     assert boxes["z"].notna().any() and np.isfinite([row["z"][0] for row in rows]).any()
     return boxes.dropna()

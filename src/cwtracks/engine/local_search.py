@@ -20,7 +20,7 @@ from cwtracks.bank.draws import state_of
 from cwtracks.bank.region import Region
 from cwtracks.engine.device_toplists import DeviceToplists
 from cwtracks.engine.slide import CELL, sum_lists
-from cwtracks.kernels.calls import quick_to_compile
+from cwtracks.kernels.calls import Kernel, quick_to_compile
 from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.tracks import DetectorMotion, Tracks, offsets
 from cwtracks.kernels.unit_cube import STATIC, UnitCubeMap, uniform, unravel
@@ -106,7 +106,7 @@ def scatter(
     return _moved(domain, u, ellipsoid, low=jnp.zeros_like(u), draws=draws.reshape(u.shape))
 
 
-@quick_to_compile
+@Kernel
 def local_search(
     table: Table,
     domain: SearchDomain,

@@ -8,6 +8,7 @@ from typing import Any, Generic, ParamSpec, TypeVar
 import jax
 import numpy as np
 
+from cwtracks.errors import InputError
 from cwtracks.kernels import tally
 from cwtracks.kernels.device import first_device, gpu_bytes
 
@@ -16,6 +17,7 @@ from cwtracks.kernels.device import first_device, gpu_bytes
 OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_gpu_enable_triton_gemm": False}
 OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}  # XLA's older way to make CPU code; see `Kernel`
 SMALL_BYTES = 12e6  # This is a band of about 3,000 SFTs, below which a job compiles for longer than it works.
+MOST_VALUES = 2**31 - 1  # The kernels index a flattened table with int32, which would overflow without an error.
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -43,7 +45,13 @@ class Kernel(Generic[Arguments, Result]):
         self._quick = jax.jit(traced, static_argnums=(1, 2), compiler_options=OPTIONS | OLD_EMITTERS)
 
     def __call__(self, *arguments: Arguments.args, **fixed: Arguments.kwargs) -> Result:
-        size = sum(getattr(x, "nbytes", 0) for x in jax.tree.leaves(arguments))
+        arrays = [x for x in jax.tree.leaves(arguments) if hasattr(x, "nbytes")]
+        size, longest = sum(x.nbytes for x in arrays), max((x.size for x in arrays), default=0)
+        if longest > MOST_VALUES:
+            raise InputError(
+                f"bands.width: `{self.name}` was given a table of {longest:,} values, more than the {MOST_VALUES:,} "
+                "that it can index. Narrow the bands or the model's ranges."
+            )
         jitted, inputs = self._quick if size < self._quick_below else self.jitted, self.inputs(arguments, fixed)
         # By default a GPU would do matrix products in reduced precision.
         with jax.enable_x64(), jax.default_matmul_precision("highest"):

@@ -1,15 +1,15 @@
-"""Refuse a band whose tables the kernels could not index."""
+"""Refuse a band whose tables the kernels could not index, before any job starts. Each call checks its own too."""
 
 import math
 
 from cwtracks.errors import InputError
+from cwtracks.kernels.calls import MOST_VALUES
 from cwtracks.kernels.device import sized_for
 from cwtracks.kernels.loops import COLUMNS, ROW_BLOCK, STRIPE_BLOCKS, stripes_of
 from cwtracks.planning.band import Band
 from cwtracks.statistic.signal import STRIP, signals_at_once
 from cwtracks.statistic.table import PAD, STRIP_BINS
 
-MOST_VALUES = 2**31 - 1  # The kernels index a flattened table with int32, which would overflow without an error.
 # The plan does not know the card, so it allows for as many injections at once as this much memory would hold.
 LARGEST_GPU_BYTES = 200 * 10**9
 

@@ -11,6 +11,7 @@ loudest grid templates of each box. The grid is a `bank.lattice.Lattice`, whose 
 - The *scale* of a subband is f0 × t_coh at its middle, which turns a velocity v/c into a shift in bins.
 - A *segment* is here a stretch of time so short that no track moves by more than a step of the grid. The rows of the
   table within a segment are added up before anything is transformed.
+- A *merged* row of the table is the weighted sum of a few SFTs of one segment, as `search.coarse_pass` uses it.
 - A *term* is one wavenumber κ of the Fourier transform along the frequency axis.
 - A *harmonic* is one multiple h of the orbital frequency.
 """

@@ -11,10 +11,11 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from cwtracks.arrays import Array, Float, Integer
 from cwtracks.engine.folded.fold import FoldSizes, segments_of
-from cwtracks.kernels.calls import quick_to_compile, upload
+from cwtracks.kernels.calls import Kernel, quick_to_compile, upload
 from cwtracks.kernels.device import step_size
 from cwtracks.kernels.fusion import cpu_barrier, fusion_barrier
 from cwtracks.kernels.loops import each_of, in_steps, ordered_sum, read, stripes_of
@@ -31,6 +32,7 @@ _T = 1 + CLIP / 2
 CLIPPED_DEVIATION = math.sqrt(1 - 2 * _T * math.exp(-_T) - math.exp(-2 * _T))
 MOST_MERGED = 8  # SFTs in one row
 NEAR_BINS = 12  # the width of the table around a signal's track
+RUN = 16  # So many cells of an SFT are read for that, since they fill whole vectors of a CPU.
 
 
 @jax.tree_util.register_dataclass
@@ -102,7 +104,7 @@ def merged(
     return MergedTable(**vars(table) | own | {"injection_index": np.arange(len(weights), dtype=np.int32)})
 
 
-@quick_to_compile
+@Kernel
 def _merged(
     table: Table, members: Members, count: Count, clip: tuple[Array, ...], signals: dict[str, Array] | None
 ) -> tuple[DetectorMotion, Array, Array, Array | None]:
@@ -115,42 +117,43 @@ def _merged(
     first, width = None, NEAR_BINS if signals else table.values.shape[2]
     if signals:
         track = table.track_points(Tracks.of(table.model, signals, table.first_bin, jnp.float32), motion)
-        first = fusion_barrier(jnp.clip(track - width // 2, 0, table.n_columns - width))  # [row, view]
+        first = fusion_barrier(jnp.clip(track - width // 2, 0, table.n_columns - width).T)  # [view, row]
 
-    def some_rows(part: tuple[Members, Array | None]) -> Float[Array, "row view kind column"]:
-        """Merge a few rows for all views, while they are in the cache."""
-        (source, present), first = jax.tree.map(jnp.transpose, part)  # [slot, row], and [view, row]
-
-        def of_view(view: jax.Array) -> Float[Array, "row kind column"]:
-            weights = fusion_barrier(present * read(table.weights.ravel(), view * n_sfts + source))
-            if first is None:
+    def of_view(view: jax.Array) -> Float[Array, "kind row column"]:
+        def some_rows(part: tuple[Members, Array | None]) -> list[Float[Array, "row column"]]:
+            (source, present), start = jax.tree.map(jnp.transpose, part)  # [slot, row], and [row]
+            weights = fusion_barrier(present * read(table.weights.ravel(), view * n_sfts + source))[..., None]
+            if start is None:
                 cells = [read(table.values.reshape(-1, width), kind * n_sfts + source) for kind in (POWER, COUNT)]
             else:
-                cells = _strips(table, table.injection_index[view], source, first[view])
+                cells, inside = _strips(table, table.injection_index[view], source, start)
+                weights = jnp.where(inside, weights, 0)
             power, number = cpu_barrier(cells)
             # Cells that cleaning has removed hold zero, and keep it.
             clipped = jnp.where(power == 0, 0, (jnp.minimum(power, ceiling) - mean) * (1 / deviation))
-            return jnp.stack([ordered_sum(weights[..., None] * x) for x in (power, number, clipped)], axis=1)
+            return [x[:, :width] for x in cpu_barrier([ordered_sum(weights * x) for x in (power, number, clipped)])]
 
-        views = jnp.arange(room, dtype=jnp.int32)
-        return each_of(of_view, views, count, step_size(row_bytes * step, room / 4), work=None).swapaxes(0, 1)
+        if first is not None:
+            return jnp.stack(some_rows((members, first[view])))
+        return jnp.stack(in_steps(some_rows, (members, None), n_rows, step_size(row_bytes, 2 * n_rows)))
 
-    row_bytes = 8 * slots * width
-    step = step_size(row_bytes, 2 * n_rows)
-    values = in_steps(some_rows, (members, first), n_rows, step).transpose(1, 2, 0, 3).reshape(-1, n_rows, width)
-    return motion, values, jnp.ones((room, n_rows), jnp.float32), None if first is None else first.T
+    row_bytes, views = 8 * slots * width, jnp.arange(room, dtype=jnp.int32)
+    values = each_of(of_view, views, count, step_size(row_bytes * n_rows, room / 4), work=None)
+    return motion, values.reshape(-1, n_rows, width), jnp.ones((room, n_rows), jnp.float32), first
 
 
-def _strips(table: Table, injection: Array, source: Array, first: Array) -> list[Float[Array, "slot row column"]]:
-    """Return the power and the number count in the rows `source`, in NEAR_BINS columns from `first` on.
+def _strips(table: Table, injection: Array, source: Array, first: Array) -> tuple[list[Array], Array]:
+    """Return the power and the number count in the rows `source`, and which of these cells belong to the strip.
 
-    With injections only the strip of this `injection` is read, and the few columns beyond it get zero.
+    The arrays are [slot, row, column], with RUN columns from `first` on. With injections only the strip of this
+    `injection` is read, so the few columns beyond it do not belong.
     """
-    (_, n_rows, n_columns), bins = table.values.shape, jnp.arange(NEAR_BINS, dtype=jnp.int32)[None, None]
-    start, inside = jnp.broadcast_to(first[None], source.shape), (bins > 0) & (bins < NEAR_BINS - 1)
+    (_, n_rows, n_columns), bins = table.values.shape, jnp.arange(RUN, dtype=jnp.int32)[None, None]
+    # The table's last row is left out, because a run from there may pass the end of the values.
+    start, inside = first[None], (bins > 0) & (bins < NEAR_BINS - 1) & (source < n_rows - 1)[..., None]
     if strips := table.injection_strips:
         own = read(strips.first.ravel(), injection * n_rows + source)
         offset, start = fusion_barrier((start - own, start - own + table.place(own, injection, own)))
         inside &= (offset[..., None] + bins >= 0) & (offset[..., None] + bins < strips.width)
-    place = (source * n_columns + start)[..., None] + bins
-    return [jnp.where(inside, read(table.values.ravel(), place + kind * n_rows * n_columns), 0) for kind in (POWER, COUNT)]
+    run = jnp.vectorize(lambda place: lax.dynamic_slice(table.values.ravel(), (place,), (RUN,)), signature="()->(n)")
+    return [run((kind * n_rows + source) * n_columns + start) for kind in (POWER, COUNT)], inside

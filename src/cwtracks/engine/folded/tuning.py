@@ -26,7 +26,7 @@ class Tuning(NamedTuple):
     coarse: bool = False  # The grid is coarse, and the table's rows are merged.
 
 
-# benchmarks/depth.py and engines.py set this tuning, and benchmarks/false_alarm.py checks both `trials_per_point`.
+# benchmarks/depth.py and engines.py set this tuning, and benchmarks/false_alarm.py checks each `trials_per_point`.
 WHOLE_BINS = Tuning(
     subband_bins=SUBBAND_BINS,
     keep=32,
@@ -36,17 +36,8 @@ WHOLE_BINS = Tuning(
     look_up_work=1,
     near_look_ups=1500,
 )
-# benchmarks/coarse_pass.py set this tuning. Merged rows are quick to read, so the local search can be longer.
-COARSE_PASS = Tuning(
-    subband_bins=SUBBAND_BINS,
-    keep=32,
-    rounds=(Round(seeds=6, trials=14, radius=0.32), Round(seeds=3, trials=20, radius=0.2)),
-    trials_per_point=100,
-    gap_per_step=0.29,
-    look_up_work=1,
-    near_look_ups=1500,
-    coarse=True,
-)
+# benchmarks/coarse_pass.py checks this tuning. A longer toplist or local search buys no depth.
+COARSE_PASS = WHOLE_BINS._replace(trials_per_point=70, coarse=True)
 # benchmarks/coherence.py set this tuning. Where a table resolves fractions of a bin, a longer local search buys more
 # depth than a finer grid would.
 FRACTIONS_OF_BINS = Tuning(
