@@ -39,8 +39,9 @@ test: $(VENV)/.dev
 test-long: $(VENV)/.dev
 	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder -m long
 
+# These need no real data, so they do not answer for the tests that do.
 test-gpu: $(VENV)/.dev gpu-compiler
-	PYTHONPATH=$(VENV)/gpu-compiler JAX_PLATFORMS=cpu $(BIN)/pytest -n 2 --dist worksteal tests/gpu
+	CWTRACKS_TEST_DATA= PYTHONPATH=$(VENV)/gpu-compiler JAX_PLATFORMS=cpu $(BIN)/pytest -n 2 --dist worksteal tests/gpu
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

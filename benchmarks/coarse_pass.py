@@ -1,6 +1,6 @@
 """The depth with `search.coarse_pass` beside that without, from the same injections in the same noise.
 
-The first case set the coarse grid's step and filter, and the others did not. Takes about 15 minutes on one core.
+The first case set the coarse pass's filter, and the others did not. Takes about 25 minutes on one core.
 benchmarks/whole_band.py compares the two on the O3a-sized set.
 """
 
@@ -10,7 +10,7 @@ from common import PAPER_MODEL, START, Study, depth_ratio, header, make_config, 
 import jax
 from depth import LINES
 
-INJECTIONS, N_CAND = 3000, 100
+INJECTIONS, N_CAND = 2000, 100
 PATCH = {**PAPER_MODEL, "alpha": [2.0, 3.6], "delta": [-0.8, 0.3], "period_days": [9, 11]}
 ELSEWHERE = {"name": "binary", "alpha": [5.0, 5.8], "delta": [0.6, 1.2]}
 SPARSE = {"segments": sparse_segments()}

@@ -43,9 +43,8 @@ STUDIES = [
     *(f"follow_verdicts {part}" for part in ("signals", "signals 30", "noise", "lines", "transients")),
     "later_run",
     *(f"follow_injections {case}" for case in ("paper", "all-sky", "cas-a", "sco-x1")),
-    *("gpu_model folded", "gpu_model folded-in-phase", "gpu_model --rates"),
-    *(f"gpu_model {case} 110.5" for case in ("followed", "cleaned", "sliding", "direct")),
-    *(f"gpu_model {engine}-in-phase 110.5" for engine in ("sliding", "direct")),
+    *("gpu_model coarse", "gpu_model --rates"),
+    *(f"gpu_model {case} 110.5" for case in ("folded", "folded-in-phase", "followed", "sliding", "direct")),
 ]
 
 

@@ -1,7 +1,7 @@
 """A model of each stage's time on a GPU, from the output of XLA's GPU compiler and the cards' published figures.
 
 The work is laid out for the card and done on the CPU, which counts the turns of the loops and times the host. It is
-also done in the CPU's own layout, for the time of one core. Words narrow it, for example `110.5 folded search h100`.
+also done in the CPU's own layout, for the time of one core. Words narrow it, for example `110.5 coarse search h100`.
 """
 
 import argparse
@@ -36,10 +36,12 @@ from cwtracks.stages.inject import confirmation
 BANDS, STAGES = ("110.5", "260.625"), ("search", "mismatch", "inject", "follow")
 ENGINES = ("folded", "sliding", "direct")
 # Each case has the config's `search`, and its stages.
-CASES = {engine: ({"engine": engine}, STAGES[:3]) for engine in ENGINES}
+COARSE = {"engine": "folded", "coarse_pass": True}
+CASES = {"coarse": (COARSE, STAGES[:3])} | {engine: ({"engine": engine}, STAGES[:3]) for engine in ENGINES}
 CASES |= {f"{engine}-in-phase": ({"engine": engine, "coherence": 1280}, STAGES[:3]) for engine in ENGINES}
-CASES |= {"cleaned": ({"engine": "folded"}, ["inject"]), "followed": ({"engine": "folded"}, ["inject", "follow"])}
-COUNTS = {"search": 4, "mismatch": 32, "inject": 32, "follow": 192}  # of tiles, trials, injections and candidates
+CASES |= {"cleaned": (COARSE, ["inject"]), "followed": (COARSE, ["inject", "follow"])}
+COUNTS = {"mismatch": 32, "inject": 32, "follow": 192}  # of trials, injections and candidates
+FOLLOWED_INJECTIONS = 128  # A few of these need far more calls than the rest, so it takes more of them.
 DEPTHS, THRESHOLD = (20, 23, 26, 29), 5.5
 # A tile of `direct` or `sliding` takes one core many minutes. So their banks are thinned until it takes about this
 # many seconds, and one tile is searched. What a tile costs once then weighs more than it does in a real search.
@@ -60,6 +62,13 @@ class Job(Study):
             search["oversampling"] = engine.settings.oversampling * min(1, THINNED_SECONDS / seconds)
         super().__init__(config)
         self.follower = None
+
+    def usual_count(self, stage):
+        if stage == "search":  # A card takes several tiles of `folded` at once.
+            with sized_for(CARDS["h100"].usable_bytes):
+                boxes = next(self.engine.tiles(range(self.engine.boxes.count), self.band.n_rows))
+            return 1 if self.is_thinned else len(boxes) // self.engine.tile_size
+        return FOLLOWED_INJECTIONS if stage == "inject" and self.campaign.config.follow_up else COUNTS[stage]
 
     def tiles(self, count):
         """The numbers of so many tiles from the middle of the band."""
@@ -148,9 +157,9 @@ def print_rates(cards, memory, search):
             work()
         return 1 / recorded.cost(card).seconds
 
-    workload, job = Workload(), Job(BANDS[0], "folded", search)
-    recorded = job.measured("search", COUNTS["search"], Recording(), memory)
-    work, tiles = job.engine.relative_work(), job.tiles(COUNTS["search"])
+    workload, job = Workload(), Job(BANDS[0], "coarse", search)
+    work, tiles = job.engine.relative_work(), job.tiles(job.usual_count("search"))
+    recorded = job.measured("search", len(tiles), Recording(), memory)
     share = work[tiles.start : tiles.stop].sum() / work.sum()
     for name in cards:
         with sized_for(memory):
@@ -168,7 +177,7 @@ def arguments():
     parser = argparse.ArgumentParser(description=__doc__)
     words = [*BANDS, *CASES, *STAGES, *CARDS]
     parser.add_argument("words", nargs="*", help=", ".join(words))
-    parser.add_argument("--count", type=int, help=f"tiles, trials, injections or candidates, in place of {COUNTS}")
+    parser.add_argument("--count", type=int, help="tiles, trials, injections or candidates, in place of the usual")
     parser.add_argument("--search", default="{}", type=yaml.safe_load, help="further keys of `search`, in YAML")
     parser.add_argument("--kernels", nargs="*", metavar="NAME", help="list the kernels, and the thunks of those named")
     parser.add_argument("--rates", action="store_true", help="print only the rates of `cwtracks plan --gpu`")
@@ -200,7 +209,7 @@ def main():
         own = [stage for stage in CASES[case][1] if stage in stages]
         job = own and Job(band, case, options.search)
         for stage in own:
-            count = options.count or (1 if stage == "search" and job.is_thinned else COUNTS[stage])
+            count = options.count or job.usual_count(stage)
             if stage == "follow":
                 job.find_candidates(count)
             core_seconds = job.measured(stage, count, Stopwatch(), None).seconds

@@ -65,12 +65,13 @@ class Run:
         model = study.campaign.model
         found, true = (model.from_columns({name: np.array([p[name]]) for name in SIGNAL}) for p in (self.best, SIGNAL))
         apart = frequencies(model, study.data, found) - frequencies(model, study.data, true)
+        rate = templates / self.seconds / CORES
         return {
             f"whole run on {CORES} cores, minutes": f"{self.seconds / 60:.1f}",
             "of which the search, core-minutes": f"{self.minutes('boxes', 'boxes.h5'):.1f}",
             "the mismatch trials": f"{self.minutes('mismatch', 'mismatch.h5'):.1f}",
             "the injections": f"{self.minutes('injections', 'inject/*.h5'):.1f}",
-            f"per core, against fasttracks at {peer:,.0f} templates/s": f"{templates / peer / self.seconds / CORES:,.0f}",
+            f"per core, against fasttracks at {peer:,.0f} templates/s": f"{rate / peer:,.0f}",
             "largest job, GB": f"{self.memory / 1e9:.1f}",
             f"z of the first candidate, {study.statistic.score(true).z[0]:.1f} at the truth": f"{self.best['z']:.1f}",
             "its bins rms from the true track": f"{np.sqrt(np.mean(apart**2)) * 1024:.2f}",

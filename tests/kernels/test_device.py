@@ -75,3 +75,9 @@ def test_the_fast_cosine_is_accurate():
     with jax.enable_x64():
         assert np.abs(np.asarray(trig.fast_numpy.cos(jax.numpy.asarray(x))) - np.cos(x)).max() < 1e-12
     assert np.abs(np.asarray(trig.fast_numpy.sin(jax.numpy.asarray(x / 30, "f4"))) - np.sin(x / 30)).max() < 1e-6
+
+
+def test_a_kernel_refuses_a_table_that_int32_cannot_index():
+    first = Kernel(lambda values: values[0])
+    with pytest.raises(InputError, match=r"bands\.width: .* 2,147,483,648 values"):
+        first(np.broadcast_to(np.float32(0), (2**31,)))

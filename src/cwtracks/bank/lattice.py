@@ -26,8 +26,7 @@ from cwtracks.models.spindown import time_from_reference
 from cwtracks.physics.sky import direction
 
 STEP = 0.68  # bins rms between neighbouring points at the default oversampling
-# The same for the grid of `search.coarse_pass`, with its filter. A step of 0.8 would lose 1 % of the depth.
-COARSE_STEP, BLUR_PER_STEP, COARSE_BANDWIDTH = 0.72, 0.4, 0.75
+BLUR_PER_STEP, COARSE_BANDWIDTH = 0.4, 0.8  # the filter of `search.coarse_pass`, whose bandwidth is for that STEP
 DIMENSIONS = 6  # of a circular binary's parameter space
 ASINI, OMEGA = 2, 3  # the indices of these axes in a binary's region
 TIMES = 96  # the number of epochs at which tracks are compared
@@ -51,15 +50,14 @@ class Resolution:
     def of(cls, oversampling: float, coarse: bool = False) -> "Resolution":
         """Return the resolution of a grid whose number of templates is about proportional to the `oversampling`.
 
-        The nearest template of a `coarse` grid strays from a signal's track by about a bin. The filter that is matched
-        to such a signal is wider than a bin, and has almost no weight at high wavenumbers.
+        The nearest template strays from a signal's track by a good part of a bin. The `coarse` filter is matched to
+        such a signal. So it is wider than a bin, and has almost no weight at high wavenumbers.
         """
-        # However low the oversampling, the step of a fine grid stays below a bin.
+        # However low the oversampling, the step stays below a bin.
         step = min(0.95, STEP * (PAPER_OVERSAMPLING / oversampling) ** (1 / DIMENSIONS))
         if not coarse:
             return cls(step)
-        step *= COARSE_STEP / STEP
-        return cls(step, BLUR_PER_STEP * step, min(1.0, COARSE_BANDWIDTH * COARSE_STEP / step))
+        return cls(step, BLUR_PER_STEP * step, min(1.0, COARSE_BANDWIDTH * STEP / step))
 
     def response(self, wavenumber: np.ndarray) -> np.ndarray:
         """Return the filter's response at each `wavenumber`, in radians per bin, within the bandwidth."""

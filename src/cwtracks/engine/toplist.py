@@ -51,8 +51,12 @@ class Toplist:
 
     def best_index(self, keep: int) -> Integer[np.ndarray, " kept"]:
         """Return the indices of the templates that `best` keeps."""
-        # The parameters break ties, so that the result does not depend on the order in which templates arrived.
-        order = np.lexsort((*self.p.values(), -self.z, self.box))
+        # The parameters break ties, so that the result does not depend on the order in which templates arrived. Sorting
+        # by them all is slow, so the templates that are quieter than their box's `keep`-th are dropped first.
+        order = np.lexsort((-self.z, self.box))
+        z, beyond = self.z[order], np.maximum(rank_in_box(self.box[order]) - keep + 1, 0)
+        order = order[~(z < z[np.arange(len(z)) - beyond])]
+        order = order[np.lexsort((*take(self.p, order).values(), -self.z[order], self.box[order]))]
         return order[rank_in_box(self.box[order]) < keep]
 
     def thresholds(self, boxes: range, keep: int) -> Float[np.ndarray, " box"]:

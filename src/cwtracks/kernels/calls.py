@@ -45,9 +45,9 @@ class Kernel(Generic[Arguments, Result]):
         self._quick = jax.jit(traced, static_argnums=(1, 2), compiler_options=OPTIONS | OLD_EMITTERS)
 
     def __call__(self, *arguments: Arguments.args, **fixed: Arguments.kwargs) -> Result:
-        arrays = [x for x in jax.tree.leaves(arguments) if hasattr(x, "nbytes")]
-        size, longest = sum(x.nbytes for x in arrays), max((x.size for x in arrays), default=0)
-        if longest > MOST_VALUES:
+        leaves = jax.tree.leaves(arguments)
+        size = sum(getattr(x, "nbytes", 0) for x in leaves)
+        if size > MOST_VALUES and (longest := max(map(np.size, leaves))) > MOST_VALUES:
             raise InputError(
                 f"bands.width: `{self.name}` was given a table of {longest:,} values, more than the {MOST_VALUES:,} "
                 "that it can index. Narrow the bands or the model's ranges."

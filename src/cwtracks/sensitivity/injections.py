@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy.special import expit, logit
 
 from cwtracks.bank.draws import band_key
@@ -15,6 +14,7 @@ from cwtracks.data.sfts import SFTs
 from cwtracks.engine.base import NO_STATE, Engine, NearSearch, State
 from cwtracks.engine.toplist import rank_in_box
 from cwtracks.kernels.overlap import ahead
+from cwtracks.models.base import take
 from cwtracks.statistic.detection import DetectionStatistic
 from cwtracks.statistic.signal import Signal, batches_of, templates_of
 
@@ -30,7 +30,7 @@ class Injection(NamedTuple):
     serial: int
     signal: Signal
     h0: float
-    found: pd.DataFrame  # the boxes that found it, loudest first
+    found: dict[str, np.ndarray]  # the columns of the boxes that found it, loudest first
 
 
 Confirm = Callable[[list[Injection]], Iterator[Row]]
@@ -103,7 +103,8 @@ def inject(
         table = {"serial": batch, "depth": depth, "cosi": [x.cosi for x in signals], "psi": [x.psi for x in signals]}
         rows = as_rows({**table, **region.model.to_columns(p), "home": engine.boxes.containing(p), "box": box, "z": z})
         if confirm:
-            near = (found[found.index == k].head(BOXES_KEPT) for k in range(len(batch)))
+            columns, index = {str(name): x.to_numpy() for name, x in found.items()}, found.index.to_numpy()
+            near = (take(columns, np.flatnonzero(index == k)[:BOXES_KEPT]) for k in range(len(batch)))
             more = confirm([Injection(*each) for each in zip(batch, signals, h0, near, strict=True)])
             yield from (row | own for row, own in zip(rows, more, strict=True))
         else:

@@ -83,10 +83,10 @@ def confirmation(follower: Follower, z: Float[np.ndarray, " box"], lowest: float
     def confirm(injection: injections.Injection) -> injections.Row:
         serial, signal, h0, found = injection
         # `found` has the boxes that found the signal, loudest first. `fmax` ignores the NaN of a box with no template.
-        found = found[found["z"] > np.fmax(z[found["box"].to_numpy(np.int64)], lowest)].head(MOST_FOLLOWED)
-        p = model.from_columns({name: found[name].to_numpy(float) for name in model.columns})
-        which, trail, reason = follower.confirms(signal, h0, [take(p, [k]) for k in range(len(found))], serial)
-        return {"confirmed_z": found["z"].iloc[which] if which >= 0 else np.nan, "trail": trail, "reason": reason}
+        found = take(found, np.flatnonzero(found["z"] > np.fmax(z[found["box"]], lowest))[:MOST_FOLLOWED])
+        p = model.from_columns({name: found[name] for name in model.columns})
+        which, trail, reason = follower.confirms(signal, h0, [take(p, [k]) for k in range(len(found["z"]))], serial)
+        return {"confirmed_z": found["z"][which] if which >= 0 else np.nan, "trail": trail, "reason": reason}
 
     return lambda batch: run_batched(partial(confirm, injection) for injection in batch)
 

@@ -3,8 +3,10 @@
 The normalisation is Eq. (6), with a running median of MEDIAN_BINS bins that now includes the signal.
 """
 
+from collections.abc import Callable
+from functools import reduce
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +18,7 @@ from cwtracks.data.median import MEDIAN_BINS, MEDIAN_OF_EXPONENTIALS, WING
 from cwtracks.data.sfts import SFTs
 from cwtracks.data.spectrogram import Spectrogram
 from cwtracks.kernels.calls import download, padded, quick_to_run, upload
-from cwtracks.kernels.device import step_size
+from cwtracks.kernels.device import gpu_bytes, step_size
 from cwtracks.kernels.fusion import fusion_barrier
 from cwtracks.kernels.loops import in_steps, widened
 from cwtracks.statistic.recleaning import Recleaning, StripPower
@@ -146,9 +148,15 @@ def _medians(power: ByRow) -> ByRow:
     # A median has the rank WING in its window. Among the shared bins, its rank is at least `lowest`.
     shared, lowest = [bits[k] for k in range(2 * SIDE, MEDIAN_BINS)], WING - 2 * SIDE
 
+    def over_shared(combine: Any, term: Callable[[jax.Array], jax.Array]) -> jax.Array:
+        """Combine a `term` of each shared value by a ufunc."""
+        if gpu_bytes():  # A GPU is quicker with a reduction, and a CPU with one long expression.
+            return combine.reduce(jax.vmap(term)(bits[2 * SIDE : MEDIAN_BINS]), dtype=jnp.int32)
+        return reduce(combine, map(term, shared))
+
     def below(limit: jax.Array) -> jax.Array:
         """Count the shared values below `limit`."""
-        return jnp.asarray(sum((x < limit).astype(jnp.int32) for x in shared))
+        return over_shared(jnp.add, lambda x: (x < limit).astype(jnp.int32))
 
     def with_bit(found: jax.Array, bit: jax.Array) -> tuple[jax.Array, None]:
         """Take one step of a binary search for the shared value whose rank is `lowest`."""
@@ -156,9 +164,7 @@ def _medians(power: ByRow) -> ByRow:
 
     def following(found: jax.Array, rank: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return the shared value of this `rank`, given the one `found` for the rank below. The two may be equal."""
-        above = jnp.full_like(found, LARGEST)
-        for x in shared:
-            above = jnp.minimum(above, jnp.where(x > found, x, LARGEST))
+        above = over_shared(jnp.minimum, lambda x: jnp.where(x > found, x, LARGEST))
         found = jnp.where(below(found + 1) > rank, found, above)
         return found, found
 

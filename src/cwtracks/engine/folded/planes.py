@@ -6,6 +6,7 @@ phase. The lower 32 hold the index of the frequency, counted down from `FoldSize
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -212,8 +213,9 @@ def _planes(shared: _Shared, harmonics: Array, index: Integer[Array, " row"], pe
         subband.origin + rows.frequency_offset * fold.n_bins / fold.n_out,
         TWO_PI * rows.phase_offset / n_phases,
     )
-    fixed = n_phases, TWO_PI * np.arange(fold.n_terms) / fold.n_bins, fold.resolution
-    kernel = jax.vmap(lambda *row: kernels.orbit_kernel(*row, *fixed))(rows.amplitude, rows.orbit, phase, origin)
+    wavenumber = TWO_PI * np.arange(fold.n_terms) / fold.n_bins
+    of_row = partial(kernels.orbit_kernel, n_phases=n_phases, wavenumber=wavenumber, resolution=fold.resolution)
+    kernel = jax.vmap(of_row)(rows.amplitude, rows.orbit, phase, origin)
     # The inverse transform will divide by n_phases × n_out, whereas the one along the frequency needs 1 / n_bins.
     kernel = fusion_barrier(kernel * (segments.gain * n_phases * fold.n_out / fold.n_bins).astype(jnp.complex64))
     f0 = shared.frequency(jnp.arange(fold.width, dtype=float)[None] + rows.frequency_offset[:, None])[:, None]

@@ -1,7 +1,7 @@
 """The host's part of the folded sweep: it cuts the period rows of some patches into calls of `planes.sweep`."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,8 @@ CPU_PEAKS, GPU_PEAKS = 1 << 19, 1 << 22  # the most that one call sorts; a call 
 GPU_BOXES = 4096  # the most boxes of several tiles that a GPU searches at once
 GROUP_SHARE = 1 / 4  # the share of a GPU's memory for the transforms of a group of points
 GPU_STEPS = 4  # A GPU takes about so many steps for the planes of a group that have one number of phases.
+
+Points = tuple[Templates, np.ndarray, np.ndarray]  # the `sky`, the `view` and the `first_list` of SweepWork
 
 
 class Call(NamedTuple):
@@ -115,11 +117,11 @@ class GridSweeper:
             first = stop
 
     def _work(
-        self, rows: PeriodRows, points: Sequence[Templates | np.ndarray], point: np.ndarray, subband: int, boxes: range
+        self, rows: PeriodRows, points: Points, point: np.ndarray, subband: int, boxes: range
     ) -> planes.SweepWork | None:
         """Return those planes of the `rows` that cover any of the `boxes`, or None if there are none.
 
-        `points` has the `sky`, the `view` and the `first_list` of SweepWork, and `point` each row's index into them.
+        `point` has each row's index into the `points`.
         """
         lattice, size, n_classes = self._lattice, self._lattice.boxes.per_patch, len(self._sizes.steps)
         skipped, stop = np.zeros_like(rows.planes), rows.planes
@@ -139,7 +141,7 @@ class GridSweeper:
         device_rows = planes.DevicePeriodRow(
             point[order].astype(np.int32), *orbits, rows.omega(np.zeros(1)), rows.spacing, *places
         )
-        each_point, each_row = padded(tuple(points), self._most_points), padded(device_rows, self._most_rows)
+        each_point, each_row = padded(points, self._most_points), padded(device_rows, self._most_rows)
         return planes.SweepWork(int(point[-1]) + 1, *each_point, bounds, each_row)
 
     def _subband(self, table: Table, subband: int) -> planes.Subband:
@@ -151,7 +153,11 @@ class GridSweeper:
         lowest = edges[0] * boxes.region.model.run.t_coh - table.first_bin
         column = min(max(round(lowest - sizes.wing - sizes.spin_down - GUARD), 0), int(table.n_columns) - sizes.n_bins)
         along_f0 = lattice.bins_per_velocity(subband), edges, np.int32(column), float(lowest - column)
-        orbits = np.array(boxes.region.axes[ASINI].bounds, float), *map(lattice.inner_edges, (ASINI, OMEGA))
+        orbits = (
+            np.array(boxes.region.axes[ASINI].bounds, float),
+            lattice.inner_edges(ASINI),
+            lattice.inner_edges(OMEGA),
+        )
         return planes.Subband(*along_f0, self._min_count, *orbits, boxes.shape[-1])
 
 

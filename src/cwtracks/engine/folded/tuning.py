@@ -23,7 +23,7 @@ class Tuning(NamedTuple):
     # The correlation between the z of a peak of the noise and that of its nearest grid template. It is fitted to false
     # alarms, in other regions than benchmarks/false_alarm.py draws.
     grid_correlation: float = 0.68
-    coarse: bool = False  # The grid is coarse, and the table's rows are merged.
+    coarse: bool = False  # The grid reads smoothed, clipped power, and the table's rows are merged.
 
 
 # benchmarks/depth.py and engines.py set this tuning, and benchmarks/false_alarm.py checks each `trials_per_point`.
@@ -37,7 +37,7 @@ WHOLE_BINS = Tuning(
     near_look_ups=1500,
 )
 # benchmarks/coarse_pass.py checks this tuning. A longer toplist or local search buys no depth.
-COARSE_PASS = WHOLE_BINS._replace(trials_per_point=70, coarse=True)
+COARSE_PASS = WHOLE_BINS._replace(trials_per_point=60, coarse=True)
 # benchmarks/coherence.py set this tuning. Where a table resolves fractions of a bin, a longer local search buys more
 # depth than a finer grid would.
 FRACTIONS_OF_BINS = Tuning(
