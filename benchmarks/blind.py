@@ -1,7 +1,7 @@
 """Whole blind searches for LALSuite's signals, against what the estimate and the injections promise at `h0_95`.
 
-`python benchmarks/blind.py [paper] [in-phase]` takes about 6 and 15 minutes. The signals are added to the SFTs one at
-a time, in several sets of Gaussian noise, and the whole region is searched with `folded` for each.
+`python benchmarks/blind.py [paper] [coarse] [in-phase]` takes about 6, 4 and 15 minutes. The signals are added to the
+SFTs one at a time, in several sets of Gaussian noise, and the whole region is searched with `folded` for each.
 """
 
 import sys
@@ -17,7 +17,7 @@ from cwtracks.data.spectrogram import normalise
 from cwtracks.sensitivity.recovery import Recovery
 from cwtracks.statistic.signal import Signal, batches_of, templates_of
 
-SEARCHES = {"paper": {}, "in-phase": {"coherence": 1280}}
+SEARCHES = {"paper": {}, "coarse": {"coarse_pass": True}, "in-phase": {"coherence": 1280}}
 MODEL = PAPER_MODEL | {"alpha": [0.6, 1.4], "delta": [-0.45, 0.0], "period_days": [11.3, 11.55]}
 N_CAND, NOISES, SOURCES = 10, 6, 300
 TRIALS = 400  # with the default 100, their own luck is as large as that of the searches
@@ -82,7 +82,7 @@ def outcomes(search):
 
 def main(names):
     as_depths = "blind / estimated depth", "blind / injected depth"
-    header("statistic", "signals", "promised", "found as injections", "found blind", *as_depths)
+    header("case", "signals", "promised", "found as injections", "found blind", *as_depths)
     for name in names:
         weights, chance, gain, injected, blind = outcomes(SEARCHES[name])
         scale, excesses = 0.01 / (weights @ gain), (weights * (blind - chance), weights * (blind - injected))

@@ -38,7 +38,7 @@ STUDIES = [
     *(f"depth {part}" for part in ("gaussian", "engines", "cost", "artefacts")),
     *(f"cleaning {part}" for part in ("speed", "faint", "loud", "o1", "noise", "signals", "changing")),
     *("scaling", "bank", "million_boxes", "dry_run", "against_release"),
-    *("blind paper", "blind in-phase", "random_campaigns 100 143", "random_campaigns verdicts 200 239"),
+    *("blind paper", "blind coarse", "blind in-phase", "random_campaigns 100 143", "random_campaigns verdicts 200 239"),
     *(f"false_alarm {case}" for case in ("paper", "coarse", "in-phase")),
     *(f"follow_verdicts {part}" for part in ("signals", "signals 30", "noise", "lines", "transients")),
     "later_run",

@@ -85,6 +85,7 @@ CASES = {
     "direct": (lambda: simulated(o3a_segments(), engine="direct"), SEARCHING),
     "cleaned": (with_lines, ("prepare", "inject")),
     "followed": (with_signal, ("mismatch", "select", "follow", "inject")),
+    "coarse": (lambda: simulated(o3a_segments(), coarse_pass=True), SEARCHING),
     "300-Hz": (lambda: simulated(o3a_segments()) | {"bands": {"from": 100, "to": 300}}, ("prepare", *SEARCHING)),
     "wide": (lambda: simulated(o3a_segments(), engine="sliding") | {"bands": {"starts": 110, "width": 1}}, SEARCHING),
     "in-phase": (lambda: simulated(o3a_segments(), coherence=1280), (*SEARCHING, "select")),

@@ -1,17 +1,21 @@
-"""How the cost of a band grows with the number of SFTs and with frequency. Takes about 8 minutes on one core.
+"""How the cost of a band grows with the number of SFTs and with frequency.
 
-A few tiles are searched, and the time is scaled to the whole band.
+`python benchmarks/scaling.py [sfts] [frequency] [range]` takes about 12 minutes on one core. A few tiles are searched, and
+the time is scaled to the whole band.
 """
 
+import sys
 from itertools import islice
 
-from common import DAYS, PAPER_MODEL, START, Study, header, make_config, o3a_segments, row, sparse_segments, timed
+import yaml
+from common import DAYS, ROOT, START, Study, header, make_config, o3a_segments, row, sparse_segments, timed
 
 import cwtracks
 from cwtracks.engine.base import Rates
 from cwtracks.engine.choice import ENGINES
+from cwtracks.sensitivity.injections import inject
 
-CALLS = 8
+CALLS, INJECTIONS = 8, 32
 
 
 def tiles_by_call(study, first_box):
@@ -49,13 +53,26 @@ def core_hours(study, tiles):
     return seconds * count / 3600, engine.seconds(study.band.n_sfts, Rates()) / 3600
 
 
+def injection_hours(study):
+    """Measured and planned."""
+    engine, count = study.engine, study.campaign.config.injections.count
+    rows = inject(
+        engine, study.statistic, study.sfts, [20, 24], range(2 * INJECTIONS), engine.usual_state(study.statistic)
+    )
+    _, seconds = (timed(list, islice(rows, INJECTIONS))[1] for _ in range(2))  # The first half compiles.
+    return seconds / INJECTIONS * count / 3600, engine.near_seconds(study.band.n_rows, Rates()) * count / 3600
+
+
+def cell(measured, planned):
+    return f"{measured:,.{3 if measured < 1 else 1 if measured < 100 else 0}f} ({planned / measured:.2f})"
+
+
 def cells(simulate, band, engines, tiles=2):
     study, out = Study(make_config("scaling", simulate, band=band)), []
     for name in engines:
         region, settings = study.band.region, study.engine.boxes.settings
         study.engine = ENGINES[name](region, study.band.extent, settings, study.engine.count_sigmas)
-        measured, planned = core_hours(study, tiles)
-        out.append(f"{measured:,.{3 if measured < 1 else 1 if measured < 100 else 0}f} ({planned / measured:.2f})")
+        out.append(cell(*core_hours(study, tiles)))
     return f"{study.band.n_sfts:,}", *out
 
 
@@ -74,12 +91,26 @@ def with_frequency():
     header("band, Hz", "SFTs", "sliding", "folded")
     for band in (30, 200):
         row(band, *cells({"segments": o3a_segments()}, band, ("sliding", "folded"), 2 if band < 100 else 1))
-    config = make_config("whole", {"segments": o3a_segments()}, PAPER_MODEL, search={"job_minutes": 240})
-    plan = cwtracks.plan({**config, "bands": {"from": 100, "to": 300}})
-    print(f"\nPlanned for 100-300 Hz: {plan['search_hours']:,.0f} core-hours, {plan['device_hours']:,.0f} in all.")
+
+
+def whole_range():
+    """The search and the injections of three bands of config/o3a-100-300.yaml, at the times of the O3a-sized set."""
+    search = yaml.safe_load((ROOT / "config" / "o3a-100-300.yaml").read_text())["search"]
+    config = make_config("whole", {"segments": o3a_segments()}, search=search)
+    header("band, Hz", "search", "3,000 injections")
+    for band, tiles in ((110.5, 12), (200, 4), (290, 2)):
+        study = Study(config | {"bands": {"starts": [band]}})
+        row(band, cell(*core_hours(study, tiles)), cell(*injection_hours(study)))
+    for coarse_pass in (True, False):
+        plan = cwtracks.plan(
+            config | {"bands": {"from": 100, "to": 300}, "search": search | {"coarse_pass": coarse_pass}}
+        )
+        hours = f"{plan['search_hours']:,.0f} core-hours of search, and {plan['device_hours']:,.0f} in all"
+        print(f"\nPlanned for 100-300 Hz with `coarse_pass: {coarse_pass}`: {hours}.")
 
 
 if __name__ == "__main__":
     print("Core-hours for a band of 0.125 Hz, and in brackets the plan's figure over that.")
-    with_sfts()
-    with_frequency()
+    parts = {"sfts": with_sfts, "frequency": with_frequency, "range": whole_range}
+    for part in sys.argv[1:] or parts:
+        parts[part]()

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scenes import DAY, PAPER_MODEL, START, config_of
 
+from cwtracks.bank.lattice import MOST_RUNS
 from cwtracks.config.schema import parse_config
 from cwtracks.engine.toplist import rank_in_box
 from cwtracks.planning.campaign import Campaign
@@ -16,8 +17,8 @@ def lattice_of(folder, model, width):
 @pytest.mark.parametrize(
     ("model", "width"), [({}, 0.125), ({}, 0.375), ({"asini": [0, 15]}, 0.125), ({"asini": 9}, 0.125)]
 )
-def test_the_planes_within_some_boxes_are_all_that_cover_them_and_few_more(model, width, tmp_path):
-    lattice, rng, extra = lattice_of(tmp_path, model, width), np.random.default_rng(0), []
+def test_the_planes_within_some_boxes_are_those_that_cover_them(model, width, tmp_path):
+    lattice, rng = lattice_of(tmp_path, model, width), np.random.default_rng(0)
     size, subband = lattice.boxes.per_patch, lattice.boxes.subbands // 2
     rows = lattice.period_rows(np.array([0]), subband, np.array([1])).at(0)
     row = np.repeat(np.arange(len(rows.planes)), rows.planes)
@@ -26,10 +27,8 @@ def test_the_planes_within_some_boxes_are_all_that_cover_them_and_few_more(model
     for start, stop in [(0, 1), (size - 1, size), *np.sort(rng.choice(size + 1, (20, 2), replace=False))]:
         skipped, end = lattice.planes_within(rows, subband, range(start, stop))
         needed = (first + lattice.boxes.per_subband > start) & (first < stop)
-        taken = (plane >= skipped[row]) & (plane < end[row])
-        assert not (needed & ~taken).any()
-        extra.append([taken.sum(), needed.sum()])
-    assert np.divide(*np.sum(extra, axis=0)) < 1.05
+        taken = ((plane[:, None] >= skipped[row]) & (plane[:, None] < end[row])).sum(axis=1)
+        assert skipped.shape[1] <= MOST_RUNS and np.array_equal(taken, needed)
 
 
 def test_a_patchs_sky_positions_do_not_depend_on_the_other_patches(tmp_path):

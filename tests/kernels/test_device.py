@@ -9,6 +9,7 @@ import pytest
 from cwtracks.commands.bench import check, rates
 from cwtracks.errors import InputError
 from cwtracks.kernels import device, trig
+from cwtracks.kernels.calls import Kernel
 from cwtracks.planning.rates import load_rates
 
 

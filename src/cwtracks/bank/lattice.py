@@ -29,6 +29,7 @@ STEP = 0.68  # bins rms between neighbouring points at the default oversampling
 BLUR_PER_STEP, COARSE_BANDWIDTH = 0.4, 0.8  # the filter of `search.coarse_pass`, whose bandwidth is for that STEP
 DIMENSIONS = 6  # of a circular binary's parameter space
 ASINI, OMEGA = 2, 3  # the indices of these axes in a binary's region
+MOST_RUNS = 3  # of consecutive planes in one period row that cover a range of boxes
 TIMES = 96  # the number of epochs at which tracks are compared
 MOST_DISTANCES = 1e5  # between samples and sky positions that are worked out at once, which then fit the cache
 CIRCULAR = 0.6  # If the eccentricity moves no track by this many spacings of the amplitude, one value of it is enough.
@@ -240,30 +241,33 @@ class Lattice:
         parts = self.boxes.shape[axis]
         return self.boxes.region.value(axis, np.arange(1, parts) / parts)
 
-    def planes_within(self, rows: PeriodRows, subband: int, boxes: range) -> tuple[np.ndarray, np.ndarray]:
-        """Return the first and the stop of the planes of each row that may cover some `boxes` of a patch.
+    def planes_within(self, rows: PeriodRows, subband: int, boxes: range) -> Integer[np.ndarray, "2 row run"]:
+        """Return the first and the stop of each run of planes that covers some `boxes` of a patch.
 
-        The `boxes` are counted from the start of the patch. Planes that cover none of them may lie in between.
+        The `boxes` are counted from the start of the patch. A row has up to MOST_RUNS runs, of which any may be empty.
         """
         shape, size = self.boxes.shape, self.boxes.per_subband
-        # The cells are the boxes of the plane of asini and omega. These are the first and the last that are wanted.
-        first, last = (
-            (boxes.start - (subband + 1) * size) // shape[-1] + 1,
-            (boxes.stop - 1 - subband * size) // shape[-1],
-        )
-        # Each `part` of the range of asini has its wanted cells between two values of omega, `low` and `high`.
-        part = np.arange(first // shape[OMEGA], last // shape[OMEGA] + 1)
+        # The cells are the boxes of the plane of asini and omega, numbered along omega first. These are the first that
+        # is wanted, and the one after the last.
+        first = max((boxes.start - (subband + 1) * size) // shape[-1] + 1, 0)
+        stop = max((boxes.stop - 1 - subband * size) // shape[-1] + 1, first)
+        # They form rectangles: the start of their last line along omega, whole lines, and the end of their first line.
+        # `lines` has the edges of these in asini, which fall because asini falls along a row as omega rises.
+        lowest, highest = first // shape[OMEGA], max(stop - 1, 0) // shape[OMEGA]
+        lines = np.unique(np.minimum([lowest, lowest + 1, highest, highest + 1], shape[ASINI]))[::-1]
         omega = np.array([0, *self.inner_edges(OMEGA), np.inf])
-        low, high = (omega[np.clip(cell - part * shape[OMEGA], 0, shape[OMEGA])] for cell in (first, last + 1))
-        # Along a row asini falls as omega rises. `crossing` is the omega at each edge in asini, as [row, edge].
+        low, high = (omega[np.clip(cell - lines[1:] * shape[OMEGA], 0, shape[OMEGA])] for cell in (first, stop))
+        # `crossing` is the omega at which each row passes each of those edges.
         crossing = rows.amplitude[:, None] / (self.bins_per_velocity(subband) * self.inner_edges(ASINI))
-        crossing = np.pad(crossing, ((0, 0), (1, 1)), constant_values=(np.inf, 0))
-        low, high = np.maximum(low, crossing[:, part + 1]), np.minimum(high, crossing[:, part])
-        ends = low.min(axis=1, where=low < high, initial=np.inf), high.max(axis=1, where=low < high, initial=0)
-        # The margin is for rounding, since the device works out each plane's box again.
-        index = (np.array(ends) - rows.omega(np.zeros(1))) / rows.spacing + np.array([[-1e-6], [1e-6]])
-        start, stop = np.clip(np.ceil(index), 0, rows.planes).astype(np.int64)
-        return start, np.maximum(start, stop)
+        crossing = np.pad(crossing, ((0, 0), (1, 1)), constant_values=(np.inf, 0))[:, lines]
+        ends = np.array([np.maximum(low, crossing[:, :-1]), np.minimum(high, crossing[:, 1:])])
+        # The margin is for rounding, since the device works out each plane's box again. No plane is taken twice.
+        index = (ends - rows.omega(np.zeros(1))[:, None]) / rows.spacing[:, None] + np.array([-1e-6, 1e-6])[
+            :, None, None
+        ]
+        start, end = np.where(ends[0] < ends[1], np.clip(np.ceil(index), 0, rows.planes[:, None]), 0).astype(np.int64)
+        start[:, 1:] = np.maximum(start[:, 1:], np.maximum.accumulate(end, axis=1)[:, :-1])
+        return np.array([start, np.maximum(start, end)])
 
     def bins_per_velocity(self, subband: int) -> float:
         """Return f0 × t_coh at the middle of a subband, which turns a velocity v/c into a Doppler shift in bins."""

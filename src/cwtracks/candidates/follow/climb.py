@@ -20,7 +20,9 @@ from cwtracks.candidates.follow.coordinates import Curve, Limits, along_coordina
 from cwtracks.coherent.samples import AddedSignal, BlockStream, read_samples
 from cwtracks.coherent.timing import Arrival, TimingModel, arrival, source_frame
 from cwtracks.coherent.windows import CoherenceWindow, WindowMoments, moments, spread_back, weighted, window_sums
+from cwtracks.kernels.device import gpu_bytes
 from cwtracks.kernels.fusion import fusion_barrier
+from cwtracks.kernels.loops import each_of
 from cwtracks.kernels.trig import fast_numpy, phasor
 from cwtracks.physics.detectors import BarycentricStates
 from cwtracks.physics.fstat import FaFb, rotated_back
@@ -33,6 +35,7 @@ WIDTH_MISMATCH = 0.3
 LOWEST_Z = 2.0
 CAPTURED = 0.7  # Newton's method finds a peak from this distance, in √mismatch.
 MOST_TRIES = 512
+GPU_TRIES = 16  # A GPU scores so many at once, since it waits for the host after each step.
 ROUNDING = 1e-5  # A step that lowers z by less than this fraction is accepted, as rounding error.
 
 Objective: TypeAlias = Callable[[Offset], tuple[Scalar, Offset]]  # gives z and its gradient at an offset
@@ -233,17 +236,16 @@ def climb(
     # The merged samples give only the change in z from the start, where z is known exactly.
     tries, n_needed = _templates(inputs, draws, gram(slopes) @ unit.T)
     n_tries = jnp.clip(n_needed, 1, MOST_TRIES).astype(jnp.int32)
-    baseline = at_start.z[window.doublings] - scale * _power(data, tries[0], coarse, padding)
-
-    def score(k: jax.Array, z: jax.Array) -> jax.Array:
-        return z.at[k].set(baseline + scale * _power(data, tries[k], coarse, padding))
+    step = GPU_TRIES if gpu_bytes() else 1
+    powers = each_of(lambda offset: _power(data, offset, coarse, padding), tries, n_tries, step, work=None)
+    baseline = at_start.z[window.doublings] - scale * powers[0]
 
     def z_and_grad(offset: Offset) -> tuple[Scalar, Offset]:
         value, gradient = _power_and_grad(data, offset, coarse, padding)
         return baseline + scale * value, scale * gradient
 
-    untried = jnp.full(len(tries), -jnp.inf, jnp.float32)
-    tried = lax.fori_loop(1, n_tries, score, untried.at[0].set(at_start.z[window.doublings]))
+    tried = jnp.where(jnp.arange(len(tries), dtype=jnp.int32) < n_tries, baseline + scale * powers, -jnp.inf)
+    tried = tried.at[0].set(at_start.z[window.doublings])
     order = jnp.argsort(-tried)
 
     def from_start(k: jax.Array, best: tuple[Offset, Scalar]) -> tuple[Offset, Scalar]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cwtracks.arrays import Integer
-from cwtracks.bank.lattice import ASINI, OMEGA, Lattice, PeriodRows
+from cwtracks.bank.lattice import ASINI, MOST_RUNS, OMEGA, Lattice, PeriodRows
 from cwtracks.engine.base import Rates
 from cwtracks.engine.device_toplists import DeviceToplists
 from cwtracks.engine.folded import planes
@@ -59,7 +59,9 @@ class GridSweeper:
         # The planes of so many `points` fit a call. That may be a fraction of one point, but a whole row must fit.
         points = min(self._most_points, max(LONGEST_POINT, call_seconds()) / point_seconds, sortable)
         most_planes = math.ceil(SPARE * max(points * rows.planes.sum(axis=1).max(), rows.planes.max()) + 1)
-        self._most_rows = self._most_points * rows.planes.shape[1]
+        # In a part of a patch, each period row can come as several runs of planes.
+        in_parts = MOST_RUNS * min(self._most_points, int(per_patch.max()))
+        self._most_rows = max(self._most_points, in_parts) * rows.planes.shape[1]
         steps = tuple(_steps(rows, n, sizes, points) for n in lattice.phase_counts)
         self._sizes = planes.SweepSizes(sizes, kinds, self._most_points if memory else 1, steps, most_planes)
 
@@ -109,9 +111,9 @@ class GridSweeper:
         """
         planes_before, per_point = np.append(0, np.cumsum(planes)), planes.shape[1]
         while first < planes.size:
-            # A call takes as many rows as its room for planes, for rows and for points allows.
+            # A call takes as many rows as its room for planes and for points allows.
             stop = int(np.searchsorted(planes_before, planes_before[first] + self._sizes.most_planes, side="right")) - 1
-            stop = min(stop, first + self._most_rows, (first // per_point + self._most_points) * per_point)
+            stop = min(stop, (first // per_point + self._most_points) * per_point)
             stop = stop - stop % per_point if stop - stop % per_point > first else stop
             yield first, stop
             first = stop
@@ -124,20 +126,22 @@ class GridSweeper:
         `point` has each row's index into the `points`.
         """
         lattice, size, n_classes = self._lattice, self._lattice.boxes.per_patch, len(self._sizes.steps)
-        skipped, stop = np.zeros_like(rows.planes), rows.planes
+        runs = np.array([0 * rows.planes, rows.planes])[..., None]
         if len(boxes) < size:  # Otherwise the boxes are whole patches.
-            skipped, stop = lattice.planes_within(rows, subband, range(boxes.start % size, (boxes.stop - 1) % size + 1))
-        # The rows that have wanted planes are put in order of their group, and then of their number of phases.
+            runs = lattice.planes_within(rows, subband, range(boxes.start % size, (boxes.stop - 1) % size + 1))
+        # The kernel takes each run of wanted planes as a row, in order of their group and then their number of phases.
         key = point // self._sizes.points * n_classes + np.searchsorted(lattice.phase_counts, rows.n_phases)
-        order = np.flatnonzero(stop > skipped)
-        if not len(order):
+        order = np.argsort(key, kind="stable")
+        row, run = np.nonzero(runs[1, order] > runs[0, order])
+        if not len(row):
             return None
-        order = order[np.argsort(key[order], kind="stable")]
+        order = order[row]
+        skipped, stop = runs[:, order, run]
         groups = np.arange(self._most_points // self._sizes.points)
         bounds = np.searchsorted(key[order], groups[:, None] * n_classes + np.arange(n_classes + 1)).astype(np.int32)
-        rows, counts = rows.at(order), (stop - skipped)[order]
+        rows, counts = rows.at(order), stop - skipped
         orbits = rows.amplitude, rows.orbit, rows.n_phases, rows.phase_offset, rows.frequency_offset
-        places = (x.astype(np.int32) for x in (skipped[order], np.cumsum(counts) - counts, np.cumsum(counts)))
+        places = (x.astype(np.int32) for x in (skipped, np.cumsum(counts) - counts, np.cumsum(counts)))
         device_rows = planes.DevicePeriodRow(
             point[order].astype(np.int32), *orbits, rows.omega(np.zeros(1)), rows.spacing, *places
         )
