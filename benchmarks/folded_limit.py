@@ -39,8 +39,8 @@ INJECTION = {
 }
 
 
-def kernel_seconds(work):
-    """The seconds of each kernel, and of "all" the work, in the quickest of a few turns."""
+def kernel_seconds(work, repeats=1 + TURNS):
+    """The seconds of each kernel, and of "all" the work, in the quickest of a few turns. The first compiles."""
     call, turns = Kernel.__call__, []
 
     def timing(kernel, *arguments, **fixed):
@@ -49,7 +49,7 @@ def kernel_seconds(work):
         return result
 
     Kernel.__call__ = timing
-    for _ in range(1 + TURNS):  # The first turn compiles.
+    for _ in range(repeats):
         turns.append(Counter())
         turns[-1]["all"] = timed(work)[1]
     Kernel.__call__ = call
@@ -61,13 +61,18 @@ def shares(seconds, groups):
     return [f"{x:.0%}" for x in (*parts, 1 - sum(parts))]
 
 
-def fft_seconds(work):
+def fft_share(work):
+    """The share of the grid's time that is spent in FFTs."""
     with tempfile.TemporaryDirectory() as folder:
         with jax.profiler.trace(folder):
-            work()
+            seconds = kernel_seconds(work, repeats=1)
         profile = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
     events = (event for plane in profile.planes for line in plane.lines for event in line.events)
-    return sum(event.duration_ns for event in events if event.name.startswith("fft")) / 1e9
+    return sum(event.duration_ns for event in events if event.name.startswith("fft")) / 1e9 / grid_seconds(seconds)
+
+
+def grid_seconds(seconds):
+    return sum(seconds[name] for name in SEARCH["the grid"])
 
 
 def copy_rate():
@@ -94,7 +99,8 @@ def profile(name, search, rate):
     patches = engine.lattice.patches // 2 + np.arange(TILES)
     boxes = range(patches[0] * engine.tile_size, (patches[-1] + 1) * engine.tile_size)
     searching = kernel_seconds(lambda: engine.search(statistic, boxes))
-    floors = fft_seconds(lambda: engine.search(statistic, boxes)), needed_bytes(engine, patches) / rate
+    ffts = fft_share(lambda: engine.search(statistic, boxes)) * grid_seconds(searching)
+    floors = ffts, needed_bytes(engine, patches) / rate
     state = engine.usual_state(statistic)
     injecting = kernel_seconds(lambda: list(inject(engine, statistic, study.sfts, [22, 26], range(INJECTIONS), state)))
     return (

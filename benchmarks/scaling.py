@@ -1,7 +1,7 @@
 """How the cost of a band grows with the number of SFTs and with frequency.
 
-`python benchmarks/scaling.py [sfts] [frequency] [range]` takes about 12 minutes on one core. A few tiles are searched, and
-the time is scaled to the whole band.
+`python benchmarks/scaling.py [sfts] [frequency] [range]` takes about 12 minutes on one core. A few tiles are
+searched, and the time is scaled to the whole band.
 """
 
 import sys
