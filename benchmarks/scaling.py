@@ -94,17 +94,14 @@ def with_frequency():
 
 
 def whole_range():
-    """The search and the injections of three bands of config/o3a-100-300.yaml, at the times of the O3a-sized set."""
-    search = yaml.safe_load((ROOT / "config" / "o3a-100-300.yaml").read_text())["search"]
-    config = make_config("whole", {"segments": o3a_segments()}, search=search)
+    """Three bands with the settings of config/o3a-100-300.yaml in the O3a-sized set, and the plan of that config."""
+    shipped = yaml.safe_load((ROOT / "config" / "o3a-100-300.yaml").read_text())
     header("band, Hz", "search", "3,000 injections")
     for band, tiles in ((110.5, 12), (200, 4), (290, 2)):
-        study = Study(config | {"bands": {"starts": [band]}})
+        study = Study(make_config("whole", {"segments": o3a_segments()}, band=band, search=shipped["search"]))
         row(band, cell(*core_hours(study, tiles)), cell(*injection_hours(study)))
     for coarse_pass in (True, False):
-        plan = cwtracks.plan(
-            config | {"bands": {"from": 100, "to": 300}, "search": search | {"coarse_pass": coarse_pass}}
-        )
+        plan = cwtracks.plan(shipped | {"search": shipped["search"] | {"coarse_pass": coarse_pass}})
         hours = f"{plan['search_hours']:,.0f} core-hours of search, and {plan['device_hours']:,.0f} in all"
         print(f"\nPlanned for 100-300 Hz with `coarse_pass: {coarse_pass}`: {hours}.")
 

@@ -40,16 +40,23 @@ def within_limits(most_calls):
     assert max(call.device_bytes for call in counts.calls) < SMALL / 4
 
 
+def searched_at_once(scene):
+    """The tiles of `folded` that a small card takes together, from tile 10 on, and their number."""
+    engine = scene.engine
+    with device.sized_for(SMALL):
+        boxes = next(engine.tiles(range(10 * engine.tile_size, engine.boxes.count), scene.band.n_rows))
+    return boxes, len(boxes) // engine.tile_size
+
+
 @pytest.mark.long
-def test_a_folded_tile_takes_a_few_calls_and_moves_little(scene):
-    engine, size = scene.engine, scene.engine.tile_size
-    tile = range(10 * size, 11 * size)
-    assert engine.name == "folded" and engine.lattice.all_sky_counts[10] >= 4
+def test_folded_tiles_share_a_few_calls_and_move_little(scene):
+    engine, (tile, n_tiles) = scene.engine, searched_at_once(scene)
+    assert engine.name == "folded" and engine.lattice.all_sky_counts[10] >= 4 and n_tiles > 1
     engine._tables.segments(scene.statistic)
-    with within_limits(most_calls=5) as counts:
+    with within_limits(most_calls=n_tiles) as counts:
         whole = engine.search(scene.statistic, tile)
-    assert counts.moved < 0.6e6
-    (sweep,) = (call for call in counts.calls if call.kernel.name == "sweep")
+    assert counts.moved < 0.6e6 * n_tiles
+    sweep = next(call for call in counts.calls if call.kernel.name == "sweep")
     assert sweep.useful * engine.sizes.n_out / sweep.steps > 1e6, "points in a step"
     with device.sized_for(SMALL), tally.counting():
         part = engine.search(scene.statistic, tile[13:18])
@@ -97,11 +104,11 @@ def test_a_batch_of_injections_takes_a_few_calls_and_little_of_the_host(scene, n
 @pytest.mark.long
 def test_the_semicoherent_search_keeps_the_same_limits(tmp_path):
     scene = Scene(tmp_path, simulated(tmp_path, stretches(220, 10, 180)), search={"coherence": 1024})
-    engine, statistic, size = scene.engine, scene.statistic, scene.engine.tile_size
+    engine, statistic, (boxes, n_tiles) = scene.engine, scene.statistic, searched_at_once(scene)
     engine._tables.segments(statistic)
-    with within_limits(most_calls=5) as counts:
-        rows = engine.search(statistic, range(10 * size, 11 * size))
-    assert counts.moved < 0.6e6
+    with within_limits(most_calls=n_tiles) as counts:
+        rows = engine.search(statistic, boxes)
+    assert counts.moved < 0.6e6 * n_tiles
     # Near the pole the exact z of noise can fall below the guard, and leave a box empty.
     assert rows["floor_4"].min() > 3 and rows["z"].notna().mean() > 0.9
     injected = inject(engine, statistic, scene.sfts, [10, 14], range(64))

@@ -68,6 +68,7 @@ def short_calls():
     with pytest.MonkeyPatch.context() as monkeypatch:
         monkeypatch.setattr(device, "CPU_CALL_SECONDS", 0.015)
         monkeypatch.setattr(sweep, "LONGEST_POINT", 1e-9)
+        monkeypatch.setattr(sweep, "call_seconds", lambda: 1e-9)  # `folded` then takes about a period row at a time.
         yield
 
 

@@ -159,9 +159,8 @@ class Lattice:
         for count in np.unique(counts).tolist():
             # The positions are picked from a much finer grid of samples. Its side is odd, so that one is at the middle.
             side, alike = max(15, 4 * math.isqrt(count) + 3), np.flatnonzero(counts == count)
-            for some in np.array_split(
-                alike, min(len(alike), math.ceil(len(alike) * count * side**2 / MOST_DISTANCES))
-            ):
+            n_groups = min(len(alike), math.ceil(len(alike) * count * side**2 / MOST_DISTANCES))
+            for some in np.array_split(alike, n_groups):
                 samples = self.patch_samples(patch[some], side)
                 chosen = covering(np.einsum("ij,jps->ips", self.metric, direction(samples)), count)
                 which, sample = np.divmod(np.unique(chosen + side**2 * np.arange(len(some))[:, None]), side**2)
@@ -262,9 +261,8 @@ class Lattice:
         crossing = np.pad(crossing, ((0, 0), (1, 1)), constant_values=(np.inf, 0))[:, lines]
         ends = np.array([np.maximum(low, crossing[:, :-1]), np.minimum(high, crossing[:, 1:])])
         # The margin is for rounding, since the device works out each plane's box again. No plane is taken twice.
-        index = (ends - rows.omega(np.zeros(1))[:, None]) / rows.spacing[:, None] + np.array([-1e-6, 1e-6])[
-            :, None, None
-        ]
+        margin = np.array([-1e-6, 1e-6])[:, None, None]
+        index = (ends - rows.omega(np.zeros(1))[:, None]) / rows.spacing[:, None] + margin
         start, end = np.where(ends[0] < ends[1], np.clip(np.ceil(index), 0, rows.planes[:, None]), 0).astype(np.int64)
         start[:, 1:] = np.maximum(start[:, 1:], np.maximum.accumulate(end, axis=1)[:, :-1])
         return np.array([start, np.maximum(start, end)])

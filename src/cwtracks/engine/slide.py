@@ -72,9 +72,8 @@ def sum_tracks(
             rows = kind * n_rows + row + jnp.arange(ROW_BLOCK, dtype=jnp.int32)
             place = rows[:, None] * n_columns + columns
             place = lax.optimization_barrier(place) if width > 1 else place
-            return total + ordered_sum(
-                [weights[i, None] * lanes(table.values.ravel(), place[i]) for i in range(ROW_BLOCK)]
-            )
+            terms = [weights[i, None] * lanes(table.values.ravel(), place[i]) for i in range(ROW_BLOCK)]
+            return total + ordered_sum(terms)
         # A CPU weights each row once, which also brings it into the cache for all tracks.
         corner = jnp.int32(kind), row, 0 * row  # All indices must have the same type.
         values = lax.dynamic_slice(table.values, corner, (1, ROW_BLOCK, n_columns))[0]

@@ -1,4 +1,4 @@
-"""The class of the engine `folded`, with its tuning and its cost model."""
+"""The class of the engine `folded`, with its cost model."""
 
 import math
 from collections.abc import Iterator
@@ -326,9 +326,8 @@ class Folded(Engine):
         lists = (
             DeviceToplists.of(earlier, boxes.start, room, keep) if earlier else empty_toplists(tuple(names), room, keep)
         )
-        return BoxToplists(
-            lists, boxes.start, names, self._tables.of_patches(statistic, self.lattice.patches_of(boxes), tiles)
-        )
+        table = self._tables.of_patches(statistic, self.lattice.patches_of(boxes), tiles)
+        return BoxToplists(lists, boxes.start, names, table)
 
     def _domain(self, statistic: Statistic) -> SearchDomain:
         """Return what the local search needs to draw its trials in this band's boxes."""

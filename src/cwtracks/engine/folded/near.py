@@ -174,9 +174,8 @@ def _loudest_phases(
     # `orbits` is E_h(κA) for each row. Its phase and origin are 0, because `around` and `along` below supply them.
     term = np.arange(n_terms)
     fixed = 0.0, 0.0, window.n_phases, TWO_PI * term / n_bins, window.resolution
-    orbits = jax.vmap(lambda amplitude, orbit: kernels.orbit_kernel(amplitude, orbit, *fixed))(
-        planes.amplitude, planes.orbit
-    )
+    of_rows = jax.vmap(lambda amplitude, orbit: kernels.orbit_kernel(amplitude, orbit, *fixed))
+    orbits = of_rows(planes.amplitude, planes.orbit)
     twice = np.where((term == 0) | (2 * term == n_bins), 1.0, 2.0)  # A term also stands for its negative.
     # `along` is e^{iκ x0} at each frequency, and `around` will be e^{-ihφ} at each phase.
     along = _complex_phasor((columns - columns[0, 0])[..., None] * (term / n_bins)[None, None])
