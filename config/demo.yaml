@@ -40,7 +40,7 @@ model:
 search:
   engine: auto                  # direct, sliding or folded
   oversampling: auto            # the paper's 3.44, or more where the model needs it
-  coarse_pass: true             # `folded` reaches the same depth in a third of the time
+  coarse_pass: true             # `folded` takes a third of the time, for under 1 % of the depth
   min_boxes: 2500               # 10000 by default
   number_count_sigmas: 3        # null turns the filter off
 

@@ -161,7 +161,7 @@ def _loudest_phases(
     done directly and not by a Fourier transform.
     """
     (segments, first, values), n_bins = data, window.n_bins
-    n_terms = math.floor(window.resolution.bandwidth * n_bins / 2) + 1
+    n_terms = math.ceil((window.resolution.bandwidth * n_bins + 1) / 2)
     weights, members, present = table.weights[planes.view], segments.members, segments.present
     spectra = kernels.segment_spectra(lambda slot: values[slot], weights, members, present, n_terms, table.points)
     # The `shift` also moves the first of the planes' frequencies to bin 0, so the others are counted from there.
@@ -176,7 +176,8 @@ def _loudest_phases(
     fixed = 0.0, 0.0, window.n_phases, TWO_PI * term / n_bins, window.resolution
     of_rows = jax.vmap(lambda amplitude, orbit: kernels.orbit_kernel(amplitude, orbit, *fixed))
     orbits = of_rows(planes.amplitude, planes.orbit)
-    twice = np.where((term == 0) | (2 * term == n_bins), 1.0, 2.0)  # A term also stands for its negative.
+    # A term also stands for its negative. So few terms are wide, and the last counts only as far as the bandwidth goes.
+    twice = np.where(term == 0, 1.0, np.minimum(window.resolution.bandwidth * n_bins + 1 - 2 * term, 2))
     # `along` is e^{iκ x0} at each frequency, and `around` will be e^{-ihφ} at each phase.
     along = _complex_phasor((columns - columns[0, 0])[..., None] * (term / n_bins)[None, None])
     along *= (segments.gain * twice / n_bins).astype(jnp.complex64)[None, None]
