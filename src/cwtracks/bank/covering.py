@@ -19,8 +19,9 @@ def covering(samples: Points, count: int) -> Integer[np.ndarray, "set point"]:
         return np.full((n_sets, 1), n_samples // 2)
 
     def squares(centres: Points) -> Float[np.ndarray, "set centre sample"]:
-        x, y, z = ((own[:, None] - centre[..., None]) ** 2 for own, centre in zip(samples, centres, strict=True))
-        return np.asarray(x + y + z)
+        apart = samples[:, :, None] - centres[..., None]
+        apart *= apart
+        return np.asarray(apart[0] + apart[1] + apart[2])
 
     # `gap` is each sample's square distance to the nearest centre so far, and at first to the middle of its set.
     centres, gap = np.empty((3, n_sets, count)), squares(samples.mean(axis=2, keepdims=True))[:, 0]

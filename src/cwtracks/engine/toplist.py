@@ -53,7 +53,8 @@ class Toplist:
         """Return the indices of the templates that `best` keeps."""
         # The parameters break ties, so that the result does not depend on the order in which templates arrived. Sorting
         # by them all is slow, so the templates that are quieter than their box's `keep`-th are dropped first.
-        order = np.lexsort((-self.z, self.box))
+        order = np.argsort(-self.z)
+        order = order[np.argsort(self.box[order] * np.int64(len(self)) + np.arange(len(self)))]  # by box, then by z
         z, beyond = self.z[order], np.maximum(rank_in_box(self.box[order]) - keep + 1, 0)
         order = order[~(z < z[np.arange(len(z)) - beyond])]
         order = order[np.lexsort((*take(self.p, order).values(), -self.z[order], self.box[order]))]

@@ -126,7 +126,7 @@ def padded(tree: Tree, room: int) -> Tree:
     def pad(x: np.ndarray) -> np.ndarray:
         assert len(x) <= room
         tally.note_bytes(unused=x.nbytes * (room / len(x) - 1))
-        return x[np.minimum(np.arange(room), len(x) - 1)]
+        return x.take(np.arange(room), axis=0, mode="clip")
 
     return jax.tree.map(pad, tree)
 
