@@ -30,7 +30,11 @@ SHARED = (
     "random_data.py",
 )  # what the scripts import
 
-ALONE = ["engines", "whole_band", "sensitivity_speed"]  # they take two cores
+# These run one at a time. The first three take two cores, and a GPU's layout can take 15 GB.
+ALONE = [
+    *("engines", "whole_band", "sensitivity_speed", "gpu_model coarse", "gpu_model --rates"),
+    *(f"gpu_model {case} 110.5" for case in ("folded", "folded-in-phase", "followed", "sliding", "direct")),
+]
 # A script with its arguments. Those that quote times come first, so that a run in parts times them on one machine.
 STUDIES = [
     *("memory", "follow_speed --mcmc", "folded_limit", "coarse_pass"),
@@ -43,8 +47,6 @@ STUDIES = [
     *(f"follow_verdicts {part}" for part in ("signals", "signals 30", "noise", "lines", "transients")),
     "later_run",
     *(f"follow_injections {case}" for case in ("paper", "all-sky", "cas-a", "sco-x1")),
-    *("gpu_model coarse", "gpu_model --rates"),
-    *(f"gpu_model {case} 110.5" for case in ("folded", "folded-in-phase", "followed", "sliding", "direct")),
 ]
 
 

@@ -7,8 +7,7 @@ also done in the CPU's own layout, for the time of one core. Words narrow it, fo
 import argparse
 import itertools
 import sys
-from dataclasses import asdict, replace
-from functools import partial
+from dataclasses import asdict, astuple, replace
 
 from common import Study, header, make_config, o3a_segments, row
 
@@ -151,19 +150,23 @@ def print_rates(cards, memory, search):
     The rates are what `cwtracks bench` would measure, but for `folded`. That is set so that the plan of the paper's
     band takes as long as its tiles do in the model.
     """
+    recordings = []
 
-    def per_second(work, card):
+    def once_a_second(work):
+        """Record the work, for all cards. The rates then come out as the amounts of work that were recorded."""
         with Recording().running() as recorded:
             work()
-        return 1 / recorded.cost(card).seconds
+        recordings.append(recorded)
+        return 1.0
 
     workload, job = Workload(), Job(BANDS[0], "coarse", search)
+    with sized_for(memory):
+        amounts = astuple(rates_of(workload, once_a_second))
     work, tiles = job.engine.relative_work(), job.tiles(job.usual_count("search"))
     recorded = job.measured("search", len(tiles), Recording(), memory)
     share = work[tiles.start : tiles.stop].sum() / work.sum()
     for name in cards:
-        with sized_for(memory):
-            rates = rates_of(workload, partial(per_second, card=CARDS[name]))
+        rates = Rates(*(x / each.cost(CARDS[name]).seconds for x, each in zip(amounts, recordings, strict=False)))
         # The planned time is `rest` + the grid's points / the rate.
         rest, at_one = (job.engine.seconds(job.band.n_rows, replace(rates, folded=x)) for x in (np.inf, 1))
         sweeping = recorded.cost(CARDS[name]).seconds / share - rest
