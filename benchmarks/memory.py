@@ -137,8 +137,8 @@ def measure(config, stages):
         elif name in ("prepare", "gather"):
             job.execute()
         elif name == "select":
-            with hdf5.create(job.path("selection"), "selection", band.settings, job.digest):
-                pass
+            with hdf5.create(job.path("selection"), "selection", band.settings, job.digest) as file:
+                hdf5.write_table(file, "choices", {"n_cand": np.array([10]), "n_reject": np.array([0])})
 
 
 def print_table():
