@@ -7,8 +7,8 @@ from cwtracks.errors import InputError
 
 # `python benchmarks/gpu_model.py --rates` prints this table.
 MODELLED = {
-    "h100": Rates(direct=2.11e11, sliding=1.30e12, exact=1.49e10, folded=7.89e09, device="NVIDIA H100 80GB HBM3"),
-    "a100": Rates(direct=1.47e11, sliding=1.29e12, exact=9.86e09, folded=6.51e09, device="NVIDIA A100-SXM4-80GB"),
+    "h100": Rates(direct=3.50e11, sliding=4.00e11, exact=2.33e10, folded=4.94e10, device="NVIDIA H100 80GB HBM3"),
+    "a100": Rates(direct=1.88e11, sliding=2.38e11, exact=1.59e10, folded=3.22e10, device="NVIDIA A100-SXM4-80GB"),
 }
 
 
