@@ -1,7 +1,7 @@
 """The paper's band at 110.5 Hz through `cwtracks run`, with `search.coarse_pass` and otherwise every default.
 
 The O3a-sized set is Makefakedata's, with one signal. The same band is run without the coarse pass, and by version
-0.2.0, which needs the repository's history. Takes about 25 minutes on two cores.
+0.2.0, which needs the repository's history. Takes about 30 minutes on two cores.
 """
 
 import os
