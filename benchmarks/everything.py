@@ -30,7 +30,7 @@ SHARED = (
     "random_data.py",
 )  # what the scripts import
 
-# These run one at a time. The first three take two cores, and a GPU's layout can take 15 GB.
+# These run one at a time. The first three take two cores, and a GPU's layout can take 12 GB.
 ALONE = [
     *("engines", "whole_band", "sensitivity_speed", "gpu_model coarse", "gpu_model --rates"),
     *(f"gpu_model {case} 110.5" for case in ("folded", "folded-in-phase", "followed", "sliding", "direct")),

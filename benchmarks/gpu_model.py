@@ -161,12 +161,12 @@ def print_rates(cards, memory, search):
 
     workload, job = Workload(), Job(BANDS[0], "coarse", search)
     with sized_for(memory):
-        amounts = astuple(rates_of(workload, once_a_second))
+        *amounts, _ = astuple(rates_of(workload, once_a_second))  # It measures the rates in the order of their fields.
     work, tiles = job.engine.relative_work(), job.tiles(job.usual_count("search"))
     recorded = job.measured("search", len(tiles), Recording(), memory)
     share = work[tiles.start : tiles.stop].sum() / work.sum()
     for name in cards:
-        rates = Rates(*(x / each.cost(CARDS[name]).seconds for x, each in zip(amounts, recordings, strict=False)))
+        rates = Rates(*(x / each.cost(CARDS[name]).seconds for x, each in zip(amounts, recordings, strict=True)))
         # The planned time is `rest` + the grid's points / the rate.
         rest, at_one = (job.engine.seconds(job.band.n_rows, replace(rates, folded=x)) for x in (np.inf, 1))
         sweeping = recorded.cost(CARDS[name]).seconds / share - rest
