@@ -16,6 +16,7 @@ from cwtracks.config.schema import parse_config
 from cwtracks.data.hardware_injections.load import published
 from cwtracks.models import Binary, Isolated, Run
 from cwtracks.models.epochs import SampleEpochs
+from cwtracks.models.young import YoungStar
 from cwtracks.planning.campaign import Campaign
 from cwtracks.results.hardware_injections import outside_ranges
 from cwtracks.stages import pipeline
@@ -138,6 +139,8 @@ def test_a_binary_is_named_by_its_orbit():
         ("PULSAR06", Isolated(run=RUN, f1=(-1e-9, 0)), ["f1"]),
         ("PULSAR06", Isolated(run=RUN, f1=(-1e-8, 0), alpha=(-0.3, 0.3)), []),
         ("PULSAR03", Isolated(run=RUN, alpha=(-0.3, 0.3), delta=(0, 1)), ["alpha", "delta"]),
+        ("PULSAR06", YoungStar(run=RUN, age_years=300), []),
+        ("PULSAR06", YoungStar(run=RUN, age_years=3000), ["f1"]),
         ("PULSAR16", Isolated(run=RUN), ["asini"]),
         ("PULSAR03", Binary(run=RUN, asini=(5, 15), period_days=(7, 15)), ["asini"]),
         ("PULSAR16", Binary(run=RUN, asini=(1, 3), period_days=(7, 15)), ["period"]),

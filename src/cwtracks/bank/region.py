@@ -1,8 +1,10 @@
 """The parameter space of one band, in coordinates where templates are uniformly dense."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -93,22 +95,24 @@ class Region:
 
     def from_unit(self, u: Float[np.ndarray, "... axis"]) -> Templates:
         """Return the parameters at these unit coordinates."""
-        return {name: self.value(k, u[..., k]) for k, name in enumerate(self.names)}
+        p = {name: self.value(k, u[..., k]) for k, name in enumerate(self.names)}
+        return p | dependent_values(self.model, self.names, p, u)
 
     def to_unit(self, p: Templates) -> Float[np.ndarray, "... axis"]:
         """Return the unit coordinates of templates. An angle is first wrapped to within π of its range's middle."""
-        columns = []
+        columns = {}
         for k, axis in enumerate(self.axes):
             value = p[axis.name]
             if axis.angle:
                 opposite = sum(axis.bounds) / 2 - math.pi
                 value = opposite + (value - opposite) % TWO_PI
-            columns.append(self.fraction(k, value))
-        return np.stack(columns, axis=-1)
+            columns[axis.name] = self.fraction(k, value)
+        return np.stack([*(columns | dependent_fractions(self.model, p, np)).values()], axis=-1)
 
     def population(self, u: Float[np.ndarray, "... axis"]) -> Templates:
         """Return the sources at the quantiles `u` of each parameter's prior."""
-        return {axis.name: _quantile(axis.bounds, axis.prior_exponent, u[..., k]) for k, axis in enumerate(self.axes)}
+        p = {axis.name: _quantile(axis.bounds, axis.prior_exponent, u[..., k]) for k, axis in enumerate(self.axes)}
+        return p | dependent_values(self.model, self.names, p, u)
 
     def population_shares(self, axis: int, parts: int) -> Float[np.ndarray, " part"]:
         """Return the fraction of sources in each of `parts` equal steps of one unit coordinate."""
@@ -121,6 +125,20 @@ class Region:
         """Return whether an axis is an angle that goes round the whole circle, to within 0.01 rad."""
         low, high = self.axes[axis].bounds
         return self.axes[axis].angle and high - low > TWO_PI - 1e-2
+
+
+def dependent_values(model: Model, names: Sequence[str], p: Mapping[str, Any], u: Any) -> dict[str, Any]:
+    """Return the parameters that have `Model.dependent_ranges`. Their unit coordinates span each template's own."""
+    ranges = model.dependent_ranges(p).items()
+    return {name: low + u[..., names.index(name)] * (high - low) for name, (low, high) in ranges}
+
+
+def dependent_fractions(model: Model, p: Mapping[str, Any], xp: Any) -> dict[str, Any]:
+    """Return the unit coordinates of those parameters. This is the inverse of `dependent_values`."""
+    return {
+        name: xp.where(high > low, (p[name] - low) / xp.where(high > low, high - low, 1.0), 0.5)
+        for name, (low, high) in model.dependent_ranges(p).items()
+    }
 
 
 def _integral(x: np.ndarray | float, exponent: float) -> np.ndarray | float:

@@ -36,8 +36,9 @@ def model_and_parameters(model: Model, table: pd.DataFrame, source: str) -> tupl
     # Then give a real range to each parameter that the config fixes, or lacks, and that the table sets otherwise.
     # A spin-down's range covers the table's values, plus on each side the step that moves a track by about a bin.
     ranges, steps = {}, space.steps(np.ones(len(space.timing.names)))
+    bounds = {axis.name: axis.bounds for axis in model.axes(ANY_BAND)}
     for name in (name for name in names if name in p):
-        low, high = getattr(model, name) or (0, 0)
+        low, high = bounds.get(name, (0, 0))
         if low == high and (p[name] != low).any():
             ranges[name] = ANY_RANGE if name == "ecc" else (p[name].min() - steps[name], p[name].max() + steps[name])
     model = replace(model, **ranges) if ranges else model

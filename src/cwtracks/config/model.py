@@ -12,9 +12,13 @@ from typing import Annotated, Any, get_args, get_type_hints
 from pydantic import BeforeValidator, create_model
 
 from cwtracks.config.section import Section, suggest
+from cwtracks.config.targets import TARGETS, target_name
 from cwtracks.config.values import GPSTime
 from cwtracks.errors import InputError
-from cwtracks.models import MODELS, Model, Range, Run
+from cwtracks.models import MODELS, Isolated, Model, Range, Run
+from cwtracks.models.young import YoungStar
+
+RANGE_FROM = {"f1": "age_years", "f2": "braking_index"}  # For `isolated`, each key on the right replaces its range.
 
 
 def normalise_model(section: dict[str, Any]) -> dict[str, Any]:
@@ -26,14 +30,38 @@ def normalise_model(section: dict[str, Any]) -> dict[str, Any]:
         raise InputError(f"model.name is missing. Give {', '.join(MODELS)} or my_module:MyModel.")
     # A user's `my_module:MyModel` keeps its letter case, since it is imported.
     name = name.strip() if ":" in name else name.strip().lower()
-    return {"name": name, **section_of(model_class(name)).parse(keys, "model").model_dump(mode="json")}
+    parsed = section_of(model_class(name)).parse(keys, "model")
+    values = parsed.model_dump(mode="json")
+    return {"name": name, **(_with_target(values, parsed.model_fields_set) if name == "isolated" else values)}
+
+
+def _with_target(values: dict[str, Any], given: set[str]) -> dict[str, Any]:
+    """Return the `values` of an isolated star, with its target's in the place of those that were not `given`.
+
+    Of a range and the key that replaces it, only the one that holds is kept. So a config without the newer keys has the
+    digest that it always had.
+    """
+    defaults = {key: value for key, value in TARGETS.get(values["target"], {}).items() if key not in given}
+    for own, other in RANGE_FROM.items():
+        if own in given and values[other] is not None:
+            raise InputError(f"model: `{own}` and `{other}` both give the range of {own}. Keep one.")
+        if own in given or values[other] is not None:
+            defaults = {key: value for key, value in defaults.items() if key not in (own, other)}
+    values = section_of(Isolated).parse(values | defaults, "model").model_dump(mode="json")
+    unused = [other if values[other] is None else own for own, other in RANGE_FROM.items()]
+    return {key: value for key, value in values.items() if key not in unused and (value or key != "target")}
 
 
 def build_model(section: dict[str, Any], run: Run) -> Model:
     """Return the model that a section from `normalise_model` describes, for this observing run."""
     keys = dict(section)
     cls = model_class(keys.pop("name"))
-    return cls(run=run, **dict(section_of(cls).parse(keys, "model")))
+    values = dict(section_of(cls).parse(keys, "model"))
+    if cls is Isolated:
+        del values["target"]
+        young = {key: value for key in RANGE_FROM.values() if (value := values.pop(key)) is not None}
+        return YoungStar(run=run, **values, **young) if young else Isolated(run=run, **values)
+    return cls(run=run, **values)
 
 
 def source_digest(name: str) -> str:
@@ -85,8 +113,12 @@ def as_range(value: Any) -> Any:
 def section_of(cls: type[Model]) -> type[Section]:
     """Return a pydantic model with a key for each field of the model's class, except `run`, which the data give."""
     keys: dict[str, Any] = {}
-    hints = get_type_hints(cls)
-    for field in dataclasses.fields(cls):
+    # The built-in `isolated` has further keys. Users' subclasses do not inherit them, and so keep those names free.
+    with_keys = YoungStar if cls is Isolated else cls
+    if cls is Isolated:
+        keys["target"] = (Annotated[str | None, BeforeValidator(target_name)], None)
+    hints = get_type_hints(with_keys)
+    for field in dataclasses.fields(with_keys):
         hint = hints[field.name]
         # A field of the type `Range`, or `Range | None`, also takes one number. `ref_time` also takes a date.
         if Range in (hint, *get_args(hint)):

@@ -12,7 +12,7 @@ import numpy as np
 
 from cwtracks.arrays import Array, Bool, Float, Integer
 from cwtracks.bank.draws import as_fraction, hash_in
-from cwtracks.bank.region import Region
+from cwtracks.bank.region import Region, dependent_fractions, dependent_values
 from cwtracks.models.base import TWO_PI, Model
 
 STATIC = {"static": True}  # This metadata marks a dataclass's field as compiled into the kernel, and not an array.
@@ -48,18 +48,18 @@ class UnitCubeMap:
             low, high = _raised(self.bounds[k], power)
             xi = low + u[..., k] * (high - low)
             p[name] = xi if power == 1 else xi ** (1 / power) if power else jnp.exp(xi)  # This undoes `_raised`.
-        return p
+        return p | dependent_values(self.model, self.names, p, u)
 
     def to_unit(self, p: dict[str, Float[Array, "*point"]]) -> Float[Array, "*point axis"]:
         """Return the points of the unit cube for the templates `p`. A parameter whose range is one value gets 0.5."""
-        columns = []
+        columns = {}
         for k, (name, power) in enumerate(zip(self.names, self.powers, strict=True)):
             # An angle is first brought to within half a turn of the middle of its range.
             opposite = self.bounds[k].sum() / 2 - np.pi
             value = opposite + (p[name] - opposite) % TWO_PI if self.angles[k] else p[name]
             low, high = _raised(self.bounds[k], power)
-            columns.append(jnp.where(low == high, 0.5, (_raised(value, power) - low) / (high - low)))
-        return jnp.stack(columns, axis=-1)
+            columns[name] = jnp.where(low == high, 0.5, (_raised(value, power) - low) / (high - low))
+        return jnp.stack([*(columns | dependent_fractions(self.model, p, jnp)).values()], axis=-1)
 
 
 def _raised(x: jax.Array, power: float) -> jax.Array:

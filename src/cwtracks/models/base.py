@@ -3,8 +3,8 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
-from typing import Any
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -312,6 +312,10 @@ class Model(ABC):
         # Convert one dummy template, with all its parameters one, and keep only the names.
         return list(self.to_columns({axis.name: np.ones(1) for axis in self.axes((1.0, 1.0))}))
 
+    def with_t_coh(self, seconds: float) -> Self:
+        """Return the same model with another coherence time, and so with bins of another width."""
+        return replace(self, run=replace(self.run, tsft=seconds))
+
     def axes(self, band: Range) -> list[Parameter]:
         """Return every axis of the parameter space for a `band` of `f0`, with the sky first and `f0` last."""
         # Each axis of the sky gets the square root of the density of Eq. (A2). Eq. (A1) gives the density in f0.
@@ -328,6 +332,10 @@ class Model(ABC):
             *self.parameters(),
             Parameter("f0", band, density=self.run.t_coh),
         ]
+
+    def dependent_ranges(self, p: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
+        """Return the two ends, for each of the templates `p`, of any parameter whose range depends on the others."""
+        return {}
 
     def observed(self, p: Mapping[str, Any], n: Any, t: Any, velocity: Any, position: Any, xp: Any) -> Any:
         """Return `track` in bins, for a source in the direction `n` and a detector's `velocity` and `position`.

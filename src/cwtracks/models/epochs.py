@@ -12,6 +12,8 @@ from cwtracks.physics.sky import direction
 
 OBLIQUITY = math.radians(23.439)
 ECLIPTIC_POLE = np.array([0.0, -math.sin(OBLIQUITY), math.cos(OBLIQUITY)])
+# The columns are the x and y axes of the ecliptic, in equatorial coordinates.
+ECLIPTIC_PLANE = np.array([[1.0, 0.0], [0.0, math.cos(OBLIQUITY)], [0.0, math.sin(OBLIQUITY)]])
 LIGHT_TIME = 499.0  # seconds from the Sun to the Earth
 YEAR, SIDEREAL_DAY = 31558150.0, 86164.1  # seconds
 EQUINOX = 637_570_000.0  # GPS time at which the mean Sun passed longitude 0 in the year 2000
@@ -35,12 +37,9 @@ class SampleEpochs:
         t = (jittered_fractions(count) - 0.5) * run.duration
         # `year` is the Sun's longitude, and `day` the angle of the Earth's rotation from an arbitrary start.
         year, day = TWO_PI * (t + run.middle - EQUINOX) / YEAR, TWO_PI * t / SIDEREAL_DAY
-        # The columns of `plane` are the x and y axes of the ecliptic, in equatorial coordinates.
-        plane = np.array([[1.0, 0.0], [0.0, math.cos(OBLIQUITY)], [0.0, math.sin(OBLIQUITY)]])
-        orbit = NOMINAL_SPEED * plane @ np.stack([np.sin(year), -np.cos(year)])
+        orbit = NOMINAL_SPEED * ECLIPTIC_PLANE @ np.stack([np.sin(year), -np.cos(year)])
         rotation = ROTATION_SPEED * np.stack([np.cos(day), np.sin(day), 0 * day])
-        # Seen from the Sun, the Earth lies opposite to the Sun's longitude. `orbit` and `rotation` are velocities.
-        return cls(t, orbit + rotation, -LIGHT_TIME * plane @ np.stack([np.cos(year), np.sin(year)]))
+        return cls(t, orbit + rotation, nominal_position(t + run.middle))  # `orbit` and `rotation` are velocities.
 
     def offsets(self, model: Model, p: Templates, dtype: Any = np.float64) -> Float[np.ndarray, "template epoch"]:
         """Return each template's track less its `f0`, in bins."""
@@ -53,6 +52,12 @@ class SampleEpochs:
         # The difference in f0 is taken in double precision. Single precision is then enough for the rest.
         apart = ((p["f0"] - signal["f0"]) * model.run.t_coh).astype(np.float32)[:, None]
         return apart + self.offsets(model, p, np.float32) - self.offsets(model, signal, np.float32)
+
+
+def nominal_position(gps: np.ndarray) -> Float[np.ndarray, "3 ..."]:
+    """Return the position of an Earth whose orbit is a circle, in light-seconds from the Sun."""
+    year = TWO_PI * (gps - EQUINOX) / YEAR  # This is the Sun's longitude, and the Earth lies opposite to it.
+    return np.tensordot(-LIGHT_TIME * ECLIPTIC_PLANE, np.stack([np.cos(year), np.sin(year)]), 1)
 
 
 def ecliptic_image(p: Templates) -> Templates:

@@ -101,7 +101,7 @@ def _strength(injection: HardwareInjection, result: BandResult) -> dict[str, flo
 def outside_ranges(injection: HardwareInjection, model: Model) -> Iterator[str]:
     """Yield each parameter but f0 that lies so far outside the model's range that the search could tell."""
     true, track = injection.at(model.reference_time), track_of(injection, model.run)
-    ranges = _ranges(model)
+    ranges = _ranges(model, true)
     # An isolated star has no period of its own. The longest gives the least Doppler shift for the model's asini.
     true = replace(true, period=true.period or ranges.get("period", (None, None))[1])
     for name, (low, high) in ranges.items():
@@ -115,11 +115,16 @@ def outside_ranges(injection: HardwareInjection, model: Model) -> Iterator[str]:
             yield name
 
 
-def _ranges(model: Model) -> dict[str, Range]:
-    """Return the range of each parameter of an injection but f0. Of a user's own model only the sky is understood."""
+def _ranges(model: Model, true: HardwareInjection) -> dict[str, Range]:
+    """Return the range of each parameter of an injection but f0. Of a user's own model only the sky is understood.
+
+    The ranges of spin-down may depend on the injection's `true` parameters.
+    """
     ranges = {"alpha": model.alpha, "delta": model.delta}
     if model.has_standard_track:
-        ranges |= {name: getattr(model, name, None) or (0.0, 0.0) for name in ("f1", "f2", "asini", "ecc")}
+        bounds = {axis.name: axis.bounds for axis in model.axes((true.f0, true.f0))}
+        bounds |= model.dependent_ranges(asdict(true))
+        ranges |= {name: bounds.get(name, (0.0, 0.0)) for name in ("f1", "f2", "asini", "ecc")}
         if days := getattr(model, "period_days", None):
             ranges["period"] = (days[0] * DAY, days[1] * DAY)
     return ranges

@@ -1,0 +1,35 @@
+"""The known stars and places that `model.target` can name, with the keys of `model` that each stands for."""
+
+from typing import Any
+
+from cwtracks.config.section import suggest
+
+# The positions and the ages are those of published searches. Each age is the youngest that they assume, which gives
+# the widest range of f1. The braking indices run from a star's wind, 2, to r-modes, 7.
+TARGETS: dict[str, dict[str, Any]] = {
+    "cas-a": {"alpha": 6.1237704, "delta": 1.0264578, "age_years": 300, "braking_index": [2, 7]},
+    "vela-jr": {"alpha": 2.3213891, "delta": -0.8080543, "age_years": 700, "braking_index": [2, 7]},
+    "g347": {"alpha": 4.5093705, "delta": -0.6951891, "age_years": 1600, "braking_index": [2, 7]},
+    "galactic-centre": {"alpha": 4.6498506, "delta": -0.5062821, "f1": [-1.8e-8, 1e-10]},
+}
+OTHER_NAMES = {
+    "cassiopeiaa": "cas-a",
+    "velajunior": "vela-jr",
+    "g3473": "g347",
+    "g347305": "g347",
+    "galacticcenter": "galactic-centre",
+}
+
+
+def target_name(given: Any) -> Any:
+    """Return the key of TARGETS for a name in any letter case and with any punctuation, such as "Vela Jr."."""
+    if given is None:
+        return None
+    names = {_letters(name): name for name in TARGETS} | OTHER_NAMES
+    if _letters(given) not in names:
+        raise ValueError(f"`{given}` is not a known target. {suggest(str(given).lower(), list(TARGETS))}")
+    return names[_letters(given)]
+
+
+def _letters(name: Any) -> str:
+    return "".join(filter(str.isalnum, str(name).lower()))
