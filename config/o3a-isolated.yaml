@@ -1,5 +1,5 @@
 # yaml-language-server: $schema=../workflow/schemas/config.schema.json
-# Isolated stars in the whole sky, around 200 Hz. Planned: 9.5 core-hours, and a depth of 49.
+# Isolated stars in the whole sky, around 200 Hz. Planned: 10.0 core-hours, and a depth of 60.
 output: results/o3a-isolated
 seed: 1
 
@@ -23,6 +23,6 @@ model:
   f1: [-1.0e-9, 0]
 
 search:
-  coherence: 5120
+  coherence: 43200
 
 follow_up: true

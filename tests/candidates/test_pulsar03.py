@@ -31,3 +31,16 @@ def test_the_search_in_phase_finds_it_louder_than_the_papers(shared_data, tmp_pa
     best = scene.boxes.loc[scene.boxes["z"].idxmax()]
     assert best["z"] > 49 * 1.5
     assert scene.bins_apart(best, {"f0": 108.8571594, "alpha": 3.113188712, "delta": -0.583578803, "f1": 0}) < 0.3
+
+
+@pytest.mark.long
+def test_segments_of_days_find_it_louder_than_any_shorter_ones(shared_data, tmp_path):
+    data, loudest = {"sfts": str(shared_data / "o1-pulsar03" / "*.sft"), "window": "rectangular"}, []
+    model = {"name": "isolated", "alpha": [3.0, 3.3], "delta": [-0.7, -0.45], "f1": [-1e-10, 0]}
+    for coherence in (3600, 10_000, 43_200, 172_800):
+        scene = Scene(tmp_path, data, model, 108.84, 0.03125, search={"coherence": coherence, "min_boxes": 1})
+        best = scene.boxes.loc[scene.boxes["z"].idxmax()]
+        assert scene.bins_apart(best, {"f0": 108.8571594, "alpha": 3.113188712, "delta": -0.583578803, "f1": 0}) < 0.3
+        loudest.append(best["z"])
+    assert loudest == sorted(loudest) and scene.engine.name == "tree"
+    assert (best["alpha"], best["delta"]) == pytest.approx((3.113188712, -0.583578803), abs=1e-3)

@@ -26,7 +26,7 @@ def shipped(name, **search):
     return config | {"search": search} if search else config
 
 
-@pytest.mark.parametrize("name", ["deep-binary", "isolated", "sco-x1"])
+@pytest.mark.parametrize("name", ["deep-binary", "isolated", "sco-x1", pytest.param("cas-a", marks=pytest.mark.long)])
 def test_a_shipped_config_states_its_plan(name):
     heading = (CONFIGS / f"o3a-{name}.yaml").read_text(encoding="utf-8").splitlines()[1]
     hours, depth = map(float, re.search(r"([\d.]+) core-hours, and a depth of ([\d.]+\d)", heading).groups())
@@ -46,6 +46,19 @@ def test_the_best_coherence_fills_the_hours_and_is_the_plan_of_that_config(tmp_p
     assert (plan["device_hours"], plan["depth"]) == pytest.approx((best["hours"], best["depth"]))
     assert (tmp_path / "coherences.png").read_bytes().startswith(b"\x89PNG")
     assert "None fits" in command("plan", config, "--hours", 0.001, "--plot", "x.svg", cwd=tmp_path).stdout
+
+
+@pytest.mark.long
+def test_more_hours_buy_more_depth_until_the_search_is_fully_coherent():
+    config = shipped("cas-a") | {"bands": {"starts": [160]}}
+    config["data"]["expect"]["duration_days"] = 60
+    campaign = Campaign.of(parse_config(config))
+    best = [compare_coherences(campaign, hours)["best"] for hours in (0.3, 1, 3, 1e6)]
+    assert all(x["depth"] < y["depth"] and x["hours"] < y["hours"] for x, y in pairwise(best))
+    assert best[-1]["coherence"] == campaign.longest_coherence
+    for row in best:
+        plan = cwtracks.plan(config | {"search": {key: row[key] for key in ("coherence", "oversampling")}})
+        assert (plan["device_hours"], plan["depth"]) == pytest.approx((row["hours"], row["depth"]))
 
 
 @pytest.mark.long

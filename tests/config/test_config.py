@@ -66,7 +66,11 @@ def test_a_config_as_people_save_it_is_the_clean_one(old, new, encoding, tmp_pat
         ("[5, 15]", "[5, 15], delta: [-30, 30]", "model.delta: .* radians"),
         ("[5, 15]", "[5, 15], ecc: [0, 0.5]", "model.ecc: .* first order"),
         ("min_boxes: 10000", "min_boxes: yes", "search.min_boxes: expected a number"),
-        ("min_boxes: 10000", "engine: fast", "search.engine: it should be 'auto', 'direct', 'sliding' or 'folded'"),
+        (
+            "min_boxes: 10000",
+            "engine: fast",
+            "search.engine: it should be 'auto', 'direct', 'sliding', 'folded' or 'tree'",
+        ),
         ("starts: [110.5]", "starts: [110.5, 110.55]", "bands: .* overlap"),
         ("starts: [110.5]", "from: 100, to: 100.3", "bands: .* not a whole number of bands"),
         ("starts: [110.5]", "from: 10, to: 90000", "bands: .* split"),

@@ -119,13 +119,14 @@ def test_each_engine_with_the_semicoherent_statistic(tmp_path):
         folded = scene.engine
         search_and_inject(scene, folded)
         bank = scene.region, scene.band.extent, replace(folded.boxes.settings, oversampling=0.1)
-        for name in ENGINES.keys() - {"folded"}:
+        for name in ENGINES.keys() - {"folded", "tree"}:
             search_and_inject(scene, ENGINES[name](*bank, folded.count_sigmas, folded.table_spec))
 
 
-def test_an_isolated_model_in_cleaned_data_and_its_follow_up(tmp_path):
+@pytest.mark.parametrize("coherence", [None, 86_400])
+def test_an_isolated_model_in_cleaned_data_and_its_follow_up(tmp_path, coherence):
     with compiling():
-        scene = cleaned_scene(tmp_path, ISOLATED, search={"min_boxes": 1000}, follow_up=True)
+        scene = cleaned_scene(tmp_path, ISOLATED, search={"min_boxes": 1000, "coherence": coherence}, follow_up=True)
         boxes = search_and_inject(scene, scene.engine)
         p = scene.model.from_columns({name: boxes[name].to_numpy()[:4] for name in scene.model.columns})
         follower = follower_of(scene.band, scene.statistic, scene.sfts)

@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 
+from cwtracks.sensitivity.mismatch import LEVELS
 from cwtracks.sensitivity.recovery import LevelFit, Recovery
 
 
 def found_at_8(*shares):
-    return Recovery(np.ones(100), [LevelFit(0, 1, 0, share) for share in shares]).found(np.array([8.0]))[0]
+    return Recovery(np.ones(100), LEVELS, [LevelFit(0, 1, 0, share) for share in shares]).found(np.array([8.0]))[0]
 
 
 def test_one_lucky_trial_does_not_decide_how_fast_the_losses_fall():

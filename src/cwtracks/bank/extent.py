@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from fractions import Fraction
 from functools import cache
 
@@ -71,8 +71,7 @@ def longest_t_coh(region: Region, most_drift: float, step: int = 1) -> int:
     model = region.model
 
     def is_too_long(steps: int) -> bool:
-        shorter = replace(model, run=replace(model.run, tsft=float(steps * step)))
-        return measure_extent(Region(shorter, region.band)).drift > most_drift
+        return measure_extent(Region(model.with_t_coh(float(steps * step)), region.band)).drift > most_drift
 
     # The bisection counts the multiples of `step` that come before the first that is too long.
     return step * bisect_left(range(1, int(model.run.t_coh // step) + 1), True, key=is_too_long)

@@ -41,6 +41,7 @@ class Hyperboxes:
     settings: BankSettings
     shape: tuple[int, ...]  # the number of boxes along each axis
     subbands: int
+    grid_templates: float | None = None  # if the bank is a grid whose size does not follow from the region's volume
 
     @property
     def address(self) -> tuple[int, int]:
@@ -55,7 +56,7 @@ class Hyperboxes:
     @property
     def templates(self) -> float:
         """The number of templates in all boxes together."""
-        return self.settings.oversampling * self.region.volume
+        return self.grid_templates or self.settings.oversampling * self.region.volume
 
     @property
     def per_patch(self) -> int:

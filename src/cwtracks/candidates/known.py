@@ -18,9 +18,11 @@ from cwtracks.models import Binary, Model, Range, Run
 from cwtracks.models.epochs import SampleEpochs
 from cwtracks.statistic.detection import DetectionStatistic
 from cwtracks.statistic.signal import Signal
+from cwtracks.units import DAY
 
 EPOCHS = 512  # the times at which tracks are compared, which are enough to catch the extremes of an orbit
 SAME_TRACK = 1.0  # Within so many bins, a track collects the injection's power.
+LONGEST_BIN_TIME = DAY / 4  # Bins count as no narrower than one over this, so that they hold the daily sidebands.
 LEAST_SHARED = 0.25  # the share of its time that a partial match must spend on the injection's track
 LEAKAGE_BINS = MOST_HIDDEN  # The follow-up hides up to so many bins on each side of a loud signal's track.
 SPEED_ERROR = 7e-6  # the most by which the v/c of `SampleEpochs.nominal` differs from a real detector's
@@ -79,7 +81,7 @@ def with_known(table: pd.DataFrame, model: Model, injections: Sequence[HardwareI
             track = track_of(injection, model.run)
             near = np.flatnonzero((middle > track.min() - NEAR_HZ) & (middle < track.max() + NEAR_HZ))
             for rows in (near[k : k + ROWS_AT_ONCE] for k in range(0, len(near), ROWS_AT_ONCE)):
-                apart = (_tracks(timing, sources[rows], epochs) - track) * model.run.t_coh
+                apart = (_tracks(timing, sources[rows], epochs) - track) * min(model.run.t_coh, LONGEST_BIN_TIME)
                 distance = np.sqrt(np.mean(apart**2, axis=1))
                 matches = (distance < SAME_TRACK) | _match_in_part(table.iloc[rows], apart, model.run, epochs)
                 matches &= distance < closest[rows]

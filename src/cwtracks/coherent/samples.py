@@ -12,6 +12,7 @@ from cwtracks.coherent.demodulation import FRACTIONS, TAPS, demodulate, leaked, 
 from cwtracks.coherent.timing import Arrival, Source, TimingModel, arrival, source_frame
 from cwtracks.kernels.calls import upload
 from cwtracks.kernels.fusion import fusion_barrier
+from cwtracks.kernels.loops import runs
 from cwtracks.kernels.trig import phasor
 from cwtracks.physics.antenna import antenna_patterns, polarisation_tensors
 from cwtracks.physics.detectors import BarycentricStates
@@ -72,17 +73,26 @@ def at_detectors(timing: TimingModel, stream: BlockStream, source: Source, wave:
 
 
 def read_samples(
-    timing: TimingModel, stream: BlockStream, source: Source, wave: Arrival, added: AddedSignal, side: int = 0
+    timing: TimingModel,
+    stream: BlockStream,
+    source: Source,
+    wave: Arrival,
+    added: AddedSignal | None,
+    side: int = 0,
+    data_scale: Array = 1.0,
 ) -> Samples:
     """Return the samples along the track of a `source`, whose `arrival` is `wave`, with the signal `added` to the data.
 
     With `side` above zero, the real and imaginary parts gain a first axis, for the offsets of -`side` to `side` bins
-    from the track. A sample is zero, and has no response, where any bin that it needs lies outside the band.
+    from the track. A sample is zero, and has no response, where any bin that it needs lies outside the band. A
+    `data_scale` of 0 leaves the `added` signal alone.
     """
-    return _read_along(stream, source, at_detectors(timing, stream, source, wave), added, side)
+    return _read_along(stream, source, at_detectors(timing, stream, source, wave), added, side, data_scale)
 
 
-def _read_along(stream: BlockStream, source: Source, track: PhaseAndColumn, added: AddedSignal, side: int) -> Samples:
+def _read_along(
+    stream: BlockStream, source: Source, track: PhaseAndColumn, added: AddedSignal | None, side: int, scale: Array = 1.0
+) -> Samples:
     """Do the work of `read_samples`, for the `track` that `at_detectors` has given."""
     turns, column = fusion_barrier(track)
     detectors, count, n_bins, _ = stream.cells.shape
@@ -103,10 +113,11 @@ def _read_along(stream: BlockStream, source: Source, track: PhaseAndColumn, adde
     response = jnp.where(inside, pair[0] + fraction * (pair[1] - pair[0]), 0.0)
     # A rotation of zero makes the samples zero where there is no response, as outside the band.
     cos, sin = (jnp.where(response > 0, x, 0.0)[None] for x in phasor(turns))
-    injection, rotation = fusion_barrier((leaked(column[None] + offsets, *(x[None] for x in added)), (cos, sin)))
+    injection = None if added is None else leaked(column[None] + offsets, *(x[None] for x in added))
+    injection, rotation = fusion_barrier((injection, (cos, sin)))
     # bins[part][k] is the real or the imaginary part of the bin that tap k reads, with a row for each offset.
     bins = [[near[3 * k + part :: 3][: len(offsets)] for k in range(TAPS)] for part in range(2)]
-    real, imag = demodulate(bins, [x[None] for x in taps], rotation, injection)
+    real, imag = demodulate(bins, [x[None] for x in taps], rotation, injection, scale)
     real, imag = (real, imag) if side else (real[0], imag[0])
     _, east, north = source_frame(source, jnp)
     a, b = antenna_patterns(polarisation_tensors(east, north, jnp), stream.sites.tensor)
@@ -139,7 +150,4 @@ def injected_samples(
 
 def _slices(flat: Float[Array, " value"], starts: Integer[Array, "..."], length: int) -> Float[Array, "k ..."]:
     """Return flat[starts + k] for each k below `length`. Every slice must lie within the array."""
-    # This gathers one run of `length` values for each start, and puts the run along a new last axis.
-    layout = lax.GatherDimensionNumbers(offset_dims=(starts.ndim,), collapsed_slice_dims=(), start_index_map=(0,))
-    slices = fusion_barrier(lax.gather(flat, starts[..., None], layout, (length,), mode="promise_in_bounds"))
-    return fusion_barrier(jnp.moveaxis(slices, -1, 0))
+    return fusion_barrier(jnp.moveaxis(fusion_barrier(runs(flat, starts, length)), -1, 0))

@@ -27,21 +27,26 @@ WINDOW_POINTS = 256  # the number of points at which the SFTs' window is sampled
 FILTER_BINS, FILTER_STEPS = 24, 16  # The filter of one SFT bin is followed so many bins out, in so many steps a bin.
 POINTS_AT_ONCE = 1 << 21  # This limits the memory that `_segment_response` takes.
 OWN_BINS = 1.3  # A weak signal's power in all bins is so many times its peak, as measured with LALSuite's signals.
+PATTERN_RATIO = 2.0  # A signal seldom has more than this times the power in one detector that it has in another.
 TINY = 1e-12
 
 Power = Float[np.ndarray, "time bin"]  # of one detector's blocks, or of its segments
 ByBin = Float[np.ndarray, " bin"]
 
 
-def calibrated_blocks(sfts: SFTs, data: Spectrogram, step: float, overlap: float) -> Blocks:
+def calibrated_blocks(
+    sfts: SFTs, data: Spectrogram, step: float, overlap: float, against_lines: bool = False
+) -> Blocks:
     """Return blocks of `step` seconds, in which response × taper is what a block adds to a segment's mean noise power.
 
     `overlap` is the share of an SFT that the next one usually overlaps. Bins with a line keep their full weight, since
-    otherwise a signal that stays in a few bins would be weighted down as a line.
+    otherwise a signal that stays in a few bins would be weighted down as a line. With `against_lines`, a line that
+    the other detectors do not have counts as noise, and so lowers the weight of its bins.
     """
     kept = np.ones(sfts.data.shape, bool) if sfts.cleaning is None else ~sfts.cleaning.removed
-    shapes = noise_shapes(sfts, data, kept)[0]
-    blocks = blocks_from_sfts(sfts, data, kept, shapes, step, partial(_segment_response, sfts.window, overlap))
+    shapes, lines = noise_shapes(sfts, data, kept)
+    noise = shapes * _unshared(lines, data) if against_lines else shapes
+    blocks = blocks_from_sfts(sfts, data, kept, noise, step, partial(_segment_response, sfts.window, overlap))
     # `_calibrate` changes each detector's response and taper in place.
     detectors = zip(blocks.cells, blocks.taper, strict=True)
     calibration = np.array([_calibrate(*each, blocks.first_bin, _wing(sfts, step)) for each in detectors])
@@ -49,6 +54,19 @@ def calibrated_blocks(sfts: SFTs, data: Spectrogram, step: float, overlap: float
     level = blocks.level * (1 / shapes[:, WING:-WING]).mean(axis=1, keepdims=True).astype(np.float32)
     deviation = _deviation(level, calibration, shapes, BlockBins.of(sfts, step)) if data.floor else None
     return replace(blocks, level=level, calibration=calibration, deviation=deviation)
+
+
+def _unshared(lines: NoiseShape, data: Spectrogram) -> NoiseShape:
+    """Return the part of each detector's `lines` that no signal could give, by what the other detectors have.
+
+    A signal's excess of power goes as a detector's 1 / Sn, times its antenna pattern. With one detector nothing can be
+    told, and the result is one.
+    """
+    weights = np.array([data.noise_weights[data.detector == k].mean() for k in np.unique(data.detector)])[:, None]
+    if len(weights) == 1:
+        return np.ones_like(lines)
+    elsewhere = np.array([np.delete((lines - 1) / weights, k, axis=0).max(axis=0) for k in range(len(weights))])
+    return np.asarray(np.maximum(lines / (1 + PATTERN_RATIO * weights * elsewhere), 1))
 
 
 def _deviation(level: np.ndarray, calibration: np.ndarray, shapes: NoiseShape, bins: BlockBins) -> ByBin:

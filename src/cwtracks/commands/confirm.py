@@ -81,7 +81,7 @@ def _in_run(
             sfts = prepare.cleaned(campaign, _during(read_sfts(whole, band, bins), run))
             spectrogram = normalise(sfts)
         assert sfts is not None
-        band = replace(band, region=Region(model, band.region.band))
+        band = band.with_model(model)
         statistic = band.statistic(spectrogram, sfts)
         data = CoherentData(ParameterSpace(band.region), sfts, spectrogram)
         for row in progress(rows.tolist()):

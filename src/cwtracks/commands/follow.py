@@ -1,7 +1,5 @@
 """`cwtracks follow`: run the follow-up on templates from a user's table."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
@@ -55,7 +53,7 @@ def _follow_templates(campaign: Campaign, model: Model, p: Templates, progress: 
     for band, bins, rows in by_band(campaign, model, p):
         spectrogram, sfts = data_of(campaign, band, bins, with_sfts=True)
         assert sfts is not None
-        with_model = replace(band, region=Region(model, band.region.band))
+        with_model = band.with_model(model)
         statistic, as_searched = with_model.statistic(spectrogram, sfts), bins == band.bins and model is campaign.model
         starts[rows], z[rows] = band.region.band[0], statistic.score(take(p, rows)).z
         # The follow-up measures its gains on a few typical tracks. Outside the search's region, these rows supply them.
@@ -63,7 +61,8 @@ def _follow_templates(campaign: Campaign, model: Model, p: Templates, progress: 
             with_model, statistic, sfts, None if as_searched else take(p, rows[:TYPICAL_TRACKS]), given=True
         )
         # The trials are counted from the region's volume, since the config's region may be too large for any bank.
-        templates = TEMPLATES_PER_CELL * band.region.volume * campaign.config.bands.count
+        in_band = band.engine.trials if statistic.blocks_per_half > 1 else band.region.volume
+        templates = TEMPLATES_PER_CELL * in_band * campaign.config.bands.count
         # A row is loud if Gaussian noise reaches its z anywhere in the campaign with a probability below FALSE_ALARM.
         loud = z > statistic.noise(take(p, rows[:1])).loudest(templates / FALSE_ALARM)
         order = rows[np.argsort(-z[rows], kind="stable")].tolist()

@@ -92,7 +92,7 @@ def _band_forecast(band: Band, curves: dict[str, ASD]) -> dict[str, Any]:
     expected, usual = forecast(band.engine, sensitivity), sensitivity.usual_mismatch
     # The usual mismatch is the mean that this statistic should have at its default oversampling. A bank is too sparse
     # if its own mismatch exceeds that by the factor SPARSE_MISMATCH.
-    is_sparse = expected.mismatch > SPARSE_MISMATCH * usual
+    is_sparse = expected.mismatch > SPARSE_MISMATCH * usual and not band.engine.has_own_tables
     return {
         "mismatch": expected.mismatch,
         "oversampling_needed": recommended_oversampling(band.engine, expected.mismatch, usual) if is_sparse else None,

@@ -124,7 +124,7 @@ class BandsConfig(Section):
 
 class SearchConfig(Section):
     engine: Annotated[str, BeforeValidator(_lower), AfterValidator(_known_engine)] = "auto"
-    coherence: Annotated[Amount, Field(le=LONGEST_COHERENCE)] | None = None
+    coherence: Amount | None = None
     oversampling: Annotated[Annotated[Amount, Field(le=1e6)] | Literal["auto"] | None, BeforeValidator(_lower)] = None
     coarse_pass: bool = False
     templates_per_box: Annotated[Amount, Field(ge=1, le=1e12)] = 1e8

@@ -79,6 +79,7 @@ class Engine(ABC):
     """Finds the loudest template of each hyperbox of one band, a tile at a time."""
 
     name: ClassVar[str]
+    has_own_tables: ClassVar[bool] = False  # It makes them from the blocks, for long segments, and serves no others.
     region: Region
     extent: TrackExtent
     settings: BankSettings

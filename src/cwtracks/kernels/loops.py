@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from cwtracks.arrays import Shaped
+from cwtracks.arrays import Array, Shaped
 from cwtracks.kernels.device import gpu_bytes, step_size
 from cwtracks.kernels.tally import note_work
 
@@ -122,3 +122,12 @@ def ordered_sum(terms: Any) -> Any:
 def read(values: jax.Array, index: jax.Array) -> jax.Array:
     """Return values[index], without JAX's slow checks of the index. XLA itself clips an index to the array."""
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def runs(flat: Array, starts: Array, length: int) -> jax.Array:
+    """Return the `length` consecutive values from each of the `starts`, along a new last axis.
+
+    XLA moves a run that would leave the array back into it.
+    """
+    layout = lax.GatherDimensionNumbers(offset_dims=(starts.ndim,), collapsed_slice_dims=(), start_index_map=(0,))
+    return lax.gather(flat, starts[..., None], layout, (length,), mode="promise_in_bounds")

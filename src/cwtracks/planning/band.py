@@ -23,7 +23,7 @@ from cwtracks.digests import digest_of
 from cwtracks.earlier_releases.injection_jobs import injection_seconds
 from cwtracks.engine.base import Engine, Rates
 from cwtracks.engine.choice import EngineChoice, choose_engine
-from cwtracks.models import Range
+from cwtracks.models import Model, Range
 from cwtracks.planning.grouping import Grouping, cuts_of_equal_work, job_count, split_range
 from cwtracks.sensitivity.false_alarm import NoisePeaks
 from cwtracks.sources.base import DataSummary
@@ -68,6 +68,15 @@ class Band:
         """The number of SFTs of all detectors together."""
         return sum(self.data_summary.n_sfts.values())
 
+    @property
+    def coherence(self) -> float:
+        """The search's coherence time. With long segments it is a multiple of the model's `run.t_coh`."""
+        return self.config.search.coherence or self.data_summary.tsft
+
+    def with_model(self, model: Model) -> "Band":
+        """Return the band for another model of the same run. Its statistic stays the same."""
+        return replace(self, region=Region(model.with_t_coh(self.region.model.run.t_coh), self.region.band))
+
     @cached_property
     def extent(self) -> TrackExtent:
         """The extent of the band's tracks, in bins of one over the search's coherence time."""
@@ -79,8 +88,7 @@ class Band:
         model, extent = self.region.model, self.extent
         if model.run.t_coh != self.data_summary.tsft:
             # Measure the same tracks again, with a model whose bins are those of the SFTs.
-            in_sfts = replace(model, run=replace(model.run, tsft=self.data_summary.tsft))
-            extent = measure_extent(Region(in_sfts, self.region.band))
+            extent = measure_extent(Region(model.with_t_coh(self.data_summary.tsft), self.region.band))
         return range(extent.low, extent.high + 1)
 
     @property
@@ -134,7 +142,8 @@ class Band:
     @cached_property
     def statistic_factory(self) -> StatisticFactory:
         """The statistic's class (`kind`) with its `settings`. Calling this with data gives the statistic."""
-        return choose_statistic(dict(self.config.search))
+        count = round(self.coherence / self.region.model.run.t_coh)
+        return choose_statistic(dict(self.config.search) | ({"blocks_per_half": count} if count > 1 else {}))
 
     @cached_property
     def table_spec(self) -> TableSpec:

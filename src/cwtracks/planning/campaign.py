@@ -15,7 +15,13 @@ from typing import Any
 import numpy as np
 
 from cwtracks.arrays import Float
-from cwtracks.bank.extent import MAX_SEMICOHERENT_DRIFT, SHORTEST_COHERENCE, coherence_advice, longest_t_coh
+from cwtracks.bank.extent import (
+    MAX_SEMICOHERENT_DRIFT,
+    SHORTEST_COHERENCE,
+    coherence_advice,
+    longest_t_coh,
+    measure_extent,
+)
 from cwtracks.bank.region import Region
 from cwtracks.config.data import DataConfig
 from cwtracks.config.model import build_model, source_digest
@@ -30,8 +36,9 @@ from cwtracks.earlier_releases.spoiled import spoiled_bands
 from cwtracks.earlier_releases.unmarked_sfts import unmarked_ranges
 from cwtracks.earlier_releases.user_models import as_generic, needs_generic_model
 from cwtracks.engine.base import Rates
+from cwtracks.engine.tree.engine import TreeEngine
 from cwtracks.errors import InputError
-from cwtracks.models import Model, Run
+from cwtracks.models import Isolated, Model, Run
 from cwtracks.planning.band import Band
 from cwtracks.planning.grouping import Grouping, split_range
 from cwtracks.planning.modelled_rates import rates_of_gpu
@@ -41,6 +48,7 @@ from cwtracks.sources.base import DataSummary
 from cwtracks.sources.load import known_lines
 from cwtracks.sources.strain import strain_chunks
 from cwtracks.sources.summary import require_bins, summarise_data
+from cwtracks.statistic.choice import blocks_per_half
 from cwtracks.store.layout import Layout, band_name, found_lines_name
 
 MAX_BOXES = 5_000_000  # per band
@@ -161,13 +169,19 @@ class Campaign:
             return build_model(self.config.model, Run(data.tsft, data.start, data.end))
         shortest, span = SHORTEST_COHERENCE * data.tsft, data.end - data.start
         keys, top_band = self.config.model | {"roemer_delay": True}, self.config.bands.ranges[-1]
-        if shortest <= coherence <= span:
-            return build_model(keys, Run(coherence, data.start, data.end))
+        model = build_model(keys, Run(min(span, coherence), data.start, data.end))
+        longest = span if _is_isolated(model) else min(span, LONGEST_COHERENCE)
+        if shortest <= coherence <= longest:
+            return model
         # The coherence is refused. The advice is for the highest band, whose tracks change fastest.
-        region = Region(build_model(keys, Run(min(span, LONGEST_COHERENCE), data.start, data.end)), top_band)
+        region = Region(model.with_t_coh(min(span, LONGEST_COHERENCE)), top_band)
         refusal = f"search.coherence: {coherence:g} s is"
-        if coherence > span:
-            raise InputError(f"{refusal} longer than the data. {coherence_advice(region, shortest)}.")
+        if coherence > longest:
+            limit = (
+                "the data" if coherence > span else f"{LONGEST_COHERENCE} s, which only the model `isolated` can exceed"
+            )
+            advice = f"Give at most {span:.0f} seconds" if _is_isolated(model) else coherence_advice(region, shortest)
+            raise InputError(f"{refusal} longer than {limit}. {advice}.")
         # A longer coherence is advised only if the tracks drift little enough during the shortest that is allowed.
         fits = longest_t_coh(region, MAX_SEMICOHERENT_DRIFT) >= math.ceil(shortest)
         remedy = f"Give at least {math.ceil(shortest)} seconds, or use" if fits else "Use"
@@ -180,9 +194,32 @@ class Campaign:
 
     def band(self, edges: tuple[float, float]) -> Band:
         """Return the plan for the band between two frequencies in Hz. It need not be one of the config's bands."""
-        region, grouping = Region(self.model, edges), self.stored_groupings.get(band_name(edges[0]))
+        region, grouping = self._region(edges), self.stored_groupings.get(band_name(edges[0]))
         known = self.hardware_injections
         return Band(self.config, self.data_summary, region, self.rates, self._user_digests, grouping, known)
+
+    def _region(self, edges: tuple[float, float]) -> Region:
+        """Return a band's region. If its segments are long, the model's `run.t_coh` is two of their blocks."""
+        region, search = Region(self.model, edges), self.config.search
+        if not search.coherence or not _is_isolated(self.model):
+            return region
+        is_short = search.coherence <= LONGEST_COHERENCE and measure_extent(region).drift <= MAX_SEMICOHERENT_DRIFT
+        if is_short and search.engine != TreeEngine.name:
+            return region
+        t_coh, tsft = search.coherence / blocks_per_half(region), self.data_summary.tsft
+        if t_coh < SHORTEST_COHERENCE * tsft:
+            raise InputError(
+                f"search.coherence: at {edges[1]:g} Hz, segments of {search.coherence:g} s must be put together from "
+                f"pieces of {t_coh:.0f} s, which SFTs of {tsft:g} s cannot give. Use SFTs of at most "
+                f"{math.floor(t_coh / SHORTEST_COHERENCE)} s."
+            )
+        return Region(self.model.with_t_coh(t_coh), edges)
+
+    @property
+    def longest_coherence(self) -> float:
+        """The longest coherence time that the kind of model allows. Fast tracks may allow less."""
+        span = self.data_summary.end - self.data_summary.start
+        return span if _is_isolated(self.model) else LONGEST_COHERENCE
 
     def lines_between(self, low: float, high: float) -> list[Line]:
         """Return the known lines that overlap this range of frequency, in Hz."""
@@ -261,6 +298,10 @@ class Campaign:
         return kept
 
 
+def _is_isolated(model: Model) -> bool:
+    return isinstance(model, Isolated) and model.has_standard_track
+
+
 def _refuse_own_lines(data: DataConfig, layout: Layout) -> None:
     """Refuse a list of lines that this campaign writes itself. Each launch would change it, and redo the bands."""
     for path in data.line_files:
@@ -271,6 +312,8 @@ def _refuse_own_lines(data: DataConfig, layout: Layout) -> None:
 def _advice_for_fewer_boxes(band: Band) -> str:
     """Say which keys to change. Of `min_boxes` and `templates_per_box`, the one that gives more boxes decides."""
     search = band.config.search
+    if band.engine.has_own_tables:  # It does not use `templates_per_box`.
+        return "Lower search.min_boxes, narrow the bands, or split the model's ranges over several configs."
     by_size = band.engine.boxes.templates / search.templates_per_box  # the boxes that `templates_per_box` alone gives
     remedy = "search.templates_per_box, or split the model's ranges over several configs."
     # The grid can have more boxes than `min_boxes`, so that key may be to blame even a little under the limit.

@@ -16,6 +16,7 @@ from cwtracks.planning.grouping import job_count
 from cwtracks.statistic.detection import DetectionStatistic
 
 CANDIDATE_SECONDS, CANDIDATE_SAMPLE_SECONDS = 0.025, 1.0e-6  # A noise candidate takes a fixed time, and one per sample.
+LONG_COST = 2.0  # After long segments, noise climbs the whole ladder.
 INJECTION_COST = 1.6  # Following up an injection takes as long as this many noise candidates.
 COMPILE_SECONDS, COMPILER_BYTES = 20.0, 450e6  # to compile the follow-up's kernels
 SAMPLE_BIN_SECONDS, SAMPLE_BIN_BYTES = 1.6e-7, 36  # to make and to hold one frequency bin of one sample
@@ -61,7 +62,8 @@ def expected_candidates(band: Band) -> float:
 
 def candidate_seconds(band: Band) -> float:
     """Return the time to follow up one candidate that is only noise."""
-    return CANDIDATE_SECONDS + CANDIDATE_SAMPLE_SECONDS * _n_samples(band)
+    seconds = CANDIDATE_SECONDS + CANDIDATE_SAMPLE_SECONDS * _n_samples(band)
+    return seconds * (LONG_COST if band.engine.has_own_tables else 1)
 
 
 def all_candidates_seconds(band: Band) -> float:

@@ -13,6 +13,7 @@ from cwtracks.atomic import atomic_path
 from cwtracks.errors import InputError
 from cwtracks.report.style import BLUE, GREY, ORANGE, STYLE, legend
 from cwtracks.report.terminal import MODELLED_NOTE, rounded
+from cwtracks.units import DAY
 
 
 def print_coherences(found: dict[str, Any], plot: Path) -> None:
@@ -23,8 +24,9 @@ def print_coherences(found: dict[str, Any], plot: Path) -> None:
         table.add_column(title, justify="right", no_wrap=True)
     for row in found["rows"]:
         cells = rounded(row["hours"]), rounded(row["search_hours"]), f"{row['depth']:.1f}"
-        name = f"{row['coherence']:g}" if row["coherence"] else "none"
-        table.add_row(name, row["engine"], *cells, style="bold" if row is best else None)
+        name = f"{row['coherence']:.10g}" if row["coherence"] else "none"
+        engine = row["engine"] + (f" with\noversampling {row['oversampling']:g}" if row["oversampling"] else "")
+        table.add_row(name, engine, *cells, style="bold" if row is best else None)
     console.print(table)
     console.print(
         "With none, the search adds power as the paper's does. Hours cover every band and stage. Depth is the mean "
@@ -35,7 +37,8 @@ def print_coherences(found: dict[str, Any], plot: Path) -> None:
     if found["limit"]:
         console.print(found["limit"])
     if best:
-        setting = f"search.coherence: {best['coherence']:g}" if best["coherence"] else "no search.coherence"
+        setting = f"search.coherence: {best['coherence']:.10g}" if best["coherence"] else "no search.coherence"
+        setting += f" with search.oversampling: {best['oversampling']:g}" if best["oversampling"] else ""
         console.print(f"Within {hours:g} hours the deepest is {setting}, at a depth of {best['depth']:.1f}.")
     elif hours:
         console.print(f"None fits in {hours:g} hours. Search fewer bands, narrow the model or make fewer injections.")
@@ -55,8 +58,11 @@ def draw_coherences(found: dict[str, Any], path: Path) -> None:
             if rows:
                 axes.plot(*([row[key] for row in rows] for key in ("hours", "depth")), style, color=colour, label=label)
         for row in coherent:
-            place = row["hours"], row["depth"]
-            axes.annotate(f"{row['coherence']:g} s", place, xytext=(7, -9), textcoords="offset points", fontsize=8)
+            place, days = (row["hours"], row["depth"]), row["coherence"] / DAY
+            label = f"{days:.3g} d" if days >= 1 else f"{row['coherence']:g} s"
+            # The best may lie close to another, so its label goes on the other side.
+            offset, side = ((-4, 6), "right") if row is found["best"] else ((7, -9), "left")
+            axes.annotate(label, place, xytext=offset, textcoords="offset points", ha=side, fontsize=8)
         if found["hours"]:
             axes.axvline(found["hours"], color=GREY, linestyle="--", label=f"{found['hours']:g} hours")
         axes.margins(0.1)

@@ -173,7 +173,9 @@ def _chance_table(population: Population, mismatch: Mismatch, depths: np.ndarray
     # This grid of mean z begins with the weakest source at the greatest depth, whose shift is zero.
     z = population.mean_z_at_unit_depth.min() / depths[-1] ** 2 * np.exp(STEP * np.arange(size + shifts[0]))
     thresholds = np.exp(np.arange(math.log(LOWEST_THRESHOLD), math.log(highest), STEP))
-    exceeds = Recovery.of(mismatch).exceeds(z, thresholds - population.noise_z, population.variance_per_z)
+    exceeds = Recovery.of(mismatch).exceeds(
+        z, thresholds - population.noise_z, population.variance_per_z, population.is_skewed
+    )
     exceeds[:, -1] = 0  # A box that is louder than the highest threshold detects nothing at these depths.
     table = np.empty((len(thresholds), len(histogram), len(depths)), np.float32)
     for k, shift in enumerate(shifts):

@@ -8,7 +8,7 @@ In this module `trials` is a number of templates, as in a trials factor, and has
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import ndtr
@@ -16,7 +16,9 @@ from scipy.special import ndtr
 from cwtracks.arrays import Float
 from cwtracks.bank.coverage import Coverage
 from cwtracks.engine.base import Engine
+from cwtracks.engine.tree.engine import TreeEngine
 from cwtracks.sensitivity.forecast import by_shell
+from cwtracks.sensitivity.tree_model import TreeModel
 from cwtracks.statistic.detection import ExpectedSensitivity
 from cwtracks.statistic.tail import GaussianNoise
 
@@ -31,11 +33,15 @@ class NoisePeaks:
     """The expected number of noise peaks above z, as an effective number of independent templates times their tail."""
 
     noise: GaussianNoise  # the distribution of one template's z
-    trials: Float[np.ndarray, " z"]  # the effective number of independent templates, at each of _Z
+    trials: Float[np.ndarray, " z"]  # the effective number of independent templates, at each `z`
+    z: Float[np.ndarray, " z"] = field(default_factory=_Z.copy)
 
     @classmethod
     def of(cls, engine: Engine, expected: ExpectedSensitivity, noise: GaussianNoise) -> "NoisePeaks":
         """Work out peaks = templates that pass the filter × share that is reached × share that is distinct × tail."""
+        if isinstance(engine, TreeEngine):
+            model = TreeModel(engine.layout, noise, expected.metric_share)
+            return cls(noise, model.peaks_above(model.z) / noise.tail(model.z), model.z)
         # Templates above a high z exceed it by 1 / z on average. Their mean number count, in σ, is their mean z times
         # `count_per_z`, which is the correlation in noise between one template's z and its number count.
         count = expected.count_per_z * (_Z + 1 / np.maximum(_Z, 1))
@@ -55,18 +61,18 @@ class NoisePeaks:
 
     def above(self, z: np.ndarray) -> np.ndarray:
         """Return the expected number of peaks above `z`."""
-        return np.asarray(np.interp(z, _Z, self.trials) * self.noise.tail(z))
+        return np.asarray(np.interp(z, self.z, self.trials) * self.noise.tail(z))
 
     def z_exceeded_by(self, peaks: float) -> float:
         """Return the z above which noise gives this many `peaks`. This is the inverse of `above`.
 
         If noise gives fewer peaks in all, return the z below which their number stops growing.
         """
-        counts = self.above(_Z)
+        counts = self.above(self.z)
         # Beyond the end of the grid, the effective number of templates is taken to stay constant.
         if peaks < counts[-1]:
             return self.noise.loudest(self.trials[-1] / peaks)
         # The counts are flat at low z, where they cannot be inverted. Start at the last point of that plateau.
         falling = counts < counts[0] * (1 - 1e-9)
         first = max(int(falling.argmax()) - 1, 0)
-        return float(np.interp(-math.log(peaks), -np.log(counts[first:]), _Z[first:]))
+        return float(np.interp(-math.log(peaks), -np.log(counts[first:]), self.z[first:]))

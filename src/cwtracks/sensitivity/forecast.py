@@ -12,6 +12,8 @@ from scipy.special import ndtr
 from cwtracks.arrays import Float
 from cwtracks.bank.coverage import SHELLS
 from cwtracks.engine.base import Engine
+from cwtracks.engine.tree.engine import TreeEngine
+from cwtracks.sensitivity.tree_model import TreeModel
 from cwtracks.statistic.detection import ExpectedSensitivity
 
 # tests/sensitivity/test_forecast.py checks the depth that these constants give, and benchmarks/bank.py the mismatch.
@@ -37,7 +39,12 @@ class Forecast:
 
 
 def forecast(engine: Engine, expected: ExpectedSensitivity) -> Forecast:
-    """Return the engine's expected mismatch and depth. It is treated as a random bank that has the same mismatch."""
+    """Return the engine's expected mismatch and depth. Any but `tree` is treated as a random bank of its mismatch."""
+    if isinstance(engine, TreeEngine):
+        model = TreeModel(engine.layout, expected.noise, expected.metric_share)
+        threshold = max(float(np.interp(0, -np.log(model.peaks_above(model.z)), model.z)), 1)  # that one peak exceeds
+        chance = model.chance_to_beat(threshold, threshold * _OVER_THRESHOLD, expected.variance_per_z)
+        return Forecast(model.mismatch, _depth(threshold * _OVER_THRESHOLD, chance, expected))
     coverage, bank = engine.coverage, engine.equivalent_templates
     templates = min(bank, coverage.templates_for(FINEST_GAP))
     # This is the z whose mean number count just passes the filter, or -∞ if there is no filter.
@@ -48,12 +55,17 @@ def forecast(engine: Engine, expected: ExpectedSensitivity) -> Forecast:
     threshold = blur * float(np.logaddexp(expected.noise.loudest(templates) / blur, least_z / blur))
     z = threshold * _OVER_THRESHOLD
     chance = _chance_to_beat(threshold, z, templates * coverage.share, expected)
+    # Weight the share of z that is kept in each shell by the chance that the nearest template lies there.
+    mismatch = 1 - coverage.nearest(bank) @ by_shell(expected, expected.z_kept)
+    return Forecast(float(mismatch), _depth(z, chance, expected))
+
+
+def _depth(z: np.ndarray, chance: np.ndarray, expected: ExpectedSensitivity) -> float:
+    """Return the depth at which 95 % of all sources are found, if one with each mean `z` has this `chance`."""
     # Average over orientations at the h0 that gives an edge-on source each z. A face-on source is eight times as loud.
     found = np.interp(np.log(8 * z[:, None] * _ORIENTATION), np.log(z), chance).mean(axis=1)
     needed = 8 * math.exp(np.interp(0.95, found, np.log(z)))  # a face-on source's z at the h0 where 95 % are found
-    # Weight the share of z that is kept in each shell by the chance that the nearest template lies there.
-    mismatch = 1 - coverage.nearest(bank) @ by_shell(expected, expected.z_kept)
-    return Forecast(float(mismatch), math.sqrt(expected.mean_z_at_unit_depth / needed))
+    return math.sqrt(expected.mean_z_at_unit_depth / needed)
 
 
 def recommended_oversampling(engine: Engine, mismatch: float, usual: float) -> float:

@@ -1,7 +1,7 @@
 """The trials, which measure a bank's mismatch without noise, and the z that the engine reports in noise."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -18,18 +18,20 @@ from cwtracks.statistic.detection import DetectionStatistic, StatisticFactory, W
 from cwtracks.statistic.signal import Signal, batches_of, templates_of
 
 LEVELS = np.array([3.5, 5.0, 7.0, 10.0])  # the mean z of the trials in noise, which spans the usual thresholds
+USUAL_LOUDEST = 8.0  # Where long segments give noise a z above this, the levels rise in proportion.
 NOISE_FREE_Z = 200.0  # the mean z of the trials without noise
 STREAM = 1  # It keeps the random numbers of the trials apart from all others.
 
 
 @dataclass(frozen=True)
 class Mismatch:
-    """The results of the trials. All z are those of the exact statistic. The fields are stored by their names."""
+    """The results of the trials. All z are those of the exact statistic."""
 
     mismatch: Float[np.ndarray, " trial"]  # Eq. (24), for the loudest template without noise
     exact: Float[np.ndarray, " trial"]  # z at the true parameters without noise, divided by the predicted mean z
     z_true: Float[np.ndarray, "trial level"]  # at the true parameters, in Gaussian noise
     z_found: Float[np.ndarray, "trial level"]  # of the loudest box that finds the signal in that noise, or NaN
+    levels: Float[np.ndarray, " level"] = field(default_factory=LEVELS.copy)
 
     @property
     def weibull(self) -> tuple[float, float]:
@@ -60,14 +62,17 @@ def measure_mismatch(
     noisy = statistic_factory(data, engine.region.model, noise)
     injector, state = noisy.injector(noise), engine.usual_state(noisy)
     del noise  # The SFTs take much memory, and are not needed here again.
-    rows = []
+    rows, levels = [], LEVELS
+    if noisy.blocks_per_half > 1:
+        loudest = noisy.noise(engine.boxes.centre(engine.boxes.count // 2)).loudest(engine.trials)
+        levels = LEVELS * max(loudest / USUAL_LOUDEST, 1)
     for batch in batches_of(track(range(trials)), noisy.signals_at_once):
         signals, injection_index = Signal.draw_many(engine.region, address, batch), np.arange(len(batch))
         p, waves = templates_of(signals), noisy.waveforms(signals)
         # At this h0² each signal has a mean z of 1, and z is proportional to h0².
         search, h0_squared = engine.around(p, noisy, state), data.sqrt_sn**2 / noisy.mean_z_at_unit_depth(signals)
         columns = list(noise_free_mismatch(noisy, search, p, waves, h0_squared))
-        for level in LEVELS:
+        for level in levels:
             injected = injector(waves, np.sqrt(level * h0_squared))
             z_true = injected.score(p, injection_index).z
             columns += [z_true, _loudest(engine.detections(search(injected), p, noisy), len(batch))]
@@ -75,7 +80,7 @@ def measure_mismatch(
         rows.append(np.transpose(columns))
     table = np.concatenate(rows)
     # A trial's row holds its `mismatch` and `exact`, and then `z_true` and `z_found` in turn for each level.
-    return Mismatch(table[:, 0], table[:, 1], table[:, 2::2], table[:, 3::2])
+    return Mismatch(table[:, 0], table[:, 1], table[:, 2::2], table[:, 3::2], levels)
 
 
 def noise_free_mismatch(

@@ -34,6 +34,7 @@ class Population:
     share: Float[np.ndarray, " box"]  # of all sources
     visible: float = 1.0  # the share of sources that `mean_z_at_unit_depth` describes; the others are lost
     noise_z: float = 0.0  # the typical z without a source, which is added to every source's z
+    is_skewed: bool = False  # whether a source's z is too far from Gaussian to be taken as such
 
 
 def isotropic_population(statistic: DetectionStatistic, boxes: Hyperboxes) -> Population:
@@ -70,6 +71,7 @@ def isotropic_population(statistic: DetectionStatistic, boxes: Hyperboxes) -> Po
         share=boxes.population_shares(),
         visible=float(visible.mean()),
         noise_z=_noise_z(statistic, tracks),
+        is_skewed=statistic.blocks_per_half > 1,
     )
 
 

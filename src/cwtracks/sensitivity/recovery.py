@@ -1,7 +1,7 @@
 """A model of the z that an engine reports for a signal in noise, fitted to the trials.
 
 An argument `z` is always the signal's mean z at its own parameters. The trials are made at a few such values, the
-LEVELS. docs/sensitivity.md, "The reported z", gives each function here as a formula.
+*levels*. docs/sensitivity.md, "The reported z", gives each function here as a formula.
 """
 
 from dataclasses import dataclass
@@ -11,14 +11,15 @@ import numpy as np
 from scipy.special import ndtr
 
 from cwtracks.arrays import Float
-from cwtracks.sensitivity.mismatch import LEVELS, Mismatch
+from cwtracks.sensitivity.mismatch import Mismatch
+from cwtracks.statistic.tail import skewed_tail, skewness_with_signal
 
 NEGLIGIBLE = 1e-4  # It replaces a share of zero, which has no logarithm.
 FEWEST_FOUND = 5  # A fit needs this many trials in which the signal was found.
 
 
 class LevelFit(NamedTuple):
-    """A straight line through the trials at one of the LEVELS:
+    """A straight line through the trials at one of the levels:
 
     reported z = mean(kept) × z + gain + slope × (the noise on the signal's own track) + scatter.
 
@@ -52,22 +53,29 @@ class Recovery:
     """The distribution of the reported z: a Gaussian, times the probability that the signal is found at all."""
 
     kept: Float[np.ndarray, " trial"]  # the share of z that the bank keeps without noise, about 1 - m of Eq. (24)
-    fits: list[LevelFit]  # one for each of LEVELS
+    levels: Float[np.ndarray, " level"]
+    fits: list[LevelFit]  # one for each level
 
     @classmethod
     def of(cls, trials: Mismatch) -> "Recovery":
-        """Fit the model to the trials, at each of the LEVELS."""
+        """Fit the model to the trials, at each of the levels."""
         # `trials.exact` is a ratio near 1: the noise-free z at the true parameters, over the predicted mean z.
-        kept = trials.exact * (1 - trials.mismatch)
+        kept, levels = trials.exact * (1 - trials.mismatch), trials.levels
         # These have the axes trial and level. The noise is what the true track has beyond its noise-free z. The excess
         # is measured from the mean that is kept, so that the spread of the mismatch becomes part of the scatter.
-        noise, excess = trials.z_true - LEVELS * trials.exact[:, None], trials.z_found - LEVELS * kept.mean()
-        return cls(kept, [LevelFit.of(noise[:, level], excess[:, level]) for level in range(len(LEVELS))])
+        noise, excess = trials.z_true - levels * trials.exact[:, None], trials.z_found - levels * kept.mean()
+        return cls(kept, levels, [LevelFit.of(noise[:, level], excess[:, level]) for level in range(len(levels))])
 
-    def exceeds(self, z: np.ndarray, threshold: np.ndarray, variance_per_z: float) -> Float[np.ndarray, "z threshold"]:
-        """Return the probability that the engine reports more than each `threshold`, for each mean `z`."""
-        mean, deviation = self.mean(z)[:, None], np.sqrt(self.variance(z, variance_per_z))[:, None]
-        return np.asarray(self.found(z)[:, None] * ndtr((mean - threshold) / deviation))
+    def exceeds(
+        self, z: np.ndarray, threshold: np.ndarray, variance_per_z: float, is_skewed: bool = False
+    ) -> Float[np.ndarray, "z threshold"]:
+        """Return the probability that the engine reports more than each `threshold`, for each mean `z`.
+
+        The reported z `is_skewed` if the segments are long, and so may be few.
+        """
+        x = (threshold - self.mean(z)[:, None]) / np.sqrt(self.variance(z, variance_per_z))[:, None]
+        beats = skewed_tail(x, skewness_with_signal(z, variance_per_z)[:, None]) if is_skewed else ndtr(-x)
+        return np.asarray(self.found(z)[:, None] * beats)
 
     def mean(self, z: np.ndarray) -> np.ndarray:
         """Return the mean reported z.
@@ -76,16 +84,16 @@ class Recovery:
         """
         gains = [fit.gain for fit in self.fits]
         # Above the levels the gain falls as 1 / z. Below them it keeps the slope between the lowest two.
-        fading = np.interp(z, LEVELS, gains) * LEVELS[-1] / np.maximum(z, LEVELS[-1])
-        rising = np.maximum(LEVELS[0] - z, 0) * max(gains[0] - gains[1], 0) / (LEVELS[1] - LEVELS[0])
+        fading = np.interp(z, self.levels, gains) * self.levels[-1] / np.maximum(z, self.levels[-1])
+        rising = np.maximum(self.levels[0] - z, 0) * max(gains[0] - gains[1], 0) / (self.levels[1] - self.levels[0])
         return np.asarray(self.kept.mean() * z + fading + rising)
 
     def variance(self, z: np.ndarray, variance_per_z: float) -> np.ndarray:
         """Return the variance of the reported z. On the signal's own track the variance is 1 + `variance_per_z` × z."""
-        coupling = np.interp(z, LEVELS, [fit.coupling for fit in self.fits])
-        scatter = np.interp(z, LEVELS, [fit.scatter for fit in self.fits])
+        coupling = np.interp(z, self.levels, [fit.coupling for fit in self.fits])
+        scatter = np.interp(z, self.levels, [fit.scatter for fit in self.fits])
         # The fitted scatter includes the spread of the mismatch, which goes on growing as z² above the highest level.
-        beyond = self.kept.var() * (np.maximum(z, LEVELS[-1]) ** 2 - LEVELS[-1] ** 2)
+        beyond = self.kept.var() * (np.maximum(z, self.levels[-1]) ** 2 - self.levels[-1] ** 2)
         return np.asarray(coupling * (1 + variance_per_z * z) + scatter + beyond)
 
     def found(self, z: np.ndarray) -> np.ndarray:
@@ -97,4 +105,4 @@ class Recovery:
         # The losses are a tail, so their logarithm is interpolated. They reach zero at twice the highest level. They
         # are total at z = 0, unless no trial was lost at the lowest level.
         log_lost = np.log(np.maximum([lost[0] > 0, *lost, 0], NEGLIGIBLE))
-        return np.asarray(1 + NEGLIGIBLE - np.exp(np.interp(z, [0, *LEVELS, 2 * LEVELS[-1]], log_lost)))
+        return np.asarray(1 + NEGLIGIBLE - np.exp(np.interp(z, [0, *self.levels, 2 * self.levels[-1]], log_lost)))

@@ -55,7 +55,7 @@ def follow(job: Job, files: Files) -> None:
     p = model.from_columns({name: ranked[name].to_numpy() for name in model.columns})
     # A box's leader is the rank of the loudest box of its peak. So the distinct leaders are the peaks, and their counts
     # are the peaks' numbers of boxes. The span of a follow-up job holds only its number k.
-    leaders = follower.tracks.leaders(follower.space.timing.vectors(p), SAME_PEAK_BINS)
+    leaders = follower.tracks.leaders(follower.space.timing.vectors(p), SAME_PEAK_BINS / statistic.blocks_per_half)
     own_share = slice(job.span.start, None, len(follow_up.jobs(band)))
     ranks, n_boxes = (of_all_peaks[own_share] for of_all_peaks in np.unique(leaders, return_counts=True))
     outcomes, earlier_seconds = _resume(job, files, follower)

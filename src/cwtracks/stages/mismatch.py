@@ -32,7 +32,8 @@ def mismatch(job: Job, files: Files) -> None:
     result = measure_mismatch(band.engine, band.statistic_factory, data, n_trials, with_progress)
     log.info("Mean mismatch %.3f", result.mismatch.mean())
     with hdf5.create(files.outputs["mismatch"], "mismatch", band.settings, job.digest) as file:
-        hdf5.write_table(file, "trials", vars(result))
+        hdf5.write_table(file, "trials", {name: x for name, x in vars(result).items() if name != "levels"})
+        file.attrs["levels"] = result.levels
         file.attrs["weibull_shape"], file.attrs["weibull_scale"] = result.weibull
         file.attrs["seconds"] = time.monotonic() - started
 

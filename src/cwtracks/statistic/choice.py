@@ -2,11 +2,13 @@
 
 from cwtracks.statistic.detection import DetectionStatistic, Settings, StatisticFactory
 from cwtracks.statistic.power.statistic import WeightedPower
+from cwtracks.statistic.semicoherent.long_segments import LongSegments
+from cwtracks.statistic.semicoherent.long_segments import blocks_per_half as blocks_per_half
 from cwtracks.statistic.semicoherent.statistic import Semicoherent
 
 PAPER_STATISTIC = WeightedPower
 # The first statistic that a config asks for is used. The paper's statistic accepts any config, so it must stay last.
-STATISTICS: list[type[DetectionStatistic]] = [Semicoherent, PAPER_STATISTIC]
+STATISTICS: list[type[DetectionStatistic]] = [LongSegments, Semicoherent, PAPER_STATISTIC]
 
 
 def choose_statistic(search: Settings) -> StatisticFactory:

@@ -53,6 +53,7 @@ class ExpectedSensitivity:
     correlation: Float[np.ndarray, " offset"]  # between that track's noise and the noise on the signal's track
     count_per_z: float = 0.8  # the correlation in noise between z and `Scores.veto`, the paper's number count
     usual_mismatch: float = 0.1  # the mean mismatch at the default oversampling
+    metric_share: float = 1.0  # the phase metric of the data, over that of data without gaps
 
 
 class DetectionStatistic(Statistic):
@@ -60,6 +61,7 @@ class DetectionStatistic(Statistic):
 
     name: ClassVar[str]  # It enters digests, so a change makes stored results stale.
     reads_sfts: ClassVar[bool] = False  # If true, the constructor gets the complex `sfts`, and jobs get their file.
+    blocks_per_half = 1  # the coherence time over the model's `run.t_coh`, which is more than 1 for long segments
 
     def __init__(self, spectrogram: Spectrogram, model: Model, settings: Settings, sfts: SFTs | None) -> None:
         super().__init__(spectrogram, model)

@@ -55,6 +55,9 @@ class TableSpec:
     signal_work: float = 800.0  # to inject one signal; from benchmarks/whole_band.py
     exact_work: float = 1.0  # to score one template, relative to the paper's exact statistic
     extra_bytes: float = 0.0  # memory beyond what the paper's statistic needs
+    # If this is set, a segment is so many times `run.t_coh`, and the engine must make its tables from the blocks.
+    blocks_per_half: int | None = None
+    detectors: tuple[str, ...] = ()  # whose blocks those are
 
 
 @dataclass(frozen=True, eq=False)

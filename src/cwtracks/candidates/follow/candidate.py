@@ -26,6 +26,10 @@ POLISH = ClimbOptions(iterations=12, shortest_step=1e-4)  # for the parameters t
 # A secondary maximum lies about so far from the true one along each axis, in √mismatch. As the windows come to span a
 # day, the Earth's rotation splits a broad peak in f0 and on the sky into many, which lie further apart.
 SECONDARY, SECONDARY_ON_SKY = 0.25, 0.7
+# Noise can raise a secondary maximum above a weak signal's own peak. After a search with long segments, no coarse grid
+# has looked for a better one, so the errors count as this many times as large. That is on the first few stages, by
+# the end of which a signal has become promising.
+LONG_WIDENING, WIDE_STAGES = 3.0, 3
 LINE_FACTOR = 1.005  # From this `line_factor` on, a signal's track counts as lying on a line.
 NOISE_Z = 4.0  # Fitting raises z by up to this, so a stage overestimates ρ² by this over its z.
 
@@ -84,25 +88,27 @@ class Candidate:
         below = history.results[-1]
         # Once the candidate stands out, its polarisation is known. Zeros leave it free.
         careful = CAREFUL._replace(amplitudes=self._polarisation(below, stage) if history.stands_out else (0, 0))
-        options = careful if below.z >= self.settings.promising_z else ClimbOptions()
+        options = careful if self.ladder.is_promising(below) else ClimbOptions()
 
         def search(region: Matrix) -> StageResult:
             # A candidate that may be reported is worth several climbs, if one cannot cover the region.
             is_thorough = history.stands_out and not self.is_brief
             return self._converged(self._search(below, stage, options._replace(region=region), is_thorough), careful)
 
-        result, steps = search(below.peak_errors(self.settings.weakest_z)), below.maximum.unit_steps
-        if below.z >= self.settings.promising_z and result.z < self.settings.usual_gain * below.z:
+        is_in_doubt = len(history.results) <= WIDE_STAGES or self.ladder.is_promising(below)
+        widening = LONG_WIDENING if self.data.space.has_long_segments and is_in_doubt and not history.stands_out else 1
+        result, steps = search(widening * below.peak_errors(self.settings.weakest_z)), below.maximum.unit_steps
+        if self.ladder.is_promising(below) and result.z < self.settings.usual_gain * below.z:
             # So small a gain suggests that the stage below ended on a secondary maximum. The first three steps move
             # only f0 and the sky.
             on_sky = steps * (np.arange(len(steps)) < 3)[:, None]
             return max(result, search(steps * SECONDARY), search(on_sky * SECONDARY_ON_SKY), key=lambda each: each.z)
         return result
 
-    def at_full_coherence(self, below: StageResult) -> StageResult:
-        """Return the maximum of z on the last stage, within the `peak_errors` of a result on any shorter one."""
-        options = CAREFUL._replace(region=below.peak_errors(self.settings.weakest_z))
-        return self._converged(self._search(below, self.data.stages[-1], options, is_thorough=True), CAREFUL)
+    def on_longer_stage(self, below: StageResult, stage: CoherenceStage, widening: float = 1) -> StageResult:
+        """Return the maximum of z on a `stage`, within the `peak_errors` of a result on any shorter one."""
+        options = CAREFUL._replace(region=widening * below.peak_errors(self.settings.weakest_z))
+        return self._converged(self._search(below, stage, options, is_thorough=True), CAREFUL)
 
     def polished(self, history: StageHistory) -> StageHistory:
         """Converge tightly on the best stage, and return the history up to that stage."""
@@ -154,7 +160,7 @@ class Candidate:
     def _converged(self, result: StageResult, options: ClimbOptions) -> StageResult:
         """Repeat the climb from its own maximum until it hardly moves. For noise that is not worth the time."""
         for _ in range(MOST_REPEATS):
-            if result.maximum.distance < CONVERGED or result.z < self.settings.promising_z:
+            if result.maximum.distance < CONVERGED or not self.ladder.is_promising(result):
                 break
             result = self._climb(result.source, result.stage, options, result.freed)
         return result

@@ -27,15 +27,15 @@ class CoherenceStage:
         return bool(self.window.whole)
 
 
-def ladder_of(level: PerSample, step: float, span: float) -> list[CoherenceStage]:
-    """Return the stages, which double in length from two blocks and end with the whole `span`, in seconds.
+def ladder_of(level: PerSample, step: float, span: float, shortest: int = 2) -> list[CoherenceStage]:
+    """Return the stages, which double in length from `shortest` blocks and end with the whole `span`, in seconds.
 
     The blocks are `step` seconds long, and have the weights `level`. From a day on, or from a quarter of the span,
     both polarisations are weighted equally, as in the F-statistic.
     """
     count, stages = math.ceil(span / step), list[CoherenceStage]()
     # This takes each power of two that is less than the number of blocks in the span.
-    for doublings in range(1, (count - 1).bit_length()):
+    for doublings in range(shortest.bit_length() - 1, (count - 1).bit_length()):
         n = 1 << doublings
         is_long = n * step >= min(DAY, span / 4)
         window = CoherenceWindow(np.int32(doublings), whole=np.False_, whitened=np.bool_(is_long))
@@ -73,6 +73,14 @@ def false_alarm(maximum: LocalMaximum, metric: Matrix, lengths: Vector, searches
     log_chance = log_tail(float(maximum.z), float(maximum.moments.heaviest))
     # The cap of 10 avoids an overflow where the result is 1 anyway.
     return -math.expm1(-searches * math.exp(min(log_chance + log_trials(metric, lengths, log_chance), 10)))
+
+
+def z_exceeded_by(peaks: float, typical: LocalMaximum, lengths: Vector) -> float:
+    """Return the z above which one search of a box expects at most so many `peaks`, by the same bound."""
+    z = np.geomspace(1, 100, 200)
+    chances = (log_tail(x, float(typical.moments.heaviest)) for x in z)
+    expected = np.array([chance + log_trials(typical.metric, lengths, chance) for chance in chances])
+    return float(z[expected > math.log(peaks)].max(initial=0))
 
 
 def log_tail(z: float, heaviest: float) -> float:

@@ -160,7 +160,7 @@ class CoherentData:
 
     def _derive_from_level(self, span: float) -> None:
         """Set the ladder, the coarse grid's chunks and the Earth's orbit, for data of this `span` in seconds."""
-        self.stages = ladder_of(self.level, self.clock.step, span)
+        self.stages = ladder_of(self.level, self.clock.step, span, 2 * self.space.blocks_per_half)
         # This is the length of the coarse grid's chunks in blocks. The gap between nearby tracks must be steady in one.
         longest = min(self.space.steady_seconds, span / FEWEST_CHUNKS) / self.clock.step
         self._chunk = max((chunk for chunk in CHUNKS if chunk <= longest), default=CHUNKS[0])

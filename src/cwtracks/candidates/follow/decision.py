@@ -22,7 +22,7 @@ def decide(candidate: Candidate, may_be_transient: bool = True) -> Decision:
 def decide_if_plain(candidate: Candidate) -> Decision | None:
     """Return the verdict if the first run shows the candidate to be noise or a hopeless artefact, as it does most."""
     first = first_run(candidate)
-    is_plain = not starts.is_promising(first) or (first.stands_out and vetoes.is_hopeless(candidate, first))
+    is_plain = not starts.is_promising(candidate, first) or (first.stands_out and vetoes.is_hopeless(candidate, first))
     return verdict_on(candidate, first) if is_plain else None
 
 
@@ -61,7 +61,7 @@ def first_run(candidate: Candidate) -> StageHistory:
 def best_run(candidate: Candidate) -> StageHistory:
     """Return the best run up the ladder, from the first and from fresh starts, with no needless parameter freed."""
     best = first_run(candidate)
-    if not starts.is_promising(best):
+    if not starts.is_promising(candidate, best):
         return best
     for _ in range(MOST_ROUNDS):
         before = best

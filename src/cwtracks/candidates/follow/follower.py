@@ -68,7 +68,7 @@ class Follower:
         typical: Templates | None = None,
         given: bool = False,
     ) -> None:
-        self.space, self.settings = ParameterSpace(region), settings
+        self.space, self.settings = ParameterSpace(region, statistic.blocks_per_half), settings
         self.tracks = TrackDistances(self.space.timing, statistic.epochs)
         self.confirmed = ConfirmedSignals(self.tracks, sfts, statistic.spectrogram)
         self._statistic, self._sfts, self._address, self._given = statistic, sfts, (STREAM, *address), given

@@ -56,8 +56,9 @@ class StageResult:
     @property
     def shorter_z(self) -> np.ndarray:
         """z on each shorter stage, of the template from which the last climb set out. The last stage gives none."""
-        # Entry k + 1 of `moments.z` belongs to stage k.
-        return np.asarray(self.maximum.moments.z[1 : 1 + self.stage.index * (not self.stage.fully_coherent)])
+        # Entry k of `moments.z` is for windows of 2ᵏ blocks. The last stage has no doublings.
+        shorter = self.maximum.moments.z[: int(self.stage.window.doublings)]
+        return np.asarray(shorter[len(shorter) - self.stage.index :])
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from cwtracks.arrays import Float
-from cwtracks.candidates.follow.arrays import Names, Rng, Vector
-from cwtracks.candidates.follow.coherence_stages import CoherenceStage, false_alarm
+from cwtracks.candidates.follow.arrays import Names, PerStage, Rng, Vector
+from cwtracks.candidates.follow.coherence_stages import CoherenceStage, false_alarm, z_exceeded_by
 from cwtracks.candidates.follow.coherent_data import ClimbOptions, CoherentData, InjectionSlot, Interval
 from cwtracks.candidates.follow.confirmed import cells_of
 from cwtracks.candidates.follow.history import StageResult
@@ -33,6 +33,7 @@ class Ladder:
 
     def _use(self, data: CoherentData) -> None:
         self.data, self.sky, self._gains = data, SkyMap(data), dict[CoherenceStage, float]()
+        self._promising_z: PerStage | None = None
 
     def on(self, data: CoherentData) -> "Ladder":
         """Return a ladder of the same kind on other `data` of the same SFTs."""
@@ -63,12 +64,33 @@ class Ladder:
         chance = false_alarm(maximum, maximum.metric, self.data.space.lengths(source, freed), searches)
         return StageResult(stage, freed, maximum, chance, chance < self.settings.false_alarm)
 
+    @property
+    def promising_z(self) -> PerStage:
+        """The z on each stage from which a candidate is worth more work. With long segments, noise sets it."""
+        if self._promising_z is None:
+            is_long, usual = self.data.space.has_long_segments, self.settings.promising_z
+            self._promising_z = np.array([max(usual, is_long and self._rare_z(x)) for x in self.data.stages])
+        return self._promising_z
+
+    def is_promising(self, result: StageResult) -> bool:
+        return bool(result.z >= self.promising_z[result.stage.index])
+
     def threshold(self, result: StageResult) -> float:
         """Return the z below which the weakest protected signal falls with the chance `false_dismissal`."""
         if result.stage not in self._gains:
             self._gains[result.stage] = self._gain(result.stage)
         mean = self.settings.z_recovered * self.settings.weakest_z * self._gains[result.stage]
         return mean - self.settings.sigmas() * math.sqrt(1 + result.variance_per_z * mean)
+
+    def _rare_z(self, stage: CoherenceStage) -> float:
+        """Return the z that at most `promising_peaks` peaks of Gaussian noise reach on a stage, in this band."""
+        result = self._typical_result(stage, 0)
+        lengths = self.data.space.lengths(result.source, freed=())
+        return z_exceeded_by(self.settings.promising_peaks, result.maximum, lengths)
+
+    def _typical_result(self, stage: CoherenceStage, k: int) -> StageResult:
+        source = self.data.space.timing.vector(take(self._typical, [k]))
+        return self.climb(source, self.data.no_injection, stage, SCORE_ONLY, freed=(), rng=np.random.default_rng(0))
 
     def _gain(self, stage: CoherenceStage) -> float:
         """Return a signal's z on a stage over its z in the search.
@@ -80,8 +102,7 @@ class Ladder:
         terms = np.stack([np.cos(angle) ** 2, np.sin(2 * angle), np.sin(angle) ** 2])
 
         def gain(k: int) -> float:
-            source = data.space.timing.vector(take(self._typical, [k]))
-            result = self.climb(source, data.no_injection, stage, SCORE_ONLY, freed=(), rng=np.random.default_rng(0))
+            result = self._typical_result(stage, k)
             # This is the mean z on this stage at depth 1, where the amplitude is √Sn, for each polarisation.
             here = result.maximum.moments.response @ terms * (data.spectrogram.sqrt_sn / data.unit) ** 2
             return float((here / (self._in_search[k] @ terms)).min())

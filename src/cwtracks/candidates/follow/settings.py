@@ -24,6 +24,7 @@ class FollowUpSettings:
     # The refinement.
     z_recovered: float = 0.9  # the share of a weak signal's z that a refinement finds
     promising_z: float = 8.0  # A candidate with this z on some stage is started afresh. About 1 % of noise reaches it.
+    promising_peaks: float = 1000.0  # With long segments it must also be so high that noise has at most so many peaks.
     usual_gain: float = 1.15  # z should grow by √2 a stage. If it grows by less than this, the search is widened.
     nearly_best: float = 0.85  # A run is judged on its longest stage that has this share of its highest z.
     # A stage must recover these shares of the ρ² of any shorter one: of one below the F-statistic's, and of the rest.

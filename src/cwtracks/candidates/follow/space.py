@@ -37,6 +37,11 @@ class ParameterSpace:
     """The follow-up's parameters for one region of the search. They are those of `timing.names`, in that order."""
 
     region: Region
+    blocks_per_half: int = 1  # of a segment of the search. With more than one, its segments are long.
+
+    @property
+    def has_long_segments(self) -> bool:
+        return self.blocks_per_half > 1
 
     @cached_property
     def timing(self) -> TimingModel:
@@ -123,7 +128,8 @@ class ParameterSpace:
         """Return the change in each parameter that moves the track by about a bin."""
         run, p = self.region.model.run, self.timing.named(np.abs(source))
         # f1 moves the frequency by f1 T over the duration T, and f2 by f2 (T/2)² / 2 from the middle to an end.
-        steps = {"f1": 1 / (run.t_coh * run.duration), "f2": 8 / (run.t_coh * run.duration**2)}
+        coherence = self.blocks_per_half * run.t_coh
+        steps = {"f1": 1 / (coherence * run.duration), "f2": 8 / (coherence * run.duration**2)}
         for axis in self.region.axes:
             # This is the number of resolution steps per unit of the parameter, at this source.
             density = axis.density * math.prod(p.get(name, 1.0) ** power for name, power in axis.exponents.items())

@@ -11,7 +11,7 @@ import numpy as np
 
 from cwtracks.candidates.follow import vetoes
 from cwtracks.candidates.follow.arrays import Matrix, Names, Vector
-from cwtracks.candidates.follow.candidate import Candidate
+from cwtracks.candidates.follow.candidate import LONG_WIDENING, Candidate
 from cwtracks.candidates.follow.errors import covariance_root, stepped
 from cwtracks.candidates.follow.history import StageHistory, Start
 from cwtracks.candidates.follow.sky import SkyScan
@@ -23,7 +23,12 @@ SIDEBANDS = (-4, -3, -2, -1, 1, 2, 3, 4)  # in cycles a sidereal day. Signal and
 
 
 def from_coarse_grid(candidate: Candidate) -> Start:
-    """Return the best source within about a bin of the template, at the likeliest positions on the sky."""
+    """Return the best source within about a bin of the template, at the likeliest positions on the sky.
+
+    A search with long segments has found that already, and has told positions on the sky apart.
+    """
+    if candidate.data.space.has_long_segments:
+        return Start(candidate.template, candidate.data.stages[0])
     return _best_on_grid(candidate, candidate.first_scan, freed=(), thorough=False)
 
 
@@ -32,16 +37,16 @@ def from_template(candidate: Candidate, best: StageHistory) -> Iterator[Start]:
     if earlier := candidate.earlier:
         yield _at_first_clear_stage(candidate, candidate.scan(earlier.source), earlier.freed)
     scan = candidate.first_scan
-    if scan.z.max() >= max(candidate.settings.promising_z, best.highest.z):
+    if _is_clear(candidate, scan, above=best.highest.z):
         yield _at_first_clear_stage(candidate, scan, freed=())
     if candidate.is_given:
         yield Start(scan.source, candidate.data.stages[-1])
 
 
-def is_promising(history: StageHistory) -> bool:
+def is_promising(candidate: Candidate, history: StageHistory) -> bool:
     """Return whether a run has stood out, or reached `promising_z` on any stage."""
-    highest = max(history.highest.z, history.results[0].shorter_z.max(initial=0))
-    return history.stands_out or highest >= history.settings.promising_z
+    least = candidate.ladder.promising_z
+    return history.stands_out or bool((history.z_by_stage(len(least)) >= least).any())
 
 
 def is_settled(candidate: Candidate, history: StageHistory, test_hopeless: bool = True) -> bool:
@@ -73,6 +78,8 @@ def on_shorter_stage(candidate: Candidate, best: StageHistory) -> Iterator[Start
 
 def elsewhere_on_sky(candidate: Candidate, best: StageHistory) -> Iterator[Start]:
     """Search more positions than the first run did, with every freed parameter back at its first value."""
+    if candidate.data.space.has_long_segments:
+        return
     held = np.isin(candidate.data.space.timing.names, best.freed)
     scan = candidate.scan(np.where(held, candidate.template, best.highest.source))
     yield _best_on_grid(candidate, scan, freed=(), thorough=True)
@@ -83,7 +90,7 @@ def at_sideband(candidate: Candidate, best: StageHistory) -> Iterator[Start]:
     source = best.highest.source
     step = np.eye(len(source))[0] / SIDEREAL_DAY
     scan = max((candidate.scan(source + k * step) for k in SIDEBANDS), key=lambda each: each.z.max())
-    if scan.z.max() > max(candidate.settings.promising_z, 0.8 * candidate.scan(source).z.max()):
+    if _is_clear(candidate, scan, above=0.8 * candidate.scan(source).z.max()):
         yield _at_first_clear_stage(candidate, scan, best.freed)
 
 
@@ -102,7 +109,7 @@ def at_mirror_image(candidate: Candidate, best: StageHistory) -> Iterator[Start]
     # A search that fixes α or δ has no room for an image.
     if space.ranges["alpha"] and space.ranges["delta"]:
         image[1:3] = space.timing.vector(ecliptic_image(space.timing.templates(image[None])))[1:3]
-        if (scan := candidate.scan(image)).z.max() >= max(candidate.settings.promising_z, best.highest.z / 4):
+        if _is_clear(candidate, scan := candidate.scan(image), above=best.highest.z / 4):
             yield _at_first_clear_stage(candidate, scan, best.freed)
 
 
@@ -115,12 +122,28 @@ def across_gaps(candidate: Candidate, best: StageHistory) -> Iterator[Start]:
     data = candidate.data
     is_sparse = data.level.any(axis=0).sum() * data.clock.step < SPARSE * data.interval.duration
     if best.stands_out and (is_sparse or not best.best.stage.fully_coherent or misses_power(candidate, best)):
-        found = max(map(candidate.at_full_coherence, best.results), key=lambda each: each.z)
+        found = max((candidate.on_longer_stage(x, data.stages[-1]) for x in best.results), key=lambda each: each.z)
         if candidate.keeps_phase(found):
             yield Start(found.source, found.stage, best.freed)
 
 
-FRESH_STARTS = (on_shorter_stage, elsewhere_on_sky, at_sideband, at_mirror_image, across_gaps, with_parameters_freed)
+def two_stages_up(candidate: Candidate, best: StageHistory) -> Iterator[Start]:
+    """After long segments, a weak signal may beat the secondary maxima around it only two stages further on."""
+    if candidate.data.space.has_long_segments and not best.stands_out:
+        for below in best.results[:2]:
+            found = candidate.on_longer_stage(below, candidate.data.stages[: below.stage.index + 3][-1], LONG_WIDENING)
+            yield Start(found.source, found.stage, best.freed)
+
+
+FRESH_STARTS = (
+    two_stages_up,
+    on_shorter_stage,
+    elsewhere_on_sky,
+    at_sideband,
+    at_mirror_image,
+    across_gaps,
+    with_parameters_freed,
+)
 
 
 def with_one_group_fixed(candidate: Candidate, best: StageHistory) -> Start:
@@ -150,11 +173,18 @@ def _fixed(candidate: Candidate, source: Vector, root: Matrix, group: Names) -> 
 def _best_on_grid(candidate: Candidate, scan: SkyScan, freed: Names, thorough: bool) -> Start:
     """Return the best source that the coarse grid finds at the scan's positions on the sky."""
     data, found = candidate.data, []
+    if data.space.has_long_segments:  # The grid's windows are too short to see such a signal.
+        return Start(scan.source, data.stages[0], freed)
     for source in candidate.ladder.sky.starts(scan, thorough):
         found.append(data.coarse_grid(source, candidate.added, freed, candidate.rng))
         if found[-1][1] > FOUND_Z and not thorough:
             break
     return Start(max(found, key=lambda pair: pair[1])[0], data.grid_stage, freed)
+
+
+def _is_clear(candidate: Candidate, scan: SkyScan, above: float) -> bool:
+    """Return whether the scan's z on some stage is promising, and at least `above`."""
+    return bool((scan.z >= np.maximum(candidate.ladder.promising_z, above)).any())
 
 
 def _at_first_clear_stage(candidate: Candidate, scan: SkyScan, freed: Names) -> Start:
@@ -164,6 +194,6 @@ def _at_first_clear_stage(candidate: Candidate, scan: SkyScan, freed: Names) -> 
     stage can be weaker than any that the search would find.
     """
     # A clear z is half of the highest and at least `promising_z`, or the highest itself if that is less.
-    enough = min(max(scan.z.max() / 2, candidate.settings.promising_z), scan.z.max())
+    enough = np.minimum(np.maximum(scan.z.max() / 2, candidate.ladder.promising_z), scan.z.max())
     index = max(min(int(np.argmax(scan.z >= enough)), len(candidate.data.stages) - 2), 0)
     return Start(scan.source, candidate.data.stages[index], freed, dismissible=False)

@@ -24,7 +24,7 @@ from cwtracks.candidates.follow.lines import fit_lines
 from cwtracks.candidates.follow.settings import FollowUpSettings
 from cwtracks.candidates.follow.sky import SkyMap
 from cwtracks.candidates.follow.space import ParameterSpace
-from cwtracks.commands.bench.workload import Workload
+from cwtracks.commands.bench.workload import LONG_SEGMENTS, Workload, band_of
 from cwtracks.data.median import WING
 from cwtracks.data.sfts import Cleaning
 from cwtracks.engine.base import RESCORED
@@ -47,7 +47,7 @@ SAME_Z = 0.02  # Two values agree if they differ by no more than this many σ.
 # Rounding can tip a close choice between two templates, and the devices then go on from different ones. So in a check
 # whose name has one of the words in CHOOSING, only this share of the values must agree.
 LEAST_AFTER_CHOICES = 0.8
-CHOOSING = ("direct", "sliding", "folded", "near", "survey", "climb")
+CHOOSING = ("direct", "sliding", "folded", "tree", "near", "survey", "climb")
 
 
 Values = Float[Array, "..."]  # the results of one check, in σ
@@ -128,6 +128,7 @@ def results(workload: Workload) -> dict[str, Values]:
         z = near.around(p, statistic)(injected)["z"]
         found[f"near injections, {name}"] = z.groupby(level=0).max().reindex(injection_index).to_numpy()
     found |= {"cleaning around injections": _cleaned(workload, waves, h0), **_semicoherent(workload, signals, h0)}
+    found |= _long_segments()
     data = CoherentData(ParameterSpace(region), workload.sfts, statistic.spectrogram)
     sky = SkyMap(data)
     followed = list(run_batched(partial(_followed, data, sky, *each) for each in zip(signals, h0, strict=True)))
@@ -160,6 +161,22 @@ def _semicoherent(workload: Workload, signals: list[Signal], h0: Amplitudes) -> 
         "in phase: parts": statistic.score_parts(p, stretches=4).in_time,
         # For each view (v) of the table, this sums the rows (r) with their weights, at each frequency point (p).
         "in phase: tables": np.einsum("vrp,vr->vp", values, weights),
+    }
+
+
+def _long_segments() -> dict[str, Values]:
+    """Return the results of the kernels of the engine `tree` and of its statistic."""
+    band, data, sfts = band_of(LONG_SEGMENTS)
+    engine, statistic = band.engine, band.statistic(data, sfts)
+    signals = Signal.draw_many(band.region, address=[0], serials=range(FEWEST_ITEMS))
+    p, h0 = templates_of(signals), data.sqrt_sn * np.sqrt(SIGNAL_Z / statistic.mean_z_at_unit_depth(signals))
+    injected = statistic.injector(sfts)(statistic.waveforms(signals), h0)
+    return {
+        "long segments: injections": injected.score(p, np.arange(len(signals))).veto,
+        "long segments: parts": statistic.score_parts(p, stretches=4).in_time,
+        "long segments: SFTs": statistic.z_by_sft(signals[0].p).cumsum()[::100],
+        "tree": engine.search(statistic, range(engine.tile_size))["z"].to_numpy(),
+        "near injections, tree": engine.around(p, statistic)(injected)["z"].reindex(range(len(signals))).to_numpy(),
     }
 
 

@@ -3,12 +3,16 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 from cwtracks.commands.score import data_of
 from cwtracks.config.schema import parse_config
+from cwtracks.data.sfts import SFTs
+from cwtracks.data.spectrogram import Spectrogram
 from cwtracks.engine.base import Progress, Rates
 from cwtracks.engine.folded.engine import Folded
 from cwtracks.engine.lookup.engine import Direct, Sliding
+from cwtracks.planning.band import Band
 from cwtracks.planning.campaign import Campaign
 from cwtracks.sources.summary import summarise_data
 from cwtracks.statistic.power.statistic import WeightedPower
@@ -20,19 +24,32 @@ CONFIG = {
     "model": {"name": "binary", "asini": [9, 11], "period_days": [7, 11]},
     "search": {"engine": "folded", "min_boxes": 1000},
 }
+# This is for the engine `tree`, which has a statistic of its own.
+LONG_SEGMENTS = CONFIG | {
+    "data": {"simulate": {"start": 1238166018, "duration_days": 20, "sqrt_sn": 1e-23}},
+    "model": {"name": "isolated", "alpha": [2, 2.05], "delta": [0.5, 0.55], "f1": [-2e-9, 0]},
+    "search": {"coherence": 43_200, "min_boxes": 50},
+}
+
+
+def band_of(config: dict[str, Any]) -> tuple[Band, Spectrogram, SFTs]:
+    """Return a config's only band, with its data."""
+    parsed = parse_config(config)
+    # The stored rates are not read, because `cwtracks bench` must work when their file is damaged.
+    campaign = Campaign(parsed, summarise_data(parsed.data), Rates())
+    (band,) = campaign.bands.values()
+    data, sfts = data_of(campaign, band, band.bins, with_sfts=True)
+    assert sfts is not None
+    return band, data, sfts
 
 
 class Workload:
     """The band, with its SFTs, its statistic and its engines."""
 
     def __init__(self) -> None:
-        config = parse_config(CONFIG)
-        # The stored rates are not read, because `cwtracks bench` must work when their file is damaged.
-        campaign = Campaign(config, summarise_data(config.data), Rates())
-        (self.band,) = campaign.bands.values()
-        data, sfts = data_of(campaign, self.band, self.band.bins, with_sfts=True)
-        assert sfts is not None and isinstance(self.band.engine, Folded)
-        self.sfts, self.folded, self.statistic = sfts, self.band.engine, WeightedPower(data, campaign.model, {}, None)
+        self.band, data, self.sfts = band_of(CONFIG)
+        assert isinstance(self.band.engine, Folded)
+        self.folded, self.statistic = self.band.engine, WeightedPower(data, self.band.region.model, {}, None)
 
     @cached_property
     def look_up_engines(self) -> tuple[Direct, Sliding]:

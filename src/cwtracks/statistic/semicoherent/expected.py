@@ -1,6 +1,7 @@
 """What the plan expects of the semicoherent statistic before there are data: its depth, sky patches and cost."""
 
 import math
+from dataclasses import replace
 from functools import cache
 from itertools import combinations
 
@@ -9,14 +10,17 @@ import numpy as np
 from cwtracks.arrays import Float
 from cwtracks.coherent.blocks import LEAST_COVER
 from cwtracks.data.median import WING
-from cwtracks.models.epochs import ROTATION_SPEED
+from cwtracks.models.epochs import ROTATION_SPEED, SIDEREAL_DAY
 from cwtracks.physics.antenna import AntennaMatrix, antenna_patterns, polarisations
 from cwtracks.physics.detectors import site_of
 from cwtracks.statistic.detection import ExpectedSensitivity, Exposure
+from cwtracks.statistic.semicoherent.moments import SegmentMoments
 from cwtracks.statistic.table import PAD, PatchTable, TableSpec
 from cwtracks.statistic.tail import GaussianNoise
 
 DIRECTIONS = 400  # on the sky, over which the antenna patterns are averaged
+# For long segments, so many halves are modelled, at times so many seconds apart and at so many declinations.
+MODELLED_HALVES, MODELLED_STEP, MODELLED_DECLINATIONS = 64, 3000.0, 5
 OVERSAMPLING = 1.0  # For the same computing time, a longer coherence buys more depth than a denser bank.
 COUNT_PER_Z, USUAL_MISMATCH = 0.98, 0.2  # See the fields of ExpectedSensitivity.
 # A source θ radians from the centre of its sky patch loses about θ² L / 3 of its z, where
@@ -73,6 +77,54 @@ def expected_in_steady_noise(coherence: float, exposure: Exposure) -> ExpectedSe
         count_per_z=COUNT_PER_Z,
         usual_mismatch=USUAL_MISMATCH,
     )
+
+
+def expected_in_long_segments(coherence: float, exposure: Exposure) -> ExpectedSensitivity:
+    """Return what `expected_in_steady_noise` does, for segments that span gaps and much of the Earth's rotation.
+
+    The moments are worked out for stand-in data: each detector observes for `exposure.stretch` at a time, with gaps
+    that leave it its true share of the span.
+    """
+    halves = max(2, math.ceil(2 * exposure.span / coherence - 1e-3))
+    used, per_half = min(halves, MODELLED_HALVES), math.ceil(coherence / 2 / MODELLED_STEP)
+    t = (np.arange(used * per_half) + 0.5) * coherence / 2 / per_half
+    level, tensors = [], []
+    for k, name in enumerate(exposure.n_sfts):
+        share = sum(x for names, x in exposure.observing.items() if name in names.split()) / exposure.span
+        # The lengths of stretches and gaps scatter. Two periods whose ratio is irrational stand for that.
+        period = exposure.stretch / share * 2 ** (k / 7)
+        is_on = ((t / period + 0.5 * np.sin(t / period * 2.4 + k)) % 1 < share) & (t < exposure.span)
+        is_on = is_on if is_on.mean() > share / 2 else t < exposure.span
+        wanted = share * exposure.span * used / halves * _usable_share(exposure) * exposure.weights[name]
+        level.append(is_on * wanted / is_on.sum())
+        tensors.append(site_of(name)[1])
+    # Turning the Earth is the same as turning the source the other way.
+    alpha, sin_delta = -2 * np.pi * t / SIDEREAL_DAY, (np.arange(MODELLED_DECLINATIONS) + 0.5) / MODELLED_DECLINATIONS
+    weight, each = np.array(level), []
+    for value in sin_delta:
+        a, b = np.einsum("pkt,dk->pdt", polarisations(alpha, value + 0 * alpha), tensors)
+        each.append(SegmentMoments(a, b, weight, np.ones_like(weight), per_half))
+    # The other halves of the run add to every cumulant in proportion.
+    repeats, responses = (halves - 1) / (used - 1), [moments.response(1.0) for moments in each]
+    noise = GaussianNoise.with_tail_of(each[len(each) // 2].eigenvalues, repeats)
+    return replace(
+        expected_in_steady_noise(coherence, exposure),
+        noise=noise,
+        mean_z_at_unit_depth=math.sqrt(repeats) * float(np.mean([x.z_per_pattern[:2].sum() for x in responses])) / 2,
+        variance_per_z=float(np.mean([x.variance_per_z for x in responses])) / math.sqrt(repeats),
+        metric_share=_metric_share(weight.sum(axis=0).reshape(used, per_half)),
+    )
+
+
+def _metric_share(weight: Float[np.ndarray, "half step"]) -> float:
+    """Return the variance of the times that have data within a segment, over that of a whole segment.
+
+    The segments count with the square of their `weight`, as they do in a signal's z.
+    """
+    weight, steps = np.hstack([weight[:-1], weight[1:]]), 2 * weight.shape[1]
+    total, first, second = (weight @ np.arange(steps) ** power for power in range(3))
+    # Each step has a variance of 1/12 of its own.
+    return float((12 * (total @ second - first @ first) / (total @ total) + 1) / steps**2)
 
 
 def table_spec_of(coherence: float, exposure: Exposure, bins: range) -> TableSpec:

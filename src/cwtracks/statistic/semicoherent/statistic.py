@@ -5,12 +5,14 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from scipy.ndimage import binary_dilation
 
 from cwtracks.arrays import Float, Integer
+from cwtracks.coherent.blocks import Blocks
 from cwtracks.coherent.samples import BlockStream
 from cwtracks.coherent.variance import calibrated_blocks, left_by_calibration, left_by_weights
 from cwtracks.data.segments import typical_overlap
@@ -29,7 +31,7 @@ from cwtracks.statistic.detection import TINY, DetectionStatistic, ExpectedSensi
 from cwtracks.statistic.semicoherent import sums, tables
 from cwtracks.statistic.semicoherent.data import BlockInjections, SemicoherentData
 from cwtracks.statistic.semicoherent.expected import correlations, expected_in_steady_noise, table_spec_of
-from cwtracks.statistic.semicoherent.moments import SegmentMoments, pair_sums
+from cwtracks.statistic.semicoherent.moments import SegmentMoments, group_sums, pair_sums
 from cwtracks.statistic.semicoherent.sums import SegmentSums
 from cwtracks.statistic.semicoherent.waveforms import BlockWaveforms, CleaningLosses, block_waveforms
 from cwtracks.statistic.signal import Response, Signal, frequencies
@@ -43,18 +45,22 @@ class Semicoherent(DetectionStatistic):
     """The sum of |Fa|² + |Fb|² over half-overlapping segments, each as long as `search.coherence`."""
 
     name, reads_sfts = "in phase", True
+    weights_lines_down: ClassVar[bool] = False
+    _kernels: ClassVar[Any] = sums  # the module that has `totals` and `by_row`
 
     def __init__(self, spectrogram: Spectrogram, model: Model, settings: Settings, sfts: SFTs | None) -> None:
         super().__init__(spectrogram, model, settings, sfts)
-        assert sfts is not None and model.run.t_coh == settings["coherence"]
+        self.blocks_per_half = round(settings["coherence"] / model.run.t_coh)
+        assert sfts is not None and math.isclose(self.blocks_per_half * model.run.t_coh, settings["coherence"])
         self._detectors = np.unique(sfts.detector)
         starts = {sfts.detectors[k]: sfts.start[sfts.detector == k] for k in self._detectors}
-        blocks = calibrated_blocks(sfts, spectrogram, model.run.t_coh / 2, typical_overlap(starts, sfts.tsft))
-        used, n_rows = _blocks_in_use(blocks.level)
+        overlap, against_lines = typical_overlap(starts, sfts.tsft), self.weights_lines_down and settings["guarded"]
+        blocks = calibrated_blocks(sfts, spectrogram, model.run.t_coh / 2, overlap, against_lines)
+        (used, self._times, n_rows), self.clock = self._blocks_in_use(blocks), blocks.clock
         # A real signal loses a little power by changing the noise weights and the calibration of the noise. Injections
         # are added after both, so the unit of h0 is adjusted to make them lose as much.
         left = left_by_weights(spectrogram) * left_by_calibration(sfts, blocks)
-        self._times, self._unit = blocks.clock.middles[used], blocks.unit / math.sqrt(left)
+        self._unit = blocks.unit / math.sqrt(left)
         self._level, self._taper = (x[:, used].astype(float) for x in (blocks.level, blocks.taper))
         self._calibration = blocks.calibration
         sites = BarycentricStates.at(self._times, list(starts), model.run.middle)
@@ -107,7 +113,7 @@ class Semicoherent(DetectionStatistic):
         return self._sums(p, injection_index).scores
 
     def score_parts(self, p: Templates, stretches: int) -> PartScores:
-        weight = pair_sums(self._level.sum(axis=0))
+        weight = pair_sums(group_sums(self._level.sum(axis=0), self.blocks_per_half))
         # Each segment goes to one of the stretches, which have equal shares of the weight.
         stretch = np.minimum((np.cumsum(weight) - weight / 2) / weight.sum() * stretches, stretches - 1).astype(int)
         parts = (stretch[:, None] == np.unique(stretch[weight > 0])).astype(np.float32)
@@ -179,6 +185,22 @@ class Semicoherent(DetectionStatistic):
     def table_spec(cls, settings: Settings, exposure: Exposure, bins: range) -> TableSpec:
         return table_spec_of(settings["coherence"], exposure, bins)
 
+    @property
+    def _fixed(self) -> dict[str, int]:
+        """The static arguments of the `_kernels`."""
+        return {}
+
+    def _blocks_in_use(self, blocks: Blocks) -> tuple[Integer[np.ndarray, " used"], np.ndarray, int]:
+        """Return the indices and the times of the blocks that are kept, and the number of rows of a table.
+
+        They are those that hold data or lie next to one that does. The last is repeated, to fill whole stripes.
+        """
+        used = np.flatnonzero(binary_dilation(blocks.level.any(axis=0)))
+        n_rows, stripe = len(used) - 1, ROW_BLOCK * STRIPE_BLOCKS
+        # Data that are shorter than a full stripe are only padded to a multiple of the rows that a table is made in.
+        used = np.pad(used, (0, -n_rows % (stripe if n_rows > stripe else tables.ROWS)), "edge")
+        return used, blocks.clock.middles[used], n_rows
+
     def _with_injections(self, waves: BlockWaveforms, gain: np.ndarray, band: SemicoherentData) -> "Semicoherent":
         """Return a copy of this statistic that reads `band`, with the waveforms times their `gain` injected."""
         other, gain = copy.copy(self), upload(padded(gain.astype(np.float32), len(waves.column)))
@@ -212,7 +234,7 @@ class Semicoherent(DetectionStatistic):
     def _moments(self, one: Templates) -> SegmentMoments:
         """Return the moments of s for this template's sky position, ignoring the cleaning."""
         a, b = antenna_patterns(polarisations_of(one)[0], self._tensor)
-        return SegmentMoments(a, b, self._level, self._taper)
+        return SegmentMoments(a, b, self._level, self._taper, self.blocks_per_half)
 
     @cached_property
     def _nearest_sfts(self) -> Integer[np.ndarray, "detector block"]:
@@ -224,14 +246,14 @@ class Semicoherent(DetectionStatistic):
 
     def _sums(self, p: Templates, injection_index: np.ndarray | None = None) -> SegmentSums:
         """Return the sums over all segments and detectors along each template's track."""
-        kernel = partial(sums.totals, self._band, self._ends)
+        kernel = partial(self._kernels.totals, self._band, self._ends, **self._fixed)
         found = in_batches(kernel, self.model, self._first_bin, p, injection_index)
         # The empty array gives the result its shape if there are no templates.
         return SegmentSums(*np.concatenate([np.empty((len(SegmentSums._fields), 0)), *found], axis=1))
 
     def _by_row(self, p: Templates, detectors: np.ndarray) -> Iterator[SegmentSums]:
         """Yield each segment's terms for one batch of templates after another, from the `detectors` marked with 1."""
-        kernel = partial(sums.by_row, self._band, self._ends, detectors.astype(np.float32))
+        kernel = partial(self._kernels.by_row, self._band, self._ends, detectors.astype(np.float32), **self._fixed)
         return (SegmentSums(*x) for x in in_batches(kernel, self.model, self._first_bin, p, most=EXACT_BATCH))
 
     def _in_parts(self, p: Templates, detectors: np.ndarray, parts: Float[np.ndarray, "row part"]) -> SegmentSums:
@@ -245,14 +267,3 @@ class Semicoherent(DetectionStatistic):
 def _no_cap(z_count: jnp.ndarray) -> jnp.ndarray:
     """Put no cap on z, since the soft clip already limits artefacts."""
     return jnp.full_like(z_count, jnp.inf)
-
-
-def _blocks_in_use(level: Float[np.ndarray, "detector block"]) -> tuple[Integer[np.ndarray, " used"], int]:
-    """Return the indices of the blocks that hold data or lie next to one that does, and the number of their segments.
-
-    The last index is repeated, so that the segments fill whole stripes.
-    """
-    used = np.flatnonzero(binary_dilation(level.any(axis=0)))
-    n_rows, stripe = len(used) - 1, ROW_BLOCK * STRIPE_BLOCKS
-    # Data that are shorter than a full stripe are only padded to a multiple of the rows that a table is made in.
-    return np.pad(used, (0, -n_rows % (stripe if n_rows > stripe else tables.ROWS)), "edge"), n_rows

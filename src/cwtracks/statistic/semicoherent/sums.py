@@ -132,7 +132,13 @@ def _rows(band: SemicoherentData, one: Batch, start: Count, length: int, detecto
     # Add the detectors in each block, and then each block to the next with the phase between them.
     sums, of_blocks = fusion_barrier((FaFb.of(a, b, real, imag), AntennaMatrix.of(a, b, variance)))
     power = FaFb(*(x[:-1] for x in sums)).joined(FaFb(*(x[1:] for x in sums)), *phasor(turns)).power
-    matrix = of_blocks.map(pair_sums)
-    noise, outside = band.noise_scale * matrix.trace, (centre[1:] < ends[0]) | (centre[1:] > ends[1])
+    outside = (centre[1:] < ends[0]) | (centre[1:] > ends[1])
+    return *segment_terms(band, power, of_blocks, goes_on=True), outside.astype(jnp.float32)
+
+
+def segment_terms(band: SemicoherentData, power: Array, of_halves: AntennaMatrix, goes_on: bool = False) -> Terms:
+    """Return the terms of the SegmentSums, from each segment's `power` and the antenna matrices of their halves."""
+    matrix = of_halves.map(pair_sums)
+    noise = band.noise_scale * matrix.trace
     clipped = soft_clip.clipped_excess(power, noise, soft_clip.clipped_share(matrix), band.is_clipped)
-    return matrix.trace, power - noise, clipped, variance_by_row(of_blocks), outside.astype(jnp.float32)
+    return matrix.trace, power - noise, clipped, variance_by_row(of_halves, goes_on)
