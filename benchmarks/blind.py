@@ -1,39 +1,54 @@
 """Whole blind searches for LALSuite's signals, against what the estimate and the injections promise at `h0_95`.
 
-`python benchmarks/blind.py [paper] [coarse] [in-phase]` takes about 6, 4 and 15 minutes. The signals are added to the
-SFTs one at a time, in several sets of Gaussian noise, and the whole region is searched with `folded` for each.
+`python benchmarks/blind.py [CASE ...]` takes 4 to 20 minutes for each of the SEARCHES. The signals are added to the
+SFTs one at a time, in several sets of Gaussian noise, and the whole region is searched for each.
 """
 
 import sys
 from dataclasses import replace
 from itertools import compress
 
-from common import PAPER_MODEL, Study, finds, header, lal_signal, make_config, regular_segments, row
+from common import PAPER_MODEL, WORK, Study, finds, header, lal_signal, make_config, o3a_segments, regular_segments, row
 
 # isort: split
 import numpy as np
+from random_data import draw_segments
 
 from cwtracks.data.spectrogram import normalise
 from cwtracks.sensitivity.recovery import Recovery
 from cwtracks.statistic.signal import Signal, batches_of, templates_of
 
 SEARCHES = {"paper": {}, "coarse": {"coarse_pass": True}, "in-phase": {"coherence": 1280}}
+TREE_DAYS = {"tree": 2, "tree-long": 8, "tree-gaps": 2}
+SEARCHES |= {name: {"engine": "tree", "coherence": days * 86_400} for name, days in TREE_DAYS.items()}
 MODEL = PAPER_MODEL | {"alpha": [0.6, 1.4], "delta": [-0.45, 0.0], "period_days": [11.3, 11.55]}
 N_CAND, NOISES, SOURCES = 10, 6, 300
 TRIALS = 400  # with the default 100, their own luck is as large as that of the searches
 LEAST_SAMPLED = 0.04  # the share of the sources that is searched for, where the estimate is sure to find them
 
 
-def study_of(search, seed):
-    search, data = {"engine": "folded", "min_boxes": 100} | search, {"segments": regular_segments("blind", 2.7, 37.3)}
-    return Study(make_config("blind", data, MODEL, search=search, selection={"mismatch_trials": TRIALS}, seed=seed))
+def study_of(name, seed):
+    search, model, width = {"engine": "folded", "min_boxes": 100} | SEARCHES[name], MODEL, 0.125
+    data, apart = {"segments": regular_segments("blind", 2.7, 37.3)}, {"overlap": 0, "window": "rectangular"}
+    if name in ("tree", "tree-long"):
+        model, width, data = isolated(side=0.003, f1=-1e-10), 0.03125, {"segments": o3a_segments(), **apart}
+    elif name == "tree-gaps":  # A stretch of about six hours in each twelve gives a signal strong secondary maxima.
+        segments = draw_segments(np.random.default_rng(0), WORK, ("H1", "L1"), days=40, seconds=20 * 86_400)
+        model, data = isolated(side=0.02, f1=-2e-10), {"segments": segments, **apart}
+    config = make_config("blind", data, model, search=search, selection={"mismatch_trials": TRIALS}, seed=seed)
+    return Study(config | {"bands": config["bands"] | {"width": width}})
+
+
+def isolated(side, f1):
+    return {"name": "isolated", "alpha": [0.6, 0.6 + side], "delta": [-0.45, -0.45 + side], "f1": [f1, 0]}
 
 
 def chances(study, signals, depth):
     """The estimate's chance for each of these very signals, which leaves only the luck of the noise."""
     z, estimate = study.statistic.mean_z_at_unit_depth(signals) / depth**2, study.estimate
     thresholds = estimate.ranking.thresholds(0, N_CAND)[study.engine.boxes.containing(templates_of(signals))]
-    return np.diagonal(Recovery.of(study.mismatch).exceeds(z, thresholds, estimate.population.variance_per_z))
+    moments = estimate.population.variance_per_z, estimate.population.is_skewed
+    return np.diagonal(Recovery.of(study.mismatch).exceeds(z, thresholds, *moments))
 
 
 def sample(study, seed, depth):
@@ -66,11 +81,11 @@ def found_injected(study, signals, h0):
     return found
 
 
-def outcomes(search):
+def outcomes(name):
     """For each signal: its weight, its chance, what 1 % less depth would add to that, and whether it was found."""
-    parts, first = [], study_of(search, 1)
+    parts, first = [], study_of(name, 1)
     for seed in range(1, NOISES + 1):
-        study = study_of(search, seed)
+        study = study_of(name, seed)
         study.mismatch = first.mismatch
         depth = study.estimate.depth(0, N_CAND)
         (signals, weights), h0 = sample(study, seed, depth), study.data.sqrt_sn / depth
@@ -84,7 +99,7 @@ def main(names):
     as_depths = "blind / estimated depth", "blind / injected depth"
     header("case", "signals", "promised", "found as injections", "found blind", *as_depths)
     for name in names:
-        weights, chance, gain, injected, blind = outcomes(SEARCHES[name])
+        weights, chance, gain, injected, blind = outcomes(name)
         scale, excesses = 0.01 / (weights @ gain), (weights * (blind - chance), weights * (blind - injected))
         ratios = (f"{1 + scale * x.sum():.3f} ± {scale * np.linalg.norm(x):.3f}" for x in excesses)
         row(name, len(blind), f"{chance.sum():.0f}", f"{injected.sum():.0f}", f"{blind.sum():.0f}", *ratios)

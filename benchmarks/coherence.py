@@ -7,7 +7,7 @@ other boxes repeat it. That gives the share its part of the candidates, and lets
 import sys
 import time
 
-from common import PAPER_MODEL, Study, header, make_config, o3a_segments, row
+from common import ALL_SKY, PAPER_MODEL, Study, header, make_config, o3a_segments, row
 
 # isort: split
 import numpy as np
@@ -20,12 +20,11 @@ from cwtracks.sensitivity.injections import as_table, confirmed, detected, fit_s
 from cwtracks.stages.inject import confirmation
 
 N_CAND, INJECTIONS = 1000, 1200
-ISOLATED = {"name": "isolated", "f1": [-1e-9, 0]}
 CASES = {  # the model, the band, the search's settings and the share of it that is run
     "paper": (PAPER_MODEL, 110.5, {}, 1),
     "quick": (PAPER_MODEL, 110.5, {"coherence": 1280}, 1),
     "deep": (PAPER_MODEL, 110.5, {"coherence": 3000}, 0.02),
-    "isolated": (ISOLATED, 200, {"coherence": 5120}, 0.04),
+    "isolated": (ALL_SKY, 200, {"coherence": 5120}, 0.04),
 }
 
 

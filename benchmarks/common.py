@@ -41,6 +41,8 @@ START, DAYS = 1238166018, 183
 PAPER_MODEL = {"name": "binary", "asini": [5, 15], "period_days": [7, 15]}
 # A 900th of the paper's band, which every engine but `direct` can finish.
 SMALL_MODEL = {**PAPER_MODEL, "alpha": [2.0, 2.8], "delta": [-0.8, 0.0], "period_days": [9.0, 9.15]}
+CAS_A = {"name": "isolated", "alpha": 6.12377, "delta": 1.02646, "f1": [-1.75e-8, 0], "f2": [0, 9.3e-18]}
+ALL_SKY = {"name": "isolated", "f1": [-1e-9, 0]}
 LAL_NAMES = {"f0": "Freq", "alpha": "Alpha", "delta": "Delta"}
 LAL_NAMES |= {"asini": "orbitasini", "period": "orbitPeriod", "tasc": "orbitTp"}
 
@@ -100,9 +102,9 @@ def lal_signal(sfts, model, signal, h0):
 def bins_from_signal(statistic, boxes, signal):
     """For each row of `boxes`, the rms distance of its track from the signal's, weighted as the SFTs are."""
     model, data = statistic.model, statistic.spectrogram
-    true = frequencies(model, data, signal.p)
+    true, coherence = frequencies(model, data, signal.p), model.run.tsft * statistic.blocks_per_half
     squares = [(frequencies(model, data, one) - true) ** 2 for one in templates_of(model, boxes)]
-    return np.sqrt(np.reshape(squares, (len(boxes), len(true))) @ data.noise_weights / len(true)) * model.run.tsft
+    return np.sqrt(np.reshape(squares, (len(boxes), len(true))) @ data.noise_weights / len(true)) * coherence
 
 
 def finds(statistic, boxes, count, signal):

@@ -28,25 +28,30 @@ SHARED = (
     "depth.py",
     "peer.py",
     "random_data.py",
+    "tree_share.py",
+    "weave_peer.py",
 )  # what the scripts import
 
 # These run one at a time. The first three take two cores, and a GPU's layout can take 12 GB.
 ALONE = [
     *("engines", "whole_band", "sensitivity_speed", "gpu_model coarse", "gpu_model --rates"),
     *(f"gpu_model {case} 110.5" for case in ("folded", "folded-in-phase", "followed", "sliding", "direct")),
+    *(f"gpu_model {case} 110.5" for case in ("tree", "tree-followed")),
 ]
 # A script with its arguments. Those that quote times come first, so that a run in parts times them on one machine.
 STUDIES = [
-    *("memory", "follow_speed --mcmc", "folded_limit", "coarse_pass"),
+    *("memory", "follow_speed --mcmc", "folded_limit", "tree_limit", "coarse_pass"),
+    *(f"{script} {case}" for script in ("weave", "long_segments") for case in ("cas-a", "all-sky")),
     *(f"coherence {case}" for case in ("deep", "quick", "paper", "isolated")),
     *(f"depth {part}" for part in ("gaussian", "engines", "cost", "artefacts")),
     *(f"cleaning {part}" for part in ("speed", "faint", "loud", "o1", "noise", "signals", "changing")),
     *("scaling", "bank", "million_boxes", "dry_run", "against_release"),
-    *("blind paper", "blind coarse", "blind in-phase", "random_campaigns 100 143", "random_campaigns verdicts 200 239"),
-    *(f"false_alarm {case}" for case in ("paper", "coarse", "in-phase")),
+    *(f"blind {case}" for case in ("paper", "coarse", "in-phase", "tree", "tree-long", "tree-gaps")),
+    *("random_campaigns 100 143", "random_campaigns verdicts 200 239"),
+    *(f"false_alarm {case}" for case in ("paper", "coarse", "in-phase", "long")),
     *(f"follow_verdicts {part}" for part in ("signals", "signals 30", "noise", "lines", "transients")),
     "later_run",
-    *(f"follow_injections {case}" for case in ("paper", "all-sky", "cas-a", "sco-x1")),
+    *(f"follow_injections {case}" for case in ("paper", "all-sky", "cas-a", "cas-a-days", "all-sky-days", "sco-x1")),
 ]
 
 

@@ -1,8 +1,8 @@
-"""Whether noise is as loud as `false_alarm` says: `python benchmarks/false_alarm.py [paper] [coarse] [in-phase]`.
+"""Whether noise is as loud as `false_alarm` says: `python benchmarks/false_alarm.py [CASE ...]`.
 
 It draws regions, detectors, windows and banks at random, and searches many bands of Gaussian noise in each. None of
-them served to fit the false alarm. `coarse` is the paper's statistic with `search.coarse_pass`. Each case takes
-about 10 minutes on one core.
+them served to fit the false alarm. The cases are `paper`, `coarse` (with `search.coarse_pass`), `in-phase` and `long`
+(with the engine `tree`). Each takes about 10 minutes on one core.
 """
 
 import sys
@@ -20,7 +20,7 @@ from cwtracks.data.gaussian import gaussian_like
 from cwtracks.data.spectrogram import normalise
 from cwtracks.engine.base import Rates
 
-REGIONS = {"direct": 2, "sliding": 5, "folded": 8}
+REGIONS = {"direct": 2, "sliding": 5, "folded": 8, "tree": 8}
 FIRST_SEED = 10  # lower ones served the fit
 LEVELS = (0.01, 0.1, 0.5)
 MOST_BANDS = 150  # of one region
@@ -30,7 +30,7 @@ SECONDS, SFT_SECONDS = 20, {False: 3e-5, True: 1.5e-4}  # planned for a region; 
 
 
 def draw(engine, case, seed, folder):
-    in_phase = case == "in-phase"
+    in_phase = case in ("in-phase", "long")
     rng = np.random.default_rng([6, in_phase, seed, *engine.encode()])
     folder.mkdir(parents=True, exist_ok=True)
     detectors, overlap = rng.permutation(["H1", "L1", "V1"])[: rng.integers(1, 4)].tolist(), float(rng.choice([0, 0.5]))
@@ -40,9 +40,10 @@ def draw(engine, case, seed, folder):
     oversampling = (1 if in_phase else 3.44) * float(rng.choice([0.1, 1, 1, 1, 10]))
     search = {"engine": engine, "min_boxes": int(log_uniform(rng, 30, 300)), "oversampling": oversampling}
     search |= {"coherence": round(log_uniform(rng, 800, 3000))} if in_phase else {}
+    search |= {"coherence": round(log_uniform(rng, 0.3, days / 3) * 86_400)} if case == "long" else {}
     search["coarse_pass"] = case == "coarse"
     config = make_config("false-alarm", simulate, None, round(log_uniform(rng, 50, 250), 1), search=search)
-    model = "binary" if engine == "folded" or seed % 2 else "isolated"
+    model = "binary" if engine == "folded" or (seed % 2 and engine != "tree") else "isolated"
     affordable(config, rng, model, log_uniform(rng, 0.3, 4))
     return Study(config)
 
@@ -56,7 +57,9 @@ def peaks_in_noise(study, bands):
         statistic = study.band.statistic(normalise(sfts, study.data.states), sfts)
         boxes = study.engine.search(statistic, range(study.engine.boxes.count)).dropna(subset="z").nlargest(100, "z")
         p = model.from_columns({name: boxes[name].to_numpy() for name in model.columns})
-        yield boxes["z"].to_numpy()[np.unique(tracks.leaders(tracks.timing.vectors(p), SAME_PEAK))]
+        yield boxes["z"].to_numpy()[
+            np.unique(tracks.leaders(tracks.timing.vectors(p), SAME_PEAK / statistic.blocks_per_half))
+        ]
 
 
 def check(study, bands):
@@ -74,9 +77,9 @@ def main(cases):
     header("case", "engine", "regions", "bands", *shares, "true / stated, in each region")
     for name in cases:
         for engine, regions in REGIONS.items():
-            if name == "coarse" and engine != "folded":
+            if (name == "coarse" and engine != "folded") or (name == "long") != (engine == "tree"):
                 continue
-            checks, in_phase = [], name == "in-phase"
+            checks, in_phase = [], name in ("in-phase", "long")
             for seed in range(FIRST_SEED, FIRST_SEED + regions):
                 study = draw(engine, name, seed, WORK / "false-alarm" / name)
                 each = study.engine.seconds(study.band.n_rows, Rates()) + SFT_SECONDS[in_phase] * study.band.n_sfts
@@ -88,4 +91,4 @@ def main(cases):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["paper", "coarse", "in-phase"])
+    main(sys.argv[1:] or ["paper", "coarse", "in-phase", "long"])

@@ -9,7 +9,7 @@ import itertools
 import sys
 from dataclasses import asdict, astuple, replace
 
-from common import Study, header, make_config, o3a_segments, row
+from common import CAS_A, PAPER_MODEL, Study, header, make_config, o3a_segments, row
 
 # isort: split
 import jax
@@ -39,9 +39,13 @@ COARSE = {"engine": "folded", "coarse_pass": True}
 CASES = {"coarse": (COARSE, STAGES[:3])} | {engine: ({"engine": engine}, STAGES[:3]) for engine in ENGINES}
 CASES |= {f"{engine}-in-phase": ({"engine": engine, "coherence": 1280}, STAGES[:3]) for engine in ENGINES}
 CASES |= {"cleaned": (COARSE, ["inject"]), "followed": (COARSE, ["inject", "follow"])}
+TREE = {"engine": "tree", "coherence": 3 * 86_400}  # for Cas A
+CASES |= {"tree": (TREE, STAGES[:3]), "tree-followed": (TREE, ["inject"])}
 COUNTS = {"mismatch": 32, "inject": 32, "follow": 192}  # of trials, injections and candidates
 FOLLOWED_INJECTIONS = 128  # A few of these need far more calls than the rest, so it takes more of them.
+TREE_TILES = 256  # Each has one cell, and they fill a call.
 DEPTHS, THRESHOLD = (20, 23, 26, 29), 5.5
+TREE_DEPTHS, TREE_THRESHOLD = (72, 83, 94, 105), 7.0
 # A tile of `direct` or `sliding` takes one core many minutes. So their banks are thinned until it takes about this
 # many seconds, and one tile is searched. What a tile costs once then weighs more than it does in a real search.
 THINNED_SECONDS = 20
@@ -51,9 +55,10 @@ LEAST_SHARE = 0.01  # A line with less of its kernel's time is not listed.
 class Job(Study):
     def __init__(self, band, case, search):
         search = CASES[case][0] | search
-        config = make_config("gpu", {"segments": o3a_segments()}, band=float(band), search=search)
-        config["data"]["clean"], config["follow_up"] = case == "cleaned", case == "followed"
-        self.is_thinned = search["engine"] != "folded"
+        model = CAS_A if search["engine"] == "tree" else PAPER_MODEL
+        config = make_config("gpu", {"segments": o3a_segments()}, model, float(band), search=search)
+        config["data"]["clean"], config["follow_up"] = case == "cleaned", case.endswith("followed")
+        self.is_thinned = search["engine"] in ("sliding", "direct")
         if self.is_thinned:
             (whole,) = Campaign.of(parse_config(config)).bands.values()
             engine = whole.engine
@@ -63,6 +68,8 @@ class Job(Study):
         self.follower = None
 
     def usual_count(self, stage):
+        if stage == "search" and self.engine.has_own_tables:
+            return TREE_TILES
         if stage == "search":  # A card takes several tiles of `folded` at once.
             with sized_for(CARDS["h100"].usable_bytes):
                 boxes = next(self.engine.tiles(range(self.engine.boxes.count), self.band.n_rows))
@@ -82,8 +89,9 @@ class Job(Study):
         measure_mismatch(self.engine, self.band.statistic_factory, self.data, count, watch.each)
 
     def inject(self, watch, count):
-        confirm = self.follower and confirmation(self.follower, np.full(self.engine.boxes.count, np.nan), THRESHOLD)
-        list(inject(self.engine, self.statistic, self.sfts, DEPTHS, watch.each(range(count)), confirm=confirm))
+        depths, threshold = (TREE_DEPTHS, TREE_THRESHOLD) if self.engine.has_own_tables else (DEPTHS, THRESHOLD)
+        confirm = self.follower and confirmation(self.follower, np.full(self.engine.boxes.count, np.nan), threshold)
+        list(inject(self.engine, self.statistic, self.sfts, depths, watch.each(range(count)), confirm=confirm))
 
     def follow(self, watch, count):
         list(self.follower.follow_all(take(self.candidates, slice(count)), range(count), [False] * count))

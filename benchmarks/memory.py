@@ -15,6 +15,7 @@ import numpy as np
 from cleaning import three_lines
 from cluster_job import run_on_controller, run_on_node
 from common import (
+    ALL_SKY,
     PAPER_MODEL,
     ROOT,
     SMALL_MODEL,
@@ -68,6 +69,11 @@ def with_signal():
     return config | {"follow_up": True, "selection": {"mismatch_trials": 10, "n_cand": 10}}
 
 
+def with_long_segments():
+    config = simulated(o3a_segments(), {"name": "isolated", "target": "cas-a"}, coherence=5 * 86_400)
+    return config | {"bands": {"starts": [166]}, "follow_up": True, "selection": {"mismatch_trials": 10, "n_cand": 10}}
+
+
 def strain(write, rate, tsft):
     """Three files as long as GWOSC's, and a gated SFT across each of their two joins."""
     for k in range(3):
@@ -90,6 +96,8 @@ CASES = {
     "wide": (lambda: simulated(o3a_segments(), engine="sliding") | {"bands": {"starts": 110, "width": 1}}, SEARCHING),
     "in-phase": (lambda: simulated(o3a_segments(), coherence=1280), (*SEARCHING, "select")),
     "deep": (lambda: simulated(o3a_segments(), coherence=3000) | {"follow_up": True}, (*SEARCHING, "select")),
+    "long": (with_long_segments, (*SEARCHING, "select", "follow")),
+    "long-all-sky": (lambda: simulated(o3a_segments(), ALL_SKY, coherence=43_200), SEARCHING),
     "million": (
         lambda: simulated(sparse_segments(), engine="sliding", min_boxes=1e6, boxes_per_job=5000),
         ("gather", "mismatch", "select", "tables", "report"),
@@ -120,7 +128,7 @@ def measure(config, stages):
         job, name = stage.jobs(campaign, band)[0], stage.name
         # Compiling takes more memory than loading a compiled kernel.
         shutil.rmtree(campaign.layout.cache / "kernels", ignore_errors=True)
-        if name == "follow":
+        if name == "follow" and config["data"]["simulate"].get("signals"):
             with h5py.File(pipeline.named("select").of(campaign, band).path("selection"), "r+") as file:
                 for column, value in SIGNAL.items():
                     file["ranked"][column][0] = value

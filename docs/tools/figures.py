@@ -144,24 +144,35 @@ def measured_depths():
     return [(model, coherence, float(hours), float(depth.split()[0])) for model, coherence, _, hours, *_, depth in rows]
 
 
+def long_segment_depths():
+    """The days, the core-hours and the injected depth in the whole sky, from the table in docs/long-segments.md."""
+    section = (DOCS / "long-segments.md").read_text(encoding="utf-8").partition("### Beside Weave")[0]
+    rows = [line.strip("| ").split(" | ") for line in re.findall(r"^\| all sky .*", section, re.MULTILINE)]
+    return [(days, float(hours.replace(",", "")), float(depth.split()[0])) for _, days, _, hours, *_, depth in rows]
+
+
 def depth_against_cost():
     titles = {"binary": "Binaries, all sky, at 110 Hz", "isolated": "Isolated stars, all sky, at 200 Hz"}
     with picture("depth-against-cost", 9, 3.6) as figure:
         for axes, (model, title) in zip(figure.subplots(1, 2), titles.items(), strict=True):
-            axes.set(xscale="log", xlim=(0.03, 300), ylim=(0, 62 if model == "isolated" else 44))
+            right, top = (5000, 88) if model == "isolated" else (300, 44)
+            axes.set(xscale="log", xlim=(0.03, right), ylim=(0, top))
             axes.set(xlabel="core-hours of search for a band of 0.125 Hz", ylabel="depth, 1/√Hz")
             axes.set_title(title, fontsize=10, loc="left")
             axes.xaxis.set_major_formatter("{x:g}")
             for name, depth in PUBLISHED[model].items():
                 axes.axhline(depth, color=GREY, lw=0.9, ls="--")
                 side = "top" if name.startswith("SkyHough") else "bottom"
-                axes.text(
-                    280, depth + (0.2 if side == "bottom" else -0.5), name, ha="right", va=side, size=8, color="#5b6673"
-                )
+                place = 0.93 * right, depth + (0.2 if side == "bottom" else -0.8)
+                axes.text(*place, name, ha="right", va=side, size=8, color="#5b6673")
             for _, coherence, hours, depth in (row for row in measured_depths() if row[0] == model):
                 label = "the paper's statistic" if coherence == "none" else f"in phase, {coherence} s"
                 axes.plot(hours, depth, "o", color=ORANGE if coherence == "none" else BLUE)
                 axes.annotate(label, (hours, depth), (7, 0), textcoords="offset points", va="center", size=8.5)
+        days, *points = zip(*long_segment_depths(), strict=True)
+        axes.plot(*points, "o-", color=BLUE)
+        for label, *place in zip(days, *points, strict=True):
+            axes.annotate(f"{label} d", place, (0, 6), textcoords="offset points", ha="center", size=8.5)
 
 
 def rule_graph():
