@@ -24,7 +24,7 @@ def benched(tmp_path_factory):
 
 @pytest.mark.long
 def test_the_check_finds_a_gpus_layout_to_give_the_cpus_results(benched):
-    assert benched.text.count("| 100% | ok |") == 22 and "laid out for a GPU of 16 GB" in benched.text
+    assert benched.text.count("| 100% | ok |") == 27 and "laid out for a GPU of 16 GB" in benched.text
 
 
 @pytest.mark.long
