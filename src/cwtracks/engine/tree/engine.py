@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cwtracks.arrays import Float, Integer
+from cwtracks.bank.region import F0_AXIS
 from cwtracks.coherent.blocks import Clock
 from cwtracks.coherent.timing import TimingModel
 from cwtracks.engine.base import NO_STATE, Engine, NearSearch, Progress, Rates, State
@@ -184,7 +185,7 @@ class TreeEngine(Engine):
         found = climb(statistic.blocks, self._tree(statistic), padded(starts, room), count, phase=self.sizes.phase)
         sources, z = (x[:count] for x in download(found, used=count / room))
         p = self._timing.templates(sources)
-        along = np.floor(self.region.fraction(-1, p["f0"]) * self.boxes.shape[-1]).astype(np.int64)
+        along = np.floor(self.region.fraction(F0_AXIS, p["f0"]) * self.boxes.shape[-1]).astype(np.int64)
         box = tile * self.tile_size + np.clip(
             along - tile % self.boxes.subbands * self.tile_size, 0, self.tile_size - 1
         )

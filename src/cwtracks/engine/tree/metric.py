@@ -22,7 +22,7 @@ from cwtracks.models.base import NOMINAL_SPEED, TWO_PI, Model
 from cwtracks.models.epochs import ECLIPTIC_PLANE, SIDEREAL_DAY, nominal_position
 from cwtracks.models.spindown import time_from_reference
 from cwtracks.physics.detectors import site_of
-from cwtracks.statistic.semicoherent.long_segments import count_halves
+from cwtracks.statistic.semicoherent.expected import count_halves
 
 POINTS_PER_BIN = 2
 SPIN, SKY = slice(1, 3), slice(3, 5)  # of the offsets, which begin with f0
@@ -46,7 +46,7 @@ class LinearPhase:
 
     @property
     def n_segments(self) -> int:
-        return count_halves(self.model.run, self.coherence) - 1
+        return count_halves(self.model.run.duration, self.coherence) - 1
 
     @cached_property
     def units(self) -> Float[np.ndarray, " 5"]:

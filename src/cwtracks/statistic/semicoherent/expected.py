@@ -79,13 +79,18 @@ def expected_in_steady_noise(coherence: float, exposure: Exposure) -> ExpectedSe
     )
 
 
+def count_halves(span: float, coherence: float) -> int:
+    """Return how many half segments cover a `span` in seconds. The last may be only partly filled."""
+    return max(2, math.ceil(2 * span / coherence - 1e-3))
+
+
 def expected_in_long_segments(coherence: float, exposure: Exposure) -> ExpectedSensitivity:
     """Return what `expected_in_steady_noise` does, for segments that span gaps and much of the Earth's rotation.
 
     The moments are worked out for stand-in data: each detector observes for `exposure.stretch` at a time, with gaps
     that leave it its true share of the span.
     """
-    halves = max(2, math.ceil(2 * exposure.span / coherence - 1e-3))
+    halves = count_halves(exposure.span, coherence)
     used, per_half = min(halves, MODELLED_HALVES), math.ceil(coherence / 2 / MODELLED_STEP)
     t = (np.arange(used * per_half) + 0.5) * coherence / 2 / per_half
     level, tensors = [], []

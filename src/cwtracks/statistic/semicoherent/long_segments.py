@@ -16,11 +16,11 @@ from cwtracks.bank.region import Region
 from cwtracks.coherent.blocks import SPARE_BLOCKS, Blocks
 from cwtracks.coherent.timing import TimingModel
 from cwtracks.kernels.calls import download
-from cwtracks.models.base import Run, Templates
+from cwtracks.models.base import Templates
 from cwtracks.statistic.detection import ExpectedSensitivity, Exposure, Settings
 from cwtracks.statistic.semicoherent import long_sums
 from cwtracks.statistic.semicoherent.data import SemicoherentData
-from cwtracks.statistic.semicoherent.expected import expected_in_long_segments, table_spec_of
+from cwtracks.statistic.semicoherent.expected import count_halves, expected_in_long_segments, table_spec_of
 from cwtracks.statistic.semicoherent.statistic import Semicoherent
 from cwtracks.statistic.table import TableSpec
 from cwtracks.statistic.tail import GaussianNoise
@@ -29,11 +29,6 @@ from cwtracks.statistic.tail import GaussianNoise
 LONGEST_PAIR = 6000.0
 USUAL_DRIFT = MAX_SEMICOHERENT_DRIFT / 2  # bins in two blocks, which loses at most 0.3 %
 OVERSAMPLING = 1.0
-
-
-def count_halves(run: Run, coherence: float) -> int:
-    """Return how many half segments span the run. The last may be only partly filled."""
-    return max(2, math.ceil(2 * run.duration / coherence - 1e-3))
 
 
 def blocks_per_half(region: Region) -> int:
@@ -90,5 +85,6 @@ class LongSegments(Semicoherent):
     def _blocks_in_use(self, blocks: Blocks) -> tuple[Integer[np.ndarray, " used"], np.ndarray, int]:
         """Keep every block from the first with data on. The clock's last block, which is empty, fills the last half."""
         run, clock = self.model.run, blocks.clock
-        index = SPARE_BLOCKS + np.arange(count_halves(run, self.blocks_per_half * run.t_coh) * self.blocks_per_half)
+        halves = count_halves(run.duration, self.blocks_per_half * run.t_coh)
+        index = SPARE_BLOCKS + np.arange(halves * self.blocks_per_half)
         return np.minimum(index, clock.count - 1), clock.start + clock.step * (index + 0.5), len(index) - 1

@@ -15,6 +15,7 @@ from cwtracks.kernels.loops import each_of
 from cwtracks.physics.antenna import AntennaMatrix, antenna_patterns, polarisation_tensors
 from cwtracks.physics.fstat import FaFb
 from cwtracks.statistic.batches import Batch
+from cwtracks.statistic.detection import TINY
 from cwtracks.statistic.semicoherent.data import SemicoherentData
 from cwtracks.statistic.semicoherent.moments import group_sums, pair_sums, variance_by_row
 from cwtracks.statistic.semicoherent.sums import SegmentSums, segment_terms
@@ -94,7 +95,7 @@ def by_sample(band: SemicoherentData, source: Source, *, blocks_per_half: int) -
     products = a * (real * whole.a_real + imag * whole.a_imag) + b * (real * whole.b_real + imag * whole.b_imag)
     *_, variance = segment_terms(band, pair_sums(matrix.trace), matrix)
     noise = by_block(jnp.ones_like(variance)) * (a * a + b * b) * samples.variance
-    return (products - noise) / jnp.sqrt(variance.sum() + 1e-30)
+    return (products - noise) / jnp.sqrt(variance.sum() + TINY)
 
 
 def _segments(
